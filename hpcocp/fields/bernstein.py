@@ -1,0 +1,110 @@
+"""Bernstein bases on simplices. Points are barycentric; functions and nodes are in lattice order."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hpcocp import kernels
+from hpcocp.arrays import Floats, Integers
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """A polynomial on each local cell, by its Bernstein coefficients [cell, function].
+
+    `uncertainty` bounds, per cell, the rounding error in the coefficients. If `per_facet`, the
+    array instead holds one constant for each facet of the cell.
+    """
+
+    coefficients: Floats
+    degree: int
+    uncertainty: Floats | None = None
+    per_facet: bool = False
+
+
+@cache
+def lattice(dimension: int, degree: int) -> Integers:
+    """The multi-indices of the basis functions."""
+    return kernels.lattice(dimension, degree).reshape(-1, dimension + 1)
+
+
+def nodes(dimension: int, degree: int) -> Floats:
+    """The equispaced interpolation nodes."""
+    return lattice(dimension, degree) / degree if degree else np.full((1, dimension + 1), 1 / (dimension + 1))
+
+
+def positions(dimension: int, degree: int, indices: Integers) -> Integers:
+    """The places of multi-indices in the lattice."""
+    digits = (degree + 1) ** np.arange(dimension)
+    return np.searchsorted(lattice(dimension, degree)[:, 1:] @ digits, indices[..., 1:] @ digits)
+
+
+def tabulate(degree: int, points: Floats) -> Floats:
+    """Values [..., function] at points [..., corner]."""
+    indices = lattice(points.shape[-1] - 1, degree)
+    factors = [math.factorial(degree) / math.prod(map(math.factorial, index)) for index in indices]
+    return np.array(factors) * np.prod(points[..., None, :] ** indices, axis=-1)
+
+
+@cache
+def from_nodal(dimension: int, degree: int) -> Floats:
+    """values @ from_nodal are the coefficients of the interpolant."""
+    matrix = np.linalg.inv(tabulate(degree, nodes(dimension, degree))).T
+    # Exact zeros keep the coefficients on a facet independent of the values off it.
+    matrix[np.abs(matrix) < 1e-10] = 0
+    return matrix
+
+
+def lagrange(degree: int, points: Floats) -> Floats:
+    """Values [..., function] of the nodal basis."""
+    return tabulate(degree, points) @ from_nodal(points.shape[-1] - 1, degree).T
+
+
+@cache
+def elevation(dimension: int, low: int, high: int) -> Floats:
+    """coefficients @ elevation writes a polynomial of degree `low` in the basis of degree `high`."""
+    matrix = np.eye(len(lattice(dimension, low)))
+    for degree in range(low, high):
+        indices = lattice(dimension, degree)
+        step = np.zeros((len(indices), len(lattice(dimension, degree + 1))))
+        for corner, raised in enumerate(neighbours(dimension, degree + 1)):
+            step[np.arange(len(indices)), raised] = (indices[:, corner] + 1) / (degree + 1)
+        matrix = matrix @ step
+    return matrix
+
+
+@cache
+def neighbours(dimension: int, degree: int) -> Integers:
+    """[corner, function of one degree less]: the function whose index is one higher at that corner."""
+    raised = lattice(dimension, degree - 1) + np.eye(dimension + 1, dtype=int)[:, None]
+    return positions(dimension, degree, raised)
+
+
+@cache
+def derivatives(dimension: int, degree: int) -> Floats:
+    """coefficients @ derivatives[i] is the derivative along the edge from corner 0 to corner i + 1."""
+    picks = np.eye(len(lattice(dimension, degree)))[:, neighbours(dimension, degree)].transpose(1, 0, 2)
+    return degree * (picks[1:] - picks[0])
+
+
+@cache
+def on_facets(dimension: int, degree: int) -> Integers:
+    """[facet, function of the facet]: the cell's function. Facet i is opposite corner i."""
+    indices = lattice(dimension - 1, degree)
+    return np.array([positions(dimension, degree, np.insert(indices, i, 0, axis=1)) for i in range(dimension + 1)])
+
+
+@cache
+def mass(dimension: int, degree: int, other: int) -> Floats:
+    """The means of the products of two bases."""
+    first, second = lattice(dimension, degree), lattice(dimension, other)
+    choices = np.vectorize(math.comb)(first[:, None] + second, first[:, None]).prod(axis=-1)
+    return choices / (math.comb(degree + other, degree) * math.comb(degree + other + dimension, dimension))
+
+
+def degree_of(dimension: int, coefficients: Floats) -> int:
+    """The degree of coefficients [cell, function]; a plain array [cell] has degree 0."""
+    size = math.prod(coefficients.shape[1:])
+    return next(degree for degree in range(size) if math.comb(degree + dimension, dimension) == size)

@@ -1,0 +1,175 @@
+// Python bindings. Arrays that are written to are never converted, so that no write is lost in a copy.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include "cell_systems.hpp"
+#include "hilbert.hpp"
+#include "integrator.hpp"
+#include "sparse.hpp"
+
+namespace nb = nanobind;
+using namespace hpcocp;
+using namespace nb::literals;
+
+namespace {
+
+template <class T, int N> using Out = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
+template <class T, int N> using In = Out<const T, N>;
+using PolynomialData = std::tuple<int, In<double, 2>, std::optional<In<double, 1>>>;
+
+void require(bool holds, const char* message) {
+  if (!holds) throw std::invalid_argument(message);
+}
+
+template <class T> auto to_numpy(std::vector<T>&& values) {
+  auto* kept = new std::vector<T>(std::move(values));
+  kept->reserve(1);
+  return nb::ndarray<nb::numpy, T, nb::ndim<1>>(kept->data(), {kept->size()},
+                                                nb::capsule(kept, [](void* p) noexcept { delete static_cast<std::vector<T>*>(p); }));
+}
+
+// A tape together with the arrays into which it points.
+struct BoundTape {
+  Tape tape;
+  std::vector<PolynomialData> polynomials;
+  In<double, 3> vertices;
+
+  BoundTape(In<int, 2> code, In<double, 1> values, std::vector<int> outputs, std::vector<PolynomialData> polynomials_,
+            std::vector<nb::callable> externals, In<double, 3> vertices_)
+      : polynomials(std::move(polynomials_)), vertices(vertices_) {
+    tape.outputs = std::move(outputs), tape.vertices = vertices.data();
+    tape.dimension = vertices.shape(1) - 1, tape.axes = vertices.shape(2);
+    for (size_t i = 0; i < code.shape(0); ++i) {
+      tape.code.push_back({Op(code(i, 0)), code(i, 1), code(i, 2), code(i, 3), values(i)});
+      require(tape.code[i].op != Op::Coordinate || values(i) < tape.axes, "the simplices lack a coordinate");
+    }
+    for (const auto& [degree, coefficients, uncertainty] : polynomials) {
+      const Lattice& space = lattice(tape.dimension, degree);
+      require(coefficients.shape(0) == vertices.shape(0) && int(coefficients.shape(1)) == space.size, "a polynomial does not fit the simplices");
+      tape.polynomials.push_back({&space, coefficients.data(), uncertainty ? uncertainty->data() : nullptr});
+    }
+    for (const nb::callable& function : externals)
+      tape.externals.push_back([function, axes = size_t(tape.axes)](const double* x, int count, double* out) {
+        const nb::ndarray<nb::numpy, const double, nb::ndim<2>> points(x, {axes, size_t(count)}, nb::handle());
+        const auto result = nb::cast<In<double, 1>>(function(nb::cast(points, nb::rv_policy::copy)));
+        require(int(result.size()) == count, "a function must return one value per point");
+        std::copy_n(result.data(), count, out);
+      });
+  }
+};
+
+Barycentric barycentric(const double* row, size_t size) {
+  Barycentric point{};
+  std::copy_n(row, size, point.begin());
+  return point;
+}
+
+std::vector<Block> blocks(const In<double, 2>& points, const double* weights = nullptr, const double* null_weights = nullptr) {
+  std::vector<Block> made;
+  for (size_t p = 0; p < points.shape(0); ++p) {
+    if (p % Block::capacity == 0) made.emplace_back();
+    made.back().add(barycentric(&points(p, 0), points.shape(1)), weights ? weights[p] : 0, weights ? null_weights[p] : 0);
+  }
+  for (Block& block : made) block.seal();
+  return made;
+}
+
+GaussRule gauss_rule(const In<double, 2>& rule) {
+  const double *points = rule.data(), *weights = points + rule.shape(1);
+  return {{points, weights}, {weights, weights + rule.shape(1)}};
+}
+
+struct BoundRules {
+  Rules rules;
+  In<double, 3> matrices;
+
+  BoundRules(In<double, 2> points, In<double, 2> weights, In<double, 2> fine, In<double, 2> coarse, int degree, In<double, 2> nodes,
+             In<double, 3> matrices_, double amplification)
+      : rules{blocks(points, &weights(0, 0), &weights(1, 0)), gauss_rule(fine), gauss_rule(coarse),
+              {&lattice(points.shape(1) - 1, degree), blocks(nodes), int(nodes.shape(0)), matrices_.data(), amplification}},
+        matrices(matrices_) {
+    require(degree <= max_level_set_degree, "the interpolants' degree is too high");
+  }
+};
+
+void integrate(const BoundTape& bound, BoundRules& rules, In<std::int64_t, 1> simplices, int moment_degree, In<double, 2> tolerances,
+               int budget, bool strict, Out<double, 3> records, Out<std::uint8_t, 1> singular) {
+  Integrator integrator(bound.tape, rules.rules, moment_degree, strict);
+  const size_t count = simplices.size(), outputs = bound.tape.outputs.size(), record = integrator.record_size();
+  require(records.size() == count * record && singular.size() == count, "the results have the wrong shape");
+  require(budget == 1 || tolerances.size() == count * outputs, "the tolerances have the wrong shape");
+  for (size_t s = 0; s < count; s += Integrator::batch)
+    integrator.integrate(simplices.data() + s, std::min<size_t>(Integrator::batch, count - s),
+                         budget > 1 ? tolerances.data() + s * outputs : nullptr, budget, records.data() + s * record, singular.data() + s);
+}
+
+// values[output][s][p] at the same points of every simplex, or, if `paired`, at point s of simplex s.
+void sample(const BoundTape& bound, In<double, 2> points, bool paired, Out<double, 3> values) {
+  const Tape& tape = bound.tape;
+  require(values.shape(0) == tape.outputs.size() && values.shape(1) == bound.vertices.shape(0) &&
+          values.shape(paired ? 1 : 2) == points.shape(0), "the values have the wrong shape");
+  Evaluator evaluator(tape);
+  const Decisions undecided(tape.code.size(), hpcocp::open);
+  std::vector<int> order;
+  schedule(tape, tape.outputs, undecided, order);
+  std::vector<Block> groups = paired ? std::vector<Block>(1) : blocks(points);
+  for (size_t s = 0; s < values.shape(1); ++s) {
+    if (paired) groups[0].clear(), groups[0].add(barycentric(&points(s, 0), points.shape(1)), 0, 0), groups[0].seal();
+    for (size_t g = 0; g < groups.size(); ++g) {
+      evaluator.run(s, groups[g], order, undecided);
+      for (size_t o = 0; o < tape.outputs.size(); ++o) std::copy_n(evaluator[tape.outputs[o]], groups[g].count, &values(o, s, g * Block::capacity));
+    }
+  }
+}
+
+CellSystems cell_systems(const In<double, 3>& tensors, const In<double, 2>& weights) {
+  require(tensors.shape(0) == weights.shape(1), "each tensor needs a weight");
+  return CellSystems(tensors.data(), tensors.shape(0), tensors.shape(1));
+}
+
+}  // namespace
+
+NB_MODULE(_hpcocp_kernels, m) {
+  nb::set_leak_warnings(false);  // cached rules live until the interpreter ends
+  nb::class_<BoundTape>(m, "Tape").def(
+      nb::init<In<int, 2>, In<double, 1>, std::vector<int>, std::vector<PolynomialData>, std::vector<nb::callable>, In<double, 3>>());
+  nb::class_<BoundRules>(m, "Rules").def(
+      nb::init<In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, int, In<double, 2>, In<double, 3>, double>());
+  m.def("integrate", &integrate, "tape"_a, "rules"_a, "simplices"_a, "moment_degree"_a, "tolerances"_a, "budget"_a, "strict"_a,
+        "records"_a.noconvert(), "singular"_a.noconvert());
+  m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());
+
+  m.def("lattice", [](int dimension, int degree) {
+    std::vector<int> flat;
+    for (const MultiIndex& index : lattice(dimension, degree).indices) flat.insert(flat.end(), index.begin(), index.begin() + dimension + 1);
+    return to_numpy(std::move(flat));
+  });
+
+  m.def("pattern", [](In<std::int64_t, 2> numbers, std::int64_t first, std::int64_t rows) {
+    require(numbers.size() * numbers.shape(1) < INT32_MAX, "too many matrix entries for one rank");
+    Pattern p = make_pattern(numbers.data(), numbers.shape(0), numbers.shape(1), first, rows);
+    return std::tuple(to_numpy(std::move(p.offsets)), to_numpy(std::move(p.columns)), to_numpy(std::move(p.slots)));
+  });
+  m.def("scatter_add", [](In<std::int32_t, 2> slots, In<double, 2> entries, Out<double, 1> values) {
+    require(slots.size() == entries.size(), "each entry needs a slot");
+    scatter_add(slots.data(), entries.data(), slots.size(), values.data());
+  }, "slots"_a, "entries"_a, "values"_a.noconvert());
+
+  m.def("solve_cells", [](In<double, 3> tensors, In<double, 2> weights, Out<double, 2> vectors) {
+    require(vectors.shape(0) == weights.shape(0) && vectors.shape(1) == tensors.shape(1), "the vectors have the wrong shape");
+    cell_systems(tensors, weights).solve(weights.data(), weights.shape(0), vectors.data());
+  }, "tensors"_a, "weights"_a, "vectors"_a.noconvert());
+  m.def("condense_cells", [](In<double, 3> tensors, In<double, 2> weights, Out<double, 3> out) {
+    require(out.shape(0) == weights.shape(0) && out.shape(1) == out.shape(2), "the matrices have the wrong shape");
+    cell_systems(tensors, weights).condense(weights.data(), weights.shape(0), out.shape(1), out.data());
+  }, "tensors"_a, "weights"_a, "out"_a.noconvert());
+
+  m.def("hilbert_keys", [](In<double, 2> points) {
+    std::vector<std::int64_t> keys(points.shape(0));
+    for (size_t p = 0; p < keys.size(); ++p) keys[p] = hilbert_key(&points(p, 0), points.shape(1));
+    return to_numpy(std::move(keys));
+  });
+}

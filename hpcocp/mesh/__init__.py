@@ -1,0 +1,1 @@
+"""A distributed simplicial mesh with named parts: shapes, refinement and rebalancing."""

@@ -1,0 +1,159 @@
+"""A dolfinx mesh without ghost cells, whose cells and boundary facets carry labels.
+
+A label stands for one combination of named sets, so that overlapping sets survive refinement.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from dolfinx import graph
+from dolfinx import mesh as dolfinx_mesh
+from mpi4py import MPI
+
+from hpcocp import kernels
+from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.parallel.collective import Comm, reduced, weighted_quantiles
+from hpcocp.parallel.exchange import Route, fetch, offsets
+
+INTERIOR = -1
+CellData = dict[str, Array]  # arrays with one row per local cell, in the order of the cell's corners
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """Named sets of cells, or of facets, as sets of labels."""
+
+    labels: Integers  # [cell], or [cell, facet] with INTERIOR inside the domain
+    count: int = 1
+    named: Mapping[str, frozenset[int]] = field(default_factory=dict)
+
+    def mask(self, labels: frozenset[int]) -> Mask:
+        return np.isin(self.labels, list(labels))
+
+    def with_set(self, comm: Comm, name: str, members: Mask) -> "Parts":
+        """Collective. Interior facets are never members."""
+        split = np.where(self.labels == INTERIOR, INTERIOR, 2 * self.labels + members)
+        used = np.flatnonzero(reduced(comm, np.bincount(split[split >= 0], minlength=2 * self.count)))
+        renumbered = np.full(2 * self.count + 1, INTERIOR, dtype=np.int32)
+        renumbered[used] = np.arange(len(used))
+        named = {key: frozenset(np.flatnonzero(np.isin(used // 2, list(old))).tolist()) for key, old in self.named.items()}
+        return Parts(renumbered[split], len(used), named | {name: frozenset(np.flatnonzero(used % 2).tolist())})
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    comm: Comm
+    grid: Any  # the dolfinx mesh
+    regions: Parts
+    boundaries: Parts
+
+    @property
+    def dimension(self) -> int:
+        return int(self.grid.topology.dim)
+
+    @property
+    def local_cells(self) -> int:
+        return int(self.grid.topology.index_map(self.dimension).size_local)
+
+    @property
+    def global_cells(self) -> int:
+        return int(self.grid.topology.index_map(self.dimension).size_global)
+
+    @cached_property
+    def vertices(self) -> Floats:
+        """[cell, corner, axis]"""
+        points = np.ascontiguousarray(self.grid.geometry.x[:, : self.dimension])
+        return np.take(points, self.grid.geometry.dofmaps[0], axis=0)
+
+    def entities(self, dimension: int) -> tuple[Any, Integers]:
+        """The index map of one kind of entity, and each cell's entities. Collective."""
+        return _entities(self.grid, dimension)
+
+    def corner_numbers(self) -> Integers:
+        """[cell, corner]: the global numbers of the points."""
+        index_map = self.grid.geometry.index_map()
+        local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+        return index_map.local_to_global(local)[self.grid.geometry.dofmaps[0]]
+
+    def owned_points(self) -> Floats:
+        return self.grid.geometry.x[: self.grid.geometry.index_map().size_local, : self.dimension]
+
+    def with_region(self, name: str, cells: Mask) -> "Mesh":
+        return self._with(regions=self.regions.with_set(self.comm, name, cells))
+
+    def with_boundary(self, name: str, facets: Mask) -> "Mesh":
+        return self._with(boundaries=self.boundaries.with_set(self.comm, name, facets))
+
+    def _with(self, **parts: Any) -> "Mesh":
+        changed = replace(self, **parts)
+        changed.__dict__["vertices"] = self.vertices
+        return changed
+
+    def labelled_like(self, grid: Any, cell_labels: Integers, facet_labels: Integers) -> "Mesh":
+        """Another grid whose labels mean what they mean here."""
+        regions, boundaries = replace(self.regions, labels=cell_labels), replace(self.boundaries, labels=facet_labels)
+        return Mesh(self.comm, grid, regions, boundaries)
+
+
+def _entities(grid: Any, dimension: int) -> tuple[Any, Integers]:
+    topology, top = grid.topology, grid.topology.dim
+    topology.create_entities(dimension)
+    topology.create_connectivity(top, dimension)
+    per_cell = top + 1 if dimension in (0, top - 1) else 6
+    return topology.index_map(dimension), topology.connectivity(top, dimension).array.reshape(-1, per_cell)
+
+
+def unlabelled(comm: Comm, grid: Any) -> Mesh:
+    """The mesh whose only named sets are `domain` and `all`. Collective."""
+    top = grid.topology.dim
+    index_map, facets = _entities(grid, top - 1)
+    uses = np.bincount(facets.ravel(), minlength=index_map.size_local + index_map.num_ghosts)
+    uses[np.asarray(grid.topology.interprocess_facets(), dtype=int)] = 2
+    everything = frozenset({0})
+    regions = Parts(np.zeros(len(facets), dtype=np.int32), 1, {"domain": everything})
+    boundaries = Parts(np.where(uses == 1, 0, INTERIOR).astype(np.int32)[facets], 1, {"all": everything})
+    return Mesh(comm, grid, regions, boundaries)
+
+
+def distribute(comm: Comm, points: Floats, cells: Integers, data: CellData | None = None) -> tuple[Any, CellData]:
+    """A balanced dolfinx mesh from blocks of points and of cells, and `data` in its order. Collective.
+
+    Each rank gets an equal stretch of a Hilbert curve through the cells.
+    """
+    dimension = points.shape[1]
+    points, cells, data = np.ascontiguousarray(points, dtype=float), cells.astype(np.int64), dict(data or {})
+    if comm.size > 1:
+        route = Route(comm, _owners(comm, points, cells))
+        cells, data = route.send(cells), {name: route.send(rows) for name, rows in data.items()}
+
+    def stay(*_: Any) -> Any:
+        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
+
+    element = basix.ufl.element("Lagrange", "triangle" if dimension == 2 else "tetrahedron", 1, shape=(dimension,))
+    grid = dolfinx_mesh.create_mesh(comm, cells, element, points, stay if comm.size > 1 else None)
+    order = input_order(comm, grid)
+    return grid, {name: rows[order] for name, rows in data.items()}
+
+
+def input_order(comm: Comm, grid: Any) -> Integers:
+    """For each cell, its row among this rank's input cells; dolfinx reorders them. Collective."""
+    original = np.asarray(grid.topology.original_cell_index)
+    return original - offsets(comm, len(original))[comm.rank]
+
+
+def _owners(comm: Comm, points: Floats, cells: Integers) -> Integers:
+    low = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+    high = reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    corners = fetch(comm, (points - low) / np.max(high - low), cells)
+    keys = kernels.hilbert_keys(np.clip(np.einsum("cka->ca", corners) / cells.shape[1], 0, 1))
+    shares = comm.allreduce(len(cells)) * np.arange(1, comm.size) / comm.size
+    return np.searchsorted(weighted_quantiles(comm, keys, np.ones(len(keys)), shares), keys)
+
+
+def facet_corners(dimension: int) -> Integers:
+    """[facet, corner of the facet]: the cell's corner. Facet i is opposite corner i."""
+    return np.array([np.delete(np.arange(dimension + 1), i) for i in range(dimension + 1)])

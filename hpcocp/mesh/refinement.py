@@ -1,0 +1,72 @@
+"""Refinement and rebalancing that carry labels and cell data along. Everything here is collective."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import mesh as dolfinx_mesh
+
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.fields import bernstein
+from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, distribute, input_order
+from hpcocp.parallel.collective import largest
+
+IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
+
+
+@dataclass(frozen=True, eq=False)
+class Refinement:
+    coarse: Mesh
+    fine: Mesh
+    parents: Integers  # children stay on their parent's rank
+
+    def prolong(self, coefficients: Floats, degree: int) -> Floats:
+        """The same cellwise polynomials, by their Bernstein coefficients on the children."""
+        if degree == 0:
+            return coefficients[self.parents]
+        dimension = self.fine.dimension
+        parents = self.coarse.vertices[self.parents]
+        inverses = np.linalg.inv(self.coarse.vertices[:, 1:] - self.coarse.vertices[:, :1])[self.parents]
+        # A child's corners are its parent's corners and midpoints, so few different maps occur.
+        halves = np.rint(2 * (self.fine.vertices - parents[:, :1]) @ inverses).astype(np.int64)
+        keys = halves.reshape(len(halves), dimension * (dimension + 1)) @ 3 ** np.arange(dimension * (dimension + 1))
+        order = np.argsort(keys)
+        result = np.empty((len(keys), coefficients.shape[1]))
+        for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []:
+            corners = np.column_stack([2 - halves[group[0]].sum(axis=1), halves[group[0]]]) / 2
+            values = bernstein.tabulate(degree, bernstein.nodes(dimension, degree) @ corners)
+            # The exact entries are multiples of 2^-degree.
+            matrix = np.rint(values.T @ bernstein.from_nodal(dimension, degree) * 2**degree) / 2**degree
+            result[group] = coefficients[self.parents[group]] @ matrix
+        return result
+
+
+def refine(mesh: Mesh, marked: Mask) -> Refinement:
+    """Halve every edge of the marked cells, and those that conformity needs."""
+    index_map, cell_edges = mesh.entities(1)
+    split = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
+    split[cell_edges[marked]] = True
+    mesh.grid.topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
+    option = dolfinx_mesh.RefinementOption.parent_cell_and_facet
+    grid, parents, parent_facets = dolfinx_mesh.refine(mesh.grid, np.flatnonzero(split).astype(np.int32), None, option)
+    order = input_order(mesh.comm, grid)
+    parents, parent_facets = parents[order], parent_facets.reshape(-1, mesh.dimension + 1)[order]
+    facet_labels = np.where(parent_facets < 0, INTERIOR, mesh.boundaries.labels[parents[:, None], parent_facets])
+    return Refinement(mesh, mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels), parents)
+
+
+def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:
+    """Deal the cells out again if they are too uneven."""
+    if largest(mesh.comm, mesh.local_cells) <= IMBALANCE * mesh.global_cells / mesh.comm.size + 1:
+        return mesh, data
+    labels = {"cell_labels": mesh.regions.labels, "facet_labels": mesh.boundaries.labels}
+    grid, moved = distribute(mesh.comm, mesh.owned_points(), mesh.corner_numbers(), data | labels)
+    return mesh.labelled_like(grid, moved.pop("cell_labels"), moved.pop("facet_labels")), moved
+
+
+def count_unknowns(mesh: Mesh, degree: int) -> int:
+    """The dimension of the Lagrange space."""
+    count = 0
+    for dimension in range(min(degree, mesh.dimension + 1)):
+        entities = mesh.global_cells if dimension == mesh.dimension else mesh.entities(dimension)[0].size_global
+        count += entities * len(bernstein.lattice(dimension, degree - dimension - 1))
+    return count

@@ -1,0 +1,63 @@
+"""The built-in shapes, each rank generating its own share."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import Integers, Mask
+from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute, facet_corners, unlabelled
+from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.exchange import share
+
+DIMENSIONS = {"rectangle": 2, "box": 3, "lshape": 2, "fichera": 3}
+# The signs of the coordinates in the part that is left out.
+NOTCHES = {"lshape": (1, -1), "fichera": (1, 1, 1)}
+_SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+
+
+@dataclass(frozen=True)
+class Shape:
+    name: str
+    cells: Sequence[int]  # per axis of the bounding box; even for a notched shape
+    size: Sequence[float]
+
+    @property
+    def simplices(self) -> int:
+        dimension = len(self.cells)
+        boxes = math.prod(self.cells)
+        return math.factorial(dimension) * (boxes - boxes // 2**dimension * (self.name in NOTCHES))
+
+    def mesh(self, comm: Comm) -> Mesh:
+        """Collective."""
+        counts, notch = np.array(self.cells), NOTCHES.get(self.name)
+        points = _grid_indices(comm, counts + 1) / counts
+        points = 2 * points - 1 if notch else points * np.array(self.size)
+        boxes = _grid_indices(comm, counts)
+        if notch:
+            boxes = boxes[~np.all((2 * boxes + 1 - counts) * notch > 0, axis=1)]
+        strides = np.cumprod([1, *(counts[:-1] + 1)])
+        # Kuhn's triangulation: one simplex for each order in which a path can follow the axes.
+        paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+        cells = ((boxes @ strides)[:, None, None] + paths).reshape(-1, len(counts) + 1)
+        mesh = unlabelled(comm, distribute(comm, points, cells)[0])
+        if not notch:
+            for axis, length in enumerate(self.size):
+                for name, position in zip(_SIDES[axis], (0.0, length), strict=True):
+                    mesh = mesh.with_boundary(name, _facets_at(mesh, axis, position))
+        return mesh
+
+
+def _grid_indices(comm: Comm, counts: Integers) -> Integers:
+    mine = share(comm, math.prod(counts.tolist()))
+    return np.stack(np.unravel_index(np.arange(mine.start, mine.stop), counts, order="F"), axis=1)
+
+
+def _facets_at(mesh: Mesh, axis: int, position: float) -> Mask:
+    members = mesh.boundaries.labels != INTERIOR
+    cells, facets = np.nonzero(members)
+    corners = mesh.vertices[cells[:, None], facet_corners(mesh.dimension)[facets], axis]
+    members[cells, facets] = np.all(corners == position, axis=1)
+    return members

@@ -1,0 +1,1 @@
+"""Collective errors, data exchange and checked Krylov solves."""

@@ -1,0 +1,81 @@
+"""Moving rows of arrays between ranks. Everything here is collective."""
+
+import math
+
+import numpy as np
+
+from hpcocp.arrays import Array, Integers
+from hpcocp.parallel.collective import Comm
+
+
+class Route:
+    """Sends row i of an array to rank `destinations[i]`. Rows arrive ordered by their sender."""
+
+    def __init__(self, comm: Comm, destinations: Integers) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: Array) -> Array:
+        return self._move(rows[self._order], self._sent, self._received)
+
+    def reply(self, answers: Array) -> Array:
+        """Return one answer per received row to where that row came from."""
+        result = np.empty((len(self._order), *answers.shape[1:]), answers.dtype)
+        result[self._order] = self._move(answers, self._received, self._sent)
+        return result
+
+    def _move(self, rows: Array, sent: Integers, received: Integers) -> Array:
+        width = math.prod(rows.shape[1:])
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
+
+
+def offsets(comm: Comm, count: int) -> Integers:
+    """Where each rank's block starts in a global array, and at last that array's length."""
+    return np.cumsum([0, *comm.allgather(count)])
+
+
+def share(comm: Comm, count: int) -> slice:
+    """This rank's block when `count` rows are dealt out evenly. Not collective."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def fetch(comm: Comm, block: Array, wanted: Integers) -> Array:
+    """The rows `wanted` of the global array that the ranks' blocks form together."""
+    starts = offsets(comm, len(block))
+    flat = wanted.ravel()
+    remote = np.flatnonzero((flat < starts[comm.rank]) | (flat >= starts[comm.rank + 1]))
+    distinct, inverse = np.unique(flat[remote], return_inverse=True)
+    route = Route(comm, np.searchsorted(starts, distinct, side="right") - 1)
+    received = route.reply(block[route.send(distinct) - starts[comm.rank]])
+    places = flat - starts[comm.rank]
+    places[remote] = len(block) + inverse
+    return np.take(np.concatenate([block, received]), places, axis=0).reshape(*wanted.shape, *block.shape[1:])
+
+
+def row_numbers(rows: Integers) -> Integers:
+    """Number the distinct rows from 0, so that equal rows get equal numbers. Not collective."""
+    order = np.lexsort(rows.T)
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    numbers[order[1:]] = np.cumsum(np.any(rows[order[1:]] != rows[order[:-1]], axis=1))
+    return numbers
+
+
+def memberships(comm: Comm, rows: Integers, members: Integers, sets: Integers, count: int) -> Array:
+    """[row, set]: whether any rank lists the row, in any order, among the `members` of that set."""
+    asking, telling = Route(comm, rows.sum(axis=1) % comm.size), Route(comm, members.sum(axis=1) % comm.size)
+    questions = asking.send(rows.astype(np.int64))
+    numbers = row_numbers(np.sort(np.concatenate([questions, telling.send(members.astype(np.int64))]), axis=1))
+    found = np.zeros((numbers.max(initial=0) + 1, count), dtype=bool)
+    found[numbers[len(questions) :], telling.send(sets)] = True
+    return asking.reply(found[numbers[: len(questions)]])
+
+
+def most_repeats(comm: Comm, rows: Integers) -> int:
+    """How often the most frequent row occurs over all ranks, in any order of its entries."""
+    gathered = Route(comm, rows.sum(axis=1) % comm.size).send(rows)
+    return max(comm.allgather(int(np.bincount(row_numbers(np.sort(gathered, axis=1))).max(initial=0))))

@@ -1,0 +1,109 @@
+"""PETSc solves on numpy arrays, each one checked. Everything here is collective."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp.arrays import Floats
+from hpcocp.errors import SolverError
+from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.watch import Interrupted, Watch
+
+Matrix = Any
+Operator = Callable[[Floats], Floats]
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
+    """Set, for the body only, those PETSc options that the user has not set."""
+    options = PETSc.Options(prefix)
+    ours = [name for name in defaults if name not in options]
+    for name in ours:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in ours:
+            del options[name]
+
+
+def applied(action: Callable[[Any, Any], None], argument: Floats, result: Floats, comm: Any) -> Floats:
+    """Run a PETSc method of the form action(x, y) on arrays, and return `result`."""
+    vectors = [PETSc.Vec().createWithArray(array, comm=comm) for array in (argument, result)]
+    try:
+        action(*vectors)
+    finally:
+        for vector in vectors:
+            vector.destroy()
+    return result
+
+
+def product(comm: Comm, matrix: Matrix, vector: Floats) -> Floats:
+    return applied(matrix.mult, vector, np.empty(len(vector)), comm)
+
+
+class _Shell:
+    """A function of arrays, as PETSc's Python matrix or preconditioner."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        y.array[:] = self._operator(x.array_r.copy())
+
+    apply = mult
+
+
+def shell_matrix(comm: Comm, size: int, operator: Operator) -> Matrix:
+    return PETSc.Mat().createPython(((size, None), (size, None)), _Shell(operator), comm=comm).setUp()
+
+
+class Krylov:
+    """One KSP. Its options have the prefix `name_`, and its iterations are counted under `name`."""
+
+    def __init__(self, watch: Watch, name: str, method: str) -> None:
+        self._watch, self._name = watch, name
+        self._interrupted = interrupted = [False]  # not self: a cycle would leave clean-up to the collector
+
+        def stop_on_request(*_: Any) -> int | None:
+            interrupted[0] = watch.stop_requested()
+            return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if interrupted[0] else None
+
+        self.ksp = PETSc.KSP().create(watch.comm)
+        self.ksp.setOptionsPrefix(f"{name}_")
+        self.ksp.setType(method)
+        # No absolute tolerance: the data may have any scale.
+        self.ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20_000)
+        self.ksp.addConvergenceTest(stop_on_request, prepend=True)
+
+    def use_preconditioner(self, operator: Operator) -> None:
+        self.ksp.pc.setType("python")
+        self.ksp.pc.setPythonContext(_Shell(operator))
+
+    def precondition(self, residual: Floats) -> Floats:
+        return applied(self.ksp.pc.apply, residual, np.zeros(len(residual)), self._watch.comm)
+
+    def solve(self, right_hand_side: Floats, tolerance: float, start: Floats | None = None) -> Floats:
+        """Solve until the residual is `tolerance` times the right-hand side."""
+        solution = np.zeros(len(right_hand_side)) if start is None else start.copy()
+        if f"{self._name}_ksp_rtol" not in PETSc.Options():
+            self.ksp.setTolerances(rtol=tolerance)
+        self.ksp.setInitialGuessNonzero(start is not None)
+        try:
+            applied(self.ksp.solve, right_hand_side, solution, self._watch.comm)
+        except PETSc.Error as error:
+            raise SolverError(f"the {self._name} solve failed with PETSc error {error.ierr}") from error
+        if self._interrupted[0]:
+            raise Interrupted
+        steps, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
+        if reason <= 0:
+            raise SolverError(f"the {self._name} solve failed after {steps} iterations: {_REASONS.get(reason, reason)}")
+        self._watch.count(self._name, steps)
+        return solution
+
+    def close(self) -> None:
+        self.ksp.destroy()

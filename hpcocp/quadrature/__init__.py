@@ -1,0 +1,1 @@
+"""Error-controlled integrals of expressions over cells and facets."""

@@ -1,0 +1,158 @@
+"""The one route by which data enters a bound: integrals with their own error estimate.
+
+The kernel cuts simplices at kinks and jumps, finds unresolved data by interval arithmetic, and
+subdivides. This module decides, over all ranks, where more work is needed.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from hpcocp import kernels
+from hpcocp.arrays import ROUNDOFF, Floats, Integers
+from hpcocp.errors import InputError
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import Expr
+from hpcocp.parallel.collective import anywhere, collectively, largest, reduced
+from hpcocp.quadrature.rules import rule_pairs
+from hpcocp.quadrature.simplices import Simplices
+
+BUDGETS = (1, 16, 256, 4096, 65536, 65536)  # pieces per simplex in successive rounds
+PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 20_000}  # besides two for each simplex
+SMALL = {1: 2000, 2: 1000, 3: 0}  # up to this many simplices start with the strong rules
+CHUNK = 100_000  # pieces between two looks for a request to stop
+_ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
+
+# Gives the error allowed for each integrand, from the current size of each.
+Tolerance = Callable[[Floats], Any]
+
+
+class Singularity(IntEnum):
+    """Where intervals give no bound on the integrands."""
+
+    NONE, ISOLATED, EXTENDED = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """The integrals of one expression over each simplex."""
+
+    moments: Floats  # [simplex, function]: against the Bernstein basis
+    error: Floats  # estimated
+    rounding: Floats
+    converged: bool  # whether the tolerance was met
+    singularity: Singularity
+
+    @property
+    def values(self) -> Floats:
+        return self.moments[:, 0] if self.moments.shape[1] == 1 else self.moments.sum(axis=1)
+
+    @property
+    def allowance(self) -> Floats:
+        return self.error + self.rounding
+
+
+def relative(accuracy: float) -> Tolerance:
+    return lambda sizes: accuracy * np.maximum(sizes, 1e-300)
+
+
+def integrate(
+    simplices: Simplices,
+    integrands: Sequence[Expr],
+    tolerance: Tolerance,
+    degree: int,
+    *,
+    moments: int = 0,
+    as_density: Sequence[bool] | bool = False,
+    strict: bool = False,
+) -> list[Integral]:
+    """Integrate expressions that resemble products of two polynomials of `degree`. Collective.
+
+    Sizes and errors are sums over the simplices or, for integrands marked `as_density`, L² norms of
+    their means. `strict` searches for places where an integrand is undefined.
+    """
+    if simplices.global_count == 0:
+        nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
+        return [Integral(nothing, nothing[:, 0], nothing[:, 0], True, Singularity.NONE) for _ in integrands]
+    work = _Work(simplices, integrands, degree, moments, strict)
+    powers = np.where(np.broadcast_to(as_density, len(integrands)), 2, 1)
+    measures = simplices.measures
+
+    def norms(means: Floats) -> Floats:
+        local = [measures @ column**power for column, power in zip(means.T, powers, strict=True)]
+        return reduced(simplices.comm, local) ** (1 / powers)
+
+    strong = simplices.global_count <= SMALL[simplices.dimension]
+    records = work.run(np.arange(len(simplices)), strong, 1)
+    spent, before = int(strong), np.zeros(len(integrands))
+    for budget in (*BUDGETS[spent:], 0):
+        allowed = np.maximum(np.asarray(tolerance(norms(records[..., _MAGNITUDE])), dtype=float), 1e-150)
+        errors = np.where(records[..., _ERROR] > records[..., _ROUNDING], records[..., _ERROR], 0)
+        now = norms(errors)
+        met = now <= allowed
+        if met.all() or not budget:
+            break
+        # Until a narrow peak is found, the sizes are far too small. So each round has a modest aim.
+        aim = np.maximum(allowed, 1e-7 * now)
+        # Half of the aim is for the simplices that meet an even share of it, half for the others.
+        shares = measures[:, None] * (errors / aim) ** powers
+        offenders = reduced(simplices.comm, np.sum(shares > 0.5 / simplices.global_count, axis=0))
+        each = np.where(met, np.inf, 0.5 / np.maximum(offenders, 1))
+        hopeless = (work.singularities == Singularity.EXTENDED) & (spent > 16)
+        redo = np.flatnonzero(np.any(shares > each, axis=1) & ~hopeless)
+        affordable = PIECES_PER_ROUND[simplices.dimension] + 2 * simplices.global_count
+        budget = min(budget, affordable // max(simplices.comm.allreduce(len(redo)), 1))
+        if budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before)):
+            break
+        again = work.run(redo, True, budget, aim * (each / measures[redo, None]) ** (1 / powers))
+        better = again[..., _ERROR] <= records[redo, :, _ERROR]
+        # More effort is believed even if it finds a larger error.
+        records[redo] = np.where(better[..., None] | (budget > spent), again, records[redo])
+        spent, before = budget, now
+
+    records[..., _ROUNDING] += 4 * ROUNDOFF * simplices.conditioning[:, None] * records[..., _MAGNITUDE]
+    records *= measures[:, None, None]
+    singular = Singularity(int(largest(simplices.comm, work.singularities, 0)))
+    return [
+        Integral(record[:, :_ERROR], record[:, _ERROR], record[:, _ROUNDING], bool(converged), singular)
+        for record, converged in zip(records.transpose(1, 0, 2), met, strict=True)
+    ]
+
+
+class _Work:
+    """Calls of the kernel for one list of integrands."""
+
+    def __init__(self, simplices: Simplices, integrands: Sequence[Expr], degree: int, moments: int, strict: bool) -> None:
+        self._simplices, self._degree, self._moments, self._strict = simplices, degree, moments, strict
+        self._tape = simplices.bind(integrands)
+        self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + 3)
+        self.singularities = np.zeros(len(simplices), dtype=np.uint8)
+
+    def run(self, chosen: Integers, strong: bool, budget: int, limits: Floats | None = None) -> Floats:
+        """Means [simplex, integrand, entry] over the chosen simplices."""
+        simplices = self._simplices
+        rules = rule_pairs(simplices.dimension, self._degree, strong)
+        records, singular = np.empty((len(chosen), *self._shape)), np.zeros(len(chosen), dtype=np.uint8)
+        limits = np.zeros((len(chosen), 0)) if limits is None else limits
+        effort = budget * (10 if strong else 1) * (5 if simplices.dimension == 3 else 1)
+        chunks = max(1, math.ceil(largest(simplices.comm, len(chosen)) / max(CHUNK // effort, 1)))
+        for i in range(chunks):
+            # Ranks work through their chunks apart, and meet only now and then.
+            part = slice(len(chosen) * i // chunks, len(chosen) * (i + 1) // chunks)
+            with collectively(simplices.comm):
+                kernels.integrate(
+                    self._tape, rules, chosen[part], self._moments, limits[part], budget, self._strict,
+                    records[part], singular[part],
+                )  # fmt: skip
+            simplices.watch.poll()
+        self.singularities[chosen] = singular
+        if anywhere(simplices.comm, not np.isfinite(records.sum())):
+            faults = np.zeros(len(simplices))
+            faults[chosen] = ~np.isfinite(records).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(axis=1)
+            cause = "is undefined" if anywhere(simplices.comm, faults > 1) else "overflows, or its integral does not converge,"
+            raise InputError(f"the expression {cause} near {simplices.place_of_largest(faults)}")
+        return records

@@ -1,0 +1,51 @@
+"""Intervals of real numbers, rounded outwards."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp.parallel.collective import Comm
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The numbers from `lower` to `upper`."""
+
+    lower: float
+    upper: float
+
+    @classmethod
+    def outwards(cls, lower: float, upper: float) -> "Interval":
+        """From ends that are each the result of one rounded operation."""
+        return cls(math.nextafter(lower, -math.inf) if lower else 0.0, math.nextafter(upper, math.inf) if upper else 0.0)
+
+    @classmethod
+    def of_sum(cls, comm: Comm, values: Floats, errors: Floats) -> "Interval":
+        """The sum over all ranks of values that have the given errors. Collective."""
+        # numpy sums pairwise above blocks of 128, which it adds in 8 lanes.
+        additions = 19 + math.log2(len(values) + 1)
+        error = np.sum(errors) + additions * ROUNDOFF * (np.sum(np.abs(values)) + np.sum(errors))
+        value, error = map(math.fsum, zip(*comm.allgather((float(np.sum(values)), float(error))), strict=True))
+        return cls.outwards(value, value) + cls.outwards(-error, error)
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    def __contains__(self, value: float) -> bool:
+        return self.lower <= value <= self.upper
+
+    def __add__(self, other: "Interval") -> "Interval":
+        return Interval.outwards(self.lower + other.lower, self.upper + other.upper)
+
+    def __sub__(self, other: "Interval") -> "Interval":
+        return Interval.outwards(self.lower - other.upper, self.upper - other.lower)
+
+    def non_negative(self) -> "Interval":
+        """For a quantity that is known not to be negative."""
+        return Interval(max(self.lower, 0.0), max(self.upper, 0.0))
+
+    def sqrt(self) -> "Interval":
+        return Interval.outwards(math.sqrt(max(self.lower, 0.0)), math.sqrt(self.upper))

@@ -1,0 +1,135 @@
+"""Sets of cells or of boundary facets, over which expressions are sampled and integrated."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.fields import bernstein, tape
+from hpcocp.fields.bernstein import Polynomial
+from hpcocp.fields.expression import Expr, cellwise
+from hpcocp.mesh.mesh import Mesh, facet_corners
+from hpcocp.parallel.collective import Comm, collectively, row_of_largest
+from hpcocp.parallel.watch import Watch
+
+
+@dataclass(frozen=True, eq=False)
+class Simplices:
+    watch: Watch
+    vertices: Floats  # [simplex, corner, axis]
+    cells: Integers | slice  # the cell that each one is, or belongs to
+    facets: Integers | None = None  # its number in that cell
+
+    @classmethod
+    def of(cls, mesh: Mesh, watch: Watch, members: Mask | None = None) -> "Simplices":
+        """The cells of a mask [cell], or the facets of a mask [cell, facet]. By default all cells."""
+        if members is None or (members.ndim == 1 and members.all()):
+            return cls(watch, mesh.vertices, slice(None))
+        if members.ndim == 1:
+            return cls(watch, mesh.vertices[members], np.flatnonzero(members))
+        facets, cells = np.nonzero(members.T)
+        return cls(watch, mesh.vertices[cells], cells).facets_of(facets)
+
+    def facets_of(self, facets: Integers) -> "Simplices":
+        """One facet of each of these cells."""
+        corners = facet_corners(self.dimension)[facets]
+        return Simplices(self.watch, self.vertices[np.arange(len(self))[:, None], corners], self.cells, facets)
+
+    def subset(self, chosen: Integers) -> "Simplices":
+        cells = chosen if isinstance(self.cells, slice) else self.cells[chosen]
+        return Simplices(self.watch, self.vertices[chosen], cells, None if self.facets is None else self.facets[chosen])
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    @property
+    def comm(self) -> Comm:
+        return self.watch.comm
+
+    @property
+    def dimension(self) -> int:
+        return self.vertices.shape[1] - 1
+
+    @cached_property
+    def global_count(self) -> int:
+        """Collective when first used."""
+        return int(self.comm.allreduce(len(self)))
+
+    @cached_property
+    def _determinants(self) -> tuple[Floats, Floats]:
+        return determinants(self.vertices)
+
+    @cached_property
+    def measures(self) -> Floats:
+        return self._determinants[0] / math.factorial(self.dimension)
+
+    @cached_property
+    def conditioning(self) -> Floats:
+        """How much cancellation amplifies rounding errors in the measures."""
+        return self._determinants[1] / self._determinants[0]
+
+    def pick(self, values: Array) -> Array:
+        """Each simplex's entry of an array [cell] or [cell, facet]."""
+        return values[self.cells] if values.ndim == 1 else values[self.cells, self.facets]
+
+    def constants(self, values: Array, mesh: Mesh) -> Expr:
+        """The expression that has one value on each simplex, and is zero elsewhere."""
+        if self.facets is None:
+            spread = np.zeros(mesh.local_cells)
+            spread[self.cells] = values
+        else:
+            spread = np.zeros(mesh.boundaries.labels.shape)
+            spread[self.cells, self.facets] = values
+        return cellwise(spread)
+
+    def functions(self, degree: int) -> Any:
+        """The index of the simplices' basis functions in an array [cell, function]."""
+        if self.facets is None:
+            return self.cells
+        return np.asarray(self.cells)[:, None], bernstein.on_facets(self.dimension + 1, degree)[self.facets]
+
+    def per_cell(self, values: Floats, cell_count: int) -> Floats:
+        """Sum values [simplex] over each cell."""
+        return np.bincount(np.arange(cell_count)[self.cells], values, cell_count).astype(float)
+
+    def restrict(self, field: Polynomial) -> Polynomial:
+        if field.per_facet:
+            return Polynomial(self.pick(field.coefficients)[:, None], 0)
+        uncertainty = None if field.uncertainty is None else field.uncertainty[self.cells]
+        return Polynomial(field.coefficients[self.functions(field.degree)], field.degree, uncertainty)
+
+    def bind(self, expressions: Sequence[Expr]) -> Any:
+        return tape.bind(expressions, self.vertices, self.restrict)
+
+    def sample(self, expressions: Sequence[Expr], points: Floats) -> Floats:
+        """Values [expression, simplex, point] at barycentric points. Collective."""
+        with collectively(self.comm):
+            values = tape.sample(self.bind(expressions), len(expressions), len(self), points)
+        return values
+
+    def place_of_largest(self, scores: Array) -> str:
+        """For messages: the centre of the simplex with the largest score. Collective."""
+        return describe_point(row_of_largest(self.comm, scores, self.vertices.mean(axis=1)))
+
+
+def describe_point(point: Floats) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
+def determinants(vertices: Floats) -> tuple[Floats, Floats]:
+    """The measures times dimension!, and the same sums of products taken without cancellation."""
+    edges = [[vertices[:, k, a] - vertices[:, 0, a] for a in range(vertices.shape[2])] for k in range(1, vertices.shape[1])]
+    if len(edges) == 1:
+        length = np.hypot(*edges[0])
+        return length, length
+    u, v = edges[:2]
+    pairs = [(1, 2), (2, 0), (0, 1)] if len(u) == 3 else [(0, 1)]
+    products = [(u[i] * v[j], u[j] * v[i]) for i, j in pairs]
+    cross, size = np.array([a - b for a, b in products]), np.array([abs(a) + abs(b) for a, b in products])
+    if len(edges) == 2:
+        return np.linalg.norm(cross, axis=0), np.linalg.norm(size, axis=0)
+    return np.abs(np.sum(cross * edges[2], axis=0)), np.sum(size * np.abs(edges[2]), axis=0)

@@ -1,0 +1,28 @@
+name: hpcocp
+channels: [conda-forge]
+dependencies:
+  - python 3.12.*
+  - fenics-dolfinx 0.11.*
+  - mpich 5.0.*
+  - petsc 3.25.* real*
+  - slepc4py 3.25.*
+  - h5py 3.16.* mpi_mpich*
+  - libblas * *openblas
+  - numpy 2.5.*
+  - scipy 1.18.*
+  - matplotlib-base 3.11.*
+  # Building
+  - gxx 16.*
+  - cmake 4.*
+  - ninja 1.*
+  - scikit-build-core 1.1.*
+  - nanobind 2.12.*
+  - pip
+  # Testing
+  - pytest 9.*
+  - pytest-mpi 0.6.*
+  - pytest-timeout 2.*
+  - hypothesis 6.*
+  - meshio 5.3.*
+  - ruff 0.16.*
+  - mypy 1.20.*
