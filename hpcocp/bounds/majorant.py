@@ -1,0 +1,112 @@
+"""Upper bounds on the dual norm of a residual, from any flux in H(div).
+
+Quantities come as arrays over three stages: as computed, widened by rounding, and widened by the
+integrator's whole allowance. Only the last is a bound; the others say where its width comes from.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp.discretisation.level import Level
+from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.fields.expression import Expr, Vector, dot, minus, transform
+from hpcocp.parallel.collective import reduced, total
+from hpcocp.quadrature.integrator import Integral, integrate
+from hpcocp.quadrature.simplices import Simplices
+
+COMPUTED, ROUNDED, SAFE = range(3)
+ACCURACY = 2e-3  # of the integrals, relative to the majorant's square
+
+
+@dataclass(frozen=True)
+class Residual:
+    """ρ(z) = (source, z) + (neumann, z)_ΓN − (A gradient, ∇z)"""
+
+    source: Expr
+    neumann: Expr
+    gradient: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Majorant:
+    """sup |ρ(z)| / |||z||| over V₀ is at most value[SAFE]."""
+
+    value: Floats  # [stage]
+    shares: Floats  # [cell]; they sum to 1
+    parts: Floats  # ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖, whose sum is the paper's majorant
+    imbalance: Floats  # [cell]: c_Ω²‖r‖² + c_Γ²‖s‖²
+
+
+def allowances(integral: Integral) -> Floats:
+    """[stage, simplex]"""
+    return np.array([np.zeros_like(integral.rounding), integral.rounding, integral.allowance])
+
+
+def majorant(level: Level, residual: Residual, flux: Flux, split: bool = True) -> Majorant:
+    """The smaller of the paper's majorant and, if `split`, of the one that splits r and s into means.
+
+    Guaranteed if `flux` is in H(div), and the level's constants are at least c_Ω and c_Γ. Collective.
+    """
+    geometry, comm, d = level.geometry, level.comm, level.dimension
+    cells, facets = geometry.cells, geometry.neumann
+    r = residual.source + flux.divergence
+    s = residual.neumann - dot(flux.field, geometry.normal) if facets.global_count else residual.neumann
+    difference = minus(flux.field, transform(geometry.conductivity, residual.gradient))
+    misfit_density = dot(difference, transform(geometry.resistivity, difference))
+
+    # The squares of the constants in ‖z − z̄‖ ≤ C |||z|||_K, on a cell and on one of its facets.
+    poincare = geometry.diameters_squared / math.pi**2
+    facet_scale = facets.measures * facets.pick(geometry.diameters_squared / cells.measures)
+    trace = facet_scale * (1 / math.pi**2 + 2 / (d * math.pi))
+
+    r_terms, (misfit_integral,) = _residual_terms(level, cells, r, poincare, level.friedrichs, 0.0, split, misfit_density)
+    misfit = np.abs(misfit_integral.values) + allowances(misfit_integral)
+    known = total(comm, misfit[COMPUTED] + r_terms.oscillation[COMPUTED])
+    s_terms, _ = _residual_terms(level, facets, s, trace, level.trace, known, split)
+
+    def on_cells(values: Floats) -> Floats:
+        return np.array([facets.per_cell(stage, len(cells)) for stage in values]) if len(facets) else np.zeros((3, 1))
+
+    local = (np.sqrt(misfit) + np.sqrt(r_terms.oscillation) + on_cells(np.sqrt(s_terms.oscillation))) ** 2
+    whole = [misfit, r_terms.whole, on_cells(s_terms.whole)]
+    forms = [whole, [local, r_terms.mean, on_cells(s_terms.mean)]] if split else [whole]
+    norms = np.sqrt(reduced(comm, [[squares.sum(axis=1) for squares in form] for form in forms]))  # [form, term, stage]
+    best = int(np.argmin(norms[..., SAFE].sum(axis=1)))
+    value = norms[best].sum(axis=0)
+    shares = np.zeros(len(cells))
+    for squares, norm in zip(forms[best], norms[best, :, SAFE], strict=True):
+        shares += squares[SAFE] / (norm * value[SAFE]) if norm > 0 else 0
+    # Rounding in A⁻¹, and in sums and roots of positive numbers.
+    value[ROUNDED:] *= 1 + ROUNDOFF * (8 * geometry.anisotropy + 64 + comm.size)
+    return Majorant(value, shares, norms[0, :, SAFE], whole[1][SAFE] + whole[2][SAFE])
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    """Squared terms [stage, simplex] of a residual r with mean r̄, local constant C and global constant c."""
+
+    oscillation: Floats  # C²‖r − r̄‖²
+    mean: Floats  # c²‖r̄‖²
+    whole: Floats  # c²‖r‖²
+
+
+def _residual_terms(
+    level: Level, simplices: Simplices, r: Expr, local: Floats, c: float, known: float, split: bool, *also: Expr
+) -> tuple[_Terms, list[Integral]]:
+    """`known` is the part of the majorant's square found so far; `also` are further parts to integrate."""
+    weight = local if split else np.full(len(simplices), c**2)
+
+    def tolerance(sizes: Floats) -> list[float]:
+        square = ACCURACY * (known + sizes[1:].sum())
+        return [ACCURACY * math.sqrt(square / ACCURACY) / c if split else np.inf, *[square] * (1 + len(also))]
+
+    integrands = [r, simplices.constants(weight, level.mesh) * r**2, *also]
+    densities = [True] + [False] * (1 + len(also))
+    plain, weighted, *others = integrate(simplices, integrands, tolerance, level.moment_degree, as_density=densities)
+    square = (np.abs(weighted.values) + allowances(weighted)) / weight
+    most, least = (np.maximum(np.abs(plain.values) + sign * allowances(plain), 0) ** 2 for sign in (1, -1))
+    oscillation = local * np.maximum(square - least / simplices.measures, 0)
+    return _Terms(oscillation, c**2 * most / simplices.measures, c**2 * square), others

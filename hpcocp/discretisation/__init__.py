@@ -1,0 +1,1 @@
+"""One level's geometry, spaces, matrices and multigrid."""

@@ -1,0 +1,82 @@
+"""Continuous Lagrange elements, with equispaced nodes in lattice order."""
+
+from functools import cache, cached_property
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.geometry import Geometry, symmetric_tensors
+from hpcocp.discretisation.unknowns import Term, Unknowns
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import Expr, polynomial
+from hpcocp.quadrature.rules import CELL_TYPES
+from hpcocp.quadrature.simplices import Simplices
+
+
+@cache
+def _stiffness_tensors(dimension: int, degree: int) -> Floats:
+    slopes = bernstein.from_nodal(dimension, degree) @ bernstein.derivatives(dimension, degree)
+    mass = bernstein.mass(dimension, degree - 1, degree - 1)
+    tensors = symmetric_tensors(np.einsum("iab,jcb->ijac", slopes @ mass, slopes))
+    return tensors.reshape(len(tensors), -1)
+
+
+class Lagrange(Unknowns):
+    def __init__(self, geometry: Geometry, degree: int) -> None:
+        mesh, dimension = geometry.mesh, geometry.dimension
+        self.geometry, self.degree = geometry, degree
+        self.nodes = bernstein.nodes(dimension, degree)
+        self.to_bernstein = bernstein.from_nodal(dimension, degree)
+        if degree == 1:
+            index_map, dofs = mesh.entities(0)
+        else:
+            element = basix.ufl.element("Lagrange", CELL_TYPES[dimension], degree, basix.LagrangeVariant.equispaced)
+            dofmap = fem.functionspace(mesh.grid, element).dofmap
+            indices = np.rint(element.basix_element.points * degree).astype(int)
+            order = np.argsort(bernstein.positions(dimension, degree, np.insert(indices, 0, 0, axis=1)))
+            index_map, dofs = dofmap.index_map, np.take(dofmap.list, order, axis=1)
+        fixed = np.zeros(dofs.shape)
+        fixed[geometry.dirichlet.functions(degree)] = 1
+        self.dimension_with_fixed = int(index_map.size_global)
+        super().__init__(mesh.comm, index_map, 1, dofs, fixed)
+
+    @property
+    def stiffness(self) -> Term:
+        return Term(self.geometry.stiffness_weights, _stiffness_tensors(self.geometry.dimension, self.degree))
+
+    @cached_property
+    def stiffness_entries(self) -> Floats:
+        return self.assembler.entries([self.stiffness])
+
+    def mass(self, cells: Simplices) -> Term:
+        reference = bernstein.mass(self.geometry.dimension, self.degree, self.degree)
+        tensor = self.to_bernstein @ reference @ self.to_bernstein.T
+        return Term(cells.measures[:, None], tensor.reshape(1, -1), cells.cells)
+
+    def act(self, term: Term, values: Floats) -> Floats:
+        """The term's element matrices times nodal values [cell, node]."""
+        assert term.tensors is not None
+        result, size = np.zeros_like(values), values.shape[1]
+        for weights, tensor in zip(term.weights.T, term.tensors, strict=True):
+            result[term.cells] += weights[:, None] * (values[term.cells] @ tensor.reshape(size, size))
+        return result
+
+    def function(self, values: Floats, boundary_mismatch: float = 0.0) -> Expr:
+        """The function with nodal values [cell, node]. It is exactly continuous, whatever the values.
+
+        It stands for a function that differs from it on Γ_D by up to `boundary_mismatch`.
+        """
+        coefficients = self.single_valued(values @ self.to_bernstein)
+        uncertainty = boundary_mismatch * np.any(self.numbers < 0, axis=1) if boundary_mismatch else None
+        return polynomial(coefficients, self.degree, uncertainty)
+
+    def nodal_values(self, coefficients: Floats) -> Floats:
+        return coefficients @ bernstein.tabulate(self.degree, self.nodes).T
+
+    def interpolate(self, expression: Expr) -> Floats:
+        """Nodal values [cell, node], with zero in place of undefined ones."""
+        values = self.geometry.cells.sample([expression], self.nodes)[0]
+        return np.where(np.isfinite(values), values, 0.0)

@@ -1,0 +1,61 @@
+"""CG with a two-level preconditioner: Chebyshev smoothing, and algebraic multigrid on linear elements."""
+
+from hpcocp.parallel.krylov import Krylov, Matrix, default_options
+from hpcocp.parallel.watch import Watch
+
+_ALGEBRAIC = {
+    2: {"strong_threshold": 0.25},
+    3: {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4},
+}
+
+
+class Multigrid(Krylov):
+    """Owns `matrix` and `coarse`, but not `prolongation`. Without those two it is algebraic throughout."""
+
+    def __init__(
+        self,
+        watch: Watch,
+        name: str,
+        dimension: int,
+        matrix: Matrix,
+        coarse: Matrix | None = None,
+        prolongation: Matrix | None = None,
+        smoothing: int = 2,
+    ) -> None:
+        super().__init__(watch, name, "cg")
+        self.matrix, self._coarse = matrix, coarse
+        self.ksp.setOperators(matrix)
+        options: dict[str, object] = {"ksp_norm_type": "natural"}
+        algebraic = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _ALGEBRAIC[dimension].items()}
+        if matrix.getSize()[0] == 0 or (coarse is not None and coarse.getSize()[0] == 0):
+            options["pc_type"] = "jacobi"
+        elif coarse is None:
+            options |= algebraic
+        else:
+            pc = self.ksp.pc
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, prolongation)
+            pc.getMGCoarseSolve().setOperators(coarse)
+            options |= {f"mg_coarse_{key}": value for key, value in algebraic.items()}
+            options |= {
+                "mg_coarse_ksp_type": "preonly",
+                "mg_levels_ksp_type": "chebyshev",
+                "mg_levels_ksp_max_it": smoothing,
+                "mg_levels_pc_type": "jacobi",
+                "mg_levels_esteig_ksp_type": "cg",
+                "mg_levels_ksp_chebyshev_esteig": "0,0.2,0,1.15",
+            }
+        with default_options(f"{name}_", options):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
+    def use_operator(self, operator: Matrix) -> None:
+        """Solve with another operator, and keep the preconditioner."""
+        self.ksp.setOperators(operator, self.matrix)
+
+    def close(self) -> None:
+        super().close()
+        self.matrix.destroy()
+        if self._coarse is not None:
+            self._coarse.destroy()

@@ -1,0 +1,101 @@
+"""Raviart-Thomas elements in a Bernstein basis. Degree 1 is the lowest.
+
+The basis functions are B(x − x_i)/|K|, with B of one degree less and x_i a corner. Those whose B does not
+vanish on facet i come first: their normal component is dB/|E| there, and zero on the other facets. So a
+field is in H(div) exactly when these coefficients are opposite on the two sides of each facet.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.discretisation.unknowns import Unknowns
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import Expr, Vector, polynomial
+from hpcocp.mesh.mesh import INTERIOR, facet_corners
+
+
+@dataclass(frozen=True)
+class Flux:
+    """A field in H(div)."""
+
+    field: Vector
+    divergence: Expr
+
+
+@cache
+def reference_basis(dimension: int, degree: int) -> tuple[Floats, Floats]:
+    """Bernstein coefficients of |K| times the basis: [function, edge, :] and its divergence [function, :]."""
+    indices = bernstein.lattice(dimension, degree - 1)
+    members = [(i, b) for i, on_facet in enumerate(bernstein.on_facets(dimension, degree - 1)) for b in on_facet]
+    members += [(i, b) for i in range(1, dimension + 1) for b in np.flatnonzero(indices[:, i])]
+    basis = np.zeros((len(members), dimension + 1, len(bernstein.lattice(dimension, degree))), dtype=int)
+    for n, (i, b) in enumerate(members):
+        for j, raised in enumerate(bernstein.neighbours(dimension, degree)[:, b]):  # x − x_i = Σ λ_j (x_j − x_i)
+            basis[n, j, raised] += indices[b, j] + 1
+            basis[n, i, raised] -= indices[b, j] + 1
+    divergence = np.einsum("nib,ibc->nc", basis[:, 1:], bernstein.derivatives(dimension, degree))
+    return basis[:, 1:] / degree, divergence / degree
+
+
+class Traces(Unknowns):
+    """Polynomials on each facet, numbered alike from both sides, and fixed on Γ_D."""
+
+    def __init__(self, geometry: Geometry, degree: int) -> None:
+        mesh, dimension = geometry.mesh, geometry.dimension
+        index_map, facets = mesh.entities(dimension - 1)
+        indices = bernstein.lattice(dimension - 1, degree)
+        # Both sides order a facet's corners by their global numbers.
+        pairs = list(itertools.combinations(range(dimension), 2))
+        table = np.zeros((2 ** len(pairs), len(indices)), dtype=np.intp)
+        for ranks in itertools.permutations(range(dimension)):
+            code = sum(2**n * (ranks[i] > ranks[j]) for n, (i, j) in enumerate(pairs))
+            table[code] = bernstein.positions(dimension - 1, degree, indices[:, np.argsort(ranks)])
+        numbers, corners = mesh.corner_numbers(), facet_corners(dimension)
+        codes = sum(2**n * (numbers[:, corners[:, i]] > numbers[:, corners[:, j]]) for n, (i, j) in enumerate(pairs))
+        dofs = facets[..., None] * len(indices) + np.take(table, codes, axis=0)
+        fixed = np.zeros(dofs.shape)
+        fixed[geometry.dirichlet.cells, geometry.dirichlet.facets] = 1
+        self.per_facet = len(indices)
+        shape = (len(dofs), (dimension + 1) * len(indices))
+        super().__init__(mesh.comm, index_map, len(indices), dofs.reshape(shape), fixed.reshape(shape))
+
+
+class RaviartThomas:
+    def __init__(self, geometry: Geometry, degree: int) -> None:
+        self.geometry, self.degree = geometry, degree
+        self.traces = Traces(geometry, degree - 1)
+        self.basis, self.divergence = reference_basis(geometry.dimension, degree)
+        self.facet_functions = self.traces.dofs.shape[1]
+
+    @property
+    def dimension_with_fixed(self) -> int:
+        mesh = self.geometry.mesh
+        facets = mesh.entities(mesh.dimension - 1)[0].size_global
+        return int(facets * self.traces.per_facet + mesh.global_cells * (len(self.basis) - self.facet_functions))
+
+    def function(self, coefficients: Floats) -> Flux:
+        """The field with coefficients [cell, function], averaged across facets to lie in H(div). Collective."""
+        geometry, traces = self.geometry, self.traces
+        outflow = coefficients[:, : self.facet_functions]
+        inside = np.repeat(geometry.mesh.boundaries.labels == INTERIOR, traces.per_facet, axis=1)
+        averaged = np.array(coefficients.T, order="C")
+        averaged[: self.facet_functions] -= (0.5 * traces.summed(outflow)[traces.dofs] * inside).T
+        averaged /= geometry.cells.measures
+
+        noise = ROUNDOFF * (8 + 4 * geometry.cells.conditioning) * np.abs(averaged).max(axis=0)
+        along_edges = self.basis.transpose(1, 2, 0) @ averaged
+        field = tuple(
+            polynomial(
+                np.ascontiguousarray(np.einsum("ibc,ic->bc", along_edges, edges).T),
+                self.degree,
+                noise * np.abs(self.basis).sum(axis=0).max() * np.abs(edges).sum(axis=0),
+            )
+            for edges in geometry.edges.transpose(1, 0, 2)
+        )
+        divergence_noise = noise * np.abs(self.divergence).sum(axis=0).max()
+        return Flux(field, polynomial(averaged.T @ self.divergence, self.degree - 1, divergence_noise))

@@ -1,0 +1,130 @@
+"""Distributed unknowns, and the assembly of vectors and matrices from cells. All collective.
+
+A vector is a numpy array of this rank's free unknowns.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import la
+from petsc4py import PETSc
+
+from hpcocp import kernels
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.exchange import Route, offsets
+from hpcocp.parallel.krylov import Matrix
+
+_CHUNK = 1 << 16  # matrix entries made at a time, so that they stay in cache
+
+
+class Term(NamedTuple):
+    """Element matrices weights @ tensors on some cells; without tensors, the weights themselves."""
+
+    weights: Floats
+    tensors: Floats | None = None
+    cells: Integers | slice = slice(None)
+
+
+class Unknowns:
+    def __init__(self, comm: Comm, index_map: Any, block: int, dofs: Integers, fixed: Mask) -> None:
+        """`dofs` [cell, function] are local; `fixed` marks those that this rank knows to be on Γ_D."""
+        self.comm, self.dofs = comm, dofs.astype(np.intp)
+        self._local = la.vector(index_map, block)
+        self._owned = index_map.size_local * block
+        self._free = np.flatnonzero(self.summed(fixed)[: self._owned] == 0)
+        self.size = len(self._free)
+        self._starts = offsets(comm, self.size)
+        self.global_size = int(self._starts[-1])
+        first = self._starts[comm.rank]
+        self.numbers = self.gather(np.arange(first + 1, first + 1 + self.size)).astype(np.int64) - 1  # −1 if fixed
+
+    def summed(self, values: Any) -> Floats:
+        """For each local unknown, fixed ones too, the sum of values [cell, function] over all cells."""
+        self._accumulate(values)
+        self._local.scatter_forward()
+        return self._local.array.copy()
+
+    def _accumulate(self, values: Any) -> None:
+        self._local.array[:] = np.bincount(self.dofs.ravel(), values.ravel(), len(self._local.array))
+        self._local.scatter_reverse(la.InsertMode.add)
+
+    def assemble(self, values: Floats) -> Floats:
+        self._accumulate(values)
+        return self._local.array[self._free]
+
+    def gather(self, vector: Any) -> Floats:
+        """Values [cell, function], zero where fixed."""
+        self._local.array[:] = 0
+        self._local.array[self._free] = vector
+        self._local.scatter_forward()
+        return self._local.array[self.dofs]
+
+    def single_valued(self, values: Floats) -> Floats:
+        """Give each unknown, in all its cells, the value that it has in one of them."""
+        self._local.array[self.dofs] = values
+        self._local.scatter_forward()
+        return self._local.array[self.dofs]
+
+    def free_values(self, values: Floats) -> Floats:
+        """The inverse of `gather`."""
+        self._local.array[self.dofs] = values
+        return self._local.array[self._free]
+
+    @cached_property
+    def assembler(self) -> "Assembler":
+        return Assembler(self.comm, self.numbers, self._starts)
+
+    def prolongation(self, coarse: "Unknowns", table: Floats) -> Matrix:
+        """The matrix that is `table` [function, coarse function] on every cell."""
+        places = np.empty(len(self._local.array), dtype=np.intp)
+        places[self.dofs.ravel()] = np.arange(self.dofs.size)
+        cells, functions = np.divmod(places[self._free], self.dofs.shape[1])
+        columns, values = np.take(coarse.numbers.astype(PETSc.IntType), cells, axis=0), np.take(table, functions, axis=0)
+        kept = (columns >= 0) & (values != 0)
+        rows = np.concatenate([[0], np.cumsum(kept.ravel())[table.shape[1] - 1 :: table.shape[1]]])
+        sizes = ((self.size, self.global_size), (coarse.size, coarse.global_size))
+        return PETSc.Mat().createAIJ(sizes, csr=(rows.astype(PETSc.IntType), columns[kept], values[kept]), comm=self.comm)
+
+
+class Assembler:
+    """Each rank builds its own rows. It is sent the element matrices of other ranks' cells that touch them."""
+
+    def __init__(self, comm: Comm, numbers: Integers, starts: Integers) -> None:
+        first, last = starts[comm.rank : comm.rank + 2]
+        self._comm, self._sizes = comm, (int(last - first), int(starts[-1]))
+        cells, functions = np.nonzero((numbers >= last) | ((numbers >= 0) & (numbers < first)))
+        owners = np.searchsorted(starts, numbers[cells, functions], side="right") - 1
+        sent_cells, destinations = np.divmod(np.unique(cells * comm.size + owners), comm.size)
+        shared, self._sent = np.unique(sent_cells, return_inverse=True)
+        self._route = Route(comm, destinations)
+
+        received = self._route.send(numbers[sent_cells])
+        offsets, columns, slots = kernels.pattern(np.concatenate([numbers, received]), first, last - first)
+        self._offsets, self._columns = offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+        width = numbers.shape[1]
+        self._slots, self._received_slots = np.split(slots.reshape(-1, width**2), [len(numbers)])
+        # Other ranks' rows gather in a buffer behind the matrix's own entries.
+        self._buffer_shape = (len(shared), width**2)
+        buffer = len(columns) + np.arange(len(shared) * width**2).reshape(-1, width, width)
+        self._slots.reshape(-1, width, width)[cells, functions] = buffer[np.searchsorted(shared, cells), functions]
+
+    def entries(self, terms: Iterable[Term]) -> Floats:
+        """The stored entries of the sum of the terms."""
+        count = len(self._columns)
+        values = np.zeros(count + self._buffer_shape[0] * self._buffer_shape[1])
+        step = max(_CHUNK // self._buffer_shape[1], 1)
+        for weights, tensors, cells in terms:
+            for start in range(0, len(weights), step):
+                part = slice(start, start + step)
+                slots = self._slots[part] if isinstance(cells, slice) else self._slots[cells[part]]
+                kernels.scatter_add(slots, weights[part] if tensors is None else weights[part] @ tensors, values)
+        received = self._route.send(values[count:].reshape(self._buffer_shape)[self._sent])
+        kernels.scatter_add(self._received_slots, received, values)
+        return values[:count]
+
+    def matrix(self, entries: Floats) -> Matrix:
+        csr = (self._offsets, self._columns, entries)
+        return PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=csr, comm=self._comm)

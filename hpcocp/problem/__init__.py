@@ -1,0 +1,1 @@
+"""The immutable statement of a problem, and the checks that it is well posed."""

@@ -1,0 +1,137 @@
+"""The flux that minimises the majorant, by hybridised Raviart-Thomas elements. All collective.
+
+It minimises ‖τ − AG‖²_{A⁻¹} + ‖r₀ + div τ‖²/c + ‖s₀ − τ·n‖²_ΓN/c_N. With the compliances c and c_N
+zero, the two residuals have no moments at all. Broken τ, a cell multiplier u and a facet multiplier λ solve
+
+    (A⁻¹τ, ξ) + (u, div ξ) − ⟨λ, ξ·n⟩ = (G, ξ),   div τ − c u = −r₀,   Σ τ·n + c_N λ = s₀
+
+weakly. Each cell eliminates τ and u. Since u and λ approximate the state's error, zero is a good start.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hpcocp import kernels
+from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp.discretisation.geometry import symmetric_tensors
+from hpcocp.discretisation.level import Level, Load
+from hpcocp.discretisation.multigrid import Multigrid
+from hpcocp.discretisation.raviart_thomas import Flux, reference_basis
+from hpcocp.discretisation.unknowns import Term
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import Expr
+from hpcocp.parallel.collective import reduced
+from hpcocp.parallel.krylov import product
+
+
+@dataclass(frozen=True, eq=False)
+class _Element:
+    tensors: Floats  # [term, i, j] over (τ, u, λ): the metric's entries, the compliance, and the constraints
+    coupling: Floats  # [λ, τ on facets]
+    orthonormal: Floats  # λ's basis on one facet, from the Bernstein basis
+    from_linear: Floats  # [λ, corner]: the projection of a linear function's trace
+
+
+@cache
+def _element(dimension: int, degree: int) -> _Element:
+    basis, divergence = reference_basis(dimension, degree)
+    # The symmetric square root commutes with renumbering the facet's corners, and keeps constants constant.
+    facet_mass = bernstein.mass(dimension - 1, degree - 1, degree - 1)
+    values, vectors = np.linalg.eigh(facet_mass)
+    orthonormal = vectors / np.sqrt(values) @ vectors.T
+    coupling = np.kron(np.eye(dimension + 1), dimension * orthonormal @ facet_mass)
+    linear = orthonormal @ bernstein.mass(dimension - 1, degree - 1, 1)
+    from_linear = np.concatenate([np.insert(linear, i, 0, axis=1) for i in range(dimension + 1)])
+
+    masses = symmetric_tensors(np.einsum("mib,njb->ijmn", basis @ bernstein.mass(dimension, degree, degree), basis))
+    cell_mass = bernstein.mass(dimension, degree - 1, degree - 1)
+    n, m = len(basis), len(basis) + len(cell_mass)
+    tensors = np.zeros((len(masses) + 2, m + len(coupling), m + len(coupling)))
+    tensors[:-2, :n, :n] = masses
+    tensors[-2, n:m, n:m] = -cell_mass
+    tensors[-1, n:m, :n] = cell_mass @ divergence.T  # the kernel reads the lower triangle only
+    tensors[-1, m:, : len(coupling)] = coupling
+    return _Element(tensors, coupling, orthonormal, np.where(np.abs(from_linear) < 1e-12, 0, from_linear))
+
+
+class FluxSolver:
+    def __init__(self, level: Level, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0) -> None:
+        with level.watch.phase("flux"):
+            self._level, self._space = level, level.fluxes
+            geometry, traces = level.geometry, level.fluxes.traces
+            self._element = element = _element(level.dimension, self._space.degree)
+            measures = geometry.cells.measures
+            self._weights = np.column_stack([*(geometry.metric / measures), compliance * measures, np.ones(len(measures))])
+            size = len(element.coupling)
+            self._cell_tensors = np.ascontiguousarray(element.tensors[:, :-size, :-size])
+
+            condensed = np.empty((len(measures), size, size))
+            kernels.condense_cells(element.tensors, self._weights, condensed)
+            condensed *= -1
+            self._on_neumann = np.asarray(geometry.neumann.cells)[:, None], np.arange(size).reshape(level.dimension + 1, -1)[geometry.neumann.facets]
+            condensed[*self._on_neumann, self._on_neumann[1]] += neumann_compliance * geometry.neumann.measures[:, None]
+            flat = condensed.reshape(len(measures), size**2)
+            matrix = traces.assembler.matrix(traces.assembler.entries([Term(flat)]))
+            on_linear = Term(flat, np.kron(element.from_linear, element.from_linear))
+            coarse = level.linear.assembler.matrix(level.linear.assembler.entries([on_linear]))
+            del condensed, flat, on_linear, traces.assembler
+            self._prolongation = traces.prolongation(level.linear, element.from_linear)
+            self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
+            # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖.
+            self._imbalance_weights = traces.assemble(np.repeat((level.friedrichs**2 / 4 / measures)[:, None], size, axis=1))
+
+    def close(self) -> None:
+        self._solver.close()
+        self._prolongation.destroy()
+
+    def solve(self, load: Load, potential: Expr, extra: Floats | None = None, accuracy: float = 5e-3) -> Flux:
+        """`load` holds r₀ and s₀. G is the gradient of the polynomial `potential`, plus a field with moments `extra`.
+
+        The solve's error adds about `accuracy` to the majorant, relatively.
+        """
+        level, space, element = self._level, self._space, self._element
+        with level.watch.phase("flux"):
+            size = len(element.coupling)
+            data = np.concatenate([self._tested(potential, extra), -level.lowered(load.cells, space.degree - 1)], axis=1)
+            outflow = self._solve_cells(data.copy())[:, :size] @ element.coupling.T
+            scale = np.abs(space.traces.assemble(np.abs(outflow)))
+            outflow[self._on_neumann] -= level.lowered(load.facets, space.degree - 1, True) @ element.orthonormal
+            multiplier = self._solve_facets(-space.traces.assemble(outflow), scale, accuracy)
+            data[:, :size] += space.traces.gather(multiplier) @ element.coupling
+            return space.function(self._solve_cells(data)[:, : len(space.basis)])
+
+    def _tested(self, potential: Expr, extra: Floats | None) -> Floats:
+        """(G, ξ) for the basis functions ξ."""
+        level, space, d = self._level, self._space, self._level.dimension
+        result = np.zeros((level.mesh.local_cells, len(space.basis)))
+        if not potential.is_constant:
+            coefficients, degree = potential.data.coefficients, potential.data.degree
+            slopes = bernstein.derivatives(d, degree) @ bernstein.mass(d, degree - 1, space.degree)
+            result += (coefficients - coefficients[:, :1]) @ np.einsum("iab,nib->an", slopes, space.basis)
+        if extra is not None:
+            edges = level.geometry.edges / level.geometry.cells.measures
+            along = np.einsum("iac,acb->icb", edges, level.lowered(extra, space.degree))
+            result += np.sum(along @ space.basis.transpose(1, 2, 0), axis=0)
+        return result
+
+    def _solve_cells(self, vectors: Floats) -> Floats:
+        kernels.solve_cells(self._cell_tensors, self._weights, vectors)
+        return vectors
+
+    def _solve_facets(self, jumps: Floats, scale: Floats, accuracy: float) -> Floats:
+        """Iterate until the imbalance that is left no longer moves the majorant, or is rounding."""
+        comm, weights = self._level.comm, self._imbalance_weights
+        multiplier, residual = np.zeros_like(jumps), jumps
+        floor = ROUNDOFF * math.sqrt(reduced(comm, weights @ scale**2))
+        tolerance = 1e-2 * self._level.mesh.global_cells ** (-1 / self._level.dimension) * accuracy / 5e-3 / 4
+        for _ in range(4):
+            multiplier += self._solver.solve(residual, tolerance)
+            residual = jumps - product(comm, self._solver.matrix, multiplier)
+            imbalance, energy = np.sqrt(np.abs(reduced(comm, [weights @ residual**2, multiplier @ jumps])))
+            if imbalance <= max(accuracy * energy, floor):
+                break
+            tolerance = max(0.3 * max(accuracy * energy, floor) / imbalance, 1e-10)
+        return multiplier
