@@ -1,0 +1,5 @@
+import sys
+
+from hpcocp.cli import main
+
+sys.exit(main())

@@ -1,0 +1,122 @@
+"""The public functions. Each is collective over its communicator, and raises the same error on all ranks."""
+
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from hpcocp.adaptivity import methods
+from hpcocp.case import document
+from hpcocp.case.builder import build
+from hpcocp.case.given_control import given_control
+from hpcocp.errors import InputError
+from hpcocp.mesh.imported import from_dolfinx
+from hpcocp.output import store
+from hpcocp.output.result import Result
+from hpcocp.parallel.collective import Comm, on_root
+from hpcocp.problem.problem import Problem
+from hpcocp.run import OnLevel, Run
+
+PathLike = str | os.PathLike[str]
+
+
+def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, comm: Comm | None = None) -> Problem:
+    """Read and check a case file, or the built-in case of that name.
+
+    `overrides` maps keys such as "solver.degree" to values, as --set does; None removes a key.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    path = on_root(comm, lambda: document.locate(os.fspath(case)))
+    values = document.overridden(on_root(comm, lambda: document.read(path)), overrides or {})
+    return build(comm, values, os.fspath(case), path.parent)
+
+
+def build_problem(
+    case: Mapping[str, Any],
+    *,
+    mesh: Any = None,
+    cell_tags: Any = None,
+    facet_tags: Any = None,
+    comm: Comm | None = None,
+) -> Problem:
+    """Check a case that is given as nested dictionaries, with the sections and keys of a case file.
+
+    A dolfinx `mesh` takes the place of the "mesh" section, and the values of its MeshTags are the ids of
+    physical groups. `comm` is by default that mesh's communicator, or else MPI.COMM_WORLD.
+    """
+    if mesh is None and (cell_tags is not None or facet_tags is not None):
+        raise InputError("cell_tags and facet_tags need their mesh")
+    if comm is None:
+        # A mesh frees its own communicator, which a result may outlive.
+        same = mesh is None or MPI.Comm.Compare(mesh.comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
+        comm = MPI.COMM_WORLD if same else MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm.Dup()
+    elif mesh is not None and MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("comm must have the same ranks as the mesh's communicator")
+    raw = None if mesh is None else from_dolfinx(mesh, cell_tags, facet_tags)
+    return build(comm, document.plain(case), "case", Path(), raw)
+
+
+def _problem(problem: Problem | PathLike, comm: Comm | None) -> Problem:
+    if not isinstance(problem, Problem):
+        return load_problem(problem, comm=comm)
+    if comm is not None and MPI.Comm.Compare(problem.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("the problem was built on another communicator")
+    return problem
+
+
+def solve(
+    problem: Problem | PathLike,
+    *,
+    out: PathLike | None = None,
+    resume: bool = False,
+    force: bool = False,
+    on_level: OnLevel | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    comm: Comm | None = None,
+) -> Result:
+    """The optimal control, with an interval that holds the optimal cost.
+
+    Files are written only if `out` names a folder. One that holds a run needs `resume` or `force`.
+    `on_level` gets each level's entry of the history, on every rank. The run ends soon after
+    `should_stop` returns true on any rank.
+    """
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder of the run")
+    with Run(_problem(problem, comm), "solve", should_stop) as run:
+        if out is not None:
+            run.open(Path(out), resume, force)
+        return run.execute(methods.optimise, {}, on_level)
+
+
+def certify(
+    problem: Problem | PathLike,
+    control: Any,
+    *,
+    project: bool = False,
+    field: str | None = None,
+    out: PathLike | None = None,
+    force: bool = False,
+    on_level: OnLevel | None = None,
+    should_stop: Callable[[], bool] | None = None,
+    comm: Comm | None = None,
+) -> Result:
+    """Intervals for the cost of a given control, and for its excess over the optimal cost.
+
+    `control` is an expression, a VTU or XDMF file (`field` names one of several), a dolfinx Function, or
+    a function from points [axis, point] to values. The last is assumed to have no feature that samples
+    miss. An inadmissible control is refused unless `project` is set. The rest is as for `solve`.
+    """
+    problem = _problem(problem, comm)
+    with Run(problem, "certify", should_stop) as run:
+        given = given_control(problem, control, field, project)
+        if out is not None:
+            run.open(Path(out), False, force)
+        return run.execute(partial(methods.certify, given), given.data, on_level)
+
+
+def load_result(path: PathLike, *, comm: Comm | None = None) -> Result:
+    """The result in a run's folder, on any number of ranks."""
+    return store.load(MPI.COMM_WORLD if comm is None else comm, Path(path))

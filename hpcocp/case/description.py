@@ -1,0 +1,57 @@
+"""What a problem would solve, in words."""
+
+import numpy as np
+
+from hpcocp.mesh.mesh import INTERIOR
+from hpcocp.mesh.refinement import count_unknowns
+from hpcocp.parallel.collective import reduced
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.problem import EnergyTracking, L2Tracking, Problem
+from hpcocp.quadrature.simplices import Simplices
+
+
+def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
+    """The measure of each label. Collective."""
+    parts = problem.mesh.boundaries if on_facets else problem.mesh.regions
+    simplices = Simplices.of(problem.mesh, Watch(problem.comm), parts.labels != INTERIOR)
+    return reduced(problem.comm, np.bincount(simplices.pick(parts.labels), simplices.measures, parts.count).astype(float))
+
+
+def describe_problem(problem: Problem) -> list[str]:
+    """Collective."""
+    mesh, settings, control, tracking = problem.mesh, problem.settings, problem.control, problem.tracking
+    kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
+    lines = [f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, settings.degree)} unknowns at degree {settings.degree}."]
+    for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
+        measures, sets = set_measures(problem, on_facets), dict(parts.named)
+        if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):
+            sets["(in no named set)"] = rest
+        lines.append(f"{title}, with their {('length', 'area', 'volume')[mesh.dimension - 1 - on_facets]}:")
+        width = max(map(len, sets))
+        for name, labels in sets.items():
+            roles = _roles(problem, labels, on_facets) if labels else ["empty" + ", or inside the domain" * on_facets]
+            lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
+
+    constraints = ["a box"] * control.has_box + [f"a ball of radius {control.radius or 0:g}"] * (control.radius is not None)
+    place = "on the boundary" if control.support.on_facets else "distributed"
+    lines.append(f"Control: {place}, {'within ' + ' and '.join(constraints) if constraints else 'without constraints'}.")
+    cost = "energy tracking" if isinstance(tracking, EnergyTracking) else "L² tracking" if isinstance(tracking, L2Tracking) else "flux tracking"
+    if cost == "flux tracking" and not isinstance(problem.case["cost"]["target"], list):
+        cost = "energy tracking, solved as flux tracking because the target misses the Dirichlet data"
+    lines.append(f"Cost: {cost}, with α = {', '.join(f'{a:g}' for a in sorted({a.value for a in control.alpha.values}))}.")
+    goals = [f"{value:g}{unit}" for value, unit in ((settings.tolerance, " of the cost"), (settings.absolute_tolerance, "")) if value]
+    plan = f"{settings.refinement} refinement to a gap of {' or '.join(goals)}, within {settings.max_dofs} unknowns"
+    return [*lines, f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}."]
+
+
+def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[str]:
+    roles = {}
+    if on_facets:
+        held, given = problem.state.held.labels, problem.state.neumann.values
+        insulated = frozenset(i for i in labels - held if given[i].is_constant and given[i].value == 0)
+        roles = {"Dirichlet": held, "Neumann": labels - held - insulated, "Neumann 0 (insulated)": insulated}
+    elif isinstance(problem.tracking, L2Tracking):
+        roles["observed"] = problem.tracking.observed.labels
+    if problem.control.support.on_facets == on_facets:
+        roles["control"] = problem.control.support.labels
+    return [role if labels <= members else f"partly {role}" for role, members in roles.items() if labels & members]

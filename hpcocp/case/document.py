@@ -1,0 +1,96 @@
+"""The text of a case: finding it, reading its TOML, and applying overrides."""
+
+import re
+import tomllib
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcocp import examples
+from hpcocp.errors import InputError
+from hpcocp.fields.parser import suggestion
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 8  # of tables and lists
+
+
+def locate(case: str | Path) -> Path:
+    """A file, or else the built-in case of that name."""
+    path = Path(case)
+    if path.is_file():
+        return path
+    if str(case) in examples.names():
+        return examples.path(str(case))
+    if path.exists():
+        raise InputError(f"{case}: this is not a regular file")
+    raise InputError(f"{case}: there is no such file or built-in case{suggestion(path.stem, examples.names())}")
+
+
+def read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+        if len(raw) > MAX_BYTES:
+            raise InputError(f"a case file may have at most {MAX_BYTES} bytes")
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        return plain(tomllib.loads(re.sub("\r\n?", "\n", text)))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}: line {line} is not UTF-8; save the file in that encoding") from None
+    except RecursionError:
+        raise InputError(f"{path}: tables and lists may be nested at most {MAX_DEPTH} deep") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except ValueError as error:
+        raise InputError(f"{path}: this is not valid TOML: {error}") from None
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A copy made of JSON's types. Keys get one spelling of their accents."""
+    if depth > MAX_DEPTH:
+        raise InputError(f"tables and lists may be nested at most {MAX_DEPTH} deep")
+    if isinstance(value, Mapping):
+        return {unicodedata.normalize("NFC", str(key)): plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist(), depth)
+    if isinstance(value, list | tuple):
+        return [plain(item, depth + 1) for item in value]
+    return value if value is None or isinstance(value, bool | int | float | str) else str(value)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """`section.key=VALUE`, where VALUE is TOML, or else a bare string."""
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--set {text}: expected section.key=VALUE")
+    try:
+        parsed = tomllib.loads(f"value = {value}")
+        return key.strip(), parsed["value"] if len(parsed) == 1 else value
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy with the dotted keys set; None removes a key."""
+    result = plain(document)
+    for key, value in plain(overrides).items():
+        *tables, last = key.split(".", 2)
+        if not tables:
+            raise InputError(f"override {key}: expected a key of the form section.key")
+        table = result
+        for name in tables:
+            inner = table.setdefault(name, {})
+            # One part of a table can be set where the case gives a single value for all.
+            table[name] = table = inner if isinstance(inner, dict) else {"default": inner}
+        if key == "mesh.file":
+            for replaced in ("shape", "cells", "size"):
+                table.pop(replaced, None)
+        table[last] = value
+        if value is None:
+            del table[last]
+    return result

@@ -1,0 +1,101 @@
+"""The `[mesh]` section of a case. All collective."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from hpcocp.case.gmsh import read_gmsh
+from hpcocp.case.values import Reader, choice, text
+from hpcocp.case.xdmf import read_xdmf_mesh
+from hpcocp.errors import InputError
+from hpcocp.mesh.imported import RawMesh
+from hpcocp.mesh.shapes import DIMENSIONS, NOTCHES, Shape
+from hpcocp.parallel.collective import Comm, collectively, on_root
+
+MAX_CELLS_PER_RANK = 20_000_000
+BYTES_PER_UNKNOWN = 600  # less than any run needs: this refuses only what cannot fit
+MAX_MESH_BYTES = 2**32
+_COARSE_BOXES = 200  # in the first mesh tried for the constants
+
+
+def read_shape_name(reader: Reader) -> str | None:
+    """None for a mesh from elsewhere."""
+    section = reader.section("mesh")
+    if "file" in section:
+        for key in {"shape", "cells", "size"} & set(section):
+            reader.note(f"mesh.{key}", "this describes a built-in shape, but mesh.file is given")
+        return None
+    if "facets" in section:
+        reader.note("mesh.facets", "this goes with an XDMF mesh.file")
+    if "shape" not in section:
+        reader.note("mesh", "a shape or a file is required")
+    return reader.get("mesh.shape", choice(*DIMENSIONS))
+
+
+def read_shape(reader: Reader, name: str, degree: int, comm: Comm) -> Shape | None:
+    if name in NOTCHES and "size" in reader.section("mesh"):
+        reader.note("mesh.size", f"the shape {name} has a fixed size")
+    size = reader.get("mesh.size", reader.per_axis(reader.positive), 1)
+    cells = reader.get("mesh.cells", reader.per_axis(reader.integer(1, 10**9)), required=True)
+    if cells is None or size is None:
+        return None
+    shape = Shape(name, cells, size)
+    steps = [length / count for length, count in zip(size, cells, strict=True)]
+    if name in NOTCHES and any(count % 2 for count in cells):
+        reader.note("mesh.cells", f"the shape {name} needs an even number of cells per axis")
+    elif max(steps) > 1e6 * min(steps) or not 1e-30 < min(size) <= max(size) < 1e30:
+        reader.note("mesh.size", "cells may be at most a million times longer than wide, and sizes lie between 1e-30 and 1e30")
+    elif reader.attempt("mesh.cells", lambda: require_room(comm, shape.simplices, len(cells), degree)):
+        return shape
+    return None
+
+
+def require_room(comm: Comm, cells: int, dimension: int, degree: int) -> bool:
+    if cells > MAX_CELLS_PER_RANK * comm.size:
+        raise InputError(f"{cells:.3g} cells are too many for {comm.size} rank(s); the limit is {MAX_CELLS_PER_RANK:,} per rank")
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = BYTES_PER_UNKNOWN * cells * degree**dimension / math.factorial(dimension) * node.size / comm.size
+    node.Free()
+    with collectively(comm):
+        if needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
+            raise InputError(f"{cells:.3g} cells of degree {degree} need over {needed / 1e9:.0f} GB on a node that has {memory / 1e9:.0f}")
+    return True
+
+
+def read_mesh_file(reader: Reader, folder: Path, comm: Comm) -> RawMesh | None:
+    def existing(value: object) -> Path:
+        path = folder / os.path.expanduser(text(value))
+        if not on_root(comm, lambda: os.path.isfile(path)):
+            raise InputError(f"there is no file {path}")
+        return path
+
+    path, facets = reader.get("mesh.file", existing), reader.get("mesh.facets", existing)
+
+    def read() -> RawMesh | None:
+        if path is None:
+            return None
+        if path.suffix.lower() in (".xdmf", ".xmf"):
+            return read_xdmf_mesh(comm, path, facets)
+        if facets is not None:
+            raise InputError("mesh.facets goes with an XDMF file only")
+        if on_root(comm, lambda: path.stat().st_size) > MAX_MESH_BYTES:
+            raise InputError(f"{path.name}: a Gmsh file may have at most 4 GiB; convert it to XDMF, which is read in parallel")
+        return read_gmsh(comm, path)
+
+    return reader.attempt("mesh.file", read)
+
+
+def coarser_shapes(shape: Shape, most: int) -> Iterator[Shape]:
+    """Meshes of the same shape with at most `most` simplices: one of nearly square cells, then divisors of the given one."""
+    dimension, step = len(shape.cells), 2 if shape.name in NOTCHES else 1
+    side = min((math.prod(shape.size) / _COARSE_BOXES) ** (1 / dimension), min(shape.size) / 2)
+    even = [step * max(round(length / side / step), 1) for length in shape.size]
+    common = math.gcd(*shape.cells) // step
+    divided = [[count // factor for count in shape.cells] for factor in range(min(common, 10**4), 0, -1) if common % factor == 0]
+    for cells in [even, *divided]:
+        if (coarse := replace(shape, cells=cells)).simplices <= most:
+            yield coarse

@@ -1,0 +1,132 @@
+"""Named sets of cells and facets, and the tables that give a value to each. All collective."""
+
+import unicodedata
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcocp.arrays import Mask
+from hpcocp.case.values import Reader, Reported, describe
+from hpcocp.errors import InputError
+from hpcocp.fields.expression import Expr
+from hpcocp.fields.parser import is_condition, suggestion
+from hpcocp.mesh.mesh import INTERIOR, Mesh, Parts
+from hpcocp.parallel.collective import anywhere
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.problem import Subset
+from hpcocp.quadrature.integrator import integrate
+from hpcocp.quadrature.simplices import Simplices
+
+T = TypeVar("T")
+# The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.
+_SLIVER = {False: 1e-6, True: 1e-4}
+
+
+class Sets:
+    """Without a mesh, as when its file was refused, values are still read but names are not looked up."""
+
+    def __init__(self, reader: Reader, mesh: Mesh | None) -> None:
+        self._reader, self.mesh = reader, mesh
+        self._broken: set[str] = set()
+
+    def define(self) -> None:
+        for section, on_facets in (("regions", False), ("boundaries", True)):
+            for name in self._reader.section(section):
+                added = self._reader.get(f"{section}.{name}", partial(self._with_set, name, on_facets))
+                self.mesh = added or self.mesh
+                self._broken |= set() if added else {name}
+
+    def _parts(self, on_facets: bool) -> Parts:
+        if self.mesh is None:
+            raise Reported
+        return self.mesh.boundaries if on_facets else self.mesh.regions
+
+    def _with_set(self, name: str, on_facets: bool, value: Any) -> Mesh:
+        by_name = not isinstance(value, str) or value.strip().isdigit() or self.knows(value, on_facets)
+        condition = None if by_name else self._reader.expression(value)
+        parts = self._parts(on_facets)
+        assert self.mesh is not None
+        if name == "default" or name in parts.named:
+            raise InputError("this name is taken, by the mesh or as a built-in one")
+        members = parts.mask(self.subset(value, on_facets).labels) if condition is None else self._where(condition, on_facets)
+        return self.mesh.with_boundary(name, members) if on_facets else self.mesh.with_region(name, members)
+
+    def _where(self, condition: Expr, on_facets: bool) -> Mask:
+        assert self.mesh is not None
+        if not is_condition(condition):
+            raise InputError("expected a condition, such as x < 0.5, or a list of physical groups")
+        members = self._parts(on_facets).labels != INTERIOR
+        simplices = Simplices.of(self.mesh, Watch(self.mesh.comm), members)
+        (inside,) = integrate(simplices, [condition], lambda sizes: 1e-8 * sizes / simplices.global_count, 1)
+        share = inside.values / simplices.measures
+        cut = np.minimum(share, 1 - share)
+        if anywhere(self.mesh.comm, cut > _SLIVER[on_facets]):
+            kind = "facet" if on_facets else "cell"
+            raise InputError(f"the condition cuts through the {kind} at {simplices.place_of_largest(cut)}; it must follow the mesh")
+        members[simplices.cells if simplices.facets is None else (simplices.cells, simplices.facets)] = share > 0.5
+        if not anywhere(self.mesh.comm, members):
+            raise InputError(f"the condition holds on no {'boundary facet' if on_facets else 'cell'}")
+        return members
+
+    def knows(self, name: Any, on_facets: bool) -> bool:
+        return self.mesh is not None and _spelled(name) in self._parts(on_facets).named
+
+    def subset(self, names: Any, on_facets: bool) -> Subset:
+        """The union of one or several sets, given by name or by the id of a physical group."""
+        listed = names if isinstance(names, list) else [names]
+        if not listed or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in listed):
+            raise InputError(f"expected a name, an id, or a list of them, not {describe(names) if listed else 'an empty list'}")
+        named, labels = self._parts(on_facets).named, frozenset[int]()
+        kind, other = ("boundary part", "region") if on_facets else ("region", "boundary part")
+        for name in map(_spelled, listed):
+            if name in self._broken:
+                raise Reported
+            if name not in named:
+                hint = f"; that is a {other}" if self.knows(name, not on_facets) else suggestion(name, named)
+                raise InputError(f"there is no {kind} {describe(name)}{hint}")
+            if not named[name]:
+                raise InputError(f"the {kind} {name!r} is empty" + ": none of its facets is on the boundary" * on_facets)
+            labels |= named[name]
+        return Subset(labels, on_facets)
+
+    def table(self, key: str, value: Any, read: Callable[[Any], T], on_facets: bool) -> tuple[dict[int, T], T | None]:
+        """The values by label, and the default. A single value is the default."""
+        if not isinstance(value, dict):
+            return {}, read(value)
+        found: dict[int, tuple[str, T]] = {}
+        default, failed = None, False
+        for name, item in value.items():
+            entry = self._reader.attempt(f"{key}.{name}", partial(read, item))
+            subset = Subset(frozenset()) if name == "default" else self._reader.attempt(key, partial(self.subset, name, on_facets))
+            if entry is None or subset is None:
+                failed = True
+                continue
+            default = entry if name == "default" else default
+            for label in subset.labels:
+                other, earlier = found.setdefault(label, (name, entry))
+                if earlier is not entry and not (isinstance(entry, np.ndarray) and np.array_equal(earlier, entry)):
+                    self._reader.note(key, f"{other!r} and {name!r} overlap, and have different values")
+                    failed = True
+        if failed:
+            raise Reported
+        return {label: entry for label, (_, entry) in found.items()}, default
+
+    def by_label(
+        self, key: str, value: Any, read: Callable[[Any], T], on_facets: bool, fallback: T | None, needed: frozenset[int] | None = None
+    ) -> list[T]:
+        """A value for every label. Those that are not `needed` repeat one that is."""
+        values, default = self.table(key, value, read, on_facets)
+        default, parts = fallback if default is None else default, self._parts(on_facets)
+        wanted = range(parts.count) if needed is None else sorted(needed)
+        chosen = {label: values.get(label, default) for label in wanted}
+        if missing := {label for label, entry in chosen.items() if entry is None}:
+            names = [repr(name) for name, labels in parts.named.items() if labels and labels <= missing]
+            raise InputError(f"no value is given for {', '.join(names[:5]) or 'a part of the mesh'}; add one, or a `default`")
+        complete = {label: entry for label, entry in chosen.items() if entry is not None}
+        return [complete.get(label, complete[wanted[0]]) for label in range(parts.count)]
+
+
+def _spelled(name: Any) -> str:
+    return unicodedata.normalize("NFC", str(name))

@@ -1,0 +1,207 @@
+"""Reading a case's values, so that all its mistakes are found in one go."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.errors import InputError
+from hpcocp.fields.expression import Expr, constant
+from hpcocp.fields.parser import NAME, RESERVED, parse, suggestion
+from hpcocp.problem.problem import Settings
+
+T = TypeVar("T")
+FORMAT = 1
+# The keys of each section; None where the user chooses them.
+SCHEMA: dict[str, Sequence[str] | None] = {
+    "mesh": ("shape", "cells", "size", "file", "facets"),
+    "define": None,
+    "regions": None,
+    "boundaries": None,
+    "state": ("source", "conductivity", "dirichlet", "neumann"),
+    "control": ("on", "lower", "upper", "radius"),
+    "cost": ("tracking", "target", "on", "alpha", "control_target"),
+    "solver": tuple(setting.name for setting in fields(Settings)),
+}
+MAX_DEFINITIONS = 1000
+MAX_MISTAKES = 30
+
+
+class Reported(Exception):
+    """This value depends on one whose mistake has been noted already."""
+
+
+class Reader:
+    def __init__(self, document: Mapping[str, Any], name: str) -> None:
+        self.name, self.dimension = name, 3
+        self.definitions: dict[str, Expr] = {}
+        self._mistakes: list[str] = []
+        self._broken: set[str] = set()
+        self._sections: dict[str, dict[str, Any]] = {section: {} for section in SCHEMA}
+        for section, table in document.items():
+            if section == "format":
+                if str(table) != str(FORMAT):
+                    self.note(section, f"this release reads case files of format {FORMAT}, not {table!r}")
+            elif section not in SCHEMA:
+                self.note(section, f"unknown section{self._home_of(section) or suggestion(section, SCHEMA)}")
+            elif not isinstance(table, dict):
+                self.note(section, f"expected a section, written [{section}]")
+            else:
+                self._sections[section] = table
+                for key in table if (known := SCHEMA[section]) else ():
+                    if key not in known:
+                        self.note(f"{section}.{key}", f"unknown key{self._home_of(key) or suggestion(key, known)}")
+
+    @staticmethod
+    def _home_of(key: str) -> str:
+        homes = [f"[{section}]" for section, keys in SCHEMA.items() if keys and key in keys]
+        return f"; it belongs in {' or '.join(homes)}" if homes else ""
+
+    def section(self, name: str) -> dict[str, Any]:
+        return self._sections[name]
+
+    def note(self, key: str, cause: object) -> None:
+        mistake = f"{key[:80]}: {cause}"
+        if mistake not in self._mistakes:
+            self._mistakes.append(mistake)
+
+    def attempt(self, key: str, action: Callable[[], T]) -> T | None:
+        try:
+            return action()
+        except InputError as error:
+            self.note(key, error)
+        except Reported:
+            pass
+        return None
+
+    def get(self, key: str, read: Callable[[Any], T], default: Any = None, required: bool = False) -> T | None:
+        """The value of `section.key`; None if it is absent without a default, or wrong."""
+        section, name = key.split(".", 1)
+        value = self._sections[section].get(name, default)
+        if value is None and required:
+            self.note(key, "this key is required")
+        return None if value is None else self.attempt(key, lambda: read(value))
+
+    def finish(self) -> None:
+        """Raise the mistakes noted so far, if there are any."""
+        count = len(self._mistakes)
+        if count == 1:
+            raise InputError(f"{self.name}: {self._mistakes[0]}")
+        if count:
+            shown = self._mistakes[:MAX_MISTAKES] + ["and more"] * (count > MAX_MISTAKES)
+            raise InputError("\n  ".join([f"{self.name}: {count} mistakes", *shown]))
+
+    def define(self, dimension: int) -> None:
+        self.dimension, names = dimension, list(self.section("define"))
+        if len(names) > MAX_DEFINITIONS:
+            self.note("define", f"at most {MAX_DEFINITIONS} names may be defined")
+            self.finish()
+        for name in names:
+            if name in RESERVED or not NAME.fullmatch(name):
+                self.note(f"define.{name}", "this name is built in" if name in RESERVED else "a name has only letters, digits and _")
+            elif (value := self.get(f"define.{name}", self.expression)) is None:
+                self._broken.add(name)
+            else:
+                self.definitions[name] = value
+
+    def expression(self, value: Any) -> Expr:
+        if isinstance(value, str):
+            if self._broken and self._broken.intersection(NAME.findall(value)):
+                raise Reported
+            return parse(value, self.dimension, self.definitions)
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise InputError(f"expected a number or an expression, not {describe(value)}")
+        if not abs(value) < 1e308:
+            raise InputError("expected a finite number")
+        return constant(value)
+
+    def number(self, value: Any) -> float:
+        expression = self.expression(value)
+        if not expression.is_constant:
+            raise InputError("expected a constant, but this varies in space")
+        return expression.value
+
+    def positive(self, value: Any) -> float:
+        number = self.number(value)
+        if not 1e-100 <= number <= 1e100:
+            raise InputError(f"must be positive, not {number:g}" if number <= 0 else "must lie between 1e-100 and 1e100")
+        return number
+
+    def integer(self, least: int, most: float = math.inf) -> Callable[[Any], int]:
+        def read(value: Any) -> int:
+            number = self.number(value)
+            if not (least <= number <= most and number == round(number)):
+                span = f"from {least} to {most}" if most < math.inf else f"of at least {least}"
+                raise InputError(f"expected a whole number {span}, not {number:g}")
+            return round(number)
+
+        return read
+
+    def per_axis(self, read: Callable[[Any], T], broadcast: bool = True) -> Callable[[Any], list[T]]:
+        def read_all(value: Any) -> list[T]:
+            values = [value] * self.dimension if broadcast and not isinstance(value, list) else value
+            if not isinstance(values, list) or len(values) != self.dimension:
+                raise InputError(f"expected a list of {self.dimension} values, one per axis")
+            return [read(item) for item in values]
+
+        return read_all
+
+    def conductivity(self, value: Any) -> Floats:
+        if not isinstance(value, list):
+            return self.positive(value) * np.eye(self.dimension)
+        matrix = np.array(self.per_axis(self.per_axis(self.number, False), False)(value))
+        if np.max(np.abs(matrix - matrix.T)) > 1e-15 * np.max(np.abs(matrix)):
+            raise InputError("the matrix must be symmetric")
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        if eigenvalues[0] <= 1e-12 * eigenvalues[-1]:
+            listed = ", ".join(f"{eigenvalue:.4g}" for eigenvalue in eigenvalues)
+            raise InputError(f"the matrix must be positive definite, with a condition below 1e12; its eigenvalues are {listed}")
+        return (matrix + matrix.T) / 2
+
+
+def describe(value: Any) -> str:
+    return "a table" if isinstance(value, dict) else "a list" if isinstance(value, list) else repr(value)[:80]
+
+
+def text(value: Any) -> str:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise InputError(f"expected text in quotes, not {describe(value)}")
+    return value
+
+
+def choice(*options: str) -> Callable[[Any], Any]:
+    def read(value: Any) -> str:
+        if (word := text(value).strip().lower()) not in options:
+            raise InputError(f"unknown choice {describe(value)}{suggestion(word, options)}")
+        return word
+
+    return read
+
+
+def flag(value: Any) -> bool:
+    return value if isinstance(value, bool) else choice("true", "false")(value) == "true"
+
+
+def read_settings(reader: Reader) -> Settings:
+    degree = reader.integer(1, 4)
+    readers: dict[str, Callable[[Any], Any]] = {
+        "degree": degree,
+        "flux_degree": reader.integer(1, 5),
+        "bound": choice("shifted", "paper", "reaction-diffusion"),
+        "method": choice("newton", "projected-gradient"),
+        "refinement": choice("adaptive", "uniform"),
+        "minimise_control": flag,
+        "first_control": reader.expression,
+        "control_degree": reader.integer(0, 4),
+        **dict.fromkeys(("max_dofs", "bound_steps", "search_steps"), reader.integer(1)),
+        "gradient_steps": reader.integer(0),
+    }
+    given = {key: reader.get(f"solver.{key}", readers.get(key, reader.positive)) for key in SCHEMA["solver"] or ()}
+    given["flux_degree"] = given["flux_degree"] or given["degree"]
+    settings = Settings(**{key: value for key, value in given.items() if value is not None})
+    if settings.minimise_control and (settings.bound, settings.method) != ("paper", "newton"):
+        reader.note("solver.minimise_control", 'this needs bound = "paper" and method = "newton"')
+    return settings

@@ -1,0 +1,62 @@
+"""The command line: arguments, progress lines, signals and exit statuses."""
+
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from hpcocp.cli.signals import StopRequest
+from hpcocp.errors import HpcocpError, InputError
+
+FAILED, BAD_INPUT = 1, 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # Both must precede the slow imports: BLAS reads its variable once, and a signal may come early.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    stop = StopRequest()
+    from mpi4py import MPI
+
+    from hpcocp.cli.arguments import parse_arguments
+
+    comm = MPI.COMM_WORLD
+    try:
+        _refuse_independent_copies(comm.size)
+        options = parse_arguments(sys.argv[1:] if arguments is None else arguments, quiet=comm.rank > 0)
+        from hpcocp.cli import commands
+
+        if options.command in commands.STOPPABLE:
+            stop.listen()  # importing PETSc replaced the handlers
+        else:
+            stop.ignore()
+        status = commands.COMMANDS[options.command](options, comm, stop)
+    except SystemExit as request:  # from --help, for example
+        status = int(request.code or 0)
+    except HpcocpError as error:
+        if comm.rank == 0:
+            print(f"hpcocp: {error}", file=sys.stderr, flush=True)
+        status = BAD_INPUT if isinstance(error, InputError) else FAILED
+    except BaseException as error:
+        # Only this rank may know, and the others would wait for it for ever.
+        if isinstance(error, MemoryError):
+            print(f"hpcocp: rank {comm.rank} ran out of memory; lower solver.max_dofs or use more nodes", file=sys.stderr)
+        else:
+            traceback.print_exc()
+        sys.stderr.flush()
+        if comm.size > 1:
+            comm.Abort(FAILED)
+        return FAILED
+    comm.Barrier()  # a launcher may end all ranks once one has left
+    return status
+
+
+def _refuse_independent_copies(ranks: int) -> None:
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "1")
+    # Under mpirun, the step's tasks are its helpers, one per node.
+    if ranks == 1 and tasks.isdigit() and int(tasks) > 1 and "MPI_LOCALNRANKS" not in os.environ:
+        if os.environ.get("SLURM_PROCID", "0") != "0":
+            raise SystemExit(BAD_INPUT)
+        raise InputError(
+            f"srun started {tasks} independent copies, not one MPI job. Use `srun --mpi=pmi2`, "
+            "or the plugin of your MPI from `srun --mpi=list`, or mpirun"
+        )

@@ -1,0 +1,159 @@
+"""What each command does. All collective; rank 0 prints."""
+
+import contextlib
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import hpcocp
+from hpcocp import examples
+from hpcocp.bounds.constants import domain_constants
+from hpcocp.case.description import describe_problem
+from hpcocp.case.document import parse_override
+from hpcocp.errors import InputError
+from hpcocp.fields.parser import suggestion
+from hpcocp.output.folder import SUMMARY, RunFolder, as_json, fresh_folder
+from hpcocp.output.summary import constants_summary
+from hpcocp.output.wording import bracketed, outwards, verdict
+from hpcocp.parallel.collective import Comm, on_root
+from hpcocp.parallel.watch import Watch
+
+Stop = Callable[[], bool]
+_EXIT_STATUS = {"done": 0, "limit": 3, "interrupted": 75}
+
+
+def say(comm: Comm, *lines: str) -> None:
+    if comm.rank == 0:
+        text = "\n".join(lines).encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding)
+        try:
+            print(text, flush=True)
+        except OSError:  # a closed pipe, or a full disk under the log, must not end the run
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _overrides(options: Namespace) -> dict[str, Any]:
+    return dict(map(parse_override, options.set))
+
+
+def _load(options: Namespace, comm: Comm) -> "hpcocp.Problem":
+    problem = hpcocp.load_problem(options.case, _overrides(options), comm=comm)
+    for warning in problem.warnings:
+        say(comm, f"Warning: {warning}.")
+    return problem
+
+
+def _folder(options: Namespace, comm: Comm) -> Path:
+    return options.out or fresh_folder(comm, Path(getattr(options, "case", "paper")).stem)
+
+
+class _Progress:
+    def __init__(self, comm: Comm, certifying: bool) -> None:
+        self._comm, self._certifying, self._started = comm, certifying, False
+
+    def __call__(self, level: Mapping[str, Any]) -> None:
+        if not self._started:
+            say(self._comm, f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}" + "  J(C)" * self._certifying)
+        self._started = True
+        lower, upper = outwards(level["lower"], level["upper"])
+        given = "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]}) if self._certifying else ""
+        say(self._comm, f"{level['dofs']:>11} {lower:>22} {upper:>22} {level['upper'] - level['lower']:>9.2e} {level['seconds']:>8.2f}{given}")
+
+
+def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") -> int:
+    warnings = [f"Warning: {warning}." for warning in result.summary["warnings"] if warning not in problem.warnings]
+    resumable = result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
+    say(comm, *verdict(result.summary), *warnings, f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else ""))
+    return _EXIT_STATUS[result.status]
+
+
+def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
+    problem = _load(options, comm)
+    out = options.out if options.resume else _folder(options, comm)
+    result = hpcocp.solve(problem, out=out, resume=options.resume, force=options.force, on_level=_Progress(comm, False), should_stop=stop)
+    status = _conclude(comm, problem, result)
+    if options.by_default:
+        say(comm, "That was the built-in case `paper`. See --help for the commands.")
+    return status
+
+
+def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
+    problem, out = _load(options, comm), _folder(options, comm)
+    try:
+        result = hpcocp.certify(
+            problem, options.control, project=options.project, field=options.field, out=out, force=options.force,
+            on_level=_Progress(comm, True), should_stop=stop,
+        )  # fmt: skip
+    except InputError:
+        if options.out is None and comm.rank == 0:
+            with contextlib.suppress(OSError):
+                out.rmdir()
+        raise
+    return _conclude(comm, problem, result)
+
+
+def constants(options: Namespace, comm: Comm, _: Stop) -> int:
+    problem = _load(options, comm)
+    with contextlib.closing(RunFolder(comm, _folder(options, comm), force=options.force)) as folder:
+        summary = constants_summary(domain_constants(problem, Watch(comm)))
+        folder.write(SUMMARY, as_json(summary))
+    friedrichs, trace = summary["constants"]["friedrichs"], summary["constants"]["trace"]
+    say(comm, f"The Friedrichs constant lies in {bracketed(friedrichs)}.")
+    say(comm, f"The trace constant lies in {bracketed(trace)}." if trace else "There is no Neumann boundary, and so no trace constant.")
+    say(comm, f"Results are in {folder.path}")
+    return 0
+
+
+def check(options: Namespace, comm: Comm, _: Stop) -> int:
+    say(comm, *describe_problem(_load(options, comm)), "The case is valid.")
+    return 0
+
+
+def show_examples(options: Namespace, comm: Comm, _: Stop) -> int:
+    if options.name is None:
+        say(comm, *(f"{name:16} {examples.headline(name)}" for name in examples.names()))
+    elif options.name in examples.names():
+        say(comm, examples.path(options.name).read_text(encoding="utf-8").rstrip("\n"))
+    else:
+        raise InputError(f"there is no built-in case {options.name!r}{suggestion(options.name, examples.names())}")
+    return 0
+
+
+# The commands below import matplotlib, which a solve must not pay for.
+
+
+def paper(options: Namespace, comm: Comm, _: Stop) -> int:
+    from hpcocp.experiments.paper import run_experiments
+
+    run_experiments(comm, _overrides(options), lambda: _folder(options, comm), options.force, lambda line: say(comm, line))
+    return 0
+
+
+def report(options: Namespace, comm: Comm, _: Stop) -> int:
+    from hpcocp.output.report import write_report
+
+    say(comm, f"The report is {write_report(comm, options.folder)}")
+    return 0
+
+
+def gather(options: Namespace, comm: Comm, _: Stop) -> int:
+    from hpcocp.output.tables import gather_runs
+
+    say(comm, on_root(comm, lambda: gather_runs(options.folders, options.out, options.force)))
+    return 0
+
+
+def scaling(options: Namespace, comm: Comm, _: Stop) -> int:
+    from hpcocp.output.tables import scaling_study
+
+    say(comm, on_root(comm, lambda: scaling_study(options.folders, options.out, options.force)))
+    return 0
+
+
+STOPPABLE = ("solve", "certify")
+COMMANDS: dict[str, Callable[[Namespace, Comm, Stop], int]] = {
+    "examples": show_examples,
+    **{command.__name__: command for command in (solve, certify, constants, check, paper, report, gather, scaling)},
+}

@@ -1,0 +1,1 @@
+"""Summaries, results, fields and reports out."""

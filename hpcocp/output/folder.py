@@ -1,0 +1,139 @@
+"""The folder of one run. Its files are replaced atomically, and only one live run uses it."""
+
+import contextlib
+import csv
+import errno
+import fcntl
+import io
+import json
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from hpcocp.errors import InputError, StorageError
+from hpcocp.parallel.collective import Comm, collectively, on_root
+
+SUMMARY, RESULT, FIELDS, HISTORY, ITERATES = "summary.json", "result.h5", "fields.xdmf", "history.csv", "iterates.csv"
+REPORT, PICTURES = "report.html", ("bounds.png", "gap.png", "mesh.png", "control.png", "state.png", "phases.png")
+RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES)
+_PARTIAL = ".hpcocp-partial"
+
+
+def fresh_folder(comm: Comm, name: str) -> Path:
+    """A new folder under `runs`. Collective."""
+
+    def create() -> Path:
+        for attempt in count(1):
+            path = Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}" + (f"-{attempt}" if attempt > 1 else ""))
+            try:
+                path.parent.mkdir(exist_ok=True)
+                with contextlib.suppress(FileExistsError):
+                    path.mkdir()
+                    return path
+            except OSError as error:
+                raise InputError(f"{path}: cannot create the folder: {error.strerror}; choose one with --out") from None
+        raise AssertionError
+
+    return on_root(comm, create)
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error, StorageError):
+            raise
+        raise StorageError(f"{path}: cannot be written: {error.strerror or error}. Its previous version is kept") from None
+
+
+def partial_name(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{os.getpid()}{_PARTIAL}")
+
+
+def commit(partial: Path, path: Path) -> None:
+    """Put a finished file in place, so that a crash leaves either the old one or the new one."""
+    with partial.open("rb") as file:
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Not collective."""
+    partial = partial_name(path)
+    with writing(path):
+        try:
+            partial.write_text(text, encoding="utf-8", newline="")
+            commit(partial, path)
+        finally:
+            with contextlib.suppress(OSError):
+                partial.unlink()
+
+
+def as_json(document: Mapping[str, Any]) -> str:
+    return json.dumps(document, indent=1) + "\n"
+
+
+def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+
+    def inert(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+
+    columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(inert, columns), *([inert(row.get(c)) for c in columns] for row in rows)])
+    return text.getvalue()
+
+
+class RunFolder:
+    """Collective. Close it to let another run in."""
+
+    def __init__(self, comm: Comm, path: Path, *, resume: bool = False, force: bool = False, files: Iterable[str] = RUN_FILES) -> None:
+        self.comm, self.path = comm, path
+        self._lock: BinaryIO | None = None
+        with collectively(comm):
+            if comm.rank == 0:
+                try:
+                    self._claim(resume, force, [path / name for name in files])
+                except BaseException as error:
+                    self.close()
+                    if isinstance(error, OSError):
+                        raise InputError(f"{path}: cannot write in this folder: {error.strerror}") from None
+                    raise
+
+    def _claim(self, resume: bool, force: bool, files: list[Path]) -> None:
+        if resume and force:
+            raise InputError("--resume continues a run and --force replaces it; give only one of them")
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._lock = (self.path / ".hpcocp-lock").open("ab")
+        try:
+            # The kernel drops this lock when the process dies, however it dies.
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise InputError(f"{self.path}: another run is using this folder now") from None
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # some cluster file systems
+                raise
+        if not (resume or force) and (present := [file.name for file in files if os.path.lexists(file)]):
+            raise InputError(f"{self.path}: this folder holds a run ({present[0]}); use --resume, --force or another folder")
+        for stale in self.path.glob(f".*{_PARTIAL}"):
+            stale.unlink()
+        probe = partial_name(self.path / "probe")
+        probe.touch()
+        probe.unlink()
+        for file in [*files, *(self.path / name for name in (REPORT, *PICTURES) if (self.path / REPORT).exists())] if force else ():
+            file.unlink(missing_ok=True)
+
+    def write(self, name: str, text: str) -> None:
+        on_root(self.comm, lambda: write_text(self.path / name, text))
+
+    def holds(self, name: str) -> bool:
+        return on_root(self.comm, (self.path / name).exists)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            self._lock.close()

@@ -1,0 +1,145 @@
+"""result.h5: the last finished level. It is the checkpoint, the result, and the data that ParaView reads."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import h5py
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from hpcocp.adaptivity.loop import Stage
+from hpcocp.adaptivity.samples import Samples
+from hpcocp.arrays import Array
+from hpcocp.bounds.constants import Constants
+from hpcocp.errors import InputError
+from hpcocp.fields.bernstein import Polynomial
+from hpcocp.fields.expression import Expr, Op, operations
+from hpcocp.fields.tape import flatten, rebuild
+from hpcocp.mesh.mesh import Mesh, distribute
+from hpcocp.output.archive import read_archive, write_archive
+from hpcocp.output.folder import RESULT
+from hpcocp.output.result import Result, Solution
+from hpcocp.output.summary import Summary
+from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.exchange import fetch
+from hpcocp.problem.problem import Problem, Subset
+from hpcocp.quadrature.interval import Interval
+from hpcocp.version import __version__
+
+
+def versions() -> dict[str, str]:
+    return {
+        "hpcocp": __version__,
+        "python": sys.version.split()[0],
+        "numpy": np.__version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "h5py": h5py.__version__,
+        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split()),
+    }
+
+
+def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage, summary: Summary) -> dict[str, Array]:
+    """Collective. Returns the arrays that were written."""
+    mesh, support = stage.mesh, problem.control.support
+    arrays: dict[str, Array] = {
+        "points": mesh.owned_points(),
+        "cells": mesh.corner_numbers(),
+        "facet_labels": mesh.boundaries.labels.astype(np.int32),
+        "cell_data/region": mesh.regions.labels.astype(np.int32),
+        "cell_data/indicator": stage.indicators,
+        **{f"cell_data/{name}": values for name, values in stage.samples.cells.items()},
+        **{f"point_data/{name}": values for name, values in stage.samples.points.items()},
+    }
+
+    def stored(values: Array) -> str:
+        name = next((name for name, known in arrays.items() if known is values), f"coefficients/{len(arrays)}")
+        arrays[name] = values
+        return name
+
+    functions = {name: function for name, function in stage.functions.items() if Op.EXTERNAL not in operations(function)}
+    listing, places, polynomials = flatten(list(functions.values()))
+    document = {
+        "summary": summary,
+        "versions": versions(),
+        "fingerprint": fingerprint,
+        "regions": {name: sorted(labels) for name, labels in mesh.regions.named.items()},
+        "boundaries": {name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
+        "support": {"labels": sorted(support.labels), "on_facets": support.on_facets},
+        "instructions": listing,
+        "functions": dict(zip(functions, places, strict=True)),
+        "polynomials": [{"array": stored(p.coefficients), "degree": p.degree, "per_facet": p.per_facet} for p in polynomials],
+        "start": {name: stored(values) for name, values in stage.start.items()},
+        "rounding": stage.rounding,
+    }
+    write_archive(mesh.comm, path, document, arrays)
+    return arrays
+
+
+def _functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Expr]:
+    data = [Polynomial(arrays[p["array"]], p["degree"], per_facet=p["per_facet"]) for p in document["polynomials"]]
+    nodes = rebuild(document["instructions"], data)
+    return {name: nodes[place] for name, place in document["functions"].items()}
+
+
+def load(comm: Comm, path: Path) -> Result:
+    """Collective. `path` is a run's folder, or its result file."""
+    path = path / RESULT if path.is_dir() else path
+    document, arrays = read_archive(comm, path)
+    support = Subset(frozenset(document["support"]["labels"]), document["support"]["on_facets"])
+    mask = np.isin(arrays["facet_labels" if support.on_facets else "cell_data/region"], list(support.labels))
+    solution = Solution(fetch(comm, arrays["points"], arrays["cells"]), mask, _functions(document, arrays))
+    return Result(comm, document["summary"], solution, path.parent)
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    stage: Stage
+    constants: Constants
+    summary: Summary
+
+
+def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -> Checkpoint:
+    """Collective."""
+    comm = problem.comm
+    document, arrays = read_archive(comm, path)
+    summary = document["summary"]
+    if summary["command"] != "solve":
+        raise InputError(f"{path}: this is a run of {summary['command']}, which cannot be resumed")
+    for part, digest in fingerprint.items():
+        if document["fingerprint"][part] != digest:
+            raise InputError(f"{path}: cannot resume, because the {part} has changed; only tolerances and limits may")
+
+    nodal = {name: arrays.pop(name) for name in list(arrays) if name.startswith("point_data/")}
+    grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
+    mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
+    owned = np.asarray(grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
+    stage = Stage(
+        mesh,
+        Interval(**summary["optimal_cost"]),
+        Interval(**summary["control_cost"]),
+        False,
+        summary["quadrature_allowance"],
+        document["rounding"],
+        rows.pop("cell_data/indicator"),
+        {name: rows[array] for name, array in document["start"].items()},
+        summary["levels"][-1],
+        [
+            {
+                "control_cost": Interval(row["control_lower"], row["control_upper"]),
+                "optimal_cost": Interval(row["optimal_lower"], row["control_upper"]),
+            }
+            for row in summary.get("iterates", [])
+        ],
+        _functions(document, rows),
+        Samples(
+            {name.partition("/")[2]: fetch(comm, values, owned) for name, values in nodal.items()},
+            {name.partition("/")[2]: values for name, values in rows.items() if name.startswith("cell_data/")},
+        ),
+    )
+    friedrichs, trace = (summary["constants"][name] for name in ("friedrichs", "trace"))
+    return Checkpoint(stage, Constants(Interval(**friedrichs), trace and Interval(**trace)), summary)

@@ -1,0 +1,95 @@
+"""One run: the loop over levels, joined to its folder. All collective."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from hpcocp.adaptivity.loop import Method, Stage, ended, levels
+from hpcocp.bounds.constants import Constants, domain_constants
+from hpcocp.errors import InputError
+from hpcocp.mesh.mesh import CellData
+from hpcocp.output import folder as files
+from hpcocp.output import store
+from hpcocp.output.fingerprint import fingerprint
+from hpcocp.output.folder import RunFolder, as_csv, as_json
+from hpcocp.output.paraview import describe_fields
+from hpcocp.output.result import Result, Solution
+from hpcocp.output.summary import Summary, history_rows, read_summary, summarise
+from hpcocp.parallel.collective import on_root
+from hpcocp.parallel.watch import Interrupted, Watch
+from hpcocp.problem.problem import L2Tracking, Problem
+
+OnLevel = Callable[[Mapping[str, Any]], None]
+
+
+class Run(ExitStack):
+    def __init__(self, problem: Problem, command: str, should_stop: Callable[[], bool] | None) -> None:
+        super().__init__()
+        self._problem, self._command = problem, command
+        self._folder: RunFolder | None = None
+        self._fingerprint: dict[str, str] = {}
+        self._constants: Constants | None = None
+        self._stage: Stage | None = None
+        self._history: list[dict[str, Any]] = []
+        self._watch = Watch(problem.comm, should_stop, problem.seconds)
+        self._watch.warnings += problem.warnings
+
+    def open(self, path: Path, resume: bool, force: bool) -> None:
+        problem = self._problem
+        self._folder = folder = RunFolder(problem.comm, path, resume=resume, force=force)
+        self.callback(folder.close)
+        with self._watch.phase("output"):
+            self._fingerprint = fingerprint(problem)
+            if resume and folder.holds(files.RESULT):
+                checkpoint = store.load_checkpoint(path / files.RESULT, problem, self._fingerprint)
+                self._stage, self._constants = ended(checkpoint.stage, problem.settings), checkpoint.constants
+                self._history = checkpoint.summary["levels"]
+            elif resume and folder.holds(files.SUMMARY) and on_root(problem.comm, lambda: read_summary(path).get("levels")) != []:
+                raise InputError(f"{path}: cannot resume, because {files.RESULT} is missing; --force starts again")
+
+    def execute(self, method: Method, data: CellData, on_level: OnLevel | None) -> Result:
+        problem, watch, resumed = self._problem, self._watch, self._stage
+        with suppress(Interrupted):
+            if self._constants is None:
+                watch.poll()
+                # A tight enclosure is dear in 3D, and the default bounds have the constants in tiny terms only.
+                tight = problem.mesh.dimension == 2 or problem.settings.bound != "shifted" or isinstance(problem.tracking, L2Tracking)
+                self._constants = domain_constants(problem, watch, tight)
+            began = watch.elapsed
+            for stage in levels(problem, self._constants, watch, method, resumed or data):
+                new = not self._history or stage.record is not self._history[-1]
+                self._stage, resumed = stage, None
+                if new:
+                    stage.record["seconds"], stage.record["ranks"] = problem.comm.bcast(watch.elapsed - began), problem.comm.size
+                    self._history.append(stage.record)
+                self._save()
+                if new and on_level:
+                    on_level(stage.record)
+                began, watch.deadline = watch.elapsed, problem.settings.max_seconds
+        if resumed:  # no level was added, but the status may have changed
+            self._save()
+        summary, last = self._summary(), self._stage
+        if self._folder:
+            self._folder.write(files.SUMMARY, as_json(summary))
+        solution = last and Solution(last.mesh.vertices, problem.control.support.mask(last.mesh), last.functions)
+        return Result(problem.comm, summary, solution, self._folder.path if self._folder else None)
+
+    def _summary(self) -> Summary:
+        watch = self._watch
+        timed = watch.comm.bcast({"total": watch.elapsed} | watch.phases())
+        return summarise(self._problem, self._command, self._constants, self._stage, self._history, timed, watch.warnings)
+
+    def _save(self) -> None:
+        folder, stage = self._folder, self._stage
+        if folder is None or stage is None:
+            return
+        with self._watch.phase("output"):
+            summary = self._summary()
+            # The result goes first: a resumed run trusts it, and writes the others again.
+            arrays = store.save(folder.path / files.RESULT, self._problem, self._fingerprint, stage, summary)
+            folder.write(files.SUMMARY, as_json(summary))
+            folder.write(files.FIELDS, describe_fields(folder.comm, arrays))
+            folder.write(files.HISTORY, as_csv(history_rows(summary)))
+            if "iterates" in summary:
+                folder.write(files.ITERATES, as_csv(summary["iterates"]))
