@@ -15,6 +15,7 @@ from hpcocp.case.given_control import given_control
 from hpcocp.errors import InputError
 from hpcocp.mesh.imported import from_dolfinx
 from hpcocp.output import store
+from hpcocp.output.folder import RESULT
 from hpcocp.output.result import Result
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.problem.problem import Problem
@@ -119,4 +120,6 @@ def certify(
 
 def load_result(path: PathLike, *, comm: Comm | None = None) -> Result:
     """The result in a run's folder, on any number of ranks."""
-    return store.load(MPI.COMM_WORLD if comm is None else comm, Path(path))
+    comm = MPI.COMM_WORLD if comm is None else comm
+    file = Path(path, RESULT) if os.path.isdir(path) else Path(path)
+    return Result(comm, *store.load(comm, file), file.parent)

@@ -72,7 +72,7 @@ class Run(ExitStack):
         summary, last = self._summary(), self._stage
         if self._folder:
             self._folder.write(files.SUMMARY, as_json(summary))
-        solution = last and Solution(last.mesh.vertices, problem.control.support.mask(last.mesh), last.functions)
+        solution = last and Solution(last.mesh.vertices, last.mesh.regions.labels, problem.control.support.mask(last.mesh), last.functions)
         return Result(problem.comm, summary, solution, self._folder.path if self._folder else None)
 
     def _summary(self) -> Summary:

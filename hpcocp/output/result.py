@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.fields import tape
 from hpcocp.fields.expression import Expr
@@ -27,6 +27,7 @@ class Solution:
     """Functions on this rank's cells. It holds plain arrays only, so a program may keep any number of them."""
 
     vertices: Floats
+    regions: Integers
     support: Mask  # of the control: [cell] or [cell, facet]
     functions: Mapping[str, Expr]
 

@@ -21,8 +21,7 @@ from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.fields.tape import flatten, rebuild
 from hpcocp.mesh.mesh import Mesh, distribute
 from hpcocp.output.archive import read_archive, write_archive
-from hpcocp.output.folder import RESULT
-from hpcocp.output.result import Result, Solution
+from hpcocp.output.result import Solution
 from hpcocp.output.summary import Summary
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import fetch
@@ -86,14 +85,13 @@ def _functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, 
     return {name: nodes[place] for name, place in document["functions"].items()}
 
 
-def load(comm: Comm, path: Path) -> Result:
-    """Collective. `path` is a run's folder, or its result file."""
-    path = path / RESULT if path.is_dir() else path
+def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
+    """Collective."""
     document, arrays = read_archive(comm, path)
     support = Subset(frozenset(document["support"]["labels"]), document["support"]["on_facets"])
     mask = np.isin(arrays["facet_labels" if support.on_facets else "cell_data/region"], list(support.labels))
-    solution = Solution(fetch(comm, arrays["points"], arrays["cells"]), mask, _functions(document, arrays))
-    return Result(comm, document["summary"], solution, path.parent)
+    solution = Solution(fetch(comm, arrays["points"], arrays["cells"]), arrays["cell_data/region"], mask, _functions(document, arrays))
+    return document["summary"], solution
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,175 @@
+"""Seeded problems with a known optimum. J* comes from Gauss rules split at the kinks; hpcocp is not used.
+
+On a box, in coordinates ξ from 0 to 1, the adjoint p is an eigenfunction of −div A∇. The optimal control is
+u = clip(s) for a chosen s, which fixes u^d. The state is free, and fixes f, g and y_D.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Function = Callable[..., Any]  # of the coordinates ξ
+SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+POINTS, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+
+
+@dataclass(frozen=True)
+class Manufactured:
+    case: dict[str, Any]
+    optimal_cost: float
+    kind: dict[str, Any]
+
+
+def layered_mean(function: Function, axes: int, first: float, breaks: Function) -> float:
+    """The integral over ξ₀ < first, with the last axis split at `breaks` of the others."""
+    outer = np.meshgrid(*[POINTS * (first if axis == 0 else 1) for axis in range(axes - 1)], indexing="ij")
+    weights = math.prod(np.meshgrid(*[WEIGHTS] * (axes - 1), indexing="ij")) * (first if axes > 1 else 1)
+    outer = [coordinate[..., None] for coordinate in outer]
+    ends = [0.0, *breaks(*outer), 1.0]
+    layers = ((b - a) * function(*outer, a + (b - a) * POINTS) @ WEIGHTS for a, b in zip(ends, ends[1:], strict=False))
+    return float(np.sum(weights * sum(layers)))
+
+
+def disc_integral(function: Function, centre: list[float], radius: float) -> float:
+    r, angle = radius * POINTS[:, None], 2 * math.pi * np.arange(96) / 96
+    values = function(centre[0] + r * np.cos(angle), centre[1] + r * np.sin(angle))
+    return float(2 * math.pi * radius * WEIGHTS @ (r * values).mean(axis=1))
+
+
+def manufacture(seed: int) -> Manufactured:
+    random = np.random.default_rng(seed)
+
+    def pick(*options: Any) -> Any:
+        return options[random.integers(len(options))]
+
+    def spread(low: float, high: float) -> float:
+        return float(10 ** random.uniform(low, high))
+
+    d = pick(2, 2, 2, 2, 2, 3)
+    tracking, support = pick("energy", "energy", "flux", "l2"), pick("domain", "domain", "region", "boundary")
+    admissible = pick("free", "box", "box", "upper", "ball", "box and ball", "island" if (d, support) == (2, "domain") else "box")
+    degree = pick(1, 2, 2, 3, 4) if d == 2 else pick(1, 2)
+    length, stiffness = pick(1, 1, 1e-3, 1e2), pick(1, 1, 50, 1e-2)
+    size = [length * pick(1, 1, 1.5, 0.5, 8 if d == 2 else 2) for _ in range(d)]
+    conductivity = [stiffness * pick(1, 1, 1, 5) for _ in range(d)]
+    cells = [2 * int(random.integers(1, 7 if d == 2 else 3))] + [int(random.integers(2, 12 if d == 2 else 4)) for _ in range(d - 1)]
+    xi = [f"{name}/{extent!r}" for name, extent in zip("xyz", size, strict=False)]
+
+    # Which ends of each axis are held. A boundary control needs the last one free.
+    held = [pick("both", "low") if axis == 0 else pick("both", "both", "low", "none") for axis in range(d)]
+    if support == "boundary" and held[-1] == "both":
+        held[-1] = "low"
+    waves = [(int(random.integers(1, 3)) - 0.5 * (ends == "low")) * math.pi for ends in held]
+    phases = [math.pi / 2 * (ends == "none") for ends in held]
+    eigenvalue = sum(a * (w / extent) ** 2 for a, w, extent in zip(conductivity, waves, size, strict=True))
+
+    # α, and the control's size, relative to what makes the two terms of the cost comparable.
+    state_size, reach = spread(-2, 2), min(size) if support == "boundary" else 1.0
+    control_size = state_size * eigenvalue * reach * spread(-1, 0.5)
+    relative_alpha = spread(-8, 2)
+    alpha = relative_alpha / (eigenvalue ** (2 if tracking == "l2" else 1) * reach)
+    multiplier = alpha * spread(-1, 1) if "ball" in admissible else 0.0
+    adjoint_size = alpha * control_size * random.uniform(0.3, 2)
+
+    def adjoint(*x: Any) -> Any:
+        return adjoint_size * math.prod(np.sin(w * c + phase) for w, c, phase in zip(waves, x, phases, strict=True))
+
+    def product(amplitude: float, ks: list[float], shifts: list[float], derived: int | None = None) -> str:
+        factors = [f"sin({k!r}*{c} + {shift!r})" for k, c, shift in zip(ks, xi, shifts, strict=True)]
+        if derived is not None:
+            factors[derived] = f"{ks[derived] / size[derived]!r}*cos{factors[derived][3:]}"
+        return "*".join([repr(float(amplitude)), *factors])
+
+    generic = pick(False, True)
+    state_waves = [float(random.uniform(0.5, 5)) for _ in range(d)] if generic else [math.pi * pick(1, 2) for _ in range(d)]
+    state_phases = [float(random.uniform(0, 6)) * generic for _ in range(d)]
+    state_eigenvalue = sum(a * (w / extent) ** 2 for a, w, extent in zip(conductivity, state_waves, size, strict=True))
+    offset = pick(0.0, 0.0, 300.0)
+
+    # s rises along the support's last axis, and its level sets wave across the others.
+    axes = d - (support == "boundary")
+    wiggle, frequency = float(random.uniform(0, 0.3)) * (axes > 1), float(random.uniform(1, 7))
+    low = float(random.uniform(-0.6, -0.1)) if "box" in admissible else -math.inf
+    high = float(random.uniform(0.1, 0.6)) if admissible not in ("free", "ball") else math.inf
+    centre, island = [float(random.uniform(0.3, 0.7)) for _ in range(2)], spread(-3, -0.7)
+
+    def unclipped(*x: Any) -> Any:
+        if admissible == "island":
+            return control_size * (high + island**2 - (x[0] - centre[0]) ** 2 - (x[1] - centre[1]) ** 2)
+        return control_size * (2 * x[axes - 1] - 1 + wiggle * np.sin(frequency * x[0]))
+
+    def breaks(*outer: Any) -> list[Any]:
+        shift = wiggle * np.sin(frequency * outer[0]) if outer else 0
+        return [(1 + bound - shift) / 2 for bound in (low, high) if math.isfinite(bound)]
+
+    def over_support(density: Callable[[Any, Any], Any]) -> float:
+        """Of a function of u and u^d."""
+
+        def at(*x: Any, clipping: bool = True) -> Any:
+            s = unclipped(*x)
+            target = ((alpha + multiplier) * s + adjoint(*x, *[1.0] * (d - axes))) / alpha
+            return density(np.clip(s, low * control_size, high * control_size) if clipping else s, target)
+
+        if admissible == "island":
+            mean = layered_mean(lambda *x: at(*x, clipping=False), 2, 1, lambda _: [])
+            return math.prod(size) * (mean + disc_integral(lambda *x: at(*x) - at(*x, clipping=False), centre, island))
+        return math.prod(size[:axes]) * layered_mean(at, axes, 0.5 if support == "region" else 1, breaks)
+
+    shape = f"{high!r} + {island!r}^2 - ({xi[0]} - {centre[0]!r})^2 - ({xi[1]} - {centre[1]!r})^2"
+    if admissible != "island":
+        shape = f"2*{xi[axes - 1]} - 1 + {wiggle!r}*sin({frequency!r}*{xi[0]})"
+    bounds = {name: bound * control_size for name, bound in (("lower", low), ("upper", high)) if math.isfinite(bound)}
+    optimum = "s" if not bounds else "min(s, {upper!r})" if len(bounds) == 1 else "clip(s, {lower!r}, {upper!r})"
+    define = {
+        "wave": product(state_size, state_waves, state_phases),
+        "state": f"{offset} + wave",
+        "adjoint": product(adjoint_size, waves, phases),
+        "s": f"{control_size!r}*({shape})",
+        "optimum": optimum.format(**bounds),
+    }
+    source = f"{state_eigenvalue!r}*wave"
+    dirichlet, neumann = {}, {}
+    for axis, ends in enumerate(held):
+        for side, sign, fixed in zip(SIDES[axis], (-1, 1), (ends != "none", ends == "both"), strict=True):
+            if fixed:
+                dirichlet[side] = "state" if generic else offset
+            else:
+                neumann[side] = product(sign * conductivity[axis] * state_size, state_waves, state_phases, axis)
+    if support == "boundary":
+        neumann[SIDES[d - 1][1]] += " - optimum"
+
+    tracked = adjoint_size**2 * math.prod(size) / 2**d * eigenvalue  # |||p|||²
+    target: Any = "state - adjoint"
+    if tracking == "l2":
+        tracked, target = tracked * eigenvalue, f"state - {eigenvalue!r}*adjoint"
+    elif tracking == "flux":
+        target = [f"{product(state_size, state_waves, state_phases, a)} - {product(adjoint_size, waves, phases, a)}" for a in range(d)]
+        # A⁻¹ curl ψ, with ψ zero on the boundary, is A-orthogonal to every gradient.
+        swirl = pick(0, 1) * adjoint_size * stiffness
+        for axis, other, sign in ((0, 1, 1), (1, 0, -1)):
+            target[axis] += f" + {product(sign * swirl / conductivity[axis], [math.pi] * d, [0.0] * d, other)}"
+            tracked += (swirl * math.pi / size[other]) ** 2 / conductivity[axis] * math.prod(size) / 2**d
+
+    control = {"on": {"domain": "domain", "region": "part", "boundary": SIDES[d - 1][1]}[support], **bounds}
+    if multiplier:
+        control["radius"] = math.sqrt(over_support(lambda u, _: u**2))
+    case = {
+        "mesh": {"shape": "rectangle" if d == 2 else "box", "size": size, "cells": cells},
+        "define": define,
+        "regions": {"part": f"{xi[0]} < 0.5"},
+        "state": {
+            "conductivity": np.diag(conductivity).tolist(),
+            "source": {"part": source + " - optimum" * (support != "boundary"), "default": source + " - optimum" * (support == "domain")},
+            "dirichlet": dirichlet,
+            "neumann": neumann,
+        },
+        "control": control,
+        "cost": {"tracking": tracking, "target": target, "alpha": alpha, "control_target": f"({alpha + multiplier!r}*s + adjoint)/{alpha!r}"},
+        "solver": {"degree": degree},
+    }
+    kind = {"dimension": d, "tracking": tracking, "support": support, "set": admissible, "degree": degree, "alpha": relative_alpha}
+    return Manufactured(case, tracked + alpha * over_support(lambda u, target: (u - target) ** 2), kind)

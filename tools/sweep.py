@@ -1,0 +1,64 @@
+"""Solve many manufactured problems, and count the intervals that miss J*.
+
+Usage: tools/run mpirun -n 2 python tools/sweep.py [COUNT [FIRST_SEED]]. Each rank takes its own problems.
+"""
+
+import sys
+import time
+from typing import Any
+
+import numpy as np
+from manufactured import manufacture
+from mpi4py import MPI
+
+import hpcocp
+
+REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
+
+
+def try_seed(seed: int, comm: MPI.Intracomm) -> dict[str, Any]:
+    """Every third problem is also refined a few times."""
+    made, start = manufacture(seed), time.perf_counter()
+    refinement = {"tolerance": 1e-7, "max_dofs": 3000} if seed % 3 == 0 else {}
+    row = made.kind | {"seed": seed}
+    try:
+        case = made.case | {"solver": made.case["solver"] | refinement}
+        summary = hpcocp.solve(hpcocp.build_problem(case, comm=comm)).summary
+    except hpcocp.HpcocpError as error:
+        return row | {"error": str(error)}
+    exact, slack, last = made.optimal_cost, REFERENCE_ERROR * made.optimal_cost, summary["levels"][-1]
+    gap = last["upper"] - last["lower"]
+    return row | {
+        "intervals": len(summary["levels"]),
+        "misses": sum(not level["lower"] - slack <= exact <= level["upper"] + slack for level in summary["levels"]),
+        # A lower bound of zero is true of any cost, and says nothing about sharpness.
+        "effectivity": gap / max(exact - last["lower"], slack) if last["lower"] > 0 else np.nan,
+        "allowance": summary["quadrature_allowance"] / gap,
+        "warnings": summary["warnings"],
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def main(count: int = 1000, first: int = 0) -> int:
+    world = MPI.COMM_WORLD
+    mine = [try_seed(seed, MPI.COMM_SELF) for seed in range(first + world.rank, first + count, world.size)]
+    rows = sorted((row for part in world.allgather(mine) for row in part), key=lambda row: row["seed"])
+    solved = [row for row in rows if "error" not in row]
+    faulty = [row for row in rows if "error" in row or row["misses"]]
+    if world.rank == 0:
+        for row in rows:
+            if row in faulty or row["warnings"]:
+                print(row)
+        intervals, misses = (sum(row[key] for row in solved) for key in ("intervals", "misses"))
+        print(f"{count} problems, {count - len(solved)} not solved; {intervals} intervals, {misses} miss J*")
+        print("gap / (J* − lower), where lower > 0:   problems  median    90%    most")
+        for tracking in ("energy", "flux", "l2"):
+            values = [row["effectivity"] for row in solved if row["tracking"] == tracking and row["effectivity"] > 0]
+            print(f"{tracking:>36} {len(values):10} " + " ".join(f"{q:7.3g}" for q in np.quantile(values or [np.nan], [0.5, 0.9, 1])))
+        print(f"allowance under a tenth of the gap in {np.mean([row['allowance'] < 0.1 for row in solved]):.1%}")
+        print("slowest:", ", ".join(f"seed {r['seed']} {r['seconds']:.1f} s" for r in sorted(solved, key=lambda r: -r["seconds"])[:5]))
+    return int(bool(faulty))
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
