@@ -33,6 +33,7 @@ def __getattr__(name: str) -> Any:
     """MPI and dolfinx start on first use, so that the command line can prepare for them."""
     if name not in __all__:
         raise AttributeError(f"module 'hpcocp' has no attribute {name!r}")
+    import_module("hpcocp.startup").start_petsc()
     return getattr(import_module("hpcocp.quadrature.interval" if name == "Interval" else "hpcocp.api"), name)
 
 

@@ -18,7 +18,7 @@ from hpcocp.output.result import Result, Solution
 from hpcocp.output.summary import Summary, history_rows, read_summary, summarise
 from hpcocp.parallel.collective import on_root
 from hpcocp.parallel.watch import Interrupted, Watch
-from hpcocp.problem.problem import L2Tracking, Problem
+from hpcocp.problem.problem import Problem
 
 OnLevel = Callable[[Mapping[str, Any]], None]
 
@@ -53,8 +53,8 @@ class Run(ExitStack):
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()
-                # A tight enclosure is dear in 3D, and the default bounds have the constants in tiny terms only.
-                tight = problem.mesh.dimension == 2 or problem.settings.bound != "shifted" or isinstance(problem.tracking, L2Tracking)
+                # A tight enclosure is dear in 3D, and only the paper's bounds depend much on it.
+                tight = problem.mesh.dimension == 2 or problem.settings.bound != "shifted"
                 self._constants = domain_constants(problem, watch, tight)
             began = watch.elapsed
             for stage in levels(problem, self._constants, watch, method, resumed or data):

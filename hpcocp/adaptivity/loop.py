@@ -72,7 +72,7 @@ def levels(problem: Problem, constants: Constants, watch: Watch, method: Method,
     settings = problem.settings
     stage = first if isinstance(first, Stage) else None
     if not isinstance(first, Stage):
-        yield (stage := _solve_level(problem, constants, watch, method, problem.mesh, first))
+        yield (stage := _solve_level(problem, constants, watch, method, problem.mesh, first, None))
     del first
     while stage is not None and stage.ending == "stopped":
         watch.poll()
@@ -85,15 +85,15 @@ def levels(problem: Problem, constants: Constants, watch: Watch, method: Method,
         if refined is None:
             yield replace(stage, ending="max_dofs")
             return
-        yield (stage := _solve_level(problem, constants, watch, method, *refined))
+        yield (stage := _solve_level(problem, constants, watch, method, *refined, stage.optimal_cost.width))
 
 
-def _solve_level(problem: Problem, constants: Constants, watch: Watch, method: Method, mesh: Mesh, data: CellData) -> Stage:
+def _solve_level(problem: Problem, constants: Constants, watch: Watch, method: Method, mesh: Mesh, data: CellData, previous_gap: float | None) -> Stage:
     watch.poll()
     watch.iterations.clear()
     inherited = {key: data[key] for key in data if key == "inherited"}
     with watch.phase("spaces"):
-        level = Level(problem, mesh, watch, constants.friedrichs.upper, constants.trace.upper if constants.trace else 0.0)
+        level = Level(problem, mesh, watch, constants.friedrichs.upper, constants.trace.upper if constants.trace else 0.0, previous_gap)
     with level:
         outcome = method(level, {key: data[key] for key in data if key not in inherited})
         with watch.phase("output"):

@@ -58,7 +58,7 @@ def _liftings(level: Level, start: CellData) -> list[Lifting]:
         # A target that meets data beyond the space is the natural lifting of those data.
         curved = isinstance(tracking, EnergyTracking) and not plain.function.is_constant
         return [plain, target_lifting(level, by_parts=True)] if curved and level.mesh.global_cells < COMPARE_BELOW else [plain]
-    if level.mesh.global_cells < COMPARE_BELOW:
+    if level.mesh.global_cells < COMPARE_BELOW and alpha > 1e-3:
         return [dirichlet_lifting(level), target_lifting(level, by_parts=True)]
     lifted = "adjoint" in start if start else alpha < 0.01
     return [target_lifting(level, by_parts=True) if lifted else dirichlet_lifting(level)]

@@ -28,8 +28,8 @@ from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
 KAPPA = {2: 0.1893, 3: 0.3804}  # ‖z − Πz‖ ≤ κh‖∇(z − Πz)‖ for the Crouzeix-Raviart interpolant
-TIGHT, LOOSE = (1.045, 1.2), (1.3, 1.6)  # the ratios of the ends that suffice, for c_Ω and c_Γ
-MOST_CELLS = 20_000  # a mesh this large is not refined further
+# The ratios of the ends that suffice, for c_Ω and c_Γ, and the size of a mesh that is not refined further.
+TIGHT, LOOSE = ((1.045, 1.2), 20_000), ((1.2, 1.6), 3000)
 
 
 @dataclass(frozen=True)
@@ -39,15 +39,15 @@ class Constants:
 
 
 def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Constants:
-    comm, ratios = problem.comm, TIGHT if tight else LOOSE
+    comm, goal = problem.comm, TIGHT if tight else LOOSE
     with watch.phase("constants"):
         if not comm.bcast(problem.coarse is not None):
-            return _enclose(problem.mesh, problem.state, watch, ratios)
+            return _enclose(problem.mesh, problem.state, watch, *goal)
         mesh, state = problem.coarse or (problem.mesh, problem.state)
-        return on_root(comm, lambda: _enclose(mesh, state, Watch(mesh.comm), ratios))
+        return on_root(comm, lambda: _enclose(mesh, state, Watch(mesh.comm), *goal))
 
 
-def _enclose(mesh: Mesh, state: StateEquation, watch: Watch, ratios: tuple[float, float]) -> Constants:
+def _enclose(mesh: Mesh, state: StateEquation, watch: Watch, ratios: tuple[float, float], most_cells: int) -> Constants:
     while mesh.global_cells < 64:
         mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
     found: list[Interval] = []
@@ -66,7 +66,7 @@ def _enclose(mesh: Mesh, state: StateEquation, watch: Watch, ratios: tuple[float
                 room = (ratio**2 - 1) * enclosure.lower**2
                 coarse = corrections > 0.6 * room
                 marked |= coarse if anywhere(mesh.comm, coarse) else True
-        if mesh.global_cells > MOST_CELLS or not anywhere(mesh.comm, marked):
+        if mesh.global_cells > most_cells or not anywhere(mesh.comm, marked):
             return Constants(found[0], found[1] if len(found) > 1 else None)
         mesh = refine(mesh, marked).fine
 

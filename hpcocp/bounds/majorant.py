@@ -106,7 +106,10 @@ def _residual_terms(
     integrands = [r, simplices.constants(weight, level.mesh) * r**2, *also]
     densities = [True] + [False] * (1 + len(also))
     plain, weighted, *others = integrate(simplices, integrands, tolerance, level.moment_degree, as_density=densities)
-    square = (np.abs(weighted.values) + allowances(weighted)) / weight
+    # Rounding moves r by its own rounding error. That of r² would multiply it with an interval for r, which is wide.
+    computed = np.abs(weighted.values) / weight
+    drift = plain.rounding / np.sqrt(simplices.measures) + ROUNDOFF * (64 + 4 * simplices.conditioning) * np.sqrt(computed)
+    square = np.array([computed, (np.sqrt(computed) + drift) ** 2, (np.sqrt(computed + weighted.error / weight) + drift) ** 2])
     most, least = (np.maximum(np.abs(plain.values) + sign * allowances(plain), 0) ** 2 for sign in (1, -1))
     oscillation = local * np.maximum(square - least / simplices.measures, 0)
     return _Terms(oscillation, c**2 * most / simplices.measures, c**2 * square), others

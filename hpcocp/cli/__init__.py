@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 from hpcocp.cli.signals import StopRequest
 from hpcocp.errors import HpcocpError, InputError
+from hpcocp.startup import start_petsc
 
 FAILED, BAD_INPUT = 1, 2
 
@@ -23,11 +24,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _refuse_independent_copies(comm.size)
         options = parse_arguments(sys.argv[1:] if arguments is None else arguments, quiet=comm.rank > 0)
+        start_petsc()
         from hpcocp.cli import commands
 
-        if options.command in commands.STOPPABLE:
-            stop.listen()  # importing PETSc replaced the handlers
-        else:
+        if options.command not in commands.STOPPABLE:
             stop.ignore()
         status = commands.COMMANDS[options.command](options, comm, stop)
     except SystemExit as request:  # from --help, for example

@@ -1,6 +1,5 @@
 """Signals as a request to stop at the next safe point."""
 
-import os
 import signal
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -11,11 +10,6 @@ class StopRequest:
 
     def __init__(self) -> None:
         self._received: list[int] = []
-        self.listen()
-        # Keeps PETSc from installing handlers that abort, in the moment before `listen` can undo that.
-        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
-
-    def listen(self) -> None:
         for number in SIGNALS:
             signal.signal(number, lambda number, _: self._received.append(number))
 

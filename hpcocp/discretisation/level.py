@@ -41,11 +41,11 @@ class Load:
 class Level(ExitStack):
     """Close it, or use it in a `with` statement: PETSc objects must go on all ranks together."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, watch: Watch, friedrichs: float, trace: float) -> None:
+    def __init__(self, problem: Problem, mesh: Mesh, watch: Watch, friedrichs: float, trace: float, previous_gap: float | None = None) -> None:
         """`friedrichs` and `trace` are upper bounds on c_Ω and c_Γ."""
         super().__init__()
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
-        self.friedrichs, self.trace = friedrichs, trace
+        self.friedrichs, self.trace, self.previous_gap = friedrichs, trace, previous_gap
         self.dimension, self.degree = mesh.dimension, problem.settings.degree
         self.moment_degree = max(self.degree, problem.settings.flux_degree)
         # The relative error in energy of a well resolved solution, which sets the accuracy of all else.

@@ -30,9 +30,12 @@ class Support:
     def clipped(self, value: Expr) -> Expr:
         return clip(value, self.lower, self.upper)
 
+    def unclipped(self, adjoint: Expr, multiplier: float) -> Expr:
+        return (self.alpha * self.target - adjoint) / (self.alpha + multiplier)
+
     def minimiser(self, adjoint: Expr, multiplier: float) -> Expr:
         """v̂, which minimises 2pv + α(v − u^d)² + μv² over the box at each point."""
-        return self.clipped((self.alpha * self.target - adjoint) / (self.alpha + multiplier))
+        return self.clipped(self.unclipped(adjoint, multiplier))
 
     def norm_squared(self, control: Expr, accuracy: float | None = None) -> Interval:
         """Collective."""

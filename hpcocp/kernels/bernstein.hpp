@@ -9,7 +9,7 @@
 
 namespace hpcocp {
 
-constexpr int max_degree = 10;
+constexpr int max_degree = 10, max_lattice_size = 286;
 using Barycentric = std::array<double, 4>;
 using MultiIndex = std::array<int, 4>;
 
@@ -21,6 +21,7 @@ struct Lattice {
   std::vector<MultiIndex> indices;
   std::vector<double> multinomials;
   std::vector<int> positions;
+  std::vector<MultiIndex> raised;  // per corner, the position in the next degree's lattice
 
   Lattice() = default;
   Lattice(int dimension_, int degree_) : dimension(dimension_), degree(degree_) {
@@ -48,6 +49,15 @@ inline const Lattice& lattice(int dimension, int degree) {
     std::vector<Lattice> made;
     for (int d = 0; d <= 3; ++d)
       for (int k = 0; k <= max_degree; ++k) made.emplace_back(d, k);
+    for (Lattice& space : made)
+      for (size_t n = 0; n < space.indices.size() && space.degree < max_degree; ++n) {
+        space.raised.emplace_back();
+        for (int i = 0; i <= space.dimension; ++i) {
+          MultiIndex index = space.indices[n];
+          ++index[i];
+          space.raised[n][i] = (&space + 1)->position(index);
+        }
+      }
     return made;
   }();
   if (dimension < 0 || dimension > 3 || degree < 0 || degree > max_degree)
@@ -129,6 +139,25 @@ struct Piece {
     to.clear();
     for (int p = 0; p < from.count; ++p) to.add(place(from.point(p)), share * from.weights[p], share * from.null_weights[p]);
     to.seal();
+  }
+  // The coefficients of a polynomial on this piece, by de Casteljau's algorithm at the corners.
+  void restrict(const Lattice& space, const double* coefficients, double* out) const {
+    thread_local std::vector<double> work;
+    for (int b = 0; b < space.size; ++b) {
+      work.assign(coefficients, coefficients + space.size);
+      int degree = space.degree;
+      for (int corner = 0; corner <= space.dimension; ++corner)
+        for (int repeat = 0; repeat < space.indices[b][corner]; ++repeat) {
+          // In place: each coefficient needs only those at or after its own position.
+          const Lattice& lower = lattice(space.dimension, --degree);
+          for (int n = 0; n < lower.size; ++n) {
+            double sum = 0;
+            for (int i = 0; i <= space.dimension; ++i) sum += corners[corner][i] * work[lower.raised[n][i]];
+            work[n] = sum;
+          }
+        }
+      out[b] = work[0];
+    }
   }
   // The halves that keep corner i and corner j, when edge (i, j) is split at parameter t.
   std::array<Piece, 2> split(int i, int j, double t) const {

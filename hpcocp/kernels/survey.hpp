@@ -112,7 +112,15 @@ class Survey {
     if (std::isnan(sum)) return unbounded;
     if (field.space->size == 1) return e;
     e.noise += (field.space->size + field.space->degree) * roundoff * e.width();
-    return finished(e, 1);
+    e = finished(e, 1);
+    if (!piece_->whole() && e.bounded()) {
+      double on_piece[max_lattice_size];
+      piece_->restrict(*field.space, field.on(*simplices_), on_piece);
+      const auto [low, high] = std::minmax_element(on_piece, on_piece + field.space->size);
+      const double rounding = 5 * field.space->degree * roundoff * e.largest();
+      e.lower = std::max(e.lower, *low - rounding), e.upper = std::min(e.upper, *high + rounding);
+    }
+    return e;
   }
 
   // Nothing is known of such a function but its samples.

@@ -69,6 +69,7 @@ def integrate(
     moments: int = 0,
     as_density: Sequence[bool] | bool = False,
     strict: bool = False,
+    most_pieces: int = BUDGETS[-1],
 ) -> list[Integral]:
     """Integrate expressions that resemble products of two polynomials of `degree`. Collective.
 
@@ -105,7 +106,7 @@ def integrate(
         hopeless = (work.singularities == Singularity.EXTENDED) & (spent > 16)
         redo = np.flatnonzero(np.any(shares > each, axis=1) & ~hopeless)
         affordable = PIECES_PER_ROUND[simplices.dimension] + 2 * simplices.global_count
-        budget = min(budget, affordable // max(simplices.comm.allreduce(len(redo)), 1))
+        budget = min(budget, most_pieces, affordable // max(simplices.comm.allreduce(len(redo)), 1))
         if budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before)):
             break
         again = work.run(redo, True, budget, aim * (each / measures[redo, None]) ** (1 / powers))

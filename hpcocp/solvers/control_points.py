@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Floats
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.level import Level, Load
 from hpcocp.discretisation.unknowns import Term
@@ -30,6 +30,7 @@ class ControlPoints:
         self.alpha, self.target, self.lower, self.upper = map(
             self.sample, (support.alpha, support.target, support.lower, support.upper)
         )
+        self.alphas = self.alpha if np.ndim(self.alpha) == 0 else self.alpha[:, 0]  # [simplex]
         self.boxed = level.problem.control.has_box
         self._basis = bernstein.lagrange(level.degree, self.points)
         self._functions = simplices.functions(level.degree)
@@ -100,9 +101,3 @@ class ControlPoints:
             multiplier = multiplier_for(norm_squared, radius**2, 0.0, scale, 1e-14)
         unclipped = numerator / (denominator + multiplier)
         return self.clipped(unclipped), unclipped, multiplier
-
-    def whole_cells(self, points: Mask) -> Mask:
-        """[cell]: the cells of the support in which all points are marked."""
-        cells = np.zeros(self.level.mesh.local_cells, dtype=bool)
-        cells[self.simplices.cells] = points.all(axis=1)
-        return cells

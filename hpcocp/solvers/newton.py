@@ -6,10 +6,12 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.parallel.collective import total
+from hpcocp.solvers.interior import CentralPath
 from hpcocp.solvers.roots import step_length
 from hpcocp.solvers.systems import System
 
-MAX_STEPS = 200
+MAX_STEPS = 100
+CRAWLING = 0.3  # a step this short hands over to the central path
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,15 +21,18 @@ class Iterate:
     control: Floats
     unclipped: Floats
     multiplier: float
+    interior: bool = False  # whether the control comes from the central path, and is not v̂
 
 
 class Newton:
     """Keeps its preconditioner from one `solve` to the next."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self._points = system, system.points
+    def __init__(self, system: System, may_stay_interior: bool) -> None:
+        """`may_stay_interior` says that the control will follow the flux, so that v̂ need not fit the state."""
+        self._system, self._points, self._may_stay_interior = system, system.points, may_stay_interior
         self._jacobian = system.jacobian()
         self._linearised = False
+        self._path: CentralPath | None = None
         self.radius = system.level.support.radius
         self.steps = 0
 
@@ -45,12 +50,13 @@ class Newton:
         errors: list[float] = []
         for _ in range(MAX_STEPS):
             watch.poll()
+            if self._path and self._may_stay_interior:
+                return self._settled(self._path, data), 0.0
             residual = system.residual(now.x, data + self._points.tested(now.control))
-            fresh = not self._linearised
-            if fresh:
+            if fresh := not self._linearised:
                 self._linearise(now)
             error = self._jacobian.relative_error(residual, now.x, system.energy(now.x))
-            stalled = len(errors) > 1 and error < 1e-6 and error > 0.5 * errors[-2]
+            stalled = len(errors) > 1 and 0.5 * errors[-2] < error < 1e-8
             errors.append(error)
             if error <= accuracy or stalled:
                 break
@@ -59,13 +65,33 @@ class Newton:
             needed = 0.3 * accuracy / error
             linear = not self._points.boxed and self.radius is None
             tolerance = min(self._jacobian.loosest, needed if linear else max(needed, error))
-            now = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
+            now, length = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
             self.steps += 1
             import os
-            if os.environ.get("DBG") and watch.comm.rank == 0: print("   newton", self.steps, f"{error:.1e} t={self.t:.2g}", watch.iterations)
+            if os.environ.get("DBG") and watch.comm.rank == 0: print("   newton", self.steps, f"{error:.1e} t={length:.2g}", watch.iterations)
+            if self._points.boxed and not self._path and (length < CRAWLING or self.steps > 7) and error > 1e-6:
+                now = self._by_central_path(now, data)
         else:
             watch.warn(f"Newton's method did not converge in {MAX_STEPS} steps; the bounds hold, but are wider")
         return now, errors[0]
+
+    def _by_central_path(self, now: Iterate, data: Floats) -> Iterate:
+        level, points = self._system.level, self._points
+        previous = level.previous_gap
+        self._path = path = CentralPath(self._system, self._jacobian, now.x, now.multiplier, previous and 10 * previous)
+        if previous is None:  # go part of the way to learn the scale of the gap
+            path.follow(data, np.inf)
+        cost = points.integral(points.alpha, path.control**2) + abs(points.integral(path.adjoint, path.control))
+        goal = 1e-2 * previous if previous else 0.1 * level.resolution**2 * cost
+        path.follow(data, max(goal * (1 if self._may_stay_interior else 1e-3), 1e-13 * cost))
+        self.steps += path.steps
+        self._linearised = False
+        return self.at(path.x, path.adjoint)
+
+    def _settled(self, path: CentralPath, data: Floats) -> Iterate:
+        path.settle(data)
+        self.steps += 1
+        return Iterate(path.x, path.adjoint, path.control, path.control, path.multiplier, interior=True)
 
     def _linearise(self, now: Iterate) -> None:
         points = self._points
@@ -76,7 +102,7 @@ class Newton:
         self._jacobian.update(slope, ball)
         self._linearised = True
 
-    def _advance(self, now: Iterate, step: Floats, residual: Floats) -> Iterate:
+    def _advance(self, now: Iterate, step: Floats, residual: Floats) -> tuple[Iterate, float]:
         system, comm = self._system, self._system.level.comm
         change, direction = system.adjoint_change(step), system.adjoint_part(step)
         initial = total(comm, system.state_part(residual) @ direction)
@@ -89,5 +115,4 @@ class Newton:
             return initial - t * curvature + self._points.integral(tried[t].control - now.control, change)
 
         length = step_length(slope, initial)
-        self.t = length
-        return tried.get(length) or self.at(now.x + length * step, now.adjoint + length * change)
+        return tried.get(length) or self.at(now.x + length * step, now.adjoint + length * change), length

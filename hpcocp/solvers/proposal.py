@@ -12,10 +12,11 @@ from hpcocp.discretisation.level import Level, Load
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.mesh.mesh import CellData
+from hpcocp.parallel.collective import anywhere
 from hpcocp.solvers.flux import FluxSolver
+from hpcocp.solvers.following import Following, stiff_simplices
 from hpcocp.solvers.newton import Iterate, Newton
 from hpcocp.solvers.roots import multiplier_for
-from hpcocp.solvers.stiff_cells import StiffCells
 from hpcocp.solvers.systems import Fields, System
 
 MAX_CORRECTIONS = 3
@@ -79,19 +80,27 @@ def propose_for_control(system: System, control: Expr) -> Proposal:
 
 
 def propose_by_newton(system: System, start: CellData) -> Proposal:
-    level, points = system.level, system.points
-    with level.watch.phase("newton"), closing(Newton(system)) as newton:
+    level, points, support = system.level, system.points, system.level.support
+    stiff = anywhere(level.comm, stiff_simplices(points, 0.0))
+    with level.watch.phase("newton"), closing(Newton(system, stiff)) as newton:
         now, data = _solve_with_exact_loads(system, newton, start)
         fields, load = system.fields(now.x), data + points.load(now.control)
-        stiff, guess = StiffCells(points, now.control), now.multiplier
-        del now
-    multiplier = best_multiplier(level, fields.adjoint, guess)
-    flux, adjoint_flux = solve_fluxes(level, fields, load, stiff.compliance if stiff.present else 0.0)
-    control = level.support.minimiser(fields.adjoint, multiplier)
-    if stiff.present:
+        following, multiplier = Following(points, now), now.multiplier
+        del now, data
+    fluxes = solve_fluxes(level, fields, load, following.compliance)
+    if following.present:
         with level.watch.phase("loads"):
-            control = stiff.control(control, stiff.follow(system.lifting.source, flux, 1e-2 * level.resolution))
-    candidate = Candidate(system.lifting, fields.discrete_state, fields.adjoint, control, multiplier, flux, adjoint_flux)
+            wanted = following.wanted(system.lifting, fluxes[0])
+        unclipped = support.unclipped(fields.adjoint, multiplier)
+
+        def control_of(shrinkage: float) -> Expr:
+            return following.control(*(support.clipped(part / (1 + shrinkage)) for part in (unclipped, wanted)))
+
+        control = control_of(inside_ball(level, control_of, 0.0, 1.0))
+    else:
+        multiplier = best_multiplier(level, fields.adjoint, multiplier)
+        control = support.minimiser(fields.adjoint, multiplier)
+    candidate = Candidate(system.lifting, fields.discrete_state, fields.adjoint, control, multiplier, *fluxes)
     return Proposal(system, fields, candidate, newton.steps)
 
 
@@ -104,13 +113,13 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: CellData) -> 
     data = exact_load(system, ZERO, np.inf)
     now, _ = newton.solve(newton.at(system.start(start)), level.load_vector(data), max(system.accuracy, 0.1 * level.resolution))
     for _ in range(MAX_CORRECTIONS):
-        stiff = StiffCells(points, now.control)
-        control = support.minimiser(system.fields(now.x).adjoint, now.multiplier)
+        following = Following(points, now)
+        control = following.control(support.minimiser(system.fields(now.x).adjoint, now.multiplier), ZERO)
         # Where the control will follow the flux, the fixed rule is all there is to it.
-        ruled = now.control * ~points.simplices.pick(stiff.following)[:, None] if stiff.present else now.control
-        data = exact_load(system, stiff.control(control, ZERO)) - points.load(ruled)
-        if support.radius is not None:
-            missed = support.norm_squared(control).upper - points.integral(now.control**2)
+        ruled = now.control * ~following.follows[:, None] if following.present else now.control
+        data = exact_load(system, control) - points.load(ruled)
+        if support.radius is not None and not now.interior:
+            missed = support.norm_squared(control).upper - points.integral(ruled**2)
             newton.radius = np.sqrt(max(support.radius**2 - missed, 0.5 * support.radius**2))
             now = newton.at(now.x, now.adjoint)
         now, moved = newton.solve(now, level.load_vector(data), system.accuracy)

@@ -4,6 +4,7 @@ The unknown is a vector x. The control enters the state equation as a load vecto
 leaves as values at the control points.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -52,8 +53,9 @@ class System(ABC):
         self.points, self.lifting, self.level = points, lifting, points.level
         level, space = self.level, self.level.space
         self.size = space.size
-        # Newton's method aims well below the discretisation error.
-        self.accuracy = max(min(1e-7, 1e-3 * level.resolution), 1e-13)
+        # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
+        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / level.friedrichs, 1)
+        self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
         lifted = any(component is not ZERO for component in lifting.gradient)
         self.lifting_moments = level.vector_moments(lifting.gradient) if lifted else None
         self.boundary_values = lifting.boundary_values
