@@ -52,8 +52,8 @@ def certify(control: Callable[[Level, CellData], Expr], level: Level, start: Cel
 
 def _liftings(level: Level, start: CellData) -> list[Lifting]:
     """Lifting by y^d wins when α is small enough for the state to follow it; the bounds decide."""
-    tracking, alpha = level.problem.tracking, level.problem.control.smallest_alpha / level.friedrichs**2
-    if not isinstance(tracking, EnergyTracking) or tracking.target.is_constant or alpha > 0.5 or level.support.on_boundary:
+    tracking, alpha = level.problem.tracking, level.problem.control.smallest_alpha / level.support_constant**2
+    if not isinstance(tracking, EnergyTracking) or tracking.target.is_constant or alpha > 0.5:
         plain = dirichlet_lifting(level)
         # A target that meets data beyond the space is the natural lifting of those data.
         curved = isinstance(tracking, EnergyTracking) and not plain.function.is_constant

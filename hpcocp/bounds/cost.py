@@ -15,7 +15,7 @@ from hpcocp.parallel.collective import reduced
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.interval import Interval
 
-ACCURACY = 0.01  # of the integral Λ, relative to the gap
+ACCURACY = 0.02  # of the integral Λ, relative to the gap
 
 
 @dataclass(frozen=True, eq=False)

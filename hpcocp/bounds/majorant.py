@@ -18,7 +18,7 @@ from hpcocp.quadrature.integrator import Integral, integrate
 from hpcocp.quadrature.simplices import Simplices
 
 COMPUTED, ROUNDED, SAFE = range(3)
-ACCURACY = 2e-3  # of the integrals, relative to the majorant's square
+ACCURACY = 5e-3  # of the integrals, relative to the majorant's square
 
 
 @dataclass(frozen=True)

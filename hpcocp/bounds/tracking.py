@@ -86,7 +86,7 @@ def _l2(tracking: L2Tracking, level: Level, candidate: Candidate, split: bool) -
 
     # Moving the control by d changes the state by at most c‖d‖ in energy, and costs (α + μ)‖d‖².
     control = level.problem.control
-    c = level.trace if control.support.on_facets else level.friedrichs
+    c = level.support_constant
     convexity = control.smallest_alpha + candidate.multiplier
     stability = c**2 / convexity
     if not control.support.on_facets and control.support.labels <= tracking.observed.labels:

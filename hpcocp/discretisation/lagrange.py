@@ -51,10 +51,10 @@ class Lagrange(Unknowns):
     def stiffness_entries(self) -> Floats:
         return self.assembler.entries([self.stiffness])
 
-    def mass(self, cells: Simplices) -> Term:
+    def mass(self, cells: Simplices, factor: float = 1.0) -> Term:
         reference = bernstein.mass(self.geometry.dimension, self.degree, self.degree)
         tensor = self.to_bernstein @ reference @ self.to_bernstein.T
-        return Term(cells.measures[:, None], tensor.reshape(1, -1), cells.cells)
+        return Term(factor * cells.measures[:, None], tensor.reshape(1, -1), cells.cells)
 
     def act(self, term: Term, values: Floats) -> Floats:
         """The term's element matrices times nodal values [cell, node]."""

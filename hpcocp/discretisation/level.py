@@ -56,6 +56,11 @@ class Level(ExitStack):
         self.source, self.neumann = problem.state.source.on(mesh), problem.state.neumann.on(mesh)
         self.support = Support(problem.control, self.geometry, self.degree, self.resolution)
 
+    @property
+    def support_constant(self) -> float:
+        """c in ‖z‖_ω ≤ c|||z|||"""
+        return self.trace if self.support.on_boundary else self.friedrichs
+
     @cached_property
     def linear(self) -> Lagrange:
         return self.space if self.degree == 1 else Lagrange(self.geometry, 1)
@@ -101,7 +106,7 @@ class Level(ExitStack):
             return [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
         tolerance = relative(accuracy * self.resolution)
         with self.watch.phase("loads"):
-            found = integrate(simplices, wanted, tolerance, self.degree, moments=self.moment_degree, as_density=True)
+            found = integrate(simplices, wanted, tolerance, self.degree, moments=self.moment_degree, as_density=True, effort=0.2)
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
     def load(self, in_cells: Expr, on_neumann: Expr = ZERO, accuracy: float = 3e-3) -> Load:

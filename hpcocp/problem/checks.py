@@ -99,9 +99,10 @@ def _size(simplices: Simplices, expression: Expr) -> float:
 
 def rounding_mismatch(facets: Simplices, difference: Expr) -> float | None:
     """How large `difference` is on the facets if rounding explains it; None if it is really there."""
-    plain, squared = integrate(facets, [difference, difference**2], lambda sizes: [np.inf, 0.1 * sizes[1]], 4)
+    plain, squared = integrate(facets, [difference, difference**2], relative(0.1), 4)
     noise = largest(facets.comm, plain.rounding / facets.measures, 0.0)
-    mismatch = largest(facets.comm, np.sqrt((np.abs(squared.values) + squared.error) / facets.measures), 0.0)
+    sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
+    mismatch = largest(facets.comm, sampled + unseen, 0.0)
     return mismatch if mismatch <= 8 * noise else None
 
 

@@ -22,7 +22,7 @@ from hpcocp.quadrature.rules import rule_pairs
 from hpcocp.quadrature.simplices import Simplices
 
 BUDGETS = (1, 16, 256, 4096, 65536, 65536)  # pieces per simplex in successive rounds
-PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 20_000}  # besides two for each simplex
+PIECES_PER_ROUND = {1: 400_000, 2: 100_000, 3: 20_000}  # besides two for each simplex
 SMALL = {1: 2000, 2: 1000, 3: 0}  # up to this many simplices start with the strong rules
 CHUNK = 100_000  # pieces between two looks for a request to stop
 _ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
@@ -69,12 +69,12 @@ def integrate(
     moments: int = 0,
     as_density: Sequence[bool] | bool = False,
     strict: bool = False,
-    most_pieces: int = BUDGETS[-1],
+    effort: float = 1.0,
 ) -> list[Integral]:
     """Integrate expressions that resemble products of two polynomials of `degree`. Collective.
 
     Sizes and errors are sums over the simplices or, for integrands marked `as_density`, L² norms of
-    their means. `strict` searches for places where an integrand is undefined.
+    their means. `strict` searches for places where an integrand is undefined. An `effort` below 1 gives up sooner.
     """
     if simplices.global_count == 0:
         nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
@@ -91,7 +91,8 @@ def integrate(
     records = work.run(np.arange(len(simplices)), strong, 1)
     spent, before = int(strong), np.zeros(len(integrands))
     for budget in (*BUDGETS[spent:], 0):
-        allowed = np.maximum(np.asarray(tolerance(norms(records[..., _MAGNITUDE])), dtype=float), 1e-150)
+        sizes = norms(records[..., _MAGNITUDE])
+        allowed = np.maximum(np.asarray(tolerance(sizes), dtype=float), 1e-150)
         errors = np.where(records[..., _ERROR] > records[..., _ROUNDING], records[..., _ERROR], 0)
         now = norms(errors)
         met = now <= allowed
@@ -105,14 +106,16 @@ def integrate(
         each = np.where(met, np.inf, 0.5 / np.maximum(offenders, 1))
         hopeless = (work.singularities == Singularity.EXTENDED) & (spent > 16)
         redo = np.flatnonzero(np.any(shares > each, axis=1) & ~hopeless)
-        affordable = PIECES_PER_ROUND[simplices.dimension] + 2 * simplices.global_count
-        budget = min(budget, most_pieces, affordable // max(simplices.comm.allreduce(len(redo)), 1))
-        if budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before)):
+        affordable = effort * PIECES_PER_ROUND[simplices.dimension] + 2 * simplices.global_count
+        budget = min(budget, int(affordable) // max(simplices.comm.allreduce(len(redo)), 1))
+        if budget < 1 or (budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before))):
             break
-        again = work.run(redo, True, budget, aim * (each / measures[redo, None]) ** (1 / powers))
+        # Subdivision that only has to corner a kink is cheaper with the weak rules.
+        strong = budget == 1 or bool(np.any(~met & (aim < 1e-6 * sizes)))
+        again = work.run(redo, strong, budget, aim * (each / measures[redo, None]) ** (1 / powers))
         better = again[..., _ERROR] <= records[redo, :, _ERROR]
-        # More effort is believed even if it finds a larger error.
-        records[redo] = np.where(better[..., None] | (budget > spent), again, records[redo])
+        # Where more effort was aimed, it is believed even if it finds a larger error.
+        records[redo] = np.where((better | ((shares[redo] > each) & (budget > spent)))[..., None], again, records[redo])
         spent, before = budget, now
 
     records[..., _ROUNDING] += 4 * ROUNDOFF * simplices.conditioning[:, None] * records[..., _MAGNITUDE]

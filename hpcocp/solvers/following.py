@@ -93,7 +93,7 @@ class Following:
             simplices, shifted = self._simplices.subset(unsettled), wanted + self._constants(offsets)
             free = where(greater(shifted, support.lower), greater(support.upper, shifted), 0)
             integrands = [wanted - support.clipped(shifted), free]
-            found = integrate(simplices, integrands, lambda _: [allowed, np.inf], level.degree, as_density=True, most_pieces=16)
+            found = integrate(simplices, integrands, lambda _: [allowed, np.inf], level.degree, as_density=True, effort=0.02)
             lost, share = (integral.values / simplices.measures for integral in found)
             defects = lost**2 * simplices.measures
             if total(level.comm, defects) <= allowed**2:

@@ -89,7 +89,7 @@ class CentralPath:
             droom = (ball_target - self._room * dmu) / self.multiplier - self._room if self._radius else 0.0
             rates = [-droom / self._room, -dmu / (self.multiplier or 1)]
             for side, (slack, z) in zip(sides, changes, strict=True):
-                rates += [np.max(-slack / side.slack, initial=0), np.max(-z / (side.multiplier + 1 - side.present), initial=0)]
+                rates += [np.max(-slack / side.slack, initial=0), np.max(-z / np.maximum(side.multiplier, 1e-300), initial=0)]
             length = 1 / max(largest(points.level.comm, rates) / (1 if predicting else 0.99), 1)
             moved = [(side.slack + length * a, side.multiplier + length * z) for side, (a, z) in zip(sides, changes, strict=True)]
             if predicting:

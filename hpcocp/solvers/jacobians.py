@@ -47,7 +47,7 @@ class Jacobian(ABC):
     def _still_preconditions(self, slope: Floats) -> bool:
         """Whether the change in W is at most of the size of K."""
         level = self._level
-        constant = level.trace if level.support.on_boundary else level.friedrichs
+        constant = level.support_constant
         change = self._scale * np.abs(slope - self._preconditioned_slope)
         if largest(level.comm, change, 0.0) * constant**2 <= 2:
             return True
@@ -109,7 +109,7 @@ class SymmetricJacobian(Jacobian):
 class CoupledJacobian(Jacobian):
     """[[K, W], [−M, K]] for (δq, δp), by GMRES.
 
-    Scaling δp by σ = √α balances W against M. The preconditioner adds both to the last block, and then
+    Scaling δp by σ, which is √α without constraints, balances W against M. The preconditioner adds both to the last block, and then
     factors into K + σW and K + M/σ. If control and observation cover Ω it is the PRESB preconditioner,
     whose spectrum lies in [1/2, 1] for every α and h.
     """
@@ -117,14 +117,20 @@ class CoupledJacobian(Jacobian):
     loosest = 1e-4
 
     def __init__(self, points: ControlPoints, observed: Simplices, mass: Matrix) -> None:
-        level = points.level
-        thickness = total(level.comm, level.geometry.cells.measures) / total(level.comm, points.simplices.measures)
-        alpha = level.problem.control.smallest_alpha
-        super().__init__(points, "coupled_control", math.sqrt(alpha * (thickness if level.support.on_boundary else 1)))
-        self._mass, sigma = mass, self._scale
-        self._observation = level.multigrid(
-            "coupled_observation", lambda space: [(m := space.mass(observed))._replace(weights=m.weights / sigma)]
-        )
+        super().__init__(points, "coupled_control", 0.0)
+        self._observed, self._mass = observed, mass
+        self._observation: Multigrid | None = None
+
+    def update(self, slope: Floats, ball: Floats | None) -> None:
+        level, points = self._level, self._points
+        support = total(level.comm, points.simplices.measures)
+        thickness = total(level.comm, level.geometry.cells.measures) / support if level.support.on_boundary else 1
+        sigma = 1 / max(points.integral(np.sqrt(slope / thickness)) / support, 0.1 / level.friedrichs**2)
+        if not 0.5 * sigma < self._scale < 2 * sigma:
+            self.close()
+            self._multigrid, self._slope, self._scale = None, None, sigma
+            self._observation = level.multigrid("coupled_observation", lambda space: [space.mass(self._observed, 1 / sigma)])
+        super().update(slope, ball)
 
     def _operator(self, x: Floats) -> Floats:
         (state, adjoint), comm = np.split(x, 2), self._level.comm
@@ -133,7 +139,7 @@ class CoupledJacobian(Jacobian):
         return np.concatenate([first, stiff_adjoint - product(comm, self._mass, state) / self._scale])
 
     def _precondition(self, residual: Floats) -> Floats:
-        assert self._multigrid is not None
+        assert self._multigrid is not None and self._observation is not None
         first, second = np.split(residual, 2)
         difference = self._observation.precondition(first - second)
         adjoint = self._multigrid.precondition(first - product(self._level.comm, self._level.stiffness, difference))
@@ -169,4 +175,5 @@ class CoupledJacobian(Jacobian):
 
     def close(self) -> None:
         super().close()
-        self._observation.close()
+        if self._observation is not None:
+            self._observation.close()

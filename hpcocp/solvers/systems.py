@@ -54,7 +54,7 @@ class System(ABC):
         level, space = self.level, self.level.space
         self.size = space.size
         # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
-        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / level.friedrichs, 1)
+        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / level.support_constant, 1)
         self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
         lifted = any(component is not ZERO for component in lifting.gradient)
         self.lifting_moments = level.vector_moments(lifting.gradient) if lifted else None
