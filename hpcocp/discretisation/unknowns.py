@@ -102,18 +102,19 @@ class Assembler:
         self._route = Route(comm, destinations)
 
         received = self._route.send(numbers[sent_cells])
-        offsets, columns, slots = kernels.pattern(np.concatenate([numbers, received]), first, last - first)
-        self._offsets, self._columns = offsets.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+        *pattern, slots = kernels.pattern(np.concatenate([numbers, received]), first, last - first)
+        self._pattern = [array.astype(PETSc.IntType, copy=False) for array in pattern]
+        self._count = len(pattern[1]) + len(pattern[3])
         width = numbers.shape[1]
         self._slots, self._received_slots = np.split(slots.reshape(-1, width**2), [len(numbers)])
         # Other ranks' rows gather in a buffer behind the matrix's own entries.
         self._buffer_shape = (len(shared), width**2)
-        buffer = len(columns) + np.arange(len(shared) * width**2).reshape(-1, width, width)
+        buffer = self._count + np.arange(len(shared) * width**2).reshape(-1, width, width)
         self._slots.reshape(-1, width, width)[cells, functions] = buffer[np.searchsorted(shared, cells), functions]
 
     def entries(self, terms: Iterable[Term]) -> Floats:
         """The stored entries of the sum of the terms."""
-        count = len(self._columns)
+        count = self._count
         values = np.zeros(count + self._buffer_shape[0] * self._buffer_shape[1])
         step = max(_CHUNK // self._buffer_shape[1], 1)
         for weights, tensors, cells in terms:
@@ -126,5 +127,10 @@ class Assembler:
         return values[:count]
 
     def matrix(self, entries: Floats) -> Matrix:
-        csr = (self._offsets, self._columns, entries)
-        return PETSc.Mat().createAIJ((self._sizes, self._sizes), csr=csr, comm=self._comm)
+        """The matrix shares `entries`, which must not change afterwards."""
+        rows, columns, outer_rows, outer_columns = self._pattern
+        own = (rows, columns, entries[: len(columns)])
+        # PETSc renumbers the outer columns in place.
+        outer = (outer_rows, outer_columns.copy(), entries[len(columns) :])
+        blocks = (own, outer) if self._comm.size > 1 else own
+        return PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), blocks, comm=self._comm)

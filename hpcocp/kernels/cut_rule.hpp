@@ -10,7 +10,12 @@
 
 namespace hpcocp {
 
-struct GaussRule { std::vector<double> points, weights; };  // on [0, 1]
+struct Gauss { std::vector<double> points, weights; };  // on [0, 1]
+// Segments shorter than `sliver` get the cheaper rule. Interfaces that nearly coincide make many of them.
+struct GaussRule {
+  Gauss full, cheap;
+  double sliver;
+};
 struct Node { Barycentric point; double weight; };
 constexpr int max_level_sets = 8;
 
@@ -27,6 +32,7 @@ class Sweep {
   }
 
   void add(const LevelSet& set) {
+    lines_.reserve(lines_.size() + base_.size);
     for (int b = 0; b < base_.size; ++b) {
       const int n = base_.indices[b][edge_.from];
       Univariate line{space_.degree};
@@ -34,12 +40,13 @@ class Sweep {
       // Bernstein to powers: binomial(n, k) times the k-th forward difference.
       for (int k = 1; k <= n; ++k)
         for (int l = n; l >= k; --l) line.c[l] -= line.c[l - 1];
-      for (int k = 1; k <= n; ++k) line.c[k] *= lattice(1, n).multinomials[k];
+      const auto& binomials = lattice(1, n).multinomials;
+      for (int k = 1; k <= n; ++k) line.c[k] *= binomials[k];
       lines_.push_back(line);
     }
   }
 
-  void integrate_line(const Node& foot, const GaussRule& gauss, const Piece& piece, std::vector<Node>& nodes) const {
+  VECTORISED void integrate_line(const Node& foot, const GaussRule& rule, const Piece& piece, std::vector<Node>& nodes) const {
     double powers[3][max_level_set_degree + 1], basis[max_level_set_size];
     for (int i = 0; i < 3; ++i) {
       powers[i][0] = 1;
@@ -53,8 +60,9 @@ class Sweep {
     for (size_t first = 0; first < lines_.size(); first += base_.size) {
       Univariate line{space_.degree};
       for (int b = 0; b < base_.size; ++b)
-        for (int k = 0; k <= max_level_set_degree; ++k) line.c[k] += basis[b] * lines_[first + b].c[k];
-      last = line.roots(space_.dimension > 1, last);
+#pragma omp simd
+        for (int k = 0; k < lanes; ++k) line.c[k] += basis[b] * lines_[first + b].c[k];
+      last = space_.dimension > 1 ? line.root_between(0, 1, last) : line.roots(last);
     }
     std::sort(breaks, last);
     *last = 1;
@@ -66,6 +74,7 @@ class Sweep {
     for (const double* t = breaks; t != last; ++t) {
       const double span = t[1] - t[0], scale = piece.share * foot.weight * space_.dimension * length * span;
       if (span <= 2 * roundoff) continue;
+      const Gauss& gauss = span < rule.sliver ? rule.cheap : rule.full;
       for (size_t g = 0; g < gauss.points.size(); ++g) {
         const double s = t[0] + span * gauss.points[g];
         Node node{{}, scale * gauss.weights[g]};

@@ -103,7 +103,7 @@ struct LevelSet {
 // A polynomial on [0, 1] by its powers of t.
 struct Univariate {
   int degree = 0;
-  std::array<double, max_level_set_degree + 1> c{};
+  std::array<double, lanes> c{};  // padded to one vector
 
   double operator()(double t) const {
     double value = 0;
@@ -117,27 +117,32 @@ struct Univariate {
   }
 
   // Appends the sign changes, in increasing order, and returns the new end.
-  double* roots(bool monotone, double* out) const {
+  double* roots(double* out) const {
     double ends[max_level_set_degree + 2] = {0}, *last = ends + 1;
-    const Univariate slope = derivative();
-    if (!monotone && degree > 1) last = slope.roots(false, last);
+    if (degree > 1) last = derivative().roots(last);
     *last = 1;
-    for (double* end = ends; end != last; ++end) {
-      double a = end[0], b = end[1];
-      const double at_a = (*this)(a), at_b = (*this)(b);
-      if ((at_a < 0) == (at_b < 0)) continue;
-      double t = a + (b - a) * at_a / (at_a - at_b);
-      for (int iteration = 0; iteration < 60; ++iteration) {  // Newton's method inside a bracket
-        const double value = (*this)(t), step = value / slope(t);
-        ((value < 0) == (at_a < 0) ? a : b) = t;
-        if (value == 0 || b - a < 4 * roundoff) break;
-        const bool inside = t - step >= a && t - step <= b;
-        t = inside ? t - step : 0.5 * (a + b);
-        if (inside && std::abs(step) < 1e-10) break;
-      }
-      *out++ = t;
-    }
+    for (double* end = ends; end != last; ++end) out = root_between(end[0], end[1], out);
     return out;
+  }
+
+  // The same for an interval on which the polynomial is monotone. Newton's method inside a bracket.
+  INLINED double* root_between(double a, double b, double* out) const {
+    const double at_a = (*this)(a), at_b = (*this)(b);
+    if ((at_a < 0) == (at_b < 0)) return out;
+    double t = a + (b - a) * at_a / (at_a - at_b);
+    for (int iteration = 0; iteration < 60; ++iteration) {
+      double value = c[degree], slope = 0;
+      for (int k = degree - 1; k >= 0; --k) slope = slope * t + value, value = value * t + c[k];
+      const bool before = (value < 0) == (at_a < 0);
+      a = before ? t : a, b = before ? b : t;
+      if (value == 0 || b - a < 4 * roundoff) break;
+      const double step = value / slope;
+      const bool inside = t - step >= a && t - step <= b;
+      t = inside ? t - step : 0.5 * (a + b);
+      if (inside && std::abs(step) < 1e-9) break;
+    }
+    *out = t;
+    return out + 1;
   }
 };
 

@@ -77,16 +77,20 @@ std::vector<Block> blocks(const In<double, 2>& points, const double* weights = n
   return made;
 }
 
-GaussRule gauss_rule(const In<double, 2>& rule) {
+using GaussData = std::tuple<In<double, 2>, In<double, 2>, double>;
+
+Gauss gauss(const In<double, 2>& rule) {
   const double *points = rule.data(), *weights = points + rule.shape(1);
   return {{points, weights}, {weights, weights + rule.shape(1)}};
 }
+
+GaussRule gauss_rule(const GaussData& data) { return {gauss(std::get<0>(data)), gauss(std::get<1>(data)), std::get<2>(data)}; }
 
 struct BoundRules {
   Rules rules;
   In<double, 3> matrices;
 
-  BoundRules(In<double, 2> points, In<double, 2> weights, In<double, 2> fine, In<double, 2> coarse, int degree, In<double, 2> nodes,
+  BoundRules(In<double, 2> points, In<double, 2> weights, GaussData fine, GaussData coarse, int degree, In<double, 2> nodes,
              In<double, 3> matrices_, double amplification)
       : rules{blocks(points, &weights(0, 0), &weights(1, 0)), gauss_rule(fine), gauss_rule(coarse),
               {&lattice(points.shape(1) - 1, degree), blocks(nodes), int(nodes.shape(0)), matrices_.data(), amplification}},
@@ -137,7 +141,7 @@ NB_MODULE(_hpcocp_kernels, m) {
   nb::class_<BoundTape>(m, "Tape").def(
       nb::init<In<int, 2>, In<double, 1>, std::vector<int>, std::vector<PolynomialData>, std::vector<nb::callable>, In<double, 3>>());
   nb::class_<BoundRules>(m, "Rules").def(
-      nb::init<In<double, 2>, In<double, 2>, In<double, 2>, In<double, 2>, int, In<double, 2>, In<double, 3>, double>());
+      nb::init<In<double, 2>, In<double, 2>, GaussData, GaussData, int, In<double, 2>, In<double, 3>, double>());
   m.def("integrate", &integrate, "tape"_a, "rules"_a, "simplices"_a, "moment_degree"_a, "tolerances"_a, "budget"_a, "strict"_a,
         "records"_a.noconvert(), "singular"_a.noconvert());
   m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());
@@ -151,7 +155,8 @@ NB_MODULE(_hpcocp_kernels, m) {
   m.def("pattern", [](In<std::int64_t, 2> numbers, std::int64_t first, std::int64_t rows) {
     require(numbers.size() * numbers.shape(1) < INT32_MAX, "too many matrix entries for one rank");
     Pattern p = make_pattern(numbers.data(), numbers.shape(0), numbers.shape(1), first, rows);
-    return std::tuple(to_numpy(std::move(p.offsets)), to_numpy(std::move(p.columns)), to_numpy(std::move(p.slots)));
+    return std::tuple(to_numpy(std::move(p.offsets)), to_numpy(std::move(p.columns)), to_numpy(std::move(p.outer_offsets)),
+                      to_numpy(std::move(p.outer_columns)), to_numpy(std::move(p.slots)));
   });
   m.def("scatter_add", [](In<std::int32_t, 2> slots, In<double, 2> entries, Out<double, 1> values) {
     require(slots.size() == entries.size(), "each entry needs a slot");

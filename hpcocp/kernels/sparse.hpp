@@ -7,43 +7,53 @@
 
 namespace hpcocp {
 
+// As PETSc stores a rank's rows: the block of its own columns, numbered from 0, and the block of all others.
 struct Pattern {
-  std::vector<std::int32_t> offsets, slots;  // slots: [cell][row][column], -1 for entries left out
-  std::vector<std::int64_t> columns;
+  std::vector<std::int32_t> offsets, columns, outer_offsets;
+  std::vector<std::int64_t> outer_columns;
+  std::vector<std::int32_t> slots;  // [cell][row][column]: the place among the own, then the outer entries; or -1
 };
 
 // `numbers` has `size` global unknowns per cell, negative if fixed. Rows first..first+rows are kept.
 inline Pattern make_pattern(const std::int64_t* numbers, std::int64_t cells, int size, std::int64_t first, std::int64_t rows) {
-  const auto kept = [&](std::int64_t number) { return number >= first && number < first + rows; };
+  const auto own = [&](std::int64_t number) { return number >= first && number < first + rows; };
   std::vector<std::int32_t> starts(rows + 2, 0);
   for (std::int64_t k = 0; k < cells * size; ++k)
-    if (kept(numbers[k])) ++starts[numbers[k] - first + 2];
+    if (own(numbers[k])) ++starts[numbers[k] - first + 2];
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
-  std::vector<std::int32_t> uses(starts.back());
+  std::vector<std::int32_t> uses(starts.back());  // row by row, the places in `numbers` where it occurs
   for (std::int64_t k = 0; k < cells * size; ++k)
-    if (kept(numbers[k])) uses[starts[numbers[k] - first + 1]++] = k;
+    if (own(numbers[k])) uses[starts[numbers[k] - first + 1]++] = k;
 
-  Pattern pattern{std::vector<std::int32_t>(rows + 1, 0), std::vector<std::int32_t>(cells * size * size, -1), {}};
-  pattern.columns.reserve(uses.size() * size);
-  std::vector<std::uint64_t> row;  // the column in the high bits, the entry's place in `uses` below
-  constexpr int shift = 24;
+  Pattern p{{0}, {}, {0}, {}, std::vector<std::int32_t>(cells * size * size, -1)};
+  p.columns.reserve(uses.size() * size);
+  std::vector<std::int32_t> place(rows, -1), outer_slots;
   for (std::int64_t r = 0; r < rows; ++r) {
-    row.clear();
-    for (int use = starts[r]; use < starts[r + 1]; ++use) {
-      const std::int64_t* cell = numbers + uses[use] / size * size;
-      for (int j = 0; j < size; ++j)
-        if (cell[j] >= 0) row.push_back(std::uint64_t(cell[j]) << shift | (use - starts[r]) << 8 | j);
-    }
-    std::sort(row.begin(), row.end());
-    std::int64_t previous = -1;
-    for (std::uint64_t entry : row) {
-      const std::int64_t column = entry >> shift;
-      if (column != previous) pattern.columns.push_back(previous = column);
-      pattern.slots[std::int64_t(uses[starts[r] + (entry >> 8 & 0xffff)]) * size + (entry & 0xff)] = pattern.columns.size() - 1;
-    }
-    pattern.offsets[r + 1] = pattern.columns.size();
+    const auto each_entry = [&](auto visit) {
+      for (int use = starts[r]; use < starts[r + 1]; ++use) {
+        const std::int64_t* cell = numbers + uses[use] / size * size;
+        for (int j = 0; j < size; ++j)
+          if (cell[j] >= 0) visit(cell[j], uses[use] * size + j);
+      }
+    };
+    const std::int32_t begin = p.offsets.back(), outer_begin = p.outer_offsets.back();
+    each_entry([&](std::int64_t column, int) {
+      if (!own(column)) p.outer_columns.push_back(column);
+      else if (place[column - first] < begin) place[column - first] = begin, p.columns.push_back(column - first);
+    });
+    std::sort(p.columns.begin() + begin, p.columns.end());
+    for (size_t k = begin; k < p.columns.size(); ++k) place[p.columns[k]] = k;
+    auto& outer = p.outer_columns;
+    std::sort(outer.begin() + outer_begin, outer.end());
+    outer.erase(std::unique(outer.begin() + outer_begin, outer.end()), outer.end());
+    each_entry([&](std::int64_t column, int entry) {
+      if (own(column)) p.slots[entry] = place[column - first];
+      else p.slots[entry] = std::lower_bound(outer.begin() + outer_begin, outer.end(), column) - outer.begin(), outer_slots.push_back(entry);
+    });
+    p.offsets.push_back(p.columns.size()), p.outer_offsets.push_back(outer.size());
   }
-  return pattern;
+  for (std::int32_t entry : outer_slots) p.slots[entry] += p.columns.size();
+  return p;
 }
 
 inline void scatter_add(const std::int32_t* slots, const double* entries, std::int64_t count, double* values) {

@@ -171,17 +171,17 @@ class Evaluator {
 
   static INLINED void polynomial(std::int64_t simplex, Block& points, const Polynomial& field, double* __restrict out) {
     const double* c = field.on(simplex);
-    const int n = points.width, size = field.space->size;
+    const int n = points.width & ~(lanes - 1), size = field.space->size;
     const double* basis = size > 1 ? points.basis(*field.space) : nullptr;
     // The basis sums to 1. Taking c[0] out keeps a large constant part from being rounded many times.
-    for (int start = 0; start < n; start += lanes) {
-      double sum[lanes] = {};
-      for (int b = 1; b < size; ++b)
+    std::fill_n(out, n, 0.0);
+    for (int b = 1; b < size; ++b) {
+      const double coefficient = c[b] - c[0], *row = basis + b * n;
+      for (int start = 0; start < n; start += lanes)
 #pragma omp simd
-        for (int p = 0; p < lanes; ++p) sum[p] += (c[b] - c[0]) * basis[b * n + start + p];
-#pragma omp simd
-      for (int p = 0; p < lanes; ++p) out[start + p] = c[0] + sum[p];
+        for (int p = start; p < start + lanes; ++p) out[p] += coefficient * row[p];
     }
+    for (int p = 0; p < n; ++p) out[p] += c[0];
   }
 
   void external(std::int64_t simplex, const Block& points, const External& function, double* out) const {

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import ROUNDOFF, Floats, Integers
+from hpcocp.arrays import ROUNDOFF, Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
-from hpcocp.parallel.collective import anywhere, collectively, largest, reduced
+from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
 from hpcocp.quadrature.rules import rule_pairs
 from hpcocp.quadrature.simplices import Simplices
 
@@ -100,12 +100,11 @@ def integrate(
             break
         # Until a narrow peak is found, the sizes are far too small. So each round has a modest aim.
         aim = np.maximum(allowed, 1e-7 * now)
-        # Half of the aim is for the simplices that meet an even share of it, half for the others.
-        shares = measures[:, None] * (errors / aim) ** powers
-        offenders = reduced(simplices.comm, np.sum(shares > 0.5 / simplices.global_count, axis=0))
-        each = np.where(met, np.inf, 0.5 / np.maximum(offenders, 1))
+        shares = np.where(met, 0, measures[:, None] * (errors / aim) ** powers)
+        offending = np.column_stack([_offenders(simplices.comm, column) for column in shares.T])
+        each = np.where(met, np.inf, 0.5 / np.maximum(reduced(simplices.comm, offending.sum(axis=0)), 1))
         hopeless = (work.singularities == Singularity.EXTENDED) & (spent > 16)
-        redo = np.flatnonzero(np.any(shares > each, axis=1) & ~hopeless)
+        redo = np.flatnonzero(np.any(offending & (shares > each), axis=1) & ~hopeless)
         affordable = effort * PIECES_PER_ROUND[simplices.dimension] + 2 * simplices.global_count
         budget = min(budget, int(affordable) // max(simplices.comm.allreduce(len(redo)), 1))
         if budget < 1 or (budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before))):
@@ -125,6 +124,13 @@ def integrate(
         Integral(record[:, :_ERROR], record[:, _ERROR], record[:, _ROUNDING], bool(converged), singular)
         for record, converged in zip(records.transpose(1, 0, 2), met, strict=True)
     ]
+
+
+def _offenders(comm: Comm, shares: Floats) -> Mask:
+    """The few simplices with the largest shares of the tolerance; the others together use at most half of it."""
+    octaves = np.frexp(np.clip(shares, 2.0**-60, 1))[1] + 60
+    below = np.cumsum(reduced(comm, np.bincount(octaves, shares, 62).astype(float)))
+    return below[octaves] > 0.5
 
 
 class _Work:

@@ -37,7 +37,7 @@ def rule_pairs(dimension: int, degree: int, strong: bool) -> Any:
     coarse_degree = 2 * degree + 5 if strong else max(2 * degree + 1, 4)
     (points, weights), (coarse_points, coarse_weights) = (rule(dimension, coarse_degree + n) for n in (2 + strong, 0))
     both_weights = np.array([np.append(weights, 0 * coarse_weights), np.append(weights, -coarse_weights)])
-    gauss_points = max(degree + 1, 3) + strong
+    gauss_points, sliver = max(degree + 1, 3) + strong, 0.0 if strong else 0.02
 
     # Switching functions are interpolated at two degrees, of which the lower reproduces the state.
     top = max(degree, 3) + 1 + strong
@@ -48,8 +48,8 @@ def rule_pairs(dimension: int, degree: int, strong: bool) -> Any:
     return kernels.Rules(
         np.concatenate([points, coarse_points]),
         both_weights,
-        _gauss(gauss_points + 1 + strong),
-        _gauss(gauss_points),
+        (_gauss(gauss_points + 1 + strong), _gauss(2), sliver),
+        (_gauss(gauss_points), _gauss(1), sliver),
         top,
         np.concatenate([bernstein.nodes(dimension, top), bernstein.nodes(dimension, top - 1)]),
         matrices,
