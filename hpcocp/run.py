@@ -45,7 +45,11 @@ class Run(ExitStack):
                 checkpoint = store.load_checkpoint(path / files.RESULT, problem, self._fingerprint)
                 self._stage, self._constants = ended(checkpoint.stage, problem.settings), checkpoint.constants
                 self._history = checkpoint.summary["levels"]
-            elif resume and folder.holds(files.SUMMARY) and on_root(problem.comm, lambda: read_summary(path).get("levels")) != []:
+            elif (
+                resume
+                and folder.holds(files.SUMMARY)
+                and on_root(problem.comm, lambda: read_summary(path).get("levels")) != []
+            ):
                 raise InputError(f"{path}: cannot resume, because {files.RESULT} is missing; --force starts again")
 
     def execute(self, method: Method, data: CellData, on_level: OnLevel | None) -> Result:
@@ -61,7 +65,10 @@ class Run(ExitStack):
                 new = not self._history or stage.record is not self._history[-1]
                 self._stage, resumed = stage, None
                 if new:
-                    stage.record["seconds"], stage.record["ranks"] = problem.comm.bcast(watch.elapsed - began), problem.comm.size
+                    stage.record["seconds"], stage.record["ranks"] = (
+                        problem.comm.bcast(watch.elapsed - began),
+                        problem.comm.size,
+                    )
                     self._history.append(stage.record)
                 self._save()
                 if new and on_level:
@@ -72,13 +79,17 @@ class Run(ExitStack):
         summary, last = self._summary(), self._stage
         if self._folder:
             self._folder.write(files.SUMMARY, as_json(summary))
-        solution = last and Solution(last.mesh.vertices, last.mesh.regions.labels, problem.control.support.mask(last.mesh), last.functions)
+        solution = last and Solution(
+            last.mesh.vertices, last.mesh.regions.labels, problem.control.support.mask(last.mesh), last.functions
+        )
         return Result(problem.comm, summary, solution, self._folder.path if self._folder else None)
 
     def _summary(self) -> Summary:
         watch = self._watch
         timed = watch.comm.bcast({"total": watch.elapsed} | watch.phases())
-        return summarise(self._problem, self._command, self._constants, self._stage, self._history, timed, watch.warnings)
+        return summarise(
+            self._problem, self._command, self._constants, self._stage, self._history, timed, watch.warnings
+        )
 
     def _save(self) -> None:
         folder, stage = self._folder, self._stage

@@ -51,12 +51,16 @@ def manufacture(seed: int) -> Manufactured:
 
     d = pick(2, 2, 2, 2, 2, 3)
     tracking, support = pick("energy", "energy", "flux", "l2"), pick("domain", "domain", "region", "boundary")
-    admissible = pick("free", "box", "box", "upper", "ball", "box and ball", "island" if (d, support) == (2, "domain") else "box")
+    admissible = pick(
+        "free", "box", "box", "upper", "ball", "box and ball", "island" if (d, support) == (2, "domain") else "box"
+    )
     degree = pick(1, 2, 2, 3, 4) if d == 2 else pick(1, 2)
     length, stiffness = pick(1, 1, 1e-3, 1e2), pick(1, 1, 50, 1e-2)
     size = [length * pick(1, 1, 1.5, 0.5, 8 if d == 2 else 2) for _ in range(d)]
     conductivity = [stiffness * pick(1, 1, 1, 5) for _ in range(d)]
-    cells = [2 * int(random.integers(1, 7 if d == 2 else 3))] + [int(random.integers(2, 12 if d == 2 else 4)) for _ in range(d - 1)]
+    cells = [2 * int(random.integers(1, 7 if d == 2 else 3))] + [
+        int(random.integers(2, 12 if d == 2 else 4)) for _ in range(d - 1)
+    ]
     xi = [f"{name}/{extent!r}" for name, extent in zip("xyz", size, strict=False)]
 
     # Which ends of each axis are held. A boundary control needs the last one free.
@@ -85,7 +89,9 @@ def manufacture(seed: int) -> Manufactured:
         return "*".join([repr(float(amplitude)), *factors])
 
     generic = pick(False, True)
-    state_waves = [float(random.uniform(0.5, 5)) for _ in range(d)] if generic else [math.pi * pick(1, 2) for _ in range(d)]
+    state_waves = (
+        [float(random.uniform(0.5, 5)) for _ in range(d)] if generic else [math.pi * pick(1, 2) for _ in range(d)]
+    )
     state_phases = [float(random.uniform(0, 6)) * generic for _ in range(d)]
     state_eigenvalue = sum(a * (w / extent) ** 2 for a, w, extent in zip(conductivity, state_waves, size, strict=True))
     offset = pick(0.0, 0.0, 300.0)
@@ -147,7 +153,10 @@ def manufacture(seed: int) -> Manufactured:
     if tracking == "l2":
         tracked, target = tracked * eigenvalue, f"state - {eigenvalue!r}*adjoint"
     elif tracking == "flux":
-        target = [f"{product(state_size, state_waves, state_phases, a)} - {product(adjoint_size, waves, phases, a)}" for a in range(d)]
+        target = [
+            f"{product(state_size, state_waves, state_phases, a)} - {product(adjoint_size, waves, phases, a)}"
+            for a in range(d)
+        ]
         # A⁻¹ curl ψ, with ψ zero on the boundary, is A-orthogonal to every gradient.
         swirl = pick(0, 1) * adjoint_size * stiffness
         for axis, other, sign in ((0, 1, 1), (1, 0, -1)):
@@ -163,13 +172,28 @@ def manufacture(seed: int) -> Manufactured:
         "regions": {"part": f"{xi[0]} < 0.5"},
         "state": {
             "conductivity": np.diag(conductivity).tolist(),
-            "source": {"part": source + " - optimum" * (support != "boundary"), "default": source + " - optimum" * (support == "domain")},
+            "source": {
+                "part": source + " - optimum" * (support != "boundary"),
+                "default": source + " - optimum" * (support == "domain"),
+            },
             "dirichlet": dirichlet,
             "neumann": neumann,
         },
         "control": control,
-        "cost": {"tracking": tracking, "target": target, "alpha": alpha, "control_target": f"({alpha + multiplier!r}*s + adjoint)/{alpha!r}"},
+        "cost": {
+            "tracking": tracking,
+            "target": target,
+            "alpha": alpha,
+            "control_target": f"({alpha + multiplier!r}*s + adjoint)/{alpha!r}",
+        },
         "solver": {"degree": degree},
     }
-    kind = {"dimension": d, "tracking": tracking, "support": support, "set": admissible, "degree": degree, "alpha": relative_alpha}
+    kind = {
+        "dimension": d,
+        "tracking": tracking,
+        "support": support,
+        "set": admissible,
+        "degree": degree,
+        "alpha": relative_alpha,
+    }
     return Manufactured(case, tracked + alpha * over_support(lambda u, target: (u - target) ** 2), kind)

@@ -54,9 +54,17 @@ def main(count: int = 1000, first: int = 0) -> int:
         print("gap / (J* − lower), where lower > 0:   problems  median    90%    most")
         for tracking in ("energy", "flux", "l2"):
             values = [row["effectivity"] for row in solved if row["tracking"] == tracking and row["effectivity"] > 0]
-            print(f"{tracking:>36} {len(values):10} " + " ".join(f"{q:7.3g}" for q in np.quantile(values or [np.nan], [0.5, 0.9, 1])))
+            print(
+                f"{tracking:>36} {len(values):10} "
+                + " ".join(f"{q:7.3g}" for q in np.quantile(values or [np.nan], [0.5, 0.9, 1]))
+            )
         print(f"allowance under a tenth of the gap in {np.mean([row['allowance'] < 0.1 for row in solved]):.1%}")
-        print("slowest:", ", ".join(f"seed {r['seed']} {r['seconds']:.1f} s" for r in sorted(solved, key=lambda r: -r["seconds"])[:5]))
+        print(
+            "slowest:",
+            ", ".join(
+                f"seed {r['seed']} {r['seconds']:.1f} s" for r in sorted(solved, key=lambda r: -r["seconds"])[:5]
+            ),
+        )
     return int(bool(faulty))
 
 

@@ -64,7 +64,9 @@ def ended(stage: Stage, settings: Settings) -> Stage:
     return replace(stage, ending=ending)
 
 
-def levels(problem: Problem, constants: Constants, watch: Watch, method: Method, first: Stage | CellData) -> Iterator[Stage]:
+def levels(
+    problem: Problem, constants: Constants, watch: Watch, method: Method, first: Stage | CellData
+) -> Iterator[Stage]:
     """Yield each level as it ends, starting after a stage or from data on the problem's mesh.
 
     If refinement proves impossible, the last stage comes once more, with that ending.
@@ -88,12 +90,27 @@ def levels(problem: Problem, constants: Constants, watch: Watch, method: Method,
         yield (stage := _solve_level(problem, constants, watch, method, *refined, stage.optimal_cost.width))
 
 
-def _solve_level(problem: Problem, constants: Constants, watch: Watch, method: Method, mesh: Mesh, data: CellData, previous_gap: float | None) -> Stage:
+def _solve_level(
+    problem: Problem,
+    constants: Constants,
+    watch: Watch,
+    method: Method,
+    mesh: Mesh,
+    data: CellData,
+    previous_gap: float | None,
+) -> Stage:
     watch.poll()
     watch.iterations.clear()
     inherited = {key: data[key] for key in data if key == "inherited"}
     with watch.phase("spaces"):
-        level = Level(problem, mesh, watch, constants.friedrichs.upper, constants.trace.upper if constants.trace else 0.0, previous_gap)
+        level = Level(
+            problem,
+            mesh,
+            watch,
+            constants.friedrichs.upper,
+            constants.trace.upper if constants.trace else 0.0,
+            previous_gap,
+        )
     with level:
         outcome = method(level, {key: data[key] for key in data if key not in inherited})
         with watch.phase("output"):
@@ -103,7 +120,9 @@ def _solve_level(problem: Problem, constants: Constants, watch: Watch, method: M
     goals = [(optimum, optimum.optimal_cost)] + ([(given, given.control_cost)] if given else [])
     unmet = [goal for goal in goals if _excess(goal[1], problem.settings) > 1] or goals
     # Two gaps count in proportion to their tolerances.
-    scales = [optimum.optimal_cost.upper / cost.upper if problem.settings.tolerance and cost.upper else 1 for _, cost in unmet]
+    scales = [
+        optimum.optimal_cost.upper / cost.upper if problem.settings.tolerance and cost.upper else 1 for _, cost in unmet
+    ]
     control_cost = (given or optimum).control_cost
     optimal_cost = Interval(optimum.optimal_cost.lower, min(optimum.optimal_cost.upper, control_cost.upper))
     record = {

@@ -25,7 +25,9 @@ def largest_share(comm: Comm, indicators: Floats, weights: Floats, fraction: flo
     return (keys <= threshold) & (indicators > 0)
 
 
-def next_mesh(mesh: Mesh, indicators: Floats, data: CellData, excess: float, settings: Settings) -> tuple[Mesh, CellData] | None:
+def next_mesh(
+    mesh: Mesh, indicators: Floats, data: CellData, excess: float, settings: Settings
+) -> tuple[Mesh, CellData] | None:
     """Refine a mesh whose gap is `excess` times too wide, and carry `data` along; None if max_dofs forbids.
 
     The indicators go along as "inherited", to show on the next level where refinement did little.
@@ -36,7 +38,8 @@ def next_mesh(mesh: Mesh, indicators: Floats, data: CellData, excess: float, set
         return _carried(steps, data) if count_unknowns(steps[0].fine, settings.degree) <= settings.max_dofs else None
 
     # Halving a cell where the solution is smooth divides its indicator by 4^k.
-    remaining = max(GROWTH ** (-2 * degree / mesh.dimension), 0.7 / excess)
+    usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), 0.6 / excess
+    remaining = finishing if finishing > 0.4 * usual else usual
     marked = largest_share(comm, indicators, indicators, min((1 - remaining) / (1 - 4.0**-degree), 0.98))
     # At a singularity one child keeps much of its parent's indicator. Halving it twice saves levels.
     stubborn = marked & (indicators > 0.2 * data.get("inherited", np.inf))

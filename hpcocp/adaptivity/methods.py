@@ -35,7 +35,9 @@ def optimise(level: Level, start: CellData) -> Outcome:
     if settings.method == "projected-gradient":
         return _by_projected_gradient(level, start)
     points = ControlPoints(level)
-    outcomes = [_judged(propose_by_newton(optimality_system(points, lifting), start)) for lifting in _liftings(level, start)]
+    outcomes = [
+        _judged(propose_by_newton(optimality_system(points, lifting), start)) for lifting in _liftings(level, start)
+    ]
     return min(outcomes, key=lambda outcome: outcome.optimum.optimal_cost.width)
 
 
@@ -43,7 +45,9 @@ def certify(control: Callable[[Level, CellData], Expr], level: Level, start: Cel
     """`control` gives the admissible control on this level, from the data under the key "given"."""
     carried = {key: start[key] for key in start if key == "given"}
     best = optimise(level, {key: start[key] for key in start if key != "given"})
-    proposal = propose_for_control(optimality_system(ControlPoints(level), dirichlet_lifting(level)), control(level, carried))
+    proposal = propose_for_control(
+        optimality_system(ControlPoints(level), dirichlet_lifting(level)), control(level, carried)
+    )
     verdict = judge(level, proposal.candidate, optimum=False)
     if level.problem.settings.bound == "paper":
         verdict = _with_paper_bound(proposal, verdict, minimise_control=False)[1]
@@ -57,7 +61,11 @@ def _liftings(level: Level, start: CellData) -> list[Lifting]:
         plain = dirichlet_lifting(level)
         # A target that meets data beyond the space is the natural lifting of those data.
         curved = isinstance(tracking, EnergyTracking) and not plain.function.is_constant
-        return [plain, target_lifting(level, by_parts=True)] if curved and level.mesh.global_cells < COMPARE_BELOW else [plain]
+        return (
+            [plain, target_lifting(level, by_parts=True)]
+            if curved and level.mesh.global_cells < COMPARE_BELOW
+            else [plain]
+        )
     if level.mesh.global_cells < COMPARE_BELOW and alpha > 1e-3:
         return [dirichlet_lifting(level), target_lifting(level, by_parts=True)]
     lifted = "adjoint" in start if start else alpha < 0.01

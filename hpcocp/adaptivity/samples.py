@@ -30,7 +30,10 @@ def take_samples(level: Level, candidate: Candidate) -> Samples:
     flux = np.zeros((len(cells), 3), dtype=np.float32)
     flux[:, : level.dimension] = cells.sample(candidate.flux.field, bernstein.nodes(level.dimension, 0))[..., 0].T
     return Samples(
-        {"state": _at_points(level, cells, candidate.state), "control": _at_points(level, support.simplices, candidate.control)},
+        {
+            "state": _at_points(level, cells, candidate.state),
+            "control": _at_points(level, support.simplices, candidate.control),
+        },
         {"control_at_centre": at_centres, "active_set": active, "flux": flux},
     )
 

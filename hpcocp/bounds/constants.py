@@ -138,7 +138,9 @@ def _lowest_eigenvalue(comm: object, stiffness: Matrix, mass: Matrix) -> tuple[f
             raise SolverError("the eigenvalue solve for the domain's constants did not converge")
         ritz, mode = 1 / eps.getEigenpair(0, vector).real, vector.array_r.copy()
     except PETSc.Error as error:
-        raise SolverError(f"the eigenvalue solve for the domain's constants failed with PETSc error {error.ierr}") from error
+        raise SolverError(
+            f"the eigenvalue solve for the domain's constants failed with PETSc error {error.ierr}"
+        ) from error
     finally:
         vector.destroy()
         eps.destroy()
@@ -164,7 +166,9 @@ def _positive_definite(stiffness: Matrix, mass: Matrix, shift: float) -> bool:
             pc.setUp()
         return pc.getFailedReason() == 0 and pc.getFactorMatrix().getInertia()[:2] == (0, 0)
     except PETSc.Error as error:
-        raise SolverError(f"the factorisation for the domain's constants failed with PETSc error {error.ierr}") from error
+        raise SolverError(
+            f"the factorisation for the domain's constants failed with PETSc error {error.ierr}"
+        ) from error
     finally:
         pc.destroy()
         shifted.destroy()

@@ -88,7 +88,11 @@ def _integrate(
     penalty = support.alpha * (v - support.target) ** 2
     work = dot(transform(geometry.conductivity, residual.gradient), geometry.gradient(p))
     densities = [
-        (geometry.cells, tracking + 2 * (residual.source * p - work) + support.in_cells(penalty), support.in_cells(excess)),
+        (
+            geometry.cells,
+            tracking + 2 * (residual.source * p - work) + support.in_cells(penalty),
+            support.in_cells(excess),
+        ),
         (geometry.neumann, 2 * residual.neumann * p + support.on_neumann(penalty), support.on_neumann(excess)),
     ]
 

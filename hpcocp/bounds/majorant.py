@@ -62,7 +62,9 @@ def majorant(level: Level, residual: Residual, flux: Flux, split: bool = True) -
     facet_scale = facets.measures * facets.pick(geometry.diameters_squared / cells.measures)
     trace = facet_scale * (1 / math.pi**2 + 2 / (d * math.pi))
 
-    r_terms, (misfit_integral,) = _residual_terms(level, cells, r, poincare, level.friedrichs, 0.0, split, misfit_density)
+    r_terms, (misfit_integral,) = _residual_terms(
+        level, cells, r, poincare, level.friedrichs, 0.0, split, misfit_density
+    )
     misfit = np.abs(misfit_integral.values) + allowances(misfit_integral)
     known = total(comm, misfit[COMPUTED] + r_terms.oscillation[COMPUTED])
     s_terms, _ = _residual_terms(level, facets, s, trace, level.trace, known, split)
@@ -108,8 +110,12 @@ def _residual_terms(
     plain, weighted, *others = integrate(simplices, integrands, tolerance, level.moment_degree, as_density=densities)
     # Rounding moves r by its own rounding error. That of r² would multiply it with an interval for r, which is wide.
     computed = np.abs(weighted.values) / weight
-    drift = plain.rounding / np.sqrt(simplices.measures) + ROUNDOFF * (64 + 4 * simplices.conditioning) * np.sqrt(computed)
-    square = np.array([computed, (np.sqrt(computed) + drift) ** 2, (np.sqrt(computed + weighted.error / weight) + drift) ** 2])
+    drift = plain.rounding / np.sqrt(simplices.measures) + ROUNDOFF * (64 + 4 * simplices.conditioning) * np.sqrt(
+        computed
+    )
+    square = np.array(
+        [computed, (np.sqrt(computed) + drift) ** 2, (np.sqrt(computed + weighted.error / weight) + drift) ** 2]
+    )
     most, least = (np.maximum(np.abs(plain.values) + sign * allowances(plain), 0) ** 2 for sign in (1, -1))
     oscillation = local * np.maximum(square - least / simplices.measures, 0)
     return _Terms(oscillation, c**2 * most / simplices.measures, c**2 * square), others

@@ -65,7 +65,9 @@ def _flux(tracking: FluxTracking, level: Level, candidate: Candidate, split: boo
     # The data themselves, not the lifting's: in the sum of the two residuals q cancels.
     support = level.support
     both = Residual(
-        level.source + support.in_cells(candidate.control), level.neumann + support.on_neumann(candidate.control), wanted
+        level.source + support.in_cells(candidate.control),
+        level.neumann + support.on_neumann(candidate.control),
+        wanted,
     )
     combined = majorant(level, both, candidate.flux, split)
     adjoint = majorant(level, Residual(ZERO, ZERO, minus(wanted, state_slope)), candidate.adjoint_flux)
@@ -80,7 +82,9 @@ def _l2(tracking: L2Tracking, level: Level, candidate: Candidate, split: bool) -
     assert candidate.adjoint_flux is not None
     misfit = where(tracking.observed.indicator(level.mesh), candidate.state - tracking.target, 0)
     state = majorant(level, candidate.state_residual(level, candidate.control), candidate.flux, split)
-    adjoint = majorant(level, Residual(misfit, ZERO, level.geometry.gradient(candidate.adjoint)), candidate.adjoint_flux)
+    adjoint = majorant(
+        level, Residual(misfit, ZERO, level.geometry.gradient(candidate.adjoint)), candidate.adjoint_flux
+    )
     m_y, m_p = state.value, adjoint.value
     cross, error_squared = 2 * m_p * m_y, (level.friedrichs * m_y) ** 2
 

@@ -49,7 +49,9 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         shape = read_shape(reader, shape_name, settings.degree, comm) if shape_name else None
         mesh = shape.mesh(comm) if shape else None
         if raw is not None:
-            mesh = reader.attempt("mesh.file" if given is None else "mesh", lambda: _imported(comm, raw, settings.degree, watch))
+            mesh = reader.attempt(
+                "mesh.file" if given is None else "mesh", lambda: _imported(comm, raw, settings.degree, watch)
+            )
 
     with watch.phase("checks"):
         sets = Sets(reader, mesh)
@@ -104,7 +106,9 @@ def _read_support(sets: Sets, value: Any) -> Subset:
     names = value if isinstance(value, list) else [value]
     regions, boundaries = (all(sets.knows(name, on_facets) for name in names) for on_facets in (False, True))
     if regions and boundaries and names and names != ["domain"]:
-        raise InputError(f"{value!r} is both a region and a boundary part; give one of them a new name in [regions] or [boundaries]")
+        raise InputError(
+            f"{value!r} is both a region and a boundary part; give one of them a new name in [regions] or [boundaries]"
+        )
     return sets.subset(value, not regions and bool(names) and sets.knows(names[0], True))
 
 
@@ -118,7 +122,9 @@ def _read_control(reader: Reader, sets: Sets) -> Control | None:
                     read(item)
                 raise Reported
             # A boundary control's data may go by boundary part, or by the region behind it.
-            by_region = isinstance(value, dict) and not all(name == "default" or sets.knows(name, True) for name in value)
+            by_region = isinstance(value, dict) and not all(
+                name == "default" or sets.knows(name, True) for name in value
+            )
             on_facets = support.on_facets and not by_region
             needed = support.labels if on_facets == support.on_facets else None
             return Piecewise(tuple(sets.by_label(key, value, read, on_facets, fallback, needed)), on_facets)
@@ -131,8 +137,15 @@ def _read_control(reader: Reader, sets: Sets) -> Control | None:
     lower = piecewise("control.lower", bound(-1), constant(-math.inf))
     upper = piecewise("control.upper", bound(1), constant(math.inf))
     alpha = piecewise("cost.alpha", lambda value: constant(reader.positive(value)), None)
-    radius, target = reader.get("control.radius", reader.positive), reader.get("cost.control_target", reader.expression, 0)
-    return Control(support, lower, upper, radius, alpha, target) if support and lower and upper and alpha and target else None
+    radius, target = (
+        reader.get("control.radius", reader.positive),
+        reader.get("cost.control_target", reader.expression, 0),
+    )
+    return (
+        Control(support, lower, upper, radius, alpha, target)
+        if support and lower and upper and alpha and target
+        else None
+    )
 
 
 def _read_tracking(reader: Reader, sets: Sets) -> Tracking | None:
@@ -161,7 +174,9 @@ def _coarse_domain(problem: Problem, shape: Shape) -> tuple[Mesh, StateEquation]
             state = _read_state(reader, sets, with_data=False)
             if sets.mesh and state:
                 measures = _material_measures(sets.mesh, state)
-                if measures.keys() == wanted.keys() and all(math.isclose(measures[k], wanted[k], rel_tol=1e-11) for k in wanted):
+                if measures.keys() == wanted.keys() and all(
+                    math.isclose(measures[k], wanted[k], rel_tol=1e-11) for k in wanted
+                ):
                     found = sets.mesh, state
                     break
     return found

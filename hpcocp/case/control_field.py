@@ -34,7 +34,11 @@ def field_from_file(mesh: Mesh, needed: Mask, path: Path, name: str | None) -> F
         if mesh.comm.rank == 0:
             if not path.is_file():
                 raise InputError("there is no such file")
-            pieces = _xdmf_pieces(path, mesh.dimension) if path.suffix.lower() in (".xdmf", ".xmf") else read_vtu(path, mesh.dimension)
+            pieces = (
+                _xdmf_pieces(path, mesh.dimension)
+                if path.suffix.lower() in (".xdmf", ".xmf")
+                else read_vtu(path, mesh.dimension)
+            )
             parts = [_cells_of(piece, name, mesh.dimension) for piece in pieces]
             cells = tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return _matched(mesh, needed, cells)
@@ -86,7 +90,9 @@ def _passed_around(mesh: Mesh, cells: Any) -> Iterator[_Cells]:
     """Every rank's cells, a chunk at a time, so that none needs room for them all."""
     for root, count in enumerate(mesh.comm.allgather(0 if cells is None else len(cells[0]))):
         for start in range(0, count, _CHUNK):
-            yield mesh.comm.bcast([array[start : start + _CHUNK] for array in cells] if mesh.comm.rank == root else None, root)
+            yield mesh.comm.bcast(
+                [array[start : start + _CHUNK] for array in cells] if mesh.comm.rank == root else None, root
+            )
 
 
 def _matched(mesh: Mesh, needed: Mask, cells: Any) -> Floats:
@@ -109,9 +115,16 @@ def _matched(mesh: Mesh, needed: Mask, cells: Any) -> Floats:
                 places = barycentric(corners[same], nodes[same]) @ np.rint(own[same])
                 regular = np.rint(places * degree) / max(degree, 1)
                 places = np.where(np.all(np.abs(places - regular) < 0.005, axis=(1, 2), keepdims=True), regular, places)
-                coefficients[mine[same]] = np.linalg.solve(bernstein.tabulate(degree, places), values[same, :, None])[..., 0]
+                coefficients[mine[same]] = np.linalg.solve(bernstein.tabulate(degree, places), values[same, :, None])[
+                    ..., 0
+                ]
                 found[mine[same]] = True
-    for faulty, cause in ((~found, "is not on the case's mesh: it lacks"), (~np.isfinite(coefficients).all(axis=1), "is not finite in")):
+    for faulty, cause in (
+        (~found, "is not on the case's mesh: it lacks"),
+        (~np.isfinite(coefficients).all(axis=1), "is not finite in"),
+    ):
         if anywhere(mesh.comm, faulty & needed):
-            raise InputError(f"the field {cause} the cell at {describe_point(row_of_largest(mesh.comm, faulty & needed, centres))}")
+            raise InputError(
+                f"the field {cause} the cell at {describe_point(row_of_largest(mesh.comm, faulty & needed, centres))}"
+            )
     return np.where(needed[:, None], coefficients, 0.0)

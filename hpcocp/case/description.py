@@ -1,5 +1,7 @@
 """What a problem would solve, in words."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hpcocp.mesh.mesh import INTERIOR
@@ -14,16 +16,20 @@ def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
     """The measure of each label. Collective."""
     parts = problem.mesh.boundaries if on_facets else problem.mesh.regions
     simplices = Simplices.of(problem.mesh, Watch(problem.comm), parts.labels != INTERIOR)
-    return reduced(problem.comm, np.bincount(simplices.pick(parts.labels), simplices.measures, parts.count).astype(float))
+    return reduced(
+        problem.comm, np.bincount(simplices.pick(parts.labels), simplices.measures, parts.count).astype(float)
+    )
 
 
 def describe_problem(problem: Problem) -> list[str]:
     """Collective."""
     mesh, settings, control, tracking = problem.mesh, problem.settings, problem.control, problem.tracking
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
-    lines = [f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, settings.degree)} unknowns at degree {settings.degree}."]
+    lines = [
+        f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, settings.degree)} unknowns at degree {settings.degree}."
+    ]
     for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
-        measures, sets = set_measures(problem, on_facets), dict(parts.named)
+        measures, sets = set_measures(problem, on_facets), _with_ids(parts.named)
         if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):
             sets["(in no named set)"] = rest
         lines.append(f"{title}, with their {('length', 'area', 'volume')[mesh.dimension - 1 - on_facets]}:")
@@ -32,16 +38,46 @@ def describe_problem(problem: Problem) -> list[str]:
             roles = _roles(problem, labels, on_facets) if labels else ["empty" + ", or inside the domain" * on_facets]
             lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
 
-    constraints = ["a box"] * control.has_box + [f"a ball of radius {control.radius or 0:g}"] * (control.radius is not None)
+    constraints = ["a box"] * control.has_box + [f"a ball of radius {control.radius or 0:g}"] * (
+        control.radius is not None
+    )
     place = "on the boundary" if control.support.on_facets else "distributed"
-    lines.append(f"Control: {place}, {'within ' + ' and '.join(constraints) if constraints else 'without constraints'}.")
-    cost = "energy tracking" if isinstance(tracking, EnergyTracking) else "L² tracking" if isinstance(tracking, L2Tracking) else "flux tracking"
+    lines.append(
+        f"Control: {place}, {'within ' + ' and '.join(constraints) if constraints else 'without constraints'}."
+    )
+    cost = (
+        "energy tracking"
+        if isinstance(tracking, EnergyTracking)
+        else "L² tracking"
+        if isinstance(tracking, L2Tracking)
+        else "flux tracking"
+    )
     if cost == "flux tracking" and not isinstance(problem.case["cost"]["target"], list):
         cost = "energy tracking, solved as flux tracking because the target misses the Dirichlet data"
-    lines.append(f"Cost: {cost}, with α = {', '.join(f'{a:g}' for a in sorted({a.value for a in control.alpha.values}))}.")
-    goals = [f"{value:g}{unit}" for value, unit in ((settings.tolerance, " of the cost"), (settings.absolute_tolerance, "")) if value]
+    lines.append(
+        f"Cost: {cost}, with α = {', '.join(f'{a:g}' for a in sorted({a.value for a in control.alpha.values}))}."
+    )
+    goals = [
+        f"{value:g}{unit}"
+        for value, unit in ((settings.tolerance, " of the cost"), (settings.absolute_tolerance, ""))
+        if value
+    ]
     plan = f"{settings.refinement} refinement to a gap of {' or '.join(goals)}, within {settings.max_dofs} unknowns"
-    return [*lines, f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}."]
+    return [
+        *lines,
+        f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}.",
+    ]
+
+
+def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
+    """A physical group is known by its id, and then by its name. List it once."""
+    sets: dict[str, frozenset[int]] = {}
+    for name, labels in named.items():
+        if (last := next(reversed(sets), "")).isdigit() and not name.isdigit() and sets[last] == labels:
+            del sets[last]
+            name = f"{name} ({last})"
+        sets[name] = labels
+    return sets
 
 
 def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[str]:

@@ -86,7 +86,9 @@ def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenCont
     support = Simplices.of(mesh, Watch(mesh.comm), control.support.mask(mesh))
     value, lower, upper = given.unprojected(mesh.dimension, given.data), control.lower.on(mesh), control.upper.on(mesh)
     require_square_integrable(support, value)
-    for side, above, below in () if project else (("above control.upper", value, upper), ("below control.lower", lower, value)):
+    for side, above, below in (
+        () if project else (("above control.upper", value, upper), ("below control.lower", lower, value))
+    ):
         if excess := largest_excess(support, above, below):
             raise InputError(f"it is not admissible: near {excess[1]} it is {side} by {excess[0]:.3g}; {_REMEDY}")
     if control.radius is None:
@@ -98,8 +100,12 @@ def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenCont
 
     norm = norm_squared(0.0).sqrt()
     if not project and norm.lower > control.radius * (1 + 256 * ROUNDOFF):
-        raise InputError(f"it is not admissible: its norm {norm.lower:.9g} exceeds control.radius by {norm.lower - control.radius:.3g}; {_REMEDY}")
+        raise InputError(
+            f"it is not admissible: its norm {norm.lower:.9g} exceeds control.radius by {norm.lower - control.radius:.3g}; {_REMEDY}"
+        )
     if not project and norm.upper > control.radius * (1 + 1e-11):
-        raise InputError(f"its norm lies in [{norm.lower:.12g}, {norm.upper:.12g}], which may be outside the ball; {_REMEDY}")
+        raise InputError(
+            f"its norm lies in [{norm.lower:.12g}, {norm.upper:.12g}], which may be outside the ball; {_REMEDY}"
+        )
     limit = Interval.outwards(control.radius**2, control.radius**2).lower
     return replace(given, shrinkage=multiplier_for(lambda s: norm_squared(s).upper, limit, 0.0, 1.0, 1e-13))

@@ -37,7 +37,9 @@ def read_gmsh(comm: Comm, path: Path) -> RawMesh:
     def emptied(blocks: "list[Block] | tuple[Block, ...]") -> list[Block]:
         return [Block(b.kind, b.nodes[:0], None if b.groups is None else b.groups[:0]) for b in blocks]
 
-    outline = comm.bcast(raw and replace(raw, points=raw.points[:0], cells=emptied([*raw.cells]), tagged=emptied([*raw.tagged])))
+    outline = comm.bcast(
+        raw and replace(raw, points=raw.points[:0], cells=emptied([*raw.cells]), tagged=emptied([*raw.tagged]))
+    )
     return raw or outline
 
 
@@ -144,7 +146,9 @@ def _format_2(data: bytes, order: str) -> tuple[Integers, Floats, _Elements]:
             raise InputError("the $Elements section is truncated: it is shorter than it announces")
         # A binary block has one header for several elements; an ASCII element carries its own.
         element_type, run, tags = listed[at : at + 3] if order else (listed[at + 1], 1, listed[at + 2])
-        length = tags + (sizes.get(element_type) or sizes.setdefault(element_type, _kind(element_type)[1])) + bool(order)
+        length = (
+            tags + (sizes.get(element_type) or sizes.setdefault(element_type, _kind(element_type)[1])) + bool(order)
+        )
         if run < 1 or tags < 0 or at + 3 + run * length > len(listed):
             raise InputError("the $Elements section is truncated or damaged")
         starts[element_type, tags] += range(at + 3 + bool(order), at + 3 + run * length, length)
@@ -168,7 +172,9 @@ def _format_4(data: bytes, order: str, size: str) -> tuple[Integers, Floats, _El
             for _ in range(count):
                 (entity,) = entities.integers("i4", 1)
                 entities.take("f8", 6 if dimension else 3)
-                groups[dimension, entity] = [abs(group) for group in entities.integers("i4", *entities.integers(size, 1))]
+                groups[dimension, entity] = [
+                    abs(group) for group in entities.integers("i4", *entities.integers(size, 1))
+                ]
                 if dimension:
                     entities.take("i4", *entities.integers(size, 1))
 
@@ -184,7 +190,9 @@ def _format_4(data: bytes, order: str, size: str) -> tuple[Integers, Floats, _El
         (dimension, entity, element_type), (count,) = section.integers("i4", 3), section.integers(size, 1)
         width = 1 + _kind(element_type)[1]
         connectivity = section.take(size, width * count).reshape(count, width)[:, 1:]
-        elements[element_type] += [(connectivity, np.full(count, group)) for group in groups.get((dimension, entity)) or [0]]
+        elements[element_type] += [
+            (connectivity, np.full(count, group)) for group in groups.get((dimension, entity)) or [0]
+        ]
     return np.concatenate(ids), np.concatenate(points), elements
 
 

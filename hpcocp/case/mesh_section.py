@@ -48,7 +48,9 @@ def read_shape(reader: Reader, name: str, degree: int, comm: Comm) -> Shape | No
     if name in NOTCHES and any(count % 2 for count in cells):
         reader.note("mesh.cells", f"the shape {name} needs an even number of cells per axis")
     elif max(steps) > 1e6 * min(steps) or not 1e-30 < min(size) <= max(size) < 1e30:
-        reader.note("mesh.size", "cells may be at most a million times longer than wide, and sizes lie between 1e-30 and 1e30")
+        reader.note(
+            "mesh.size", "cells may be at most a million times longer than wide, and sizes lie between 1e-30 and 1e30"
+        )
     elif reader.attempt("mesh.cells", lambda: require_room(comm, shape.simplices, len(cells), degree)):
         return shape
     return None
@@ -56,13 +58,17 @@ def read_shape(reader: Reader, name: str, degree: int, comm: Comm) -> Shape | No
 
 def require_room(comm: Comm, cells: int, dimension: int, degree: int) -> bool:
     if cells > MAX_CELLS_PER_RANK * comm.size:
-        raise InputError(f"{cells:.3g} cells are too many for {comm.size} rank(s); the limit is {MAX_CELLS_PER_RANK:,} per rank")
+        raise InputError(
+            f"{cells:.3g} cells are too many for {comm.size} rank(s); the limit is {MAX_CELLS_PER_RANK:,} per rank"
+        )
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed = BYTES_PER_UNKNOWN * cells * degree**dimension / math.factorial(dimension) * node.size / comm.size
     node.Free()
     with collectively(comm):
         if needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
-            raise InputError(f"{cells:.3g} cells of degree {degree} need over {needed / 1e9:.0f} GB on a node that has {memory / 1e9:.0f}")
+            raise InputError(
+                f"{cells:.3g} cells of degree {degree} need over {needed / 1e9:.0f} GB on a node that has {memory / 1e9:.0f}"
+            )
     return True
 
 
@@ -83,7 +89,9 @@ def read_mesh_file(reader: Reader, folder: Path, comm: Comm) -> RawMesh | None:
         if facets is not None:
             raise InputError("mesh.facets goes with an XDMF file only")
         if on_root(comm, lambda: path.stat().st_size) > MAX_MESH_BYTES:
-            raise InputError(f"{path.name}: a Gmsh file may have at most 4 GiB; convert it to XDMF, which is read in parallel")
+            raise InputError(
+                f"{path.name}: a Gmsh file may have at most 4 GiB; convert it to XDMF, which is read in parallel"
+            )
         return read_gmsh(comm, path)
 
     return reader.attempt("mesh.file", read)
@@ -95,7 +103,11 @@ def coarser_shapes(shape: Shape, most: int) -> Iterator[Shape]:
     side = min((math.prod(shape.size) / _COARSE_BOXES) ** (1 / dimension), min(shape.size) / 2)
     even = [step * max(round(length / side / step), 1) for length in shape.size]
     common = math.gcd(*shape.cells) // step
-    divided = [[count // factor for count in shape.cells] for factor in range(min(common, 10**4), 0, -1) if common % factor == 0]
+    divided = [
+        [count // factor for count in shape.cells]
+        for factor in range(min(common, 10**4), 0, -1)
+        if common % factor == 0
+    ]
     for cells in [even, *divided]:
         if (coarse := replace(shape, cells=cells)).simplices <= most:
             yield coarse

@@ -50,7 +50,9 @@ class Sets:
         assert self.mesh is not None
         if name == "default" or name in parts.named:
             raise InputError("this name is taken, by the mesh or as a built-in one")
-        members = parts.mask(self.subset(value, on_facets).labels) if condition is None else self._where(condition, on_facets)
+        members = (
+            parts.mask(self.subset(value, on_facets).labels) if condition is None else self._where(condition, on_facets)
+        )
         return self.mesh.with_boundary(name, members) if on_facets else self.mesh.with_region(name, members)
 
     def _where(self, condition: Expr, on_facets: bool) -> Mask:
@@ -64,7 +66,9 @@ class Sets:
         cut = np.minimum(share, 1 - share)
         if anywhere(self.mesh.comm, cut > _SLIVER[on_facets]):
             kind = "facet" if on_facets else "cell"
-            raise InputError(f"the condition cuts through the {kind} at {simplices.place_of_largest(cut)}; it must follow the mesh")
+            raise InputError(
+                f"the condition cuts through the {kind} at {simplices.place_of_largest(cut)}; it must follow the mesh"
+            )
         members[simplices.cells if simplices.facets is None else (simplices.cells, simplices.facets)] = share > 0.5
         if not anywhere(self.mesh.comm, members):
             raise InputError(f"the condition holds on no {'boundary facet' if on_facets else 'cell'}")
@@ -77,7 +81,9 @@ class Sets:
         """The union of one or several sets, given by name or by the id of a physical group."""
         listed = names if isinstance(names, list) else [names]
         if not listed or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in listed):
-            raise InputError(f"expected a name, an id, or a list of them, not {describe(names) if listed else 'an empty list'}")
+            raise InputError(
+                f"expected a name, an id, or a list of them, not {describe(names) if listed else 'an empty list'}"
+            )
         named, labels = self._parts(on_facets).named, frozenset[int]()
         kind, other = ("boundary part", "region") if on_facets else ("region", "boundary part")
         for name in map(_spelled, listed):
@@ -87,7 +93,9 @@ class Sets:
                 hint = f"; that is a {other}" if self.knows(name, not on_facets) else suggestion(name, named)
                 raise InputError(f"there is no {kind} {describe(name)}{hint}")
             if not named[name]:
-                raise InputError(f"the {kind} {name!r} is empty" + ": none of its facets is on the boundary" * on_facets)
+                raise InputError(
+                    f"the {kind} {name!r} is empty" + ": none of its facets is on the boundary" * on_facets
+                )
             labels |= named[name]
         return Subset(labels, on_facets)
 
@@ -99,7 +107,11 @@ class Sets:
         default, failed = None, False
         for name, item in value.items():
             entry = self._reader.attempt(f"{key}.{name}", partial(read, item))
-            subset = Subset(frozenset()) if name == "default" else self._reader.attempt(key, partial(self.subset, name, on_facets))
+            subset = (
+                Subset(frozenset())
+                if name == "default"
+                else self._reader.attempt(key, partial(self.subset, name, on_facets))
+            )
             if entry is None or subset is None:
                 failed = True
                 continue
@@ -114,7 +126,13 @@ class Sets:
         return {label: entry for label, (_, entry) in found.items()}, default
 
     def by_label(
-        self, key: str, value: Any, read: Callable[[Any], T], on_facets: bool, fallback: T | None, needed: frozenset[int] | None = None
+        self,
+        key: str,
+        value: Any,
+        read: Callable[[Any], T],
+        on_facets: bool,
+        fallback: T | None,
+        needed: frozenset[int] | None = None,
     ) -> list[T]:
         """A value for every label. Those that are not `needed` repeat one that is."""
         values, default = self.table(key, value, read, on_facets)
@@ -123,7 +141,9 @@ class Sets:
         chosen = {label: values.get(label, default) for label in wanted}
         if missing := {label for label, entry in chosen.items() if entry is None}:
             names = [repr(name) for name, labels in parts.named.items() if labels and labels <= missing]
-            raise InputError(f"no value is given for {', '.join(names[:5]) or 'a part of the mesh'}; add one, or a `default`")
+            raise InputError(
+                f"no value is given for {', '.join(names[:5]) or 'a part of the mesh'}; add one, or a `default`"
+            )
         complete = {label: entry for label, entry in chosen.items() if entry is not None}
         return [complete.get(label, complete[wanted[0]]) for label in range(parts.count)]
 

@@ -75,22 +75,35 @@ def _check_method(reader: Reader, control: Control | None, tracking: Tracking | 
     if settings.bound == "reaction-diffusion":
         constrained = control and (control.has_box or control.radius or control.support.on_facets)
         if constrained or settings.method != "newton":
-            reader.note("solver.bound", "this bound is for a distributed control without constraints, and Newton's method")
+            reader.note(
+                "solver.bound", "this bound is for a distributed control without constraints, and Newton's method"
+            )
 
 
-def _check_state(reader: Reader, mesh: Mesh, cells: Simplices, state: StateEquation, degree: int, connected: bool) -> bool:
+def _check_state(
+    reader: Reader, mesh: Mesh, cells: Simplices, state: StateEquation, degree: int, connected: bool
+) -> bool:
     """Whether the Dirichlet data are usable."""
     _integrable(reader, "state.source", cells, [state.source.on(mesh)])
-    _integrable(reader, "state.neumann", Simplices.of(mesh, cells.watch, state.free_facets(mesh)), [state.neumann.on(mesh)])
+    _integrable(
+        reader, "state.neumann", Simplices.of(mesh, cells.watch, state.free_facets(mesh)), [state.neumann.on(mesh)]
+    )
     held = state.held.mask(mesh)
     if not connected and anywhere(mesh.comm, floating := unreached_cells(mesh, held)):
-        reader.note("state.dirichlet", f"the piece of the domain around {cells.place_of_largest(floating)} has no Dirichlet boundary")
+        reader.note(
+            "state.dirichlet",
+            f"the piece of the domain around {cells.place_of_largest(floating)} has no Dirichlet boundary",
+        )
     if not _integrable(reader, "state.dirichlet", Simplices.of(mesh, cells.watch, held), [state.dirichlet.on(mesh)]):
         return False
     parts = state.dirichlet_parts()
     if len(parts) == 1 and next(iter(parts)).is_constant:
         return True
-    return bool(reader.attempt("state.dirichlet", lambda: meet_dirichlet_data(state, Lagrange(Geometry(mesh, state, cells.watch), degree))))
+    return bool(
+        reader.attempt(
+            "state.dirichlet", lambda: meet_dirichlet_data(state, Lagrange(Geometry(mesh, state, cells.watch), degree))
+        )
+    )
 
 
 def _check_control(reader: Reader, mesh: Mesh, watch: Watch, control: Control, settings: Settings) -> None:
@@ -105,12 +118,18 @@ def _check_control(reader: Reader, mesh: Mesh, watch: Watch, control: Control, s
         return
     lower, upper = control.lower.on(mesh), control.upper.on(mesh)
     if excess := largest_excess(support, lower, upper):
-        reader.note("control.lower", f"it exceeds control.upper by {excess[0]:.3g} near {excess[1]}, so no control is admissible")
+        reader.note(
+            "control.lower",
+            f"it exceeds control.upper by {excess[0]:.3g} near {excess[1]}, so no control is admissible",
+        )
     elif control.radius is not None:
         (least,) = integrate(support, [clip(ZERO, lower, upper) ** 2], relative(1e-10), 2)
         norm = Interval.of_sum(mesh.comm, least.values, least.allowance).sqrt().upper
         if norm >= control.radius:
-            reader.note("control.radius", f"it must exceed {norm:.6g}, the least norm in the box; otherwise the admissible set is empty")
+            reader.note(
+                "control.radius",
+                f"it must exceed {norm:.6g}, the least norm in the box; otherwise the admissible set is empty",
+            )
 
 
 def _energy_or_flux(mesh: Mesh, cells: Simplices, state: StateEquation | None, target: Expr) -> Tracking | None:

@@ -101,7 +101,10 @@ class Reader:
             self.finish()
         for name in names:
             if name in RESERVED or not NAME.fullmatch(name):
-                self.note(f"define.{name}", "this name is built in" if name in RESERVED else "a name has only letters, digits and _")
+                self.note(
+                    f"define.{name}",
+                    "this name is built in" if name in RESERVED else "a name has only letters, digits and _",
+                )
             elif (value := self.get(f"define.{name}", self.expression)) is None:
                 self._broken.add(name)
             else:
@@ -127,7 +130,14 @@ class Reader:
     def positive(self, value: Any) -> float:
         number = self.number(value)
         if not 1e-100 <= number <= 1e100:
-            raise InputError(f"must be positive, not {number:g}" if number <= 0 else "must lie between 1e-100 and 1e100")
+            raise InputError(
+                f"must be positive, not {number:g}" if number <= 0 else "must lie between 1e-100 and 1e100"
+            )
+        return number
+
+    def non_negative(self, value: Any) -> float:
+        if (number := self.number(value)) < 0:
+            raise InputError(f"must not be negative, but is {number:g}")
         return number
 
     def integer(self, least: int, most: float = math.inf) -> Callable[[Any], int]:
@@ -158,7 +168,9 @@ class Reader:
         eigenvalues = np.linalg.eigvalsh(matrix)
         if eigenvalues[0] <= 1e-12 * eigenvalues[-1]:
             listed = ", ".join(f"{eigenvalue:.4g}" for eigenvalue in eigenvalues)
-            raise InputError(f"the matrix must be positive definite, with a condition below 1e12; its eigenvalues are {listed}")
+            raise InputError(
+                f"the matrix must be positive definite, with a condition below 1e12; its eigenvalues are {listed}"
+            )
         return (matrix + matrix.T) / 2
 
 
@@ -198,6 +210,7 @@ def read_settings(reader: Reader) -> Settings:
         "control_degree": reader.integer(0, 4),
         **dict.fromkeys(("max_dofs", "bound_steps", "search_steps"), reader.integer(1)),
         "gradient_steps": reader.integer(0),
+        **dict.fromkeys(("gradient_tolerance", "bound_tolerance", "max_seconds"), reader.non_negative),
     }
     given = {key: reader.get(f"solver.{key}", readers.get(key, reader.positive)) for key in SCHEMA["solver"] or ()}
     given["flux_degree"] = given["flux_degree"] or given["degree"]

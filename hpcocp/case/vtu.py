@@ -30,12 +30,16 @@ class Piece:
 def read_vtu(path: Path, dimension: int) -> list[Piece]:
     """Also a .pvtu, and the last step of a .pvd."""
     file = _File(path)
-    parts = [piece.get("Source") for piece in file.root.iter("Piece")] or [s.get("file") for s in file.root.iter("DataSet")][-1:]
+    parts = [piece.get("Source") for piece in file.root.iter("Piece")] or [
+        s.get("file") for s in file.root.iter("DataSet")
+    ][-1:]
     if any(parts):
         if path.suffix == ".vtu":
             raise InputError("a .vtu file must hold its own data")
         return [piece for part in parts for piece in read_vtu(path.parent / str(part), dimension)]
-    return [file.piece(element, dimension) for element in file.root.iter("Piece") if int(element.attrib["NumberOfCells"])]
+    return [
+        file.piece(element, dimension) for element in file.root.iter("Piece") if int(element.attrib["NumberOfCells"])
+    ]
 
 
 class _File:
@@ -54,8 +58,14 @@ class _File:
     def piece(self, element: Element, dimension: int) -> Piece:
         def arrays(holder: str, scalars: bool = False) -> dict[str, Array]:
             items = element.findall(f"{holder}/DataArray")
-            wanted = [i for i in items if not scalars or (i.get("NumberOfComponents", "1") == "1" and i.get("type") != "String")]
-            return {item.get("Name", ""): self._array(item) for item in wanted if not item.get("Name", "").startswith("vtk")}
+            wanted = [
+                i
+                for i in items
+                if not scalars or (i.get("NumberOfComponents", "1") == "1" and i.get("type") != "String")
+            ]
+            return {
+                item.get("Name", ""): self._array(item) for item in wanted if not item.get("Name", "").startswith("vtk")
+            }
 
         (points,), cells = arrays("Points").values(), arrays("Cells")
         chosen = np.isin(cells["types"], _SIMPLEX_TYPES[dimension])

@@ -39,7 +39,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BaseException as error:
         # Only this rank may know, and the others would wait for it for ever.
         if isinstance(error, MemoryError):
-            print(f"hpcocp: rank {comm.rank} ran out of memory; lower solver.max_dofs or use more nodes", file=sys.stderr)
+            print(
+                f"hpcocp: rank {comm.rank} ran out of memory; lower solver.max_dofs or use more nodes", file=sys.stderr
+            )
         else:
             traceback.print_exc()
         sys.stderr.flush()

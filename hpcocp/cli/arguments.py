@@ -20,7 +20,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace:
-    parser = _Parser(prog="hpcocp", description="Optimal control with guaranteed bounds on the optimal cost.", epilog=_EPILOG)
+    parser = _Parser(
+        prog="hpcocp", description="Optimal control with guaranteed bounds on the optimal cost.", epilog=_EPILOG
+    )
     parser.add_argument("--version", action="version", version=f"hpcocp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -29,8 +31,12 @@ def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace
         if case:
             sub.add_argument("case", metavar="CASE", help="a TOML file, or the name of a built-in case")
         if case or writes:
-            sub.add_argument("--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="change one value of the case")
-            sub.add_argument("--out", type=Path, metavar="DIR", help="the folder for the results (default: a new one under runs/)")
+            sub.add_argument(
+                "--set", action="append", default=[], metavar="SECTION.KEY=VALUE", help="change one value of the case"
+            )
+            sub.add_argument(
+                "--out", type=Path, metavar="DIR", help="the folder for the results (default: a new one under runs/)"
+            )
             sub.add_argument("--force", action="store_true", help="replace the run that DIR holds")
         return sub
 
@@ -38,17 +44,24 @@ def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace
     solve.add_argument("--resume", action="store_true", help="continue the run in DIR, or start it if there is none")
     certify = command("certify", "bound the cost and the error of a given control", case=True)
     certify.add_argument("--control", required=True, metavar="C", help="an expression, or a VTU or XDMF file")
-    certify.add_argument("--field", metavar="NAME", help="which field of the file (default: the only one, or `control`)")
+    certify.add_argument(
+        "--field", metavar="NAME", help="which field of the file (default: the only one, or `control`)"
+    )
     certify.add_argument("--project", action="store_true", help="certify the projection of C onto the admissible set")
     command("constants", "enclose the Friedrichs and trace constants", case=True)
     command("check", "validate a case, and say what it would solve", case=True)
     command("paper", "run the paper's experiments, and draw its figures", writes=True)
     command("examples", "list the built-in cases, or print one").add_argument("name", nargs="?", metavar="NAME")
     command("report", "write the plots and the HTML report of a run").add_argument("folder", type=Path, metavar="DIR")
-    for name, purpose in (("gather", "put runs side by side in one table"), ("scaling", "tabulate and plot parallel efficiency per phase")):
+    for name, purpose in (
+        ("gather", "put runs side by side in one table"),
+        ("scaling", "tabulate and plot parallel efficiency per phase"),
+    ):
         sub = command(name, purpose)
         sub.add_argument("folders", type=Path, nargs="+", metavar="DIR")
-        sub.add_argument("--out", type=Path, metavar="DIR", required=name == "scaling", help="also write the table there, as CSV")
+        sub.add_argument(
+            "--out", type=Path, metavar="DIR", required=name == "scaling", help="also write the table there, as CSV"
+        )
         sub.add_argument("--force", action="store_true", help="replace the table that DIR holds")
 
     words = list(arguments) or ["solve", "paper"]

@@ -55,24 +55,43 @@ class _Progress:
 
     def __call__(self, level: Mapping[str, Any]) -> None:
         if not self._started:
-            say(self._comm, f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}" + "  J(C)" * self._certifying)
+            say(
+                self._comm,
+                f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}" + "  J(C)" * self._certifying,
+            )
         self._started = True
         lower, upper = outwards(level["lower"], level["upper"])
-        given = "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]}) if self._certifying else ""
-        say(self._comm, f"{level['dofs']:>11} {lower:>22} {upper:>22} {level['upper'] - level['lower']:>9.2e} {level['seconds']:>8.2f}{given}")
+        given = (
+            "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]})
+            if self._certifying
+            else ""
+        )
+        say(
+            self._comm,
+            f"{level['dofs']:>11} {lower:>22} {upper:>22} {level['upper'] - level['lower']:>9.2e} {level['seconds']:>8.2f}{given}",
+        )
 
 
 def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") -> int:
     warnings = [f"Warning: {warning}." for warning in result.summary["warnings"] if warning not in problem.warnings]
-    resumable = result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
-    say(comm, *verdict(result.summary), *warnings, f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else ""))
+    resumable = (
+        result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
+    )
+    say(
+        comm,
+        *verdict(result.summary),
+        *warnings,
+        f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else ""),
+    )
     return _EXIT_STATUS[result.status]
 
 
 def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
     problem = _load(options, comm)
     out = options.out if options.resume else _folder(options, comm)
-    result = hpcocp.solve(problem, out=out, resume=options.resume, force=options.force, on_level=_Progress(comm, False), should_stop=stop)
+    result = hpcocp.solve(
+        problem, out=out, resume=options.resume, force=options.force, on_level=_Progress(comm, False), should_stop=stop
+    )
     status = _conclude(comm, problem, result)
     if options.by_default:
         say(comm, "That was the built-in case `paper`. See --help for the commands.")
@@ -101,7 +120,12 @@ def constants(options: Namespace, comm: Comm, _: Stop) -> int:
         folder.write(SUMMARY, as_json(summary))
     friedrichs, trace = summary["constants"]["friedrichs"], summary["constants"]["trace"]
     say(comm, f"The Friedrichs constant lies in {bracketed(friedrichs)}.")
-    say(comm, f"The trace constant lies in {bracketed(trace)}." if trace else "There is no Neumann boundary, and so no trace constant.")
+    say(
+        comm,
+        f"The trace constant lies in {bracketed(trace)}."
+        if trace
+        else "There is no Neumann boundary, and so no trace constant.",
+    )
     say(comm, f"Results are in {folder.path}")
     return 0
 
@@ -127,7 +151,9 @@ def show_examples(options: Namespace, comm: Comm, _: Stop) -> int:
 def paper(options: Namespace, comm: Comm, _: Stop) -> int:
     from hpcocp.experiments.paper import run_experiments
 
-    run_experiments(comm, _overrides(options), lambda: _folder(options, comm), options.force, lambda line: say(comm, line))
+    run_experiments(
+        comm, _overrides(options), lambda: _folder(options, comm), options.force, lambda line: say(comm, line)
+    )
     return 0
 
 

@@ -41,7 +41,15 @@ class Load:
 class Level(ExitStack):
     """Close it, or use it in a `with` statement: PETSc objects must go on all ranks together."""
 
-    def __init__(self, problem: Problem, mesh: Mesh, watch: Watch, friedrichs: float, trace: float, previous_gap: float | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        watch: Watch,
+        friedrichs: float,
+        trace: float,
+        previous_gap: float | None = None,
+    ) -> None:
         """`friedrichs` and `trace` are upper bounds on c_Ω and c_Γ."""
         super().__init__()
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
@@ -106,7 +114,9 @@ class Level(ExitStack):
             return [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
         tolerance = relative(accuracy * self.resolution)
         with self.watch.phase("loads"):
-            found = integrate(simplices, wanted, tolerance, self.degree, moments=self.moment_degree, as_density=True, effort=0.2)
+            found = integrate(
+                simplices, wanted, tolerance, self.degree, moments=self.moment_degree, as_density=True, effort=0.2
+            )
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
     def load(self, in_cells: Expr, on_neumann: Expr = ZERO, accuracy: float = 3e-3) -> Load:

@@ -56,7 +56,9 @@ def _target_mismatch(level: Level) -> float:
     tracking = level.problem.tracking
     if not isinstance(tracking, EnergyTracking):
         return 0.0
-    mismatch = rounding_mismatch(level.geometry.dirichlet, tracking.target - level.problem.state.dirichlet.on(level.mesh))
+    mismatch = rounding_mismatch(
+        level.geometry.dirichlet, tracking.target - level.problem.state.dirichlet.on(level.mesh)
+    )
     if mismatch is None:
         raise InputError('cost.target: it differs from the Dirichlet data; track its gradient with tracking = "flux"')
     return mismatch
@@ -95,7 +97,9 @@ def _local_lifting(space: Lagrange, part: Simplices, data: Expr) -> Expr:
     geometry = space.geometry
     touched = np.zeros(space.dofs.shape)
     touched[part.functions(space.degree)] = 1
-    corners = bernstein.positions(geometry.dimension, space.degree, space.degree * np.eye(geometry.dimension + 1, dtype=int))
+    corners = bernstein.positions(
+        geometry.dimension, space.degree, space.degree * np.eye(geometry.dimension + 1, dtype=int)
+    )
     cutoff = (space.summed(touched)[space.dofs[:, corners]] > 0).astype(float)
     near = cutoff.any(axis=1)
     try:

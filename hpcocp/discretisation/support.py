@@ -1,10 +1,10 @@
 """The control's support and admissible set on one mesh."""
 
-from hpcocp.quadrature.interval import Interval
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ZERO, Expr, clip, where
 from hpcocp.problem.problem import Control
 from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
 

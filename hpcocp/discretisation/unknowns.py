@@ -82,11 +82,16 @@ class Unknowns:
         places = np.empty(len(self._local.array), dtype=np.intp)
         places[self.dofs.ravel()] = np.arange(self.dofs.size)
         cells, functions = np.divmod(places[self._free], self.dofs.shape[1])
-        columns, values = np.take(coarse.numbers.astype(PETSc.IntType), cells, axis=0), np.take(table, functions, axis=0)
+        columns, values = (
+            np.take(coarse.numbers.astype(PETSc.IntType), cells, axis=0),
+            np.take(table, functions, axis=0),
+        )
         kept = (columns >= 0) & (values != 0)
         rows = np.concatenate([[0], np.cumsum(kept.ravel())[table.shape[1] - 1 :: table.shape[1]]])
         sizes = ((self.size, self.global_size), (coarse.size, coarse.global_size))
-        return PETSc.Mat().createAIJ(sizes, csr=(rows.astype(PETSc.IntType), columns[kept], values[kept]), comm=self.comm)
+        return PETSc.Mat().createAIJ(
+            sizes, csr=(rows.astype(PETSc.IntType), columns[kept], values[kept]), comm=self.comm
+        )
 
 
 class Assembler:

@@ -22,20 +22,33 @@ from hpcocp.quadrature.simplices import Simplices
 
 FILES = ("cost.png", "error.png", "iterates.csv")
 PARAMETERS = ("k1", "k2", "m1", "m2", "beta", "alpha")
-_DEFAULTS = {"solver.method": "projected-gradient", "solver.gradient_steps": 10, "solver.gradient_tolerance": 1e-14}
+_DEFAULTS = {"solver.method": "projected-gradient", "solver.gradient_steps": 10, "solver.gradient_tolerance": 0}
 _BOUNDS = {"paper": ("the paper's", plots.ORANGE, "o"), "shifted": ("shifted", plots.BLUE, "s")}
 
 
-def run_experiments(comm: Comm, overrides: Mapping[str, Any], out: Callable[[], Path], force: bool, say: Callable[[str], None]) -> None:
+def run_experiments(
+    comm: Comm, overrides: Mapping[str, Any], out: Callable[[], Path], force: bool, say: Callable[[str], None]
+) -> None:
     """Collective. `out` names the folder, once the overrides are seen to be valid."""
     # The cost's α is part of the manufactured solution.
-    overrides = {f"define.{name}" if (name := key.removeprefix("cost.")) in PARAMETERS else key: value for key, value in overrides.items()}
+    overrides = {
+        f"define.{name}" if (name := key.removeprefix("cost.")) in PARAMETERS else key: value
+        for key, value in overrides.items()
+    }
     for key in overrides:
         section, _, name = key.partition(".")
-        if not (key == "mesh.cells" or (section == "define" and name in PARAMETERS) or (section == "solver" and name not in ("degree", "bound", "method"))):
-            raise InputError(f"--set {key}: the experiments can change define.{', define.'.join(PARAMETERS)}, mesh.cells and the solver's limits")
+        if not (
+            key == "mesh.cells"
+            or (section == "define" and name in PARAMETERS)
+            or (section == "solver" and name not in ("degree", "bound", "method"))
+        ):
+            raise InputError(
+                f"--set {key}: the experiments can change define.{', define.'.join(PARAMETERS)}, mesh.cells and the solver's limits"
+            )
     problems = {
-        (degree, bound): load_problem("paper", {**_DEFAULTS, **overrides, "solver.degree": degree, "solver.bound": bound}, comm=comm)
+        (degree, bound): load_problem(
+            "paper", {**_DEFAULTS, **overrides, "solver.degree": degree, "solver.bound": bound}, comm=comm
+        )
         for degree in (1, 2)
         for bound in _BOUNDS
     }
@@ -47,10 +60,19 @@ def run_experiments(comm: Comm, overrides: Mapping[str, Any], out: Callable[[], 
             summary = solve(problem).summary
             level, control_degree = summary["levels"][-1], problem.settings.control_degree
             spaces = f"DG{control_degree}/P{degree}/RT{problem.settings.flux_degree}"
-            sizes = {"control_dofs": math.comb(control_degree + 2, 2) * level["cells"], "state_dofs": level["dofs"], "flux_dofs": level["flux_dofs"]}
-            rows += [{"spaces": spaces, **sizes, "bound": bound, **iterate, "exact_optimal_cost": exact} for iterate in summary["iterates"]]
+            sizes = {
+                "control_dofs": math.comb(control_degree + 2, 2) * level["cells"],
+                "state_dofs": level["dofs"],
+                "flux_dofs": level["flux_dofs"],
+            }
+            rows += [
+                {"spaces": spaces, **sizes, "bound": bound, **iterate, "exact_optimal_cost": exact}
+                for iterate in summary["iterates"]
+            ]
             dimensions = "/".join(map(str, sizes.values()))
-            say(f"{spaces} ({dimensions}), {_BOUNDS[bound][0]} bounds: J* − {exact - level['lower']:.2e} to J* + {level['upper'] - exact:.2e}")
+            say(
+                f"{spaces} ({dimensions}), {_BOUNDS[bound][0]} bounds: J* − {exact - level['lower']:.2e} to J* + {level['upper'] - exact:.2e}"
+            )
         folder.write("iterates.csv", as_csv(rows))
         with collectively(comm):
             if comm.rank == 0:
@@ -87,18 +109,33 @@ def _figure(rows: list[dict[str, Any]], draw: Callable[[Any, dict[str, list[Any]
 
 
 def _draw_cost(plot: Any, columns: dict[str, list[Any]], bound: str) -> None:
-    (name, colour, marker), steps = _BOUNDS[bound], columns["step"]
-    plot.plot(steps, columns["control_upper"], f"{marker}-", color=colour, markersize=4, label=f"upper bound on J(v), {name}")
+    """Relative to J*, on a scale that is logarithmic on both sides of it."""
+    (name, colour, marker), steps, exact = _BOUNDS[bound], columns["step"], columns["exact_optimal_cost"][0]
+    upper, lower, optimal = (
+        [cost - exact for cost in columns[key]] for key in ("control_upper", "control_lower", "optimal_lower")
+    )
+    plot.plot(steps, upper, f"{marker}-", color=colour, markersize=4, label=f"upper bound on J(v), {name}")
     if bound == "shifted":  # the two share their lower bounds
-        plot.plot(steps, columns["control_lower"], "x--", color=plots.GREY, label="lower bound on J(v)")
-        plot.plot(steps, columns["optimal_lower"], "^-", color=plots.GREEN, markersize=4, label="lower bound on J*")
-        plot.axhline(columns["exact_optimal_cost"][0], color="black", linewidth=0.8, label="exact J*")
-        plot.set(ylabel="cost")
+        plot.plot(steps, lower, "x--", color=plots.GREY, label="lower bound on J(v)")
+        plot.plot(steps, optimal, "^-", color=plots.GREEN, markersize=4, label="lower bound on J*")
+        plot.axhline(0, color="black", linewidth=0.8, label=f"exact J* = {exact:.10g}")
+        plot.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(max(upper[-1], 1e-15))))
+        plot.set(ylabel="cost − J*")
 
 
 def _draw_error(plot: Any, columns: dict[str, list[Any]], bound: str) -> None:
     (name, colour, marker), steps = _BOUNDS[bound], columns["step"]
-    plot.semilogy(steps, columns["error_squared_upper"], f"{marker}-", color=colour, markersize=4, label=f"upper bound, {name}")
+    plot.semilogy(
+        steps, columns["error_squared_upper"], f"{marker}-", color=colour, markersize=4, label=f"upper bound, {name}"
+    )
     lower = [value or math.nan for value in columns["error_squared_lower"]]
-    plot.semilogy(steps, lower, f"{marker}--", color=colour, fillstyle="none", markersize=8, label=f"lower bound (where positive), {name}")
+    plot.semilogy(
+        steps,
+        lower,
+        f"{marker}--",
+        color=colour,
+        fillstyle="none",
+        markersize=8,
+        label=f"lower bound (where positive), {name}",
+    )
     plot.set(ylabel="err²(v) = J(v) − J*")

@@ -57,7 +57,9 @@ def import_mesh(raw: RawMesh, watch: Watch) -> Mesh:
     cells = np.concatenate([_simplices(comm, raw.points, block)[0] for block in raw.cells])
     _check_cells(comm, fetch(comm, raw.points, cells), cells, dimension)
     if any(_is_curved(comm, raw.points, block) for block in raw.cells):
-        watch.warn("the mesh has curved cells, which are taken by their vertices; the bounds hold for that polyhedral domain")
+        watch.warn(
+            "the mesh has curved cells, which are taken by their vertices; the bounds hold for that polyhedral domain"
+        )
 
     points = np.nan_to_num(raw.points[:, :dimension], posinf=0, neginf=0)
     grid, data = distribute(comm, points, cells, {"cells": cells})
@@ -81,7 +83,9 @@ def _with_group(mesh: Mesh, top: bool, names: list[str | None], mask: Any, watch
         parts = mesh.regions if top else mesh.boundaries
         if name == ("domain" if top else "all"):
             if anywhere(mesh.comm, mask != (parts.labels != INTERIOR)):
-                watch.warn(f"{name!r} always means the whole; the mesh's group of that name is available by its id, {names[0]}")
+                watch.warn(
+                    f"{name!r} always means the whole; the mesh's group of that name is available by its id, {names[0]}"
+                )
             continue
         members = mask | parts.mask(parts.named.get(name, frozenset()))
         mesh = mesh.with_region(name, members) if top else mesh.with_boundary(name, members)

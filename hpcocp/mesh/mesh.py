@@ -40,7 +40,9 @@ class Parts:
         used = np.flatnonzero(reduced(comm, np.bincount(split[split >= 0], minlength=2 * self.count)))
         renumbered = np.full(2 * self.count + 1, INTERIOR, dtype=np.int32)
         renumbered[used] = np.arange(len(used))
-        named = {key: frozenset(np.flatnonzero(np.isin(used // 2, list(old))).tolist()) for key, old in self.named.items()}
+        named = {
+            key: frozenset(np.flatnonzero(np.isin(used // 2, list(old))).tolist()) for key, old in self.named.items()
+        }
         return Parts(renumbered[split], len(used), named | {name: frozenset(np.flatnonzero(used % 2).tolist())})
 
 

@@ -42,12 +42,16 @@ def write_archive(comm: Comm, path: Path, document: Mapping[str, Any], arrays: M
     partial = on_root(comm, lambda: _reserve(path, size))
     try:
         with collectively(comm), writing(path):  # HDF5's own collective calls fail on all ranks or on none
-            file = h5py.File(partial, "w", **({"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}))
+            file = h5py.File(
+                partial, "w", **({"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False})
+            )
         try:
             file.attrs["format"] = FORMAT
             file.attrs["sha256"] = np.bytes_(hashlib.sha256(text).hexdigest())
             stored = file.create_dataset("document", (len(text),), np.uint8)
-            datasets = {n: file.create_dataset(n, (starts[n][-1], *rows.shape[1:]), rows.dtype) for n, rows in arrays.items()}
+            datasets = {
+                n: file.create_dataset(n, (starts[n][-1], *rows.shape[1:]), rows.dtype) for n, rows in arrays.items()
+            }
             with collectively(comm), writing(path):
                 if comm.rank == 0:
                     stored[:] = np.frombuffer(text, np.uint8)

@@ -23,7 +23,13 @@ def fingerprint(problem: Problem) -> dict[str, str]:
         "state equation": problem.state,
         "control or its cost": problem.control,
         "tracking target": problem.tracking,
-        "degree, bound or method": [settings.degree, settings.flux_degree, settings.bound, settings.method, settings.control_degree],
+        "degree, bound or method": [
+            settings.degree,
+            settings.flux_degree,
+            settings.bound,
+            settings.method,
+            settings.control_degree,
+        ],
     }
     return {name: hashlib.sha256(repr(_canonical(part)).encode()).hexdigest() for name, part in parts.items()}
 

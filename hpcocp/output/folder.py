@@ -48,7 +48,9 @@ def writing(path: Path) -> Iterator[None]:
     except OSError as error:
         if isinstance(error, StorageError):
             raise
-        raise StorageError(f"{path}: cannot be written: {error.strerror or error}. Its previous version is kept") from None
+        raise StorageError(
+            f"{path}: cannot be written: {error.strerror or error}. Its previous version is kept"
+        ) from None
 
 
 def partial_name(path: Path) -> Path:
@@ -85,14 +87,18 @@ def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
         return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
     columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([map(inert, columns), *([inert(row.get(c)) for c in columns] for row in rows)])
+    csv.writer(text, lineterminator="\n").writerows(
+        [map(inert, columns), *([inert(row.get(c)) for c in columns] for row in rows)]
+    )
     return text.getvalue()
 
 
 class RunFolder:
     """Collective. Close it to let another run in."""
 
-    def __init__(self, comm: Comm, path: Path, *, resume: bool = False, force: bool = False, files: Iterable[str] = RUN_FILES) -> None:
+    def __init__(
+        self, comm: Comm, path: Path, *, resume: bool = False, force: bool = False, files: Iterable[str] = RUN_FILES
+    ) -> None:
         self.comm, self.path = comm, path
         self._lock: BinaryIO | None = None
         with collectively(comm):
@@ -119,13 +125,19 @@ class RunFolder:
             if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # some cluster file systems
                 raise
         if not (resume or force) and (present := [file.name for file in files if os.path.lexists(file)]):
-            raise InputError(f"{self.path}: this folder holds a run ({present[0]}); use --resume, --force or another folder")
+            raise InputError(
+                f"{self.path}: this folder holds a run ({present[0]}); use --resume, --force or another folder"
+            )
         for stale in self.path.glob(f".*{_PARTIAL}"):
             stale.unlink()
         probe = partial_name(self.path / "probe")
         probe.touch()
         probe.unlink()
-        for file in [*files, *(self.path / name for name in (REPORT, *PICTURES) if (self.path / REPORT).exists())] if force else ():
+        for file in (
+            [*files, *(self.path / name for name in (REPORT, *PICTURES) if (self.path / REPORT).exists())]
+            if force
+            else ()
+        ):
             file.unlink(missing_ok=True)
 
     def write(self, name: str, text: str) -> None:

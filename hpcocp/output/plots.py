@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -35,8 +35,7 @@ def bounds(levels: Sequence[Mapping[str, Any]]) -> Figure:
     plot.fill_between(dofs, lower, upper, color=BLUE, alpha=0.1)
     plot.semilogx(dofs, upper, "v-", color=ORANGE, label="upper bound")
     plot.semilogx(dofs, lower, "^-", color=BLUE, label="lower bound")
-    plot.legend()
-    return plot.figure
+    return _against_unknowns(plot)
 
 
 def gap(levels: Sequence[Mapping[str, Any]], rate: float) -> Figure:
@@ -48,6 +47,13 @@ def gap(levels: Sequence[Mapping[str, Any]], rate: float) -> Figure:
     plot.loglog(span, gaps[-1] * (span / dofs[-1]) ** -rate, "--", color=GREY, label=f"optimal slope, −{rate:.3g}")
     allowances = [level["allowance"] or np.nan for level in levels]
     plot.loglog(dofs, allowances, ".:", color=GREEN, label="allowance for quadrature and rounding")
+    return _against_unknowns(plot)
+
+
+def _against_unknowns(plot: Any) -> Figure:
+    low, high = plot.get_xlim()
+    plot.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    plot.xaxis.set(major_formatter=EngFormatter(sep=""), minor_formatter=NullFormatter())
     plot.legend()
     return plot.figure
 
@@ -55,7 +61,9 @@ def gap(levels: Sequence[Mapping[str, Any]], rate: float) -> Figure:
 def phases(seconds: Mapping[str, float]) -> Figure:
     plot = axes("Time per phase", "seconds", "")
     ordered = sorted((value, name) for name, value in seconds.items() if name != "total")
-    plot.bar_label(plot.barh([name for _, name in ordered], [value for value, _ in ordered], color=BLUE), fmt="%.2f", padding=3)
+    plot.bar_label(
+        plot.barh([name for _, name in ordered], [value for value, _ in ordered], color=BLUE), fmt="%.2f", padding=3
+    )
     plot.margins(x=0.12)
     return plot.figure
 
@@ -70,13 +78,17 @@ def _plane(section: Section, title: str) -> Any:
 
 
 def _backdrop(plot: Any, section: Section) -> None:
-    plot.add_collection(PolyCollection(list(section.triangles), facecolors="#e4e4e4", edgecolors="#e4e4e4", linewidths=0.3))
+    plot.add_collection(
+        PolyCollection(list(section.triangles), facecolors="#e4e4e4", edgecolors="#e4e4e4", linewidths=0.3)
+    )
 
 
 def mesh(section: Section) -> Figure:
     plot = _plane(section, "Mesh and regions")
     width = min(0.6, 25 / np.sqrt(len(section.triangles)))
-    cells = PolyCollection(list(section.triangles), array=section.regions % 9, cmap="Pastel1", edgecolors="#222222", linewidths=width)
+    cells = PolyCollection(
+        list(section.triangles), array=section.regions % 9, cmap="Pastel1", edgecolors="#222222", linewidths=width
+    )
     cells.set_clim(-0.5, 8.5)
     plot.add_collection(cells)
     plot.autoscale_view()
@@ -91,7 +103,9 @@ def field(section: Section, name: str, shown: Any) -> Figure:
     corners, values = section.triangles[shown].reshape(-1, 2), section.fields[name][shown].ravel()
     if len(values):
         triangulation = Triangulation(*corners.T, np.arange(len(values)).reshape(-1, 3))
-        colours = plot.tripcolor(triangulation, values, shading="gouraud", cmap="viridis" if name == "state" else "plasma")
+        colours = plot.tripcolor(
+            triangulation, values, shading="gouraud", cmap="viridis" if name == "state" else "plasma"
+        )
         plot.figure.colorbar(colours, ax=plot, shrink=0.8)
     plot.autoscale_view()
     return plot.figure

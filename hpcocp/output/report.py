@@ -88,12 +88,21 @@ def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
         for name in pictures
     )
     levels = (
-        (f"{e['dofs']:,}", f"{e['cells']:,}", *outwards(e["lower"], e["upper"]), f"{e['upper'] - e['lower']:.2e}", e["newton_iterations"], f"{e['seconds']:.2f}")
+        (
+            f"{e['dofs']:,}",
+            f"{e['cells']:,}",
+            *outwards(e["lower"], e["upper"]),
+            f"{e['upper'] - e['lower']:.2e}",
+            e["newton_iterations"],
+            f"{e['seconds']:.2f}",
+        )
         for e in summary["levels"]
     )
     constants = [(name, bracketed(interval)) for name, interval in summary["constants"].items() if interval]
     case = "\n\n".join(
-        "\n".join([f"[{section}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items())])
+        "\n".join(
+            [f"[{section}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items())]
+        )
         for section, table in summary["case"].items()
         if isinstance(table, dict)
     )

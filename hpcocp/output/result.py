@@ -85,7 +85,10 @@ class Result:
     def _evaluate(self, name: str, points: ArrayLike) -> Floats:
         solution, comm = self._solution, self.comm
         if solution is None or name not in solution.functions:
-            raise InputError(f"this result has no {name}: " + ("a Python callable cannot be stored" if solution else "no level ended"))
+            raise InputError(
+                f"this result has no {name}: "
+                + ("a Python callable cannot be stored" if solution else "no level ended")
+            )
         dimension = solution.vertices.shape[2]
         with collectively(comm):
             mine = np.asarray(points, dtype=float)
@@ -116,7 +119,10 @@ def _values(comm: Comm, solution: Solution, name: str, points: Floats) -> Floats
         simplices = Simplices(Watch(comm), solution.vertices[cells[hits]], cells[hits])
         coordinates = coordinates[hits]
         if facets is not None:
-            simplices, coordinates = simplices.facets_of(facets), coordinates[np.arange(support.shape[1]) != facets[:, None]]
+            simplices, coordinates = (
+                simplices.facets_of(facets),
+                coordinates[np.arange(support.shape[1]) != facets[:, None]],
+            )
         coordinates = coordinates.reshape(len(hits), simplices.dimension + 1)
         bound = simplices.bind([solution.functions[name]])
         values[which[hits]] = tape.sample(bound, 1, len(hits), coordinates, paired=True)[0, :, 0]

@@ -13,7 +13,11 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
 
 # For one, two or three corners below the plane: the edges that each triangle of the slice has its corners on.
-_CUTS = {1: [[(0, 1), (0, 2), (0, 3)]], 2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]], 3: [[(0, 3), (1, 3), (2, 3)]]}
+_CUTS = {
+    1: [[(0, 1), (0, 2), (0, 3)]],
+    2: [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 3), (1, 2)]],
+    3: [[(0, 3), (1, 3), (2, 3)]],
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,10 @@ def cross_section(comm: Comm, solution: Solution, subdivisions: int = 1) -> Sect
     if vertices.shape[2] == 3:
         # Through the middle of the control's cells, across their thinnest direction.
         points = vertices[solution.support if distributed else slice(None)].reshape(-1, 3)
-        low, high = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN), reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+        low, high = (
+            reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN),
+            reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX),
+        )
         axis = 2 - int(np.argmin((high - low)[::-1]))
         height = low[axis] + 0.499 * (high - low)[axis]
         cells, corners = _slice(vertices[..., axis] - height)
@@ -52,12 +59,17 @@ def cross_section(comm: Comm, solution: Solution, subdivisions: int = 1) -> Sect
     names = [name for name in ("state", "control") if name in solution.functions and (distributed or name == "state")]
     # Just inside, where a jump along an edge has its own side's value.
     inside = (0.999 * corners + 0.001 * corners.mean(axis=1, keepdims=True)).reshape(len(owners), vertices.shape[1])
-    values = tape.sample(simplices.bind([solution.functions[name] for name in names]), len(names), len(owners), inside, paired=True)
+    values = tape.sample(
+        simplices.bind([solution.functions[name] for name in names]), len(names), len(owners), inside, paired=True
+    )
     return Section(
         gathered(comm, (corners @ vertices[cells])[..., plane]),
         gathered(comm, solution.regions[cells]),
         gathered(comm, solution.support[cells] if distributed else np.zeros(len(cells), dtype=bool)),
-        {name: gathered(comm, np.nan_to_num(rows.reshape(-1, 3), posinf=0, neginf=0)) for name, rows in zip(names, values, strict=True)},
+        {
+            name: gathered(comm, np.nan_to_num(rows.reshape(-1, 3), posinf=0, neginf=0))
+            for name, rows in zip(names, values, strict=True)
+        },
         ("xyz"[plane[0]], "xyz"[plane[1]]),
         caption,
     )

@@ -19,7 +19,7 @@ from hpcocp.errors import InputError
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.fields.tape import flatten, rebuild
-from hpcocp.mesh.mesh import Mesh, distribute
+from hpcocp.mesh.mesh import distribute
 from hpcocp.output.archive import read_archive, write_archive
 from hpcocp.output.result import Solution
 from hpcocp.output.summary import Summary
@@ -60,7 +60,9 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         arrays[name] = values
         return name
 
-    functions = {name: function for name, function in stage.functions.items() if Op.EXTERNAL not in operations(function)}
+    functions = {
+        name: function for name, function in stage.functions.items() if Op.EXTERNAL not in operations(function)
+    }
     listing, places, polynomials = flatten(list(functions.values()))
     document = {
         "summary": summary,
@@ -71,7 +73,9 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         "support": {"labels": sorted(support.labels), "on_facets": support.on_facets},
         "instructions": listing,
         "functions": dict(zip(functions, places, strict=True)),
-        "polynomials": [{"array": stored(p.coefficients), "degree": p.degree, "per_facet": p.per_facet} for p in polynomials],
+        "polynomials": [
+            {"array": stored(p.coefficients), "degree": p.degree, "per_facet": p.per_facet} for p in polynomials
+        ],
         "start": {name: stored(values) for name, values in stage.start.items()},
         "rounding": stage.rounding,
     }
@@ -90,7 +94,9 @@ def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
     document, arrays = read_archive(comm, path)
     support = Subset(frozenset(document["support"]["labels"]), document["support"]["on_facets"])
     mask = np.isin(arrays["facet_labels" if support.on_facets else "cell_data/region"], list(support.labels))
-    solution = Solution(fetch(comm, arrays["points"], arrays["cells"]), arrays["cell_data/region"], mask, _functions(document, arrays))
+    solution = Solution(
+        fetch(comm, arrays["points"], arrays["cells"]), arrays["cell_data/region"], mask, _functions(document, arrays)
+    )
     return document["summary"], solution
 
 

@@ -40,7 +40,9 @@ def summarise(
 ) -> Summary:
     ending = stage.ending if stage else "stopped"
     summary: Summary = {"format": FORMAT, "status": _STATUS[ending], "ending": ending, "command": command}
-    summary |= dict.fromkeys(["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"])
+    summary |= dict.fromkeys(
+        ["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"]
+    )
     summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells"])
     warnings = list(warnings)
     if stage:
@@ -59,7 +61,9 @@ def summarise(
         }
         gap = max(stage.optimal_cost.width, stage.control_cost.width)
         if stage.allowance > (0.25 + stage.rounding) * gap:
-            warnings.append(f"the integrator could not reach its accuracy on these data, and widened the interval by {stage.allowance:.1e}")
+            warnings.append(
+                f"the integrator could not reach its accuracy on these data, and widened the interval by {stage.allowance:.1e}"
+            )
         if stage.iterates:
             summary["iterates"] = _iterates(stage)
     return summary | {

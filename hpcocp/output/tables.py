@@ -52,10 +52,18 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
     varied = [key for key in keys if len({values.get(key) for values in settings if values}) > 1]
     rows, shown = [], []
     for folder, summary, values in zip(folders, summaries, settings, strict=True):
-        row = {"run": str(folder), **{key: values.get(key) for key in varied}, "status": summary.get("status", "missing")}
+        row = {
+            "run": str(folder),
+            **{key: values.get(key) for key in varied},
+            "status": summary.get("status", "missing"),
+        }
         printed = {}
         if cost := summary.get("optimal_cost"):
-            row |= cost | {"gap": cost["upper"] - cost["lower"], "dofs": summary["dofs"], "seconds": summary["seconds"]["total"]}
+            row |= cost | {
+                "gap": cost["upper"] - cost["lower"],
+                "dofs": summary["dofs"],
+                "seconds": summary["seconds"]["total"],
+            }
             printed = dict(zip(("lower", "upper"), outwards(**cost), strict=True))
         rows.append(row)
         shown.append(row | printed)
@@ -95,7 +103,9 @@ def scaling_study(folders: Sequence[Path], out: Path, force: bool) -> str:
     plot.legend(ncols=2)
 
     rows = [
-        size | {f"{p}_seconds": run["seconds"][p] for p in phases[1:]} | {f"{p}_efficiency": value for p, value in row.items()}
+        size
+        | {f"{p}_seconds": run["seconds"][p] for p in phases[1:]}
+        | {f"{p}_efficiency": value for p, value in row.items()}
         for size, run, row in zip(sizes, runs, efficiencies, strict=True)
     ]
     with closing(RunFolder(MPI.COMM_SELF, out, force=force, files=["scaling.csv", "scaling.png"])) as target:

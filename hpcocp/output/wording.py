@@ -38,13 +38,24 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         return ["Stopped before any level ended, so there are no bounds yet."]
     gap = cost["upper"] - cost["lower"]
     relative = f", which is {gap / cost['upper']:.1e} of it" if cost["upper"] else ""
-    lines = [_ENDINGS[summary["ending"]], f"The optimal cost J* lies in {bracketed(cost)}; the gap is {gap:.1e}{relative}."]
+    lines = [
+        _ENDINGS[summary["ending"]],
+        f"The optimal cost J* lies in {bracketed(cost)}; the gap is {gap:.1e}{relative}.",
+    ]
     error = summary["control_error_squared"]
     if summary["command"] == "certify":
-        lines.append(f"The given control costs {bracketed(summary['control_cost'])}, which exceeds J* by {bracketed(error)}.")
+        lines.append(
+            f"The given control costs {bracketed(summary['control_cost'])}, which exceeds J* by {bracketed(error)}."
+        )
     else:
-        lines.append(f"The computed control costs at most {rounded(error['upper'], 2, True)} more than the optimal one.")
+        lines.append(
+            f"The computed control costs at most {rounded(error['upper'], 2, True)} more than the optimal one."
+        )
     control, state = (rounded(summary[key]["upper"], 2, True) for key in ("control_distance", "state_distance"))
-    lines.append(f"It is within {control} of the optimal control in L², and its state within {state} {_STATE_NORMS[summary['tracking']]}.")
-    lines.append(f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding.")
+    lines.append(
+        f"It is within {control} of the optimal control in L², and its state within {state} {_STATE_NORMS[summary['tracking']]}."
+    )
+    lines.append(
+        f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
+    )
     return lines

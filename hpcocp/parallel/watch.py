@@ -12,7 +12,9 @@ class Interrupted(Exception):
 
 
 class Watch:
-    def __init__(self, comm: Comm, should_stop: Callable[[], bool] | None = None, spent: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self, comm: Comm, should_stop: Callable[[], bool] | None = None, spent: Mapping[str, float] | None = None
+    ) -> None:
         """`spent` are the seconds of phases that came before."""
         self.comm = comm
         self.iterations: dict[str, int] = {}

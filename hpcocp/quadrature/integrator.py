@@ -136,7 +136,9 @@ def _offenders(comm: Comm, shares: Floats) -> Mask:
 class _Work:
     """Calls of the kernel for one list of integrands."""
 
-    def __init__(self, simplices: Simplices, integrands: Sequence[Expr], degree: int, moments: int, strict: bool) -> None:
+    def __init__(
+        self, simplices: Simplices, integrands: Sequence[Expr], degree: int, moments: int, strict: bool
+    ) -> None:
         self._simplices, self._degree, self._moments, self._strict = simplices, degree, moments, strict
         self._tape = simplices.bind(integrands)
         self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + 3)
@@ -163,6 +165,10 @@ class _Work:
         if anywhere(simplices.comm, not np.isfinite(records.sum())):
             faults = np.zeros(len(simplices))
             faults[chosen] = ~np.isfinite(records).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(axis=1)
-            cause = "is undefined" if anywhere(simplices.comm, faults > 1) else "overflows, or its integral does not converge,"
+            cause = (
+                "is undefined"
+                if anywhere(simplices.comm, faults > 1)
+                else "overflows, or its integral does not converge,"
+            )
             raise InputError(f"the expression {cause} near {simplices.place_of_largest(faults)}")
         return records

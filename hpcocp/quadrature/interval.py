@@ -19,7 +19,9 @@ class Interval:
     @classmethod
     def outwards(cls, lower: float, upper: float) -> "Interval":
         """From ends that are each the result of one rounded operation."""
-        return cls(math.nextafter(lower, -math.inf) if lower else 0.0, math.nextafter(upper, math.inf) if upper else 0.0)
+        return cls(
+            math.nextafter(lower, -math.inf) if lower else 0.0, math.nextafter(upper, math.inf) if upper else 0.0
+        )
 
     @classmethod
     def of_sum(cls, comm: Comm, values: Floats, errors: Floats) -> "Interval":

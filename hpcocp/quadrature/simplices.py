@@ -122,7 +122,9 @@ def describe_point(point: Floats) -> str:
 
 def determinants(vertices: Floats) -> tuple[Floats, Floats]:
     """The measures times dimension!, and the same sums of products taken without cancellation."""
-    edges = [[vertices[:, k, a] - vertices[:, 0, a] for a in range(vertices.shape[2])] for k in range(1, vertices.shape[1])]
+    edges = [
+        [vertices[:, k, a] - vertices[:, 0, a] for a in range(vertices.shape[2])] for k in range(1, vertices.shape[1])
+    ]
     if len(edges) == 1:
         length = np.hypot(*edges[0])
         return length, length

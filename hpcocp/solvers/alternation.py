@@ -35,7 +35,9 @@ def best_control(level: Level, candidate: Candidate, weights: Floats) -> Expr:
         gamma, d = level.friedrichs**2 / weights[1], lifting.source + flux.divergence
 
     def control(mu: float) -> Expr:
-        return support.clipped((support.alpha * support.target - candidate.adjoint - gamma * d) / (support.alpha + gamma + mu))
+        return support.clipped(
+            (support.alpha * support.target - candidate.adjoint - gamma * d) / (support.alpha + gamma + mu)
+        )
 
     return control(inside_ball(level, control, 0.0, gamma))
 
@@ -56,7 +58,9 @@ def reaction_diffusion_candidate(system: System, fields: Fields, newton: Candida
     return _alternate(system, fields, newton, True, level.support.mask / alpha)
 
 
-def _alternate(system: System, fields: Fields, candidate: Candidate, minimise_control: bool, reaction: Floats | None) -> Candidate:
+def _alternate(
+    system: System, fields: Fields, candidate: Candidate, minimise_control: bool, reaction: Floats | None
+) -> Candidate:
     level, settings = system.level, system.level.problem.settings
     weights = np.array([1.0, 1.0, 1.0 if level.trace else 1e-9]) / (3 if level.trace else 2)
     load = exact_load(system, candidate.control if reaction is None else level.support.minimiser(fields.adjoint, 0.0))

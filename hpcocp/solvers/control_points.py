@@ -44,7 +44,9 @@ class ControlPoints:
 
     def integral(self, values: Any, other: Any = None) -> float:
         """Of `values`, or of their product with `other`."""
-        return total(self.level.comm, self.simplices.measures @ ((values if other is None else values * other) @ self.weights))
+        return total(
+            self.level.comm, self.simplices.measures @ ((values if other is None else values * other) @ self.weights)
+        )
 
     def of_function(self, nodal_values: Floats) -> Floats:
         return nodal_values[self._functions] @ self._basis.T
@@ -82,7 +84,10 @@ class ControlPoints:
                 return [Term(weights, tensors(space.degree, self.points), simplices.cells)]
             groups = [(i, simplices.facets == i) for i in range(simplices.dimension + 2)]
             cells = np.asarray(simplices.cells)
-            return [Term(weights[g], tensors(space.degree, np.insert(self.points, i, 0, axis=1)), cells[g]) for i, g in groups]
+            return [
+                Term(weights[g], tensors(space.degree, np.insert(self.points, i, 0, axis=1)), cells[g])
+                for i, g in groups
+            ]
 
         return terms
 
@@ -97,7 +102,9 @@ class ControlPoints:
             def norm_squared(mu: float) -> float:
                 return self.integral(self.clipped(numerator / (denominator + mu)) ** 2)
 
-            scale = self.integral(np.broadcast_to(denominator, numerator.shape)) / self.integral(np.ones_like(numerator))
+            scale = self.integral(np.broadcast_to(denominator, numerator.shape)) / self.integral(
+                np.ones_like(numerator)
+            )
             multiplier = multiplier_for(norm_squared, radius**2, 0.0, scale, 1e-14)
         unclipped = numerator / (denominator + multiplier)
         return self.clipped(unclipped), unclipped, multiplier

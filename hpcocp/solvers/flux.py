@@ -64,14 +64,19 @@ class FluxSolver:
             geometry, traces = level.geometry, level.fluxes.traces
             self._element = element = _element(level.dimension, self._space.degree)
             measures = geometry.cells.measures
-            self._weights = np.column_stack([*(geometry.metric / measures), compliance * measures, np.ones(len(measures))])
+            self._weights = np.column_stack(
+                [*(geometry.metric / measures), compliance * measures, np.ones(len(measures))]
+            )
             size = len(element.coupling)
             self._cell_tensors = np.ascontiguousarray(element.tensors[:, :-size, :-size])
 
             condensed = np.empty((len(measures), size, size))
             kernels.condense_cells(element.tensors, self._weights, condensed)
             condensed *= -1
-            self._on_neumann = np.asarray(geometry.neumann.cells)[:, None], np.arange(size).reshape(level.dimension + 1, -1)[geometry.neumann.facets]
+            self._on_neumann = (
+                np.asarray(geometry.neumann.cells)[:, None],
+                np.arange(size).reshape(level.dimension + 1, -1)[geometry.neumann.facets],
+            )
             condensed[*self._on_neumann, self._on_neumann[1]] += neumann_compliance * geometry.neumann.measures[:, None]
             flat = condensed.reshape(len(measures), size**2)
             matrix = traces.assembler.matrix(traces.assembler.entries([Term(flat)]))
@@ -81,7 +86,9 @@ class FluxSolver:
             self._prolongation = traces.prolongation(level.linear, element.from_linear)
             self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖.
-            self._imbalance_weights = traces.assemble(np.repeat((level.friedrichs**2 / 4 / measures)[:, None], size, axis=1))
+            self._imbalance_weights = traces.assemble(
+                np.repeat((level.friedrichs**2 / 4 / measures)[:, None], size, axis=1)
+            )
 
     def close(self) -> None:
         self._solver.close()
@@ -95,7 +102,9 @@ class FluxSolver:
         level, space, element = self._level, self._space, self._element
         with level.watch.phase("flux"):
             size = len(element.coupling)
-            data = np.concatenate([self._tested(potential, extra), -level.lowered(load.cells, space.degree - 1)], axis=1)
+            data = np.concatenate(
+                [self._tested(potential, extra), -level.lowered(load.cells, space.degree - 1)], axis=1
+            )
             outflow = self._solve_cells(data.copy())[:, :size] @ element.coupling.T
             scale = np.abs(space.traces.assemble(np.abs(outflow)))
             outflow[self._on_neumann] -= level.lowered(load.facets, space.degree - 1, True) @ element.orthonormal

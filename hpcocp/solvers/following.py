@@ -42,7 +42,9 @@ class Following:
         self._at_lower = self._at_upper = np.zeros_like(self._stiff)
         self._norm = math.sqrt(points.integral(newton.control**2)) if self.present else 0.0
         if self.present and level.support.radius is None:  # a ball must be able to shrink the control everywhere
-            self._at_lower, self._at_upper = (np.all(newton.control == bound, axis=1) for bound in (points.lower, points.upper))
+            self._at_lower, self._at_upper = (
+                np.all(newton.control == bound, axis=1) for bound in (points.lower, points.upper)
+            )
         self.follows: Mask = self._stiff & ~self._at_lower & ~self._at_upper
 
     def _constants(self, values: Any) -> Expr:
@@ -93,13 +95,18 @@ class Following:
             simplices, shifted = self._simplices.subset(unsettled), wanted + self._constants(offsets)
             free = where(greater(shifted, support.lower), greater(support.upper, shifted), 0)
             integrands = [wanted - support.clipped(shifted), free]
-            found = integrate(simplices, integrands, lambda _: [allowed, np.inf], level.degree, as_density=True, effort=0.02)
+            found = integrate(
+                simplices, integrands, lambda _: [allowed, np.inf], level.degree, as_density=True, effort=0.02
+            )
             lost, share = (integral.values / simplices.measures for integral in found)
             defects = lost**2 * simplices.measures
             if total(level.comm, defects) <= allowed**2:
                 break
             now = offsets[unsettled]
-            low[unsettled], high[unsettled] = np.where(lost > 0, now, low[unsettled]), np.where(lost < 0, now, high[unsettled])
+            low[unsettled], high[unsettled] = (
+                np.where(lost > 0, now, low[unsettled]),
+                np.where(lost < 0, now, high[unsettled]),
+            )
             bracketed = np.isfinite(low)[unsettled] & np.isfinite(high)[unsettled]
             step = now + lost / np.maximum(share, 1e-4)
             wild = bracketed & ((step <= low[unsettled]) | (step >= high[unsettled]))

@@ -46,9 +46,14 @@ class CentralPath:
         wanted = (points.alpha * points.target - self.adjoint) / weight
         self._measure = points.integral(np.ones_like(wanted))
         bounds = [np.where(np.isfinite(bound), bound, 0.0) + 0 * wanted for bound in (points.lower, points.upper)]
-        self.scale = math.sqrt(points.integral(bounds[0] ** 2 + bounds[1] ** 2 + points.clipped(wanted) ** 2) / self._measure) or 1.0
+        self.scale = (
+            math.sqrt(points.integral(bounds[0] ** 2 + bounds[1] ** 2 + points.clipped(wanted) ** 2) / self._measure)
+            or 1.0
+        )
         pressure = weight * np.abs(wanted - points.clipped(wanted))
-        nu = gap / self._measure if gap else self.scale * points.integral(pressure + weight * self.scale) / self._measure
+        nu = (
+            gap / self._measure if gap else self.scale * points.integral(pressure + weight * self.scale) / self._measure
+        )
 
         width = np.maximum(points.upper - points.lower, 1e-12 * self.scale)
         margin = np.minimum(nu / (pressure + np.sqrt(weight * nu)), 0.25 * np.minimum(width, 2 * self.scale))
@@ -89,9 +94,15 @@ class CentralPath:
             droom = (ball_target - self._room * dmu) / self.multiplier - self._room if self._radius else 0.0
             rates = [-droom / self._room, -dmu / (self.multiplier or 1)]
             for side, (slack, z) in zip(sides, changes, strict=True):
-                rates += [np.max(-slack / side.slack, initial=0), np.max(-z / np.maximum(side.multiplier, 1e-300), initial=0)]
+                rates += [
+                    np.max(-slack / side.slack, initial=0),
+                    np.max(-z / np.maximum(side.multiplier, 1e-300), initial=0),
+                ]
             length = 1 / max(largest(points.level.comm, rates) / (1 if predicting else 0.99), 1)
-            moved = [(side.slack + length * a, side.multiplier + length * z) for side, (a, z) in zip(sides, changes, strict=True)]
+            moved = [
+                (side.slack + length * a, side.multiplier + length * z)
+                for side, (a, z) in zip(sides, changes, strict=True)
+            ]
             if predicting:
                 reached = self._gap(moved, self._room + length * droom, self.multiplier + length * dmu)
                 nu = (reached / gap) ** 3 * gap / (4 * self._measure)
@@ -99,10 +110,12 @@ class CentralPath:
                 ball_target = nu * self._measure - length * droom * dmu
         for side, pair in zip(sides, moved, strict=True):
             side.slack, side.multiplier = pair
-        self.x, self.adjoint, self.control = self.x + length * dx, self.adjoint + length * dp, self.control + length * dw
+        self.x, self.adjoint, self.control = (
+            self.x + length * dx,
+            self.adjoint + length * dp,
+            self.control + length * dw,
+        )
         self.multiplier, self._room = self.multiplier + length * dmu, self._room + length * droom
-        import os
-        if os.environ.get("DBG"): print("   ipm", self.steps, f"{gap:.1e} t={length:.2g}", points.level.watch.iterations)
         return length
 
     def _linearise(self, slope: Floats) -> float:
@@ -119,7 +132,9 @@ class CentralPath:
     ) -> tuple[Floats, Floats, Floats, float]:
         points, system, w = self._points, self._system, self.control
         force = points.alpha * (points.target - w) - self.multiplier * w - self.adjoint
-        dw = slope * (force + sum(side.sign * target / side.slack for side, target in zip(self._sides, targets, strict=True)))
+        dw = slope * (
+            force + sum(side.sign * target / side.slack for side, target in zip(self._sides, targets, strict=True))
+        )
         dmu = 0.0
         if self._radius is not None:
             overshoot = points.integral(w, w + 2 * dw) - self._radius**2 + ball_target / self.multiplier
@@ -136,7 +151,9 @@ class CentralPath:
         points, system = self._points, self._system
         slope = 1 / (points.alpha + self.multiplier + sum(side.multiplier / side.slack for side in self._sides))
         for side, bound in zip(self._sides, (points.lower, points.upper), strict=True):
-            reached = (side.present > 0) & (side.slack < 1e-3 * self.scale) & (side.multiplier > side.slack * points.alpha)
+            reached = (
+                (side.present > 0) & (side.slack < 1e-3 * self.scale) & (side.multiplier > side.slack * points.alpha)
+            )
             self.control, slope = np.where(reached, bound, self.control), np.where(reached, 0.0, slope)
         self._jacobian.update(slope, None)
         dx = self._jacobian.solve(system.residual(self.x, data + points.tested(self.control)), 1e-6)

@@ -129,7 +129,9 @@ class CoupledJacobian(Jacobian):
         if not 0.5 * sigma < self._scale < 2 * sigma:
             self.close()
             self._multigrid, self._slope, self._scale = None, None, sigma
-            self._observation = level.multigrid("coupled_observation", lambda space: [space.mass(self._observed, 1 / sigma)])
+            self._observation = level.multigrid(
+                "coupled_observation", lambda space: [space.mass(self._observed, 1 / sigma)]
+            )
         super().update(slope, ball)
 
     def _operator(self, x: Floats) -> Floats:
@@ -158,7 +160,9 @@ class CoupledJacobian(Jacobian):
             krylov.use_preconditioner(self._precondition)
             krylov.ksp.setFromOptions()
             # One pass of Gram-Schmidt loses its way below this; Newton's next step refines the result.
-            return self._scaled(krylov.solve(self._scaled(residual, 1 / self._scale), max(tolerance, 1e-7)), self._scale)
+            return self._scaled(
+                krylov.solve(self._scaled(residual, 1 / self._scale), max(tolerance, 1e-7)), self._scale
+            )
         finally:
             krylov.close()
             operator.destroy()
@@ -167,7 +171,9 @@ class CoupledJacobian(Jacobian):
         comm = self._level.comm
         error = self._scaled(self._precondition(self._scaled(residual, 1 / self._scale)), self._scale)
         parts = [*np.split(error, 2), np.split(x, 2)[1]]
-        state, adjoint, adjoint_energy = np.abs(reduced(comm, [v @ product(comm, self._level.stiffness, v) for v in parts]))
+        state, adjoint, adjoint_energy = np.abs(
+            reduced(comm, [v @ product(comm, self._level.stiffness, v) for v in parts])
+        )
         # Each is measured against itself, unless it is negligible beside the other.
         balance = 1e-8 * (state_energy + adjoint_energy / self._scale**2)
         ratios = [(state, state_energy), (adjoint / self._scale**2, adjoint_energy / self._scale**2)]

@@ -67,8 +67,6 @@ class Newton:
             tolerance = min(self._jacobian.loosest, needed if linear else max(needed, error))
             now, length = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
             self.steps += 1
-            import os
-            if os.environ.get("DBG") and watch.comm.rank == 0: print("   newton", self.steps, f"{error:.1e} t={length:.2g}", watch.iterations)
             if self._points.boxed and not self._path and (length < CRAWLING or self.steps > 7) and error > 1e-6:
                 now = self._by_central_path(now, data)
         else:

@@ -50,7 +50,9 @@ class ProjectedGradient:
     def _half_gradient(self, control: Floats) -> Floats:
         """J_h′(v)/2 = p + α(v − u^d)"""
         system, points = self._system, self._points
-        return system.adjoint_at_points(system.respond(self._data + points.tested(control))) + points.alpha * (control - points.target)
+        return system.adjoint_at_points(system.respond(self._data + points.tested(control))) + points.alpha * (
+            control - points.target
+        )
 
     def _step(self, z: Floats) -> Floats | None:
         """None once the control has settled."""
@@ -71,12 +73,17 @@ class ProjectedGradient:
             if descends := increase(length) < 0:
                 break
             longest = length
-        following = origin + length * direction
+        following = origin + length * direction if descends else z
         change = points.integral((self._control(following) - control) ** 2)
-        return following if descends and change > settings.gradient_tolerance**2 * points.integral(control**2) else None
+        settled = settings.gradient_tolerance > 0 and change <= settings.gradient_tolerance**2 * points.integral(
+            control**2
+        )
+        return None if settled else following
 
     def _on_cells(self, z: Floats, rows: Mask | slice = slice(None)) -> Floats:
-        coefficients = np.zeros((self._level.mesh.local_cells, len(bernstein.lattice(self._level.dimension, self._degree))))
+        coefficients = np.zeros(
+            (self._level.mesh.local_cells, len(bernstein.lattice(self._level.dimension, self._degree)))
+        )
         simplices = self._points.simplices.subset(np.arange(len(z))[rows])
         coefficients[simplices.functions(self._degree)] = z[rows]
         return coefficients

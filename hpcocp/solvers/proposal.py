@@ -43,14 +43,20 @@ def inside_ball(level: Level, control: Callable[[float], Expr], guess: float, sc
         return 0.0
     limit = float(np.nextafter(np.nextafter(support.radius**2, 0), 0))
     with level.watch.phase("loads"):
-        return multiplier_for(lambda mu: support.norm_squared(control(mu)).upper, limit, guess, scale, 2 * support.norm_accuracy)
+        return multiplier_for(
+            lambda mu: support.norm_squared(control(mu)).upper, limit, guess, scale, 2 * support.norm_accuracy
+        )
 
 
 def best_multiplier(level: Level, adjoint: Expr, guess: float) -> float:
-    return inside_ball(level, lambda mu: level.support.minimiser(adjoint, mu), guess, level.problem.control.smallest_alpha)
+    return inside_ball(
+        level, lambda mu: level.support.minimiser(adjoint, mu), guess, level.problem.control.smallest_alpha
+    )
 
 
-def solve_fluxes(level: Level, fields: Fields, load: Load, compliance: Floats | float = 0.0) -> tuple[Flux, Flux | None]:
+def solve_fluxes(
+    level: Level, fields: Fields, load: Load, compliance: Floats | float = 0.0
+) -> tuple[Flux, Flux | None]:
     """The flux for the state's `load`, and the adjoint's if the cost has one."""
     adjoint, shared = fields.adjoint_flux, np.ndim(compliance) == 0
     with closing(FluxSolver(level, compliance)) as solver:
@@ -111,7 +117,9 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: CellData) -> 
     """
     level, points, support = system.level, system.points, system.level.support
     data = exact_load(system, ZERO, np.inf)
-    now, _ = newton.solve(newton.at(system.start(start)), level.load_vector(data), max(system.accuracy, 0.1 * level.resolution))
+    now, _ = newton.solve(
+        newton.at(system.start(start)), level.load_vector(data), max(system.accuracy, 0.1 * level.resolution)
+    )
     for _ in range(MAX_CORRECTIONS):
         following = Following(points, now)
         control = following.control(support.minimiser(system.fields(now.x).adjoint, now.multiplier), ZERO)

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from hpcocp.errors import SolverError
 
 
-def multiplier_for(norm_squared: Callable[[float], float], limit: float, guess: float, scale: float, accuracy: float) -> float:
+def multiplier_for(
+    norm_squared: Callable[[float], float], limit: float, guess: float, scale: float, accuracy: float
+) -> float:
     """A μ ≥ 0 at which the decreasing `norm_squared` is at most `limit`: zero, or within `accuracy` of the limit.
 
     `scale` is a typical value of what μ is added to in the denominator.

@@ -148,7 +148,9 @@ class EnergySystem(System):
     def fields(self, x: Floats) -> Fields:
         state = self._state(x)
         adjoint = energy_adjoint(self._tracking, self.lifting.function, state)
-        return Fields(state, adjoint, FluxData(state, self.lifting_moments), None, {self._carried: state.data.coefficients})
+        return Fields(
+            state, adjoint, FluxData(state, self.lifting_moments), None, {self._carried: state.data.coefficients}
+        )
 
 
 class FluxSystem(System):
@@ -171,7 +173,9 @@ class FluxSystem(System):
         difference = polynomial(adjoint.data.coefficients - state.data.coefficients, space.degree)
         unlifted = self._target if self.lifting_moments is None else self._target - self.lifting_moments
         adjoint_flux = FluxData(difference, unlifted, self.level.load(ZERO))
-        return Fields(state, adjoint, FluxData(adjoint, self._target), adjoint_flux, {"adjoint": adjoint.data.coefficients})
+        return Fields(
+            state, adjoint, FluxData(adjoint, self._target), adjoint_flux, {"adjoint": adjoint.data.coefficients}
+        )
 
 
 class L2System(System):
@@ -182,10 +186,14 @@ class L2System(System):
         level = self.level
         self.size *= 2
         self._observed = Simplices.of(level.mesh, level.watch, tracking.observed.mask(level.mesh))
-        self._target = level.load(where(tracking.observed.indicator(level.mesh), lifting.function - tracking.target, 0), accuracy=1e-4)
+        self._target = level.load(
+            where(tracking.observed.indicator(level.mesh), lifting.function - tracking.target, 0), accuracy=1e-4
+        )
         self._target_vector = level.load_vector(self._target)
         if self.boundary_values is not None:
-            self._target_vector += level.space.assemble(level.space.act(level.space.mass(self._observed), self.boundary_values))
+            self._target_vector += level.space.assemble(
+                level.space.act(level.space.mass(self._observed), self.boundary_values)
+            )
 
     @cached_property
     def _mass(self) -> object:
@@ -216,7 +224,11 @@ class L2System(System):
         return super().energy(self.state_part(x))
 
     def start(self, carried: CellData) -> Floats:
-        return np.concatenate([self._free(carried[name]) for name in ("state", "adjoint")]) if carried else np.zeros(self.size)
+        return (
+            np.concatenate([self._free(carried[name]) for name in ("state", "adjoint")])
+            if carried
+            else np.zeros(self.size)
+        )
 
     def fields(self, x: Floats) -> Fields:
         level, space, observed = self.level, self.level.space, self._observed

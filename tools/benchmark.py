@@ -1,0 +1,176 @@
+"""Speed and memory, as ratios to one Poisson solve. Times are of whole processes, the best of REPEATS.
+
+Usage: tools/run python tools/benchmark.py [--repeats N] [--ngsolve PYTHON]
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+BASELINES = Path(__file__).parent / "baselines"
+PHASES = ("mesh", "constants", "spaces", "newton", "loads", "flux", "bounds", "refinement", "output")
+
+
+@dataclass(frozen=True)
+class Timing:
+    seconds: float
+    megabytes: float  # of the largest process
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def gap(self) -> float:
+        return self.summary["optimal_cost"]["upper"] - self.summary["optimal_cost"]["lower"]
+
+
+class Benchmark:
+    def __init__(self, scratch: Path, repeats: int) -> None:
+        self.scratch, self.out, self.repeats = scratch, scratch / "run", repeats
+        self.poisson = cache(self._poisson)
+
+    def time(self, *command: object, repeats: int | None = None) -> Timing:
+        timings = []
+        for _ in range(repeats or self.repeats):
+            began = time.perf_counter()
+            process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
+            _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                raise SystemExit(f"failed: {command}")
+            summary = json.loads((self.out / "summary.json").read_text()) if "hpcocp" in command else {}
+            timings.append(Timing(time.perf_counter() - began, usage.ru_maxrss / 1024, summary))
+        return min(timings, key=lambda timing: timing.seconds)
+
+    def _poisson(self, ranks: int, dimension: int, cells: int) -> Timing:
+        script = BASELINES / "poisson.py"
+        self.time(sys.executable, script, dimension, 2, 2, repeats=1)  # compiles its forms
+        return self.time("mpirun", "-n", ranks, sys.executable, script, dimension, 2, cells)
+
+    def solve(self, ranks: int, case: str, *settings: str, repeats: int | None = None) -> Timing:
+        options = [word for setting in settings for word in ("--set", setting)]
+        command = ["mpirun", "-n", ranks, sys.executable, "-m", "hpcocp", "solve", case, "--out", self.out, "--force"]
+        return self.time(*command, *options, repeats=repeats)
+
+    def last_mesh(self) -> Path:
+        """The mesh of the last run, as a file of its own."""
+        import meshio
+
+        with h5py.File(self.out / "result.h5") as result:
+            meshio.write_points_cells(
+                self.scratch / "last.xdmf", result["points"][:], [("triangle", result["cells"][:])]
+            )
+        return self.scratch / "last.xdmf"
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(*header: str) -> None:
+    print()
+    row(*header)
+    row(*["---"] * len(header))
+
+
+def single_solves(bench: Benchmark) -> None:
+    smooth = ("state.source=10*x", "control.upper=1", "control.lower=-2")
+    jobs = {
+        "2D, `paper`": (2, 2, 500, "paper"),
+        "2D, kinks that do not cancel": (2, 2, 500, "paper", *smooth),
+        "2D, `l2-box`": (2, 2, 500, "l2-box"),
+        "3D, `cube`": (2, 3, 32, "cube"),
+    }
+    runs = {}
+    table("job, degree 2, 2 ranks", "unknowns", "gap", "seconds", "units", "memory ratio")
+    for name, (ranks, dimension, cells, case, *settings) in jobs.items():
+        unit, run = bench.poisson(ranks, dimension, cells), bench.solve(ranks, case, f"mesh.cells={cells}", *settings)
+        runs[name] = run
+        ratios = f"{run.seconds / unit.seconds:.1f}", f"{run.megabytes / unit.megabytes:.1f}"
+        row(name, f"{run.summary['dofs']:,}", f"{run.gap:.1e}", f"{run.seconds:.1f}", *ratios)
+    table("seconds per phase", *PHASES)
+    for name, run in runs.items():
+        row(name, *(f"{run.summary['seconds'].get(phase, 0):.2f}" for phase in PHASES))
+
+
+def ratios(bench: Benchmark, ngsolve: str) -> None:
+    table("measure", "value")
+    unit = bench.poisson(1, 2, 250).seconds
+    digits = bench.solve(1, "paper", "mesh.cells=8", "solver.degree=3", "solver.tolerance=1e-8")
+    row("`paper` to 8 digits, adaptively, in Poisson solves of 251,001 unknowns", f"{digits.seconds / unit:.2f}")
+    row(
+        "`paper` with 251,001 unknowns, 1 rank, in units",
+        f"{bench.solve(1, 'paper', 'mesh.cells=250').seconds / unit:.1f}",
+    )
+    if subprocess.run([ngsolve, "-c", "import ngsolve"], capture_output=True).returncode == 0:
+        peer = bench.time(ngsolve, BASELINES / "ngsolve_newton.py", 2, 250)
+        row("the same in NGSolve, without bounds", f"{peer.seconds / unit:.1f}")
+
+    tenth, one, two, four = (
+        bench.solve(r, "paper", f"mesh.cells={n}") for r, n in ((1, 158), (1, 500), (2, 500), (4, 500))
+    )
+    row("time for ten times the unknowns", f"{one.summary['seconds']['total'] / tenth.summary['seconds']['total']:.1f}")
+    speed_up = bench.poisson(1, 2, 500).seconds / bench.poisson(2, 2, 500).seconds
+    row("speed-up on 2 ranks, over the Poisson solve's", f"{one.seconds / two.seconds / speed_up:.2f}")
+    row("memory of the largest of 4 ranks, over one rank's", f"{four.megabytes / one.megabytes:.2f}")
+    row(
+        "bytes per unknown on one rank, 2D",
+        f"{(one.megabytes - tenth.megabytes) * 2**20 / (one.summary['dofs'] - tenth.summary['dofs']):.0f}",
+    )
+
+    for degree, tolerance in ((1, 2e-5), (2, 2e-9)):
+        adaptive = bench.solve(1, "lshape", f"solver.degree={degree}", f"solver.tolerance={tolerance}")
+        last = bench.solve(1, "lshape", f"solver.degree={degree}", f"mesh.file={bench.last_mesh()}")
+        name = f"`lshape`, degree {degree}, all {len(adaptive.summary['levels'])} levels over one solve on the last mesh ({last.summary['dofs']:,} unknowns)"
+        row(name, f"{adaptive.seconds / last.seconds:.1f}")
+
+    shifted, paper = (
+        bench.solve(1, "paper", "mesh.cells=8", "solver.tolerance=1e-4", f"solver.bound={b}")
+        for b in ("shifted", "paper")
+    )
+    sizes = f"{paper.summary['dofs']:,} against {shifted.summary['dofs']:,} unknowns"
+    row(
+        f"the paper's bound over the shifted one, to a tolerance of 1e-4 ({sizes})",
+        f"{paper.seconds / shifted.seconds:.0f}",
+    )
+
+
+def counts(bench: Benchmark) -> None:
+    table(
+        "ranks",
+        "`paper`, 160,801 unknowns: Newton steps",
+        "their CG iterations",
+        "flux CG iterations",
+        "`lshape`, adaptive: worst imbalance",
+    )
+    for ranks in (1, 2, 4, 8):
+        level = bench.solve(ranks, "paper", "mesh.cells=200", repeats=1).summary["levels"][-1]
+        levels = bench.solve(ranks, "lshape", "solver.tolerance=1e-7", repeats=1).summary["levels"]
+        imbalance = np.max([entry["imbalance"] for entry in levels])
+        row(
+            ranks,
+            level["newton_iterations"],
+            level["iterations"]["newton"],
+            level["iterations"]["flux"],
+            f"{imbalance - 1:.1%}",
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--ngsolve", default=sys.executable, metavar="PYTHON", help="an interpreter that has NGSolve")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark = Benchmark(Path(folder), arguments.repeats)
+        single_solves(benchmark)
+        ratios(benchmark, arguments.ngsolve)
+        counts(benchmark)
