@@ -79,9 +79,10 @@ class Run(ExitStack):
         summary, last = self._summary(), self._stage
         if self._folder:
             self._folder.write(files.SUMMARY, as_json(summary))
-        solution = last and Solution(
-            last.mesh.vertices, last.mesh.regions.labels, problem.control.support.mask(last.mesh), last.functions
-        )
+        solution = None
+        if last:
+            mesh = last.mesh
+            solution = Solution(mesh.vertices, mesh.regions.labels, problem.control.support.mask(mesh), last.functions)
         return Result(problem.comm, summary, solution, self._folder.path if self._folder else None)
 
     def _summary(self) -> Summary:
@@ -99,6 +100,7 @@ class Run(ExitStack):
             summary = self._summary()
             # The result goes first: a resumed run trusts it, and writes the others again.
             arrays = store.save(folder.path / files.RESULT, self._problem, self._fingerprint, stage, summary)
+            folder.keep(files.RESULT)
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))
             folder.write(files.HISTORY, as_csv(history_rows(summary)))

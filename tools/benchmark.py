@@ -129,7 +129,10 @@ def ratios(bench: Benchmark, ngsolve: str) -> None:
     for degree, tolerance in ((1, 2e-5), (2, 2e-9)):
         adaptive = bench.solve(1, "lshape", f"solver.degree={degree}", f"solver.tolerance={tolerance}")
         last = bench.solve(1, "lshape", f"solver.degree={degree}", f"mesh.file={bench.last_mesh()}")
-        name = f"`lshape`, degree {degree}, all {len(adaptive.summary['levels'])} levels over one solve on the last mesh ({last.summary['dofs']:,} unknowns)"
+        name = (
+            f"`lshape`, degree {degree}, all {len(adaptive.summary['levels'])} levels over one solve on the last mesh"
+        )
+        name += f" ({last.summary['dofs']:,} unknowns)"
         row(name, f"{adaptive.seconds / last.seconds:.1f}")
 
     shifted, paper = (

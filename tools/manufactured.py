@@ -4,6 +4,7 @@ On a box, in coordinates Î¾ from 0 to 1, the adjoint p is an eigenfunction of âˆ
 u = clip(s) for a chosen s, which fixes u^d. The state is free, and fixes f, g and y_D.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ def layered_mean(function: Function, axes: int, first: float, breaks: Function) 
     weights = math.prod(np.meshgrid(*[WEIGHTS] * (axes - 1), indexing="ij")) * (first if axes > 1 else 1)
     outer = [coordinate[..., None] for coordinate in outer]
     ends = [0.0, *breaks(*outer), 1.0]
-    layers = ((b - a) * function(*outer, a + (b - a) * POINTS) @ WEIGHTS for a, b in zip(ends, ends[1:], strict=False))
+    layers = ((b - a) * function(*outer, a + (b - a) * POINTS) @ WEIGHTS for a, b in itertools.pairwise(ends))
     return float(np.sum(weights * sum(layers)))
 
 

@@ -125,7 +125,7 @@ def _solve_level(
     ]
     control_cost = (given or optimum).control_cost
     optimal_cost = Interval(optimum.optimal_cost.lower, min(optimum.optimal_cost.upper, control_cost.upper))
-    record = {
+    record: dict[str, Any] = {
         "dofs": level.space.dimension_with_fixed,
         "cells": mesh.global_cells,
         "lower": optimal_cost.lower,

@@ -5,6 +5,7 @@ integrator's whole allowance. Only the last is a bound; the others say where its
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,10 +63,11 @@ def majorant(level: Level, residual: Residual, flux: Flux, split: bool = True) -
     facet_scale = facets.measures * facets.pick(geometry.diameters_squared / cells.measures)
     trace = facet_scale * (1 / math.pi**2 + 2 / (d * math.pi))
 
-    r_terms, (misfit_integral,) = _residual_terms(
-        level, cells, r, poincare, level.friedrichs, 0.0, split, misfit_density
+    r_terms, (square, *components) = _residual_terms(
+        level, cells, r, poincare, level.friedrichs, 0.0, split, [misfit_density], difference
     )
-    misfit = np.abs(misfit_integral.values) + allowances(misfit_integral)
+    drift = np.sqrt(geometry.largest_resistivity) * np.sum([component.rounding for component in components], axis=0)
+    misfit = _widened(cells, np.abs(square.values), square.error, drift)
     known = total(comm, misfit[COMPUTED] + r_terms.oscillation[COMPUTED])
     s_terms, _ = _residual_terms(level, facets, s, trace, level.trace, known, split)
 
@@ -96,26 +98,43 @@ class _Terms:
 
 
 def _residual_terms(
-    level: Level, simplices: Simplices, r: Expr, local: Floats, c: float, known: float, split: bool, *also: Expr
+    level: Level,
+    simplices: Simplices,
+    r: Expr,
+    local: Floats,
+    c: float,
+    known: float,
+    split: bool,
+    squares: Sequence[Expr] = (),
+    others: Sequence[Expr] = (),
 ) -> tuple[_Terms, list[Integral]]:
-    """`known` is the part of the majorant's square found so far; `also` are further parts to integrate."""
-    weight = local if split else np.full(len(simplices), c**2)
+    """`known` is the part of the majorant's square found so far.
+
+    The same pass integrates further `squares` of the majorant, and `others` to no particular accuracy.
+    """
+    weight, count = local if split else np.full(len(simplices), c**2), 1 + len(squares)
 
     def tolerance(sizes: Floats) -> list[float]:
-        square = ACCURACY * (known + sizes[1:].sum())
-        return [ACCURACY * math.sqrt(square / ACCURACY) / c if split else np.inf, *[square] * (1 + len(also))]
+        size = known + sizes[1 : 1 + count].sum()
+        return [
+            ACCURACY * math.sqrt(size) / c if split else np.inf,
+            *[ACCURACY * size] * count,
+            *[np.inf] * len(others),
+        ]
 
-    integrands = [r, simplices.constants(weight, level.mesh) * r**2, *also]
-    densities = [True] + [False] * (1 + len(also))
-    plain, weighted, *others = integrate(simplices, integrands, tolerance, level.moment_degree, as_density=densities)
-    # Rounding moves r by its own rounding error. That of r² would multiply it with an interval for r, which is wide.
-    computed = np.abs(weighted.values) / weight
-    drift = plain.rounding / np.sqrt(simplices.measures) + ROUNDOFF * (64 + 4 * simplices.conditioning) * np.sqrt(
-        computed
-    )
-    square = np.array(
-        [computed, (np.sqrt(computed) + drift) ** 2, (np.sqrt(computed + weighted.error / weight) + drift) ** 2]
-    )
+    integrands = [r, simplices.constants(weight, level.mesh) * r**2, *squares, *others]
+    densities = [True] + [False] * (len(integrands) - 1)
+    plain, weighted, *rest = integrate(simplices, integrands, tolerance, level.moment_degree, as_density=densities)
+    square = _widened(simplices, np.abs(weighted.values) / weight, weighted.error / weight, plain.rounding)
     most, least = (np.maximum(np.abs(plain.values) + sign * allowances(plain), 0) ** 2 for sign in (1, -1))
     oscillation = local * np.maximum(square - least / simplices.measures, 0)
-    return _Terms(oscillation, c**2 * most / simplices.measures, c**2 * square), others
+    return _Terms(oscillation, c**2 * most / simplices.measures, c**2 * square), rest
+
+
+def _widened(simplices: Simplices, square: Floats, error: Floats, drift: Floats) -> Floats:
+    """‖g‖² by stage, from its integral and the rounding error `drift` of the integral of g.
+
+    The rounding allowance of g² itself would multiply that with an interval for g, which is far wider than g.
+    """
+    noise = drift / np.sqrt(simplices.measures) + ROUNDOFF * (64 + 4 * simplices.conditioning) * np.sqrt(square)
+    return np.array([square, (np.sqrt(square) + noise) ** 2, (np.sqrt(square + error) + noise) ** 2])

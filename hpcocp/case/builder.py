@@ -62,7 +62,7 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         assert sets.mesh and state and control and tracking
         problem = Problem(sets.mesh, state, control, tracking, settings, document, reader.definitions)
         coarse = _coarse_domain(problem, shape) if shape else None
-    return replace(problem, coarse=coarse, warnings=tuple(watch.warnings), seconds=watch.phases())
+    return replace(problem, coarse=coarse, warnings=(*watch.warnings, *sets.warnings), seconds=watch.phases())
 
 
 def _imported(comm: Comm, raw: RawMesh, degree: int, watch: Watch) -> Mesh:

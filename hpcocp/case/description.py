@@ -25,9 +25,8 @@ def describe_problem(problem: Problem) -> list[str]:
     """Collective."""
     mesh, settings, control, tracking = problem.mesh, problem.settings, problem.control, problem.tracking
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
-    lines = [
-        f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, settings.degree)} unknowns at degree {settings.degree}."
-    ]
+    unknowns = count_unknowns(mesh, settings.degree)
+    lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {settings.degree}."]
     for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
         measures, sets = set_measures(problem, on_facets), _with_ids(parts.named)
         if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):

@@ -71,7 +71,9 @@ def parse_override(text: str) -> tuple[str, Any]:
     try:
         parsed = tomllib.loads(f"value = {value}")
         return key.strip(), parsed["value"] if len(parsed) == 1 else value
-    except (ValueError, RecursionError):
+    except (ValueError, RecursionError) as error:
+        if value.strip().startswith(("{", "[")):
+            raise InputError(f"--set {key}: this is not a valid TOML table or list: {error}") from None
         return key.strip(), value.strip()
 
 

@@ -89,7 +89,7 @@ def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenCont
     for side, above, below in (
         () if project else (("above control.upper", value, upper), ("below control.lower", lower, value))
     ):
-        if excess := largest_excess(support, above, below):
+        if excess := largest_excess(mesh, support, above, below):
             raise InputError(f"it is not admissible: near {excess[1]} it is {side} by {excess[0]:.3g}; {_REMEDY}")
     if control.radius is None:
         return given
@@ -101,7 +101,8 @@ def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenCont
     norm = norm_squared(0.0).sqrt()
     if not project and norm.lower > control.radius * (1 + 256 * ROUNDOFF):
         raise InputError(
-            f"it is not admissible: its norm {norm.lower:.9g} exceeds control.radius by {norm.lower - control.radius:.3g}; {_REMEDY}"
+            f"it is not admissible: its norm {norm.lower:.9g} exceeds control.radius "
+            f"by {norm.lower - control.radius:.3g}; {_REMEDY}"
         )
     if not project and norm.upper > control.radius * (1 + 1e-11):
         raise InputError(

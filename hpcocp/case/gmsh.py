@@ -185,7 +185,8 @@ def _format_4(data: bytes, order: str, size: str) -> tuple[Integers, Floats, _El
         width = 3 + dimension * parametric
         points.append(nodes.take("f8", width * count).reshape(count, width)[:, :3])
 
-    section, elements = _Section(data, "Elements", order), defaultdict(list)
+    section = _Section(data, "Elements", order)
+    elements: _Elements = defaultdict(list)
     for _ in range(section.integers(size, 4)[0]):
         (dimension, entity, element_type), (count,) = section.integers("i4", 3), section.integers(size, 1)
         width = 1 + _kind(element_type)[1]

@@ -67,7 +67,8 @@ def require_room(comm: Comm, cells: int, dimension: int, degree: int) -> bool:
     with collectively(comm):
         if needed > (memory := os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")):
             raise InputError(
-                f"{cells:.3g} cells of degree {degree} need over {needed / 1e9:.0f} GB on a node that has {memory / 1e9:.0f}"
+                f"{cells:.3g} cells of degree {degree} need over {needed / 1e9:.0f} GB "
+                f"on a node that has {memory / 1e9:.0f}"
             )
     return True
 
@@ -98,7 +99,7 @@ def read_mesh_file(reader: Reader, folder: Path, comm: Comm) -> RawMesh | None:
 
 
 def coarser_shapes(shape: Shape, most: int) -> Iterator[Shape]:
-    """Meshes of the same shape with at most `most` simplices: one of nearly square cells, then divisors of the given one."""
+    """Meshes of the shape with at most `most` simplices: one of nearly square cells, then divisors of its own."""
     dimension, step = len(shape.cells), 2 if shape.name in NOTCHES else 1
     side = min((math.prod(shape.size) / _COARSE_BOXES) ** (1 / dimension), min(shape.size) / 2)
     even = [step * max(round(length / side / step), 1) for length in shape.size]

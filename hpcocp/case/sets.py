@@ -22,6 +22,7 @@ from hpcocp.quadrature.simplices import Simplices
 T = TypeVar("T")
 # The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.
 _SLIVER = {False: 1e-6, True: 1e-4}
+_SAVE_ALL = " (Gmsh format 2.2 drops all groups under SaveAll; 4.1 keeps them)"
 
 
 class Sets:
@@ -30,6 +31,7 @@ class Sets:
     def __init__(self, reader: Reader, mesh: Mesh | None) -> None:
         self._reader, self.mesh = reader, mesh
         self._broken: set[str] = set()
+        self.warnings: list[str] = []
 
     def define(self) -> None:
         for section, on_facets in (("regions", False), ("boundaries", True)):
@@ -51,11 +53,13 @@ class Sets:
         if name == "default" or name in parts.named:
             raise InputError("this name is taken, by the mesh or as a built-in one")
         members = (
-            parts.mask(self.subset(value, on_facets).labels) if condition is None else self._where(condition, on_facets)
+            parts.mask(self.subset(value, on_facets).labels)
+            if condition is None
+            else self._where(name, condition, on_facets)
         )
         return self.mesh.with_boundary(name, members) if on_facets else self.mesh.with_region(name, members)
 
-    def _where(self, condition: Expr, on_facets: bool) -> Mask:
+    def _where(self, name: str, condition: Expr, on_facets: bool) -> Mask:
         assert self.mesh is not None
         if not is_condition(condition):
             raise InputError("expected a condition, such as x < 0.5, or a list of physical groups")
@@ -68,6 +72,11 @@ class Sets:
             kind = "facet" if on_facets else "cell"
             raise InputError(
                 f"the condition cuts through the {kind} at {simplices.place_of_largest(cut)}; it must follow the mesh"
+            )
+        if anywhere(self.mesh.comm, cut > 1e-3 * _SLIVER[on_facets]):
+            self.warnings.append(
+                f"the condition of {name!r} misses the mesh slightly; "
+                "the bounds hold for the nearest set that follows it"
             )
         members[simplices.cells if simplices.facets is None else (simplices.cells, simplices.facets)] = share > 0.5
         if not anywhere(self.mesh.comm, members):
@@ -94,7 +103,7 @@ class Sets:
                 raise InputError(f"there is no {kind} {describe(name)}{hint}")
             if not named[name]:
                 raise InputError(
-                    f"the {kind} {name!r} is empty" + ": none of its facets is on the boundary" * on_facets
+                    f"the {kind} {name!r} is empty" + ", or lies inside the domain" * on_facets + _SAVE_ALL
                 )
             labels |= named[name]
         return Subset(labels, on_facets)
@@ -103,7 +112,7 @@ class Sets:
         """The values by label, and the default. A single value is the default."""
         if not isinstance(value, dict):
             return {}, read(value)
-        found: dict[int, tuple[str, T]] = {}
+        found: dict[int, tuple[str, Any]] = {}
         default, failed = None, False
         for name, item in value.items():
             entry = self._reader.attempt(f"{key}.{name}", partial(read, item))

@@ -14,7 +14,13 @@ from hpcocp.mesh.connectivity import unreached_cells
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.checks import largest_excess, require_in_h1, require_square_integrable, rounding_mismatch
+from hpcocp.problem.checks import (
+    has_true_trace,
+    largest_excess,
+    require_in_h1,
+    require_square_integrable,
+    rounding_mismatch,
+)
 from hpcocp.problem.problem import (
     Control,
     EnergyTracking,
@@ -61,12 +67,7 @@ def validated(
 
 
 def _integrable(reader: Reader, key: str, simplices: Simplices, expressions: Sequence[Expr]) -> bool:
-    def check() -> bool:
-        for expression in expressions:
-            require_square_integrable(simplices, expression)
-        return True
-
-    return bool(reader.attempt(key, check))
+    return reader.attempt(key, lambda: require_square_integrable(simplices, *expressions)) is not None
 
 
 def _check_method(reader: Reader, control: Control | None, tracking: Tracking | None, settings: Settings) -> None:
@@ -117,7 +118,7 @@ def _check_control(reader: Reader, mesh: Mesh, watch: Watch, control: Control, s
     if not usable:
         return
     lower, upper = control.lower.on(mesh), control.upper.on(mesh)
-    if excess := largest_excess(support, lower, upper):
+    if excess := largest_excess(mesh, support, lower, upper):
         reader.note(
             "control.lower",
             f"it exceeds control.upper by {excess[0]:.3g} near {excess[1]}, so no control is admissible",
@@ -141,6 +142,6 @@ def _energy_or_flux(mesh: Mesh, cells: Simplices, state: StateEquation | None, t
     if state is None:
         return None
     held = Simplices.of(mesh, cells.watch, state.held.mask(mesh))
-    if rounding_mismatch(held, target - state.dirichlet.on(mesh)) is None:
+    if rounding_mismatch(held, target - state.dirichlet.on(mesh)) is None or not has_true_trace(mesh, held, target):
         return FluxTracking(gradient(target, mesh.dimension))
     return EnergyTracking(target)

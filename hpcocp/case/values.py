@@ -51,7 +51,8 @@ class Reader:
                 self.note(section, f"expected a section, written [{section}]")
             else:
                 self._sections[section] = table
-                for key in table if (known := SCHEMA[section]) else ():
+                known = SCHEMA[section] or list(table)
+                for key in table:
                     if key not in known:
                         self.note(f"{section}.{key}", f"unknown key{self._home_of(key) or suggestion(key, known)}")
 

@@ -146,4 +146,4 @@ def _require_same_points(comm: Comm, grid: Grid, block: Block, points: Array) ->
         apart = fetch(comm, own[:, :axes], block.corners) - fetch(comm, points[:, :axes], block.corners)
         if largest(comm, np.abs(apart), 0.0) <= 1e-6 * largest(comm, np.abs(points)):
             return
-    raise InputError(f"{grid.path.name}: its points are numbered differently from those of the mesh")
+    raise InputError(f"{grid.path.name} (mesh.facets): its points are numbered differently from those of the mesh")

@@ -68,7 +68,8 @@ class _Progress:
         )
         say(
             self._comm,
-            f"{level['dofs']:>11} {lower:>22} {upper:>22} {level['upper'] - level['lower']:>9.2e} {level['seconds']:>8.2f}{given}",
+            f"{level['dofs']:>11} {lower:>22} {upper:>22} {level['upper'] - level['lower']:>9.2e} "
+            f"{level['seconds']:>8.2f}{given}",
         )
 
 

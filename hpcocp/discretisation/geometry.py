@@ -9,6 +9,7 @@ from hpcocp.arrays import ROUNDOFF, Floats
 from hpcocp.fields import bernstein, calculus
 from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, constant, polynomial
 from hpcocp.mesh.mesh import INTERIOR, Mesh
+from hpcocp.parallel.collective import total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Piecewise, StateEquation
 from hpcocp.quadrature.simplices import Simplices
@@ -48,6 +49,11 @@ class Geometry:
     def resistivity(self) -> tuple[Vector, ...]:
         return self._as_expressions(np.linalg.inv(self._conductivity))
 
+    @property
+    def largest_resistivity(self) -> Floats:
+        """1/a_K"""
+        return 1 / np.linalg.eigvalsh(self._conductivity)[:, 0][self.mesh.regions.labels]
+
     def _times(self, matrices: Floats, vectors: Floats) -> Floats:
         """Each label's matrix times vectors [i, axis, cell]."""
         if np.all(matrices == matrices[0]):
@@ -76,6 +82,12 @@ class Geometry:
         g = dict(zip(symmetric_pairs(self.dimension), self.metric, strict=True))
         lengths = [g[i, i] if i == j else g[i, i] + g[j, j] - 2 * g[i, j] for i, j in g]
         return np.max(lengths, axis=0) * (1 + 32 * ROUNDOFF * self.anisotropy)
+
+    @cached_property
+    def stretched(self) -> bool:
+        """Whether many cells are far longer than wide in the metric A⁻¹. Collective when first used."""
+        aspects_squared = self.diameters_squared * self.stiffness_weights.max(axis=1) / self.cells.measures
+        return total(self.mesh.comm, aspects_squared > 20**2) > 0.1 * self.mesh.global_cells
 
     @cached_property
     def normal(self) -> Vector:

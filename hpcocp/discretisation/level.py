@@ -96,7 +96,7 @@ class Level(ExitStack):
     def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[Term]]) -> Multigrid:
         """A solver for the stiffness matrix plus a reaction term. The caller closes it."""
         matrix = self.matrix(self.space, reaction(self.space))
-        if self.degree == 1:
+        if self.degree == 1 or self.geometry.stretched:  # point smoothers fail on stretched cells
             return Multigrid(self.watch, name, self.dimension, matrix)
         coarse = self.matrix(self.linear, reaction(self.linear))
         return Multigrid(self.watch, name, self.dimension, matrix, coarse, self._prolongation, self.degree)

@@ -11,7 +11,7 @@ from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.calculus import derivative
 from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, dot, polynomial, transform, where
-from hpcocp.problem.checks import is_smooth, require_in_h1, rounding_mismatch
+from hpcocp.problem.checks import has_true_trace, is_smooth, require_in_h1, rounding_mismatch
 from hpcocp.problem.problem import EnergyTracking, StateEquation
 from hpcocp.quadrature.simplices import Simplices
 
@@ -103,7 +103,10 @@ def _local_lifting(space: Lagrange, part: Simplices, data: Expr) -> Expr:
     cutoff = (space.summed(touched)[space.dofs[:, corners]] > 0).astype(float)
     near = cutoff.any(axis=1)
     try:
+        held = geometry.dirichlet.subset(np.flatnonzero(geometry.dirichlet.pick(near)))
         require_in_h1(geometry.cells.subset(np.flatnonzero(near)), data)
+        if not has_true_trace(geometry.mesh, held, data):
+            raise InputError("it jumps right at the boundary; give each part of the boundary its own entry")
     except InputError as error:
         raise InputError(f"the expression must extend into the domain, but {error}") from None
     return where(cellwise(near), polynomial(cutoff, 1) * (data - space.function(space.interpolate(data))), 0)

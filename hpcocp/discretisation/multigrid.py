@@ -3,7 +3,7 @@
 from hpcocp.parallel.krylov import Krylov, Matrix, default_options
 from hpcocp.parallel.watch import Watch
 
-_ALGEBRAIC = {
+_ALGEBRAIC: dict[int, dict[str, object]] = {
     2: {"strong_threshold": 0.25},
     3: {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4},
 }

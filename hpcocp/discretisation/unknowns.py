@@ -12,7 +12,7 @@ from dolfinx import la
 from petsc4py import PETSc
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Floats, Integers
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import Route, offsets
 from hpcocp.parallel.krylov import Matrix
@@ -29,8 +29,8 @@ class Term(NamedTuple):
 
 
 class Unknowns:
-    def __init__(self, comm: Comm, index_map: Any, block: int, dofs: Integers, fixed: Mask) -> None:
-        """`dofs` [cell, function] are local; `fixed` marks those that this rank knows to be on Γ_D."""
+    def __init__(self, comm: Comm, index_map: Any, block: int, dofs: Integers, fixed: Floats) -> None:
+        """`dofs` [cell, function] are local; `fixed` is 1 for those that this rank knows to be on Γ_D."""
         self.comm, self.dofs = comm, dofs.astype(np.intp)
         self._local = la.vector(index_map, block)
         self._owned = index_map.size_local * block

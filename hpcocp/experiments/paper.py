@@ -43,7 +43,8 @@ def run_experiments(
             or (section == "solver" and name not in ("degree", "bound", "method"))
         ):
             raise InputError(
-                f"--set {key}: the experiments can change define.{', define.'.join(PARAMETERS)}, mesh.cells and the solver's limits"
+                f"--set {key}: the experiments can change define.{', define.'.join(PARAMETERS)}, "
+                "mesh.cells and the solver's limits"
             )
     problems = {
         (degree, bound): load_problem(
@@ -71,7 +72,8 @@ def run_experiments(
             ]
             dimensions = "/".join(map(str, sizes.values()))
             say(
-                f"{spaces} ({dimensions}), {_BOUNDS[bound][0]} bounds: J* − {exact - level['lower']:.2e} to J* + {level['upper'] - exact:.2e}"
+                f"{spaces} ({dimensions}), {_BOUNDS[bound][0]} bounds: "
+                f"J* − {exact - level['lower']:.2e} to J* + {level['upper'] - exact:.2e}"
             )
         folder.write("iterates.csv", as_csv(rows))
         with collectively(comm):

@@ -69,7 +69,8 @@ inline Enclosure power(Enclosure a, double n) {
   const double low = even ? a.smallest() : a.lower, high = even ? a.largest() : a.upper;
   const double slope = std::abs(n) * std::pow(n < 1 ? a.smallest() : a.largest(), n - 1);
   const bool gentle = std::abs(n) * a.width() <= 6 * a.largest();
-  const bool resolved = integer && n > 0 ? n <= 6 || gentle : gentle && far_from_zero(a);
+  // The exponent 1 marks a product of so many factors that it could hide a peak.
+  const bool resolved = n == 1 ? a.largest() <= 20 * a.smallest() : integer && n > 0 ? n <= 6 || gentle : gentle && far_from_zero(a);
   return compose(a, std::pow(low == 0 ? 0.0 : low, n), std::pow(high, n), slope, resolved, integer ? std::min(std::abs(n) + 1, 8.0) : 2);
 }
 
@@ -130,6 +131,7 @@ INLINED Enclosure choose(Op op, const Enclosure& c, const Enclosure& a, const En
   if (c.width() == 0) {
     Enclosure chosen = c.lower != 0 ? a : b;
     chosen.noise += noise;
+    if (op == Op::Select && c.rough > 0 && jump < infinity) chosen.rough += c.rough * jump;
     return chosen;
   }
   Enclosure e{std::min(a.lower, b.lower), std::max(a.upper, b.upper), std::max(a.rough, b.rough), std::max(a.noise, b.noise) + noise,

@@ -24,14 +24,14 @@ class Integrator {
   Integrator(const Tape& tape, Rules& rules, int moment_degree, bool strict)
       : tape_(tape), rules_(rules), moments_(lattice(tape.dimension, moment_degree)), outputs_(tape.outputs.size()),
         stride_(moments_.size + entries), record_(outputs_ * stride_), evaluator_(tape),
-        survey_(tape, evaluator_, rules.interpolation, strict), differences_(outputs_ * moments_.size) {}
+        survey_(tape, evaluator_, rules.interpolation, strict), differences_(outputs_ * moments_.size), strict_(strict) {}
 
   int record_size() const { return record_; }
 
   // Fills one record per simplex. Each may be split into `budget` pieces to meet its row of `tolerances`.
   void integrate(const std::int64_t* simplices, int count, const double* tolerances, int budget, double* records, std::uint8_t* singular) {
     // Neighbours mostly share one survey, which costs more than their quadrature does.
-    if (count > 1 && budget == 1) {
+    if (count > 1 && budget == 1 && alike(simplices, count)) {
       survey_.run(simplices, count, Piece{}, false);
       if (std::ranges::all_of(tape_.outputs, [&](int o) { return survey_.enclosures[o].rough == 0; })) {
         reschedule();
@@ -49,7 +49,7 @@ class Integrator {
   struct Leaf {
     Piece piece;
     std::optional<EdgeSplit> planar_split;
-    bool unbounded, live = true;
+    bool unbounded, hides_detail, live = true;
   };
 
   const Tape& tape_;
@@ -59,6 +59,7 @@ class Integrator {
   Evaluator evaluator_;
   Survey survey_;
   std::vector<double> differences_, records_;
+  const bool strict_;
   std::vector<Leaf> leaves_;
   std::vector<int> order_;
   Decisions scheduled_for_;
@@ -67,6 +68,16 @@ class Integrator {
 
   double& entry(double* record, int output, Entry which) const { return record[output * stride_ + moments_.size + which]; }
   double& entry(int leaf, int output, Entry which) { return entry(&records_[leaf * record_], output, which); }
+
+  // A shared survey of different materials or sizes would charge each with the other's rounding errors.
+  bool alike(const std::int64_t* simplices, int count) const {
+    return std::ranges::all_of(tape_.polynomials, [&](const Polynomial& field) {
+      if (field.space->size > 1) return true;
+      double least = infinity, most = 0;
+      for (int s = 0; s < count; ++s) least = std::min(least, std::abs(*field.on(simplices[s]))), most = std::max(most, std::abs(*field.on(simplices[s])));
+      return field.uncertainty || most <= 8 * least;
+    });
+  }
 
   void reschedule() {
     if (scheduled_for_ == survey_.decisions) return;
@@ -154,7 +165,7 @@ class Integrator {
       if (apply_cut(simplex, piece, &records_[leaf * record_])) break;
     }
     const bool unbounded = std::ranges::any_of(tape_.outputs, [&](int o) { return !(survey_.enclosures[o].rough < infinity); });
-    leaves_.push_back({piece, survey_.planar_split, unbounded});
+    leaves_.push_back({piece, survey_.planar_split, unbounded, unbounded && strict_ && survey_.hides_detail(order_)});
     return leaf;
   }
 
@@ -180,9 +191,11 @@ class Integrator {
   }
 
   // Closes in on the pieces where intervals give no bound. The sampled mass of what is left must fall
-  // geometrically; the rest of that series is its error. Otherwise the error is infinite.
+  // geometrically; its error is the slowest series that is allowed. A strict run, which checks the data
+  // before any bound uses them, tests that; where it fails the error is infinite.
   Singularity isolate_singularities(std::int64_t simplex) {
     constexpr size_t widest = 256;
+    constexpr double slowest = 0.9;
     std::vector<int> front{0}, next;
     std::vector<std::vector<double>> masses;
     for (bool refined = true; refined && !front.empty(); front.swap(next)) {
@@ -201,6 +214,7 @@ class Integrator {
       }
     }
     if (front.empty()) return None;
+    const bool extended = front.size() > widest;
     const int last = masses.size() - 1, d = tape_.dimension, span = std::max(last / 2, 1);
     for (int o = 0; o < outputs_; ++o) {
       // Over d generations the pieces halve in size.
@@ -211,9 +225,10 @@ class Integrator {
       };
       const double ratio = mass(last) == 0 ? 0 : std::pow(mass(last) / mass(last - span), double(d) / span);
       for (int leaf : front)
-        if (double& error = entry(leaf, o, Error); !(error < infinity)) error = ratio < 0.9 ? mass(last) / (1 - ratio) / front.size() : infinity;
+        if (double& error = entry(leaf, o, Error); !(error < infinity))
+          error = !strict_ || (ratio < slowest && !(extended && leaves_[leaf].hides_detail)) ? mass(last) / (1 - slowest) / front.size() : infinity;
     }
-    return front.size() > widest ? Extended : Isolated;
+    return extended ? Extended : Isolated;
   }
 
   void refine(std::int64_t simplex, const double* tolerances, int budget) {

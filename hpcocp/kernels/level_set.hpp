@@ -35,7 +35,8 @@ struct LevelSet {
     return *low < -noise && *high > noise;
   }
 
-  Steepness steepness() const {
+  // `flat` is the score of an edge along which the polynomial is constant.
+  Steepness steepness(double flat = 0.5) const {
     Steepness result{};
     double low[6], high[6], largest = 0;
     const int count = edge_count(space->dimension);
@@ -54,10 +55,12 @@ struct LevelSet {
       const double least = std::max(low[e], -high[e]), most = std::max(high[e], -low[e]);
       // A polynomial that is constant along the lines has no root on them, which serves as well.
       // A slope that varies much means a tangent nearby, where Gauss rules converge slowly.
-      result[e] = most <= 2 * noise ? 0.5 : least >= 0.25 * most ? least / largest : 0;
+      result[e] = most <= 2 * noise ? flat : least >= 0.25 * most ? least / largest : 0;
     }
     return result;
   }
+
+  bool transversal() const { return steepest(steepness(0), space->dimension) >= 0; }
 
   bool planar() const {
     for (int b = 0; b < space->size; ++b) {

@@ -34,7 +34,7 @@ class Survey {
   Survey(const Tape& tape, Evaluator& evaluator, Interpolation& interpolation, bool strict)
       : enclosures(tape.code.size()), decisions(tape.code.size(), open), tape_(tape), evaluator_(evaluator),
         interpolation_(interpolation), strict_(strict), overlap_(tape.code.size()), slack_(tape.code.size()),
-        is_condition_(tape.code.size()), jumps_(tape.code.size()), samples_(interpolation.node_count) {
+        is_condition_(tape.code.size()), jumps_(tape.code.size()), affine_(tape.code.size()), samples_(interpolation.node_count) {
     for (int output : tape.outputs) jumps_[output] = true;
     for (size_t i = 0; i < tape.code.size(); ++i) {
       const Instruction& in = tape.code[i];
@@ -42,6 +42,7 @@ class Survey {
       if (in.chooses()) is_condition_[in.c] = true;
       for (int argument : {in.a, in.b, in.op == Op::Select ? in.c : -1})
         if (argument >= 0) jumps_[argument] = true;
+      affine_[i] = is_affine(in);
       if (in.op == Op::Constant) enclosures[i] = {in.value, in.value, 0, in.value == std::round(in.value) ? 0 : roundoff * std::abs(in.value)};
       else variable_.push_back(i);
     }
@@ -73,13 +74,23 @@ class Survey {
     }
   }
 
+  // Whether a bounded operation is unresolved for a reason of its own, and not through a singular argument.
+  bool hides_detail(const std::vector<int>& order) const {
+    return std::ranges::any_of(order, [&](int i) {
+      const Instruction& in = tape_.code[i];
+      if (in.op < Op::Square || in.chooses() || !enclosures[i].bounded() || enclosures[in.a].rough > 0) return false;
+      const bool root_at_zero = (in.op == Op::Sqrt || (in.op == Op::Power && in.value != 1)) && enclosures[in.a].smallest() == 0;
+      return enclosures[i].rough > 0 && !root_at_zero;
+    });
+  }
+
  private:
   const Tape& tape_;
   Evaluator& evaluator_;
   Interpolation& interpolation_;
   bool strict_, cutting_ = true;
   std::vector<double> overlap_, slack_;
-  std::vector<char> is_condition_, jumps_;
+  std::vector<char> is_condition_, jumps_, affine_;
   std::vector<double> samples_;
   std::vector<int> variable_, cut_steps_, order_;
   const std::int64_t* simplices_ = nullptr;
@@ -87,6 +98,13 @@ class Survey {
   const Piece* piece_ = nullptr;
   Steepness steepness_{};
   Block placed_;
+
+  bool is_affine(const Instruction& in) const {
+    const auto constant = [&](int i) { return tape_.code[i].op == Op::Constant; };
+    if (in.op == Op::Add || in.op == Op::Subtract) return affine_[in.a] && affine_[in.b];
+    if (in.op == Op::Multiply) return (constant(in.a) && affine_[in.b]) || (affine_[in.a] && constant(in.b));
+    return in.op == Op::Constant || in.op == Op::Coordinate;
+  }
 
   INLINED Enclosure coordinate(int axis) const {
     Enclosure e{infinity, -infinity};
@@ -146,7 +164,9 @@ class Survey {
     overlap_[i] = slack_[i] = 0;
     if (s.lower > s.noise) return {1, 1};
     if (s.upper < -s.noise) return {0, 0};
-    if (s.upper <= s.noise || s.lower >= -s.noise) return touching(i, s.upper > s.noise, s.noise, s.width());
+    const bool touches = s.upper <= s.noise || s.lower >= -s.noise;
+    if (touches && (!jumps_[i] || affine_[tape_.code[i].a] || s.width() <= 4 * s.noise))
+      return touching(i, s.upper > s.noise, s.noise, s.width());
     if (count_ > 1 || !s.bounded() || s.rough == infinity || std::popcount(s.cuts) > 3) return unseen(i, s);
     return examine(i, s);
   }
@@ -179,7 +199,7 @@ class Survey {
     const double noise = interpolation_.amplification * s.noise, hidden = interpolation_.amplification * s.rough;
     const size_t known = interfaces.size();
     Enclosure range{infinity, -infinity, 0, 0, s.cuts};
-    bool finite = true;
+    bool finite = true, transversal = true;
     for (unsigned signs = s.cuts;; signs = (signs - 1) & s.cuts) {
       for (size_t k = 0; k < cut_steps_.size(); ++k)
         if (s.cuts >> k & 1) decisions[cut_steps_[k]] = signs >> k & 1;
@@ -191,6 +211,7 @@ class Survey {
         low = std::min(low, found.fine.c[b] - margin), high = std::max(high, found.fine.c[b] + margin);
       }
       if (low < -noise && high > noise) interfaces.push_back(found);
+      if (jumps_[i] && low <= noise && high >= -noise && high - low > 4 * noise) transversal = transversal && found.fine.transversal();
       range.lower = std::min(range.lower, low), range.upper = std::max(range.upper, high);
       if (signs == 0) break;
     }
@@ -202,7 +223,13 @@ class Survey {
     }
     if (range.lower > noise) return {1, 1};
     if (range.upper < -noise) return {0, 0};
-    if (range.upper <= noise || range.lower >= -noise) return touching(i, range.upper > noise, noise, range.width());
+    // Where a switching function is flat, rounding can move its zero set much further.
+    const double vague = transversal ? 0 : std::min(1.0, std::pow(noise / range.width(), 1.0 / interpolation_.space->degree));
+    if (range.upper <= noise || range.lower >= -noise) {
+      Enclosure decided = touching(i, range.upper > noise, noise, range.width());
+      decided.rough = vague;
+      return decided;
+    }
     if (!cutting_ || hidden > 1e-3 * range.width() || !admit_interfaces(known)) {
       interfaces.resize(known);
       return unseen(i, {std::max(range.lower, s.lower), std::min(range.upper, s.upper), 0, 0, s.cuts});
@@ -210,7 +237,7 @@ class Survey {
     unsigned cuts = s.cuts;
     if (interfaces.size() > known) cuts |= 1u << cut_steps_.size(), cut_steps_.push_back(i);
     // The share of the piece that a misplaced interface can misjudge.
-    return {0, 1, 4 * hidden / range.width(), std::min(1.0, noise / range.width()), cuts};
+    return {0, 1, vague + 4 * hidden / range.width(), std::min(1.0, noise / range.width()), cuts};
   }
 
   // Whether one cut rule can follow the new interfaces together with the `known` ones.

@@ -23,7 +23,7 @@ FORMAT = 1
 
 def _checksum(comm: Comm, rows: Array, first: int) -> int:
     """Of the global array, however it is divided. Each word counts with an odd weight given by its place."""
-    words = np.ascontiguousarray(rows).reshape(-1).view(np.uint64 if rows.itemsize == 8 else np.uint32)
+    words: Array = np.ascontiguousarray(rows).reshape(-1).view(np.uint64 if rows.itemsize == 8 else np.uint32)
     start, local = first * math.prod(rows.shape[1:]), 0
     for at in range(0, len(words), 1 << 16):
         part = words[at : at + (1 << 16)]

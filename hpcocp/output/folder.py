@@ -101,6 +101,7 @@ class RunFolder:
     ) -> None:
         self.comm, self.path = comm, path
         self._lock: BinaryIO | None = None
+        self._superseded: list[Path] = []
         with collectively(comm):
             if comm.rank == 0:
                 try:
@@ -133,15 +134,25 @@ class RunFolder:
         probe = partial_name(self.path / "probe")
         probe.touch()
         probe.unlink()
-        for file in (
-            [*files, *(self.path / name for name in (REPORT, *PICTURES) if (self.path / REPORT).exists())]
-            if force
-            else ()
-        ):
-            file.unlink(missing_ok=True)
+        if force:
+            report = (REPORT, *PICTURES) if (self.path / REPORT).exists() else ()
+            self._superseded = [*files, *(self.path / name for name in report)]
+
+    def keep(self, name: str) -> None:
+        """Say that this run has written the file by other means."""
+        self._superseded = [file for file in self._superseded if file.name != name]
 
     def write(self, name: str, text: str) -> None:
-        on_root(self.comm, lambda: write_text(self.path / name, text))
+        """A run that is being replaced goes only now, when the new one has something to show."""
+
+        def replace() -> None:
+            write_text(self.path / name, text)
+            self.keep(name)
+            while self._superseded:
+                with writing(self._superseded[-1]):
+                    self._superseded.pop().unlink(missing_ok=True)
+
+        on_root(self.comm, replace)
 
     def holds(self, name: str) -> bool:
         return on_root(self.comm, (self.path / name).exists)

@@ -123,7 +123,7 @@ def boundary_control(section: Section, corners: Any, values: Any) -> Figure:
     else:
         plot = Figure(figsize=(6.4, 4.2), layout="constrained").add_subplot(projection="3d")
         plot.set(title="Boundary control", xlabel="x", ylabel="y", zlabel="z")
-        facets = Poly3DCollection(corners, array=values.mean(axis=1), cmap="plasma", edgecolors="face")
+        facets = Poly3DCollection(corners, array=values.mean(axis=1), cmap="plasma")
         plot.add_collection3d(facets)
     plot.figure.colorbar(facets, ax=plot, shrink=0.8, pad=0.1)
     return plot.figure

@@ -7,6 +7,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.output import plots, store
 from hpcocp.output.folder import REPORT, RESULT, write_text
@@ -22,7 +23,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; m
 .verdict { border-left: 5px solid #2a8a57; background: #f3f7f4; padding: .4rem 1rem; }
 .verdict.open { border-color: #d1600a; background: #fbf4ee; }
 .verdict p { margin: .4rem 0; }
-.pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); gap: 1rem; align-items: center; }
+.pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); }
+.pictures { gap: 1rem; align-items: center; }
 img { max-width: 100%; max-height: 26rem; justify-self: center; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd; }
@@ -37,6 +39,8 @@ _CONDITIONS = (
 def write_report(comm: Comm, folder: Path) -> Path:
     """Collective."""
     latest = on_root(comm, lambda: read_summary(folder))
+    if not latest.get("levels"):
+        raise InputError(f"{folder}: this run has no finished level, so there is nothing to report")
     summary, solution = store.load(comm, folder / RESULT)
     if latest.get("levels") == summary["levels"]:
         summary = latest  # it has the final times
@@ -83,10 +87,8 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
     title = escape(f"hpcocp: {folder.resolve().name}".encode(errors="replace").decode())
     first, *others = verdict(summary) + [f"Warning: {warning}." for warning in summary["warnings"]]
-    images = (
-        f'<img alt="Plot: {name}" src="data:image/png;base64,{base64.b64encode((folder / f"{name}.png").read_bytes()).decode()}">'
-        for name in pictures
-    )
+    encoded = {name: base64.b64encode((folder / f"{name}.png").read_bytes()).decode() for name in pictures}
+    images = (f'<img alt="Plot: {name}" src="data:image/png;base64,{data}">' for name, data in encoded.items())
     levels = (
         (
             f"{e['dofs']:,}",

@@ -39,16 +39,17 @@ def cross_section(comm: Comm, solution: Solution, subdivisions: int = 1) -> Sect
     """Collective; complete on rank 0. Each triangle is drawn as subdivisions² smaller ones."""
     vertices, caption, plane = solution.vertices, "", [0, 1]
     distributed = solution.support.ndim == 1
-    cells, corners = np.arange(len(vertices)), np.broadcast_to(np.eye(3), (len(vertices), 3, 3))
+    cells: Integers = np.arange(len(vertices))
+    corners = np.broadcast_to(np.eye(3), (len(vertices), 3, 3))
     if vertices.shape[2] == 3:
-        # Through the middle of the control's cells, across their thinnest direction.
+        # Near the middle of the control's cells, across their thinnest direction.
         points = vertices[solution.support if distributed else slice(None)].reshape(-1, 3)
         low, high = (
             reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN),
             reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX),
         )
         axis = 2 - int(np.argmin((high - low)[::-1]))
-        height = low[axis] + 0.499 * (high - low)[axis]
+        height = low[axis] + 0.47 * (high - low)[axis]
         cells, corners = _slice(vertices[..., axis] - height)
         caption, plane = f" at {'xyz'[axis]} = {height:.3g}", [a for a in range(3) if a != axis]
 

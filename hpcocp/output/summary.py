@@ -1,7 +1,6 @@
 """summary.json, and the tables that go with it."""
 
 import json
-import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -47,13 +46,13 @@ def summarise(
     warnings = list(warnings)
     if stage:
         error = error_squared(stage.control_cost, stage.optimal_cost)
-        scaled = math.nextafter(error.upper / problem.control.smallest_alpha, math.inf)
+        scaled = Interval.outwards(0.0, error.upper / problem.control.smallest_alpha)
         summary |= {
             "optimal_cost": asdict(stage.optimal_cost),
             "control_cost": asdict(stage.control_cost),
             "control_error_squared": asdict(error),
             # err² is at least T's norm of y(v) − y(u), squared, plus α‖v − u‖².
-            "control_distance": asdict(Interval(0.0, scaled).sqrt()),
+            "control_distance": asdict(scaled.sqrt()),
             "state_distance": asdict(Interval(0.0, error.upper).sqrt()),
             "quadrature_allowance": stage.allowance,
             "dofs": stage.record["dofs"],
@@ -62,7 +61,8 @@ def summarise(
         gap = max(stage.optimal_cost.width, stage.control_cost.width)
         if stage.allowance > (0.25 + stage.rounding) * gap:
             warnings.append(
-                f"the integrator could not reach its accuracy on these data, and widened the interval by {stage.allowance:.1e}"
+                "the integrator could not reach its accuracy on these data, "
+                f"and widened the interval by {stage.allowance:.1e}"
             )
         if stage.iterates:
             summary["iterates"] = _iterates(stage)

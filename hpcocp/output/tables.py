@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from hpcocp.errors import InputError
 from hpcocp.output import plots
-from hpcocp.output.folder import RunFolder, as_csv
+from hpcocp.output.folder import SUMMARY, RunFolder, as_csv
 from hpcocp.output.summary import Summary, read_summary
 from hpcocp.output.wording import outwards
 
@@ -39,6 +39,12 @@ def _settings(summary: Summary) -> Row:
 
 def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
     """One row per run, with the values in which their cases differ. A run without a summary shows as missing."""
+    # A folder that is no run itself stands for the runs inside it.
+    folders = [
+        run
+        for f in folders
+        for run in ([] if (f / SUMMARY).exists() else sorted(s.parent for s in f.glob(f"*/{SUMMARY}"))) or [f]
+    ]
     summaries: list[Summary] = []
     for folder in folders:
         try:

@@ -53,7 +53,8 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         )
     control, state = (rounded(summary[key]["upper"], 2, True) for key in ("control_distance", "state_distance"))
     lines.append(
-        f"It is within {control} of the optimal control in L², and its state within {state} {_STATE_NORMS[summary['tracking']]}."
+        f"It is within {control} of the optimal control in L², "
+        f"and its state within {state} {_STATE_NORMS[summary['tracking']]}."
     )
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."

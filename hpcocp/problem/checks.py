@@ -2,12 +2,27 @@
 
 import numpy as np
 
-from hpcocp.arrays import ROUNDOFF
+from hpcocp.arrays import ROUNDOFF, Floats
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, dot, greater, operations, ordered, substitute, where
-from hpcocp.parallel.collective import largest, row_of_largest, total
+from hpcocp.fields.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    cellwise,
+    coordinate,
+    dot,
+    greater,
+    operations,
+    ordered,
+    substitute,
+    where,
+)
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.parallel.collective import anywhere, largest, row_of_largest, total
 from hpcocp.quadrature.integrator import Integral, Singularity, integrate, relative
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices, describe_point
@@ -16,9 +31,19 @@ _DIVIDING = {Op.RECIPROCAL, Op.POWER, Op.LOG}
 _UNSAFE = _DIVIDING | {Op.SQRT, Op.EXP, Op.SINH, Op.ASIN, Op.EXTERNAL}
 
 
-def require_square_integrable(simplices: Simplices, expression: Expr) -> None:
-    if operations(expression) & _UNSAFE:
-        integrate(simplices, [expression**2], relative(0.1), 2, strict=True)
+def require_square_integrable(simplices: Simplices, *components: Expr) -> Singularity:
+    """Refuse data that are undefined somewhere, or whose square cannot be shown to be integrable."""
+    if not operations(*components) & _UNSAFE:
+        return Singularity.NONE
+    (integral,) = integrate(simplices, [dot(components, components)], relative(0.1), 2, strict=True)
+    if integral.singularity == Singularity.EXTENDED:
+        # Subdivision cannot get close to a whole curve, so a smooth term could mask a small divergent one.
+        terms = [node**2 for node in ordered(components) if node.arguments and node.op < Op.STEP]
+        try:
+            integrate(simplices, terms, relative(np.inf), 2, strict=True)
+        except InputError as error:
+            raise InputError(f"it is singular along a curve or surface, and for one of its terms {error}") from None
+    return integral.singularity
 
 
 def is_smooth(cells: Simplices, expression: Expr) -> bool:
@@ -40,61 +65,66 @@ def is_smooth(cells: Simplices, expression: Expr) -> bool:
 def require_in_h1(cells: Simplices, expression: Expr) -> None:
     """Refuse a function that jumps, or whose gradient is not square-integrable."""
     require_square_integrable(cells, expression)
-    found = operations(expression)
-    if found & _UNSAFE:
-        slope = gradient(expression, cells.dimension)
-        try:
-            (energy,) = integrate(cells, [dot(slope, slope)], relative(0.1), 2)
-        except InputError as error:
-            raise InputError(f"it is not in H¹: for its gradient, {error}") from None
-        # A division can hide a jump, as in atan(1/x).
-        divides = any(node.op in _DIVIDING and node.value <= 0 for node in ordered([expression]))
-        if energy.singularity == Singularity.EXTENDED and divides:
-            raise InputError("it divides by something that vanishes on a whole curve or surface, so it may jump there")
-    # Kinks from min, max and abs are continuous unless something divides by them.
-    can_jump = bool(found & _DIVIDING) or any(
-        argument.op == Op.STEP
-        for node in ordered([expression])
-        for argument in node.arguments[: 3 if node.op == Op.SELECT else 2]
-    )
-    if can_jump or expression.op == Op.STEP:
-        for step in (node for node in ordered([expression]) if node.op == Op.STEP):
-            _require_no_jump(cells, expression, step)
+    try:
+        singularity = require_square_integrable(cells, *gradient(expression, cells.dimension))
+    except InputError as error:
+        raise InputError(f"it is not in H¹: for its gradient, {error}") from None
+    nodes = ordered([expression])
+    # A division can hide a jump, as in atan(1/x) or abs(x)/x. Otherwise min, max and abs are continuous.
+    divides = any(node.op in _DIVIDING and node.value <= 0 for node in nodes)
+    if singularity == Singularity.EXTENDED and divides:
+        raise InputError("it divides by something that vanishes on a whole curve or surface, so it may jump there")
+    used = [expression, *(a for node in nodes for a in node.arguments[: 3 if node.op == Op.SELECT else 2])]
+    if divides or any(node.op == Op.STEP for node in used):
+        floor = 64 * ROUNDOFF * largest(cells.comm, _sizes(cells, expression), 0.0)
+        for step in (node for node in nodes if node.op == Op.STEP):
+            _require_no_jump(cells, expression, step, floor)
 
 
-def _require_no_jump(cells: Simplices, expression: Expr, step: Expr) -> None:
-    """In a thin band around a switch, the two branches must differ in proportion to the band's width."""
+def _require_no_jump(cells: Simplices, expression: Expr, step: Expr, floor: float) -> None:
+    """In a thin band beside a switch, the two branches must differ in proportion to the band's width."""
     (switch,) = step.arguments
     jump = substitute(expression, {step: ONE}) - substitute(expression, {step: ZERO})
-    width = 2.0**-36 * _size(cells, switch)
-    sides = [_band(switch, 0, width), _band(switch, -width, 0)]
-    if min(total(cells.comm, side.values) for side in _roughly(cells, sides)) == 0:
-        return  # the switch has the domain on one side only
-    bands = [_band(switch, -w, w) for w in (width, 256 * width)]
-    floor = 64 * ROUNDOFF * _size(cells, expression)
-    try:
-        thin, wide, thin_jump, wide_jump = _roughly(cells, [*bands, *(where(band, jump**2, 0) for band in bands)])
-    except InputError:
-        raise InputError("a branch of it is undefined where it switches, so it may jump there") from None
-    # Mean squares, cell by cell: one small jump must not hide behind a long kink.
-    jumps = thin_jump.values * wide.values > 0.25 * wide_jump.values * thin.values
-    jumps &= (thin_jump.values > floor**2 * thin.values) & (wide.values > 2 * thin.values)
-    if largest(cells.comm, jumps) > 0:
-        raise InputError(f"it jumps near {cells.place_of_largest(jumps * thin_jump.values)}, so it is not in H¹")
+    for node in reversed(ordered([jump])):  # a root may be just outside its domain on the other branch's side
+        if node.op == Op.SQRT or (node.op == Op.POWER and node.value % 1):
+            jump = substitute(jump, {node: apply(node.op, abs(node.arguments[0]), value=node.value)})
+    width = 2.0**-36 * largest(cells.comm, _sizes(cells, switch), 0.0)
+    for side in (switch, -switch):
+        bands = [where(greater(side, 0), greater(w, side), 0) for w in (width, 256 * width)]
+        try:
+            found = _roughly(cells, [*bands, *(where(band, jump**2, 0) for band in bands)])
+        except InputError:
+            raise InputError("a branch of it is undefined where it switches, so it may jump there") from None
+        # Mean squares, cell by cell: one small jump must not hide behind a long kink.
+        thin, wide, thin_jump, wide_jump = (integral.values for integral in found)
+        jumps = (thin_jump > floor**2 * thin) & (thin_jump * wide > 0.25 * wide_jump * thin)
+        if not anywhere(cells.comm, jumps):
+            return  # a jump inside the domain shows from both sides
+    raise InputError(f"it jumps near {cells.place_of_largest(jumps * thin_jump)}, so it is not in H¹")
 
 
-def _band(switch: Expr, low: float, high: float) -> Expr:
-    return where(greater(switch, low), greater(high, switch), 0)
+def has_true_trace(mesh: Mesh, facets: Simplices, expression: Expr) -> bool:
+    """Whether its values on boundary facets are its limits from inside, which where(x > 0, 1, 0) fails."""
+    if Op.STEP not in operations(expression):
+        return True
+    centres = {coordinate(axis): cellwise(values) for axis, values in enumerate(mesh.vertices.mean(axis=1).T)}
+
+    def change(step: float) -> Expr:
+        return substitute(expression, {x: x + step * (centre - x) for x, centre in centres.items()}) - expression
+
+    plain, near, far = _roughly(facets, [change(2.0**-30), change(2.0**-30) ** 2, change(2.0**-14) ** 2])
+    above_rounding = near.values * facets.measures > (8 * plain.rounding) ** 2
+    return not anywhere(facets.comm, above_rounding & (near.values > 0.25 * far.values))
 
 
 def _roughly(simplices: Simplices, integrands: list[Expr]) -> list[Integral]:
     return integrate(simplices, integrands, relative(0.1), 1)
 
 
-def _size(simplices: Simplices, expression: Expr) -> float:
-    """The largest finite sampled magnitude."""
-    values = np.abs(simplices.sample([expression], rule(simplices.dimension, 2)[0]))
-    return largest(simplices.comm, values[np.isfinite(values)], 0.0)
+def _sizes(simplices: Simplices, expression: Expr) -> Floats:
+    """The largest finite sampled magnitude on each simplex."""
+    values = np.abs(simplices.sample([expression], rule(simplices.dimension, 2)[0])[0])
+    return np.where(np.isfinite(values), values, 0).max(axis=1)
 
 
 def rounding_mismatch(facets: Simplices, difference: Expr) -> float | None:
@@ -106,12 +136,14 @@ def rounding_mismatch(facets: Simplices, difference: Expr) -> float | None:
     return mismatch if mismatch <= 8 * noise else None
 
 
-def largest_excess(simplices: Simplices, value: Expr, limit: Expr) -> tuple[float, str] | None:
+def largest_excess(mesh: Mesh, simplices: Simplices, value: Expr, limit: Expr) -> tuple[float, str] | None:
     """By how much, and where, `value` exceeds `limit` by more than rounding; None if it never does."""
     excess = value - limit
     if (excess.is_constant and excess.value <= 0) or limit.value == np.inf or value.value == -np.inf:
         return None
-    beyond = greater(excess, 256 * ROUNDOFF * max(_size(simplices, value), _size(simplices, limit)))
+    beyond = greater(
+        excess, simplices.constants(256 * ROUNDOFF * (_sizes(simplices, value) + _sizes(simplices, limit)), mesh)
+    )
     measure, mass = _roughly(simplices, [beyond, where(beyond, excess, 0)])
     if total(simplices.comm, measure.values) == 0:
         return None

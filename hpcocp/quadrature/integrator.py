@@ -168,7 +168,7 @@ class _Work:
             cause = (
                 "is undefined"
                 if anywhere(simplices.comm, faults > 1)
-                else "overflows, or its integral does not converge,"
+                else "overflows, or its integral cannot be shown to converge,"
             )
             raise InputError(f"the expression {cause} near {simplices.place_of_largest(faults)}")
         return records

@@ -48,21 +48,31 @@ def paper_candidate(system: System, control: Expr, minimise_control: bool) -> Ca
     if isinstance(level.problem.tracking, EnergyTracking):
         system = optimality_system(system.points, target_lifting(level, by_parts=False))
     fields = system.fields(system.start({}))
-    return _alternate(system, fields, propose_for_fields(system, fields, control), minimise_control, None)
+    candidate, weights = _alternate(system, fields, propose_for_fields(system, fields, control), _equal_weights(level))
+    # The control moves only now: at β = 1 its minimiser is far from the optimal one.
+    return _alternate(system, fields, candidate, weights, minimise_control=True)[0] if minimise_control else candidate
 
 
 def reaction_diffusion_candidate(system: System, fields: Fields, newton: Candidate) -> Candidate:
     """Without constraints, τ and v are minimised together. That is the paper's majorant with its best ν."""
     level = system.level
     alpha = np.array([value.value for value in level.problem.control.alpha.values])[level.mesh.regions.labels]
-    return _alternate(system, fields, newton, True, level.support.mask / alpha)
+    return _alternate(system, fields, newton, _equal_weights(level), True, level.support.mask / alpha)[0]
+
+
+def _equal_weights(level: Level) -> Floats:
+    return best_weights(np.array([1.0, 1.0, 1.0 if level.trace else 0.0]))
 
 
 def _alternate(
-    system: System, fields: Fields, candidate: Candidate, minimise_control: bool, reaction: Floats | None
-) -> Candidate:
+    system: System,
+    fields: Fields,
+    candidate: Candidate,
+    weights: Floats,
+    minimise_control: bool = False,
+    reaction: Floats | None = None,
+) -> tuple[Candidate, Floats]:
     level, settings = system.level, system.level.problem.settings
-    weights = np.array([1.0, 1.0, 1.0 if level.trace else 1e-9]) / (3 if level.trace else 2)
     load = exact_load(system, candidate.control if reaction is None else level.support.minimiser(fields.adjoint, 0.0))
     best, least = candidate, np.inf
     for _ in range(settings.bound_steps):
@@ -81,4 +91,4 @@ def _alternate(
             best, least = candidate, upper
         if settled:
             break
-    return best
+    return best, weights

@@ -84,7 +84,7 @@ class FluxSolver:
             coarse = level.linear.assembler.matrix(level.linear.assembler.entries([on_linear]))
             del condensed, flat, on_linear, traces.assembler
             self._prolongation = traces.prolongation(level.linear, element.from_linear)
-            self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
+            self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, *((coarse, self._prolongation) if not geometry.stretched else ()))
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖.
             self._imbalance_weights = traces.assemble(
                 np.repeat((level.friedrichs**2 / 4 / measures)[:, None], size, axis=1)

@@ -109,9 +109,9 @@ class SymmetricJacobian(Jacobian):
 class CoupledJacobian(Jacobian):
     """[[K, W], [−M, K]] for (δq, δp), by GMRES.
 
-    Scaling δp by σ, which is √α without constraints, balances W against M. The preconditioner adds both to the last block, and then
-    factors into K + σW and K + M/σ. If control and observation cover Ω it is the PRESB preconditioner,
-    whose spectrum lies in [1/2, 1] for every α and h.
+    Scaling δp by σ, which is √α without constraints, balances W against M. The preconditioner adds both
+    to the last block, and then factors into K + σW and K + M/σ. If control and observation cover Ω it is
+    the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
     """
 
     loosest = 1e-4

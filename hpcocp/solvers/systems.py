@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcocp.arrays import Floats
+from hpcocp.arrays import ROUNDOFF, Floats
 from hpcocp.bounds.tracking import energy_adjoint
 from hpcocp.discretisation.level import Load
 from hpcocp.discretisation.lifting import Lifting
@@ -110,8 +110,11 @@ class System(ABC):
         if self.boundary_values is None:
             return total(self.level.comm, x @ self.stiffness_times(x))
         values = self._nodal_state(x)
-        values -= values[:, :1].copy()
-        return total(self.level.comm, values * self.level.space.act(self.level.space.stiffness, values))
+        stiffness, offsets = self.level.space.stiffness, values[:, :1].copy()
+        values -= offsets
+        # A constant part has no energy, but its rounding errors have. No accuracy below them is asked for.
+        noise = (100 * ROUNDOFF / self.accuracy) ** 2 * np.sum(np.abs(stiffness.weights) * offsets**2)
+        return total(self.level.comm, np.sum(values * self.level.space.act(stiffness, values)) + noise)
 
     @abstractmethod
     def start(self, carried: CellData) -> Floats:

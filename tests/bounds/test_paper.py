@@ -1,0 +1,195 @@
+"""The paper's identities, minimisers and algorithms."""
+
+from dataclasses import replace
+from math import pi
+
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import REFERENCES, assert_reference, integral, level_of, load, solve, system_of
+from mpi4py import MPI
+
+import hpcocp
+from hpcocp.bounds.cost import judge
+from hpcocp.bounds.majorant import SAFE, Residual, majorant
+from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.fields.expression import ZERO, constant, dot, minus, plus
+from hpcocp.fields.parser import parse
+from hpcocp.solvers.alternation import best_control, best_weights, paper_candidate, reaction_diffusion_candidate
+from hpcocp.solvers.flux import FluxSolver
+from hpcocp.solvers.proposal import exact_load, propose_by_newton, propose_for_control
+from hpcocp.solvers.roots import golden_section
+
+WAVE = "sin(pi*x)*sin(pi*y)"
+
+
+def energy(level, function):
+    slope = level.geometry.gradient(function)
+    return integral(level.geometry.cells, dot(slope, slope))
+
+
+def test_mikhlins_identity(comm):
+    """J(v) = L(v, q) + |||y(v) − q|||², where the judge's lower bound on J(v) is L."""
+    with level_of(
+        load("lshape", comm, mesh__shape="rectangle", state__source=0, cost__target="x*(1 - x)*y*(1 - y)")
+    ) as level:
+        state, control = parse(WAVE, 2), parse(f"2*pi^2*{WAVE}", 2)
+        candidate = propose_for_control(system_of(level), control).candidate
+        cost = energy(level, state - level.problem.tracking.target) + 0.1 * pi**4
+        verdict, error = judge(level, candidate, optimum=False), energy(level, state - candidate.state)
+    assert cost - verdict.control_cost.lower == pytest.approx(error, rel=0.02)
+    assert error < verdict.state.value[SAFE] ** 2 < 2 * error
+
+
+def test_the_error_measure_has_three_terms(comm):
+    """|||y(v) − y(u)|||² + α‖v − u‖² + ⟨J′(u), v − u⟩ = J(v) − J*. Here u = 1 is at its bound, and y(u) = 0."""
+    case = {"state__source": -1, "control__upper": 1, "cost__control_target": 3, "cost__alpha": 0.25}
+    problem = load("lshape", comm, mesh__shape="rectangle", **case, solver__degree=4)
+    found = hpcocp.certify(problem, f"1 - {WAVE}").control_error_squared
+    terms = 1 / (8 * pi**2), 0.25 / 4, 2 * 0.25 * (1 - 3) * -4 / pi**2
+    assert sum(terms) in found
+    assert found.width < 1e-9
+
+
+def test_the_printed_neumann_majorant_is_no_bound(comm):
+    """y = 3x − x² has the energy 13/3. With τ = 0 the residuals are r = 2 and s = 1 on one side."""
+    case = {"state__dirichlet": {"left": 0}, "state__source": 2, "state__neumann": {"right": 1}}
+    with level_of(load("lshape", comm, mesh__shape="rectangle", **case)) as level:
+        found = majorant(
+            level, Residual(level.source, level.neumann, (ZERO, ZERO)), Flux((ZERO, ZERO), ZERO), split=False
+        )
+    printed = (1 + 1 / 100) * (found.parts[1] ** 2 + found.parts[2] ** 2)
+    assert printed < 13 / 3 < found.value[SAFE] ** 2
+
+
+@pytest.mark.parametrize("case", ["moving-box", "box-and-ball"])
+def test_the_projection_minimises_the_lower_bound(case):
+    with level_of(load(case, MPI.COMM_SELF, mesh__cells=1, solver__degree=1)) as level:
+        points = system_of(level).points
+        adjoint = np.random.default_rng(0).normal(0, 0.3, (2, len(points.weights)))
+        radius, shape = level.support.radius, adjoint.shape
+        closed = points.projected(points.alpha * points.target - adjoint, points.alpha, radius)[0]
+
+        def cost(v):
+            return points.integral(
+                2 * adjoint * v.reshape(shape) + points.alpha * (v.reshape(shape) - points.target) ** 2
+            )
+
+        box = scipy.optimize.Bounds(*((bound + 0 * adjoint).ravel() for bound in (points.lower, points.upper)))
+        ball = [{"type": "ineq", "fun": lambda v: radius**2 - points.integral(v.reshape(shape) ** 2)}] if radius else []
+        numerical = scipy.optimize.minimize(
+            cost, 0 * closed.ravel(), bounds=box, constraints=ball, tol=1e-14, options={"maxiter": 2000}
+        )
+    assert cost(closed) == pytest.approx(numerical.fun, rel=1e-7)
+
+
+def test_the_best_beta():
+    flux_term, residual_term = 0.7, 0.02
+    numerical = scipy.optimize.minimize_scalar(
+        lambda b: (1 + b) * flux_term**2 + (1 + 1 / b) * residual_term**2, bounds=(1e-6, 10)
+    )
+    weights = best_weights(np.array([flux_term, residual_term, 0]))
+    assert weights[1] / weights[0] == pytest.approx(numerical.x, abs=1e-4)
+
+
+@pytest.mark.parametrize("case", ["paper", "ball", "neumann"])
+def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
+    """A numerical search along a random direction finds no better τ, and none along a segment a better v."""
+    weights = np.array([0.6, 0.3, 0.1])
+    with level_of(load(case, comm, mesh__cells=4, solver__bound_steps=1)) as level:
+        system, geometry, support = system_of(level), level.geometry, level.support
+        candidate = paper_candidate(system, support.clipped(constant(0.5)), False)
+
+        def upper(control, flux):
+            residual = candidate.state_residual(level, control)
+            misfit = minus(flux.field, residual.gradient)
+            inside = (
+                dot(misfit, misfit) / weights[0]
+                + (level.friedrichs * (residual.source + flux.divergence)) ** 2 / weights[1]
+            )
+            outside = (level.trace * (residual.neumann - dot(flux.field, geometry.normal))) ** 2 / weights[2]
+            penalty = integral(support.simplices, support.alpha * (control - support.target) ** 2)
+            return integral(geometry.cells, inside) + integral(geometry.neumann, outside) + penalty
+
+        solver = FluxSolver(
+            level,
+            weights[1] / weights[0] / level.friedrichs**2,
+            level.trace and weights[2] / weights[0] / level.trace**2,
+        )
+        flux = solver.solve(
+            exact_load(system, candidate.control), ZERO, level.vector_moments(candidate.lifting.gradient), 1e-9
+        )
+        solver.close()
+        noise = level.fluxes.function(
+            np.random.default_rng(comm.rank).normal(size=(len(geometry.cells), len(level.fluxes.basis)))
+        )
+
+        def moved(t):
+            return Flux(plus(flux.field, tuple(t * c for c in noise.field)), flux.divergence + t * noise.divergence)
+
+        assert golden_section(lambda t: upper(candidate.control, moved(t - 0.01)), 0.02, 20) == pytest.approx(
+            0.01, abs=1e-5
+        )
+        best = best_control(level, replace(candidate, flux=flux), weights)
+        for other in (candidate.control, support.clipped(parse("1 - 2*x", 2))):
+            assert golden_section(lambda t, w=other: upper(best + t * (w - best), flux), 1.0, 15) < 1e-3
+
+
+def test_the_reaction_diffusion_majorant(comm):
+    """The gap is the paper's majorant with ν, minimised numerically over ν and β."""
+    with level_of(
+        load("unconstrained", comm, solver__bound="reaction-diffusion", solver__bound_tolerance=1e-9)
+    ) as level:
+        best = propose_by_newton(system_of(level), {})
+        candidate = reaction_diffusion_candidate(best.system, best.fields, best.candidate)
+        verdict, cells = judge(level, candidate, split=False), level.geometry.cells
+        misfit = minus(candidate.flux.field, level.geometry.gradient(candidate.state))
+        flux_term = integral(cells, dot(misfit, misfit))
+        residual = integral(
+            cells, (candidate.flux.divergence + level.source + level.support.minimiser(candidate.adjoint, 0)) ** 2
+        )
+
+    def printed(parameters):
+        beta, nu = np.exp(parameters)
+        return (1 + beta) * flux_term + (
+            (1 + 1 / beta) * (level.friedrichs * nu) ** 2 + 0.02 * (1 - nu) ** 2
+        ) * residual
+
+    least = scipy.optimize.minimize(lambda p: np.log(printed(p)), [0, -1], method="Nelder-Mead")
+    assert verdict.optimal_cost.width - verdict.allowance == pytest.approx(printed(least.x), rel=0.01)
+    assert REFERENCES["unconstrained"]["optimal_cost"] in verdict.optimal_cost
+
+
+@pytest.mark.parametrize(("degree", "excess"), [(1, 0.13), (2, 1.5e-3)])
+def test_algorithm_1(comm, degree, excess):
+    result = solve("paper", comm, solver__degree=degree, solver__bound="paper")
+    assert_reference(result.summary, "paper")
+    assert result.optimal_cost.upper - REFERENCES["paper"]["optimal_cost"] == pytest.approx(excess, rel=0.05)
+
+
+@pytest.mark.parametrize("case", ["moving-box", "box-and-ball", "neumann", "flux", "cube-neumann"])
+def test_algorithm_1_may_also_minimise_over_the_control(comm, case):
+    small = {"mesh__cells": 2 if "cube" in case else 6, "solver__bound": "paper", "solver__bound_steps": 6}
+    fixed, free = (solve(case, comm, **small, solver__minimise_control=flag) for flag in (False, True))
+    assert_reference(fixed.summary, case)
+    assert_reference(free.summary, case)
+    assert free.optimal_cost.upper < 1.01 * fixed.optimal_cost.upper
+
+
+@pytest.mark.parametrize("case", ["moving-box", "box-and-ball", "neumann", "l2-box"])
+def test_algorithm_2(comm, case):
+    summary = solve(case, comm, solver__method="projected-gradient", solver__gradient_steps=8).summary
+    first, *_, last = summary["iterates"]
+    exact = REFERENCES[case]["optimal_cost"]
+    assert all(row["optimal_lower"] <= exact <= row["control_upper"] for row in summary["iterates"])
+    assert first["error_squared_lower"] > 10 * last["error_squared_upper"]
+    assert last["control_upper"] < 1.01 * exact
+
+
+def test_algorithm_2_under_adaptivity(comm):
+    result = solve(
+        "neumann", comm, solver__method="projected-gradient", solver__tolerance=5e-5, solver__gradient_steps=6
+    )
+    assert_reference(result.summary, "neumann")
+    assert result.status == "done"
+    assert len(result.summary["levels"]) > 1

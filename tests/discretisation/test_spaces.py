@@ -1,0 +1,56 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from helpers import integral, level_of, load
+
+from hpcocp.fields.expression import ZERO, dot
+from hpcocp.fields.parser import parse
+from hpcocp.parallel.collective import total
+from hpcocp.parallel.krylov import product
+from hpcocp.solvers.flux import FluxSolver
+
+CONDUCTIVITY = {"rectangle": [[3, 1], [1, 2]], "box": [[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]}
+
+
+def mixed_level(comm, shape, degree):
+    overrides = {"mesh__shape": shape, "mesh__cells": 2, "state__conductivity": CONDUCTIVITY[shape]}
+    return level_of(load("lshape", comm, **overrides, state__dirichlet={"left": 0}, solver__degree=degree))
+
+
+@pytest.mark.parametrize(("shape", "degree"), [("rectangle", 4), ("box", 3)])
+def test_the_stiffness_matrix_agrees_with_ufl(comm, shape, degree):
+    with mixed_level(comm, shape, degree) as level:
+        vector = level.space.free_values(level.space.interpolate(parse("x*(1 + y^2) - x^3", 2)))
+        x = ufl.SpatialCoordinate(level.mesh.grid)
+        slope = ufl.grad(x[0] * (1 + x[1] ** 2) - x[0] ** 3)
+        expected = fem.assemble_scalar(fem.form(ufl.dot(ufl.as_matrix(CONDUCTIVITY[shape]) * slope, slope) * ufl.dx))
+        assert total(comm, vector @ product(comm, level.stiffness, vector)) == pytest.approx(
+            total(comm, expected), rel=1e-12
+        )
+
+
+@pytest.mark.parametrize("shape", CONDUCTIVITY)
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_random_coefficients_give_conforming_functions(comm, shape, degree):
+    """Integration by parts over the whole domain fails if either function jumps."""
+    random = np.random.default_rng(comm.rank)
+    with mixed_level(comm, shape, degree) as level:
+        geometry, space = level.geometry, level.space
+        z = space.function(random.normal(size=space.dofs.shape) * (space.numbers >= 0))
+        flux = level.fluxes.function(random.normal(size=(level.mesh.local_cells, len(level.fluxes.basis))))
+        inside = integral(geometry.cells, dot(flux.field, geometry.gradient(z)) + flux.divergence * z)
+        assert inside == pytest.approx(integral(geometry.neumann, dot(flux.field, geometry.normal) * z), abs=1e-10)
+
+
+@pytest.mark.parametrize("shape", CONDUCTIVITY)
+def test_the_flux_solve_finds_a_flux_that_its_space_holds(comm, shape):
+    with mixed_level(comm, shape, 3) as level, closing(FluxSolver(level)) as solver:
+        geometry = level.geometry
+        slope = geometry.gradient(parse("x*(1 + y^2) - x^3", 2))
+        exact = [dot(row, slope) for row in geometry.conductivity]
+        source = -sum((geometry.gradient(component)[axis] for axis, component in enumerate(exact)), ZERO)
+        flux = solver.solve(level.load(source, dot(exact, geometry.normal)), ZERO, accuracy=1e-10)
+        assert integral(geometry.cells, sum((a - b) ** 2 for a, b in zip(flux.field, exact, strict=True))) < 1e-16

@@ -1,0 +1,72 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import hpcocp
+from hpcocp.bounds.constants import domain_constants
+from hpcocp.discretisation.level import Level
+from hpcocp.discretisation.lifting import dirichlet_lifting
+from hpcocp.parallel.collective import total
+from hpcocp.parallel.watch import Watch
+from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.systems import optimality_system
+
+ROOT = Path(__file__).parent.parent
+# Optimal costs of the built-in cases, each with the method by which it was found without dolfinx.
+REFERENCES = json.loads((ROOT / "tests" / "references.json").read_text())
+
+
+def load(case, comm=None, **overrides):
+    """solver__degree=3 stands for the key solver.degree."""
+    return hpcocp.load_problem(case, {key.replace("__", "."): value for key, value in overrides.items()}, comm=comm)
+
+
+def solve(case, comm=None, **overrides):
+    return hpcocp.solve(load(case, comm, **overrides))
+
+
+def assert_encloses(summary, exact, uncertainty=0.0):
+    assert summary["levels"]
+    for level in summary["levels"]:
+        assert level["lower"] - uncertainty <= exact <= level["upper"] + uncertainty
+
+
+def assert_reference(summary, name):
+    assert_encloses(summary, REFERENCES[name]["optimal_cost"], REFERENCES[name]["uncertainty"])
+
+
+def level_of(problem):
+    watch = Watch(problem.comm)
+    constants = domain_constants(problem, watch, tight=problem.mesh.dimension == 2)
+    return Level(
+        problem, problem.mesh, watch, constants.friedrichs.upper, constants.trace.upper if constants.trace else 0
+    )
+
+
+def system_of(level):
+    return optimality_system(ControlPoints(level), dirichlet_lifting(level))
+
+
+def integral(simplices, expression):
+    return total(simplices.comm, integrate(simplices, [expression], relative(1e-12), 3)[0].values)
+
+
+def command_line(*words, ranks=1):
+    return [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, "-m", "hpcocp", *map(str, words)]
+
+
+def run(*words, ranks=1, **options):
+    return subprocess.run(
+        command_line(*words, ranks=ranks),
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        timeout=200,
+        **options,
+    )
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text())

@@ -1,0 +1,110 @@
+import math
+from math import pi
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+from hpcocp import InputError, Interval
+from hpcocp.fields import bernstein
+from hpcocp.fields.parser import parse
+from hpcocp.mesh.shapes import Shape
+from hpcocp.parallel.watch import Watch
+from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.rules import rule
+from hpcocp.quadrature.simplices import Simplices
+
+
+def enclose(text, comm, cells=3, dimension=2, accuracy=1e-10, degree=2, strict=False):
+    mesh = Shape("rectangle" if dimension == 2 else "box", [cells] * dimension, [1] * dimension).mesh(comm)
+    (found,) = integrate(
+        Simplices.of(mesh, Watch(comm)), [parse(text, dimension)], relative(accuracy), degree, strict=strict
+    )
+    return Interval.of_sum(comm, found.values, found.allowance), found
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("degree", range(2, 19))
+def test_rules_are_exact_to_rounding(dimension, degree):
+    points, weights = rule(dimension, degree)
+    tested = min(degree, 10)
+    means = weights @ bernstein.tabulate(tested, points)
+    assert weights.min() > 0
+    np.testing.assert_allclose(means * len(means), 1, rtol=2e-14)
+
+
+@pytest.mark.parametrize("cells", [1, 7])
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        ("(x - 0.4)^2 + (y - 0.5)^2 < 0.09", 0.09 * pi),
+        ("max(0, 1e-4 - (x - 0.4)^2 - (y - 0.53)^2)", pi * 1e-8 / 2),
+        ("exp(-1e8*((x - 0.31)^2 + (y - 0.77)^2))", pi * 1e-8),
+        ("sin(56*pi*x)^2", 0.5),
+        ("abs(abs(x - 0.3) - 0.1)", 0.21),
+        ("x + y > 0.7 and x - y > 0.1", 0.315),
+        ("x + y > 1.9999", 0.5e-8),
+        ("1/sqrt(x^2 + y^2)", 2 * math.asinh(1)),
+        ("atan2(y, x)", pi / 4),
+        ("exp(60*x) < 2", math.log(2) / 60),
+        ("(" * 20 + "(1 - ((x - 0.31)^2 + (y - 0.43)^2)/2)" + ")^2" * 20, 2 * pi / (2**20 + 1)),
+        ("abs(sin(2*pi*x)*sin(2*pi*y))", 4 / pi**2),
+    ],
+)
+def test_hard_integrands_in_the_plane(comm, text, exact, cells):
+    interval, _ = enclose(text, comm, cells)
+    assert exact in interval
+    assert interval.width < max(1e-6 * exact, 1e-13)  # rounding in a jump's position costs its height
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        ("(x - 0.4)^2 + (y - 0.5)^2 + (z - 0.5)^2 < 0.09", 0.036 * pi),
+        ("0.11 < x < 0.53 and 0.2 < y < 0.93 and z < 0.7", 0.42 * 0.73 * 0.7),
+        ("abs(sin(2*pi*x)*sin(pi*y)*sin(pi*z))", 8 / pi**3),
+    ],
+)
+def test_hard_integrands_in_space(comm, text, exact):
+    interval, _ = enclose(text, comm, 2, 3, 1e-6)
+    assert exact in interval
+    assert interval.width < 1e-4 * exact
+
+
+@given(
+    st.floats(0.3, 0.7),
+    st.floats(0.3, 0.7),
+    st.floats(-4, -0.6),
+    st.floats(-9, -1),
+    st.integers(1, 40),
+    st.integers(1, 4),
+)
+def test_the_allowance_covers_the_error_at_any_accuracy(x, y, log_radius, log_accuracy, cells, degree):
+    r, distance = 10**log_radius, f"((x - {x})^2 + (y - {y})^2)"
+    for text, exact in (
+        (f"x*({distance} < {r}^2)", x * pi * r**2),
+        (f"max({r}^2 - {distance}, 0)^2", pi * r**6 / 3),
+        (f"exp(-{distance}/{r / 8}^2)", pi * (r / 8) ** 2),
+    ):
+        assert exact in enclose(text, MPI.COMM_SELF, cells, 2, 10**log_accuracy, degree)[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "dimension", "exact"),
+    [("x^-0.25", 2, 4 / 3), ("(x - 0.499)^5 > 0", 2, 0.501), ("exp(-1e6*((x - 0.31)^2 + (y - 0.77)^2 + (z - 0.4)^2))", 3, pi**1.5 * 1e-9)],
+)
+def test_an_accuracy_out_of_reach_is_reported_and_covered(comm, text, dimension, exact):
+    interval, found = enclose(text, comm, 2, dimension)
+    assert 0.5 * exact < interval.lower < exact < interval.upper
+    assert not found.converged
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("1/x", "converge"), ("1/((x - 0.3)^2 + (y - 0.4)^2)", "converge"), ("log(x - 0.3)", "undefined")],
+)
+def test_integrals_that_do_not_exist_are_refused(comm, text, cause):
+    with pytest.raises(InputError, match=cause):
+        enclose(text, comm, strict=True)

@@ -1,0 +1,88 @@
+import math
+
+import pytest
+from helpers import REFERENCES, assert_reference, solve
+from mpi4py import MPI
+
+
+def fixed_data(alpha, limit=None, **overrides):
+    """The paper's target with f = 0, where nothing is manufactured to cancel."""
+    bounds = {"control__lower": limit and -limit, "control__upper": limit}
+    return solve("paper", **{"state__source": 0, "cost__alpha": alpha, "mesh__cells": 16} | bounds | overrides)
+
+
+@pytest.mark.parametrize("case", REFERENCES)
+def test_built_in_cases_hold_their_references_on_any_number_of_ranks(comm, case):
+    coarse = {"mesh__cells": 3} if "cube" in case else {}
+    together = solve(case, comm, **coarse)
+    assert_reference(together.summary, case)
+    if comm.size > 1:
+        alone = solve(case, MPI.COMM_SELF, **coarse).optimal_cost
+        assert (
+            abs(together.optimal_cost.lower - alone.lower) + abs(together.optimal_cost.upper - alone.upper)
+            < 0.05 * alone.width
+        )
+
+
+@pytest.mark.parametrize("case", ["paper", "neumann", "flux", "l2-box", "cube"])
+@pytest.mark.parametrize("degree", [1, 4])
+def test_a_rank_may_own_no_cell(comm, case, degree):
+    assert_reference(solve(case, comm, mesh__cells=1, solver__degree=1 if case == "cube" else degree).summary, case)
+
+
+@pytest.mark.parametrize(("degree", "most"), [(1, 1e-2), (2, 1.5e-6), (3, 5e-10)])
+def test_the_papers_mesh(degree, most):
+    result = solve("paper", solver__degree=degree)
+    assert_reference(result.summary, "paper")
+    assert result.optimal_cost.width < most
+    assert result.summary["quadrature_allowance"] < 0.1 * result.optimal_cost.width
+
+
+@pytest.mark.parametrize("case", ["paper", "flux", "l2-box", "neumann"])
+@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+def test_the_gap_falls_like_h_to_twice_the_degree(case, degree):
+    coarse, fine = (solve(case, mesh__cells=n, solver__degree=degree).optimal_cost.width for n in (6, 12))
+    assert math.log2(coarse / fine) > 2 * degree - 0.4
+
+
+def test_newton_and_krylov_counts_do_not_grow_with_the_mesh():
+    coarse, fine = (solve("moving-box", mesh__cells=n).summary["levels"][0] for n in (20, 120))
+    assert fine["newton_iterations"] <= coarse["newton_iterations"] + 1
+    assert all(fine["iterations"][name] <= coarse["iterations"][name] + 5 for name in ("newton", "flux"))
+
+
+@pytest.mark.parametrize("alpha", [1e2, 1, 1e-2, 1e-4, 1e-6, 1e-8])
+def test_the_gap_is_small_for_every_alpha(alpha):
+    """Two eigenfunctions give J* in closed form."""
+    cost = fixed_data(alpha).optimal_cost
+    modes = [(2 * math.pi**2, 1), (5 * math.pi**2, 0.5)]
+    exact = sum(a**2 / 4 * alpha * eigenvalue**2 / (1 + alpha * eigenvalue) for eigenvalue, a in modes)
+    assert exact in cost
+    assert cost.width < 1e-4 * exact
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1e-8])
+def test_a_box_with_a_small_alpha(alpha):
+    result = fixed_data(alpha, 20, solver__degree=3, solver__tolerance=1e-6)
+    levels = result.summary["levels"]
+    assert result.status == "done"
+    assert max(level["lower"] for level in levels) <= min(level["upper"] for level in levels)
+    assert max(level["newton_iterations"] for level in levels[1:]) <= 15
+
+
+def test_the_coupled_solve_is_robust_in_h_and_alpha():
+    runs = [
+        solve("l2-mother", cost__target="x*y", cost__alpha=alpha, mesh__cells=n)
+        for alpha in (1, 1e-4, 1e-8)
+        for n in (8, 48)
+    ]
+    assert max(run.summary["levels"][0]["iterations"]["coupled"] for run in runs) <= 25
+
+
+def test_conductivities_a_million_apart(comm):
+    """With y^d = 0 and a control that is pinned, J* is the energy of a one-dimensional state."""
+    case = {"state__source": 1, "state__dirichlet": {"left": 0}, "control__lower": 0, "control__upper": 0}
+    for metal in (1e6, 1e-6):
+        cost = solve("layers", comm, **case, state__conductivity={"metal": metal, "default": 1}).optimal_cost
+        assert (1 - 0.6**3) / 3 + 0.6**3 / 3 / metal in cost
+        assert cost.width < 1e-8 * cost.upper
