@@ -95,8 +95,8 @@ def _with_paper_bound(proposal: Proposal, shifted: Verdict, minimise_control: bo
     return candidate.control, Verdict(
         Interval(least if minimise_control else shifted.control_cost.lower, upper),
         Interval(least, upper),
-        (shifted.allowance + paper.allowance) / 2,
-        (shifted.rounding + paper.rounding) / 2,
+        shifted.allowance + paper.allowance,
+        shifted.rounding + paper.rounding,
         shifted.indicators + weight * paper.state.imbalance,
         paper.state,
     )

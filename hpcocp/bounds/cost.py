@@ -41,6 +41,8 @@ def judge(level: Level, candidate: Candidate, *, optimum: bool = True, split: bo
         slack = _ball_slack(level, candidate) if optimum else 0.0
         excess = _excess_density(level, candidate) if optimum else ZERO
         known = (rest.below + rest.above)[COMPUTED] + slack
+        if not split:  # in the paper's bound, the flux term is a part of the cost and not of the gap
+            known = min(known, 2 * rest.state.value[SAFE] * rest.state.parts[1:].sum() + 1e-6 * known)
         value, value_allowance, bracket, local = _integrate(level, candidate, rest.density, excess, known)
 
     below_optimum = rest.below + rest.for_optimum(bracket) + bracket + slack if optimum else rest.below

@@ -116,11 +116,12 @@ def _residual_terms(
 
     def tolerance(sizes: Floats) -> list[float]:
         size = known + sizes[1 : 1 + count].sum()
-        return [
-            ACCURACY * math.sqrt(size) / c if split else np.inf,
-            *[ACCURACY * size] * count,
-            *[np.inf] * len(others),
-        ]
+        if split:
+            wanted = [math.sqrt(size) / c, *[size] * count]
+        else:  # the paper's bound exceeds the cost by about M c‖r‖, which is far less than M²
+            own = sizes[1] + 1e-12 * size
+            wanted = [np.inf, own, *[math.sqrt(own * size)] * len(squares)]
+        return [ACCURACY * value for value in wanted] + [np.inf] * len(others)
 
     integrands = [r, simplices.constants(weight, level.mesh) * r**2, *squares, *others]
     densities = [True] + [False] * (len(integrands) - 1)

@@ -10,7 +10,7 @@ _ALGEBRAIC: dict[int, dict[str, object]] = {
 
 
 class Multigrid(Krylov):
-    """Owns `matrix` and `coarse`, but not `prolongation`. Without those two it is algebraic throughout."""
+    """Owns `matrix` and `coarse`, but not `prolongation`. Without `coarse` it is algebraic throughout."""
 
     def __init__(
         self,

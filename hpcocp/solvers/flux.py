@@ -24,7 +24,7 @@ from hpcocp.discretisation.unknowns import Term
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import reduced
-from hpcocp.parallel.krylov import product
+from hpcocp.parallel.krylov import Matrix, product
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +80,18 @@ class FluxSolver:
             condensed[*self._on_neumann, self._on_neumann[1]] += neumann_compliance * geometry.neumann.measures[:, None]
             flat = condensed.reshape(len(measures), size**2)
             matrix = traces.assembler.matrix(traces.assembler.entries([Term(flat)]))
-            on_linear = Term(flat, np.kron(element.from_linear, element.from_linear))
-            coarse = level.linear.assembler.matrix(level.linear.assembler.entries([on_linear]))
-            del condensed, flat, on_linear, traces.assembler
+            coarse = None if geometry.stretched else self._on_linear_elements(flat)
+            del condensed, flat, traces.assembler
             self._prolongation = traces.prolongation(level.linear, element.from_linear)
-            self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, *((coarse, self._prolongation) if not geometry.stretched else ()))
+            self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖.
             self._imbalance_weights = traces.assemble(
                 np.repeat((level.friedrichs**2 / 4 / measures)[:, None], size, axis=1)
             )
+
+    def _on_linear_elements(self, condensed: Floats) -> Matrix:
+        assembler, change = self._level.linear.assembler, self._element.from_linear
+        return assembler.matrix(assembler.entries([Term(condensed, np.kron(change, change))]))
 
     def close(self) -> None:
         self._solver.close()

@@ -1,0 +1,18 @@
+#!/bin/sh
+# Writes the meshes in this folder with Gmsh.
+set -e
+cd "$(dirname "$0")"
+mesh() { name=$1; shift; gmsh -v 2 bar.geo -o "$name.msh" "$@"; }
+for version in 22 41; do
+  mesh ascii$version -2 -format msh$version
+  mesh binary$version -2 -format msh$version -bin
+done
+mesh save-all -2 -save_all
+mesh second-order -2 -order 2
+mesh quadrilaterals -2 -setnumber quads 1
+mesh solid -3 -setnumber solid 1 -bin
+mesh no-groups -2 -setnumber groups 0
+mesh curved -2 -order 2 -setnumber round 1
+mesh only-curves -2 -setnumber groups 2
+mesh hexahedra -3 -setnumber solid 1 -setnumber quads 1
+mesh surface -2 -setnumber solid 1
