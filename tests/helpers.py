@@ -1,13 +1,16 @@
 import json
 import subprocess
 import sys
+import time
 from pathlib import Path
+
+import pytest
 
 import hpcocp
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.discretisation.level import Level
 from hpcocp.discretisation.lifting import dirichlet_lifting
-from hpcocp.parallel.collective import total
+from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.solvers.control_points import ControlPoints
@@ -70,3 +73,26 @@ def run(*words, ranks=1, **options):
 
 def summary_of(folder):
     return json.loads((folder / "summary.json").read_text())
+
+
+def refusal(action, *arguments, **options):
+    """The message of the InputError that the action must raise."""
+    with pytest.raises(hpcocp.InputError) as caught:
+        action(*arguments, **options)
+    return str(caught.value)
+
+
+def written(comm, path, content):
+    on_root(comm, lambda: path.write_bytes(content if isinstance(content, bytes) else content.encode()))
+    return path
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)

@@ -93,7 +93,11 @@ def test_the_allowance_covers_the_error_at_any_accuracy(x, y, log_radius, log_ac
 
 @pytest.mark.parametrize(
     ("text", "dimension", "exact"),
-    [("x^-0.25", 2, 4 / 3), ("(x - 0.499)^5 > 0", 2, 0.501), ("exp(-1e6*((x - 0.31)^2 + (y - 0.77)^2 + (z - 0.4)^2))", 3, pi**1.5 * 1e-9)],
+    [
+        ("x^-0.25", 2, 4 / 3),
+        ("(x - 0.499)^5 > 0", 2, 0.501),
+        ("exp(-1e6*((x - 0.31)^2 + (y - 0.77)^2 + (z - 0.4)^2))", 3, pi**1.5 * 1e-9),
+    ],
 )
 def test_an_accuracy_out_of_reach_is_reported_and_covered(comm, text, dimension, exact):
     interval, found = enclose(text, comm, 2, dimension)

@@ -1,0 +1,143 @@
+"""Case files as people type them."""
+
+import unicodedata
+
+import pytest
+from helpers import load, refusal, written
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+import hpcocp
+from hpcocp.case.document import parse_override
+
+CLEAN = """[mesh]
+shape = "rectangle"
+cells = [4, 4]
+[regions]
+"cœur_é" = "x < 0.5"
+[state]
+source = { "cœur_é" = 2, default = 1 }
+[control]
+upper = 0.5
+[cost]
+target = "x*(1 - x)*y*(1 - y)"
+alpha = 0.01
+[solver]
+degree = 2
+"""
+
+
+def cost_of(comm, path):
+    return hpcocp.solve(path, comm=comm).optimal_cost
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"\xef\xbb\xbf" + CLEAN.encode(),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.encode("utf-16"),
+        CLEAN.replace('{ "cœur_é"', unicodedata.normalize("NFD", '{ "cœur_é"')),
+        CLEAN.replace("0.01", '"0.01"').replace("[4, 4]", '["4", "2*2"]').replace("degree = 2", 'degree = "2"'),
+        "format = 1\n" + CLEAN,
+    ],
+    ids=["byte-order mark", "CRLF", "UTF-16", "decomposed accent", "quoted numbers", "format"],
+)
+def test_other_spellings_give_the_same_result(comm, folder, content):
+    clean, other = written(comm, folder / "clean.toml", CLEAN), written(comm, folder / "other.toml", content)
+    assert cost_of(comm, other) == cost_of(comm, clean)
+
+
+def test_all_mistakes_come_at_once_with_their_keys(comm, folder):
+    text = CLEAN.replace("upper", "uper").replace("0.01", "-1").replace("degree = 2", "degree = 7")
+    text = text.replace('{ "cœur_é"', '{ "coeur_é"').replace("x*(1 - x)", "sinn(x)")
+    first, *lines = refusal(load, written(comm, folder / "case.toml", text), comm).splitlines()
+    mistakes = dict(line.strip().split(": ", 1) for line in lines)
+    assert first.endswith("case.toml: 5 mistakes")
+    assert set(mistakes) == {"control.uper", "cost.alpha", "solver.degree", "state.source", "cost.target"}
+    assert "'upper'" in mistakes["control.uper"]
+    assert "'cœur_é'" in mistakes["state.source"]
+    assert "'sin'" in mistakes["cost.target"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ({"control.lower": 4}, "no control is admissible"),
+        ({"control.lower": "4*exp(-1e4*((x - 0.3)^2 + (y - 0.3)^2))"}, "no control is admissible"),
+        ({"control.lower": 2, "control.radius": 1}, "admissible set is empty"),
+        ({"control.on": "left"}, "state.dirichlet holds the state"),
+        ({"regions.part": "x < 0.3"}, "cuts through"),
+        ({"state.conductivity": [[1, 2], [2, 1]]}, "positive definite"),
+        ({"state.conductivity": [[2, 1], [0, 2]]}, "symmetric"),
+        ({"state.dirichlet": {}}, "must have Dirichlet data"),
+        ({"state.dirichlet": {"left": 0, "top": 1}}, "cannot be met exactly"),
+        ({"state.neumann": {"top": 1}}, "state.dirichlet holds too"),
+        ({"state.source": "1/(x - 0.3)"}, "state.source"),
+        ({"state.source": "1 + 1e-6/sqrt(abs(x - 0.3))"}, "state.source"),
+        ({"state.source": "log(x - 0.5)"}, "undefined"),
+        ({"state.source": "z"}, "state.source"),
+        ({"state.source": "__import__('os').getcwd()"}, "state.source"),
+        ({"cost.target": "where(x < 0.3, 1, 0)*y*(1 - y)*x"}, "jumps"),
+        ({"cost.target": "abs(x - 0.3) + 1e-5*((x - 0.6)^2 + (y - 0.6)^2 < 0.01)"}, "jumps"),
+        ({"cost.target": "atan(1/(x - 0.3))"}, "cost.target"),
+        ({"cost.tracking": "l2", "solver.bound": "paper"}, "no bound for L²"),
+        ({"cost.alpha": None}, "required"),
+        ({"solver.alpha": 1}, "belongs in [cost]"),
+        ({"mesh.cells": 10**6}, "too many"),
+        ({"state.source": "(" * 200 + "x" + ")" * 200}, "nested"),
+    ],
+)
+def test_refusals_name_their_cause(comm, overrides, words):
+    assert words in refusal(hpcocp.load_problem, "paper", {"mesh.cells": 4} | overrides, comm=comm)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("#" * 2_000_000, "at most 1000000 bytes"),
+        ("a = " + "[" * 5000 + "]" * 5000, "nested"),
+        ("[mesh\n", "not valid TOML"),
+        (CLEAN.replace("œ", "oe").encode("latin-1"), "line 5 is not UTF-8"),
+        ("format = 2\n" + CLEAN, "format 1, not 2"),
+    ],
+    ids=["large", "deep", "syntax", "encoding", "newer format"],
+)
+def test_files_that_cannot_be_read(comm, folder, content, words):
+    assert words in refusal(load, written(comm, folder / "case.toml", content), comm)
+
+
+def test_a_target_that_misses_the_boundary_data_is_tracked_by_its_gradient(comm):
+    """With v = f = 0 the state is 0, whatever the target."""
+    case = {"mesh": {"shape": "rectangle", "cells": 3}, "control": {"lower": 0, "upper": 0}}
+    for target, exact in (("x^2", 4 / 3), ("where(x > 0 and x < 1 and y > 0 and y < 1, 1 + x, 0)", 1)):
+        result = hpcocp.solve(hpcocp.build_problem(case | {"cost": {"target": target, "alpha": 1}}, comm=comm))
+        assert result.summary["tracking"] == "flux"
+        assert exact in result.optimal_cost
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("a.b=1e-3", 1e-3), ("a.b=sin(x)", "sin(x)"), ('a.b="1"', "1"), ("a.b={ c = [1] }", {"c": [1]})]
+)
+def test_an_override_is_toml_or_else_text(text, value):
+    assert parse_override(text) == ("a.b", value)
+
+
+KEYS = ["mesh.size", "regions.a", "boundaries.b", "state.source", "state.conductivity", "state.dirichlet"]
+KEYS += ["state.neumann", "control.on", "control.lower", "cost.target", "cost.alpha", "cost.on", "solver.degree"]
+VALUES = st.recursive(
+    st.one_of(st.booleans(), st.integers(-3, 3), st.floats(), st.text("xy1<-+( ", max_size=5), st.just("left")),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["left", "default", ""]), inner),
+    max_leaves=4,
+)
+
+
+@given(st.lists(st.tuples(st.sampled_from(KEYS), VALUES), min_size=10, max_size=10))
+def test_any_value_is_taken_or_refused_by_its_key(changes):
+    for key, value in changes:
+        try:
+            problem = hpcocp.load_problem("lshape", {"mesh.cells": 2, key: value}, comm=MPI.COMM_SELF)
+            assert problem.mesh.global_cells == 6
+        except hpcocp.InputError as error:
+            assert key.split(".")[0] in str(error)

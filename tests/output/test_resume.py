@@ -1,0 +1,147 @@
+"""Checkpoints, and what may go wrong with them."""
+
+import errno
+import itertools
+import os
+import shutil
+from pathlib import Path
+
+import h5py
+import pytest
+from helpers import assert_reference, contents, load, refusal, summary_of, written
+from mpi4py import MPI
+
+import hpcocp
+from hpcocp.output.report import write_report
+from hpcocp.parallel.collective import on_root
+
+
+def lshape(comm, tolerance=1e-3, **overrides):
+    return load("lshape", comm, solver__tolerance=tolerance, **overrides)
+
+
+def test_a_resumed_run_takes_the_same_path(comm, folder):
+    whole = hpcocp.solve(lshape(comm)).summary["levels"]
+    for finished in itertools.count(1):
+        result = hpcocp.solve(lshape(comm, solver__max_seconds=0), out=folder, resume=True)
+        assert len(result.summary["levels"]) == finished
+        assert summary_of(folder) == result.summary
+        if result.status == "done":
+            break
+        assert result.status == "interrupted"
+    assert [level["dofs"] for level in result.summary["levels"]] == [level["dofs"] for level in whole]
+    assert result.optimal_cost.upper == pytest.approx(whole[-1]["upper"], rel=1e-6)
+
+
+def test_other_ranks_tighten_a_finished_run_and_lift_its_limit(comm, folder):
+    first = on_root(comm, lambda: hpcocp.solve(lshape(MPI.COMM_SELF, 1e-2), out=folder).summary)
+    limited = hpcocp.solve(lshape(comm, 1e-5, solver__max_dofs=1000), out=folder, resume=True).summary
+    last = on_root(comm, lambda: hpcocp.solve(lshape(MPI.COMM_SELF, 1e-5), out=folder, resume=True).summary)
+    assert [summary["status"] for summary in (first, limited, last)] == ["done", "limit", "done"]
+    assert limited["levels"][: len(first["levels"])] == first["levels"]
+    assert last["levels"][: len(limited["levels"])] == limited["levels"]
+    assert_reference(last, "lshape")
+
+
+@pytest.mark.parametrize("polls", [0, 5, 30, 60])
+def test_one_rank_stops_all_in_the_middle_of_a_level(comm, folder, polls):
+    counter = itertools.count()
+    stopped = hpcocp.solve(
+        lshape(comm, 1e-5), out=folder, should_stop=lambda: comm.rank == 0 and next(counter) >= polls
+    )
+    assert stopped.status == summary_of(folder)["status"] == "interrupted"
+    assert (stopped.optimal_cost is None) == (not stopped.summary["levels"])
+    assert hpcocp.solve(lshape(comm), out=folder, resume=True).status == "done"
+
+
+@pytest.mark.parametrize(
+    ("change", "part"),
+    [
+        ({"mesh__cells": 4}, "mesh"),
+        ({"state__source": 1.001}, "state equation"),
+        ({"control__upper": 5}, "control"),
+        ({"cost__alpha": 0.2}, "cost"),
+        ({"cost__tracking": "l2"}, "target"),
+        ({"solver__degree": 3}, "degree"),
+    ],
+)
+def test_a_changed_problem_is_refused(comm, folder, change, part):
+    hpcocp.solve(lshape(comm, None), out=folder)
+    before = contents(folder)
+    assert part in refusal(hpcocp.solve, lshape(comm, **change), out=folder, resume=True)
+    assert contents(folder) == before
+
+
+def flip_a_coordinate(path):
+    with h5py.File(path, "r+") as file:
+        file["points"][3, 0] += 1e-9
+
+
+def raise_the_format(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs["format"] = 2
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        (lambda path: os.truncate(path, path.stat().st_size // 2), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes().replace(b'"upper": 0.1', b'"upper": 0.0')), "damaged"),
+        (flip_a_coordinate, "points does not match its checksum"),
+        (raise_the_format, "format 1, not 2"),
+        (Path.unlink, "missing"),
+    ],
+)
+def test_a_damaged_checkpoint_is_refused(comm, folder, damage, words):
+    hpcocp.solve(lshape(comm, None), out=folder)
+    on_root(comm, lambda: damage(folder / "result.h5"))
+    before = contents(folder)
+    assert words in refusal(hpcocp.solve, lshape(comm), out=folder, resume=True)
+    assert contents(folder) == before
+
+
+def test_a_folder_in_use_is_refused(comm, folder):
+    problem, messages = lshape(comm, None), []
+
+    def intrude(_):
+        messages.extend(refusal(hpcocp.solve, problem, out=folder, **{way: True}) for way in ("resume", "force"))
+
+    hpcocp.solve(problem, out=folder, on_level=intrude)
+    assert ["another run is using" in message for message in messages] == [True, True]
+
+
+@pytest.mark.parametrize("call", ["posix_fallocate", "fsync"])
+def test_a_full_disk_spares_the_checkpoint(comm, folder, monkeypatch, call):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    hpcocp.solve(lshape(comm, None), out=folder)
+    before = contents(folder)
+    with monkeypatch.context() as patch, pytest.raises(hpcocp.StorageError, match="No space left"):
+        patch.setattr(os, call, full)
+        hpcocp.solve(lshape(comm), out=folder, resume=True)
+    comm.Barrier()
+    assert contents(folder) == before
+    assert hpcocp.solve(lshape(comm), out=folder, resume=True).status == "done"
+
+
+def test_an_unwritable_folder_is_found_before_the_solve(comm, folder):
+    out = written(comm, folder / "file", "") / "run"
+    assert "cannot write" in refusal(hpcocp.solve, lshape(comm), out=out, on_level=pytest.fail)
+
+
+@pytest.mark.parametrize("stored", sorted((Path(__file__).parent / "stored").glob("*/")), ids=lambda path: path.name)
+def test_runs_stored_in_each_format_still_open(comm, folder, stored):
+    """These folders were written by the release that brought their format. They are never written again."""
+    on_root(comm, lambda: shutil.copytree(stored, folder, dirs_exist_ok=True))
+    old, result = summary_of(folder), hpcocp.load_result(folder, comm=comm)
+    with (folder / "control.csv").open() as file:
+        *axes, values = zip(*([*map(float, line.split(","))] for line in file), strict=True)
+    assert result.control([*zip(*axes, strict=True)]) == pytest.approx(values, rel=1e-12)
+    assert result.summary["levels"] == old["levels"]
+    assert write_report(comm, folder).exists()
+    tighter = {"solver.tolerance": 0.5 * result.optimal_cost.width / result.optimal_cost.upper}
+    resumed = hpcocp.solve(hpcocp.load_problem(folder / "case.toml", tighter, comm=comm), out=folder, resume=True)
+    assert resumed.summary["levels"][: len(old["levels"])] == old["levels"] != resumed.summary["levels"]
+    assert result.optimal_cost.lower < resumed.optimal_cost.upper
+    assert resumed.optimal_cost.lower < result.optimal_cost.upper

@@ -1,0 +1,170 @@
+"""The public interface, the shape of the package, and the tutorials."""
+
+import ast
+import gc
+import inspect
+import os
+import re
+import resource
+import subprocess
+import sys
+
+import pytest
+from dolfinx import mesh
+from helpers import ROOT, load, run, summary_of
+from mpi4py import MPI
+
+import hpcocp
+
+RUN = "out=None, {}force=False, on_level=None, should_stop=None, comm=None)"
+SIGNATURES = {
+    "load_problem": "(case, overrides=None, *, comm=None)",
+    "build_problem": "(case, *, mesh=None, cell_tags=None, facet_tags=None, comm=None)",
+    "solve": "(problem, *, " + RUN.format("resume=False, "),
+    "certify": "(problem, control, *, project=False, field=None, " + RUN.format(""),
+    "load_result": "(path, *, comm=None)",
+}
+
+
+def test_released_signatures_are_kept():
+    classes = {"Problem", "Result", "Interval", "HpcocpError", "InputError", "SolverError", "StorageError"}
+    assert set(hpcocp.__all__) == {*SIGNATURES, *classes, "__version__"}
+    assert all(isinstance(getattr(hpcocp, name), type) for name in classes)
+    for name, released in SIGNATURES.items():
+        parameters = inspect.signature(getattr(hpcocp, name)).parameters.values()
+        assert str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters])) == released
+
+
+LAYERS = [
+    "cli",
+    "experiments",
+    "api",
+    "run",
+    "case output",
+    "adaptivity",
+    "solvers",
+    "bounds",
+    "discretisation",
+    "problem",
+    "quadrature",
+    "fields",
+    "mesh",
+    "parallel kernels examples",
+]
+
+
+def test_each_part_imports_only_from_below():
+    """Above all, the bounds never depend on the solvers."""
+    depth = {part: i for i, layer in enumerate(LAYERS) for part in layer.split()}
+    upwards = set()
+    for path in (ROOT / "hpcocp").rglob("*.py"):
+        part = path.relative_to(ROOT / "hpcocp").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("hpcocp") and part in depth:
+                for name in (f"{node.module}.{alias.name}" for alias in node.names):
+                    if depth.get(name.split(".")[1], len(LAYERS)) < depth[part]:
+                        upwards.add((part, name))
+    # Refinement carries polynomials, whose basis depends on nothing.
+    assert upwards == {("mesh", "hpcocp.fields.bernstein")}
+
+
+def test_a_sweep_on_sub_communicators(comm):
+    alphas = [1, 0.01]
+    group = comm.Split(comm.rank % 2)
+    mine = hpcocp.solve(load("lshape", group, cost__alpha=alphas[comm.rank % 2], solver__tolerance=1e-3))
+    alone = hpcocp.solve(load("lshape", MPI.COMM_SELF, cost__alpha=alphas[comm.rank % 2], solver__tolerance=1e-3))
+    assert mine.summary["ranks"] == group.size
+    assert mine.optimal_cost.upper == pytest.approx(alone.optimal_cost.upper, rel=1e-3)
+    group.Free()
+
+
+def free_communicators():
+    held = []
+    try:
+        while len(held) < 70_000:
+            held.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in held:
+        comm.Free()
+    return len(held)
+
+
+def resident_megabytes():
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize() / 2**20
+
+
+def test_thousands_of_solves_leak_nothing():
+    """MPICH has 2,048 communicators. The collector is off: it cannot be relied on to run on all ranks together."""
+    grid = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
+    case = {"control": {"upper": 1}, "state": {"source": 1}, "solver": {"degree": 1}}
+    costs = [{"target": 0, "alpha": 0.1}, {"target": 1, "alpha": 0.1, "tracking": "l2"}]
+
+    def solve_many(count):
+        for i in range(count):
+            hpcocp.solve(hpcocp.build_problem(case | {"cost": costs[i % 10 == 0]}, mesh=grid))
+        return free_communicators(), resident_megabytes()
+
+    gc.disable()
+    try:
+        before, after = solve_many(100), solve_many(2100)
+    finally:
+        gc.enable()
+    assert after[0] == before[0]
+    assert after[1] - before[1] < 20
+
+
+def test_every_petsc_object_is_destroyed():
+    """By PETSc's own count, with the collector off."""
+    code = """
+import gc, hpcocp
+gc.disable()
+small = {"mesh.cells": 4, "solver.tolerance": 1e-2}
+for case in ("l2-box", "box-and-ball", "flux", "small-alpha"):
+    hpcocp.solve(hpcocp.load_problem(case, small))
+hpcocp.certify(hpcocp.load_problem("neumann", small | {"solver.bound": "paper"}), "0")
+from petsc4py import PETSc
+PETSc.Log.view()
+"""
+    environment = os.environ | {"PETSC_OPTIONS": "-log_view"}
+    log = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=100)
+    for kind in ("Matrix", "Vector", "Krylov Solver", "Preconditioner", "EPS Solver"):
+        created, destroyed = re.search(rf"^ +{kind} +(\d+) +(\d+)", log.stdout, re.MULTILINE).groups()
+        assert created == destroyed != "0", kind
+
+
+def quoted_in(page, output):
+    """The intervals that a page prints must overlap those of today's run, and be about as narrow."""
+    number = r"(?:lower=|upper=)?([\d.e+-]+)"
+    pattern = rf"(?:lies in \[|Interval\(){number}, {number}"
+    wanted, found = (re.findall(pattern, text) for text in ((ROOT / "docs" / page).read_text(), output))
+    assert len(wanted) == len(found) > 0
+    for (low, high), (lower, upper) in zip(
+        *([map(float, pair) for pair in side] for side in (wanted, found)), strict=True
+    ):
+        assert max(low, lower) <= min(high, upper)
+        assert upper - lower < 5 * (high - low)
+
+
+def test_the_plate_tutorial(tmp_path):
+    case = ROOT / "docs" / "tutorial" / "plate.toml"
+    assert run("check", case).returncode == 0
+    solved = run("solve", case, "--out", tmp_path, ranks=2)
+    assert summary_of(tmp_path)["status"] == "done"
+    quoted_in("tutorial-plate.md", solved.stdout)
+    assert run("report", tmp_path).returncode == 0
+    guard, north, south, sample = hpcocp.load_result(tmp_path).control(
+        [[0.08, 0.05], [0.15, 0.085], [0.15, 0.015], [0.15, 0.05]]
+    )
+    assert 0 <= guard <= 2e6
+    assert 0 <= north <= 8e5
+    assert 0 <= south <= 6e5
+    assert sample == 0
+
+
+def test_the_dolfinx_tutorial():
+    script = ROOT / "docs" / "tutorial" / "certify_dolfinx.py"
+    command = ["mpirun", "-n", "2", sys.executable, script]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=200, check=True)
+    quoted_in("tutorial-certify.md", done.stdout)
