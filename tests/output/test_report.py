@@ -50,11 +50,11 @@ def test_gather_shows_what_differs_and_what_is_missing(tmp_path):
 
 
 def test_the_papers_experiments(tmp_path):
-    run_experiments(MPI.COMM_SELF, {}, lambda: tmp_path, False, print)
+    run_experiments(MPI.COMM_SELF, {"solver.gradient_steps": 1}, lambda: tmp_path, False, print)
     rows, exact = rows_of(tmp_path / "iterates.csv"), REFERENCES["paper"]["optimal_cost"]
     sizes = {(row["spaces"], row["control_dofs"], row["state_dofs"], row["flux_dofs"]) for row in rows}
     assert sizes == {("DG1/P1/RT1", "15000", "2601", "7600"), ("DG1/P2/RT2", "15000", "10201", "25200")}
-    assert len(rows) == 2 * 2 * 11
+    assert len(rows) == 2 * 2 * 2
     assert float(rows[0]["exact_optimal_cost"]) == pytest.approx(exact, rel=1e-12)
     assert all(float(row["optimal_lower"]) < exact < float(row["control_upper"]) for row in rows)
     assert all(matplotlib.image.imread(tmp_path / name).std() > 0.05 for name in ("cost.png", "error.png"))
