@@ -117,7 +117,7 @@ def _residual_terms(
     def tolerance(sizes: Floats) -> list[float]:
         size = known + sizes[1 : 1 + count].sum()
         if split:
-            wanted = [math.sqrt(size) / c, *[size] * count]
+            wanted: list[float] = [math.sqrt(size) / c, *[size] * count]
         else:  # the paper's bound exceeds the cost by about M c‖r‖, which is far less than M²
             own = sizes[1] + 1e-12 * size
             wanted = [np.inf, own, *[math.sqrt(own * size)] * len(squares)]

@@ -98,7 +98,7 @@ def exact_cost(problem: Problem) -> float:
 
 
 def _figure(rows: list[dict[str, Any]], draw: Callable[[Any, dict[str, list[Any]], str], None]) -> Figure:
-    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    figure = Figure(figsize=(11, 4.8), layout="constrained")
     experiments = list(dict.fromkeys(row["spaces"] for row in rows))
     for plot, spaces in zip(figure.subplots(1, 2), experiments, strict=True):
         for bound in _BOUNDS:
@@ -106,7 +106,8 @@ def _figure(rows: list[dict[str, Any]], draw: Callable[[Any, dict[str, list[Any]
             draw(plot, {key: [row[key] for row in chosen] for key in chosen[0]}, bound)
         plot.set(title=spaces, xlabel="iteration")
         plot.xaxis.get_major_locator().set_params(integer=True)
-        plot.legend(fontsize="small")
+        plot.autoscale(axis="y")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 

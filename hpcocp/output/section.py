@@ -40,7 +40,7 @@ def cross_section(comm: Comm, solution: Solution, subdivisions: int = 1) -> Sect
     vertices, caption, plane = solution.vertices, "", [0, 1]
     distributed = solution.support.ndim == 1
     cells: Integers = np.arange(len(vertices))
-    corners = np.broadcast_to(np.eye(3), (len(vertices), 3, 3))
+    corners: Floats = np.broadcast_to(np.eye(3), (len(vertices), 3, 3))
     if vertices.shape[2] == 3:
         # Near the middle of the control's cells, across their thinnest direction.
         points = vertices[solution.support if distributed else slice(None)].reshape(-1, 3)

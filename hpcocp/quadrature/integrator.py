@@ -89,7 +89,8 @@ def integrate(
 
     strong = simplices.global_count <= SMALL[simplices.dimension]
     records = work.run(np.arange(len(simplices)), strong, 1)
-    spent, before = int(strong), np.zeros(len(integrands))
+    spent = int(strong)
+    before: Floats = np.zeros(len(integrands))
     for budget in (*BUDGETS[spent:], 0):
         sizes = norms(records[..., _MAGNITUDE])
         allowed = np.maximum(np.asarray(tolerance(sizes), dtype=float), 1e-150)

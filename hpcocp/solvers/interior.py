@@ -87,7 +87,8 @@ class CentralPath:
         points, sides = self._points, self._sides
         slope = 1 / (points.alpha + self.multiplier + sum(side.multiplier / side.slack for side in sides))
         give = self._linearise(slope)
-        targets, ball_target = [np.zeros(1)] * 2, 0.0
+        targets: list[Floats] = [np.zeros(1)] * 2
+        ball_target = 0.0
         for predicting in (True, False):
             dx, dp, dw, dmu = self._direction(data, slope, give, targets, ball_target)
             changes = [side.changes(target, dw) for side, target in zip(sides, targets, strict=True)]

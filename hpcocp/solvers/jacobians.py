@@ -25,7 +25,7 @@ class Jacobian(ABC):
         self._multigrid: Multigrid | None = None
         self._matrix: Matrix = None
         self._slope: Floats | None = None
-        self._preconditioned_slope = np.zeros(0)
+        self._preconditioned_slope: Floats = np.zeros(0)
         self._ball: Floats | None = None
 
     def update(self, slope: Floats, ball: Floats | None) -> None:

@@ -1,0 +1,87 @@
+"""How sharp the bounds are, and how many iterations they take. Usage: tools/run python tools/accuracy.py"""
+
+from typing import Any
+
+import numpy as np
+from benchmark import row, table
+
+import hpcocp
+
+PAPER_COST = 3.39078052338485
+# Fixed data, whose optimal control does not move with α as a manufactured one does.
+TARGET = "sin(pi*x)*sin(pi*y) + 0.5*sin(2*pi*x)*sin(pi*y)"
+ALPHAS = (1e2, 1, 1e-2, 1e-4, 1e-6, 1e-8)
+
+
+def levels(case: str, **settings: Any) -> list[dict[str, Any]]:
+    problem = hpcocp.load_problem(case, {f"solver.{key}": value for key, value in settings.items()})
+    return hpcocp.solve(problem).summary["levels"]
+
+
+def on_square(cells: int, cost: dict[str, Any], **sections: Any) -> list[dict[str, Any]]:
+    case = {"mesh": {"shape": "rectangle", "cells": cells}, "cost": {"target": TARGET} | cost, **sections}
+    return hpcocp.solve(hpcocp.build_problem(case)).summary["levels"]
+
+
+def gap(level: dict[str, Any]) -> float:
+    return level["upper"] - level["lower"]
+
+
+def papers_example() -> None:
+    table("degree", "J* − lower", "upper − J*", "gap", "allowance", "the paper's upper − J*")
+    for degree in (1, 2, 3):
+        (level,), (paper,) = (levels("paper", degree=degree, bound=bound) for bound in ("shifted", "paper"))
+        distances = PAPER_COST - level["lower"], level["upper"] - PAPER_COST
+        row(degree, *(f"{x:.1e}" for x in (*distances, gap(level), level["allowance"], paper["upper"] - PAPER_COST)))
+
+
+def rates() -> None:
+    table("degree", "adaptive", "uniform")
+    for degree in (1, 2, 3):
+        slopes = []
+        for refinement in ("adaptive", "uniform"):
+            found = levels("lshape", degree=degree, refinement=refinement, tolerance=1e-10, max_dofs=200_000)[-4:]
+            slopes.append(-np.polyfit(*np.log([(level["dofs"], gap(level)) for level in found]).T, 1)[0])
+        row(degree, *(f"{slope:.2f}" for slope in slopes))
+
+
+def small_alpha() -> None:
+    table("α", "free: gap / J*", "box: unknowns", "Newton steps, first level", "the most on a later one")
+    for alpha in ALPHAS:
+        (free,) = on_square(16, {"alpha": alpha})
+        box = {"control": {"lower": -20, "upper": 20}, "solver": {"degree": 3, "tolerance": 1e-6}}
+        found = on_square(8, {"alpha": alpha}, **box)
+        first, *later = (level["newton_iterations"] for level in found)
+        row(f"{alpha:g}", f"{gap(free) / free['upper']:.0e}", f"{found[-1]['dofs']:,}", first, max(later, default="–"))
+
+
+def l2_tracking() -> None:
+    alphas = ALPHAS[1:]
+    table("L² tracking", *(f"α = {alpha:g}" for alpha in alphas))
+    # The target is two eigenfunctions, of which each has a problem of its own.
+    exact = [
+        sum(c**2 / 4 * a * e**2 / (1 + a * e**2) for c, e in ((1, 2 * np.pi**2), (0.5, 5 * np.pi**2))) for a in alphas
+    ]
+    found = [on_square(32, {"tracking": "l2", "alpha": alpha})[0] for alpha in alphas]
+    row("gap / J*", *(f"{gap(level) / cost:.0e}" for level, cost in zip(found, exact, strict=True)))
+    row("gap / (J* − lower)", *(f"{gap(x) / (cost - x['lower']):.3g}" for x, cost in zip(found, exact, strict=True)))
+
+    halves = {"regions": {"west": "x < 0.5", "east": "x > 0.5"}, "control": {"on": "west"}}
+    kinds = {
+        "control and observation on Ω": ("domain", {}),
+        "with the box ±20": ("domain", {"control": {"lower": -20, "upper": 20}}),
+        "each on its own half": ("east", halves),
+        "control on one side": ("domain", {"control": {"on": "top"}, "state": {"dirichlet": {"bottom": 0}}}),
+    }
+    table("GMRES iterations (Newton steps)", "cells", *(f"α = {alpha:g}" for alpha in alphas))
+    for name, (observed, sections) in kinds.items():
+        for cells in (16, 64):
+            found = [on_square(cells, {"tracking": "l2", "on": observed, "alpha": a}, **sections)[0] for a in alphas]
+            row(name, f"{cells}²", *(f"{x['iterations']['coupled']} ({x['newton_iterations']})" for x in found))
+
+
+if __name__ == "__main__":
+    papers_example()
+    rates()
+    small_alpha()
+    l2_tracking()
