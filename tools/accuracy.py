@@ -55,17 +55,25 @@ def small_alpha() -> None:
         row(f"{alpha:g}", f"{gap(free) / free['upper']:.0e}", f"{found[-1]['dofs']:,}", first, max(later, default="–"))
 
 
-def l2_tracking() -> None:
-    alphas = ALPHAS[1:]
-    table("L² tracking", *(f"α = {alpha:g}" for alpha in alphas))
-    # The target is two eigenfunctions, of which each has a problem of its own.
-    exact = [
-        sum(c**2 / 4 * a * e**2 / (1 + a * e**2) for c, e in ((1, 2 * np.pi**2), (0.5, 5 * np.pi**2))) for a in alphas
-    ]
-    found = [on_square(32, {"tracking": "l2", "alpha": alpha})[0] for alpha in alphas]
-    row("gap / J*", *(f"{gap(level) / cost:.0e}" for level, cost in zip(found, exact, strict=True)))
-    row("gap / (J* − lower)", *(f"{gap(x) / (cost - x['lower']):.3g}" for x, cost in zip(found, exact, strict=True)))
+def l2_effectivity() -> None:
+    """Each eigenfunction in the target has a problem of its own, so J* is a series."""
+    alphas, odd = ALPHAS[1:], np.arange(1, 2000, 2)
+    series = {  # the squared coefficients, the eigenvalues over π², and the target's squared norm
+        "smooth, zero on the boundary": (TARGET, np.array([1 / 4, 1 / 16]), np.array([2, 5]), 5 / 16),
+        "1, so with boundary layers": (1, (8 / np.pi**2 / np.outer(odd, odd)) ** 2, np.add.outer(odd**2, odd**2), 1),
+    }
+    table("target", *(f"α = {alpha:g}" for alpha in alphas))
+    for name, (target, squares, eigenvalues, norm) in series.items():
+        entries = []
+        for alpha in alphas:
+            exact = norm - np.sum(squares / (1 + alpha * (np.pi**2 * eigenvalues) ** 2))
+            (level,) = on_square(32, {"tracking": "l2", "target": target, "alpha": alpha})
+            entries.append(f"{gap(level) / exact:.0e} ({gap(level) / (exact - level['lower']):.3g})")
+        row(name, *entries)
 
+
+def l2_iterations() -> None:
+    alphas = ALPHAS[1:]
     halves = {"regions": {"west": "x < 0.5", "east": "x > 0.5"}, "control": {"on": "west"}}
     kinds = {
         "control and observation on Ω": ("domain", {}),
@@ -84,4 +92,5 @@ if __name__ == "__main__":
     papers_example()
     rates()
     small_alpha()
-    l2_tracking()
+    l2_effectivity()
+    l2_iterations()

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from hpcocp.bounds.candidate import Candidate
 from hpcocp.bounds.cost import Verdict, judge
 from hpcocp.discretisation.level import Level
-from hpcocp.discretisation.lifting import Lifting, dirichlet_lifting, target_lifting
+from hpcocp.discretisation.lifting import Lifting, can_lift_by, dirichlet_lifting, target_lifting
 from hpcocp.fields.expression import Expr
 from hpcocp.mesh.mesh import CellData
-from hpcocp.problem.problem import EnergyTracking
+from hpcocp.problem.problem import EnergyTracking, L2Tracking
 from hpcocp.quadrature.interval import Interval
 from hpcocp.solvers.alternation import paper_candidate, reaction_diffusion_candidate
 from hpcocp.solvers.control_points import ControlPoints
@@ -57,6 +57,8 @@ def certify(control: Callable[[Level, CellData], Expr], level: Level, start: Cel
 def _liftings(level: Level, start: CellData) -> list[Lifting]:
     """Lifting by y^d wins when α is small enough for the state to follow it; the bounds decide."""
     tracking, alpha = level.problem.tracking, level.problem.control.smallest_alpha / level.support_constant**2
+    if isinstance(tracking, L2Tracking):
+        return _l2_liftings(level, tracking, start, alpha / level.friedrichs**2)
     if not isinstance(tracking, EnergyTracking) or tracking.target.is_constant or alpha > 0.5:
         plain = dirichlet_lifting(level)
         # A target that meets data beyond the space is the natural lifting of those data.
@@ -69,6 +71,17 @@ def _liftings(level: Level, start: CellData) -> list[Lifting]:
     if level.mesh.global_cells < COMPARE_BELOW and alpha > 1e-3:
         return [dirichlet_lifting(level), target_lifting(level, by_parts=True)]
     lifted = "adjoint" in start if start else alpha < 0.01
+    return [target_lifting(level, by_parts=True) if lifted else dirichlet_lifting(level)]
+
+
+def _l2_liftings(level: Level, tracking: L2Tracking, start: CellData, alpha: float) -> list[Lifting]:
+    """`alpha` is relative to the domain. Only a control on all of Ω can make the state follow its target."""
+    follows = alpha < 0.5 and level.support.simplices is level.geometry.cells and not tracking.target.is_constant
+    if not (follows and can_lift_by(level, tracking)):
+        return [dirichlet_lifting(level)]
+    if level.mesh.global_cells < COMPARE_BELOW and alpha > 1e-3 and not start:
+        return [dirichlet_lifting(level), target_lifting(level, by_parts=True)]
+    lifted = "misfit" in start if start else alpha < 0.01
     return [target_lifting(level, by_parts=True) if lifted else dirichlet_lifting(level)]
 
 

@@ -115,11 +115,11 @@ def _residual_terms(
     weight, count = local if split else np.full(len(simplices), c**2), 1 + len(squares)
 
     def tolerance(sizes: Floats) -> list[float]:
-        size = known + sizes[1 : 1 + count].sum()
+        size = known + float(sizes[1 : 1 + count].sum())
         if split:
-            wanted: list[float] = [math.sqrt(size) / c, *[size] * count]
+            wanted = [math.sqrt(size) / c, *[size] * count]
         else:  # the paper's bound exceeds the cost by about M c‖r‖, which is far less than M²
-            own = sizes[1] + 1e-12 * size
+            own = float(sizes[1]) + 1e-12 * size
             wanted = [np.inf, own, *[math.sqrt(own * size)] * len(squares)]
         return [ACCURACY * value for value in wanted] + [np.inf] * len(others)
 

@@ -12,7 +12,7 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.calculus import derivative
 from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, dot, polynomial, transform, where
 from hpcocp.problem.checks import has_true_trace, is_smooth, require_in_h1, rounding_mismatch
-from hpcocp.problem.problem import EnergyTracking, StateEquation
+from hpcocp.problem.problem import EnergyTracking, L2Tracking, StateEquation
 from hpcocp.quadrature.simplices import Simplices
 
 
@@ -32,19 +32,20 @@ def dirichlet_lifting(level: Level) -> Lifting:
     """The lifting that is zero if the space holds y_D, and otherwise lives next to Γ_D."""
     problem = level.problem
     function, values, mismatch = meet_dirichlet_data(problem.state, level.space)
-    mismatch += _target_mismatch(level)
+    if isinstance(problem.tracking, EnergyTracking):
+        mismatch += _required_mismatch(level, problem.tracking.target)
     return Lifting(function, values, mismatch, level.source, level.neumann, level.geometry.gradient(function))
 
 
 def target_lifting(level: Level, by_parts: bool) -> Lifting:
-    """ℓ = y^d, so that q_h is the adjoint and no interpolation error is divided by α.
+    """ℓ = y^d, so that q_h is small with α, and so are its errors. An L² target must pass `can_lift_by`.
 
     With `by_parts`, the flux also gets A∇y^d exactly, provided that this is known to be in H(div).
     """
-    assert isinstance(level.problem.tracking, EnergyTracking)
+    assert isinstance(level.problem.tracking, EnergyTracking | L2Tracking)
     target, geometry = level.problem.tracking.target, level.geometry
     slope, conductivity = geometry.gradient(target), level.problem.state.conductivity
-    mismatch = _target_mismatch(level)
+    mismatch = _required_mismatch(level, target)
     if by_parts and np.all(conductivity == conductivity[0]) and is_smooth(geometry.cells, target):
         flux = transform(geometry.conductivity, slope)
         source = sum((derivative(component, axis) for axis, component in enumerate(flux)), level.source)
@@ -52,13 +53,21 @@ def target_lifting(level: Level, by_parts: bool) -> Lifting:
     return Lifting(target, None, mismatch, level.source, level.neumann, slope)
 
 
-def _target_mismatch(level: Level) -> float:
-    tracking = level.problem.tracking
-    if not isinstance(tracking, EnergyTracking):
-        return 0.0
-    mismatch = rounding_mismatch(
-        level.geometry.dirichlet, tracking.target - level.problem.state.dirichlet.on(level.mesh)
+def can_lift_by(level: Level, tracking: L2Tracking) -> bool:
+    """Whether an L² target is known to be in H¹, and to equal y_D on Γ_D."""
+    return (
+        len(tracking.observed.labels) == level.mesh.regions.count  # elsewhere it may be undefined
+        and is_smooth(level.geometry.cells, tracking.target)
+        and _mismatch(level, tracking.target) is not None
     )
+
+
+def _mismatch(level: Level, target: Expr) -> float | None:
+    return rounding_mismatch(level.geometry.dirichlet, target - level.problem.state.dirichlet.on(level.mesh))
+
+
+def _required_mismatch(level: Level, target: Expr) -> float:
+    mismatch = _mismatch(level, target)
     if mismatch is None:
         raise InputError('cost.target: it differs from the Dirichlet data; track its gradient with tracking = "flux"')
     return mismatch

@@ -188,6 +188,7 @@ class L2System(System):
         super().__init__(points, lifting)
         level = self.level
         self.size *= 2
+        self._carried = ("misfit" if lifting.function is tracking.target else "state", "adjoint")
         self._observed = Simplices.of(level.mesh, level.watch, tracking.observed.mask(level.mesh))
         self._target = level.load(
             where(tracking.observed.indicator(level.mesh), lifting.function - tracking.target, 0), accuracy=1e-4
@@ -227,11 +228,9 @@ class L2System(System):
         return super().energy(self.state_part(x))
 
     def start(self, carried: CellData) -> Floats:
-        return (
-            np.concatenate([self._free(carried[name]) for name in ("state", "adjoint")])
-            if carried
-            else np.zeros(self.size)
-        )
+        if self._carried[0] not in carried:
+            return np.zeros(self.size)
+        return np.concatenate([self._free(carried[name]) for name in self._carried])
 
     def fields(self, x: Floats) -> Fields:
         level, space, observed = self.level, self.level.space, self._observed
@@ -240,7 +239,7 @@ class L2System(System):
         products = bernstein.mass(level.dimension, space.degree, level.moment_degree)
         moments[observed.cells] += observed.measures[:, None] * (state.data.coefficients[observed.cells] @ products)
         adjoint_flux = FluxData(adjoint, None, Load(moments, self._target.facets))
-        start = {"state": state.data.coefficients, "adjoint": adjoint.data.coefficients}
+        start = dict(zip(self._carried, (state.data.coefficients, adjoint.data.coefficients), strict=True))
         return Fields(state, adjoint, FluxData(state, self.lifting_moments), adjoint_flux, start)
 
 

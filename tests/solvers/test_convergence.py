@@ -86,3 +86,13 @@ def test_conductivities_a_million_apart(comm):
         cost = solve("layers", comm, **case, state__conductivity={"metal": metal, "default": 1}).optimal_cost
         assert (1 - 0.6**3) / 3 + 0.6**3 / 3 / metal in cost
         assert cost.width < 1e-8 * cost.upper
+
+
+@pytest.mark.parametrize("alpha", [1e-4, 1e-6, 1e-8])
+def test_l2_tracking_of_a_smooth_target_is_sharp_at_a_small_alpha(comm, alpha):
+    """The target's offset is the Dirichlet data, and leaves the mother problem as it is."""
+    changes = {"cost__target": "300 + sin(pi*x)*sin(pi*y) / (2*pi^2)", "state__dirichlet": {"all": 300}}
+    for overrides in ({}, changes):
+        cost = solve("l2-mother", comm, cost__alpha=alpha, **overrides).optimal_cost
+        assert alpha / (4 * (1 + 4 * math.pi**4 * alpha)) in cost
+        assert cost.width < 1e-4 * cost.upper
