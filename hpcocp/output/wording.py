@@ -18,7 +18,9 @@ _STATE_NORMS = {"energy": "in energy", "flux": "in energy", "l2": "in L² on the
 def rounded(value: float, digits: int, up: bool) -> str:
     """`digits` significant digits, rounded in one direction."""
     number = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR).create_decimal(Decimal(value))
-    return f"{number:f}" if not number or -4 <= number.adjusted() < digits else f"{number:e}"
+    if not number or -4 <= number.adjusted() < digits:
+        return f"{number:f}"
+    return f"{number:e}".partition("e")[0] + f"e{number.adjusted():+03}"
 
 
 def outwards(lower: float, upper: float) -> tuple[str, str]:
