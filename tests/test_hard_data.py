@@ -17,7 +17,7 @@ def solve(comm, mesh=None, **sections):
     return hpcocp.solve(hpcocp.build_problem({"mesh": mesh, **sections}, comm=comm))
 
 
-@pytest.mark.parametrize("seed", range(16, 56))
+@pytest.mark.parametrize("seed", [*range(16, 56), 76, 804])
 def test_manufactured_problems(seed):
     row = try_seed(seed, MPI.COMM_SELF)
     assert row.get("misses") == 0, row

@@ -7,12 +7,14 @@ import sys
 import time
 from typing import Any
 
+import benchmark
 import numpy as np
 from manufactured import manufacture
 from mpi4py import MPI
 
 import hpcocp
 
+TRACKINGS = ("energy", "flux", "l2")
 REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
 
 
@@ -39,6 +41,21 @@ def try_seed(seed: int, comm: MPI.Intracomm) -> dict[str, Any]:
     }
 
 
+def print_effectivity(rows: list[dict[str, Any]]) -> None:
+    """The median, the 90th percentile and the largest of gap / (J* − lower), where lower > 0."""
+    bands = {"1e-2 to 1e2": (1e-2, 1e2), "1e-5 to 1e-2": (1e-5, 1e-2), "1e-8 to 1e-5": (1e-8, 1e-5)}
+    benchmark.table("relative α", *TRACKINGS)
+    for name, (low, high) in bands.items():
+        entries = []
+        for tracking in TRACKINGS:
+            values = [row["effectivity"] for row in rows if row["tracking"] == tracking and low <= row["alpha"] < high]
+            quantiles = np.nanquantile([*values, np.nan], [0.5, 0.9, 1])
+            entries.append(
+                " / ".join(f"{q:.3g}" for q in quantiles) + f" ({np.isfinite(values).sum()} of {len(values)})"
+            )
+        benchmark.row(name, *entries)
+
+
 def main(count: int = 1000, first: int = 0) -> int:
     world = MPI.COMM_WORLD
     mine = [try_seed(seed, MPI.COMM_SELF) for seed in range(first + world.rank, first + count, world.size)]
@@ -51,13 +68,8 @@ def main(count: int = 1000, first: int = 0) -> int:
                 print(row)
         intervals, misses = (sum(row[key] for row in solved) for key in ("intervals", "misses"))
         print(f"{count} problems, {count - len(solved)} not solved; {intervals} intervals, {misses} miss J*")
-        print("gap / (J* − lower), where lower > 0:   problems  median    90%    most")
-        for tracking in ("energy", "flux", "l2"):
-            values = [row["effectivity"] for row in solved if row["tracking"] == tracking and row["effectivity"] > 0]
-            print(
-                f"{tracking:>36} {len(values):10} "
-                + " ".join(f"{q:7.3g}" for q in np.quantile(values or [np.nan], [0.5, 0.9, 1]))
-            )
+        print_effectivity(solved)
+        print(f"{sum(bool(row['warnings']) for row in solved)} runs gave a warning")
         print(f"allowance under a tenth of the gap in {np.mean([row['allowance'] < 0.1 for row in solved]):.1%}")
         print(
             "slowest:",

@@ -46,7 +46,8 @@ def judge(level: Level, candidate: Candidate, *, optimum: bool = True, split: bo
         value, value_allowance, bracket, local = _integrate(level, candidate, rest.density, excess, known)
 
     below_optimum = rest.below + rest.for_optimum(bracket) + bracket + slack if optimum else rest.below
-    gap = below_optimum + rest.above + 2 * value_allowance
+    # No cost is negative, so what would take the lower bound below zero is no part of the gap.
+    gap = np.minimum(below_optimum + value_allowance, max(value.upper, 0.0)) + rest.above + value_allowance
     safety = 1 + (64 + level.comm.size) * ROUNDOFF  # for the sums and products of positive numbers above
     control_cost = value + Interval(-safety * rest.below[SAFE], safety * rest.above[SAFE])
     optimal_cost = value + Interval(-safety * below_optimum[SAFE], safety * rest.above[SAFE])

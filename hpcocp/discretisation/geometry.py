@@ -14,6 +14,8 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Piecewise, StateEquation
 from hpcocp.quadrature.simplices import Simplices
 
+_STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
+
 
 def symmetric_pairs(dimension: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(dimension), 2))
@@ -87,7 +89,7 @@ class Geometry:
     def stretched(self) -> bool:
         """Whether many cells are far longer than wide in the metric A⁻¹. Collective when first used."""
         aspects_squared = self.diameters_squared * self.stiffness_weights.max(axis=1) / self.cells.measures
-        return total(self.mesh.comm, aspects_squared > 20**2) > 0.1 * self.mesh.global_cells
+        return total(self.mesh.comm, aspects_squared > _STRETCHED[self.dimension] ** 2) > 0.1 * self.mesh.global_cells
 
     @cached_property
     def normal(self) -> Vector:
