@@ -117,7 +117,7 @@ def ratios(bench: Benchmark, ngsolve: str) -> None:
     tenth, one, two, four = (
         bench.solve(r, "paper", f"mesh.cells={n}") for r, n in ((1, 158), (1, 500), (2, 500), (4, 500))
     )
-    row("time for ten times the unknowns", f"{one.summary['seconds']['total'] / tenth.summary['seconds']['total']:.1f}")
+    row("time for ten times the unknowns", f"{one.seconds / tenth.seconds:.1f}")
     speed_up = bench.poisson(1, 2, 500).seconds / bench.poisson(2, 2, 500).seconds
     row("speed-up on 2 ranks, over the Poisson solve's", f"{one.seconds / two.seconds / speed_up:.2f}")
     row("memory of the largest of 4 ranks, over one rank's", f"{four.megabytes / one.megabytes:.2f}")
@@ -126,17 +126,20 @@ def ratios(bench: Benchmark, ngsolve: str) -> None:
         f"{(one.megabytes - tenth.megabytes) * 2**20 / (one.summary['dofs'] - tenth.summary['dofs']):.0f}",
     )
 
-    for degree, tolerance in ((1, 2e-5), (2, 2e-9)):
+    for degree, tolerance in ((1, 5e-5), (2, 1e-8)):
         adaptive = bench.solve(1, "lshape", f"solver.degree={degree}", f"solver.tolerance={tolerance}")
         last = bench.solve(1, "lshape", f"solver.degree={degree}", f"mesh.file={bench.last_mesh()}")
         name = (
             f"`lshape`, degree {degree}, all {len(adaptive.summary['levels'])} levels over one solve on the last mesh"
         )
         name += f" ({last.summary['dofs']:,} unknowns)"
-        row(name, f"{adaptive.seconds / last.seconds:.1f}")
+        # A mesh from a file has no coarse mesh for the constants, which would flatter the ratio.
+        extra = last.summary["seconds"]["constants"]
+        row(name, f"{adaptive.seconds / (last.seconds - extra):.1f}")
+        row("the constants on that mesh, over the rest of that solve", f"{extra / (last.seconds - extra):.1f}")
 
     shifted, paper = (
-        bench.solve(1, "paper", "mesh.cells=8", "solver.tolerance=1e-4", f"solver.bound={b}")
+        bench.solve(1, "paper", "mesh.cells=8", "solver.tolerance=1e-4", f"solver.bound={b}", repeats=1)
         for b in ("shifted", "paper")
     )
     sizes = f"{paper.summary['dofs']:,} against {shifted.summary['dofs']:,} unknowns"

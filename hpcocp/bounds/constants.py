@@ -30,6 +30,8 @@ from hpcocp.quadrature.simplices import Simplices
 KAPPA = {2: 0.1893, 3: 0.3804}  # ‖z − Πz‖ ≤ κh‖∇(z − Πz)‖ for the Crouzeix-Raviart interpolant
 # The ratios of the ends that suffice, for c_Ω and c_Γ, and the size of a mesh that is not refined further.
 TIGHT, LOOSE = ((1.045, 1.2), 20_000), ((1.2, 1.6), 3000)
+# MUMPS: room for pivoting, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
+_MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ def _constant(geometry: Geometry, simplices: Simplices, correction: float) -> In
             assert tensors is not None
             matrices.append(facets.assembler.matrix(facets.assembler.entries([Term(weights, tensors @ change, cells)])))
             cleanup.callback(matrices[-1].destroy)
-        eigenvalue, mode = _lowest_eigenvalue(comm, *matrices)
+        eigenvalue, mode = _lowest_eigenvalue(_MUMPS[d], *matrices)
 
     # The mode, averaged at the vertices, is a conforming function. Stiff cells count most.
     weights = np.repeat(np.abs(geometry.stiffness_weights).sum(axis=1)[:, None], d + 1, axis=1)
@@ -117,9 +119,9 @@ def _constant(geometry: Geometry, simplices: Simplices, correction: float) -> In
     return Interval(lower, math.sqrt(1 / eigenvalue + correction) * (1 + rounding))
 
 
-def _lowest_eigenvalue(comm: object, stiffness: Matrix, mass: Matrix) -> tuple[float, Floats]:
+def _lowest_eigenvalue(mumps: dict[str, int], stiffness: Matrix, mass: Matrix) -> tuple[float, Floats]:
     """A number below the lowest eigenvalue, and an approximate mode."""
-    eps = SLEPc.EPS().create(comm)
+    eps = SLEPc.EPS().create(stiffness.comm)
     vector = stiffness.createVecRight()
     try:
         eps.setOptionsPrefix("constants_")
@@ -131,7 +133,7 @@ def _lowest_eigenvalue(comm: object, stiffness: Matrix, mass: Matrix) -> tuple[f
         vector.set(1)
         eps.setInitialSpace([vector])
         factor = {"st_ksp_type": "preonly", "st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
-        with default_options("constants_", factor | {"eps_ncv": 10, "st_mat_mumps_icntl_14": 100}):
+        with default_options("constants_", factor | {"eps_ncv": 8} | {f"st_{k}": v for k, v in mumps.items()}):
             eps.setFromOptions()
             eps.solve()
         if eps.getConverged() < 1:
@@ -147,12 +149,12 @@ def _lowest_eigenvalue(comm: object, stiffness: Matrix, mass: Matrix) -> tuple[f
 
     # A Ritz value lies above the eigenvalue. Inertia shows that the shift does not.
     for margin in (0.002, 0.02, 0.2, 0.8):
-        if ritz > 0 and _positive_definite(stiffness, mass, (1 - margin) * ritz):
+        if ritz > 0 and _positive_definite(mumps, stiffness, mass, (1 - margin) * ritz):
             return (1 - margin) * ritz, mode
     raise SolverError("the lowest eigenvalue of the domain could not be bounded from below")
 
 
-def _positive_definite(stiffness: Matrix, mass: Matrix, shift: float) -> bool:
+def _positive_definite(mumps: dict[str, int], stiffness: Matrix, mass: Matrix, shift: float) -> bool:
     shifted, pc = stiffness.copy(), PETSc.PC().create(stiffness.comm)
     try:
         shifted.axpy(-shift, mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -162,7 +164,7 @@ def _positive_definite(stiffness: Matrix, mass: Matrix, shift: float) -> bool:
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
         # ICNTL(13) keeps ScaLAPACK, which counts no pivots, away from the last block.
-        with default_options("inertia_", {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1, "mat_mumps_icntl_14": 100}):
+        with default_options("inertia_", mumps | {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):
             pc.setUp()
         return pc.getFailedReason() == 0 and pc.getFactorMatrix().getInertia()[:2] == (0, 0)
     except PETSc.Error as error:
