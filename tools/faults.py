@@ -65,19 +65,20 @@ def checked_levels(out: Path, before: list[dict[str, Any]]) -> list[dict[str, An
 
 
 def run_with_kills(kills: int, seed: int, scratch: Path) -> dict[str, int]:
-    """Runs are started anew until that many kills have hit; the last one is then left to finish."""
+    """A run is left to finish after three kills, so that they do not all fall on its last level."""
     chance, counts, ranks = random.Random(seed), {"kills": 0, "runs": 0, "intervals": 0}, 1
     began = time.perf_counter()
     start(scratch / "whole", 2).communicate()
     duration = time.perf_counter() - began
     while counts["kills"] < kills:
         out, levels, finished = scratch / str(counts["runs"]), [], False
+        enough = min(counts["kills"] + 3, kills)
         while not finished:
             ranks = chance.choice([n for n in (1, 2, 3) if n != ranks])
             job, killed = start(out, ranks), False
             moment, victim = chance.uniform(0.05, 0.8) * duration, chance.randrange(ranks)
             try:
-                output = job.communicate(timeout=moment if counts["kills"] < kills else 300)[0]
+                output = job.communicate(timeout=moment if counts["kills"] < enough else 300)[0]
             except subprocess.TimeoutExpired:
                 with contextlib.suppress(IndexError, ProcessLookupError):
                     os.kill(ranks_of(job.pid)[victim], signal.SIGKILL)

@@ -10,7 +10,7 @@ from hpcocp.solvers.interior import CentralPath
 from hpcocp.solvers.roots import step_length
 from hpcocp.solvers.systems import System
 
-MAX_STEPS = 100
+MAX_STEPS, MAX_STEPS_AFTER_PATH = 100, 30
 CRAWLING = 0.3  # a step this short hands over to the central path
 
 
@@ -34,7 +34,7 @@ class Newton:
         self._linearised = False
         self._path: CentralPath | None = None
         self.radius = system.level.support.radius
-        self.steps = 0
+        self.steps, self.gave_up = 0, False
 
     def close(self) -> None:
         self._jacobian.close()
@@ -48,7 +48,9 @@ class Newton:
         """The solution for the load vector `data`, and the relative error of the start."""
         system, watch = self._system, self._system.level.watch
         errors: list[float] = []
-        for _ in range(MAX_STEPS):
+        # Past the central path the start is nearly optimal, and steps that crawl on from it may leave it far behind.
+        settled, left = (now, MAX_STEPS_AFTER_PATH) if self._path else (None, MAX_STEPS)
+        while (left := left - 1) >= 0:
             watch.poll()
             if self._path and self._may_stay_interior:
                 return self._settled(self._path, data), 0.0
@@ -69,8 +71,10 @@ class Newton:
             self.steps += 1
             if self._points.boxed and not self._path and (length < CRAWLING or self.steps > 7) and error > 1e-6:
                 now = self._by_central_path(now, data)
+                settled, left = now, MAX_STEPS_AFTER_PATH
         else:
-            watch.warn(f"Newton's method did not converge in {MAX_STEPS} steps; the bounds hold, but are wider")
+            watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
+            now, self.gave_up = settled or now, True
         return now, errors[0]
 
     def _by_central_path(self, now: Iterate, data: Floats) -> Iterate:

@@ -126,11 +126,13 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: CellData) -> 
         # Where the control will follow the flux, the fixed rule is all there is to it.
         ruled = now.control * ~following.follows[:, None] if following.present else now.control
         data = exact_load(system, control) - points.load(ruled)
+        if newton.gave_up:
+            break
         if support.radius is not None and not now.interior:
             missed = support.norm_squared(control).upper - points.integral(ruled**2)
             newton.radius = np.sqrt(max(support.radius**2 - missed, 0.5 * support.radius**2))
             now = newton.at(now.x, now.adjoint)
         now, moved = newton.solve(now, level.load_vector(data), system.accuracy)
-        if moved <= level.resolution:
+        if moved <= level.resolution or newton.gave_up:
             break
     return now, data
