@@ -91,7 +91,9 @@ class Level(ExitStack):
 
     def matrix(self, space: Lagrange, reaction: Iterable[Term]) -> Matrix:
         """The stiffness matrix plus a reaction term. The caller destroys it."""
-        return space.assembler.matrix(space.assembler.entries(reaction) + space.stiffness_entries)
+        entries = space.assembler.entries(reaction)
+        entries += space.stiffness_entries
+        return space.assembler.matrix(entries)
 
     def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[Term]]) -> Multigrid:
         """A solver for the stiffness matrix plus a reaction term. The caller closes it."""
