@@ -5,6 +5,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 
+from hpcocp.cli.memory import reuse_freed_memory
 from hpcocp.cli.signals import StopRequest
 from hpcocp.errors import HpcocpError, InputError
 from hpcocp.startup import start_petsc
@@ -13,9 +14,10 @@ FAILED, BAD_INPUT = 1, 2
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    # Both must precede the slow imports: BLAS reads its variable once, and a signal may come early.
+    # These must precede the slow imports: libraries read their variables once, and a signal may come early.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop = StopRequest()
+    reuse_freed_memory()
     from mpi4py import MPI
 
     from hpcocp.cli.arguments import parse_arguments
