@@ -1,6 +1,5 @@
 """A test that takes `comm` is collective: it runs on 1, 2 and 3 ranks."""
 
-import os
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from mpi4py import MPI
 
+from hpcocp.parallel.abort import abort_all
 from hpcocp.startup import start_petsc
 
 start_petsc()
@@ -51,8 +51,7 @@ def pytest_runtest_makereport(item):
     report = yield
     if WORLD.size > 1 and not report.passed:
         item.config.pluginmanager.getplugin("capturemanager").suspend_global_capture(in_=True)
-        os.write(2, f"\nrank {WORLD.rank}: {item.nodeid} {report.outcome}\n{report.longreprtext}\n".encode())
-        WORLD.Abort(1)
+        abort_all(WORLD, 1, f"\nrank {WORLD.rank}: {item.nodeid} {report.outcome}\n{report.longreprtext}\n")
     return report
 
 

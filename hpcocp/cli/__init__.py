@@ -21,6 +21,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from mpi4py import MPI
 
     from hpcocp.cli.arguments import parse_arguments
+    from hpcocp.parallel.abort import abort_all
 
     comm = MPI.COMM_WORLD
     try:
@@ -39,16 +40,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"hpcocp: {error}", file=sys.stderr, flush=True)
         status = BAD_INPUT if isinstance(error, InputError) else FAILED
     except BaseException as error:
-        # Only this rank may know, and the others would wait for it for ever.
-        if isinstance(error, MemoryError):
-            print(
-                f"hpcocp: rank {comm.rank} ran out of memory; lower solver.max_dofs or use more nodes", file=sys.stderr
-            )
-        else:
-            traceback.print_exc()
-        sys.stderr.flush()
-        if comm.size > 1:
-            comm.Abort(FAILED)
+        out_of_memory = f"hpcocp: rank {comm.rank} ran out of memory; lower solver.max_dofs or use more nodes\n"
+        message = out_of_memory if isinstance(error, MemoryError) else traceback.format_exc()
+        if comm.size > 1:  # only this rank may know, and the others would wait for it for ever
+            abort_all(comm, FAILED, message)
+        sys.stderr.write(message)
         return FAILED
     comm.Barrier()  # a launcher may end all ranks once one has left
     return status
