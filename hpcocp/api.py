@@ -52,18 +52,22 @@ def build_problem(
         raise InputError("cell_tags and facet_tags need their mesh")
     if comm is None:
         # A mesh frees its own communicator, which a result may outlive.
-        same = mesh is None or MPI.Comm.Compare(mesh.comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
+        same = mesh is None or _same_ranks(mesh.comm, MPI.COMM_WORLD)
         comm = MPI.COMM_WORLD if same else MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm.Dup()
-    elif mesh is not None and MPI.Comm.Compare(mesh.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    elif mesh is not None and not _same_ranks(mesh.comm, comm):
         raise InputError("comm must have the same ranks as the mesh's communicator")
     raw = None if mesh is None else from_dolfinx(mesh, cell_tags, facet_tags)
     return build(comm, document.plain(case), "case", Path(), raw)
 
 
+def _same_ranks(first: Comm, second: Comm) -> bool:
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
 def _problem(problem: Problem | PathLike, comm: Comm | None) -> Problem:
     if not isinstance(problem, Problem):
         return load_problem(problem, comm=comm)
-    if comm is not None and MPI.Comm.Compare(problem.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+    if comm is not None and not _same_ranks(problem.comm, comm):
         raise InputError("the problem was built on another communicator")
     return problem
 

@@ -55,33 +55,27 @@ def certify(control: Callable[[Level, CellData], Expr], level: Level, start: Cel
 
 
 def _liftings(level: Level, start: CellData) -> list[Lifting]:
-    """Lifting by y^d wins when α is small enough for the state to follow it; the bounds decide."""
-    tracking, alpha = level.problem.tracking, level.problem.control.smallest_alpha / level.support_constant**2
+    """Lifting by y^d wins when α is small enough for the state to follow it. In doubt, the bounds decide."""
+    tracking, compare = level.problem.tracking, level.mesh.global_cells < COMPARE_BELOW
+    alpha = level.problem.control.smallest_alpha / level.support_constant**2  # relative to the domain
     if isinstance(tracking, L2Tracking):
-        return _l2_liftings(level, tracking, start, alpha / level.friedrichs**2)
-    if not isinstance(tracking, EnergyTracking) or tracking.target.is_constant or alpha > 0.5:
+        alpha /= level.friedrichs**2
+        # Only a control on all of Ω can make the state follow this target.
+        follows = level.support.simplices is level.geometry.cells and not tracking.target.is_constant
+        follows = follows and alpha <= 0.5 and can_lift_by(level, tracking)
+        compare, was_lifted = compare and not start, "misfit" in start
+    else:
+        follows = isinstance(tracking, EnergyTracking) and not tracking.target.is_constant and alpha <= 0.5
+        was_lifted = "adjoint" in start
+
+    if not follows:
         plain = dirichlet_lifting(level)
         # A target that meets data beyond the space is the natural lifting of those data.
         curved = isinstance(tracking, EnergyTracking) and not plain.function.is_constant
-        return (
-            [plain, target_lifting(level, by_parts=True)]
-            if curved and level.mesh.global_cells < COMPARE_BELOW
-            else [plain]
-        )
-    if level.mesh.global_cells < COMPARE_BELOW and alpha > 1e-3:
+        return [plain, target_lifting(level, by_parts=True)] if curved and compare else [plain]
+    if compare and alpha > 1e-3:
         return [dirichlet_lifting(level), target_lifting(level, by_parts=True)]
-    lifted = "adjoint" in start if start else alpha < 0.01
-    return [target_lifting(level, by_parts=True) if lifted else dirichlet_lifting(level)]
-
-
-def _l2_liftings(level: Level, tracking: L2Tracking, start: CellData, alpha: float) -> list[Lifting]:
-    """`alpha` is relative to the domain. Only a control on all of Ω can make the state follow its target."""
-    follows = alpha < 0.5 and level.support.simplices is level.geometry.cells and not tracking.target.is_constant
-    if not (follows and can_lift_by(level, tracking)):
-        return [dirichlet_lifting(level)]
-    if level.mesh.global_cells < COMPARE_BELOW and alpha > 1e-3 and not start:
-        return [dirichlet_lifting(level), target_lifting(level, by_parts=True)]
-    lifted = "misfit" in start if start else alpha < 0.01
+    lifted = was_lifted if start else alpha < 0.01
     return [target_lifting(level, by_parts=True) if lifted else dirichlet_lifting(level)]
 
 

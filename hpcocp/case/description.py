@@ -8,7 +8,7 @@ from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.parallel.collective import reduced
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.problem import EnergyTracking, L2Tracking, Problem
+from hpcocp.problem.problem import FluxTracking, L2Tracking, Problem
 from hpcocp.quadrature.simplices import Simplices
 
 
@@ -44,14 +44,8 @@ def describe_problem(problem: Problem) -> list[str]:
     lines.append(
         f"Control: {place}, {'within ' + ' and '.join(constraints) if constraints else 'without constraints'}."
     )
-    cost = (
-        "energy tracking"
-        if isinstance(tracking, EnergyTracking)
-        else "L² tracking"
-        if isinstance(tracking, L2Tracking)
-        else "flux tracking"
-    )
-    if cost == "flux tracking" and not isinstance(problem.case["cost"]["target"], list):
+    cost = f"{'L²' if isinstance(tracking, L2Tracking) else tracking.name} tracking"
+    if isinstance(tracking, FluxTracking) and not isinstance(problem.case["cost"]["target"], list):
         cost = "energy tracking, solved as flux tracking because the target misses the Dirichlet data"
     lines.append(
         f"Cost: {cost}, with α = {', '.join(f'{a:g}' for a in sorted({a.value for a in control.alpha.values}))}."

@@ -19,7 +19,7 @@ from hpcocp.mesh.mesh import CellData
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.checks import largest_excess, require_square_integrable
 from hpcocp.problem.problem import Problem
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import norm_squared
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.roots import multiplier_for
@@ -94,11 +94,10 @@ def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenCont
     if control.radius is None:
         return given
 
-    def norm_squared(shrinkage: float) -> Interval:
-        (integral,) = integrate(support, [clip(value / (1 + shrinkage), lower, upper) ** 2], relative(1e-13), 4)
-        return Interval.of_sum(mesh.comm, integral.values, integral.allowance)
+    def square(shrinkage: float) -> Interval:
+        return norm_squared(support, clip(value / (1 + shrinkage), lower, upper), 1e-13, 4)
 
-    norm = norm_squared(0.0).sqrt()
+    norm = square(0.0).sqrt()
     if not project and norm.lower > control.radius * (1 + 256 * ROUNDOFF):
         raise InputError(
             f"it is not admissible: its norm {norm.lower:.9g} exceeds control.radius "
@@ -109,4 +108,4 @@ def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenCont
             f"its norm lies in [{norm.lower:.12g}, {norm.upper:.12g}], which may be outside the ball; {_REMEDY}"
         )
     limit = Interval.outwards(control.radius**2, control.radius**2).lower
-    return replace(given, shrinkage=multiplier_for(lambda s: norm_squared(s).upper, limit, 0.0, 1.0, 1e-13))
+    return replace(given, shrinkage=multiplier_for(lambda s: square(s).upper, limit, 0.0, 1.0, 1e-13))

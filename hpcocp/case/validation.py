@@ -31,8 +31,7 @@ from hpcocp.problem.problem import (
     StateEquation,
     Tracking,
 )
-from hpcocp.quadrature.integrator import integrate, relative
-from hpcocp.quadrature.interval import Interval
+from hpcocp.quadrature.integrator import norm_squared
 from hpcocp.quadrature.simplices import Simplices
 
 
@@ -124,8 +123,7 @@ def _check_control(reader: Reader, mesh: Mesh, watch: Watch, control: Control, s
             f"it exceeds control.upper by {excess[0]:.3g} near {excess[1]}, so no control is admissible",
         )
     elif control.radius is not None:
-        (least,) = integrate(support, [clip(ZERO, lower, upper) ** 2], relative(1e-10), 2)
-        norm = Interval.of_sum(mesh.comm, least.values, least.allowance).sqrt().upper
+        norm = norm_squared(support, clip(ZERO, lower, upper), 1e-10, 2).sqrt().upper
         if norm >= control.radius:
             reader.note(
                 "control.radius",

@@ -3,7 +3,7 @@
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ZERO, Expr, clip, where
 from hpcocp.problem.problem import Control
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import norm_squared
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
@@ -39,5 +39,4 @@ class Support:
 
     def norm_squared(self, control: Expr, accuracy: float | None = None) -> Interval:
         """Collective."""
-        (integral,) = integrate(self.simplices, [control**2], relative(accuracy or self.norm_accuracy), self._degree)
-        return Interval.of_sum(self.simplices.comm, integral.values, integral.allowance)
+        return norm_squared(self.simplices, control, accuracy or self.norm_accuracy, self._degree)

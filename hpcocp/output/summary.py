@@ -10,13 +10,12 @@ from hpcocp.adaptivity.loop import Stage
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
 from hpcocp.output.folder import SUMMARY
-from hpcocp.problem.problem import EnergyTracking, FluxTracking, L2Tracking, Problem
+from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 
 FORMAT = 1
 Summary = dict[str, Any]
 _STATUS = {"solved": "done", "tolerance": "done", "max_dofs": "limit", "rounding": "limit", "stopped": "interrupted"}
-TRACKING = {EnergyTracking: "energy", FluxTracking: "flux", L2Tracking: "l2"}
 
 
 def constants_summary(constants: Constants | None) -> Summary:
@@ -68,7 +67,7 @@ def summarise(
             summary["iterates"] = _iterates(stage)
     return summary | {
         "constants": constants_summary(constants)["constants"],
-        "tracking": TRACKING[type(problem.tracking)],
+        "tracking": problem.tracking.name,
         "dimension": problem.mesh.dimension,
         "degree": problem.settings.degree,
         "ranks": problem.comm.size,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -92,6 +92,7 @@ class Control:
 class EnergyTracking:
     """T(y) = |||y − y^d|||², where y^d equals y_D on Γ_D."""
 
+    name: ClassVar[str] = "energy"
     target: Expr
 
 
@@ -99,6 +100,7 @@ class EnergyTracking:
 class FluxTracking:
     """T(y) = ‖∇y − σ^d‖²_A"""
 
+    name: ClassVar[str] = "flux"
     target: Vector
 
 
@@ -106,6 +108,7 @@ class FluxTracking:
 class L2Tracking:
     """T(y) = ‖y − y^d‖² on the observed cells."""
 
+    name: ClassVar[str] = "l2"
     target: Expr
     observed: Subset
 

@@ -18,6 +18,7 @@ from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
+from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.rules import rule_pairs
 from hpcocp.quadrature.simplices import Simplices
 
@@ -125,6 +126,12 @@ def integrate(
         Integral(record[:, :_ERROR], record[:, _ERROR], record[:, _ROUNDING], bool(converged), singular)
         for record, converged in zip(records.transpose(1, 0, 2), met, strict=True)
     ]
+
+
+def norm_squared(simplices: Simplices, function: Expr, accuracy: float, degree: int) -> Interval:
+    """Encloses ‖function‖² over all ranks' simplices, aiming at a relative `accuracy`. Collective."""
+    (integral,) = integrate(simplices, [function**2], relative(accuracy), degree)
+    return Interval.of_sum(simplices.comm, integral.values, integral.allowance)
 
 
 def _offenders(comm: Comm, shares: Floats) -> Mask:

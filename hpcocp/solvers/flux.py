@@ -82,7 +82,7 @@ class FluxSolver:
             matrix = traces.assembler.matrix(traces.assembler.entries([Term(flat)]))
             coarse = None if geometry.stretched else self._on_linear_elements(flat)
             del condensed, flat, traces.assembler
-            self._prolongation = traces.prolongation(level.linear, element.from_linear)
+            self._prolongation = None if coarse is None else traces.prolongation(level.linear, element.from_linear)
             self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖.
             self._imbalance_weights = traces.assemble(
@@ -95,7 +95,8 @@ class FluxSolver:
 
     def close(self) -> None:
         self._solver.close()
-        self._prolongation.destroy()
+        if self._prolongation is not None:
+            self._prolongation.destroy()
 
     def solve(self, load: Load, potential: Expr, extra: Floats | None = None, accuracy: float = 5e-3) -> Flux:
         """`load` holds r₀ and s₀. G is the gradient of the polynomial `potential`, plus a field with moments `extra`.
