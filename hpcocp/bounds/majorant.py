@@ -30,14 +30,24 @@ class Residual:
     neumann: Expr
     gradient: Vector
 
+    def by_parts(self, level: Level, flux: Flux) -> tuple[Vector, Expr, Expr]:
+        """τ − F, r and s in ρ(z) = (τ − F, ∇z) + (r, z) + (s, z)_ΓN, where F = A gradient. Collective."""
+        geometry = level.geometry
+        s = self.neumann - dot(flux.field, geometry.normal) if geometry.neumann.global_count else self.neumann
+        return minus(flux.field, transform(geometry.conductivity, self.gradient)), self.source + flux.divergence, s
+
 
 @dataclass(frozen=True, eq=False)
-class Majorant:
-    """sup |ρ(z)| / |||z||| over V₀ is at most value[SAFE]."""
-
+class NormSum:
     value: Floats  # [stage]
     shares: Floats  # [cell]; they sum to 1
-    parts: Floats  # ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖, whose sum is the paper's majorant
+    parts: Floats  # the norms
+
+
+@dataclass(frozen=True, eq=False)
+class Majorant(NormSum):
+    """sup |ρ(z)| / |||z||| over V₀ is at most value[SAFE]. The parts are the paper's: ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖."""
+
     imbalance: Floats  # [cell]: c_Ω²‖r‖² + c_Γ²‖s‖²
 
 
@@ -51,11 +61,28 @@ def majorant(level: Level, residual: Residual, flux: Flux, split: bool = True) -
 
     Guaranteed if `flux` is in H(div), and the level's constants are at least c_Ω and c_Γ. Collective.
     """
+    whole, parted = squared_terms(level, residual, flux, split)
+    sums = [sum_of_norms(level, terms) for terms in ([whole, parted] if split else [whole])]
+    best = min(sums, key=lambda found: found.value[SAFE])
+    return Majorant(best.value, best.shares, sums[0].parts, whole[1][SAFE] + whole[2][SAFE])
+
+
+def sum_of_norms(level: Level, terms: Sequence[Floats]) -> NormSum:
+    """Each term holds the squares [stage, cell] of one norm. Collective."""
+    norms = np.sqrt(reduced(level.comm, [squares.sum(axis=1) for squares in terms]))  # [term, stage]
+    value, shares = norms.sum(axis=0), np.zeros(level.mesh.local_cells)
+    for squares, norm in zip(terms, norms[:, SAFE], strict=True):
+        shares += squares[SAFE] / (norm * value[SAFE]) if norm > 0 else 0
+    # Rounding in A⁻¹, and in sums and roots of positive numbers.
+    value[ROUNDED:] *= 1 + ROUNDOFF * (8 * level.geometry.anisotropy + 64 + level.comm.size)
+    return NormSum(value, shares, norms[:, SAFE])
+
+
+def squared_terms(level: Level, residual: Residual, flux: Flux, split: bool) -> tuple[list[Floats], list[Floats]]:
+    """The squares [stage, cell] of ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖; and those of η_K, c_Ω‖r̄‖ and c_Γ‖s̄‖. Collective."""
     geometry, comm, d = level.geometry, level.comm, level.dimension
     cells, facets = geometry.cells, geometry.neumann
-    r = residual.source + flux.divergence
-    s = residual.neumann - dot(flux.field, geometry.normal) if facets.global_count else residual.neumann
-    difference = minus(flux.field, transform(geometry.conductivity, residual.gradient))
+    difference, r, s = residual.by_parts(level, flux)
     misfit_density = dot(difference, transform(geometry.resistivity, difference))
 
     # The squares of the constants in ‖z − z̄‖ ≤ C |||z|||_K, on a cell and on one of its facets.
@@ -75,17 +102,7 @@ def majorant(level: Level, residual: Residual, flux: Flux, split: bool = True) -
         return np.array([facets.per_cell(stage, len(cells)) for stage in values]) if len(facets) else np.zeros((3, 1))
 
     local = (np.sqrt(misfit) + np.sqrt(r_terms.oscillation) + on_cells(np.sqrt(s_terms.oscillation))) ** 2
-    whole = [misfit, r_terms.whole, on_cells(s_terms.whole)]
-    forms = [whole, [local, r_terms.mean, on_cells(s_terms.mean)]] if split else [whole]
-    norms = np.sqrt(reduced(comm, [[squares.sum(axis=1) for squares in form] for form in forms]))  # [form, term, stage]
-    best = int(np.argmin(norms[..., SAFE].sum(axis=1)))
-    value = norms[best].sum(axis=0)
-    shares = np.zeros(len(cells))
-    for squares, norm in zip(forms[best], norms[best, :, SAFE], strict=True):
-        shares += squares[SAFE] / (norm * value[SAFE]) if norm > 0 else 0
-    # Rounding in A⁻¹, and in sums and roots of positive numbers.
-    value[ROUNDED:] *= 1 + ROUNDOFF * (8 * geometry.anisotropy + 64 + comm.size)
-    return Majorant(value, shares, norms[0, :, SAFE], whole[1][SAFE] + whole[2][SAFE])
+    return [misfit, r_terms.whole, on_cells(s_terms.whole)], [local, r_terms.mean, on_cells(s_terms.mean)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,8 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.candidate import Candidate
-from hpcocp.bounds.majorant import SAFE, Majorant, Residual, majorant
+from hpcocp.bounds.duality import error_by_duality, is_regular
+from hpcocp.bounds.majorant import SAFE, Majorant, NormSum, Residual, majorant
 from hpcocp.discretisation.level import Level
 from hpcocp.fields.expression import ZERO, Expr, Vector, dot, minus, plus, transform, where
 from hpcocp.problem.problem import EnergyTracking, FluxTracking, L2Tracking
@@ -78,15 +79,19 @@ def _flux(tracking: FluxTracking, level: Level, candidate: Candidate, split: boo
 
 @remainder.register
 def _l2(tracking: L2Tracking, level: Level, candidate: Candidate, split: bool) -> Remainder:
-    """|ρ*(e)| ≤ M_p M_y and ‖e‖ ≤ c_Ω M_y."""
+    """|ρ*(e)| ≤ M_p M_y and ‖e‖ ≤ E, which is c_Ω M_y or better."""
     assert candidate.adjoint_flux is not None
     misfit = where(tracking.observed.indicator(level.mesh), candidate.state - tracking.target, 0)
-    state = majorant(level, candidate.state_residual(level, candidate.control), candidate.flux, split)
+    residual = candidate.state_residual(level, candidate.control)
+    state = majorant(level, residual, candidate.flux, split)
     adjoint = majorant(
         level, Residual(misfit, ZERO, level.geometry.gradient(candidate.adjoint)), candidate.adjoint_flux
     )
     m_y, m_p = state.value, adjoint.value
-    cross, error_squared = 2 * m_p * m_y, (level.friedrichs * m_y) ** 2
+    cross, error = 2 * m_p * m_y, NormSum(level.friedrichs * m_y, state.shares, state.parts)
+    if split and error.value[SAFE] ** 2 > 0.5 * cross[SAFE] and is_regular(level):  # else it is not worth its time
+        error = min(error, error_by_duality(level, residual, candidate.flux), key=lambda bound: bound.value[SAFE])
+    error_squared = error.value**2
 
     # Moving the control by d changes the state by at most c‖d‖ in energy, and costs (α + μ)‖d‖².
     control = level.problem.control
@@ -99,10 +104,10 @@ def _l2(tracking: L2Tracking, level: Level, candidate: Candidate, split: bool) -
     def for_optimum(distance_squared: Floats) -> Floats:
         return stability * m_p**2 + 2 * m_p * c * np.sqrt(distance_squared / convexity)
 
-    shares = _blend((cross + error_squared, state), (cross + stability * m_p**2, adjoint))
+    shares = _blend((cross, state), (error_squared, error), (cross + stability * m_p**2, adjoint))
     return Remainder(misfit**2, cross, cross + error_squared, shares, state, for_optimum)
 
 
-def _blend(*parts: tuple[Floats, Majorant]) -> Floats:
+def _blend(*parts: tuple[Floats, NormSum]) -> Floats:
     whole = sum(size[SAFE] for size, _ in parts)
     return np.sum([size[SAFE] / (whole or 1) * part.shares for size, part in parts], axis=0)

@@ -25,6 +25,7 @@ class Flux:
 
     field: Vector
     divergence: Expr
+    error_means: Floats | None = None  # [free facet]: its solver's estimate of the potential's error
 
 
 @cache
@@ -63,6 +64,15 @@ class Traces(Unknowns):
         self.per_facet = len(indices)
         shape = (len(dofs), (dimension + 1) * len(indices))
         super().__init__(mesh.comm, index_map, len(indices), dofs.reshape(shape), fixed.reshape(shape))
+        self._dimension = dimension
+
+    def bubbles(self, means: Floats) -> Expr:
+        """A function in V₀ that has these means on the free facets, and vanishes at their rims. Collective."""
+        d = self._dimension
+        values = self.gather(np.repeat(means, self.per_facet))[:, :: self.per_facet]
+        coefficients = np.zeros((len(values), len(bernstein.lattice(d, d))))
+        coefficients[:, bernstein.positions(d, d, 1 - np.eye(d + 1, dtype=int))] = values
+        return polynomial(coefficients * len(bernstein.lattice(d - 1, d)), d)
 
 
 class RaviartThomas:

@@ -9,7 +9,7 @@ weakly. Each cell eliminates τ and u. Since u and λ approximate the state's er
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -114,7 +114,8 @@ class FluxSolver:
             outflow[self._on_neumann] -= level.lowered(load.facets, space.degree - 1, True) @ element.orthonormal
             multiplier = self._solve_facets(-space.traces.assemble(outflow), scale, accuracy)
             data[:, :size] += space.traces.gather(multiplier) @ element.coupling
-            return space.function(self._solve_cells(data)[:, : len(space.basis)])
+            flux, per_facet = space.function(self._solve_cells(data)[:, : len(space.basis)]), space.traces.per_facet
+            return replace(flux, error_means=multiplier.reshape(-1, per_facet).sum(axis=1) / math.sqrt(per_facet))
 
     def _tested(self, potential: Expr, extra: Floats | None) -> Floats:
         """(G, ξ) for the basis functions ξ."""
