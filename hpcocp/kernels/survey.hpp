@@ -165,7 +165,9 @@ class Survey {
     if (s.lower > s.noise) return {1, 1};
     if (s.upper < -s.noise) return {0, 0};
     const bool touches = s.upper <= s.noise || s.lower >= -s.noise;
-    if (touches && (!jumps_[i] || affine_[tape_.code[i].a] || s.width() <= 4 * s.noise))
+    // An affine function that touches zero is off it almost everywhere, unless it vanishes on one facet of several.
+    const bool thin = affine_[tape_.code[i].a] && (count_ == 1 || tape_.dimension == tape_.axes);
+    if (touches && (!jumps_[i] || thin || s.width() <= 4 * s.noise))
       return touching(i, s.upper > s.noise, s.noise, s.width());
     if (count_ > 1 || !s.bounded() || s.rough == infinity || std::popcount(s.cuts) > 3) return unseen(i, s);
     return examine(i, s);

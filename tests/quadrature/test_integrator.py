@@ -112,3 +112,18 @@ def test_an_accuracy_out_of_reach_is_reported_and_covered(comm, text, dimension,
 def test_integrals_that_do_not_exist_are_refused(comm, text, cause):
     with pytest.raises(InputError, match=cause):
         enclose(text, comm, strict=True)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize(
+    ("text", "sides"), [("y < 1", -1), ("x > 0", -1), ("x != 0", -1), ("y >= 1", 1), ("x <= 0", 1), ("2*y == 2", 1)]
+)
+def test_a_condition_that_switches_exactly_on_a_wall(comm, dimension, text, sides):
+    """It holds on that wall alone, or on all the others, whichever facets are surveyed together."""
+    mesh = Shape("rectangle" if dimension == 2 else "box", [5] * dimension, [1] * dimension).mesh(comm)
+    facets = Simplices.of(mesh, Watch(comm), mesh.boundaries.labels >= 0)
+    many = facets.subset(np.tile(np.arange(len(facets)), 120 if dimension == 2 else 1))  # for the cheap rules
+    (found,) = integrate(many, [parse(text, dimension)], relative(0.1), 1)
+    share = Interval.of_sum(comm, found.values, found.allowance)
+    assert sides % (2 * dimension) * many.global_count / facets.global_count in share
+    assert share.width < 1e-9
