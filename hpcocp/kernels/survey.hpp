@@ -201,7 +201,7 @@ class Survey {
     const double noise = interpolation_.amplification * s.noise, hidden = interpolation_.amplification * s.rough;
     const size_t known = interfaces.size();
     Enclosure range{infinity, -infinity, 0, 0, s.cuts};
-    bool finite = true, transversal = true;
+    bool finite = true, transversal = true, off_on_a_branch = false;
     for (unsigned signs = s.cuts;; signs = (signs - 1) & s.cuts) {
       for (size_t k = 0; k < cut_steps_.size(); ++k)
         if (s.cuts >> k & 1) decisions[cut_steps_[k]] = signs >> k & 1;
@@ -214,6 +214,7 @@ class Survey {
       }
       if (low < -noise && high > noise) interfaces.push_back(found);
       if (jumps_[i] && low <= noise && high >= -noise && high - low > 4 * noise) transversal = transversal && found.fine.transversal();
+      off_on_a_branch = off_on_a_branch || high <= noise;
       range.lower = std::min(range.lower, low), range.upper = std::max(range.upper, high);
       if (signs == 0) break;
     }
@@ -227,7 +228,8 @@ class Survey {
     if (range.upper < -noise) return {0, 0};
     // Where a switching function is flat, rounding can move its zero set much further.
     const double vague = transversal ? 0 : std::min(1.0, std::pow(noise / range.width(), 1.0 / interpolation_.space->degree));
-    if (range.upper <= noise || range.lower >= -noise) {
+    // A function that is never negative may still be zero on a whole branch, as where(c, 1, 0) is.
+    if (range.upper <= noise || (range.lower >= -noise && !(jumps_[i] && off_on_a_branch))) {
       Enclosure decided = touching(i, range.upper > noise, noise, range.width());
       decided.rough = vague;
       return decided;

@@ -3,9 +3,10 @@ from math import pi
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
+from scipy.stats import qmc
 
 from hpcocp import InputError, Interval
 from hpcocp.fields import bernstein
@@ -127,3 +128,48 @@ def test_a_condition_that_switches_exactly_on_a_wall(comm, dimension, text, side
     share = Interval.of_sum(comm, found.values, found.allowance)
     assert sides % (2 * dimension) * many.global_count / facets.global_count in share
     assert share.width < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("text", "exact"),
+    [
+        ("where(x > 0.55, 1 + y, 0) > 0", 0.45),
+        ("(x > 0.55) == 1", 0.45),
+        ("sign(where(x > 0.55, 1 + y, 0))", 0.45),
+        ("sign(x - 0.55) != 1", 0.55),
+        ("(x > 0.55) + (y > 0.55) >= 1", 1 - 0.55**2),
+        ("(x < 0.3) != (y < 0.3)", 0.42),
+        ("clip(x, 0.2, 0.7) >= 0.7", 0.3),
+    ],
+)
+def test_a_comparison_with_a_value_that_a_whole_branch_takes(comm, text, exact):
+    interval, _ = enclose(text, comm)
+    assert exact in interval
+    assert interval.width < 1e-9
+
+
+# Few distinct numbers, so that switches coincide with each other, with walls and with branches.
+levels = st.sampled_from(["0", "1", "0.5", "0.55"])
+relations = st.sampled_from(["<", ">", "<=", ">=", "==", "!="])
+piecewise = st.recursive(
+    st.sampled_from(["x", "y", "x - 0.55", "y - 0.5", "(x - 0.5)^2 + (y - 0.4)^2 - 0.1"]).map("({})".format),
+    lambda inner: st.one_of(
+        st.builds("({} {} {})".format, inner, relations, levels),
+        st.builds("where({} {} {}, {}, {})".format, inner, relations, levels, inner, levels),
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner),
+        st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), inner, levels),
+        st.builds("{}({})".format, st.sampled_from(["abs", "sign"]), inner),
+    ),
+    max_leaves=5,
+)
+
+
+@settings(max_examples=300)
+@given(piecewise, relations, levels, st.integers(1, 4))
+def test_nested_conditions_agree_with_dense_sampling(value, relation, level, cells):
+    condition = parse(f"{value} {relation} {level}", 2)
+    square = Simplices.of(Shape("rectangle", [cells] * 2, [1, 1]).mesh(MPI.COMM_SELF), Watch(MPI.COMM_SELF))
+    points = np.diff(np.sort(qmc.Sobol(2, seed=1).random(2**13), axis=1), prepend=0, append=1)
+    sampled = square.measures @ square.sample([condition], points)[0].mean(axis=1)
+    (found,) = integrate(square, [condition], relative(1e-4), 2, effort=0.02)
+    assert abs(found.values.sum() - sampled) < found.allowance.sum() + 3e-3  # the sampling's own error
