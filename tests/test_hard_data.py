@@ -67,6 +67,20 @@ def test_an_l2_target_that_jumps_on_a_part(comm):
     assert_encloses(result.summary, 2 * 0.45**2)
 
 
+@pytest.mark.parametrize(
+    ("target", "square"),
+    [
+        ("where(x > 0.3, sqrt(x - 0.3), 0)", 0.7**2 / 2),
+        ("where((x - 0.5)^2 + (y - 0.5)^2 < 0.1, sqrt(0.1 - (x - 0.5)^2 - (y - 0.5)^2), 0)", pi * 0.1**2 / 2),
+        ("1/(0.001 + abs(x - 0.3))", 2 / 0.001 - 1 / 0.301 - 1 / 0.701),
+    ],
+)
+def test_roots_and_quotients_that_are_guarded(comm, target, square):
+    result = solve(comm, control=PINNED, cost={"tracking": "l2", "target": target, "alpha": 1})
+    assert_encloses(result.summary, square)
+    assert result.optimal_cost.width < 0.01 * square
+
+
 @pytest.mark.parametrize("size", [[1e-3, 1e-3], [1e2, 1e2], [200, 1]])
 def test_si_units_and_extreme_sizes(comm, size):
     eigenvalue = 40 * pi**2 * (size[0] ** -2 + size[1] ** -2)

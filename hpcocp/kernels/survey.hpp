@@ -67,8 +67,9 @@ class Survey {
         case Op::Step: e = step(i); break;
         case Op::Select: case Op::Max: case Op::Min:
           e = choose(in.op, enclosures[in.c], enclosures[in.a], enclosures[in.b], overlap_[in.c], slack_[in.c]);
+          if (is_absolute_value(in)) e.lower = std::max(e.lower, 0.0), e.upper = std::max(e.upper, 0.0);
           break;
-        default: e = strict_ && may_be_undefined(in, enclosures[in.a]) ? unbounded : function_of(in, enclosures[in.a]);
+        default: e = strict_ ? strictly(in) : function_of(in, enclosures[in.a]);
       }
       if (is_condition_[i]) decisions[i] = e.width() == 0 ? e.lower != 0 : open;
     }
@@ -104,6 +105,18 @@ class Survey {
     if (in.op == Op::Add || in.op == Op::Subtract) return affine_[in.a] && affine_[in.b];
     if (in.op == Op::Multiply) return (constant(in.a) && affine_[in.b]) || (affine_[in.a] && constant(in.b));
     return in.op == Op::Constant || in.op == Op::Coordinate;
+  }
+
+  // A piece that ends a rounding error short of a singular plane counts as touching it.
+  Enclosure strictly(const Instruction& in) const {
+    Enclosure a = enclosures[in.a];
+    if (affine_[in.a] && a.smallest() <= a.noise) a.lower = std::min(a.lower, 0.0), a.upper = std::max(a.upper, 0.0);
+    return may_be_undefined(in, a) ? unbounded : function_of(in, a);
+  }
+
+  INLINED bool is_absolute_value(const Instruction& in) const {
+    const Instruction& other = tape_.code[in.b];
+    return in.op == Op::Max && other.op == Op::Subtract && other.b == in.a && tape_.code[other.a].op == Op::Constant && tape_.code[other.a].value == 0;
   }
 
   INLINED Enclosure coordinate(int axis) const {
@@ -168,7 +181,7 @@ class Survey {
     // An affine function that touches zero is off it almost everywhere, unless it vanishes on one facet of several.
     const bool thin = affine_[tape_.code[i].a] && (count_ == 1 || tape_.dimension == tape_.axes);
     if (touches && (!jumps_[i] || thin || s.width() <= 4 * s.noise))
-      return touching(i, s.upper > s.noise, s.noise, s.width());
+      return touching(i, jumps_[i] ? s.upper > s.noise : s.lower + s.upper > 0, s.noise, s.width());  // abs stays positive
     if (count_ > 1 || !s.bounded() || s.rough == infinity || std::popcount(s.cuts) > 3) return unseen(i, s);
     return examine(i, s);
   }

@@ -1,5 +1,7 @@
 """Tests of the hypotheses that the bounds make about data. Everything here is collective."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcocp.arrays import ROUNDOFF, Floats
@@ -38,12 +40,27 @@ def require_square_integrable(simplices: Simplices, *components: Expr) -> Singul
     (integral,) = integrate(simplices, [dot(components, components)], relative(0.1), 2, strict=True)
     if integral.singularity == Singularity.EXTENDED:
         # Subdivision cannot get close to a whole curve, so a smooth term could mask a small divergent one.
-        terms = [node**2 for node in ordered(components) if node.arguments and node.op < Op.STEP]
+        used = _where_used(components)
+        terms = [where(used[node], node**2, 0) for node in used if node.arguments and node.op < Op.STEP]
         try:
             integrate(simplices, terms, relative(np.inf), 2, strict=True)
         except InputError as error:
             raise InputError(f"it is singular along a curve or surface, and for one of its terms {error}") from None
     return integral.singularity
+
+
+def _where_used(roots: Sequence[Expr]) -> dict[Expr, Expr]:
+    """For each subexpression, the condition under which the `where` above it choose it."""
+    used = dict.fromkeys(roots, ONE)
+    for node in reversed(ordered(roots)):
+        here = [used[node]] * len(node.arguments)
+        if node.op == Op.SELECT:
+            choice = node.arguments[2]
+            here[:2] = where(used[node], choice, 0), where(used[node], where(choice, 0, 1), 0)
+        for argument, condition in zip(node.arguments, here, strict=True):
+            other = used.get(argument, condition)
+            used[argument] = condition if condition is other else where(other, 1, condition)
+    return used
 
 
 def is_smooth(cells: Simplices, expression: Expr) -> bool:
@@ -82,25 +99,36 @@ def require_in_h1(cells: Simplices, expression: Expr) -> None:
 
 
 def _require_no_jump(cells: Simplices, expression: Expr, step: Expr, floor: float) -> None:
-    """In a thin band beside a switch, the two branches must differ in proportion to the band's width."""
+    """A jump inside the domain shows from both sides of its switch, and one on the boundary from one side."""
     (switch,) = step.arguments
-    jump = substitute(expression, {step: ONE}) - substitute(expression, {step: ZERO})
-    for node in reversed(ordered([jump])):  # a root may be just outside its domain on the other branch's side
+    flipped = substitute(expression, {step: ONE}) - substitute(expression, {step: ZERO})
+    sides = _jumps_beside(cells, switch, flipped, floor, effort=0.25)
+    if sum(anywhere(cells.comm, jumps) for jumps in sides) == 1:
+        # Another switch with the same zeros can mask the second side. Points across the zeros flip them all.
+        slope = gradient(switch, cells.dimension)
+        reach = 8 * switch / (dot(slope, slope) + 1e-280)
+        across = {coordinate(axis): coordinate(axis) - reach * along for axis, along in enumerate(slope)}
+        sides = _jumps_beside(cells, switch, expression - substitute(expression, across), floor, effort=0.01)
+    if all(anywhere(cells.comm, jumps) for jumps in sides):
+        raise InputError(f"it jumps near {cells.place_of_largest(sides[0])}, so it is not in H¹")
+
+
+def _jumps_beside(cells: Simplices, switch: Expr, difference: Expr, floor: float, effort: float) -> list[Floats]:
+    """For each side of a switch, by cell: a squared difference in a thin band, unless it shrinks with the band."""
+    for node in reversed(ordered([difference])):  # a root may be just outside its domain on the other side
         if node.op == Op.SQRT or (node.op == Op.POWER and node.value % 1):
-            jump = substitute(jump, {node: apply(node.op, abs(node.arguments[0]), value=node.value)})
-    width = 2.0**-36 * largest(cells.comm, _sizes(cells, switch), 0.0)
+            difference = substitute(difference, {node: apply(node.op, abs(node.arguments[0]), value=node.value)})
+    width, sides = 2.0**-36 * largest(cells.comm, _sizes(cells, switch), 0.0), []
     for side in (switch, -switch):
         bands = [where(greater(side, 0), greater(w, side), 0) for w in (width, 256 * width)]
         try:
-            found = _roughly(cells, [*bands, *(where(band, jump**2, 0) for band in bands)])
+            found = _roughly(cells, [*bands, *(where(band, difference**2, 0) for band in bands)], effort)
         except InputError:
             raise InputError("a branch of it is undefined where it switches, so it may jump there") from None
         # Mean squares, cell by cell: one small jump must not hide behind a long kink.
         thin, wide, thin_jump, wide_jump = (integral.values for integral in found)
-        jumps = (thin_jump > floor**2 * thin) & (thin_jump * wide > 0.25 * wide_jump * thin)
-        if not anywhere(cells.comm, jumps):
-            return  # a jump inside the domain shows from both sides
-    raise InputError(f"it jumps near {cells.place_of_largest(jumps * thin_jump)}, so it is not in H¹")
+        sides.append(thin_jump * (thin_jump > floor**2 * thin) * (thin_jump * wide > 0.25 * wide_jump * thin))
+    return sides
 
 
 def has_true_trace(mesh: Mesh, facets: Simplices, expression: Expr) -> bool:
@@ -117,8 +145,8 @@ def has_true_trace(mesh: Mesh, facets: Simplices, expression: Expr) -> bool:
     return not anywhere(facets.comm, above_rounding & (near.values > 0.25 * far.values))
 
 
-def _roughly(simplices: Simplices, integrands: list[Expr]) -> list[Integral]:
-    return integrate(simplices, integrands, relative(0.1), 1)
+def _roughly(simplices: Simplices, integrands: list[Expr], effort: float = 1.0) -> list[Integral]:
+    return integrate(simplices, integrands, relative(0.1), 1, effort=effort)
 
 
 def _sizes(simplices: Simplices, expression: Expr) -> Floats:

@@ -81,6 +81,12 @@ def test_all_mistakes_come_at_once_with_their_keys(comm, folder):
         ({"state.source": "__import__('os').getcwd()"}, "state.source"),
         ({"cost.target": "where(x < 0.3, 1, 0)*y*(1 - y)*x"}, "jumps"),
         ({"cost.target": "abs(x - 0.3) + 1e-5*((x - 0.6)^2 + (y - 0.6)^2 < 0.01)"}, "jumps"),
+        ({"cost.target": "where(x < 0.5, 0, where(x > 0.5, 1, 0))"}, "jumps"),
+        ({"cost.target": "x > 0.3 and 2*x > 0.6"}, "jumps"),
+        ({"cost.target": "max(0.01 - (x - 0.4)^2 - (y - 0.5)^2, 0) > 0"}, "jumps"),
+        ({"state.dirichlet.all": "exp(x) + (max(0.01 - (x - 0.4)^2 - (y - 0.2)^2, 0) > 0)"}, "jumps"),
+        ({"state.source": "where(x > 0.3, 1/sqrt(x - 0.3), 0)", "mesh.cells": 5}, "converge"),
+        ({"state.source": "where(x > 0.29, sqrt(x - 0.3), 0)"}, "undefined"),
         ({"cost.target": "atan(1/(x - 0.3))"}, "cost.target"),
         ({"cost.tracking": "l2", "solver.bound": "paper"}, "no bound for L²"),
         ({"cost.alpha": None}, "required"),
@@ -91,6 +97,13 @@ def test_all_mistakes_come_at_once_with_their_keys(comm, folder):
 )
 def test_refusals_name_their_cause(comm, overrides, words):
     assert words in refusal(hpcocp.load_problem, "paper", {"mesh.cells": 4} | overrides, comm=comm)
+
+
+@pytest.mark.parametrize(
+    "target", ["where(x < 0.5, x, where(x > 0.5, 1 - x, 0))", "x*(max(x - 0.5, 0) >= 0)", "abs(sin(3*pi*x))^1.5"]
+)
+def test_continuous_targets_are_accepted_however_they_are_written(comm, target):
+    assert load("paper", comm, mesh__cells=4, cost__target=f"{target}*sin(pi*x)*sin(pi*y)").tracking.name == "energy"
 
 
 @pytest.mark.parametrize(
