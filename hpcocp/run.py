@@ -32,14 +32,14 @@ class Run(ExitStack):
         self._constants: Constants | None = None
         self._stage: Stage | None = None
         self._history: list[dict[str, Any]] = []
-        self._watch = Watch(problem.comm, should_stop, problem.seconds)
-        self._watch.warnings += problem.warnings
+        self.watch = Watch(problem.comm, should_stop, problem.seconds)
+        self.watch.warnings += problem.warnings
 
     def open(self, path: Path, resume: bool, force: bool) -> None:
         problem = self._problem
         self._folder = folder = RunFolder(problem.comm, path, resume=resume, force=force)
         self.callback(folder.close)
-        with self._watch.phase("output"):
+        with self.watch.phase("output"):
             self._fingerprint = fingerprint(problem)
             if resume and folder.holds(files.RESULT):
                 checkpoint = store.load_checkpoint(path / files.RESULT, problem, self._fingerprint)
@@ -53,7 +53,7 @@ class Run(ExitStack):
                 raise InputError(f"{path}: cannot resume, because {files.RESULT} is missing; --force starts again")
 
     def execute(self, method: Method, data: CellData, on_level: OnLevel | None) -> Result:
-        problem, watch, resumed = self._problem, self._watch, self._stage
+        problem, watch, resumed = self._problem, self.watch, self._stage
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()
@@ -76,17 +76,22 @@ class Run(ExitStack):
                 began, watch.deadline = watch.elapsed, problem.settings.max_seconds
         if resumed:  # no level was added, but the status may have changed
             self._save()
-        summary, last = self._summary(), self._stage
-        if self._folder:
-            self._folder.write(files.SUMMARY, as_json(summary))
+        return self.result()
+
+    def result(self) -> Result:
+        """What has been reached. A run without a level does not replace an earlier one."""
+        problem, summary, last = self._problem, self._summary(), self._stage
+        folder = self._folder if self._folder and (last or not self._folder.replaces_a_run) else None
+        if folder:
+            folder.write(files.SUMMARY, as_json(summary))
         solution = None
         if last:
             mesh = last.mesh
             solution = Solution(mesh.vertices, mesh.regions.labels, problem.control.support.mask(mesh), last.functions)
-        return Result(problem.comm, summary, solution, self._folder.path if self._folder else None)
+        return Result(problem.comm, summary, solution, folder.path if folder else None)
 
     def _summary(self) -> Summary:
-        watch = self._watch
+        watch = self.watch
         timed = watch.comm.bcast({"total": watch.elapsed} | watch.phases())
         return summarise(
             self._problem, self._command, self._constants, self._stage, self._history, timed, watch.warnings
@@ -96,7 +101,7 @@ class Run(ExitStack):
         folder, stage = self._folder, self._stage
         if folder is None or stage is None:
             return
-        with self._watch.phase("output"):
+        with self.watch.phase("output"):
             summary = self._summary()
             # The result goes first: a resumed run trusts it, and writes the others again.
             arrays = store.save(folder.path / files.RESULT, self._problem, self._fingerprint, stage, summary)

@@ -41,7 +41,7 @@ def _overrides(options: Namespace) -> dict[str, Any]:
 def _load(options: Namespace, comm: Comm) -> "hpcocp.Problem":
     problem = hpcocp.load_problem(options.case, _overrides(options), comm=comm)
     for warning in problem.warnings:
-        say(comm, f"Warning: {warning}.")
+        say(comm, f"Warning: {warning}" + "." * (not warning.endswith("?")))
     return problem
 
 
@@ -78,12 +78,8 @@ def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") ->
     resumable = (
         result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
     )
-    say(
-        comm,
-        *verdict(result.summary),
-        *warnings,
-        f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else ""),
-    )
+    place = f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else "")
+    say(comm, *verdict(result.summary), *warnings, place if result.folder else "The folder keeps its earlier run.")
     return _EXIT_STATUS[result.status]
 
 

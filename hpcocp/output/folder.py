@@ -111,6 +111,7 @@ class RunFolder:
                     if isinstance(error, OSError):
                         raise InputError(f"{path}: cannot write in this folder: {error.strerror}") from None
                     raise
+        self.replaces_a_run: bool = on_root(comm, lambda: any(map(os.path.lexists, self._superseded)))
 
     def _claim(self, resume: bool, force: bool, files: list[Path]) -> None:
         if resume and force:
@@ -127,7 +128,8 @@ class RunFolder:
                 raise
         if not (resume or force) and (present := [file.name for file in files if os.path.lexists(file)]):
             raise InputError(
-                f"{self.path}: this folder holds a run ({present[0]}); use --resume, --force or another folder"
+                f"{self.path}: this folder holds a run ({present[0]}); "
+                "use another folder, --force to replace it, or solve --resume to continue it"
             )
         for stale in self.path.glob(f".*{_PARTIAL}"):
             stale.unlink()

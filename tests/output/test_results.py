@@ -103,6 +103,7 @@ def test_a_run_is_replaced_only_by_force_and_only_by_a_result(comm, folder):
     before = contents(folder)
     assert "holds a run" in refusal(hpcocp.solve, problem, out=folder)
     assert "not admissible" in refusal(hpcocp.certify, problem, "4", out=folder, force=True)
+    assert hpcocp.solve(problem, out=folder, force=True, should_stop=lambda: True).folder is None
     assert contents(folder) == before
     comm.Barrier()
     hpcocp.certify(problem, "1", out=folder, force=True)
