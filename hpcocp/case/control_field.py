@@ -64,7 +64,7 @@ def _xdmf_pieces(path: Path, dimension: int) -> list[Piece]:
     if grid.kind != ("triangle" if dimension == 2 else "tetrahedron"):
         raise InputError(f"its cells are of type {grid.kind}, unlike those of the case's mesh")
     fields: dict[str, dict[str, Floats]] = {"Node": {}, "Cell": {}}
-    for attribute in {a.get("Name", ""): a for a in grid.attributes}.values():  # the last step of each
+    for attribute in {a.get("Name", ""): a for a in (*grid.attributes, *grid.fields)}.values():  # the last step of each
         if attribute.get("Center", "Node") in fields and (values := grid.rows(serial, attribute)).shape[1] == 1:
             fields[attribute.get("Center", "Node")][attribute.get("Name", "")] = values[:, 0]
     return [Piece(grid.rows(serial, grid.geometry), grid.connectivity(serial), fields["Node"], fields["Cell"])]

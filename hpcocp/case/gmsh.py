@@ -127,6 +127,8 @@ def _kind(element_type: int) -> tuple[str, int]:
 
 
 def _format_2(data: bytes, order: str) -> tuple[Integers, Floats, _Elements]:
+    if b"$ParametricNodes" in data:
+        raise InputError("it has parametric nodes; save it without Mesh.SaveParametric, or in format 4.1")
     nodes = _Section(data, "Nodes", order)
     count = nodes.leading_count()
     if order:

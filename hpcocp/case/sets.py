@@ -102,9 +102,8 @@ class Sets:
                 hint = f"; that is a {other}" if self.knows(name, not on_facets) else suggestion(name, named)
                 raise InputError(f"there is no {kind} {describe(name)}{hint}")
             if not named[name]:
-                raise InputError(
-                    f"the {kind} {name!r} is empty" + ", or lies inside the domain" * on_facets + _SAVE_ALL
-                )
+                inside, all_empty = ", or lies inside the domain" * on_facets, sum(map(bool, named.values())) == 1
+                raise InputError(f"the {kind} {name!r} is empty{inside}{_SAVE_ALL * all_empty}")
             labels |= named[name]
         return Subset(labels, on_facets)
 

@@ -37,6 +37,7 @@ class Grid:
     topology: Element
     geometry: Element | None
     attributes: list[Element]
+    fields: list[Element]  # the attributes of other grids that refer to this one
 
     def rows(self, comm: Comm, holder: Element | None) -> Array:
         """This rank's share of the array in a Topology, Geometry or Attribute. Not collective."""
@@ -78,22 +79,47 @@ def reading(path: Path) -> Iterator[None]:
 
 def grids(path: Path) -> list[Grid]:
     """A grid without a topology of its own refers to the first one, as in a time series."""
+    root = ElementTree.parse(path).getroot()
     found: list[Grid] = []
-    for element in ElementTree.parse(path).getroot().iter("Grid"):
+    fields: list[Element] = []
+    for element in root.iter("Grid"):
         topology, attributes = element.find("Topology"), element.findall("Attribute")
         if topology is None:
-            if found:
-                found[0].attributes.extend(attributes)
+            fields += attributes
             continue
         name = (topology.get("TopologyType") or topology.get("Type") or "").lower().split("_")[0]
         if name in _KINDS:
-            found.append(Grid(path, _KINDS[name], topology, element.find("Geometry"), attributes))
+            found.append(Grid(path, _KINDS[name], topology, element.find("Geometry"), attributes, []))
+        elif name == "mixed":
+            raise InputError(
+                "its topology is mixed; write the cells as one block, and facets to a second file for mesh.facets. "
+                "A Gmsh file needs no conversion"
+            )
         elif name != "polyvertex":
             kind = "hexahedra" if name.startswith("hex") else f"cells of type {name!r}"
             raise InputError(f"the mesh has {kind}; a grid must hold triangles, quadrilaterals or tetrahedra only")
     if not found:
         raise InputError("the file holds no mesh")
+    found[0].fields.extend(fields)
+    _require_one_mesh(root, found)
     return found
+
+
+def _require_one_mesh(root: Element, found: list[Grid]) -> None:
+    """Grids of the highest dimension may share one geometry, or be steps in time, but not be pieces in space."""
+
+    def within(kind: str) -> set[Element]:
+        collections = (grid for grid in root.iter("Grid") if grid.get("GridType") in ("Collection", "Tree"))
+        return {
+            t for grid in collections if grid.get("CollectionType", "Spatial") == kind for t in grid.iter("Topology")
+        }
+
+    top = max(DIMENSION[grid.kind] for grid in found)
+    meshes = {g.topology: g.geometry for g in found if DIMENSION[g.kind] == top and g.geometry is not None}
+    steps = within("Temporal")
+    points = {(geometry.findtext("DataItem") or "").strip() for t, geometry in meshes.items() if t not in steps} - {""}
+    if len(points) > 1 or len(within("Spatial") & meshes.keys()) > 1:
+        raise InputError("it holds several meshes, or one in several grids; write a single grid")
 
 
 def top_grid(found: list[Grid]) -> Grid:
@@ -111,20 +137,29 @@ def read_xdmf_mesh(comm: Comm, path: Path, facet_path: Path | None) -> RawMesh:
         points, cells = top.rows(comm, top.geometry).astype(float), Block(top.kind, top.connectivity(comm))
         if points.shape[1] not in (2, 3):
             raise InputError("its geometry must have one row of two or three coordinates per point")
-    tagged = [block for grid in found for block in _tags(comm, grid)]
+    tagged = [block for _, block in _tagged_grids(comm, found)]
     if facet_path is not None:
         with collectively(comm), reading(facet_path):
             found = grids(facet_path)
-        for grid in found:
-            tagged += (blocks := _tags(comm, grid))
-            if blocks and (holder := next((g for g in (grid, *found) if g.geometry is not None), None)):
-                _require_same_points(comm, holder, blocks[0], points)
+        for grid, block in _tagged_grids(comm, found):
+            tagged.append(block)
+            if holder := next((g for g in (grid, *found) if g.geometry is not None), None):
+                _require_same_points(comm, holder, block, points)
     return RawMesh(points, [cells], tagged)
 
 
-def _tags(comm: Comm, grid: Grid) -> list[Block]:
+def _tagged_grids(comm: Comm, found: list[Grid]) -> list[tuple[Grid, Block]]:
+    """A field, which may hold whole numbers by chance, serves only if no grid has tags of that dimension."""
+    tagged = [(grid, block) for grid in found if (block := _tags(comm, grid, grid.attributes))]
+    first = found[0]
+    if all(DIMENSION[grid.kind] != DIMENSION[first.kind] for grid, _ in tagged):
+        tagged += [(first, block)] if (block := _tags(comm, first, first.fields)) else []
+    return tagged
+
+
+def _tags(comm: Comm, grid: Grid, attributes: list[Element]) -> Block | None:
     """The first cell attribute that holds whole numbers; one named like physical groups goes first."""
-    names = {a: a.get("Name", "").lower() for a in grid.attributes if a.get("Center") == "Cell"}
+    names = {a: a.get("Name", "").lower() for a in attributes if a.get("Center") == "Cell"}
     for attribute in sorted(names, key=lambda a: not any(w in names[a] for w in ("physical", "tag", "mark", "region"))):
         if "geometrical" in names[attribute]:
             continue
@@ -133,8 +168,8 @@ def _tags(comm: Comm, grid: Grid) -> list[Block]:
             if len(values) != len(nodes):
                 raise InputError(f"the attribute {names[attribute]!r} does not have one value per cell")
         if values.shape[1] == 1 and not anywhere(comm, ~(np.abs(values) < 2**53) | (values != np.rint(values))):
-            return [Block(grid.kind, nodes, values[:, 0].astype(np.int64))]
-    return []
+            return Block(grid.kind, nodes, values[:, 0].astype(np.int64))
+    return None
 
 
 def _require_same_points(comm: Comm, grid: Grid, block: Block, points: Array) -> None:

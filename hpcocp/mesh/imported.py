@@ -1,6 +1,7 @@
 """From someone's points, elements and physical groups to a checked mesh. All collective."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -9,11 +10,12 @@ import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
 
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
+from hpcocp.mesh.connectivity import unreached_cells
 from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute, facet_corners, unlabelled
 from hpcocp.parallel.collective import Comm, anywhere, largest, reduced, row_of_largest
-from hpcocp.parallel.exchange import fetch, memberships, most_repeats
+from hpcocp.parallel.exchange import fetch, memberships, most_repeats, offsets
 from hpcocp.parallel.watch import Watch
 
 Kind = Literal["line", "triangle", "quadrilateral", "tetrahedron"]
@@ -64,21 +66,40 @@ def import_mesh(raw: RawMesh, watch: Watch) -> Mesh:
     points = np.nan_to_num(raw.points[:, :dimension], posinf=0, neginf=0)
     grid, data = distribute(comm, points, cells, {"cells": cells})
     mesh = unlabelled(comm, grid)
+    _warn_of_pieces(mesh, watch)
     outer = mesh.boundaries.labels != INTERIOR
     facets = data["cells"][:, facet_corners(dimension)][outer]
     for rows, top in ((data["cells"], True), (facets, False)):
         of = dimension if top else dimension - 1
-        ids, members = _groups(comm, raw, rows, of)
-        for group, column in zip(ids, members.T, strict=True):
-            mask = column
+        ids, members, strays = _groups(comm, raw, rows, of)
+        for group, column, stray in zip(ids, members.T, strays, strict=True):
+            mask, name = column, raw.names.get((of, group), str(group))
             if not top:
                 mask = np.zeros_like(outer)
                 mask[outer] = column
-            mesh = _with_group(mesh, top, [str(group), raw.names.get((of, group))], mask, watch)
+                if stray and anywhere(comm, mask):
+                    watch.warn(f"the group {name!r} lies partly inside the domain; only its boundary facets count")
+            if name != str(group) and name in map(str, ids):
+                watch.warn(
+                    f"{name!r} means the group of that id; the group of that name is available by its id, {group}"
+                )
+                name = str(group)
+            mesh = _with_group(mesh, top, [*dict.fromkeys([str(group), name])], mask, watch)
     return mesh
 
 
-def _with_group(mesh: Mesh, top: bool, names: list[str | None], mask: Any, watch: Watch) -> Mesh:
+def _warn_of_pieces(mesh: Mesh, watch: Watch) -> None:
+    """Surfaces that were drawn touching or overlapping, but never joined, end up so."""
+    seed = np.zeros(mesh.boundaries.labels.shape, dtype=bool)
+    seed[:1, 0] = offsets(mesh.comm, mesh.local_cells)[mesh.comm.rank] == 0
+    if anywhere(mesh.comm, unreached_cells(mesh, seed)):
+        watch.warn(
+            "the mesh has pieces that share no facet; each is a domain of its own, even where they touch or overlap. "
+            "Gmsh joins such pieces with BooleanFragments"
+        )
+
+
+def _with_group(mesh: Mesh, top: bool, names: list[str], mask: Any, watch: Watch) -> Mesh:
     for name in filter(None, names):
         parts = mesh.regions if top else mesh.boundaries
         if name == ("domain" if top else "all"):
@@ -92,15 +113,19 @@ def _with_group(mesh: Mesh, top: bool, names: list[str | None], mask: Any, watch
     return mesh
 
 
-def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[list[int], Any]:
-    """The ids of the groups of one dimension, and which of `rows` each holds."""
+def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[list[int], Mask, Mask]:
+    """The ids of the groups of one dimension, which of `rows` each holds, and whether it holds other facets too."""
     tagged = [_simplices(comm, raw.points, block) for block in raw.tagged if DIMENSION[block.kind] == dimension]
     members = np.concatenate([np.zeros((0, dimension + 1), dtype=np.int64), *(simplices for simplices, _ in tagged)])
     groups = np.concatenate([np.zeros(0, dtype=np.int64), *(ids for _, ids in tagged)])
     if largest(comm, len(np.unique(groups))) > MAX_GROUPS:
         raise InputError(f"the mesh has more than {MAX_GROUPS} groups")
     ids = sorted({i for of, i in raw.names if of == dimension}.union(*comm.allgather(np.unique(groups).tolist())))
-    return ids, memberships(comm, rows, members, np.searchsorted(ids, groups), len(ids))
+    sets, strays = np.searchsorted(ids, groups), np.zeros(len(ids), dtype=np.int64)
+    if dimension < raw.dimension:
+        among_rows = memberships(comm, members, rows, np.zeros(len(rows), dtype=np.int64), 1)[:, 0]
+        strays = reduced(comm, np.bincount(sets[~among_rows], minlength=len(ids)))
+    return ids, memberships(comm, rows, members, sets, len(ids)), strays > 0
 
 
 def _simplices(comm: Comm, points: Floats, block: Block) -> tuple[Integers, Integers]:
@@ -152,10 +177,12 @@ def _is_curved(comm: Comm, points: Floats, block: Block) -> bool:
     """Whether some higher-order node on an edge is off the straight line."""
     corners = CORNERS[block.kind]
     edges = 6 if block.kind == "tetrahedron" else corners
-    extra = block.nodes.shape[1] - corners
-    if extra == 0 or extra > edges + 1:
-        return extra > 0
-    x = fetch(comm, points, block.nodes[:, : corners + edges].astype(np.int64))
+    count, dimension = block.nodes.shape[1], DIMENSION[block.kind]
+    if count == corners:
+        return False
+    full = (lambda k: (k + 1) ** 2) if block.kind == "quadrilateral" else (lambda k: math.comb(k + dimension, k))
+    order = next(k for k in itertools.count(2) if full(k) >= count)
+    x = fetch(comm, points, block.nodes[:, : corners + edges * (order - 1)].astype(np.int64))
     deviations = []
     for i, j in itertools.combinations(range(corners), 2):
         edge = x[:, None, j] - x[:, None, i]

@@ -6,7 +6,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from dolfinx import io, mesh
+from dolfinx import fem, io, mesh
 from helpers import refusal, written
 
 import hpcocp
@@ -125,6 +125,40 @@ def test_a_piece_without_a_wall(comm, folder):
     case = {"mesh": {"file": path}, "boundaries": {"wall": "x < 2"}, "state": {"dirichlet": {"wall": 0}}}
     message = refusal(hpcocp.build_problem, case | {"cost": {"target": 0, "alpha": 1}}, comm=comm)
     assert "has no Dirichlet boundary" in message
+    (warning,) = plain(comm, path).warnings
+    assert "share no facet" in warning
+
+
+def edited(comm, folder, name, *changes):
+    text = (MESHES / name).read_text()
+    for pattern, replacement in changes:
+        text, count = re.subn(pattern, replacement, text, flags=re.MULTILINE)
+        assert count
+    return written(comm, folder / name, text)
+
+
+def test_a_name_that_is_another_groups_id(comm, folder):
+    problem = plain(comm, edited(comm, folder, "ascii41.msh", ('"cuivré"', '"2"')))
+    assert [measure(problem, region) for region in ("1", "2")] == pytest.approx([1, 1])
+    assert "available by its id, 1" in problem.warnings[0]
+
+
+def test_a_group_that_is_partly_inside(comm, folder):
+    seam = re.search(r'1 (\d+) "seam"', (MESHES / "ascii22.msh").read_text())[1]
+    problem = plain(comm, edited(comm, folder, "ascii22.msh", (rf"^(\d+ 1 2) {seam} ", r"\1 11 ")))
+    assert measure(problem, "wall", True) == pytest.approx(1)
+    assert "'wall' lies partly inside" in problem.warnings[0]
+
+
+def test_a_mesh_in_several_grids_is_refused(comm, folder):
+    def grid(x):
+        return f"""<Grid><Topology TopologyType="Triangle"><DataItem Dimensions="1 3">0 1 2</DataItem></Topology>
+        <Geometry><DataItem Dimensions="3 2">0 0 0 1 {x} 0</DataItem></Geometry></Grid>"""
+
+    whole = written(comm, folder / "one.xdmf", f"<Xdmf><Domain>{grid(1)}</Domain></Xdmf>")
+    assert measure(plain(comm, whole), "domain") == pytest.approx(0.5)
+    pieces = f'<Xdmf><Domain><Grid GridType="Collection">{grid(1)}{grid(-1)}</Grid></Domain></Xdmf>'
+    assert "several grids" in refusal(plain, comm, written(comm, folder / "two.xdmf", pieces))
 
 
 def tagged_bar(comm, cell_type):
@@ -154,6 +188,9 @@ def test_xdmf_from_dolfinx(comm, folder, cell_type):
         file.write_mesh(grid)
         for tags in (cells, facets):
             file.write_meshtags(tags, grid.geometry)
+        field = fem.Function(fem.functionspace(grid, ("DG", 0)))
+        field.x.array[:] = 2  # a whole number, but no tag
+        file.write_function(field)
     assert_is_the_bar(bar(comm, folder / "bar.xdmf", "1", "11"))
 
 
