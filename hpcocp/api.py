@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from hpcocp.output import store
 from hpcocp.output.folder import RESULT
 from hpcocp.output.result import Result
 from hpcocp.parallel.collective import Comm, on_root
+from hpcocp.parallel.watch import Interrupted
 from hpcocp.problem.problem import Problem
 from hpcocp.run import OnLevel, Run
 
@@ -31,8 +34,10 @@ def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, 
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     path = on_root(comm, lambda: document.locate(os.fspath(case)))
-    values = document.overridden(on_root(comm, lambda: document.read(path)), overrides or {})
-    return build(comm, values, os.fspath(case), path.parent)
+    original = on_root(comm, lambda: document.read(path))
+    values = document.overridden(original, overrides or {})
+    problem = build(comm, values, os.fspath(case), path.parent)
+    return replace(problem, warnings=(*problem.warnings, *document.idle_definitions(original, values)))
 
 
 def build_problem(
@@ -116,9 +121,13 @@ def certify(
     """
     problem = _problem(problem, comm)
     with Run(problem, "certify", should_stop) as run:
-        given = given_control(problem, control, field, project)
+        given = None
+        with suppress(Interrupted):
+            given = given_control(problem, control, field, project, run.watch)
         if out is not None:
             run.open(Path(out), False, force)
+        if given is None:
+            return run.result()
         return run.execute(partial(methods.certify, given), given.data, on_level)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcocp import examples
 from hpcocp.errors import InputError
-from hpcocp.fields.parser import suggestion
+from hpcocp.fields.parser import NAME, suggestion
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
@@ -81,7 +81,8 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
     """A copy with the dotted keys set; None removes a key."""
     result = plain(document)
     for key, value in plain(overrides).items():
-        *tables, last = key.split(".", 2)
+        quoted = re.fullmatch(r"""(\w+(?:\.\w+)?)\.(["'])(.*)\2""", key)  # a name with dots, as in TOML
+        *tables, last = [*quoted[1].split("."), quoted[3]] if quoted else key.split(".", 2)
         if not tables:
             raise InputError(f"override {key}: expected a key of the form section.key")
         table = result
@@ -96,3 +97,20 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
         if value is None:
             del table[last]
     return result
+
+
+def idle_definitions(original: Mapping[str, Any], changed: Mapping[str, Any]) -> list[str]:
+    """Warnings about definitions that overrides added and nothing uses: they are likely to be misspelt."""
+    known = original["define"] if isinstance(original.get("define"), dict) else {}
+    used = {name for text in _strings(changed) for name in NAME.findall(unicodedata.normalize("NFC", text))}
+    return [
+        f"the case does not use define.{name}{suggestion(name, known)}"
+        for name in changed.get("define", {})
+        if name not in known and name not in used
+    ]
+
+
+def _strings(value: Any) -> list[str]:
+    if isinstance(value, Mapping | list):
+        return [text for item in (value.values() if isinstance(value, Mapping) else value) for text in _strings(item)]
+    return [value] if isinstance(value, str) else []

@@ -1,6 +1,7 @@
 """A control from elsewhere, checked to be admissible or projected. All collective."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +26,7 @@ from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.roots import multiplier_for
 
 _REMEDY = "--project certifies its projection instead"
+_FILE_NAME = re.compile(r"[\w./~-]*\w\.[A-Za-z]{2,}\d*")  # which no expression resembles
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +50,9 @@ class GivenControl:
         return level.support.clipped(self.unprojected(level.dimension, data) / (1 + self.shrinkage))
 
 
-def given_control(problem: Problem, control: Any, field: str | None, project: bool) -> GivenControl:
+def given_control(problem: Problem, control: Any, field: str | None, project: bool, watch: Watch) -> GivenControl:
     try:
-        return _admitted(problem, _read(problem, control, field), project)
+        return _admitted(problem, _read(problem, control, field), project, watch)
     except InputError as error:
         raise InputError(f"control: {error}") from None
 
@@ -66,7 +68,7 @@ def _read(problem: Problem, control: Any, field: str | None) -> GivenControl:
         return GivenControl(None, {"given": field_from_function(mesh, needed, control)})
     if callable(control):
         return GivenControl(external(_checked(control)), {})
-    if isinstance(control, str) and os.path.isfile(control):
+    if isinstance(control, str) and (os.path.isfile(control) or _FILE_NAME.fullmatch(control)):
         raise InputError(f"{control}: a control file must be one of {', '.join(SUFFIXES)}")
     return GivenControl(parse(str(control), mesh.dimension, problem.definitions), {})
 
@@ -81,9 +83,9 @@ def _checked(function: Callable[[Floats], Any]) -> Callable[[Floats], Floats]:
     return values
 
 
-def _admitted(problem: Problem, given: GivenControl, project: bool) -> GivenControl:
+def _admitted(problem: Problem, given: GivenControl, project: bool, watch: Watch) -> GivenControl:
     mesh, control = problem.mesh, problem.control
-    support = Simplices.of(mesh, Watch(mesh.comm), control.support.mask(mesh))
+    support = Simplices.of(mesh, watch, control.support.mask(mesh))
     value, lower, upper = given.unprojected(mesh.dimension, given.data), control.lower.on(mesh), control.upper.on(mesh)
     require_square_integrable(support, value)
     for side, above, below in (

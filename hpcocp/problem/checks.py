@@ -172,7 +172,9 @@ def largest_excess(mesh: Mesh, simplices: Simplices, value: Expr, limit: Expr) -
     beyond = greater(
         excess, simplices.constants(256 * ROUNDOFF * (_sizes(simplices, value) + _sizes(simplices, limit)), mesh)
     )
-    measure, mass = _roughly(simplices, [beyond, where(beyond, excess, 0)])
+    # A callable that rests on its bound can never be shown to stay there, and each sample is dear.
+    effort = 0.05 if Op.EXTERNAL in operations(value, limit) else 1.0
+    measure, mass = _roughly(simplices, [beyond, where(beyond, excess, 0)], effort)
     if total(simplices.comm, measure.values) == 0:
         return None
     # The mean excess over the offending part finds the simplex; a fine lattice there finds the peak.

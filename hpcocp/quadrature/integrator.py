@@ -16,7 +16,7 @@ from hpcocp import kernels
 from hpcocp.arrays import ROUNDOFF, Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr
+from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.rules import rule_pairs
@@ -25,6 +25,7 @@ from hpcocp.quadrature.simplices import Simplices
 BUDGETS = (1, 16, 256, 4096, 65536, 65536)  # pieces per simplex in successive rounds
 PIECES_PER_ROUND = {1: 400_000, 2: 100_000, 3: 20_000}  # besides two for each simplex
 SMALL = {1: 2000, 2: 1000, 3: 0}  # up to this many simplices start with the strong rules
+CALLABLE_COST = 10  # of a piece on which a Python function is sampled, in plain pieces
 CHUNK = 100_000  # pieces between two looks for a request to stop
 _ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
 
@@ -107,7 +108,7 @@ def integrate(
         each = np.where(met, np.inf, 0.5 / np.maximum(reduced(simplices.comm, offending.sum(axis=0)), 1))
         hopeless = (work.singularities == Singularity.EXTENDED) & (spent > 16)
         redo = np.flatnonzero(np.any(offending & (shares > each), axis=1) & ~hopeless)
-        affordable = effort * PIECES_PER_ROUND[simplices.dimension] + 2 * simplices.global_count
+        affordable = effort * PIECES_PER_ROUND[simplices.dimension] / work.cost + 2 * simplices.global_count
         budget = min(budget, int(affordable) // max(simplices.comm.allreduce(len(redo)), 1))
         if budget < 1 or (budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before))):
             break
@@ -149,6 +150,7 @@ class _Work:
     ) -> None:
         self._simplices, self._degree, self._moments, self._strict = simplices, degree, moments, strict
         self._tape = simplices.bind(integrands)
+        self.cost = CALLABLE_COST if Op.EXTERNAL in operations(*integrands) else 1
         self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + 3)
         self.singularities = np.zeros(len(simplices), dtype=np.uint8)
 
@@ -158,7 +160,7 @@ class _Work:
         rules = rule_pairs(simplices.dimension, self._degree, strong)
         records, singular = np.empty((len(chosen), *self._shape)), np.zeros(len(chosen), dtype=np.uint8)
         limits = np.zeros((len(chosen), 0)) if limits is None else limits
-        effort = budget * (10 if strong else 1) * (5 if simplices.dimension == 3 else 1)
+        effort = self.cost * budget * (10 if strong else 1) * (5 if simplices.dimension == 3 else 1)
         chunks = max(1, math.ceil(largest(simplices.comm, len(chosen)) / max(CHUNK // effort, 1)))
         for i in range(chunks):
             # Ranks work through their chunks apart, and meet only now and then.

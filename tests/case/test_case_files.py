@@ -99,6 +99,17 @@ def test_refusals_name_their_cause(comm, overrides, words):
     assert words in refusal(hpcocp.load_problem, "paper", {"mesh.cells": 4} | overrides, comm=comm)
 
 
+def test_a_misspelt_definition_is_pointed_out(comm):
+    (warning,) = load("paper", comm, mesh__cells=4, define__alpah=3).warnings
+    assert "did you mean 'alpha'" in warning
+    assert not load("paper", comm, mesh__cells=4, define__alpha=3, define__c=2, control__upper="c").warnings
+
+
+def test_a_name_in_an_override_may_be_quoted(comm):
+    overrides = {"mesh.cells": 4, 'regions."S355.J2"': "x < 0.5", 'state.source."S355.J2"': 6}
+    assert hpcocp.load_problem("paper", overrides, comm=comm).case["state"]["source"]["S355.J2"] == 6
+
+
 @pytest.mark.parametrize(
     "target", ["where(x < 0.5, x, where(x > 0.5, 1 - x, 0))", "x*(max(x - 0.5, 0) >= 0)", "abs(sin(3*pi*x))^1.5"]
 )

@@ -145,3 +145,28 @@ def test_a_callable_that_fails_on_one_rank_fails_on_all(comm):
 
     with pytest.raises(KeyError, match="weights"):
         hpcocp.certify(square(comm), control)
+
+
+def test_the_check_of_a_callable_can_be_stopped(comm):
+    calls = []
+
+    def control(x):
+        calls.append(x)
+        return np.clip(9 * np.sin(3 * x[0]) * x[1], -3, 3)
+
+    problem = square(comm, control={"lower": -3, "upper": 3})
+    assert hpcocp.certify(problem, control, should_stop=lambda: True).status == "interrupted"
+    assert len(calls) < 500
+
+
+def test_the_last_step_of_a_meshio_time_series(comm, folder, monkeypatch):
+    def write():
+        with meshio.xdmf.TimeSeriesWriter("series.xdmf") as writer:
+            writer.write_points_cells(np.array([[0.0, 0], [1, 0], [0, 1]]), [("triangle", np.array([[0, 1, 2]]))])
+            for step in (1, 2):
+                writer.write_data(step, point_data={"u": np.full(3, 5.0 * step)})
+
+    monkeypatch.chdir(folder)  # meshio puts the data file there
+    on_root(comm, write)
+    problem = hpcocp.build_problem({"mesh": {"file": "series.xdmf"}, "cost": {"target": 0, "alpha": 1}}, comm=comm)
+    assert hpcocp.certify(problem, "series.xdmf").control([[0.2, 0.2]]) == pytest.approx(10)
