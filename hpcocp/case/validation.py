@@ -14,13 +14,8 @@ from hpcocp.mesh.connectivity import unreached_cells
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.checks import (
-    has_true_trace,
-    largest_excess,
-    require_in_h1,
-    require_square_integrable,
-    rounding_mismatch,
-)
+from hpcocp.problem.checks import largest_excess, require_square_integrable, rounding_mismatch
+from hpcocp.problem.continuity import has_true_trace, require_in_h1
 from hpcocp.problem.problem import (
     Control,
     EnergyTracking,

@@ -11,7 +11,8 @@ from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.calculus import derivative
 from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, dot, polynomial, transform, where
-from hpcocp.problem.checks import has_true_trace, is_smooth, require_in_h1, rounding_mismatch
+from hpcocp.problem.checks import is_smooth, rounding_mismatch
+from hpcocp.problem.continuity import has_true_trace, require_in_h1
 from hpcocp.problem.problem import EnergyTracking, L2Tracking, StateEquation
 from hpcocp.quadrature.simplices import Simplices
 

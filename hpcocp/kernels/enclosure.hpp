@@ -123,8 +123,8 @@ INLINED Enclosure function_of(const Instruction& in, Enclosure a) {
   }
 }
 
-// Select, Max or Min. `overlap` bounds how far a kink that is not cut departs from one of its branches,
-// and `slack` how far a decided one may, through rounding.
+// Select, Max or Min. `overlap` bounds how far a kink that is not cut, or not where it is cut, departs
+// from its branches, and `slack` how far a decided one may, through rounding.
 INLINED Enclosure choose(Op op, const Enclosure& c, const Enclosure& a, const Enclosure& b, double overlap, double slack) {
   const double jump = std::max(a.upper - b.lower, b.upper - a.lower);
   const double noise = op != Op::Select ? slack : c.noise > 0 && jump < infinity ? c.noise * jump : 0;

@@ -71,8 +71,9 @@ struct LevelSet {
     return true;
   }
 
-  // Whether the two zero sets may meet at an angle whose squared sine is above `harmless`.
-  bool crosses(const LevelSet& other, double harmless) const {
+  // This polynomial less the multiple of another that is most like it. It vanishes where the two zero sets meet.
+  struct Elimination { double factor, squared_cosine; };
+  Elimination eliminate(const LevelSet& other, LevelSet& rest) const {
     const int n = space->size;
     double mean = 0, other_mean = 0, aa = 0, ab = 0, bb = 0;
     for (int b = 0; b < n; ++b) mean += c[b] / n, other_mean += other.c[b] / n;
@@ -80,11 +81,16 @@ struct LevelSet {
       const double x = c[b] - mean, y = other.c[b] - other_mean;
       aa += x * x, ab += x * y, bb += y * y;
     }
-    if (harmless > 0 && ab * ab >= (1 - harmless) * aa * bb) return false;
-    // Any combination of the two vanishes where they meet.
-    LevelSet combination{space, noise + std::abs(ab / bb) * other.noise, {}};
-    for (int b = 0; b < n; ++b) combination.c[b] = c[b] - ab / bb * other.c[b];
-    return combination.changes_sign();
+    rest.space = space, rest.noise = noise + std::abs(ab / bb) * other.noise;
+    for (int b = 0; b < n; ++b) rest.c[b] = c[b] - ab / bb * other.c[b];
+    return {ab / bb, ab * ab / (aa * bb)};
+  }
+
+  // Whether the two zero sets may meet at an angle whose squared sine is above `harmless`.
+  bool crosses(const LevelSet& other, double harmless) const {
+    LevelSet rest;
+    const double squared_cosine = eliminate(other, rest).squared_cosine;
+    return !(harmless > 0 && squared_cosine >= 1 - harmless) && rest.changes_sign();
   }
 
   // De Casteljau's algorithm: the half of the simplex that keeps corner `kept` of edge (kept, lost).

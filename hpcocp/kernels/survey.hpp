@@ -20,6 +20,22 @@ struct Interpolation {
 struct Interface {
   int step;
   LevelSet fine, coarse;
+
+  // The interpolation error, as far as rounding does not explain it.
+  double error() const {
+    double most = 0;
+    for (int b = 0; b < fine.space->size; ++b) most = std::max(most, std::abs(fine.c[b] - coarse.c[b]));
+    return most > 2 * fine.noise ? most : 0;
+  }
+
+  // Whether the strip between two interfaces is so thin that the points of both rules may fall beside it.
+  bool blurs_with(const Interface& other) const {
+    constexpr double nearest_point = 1.0 / 32;  // to the strip's edge, as a share of its width
+    LevelSet width;
+    const double blur = error() + std::abs(fine.eliminate(other.fine, width).factor) * other.error();
+    const auto [low, high] = std::minmax_element(width.c.begin(), width.c.begin() + width.space->size);
+    return blur > 0 && std::max(-*low, *high) > width.noise && nearest_point * std::max(*low, -*high) < blur;
+  }
 };
 
 struct EdgeSplit { int from, to; double at; };
@@ -251,6 +267,9 @@ class Survey {
       interfaces.resize(known);
       return unseen(i, {std::max(range.lower, s.lower), std::min(range.upper, s.upper), 0, 0, s.cuts});
     }
+    // A misplaced kink errs by the interpolation error, on a share of the piece that is as small.
+    for (size_t k = known; k < interfaces.size(); ++k)
+      overlap_[i] += interfaces[k].error() * std::min(1.0, interfaces[k].error() / range.width());
     unsigned cuts = s.cuts;
     if (interfaces.size() > known) cuts |= 1u << cut_steps_.size(), cut_steps_.push_back(i);
     // The share of the piece that a misplaced interface can misjudge.
@@ -260,6 +279,9 @@ class Survey {
   // Whether one cut rule can follow the new interfaces together with the `known` ones.
   bool admit_interfaces(size_t known) {
     bool fits = interfaces.size() <= max_level_sets;
+    for (size_t k = known; k < interfaces.size(); ++k)
+      for (size_t l = 0; l < k; ++l)
+        fits = fits && !(jumps_[interfaces[k].step] && jumps_[interfaces[l].step] && interfaces[k].blurs_with(interfaces[l]));
     if (tape_.dimension == 1) return fits;
     Steepness steepness = steepness_;
     for (size_t k = known; k < interfaces.size() && fits; ++k) {

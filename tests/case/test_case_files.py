@@ -83,6 +83,8 @@ def test_all_mistakes_come_at_once_with_their_keys(comm, folder):
         ({"cost.target": "abs(x - 0.3) + 1e-5*((x - 0.6)^2 + (y - 0.6)^2 < 0.01)"}, "jumps"),
         ({"cost.target": "where(x < 0.5, 0, where(x > 0.5, 1, 0))"}, "jumps"),
         ({"cost.target": "x > 0.3 and 2*x > 0.6"}, "jumps"),
+        ({"cost.target": "1 + 1e-6*(sqrt(x^2 + y^2) < 0.3)"}, "jumps"),
+        ({"cost.target": "sin(5*x) > 0.5"}, "jumps"),
         ({"cost.target": "max(0.01 - (x - 0.4)^2 - (y - 0.5)^2, 0) > 0"}, "jumps"),
         ({"state.dirichlet.all": "exp(x) + (max(0.01 - (x - 0.4)^2 - (y - 0.2)^2, 0) > 0)"}, "jumps"),
         ({"state.source": "where(x > 0.3, 1/sqrt(x - 0.3), 0)", "mesh.cells": 5}, "converge"),

@@ -148,6 +148,15 @@ def test_a_comparison_with_a_value_that_a_whole_branch_takes(comm, text, exact):
     assert interval.width < 1e-9
 
 
+@pytest.mark.parametrize("width", [1e-4, 1e-7, 1e-9])
+def test_a_thin_strip_along_a_curve_that_is_no_polynomial(comm, width):
+    distance = "abs(sqrt((x - 0.5)^2 + (y - 0.5)^2) - 0.3)"
+    strip, _ = enclose(f"{distance} < {width}", comm, 8, accuracy=1e-3)
+    assert 1.2 * pi * width in strip
+    assert strip.width < 1e-2 * width
+    assert 0.6 * pi * width**2 in enclose(f"max(0, {width} - {distance})", comm, 8, accuracy=1e-3)[0]
+
+
 # Few distinct numbers, so that switches coincide with each other, with walls and with branches.
 levels = st.sampled_from(["0", "1", "0.5", "0.55"])
 relations = st.sampled_from(["<", ">", "<=", ">=", "==", "!="])
