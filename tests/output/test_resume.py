@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import json
 import os
 import shutil
 from pathlib import Path
@@ -12,6 +13,7 @@ from helpers import assert_reference, contents, load, refusal, summary_of, writt
 from mpi4py import MPI
 
 import hpcocp
+from hpcocp.output.fingerprint import fingerprint
 from hpcocp.output.report import write_report
 from hpcocp.parallel.collective import on_root
 
@@ -145,3 +147,12 @@ def test_runs_stored_in_each_format_still_open(comm, folder, stored):
     assert resumed.summary["levels"][: len(old["levels"])] == old["levels"] != resumed.summary["levels"]
     assert result.optimal_cost.lower < resumed.optimal_cost.upper
     assert resumed.optimal_cost.lower < result.optimal_cost.upper
+
+
+FROZEN = json.loads((Path(__file__).parent / "stored" / "format-1-digests.json").read_text())
+
+
+@pytest.mark.parametrize("stored", FROZEN, ids=lambda stored: stored["case"])
+def test_the_digests_of_format_1_never_change(comm, stored):
+    """The release that brought format 1 wrote these. A run resumes only if they come out the same."""
+    assert fingerprint(hpcocp.load_problem(stored["case"], stored["overrides"], comm=comm)) == stored["digests"]
