@@ -8,9 +8,9 @@ from hpcocp.version import __version__
 
 if TYPE_CHECKING:
     from hpcocp.api import build_problem, certify, load_problem, load_result, solve
-    from hpcocp.output.result import Result
     from hpcocp.problem.problem import Problem
     from hpcocp.quadrature.interval import Interval
+    from hpcocp.storage.result import Result
 
 __all__ = [
     "HpcocpError",

@@ -16,13 +16,13 @@ from hpcocp.case.builder import build
 from hpcocp.case.given_control import given_control
 from hpcocp.errors import InputError
 from hpcocp.mesh.imported import from_dolfinx
-from hpcocp.output import store
-from hpcocp.output.folder import RESULT
-from hpcocp.output.result import Result
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Interrupted
 from hpcocp.problem.problem import Problem
 from hpcocp.run import OnLevel, Run
+from hpcocp.storage import store
+from hpcocp.storage.folder import RESULT
+from hpcocp.storage.result import Result
 
 PathLike = str | os.PathLike[str]
 

@@ -9,16 +9,16 @@ from hpcocp.adaptivity.loop import Method, Stage, ended, levels
 from hpcocp.bounds.constants import Constants, domain_constants
 from hpcocp.errors import InputError
 from hpcocp.mesh.mesh import CellData
-from hpcocp.output import folder as files
-from hpcocp.output import store
-from hpcocp.output.fingerprint import fingerprint
-from hpcocp.output.folder import RunFolder, as_csv, as_json
-from hpcocp.output.paraview import describe_fields
-from hpcocp.output.result import Result, Solution
-from hpcocp.output.summary import Summary, history_rows, read_summary, summarise
 from hpcocp.parallel.collective import on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.problem.problem import Problem
+from hpcocp.storage import folder as files
+from hpcocp.storage import store
+from hpcocp.storage.fingerprint import fingerprint
+from hpcocp.storage.folder import RunFolder, as_csv, as_json
+from hpcocp.storage.paraview import describe_fields
+from hpcocp.storage.result import Result, Solution
+from hpcocp.storage.summary import Summary, history_rows, read_summary, summarise
 
 OnLevel = Callable[[Mapping[str, Any]], None]
 

@@ -1,1 +1,1 @@
-"""Case files, mesh files and control files in."""
+"""The schema of a case: from its TOML or its dictionaries to a checked Problem."""

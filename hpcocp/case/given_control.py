@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from hpcocp.arrays import ROUNDOFF, Floats
-from hpcocp.case.control_field import SUFFIXES, field_from_file, field_from_function
 from hpcocp.discretisation.level import Level
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, clip, external, polynomial
 from hpcocp.fields.parser import parse
+from hpcocp.formats.control_field import SUFFIXES, field_from_file, field_from_function
 from hpcocp.mesh.mesh import CellData
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.checks import largest_excess, require_square_integrable

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hpcocp.case.gmsh import read_gmsh
 from hpcocp.case.values import Reader, choice, text
-from hpcocp.case.xdmf import read_xdmf_mesh
 from hpcocp.errors import InputError
+from hpcocp.formats.gmsh import read_gmsh
+from hpcocp.formats.xdmf import read_xdmf_mesh
 from hpcocp.mesh.imported import RawMesh
 from hpcocp.mesh.shapes import DIMENSIONS, NOTCHES, Shape
 from hpcocp.parallel.collective import Comm, collectively, on_root

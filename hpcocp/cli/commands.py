@@ -11,15 +11,15 @@ from typing import Any
 import hpcocp
 from hpcocp import examples
 from hpcocp.bounds.constants import domain_constants
-from hpcocp.case.description import describe_problem
 from hpcocp.case.document import parse_override
 from hpcocp.errors import InputError
 from hpcocp.fields.parser import suggestion
-from hpcocp.output.folder import SUMMARY, RunFolder, as_json, fresh_folder
-from hpcocp.output.summary import constants_summary
-from hpcocp.output.wording import bracketed, outwards, verdict
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Watch
+from hpcocp.presentation.description import describe_problem
+from hpcocp.presentation.wording import bracketed, outwards, verdict
+from hpcocp.storage.folder import SUMMARY, RunFolder, as_json, fresh_folder
+from hpcocp.storage.summary import constants_summary
 
 Stop = Callable[[], bool]
 _EXIT_STATUS = {"done": 0, "limit": 3, "interrupted": 75}
@@ -155,21 +155,21 @@ def paper(options: Namespace, comm: Comm, _: Stop) -> int:
 
 
 def report(options: Namespace, comm: Comm, _: Stop) -> int:
-    from hpcocp.output.report import write_report
+    from hpcocp.presentation.report import write_report
 
     say(comm, f"The report is {write_report(comm, options.folder)}")
     return 0
 
 
 def gather(options: Namespace, comm: Comm, _: Stop) -> int:
-    from hpcocp.output.tables import gather_runs
+    from hpcocp.presentation.tables import gather_runs
 
     say(comm, on_root(comm, lambda: gather_runs(options.folders, options.out, options.force)))
     return 0
 
 
 def scaling(options: Namespace, comm: Comm, _: Stop) -> int:
-    from hpcocp.output.tables import scaling_study
+    from hpcocp.presentation.tables import scaling_study
 
     say(comm, on_root(comm, lambda: scaling_study(options.folders, options.out, options.force)))
     return 0

@@ -12,13 +12,13 @@ from hpcocp.api import load_problem, solve
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
 from hpcocp.fields.expression import dot
-from hpcocp.output import plots
-from hpcocp.output.folder import RunFolder, as_csv
 from hpcocp.parallel.collective import Comm, collectively, total
 from hpcocp.parallel.watch import Watch
+from hpcocp.presentation import plots
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.storage.folder import RunFolder, as_csv
 
 FILES = ("cost.png", "error.png", "iterates.csv")
 PARAMETERS = ("k1", "k2", "m1", "m2", "beta", "alpha")

@@ -10,8 +10,8 @@ from dolfinx import fem, io, mesh
 from helpers import refusal, written
 
 import hpcocp
-from hpcocp.case.description import describe_problem, set_measures
 from hpcocp.parallel.collective import on_root
+from hpcocp.presentation.description import describe_problem, set_measures
 
 MESHES = Path(__file__).parent / "meshes"
 # Heat flows along a bar of length 2 to its wall: the flux is 2 − x, and the cost is its energy.

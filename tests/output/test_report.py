@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.experiments.paper import run_experiments
-from hpcocp.output.folder import PICTURES
-from hpcocp.output.report import write_report
-from hpcocp.output.tables import gather_runs
-from hpcocp.output.wording import bracketed
+from hpcocp.presentation.report import write_report
+from hpcocp.presentation.tables import gather_runs
+from hpcocp.presentation.wording import bracketed
+from hpcocp.storage.folder import PICTURES
 
 
 def rows_of(path):

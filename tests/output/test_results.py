@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.output.folder import as_csv
-from hpcocp.output.wording import outwards
+from hpcocp.presentation.wording import outwards
+from hpcocp.storage.folder import as_csv
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (200, 3))
 

@@ -13,9 +13,9 @@ from helpers import assert_reference, contents, load, refusal, summary_of, writt
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.output.fingerprint import fingerprint
-from hpcocp.output.report import write_report
 from hpcocp.parallel.collective import on_root
+from hpcocp.presentation.report import write_report
+from hpcocp.storage.fingerprint import fingerprint
 
 
 def lshape(comm, tolerance=1e-3, **overrides):

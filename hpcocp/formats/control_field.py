@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcocp.arrays import Floats, Mask
-from hpcocp.case import xdmf
-from hpcocp.case.vtu import Piece, read_vtu
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.parser import suggestion
+from hpcocp.formats import xdmf
+from hpcocp.formats.vtu import Piece, read_vtu
 from hpcocp.mesh.location import barycentric
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, collectively, row_of_largest

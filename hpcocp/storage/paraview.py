@@ -5,8 +5,8 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 from hpcocp.arrays import Array
-from hpcocp.output.folder import RESULT
 from hpcocp.parallel.collective import Comm
+from hpcocp.storage.folder import RESULT
 
 
 def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:

@@ -14,9 +14,9 @@ import numpy as np
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError, StorageError
-from hpcocp.output.folder import commit, partial_name, writing
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import offsets, share
+from hpcocp.storage.folder import commit, partial_name, writing
 
 FORMAT = 1
 

@@ -9,9 +9,9 @@ from typing import Any
 from hpcocp.adaptivity.loop import Stage
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
-from hpcocp.output.folder import SUMMARY
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
+from hpcocp.storage.folder import SUMMARY
 
 FORMAT = 1
 Summary = dict[str, Any]

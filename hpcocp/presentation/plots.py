@@ -11,8 +11,8 @@ from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatt
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from hpcocp.output.folder import commit, partial_name, writing
-from hpcocp.output.section import Section
+from hpcocp.presentation.section import Section
+from hpcocp.storage.folder import commit, partial_name, writing
 
 BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d1600a", "#2a8a57", "#555555"
 

@@ -9,14 +9,15 @@ from typing import Any
 
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
-from hpcocp.output import plots, store
-from hpcocp.output.folder import REPORT, RESULT, write_text
-from hpcocp.output.section import Section, cross_section, gathered
-from hpcocp.output.summary import Summary, read_summary
-from hpcocp.output.wording import bracketed, outwards, verdict
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.watch import Watch
+from hpcocp.presentation import plots
+from hpcocp.presentation.section import Section, cross_section, gathered
+from hpcocp.presentation.wording import bracketed, outwards, verdict
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.storage import store
+from hpcocp.storage.folder import REPORT, RESULT, write_text
+from hpcocp.storage.summary import Summary, read_summary
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }

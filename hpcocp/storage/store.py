@@ -20,13 +20,13 @@ from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.fields.tape import flatten, rebuild
 from hpcocp.mesh.mesh import distribute
-from hpcocp.output.archive import read_archive, write_archive
-from hpcocp.output.result import Solution
-from hpcocp.output.summary import Summary
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import fetch
 from hpcocp.problem.problem import Problem, Subset
 from hpcocp.quadrature.interval import Interval
+from hpcocp.storage.archive import read_archive, write_archive
+from hpcocp.storage.result import Solution
+from hpcocp.storage.summary import Summary
 from hpcocp.version import __version__
 
 

@@ -9,10 +9,10 @@ from typing import Any
 from mpi4py import MPI
 
 from hpcocp.errors import InputError
-from hpcocp.output import plots
-from hpcocp.output.folder import SUMMARY, RunFolder, as_csv
-from hpcocp.output.summary import Summary, read_summary
-from hpcocp.output.wording import outwards
+from hpcocp.presentation import plots
+from hpcocp.presentation.wording import outwards
+from hpcocp.storage.folder import SUMMARY, RunFolder, as_csv
+from hpcocp.storage.summary import Summary, read_summary
 
 Row = dict[str, Any]
 

@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.fields import bernstein, tape
-from hpcocp.output.result import Solution
 from hpcocp.parallel.collective import Comm, reduced
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.storage.result import Solution
 
 # For one, two or three corners below the plane: the edges that each triangle of the slice has its corners on.
 _CUTS = {

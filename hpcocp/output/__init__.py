@@ -1,1 +1,0 @@
-"""Summaries, results, fields and reports out."""

@@ -1,0 +1,1 @@
+"""Problems and results in words, tables and pictures."""
