@@ -53,6 +53,8 @@ def build_problem(
     A dolfinx `mesh` takes the place of the "mesh" section, and the values of its MeshTags are the ids of
     physical groups. `comm` is by default that mesh's communicator, or else MPI.COMM_WORLD.
     """
+    if not isinstance(case, Mapping):
+        raise InputError("the case must be a dictionary of sections; load_problem reads a file")
     if mesh is None and (cell_tags is not None or facet_tags is not None):
         raise InputError("cell_tags and facet_tags need their mesh")
     if comm is None:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from hpcocp.case.mesh_section import coarser_shapes, read_mesh_file, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
 from hpcocp.case.validation import validated
-from hpcocp.case.values import Reader, Reported, choice, read_settings
+from hpcocp.case.values import Reader, Reported, choice, flag, read_settings
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import ZERO, Expr, constant
 from hpcocp.mesh.imported import RawMesh, import_mesh
@@ -40,8 +40,9 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
     """`folder` is where relative paths start. A `given` mesh takes the place of the `[mesh]` section."""
     reader, watch = Reader(document, name), Watch(comm)
     with watch.phase("mesh"):
-        if given is not None and reader.section("mesh"):
-            reader.note("mesh", "leave this section out when you pass a mesh")
+        if given is not None and set(reader.section("mesh")) - {"slits"}:
+            reader.note("mesh", "when you pass a mesh, this section may hold only `slits`")
+        slits = bool(reader.get("mesh.slits", flag))
         shape_name = None if given else read_shape_name(reader)
         raw = given or (read_mesh_file(reader, folder, comm) if "file" in reader.section("mesh") else None)
         reader.define(raw.dimension if raw else DIMENSIONS.get(shape_name or "", 3))
@@ -50,7 +51,7 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         mesh = shape.mesh(comm) if shape else None
         if raw is not None:
             mesh = reader.attempt(
-                "mesh.file" if given is None else "mesh", lambda: _imported(comm, raw, settings.degree, watch)
+                "mesh.file" if given is None else "mesh", lambda: _imported(comm, raw, settings.degree, slits, watch)
             )
 
     with watch.phase("checks"):
@@ -65,9 +66,9 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
     return replace(problem, coarse=coarse, warnings=(*watch.warnings, *sets.warnings), seconds=watch.phases())
 
 
-def _imported(comm: Comm, raw: RawMesh, degree: int, watch: Watch) -> Mesh:
+def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) -> Mesh:
     require_room(comm, comm.allreduce(sum(len(block.corners) for block in raw.cells)), raw.dimension, degree)
-    return import_mesh(raw, watch)
+    return import_mesh(raw, watch, slits)
 
 
 def _read_state(reader: Reader, sets: Sets, with_data: bool = True) -> StateEquation | None:

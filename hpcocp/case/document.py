@@ -1,9 +1,12 @@
 """The text of a case: finding it, reading its TOML, and applying overrides."""
 
+import os
 import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +18,7 @@ from hpcocp.fields.parser import NAME, suggestion
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
+_FILE_KEYS = ("mesh.file", "mesh.facets")
 
 
 def locate(case: str | Path) -> Path:
@@ -50,17 +54,40 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not valid TOML: {error}") from None
 
 
-def plain(value: Any, depth: int = 0) -> Any:
-    """A copy made of JSON's types. Keys get one spelling of their accents."""
+def plain(value: Any, key: str = "", depth: int = 0) -> Any:
+    """A copy made of JSON's types. Keys get one spelling of their accents. `key` is where the value stands.
+
+    An object of another type is refused: its text need not say what it means.
+    """
     if depth > MAX_DEPTH:
         raise InputError(f"tables and lists may be nested at most {MAX_DEPTH} deep")
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real | Decimal):
+        return float(value)
     if isinstance(value, Mapping):
-        return {unicodedata.normalize("NFC", str(key)): plain(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist(), depth)
+        named = {_plain_name(name, key): item for name, item in value.items()}
+        return {name: plain(item, f"{key}.{name}".lstrip("."), depth + 1) for name, item in named.items()}
+    if isinstance(value, np.ndarray | np.bool_):
+        return plain(value.tolist(), key, depth)
     if isinstance(value, list | tuple):
-        return [plain(item, depth + 1) for item in value]
-    return value if value is None or isinstance(value, bool | int | float | str) else str(value)
+        return [plain(item, key, depth + 1) for item in value]
+    if isinstance(value, os.PathLike) and key in _FILE_KEYS:
+        return os.fsdecode(value)
+    if any(base.__module__.startswith("sympy.") for base in type(value).__mro__):  # it prints as its formula
+        return str(value)
+    raise InputError(
+        f"{key + ': ' if key else ''}a value of the type {type(value).__name__} is not understood; "
+        "expected a number, text, a list or a table"
+    )
+
+
+def _plain_name(name: Any, key: str) -> str:
+    if not isinstance(name, str | Integral):
+        raise InputError(f"{key or 'case'}: a key must be text or a whole number, not a {type(name).__name__}")
+    return unicodedata.normalize("NFC", name) if isinstance(name, str) else str(int(name))
 
 
 def parse_override(text: str) -> tuple[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp.case.document import plain
 from hpcocp.discretisation.level import Level
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
@@ -66,11 +67,13 @@ def _read(problem: Problem, control: Any, field: str | None) -> GivenControl:
         raise InputError("a field can be chosen from a file only")
     if hasattr(control, "function_space"):
         return GivenControl(None, {"given": field_from_function(mesh, needed, control)})
+    if hasattr(control, "ufl_shape") and not hasattr(control, "value"):
+        raise InputError("a UFL expression is not understood; interpolate it into a Function")
     if callable(control):
         return GivenControl(external(_checked(control)), {})
     if isinstance(control, str) and (os.path.isfile(control) or _FILE_NAME.fullmatch(control)):
         raise InputError(f"{control}: a control file must be one of {', '.join(SUFFIXES)}")
-    return GivenControl(parse(str(control), mesh.dimension, problem.definitions), {})
+    return GivenControl(parse(str(plain(control)), mesh.dimension, problem.definitions), {})
 
 
 def _checked(function: Callable[[Floats], Any]) -> Callable[[Floats], Floats]:

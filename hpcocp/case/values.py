@@ -17,7 +17,7 @@ T = TypeVar("T")
 FORMAT = 1
 # The keys of each section; None where the user chooses them.
 SCHEMA: dict[str, Sequence[str] | None] = {
-    "mesh": ("shape", "cells", "size", "file", "facets"),
+    "mesh": ("shape", "cells", "size", "file", "facets", "slits"),
     "define": None,
     "regions": None,
     "boundaries": None,

@@ -1,6 +1,8 @@
 """CG with a two-level preconditioner: Chebyshev smoothing, and algebraic multigrid on linear elements."""
 
-from hpcocp.parallel.krylov import Krylov, Matrix, default_options
+from petsc4py import PETSc
+
+from hpcocp.parallel.krylov import Krylov, Matrix
 from hpcocp.parallel.watch import Watch
 
 _ALGEBRAIC: dict[int, dict[str, object]] = {
@@ -25,7 +27,8 @@ class Multigrid(Krylov):
         super().__init__(watch, name, "cg")
         self.matrix, self._coarse = matrix, coarse
         self.ksp.setOperators(matrix)
-        options: dict[str, object] = {"ksp_norm_type": "natural"}
+        is_cg = PETSc.Options().getString(f"{name}_ksp_type", "cg") == "cg"
+        options: dict[str, object] = {"ksp_norm_type": "natural"} if is_cg else {}  # other methods lack that norm
         algebraic = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _ALGEBRAIC[dimension].items()}
         if matrix.getSize()[0] == 0 or (coarse is not None and coarse.getSize()[0] == 0):
             options["pc_type"] = "jacobi"
@@ -46,9 +49,7 @@ class Multigrid(Krylov):
                 "mg_levels_esteig_ksp_type": "cg",
                 "mg_levels_ksp_chebyshev_esteig": "0,0.2,0,1.15",
             }
-        with default_options(f"{name}_", options):
-            self.ksp.setFromOptions()
-            self.ksp.setUp()
+        self.set_up(options)
 
     def use_operator(self, operator: Matrix) -> None:
         """Solve with another operator, and keep the preconditioner."""

@@ -14,10 +14,9 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.parser import suggestion
 from hpcocp.formats import xdmf
 from hpcocp.formats.vtu import Piece, read_vtu
-from hpcocp.mesh.location import barycentric
+from hpcocp.mesh.location import barycentric, describe_point
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, collectively, row_of_largest
-from hpcocp.quadrature.simplices import describe_point
 
 SUFFIXES = (".vtu", ".pvtu", ".pvd", ".xdmf", ".xmf")
 MAX_DEGREE = 6

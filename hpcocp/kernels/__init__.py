@@ -1,9 +1,11 @@
 """The C++ loops. They form a top-level module, which the source folder cannot shadow."""
 
 from _hpcocp_kernels import (
+    MAX_LEVEL_SET_DEGREE,
     Rules,
     Tape,
     condense_cells,
+    enclose,
     hilbert_keys,
     integrate,
     lattice,
@@ -14,9 +16,11 @@ from _hpcocp_kernels import (
 )
 
 __all__ = [
+    "MAX_LEVEL_SET_DEGREE",
     "Rules",
     "Tape",
     "condense_cells",
+    "enclose",
     "hilbert_keys",
     "integrate",
     "lattice",

@@ -32,7 +32,7 @@ class Integrator {
   void integrate(const std::int64_t* simplices, int count, const double* tolerances, int budget, double* records, std::uint8_t* singular) {
     // Neighbours mostly share one survey, which costs more than their quadrature does.
     if (count > 1 && budget == 1 && alike(simplices, count)) {
-      survey_.run(simplices, count, Piece{}, false);
+      survey_.run(simplices, count, Piece{}, Switches::Interpolated);
       if (std::ranges::all_of(tape_.outputs, [&](int o) { return survey_.enclosures[o].rough == 0; })) {
         reschedule();
         for (int s = 0; s < count; ++s) apply_plain(simplices[s], Piece{}, records + s * record_), singular[s] = None;
@@ -159,8 +159,8 @@ class Integrator {
   int add_leaf(std::int64_t simplex, const Piece& piece) {
     const int leaf = leaves_.size();
     records_.resize((leaf + 1) * record_);
-    for (bool cutting : {true, false}) {
-      survey_.run(&simplex, 1, piece, cutting);
+    for (Switches switches : {Switches::Cut, Switches::Interpolated}) {
+      survey_.run(&simplex, 1, piece, switches);
       reschedule();
       if (apply_cut(simplex, piece, &records_[leaf * record_])) break;
     }

@@ -110,6 +110,25 @@ void integrate(const BoundTape& bound, BoundRules& rules, In<std::int64_t, 1> si
                          budget > 1 ? tolerances.data() + s * outputs : nullptr, budget, records.data() + s * record, singular.data() + s);
 }
 
+// ranges[lower, upper, noise][output][piece], by interval arithmetic alone. The corners are barycentric.
+void enclose(const BoundTape& bound, BoundRules& rules, In<std::int64_t, 1> simplices, In<double, 3> corners, Out<double, 3> ranges) {
+  const Tape& tape = bound.tape;
+  require(corners.shape(0) == simplices.size() && int(corners.shape(1)) == tape.dimension + 1 && ranges.shape(0) == 3 &&
+          ranges.shape(1) == tape.outputs.size() && ranges.shape(2) == simplices.size(), "the pieces or the ranges have the wrong shape");
+  Evaluator evaluator(tape);
+  Survey survey(tape, evaluator, rules.rules.interpolation, false);
+  Piece piece;
+  piece.share = 0;  // only `whole` reads it
+  for (size_t p = 0; p < simplices.size(); ++p) {
+    for (int c = 0; c <= tape.dimension; ++c) piece.corners[c] = barycentric(&corners(p, c, 0), corners.shape(2));
+    survey.run(&simplices(p), 1, piece, Switches::ByIntervals);
+    for (size_t o = 0; o < tape.outputs.size(); ++o) {
+      const Enclosure& e = survey.enclosures[tape.outputs[o]];
+      ranges(0, o, p) = e.lower, ranges(1, o, p) = e.upper, ranges(2, o, p) = e.noise;
+    }
+  }
+}
+
 // values[output][s][p] at the same points of every simplex, or, if `paired`, at point s of simplex s.
 void sample(const BoundTape& bound, In<double, 2> points, bool paired, Out<double, 3> values) {
   const Tape& tape = bound.tape;
@@ -144,6 +163,8 @@ NB_MODULE(_hpcocp_kernels, m) {
       nb::init<In<double, 2>, In<double, 2>, GaussData, GaussData, int, In<double, 2>, In<double, 3>, double>());
   m.def("integrate", &integrate, "tape"_a, "rules"_a, "simplices"_a, "moment_degree"_a, "tolerances"_a, "budget"_a, "strict"_a,
         "records"_a.noconvert(), "singular"_a.noconvert());
+  m.def("enclose", &enclose, "tape"_a, "rules"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
+  m.attr("MAX_LEVEL_SET_DEGREE") = max_level_set_degree;
   m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());
 
   m.def("lattice", [](int dimension, int degree) {

@@ -40,6 +40,13 @@ struct Interface {
 
 struct EdgeSplit { int from, to; double at; };
 
+// How a condition is treated that intervals leave open. Unless it is cut, it counts as unseen.
+enum class Switches {
+  Cut,           // interpolants of its switch decide it, or the piece is cut along them
+  Interpolated,  // they may decide it
+  ByIntervals    // nothing is sampled, so the ranges hold for certain
+};
+
 class Survey {
  public:
   std::vector<Enclosure> enclosures;
@@ -64,10 +71,9 @@ class Survey {
     }
   }
 
-  // Surveys a piece of one simplex, or with `count` above 1 that many whole simplices at once. Without
-  // `cutting`, a condition that is not decided counts as unseen.
-  VECTORISED void run(const std::int64_t* simplices, int count, const Piece& piece, bool cutting) {
-    simplices_ = simplices, count_ = count, piece_ = &piece, cutting_ = cutting;
+  // Surveys a piece of one simplex, or with `count` above 1 that many whole simplices at once.
+  VECTORISED void run(const std::int64_t* simplices, int count, const Piece& piece, Switches switches) {
+    simplices_ = simplices, count_ = count, piece_ = &piece, switches_ = switches;
     interfaces.clear(), cut_steps_.clear(), planar_split.reset();
     steepness_ = any_direction;
     for (int i : variable_) {
@@ -105,7 +111,8 @@ class Survey {
   const Tape& tape_;
   Evaluator& evaluator_;
   Interpolation& interpolation_;
-  bool strict_, cutting_ = true;
+  bool strict_;
+  Switches switches_ = Switches::Cut;
   std::vector<double> overlap_, slack_;
   std::vector<char> is_condition_, jumps_, affine_;
   std::vector<double> samples_;
@@ -196,6 +203,7 @@ class Survey {
     const bool touches = s.upper <= s.noise || s.lower >= -s.noise;
     // An affine function that touches zero is off it almost everywhere, unless it vanishes on one facet of several.
     const bool thin = affine_[tape_.code[i].a] && (count_ == 1 || tape_.dimension == tape_.axes);
+    if (switches_ == Switches::ByIntervals && !(touches && thin)) return s.upper <= 0 && s.noise == 0 ? Enclosure{0, 0} : unseen(i, s);
     if (touches && (!jumps_[i] || thin || s.width() <= 4 * s.noise))
       return touching(i, jumps_[i] ? s.upper > s.noise : s.lower + s.upper > 0, s.noise, s.width());  // abs stays positive
     if (count_ > 1 || !s.bounded() || s.rough == infinity || std::popcount(s.cuts) > 3) return unseen(i, s);
@@ -263,7 +271,7 @@ class Survey {
       decided.rough = vague;
       return decided;
     }
-    if (!cutting_ || hidden > 1e-3 * range.width() || !admit_interfaces(known)) {
+    if (switches_ != Switches::Cut || hidden > 1e-3 * range.width() || !admit_interfaces(known)) {
       interfaces.resize(known);
       return unseen(i, {std::max(range.lower, s.lower), std::min(range.upper, s.upper), 0, 0, s.cuts});
     }

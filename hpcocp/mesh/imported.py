@@ -13,7 +13,9 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.mesh.connectivity import unreached_cells
+from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute, facet_corners, unlabelled
+from hpcocp.mesh.slits import find_slits
 from hpcocp.parallel.collective import Comm, anywhere, largest, reduced, row_of_largest
 from hpcocp.parallel.exchange import fetch, memberships, most_repeats, offsets
 from hpcocp.parallel.watch import Watch
@@ -51,7 +53,8 @@ class RawMesh:
         return DIMENSION[self.cells[0].kind]
 
 
-def import_mesh(raw: RawMesh, watch: Watch) -> Mesh:
+def import_mesh(raw: RawMesh, watch: Watch, slits: bool = False) -> Mesh:
+    """`slits` says that boundary facets which lie on each other are meant."""
     comm, dimension = watch.comm, raw.dimension
     count = comm.allreduce(len(raw.points))
     if any(anywhere(comm, (block.nodes < 0) | (block.nodes >= count)) for block in (*raw.cells, *raw.tagged)):
@@ -66,6 +69,8 @@ def import_mesh(raw: RawMesh, watch: Watch) -> Mesh:
     points = np.nan_to_num(raw.points[:, :dimension], posinf=0, neginf=0)
     grid, data = distribute(comm, points, cells, {"cells": cells})
     mesh = unlabelled(comm, grid)
+    if not slits:
+        _check_slits(mesh, watch)
     _warn_of_pieces(mesh, watch)
     outer = mesh.boundaries.labels != INTERIOR
     facets = data["cells"][:, facet_corners(dimension)][outer]
@@ -86,6 +91,20 @@ def import_mesh(raw: RawMesh, watch: Watch) -> Mesh:
                 name = str(group)
             mesh = _with_group(mesh, top, [*dict.fromkeys([str(group), name])], mask, watch)
     return mesh
+
+
+def _check_slits(mesh: Mesh, watch: Watch) -> None:
+    found = find_slits(mesh)
+    if found.hanging_node is not None:
+        raise InputError(
+            f"the mesh has a hanging node at {describe_point(found.hanging_node)}, which would cut a slit into the "
+            "domain. Make the mesh conforming, or set slits = true in [mesh] if the slit is meant"
+        )
+    if found.overlap is not None:
+        watch.warn(
+            f"boundary facets lie on each other near {describe_point(found.overlap)}, so the domain has a slit there, "
+            "with a boundary condition on each side. Join the two sides, or set slits = true in [mesh] if it is meant"
+        )
 
 
 def _warn_of_pieces(mesh: Mesh, watch: Watch) -> None:
@@ -163,8 +182,8 @@ def _check_cells(comm: Comm, x: Floats, cells: Integers, dimension: int) -> None
     determinants = np.linalg.det(edges)
     flat = np.abs(determinants) <= 1e-13 * np.abs(edges).max(axis=(1, 2), initial=0) ** dimension
     if anywhere(comm, flat):
-        place = ", ".join(f"{c:.6g}" for c in row_of_largest(comm, flat, x.mean(axis=1)[:, :dimension]))
-        raise InputError(f"the cell at ({place}) is degenerate: it has no {'area' if dimension == 2 else 'volume'}")
+        place = describe_point(row_of_largest(comm, flat, x.mean(axis=1)[:, :dimension]))
+        raise InputError(f"the cell at {place} is degenerate: it has no {'area' if dimension == 2 else 'volume'}")
     # Two cells that share a facet lie on opposite sides of it, so no facet and side occurs twice.
     facets = cells[:, facet_corners(dimension)]
     swaps = sum(facets[..., i] > facets[..., j] for i, j in itertools.combinations(range(dimension), 2))

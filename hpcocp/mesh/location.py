@@ -5,6 +5,10 @@ import numpy as np
 from hpcocp.arrays import Floats, Integers
 
 
+def describe_point(point: Floats) -> str:
+    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+
+
 def barycentric(corners: Floats, points: Floats) -> Floats:
     """Coordinates [cell, point, corner] of points [cell, point, axis]."""
     local = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])

@@ -1,5 +1,6 @@
 """PETSc solves on numpy arrays, each one checked. Everything here is collective."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -29,6 +30,16 @@ def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[Non
     finally:
         for name in ours:
             del options[name]
+
+
+@contextmanager
+def checked(what: str) -> Iterator[None]:
+    """Report an error of PETSc's in one line, with its own words for the cause."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = re.sub(r"^\[\d+\] *", "", str(error).strip().splitlines()[-1])
+        raise SolverError(f"{what} failed with PETSc error {error.ierr}: {cause}") from error
 
 
 def applied(action: Callable[[Any, Any], None], argument: Floats, result: Floats, comm: Any) -> Floats:
@@ -80,12 +91,19 @@ class Krylov:
         self.ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20_000)
         self.ksp.addConvergenceTest(stop_on_request, prepend=True)
 
+    def set_up(self, defaults: Mapping[str, object]) -> None:
+        """With the user's options, and `defaults` where there are none."""
+        with default_options(f"{self._name}_", defaults), checked(f"setting up the {self._name} solve"):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+
     def use_preconditioner(self, operator: Operator) -> None:
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(_Shell(operator))
 
     def precondition(self, residual: Floats) -> Floats:
-        return applied(self.ksp.pc.apply, residual, np.zeros(len(residual)), self._watch.comm)
+        with checked(f"the preconditioner of the {self._name} solve"):
+            return applied(self.ksp.pc.apply, residual, np.zeros(len(residual)), self._watch.comm)
 
     def solve(self, right_hand_side: Floats, tolerance: float, start: Floats | None = None) -> Floats:
         """Solve until the residual is `tolerance` times the right-hand side."""
@@ -93,10 +111,8 @@ class Krylov:
         if f"{self._name}_ksp_rtol" not in PETSc.Options():
             self.ksp.setTolerances(rtol=tolerance)
         self.ksp.setInitialGuessNonzero(start is not None)
-        try:
+        with checked(f"the {self._name} solve"):
             applied(self.ksp.solve, right_hand_side, solution, self._watch.comm)
-        except PETSc.Error as error:
-            raise SolverError(f"the {self._name} solve failed with PETSc error {error.ierr}") from error
         if self._interrupted[0]:
             raise Interrupted
         steps, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()

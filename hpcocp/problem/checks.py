@@ -17,11 +17,12 @@ from hpcocp.fields.expression import (
     ordered,
     where,
 )
+from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import largest, row_of_largest, total
 from hpcocp.quadrature.integrator import Integral, Singularity, integrate, relative
 from hpcocp.quadrature.rules import rule
-from hpcocp.quadrature.simplices import Simplices, describe_point
+from hpcocp.quadrature.simplices import Simplices
 
 DIVIDING = {Op.RECIPROCAL, Op.POWER, Op.LOG}
 _UNSAFE = DIVIDING | {Op.SQRT, Op.EXP, Op.SINH, Op.ASIN, Op.EXTERNAL}

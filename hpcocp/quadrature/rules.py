@@ -40,7 +40,7 @@ def rule_pairs(dimension: int, degree: int, strong: bool) -> Any:
     gauss_points, sliver = max(degree + 1, 3) + strong, 0.0 if strong else 0.02
 
     # Switching functions are interpolated at two degrees, of which the lower reproduces the state.
-    top = max(degree, 3) + 1 + strong
+    top = min(max(degree, 3) + 1 + strong, kernels.MAX_LEVEL_SET_DEGREE)
     fine = bernstein.from_nodal(dimension, top)
     coarse = bernstein.from_nodal(dimension, top - 1) @ bernstein.elevation(dimension, top - 1, top)
     matrices = np.zeros((len(fine) + len(coarse), 2, len(fine)))

@@ -12,6 +12,7 @@ from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.fields import bernstein, tape
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, cellwise
+from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, facet_corners
 from hpcocp.parallel.collective import Comm, collectively, row_of_largest
 from hpcocp.parallel.watch import Watch
@@ -114,10 +115,6 @@ class Simplices:
     def place_of_largest(self, scores: Array) -> str:
         """For messages: the centre of the simplex with the largest score. Collective."""
         return describe_point(row_of_largest(self.comm, scores, self.vertices.mean(axis=1)))
-
-
-def describe_point(point: Floats) -> str:
-    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
 
 
 def determinants(vertices: Floats) -> tuple[Floats, Floats]:

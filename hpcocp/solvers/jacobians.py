@@ -11,7 +11,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.multigrid import Multigrid
 from hpcocp.parallel.collective import largest, reduced, total
-from hpcocp.parallel.krylov import Krylov, Matrix, default_options, product, shell_matrix
+from hpcocp.parallel.krylov import Krylov, Matrix, product, shell_matrix
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.control_points import ControlPoints
 
@@ -159,8 +159,7 @@ class CoupledJacobian(Jacobian):
             # Restarts stall when α is tiny and the box is active, so keep what vectors memory allows.
             krylov.ksp.setGMRESRestart(int(np.clip(2e7 / largest(self._level.comm, len(residual), 1), 100, 1000)))
             krylov.use_preconditioner(self._precondition)
-            with default_options("coupled_", {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}):
-                krylov.ksp.setFromOptions()
+            krylov.set_up({"ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
             # Rounding may allow no more than this; Newton's next step refines the result.
             return self._scaled(
                 krylov.solve(self._scaled(residual, 1 / self._scale), max(tolerance, 1e-7)), self._scale

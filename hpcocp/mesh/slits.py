@@ -1,0 +1,116 @@
+"""Boundary facets that lie on each other: cracks, lines that were drawn twice, and hanging nodes. All collective.
+
+The cells on the two sides of such facets are not joined, so the domain has a slit there.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.mesh.location import barycentric
+from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
+from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
+from hpcocp.parallel.exchange import Route
+
+# Files round their coordinates, so a facet counts as lying on another within this share of that one's cell.
+NEAR = 1e-3
+OVERLAP = 1e-6  # facets that share less of their width than this only touch
+_CHUNK = 2000  # facets whose neighbours are listed at a time
+
+
+@dataclass(frozen=True)
+class Slits:
+    """One place of each kind, or None."""
+
+    hanging_node: Floats | None
+    overlap: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Facets:
+    cells: Floats  # [facet, corner, axis]: the facet's corners, and then the last corner of its cell
+    numbers: Integers  # [facet, corner]: of the facet's points
+
+    @property
+    def corners(self) -> Floats:
+        return self.cells[:, :-1]
+
+    @property
+    def centres(self) -> Floats:
+        return self.corners.mean(axis=1)
+
+    @property
+    def reach(self) -> Floats:
+        """No facet that is smaller and overlaps this one has its centre further away."""
+        return 2 * np.linalg.norm(self.corners - self.centres[:, None], axis=2).max(axis=1)
+
+    @property
+    def normals(self) -> Floats:
+        inward = np.linalg.inv(self.cells[:, 1:] - self.cells[:, :1])[:, :, -1]
+        return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+
+
+def find_slits(mesh: Mesh) -> Slits:
+    """A hanging node lies on a facet that smaller ones cover, and these share its corners."""
+    own = _boundary_facets(mesh)
+    others = _within_reach(mesh.comm, own)
+    overlapped, hangs = np.zeros((2, len(own.cells)), dtype=bool)
+    shared, nodes = np.zeros(own.numbers.shape, dtype=bool), own.centres
+    for mine, theirs in _facing_pairs(own, others):
+        coordinates = barycentric(own.cells[mine], others.corners[theirs])
+        near = np.all(np.abs(coordinates[..., -1]) < NEAR, axis=1)
+        back = barycentric(others.cells[theirs], own.corners[mine])
+        overlapping = near & ~_beyond_an_edge(coordinates) & ~_beyond_an_edge(back)
+        mine, theirs, coordinates = mine[overlapping], theirs[overlapping], coordinates[overlapping]
+        overlapped[mine] = True
+
+        same_point = own.numbers[mine, :, None] == others.numbers[theirs, None]
+        np.logical_or.at(shared, mine, same_point.any(axis=2))
+        pairs, corners = np.nonzero(~same_point.any(axis=1) & (coordinates.min(axis=2) > -NEAR))
+        hangs[mine[pairs]], nodes[mine[pairs]] = True, others.corners[theirs[pairs], corners]
+    return Slits(_one_of(mesh.comm, hangs & shared.all(axis=1), nodes), _one_of(mesh.comm, overlapped, own.centres))
+
+
+def _boundary_facets(mesh: Mesh) -> _Facets:
+    cells, facets = np.nonzero(mesh.boundaries.labels != INTERIOR)
+    corners = np.column_stack([facet_corners(mesh.dimension)[facets], facets])
+    return _Facets(mesh.vertices[cells[:, None], corners], mesh.corner_numbers()[cells[:, None], corners[:, :-1]])
+
+
+def _within_reach(comm: Comm, own: _Facets) -> _Facets:
+    """The facets of all ranks whose centres lie in the box that this rank's facets reach."""
+    centres, reach = own.centres, own.reach[:, None]
+    box = (centres - reach).min(axis=0, initial=np.inf), (centres + reach).max(axis=0, initial=-np.inf)
+    wanted = [np.flatnonzero(np.all((low <= centres) & (centres <= high), axis=1)) for low, high in comm.allgather(box)]
+    route, rows = Route(comm, np.repeat(np.arange(comm.size), list(map(len, wanted)))), np.concatenate(wanted)
+    return _Facets(route.send(own.cells[rows]), route.send(own.numbers[rows]))
+
+
+def _facing_pairs(own: _Facets, others: _Facets) -> Iterator[tuple[Integers, Integers]]:
+    """Pairs within reach that face in about opposite directions. Neighbours on a flat wall are never listed."""
+    from scipy.spatial import KDTree  # slow to import, and only meshes from files need it
+
+    centres, reach, normals = own.centres, own.reach, own.normals
+    other_centres, other_normals = others.centres, others.normals
+    main_axes = np.abs(normals).argmax(axis=1)
+    for axis, sign in itertools.product(range(normals.shape[1]), (1, -1)):
+        facing = np.flatnonzero((main_axes == axis) & (sign * normals[:, axis] > 0))
+        opposed = np.flatnonzero(sign * other_normals[:, axis] < -0.5)  # a main component is at least 1/√3
+        tree = KDTree(other_centres[opposed])
+        facing = facing[tree.query_ball_point(centres[facing], reach[facing], return_length=True) > 0]
+        for start in range(0, len(facing), _CHUNK):
+            chunk = facing[start : start + _CHUNK]
+            found = tree.query_ball_point(centres[chunk], reach[chunk])
+            yield np.repeat(chunk, list(map(len, found))), opposed[np.concatenate(found)]
+
+
+def _beyond_an_edge(coordinates: Floats) -> Mask:
+    """Whether all corners [pair, corner, coordinate] lie outside one edge, or one end, of the other facet."""
+    return np.any(np.all(coordinates[..., :-1] < OVERLAP, axis=1), axis=1)
+
+
+def _one_of(comm: Comm, found: Mask, places: Floats) -> Floats | None:
+    return row_of_largest(comm, found, places) if anywhere(comm, found) else None
