@@ -97,10 +97,11 @@ def solve(
     """
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run")
-    with Run(_problem(problem, comm), "solve", should_stop) as run:
+    problem = _problem(problem, comm)
+    with Run(problem, "solve", should_stop) as run:
         if out is not None:
             run.open(Path(out), resume, force)
-        return run.execute(methods.optimise, {}, on_level)
+        return run.execute(methods.optimise, problem.mesh, on_level)
 
 
 def certify(
@@ -130,7 +131,7 @@ def certify(
             run.open(Path(out), False, force)
         if given is None:
             return run.result()
-        return run.execute(partial(methods.certify, given), given.data, on_level)
+        return run.execute(partial(methods.certify, given), given.mesh, on_level)
 
 
 def load_result(path: PathLike, *, comm: Comm | None = None) -> Result:

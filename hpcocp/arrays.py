@@ -9,5 +9,3 @@ Floats = NDArray[np.floating[Any]]
 Integers = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Array = NDArray[Any]
-
-ROUNDOFF = 2.0**-53

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hpcocp.adaptivity.loop import Method, Stage, ended, levels
+from hpcocp.adaptivity.loop import Method, levels
+from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.bounds.constants import Constants, domain_constants
 from hpcocp.errors import InputError
-from hpcocp.mesh.mesh import CellData
+from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.problem.problem import Problem
+from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.storage import folder as files
 from hpcocp.storage import store
 from hpcocp.storage.fingerprint import fingerprint
@@ -31,9 +34,10 @@ class Run(ExitStack):
         self._fingerprint: dict[str, str] = {}
         self._constants: Constants | None = None
         self._stage: Stage | None = None
-        self._history: list[dict[str, Any]] = []
+        self._history: list[LevelRecord] = []
         self.watch = Watch(problem.comm, should_stop, problem.seconds)
         self.watch.warnings += problem.warnings
+        self.watch.assumptions += problem.assumptions
 
     def open(self, path: Path, resume: bool, force: bool) -> None:
         problem = self._problem
@@ -42,9 +46,7 @@ class Run(ExitStack):
         with self.watch.phase("output"):
             self._fingerprint = fingerprint(problem)
             if resume and folder.holds(files.RESULT):
-                checkpoint = store.load_checkpoint(path / files.RESULT, problem, self._fingerprint)
-                self._stage, self._constants = ended(checkpoint.stage, problem.settings), checkpoint.constants
-                self._history = checkpoint.summary["levels"]
+                self._resume(store.load_checkpoint(path / files.RESULT, problem, self._fingerprint))
             elif (
                 resume
                 and folder.holds(files.SUMMARY)
@@ -52,28 +54,41 @@ class Run(ExitStack):
             ):
                 raise InputError(f"{path}: cannot resume, because {files.RESULT} is missing; --force starts again")
 
-    def execute(self, method: Method, data: CellData, on_level: OnLevel | None) -> Result:
+    def _resume(self, checkpoint: store.Checkpoint) -> None:
+        self._stage, self._constants = checkpoint.stage.ended(self._problem.settings), checkpoint.constants
+        self._history = [LevelRecord(**record) for record in checkpoint.summary["levels"][:-1]] + [self._stage.record]
+        self.watch.assumptions += checkpoint.summary.get("assumptions", [])
+        if checkpoint.target_retaken and not isinstance(self._problem.cost[0], EnergyTerm):
+            self.watch.assume("cost.target is in H¹ and meets the Dirichlet data, as the stored levels took it to")
+        if not checkpoint.constants_have_margin:
+            self._constants = self._find_constants(Watch(self._problem.comm))
+            if checkpoint.constants.contradict(self._constants):
+                raise InputError(
+                    "cannot resume, because rounding made the stored run's constants false, and its intervals may be "
+                    "too; --force starts again"
+                )
+
+    def _find_constants(self, watch: Watch) -> Constants:
+        problem = self._problem
+        # A tight enclosure is dear in 3D, and only the paper's bounds depend much on it.
+        return domain_constants(problem, watch, problem.mesh.dimension == 2 or problem.settings.bound != "shifted")
+
+    def execute(self, method: Method, mesh: Mesh, on_level: OnLevel | None) -> Result:
+        """`mesh` is the problem's, with any fields that the method needs."""
         problem, watch, resumed = self._problem, self.watch, self._stage
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()
-                # A tight enclosure is dear in 3D, and only the paper's bounds depend much on it.
-                tight = problem.mesh.dimension == 2 or problem.settings.bound != "shifted"
-                self._constants = domain_constants(problem, watch, tight)
-            began = watch.elapsed
-            for stage in levels(problem, self._constants, watch, method, resumed or data):
+                self._constants = self._find_constants(watch)
+            for stage in levels(problem, self._constants, watch, method, resumed or mesh):
                 new = not self._history or stage.record is not self._history[-1]
                 self._stage, resumed = stage, None
                 if new:
-                    stage.record["seconds"], stage.record["ranks"] = (
-                        problem.comm.bcast(watch.elapsed - began),
-                        problem.comm.size,
-                    )
                     self._history.append(stage.record)
                 self._save()
                 if new and on_level:
-                    on_level(stage.record)
-                began, watch.deadline = watch.elapsed, problem.settings.max_seconds
+                    on_level(asdict(stage.record))
+                watch.deadline = problem.settings.max_seconds
         if resumed:  # no level was added, but the status may have changed
             self._save()
         return self.result()
@@ -86,7 +101,7 @@ class Run(ExitStack):
             folder.write(files.SUMMARY, as_json(summary))
         solution = None
         if last:
-            mesh = last.mesh
+            mesh = last.carried.mesh
             solution = Solution(mesh.vertices, mesh.regions.labels, problem.control.support.mask(mesh), last.functions)
         return Result(problem.comm, summary, solution, folder.path if folder else None)
 
@@ -94,7 +109,14 @@ class Run(ExitStack):
         watch = self.watch
         timed = watch.comm.bcast({"total": watch.elapsed} | watch.phases())
         return summarise(
-            self._problem, self._command, self._constants, self._stage, self._history, timed, watch.warnings
+            self._problem,
+            self._command,
+            self._constants,
+            self._stage,
+            self._history,
+            timed,
+            watch.warnings,
+            watch.assumptions,
         )
 
     def _save(self) -> None:

@@ -2,7 +2,6 @@
 
 import shutil
 import tempfile
-from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -22,7 +21,6 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--ranks", type=int, default=1, help="the number of ranks that the launcher must have started")
-    parser.addoption("--thin", action="store_true", help="run every test, but only every fourth of its parameter sets")
 
 
 def pytest_configure(config):
@@ -45,9 +43,6 @@ def pytest_collection_modifyitems(config, items):
         item.add_marker(pytest.mark.mpi)
     if config.option.only_mpi:
         items[:] = collective
-    if config.option.thin:
-        variants = groupby(items, lambda item: (item.path, item.originalname))
-        items[:] = [item for _, group in variants for item in list(group)[::4]]
 
 
 @pytest.hookimpl(wrapper=True)

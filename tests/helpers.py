@@ -8,12 +8,14 @@ import pytest
 
 import hpcocp
 from hpcocp.bounds.constants import domain_constants
-from hpcocp.discretisation.level import Level
-from hpcocp.discretisation.lifting import dirichlet_lifting
+from hpcocp.bounds.spaces import Spaces
 from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.level import Level
+from hpcocp.solvers.proposal import propose_by_newton
+from hpcocp.solvers.start import Start
 from hpcocp.solvers.systems import optimality_system
 
 ROOT = Path(__file__).parent.parent
@@ -43,13 +45,15 @@ def assert_reference(summary, name):
 def level_of(problem):
     watch = Watch(problem.comm)
     constants = domain_constants(problem, watch, tight=problem.mesh.dimension == 2)
-    return Level(
-        problem, problem.mesh, watch, constants.friedrichs.upper, constants.trace.upper if constants.trace else 0
-    )
+    return Level(Spaces(problem, problem.mesh, constants, watch))
 
 
 def system_of(level):
-    return optimality_system(ControlPoints(level), dirichlet_lifting(level))
+    return optimality_system(ControlPoints(level))
+
+
+def best_proposal(level):
+    return propose_by_newton(system_of(level), Start())
 
 
 def integral(simplices, expression):

@@ -45,8 +45,9 @@ LAYERS = [
     "adaptivity",
     "solvers",
     "bounds",
-    "discretisation",
     "problem",
+    "checks",
+    "discretisation",
     "quadrature",
     "fields",
     "mesh",
@@ -67,6 +68,15 @@ def test_each_part_imports_only_from_below():
                         upwards.add((part, name))
     # Refinement carries polynomials, whose basis depends on nothing.
     assert upwards == {("mesh", "hpcocp.fields.bernstein")}
+
+
+def test_only_the_judge_makes_what_it_trusts():
+    trusted = {"Admissible", "Candidate", "GivenControl", "Lifting", "Verdict", "Bound", "cost_between"}
+    made = set()
+    for path in (ROOT / "hpcocp").rglob("*.py"):
+        calls = [node.func for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]
+        made |= {(path.parent.name, call.id) for call in calls if isinstance(call, ast.Name) and call.id in trusted}
+    assert made == {("bounds", name) for name in trusted}
 
 
 def test_a_sweep_on_sub_communicators(comm):

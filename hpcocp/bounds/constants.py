@@ -5,33 +5,36 @@ differential operators", from Crouzeix-Raviart elements. The lower ends are conf
 """
 
 import math
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
-from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.coarse import coarse_domain
+from hpcocp.bounds.eigenvalue import Pencil
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
-from hpcocp.discretisation.raviart_thomas import Traces
-from hpcocp.discretisation.unknowns import Term
 from hpcocp.errors import SolverError
+from hpcocp.fields.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.refinement import refine
-from hpcocp.parallel.collective import anywhere, largest, on_root, total
-from hpcocp.parallel.krylov import Matrix, default_options
+from hpcocp.parallel.collective import anywhere, largest, on_root
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.problem import Problem, StateEquation
+from hpcocp.problem.diffusion import Diffusion
+from hpcocp.problem.operator import Form, Operator
+from hpcocp.problem.problem import Problem
+from hpcocp.problem.state import StateEquation
+from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
-KAPPA = {2: 0.1893, 3: 0.3804}  # ‖z − Πz‖ ≤ κh‖∇(z − Πz)‖ for the Crouzeix-Raviart interpolant
-# The ratios of the ends that suffice, for c_Ω and c_Γ, and the size of a mesh that is not refined further.
-TIGHT, LOOSE = ((1.045, 1.2), 20_000), ((1.2, 1.6), 3000)
-# MUMPS: room for pivoting, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
-_MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
+KAPPA = {2: 0.1893, 3: 0.3804}  # ‖z − Πz‖ ≤ κh‖∇(z − Πz)‖ for the Crouzeix-Raviart interpolant Π
+CONTRASTS = (math.inf, 1e8, 1e6, 1e4, 1e2, 1.0)  # to which the conductivities are lowered in turn, if rounding demands
+CLOSE = 0.95  # a confirmed eigenvalue this close to the computed one ends that search
+FEWEST_CELLS = 64
+LOCAL_SHARE = 0.6  # of the width that the goal allows; a cell whose local term takes more is refined
 
 
 @dataclass(frozen=True)
@@ -39,138 +42,125 @@ class Constants:
     friedrichs: Interval
     trace: Interval | None  # None if Γ_N is empty
 
+    def contradict(self, other: "Constants") -> bool:
+        pairs = (self.friedrichs, other.friedrichs), (self.trace, other.trace)
+        return any(a and b and max(a.lower, b.lower) > min(a.upper, b.upper) for a, b in pairs)
+
+
+@dataclass(frozen=True)
+class _Goal:
+    ratios: tuple[float, float]  # of the ends that suffice, for c_Ω and c_Γ
+    most_cells: int  # of a mesh that is refined further
+
+
+TIGHT, LOOSE = _Goal((1.045, 1.2), 20_000), _Goal((1.2, 1.6), 3000)
+
+
+@dataclass(frozen=True, eq=False)
+class _Enclosure:
+    interval: Interval
+    local_terms: Floats  # [cell]
+    aim: float  # a lower end for the conductivities that gave the upper end
+
 
 def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Constants:
     comm, goal = problem.comm, TIGHT if tight else LOOSE
     with watch.phase("constants"):
-        if not comm.bcast(problem.coarse is not None):
-            return _enclose(problem.mesh, problem.state, watch, *goal)
-        mesh, state = problem.coarse or (problem.mesh, problem.state)
-        return on_root(comm, lambda: _enclose(mesh, state, Watch(mesh.comm), *goal))
+        coarse = coarse_domain(problem)
+        if not anywhere(comm, coarse is not None):
+            return _by_refinement(problem.mesh, problem.state, watch, goal)
+        mesh = coarse or problem.mesh  # only rank 0 has it, and only rank 0 uses it
+        return on_root(comm, lambda: _by_refinement(mesh, problem.state, Watch(mesh.comm), goal))
 
 
-def _enclose(mesh: Mesh, state: StateEquation, watch: Watch, ratios: tuple[float, float], most_cells: int) -> Constants:
-    while mesh.global_cells < 64:
+def _constant(operator: Operator, geometry: Geometry, simplices: Simplices) -> _Enclosure:
+    """c in ‖z‖ ≤ c|||z|||, with the norm of the cells or of the facets in `simplices`.
+
+    Lowering A can only raise c. That serves where the contrast is so large that rounding hides the eigenvalue.
+    """
+    linear, lower = Lagrange(geometry, 1), 0.0
+    found: list[tuple[float, Floats, float]] = []
+    for weaker in _lowered(operator.least_conductivities):
+        geometry.watch.poll()
+        form = weaker.on(geometry)
+        eigenvalue = Pencil(form, linear, simplices).lowest_eigenvalue()
+        if eigenvalue is None:
+            continue
+        aim = _rayleigh_quotient(form, simplices, eigenvalue.mode)
+        unchanged = weaker.conductivities is operator.plain_conductivities
+        lower = max(lower, aim if unchanged else _rayleigh_quotient(operator.on(geometry), simplices, eigenvalue.mode))
+        if eigenvalue.below is None:
+            continue
+        local_terms = _interpolation_constants(form, simplices)
+        upper = (Bound.exact(1.0) / eigenvalue.below + largest(geometry.mesh.comm, local_terms)).sqrt().upper
+        found.append((float(upper), local_terms, aim))
+        if eigenvalue.below >= CLOSE * eigenvalue.computed:
+            break
+    if not found:
+        raise SolverError(
+            "the domain's constants could not be bounded: the lowest eigenvalue was not found, or rounding hides it. "
+            "The domain may be too slender, or its conductivity too anisotropic"
+        )
+    upper, local_terms, aim = min(found, key=lambda each: each[0])
+    if not lower <= upper < math.inf:
+        raise SolverError("the bounds on the domain's constants contradict each other, so none is reported")
+    return _Enclosure(Interval(lower, upper), local_terms, aim)
+
+
+def _lowered(conductivities: Floats) -> list[Diffusion]:
+    """These, and then each scaled down to at most some contrast above the poorest. Powers of 2 scale exactly."""
+    least = np.linalg.eigvalsh(conductivities)[:, 0]
+    excesses = [np.maximum(np.floor(np.log2(least / least.min()) - math.log2(limit)), 0) for limit in CONTRASTS]
+    scaled = [conductivities / 2.0 ** excess[:, None, None] for excess in excesses if excess.any()]
+    return [Diffusion(matrices) for matrices in (conductivities, *scaled)]
+
+
+def _interpolation_constants(form: Form, simplices: Simplices) -> Floats:
+    """Per cell, C² in ‖z − Πz‖ ≤ C|||z − Πz|||_K, with the norm of the cell or of its facets on Γ_N."""
+    cells, dimension = form.geometry.cells, form.geometry.dimension
+    kappa, h2 = KAPPA[dimension], form.diameters_squared
+    if simplices.facets is None:
+        return kappa**2 * h2 * rounding.upwards(3)
+    ratios = simplices.per_cell(simplices.measure_ratios(cells), len(cells))
+    return ratios * h2 * (kappa**2 + 2 * kappa / dimension) * rounding.upwards(10)
+
+
+def _rayleigh_quotient(form: Form, simplices: Simplices, z: Expr) -> float:
+    """At most ‖z‖/|||z|||, and so at most c, for z in V₀."""
+
+    def integral(over: Simplices, density: Expr) -> Interval:
+        return enclose_integral(over, density, math.inf, 1)
+
+    density = form.energy(z)
+    energy = integral(form.geometry.cells, density.cells) + integral(form.geometry.neumann, density.facets)
+    square = max(integral(simplices, z**2).lower, 0.0)
+    return math.sqrt(square / energy.upper) / rounding.upwards(2) if energy.upper > 0 else 0.0
+
+
+def _by_refinement(mesh: Mesh, state: StateEquation, watch: Watch, goal: _Goal) -> Constants:
+    """Every mesh of the domain gives true enclosures. This refines one until they are narrow enough."""
+    while mesh.global_cells < FEWEST_CELLS:
         mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
-    found: list[Interval] = []
+    found: dict[int, Interval] = {}
+    settled: set[int] = set()
     while True:
-        geometry = Geometry(mesh, state, watch)
+        geometry = state.geometry(mesh, watch)
         sets = [geometry.cells, geometry.neumann] if geometry.neumann.global_count else [geometry.cells]
         marked = np.zeros(mesh.local_cells, dtype=bool)
-        for i, (simplices, ratio) in enumerate(zip(sets, ratios, strict=False)):
-            if i < len(found) and found[i].upper <= ratio * found[i].lower:
+        for i in sorted(set(range(len(sets))) - settled):
+            try:
+                enclosure = _constant(state.operator, geometry, sets[i])
+            except SolverError:
+                if i not in found:
+                    raise
+                settled.add(i)  # rounding grows as the mesh is refined, so the coarser enclosure stays
                 continue
-            watch.poll()
-            corrections = _interpolation_constants(geometry, simplices)
-            enclosure = _constant(geometry, simplices, largest(mesh.comm, corrections))
-            found[i : i + 1] = [enclosure]
-            if enclosure.upper > ratio * enclosure.lower:
-                room = (ratio**2 - 1) * enclosure.lower**2
-                coarse = corrections > 0.6 * room
-                marked |= coarse if anywhere(mesh.comm, coarse) else True
-        if mesh.global_cells > most_cells or not anywhere(mesh.comm, marked):
-            return Constants(found[0], found[1] if len(found) > 1 else None)
+            found[i] = min(enclosure.interval, found.get(i, enclosure.interval), key=lambda each: each.upper)
+            if enclosure.interval.upper <= goal.ratios[i] * enclosure.aim:
+                settled.add(i)
+                continue
+            too_large = enclosure.local_terms > LOCAL_SHARE * (goal.ratios[i] ** 2 - 1) * enclosure.aim**2
+            marked |= too_large if anywhere(mesh.comm, too_large) else True
+        if mesh.global_cells > goal.most_cells or not anywhere(mesh.comm, marked):
+            return Constants(found[0], found.get(1))
         mesh = refine(mesh, marked).fine
-
-
-def _interpolation_constants(geometry: Geometry, simplices: Simplices) -> Floats:
-    """Per cell, C² in ‖z − Πz‖ ≤ C|||z − Πz|||_K, with the norm of the cell or of its facets on Γ_N."""
-    kappa, h2 = KAPPA[geometry.dimension], geometry.diameters_squared
-    if simplices.facets is None:
-        return kappa**2 * h2
-    areas = simplices.per_cell(simplices.measures, len(h2))
-    return areas / geometry.cells.measures * h2 * (kappa**2 + 2 * kappa / geometry.dimension)
-
-
-def _linear_mass(geometry: Geometry, simplices: Simplices) -> Term:
-    """The L² product of the barycentric coordinates over cells or facets."""
-    corners = geometry.dimension + 1
-    present = np.ones((len(simplices), corners))
-    if simplices.facets is not None:
-        present[np.arange(len(simplices)), simplices.facets] = 0
-    n = simplices.dimension + 1
-    matrices = present[:, :, None] * present[:, None] * (1 + np.eye(corners)) / (n * (n + 1))
-    entries = simplices.measures[:, None] * matrices.reshape(len(simplices), corners**2)
-    return Term(entries, np.eye(corners**2), simplices.cells)
-
-
-def _constant(geometry: Geometry, simplices: Simplices, correction: float) -> Interval:
-    comm, d = geometry.mesh.comm, geometry.dimension
-    linear, facets = Lagrange(geometry, 1), Traces(geometry, 0)
-    terms = [linear.stiffness, _linear_mass(geometry, simplices)]
-    at_corners = 1 - d * np.eye(d + 1)  # of the Crouzeix-Raviart basis
-    change = np.kron(at_corners, at_corners)
-    with ExitStack() as cleanup:
-        matrices = []
-        for weights, tensors, cells in terms:
-            assert tensors is not None
-            matrices.append(facets.assembler.matrix(facets.assembler.entries([Term(weights, tensors @ change, cells)])))
-            cleanup.callback(matrices[-1].destroy)
-        eigenvalue, mode = _lowest_eigenvalue(_MUMPS[d], *matrices)
-
-    # The mode, averaged at the vertices, is a conforming function. Stiff cells count most.
-    weights = np.repeat(np.abs(geometry.stiffness_weights).sum(axis=1)[:, None], d + 1, axis=1)
-    averaged = linear.gather(linear.assemble(weights * (facets.gather(mode) @ at_corners)) / linear.assemble(weights))
-    energy = total(comm, (averaged - averaged[:, :1]) * linear.act(terms[0], averaged - averaged[:, :1]))
-    local = averaged[simplices.cells]
-    mass = total(comm, terms[1].weights * (local[:, :, None] * local[:, None]).reshape(terms[1].weights.shape))
-    rounding = 256 * ROUNDOFF * geometry.anisotropy * largest(comm, geometry.cells.conditioning)
-    lower = math.sqrt(mass / energy) * (1 - rounding) if energy > 0 else 0.0
-    return Interval(lower, math.sqrt(1 / eigenvalue + correction) * (1 + rounding))
-
-
-def _lowest_eigenvalue(mumps: dict[str, int], stiffness: Matrix, mass: Matrix) -> tuple[float, Floats]:
-    """A number below the lowest eigenvalue, and an approximate mode."""
-    eps = SLEPc.EPS().create(stiffness.comm)
-    vector = stiffness.createVecRight()
-    try:
-        eps.setOptionsPrefix("constants_")
-        # The largest eigenvalue of the reversed pencil, since `mass` is singular for the trace.
-        eps.setOperators(mass, stiffness)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        eps.setTolerances(1e-4, 1000)
-        vector.set(1)
-        eps.setInitialSpace([vector])
-        factor = {"st_ksp_type": "preonly", "st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
-        with default_options("constants_", factor | {"eps_ncv": 8} | {f"st_{k}": v for k, v in mumps.items()}):
-            eps.setFromOptions()
-            eps.solve()
-        if eps.getConverged() < 1:
-            raise SolverError("the eigenvalue solve for the domain's constants did not converge")
-        ritz, mode = 1 / eps.getEigenpair(0, vector).real, vector.array_r.copy()
-    except PETSc.Error as error:
-        raise SolverError(
-            f"the eigenvalue solve for the domain's constants failed with PETSc error {error.ierr}"
-        ) from error
-    finally:
-        vector.destroy()
-        eps.destroy()
-
-    # A Ritz value lies above the eigenvalue. Inertia shows that the shift does not.
-    for margin in (0.002, 0.02, 0.2, 0.8):
-        if ritz > 0 and _positive_definite(mumps, stiffness, mass, (1 - margin) * ritz):
-            return (1 - margin) * ritz, mode
-    raise SolverError("the lowest eigenvalue of the domain could not be bounded from below")
-
-
-def _positive_definite(mumps: dict[str, int], stiffness: Matrix, mass: Matrix, shift: float) -> bool:
-    shifted, pc = stiffness.copy(), PETSc.PC().create(stiffness.comm)
-    try:
-        shifted.axpy(-shift, mass, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        pc.setOptionsPrefix("inertia_")
-        pc.setOperators(shifted)
-        pc.setType("cholesky")
-        pc.setFactorSolverType("mumps")
-        # ICNTL(13) keeps ScaLAPACK, which counts no pivots, away from the last block.
-        with default_options("inertia_", mumps | {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):
-            pc.setUp()
-        return pc.getFailedReason() == 0 and pc.getFactorMatrix().getInertia()[:2] == (0, 0)
-    except PETSc.Error as error:
-        raise SolverError(
-            f"the factorisation for the domain's constants failed with PETSc error {error.ierr}"
-        ) from error
-    finally:
-        pc.destroy()
-        shifted.destroy()

@@ -1,110 +1,82 @@
-"""The intervals for J(v) and J*."""
-
-from dataclasses import dataclass
+"""The intervals for J(v) and J*. All collective."""
 
 import numpy as np
 
-from hpcocp.arrays import ROUNDOFF, Floats
-from hpcocp.bounds.candidate import Candidate
-from hpcocp.bounds.majorant import COMPUTED, ROUNDED, SAFE, Majorant, allowances
-from hpcocp.bounds.tracking import remainder
-from hpcocp.discretisation.level import Level
-from hpcocp.errors import SolverError
-from hpcocp.fields.expression import ZERO, Expr, dot, transform
-from hpcocp.parallel.collective import reduced
-from hpcocp.quadrature.integrator import integrate
+from hpcocp.bounds.admit import Admissible, Candidate, admit
+from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.certificate import Certificate
+from hpcocp.bounds.conclusions import Verdict, cost_between
+from hpcocp.bounds.gap import account_for
+from hpcocp.bounds.integrals import cost_integrals
+from hpcocp.bounds.remainder import Remainder, remainder
+from hpcocp.bounds.spaces import Spaces
+from hpcocp.problem.functional import Density
 from hpcocp.quadrature.interval import Interval
 
-ACCURACY = 0.02  # of the integral Λ, relative to the gap
+FINEST_SHARE = 1e-6  # of M², below which Λ needs no accuracy for the paper's bound
 
 
-@dataclass(frozen=True, eq=False)
-class Verdict:
-    """The intervals include the allowance."""
+def judge(
+    spaces: Spaces,
+    certificate: Certificate,
+    control: Admissible | None = None,
+    *,
+    optimum: bool = True,
+    split: bool = True,
+) -> Verdict:
+    """Enclose J(v) and J*, whatever the certificate holds, or raise a SolverError.
 
-    control_cost: Interval
-    optimal_cost: Interval
-    allowance: float  # the part of the gap that is due to quadrature and rounding
-    rounding: float  # the part of that which is due to rounding
-    indicators: Floats  # [cell]: the part of the gap that refinement can remove
-    state: Majorant
-
-
-def judge(level: Level, candidate: Candidate, *, optimum: bool = True, split: bool = True) -> Verdict:
-    """Enclose J(v) and J*, for any candidate. Collective.
-
-    Without `optimum`, only J(v) is examined: the control need not lie in the ball, the gap is the width of
-    J(v)'s interval, and that for J* says nothing. `split` is passed to the state's majorant.
+    v is the certificate's control, or else `control`. Without `optimum` the lower bound on J* is just 0, and the
+    gap is that of J(v). Without `split` the state's majorant is the paper's.
     """
-    with level.watch.phase("bounds"):
-        rest = remainder(level.problem.tracking, level, candidate, split)
-        slack = _ball_slack(level, candidate) if optimum else 0.0
-        excess = _excess_density(level, candidate) if optimum else ZERO
-        known = (rest.below + rest.above)[COMPUTED] + slack
-        if not split:  # in the paper's bound, the flux term is a part of the cost and not of the gap
-            known = min(known, 2 * rest.state.value[SAFE] * rest.state.parts[1:].sum() + 1e-6 * known)
-        value, value_allowance, bracket, local = _integrate(level, candidate, rest.density, excess, known)
+    with spaces.watch.phase("bounds"), np.errstate(over="ignore", invalid="ignore"):  # `cost_between` finds overflow
+        candidate = admit(spaces, certificate, control)
+        rest = remainder(spaces, candidate, split)
+        slack = candidate.slack if optimum else NOTHING
+        integrals = cost_integrals(
+            spaces,
+            _value_density(spaces, candidate, rest.tracking),
+            _bracket_density(spaces, candidate) if optimum else Density(),
+            _known_gap(rest, slack, split),
+        )
+        # B is the bracket's integral plus the slack.
+        by_majorants = rest.below + rest.for_optimum(integrals.bracket) if optimum else rest.below
+        below_optimum = by_majorants + integrals.bracket + slack
 
-    below_optimum = rest.below + rest.for_optimum(bracket) + bracket + slack if optimum else rest.below
-    # No cost is negative, so what would take the lower bound below zero is no part of the gap.
-    gap = np.minimum(below_optimum + value_allowance, max(value.upper, 0.0)) + rest.above + value_allowance
-    safety = 1 + (64 + level.comm.size) * ROUNDOFF  # for the sums and products of positive numbers above
-    control_cost = value + Interval(-safety * rest.below[SAFE], safety * rest.above[SAFE])
-    optimal_cost = value + Interval(-safety * below_optimum[SAFE], safety * rest.above[SAFE])
-    from_majorants = (below_optimum - bracket - slack + rest.above)[SAFE]
+        control_cost = _around(integrals.value, rest.below, rest.above)
+        optimal_cost = _around(integrals.value, below_optimum, rest.above)
+        gap = account_for(integrals, below_optimum, rest.above, by_majorants + rest.above, rest.shares)
     return Verdict(
-        control_cost.non_negative(),
-        optimal_cost.non_negative() if optimum else Interval(0.0, np.inf),
-        float(gap[SAFE] - gap[COMPUTED]),
-        float(gap[ROUNDED] - gap[COMPUTED]),
-        max(from_majorants, 0.0) * rest.shares + local,
-        rest.state,
+        candidate, control_cost, optimal_cost if optimum else Interval(0.0, optimal_cost.upper), gap, rest.state
     )
 
 
-def _ball_slack(level: Level, candidate: Candidate) -> float:
-    """An upper bound on μ(R² − ‖v‖²), once v is seen to lie in the ball."""
-    radius = level.support.radius
-    if candidate.multiplier < 0 or (radius is None and candidate.multiplier):
-        raise ValueError("the multiplier must belong to a ball, and not be negative")
-    if radius is None:
-        return 0.0
-    room = Interval.outwards(radius**2, radius**2) - level.support.norm_squared(candidate.control)
-    if room.lower < 0:
-        raise SolverError("the proposed control could not be shown to lie inside the ball")
-    return candidate.multiplier * room.upper
+def _around(value: Interval, below: Bound, above: Bound) -> Interval:
+    widened = value + Interval(-below.upper, above.upper)
+    return cost_between(widened.lower, widened.upper)
 
 
-def _excess_density(level: Level, candidate: Candidate) -> Expr:
-    """Of the bracket Λ_μ(v) − Λ_μ(v̂), where Λ_μ(v) = Λ(v) + μ‖v‖². It is at least (α + μ)(v − v̂)²."""
-    support, v, p, mu = level.support, candidate.control, candidate.adjoint, candidate.multiplier
-    best = support.minimiser(p, mu)
-    return (v - best) * ((support.alpha + mu) * (v + best) + 2 * (p - support.alpha * support.target))
+def _value_density(spaces: Spaces, candidate: Candidate, tracking: Density) -> Density:
+    """Λ(v) = T(q) + 2ρ_v(p) + α‖v − u^d‖²"""
+    controls, v = spaces.controls, candidate.control.function
+    work = spaces.form.value(candidate.state_residual(spaces), candidate.adjoint)
+    return tracking + 2 * work + controls.density(controls.alpha * (v - controls.target) ** 2)
 
 
-def _integrate(
-    level: Level, candidate: Candidate, tracking: Expr, excess: Expr, known_gap: float
-) -> tuple[Interval, Floats, Floats, Floats]:
-    """Λ(v); by stage, its allowance and the bracket; by cell, what these two add to the gap."""
-    geometry, support, v, p = level.geometry, level.support, candidate.control, candidate.adjoint
-    residual = candidate.state_residual(level, v)
-    penalty = support.alpha * (v - support.target) ** 2
-    work = dot(transform(geometry.conductivity, residual.gradient), geometry.gradient(p))
-    densities = [
-        (
-            geometry.cells,
-            tracking + 2 * (residual.source * p - work) + support.in_cells(penalty),
-            support.in_cells(excess),
-        ),
-        (geometry.neumann, 2 * residual.neumann * p + support.on_neumann(penalty), support.on_neumann(excess)),
-    ]
+def _bracket_density(spaces: Spaces, candidate: Candidate) -> Density:
+    """Λ_μ(v) − Λ_μ(v̂), where Λ_μ(v) = Λ(v) + Σ μ_j G_j(v). At each point it is at least (α + μ)(v − v̂)²."""
+    controls, v, p = spaces.controls, candidate.control.function, candidate.adjoint
+    mu, w = controls.curvature(candidate.multipliers), controls.pull(candidate.multipliers)
+    best = controls.minimiser(p, candidate.multipliers)
+    return controls.density(
+        (v - best) * ((controls.alpha + mu) * (v + best) + 2 * (p + w - controls.alpha * controls.target))
+    )
 
-    value, sums, local = Interval(0.0, 0.0), np.zeros((2, 3)), np.zeros(len(geometry.cells))
-    for simplices, *integrands in densities:
-        part, bracket = integrate(simplices, integrands, lambda s: [ACCURACY * (known_gap + s[1])] * 2, level.degree)
-        value += Interval.of_sum(level.comm, part.values, part.allowance)
-        sums += allowances(part).sum(axis=1), (np.abs(bracket.values) + allowances(bracket)).sum(axis=1)
-        local += simplices.per_cell(np.abs(bracket.values) + bracket.error + 2 * part.error, len(local))
-    value_allowance, bracket_size = reduced(level.comm, sums)
-    value_allowance[ROUNDED:] += max(value.width / 2 - value_allowance[SAFE], 0)  # the summation's rounding
-    return value, value_allowance, bracket_size, local
+
+def _known_gap(rest: Remainder, slack: Bound, split: bool) -> float:
+    """The part of the gap that is known before Λ is integrated. It only sets that integral's accuracy."""
+    known = float((rest.below + rest.above + slack).computed)
+    if split:
+        return known
+    # In the paper's bound, the flux term is a part of the cost and not of the gap.
+    return min(known, 2 * rest.state.value.upper * rest.state.parts[1:].sum() + FINEST_SHARE * known)

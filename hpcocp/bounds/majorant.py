@@ -1,158 +1,73 @@
-"""Upper bounds on the dual norm of a residual, from any flux in H(div).
+"""M with |ρ(z)| ≤ M|||z||| on V₀, for a residual ρ, from any flux τ in H(div). All collective."""
 
-Quantities come as arrays over three stages: as computed, widened by rounding, and widened by the
-integrator's whole allowance. Only the last is a bound; the others say where its width comes from.
-"""
-
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import ROUNDOFF, Floats
-from hpcocp.discretisation.level import Level
+from hpcocp.arrays import Floats
+from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.gap import shares_of_norms
+from hpcocp.bounds.integrals import residual_squares
+from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.fields.expression import Expr, Vector, dot, minus, transform
-from hpcocp.parallel.collective import reduced, total
-from hpcocp.quadrature.integrator import Integral, integrate
-from hpcocp.quadrature.simplices import Simplices
-
-COMPUTED, ROUNDED, SAFE = range(3)
-ACCURACY = 5e-3  # of the integrals, relative to the majorant's square
-
-
-@dataclass(frozen=True)
-class Residual:
-    """ρ(z) = (source, z) + (neumann, z)_ΓN − (A gradient, ∇z)"""
-
-    source: Expr
-    neumann: Expr
-    gradient: Vector
-
-    def by_parts(self, level: Level, flux: Flux) -> tuple[Vector, Expr, Expr]:
-        """τ − F, r and s in ρ(z) = (τ − F, ∇z) + (r, z) + (s, z)_ΓN, where F = A gradient. Collective."""
-        geometry = level.geometry
-        s = self.neumann - dot(flux.field, geometry.normal) if geometry.neumann.global_count else self.neumann
-        return minus(flux.field, transform(geometry.conductivity, self.gradient)), self.source + flux.divergence, s
+from hpcocp.problem.functional import Functional
 
 
 @dataclass(frozen=True, eq=False)
-class NormSum:
-    value: Floats  # [stage]
-    shares: Floats  # [cell]; they sum to 1
-    parts: Floats  # the norms
+class Estimate:
+    value: Bound
+    shares: Floats  # [cell], for refinement; they sum to 1
 
 
 @dataclass(frozen=True, eq=False)
-class Majorant(NormSum):
-    """sup |ρ(z)| / |||z||| over V₀ is at most value[SAFE]. The parts are the paper's: ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖."""
+class Majorant(Estimate):
+    """The last two serve the paper's algorithms, and enter no bound."""
 
+    parts: Floats  # ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖
     imbalance: Floats  # [cell]: c_Ω²‖r‖² + c_Γ²‖s‖²
 
 
-def allowances(integral: Integral) -> Floats:
-    """[stage, simplex]"""
-    return np.array([np.zeros_like(integral.rounding), integral.rounding, integral.allowance])
+class Squared(NamedTuple):
+    """The squares, on each cell, of the three norms whose sum is M."""
+
+    flux: Bound
+    in_cells: Bound
+    on_facets: Bound
 
 
-def majorant(level: Level, residual: Residual, flux: Flux, split: bool = True) -> Majorant:
-    """The smaller of the paper's majorant and, if `split`, of the one that splits r and s into means.
-
-    Guaranteed if `flux` is in H(div), and the level's constants are at least c_Ω and c_Γ. Collective.
-    """
-    whole, parted = squared_terms(level, residual, flux, split)
-    sums = [sum_of_norms(level, terms) for terms in ([whole, parted] if split else [whole])]
-    best = min(sums, key=lambda found: found.value[SAFE])
-    return Majorant(best.value, best.shares, sums[0].parts, whole[1][SAFE] + whole[2][SAFE])
-
-
-def sum_of_norms(level: Level, terms: Sequence[Floats]) -> NormSum:
-    """Each term holds the squares [stage, cell] of one norm. Collective."""
-    norms = np.sqrt(reduced(level.comm, [squares.sum(axis=1) for squares in terms]))  # [term, stage]
-    value, shares = norms.sum(axis=0), np.zeros(level.mesh.local_cells)
-    for squares, norm in zip(terms, norms[:, SAFE], strict=True):
-        shares += squares[SAFE] / (norm * value[SAFE]) if norm > 0 else 0
-    # Rounding in A⁻¹, and in sums and roots of positive numbers.
-    value[ROUNDED:] *= 1 + ROUNDOFF * (8 * level.geometry.anisotropy + 64 + level.comm.size)
-    return NormSum(value, shares, norms[:, SAFE])
+def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = True) -> Majorant:
+    """The paper's M or, if `split` allows it and it is smaller, the one that splits r and s into means and the rest."""
+    papers, parted = two_forms(spaces, residual, flux, split)
+    parts = np.array([square.total(spaces.comm).sqrt().upper for square in papers])
+    best = sum_of_norms(spaces, parted if split else papers)
+    if split and parts.sum() < best.value.upper:
+        best = sum_of_norms(spaces, papers)
+    return Majorant(best.value, best.shares, parts, papers.in_cells.upper + papers.on_facets.upper)
 
 
-def squared_terms(level: Level, residual: Residual, flux: Flux, split: bool) -> tuple[list[Floats], list[Floats]]:
-    """The squares [stage, cell] of ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖; and those of η_K, c_Ω‖r̄‖ and c_Γ‖s̄‖. Collective."""
-    geometry, comm, d = level.geometry, level.comm, level.dimension
-    cells, facets = geometry.cells, geometry.neumann
-    difference, r, s = residual.by_parts(level, flux)
-    misfit_density = dot(difference, transform(geometry.resistivity, difference))
+def two_forms(spaces: Spaces, residual: Functional, flux: Flux, split: bool) -> tuple[Squared, Squared]:
+    """M = ‖τ − F‖ + c_Ω‖r‖ + c_Γ‖s‖, and M = (Σ η_K²)^½ + c_Ω‖r̄‖ + c_Γ‖s̄‖."""
+    form, cells, facets = spaces.form, spaces.geometry.cells, spaces.geometry.neumann
+    squares = residual_squares(spaces, *form.by_parts(residual, flux), split)
+    r, s, c_omega, c_gamma = squares.cells, squares.facets, spaces.friedrichs, spaces.trace
 
-    # The squares of the constants in ‖z − z̄‖ ≤ C |||z|||_K, on a cell and on one of its facets.
-    poincare = geometry.diameters_squared / math.pi**2
-    facet_scale = facets.measures * facets.pick(geometry.diameters_squared / cells.measures)
-    trace = facet_scale * (1 / math.pi**2 + 2 / (d * math.pi))
+    def by_cell(on_facets: Bound) -> Bound:
+        return on_facets.per_cell(facets, len(cells))
 
-    r_terms, (square, *components) = _residual_terms(
-        level, cells, r, poincare, level.friedrichs, 0.0, split, [misfit_density], difference
+    eta = (
+        squares.misfit.sqrt()
+        + (form.oscillation_constants(cells) * r.oscillation).sqrt()
+        + by_cell((form.oscillation_constants(facets) * s.oscillation).sqrt())
     )
-    drift = np.sqrt(geometry.largest_resistivity) * np.sum([component.rounding for component in components], axis=0)
-    misfit = _widened(cells, np.abs(square.values), square.error, drift)
-    known = total(comm, misfit[COMPUTED] + r_terms.oscillation[COMPUTED])
-    s_terms, _ = _residual_terms(level, facets, s, trace, level.trace, known, split)
-
-    def on_cells(values: Floats) -> Floats:
-        return np.array([facets.per_cell(stage, len(cells)) for stage in values]) if len(facets) else np.zeros((3, 1))
-
-    local = (np.sqrt(misfit) + np.sqrt(r_terms.oscillation) + on_cells(np.sqrt(s_terms.oscillation))) ** 2
-    return [misfit, r_terms.whole, on_cells(s_terms.whole)], [local, r_terms.mean, on_cells(s_terms.mean)]
+    return (
+        Squared(squares.misfit, c_omega**2 * r.whole, by_cell(c_gamma**2 * s.whole)),
+        Squared(eta**2, c_omega**2 * r.mean, by_cell(c_gamma**2 * s.mean)),
+    )
 
 
-@dataclass(frozen=True, eq=False)
-class _Terms:
-    """Squared terms [stage, simplex] of a residual r with mean r̄, local constant C and global constant c."""
-
-    oscillation: Floats  # C²‖r − r̄‖²
-    mean: Floats  # c²‖r̄‖²
-    whole: Floats  # c²‖r‖²
-
-
-def _residual_terms(
-    level: Level,
-    simplices: Simplices,
-    r: Expr,
-    local: Floats,
-    c: float,
-    known: float,
-    split: bool,
-    squares: Sequence[Expr] = (),
-    others: Sequence[Expr] = (),
-) -> tuple[_Terms, list[Integral]]:
-    """`known` is the part of the majorant's square found so far.
-
-    The same pass integrates further `squares` of the majorant, and `others` to no particular accuracy.
-    """
-    weight, count = local if split else np.full(len(simplices), c**2), 1 + len(squares)
-
-    def tolerance(sizes: Floats) -> list[float]:
-        size = known + float(sizes[1 : 1 + count].sum())
-        if split:
-            wanted = [math.sqrt(size) / c, *[size] * count]
-        else:  # the paper's bound exceeds the cost by about M c‖r‖, which is far less than M²
-            own = float(sizes[1]) + 1e-12 * size
-            wanted = [np.inf, own, *[math.sqrt(own * size)] * len(squares)]
-        return [ACCURACY * value for value in wanted] + [np.inf] * len(others)
-
-    integrands = [r, simplices.constants(weight, level.mesh) * r**2, *squares, *others]
-    densities = [True] + [False] * (len(integrands) - 1)
-    plain, weighted, *rest = integrate(simplices, integrands, tolerance, level.moment_degree, as_density=densities)
-    square = _widened(simplices, np.abs(weighted.values) / weight, weighted.error / weight, plain.rounding)
-    most, least = (np.maximum(np.abs(plain.values) + sign * allowances(plain), 0) ** 2 for sign in (1, -1))
-    oscillation = local * np.maximum(square - least / simplices.measures, 0)
-    return _Terms(oscillation, c**2 * most / simplices.measures, c**2 * square), rest
-
-
-def _widened(simplices: Simplices, square: Floats, error: Floats, drift: Floats) -> Floats:
-    """‖g‖² by stage, from its integral and the rounding error `drift` of the integral of g.
-
-    The rounding allowance of g² itself would multiply that with an interval for g, which is far wider than g.
-    """
-    noise = drift / np.sqrt(simplices.measures) + ROUNDOFF * (64 + 4 * simplices.conditioning) * np.sqrt(square)
-    return np.array([square, (np.sqrt(square) + noise) ** 2, (np.sqrt(square + error) + noise) ** 2])
+def sum_of_norms(spaces: Spaces, squares: Sequence[Bound]) -> Estimate:
+    """Each of `squares` holds one norm's square on each cell."""
+    norms = [square.total(spaces.comm).sqrt() for square in squares]
+    return Estimate(sum(norms, NOTHING), shares_of_norms(squares, norms))

@@ -1,39 +1,27 @@
 """From the values of a case to a checked Problem. All collective."""
 
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
-from hpcocp.case.mesh_section import coarser_shapes, read_mesh_file, read_shape, read_shape_name, require_room
+from hpcocp.case.control_section import check_control, read_control
+from hpcocp.case.cost_section import Context, read_cost
+from hpcocp.case.mesh_section import read_mesh_file, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
-from hpcocp.case.validation import validated
-from hpcocp.case.values import Reader, Reported, choice, flag, read_settings
-from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO, Expr, constant
+from hpcocp.case.state_section import checked_state, read_state
+from hpcocp.case.values import Reader, flag, read_settings
+from hpcocp.discretisation.geometry import Geometry
 from hpcocp.mesh.imported import RawMesh, import_mesh
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.mesh.shapes import DIMENSIONS, Shape
-from hpcocp.parallel.collective import Comm, collectively, total
+from hpcocp.mesh.shapes import DIMENSIONS
+from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.problem import (
-    Control,
-    EnergyTracking,
-    FluxTracking,
-    L2Tracking,
-    Piecewise,
-    Problem,
-    StateEquation,
-    Subset,
-    Tracking,
-)
-from hpcocp.quadrature.simplices import Simplices
-
-MOST_COARSE_CELLS = 60_000
+from hpcocp.problem.control import Control
+from hpcocp.problem.problem import Problem
+from hpcocp.problem.settings import Settings
+from hpcocp.problem.terms.term import Cost, Norm
 
 
 def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, given: RawMesh | None = None) -> Problem:
@@ -57,13 +45,23 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
     with watch.phase("checks"):
         sets = Sets(reader, mesh)
         sets.define()
-        state, control, tracking = _read_state(reader, sets), _read_control(reader, sets), _read_tracking(reader, sets)
-        tracking = validated(reader, sets.mesh, state, control, tracking, settings, connected=shape is not None)
+        mesh, state, control = sets.mesh, read_state(reader, sets), read_control(reader, sets)
+        geometry = None
+        if mesh:
+            held = state.held.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
+            geometry = Geometry(mesh, held, watch)
+        if geometry and state:
+            state = checked_state(reader, geometry, state, settings.degree, connected=shape is not None)
+        if geometry and control:
+            check_control(reader, geometry, control, settings)
+        if state and control and control.support.on_facets and control.support.labels & state.held.labels:
+            reader.note("control.on", "a boundary control must not lie where state.dirichlet holds the state")
+        cost = read_cost(Context(reader, sets, geometry, state))
+        _check_method(reader, control, cost, settings)
         reader.finish()
-        assert sets.mesh and state and control and tracking
-        problem = Problem(sets.mesh, state, control, tracking, settings, document, reader.definitions)
-        coarse = _coarse_domain(problem, shape) if shape else None
-    return replace(problem, coarse=coarse, warnings=(*watch.warnings, *sets.warnings), seconds=watch.phases())
+    assert mesh and state and control and cost
+    notes = (*watch.warnings, *sets.warnings), tuple(watch.assumptions)
+    return Problem(mesh, state, control, cost, settings, document, reader.definitions, shape, *notes, watch.phases())
 
 
 def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) -> Mesh:
@@ -71,124 +69,12 @@ def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) 
     return import_mesh(raw, watch, slits)
 
 
-def _read_state(reader: Reader, sets: Sets, with_data: bool = True) -> StateEquation | None:
-    def table(key: str, read: Callable[[Any], Any], default: Any, fallback: Any) -> Any:
-        return reader.get(key, lambda value: sets.by_label(key, value, read, False, fallback), default)
-
-    def on_boundary(key: str, default: Any) -> tuple[dict[int, Expr], Expr | None] | None:
-        return reader.get(key, lambda value: sets.table(key, value, reader.expression, True), default)
-
-    conductivity = table("state.conductivity", reader.conductivity, 1, None)
-    source = table("state.source", reader.expression, 0, ZERO) if with_data else [ZERO]
-    dirichlet, neumann = on_boundary("state.dirichlet", {"all": 0}), on_boundary("state.neumann", {})
-    if sets.mesh is None or conductivity is None or source is None or dirichlet is None or neumann is None:
-        return None
-    labels = range(sets.mesh.boundaries.count)
-    held, rest = dirichlet
-    if rest is not None:
-        held = {label: held.get(label, rest) for label in labels if label in held or label not in neumann[0]}
-    if not held:
-        reader.note("state.dirichlet", "some part of the boundary must have Dirichlet data")
-    elif set(held) & set(neumann[0]) or (neumann[1] is not None and len(held) == len(labels)):
-        hint = "" if "dirichlet" in reader.section("state") else "; by default it covers the whole boundary"
-        reader.note("state.neumann", f"it names facets that state.dirichlet holds too{hint}")
-    else:
-        free = {label: neumann[0].get(label, neumann[1] or ZERO) for label in labels if label not in held}
-        return StateEquation(
-            np.array(conductivity),
-            Piecewise(tuple(source)),
-            Subset(frozenset(held), True),
-            *(Piecewise(tuple(d.get(i, next(iter(d.values()), ZERO)) for i in labels), True) for d in (held, free)),
-        )
-    return None
-
-
-def _read_support(sets: Sets, value: Any) -> Subset:
-    names = value if isinstance(value, list) else [value]
-    regions, boundaries = (all(sets.knows(name, on_facets) for name in names) for on_facets in (False, True))
-    if regions and boundaries and names and names != ["domain"]:
-        raise InputError(
-            f"{value!r} is both a region and a boundary part; give one of them a new name in [regions] or [boundaries]"
-        )
-    return sets.subset(value, not regions and bool(names) and sets.knows(names[0], True))
-
-
-def _read_control(reader: Reader, sets: Sets) -> Control | None:
-    support = reader.get("control.on", lambda value: _read_support(sets, value), "domain")
-
-    def piecewise(key: str, read: Callable[[Any], Expr], fallback: Expr | None) -> Piecewise | None:
-        def read_table(value: Any) -> Piecewise:
-            if support is None:
-                for item in value.values() if isinstance(value, dict) else [value]:
-                    read(item)
-                raise Reported
-            # A boundary control's data may go by boundary part, or by the region behind it.
-            by_region = isinstance(value, dict) and not all(
-                name == "default" or sets.knows(name, True) for name in value
+def _check_method(reader: Reader, control: Control | None, cost: Cost | None, settings: Settings) -> None:
+    if settings.bound != "shifted" and any(term.norm is not Norm.ENERGY for term in cost or ()):
+        reader.note("solver.bound", "the paper has no bound for L² tracking")
+    if settings.bound == "reaction-diffusion":
+        constrained = control and (control.has_box or control.constraints or control.support.on_facets)
+        if constrained or settings.method != "newton":
+            reader.note(
+                "solver.bound", "this bound is for a distributed control without constraints, and Newton's method"
             )
-            on_facets = support.on_facets and not by_region
-            needed = support.labels if on_facets == support.on_facets else None
-            return Piecewise(tuple(sets.by_label(key, value, read, on_facets, fallback, needed)), on_facets)
-
-        return reader.get(key, read_table, None if fallback is None else {}, required=True)
-
-    def bound(sign: float) -> Callable[[Any], Expr]:
-        return lambda value: constant(value) if value == sign * math.inf else reader.expression(value)
-
-    lower = piecewise("control.lower", bound(-1), constant(-math.inf))
-    upper = piecewise("control.upper", bound(1), constant(math.inf))
-    alpha = piecewise("cost.alpha", lambda value: constant(reader.positive(value)), None)
-    radius, target = (
-        reader.get("control.radius", reader.positive),
-        reader.get("cost.control_target", reader.expression, 0),
-    )
-    return (
-        Control(support, lower, upper, radius, alpha, target)
-        if support and lower and upper and alpha and target
-        else None
-    )
-
-
-def _read_tracking(reader: Reader, sets: Sets) -> Tracking | None:
-    kind = reader.get("cost.tracking", choice("energy", "flux", "l2"), "energy")
-    if kind in ("energy", "flux") and reader.section("cost").get("on", "domain") not in ("domain", ["domain"]):
-        reader.note("cost.on", 'only tracking = "l2" can observe a part of the domain')
-    if kind == "flux" or (kind is None and isinstance(reader.section("cost").get("target"), list)):
-        components = reader.get("cost.target", reader.per_axis(reader.expression, broadcast=False), required=True)
-        return FluxTracking(tuple(components)) if components and kind else None
-    target = reader.get("cost.target", reader.expression, required=True)
-    if kind == "l2":
-        observed = reader.get("cost.on", lambda value: sets.subset(value, False), "domain")
-        return L2Tracking(target, observed) if target and observed else None
-    return EnergyTracking(target) if target and kind else None
-
-
-def _coarse_domain(problem: Problem, shape: Shape) -> tuple[Mesh, StateEquation] | None:
-    """On rank 0, the first coarse mesh of the shape that resolves A and Γ_D as the problem's own does."""
-    wanted, found = _material_measures(problem.mesh, problem.state), None
-    with collectively(problem.comm):
-        for coarse in coarser_shapes(shape, MOST_COARSE_CELLS) if problem.comm.rank == 0 else ():
-            reader = Reader(problem.case, "")
-            reader.define(problem.mesh.dimension)
-            sets = Sets(reader, coarse.mesh(MPI.COMM_SELF))
-            sets.define()  # a set that this mesh cuts matters only if the next line needs it
-            state = _read_state(reader, sets, with_data=False)
-            if sets.mesh and state:
-                measures = _material_measures(sets.mesh, state)
-                if measures.keys() == wanted.keys() and all(
-                    math.isclose(measures[k], wanted[k], rel_tol=1e-11) for k in wanted
-                ):
-                    found = sets.mesh, state
-                    break
-    return found
-
-
-def _material_measures(mesh: Mesh, state: StateEquation) -> dict[bytes, float]:
-    """The measure of Γ_D and, unless A is uniform, of each material."""
-    watch = Watch(mesh.comm)
-    measures = {b"held": total(mesh.comm, Simplices.of(mesh, watch, state.held.mask(mesh)).measures)}
-    if np.any(state.conductivity != state.conductivity[0]):
-        by_label = np.bincount(mesh.regions.labels, Simplices.of(mesh, watch).measures, mesh.regions.count)
-        for matrix, measure in zip(state.conductivity, by_label, strict=True):
-            measures[matrix.tobytes()] = measures.get(matrix.tobytes(), 0.0) + total(mesh.comm, measure)
-    return measures

@@ -2,8 +2,6 @@
 
 import math
 import os
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,7 +17,6 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 MAX_CELLS_PER_RANK = 20_000_000
 BYTES_PER_UNKNOWN = 600  # less than any run needs: this refuses only what cannot fit
 MAX_MESH_BYTES = 2**32
-_COARSE_BOXES = 200  # in the first mesh tried for the constants
 
 
 def read_shape_name(reader: Reader) -> str | None:
@@ -96,19 +93,3 @@ def read_mesh_file(reader: Reader, folder: Path, comm: Comm) -> RawMesh | None:
         return read_gmsh(comm, path)
 
     return reader.attempt("mesh.file", read)
-
-
-def coarser_shapes(shape: Shape, most: int) -> Iterator[Shape]:
-    """Meshes of the shape with at most `most` simplices: one of nearly square cells, then divisors of its own."""
-    dimension, step = len(shape.cells), 2 if shape.name in NOTCHES else 1
-    side = min((math.prod(shape.size) / _COARSE_BOXES) ** (1 / dimension), min(shape.size) / 2)
-    even = [step * max(round(length / side / step), 1) for length in shape.size]
-    common = math.gcd(*shape.cells) // step
-    divided = [
-        [count // factor for count in shape.cells]
-        for factor in range(min(common, 10**4), 0, -1)
-        if common % factor == 0
-    ]
-    for cells in [even, *divided]:
-        if (coarse := replace(shape, cells=cells)).simplices <= most:
-            yield coarse

@@ -15,13 +15,14 @@ from hpcocp.fields.parser import is_condition, suggestion
 from hpcocp.mesh.mesh import INTERIOR, Mesh, Parts
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.problem import Subset
+from hpcocp.problem.data import Subset
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
 
 T = TypeVar("T")
 # The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.
 _SLIVER = {False: 1e-6, True: 1e-4}
+_SILENT = 1e-3  # of that share, which needs no warning
 _SAVE_ALL = " (Gmsh format 2.2 drops all groups under SaveAll; 4.1 keeps them)"
 
 
@@ -67,13 +68,12 @@ class Sets:
         simplices = Simplices.of(self.mesh, Watch(self.mesh.comm), members)
         (inside,) = integrate(simplices, [condition], lambda sizes: 1e-8 * sizes / simplices.global_count, 1)
         share = inside.values / simplices.measures
-        cut = np.minimum(share, 1 - share)
-        if anywhere(self.mesh.comm, cut > _SLIVER[on_facets]):
-            kind = "facet" if on_facets else "cell"
-            raise InputError(
-                f"the condition cuts through the {kind} at {simplices.place_of_largest(cut)}; it must follow the mesh"
-            )
-        if anywhere(self.mesh.comm, cut > 1e-3 * _SLIVER[on_facets]):
+        cut, unseen = np.minimum(share, 1 - share), inside.error / simplices.measures
+        for verb, amounts in (("cuts", cut - unseen), ("may cut", cut + unseen)):
+            if anywhere(self.mesh.comm, amounts > _SLIVER[on_facets]):
+                place = f"{'facet' if on_facets else 'cell'} at {simplices.place_of_largest(amounts)}"
+                raise InputError(f"the condition {verb} through the {place}; it must be seen to follow the mesh")
+        if anywhere(self.mesh.comm, cut + unseen > _SILENT * _SLIVER[on_facets]):
             self.warnings.append(
                 f"the condition of {name!r} misses the mesh slightly; "
                 "the bounds hold for the nearest set that follows it"

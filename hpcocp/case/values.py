@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcocp.arrays import Floats
+from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import Expr, constant
 from hpcocp.fields.parser import NAME, RESERVED, parse, suggestion
-from hpcocp.problem.problem import Settings
+from hpcocp.problem.settings import Settings
+from hpcocp.quadrature.simplices import Simplices
 
 T = TypeVar("T")
 FORMAT = 1
@@ -85,6 +87,10 @@ class Reader:
         if value is None and required:
             self.note(key, "this key is required")
         return None if value is None else self.attempt(key, lambda: read(value))
+
+    def is_integrable(self, key: str, simplices: Simplices, *components: Expr) -> bool:
+        """Whether the square of a key's value is. If not, that is noted. Collective."""
+        return self.attempt(key, lambda: require_square_integrable(simplices, *components)) is not None
 
     def finish(self) -> None:
         """Raise the mistakes noted so far, if there are any."""

@@ -1,1 +1,1 @@
-"""One level's geometry, spaces, matrices and multigrid."""
+"""Finite element spaces on a mesh. They know no problem, and their functions are conforming for any numbers."""

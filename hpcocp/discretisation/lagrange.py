@@ -1,6 +1,7 @@
 """Continuous Lagrange elements, with equispaced nodes in lattice order."""
 
-from functools import cache, cached_property
+from collections.abc import Iterable
+from functools import cache
 
 import basix
 import basix.ufl
@@ -9,7 +10,7 @@ from dolfinx import fem
 
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.geometry import Geometry, symmetric_tensors
-from hpcocp.discretisation.unknowns import Term, Unknowns
+from hpcocp.discretisation.unknowns import MatrixTerm, Unknowns
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, polynomial
 from hpcocp.quadrature.rules import CELL_TYPES
@@ -43,25 +44,22 @@ class Lagrange(Unknowns):
         self.dimension_with_fixed = int(index_map.size_global)
         super().__init__(mesh.comm, index_map, 1, dofs, fixed)
 
-    @property
-    def stiffness(self) -> Term:
-        return Term(self.geometry.stiffness_weights, _stiffness_tensors(self.geometry.dimension, self.degree))
+    def stiffness(self, weights: Floats) -> MatrixTerm:
+        """(A∇y, ∇z), from the weights [cell, pair] |K| A∇λ_i·∇λ_j."""
+        return MatrixTerm(weights, _stiffness_tensors(self.geometry.dimension, self.degree))
 
-    @cached_property
-    def stiffness_entries(self) -> Floats:
-        return self.assembler.entries([self.stiffness])
-
-    def mass(self, cells: Simplices, factor: float = 1.0) -> Term:
+    def mass(self, cells: Simplices, factor: float = 1.0) -> MatrixTerm:
         reference = bernstein.mass(self.geometry.dimension, self.degree, self.degree)
         tensor = self.to_bernstein @ reference @ self.to_bernstein.T
-        return Term(factor * cells.measures[:, None], tensor.reshape(1, -1), cells.cells)
+        return MatrixTerm(factor * cells.measures[:, None], tensor.reshape(1, -1), cells.cells)
 
-    def act(self, term: Term, values: Floats) -> Floats:
-        """The term's element matrices times nodal values [cell, node]."""
-        assert term.tensors is not None
+    def act(self, terms: Iterable[MatrixTerm], values: Floats) -> Floats:
+        """The terms' element matrices times nodal values [cell, node]."""
         result, size = np.zeros_like(values), values.shape[1]
-        for weights, tensor in zip(term.weights.T, term.tensors, strict=True):
-            result[term.cells] += weights[:, None] * (values[term.cells] @ tensor.reshape(size, size))
+        for term in terms:
+            assert term.tensors is not None
+            for weights, tensor in zip(term.weights.T, term.tensors, strict=True):
+                result[term.cells] += weights[:, None] * (values[term.cells] @ tensor.reshape(size, size))
         return result
 
     def function(self, values: Floats, boundary_mismatch: float = 0.0) -> Expr:

@@ -11,7 +11,8 @@ from functools import cache
 
 import numpy as np
 
-from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp import rounding
+from hpcocp.arrays import Floats
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.unknowns import Unknowns
 from hpcocp.fields import bernstein
@@ -25,7 +26,6 @@ class Flux:
 
     field: Vector
     divergence: Expr
-    error_means: Floats | None = None  # [free facet]: its solver's estimate of the potential's error
 
 
 @cache
@@ -64,7 +64,7 @@ class Traces(Unknowns):
         self.per_facet = len(indices)
         shape = (len(dofs), (dimension + 1) * len(indices))
         super().__init__(mesh.comm, index_map, len(indices), dofs.reshape(shape), fixed.reshape(shape))
-        self._dimension = dimension
+        self._dimension, self.free_facets = dimension, self.size // self.per_facet
 
     def bubbles(self, means: Floats) -> Expr:
         """A function in V₀ that has these means on the free facets, and vanishes at their rims. Collective."""
@@ -94,10 +94,13 @@ class RaviartThomas:
         outflow = coefficients[:, : self.facet_functions]
         inside = np.repeat(geometry.mesh.boundaries.labels == INTERIOR, traces.per_facet, axis=1)
         averaged = np.array(coefficients.T, order="C")
-        averaged[: self.facet_functions] -= (0.5 * traces.summed(outflow)[traces.dofs] * inside).T
+        half_jumps = (0.5 * traces.summed(outflow)[traces.dofs] * inside).T
+        averaged[: self.facet_functions] -= half_jumps
         averaged /= geometry.cells.measures
 
-        noise = ROUNDOFF * (8 + 4 * geometry.cells.conditioning) * np.abs(averaged).max(axis=0)
+        # Averaging may cancel, so what it took off counts too.
+        sizes = np.abs(averaged).max(axis=0) + np.abs(half_jumps).max(axis=0) / geometry.cells.measures
+        noise = rounding.flux(geometry.cells.conditioning) * sizes
         along_edges = self.basis.transpose(1, 2, 0) @ averaged
         field = tuple(
             polynomial(

@@ -20,7 +20,7 @@ from hpcocp.parallel.krylov import Matrix
 _CHUNK = 1 << 16  # matrix entries made at a time, so that they stay in cache
 
 
-class Term(NamedTuple):
+class MatrixTerm(NamedTuple):
     """Element matrices weights @ tensors on some cells; without tensors, the weights themselves."""
 
     weights: Floats
@@ -117,7 +117,7 @@ class Assembler:
         buffer = self._count + np.arange(len(shared) * width**2).reshape(-1, width, width)
         self._slots.reshape(-1, width, width)[cells, functions] = buffer[np.searchsorted(shared, cells), functions]
 
-    def entries(self, terms: Iterable[Term]) -> Floats:
+    def entries(self, terms: Iterable[MatrixTerm]) -> Floats:
         """The stored entries of the sum of the terms."""
         count = self._count
         values = np.zeros(count + self._buffer_shape[0] * self._buffer_shape[1])

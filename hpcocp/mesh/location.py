@@ -6,7 +6,8 @@ from hpcocp.arrays import Floats, Integers
 
 
 def describe_point(point: Floats) -> str:
-    return "(" + ", ".join(f"{x:.6g}" for x in point) + ")"
+    digits = 6 if np.abs(point).max() < 1000 else 11  # a small mesh may lie far from the origin
+    return "(" + ", ".join(f"{x:.{digits}g}" for x in point) + ")"
 
 
 def barycentric(corners: Floats, points: Floats) -> Floats:

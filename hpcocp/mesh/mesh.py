@@ -52,6 +52,7 @@ class Mesh:
     grid: Any  # the dolfinx mesh
     regions: Parts
     boundaries: Parts
+    fields: Mapping[str, Floats] = field(default_factory=dict)  # Bernstein coefficients; refinement carries them
 
     @property
     def dimension(self) -> int:
@@ -84,11 +85,25 @@ class Mesh:
     def owned_points(self) -> Floats:
         return self.grid.geometry.x[: self.grid.geometry.index_map().size_local, : self.dimension]
 
+    def checksum(self, *more: Floats) -> int:
+        """Of the cells, their labels, and `more` arrays [cell, entry]. Their order does not matter. Collective."""
+        corners = self.vertices.reshape(self.local_cells, self.dimension * (self.dimension + 1))
+        sums = self.regions.labels.astype(np.uint64)
+        for rows in (corners + 0.0, self.boundaries.labels.astype(np.int64), *(values + 0.0 for values in more)):
+            for column in rows.view(np.uint64).T:
+                sums += column
+                sums ^= sums >> np.uint64(29)
+                sums *= np.uint64(0x9E3779B97F4A7C15)
+        return sum(self.comm.allgather(int(sums.sum()))) % 2**64
+
     def with_region(self, name: str, cells: Mask) -> "Mesh":
         return self._with(regions=self.regions.with_set(self.comm, name, cells))
 
     def with_boundary(self, name: str, facets: Mask) -> "Mesh":
         return self._with(boundaries=self.boundaries.with_set(self.comm, name, facets))
+
+    def with_field(self, name: str, coefficients: Floats) -> "Mesh":
+        return self._with(fields={**self.fields, name: coefficients})
 
     def _with(self, **parts: Any) -> "Mesh":
         changed = replace(self, **parts)
@@ -96,7 +111,7 @@ class Mesh:
         return changed
 
     def labelled_like(self, grid: Any, cell_labels: Integers, facet_labels: Integers) -> "Mesh":
-        """Another grid whose labels mean what they mean here."""
+        """Another grid whose labels mean what they mean here. It has no fields."""
         regions, boundaries = replace(self.regions, labels=cell_labels), replace(self.boundaries, labels=facet_labels)
         return Mesh(self.comm, grid, regions, boundaries)
 

@@ -1,6 +1,7 @@
 """Refinement and rebalancing that carry labels and cell data along. Everything here is collective."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
@@ -18,6 +19,11 @@ class Refinement:
     coarse: Mesh
     fine: Mesh
     parents: Integers  # children stay on their parent's rank
+
+    def carry(self, data: Mapping[str, Floats]) -> CellData:
+        """Cellwise polynomials of any degrees, on the children."""
+        dimension = self.fine.dimension
+        return {name: self.prolong(rows, bernstein.degree_of(dimension, rows)) for name, rows in data.items()}
 
     def prolong(self, coefficients: Floats, degree: int) -> Floats:
         """The same cellwise polynomials, by their Bernstein coefficients on the children."""
@@ -51,7 +57,8 @@ def refine(mesh: Mesh, marked: Mask) -> Refinement:
     order = input_order(mesh.comm, grid)
     parents, parent_facets = parents[order], parent_facets.reshape(-1, mesh.dimension + 1)[order]
     facet_labels = np.where(parent_facets < 0, INTERIOR, mesh.boundaries.labels[parents[:, None], parent_facets])
-    return Refinement(mesh, mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels), parents)
+    step = Refinement(mesh, mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels), parents)
+    return replace(step, fine=replace(step.fine, fields=step.carry(mesh.fields)))
 
 
 def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:
@@ -59,8 +66,10 @@ def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:
     if largest(mesh.comm, mesh.local_cells) <= IMBALANCE * mesh.global_cells / mesh.comm.size + 1:
         return mesh, data
     labels = {"cell_labels": mesh.regions.labels, "facet_labels": mesh.boundaries.labels}
-    grid, moved = distribute(mesh.comm, mesh.owned_points(), mesh.corner_numbers(), data | labels)
-    return mesh.labelled_like(grid, moved.pop("cell_labels"), moved.pop("facet_labels")), moved
+    fields = {f"field {name}": rows for name, rows in mesh.fields.items()}
+    grid, moved = distribute(mesh.comm, mesh.owned_points(), mesh.corner_numbers(), data | labels | fields)
+    balanced = mesh.labelled_like(grid, moved.pop("cell_labels"), moved.pop("facet_labels"))
+    return replace(balanced, fields={name: moved.pop(f"field {name}") for name in mesh.fields}), moved
 
 
 def count_unknowns(mesh: Mesh, degree: int) -> int:

@@ -3,11 +3,11 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcocp.arrays import Integers, Mask
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute, facet_corners, unlabelled
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import share
@@ -16,6 +16,7 @@ DIMENSIONS = {"rectangle": 2, "box": 3, "lshape": 2, "fichera": 3}
 # The signs of the coordinates in the part that is left out.
 NOTCHES = {"lshape": (1, -1), "fichera": (1, 1, 1)}
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
+_EVEN_BOXES = 200  # of a small mesh of nearly square cells
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,22 @@ class Shape:
         dimension = len(self.cells)
         boxes = math.prod(self.cells)
         return math.factorial(dimension) * (boxes - boxes // 2**dimension * (self.name in NOTCHES))
+
+    def in_unit_box(self, points: Floats) -> Floats:
+        """Points [..., axis], as shares of the bounding box."""
+        return (points + 1) / 2 if self.name in NOTCHES else points / np.array(self.size)
+
+    def evened(self) -> "Shape":
+        """A small mesh of the same shape, with nearly square cells."""
+        step = 2 if self.name in NOTCHES else 1
+        side = min((math.prod(self.size) / _EVEN_BOXES) ** (1 / len(self.cells)), min(self.size) / 2)
+        return replace(self, cells=[step * max(round(length / side / step), 1) for length in self.size])
+
+    def nested(self) -> list["Shape"]:
+        """The meshes whose cells are unions of this one's, coarsest first."""
+        common = math.gcd(*self.cells) // (2 if self.name in NOTCHES else 1)
+        factors = [factor for factor in range(common, 0, -1) if common % factor == 0]
+        return [replace(self, cells=[count // factor for count in self.cells]) for factor in factors]
 
     def mesh(self, comm: Comm) -> Mesh:
         """Collective."""

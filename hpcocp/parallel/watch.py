@@ -1,4 +1,4 @@
-"""What long computations report to: the time per phase, warnings, and requests to stop."""
+"""What long computations report to: the time per phase, warnings, assumptions, and requests to stop."""
 
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -19,6 +19,7 @@ class Watch:
         self.comm = comm
         self.iterations: dict[str, int] = {}
         self.warnings: list[str] = []
+        self.assumptions: list[str] = []
         self.deadline: float | None = None  # in elapsed seconds
         self._should_stop, self._seconds = should_stop, dict(spent or {})
         self._switched = time.perf_counter()
@@ -48,6 +49,11 @@ class Watch:
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def assume(self, sentence: str) -> None:
+        """Record something that the intervals rest on, and that could not be proved."""
+        if sentence not in self.assumptions:
+            self.assumptions.append(sentence)
 
     def count(self, name: str, iterations: int) -> None:
         self.iterations[name] = self.iterations.get(name, 0) + iterations

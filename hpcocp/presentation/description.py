@@ -8,7 +8,8 @@ from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.parallel.collective import reduced
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.problem import FluxTracking, L2Tracking, Problem
+from hpcocp.presentation.wording import assumption_lines
+from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
 
 
@@ -23,7 +24,7 @@ def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
 
 def describe_problem(problem: Problem) -> list[str]:
     """Collective."""
-    mesh, settings, control, tracking = problem.mesh, problem.settings, problem.control, problem.tracking
+    mesh, settings, control = problem.mesh, problem.settings, problem.control
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
     unknowns = count_unknowns(mesh, settings.degree)
     lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {settings.degree}."]
@@ -37,16 +38,12 @@ def describe_problem(problem: Problem) -> list[str]:
             roles = _roles(problem, labels, on_facets) if labels else ["empty" + ", or inside the domain" * on_facets]
             lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
 
-    constraints = ["a box"] * control.has_box + [f"a ball of radius {control.radius or 0:g}"] * (
-        control.radius is not None
-    )
+    constraints = ["a box"] * control.has_box + [constraint.describe() for constraint in control.constraints]
     place = "on the boundary" if control.support.on_facets else "distributed"
     lines.append(
         f"Control: {place}, {'within ' + ' and '.join(constraints) if constraints else 'without constraints'}."
     )
-    cost = f"{'L²' if isinstance(tracking, L2Tracking) else tracking.name} tracking"
-    if isinstance(tracking, FluxTracking) and not isinstance(problem.case["cost"]["target"], list):
-        cost = "energy tracking, solved as flux tracking because the target misses the Dirichlet data"
+    cost = ", plus ".join(term.describe() for term in problem.cost)
     lines.append(
         f"Cost: {cost}, with α = {', '.join(f'{a:g}' for a in sorted({a.value for a in control.alpha.values}))}."
     )
@@ -59,6 +56,7 @@ def describe_problem(problem: Problem) -> list[str]:
     return [
         *lines,
         f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}.",
+        *assumption_lines(problem.assumptions),
     ]
 
 
@@ -79,8 +77,9 @@ def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[st
         held, given = problem.state.held.labels, problem.state.neumann.values
         insulated = frozenset(i for i in labels - held if given[i].is_constant and given[i].value == 0)
         roles = {"Dirichlet": held, "Neumann": labels - held - insulated, "Neumann 0 (insulated)": insulated}
-    elif isinstance(problem.tracking, L2Tracking):
-        roles["observed"] = problem.tracking.observed.labels
+    for observed in (term.observed_set() for term in problem.cost):
+        if observed is not None and observed.on_facets == on_facets:
+            roles["observed"] = roles.get("observed", frozenset()) | observed.labels
     if problem.control.support.on_facets == on_facets:
         roles["control"] = problem.control.support.labels
     return [role if labels <= members else f"partly {role}" for role, members in roles.items() if labels & members]

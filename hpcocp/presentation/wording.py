@@ -1,9 +1,11 @@
 """A run's outcome in plain words, for the terminal and the report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
+
+from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 
 _ENDINGS = {
     "solved": "Solved on the given mesh. Set solver.tolerance to refine.",
@@ -61,4 +63,9 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
     )
-    return lines
+    return lines + assumption_lines(summary.get("assumptions", []))
+
+
+def assumption_lines(assumptions: Iterable[str]) -> list[str]:
+    """Those of this run alone."""
+    return [f"The intervals assume that {sentence}." for sentence in assumptions if sentence != ESTIMATED_INTEGRALS]

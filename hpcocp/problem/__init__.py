@@ -1,1 +1,1 @@
-"""The immutable statement of a problem, and the checks that it is well posed."""
+"""The immutable statement of a problem. Operators, data, control spaces, constraints and terms are small interfaces."""

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp import kernels
-from hpcocp.arrays import ROUNDOFF, Floats, Integers, Mask
+from hpcocp import kernels, rounding
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, Op, operations
@@ -56,6 +56,20 @@ class Integral:
     @property
     def allowance(self) -> Floats:
         return self.error + self.rounding
+
+    def __add__(self, other: "Integral") -> "Integral":
+        values = self.values + other.values
+        noise = self.rounding + other.rounding + rounding.ROUNDOFF * np.abs(values)
+        singularity = max(self.singularity, other.singularity)
+        return Integral(
+            values[:, None], self.error + other.error, noise, self.converged and other.converged, singularity
+        )
+
+    def per_cell(self, simplices: Simplices, cell_count: int) -> "Integral":
+        """The sums over each cell's simplices, of which it has up to four."""
+        noise: Floats = self.rounding + 3 * rounding.ROUNDOFF * np.abs(self.values)
+        values, error, noise = (simplices.per_cell(each, cell_count) for each in (self.values, self.error, noise))
+        return Integral(values[:, None], error, noise, self.converged, self.singularity)
 
 
 def relative(accuracy: float) -> Tolerance:
@@ -120,7 +134,7 @@ def integrate(
         records[redo] = np.where((better | ((shares[redo] > each) & (budget > spent)))[..., None], again, records[redo])
         spent, before = budget, now
 
-    records[..., _ROUNDING] += 4 * ROUNDOFF * simplices.conditioning[:, None] * records[..., _MAGNITUDE]
+    records[..., _ROUNDING] += rounding.measure(simplices.conditioning[:, None]) * records[..., _MAGNITUDE]
     records *= measures[:, None, None]
     singular = Singularity(int(largest(simplices.comm, work.singularities, 0)))
     return [
@@ -129,9 +143,9 @@ def integrate(
     ]
 
 
-def norm_squared(simplices: Simplices, function: Expr, accuracy: float, degree: int) -> Interval:
-    """Encloses ‖function‖² over all ranks' simplices, aiming at a relative `accuracy`. Collective."""
-    (integral,) = integrate(simplices, [function**2], relative(accuracy), degree)
+def enclose_integral(simplices: Simplices, integrand: Expr, accuracy: float, degree: int) -> Interval:
+    """Over all ranks' simplices, aiming at a relative `accuracy`. Collective."""
+    (integral,) = integrate(simplices, [integrand], relative(accuracy), degree)
     return Interval.of_sum(simplices.comm, integral.values, integral.allowance)
 
 

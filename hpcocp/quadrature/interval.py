@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp import rounding
+from hpcocp.arrays import Floats
 from hpcocp.parallel.collective import Comm
 
 
@@ -26,9 +27,8 @@ class Interval:
     @classmethod
     def of_sum(cls, comm: Comm, values: Floats, errors: Floats) -> "Interval":
         """The sum over all ranks of values that have the given errors. Collective."""
-        # numpy sums pairwise above blocks of 128, which it adds in 8 lanes.
-        additions = 19 + math.log2(len(values) + 1)
-        error = np.sum(errors) + additions * ROUNDOFF * (np.sum(np.abs(values)) + np.sum(errors))
+        summing = rounding.additions(len(values)) * rounding.ROUNDOFF
+        error = np.sum(errors) + summing * (np.sum(np.abs(values)) + np.sum(errors))
         value, error = map(math.fsum, zip(*comm.allgather((float(np.sum(values)), float(error))), strict=True))
         return cls.outwards(value, value) + cls.outwards(-error, error)
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp import rounding
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.fields import bernstein, tape
 from hpcocp.fields.bernstein import Polynomial
@@ -72,6 +73,11 @@ class Simplices:
     def conditioning(self) -> Floats:
         """How much cancellation amplifies rounding errors in the measures."""
         return self._determinants[1] / self._determinants[0]
+
+    def measure_ratios(self, cells: "Simplices") -> Floats:
+        """At least |E|/|K|, for facets E and the cells K of all `cells` that hold them."""
+        errors = rounding.measure(self.conditioning) + rounding.measure(self.pick(cells.conditioning))
+        return self.measures / self.pick(cells.measures) * (rounding.upwards() + errors)
 
     def pick(self, values: Array) -> Array:
         """Each simplex's entry of an array [cell] or [cell, facet]."""

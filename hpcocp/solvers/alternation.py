@@ -10,54 +10,66 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.bounds.candidate import Candidate
+from hpcocp.bounds.admit import Admissible
+from hpcocp.bounds.certificate import Certificate, Lift, Recipe
 from hpcocp.bounds.cost import judge
-from hpcocp.discretisation.level import Level
-from hpcocp.discretisation.lifting import target_lifting
-from hpcocp.fields.expression import Expr, dot
-from hpcocp.problem.problem import EnergyTracking
+from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.fields.expression import Expr
 from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.proposal import exact_load, inside_ball, propose_for_fields
-from hpcocp.solvers.systems import Fields, System, optimality_system
+from hpcocp.solvers.level import Level
+from hpcocp.solvers.proposal import Proposal, admitting_multipliers, certificate_for, exact_load
+from hpcocp.solvers.start import Start
+from hpcocp.solvers.systems import optimality_system
+from hpcocp.solvers.systems.energy import EnergySystem
+from hpcocp.solvers.systems.system import Fields, System
+
+LEAST_WEIGHT = 1e-9
+FLUX_ACCURACY = 1e-8  # this bound is linear in the residuals, so it feels the solve's error far more
 
 
 def best_weights(parts: Floats) -> Floats:
     """The minimiser over t, from the majorant's three terms. It gives β̂ = c_Ω‖r‖/‖τ − F‖."""
-    return np.maximum(parts / (parts.sum() or 1), 1e-9)
+    return np.maximum(parts / (parts.sum() or 1), LEAST_WEIGHT)
 
 
-def best_control(level: Level, candidate: Candidate, weights: Floats) -> Expr:
+def best_control(system: System, fields: Fields, coefficients: Floats, weights: Floats) -> Recipe:
     """The minimiser over U_ad of Λ(v) + γ‖v + d‖², where v + d is the residual that holds v."""
-    support, lifting, flux = level.support, candidate.lifting, candidate.flux
-    if support.on_boundary:
-        gamma, d = level.trace**2 / weights[2], lifting.neumann - dot(flux.field, level.geometry.normal)
-    else:
-        gamma, d = level.friedrichs**2 / weights[1], lifting.source + flux.divergence
+    level, controls = system.level, system.level.controls
+    gamma = level.control_constant**2 / controls.pick(weights[1], weights[2])
 
-    def control(mu: float) -> Expr:
-        return support.clipped(
-            (support.alpha * support.target - candidate.adjoint - gamma * d) / (support.alpha + gamma + mu)
+    def unclipped(adjoint: Expr, flux: Flux, multipliers: Floats) -> Expr:
+        d = controls.part_of(system.lifting.data.load + level.form.balance(flux))
+        return controls.vertex(
+            controls.alpha * controls.target - adjoint - gamma * d, controls.alpha + gamma, multipliers
         )
 
-    return control(inside_ball(level, control, 0.0, gamma))
+    own_flux = level.spaces.fluxes.function(coefficients)
+    multipliers = admitting_multipliers(level, lambda mu: unclipped(fields.adjoint, own_flux, mu), gamma)
+    return lambda adjoint, flux: unclipped(adjoint, flux, multipliers)
 
 
-def paper_candidate(system: System, control: Expr, minimise_control: bool) -> Candidate:
-    """The paper's upper bound is the one whose adjoint is zero: for energy tracking, q = y^d."""
-    level = system.level
-    if isinstance(level.problem.tracking, EnergyTracking):
-        system = optimality_system(system.points, target_lifting(level, by_parts=False))
-    fields = system.fields(system.start({}))
-    candidate, weights = _alternate(system, fields, propose_for_fields(system, fields, control), _equal_weights(level))
+def paper_certificate(system: System, control: Admissible, minimise_control: bool) -> Certificate:
+    """The paper's upper bound is the one whose adjoint is zero: for energy tracking, q = y^d.
+
+    The certificate holds a control only with `minimise_control`.
+    """
+    if isinstance(system, EnergySystem):
+        system = optimality_system(system.points, Lift.TARGET)
+    fields = system.fields(system.start(Start()))
+    first = Proposal(system, fields, certificate_for(system, fields, exact_load(system, control.function)), 0)
+    certificate, weights = _alternate(first, control.function, _equal_weights(system.level), fixed=control)
+    if not minimise_control:
+        return certificate
     # The control moves only now: at β = 1 its minimiser is far from the optimal one.
-    return _alternate(system, fields, candidate, weights, minimise_control=True)[0] if minimise_control else candidate
+    return _alternate(replace(first, certificate=certificate), control.function, weights)[0]
 
 
-def reaction_diffusion_candidate(system: System, fields: Fields, newton: Candidate) -> Candidate:
+def reaction_diffusion_certificate(newton: Proposal) -> Certificate:
     """Without constraints, τ and v are minimised together. That is the paper's majorant with its best ν."""
-    level = system.level
+    level = newton.system.level
     alpha = np.array([value.value for value in level.problem.control.alpha.values])[level.mesh.regions.labels]
-    return _alternate(system, fields, newton, _equal_weights(level), True, level.support.mask / alpha)[0]
+    control = level.controls.minimiser(newton.fields.adjoint, ())
+    return _alternate(newton, control, _equal_weights(level), reaction=level.controls.mask / alpha)[0]
 
 
 def _equal_weights(level: Level) -> Floats:
@@ -65,30 +77,27 @@ def _equal_weights(level: Level) -> Floats:
 
 
 def _alternate(
-    system: System,
-    fields: Fields,
-    candidate: Candidate,
-    weights: Floats,
-    minimise_control: bool = False,
-    reaction: Floats | None = None,
-) -> tuple[Candidate, Floats]:
-    level, settings = system.level, system.level.problem.settings
-    load = exact_load(system, candidate.control if reaction is None else level.support.minimiser(fields.adjoint, 0.0))
-    best, least = candidate, np.inf
-    for _ in range(settings.bound_steps):
+    first: Proposal, control: Expr, weights: Floats, fixed: Admissible | None = None, reaction: Floats | None = None
+) -> tuple[Certificate, Floats]:
+    """`control` gives the first load. It is minimised over, unless it is `fixed`."""
+    system, fields, level = first.system, first.fields, first.system.level
+    load, certificate = exact_load(system, control), first.certificate
+    best, least = certificate, np.inf
+    for _ in range(level.problem.settings.bound_steps):
         compliance = (weights[1] / level.friedrichs**2 + (0 if reaction is None else reaction)) / weights[0]
         on_neumann = weights[2] / weights[0] / level.trace**2 if level.trace else 0.0
         with closing(FluxSolver(level, compliance, on_neumann)) as solver:
-            candidate = replace(candidate, flux=solver.solve(load, fields.flux.potential, fields.flux.extra, 1e-8))
-        if minimise_control:
-            candidate = replace(candidate, control=best_control(level, candidate, weights))
-            load = exact_load(system, candidate.control) if reaction is None else load
-        verdict = judge(level, candidate, optimum=False, split=False)
+            flux = solver.solve(load, fields.flux.potential, fields.flux.extra, FLUX_ACCURACY).coefficients
+        recipe = None if fixed else best_control(system, fields, flux, weights)
+        certificate = replace(certificate, flux=flux, control=recipe)
+        verdict = judge(level.spaces, certificate, fixed, optimum=False, split=False)
+        if not fixed and reaction is None:
+            load = exact_load(system, verdict.candidate.control.function)
         level.watch.count("alternation", 1)
         upper, weights = verdict.control_cost.upper, best_weights(verdict.state.parts)
-        settled = least - upper <= settings.bound_tolerance * verdict.state.parts.sum() ** 2
+        settled = least - upper <= level.problem.settings.bound_tolerance * verdict.state.parts.sum() ** 2
         if upper < least:
-            best, least = candidate, upper
+            best, least = certificate, upper
         if settled:
             break
     return best, weights

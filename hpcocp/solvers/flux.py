@@ -9,22 +9,24 @@ weakly. Each cell eliminates τ and u. Since u and λ approximate the state's er
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import ROUNDOFF, Floats
+from hpcocp.arrays import Floats
 from hpcocp.discretisation.geometry import symmetric_tensors
-from hpcocp.discretisation.level import Level, Load
-from hpcocp.discretisation.multigrid import Multigrid
-from hpcocp.discretisation.raviart_thomas import Flux, reference_basis
-from hpcocp.discretisation.unknowns import Term
+from hpcocp.discretisation.raviart_thomas import reference_basis
+from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import reduced
 from hpcocp.parallel.krylov import Matrix, product
+from hpcocp.rounding import ROUNDOFF
+from hpcocp.solvers.level import Level, Load
+from hpcocp.solvers.multigrid import Multigrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +59,20 @@ def _element(dimension: int, degree: int) -> _Element:
     return _Element(tensors, coupling, orthonormal, np.where(np.abs(from_linear) < 1e-12, 0, from_linear))
 
 
+class FluxSolution(NamedTuple):
+    coefficients: Floats  # [cell, function]
+    error_means: Floats  # [free facet]: those of the multiplier λ
+
+
 class FluxSolver:
     def __init__(self, level: Level, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0) -> None:
         with level.watch.phase("flux"):
-            self._level, self._space = level, level.fluxes
-            geometry, traces = level.geometry, level.fluxes.traces
+            self._level, self._space = level, level.spaces.fluxes
+            geometry, traces = level.geometry, self._space.traces
             self._element = element = _element(level.dimension, self._space.degree)
             measures = geometry.cells.measures
             self._weights = np.column_stack(
-                [*(geometry.metric / measures), compliance * measures, np.ones(len(measures))]
+                [*(level.form.metric / measures), compliance * measures, np.ones(len(measures))]
             )
             size = len(element.coupling)
             self._cell_tensors = np.ascontiguousarray(element.tensors[:, :-size, :-size])
@@ -79,8 +86,8 @@ class FluxSolver:
             )
             condensed[*self._on_neumann, self._on_neumann[1]] += neumann_compliance * geometry.neumann.measures[:, None]
             flat = condensed.reshape(len(measures), size**2)
-            matrix = traces.assembler.matrix(traces.assembler.entries([Term(flat)]))
-            coarse = None if geometry.stretched else self._on_linear_elements(flat)
+            matrix = traces.assembler.matrix(traces.assembler.entries([MatrixTerm(flat)]))
+            coarse = None if level.stretched else self._on_linear_elements(flat)
             del condensed, flat, traces.assembler
             self._prolongation = None if coarse is None else traces.prolongation(level.linear, element.from_linear)
             self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
@@ -91,14 +98,14 @@ class FluxSolver:
 
     def _on_linear_elements(self, condensed: Floats) -> Matrix:
         assembler, change = self._level.linear.assembler, self._element.from_linear
-        return assembler.matrix(assembler.entries([Term(condensed, np.kron(change, change))]))
+        return assembler.matrix(assembler.entries([MatrixTerm(condensed, np.kron(change, change))]))
 
     def close(self) -> None:
         self._solver.close()
         if self._prolongation is not None:
             self._prolongation.destroy()
 
-    def solve(self, load: Load, potential: Expr, extra: Floats | None = None, accuracy: float = 5e-3) -> Flux:
+    def solve(self, load: Load, potential: Expr, extra: Floats | None = None, accuracy: float = 5e-3) -> FluxSolution:
         """`load` holds r₀ and s₀. G is the gradient of the polynomial `potential`, plus a field with moments `extra`.
 
         The solve's error adds about `accuracy` to the majorant, relatively.
@@ -114,8 +121,8 @@ class FluxSolver:
             outflow[self._on_neumann] -= level.lowered(load.facets, space.degree - 1, True) @ element.orthonormal
             multiplier = self._solve_facets(-space.traces.assemble(outflow), scale, accuracy)
             data[:, :size] += space.traces.gather(multiplier) @ element.coupling
-            flux, per_facet = space.function(self._solve_cells(data)[:, : len(space.basis)]), space.traces.per_facet
-            return replace(flux, error_means=multiplier.reshape(-1, per_facet).sum(axis=1) / math.sqrt(per_facet))
+            means = multiplier.reshape(-1, space.traces.per_facet).sum(axis=1) / math.sqrt(space.traces.per_facet)
+            return FluxSolution(self._solve_cells(data)[:, : len(space.basis)].copy(), means)
 
     def _tested(self, potential: Expr, extra: Floats | None) -> Floats:
         """(G, ξ) for the basis functions ξ."""

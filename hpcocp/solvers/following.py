@@ -5,43 +5,43 @@ instead: v ≈ −f − div τ, or τ·n − g, so that the residual vanishes as
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Mask
-from hpcocp.discretisation.lifting import Lifting
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, dot, greater, polynomial, where
+from hpcocp.fields.expression import Expr, greater, polynomial, where
 from hpcocp.parallel.collective import anywhere, total
-from hpcocp.problem.problem import L2Tracking
+from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate
-from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.newton import Iterate
+from hpcocp.solvers.systems.system import System
 
 
-def stiff_simplices(points: ControlPoints, multiplier: float) -> Mask:
+def stiff_simplices(system: System, curvature: float) -> Mask:
     """Where the majorant weighs a residual's oscillation more than the bracket weighs v − v̂."""
-    level, simplices = points.level, points.simplices
-    weight = simplices.pick(level.geometry.diameters_squared) / math.pi**2
-    if level.support.on_boundary:
-        weight = weight * simplices.measures / simplices.pick(level.geometry.cells.measures)
-    smooth_adjoint = isinstance(level.problem.tracking, L2Tracking)
-    return (weight > points.alphas + multiplier) & (not smooth_adjoint)
+    level, simplices = system.level, system.points.simplices
+    weight = simplices.pick(level.form.diameters_squared) / math.pi**2
+    if level.controls.on_boundary:
+        weight = weight * simplices.measure_ratios(level.geometry.cells)
+    return (weight > system.points.alphas + curvature) & (not system.smooth_adjoint)
 
 
 class Following:
     """Masks are over the simplices of the control's support."""
 
-    def __init__(self, points: ControlPoints, newton: Iterate) -> None:
-        self._level = level = points.level
+    def __init__(self, system: System, newton: Iterate) -> None:
+        points, self._data = system.points, system.lifting.data.load
+        self._level = level = system.level
         self._simplices, self._boxed, self._alpha = points.simplices, points.boxed, points.alphas
-        self._stiff = stiff_simplices(points, newton.multiplier) | newton.interior
+        self._stiff = stiff_simplices(system, newton.multipliers @ points.curvatures) | newton.interior
         self.present = anywhere(level.comm, self._stiff)
         self._at_lower = self._at_upper = np.zeros_like(self._stiff)
         self._norm = math.sqrt(points.integral(newton.control**2)) if self.present else 0.0
-        if self.present and level.support.radius is None:  # a ball must be able to shrink the control everywhere
+        if self.present and not level.controls.constraints:  # a constraint must be able to move the control everywhere
             self._at_lower, self._at_upper = (
                 np.all(newton.control == bound, axis=1) for bound in (points.lower, points.upper)
             )
@@ -53,8 +53,8 @@ class Following:
     @property
     def compliance(self) -> Floats | float:
         """Without constraints the flux solve can choose the control too: it is then a reaction-diffusion solve."""
-        support = self._level.support
-        if not self.present or self._boxed or support.radius is not None or support.on_boundary:
+        support = self._level.controls
+        if not self.present or self._boxed or support.constraints or support.on_boundary:
             return 0.0
         return self._simplices.per_cell(self.follows / self._alpha, self._level.mesh.local_cells)
 
@@ -63,30 +63,34 @@ class Following:
         if not self.present:
             return elsewhere
         if self._boxed:
-            support = self._level.support
+            support = self._level.controls
             pinned = where(self._constants(self._at_lower), support.lower, support.upper)
             following = where(self._constants(self.follows), following, pinned)
         return where(self._constants(self._stiff), following, elsewhere)
 
-    def wanted(self, lifting: Lifting, flux: Flux) -> Expr:
-        """The control to be clipped."""
-        level = self._level
-        if level.support.on_boundary:
-            wanted = dot(flux.field, level.geometry.normal) - lifting.neumann
-        elif self._boxed:  # a polynomial in place of f, whose kinks would cross those of the clipping
+    def wanted(self, flux: Flux) -> Callable[[Flux], Expr]:
+        """The control to be clipped, as a function of the judge's copy of this flux."""
+        level, controls = self._level, self._level.controls
+        data = controls.part_of(self._data)
+        if self._boxed and not controls.on_boundary:  # a polynomial for f, whose kinks would cross the clipping's
             products = bernstein.mass(level.dimension, level.moment_degree, level.moment_degree)
-            source = level.load(lifting.source).cells / level.geometry.cells.measures[:, None] @ np.linalg.inv(products)
-            wanted = -(polynomial(source, level.moment_degree) + flux.divergence)
-        else:
-            wanted = -(lifting.source + flux.divergence)
-        return wanted + self._constants(self._offsets(wanted)) if self._boxed else wanted
+            means = level.load(Density(data)).cells / level.geometry.cells.measures[:, None]
+            data = polynomial(means @ np.linalg.inv(products), level.moment_degree)
+
+        def balancing(flux: Flux) -> Expr:
+            return -(data + controls.part_of(level.form.balance(flux)))
+
+        if not self._boxed:
+            return balancing
+        offsets = self._constants(self._offsets(balancing(flux)))
+        return lambda flux: balancing(flux) + offsets
 
     def _offsets(self, wanted: Expr) -> Floats:
         """Constants that restore the means which clipping changes, since c_Ω‖r̄‖ has no factor h.
 
         Newton's method inside a bracket, on the simplices that still need it.
         """
-        level, support = self._level, self._level.support
+        level, support = self._level, self._level.controls
         allowed = 1e-2 * level.resolution * self._norm
         offsets = np.zeros(len(self._simplices))
         low, high = offsets - np.inf, offsets + np.inf

@@ -1,6 +1,6 @@
 """The linear systems of Newton's method, with their preconditioners. All collective.
 
-W is the matrix of z ↦ (slope · δp, z), where slope = −∂v/∂p. An active ball subtracts b bᵀ from it.
+W is the matrix of z ↦ (slope · δp, z), where slope = −∂v/∂p. Each active constraint subtracts some b bᵀ from it.
 """
 
 import math
@@ -9,11 +9,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.discretisation.multigrid import Multigrid
 from hpcocp.parallel.collective import largest, reduced, total
 from hpcocp.parallel.krylov import Krylov, Matrix, product, shell_matrix
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.multigrid import Multigrid
 
 
 class Jacobian(ABC):
@@ -26,11 +26,11 @@ class Jacobian(ABC):
         self._matrix: Matrix = None
         self._slope: Floats | None = None
         self._preconditioned_slope: Floats = np.zeros(0)
-        self._ball: Floats | None = None
+        self._corrections: list[Floats] = []
 
-    def update(self, slope: Floats, ball: Floats | None) -> None:
+    def update(self, slope: Floats, corrections: list[Floats]) -> None:
         level, points = self._level, self._points
-        self._ball = ball
+        self._corrections = corrections
         if self._slope is not None and largest(level.comm, not np.array_equal(slope, self._slope)) == 0:
             return
         self._slope = slope
@@ -47,15 +47,15 @@ class Jacobian(ABC):
     def _still_preconditions(self, slope: Floats) -> bool:
         """Whether the change in W is at most of the size of K."""
         level = self._level
-        constant = level.support_constant
+        constant = level.control_constant
         change = self._scale * np.abs(slope - self._preconditioned_slope)
         if largest(level.comm, change, 0.0) * constant**2 <= 2:
             return True
         # A change on a thin set of cells counts with their width, not with the domain's.
-        widths = self._points.simplices.pick(level.geometry.diameters_squared) ** 0.5
+        widths = self._points.simplices.pick(level.form.diameters_squared) ** 0.5
         changed = change.max(axis=1, initial=0)
         few = total(level.comm, changed > 0) <= 4 * self._points.simplices.global_count ** (1 - 1 / level.dimension)
-        return few and not level.support.on_boundary and largest(level.comm, changed * widths, 0.0) * constant <= 2
+        return few and not level.controls.on_boundary and largest(level.comm, changed * widths, 0.0) * constant <= 2
 
     def _release_matrix(self) -> None:
         if self._multigrid is not None and self._matrix is not self._multigrid.matrix:
@@ -64,8 +64,8 @@ class Jacobian(ABC):
     def _times(self, vector: Floats) -> Floats:
         """(K + scale · W) vector"""
         result = product(self._level.comm, self._matrix, vector)
-        if self._ball is not None:
-            result -= self._scale * total(self._level.comm, self._ball @ vector) * self._ball
+        for b in self._corrections:
+            result -= self._scale * total(self._level.comm, b @ vector) * b
         return result
 
     @abstractmethod
@@ -91,7 +91,7 @@ class SymmetricJacobian(Jacobian):
 
     def solve(self, residual: Floats, tolerance: float) -> Floats:
         assert self._multigrid is not None
-        shell = None if self._ball is None else shell_matrix(self._level.comm, len(residual), self._times)
+        shell = shell_matrix(self._level.comm, len(residual), self._times) if self._corrections else None
         try:
             self._multigrid.use_operator(self._matrix if shell is None else shell)
             return self._multigrid.solve(residual, tolerance)
@@ -103,7 +103,7 @@ class SymmetricJacobian(Jacobian):
     def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
         assert self._multigrid is not None
         error = abs(total(self._level.comm, residual @ self._multigrid.precondition(residual)))
-        return math.sqrt(error / (state_energy + error)) if error else 0.0
+        return math.sqrt(error / (abs(state_energy) + error)) if error else 0.0
 
 
 class CoupledJacobian(Jacobian):
@@ -121,10 +121,10 @@ class CoupledJacobian(Jacobian):
         self._observed, self._mass = observed, mass
         self._observation: Multigrid | None = None
 
-    def update(self, slope: Floats, ball: Floats | None) -> None:
+    def update(self, slope: Floats, corrections: list[Floats]) -> None:
         level, points = self._level, self._points
         support = total(level.comm, points.simplices.measures)
-        thickness = total(level.comm, level.geometry.cells.measures) / support if level.support.on_boundary else 1
+        thickness = total(level.comm, level.geometry.cells.measures) / support if level.controls.on_boundary else 1
         sigma = 1 / max(points.integral(np.sqrt(slope / thickness)) / support, 0.1 / level.friedrichs**2)
         if not 0.5 * sigma < self._scale < 2 * sigma:
             self.close()
@@ -132,7 +132,7 @@ class CoupledJacobian(Jacobian):
             self._observation = level.multigrid(
                 "coupled_observation", lambda space: [space.mass(self._observed, 1 / sigma)]
             )
-        super().update(slope, ball)
+        super().update(slope, corrections)
 
     def _operator(self, x: Floats) -> Floats:
         (state, adjoint), comm = np.split(x, 2), self._level.comm
@@ -176,6 +176,7 @@ class CoupledJacobian(Jacobian):
             reduced(comm, [v @ product(comm, self._level.stiffness, v) for v in parts])
         )
         # Each is measured against itself, unless it is negligible beside the other.
+        state_energy = abs(state_energy)  # at a huge contrast, rounding can make it negative
         balance = 1e-8 * (state_energy + adjoint_energy / self._scale**2)
         ratios = [(state, state_energy), (adjoint / self._scale**2, adjoint_energy / self._scale**2)]
         return max(math.sqrt(e / (e + size + balance)) if e else 0.0 for e, size in ratios)

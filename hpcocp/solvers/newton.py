@@ -8,7 +8,7 @@ from hpcocp.arrays import Floats
 from hpcocp.parallel.collective import total
 from hpcocp.solvers.interior import CentralPath
 from hpcocp.solvers.roots import step_length
-from hpcocp.solvers.systems import System
+from hpcocp.solvers.systems.system import System
 
 MAX_STEPS, MAX_STEPS_AFTER_PATH = 100, 30
 CRAWLING = 0.3  # a step this short hands over to the central path
@@ -20,7 +20,7 @@ class Iterate:
     adjoint: Floats  # this and the next two: at the control points
     control: Floats
     unclipped: Floats
-    multiplier: float
+    multipliers: Floats
     interior: bool = False  # whether the control comes from the central path, and is not v̂
 
 
@@ -33,7 +33,7 @@ class Newton:
         self._jacobian = system.jacobian()
         self._linearised = False
         self._path: CentralPath | None = None
-        self.radius = system.level.support.radius
+        self.limits = system.points.limits  # of the constraints, for the fixed rule
         self.steps, self.gave_up = 0, False
 
     def close(self) -> None:
@@ -42,7 +42,7 @@ class Newton:
     def at(self, x: Floats, adjoint: Floats | None = None) -> Iterate:
         points = self._points
         adjoint = self._system.adjoint_at_points(x) if adjoint is None else adjoint
-        return Iterate(x, adjoint, *points.projected(points.alpha * points.target - adjoint, points.alpha, self.radius))
+        return Iterate(x, adjoint, *points.projected(points.alpha * points.target - adjoint, points.alpha, self.limits))
 
     def solve(self, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
         """The solution for the load vector `data`, and the relative error of the start."""
@@ -65,7 +65,7 @@ class Newton:
             if not fresh:
                 self._linearise(now)
             needed = 0.3 * accuracy / error
-            linear = not self._points.boxed and self.radius is None
+            linear = not self._points.boxed and not len(self.limits)
             tolerance = min(self._jacobian.loosest, needed if linear else max(needed, error))
             now, length = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
             self.steps += 1
@@ -80,7 +80,9 @@ class Newton:
     def _by_central_path(self, now: Iterate, data: Floats) -> Iterate:
         level, points = self._system.level, self._points
         previous = level.previous_gap
-        self._path = path = CentralPath(self._system, self._jacobian, now.x, now.multiplier, previous and 10 * previous)
+        self._path = path = CentralPath(
+            self._system, self._jacobian, now.x, now.multipliers, previous and 10 * previous
+        )
         if previous is None:  # go part of the way to learn the scale of the gap
             path.follow(data, np.inf)
         cost = points.integral(points.alpha, path.control**2) + abs(points.integral(path.adjoint, path.control))
@@ -93,15 +95,13 @@ class Newton:
     def _settled(self, path: CentralPath, data: Floats) -> Iterate:
         path.settle(data)
         self.steps += 1
-        return Iterate(path.x, path.adjoint, path.control, path.control, path.multiplier, interior=True)
+        return Iterate(path.x, path.adjoint, path.control, path.control, path.multipliers, interior=True)
 
     def _linearise(self, now: Iterate) -> None:
         points = self._points
-        slope = (now.control == now.unclipped) / (points.alpha + now.multiplier)
-        ball = None
-        if now.multiplier > 0 and (size := points.integral(slope, now.control**2)) > 0:
-            ball = points.tested(slope * now.control) / np.sqrt(size)
-        self._jacobian.update(slope, ball)
+        slope = (now.control == now.unclipped) / (points.alpha + now.multipliers @ points.curvatures)
+        active = [normal for normal, mu in zip(points.normals(now.control), now.multipliers, strict=True) if mu > 0]
+        self._jacobian.update(slope, points.corrections(slope, active, points.gram(slope, active)))
         self._linearised = True
 
     def _advance(self, now: Iterate, step: Floats, residual: Floats) -> tuple[Iterate, float]:

@@ -11,10 +11,10 @@ import numpy as np
 from hpcocp.arrays import Floats, Mask
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
-from hpcocp.mesh.mesh import CellData
-from hpcocp.solvers.proposal import Proposal, best_multiplier, exact_load, inside_ball, propose_for_control
+from hpcocp.solvers.proposal import Proposal, best_multipliers, exact_load, projection, propose_for_control
 from hpcocp.solvers.roots import golden_section
-from hpcocp.solvers.systems import System
+from hpcocp.solvers.start import Start
+from hpcocp.solvers.systems.system import System
 
 
 class ProjectedGradient:
@@ -27,11 +27,11 @@ class ProjectedGradient:
         self._fit = weighted @ np.linalg.inv(self._basis.T @ weighted)  # the L² projection onto the polynomials
         self._data = self._level.load_vector(exact_load(system, ZERO))
 
-    def iterates(self, start: CellData) -> Iterator[Proposal]:
+    def iterates(self, start: Start) -> Iterator[Proposal]:
         """The first control and each later one, with their states."""
         points, settings = self._points, self._settings
-        if "control" in start:
-            z = start["control"][points.simplices.functions(self._degree)]
+        if start.control is not None:
+            z = start.control[points.simplices.functions(self._degree)]
         else:
             z = points.sample(settings.first_control) * np.ones((len(points.simplices), len(self._basis))) @ self._fit
         for step in range(settings.gradient_steps + 1):
@@ -45,7 +45,7 @@ class ProjectedGradient:
             z = following
 
     def _control(self, z: Floats) -> Floats:
-        return self._points.projected(z @ self._basis.T, 1.0, self._level.support.radius)[0]
+        return self._points.projected(z @ self._basis.T, 1.0, self._points.limits)[0]
 
     def _half_gradient(self, control: Floats) -> Floats:
         """J_h′(v)/2 = p + α(v − u^d)"""
@@ -99,11 +99,11 @@ class ProjectedGradient:
         return result
 
     def _proposal(self, z: Floats, step: int) -> Proposal:
-        level, unprojected = self._level, self._expression(z)
-
-        def control(shrinkage: float) -> Expr:
-            return level.support.clipped(unprojected / (1 + shrinkage))
-
-        proposal = propose_for_control(self._system, control(inside_ball(level, control, 0.0, 1.0)))
-        candidate = replace(proposal.candidate, multiplier=best_multiplier(level, proposal.fields.adjoint, 0.0))
-        return Proposal(self._system, replace(proposal.fields, start={"control": self._on_cells(z)}), candidate, step)
+        level, value = self._level, self._expression(z)
+        unclipped = projection(level, value)(value)
+        proposal = propose_for_control(self._system, level.controls.clipped(unclipped))
+        multipliers = best_multipliers(level, proposal.fields.adjoint)
+        certificate = replace(proposal.certificate, multipliers=multipliers, control=lambda *_: unclipped)
+        return Proposal(
+            self._system, replace(proposal.fields, start=Start(control=self._on_cells(z))), certificate, step
+        )

@@ -11,20 +11,24 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpcocp.adaptivity.loop import Stage
+from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
+from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.arrays import Array
+from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.fields.tape import flatten, rebuild
 from hpcocp.mesh.mesh import distribute
-from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.collective import Comm, anywhere
 from hpcocp.parallel.exchange import fetch
-from hpcocp.problem.problem import Problem, Subset
+from hpcocp.problem.data import Subset
+from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import read_archive, write_archive
+from hpcocp.storage.fingerprint import require_same_problem
 from hpcocp.storage.result import Solution
 from hpcocp.storage.summary import Summary
 from hpcocp.version import __version__
@@ -44,7 +48,7 @@ def versions() -> dict[str, str]:
 
 def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage, summary: Summary) -> dict[str, Array]:
     """Collective. Returns the arrays that were written."""
-    mesh, support = stage.mesh, problem.control.support
+    mesh, support = stage.carried.mesh, problem.control.support
     arrays: dict[str, Array] = {
         "points": mesh.owned_points(),
         "cells": mesh.corner_numbers(),
@@ -56,8 +60,11 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
     }
 
     def stored(values: Array) -> str:
-        name = next((name for name, known in arrays.items() if known is values), f"coefficients/{len(arrays)}")
-        arrays[name] = values
+        """The name of an array that holds them. The solver's copy of the state is not stored twice."""
+        for name, known in arrays.items():
+            if name.startswith("coefficients/") and not anywhere(mesh.comm, not np.array_equal(known, values)):
+                return name
+        arrays[name := f"coefficients/{len(arrays)}"] = values
         return name
 
     functions = {
@@ -76,8 +83,9 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         "polynomials": [
             {"array": stored(p.coefficients), "degree": p.degree, "per_facet": p.per_facet} for p in polynomials
         ],
-        "start": {name: stored(values) for name, values in stage.start.items()},
+        "start": {name: stored(values) for name, values in stage.carried.arrays().items()},
         "rounding": stage.rounding,
+        "constants_have_margin": True,
     }
     write_archive(mesh.comm, path, document, arrays)
     return arrays
@@ -105,6 +113,8 @@ class Checkpoint:
     stage: Stage
     constants: Constants
     summary: Summary
+    constants_have_margin: bool  # for the rounding in their factorisation; the first release's have none
+    target_retaken: bool  # whether the stored run tracked an energy target in another way
 
 
 def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -> Checkpoint:
@@ -114,31 +124,26 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     summary = document["summary"]
     if summary["command"] != "solve":
         raise InputError(f"{path}: this is a run of {summary['command']}, which cannot be resumed")
-    for part, digest in fingerprint.items():
-        if document["fingerprint"][part] != digest:
-            raise InputError(f"{path}: cannot resume, because the {part} has changed; only tolerances and limits may")
+    try:
+        retaken = require_same_problem(document["fingerprint"], fingerprint, problem)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
     nodal = {name: arrays.pop(name) for name in list(arrays) if name.startswith("point_data/")}
     grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
     owned = np.asarray(grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
     stage = Stage(
-        mesh,
-        Interval(**summary["optimal_cost"]),
-        Interval(**summary["control_cost"]),
+        Carried.of_arrays(mesh, {name: rows[array] for name, array in document["start"].items()}),
+        Conclusion(Interval(**summary["control_cost"]), Interval(**summary["optimal_cost"])),
         False,
-        summary["quadrature_allowance"],
         document["rounding"],
         rows.pop("cell_data/indicator"),
-        {name: rows[array] for name, array in document["start"].items()},
-        summary["levels"][-1],
-        [
-            {
-                "control_cost": Interval(row["control_lower"], row["control_upper"]),
-                "optimal_cost": Interval(row["optimal_lower"], row["control_upper"]),
-            }
+        LevelRecord(**summary["levels"][-1]),
+        tuple(
+            Conclusion(*(Interval(row[key], row["control_upper"]) for key in ("control_lower", "optimal_lower")))
             for row in summary.get("iterates", [])
-        ],
+        ),
         _functions(document, rows),
         Samples(
             {name.partition("/")[2]: fetch(comm, values, owned) for name, values in nodal.items()},
@@ -146,4 +151,5 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         ),
     )
     friedrichs, trace = (summary["constants"][name] for name in ("friedrichs", "trace"))
-    return Checkpoint(stage, Constants(Interval(**friedrichs), trace and Interval(**trace)), summary)
+    constants = Constants(Interval(**friedrichs), trace and Interval(**trace))
+    return Checkpoint(stage, constants, summary, document.get("constants_have_margin", False), retaken)

@@ -6,14 +6,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hpcocp.adaptivity.loop import Stage
+from hpcocp.adaptivity.stage import LevelRecord, Stage
+from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
 from hpcocp.problem.problem import Problem
-from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.folder import SUMMARY
 
 FORMAT = 1
+NOTABLE_ALLOWANCE = 0.25  # of the gap, from quadrature alone
 Summary = dict[str, Any]
 _STATUS = {"solved": "done", "tolerance": "done", "max_dofs": "limit", "rounding": "limit", "stopped": "interrupted"}
 
@@ -22,19 +23,15 @@ def constants_summary(constants: Constants | None) -> Summary:
     return {"format": FORMAT, "constants": asdict(constants) if constants else {"friedrichs": None, "trace": None}}
 
 
-def error_squared(control_cost: Interval, optimal_cost: Interval) -> Interval:
-    """err²(v) = J(v) − J*"""
-    return (control_cost - optimal_cost).non_negative()
-
-
 def summarise(
     problem: Problem,
     command: str,
     constants: Constants | None,
     stage: Stage | None,
-    history: list[dict[str, Any]],
+    history: list[LevelRecord],
     seconds: Mapping[str, float],
     warnings: list[str],
+    assumptions: list[str],
 ) -> Summary:
     ending = stage.ending if stage else "stopped"
     summary: Summary = {"format": FORMAT, "status": _STATUS[ending], "ending": ending, "command": command}
@@ -42,38 +39,38 @@ def summarise(
         ["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"]
     )
     summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells"])
-    warnings = list(warnings)
+    warnings, assumptions = list(warnings), list(dict.fromkeys([ESTIMATED_INTEGRALS, *assumptions]))
     if stage:
-        error = error_squared(stage.control_cost, stage.optimal_cost)
-        scaled = Interval.outwards(0.0, error.upper / problem.control.smallest_alpha)
+        found, record = stage.conclusion, stage.record
         summary |= {
-            "optimal_cost": asdict(stage.optimal_cost),
-            "control_cost": asdict(stage.control_cost),
-            "control_error_squared": asdict(error),
-            # err² is at least T's norm of y(v) − y(u), squared, plus α‖v − u‖².
-            "control_distance": asdict(scaled.sqrt()),
-            "state_distance": asdict(Interval(0.0, error.upper).sqrt()),
-            "quadrature_allowance": stage.allowance,
-            "dofs": stage.record["dofs"],
-            "cells": stage.record["cells"],
+            "optimal_cost": asdict(found.optimal_cost),
+            "control_cost": asdict(found.control_cost),
+            "control_error_squared": asdict(found.error_squared),
+            "control_distance": asdict(found.control_distance(problem.control.smallest_alpha)),
+            "state_distance": asdict(found.state_distance),
+            "quadrature_allowance": record.allowance,
+            "dofs": record.dofs,
+            "cells": record.cells,
         }
-        gap = max(stage.optimal_cost.width, stage.control_cost.width)
-        if stage.allowance > (0.25 + stage.rounding) * gap:
+        gap = max(found.optimal_cost.width, found.control_cost.width)
+        if record.allowance > (NOTABLE_ALLOWANCE + stage.rounding) * gap:
             warnings.append(
                 "the integrator could not reach its accuracy on these data, "
-                f"and widened the interval by {stage.allowance:.1e}"
+                f"and widened the interval by {record.allowance:.1e}"
             )
         if stage.iterates:
             summary["iterates"] = _iterates(stage)
     return summary | {
         "constants": constants_summary(constants)["constants"],
-        "tracking": problem.tracking.name,
+        "tracking": problem.cost[0].name,
         "dimension": problem.mesh.dimension,
         "degree": problem.settings.degree,
         "ranks": problem.comm.size,
-        "levels": list(history),
+        "levels": [asdict(record) for record in history],
         "seconds": dict(seconds),
         "warnings": warnings,
+        "proved": not assumptions,
+        "assumptions": assumptions,
         "case": problem.case,
     }
 
@@ -82,13 +79,13 @@ def _iterates(stage: Stage) -> list[dict[str, float]]:
     """The bounds at each step of the projected gradient method; err² uses the last step's interval for J*."""
     rows = []
     for step, iterate in enumerate(stage.iterates):
-        cost, error = iterate["control_cost"], error_squared(iterate["control_cost"], stage.optimal_cost)
+        cost, error = iterate.control_cost, stage.conclusion.error_squared_of(iterate)
         rows.append(
             {
                 "step": step,
                 "control_lower": cost.lower,
                 "control_upper": cost.upper,
-                "optimal_lower": iterate["optimal_cost"].lower,
+                "optimal_lower": iterate.optimal_cost.lower,
                 "error_squared_lower": error.lower,
                 "error_squared_upper": error.upper,
             }

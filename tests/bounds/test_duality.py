@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
+from hpcocp.bounds.admit import admit
 from hpcocp.bounds.duality import error_by_duality, is_regular
-from hpcocp.bounds.majorant import SAFE, majorant
+from hpcocp.bounds.majorant import majorant
 from hpcocp.fields.expression import ZERO
 from hpcocp.fields.parser import parse
-from hpcocp.solvers.proposal import exact_load, propose_for_fields
+from hpcocp.solvers.proposal import certificate_for, exact_load
 
 SINES = "sin(pi*x)*sin(pi*y)"
 # Each exact state, with its mesh and its equation.
@@ -57,12 +58,12 @@ def errors(comm, exact, cells, degree, state_factor=1, load_factor=1, spoil=lamb
         data = exact_load(system, ZERO)
         fields = system.fields(state_factor * system.respond(level.load_vector(data)))
         data = replace(data, cells=data.cells * load_factor, facets=data.facets / load_factor)
-        candidate = propose_for_fields(system, fields, ZERO, data)
-        flux = replace(candidate.flux, error_means=spoil(candidate.flux.error_means))
-        residual = candidate.state_residual(level, ZERO)
+        spaces, certificate = level.spaces, certificate_for(system, fields, data)
+        candidate = admit(spaces, replace(certificate, control=lambda *_: ZERO))
+        residual, flux = candidate.state_residual(spaces), candidate.flux
         true = math.sqrt(integral(level.geometry.cells, (candidate.state - parse(exact, level.dimension)) ** 2))
-        plain = level.friedrichs * majorant(level, residual, flux).value[SAFE]
-        return true, error_by_duality(level, residual, flux).value[SAFE], plain
+        plain = level.friedrichs * majorant(spaces, residual, flux).value.upper
+        return true, error_by_duality(spaces, residual, flux, spoil(certificate.error_means)).value.upper, plain
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -94,7 +95,7 @@ def test_the_bound_is_all_but_attained_by_the_first_eigenfunction(comm):
 def test_bubbles_are_continuous_and_vanish_on_the_dirichlet_boundary(comm):
     """Then Green's formula holds for every field whose normal component vanishes on Γ_N."""
     with level_of(problem_of(comm, {"shape": "box", "cells": 2}, STATES[f"{SINES}*cos(pi*z)"][1])) as level:
-        traces, cells = level.fluxes.traces, level.geometry.cells
+        traces, cells = level.spaces.fluxes.traces, level.geometry.cells
         w = traces.bubbles(np.random.default_rng(comm.rank).uniform(1, 2, traces.size // traces.per_facet))
         slope = level.geometry.gradient(w)
         flow = slope[0] * parse("x*x*y", 3) + slope[1] * parse("y*z", 3) + slope[2] * parse("z*(1 - z)", 3)
@@ -114,7 +115,7 @@ def test_bubbles_are_continuous_and_vanish_on_the_dirichlet_boundary(comm):
 def test_singular_dual_problems_are_recognised(comm, shape, state):
     sets = {"regions": {"west": "x < 0.5"}, "boundaries": {"half": "x < 0.5"}}
     with level_of(problem_of(comm, {"shape": shape, "cells": 4}, state, **sets)) as level:
-        assert not is_regular(level)
+        assert not is_regular(level.spaces)
 
 
 def test_the_upper_bound_stays_sharp_at_a_small_alpha(comm):

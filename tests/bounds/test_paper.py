@@ -6,19 +6,24 @@ from math import pi
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import REFERENCES, assert_reference, integral, level_of, load, solve, system_of
+from helpers import REFERENCES, assert_reference, best_proposal, integral, level_of, load, solve, system_of
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.bounds.cost import judge
-from hpcocp.bounds.majorant import SAFE, Residual, majorant
+from hpcocp.bounds.admit import admit
+from hpcocp.bounds.certificate import Certificate, Lift
+from hpcocp.bounds.cost import _bracket_density, judge
+from hpcocp.bounds.majorant import majorant
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, constant, dot, minus, plus
 from hpcocp.fields.parser import parse
-from hpcocp.solvers.alternation import best_control, best_weights, paper_candidate, reaction_diffusion_candidate
+from hpcocp.quadrature.rules import rule
+from hpcocp.solvers.alternation import best_control, best_weights, paper_certificate, reaction_diffusion_certificate
 from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.proposal import exact_load, propose_by_newton, propose_for_control
+from hpcocp.solvers.proposal import exact_load, propose_for_control
 from hpcocp.solvers.roots import golden_section
+from hpcocp.solvers.start import Start
+from hpcocp.solvers.systems import optimality_system
 
 WAVE = "sin(pi*x)*sin(pi*y)"
 
@@ -34,11 +39,12 @@ def test_mikhlins_identity(comm):
         load("lshape", comm, mesh__shape="rectangle", state__source=0, cost__target="x*(1 - x)*y*(1 - y)")
     ) as level:
         state, control = parse(WAVE, 2), parse(f"2*pi^2*{WAVE}", 2)
-        candidate = propose_for_control(system_of(level), control).candidate
-        cost = energy(level, state - level.problem.tracking.target) + 0.1 * pi**4
-        verdict, error = judge(level, candidate, optimum=False), energy(level, state - candidate.state)
+        certificate = replace(propose_for_control(system_of(level), control).certificate, control=lambda *_: control)
+        cost = energy(level, state - level.problem.cost[0].target.on(level.mesh)) + 0.1 * pi**4
+        verdict = judge(level.spaces, certificate, optimum=False)
+        error = energy(level, state - verdict.candidate.state)
     assert cost - verdict.control_cost.lower == pytest.approx(error, rel=0.02)
-    assert error < verdict.state.value[SAFE] ** 2 < 2 * error
+    assert error < verdict.state.value.upper**2 < 2 * error
 
 
 def test_the_error_measure_has_three_terms(comm):
@@ -55,20 +61,45 @@ def test_the_printed_neumann_majorant_is_no_bound(comm):
     """y = 3x − x² has the energy 13/3. With τ = 0 the residuals are r = 2 and s = 1 on one side."""
     case = {"state__dirichlet": {"left": 0}, "state__source": 2, "state__neumann": {"right": 1}}
     with level_of(load("lshape", comm, mesh__shape="rectangle", **case)) as level:
-        found = majorant(
-            level, Residual(level.source, level.neumann, (ZERO, ZERO)), Flux((ZERO, ZERO), ZERO), split=False
-        )
+        found = majorant(level.spaces, level.spaces.data, Flux((ZERO, ZERO), ZERO), split=False)
     printed = (1 + 1 / 100) * (found.parts[1] ** 2 + found.parts[2] ** 2)
-    assert printed < 13 / 3 < found.value[SAFE] ** 2
+    assert printed < 13 / 3 < found.value.upper**2
 
 
 @pytest.mark.parametrize("case", ["moving-box", "box-and-ball"])
 def test_the_projection_minimises_the_lower_bound(case):
+    """At each point, v̂ is what a numerical search finds, and the bracket is what v costs more than that."""
+    with level_of(load(case, MPI.COMM_SELF, mesh__cells=3)) as level:
+        controls, random = level.controls, np.random.default_rng(0)
+        multipliers = [0.04] * len(controls.constraints)
+        given = {"multipliers": multipliers, "control": lambda *_: parse("1.5*sin(3*x + y)", 2)}
+        candidate = admit(
+            level.spaces, Certificate(Lift.BOUNDARY, random.normal(0, 0.5, level.space.size), None, **given)
+        )
+        found = [controls.minimiser(candidate.adjoint, multipliers), _bracket_density(level.spaces, candidate).cells]
+        data = [candidate.adjoint, candidate.control.function, controls.alpha, controls.target]
+        rows = controls.simplices.sample([*found, *data, controls.lower, controls.upper], rule(2, 3)[0])
+
+    kinds = set()
+    for best, bracket, p, v, alpha, target, lower, upper in rows.reshape(len(rows), -1).T:
+
+        def cost(w, p=p, alpha=alpha, target=target):
+            return 2 * p * w + alpha * (w - target) ** 2 + sum(multipliers) * w**2
+
+        numerical = scipy.optimize.minimize_scalar(cost, bounds=(lower, upper), options={"xatol": 1e-10})
+        assert best == pytest.approx(numerical.x, abs=1e-6)
+        assert bracket == pytest.approx(cost(v) - numerical.fun, abs=1e-6)
+        kinds.add("lower" if best == lower else "upper" if best == upper else "free")
+    assert kinds == {"lower", "free", "upper"}
+
+
+@pytest.mark.parametrize("case", ["moving-box", "box-and-ball"])
+def test_newtons_projection_minimises_the_discrete_lower_bound(case):
     with level_of(load(case, MPI.COMM_SELF, mesh__cells=1, solver__degree=1)) as level:
         points = system_of(level).points
         adjoint = np.random.default_rng(0).normal(0, 0.3, (2, len(points.weights)))
-        radius, shape = level.support.radius, adjoint.shape
-        closed = points.projected(points.alpha * points.target - adjoint, points.alpha, radius)[0]
+        radius, shape = level.problem.case["control"].get("radius"), adjoint.shape
+        closed = points.projected(points.alpha * points.target - adjoint, points.alpha, points.limits)[0]
 
         def cost(v):
             return points.integral(
@@ -97,17 +128,19 @@ def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
     """A numerical search along a random direction finds no better τ, and none along a segment a better v."""
     weights = np.array([0.6, 0.3, 0.1])
     with level_of(load(case, comm, mesh__cells=4, solver__bound_steps=1)) as level:
-        system, geometry, support = system_of(level), level.geometry, level.support
-        candidate = paper_candidate(system, support.clipped(constant(0.5)), False)
+        system, geometry, support = system_of(level), level.geometry, level.controls
+        given = admit(level.spaces, Certificate(Lift.BOUNDARY, None, None, control=lambda *_: constant(0.5))).control
+        candidate = admit(level.spaces, paper_certificate(system, given, False), given)
+        system, fluxes = optimality_system(system.points, Lift.TARGET), level.spaces.fluxes
 
         def upper(control, flux):
-            residual = candidate.state_residual(level, control)
+            residual = level.form.residual(candidate.lifting.data + support.density(control), candidate.discrete_state)
             misfit = minus(flux.field, residual.gradient)
             inside = (
                 dot(misfit, misfit) / weights[0]
-                + (level.friedrichs * (residual.source + flux.divergence)) ** 2 / weights[1]
+                + (level.friedrichs * (residual.load.cells + flux.divergence)) ** 2 / weights[1]
             )
-            outside = (level.trace * (residual.neumann - dot(flux.field, geometry.normal))) ** 2 / weights[2]
+            outside = (level.trace * (residual.load.facets - dot(flux.field, geometry.normal))) ** 2 / weights[2]
             penalty = integral(support.simplices, support.alpha * (control - support.target) ** 2)
             return integral(geometry.cells, inside) + integral(geometry.neumann, outside) + penalty
 
@@ -116,22 +149,20 @@ def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
             weights[1] / weights[0] / level.friedrichs**2,
             level.trace and weights[2] / weights[0] / level.trace**2,
         )
-        flux = solver.solve(
-            exact_load(system, candidate.control), ZERO, level.vector_moments(candidate.lifting.gradient), 1e-9
-        )
+        coefficients, _ = solver.solve(exact_load(system, given.function), ZERO, system.lifting_moments, 1e-9)
         solver.close()
-        noise = level.fluxes.function(
-            np.random.default_rng(comm.rank).normal(size=(len(geometry.cells), len(level.fluxes.basis)))
-        )
+        flux = fluxes.function(coefficients)
+        noise = fluxes.function(np.random.default_rng(comm.rank).normal(size=coefficients.shape))
 
         def moved(t):
             return Flux(plus(flux.field, tuple(t * c for c in noise.field)), flux.divergence + t * noise.divergence)
 
-        assert golden_section(lambda t: upper(candidate.control, moved(t - 0.01)), 0.02, 20) == pytest.approx(
+        assert golden_section(lambda t: upper(given.function, moved(t - 0.01)), 0.02, 20) == pytest.approx(
             0.01, abs=1e-5
         )
-        best = best_control(level, replace(candidate, flux=flux), weights)
-        for other in (candidate.control, support.clipped(parse("1 - 2*x", 2))):
+        recipe = best_control(system, system.fields(system.start(Start())), coefficients, weights)
+        best = support.clipped(recipe(candidate.adjoint, flux))
+        for other in (given.function, support.clipped(parse("1 - 2*x", 2))):
             assert golden_section(lambda t, w=other: upper(best + t * (w - best), flux), 1.0, 15) < 1e-3
 
 
@@ -140,13 +171,12 @@ def test_the_reaction_diffusion_majorant(comm):
     with level_of(
         load("unconstrained", comm, solver__bound="reaction-diffusion", solver__bound_tolerance=1e-9)
     ) as level:
-        best = propose_by_newton(system_of(level), {})
-        candidate = reaction_diffusion_candidate(best.system, best.fields, best.candidate)
-        verdict, cells = judge(level, candidate, split=False), level.geometry.cells
+        verdict = judge(level.spaces, reaction_diffusion_certificate(best_proposal(level)), split=False)
+        candidate, cells, source = verdict.candidate, level.geometry.cells, level.spaces.data.load.cells
         misfit = minus(candidate.flux.field, level.geometry.gradient(candidate.state))
         flux_term = integral(cells, dot(misfit, misfit))
         residual = integral(
-            cells, (candidate.flux.divergence + level.source + level.support.minimiser(candidate.adjoint, 0)) ** 2
+            cells, (candidate.flux.divergence + source + level.controls.minimiser(candidate.adjoint, ())) ** 2
         )
 
     def printed(parameters):
@@ -156,7 +186,7 @@ def test_the_reaction_diffusion_majorant(comm):
         ) * residual
 
     least = scipy.optimize.minimize(lambda p: np.log(printed(p)), [0, -1], method="Nelder-Mead")
-    assert verdict.optimal_cost.width - verdict.allowance == pytest.approx(printed(least.x), rel=0.01)
+    assert verdict.optimal_cost.width - verdict.gap.allowance == pytest.approx(printed(least.x), rel=0.01)
     assert REFERENCES["unconstrained"]["optimal_cost"] in verdict.optimal_cost
 
 

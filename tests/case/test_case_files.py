@@ -116,7 +116,7 @@ def test_a_name_in_an_override_may_be_quoted(comm):
     "target", ["where(x < 0.5, x, where(x > 0.5, 1 - x, 0))", "x*(max(x - 0.5, 0) >= 0)", "abs(sin(3*pi*x))^1.5"]
 )
 def test_continuous_targets_are_accepted_however_they_are_written(comm, target):
-    assert load("paper", comm, mesh__cells=4, cost__target=f"{target}*sin(pi*x)*sin(pi*y)").tracking.name == "energy"
+    assert load("paper", comm, mesh__cells=4, cost__target=f"{target}*sin(pi*x)*sin(pi*y)").cost[0].name == "energy"
 
 
 @pytest.mark.parametrize(

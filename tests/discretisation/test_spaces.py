@@ -10,6 +10,7 @@ from hpcocp.fields.expression import ZERO, dot
 from hpcocp.fields.parser import parse
 from hpcocp.parallel.collective import total
 from hpcocp.parallel.krylov import product
+from hpcocp.problem.functional import Density
 from hpcocp.solvers.flux import FluxSolver
 
 CONDUCTIVITY = {"rectangle": [[3, 1], [1, 2]], "box": [[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]}
@@ -40,7 +41,9 @@ def test_random_coefficients_give_conforming_functions(comm, shape, degree):
     with mixed_level(comm, shape, degree) as level:
         geometry, space = level.geometry, level.space
         z = space.function(random.normal(size=space.dofs.shape) * (space.numbers >= 0))
-        flux = level.fluxes.function(random.normal(size=(level.mesh.local_cells, len(level.fluxes.basis))))
+        flux = level.spaces.fluxes.function(
+            random.normal(size=(level.mesh.local_cells, len(level.spaces.fluxes.basis)))
+        )
         inside = integral(geometry.cells, dot(flux.field, geometry.gradient(z)) + flux.divergence * z)
         assert inside == pytest.approx(integral(geometry.neumann, dot(flux.field, geometry.normal) * z), abs=1e-10)
 
@@ -50,7 +53,8 @@ def test_the_flux_solve_finds_a_flux_that_its_space_holds(comm, shape):
     with mixed_level(comm, shape, 3) as level, closing(FluxSolver(level)) as solver:
         geometry = level.geometry
         slope = geometry.gradient(parse("x*(1 + y^2) - x^3", 2))
-        exact = [dot(row, slope) for row in geometry.conductivity]
+        exact = [dot(row, slope) for row in CONDUCTIVITY[shape]]
         source = -sum((geometry.gradient(component)[axis] for axis, component in enumerate(exact)), ZERO)
-        flux = solver.solve(level.load(source, dot(exact, geometry.normal)), ZERO, accuracy=1e-10)
+        load = level.load(Density(source, dot(exact, geometry.normal)))
+        flux = level.spaces.fluxes.function(solver.solve(load, ZERO, accuracy=1e-10).coefficients)
         assert integral(geometry.cells, sum((a - b) ** 2 for a, b in zip(flux.field, exact, strict=True))) < 1e-16

@@ -1,3 +1,4 @@
+import itertools
 import math
 from math import pi
 
@@ -9,7 +10,6 @@ from mpi4py import MPI
 from scipy.stats import qmc
 
 from hpcocp import InputError, Interval
-from hpcocp.fields import bernstein
 from hpcocp.fields.parser import parse
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
@@ -30,10 +30,12 @@ def enclose(text, comm, cells=3, dimension=2, accuracy=1e-10, degree=2, strict=F
 @pytest.mark.parametrize("degree", range(2, 19))
 def test_rules_are_exact_to_rounding(dimension, degree):
     points, weights = rule(dimension, degree)
-    tested = min(degree, 10)
-    means = weights @ bernstein.tabulate(tested, points)
+    # The products of barycentric coordinates of this degree span all polynomials up to it.
+    powers = [index for index in itertools.product(range(degree + 1), repeat=dimension + 1) if sum(index) == degree]
+    factorials = [math.prod(map(math.factorial, index)) * math.factorial(dimension) for index in powers]
+    means = weights @ np.prod(points[:, None] ** np.array(powers), axis=2)
     assert weights.min() > 0
-    np.testing.assert_allclose(means * len(means), 1, rtol=2e-14)
+    np.testing.assert_allclose(means, np.array(factorials, float) / math.factorial(degree + dimension), rtol=2e-14)
 
 
 @pytest.mark.parametrize("cells", [1, 7])

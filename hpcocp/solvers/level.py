@@ -1,4 +1,4 @@
-"""A problem on one mesh: its data as expressions, its spaces, and its solvers. All collective."""
+"""The solvers' matrices, multigrid and load vectors on one mesh. Nothing here enters a bound. All collective."""
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
@@ -8,20 +8,20 @@ from functools import cached_property
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.discretisation.geometry import Geometry
+from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.lagrange import Lagrange
-from hpcocp.discretisation.multigrid import Multigrid
-from hpcocp.discretisation.raviart_thomas import RaviartThomas
-from hpcocp.discretisation.support import Support
-from hpcocp.discretisation.unknowns import Term
+from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import ZERO, Expr, Vector
-from hpcocp.mesh.mesh import Mesh
+from hpcocp.fields.expression import Expr, Vector
+from hpcocp.parallel.collective import total
 from hpcocp.parallel.krylov import Matrix
-from hpcocp.parallel.watch import Watch
-from hpcocp.problem.problem import Problem
+from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.solvers.multigrid import Multigrid
+
+LOAD_ACCURACY = 3e-3  # relative to the discretisation error
+_STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,41 +41,37 @@ class Load:
 class Level(ExitStack):
     """Close it, or use it in a `with` statement: PETSc objects must go on all ranks together."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        mesh: Mesh,
-        watch: Watch,
-        friedrichs: float,
-        trace: float,
-        previous_gap: float | None = None,
-    ) -> None:
-        """`friedrichs` and `trace` are upper bounds on c_Ω and c_Γ."""
+    def __init__(self, spaces: Spaces, previous_gap: float | None = None) -> None:
         super().__init__()
-        self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
-        self.friedrichs, self.trace, self.previous_gap = friedrichs, trace, previous_gap
-        self.dimension, self.degree = mesh.dimension, problem.settings.degree
-        self.moment_degree = max(self.degree, problem.settings.flux_degree)
-        # The relative error in energy of a well resolved solution, which sets the accuracy of all else.
-        self.resolution = max(mesh.global_cells, 50) ** (-self.degree / self.dimension)
-
-        self.geometry = Geometry(mesh, problem.state, watch)
-        self.space = Lagrange(self.geometry, self.degree)
-        self.source, self.neumann = problem.state.source.on(mesh), problem.state.neumann.on(mesh)
-        self.support = Support(problem.control, self.geometry, self.degree, self.resolution)
-
-    @property
-    def support_constant(self) -> float:
-        """c in ‖z‖_ω ≤ c|||z|||"""
-        return self.trace if self.support.on_boundary else self.friedrichs
+        self.spaces, self.previous_gap = spaces, previous_gap
+        self.problem, self.mesh, self.watch, self.comm = spaces.problem, spaces.mesh, spaces.watch, spaces.comm
+        self.geometry, self.form, self.space, self.controls = (
+            spaces.geometry,
+            spaces.form,
+            spaces.states,
+            spaces.controls,
+        )
+        self.friedrichs, self.trace, self.control_constant = spaces.friedrichs, spaces.trace, spaces.control_constant
+        self.dimension, self.degree, self.moment_degree = spaces.mesh.dimension, spaces.degree, spaces.highest_degree
+        self.resolution = spaces.resolution
+        self._stiffness_entries: dict[Lagrange, Floats] = {}
+        self.callback(self._stiffness_entries.clear)
 
     @cached_property
     def linear(self) -> Lagrange:
         return self.space if self.degree == 1 else Lagrange(self.geometry, 1)
 
     @cached_property
-    def fluxes(self) -> RaviartThomas:
-        return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
+    def stretched(self) -> bool:
+        """Whether many cells are far longer than wide in the metric A⁻¹."""
+        steepest = np.einsum("iac,iac->ic", self.geometry.slopes, self.form.conducted_slopes()).max(axis=0)
+        long_cells = total(self.comm, self.form.diameters_squared * steepest > _STRETCHED[self.dimension] ** 2)
+        return long_cells > 0.1 * self.mesh.global_cells
+
+    def _entries(self, space: Lagrange) -> Floats:
+        if space not in self._stiffness_entries:
+            self._stiffness_entries[space] = space.assembler.entries(self.form.matrix_terms(space))
+        return self._stiffness_entries[space]
 
     def own(self, matrix: Matrix) -> Matrix:
         self.callback(matrix.destroy)
@@ -83,22 +79,22 @@ class Level(ExitStack):
 
     @cached_property
     def stiffness(self) -> Matrix:
-        return self.own(self.space.assembler.matrix(self.space.stiffness_entries))
+        return self.own(self.space.assembler.matrix(self._entries(self.space)))
 
     @cached_property
     def _prolongation(self) -> Matrix:
         return self.own(self.space.prolongation(self.linear, self.space.nodes))
 
-    def matrix(self, space: Lagrange, reaction: Iterable[Term]) -> Matrix:
+    def matrix(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Matrix:
         """The stiffness matrix plus a reaction term. The caller destroys it."""
         entries = space.assembler.entries(reaction)
-        entries += space.stiffness_entries
+        entries += self._entries(space)
         return space.assembler.matrix(entries)
 
-    def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[Term]]) -> Multigrid:
+    def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
         """A solver for the stiffness matrix plus a reaction term. The caller closes it."""
         matrix = self.matrix(self.space, reaction(self.space))
-        if self.degree == 1 or self.geometry.stretched:  # point smoothers fail on stretched cells
+        if self.degree == 1 or self.stretched:  # point smoothers fail on stretched cells
             return Multigrid(self.watch, name, self.dimension, matrix)
         coarse = self.matrix(self.linear, reaction(self.linear))
         return Multigrid(self.watch, name, self.dimension, matrix, coarse, self._prolongation, self.degree)
@@ -121,15 +117,14 @@ class Level(ExitStack):
             )
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
-    def load(self, in_cells: Expr, on_neumann: Expr = ZERO, accuracy: float = 3e-3) -> Load:
-        """`accuracy` is relative to the discretisation error."""
-        (cells,) = self._moments(self.geometry.cells, [in_cells], accuracy)
-        (facets,) = self._moments(self.geometry.neumann, [on_neumann], accuracy)
+    def load(self, density: Density, accuracy: float = LOAD_ACCURACY) -> Load:
+        (cells,) = self._moments(self.geometry.cells, [density.cells], accuracy)
+        (facets,) = self._moments(self.geometry.neumann, [density.facets], accuracy)
         return Load(cells, facets)
 
     def vector_moments(self, field: Vector) -> Floats:
         """[axis, cell, function]"""
-        return np.array(self._moments(self.geometry.cells, field, 3e-3))
+        return np.array(self._moments(self.geometry.cells, field, LOAD_ACCURACY))
 
     def lowered(self, moments: Floats, degree: int, on_facets: bool = False) -> Floats:
         """The moments against the basis of a lower degree."""
@@ -145,6 +140,6 @@ class Level(ExitStack):
 
     def gradient_vector(self, moments: Floats) -> Floats:
         """z ↦ (AG, ∇z), from the `vector_moments` of G."""
-        along = np.einsum("iac,acb->icb", self.geometry.conducted_slopes(), self.lowered(moments, self.degree - 1))
+        along = np.einsum("iac,acb->icb", self.form.conducted_slopes(), self.lowered(moments, self.degree - 1))
         slopes = self.space.to_bernstein @ bernstein.derivatives(self.dimension, self.degree)
         return self.space.assemble(np.sum(along @ slopes.transpose(0, 2, 1), axis=0))

@@ -1,0 +1,73 @@
+"""What a finished level leaves behind."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from hpcocp.adaptivity.marking import Carried
+from hpcocp.adaptivity.samples import Samples
+from hpcocp.arrays import Floats
+from hpcocp.bounds.conclusions import Conclusion
+from hpcocp.fields.expression import Expr
+from hpcocp.problem.settings import Settings
+from hpcocp.quadrature.interval import Interval
+
+Ending = Literal["solved", "tolerance", "max_dofs", "rounding", "stopped"]
+# Rounding ends a run once it is most of the gap, and by itself nearly all that the tolerance allows.
+MOSTLY_ROUNDING, ROUNDING_FILLS_TOLERANCE = 0.5, 0.9
+
+
+@dataclass(frozen=True)
+class LevelRecord:
+    """One entry of `levels` in summary.json."""
+
+    dofs: int
+    cells: int
+    lower: float
+    upper: float
+    newton_iterations: int
+    control_lower: float
+    control_upper: float
+    allowance: float
+    flux_dofs: int
+    iterations: dict[str, int]
+    imbalance: float
+    seconds: float
+    ranks: int
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The run can continue from it."""
+
+    carried: Carried
+    conclusion: Conclusion
+    given: bool  # whether the control came from outside
+    rounding: float  # the largest share of a gap that is rounding
+    indicators: Floats
+    record: LevelRecord
+    iterates: tuple[Conclusion, ...]
+    functions: dict[str, Expr]
+    samples: Samples
+    ending: Ending = "stopped"  # what ends the run here; "stopped" while it would go on
+
+    def excess(self, settings: Settings) -> float:
+        intervals = [self.conclusion.optimal_cost] + [self.conclusion.control_cost] * self.given
+        return max(excess_of(interval, settings) for interval in intervals)
+
+    def ended(self, settings: Settings) -> "Stage":
+        """With the ending that its bounds call for."""
+        ending: Ending = "stopped"
+        if settings.tolerance is None and settings.absolute_tolerance is None:
+            ending = "solved"
+        elif (excess := self.excess(settings)) <= 1:
+            ending = "tolerance"
+        elif self.rounding > MOSTLY_ROUNDING and self.rounding * excess > ROUNDING_FILLS_TOLERANCE:
+            ending = "rounding"
+        return replace(self, ending=ending)
+
+
+def excess_of(interval: Interval, settings: Settings) -> float:
+    """How many times too wide an interval is; at most 1 if it meets either tolerance."""
+    allowed = max((settings.tolerance or 0) * interval.upper, settings.absolute_tolerance or 0)
+    return interval.width / allowed if allowed else math.inf if interval.width else 0.0

@@ -1,0 +1,38 @@
+"""What a solver hands to the judge: only things that cannot be wrong."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.fields.expression import Expr
+from hpcocp.problem.control import Multipliers
+
+# From the admitted adjoint and flux, any function on ω. The judge clips it.
+Recipe = Callable[[Expr, Flux], Expr]
+
+
+class Lift(Enum):
+    """The choice of ℓ in the state q = ℓ + q_h."""
+
+    BOUNDARY = auto()  # zero if the space holds y_D, and otherwise next to Γ_D
+    TARGET = auto()  # y^d
+    TARGET_BY_PARTS = auto()  # y^d, and where it is smooth enough the flux gets A∇y^d exactly
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """Whatever these hold, the judge's intervals are true or it refuses. Good values make them narrow.
+
+    Arrays hold this rank's share. One that is None counts as zero.
+    """
+
+    lift: Lift
+    state: Floats | None  # q_h at the nodes that are not on Γ_D
+    flux: Floats | None  # [cell, function]: for the state's residual; with flux tracking, for the sum of both residuals
+    adjoint: Floats | None = None  # p at the same nodes. With energy tracking the judge takes q − y^d instead
+    adjoint_flux: Floats | None = None
+    error_means: Floats | None = None  # [facet not on Γ_D]: a guess at the means of y(v) − q
+    multipliers: Multipliers | None = None
+    control: Recipe | None = None  # None for the pointwise minimiser v̂

@@ -1,0 +1,81 @@
+"""A small mesh of a built-in shape that has the problem's A and Γ_D in the same places. All collective.
+
+It takes its labels from the problem's own mesh. For that the shape is divided into places that both meshes follow, and
+each place must hold one material, or one kind of boundary.
+"""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.arrays import Array, Integers
+from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
+from hpcocp.mesh.shapes import Shape
+from hpcocp.parallel.collective import Comm, anywhere, collectively, reduced
+from hpcocp.problem.problem import Problem
+
+MOST_CELLS = 60_000
+PLANES = 3  # per axis, in which a shape can have a wall: at both ends, and halfway for a notch
+
+
+def coarse_domain(problem: Problem) -> Mesh | None:
+    """On rank 0 alone. None if there is no such mesh, or if a(·,·) has more than a conductivity by label."""
+    mesh, shape, conductivities = problem.mesh, problem.shape, problem.state.operator.plain_conductivities
+    if shape is None or conductivities is None:
+        return None
+    # Labels that a(·,·) and V₀ do not tell apart are replaced by the first of them.
+    materials = _first_alike(conductivities)[mesh.regions.labels]
+    held = np.isin(np.arange(mesh.boundaries.count), list(problem.state.held.labels))
+    walls = _first_alike(held)[mesh.boundaries.labels[mesh.boundaries.labels != INTERIOR]]
+
+    # A mesh of nearly square cells shares only the whole domain and its whole walls. A nested one shares its cells.
+    for coarse, nested in [(shape.evened(), False), *((coarser, True) for coarser in shape.nested())]:
+        if coarse.simplices > MOST_CELLS:
+            continue
+        cell_places, wall_places, count = _places(mesh, coarse, nested)
+        material_at = _single_labels(mesh.comm, cell_places, materials, count)
+        wall_at = _single_labels(mesh.comm, wall_places, walls, count * PLANES * mesh.dimension)
+        if material_at is not None and wall_at is not None:
+            with collectively(mesh.comm):
+                found = _labelled(mesh, coarse, nested, material_at, wall_at) if mesh.comm.rank == 0 else None
+            return found
+    return None
+
+
+def _first_alike(values: Array) -> Integers:
+    _, first, kinds = np.unique(values.reshape(len(values), -1), axis=0, return_index=True, return_inverse=True)
+    return first[kinds.ravel()]
+
+
+def _places(mesh: Mesh, coarse: Shape, nested: bool) -> tuple[Integers, Integers, int]:
+    """The place of each cell and of each boundary facet, and how many places cells can have."""
+    cell_places, count = np.zeros(mesh.local_cells, dtype=np.int64), 1
+    if nested:  # a coarse cell is known by its box, and by the order of the coordinates within that
+        within, boxes = np.modf(coarse.in_unit_box(mesh.vertices.mean(axis=1)) * coarse.cells)
+        orders = [within[:, i] > within[:, j] for i, j in itertools.combinations(range(mesh.dimension), 2)]
+        sizes = [*coarse.cells, *[2] * len(orders)]
+        cell_places, count = np.ravel_multi_index([*boxes.T.astype(int), *orders], sizes), int(np.prod(sizes))
+
+    cells, facets = np.nonzero(mesh.boundaries.labels != INTERIOR)
+    corners = coarse.in_unit_box(mesh.vertices[cells[:, None], facet_corners(mesh.dimension)[facets]])
+    axes = np.ptp(corners, axis=1).argmin(axis=1)
+    planes = np.rint(2 * corners[np.arange(len(cells)), 0, axes]).astype(int)
+    return cell_places, (cell_places[cells] * mesh.dimension + axes) * PLANES + planes, count
+
+
+def _single_labels(comm: Comm, places: Integers, labels: Integers, count: int) -> Integers | None:
+    """The label at each place; None if some place has two."""
+    some = np.full(count, -1)
+    some[places] = labels
+    some = reduced(comm, some, MPI.MAX)
+    return None if anywhere(comm, some[places] != labels) else some
+
+
+def _labelled(like: Mesh, coarse: Shape, nested: bool, material_at: Integers, wall_at: Integers) -> Mesh:
+    mesh = coarse.mesh(MPI.COMM_SELF)
+    cell_places, wall_places, _ = _places(mesh, coarse, nested)
+    facet_labels = mesh.boundaries.labels.copy()
+    facet_labels[facet_labels != INTERIOR] = wall_at[wall_places]
+    return replace(like.labelled_like(mesh.grid, material_at[cell_places], facet_labels), comm=MPI.COMM_SELF)

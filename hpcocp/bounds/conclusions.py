@@ -1,0 +1,93 @@
+"""Every interval for a cost, an error or a distance that is printed. None is formed outside the judge."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from hpcocp.bounds.admit import Candidate
+from hpcocp.bounds.gap import Gap
+from hpcocp.bounds.majorant import Majorant
+from hpcocp.errors import SolverError
+from hpcocp.quadrature.interval import Interval
+
+# Every run rests on this, so none counts as proved.
+ESTIMATED_INTEGRALS = "the allowance for quadrature and rounding, which is estimated, covers their true errors"
+
+
+def cost_between(lower: float, upper: float) -> Interval:
+    """Bounds on a cost, which is never negative. Ends that cross show a fault, and are never a result."""
+    if not (lower < math.inf and upper < math.inf):
+        raise SolverError("the bounds overflow; the data's scales may be too far apart")
+    if max(lower, 0.0) > upper:
+        raise SolverError(
+            f"the bounds contradict each other, as {max(lower, 0.0):.17g} exceeds {upper:.17g}, so none is reported. "
+            "Rounding or quadrature has failed on these data"
+        )
+    return Interval(float(max(lower, 0.0)), float(upper))
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """What is known of an admissible control v."""
+
+    control_cost: Interval  # holds J(v)
+    optimal_cost: Interval  # holds J*
+
+    def knowing(self, optimal_cost: Interval) -> "Conclusion":
+        """With another interval for J*. Since v is admissible, J* ≤ J(v)."""
+        lower = max(self.optimal_cost.lower, optimal_cost.lower)
+        upper = min(self.optimal_cost.upper, optimal_cost.upper, self.control_cost.upper)
+        return Conclusion(
+            cost_between(max(lower, self.control_cost.lower), self.control_cost.upper), cost_between(lower, upper)
+        )
+
+    def require_consistent_with(self, earlier: "Conclusion") -> None:
+        """Two intervals for J* must meet."""
+        self.knowing(earlier.optimal_cost)
+
+    @property
+    def error_squared(self) -> Interval:
+        """err²(v) = J(v) − J*"""
+        return (self.control_cost - self.optimal_cost).non_negative()
+
+    def error_squared_of(self, other: "Conclusion") -> Interval:
+        """err² of another control, by this interval for J*."""
+        return Conclusion(other.control_cost, self.optimal_cost).error_squared
+
+    # err² is at least ‖C(y(v) − y(u))‖² + α‖v − u‖², where u is the optimal control.
+
+    @property
+    def state_distance(self) -> Interval:
+        return Interval(0.0, self.error_squared.upper).sqrt()
+
+    def control_distance(self, smallest_alpha: float) -> Interval:
+        return Interval.outwards(0.0, self.error_squared.upper / smallest_alpha).sqrt()
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The judge's answer to one certificate."""
+
+    candidate: Candidate
+    control_cost: Interval
+    optimal_cost: Interval
+    gap: Gap
+    state: Majorant
+
+    @property
+    def conclusion(self) -> Conclusion:
+        return Conclusion(self.control_cost, self.optimal_cost)
+
+    def with_best_lower_bound(self, others: Iterable[Conclusion]) -> "Verdict":
+        lower = max(each.optimal_cost.lower for each in (self.conclusion, *others))
+        return replace(self, optimal_cost=cost_between(lower, self.optimal_cost.upper))
+
+    def with_lower_bounds_of(self, other: "Verdict") -> "Verdict":
+        """This one's control and upper bounds. The other's bound on J(v) counts only if its v is the same."""
+        same = other.candidate.control is self.candidate.control
+        lower = (other.control_cost if same else other.optimal_cost).lower
+        return replace(
+            self,
+            control_cost=cost_between(lower, self.control_cost.upper),
+            optimal_cost=cost_between(other.optimal_cost.lower, self.optimal_cost.upper),
+        )

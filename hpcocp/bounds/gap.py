@@ -1,0 +1,48 @@
+"""Where the gap comes from: from which cells, and how much from allowances. No interval depends on this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.integrals import CostIntegrals
+
+
+@dataclass(frozen=True, eq=False)
+class Gap:
+    allowance: float  # the part that is due to quadrature and rounding
+    rounding: float  # the part of that which is due to rounding
+    indicators: Floats  # [cell]: the part that refinement can remove
+
+    def __add__(self, other: "Gap") -> "Gap":
+        return Gap(self.allowance + other.allowance, self.rounding + other.rounding, self.indicators + other.indicators)
+
+
+def shares_of_norms(squares: Sequence[Bound], norms: Sequence[Bound]) -> Floats:
+    """Each cell's share of a sum of norms, from their squares on the cells."""
+    whole = sum(norm.upper for norm in norms)
+    shares = np.zeros(len(squares[0].upper))
+    for square, norm in zip(squares, norms, strict=True):
+        shares += square.upper / norm.upper / whole if norm.upper > 0 else 0
+    return shares
+
+
+def blended(*parts: tuple[Bound, Floats]) -> Floats:
+    """Each cell's share of a sum, from the sizes of its parts and the shares of each."""
+    whole = sum(size.upper for size, _ in parts)
+    return np.sum([size.upper / (whole or 1) * shares for size, shares in parts], axis=0)
+
+
+def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants: Bound, shares: Floats) -> Gap:
+    """For the interval from Λ − below to Λ + above, of which `majorants` is divided among the cells by `shares`."""
+    down, up = below + integrals.allowance, above + integrals.allowance
+    # No cost is negative, so what would take the lower bound below zero is no part of the gap.
+    most = max(integrals.value.upper, 0.0)
+    computed = min(down.computed, most) + up.computed
+    return Gap(
+        float(min(down.upper, most) + up.upper - computed),
+        float(min(down.rounded, most) + up.rounded - computed),
+        majorants.upper * shares + integrals.indicators,
+    )

@@ -1,0 +1,161 @@
+"""The integrals that the formulas need, as Bounds. Here are their tolerances and allowances. All collective.
+
+A tolerance only decides how hard the integrator tries. Whatever error is left enters the Bound.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.spaces import Spaces
+from hpcocp.fields.expression import Expr, Vector, dot
+from hpcocp.parallel.collective import total
+from hpcocp.problem.functional import Density
+from hpcocp.quadrature.integrator import Integral, integrate
+from hpcocp.quadrature.interval import Interval
+from hpcocp.quadrature.simplices import Simplices
+
+MAJORANT_ACCURACY = 5e-3  # relative to the majorant's square
+COST_ACCURACY = 0.02  # relative to the gap
+NEGLIGIBLE = 1e-12  # a residual's share of the majorant's square that needs no further accuracy
+
+
+def magnitude(integral: Integral) -> Bound:
+    """Its absolute value on each simplex."""
+    value = np.abs(integral.values)
+    return Bound(value, value + integral.rounding, value + integral.allowance).widened(rounding.ROUNDOFF)
+
+
+@dataclass(frozen=True, eq=False)
+class Squares:
+    """Of a function r on each simplex, where its mean is r̄."""
+
+    whole: Bound  # ‖r‖²
+    mean: Bound  # ‖r̄‖²
+    oscillation: Bound  # ‖r − r̄‖²
+
+
+@dataclass(frozen=True, eq=False)
+class ResidualSquares:
+    misfit: Bound  # ‖τ − F‖²_{A⁻¹} on each cell
+    cells: Squares  # of r
+    facets: Squares  # of s
+
+
+def residual_squares(spaces: Spaces, misfit: Vector, balance: Density, split: bool) -> ResidualSquares:
+    """`misfit` is τ − F, and `balance` is (r, s). `split` says which form of the majorant they must be accurate for."""
+    form, cells, facets = spaces.form, spaces.geometry.cells, spaces.geometry.neumann
+    in_cells = _Weights(form.oscillation_constants(cells), spaces.friedrichs, split)
+    on_facets = _Weights(form.oscillation_constants(facets), spaces.trace, split)
+
+    # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
+    square = dot(misfit, form.resisted(misfit))
+    r, (square_integral, *components) = _squares(spaces, cells, balance.cells, in_cells, 0.0, [square], misfit)
+    drift = np.sqrt(form.largest_resistivity) * np.sum([component.rounding for component in components], axis=0)
+    misfit_square = _square(cells, np.abs(square_integral.values), square_integral.error, drift)
+
+    known = total(spaces.comm, misfit_square.computed + in_cells.local * r.oscillation.computed)
+    s, _ = _squares(spaces, facets, balance.facets, on_facets, known)
+    return ResidualSquares(misfit_square.widened(rounding.metric(form.anisotropy)), r, s)
+
+
+@dataclass(frozen=True, eq=False)
+class _Weights:
+    """With which a residual will enter the majorant."""
+
+    local: Floats  # C², of its oscillation
+    constant: float  # c, of its mean
+    split: bool  # if not, c weighs all of it
+
+    @property
+    def of_square(self) -> Floats:
+        return self.local if self.split else np.full(len(self.local), self.constant**2)
+
+    def tolerances(self, known: float, own: float, others: Floats) -> list[float]:
+        """For r's mean, for its weighted square, which is about `own`, and for `others` of the majorant's squares."""
+        whole = known + own + float(others.sum())
+        if self.split:
+            wanted = [math.sqrt(whole) / self.constant, whole, *[whole] * len(others)]
+        else:  # the paper's bound exceeds the cost by about M c‖r‖, which is far less than M²
+            own += NEGLIGIBLE * whole
+            wanted = [np.inf, own, *[math.sqrt(own * whole)] * len(others)]
+        return [MAJORANT_ACCURACY * value for value in wanted]
+
+
+def _squares(
+    spaces: Spaces,
+    simplices: Simplices,
+    r: Expr,
+    weights: _Weights,
+    known: float,
+    other_squares: Sequence[Expr] = (),
+    roughly: Sequence[Expr] = (),
+) -> tuple[Squares, list[Integral]]:
+    """`known` is the part of the majorant's square found so far. The same pass integrates the last two arguments."""
+    weight = weights.of_square
+
+    def tolerance(sizes: Floats) -> list[float]:
+        return weights.tolerances(known, float(sizes[1]), sizes[2 : 2 + len(other_squares)]) + [np.inf] * len(roughly)
+
+    integrands = [r, simplices.constants(weight, spaces.mesh) * r**2, *other_squares, *roughly]
+    densities = [True] + [False] * (len(integrands) - 1)
+    plain, weighted, *rest = integrate(simplices, integrands, tolerance, spaces.highest_degree, as_density=densities)
+
+    whole = _square(simplices, np.abs(weighted.values) / weight, weighted.error / weight, plain.rounding)
+    mean = (magnitude(plain) ** 2 / simplices.measures).widened(rounding.measure(simplices.conditioning))
+
+    def less_the_mean(square: Floats, allowance: Floats | float) -> Floats:
+        """‖r − r̄‖² = ‖r‖² − ‖r̄‖², so this takes the least that the mean can be."""
+        return np.maximum(square - np.maximum(np.abs(plain.values) - allowance, 0) ** 2 / simplices.measures, 0)
+
+    oscillation = Bound(
+        less_the_mean(whole.computed, 0.0),
+        less_the_mean(whole.rounded, plain.rounding),
+        less_the_mean(whole.upper, plain.allowance),
+    )
+    return Squares(whole, mean, oscillation), rest
+
+
+def _square(simplices: Simplices, square: Floats, error: Floats, drift: Floats) -> Bound:
+    """‖g‖², from its integral with that one's quadrature `error`, and the rounding error `drift` of ∫g.
+
+    The rounding allowance of g² itself would multiply that with an interval for g, which is far wider than g.
+    """
+    noise = drift / np.sqrt(simplices.measures) + rounding.norm(simplices.conditioning) * np.sqrt(square)
+    return Bound(square, (np.sqrt(square) + noise) ** 2, (np.sqrt(square + error) + noise) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class CostIntegrals:
+    value: Interval  # holds Λ(v)
+    allowance: Bound  # half its width
+    bracket: Bound
+    indicators: Floats  # [cell]: what these add to the gap, as far as refinement can remove it
+
+
+def cost_integrals(spaces: Spaces, value: Density, bracket: Density, known_gap: float) -> CostIntegrals:
+    """`known_gap` is the part of the gap found so far."""
+    geometry, comm = spaces.geometry, spaces.comm
+    enclosure, bracket_size, indicators = Interval(0.0, 0.0), NOTHING, np.zeros(len(geometry.cells))
+    quadrature_error = 0.0
+
+    def tolerance(sizes: Floats) -> list[float]:
+        return [COST_ACCURACY * (known_gap + sizes[1])] * 2
+
+    for simplices, integrands in (
+        (geometry.cells, [value.cells, bracket.cells]),
+        (geometry.neumann, [value.facets, bracket.facets]),
+    ):
+        of_value, of_bracket = integrate(simplices, integrands, tolerance, spaces.degree)
+        enclosure += Interval.of_sum(comm, of_value.values, of_value.allowance)
+        quadrature_error += total(comm, of_value.error)
+        bracket_size += magnitude(of_bracket).total(comm)
+        removable = np.abs(of_bracket.values) + of_bracket.error + 2 * of_value.error
+        indicators += simplices.per_cell(removable, len(indicators))
+    radius = enclosure.width / 2
+    return CostIntegrals(enclosure, Bound(0.0, max(radius - quadrature_error, 0.0), radius), bracket_size, indicators)

@@ -1,0 +1,154 @@
+"""States q = ℓ + q_h that equal y_D on Γ_D, with q_h in the finite element space. All collective."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Lift
+from hpcocp.checks.comparison import agrees_to_rounding
+from hpcocp.checks.continuity import Continuity, check_in_h1
+from hpcocp.checks.integrability import is_analytic
+from hpcocp.checks.jumps import Crossings
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.errors import InputError, SolverError
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
+from hpcocp.mesh.mesh import INTERIOR, facet_corners
+from hpcocp.problem.functional import Functional
+from hpcocp.problem.operator import Form
+from hpcocp.problem.problem import Problem
+from hpcocp.problem.state import StateEquation
+from hpcocp.problem.terms.energy import EnergyTerm
+from hpcocp.quadrature.simplices import Simplices
+
+
+@dataclass(frozen=True, eq=False)
+class Lifting:
+    kind: Lift
+    function: Expr  # ℓ
+    boundary_values: Floats | None  # [cell, node]: those of q_h on Γ_D, and zero elsewhere. None if all are zero
+    mismatch: float  # by how much rounding may keep q from y_D on Γ_D, or from an energy target
+    data: Functional  # z ↦ (f, z) + (g, z)_ΓN − a(ℓ, z)
+
+
+class Liftings:
+    """The liftings of one mesh, each made from the problem when it is first asked for."""
+
+    def __init__(self, problem: Problem, form: Form, space: Lagrange, data: Functional) -> None:
+        self._problem, self._form, self._space, self._data = problem, form, space, data
+        self._geometry = form.geometry
+        self._made: dict[Lift, Lifting | None] = {}
+
+    def offer(self, kind: Lift) -> Lifting | None:
+        """None if the problem has no such lifting."""
+        if kind not in self._made:
+            self._made[kind] = self._of_boundary() if kind is Lift.BOUNDARY else self._by_target(kind)
+        return self._made[kind]
+
+    def __getitem__(self, kind: Lift) -> Lifting:
+        if (lifting := self.offer(kind)) is None:
+            raise SolverError("the state cannot be lifted by a target that is not shown to meet the Dirichlet data")
+        return lifting
+
+    def _of_boundary(self) -> Lifting:
+        function, values, mismatch, _ = meet_dirichlet_data(self._problem.state, self._space)
+        match self._problem.cost:
+            case (EnergyTerm(),):
+                mismatch += self[Lift.TARGET].mismatch
+        return Lifting(Lift.BOUNDARY, function, values, mismatch, self._form.residual(self._data, function))
+
+    def _by_target(self, kind: Lift) -> Lifting | None:
+        """ℓ = y^d, so that q_h is small with α, and so are its errors."""
+        geometry, state = self._geometry, self._problem.state
+        target = self._problem.cost[0].target_in_h1(geometry)
+        if target is None:
+            return None
+        meets = agrees_to_rounding(geometry.dirichlet, target, state.dirichlet.on(geometry.mesh))
+        if not meets.proved:
+            return None
+        data = self._form.residual(self._data, target)
+        by_parts = kind is Lift.TARGET_BY_PARTS and state.operator.uniform_conductivity is not None
+        if by_parts and is_analytic(geometry.cells, target).proved:  # then A∇y^d is in H(div)
+            field = self._form.conducted(data.gradient)
+            divergence = sum((geometry.gradient(part)[axis] for axis, part in enumerate(field)), ZERO)
+            data = Functional.of_load(data.load + self._form.balance(Flux(field, divergence)), geometry.dimension)
+        return Lifting(kind, target, None, meets.amount, data)
+
+
+class BoundaryData(NamedTuple):
+    function: Expr  # ℓ
+    values: Floats | None  # of q_h
+    mismatch: float
+    extensions: dict[Expr, Continuity]  # of the expressions that the space does not hold
+
+
+def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
+    """q_h interpolates y_D, and ℓ is what it misses. Data that are not shown to be met in this way are refused."""
+    geometry, parts = space.geometry, state.dirichlet_parts()
+    if set(parts) == {ZERO}:
+        return BoundaryData(ZERO, None, 0.0, {})
+    wanted = state.dirichlet.on(geometry.mesh)
+    values = _values_on_the_boundary(space, wanted)
+    interpolant, function, extensions = space.function(values), ZERO, {}
+
+    for data, part in parts.items():
+        facets = Simplices.of(geometry.mesh, geometry.watch, part.mask(geometry.mesh))
+        if data.is_constant or agrees_to_rounding(facets, interpolant, data).proved:
+            continue
+        cutoff = _cutoff(space, facets)
+        # Refinement only shrinks the cells that the cutoff reaches, so the first mesh's finding stands.
+        extensions[data] = finding, extended = state.extensions.get(data) or _extension(space, cutoff, data)
+        if not finding.proved:
+            geometry.watch.assume(
+                "the expression of the Dirichlet data is continuous in the cells along its part of the boundary"
+            )
+        missed = extended - space.function(space.interpolate(extended))
+        function += where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * missed, 0)
+
+    meets = agrees_to_rounding(geometry.dirichlet, function + interpolant, wanted)
+    if not meets.proved:
+        raise InputError(
+            f"the data cannot be met exactly near {meets.place}. It must be continuous where two parts meet, and must "
+            "not jump right at the boundary; if so, give both parts one expression that is continuous inside too"
+        )
+    return BoundaryData(function, values, meets.amount, extensions)
+
+
+def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
+    """[cell, node]: at each node on Γ_D, the mean of the data's values on the facets that share it."""
+    facets = space.geometry.dirichlet
+    values, counts = np.zeros((2, *space.dofs.shape))
+    sampled = facets.sample([data], bernstein.nodes(facets.dimension, space.degree))[0]
+    values[facets.functions(space.degree)] = np.where(np.isfinite(sampled), sampled, 0.0)
+    counts[facets.functions(space.degree)] = 1
+    values = (space.summed(values) / np.maximum(space.summed(counts), 1))[space.dofs]
+    values.flags.writeable = False  # solvers read it too
+    return values
+
+
+def _cutoff(space: Lagrange, facets: Simplices) -> Floats:
+    """φ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0."""
+    dimension, degree = space.geometry.dimension, space.degree
+    touched = np.zeros(space.dofs.shape)
+    touched[facets.functions(degree)] = 1
+    corners = bernstein.positions(dimension, degree, degree * np.eye(dimension + 1, dtype=int))
+    return (space.summed(touched)[space.dofs[:, corners]] > 0).astype(float)
+
+
+def _extension(space: Lagrange, cutoff: Floats, data: Expr) -> Continuity:
+    """φ times the data must be in H¹, so they must not jump where φ is positive."""
+    geometry = space.geometry
+    reached, inside = (
+        cutoff[:, facet_corners(geometry.dimension)].any(axis=2),
+        geometry.mesh.boundaries.labels == INTERIOR,
+    )
+    held = np.zeros_like(inside)
+    held[geometry.dirichlet.cells, geometry.dirichlet.facets] = True
+    cells = geometry.cells.subset(np.flatnonzero(cutoff.any(axis=1)))
+    try:
+        return check_in_h1(cells, data, Crossings(reached & inside, reached & held))
+    except InputError as error:
+        raise InputError(f"the expression must extend into the domain, but {error}") from None

@@ -1,0 +1,46 @@
+"""A problem on one mesh, as the judge sees it. Solvers read it, and add nothing to it. All collective."""
+
+from functools import cached_property
+
+from hpcocp.bounds.constants import Constants
+from hpcocp.bounds.lifting import Liftings
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.raviart_thomas import RaviartThomas
+from hpcocp.fields.expression import Expr
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.problem import Problem
+from hpcocp.quadrature.interval import Interval
+
+COARSEST = 50  # cells; no mesh counts as resolving less than this one
+
+
+class Spaces:
+    def __init__(self, problem: Problem, mesh: Mesh, constants: Constants, watch: Watch) -> None:
+        self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
+        self.geometry = problem.state.geometry(mesh, watch)
+        self.form = problem.state.operator.on(self.geometry)  # a(·,·)
+        self.data = problem.state.data(mesh)  # z ↦ (f, z) + (g, z)_ΓN
+        self.states = Lagrange(self.geometry, problem.settings.degree)
+        self.controls = problem.control.on(self.geometry)
+        self.liftings = Liftings(problem, self.form, self.states, self.data)
+
+        # Upper bounds on c_Ω, on c_Γ, and on the c of ‖z‖_ω ≤ c|||z|||.
+        self.friedrichs = constants.friedrichs.upper
+        self.trace = constants.trace.upper if constants.trace else 0.0
+        self.control_constant = self.controls.pick(self.friedrichs, self.trace)
+
+        # The rest only says how hard the integrator tries.
+        self.degree = problem.settings.degree
+        self.highest_degree = max(self.degree, problem.settings.flux_degree)
+        # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.
+        self.resolution = max(mesh.global_cells, COARSEST) ** (-self.degree / mesh.dimension)
+        self.usage_accuracy = max(0.01 * self.resolution**2, 1e-14)
+
+    @cached_property
+    def fluxes(self) -> RaviartThomas:
+        return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
+
+    def usage(self, index: int, control: Expr) -> Interval:
+        """G(v) of one constraint, exactly as the judge will enclose it."""
+        return self.controls.usage(index, control, self.usage_accuracy, self.degree)

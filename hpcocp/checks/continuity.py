@@ -1,0 +1,118 @@
+"""Whether an expression is continuous, and lies in H¹. All collective.
+
+Without poles, an expression can jump only where a condition switches. Suppose that flipping any one condition
+leaves the value unchanged wherever its switch is zero, whatever the other conditions are. Near any point, one case
+then leads to any other by such flips, so the expression is continuous.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp.checks.algebra import Algebra, subtract
+from hpcocp.checks.finding import Answer, Finding
+from hpcocp.checks.integrability import divides, has_no_pole, require_square_integrable
+from hpcocp.checks.jumps import Crossings, find_jump
+from hpcocp.checks.pieces import Pieces
+from hpcocp.checks.switches import bounding_box, conditions, simplified
+from hpcocp.errors import InputError
+from hpcocp.fields.calculus import gradient
+from hpcocp.fields.expression import Expr, Op, ordered, substitute
+from hpcocp.parallel.collective import anywhere, largest
+from hpcocp.quadrature.integrator import Singularity, integrate, relative
+from hpcocp.quadrature.simplices import Simplices
+
+PIECES_AT_A_SWITCH, MOST_HALVINGS = 500, 24  # closing in on a switch ends at either
+MOST_SPLITS = 4  # of a switch's zeros into those of simpler ones, in depth
+MOST_SEARCHES = 12  # for jumps, at switches where a proof failed
+
+
+class Continuity(NamedTuple):
+    finding: Finding
+    # The expression, changed only where a condition switches. If it is proved, its values on walls are its limits.
+    function: Expr
+
+
+def check_in_h1(cells: Simplices, expression: Expr, crossings: Crossings) -> Continuity:
+    """Refuses one that jumps, or that is not square-integrable with its piecewise gradient. The rest may be unknown."""
+    require_square_integrable(cells, expression)
+    try:
+        singularity = require_square_integrable(cells, *gradient(expression, cells.dimension))
+    except InputError as error:
+        raise InputError(f"it is not in H¹: for its gradient, {error}") from None
+    if singularity == Singularity.EXTENDED and any(map(divides, ordered([expression]))):  # as in atan(1/x)
+        raise InputError("it divides by something that vanishes on a whole curve or surface, so it may jump there")
+    function = simplified(cells, expression)
+    finding = _continuity(cells, function, crossings)
+    if finding.refuted:
+        raise InputError(f"it jumps near {finding.place}, so it is not in H¹")
+    return Continuity(finding, function)
+
+
+def _continuity(cells: Simplices, function: Expr, crossings: Crossings) -> Finding:
+    finding, searches = has_no_pole(cells, function), 0
+    if not conditions(function):
+        return finding
+    (square,) = integrate(cells, [function**2], relative(0.1), 1, effort=0.1)
+    size = math.sqrt(largest(cells.comm, np.abs(square.values) / cells.measures))
+    for step in conditions(function):
+        cells.watch.poll()
+        near = _pieces_at(cells, step.arguments[0])
+        if not near.global_count or _branches_agree(near, function, step, size):
+            continue
+        if place := find_jump(cells, function, step, crossings):
+            return Finding(Answer.REFUTED, place)
+        finding, searches = Finding(Answer.UNKNOWN, near.place_of_largest(near.measures)), searches + 1
+        if searches == MOST_SEARCHES:
+            break
+    return finding
+
+
+def _pieces_at(cells: Simplices, switch: Expr) -> Pieces:
+    """Small pieces that hold all zeros of the switch."""
+    pieces = Pieces.whole(cells)
+    for _ in range(MOST_HALVINGS):
+        (lower,), (upper,), (noise,) = pieces.ranges([switch])
+        pieces = pieces[(lower <= noise) & (upper >= -noise)]
+        if not 0 < pieces.global_count < PIECES_AT_A_SWITCH:
+            break
+        pieces = pieces.halved()
+    return pieces
+
+
+def _branches_agree(near: Pieces, function: Expr, step: Expr, size: float) -> bool:
+    """Whether flipping the condition is shown to change nothing, to rounding, where its switch is zero."""
+    nodes, box = ordered([function]), bounding_box(near.simplices)
+    lower, upper, noise = (dict(zip(nodes, row.tolist(), strict=True)) for row in near.hull(nodes))
+    magnitudes = {node: max(-lower[node], upper[node]) for node in nodes}
+    known = {}  # the conditions that do not switch near this one
+    for other in conditions(function):
+        (switch,) = other.arguments
+        if lower[switch] > noise[switch] or upper[switch] < -noise[switch]:
+            known[other] = lower[switch] > 0
+
+    def agree_on(switch: Expr, splits: int) -> bool:
+        algebra = Algebra(box, magnitudes)
+        expansion = algebra.expand(switch, known)
+        if expansion is not None and not algebra.restrict_to_zeros(expansion):
+            return True
+        on, off = (algebra.expand(function, known | {step: answer}) for answer in (True, False))
+        if on is not None and off is not None and algebra.vanishes(subtract(on, off), size):
+            return True
+        simpler = _simpler_switches(switch) if splits else []
+        return bool(simpler) and all(agree_on(part, splits - 1) for part in simpler)
+
+    return not anywhere(near.simplices.comm, not agree_on(step.arguments[0], MOST_SPLITS))
+
+
+def _simpler_switches(switch: Expr) -> list[Expr]:
+    """Switches whose zeros together hold those of this one; none if there is no such rule."""
+    if switch.op == Op.MULTIPLY:
+        return list(switch.arguments)
+    if switch.op == Op.SUBTRACT:
+        for root, value in (switch.arguments, switch.arguments[::-1]):
+            if root.op == Op.SQRT:
+                return [root.arguments[0] - value**2]
+    kinks = [node for node in ordered([switch]) if node.op in (Op.MAX, Op.MIN)]
+    return [substitute(switch, {kinks[-1]: branch}) for branch in kinks[-1].arguments[:2]] if kinks else []

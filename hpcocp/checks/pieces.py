@@ -1,0 +1,122 @@
+"""Pieces of simplices, on which interval arithmetic encloses expressions. All collective."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp import kernels
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.fields.expression import Expr
+from hpcocp.mesh.location import describe_point
+from hpcocp.parallel.collective import collectively, reduced, row_of_largest
+from hpcocp.quadrature.rules import rule_pairs
+from hpcocp.quadrature.simplices import Simplices
+
+_CHUNK = 1_000_000  # ranges that `hull` holds at a time
+
+
+class Ranges(NamedTuple):
+    """The values lie between `lower` and `upper`, but for a rounding error of `noise`."""
+
+    lower: Floats
+    upper: Floats
+    noise: Floats
+
+
+def generic_point(dimension: int) -> Floats:
+    """Barycentric coordinates near the centre that lie on no simple line, where a condition might switch."""
+    weights = np.sqrt([11.0, 13.0, 17.0, 19.0][: dimension + 1])
+    return weights / weights.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    simplices: Simplices
+    owners: Integers  # [piece]: the simplex that holds it
+    corners: Floats  # [piece, corner, barycentric coordinate]
+
+    @classmethod
+    def whole(cls, simplices: Simplices) -> "Pieces":
+        count, size = len(simplices), simplices.dimension + 1
+        return cls(simplices, np.arange(count), np.broadcast_to(np.eye(size), (count, size, size)))
+
+    @classmethod
+    def points(cls, simplices: Simplices, owners: Integers, points: Floats) -> "Pieces":
+        """Pieces without extent, at barycentric `points`."""
+        return cls(simplices, owners, np.repeat(points[:, None], points.shape[1], axis=1))
+
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def __getitem__(self, chosen: Any) -> "Pieces":
+        return Pieces(self.simplices, self.owners[chosen], self.corners[chosen])
+
+    @cached_property
+    def global_count(self) -> int:
+        return int(self.simplices.comm.allreduce(len(self)))
+
+    @cached_property
+    def vertices(self) -> Floats:
+        """[piece, corner, axis]"""
+        return self.corners @ self.simplices.vertices[self.owners]
+
+    @property
+    def measures(self) -> Floats:
+        return np.abs(np.linalg.det(self.corners)) * self.simplices.measures[self.owners]
+
+    @property
+    def relative_sizes(self) -> Floats:
+        """The extent of each piece over the size of its simplex's coordinates, which is what rounding sees."""
+        magnitudes = np.abs(self.simplices.vertices[self.owners]).max(axis=(1, 2), initial=0)
+        return np.ptp(self.vertices, axis=1).max(axis=1, initial=0) / magnitudes
+
+    def at(self, point: Floats) -> "Pieces":
+        """One point of each piece, by its barycentric coordinates in the piece."""
+        return Pieces.points(self.simplices, self.owners, point @ self.corners)
+
+    def halved(self) -> "Pieces":
+        """Each piece in two, split at its longest edge."""
+        edges = np.array(list(itertools.combinations(range(self.simplices.dimension + 1), 2)))
+        lengths = np.linalg.norm(self.vertices[:, edges[:, 0]] - self.vertices[:, edges[:, 1]], axis=2)
+        rows, (first, second) = np.arange(len(self)), edges[lengths.argmax(axis=1)].T
+        halves = np.array([self.corners, self.corners])
+        halves[0, rows, first] = halves[1, rows, second] = (self.corners[rows, first] + self.corners[rows, second]) / 2
+        return Pieces(self.simplices, np.tile(self.owners, 2), np.concatenate(halves))
+
+    def drawn(self, count: int) -> Mask:
+        """About `count` pieces over all ranks, drawn by their place so that the number of ranks does not matter."""
+        lots = np.zeros(len(self), dtype=np.uint64)
+        for column in np.ascontiguousarray(self.vertices.sum(axis=1).T).view(np.uint64):
+            for _ in range(2):
+                lots = (lots ^ column ^ (lots >> np.uint64(29))) * np.uint64(0x9E3779B97F4A7C15)
+        return lots / 2.0**64 * self.global_count <= count
+
+    def ranges(self, expressions: Sequence[Expr]) -> Ranges:
+        """Arrays [expression, piece]. For a Python callable they are a guess from samples."""
+        with collectively(self.simplices.comm):
+            found = self._enclose(self.simplices.bind(expressions), len(expressions))
+        return Ranges(*found)
+
+    def hull(self, expressions: Sequence[Expr]) -> Ranges:
+        """Arrays [expression], over the pieces of all ranks."""
+        tape, step = self.simplices.bind(expressions), _CHUNK // len(expressions) + 1
+        extremes = np.full((3, len(expressions)), -np.inf)
+        for start in range(0, len(self), step):
+            lower, upper, noise = self[start : start + step]._enclose(tape, len(expressions))
+            extremes = np.maximum(extremes, np.max([-lower, upper, noise], axis=2))
+        negated_lower, upper, noise = reduced(self.simplices.comm, extremes, MPI.MAX)
+        return Ranges(-negated_lower, upper, noise)
+
+    def _enclose(self, tape: Any, outputs: int) -> Floats:
+        found, rules = np.empty((3, outputs, len(self))), rule_pairs(self.simplices.dimension, 1, False)
+        kernels.enclose(tape, rules, np.ascontiguousarray(self.owners), np.ascontiguousarray(self.corners), found)
+        found[2, np.isnan(found[2])] = np.inf
+        return found
+
+    def place_of_largest(self, scores: Any) -> str:
+        return describe_point(row_of_largest(self.simplices.comm, scores, self.vertices.mean(axis=1)))

@@ -1,0 +1,54 @@
+"""Energy tracking."""
+
+from dataclasses import dataclass
+
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.calculus import gradient
+from hpcocp.fields.expression import Expr
+from hpcocp.problem.data import Datum, Digest, Formula
+from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.operator import Form
+from hpcocp.problem.terms.term import Norm, Term
+
+
+@dataclass(frozen=True)
+class WrittenTarget:
+    """An energy target as the case gives it. What can be proved of it decides whether its gradient is tracked."""
+
+    expression: Expr
+    dimension: int
+
+    def energy_digest(self) -> Digest:
+        return [Formula(self.expression).digest()]
+
+    def gradient_digest(self) -> Digest:
+        return [[Formula(part).digest() for part in gradient(self.expression, self.dimension)]]
+
+
+@dataclass(frozen=True)
+class EnergyTerm(Term):
+    """T(y) = |||y − y^d|||². The target is proved to be continuous and in H¹, and to equal y_D on Γ_D."""
+
+    target: Datum
+    written: WrittenTarget
+    name = "energy"
+    norm = Norm.ENERGY
+
+    def density(self, form: Form, state: Expr) -> Density:
+        return form.energy(state - self.target.on(form.geometry.mesh))
+
+    def adjoint_load(self, form: Form, state: Expr) -> Functional:
+        nothing = Functional.of_load(Density(), form.geometry.dimension)
+        return form.residual(nothing, self.target.on(form.geometry.mesh) - state)
+
+    def target_in_h1(self, geometry: Geometry) -> Expr:
+        return self.target.on(geometry.mesh)
+
+    def digest(self) -> Digest:
+        return self.written.energy_digest()
+
+    def other_digests(self) -> list[Digest]:
+        return [self.written.gradient_digest()]
+
+    def describe(self) -> str:
+        return "energy tracking"

@@ -1,0 +1,108 @@
+"""Every rounding constant of the Python code, each with its derivation. The kernels count theirs per operation.
+
+All are relative errors, to first order. κ is a simplex's `conditioning`: its determinant's products, summed without
+their signs, over the determinant. Counts are for tetrahedra, which have the most.
+"""
+
+import math
+from typing import Any
+
+ROUNDOFF = 2.0**-53  # of one operation
+
+# Two data agree "to rounding" within this share of their size. It is a convention and no derived bound: it allows
+# a few hundred operations, by us or by the program that made a field.
+AGREEMENT = 256 * ROUNDOFF
+# A number in an expression: its decimal digits, and a few operations on constants that the parser has folded.
+CONSTANT = 4 * ROUNDOFF
+ELEMENTARY_FUNCTION = 4 * ROUNDOFF  # what the system's library is trusted to
+CENTRE = 4 * ROUNDOFF  # of a simplex, relative to its coordinates: 3 additions and a division
+
+
+def upwards(operations: float = 1) -> float:
+    """The factor that makes the result of so many operations on positive numbers an upper bound.
+
+    It covers them, its own product, and one rounding in each of two operands. An even count keeps it representable.
+    """
+    return 1 + 2 * math.ceil((operations + 3) / 2) * ROUNDOFF
+
+
+def additions(count: int) -> float:
+    """The most additions that one of `count` terms goes through in numpy's sum.
+
+    It adds blocks of 128 in 8 lanes, which is 16 and then 3 additions, and adds the blocks pairwise.
+    """
+    return 19 + math.log2(count + 1)
+
+
+def measure(conditioning: Any) -> Any:
+    """Of a simplex's measure: 3 edges, 2 products, 3 additions and a division, all amplified by κ."""
+    return 9 * ROUNDOFF * conditioning
+
+
+def slope(conditioning: Any) -> Any:
+    """Of a barycentric coordinate's gradient: a cofactor of 2 edges, a product and a difference, over the measure."""
+    return 5 * ROUNDOFF + measure(conditioning)
+
+
+def gradient(conditioning: Any) -> Any:
+    """Of a polynomial's gradient: a difference of coefficients, times the degree, times a slope, and 2 additions."""
+    return 5 * ROUNDOFF + slope(conditioning)
+
+
+def flux(conditioning: Any) -> Any:
+    """Of a Raviart-Thomas field's coefficients, relative to the terms that make them up.
+
+    Averaging takes 2 operations, the division by the measure 1, the reference basis 5, and the sum over edges 4.
+    """
+    return 12 * ROUNDOFF + measure(conditioning)
+
+
+def stored_field(amplification: float) -> float:
+    """Of a field's coefficients: its change to the Bernstein basis, and then its refinements.
+
+    Each of these takes a mean of coefficients, and floating point ends them within 64 halvings.
+    """
+    return (amplification + 64) * ROUNDOFF
+
+
+def metric(anisotropy: float) -> float:
+    """Of a squared length in the metric A⁻¹, where `anisotropy` is the condition number of A.
+
+    Inverting A costs 8 roundings times that number. The vector costs 2, and its two products with the matrix 6.
+    """
+    return 16 * ROUNDOFF * anisotropy
+
+
+def diameter(anisotropy: float) -> float:
+    """Of a cell's squared diameter in the metric A⁻¹: |e − e′|² has four terms, and none exceeds it."""
+    return 4 * metric(anisotropy)
+
+
+def norm(conditioning: Any) -> Any:
+    """Of the root of an integrated square, apart from the rounding in the function itself.
+
+    The square and its weight take 8 operations. The rule takes 20, and one for each of up to 100 blocks of points.
+    The root halves these 128, and the measure's error too.
+    """
+    return 64 * ROUNDOFF + measure(conditioning) / 2
+
+
+def stiffness_entry(dimension: int, conditioning: Any) -> Any:
+    """Of an entry of a Crouzeix-Raviart element matrix, relative to |K| ‖A‖ max |∇λ_i|².
+
+    A product |K| A∇λ_i·∇λ_j has two slopes, the measure and 7 operations. An entry is d² times a sum of up to d²
+    of them, which takes up to 9 more.
+    """
+    return dimension**4 * (2 * slope(conditioning) + measure(conditioning) + 16 * ROUNDOFF)
+
+
+def cholesky(factor_entries: int, size: int) -> float:
+    """γ such that K − σM is positive definite if the computed K − σM − γ diag K has only positive pivots.
+
+    After S. M. Rump, "Verification of positive definiteness". Let row i of the factor have w_i entries, and let
+    d_i² be K's diagonal. Without pivoting, the factors are those of a matrix whose entry ij is off by at most
+    ((w_i + 16)(w_j + 16))^½ u d_i d_j. Of the 16, the pivots take 4, the mass matrix 8, and adding up the cells and the
+    terms 4. By Cauchy and Schwarz that changes xᵀKx by at most Σ (w_i + 16) u times Σ d_i² x_i².
+    """
+    first_order = (factor_entries + 16 * size) * ROUNDOFF
+    return first_order / (1 - first_order)

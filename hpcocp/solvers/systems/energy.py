@@ -1,0 +1,59 @@
+"""Energy tracking: one monotone equation for q, whose adjoint is q − y^d. All collective."""
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Lift
+from hpcocp.bounds.lifting import Lifting
+from hpcocp.fields.expression import ZERO
+from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.level import Level
+from hpcocp.solvers.start import Start
+from hpcocp.solvers.systems.system import (
+    BOTH_LIFTS,
+    COMPARE_BELOW,
+    MAY_FOLLOW,
+    Fields,
+    FluxData,
+    System,
+    lifts_for_a_small_alpha,
+)
+
+
+class EnergySystem(System):
+    @classmethod
+    def lifts(cls, level: Level, start: Start) -> list[Lift]:
+        liftings, compare = level.spaces.liftings, level.mesh.global_cells < COMPARE_BELOW
+        alpha = level.problem.control.smallest_alpha / level.control_constant**2
+        if alpha <= MAY_FOLLOW and not liftings[Lift.TARGET].function.is_constant:
+            return lifts_for_a_small_alpha(alpha, compare, None if start.is_cold else start.adjoint is not None)
+        # A target that meets data beyond the space is the natural lifting of those data.
+        return BOTH_LIFTS if compare and not liftings[Lift.BOUNDARY].function.is_constant else [Lift.BOUNDARY]
+
+    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+        super().__init__(points, lifting)
+        self._target = self.level.spaces.liftings[Lift.TARGET].function
+        self._unlifted = self._target - lifting.function
+        self._lifted = self._unlifted is ZERO  # then q_h is the adjoint
+        self._offset = -points.sample(self._unlifted)
+        if self.boundary_values is not None:
+            self._offset = self._offset + points.of_function(self.boundary_values)
+
+    def adjoint_at_points(self, x: Floats) -> Floats:
+        return self.adjoint_change(x) + self._offset
+
+    def start(self, carried: Start) -> Floats:
+        same, other = (carried.adjoint, carried.state) if self._lifted else (carried.state, carried.adjoint)
+        if same is not None:
+            return self._free(same)
+        if self._lifted and other is None:
+            return np.zeros(self.size)
+        target = self.level.space.free_values(self.level.space.interpolate(self._target))
+        if other is None:
+            return target
+        return self._free(other) - target if self._lifted else self._free(other) + target
+
+    def fields(self, x: Floats) -> Fields:
+        state = self._state(x)
+        start = Start(adjoint=state.data.coefficients) if self._lifted else Start(state=state.data.coefficients)
+        return Fields(x, None, state - self._unlifted, FluxData(state, self.lifting_moments), None, start)

@@ -1,0 +1,33 @@
+"""Flux tracking: ℓ + w is the state whose gradient is nearest to σ^d, and p = q_h − w. All collective."""
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.lifting import Lifting
+from hpcocp.fields.expression import polynomial
+from hpcocp.problem.functional import Density
+from hpcocp.problem.terms.flux import FluxTerm
+from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.start import Start
+from hpcocp.solvers.systems.system import Fields, FluxData, System
+
+
+class FluxSystem(System):
+    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+        super().__init__(points, lifting)
+        (term,) = self.level.problem.cost
+        assert isinstance(term, FluxTerm)
+        self._target = self.level.vector_moments(term.target_on(self.level.mesh))
+        self._nearest = self._solve_poisson(self.level.gradient_vector(self._target) + self.boundary_load)
+
+    def adjoint_at_points(self, x: Floats) -> Floats:
+        return self.adjoint_change(x - self._nearest)
+
+    def start(self, carried: Start) -> Floats:
+        return self._nearest if carried.adjoint is None else self._nearest + self._free(carried.adjoint)
+
+    def fields(self, x: Floats) -> Fields:
+        space, adjoint_vector = self.level.space, x - self._nearest
+        state, adjoint = self._state(x), space.function(space.gather(adjoint_vector))
+        difference = polynomial(adjoint.data.coefficients - state.data.coefficients, space.degree)
+        unlifted = self._target if self.lifting_moments is None else self._target - self.lifting_moments
+        fluxes = FluxData(adjoint, self._target), FluxData(difference, unlifted, self.level.load(Density()))
+        return Fields(x, adjoint_vector, adjoint, *fluxes, Start(adjoint=adjoint.data.coefficients))

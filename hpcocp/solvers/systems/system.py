@@ -1,0 +1,142 @@
+"""What Newton's method needs of a cost. All collective.
+
+The unknown is a vector x. The control enters the state equation as a load vector, and the adjoint
+leaves as values at the control points.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Lift
+from hpcocp.bounds.lifting import Lifting
+from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.parallel.collective import total
+from hpcocp.parallel.krylov import product
+from hpcocp.rounding import ROUNDOFF
+from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.jacobians import Jacobian, SymmetricJacobian
+from hpcocp.solvers.level import Level, Load
+from hpcocp.solvers.start import Start
+
+# Values of α relative to the domain. Lifting by y^d may win below the first, mostly does below the second, and
+# surely does below the third.
+MAY_FOLLOW, MOSTLY_FOLLOWS, SURELY_FOLLOWS = 0.5, 1e-2, 1e-3
+COMPARE_BELOW = 5000  # cells; on larger meshes only one lifting is tried
+BOTH_LIFTS = [Lift.BOUNDARY, Lift.TARGET_BY_PARTS]
+
+
+@dataclass(frozen=True, eq=False)
+class FluxData:
+    """What a flux solve needs besides the state's load: see `FluxSolver.solve`."""
+
+    potential: Expr
+    extra: Floats | None = None
+    load: Load | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """What a vector x stands for."""
+
+    state_vector: Floats  # this and the next go into the certificate
+    adjoint_vector: Floats | None
+    adjoint: Expr
+    flux: FluxData
+    adjoint_flux: FluxData | None
+    start: Start  # for the next level
+
+
+def lifts_for_a_small_alpha(relative_alpha: float, compare: bool, was_lifted: bool | None) -> list[Lift]:
+    """Lifting by y^d wins when α is small enough for the state to follow it. In doubt, the bounds decide."""
+    if compare and relative_alpha > SURELY_FOLLOWS:
+        return BOTH_LIFTS
+    lifted = relative_alpha < MOSTLY_FOLLOWS if was_lifted is None else was_lifted
+    return [Lift.TARGET_BY_PARTS if lifted else Lift.BOUNDARY]
+
+
+class System(ABC):
+    size: int
+    smooth_adjoint = False  # whether the adjoint is smoother than the state, so that v̂ does not magnify its error
+
+    @classmethod
+    def lifts(cls, level: Level, start: Start) -> list[Lift]:
+        """Those that are worth a try."""
+        return [Lift.BOUNDARY]
+
+    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+        self.points, self.lifting, self.level = points, lifting, points.level
+        level, space = self.level, self.level.space
+        self.size = space.size
+        # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
+        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / level.control_constant, 1)
+        self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
+        lifted = any(component is not ZERO for component in lifting.data.gradient)
+        self.lifting_moments = level.vector_moments(lifting.data.gradient) if lifted else None
+        self.boundary_values = lifting.boundary_values
+        self.boundary_load = np.zeros(space.size)  # z ↦ −a(q, z) for x = 0
+        if self.lifting_moments is not None:
+            self.boundary_load -= level.gradient_vector(self.lifting_moments)
+        if self.boundary_values is not None:
+            self.boundary_load -= space.assemble(space.act(level.form.matrix_terms(space), self.boundary_values))
+
+    def stiffness_times(self, vector: Floats) -> Floats:
+        return product(self.level.comm, self.level.stiffness, vector)
+
+    def _nodal_state(self, vector: Floats) -> Floats:
+        values = self.level.space.gather(vector)
+        return values if self.boundary_values is None else values + self.boundary_values
+
+    def _state(self, vector: Floats) -> Expr:
+        return self.level.space.function(self._nodal_state(vector), self.lifting.mismatch)
+
+    def _free(self, coefficients: Floats) -> Floats:
+        return self.level.space.free_values(self.level.space.nodal_values(coefficients))
+
+    def _solve_poisson(self, load: Floats) -> Floats:
+        return self.level.poisson.solve(load, max(1e-3 * self.accuracy, 1e-14))
+
+    def state_part(self, x: Floats) -> Floats:
+        return x
+
+    def adjoint_part(self, x: Floats) -> Floats:
+        """The part that changes as the adjoint does."""
+        return x
+
+    def residual(self, x: Floats, load: Floats) -> Floats:
+        """`load` is the vector of the source, the Neumann data and the control."""
+        return load + self.boundary_load - self.stiffness_times(self.state_part(x))
+
+    def respond(self, load: Floats) -> Floats:
+        """The x at which the residual vanishes for a given load."""
+        return self._solve_poisson(load + self.boundary_load)
+
+    def jacobian(self) -> Jacobian:
+        return SymmetricJacobian(self.points)
+
+    def adjoint_change(self, step: Floats) -> Floats:
+        return self.points.of_function(self.level.space.gather(self.adjoint_part(step)))
+
+    def adjoint_at_points(self, x: Floats) -> Floats:
+        return self.adjoint_change(x)
+
+    def energy(self, x: Floats) -> float:
+        """|||q_h|||², which is the scale of the discretisation error."""
+        if self.boundary_values is None:
+            return total(self.level.comm, x @ self.stiffness_times(x))
+        values = self._nodal_state(x)
+        terms, offsets = self.level.form.matrix_terms(self.level.space), values[:, :1].copy()
+        values -= offsets
+        # A constant part has no energy, but its rounding errors have. No accuracy below them is asked for.
+        noise = (100 * ROUNDOFF / self.accuracy) ** 2 * np.sum(np.abs(terms[0].weights) * offsets**2)
+        return total(self.level.comm, np.sum(values * self.level.space.act(terms, values)) + noise)
+
+    @abstractmethod
+    def start(self, carried: Start) -> Floats:
+        """x from the previous level's `Fields.start`, which is cold on the first level."""
+
+    @abstractmethod
+    def fields(self, x: Floats) -> Fields: ...

@@ -1,0 +1,218 @@
+"""The judge must be right about any numbers that it is handed, or refuse them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import REFERENCES, assert_encloses, assert_reference, best_proposal, level_of, load
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from modes import SETS, Mode
+
+import hpcocp
+from hpcocp.bounds.certificate import Lift
+from hpcocp.bounds.conclusions import Conclusion, cost_between
+from hpcocp.bounds.cost import judge
+from hpcocp.fields.expression import dot, polynomial
+from hpcocp.parallel.collective import largest, total
+from hpcocp.parallel.krylov import Krylov
+from hpcocp.problem.functional import Density
+from hpcocp.quadrature.rules import rule
+from hpcocp.solvers.systems.system import System
+
+ARRAYS = ("state", "adjoint", "flux", "adjoint_flux", "error_means")
+# Small errors leave the interval narrow, so that a missing term shows.
+sizes = st.sampled_from([0, 1e-5, 1e-3, 1e-1, 10, 1e6])
+garbage = st.tuples(st.integers(0, 1000), st.tuples(*[sizes] * 6))
+ALL_GARBAGE, SLIGHT_GARBAGE = (0, (10,) * 6), (1, (1e-3,) * 6)
+
+
+def spoiled(level, certificate, seed, noises):
+    """With noise in every array and multiplier, which differs from rank to rank. Arrays that were absent are filled."""
+    random, changes = np.random.default_rng([seed, level.comm.rank]), {}
+    for name, noise in zip(ARRAYS, noises, strict=False):
+        values = getattr(certificate, name)
+        if values is None:
+            values = 0 * (certificate.state if name == "adjoint" else certificate.flux)
+        changes[name] = values + noise * (largest(level.comm, np.abs(values), 0) or 1) * random.normal(
+            size=values.shape
+        )
+    count = len(level.controls.constraints)
+    multipliers = certificate.multipliers + noises[-1] * random.normal(size=count)
+    return replace(certificate, **changes, multipliers=multipliers)
+
+
+def random_control(level, seed, size):
+    values = np.random.default_rng([seed, level.comm.rank]).normal(size=(level.mesh.local_cells, level.dimension + 1))
+    return polynomial(size * values, 1)
+
+
+@pytest.mark.parametrize("admissible", SETS)
+@pytest.mark.parametrize("cost", ["energy", "flux", "l2", "l2+energy+flux"])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_garbage_gives_true_intervals_for_the_optimum_and_the_control(comm, dimension, cost, admissible):
+    mode = Mode(dimension, cost, admissible)
+    with level_of(replace(mode, cost=cost.split("+")[0]).problem(comm, degree=4 - dimension)) as level:
+        best = best_proposal(level).certificate
+    low, high = SETS[admissible]
+
+    with level_of(mode.problem(comm, degree=4 - dimension)) as level:
+        lifts = [lift for lift in Lift if level.spaces.liftings.offer(lift)]
+
+        @settings(max_examples=8 if dimension == 2 else 2)
+        @given(garbage, st.sampled_from([-0.5, 1.1, -7, 1e4]), st.sampled_from(lifts), st.booleans())
+        @example(ALL_GARBAGE, 1e4, lifts[-1], False)
+        @example(SLIGHT_GARBAGE, 1.1, Lift.BOUNDARY, True)
+        def check(spoiling, c, lift, split):
+            certificate = replace(spoiled(level, best, *spoiling), lift=lift, control=lambda *_: mode.control(c))
+            clipped = min(max(c, -1), 2) if "box" in admissible else c
+            if not low <= clipped <= high:
+                with pytest.raises(hpcocp.SolverError, match="could not be shown to keep"):
+                    judge(level.spaces, certificate, split=split)
+                return
+            verdict = judge(level.spaces, certificate, split=split)
+            assert mode.optimal_cost in verdict.optimal_cost
+            assert mode.cost_of(clipped) in verdict.control_cost
+
+        check()
+
+
+CASES = ["paper", "box-and-ball", "neumann", "heater", "layers", "flux", "free-target", "l2-box", "l2-observed"]
+
+
+@pytest.mark.parametrize("case", [*CASES, "cube-neumann"])
+def test_garbage_in_the_control_too(comm, case):
+    known, cells = REFERENCES[case], {"paper": {"mesh__cells": 6}, "cube-neumann": {"mesh__cells": 2}}
+    with level_of(load(case, comm, **cells.get(case, {}))) as level:
+        best = best_proposal(level).certificate
+
+        @settings(max_examples=8)
+        @given(garbage, sizes, st.booleans())
+        @example(SLIGHT_GARBAGE, 1e-3, True)
+        def check(spoiling, size, split):
+            def control(adjoint, flux):
+                near = level.controls.unclipped_minimiser(adjoint, best.multipliers)
+                return 0.99 * near + random_control(level, spoiling[0], size)
+
+            try:
+                verdict = judge(level.spaces, replace(spoiled(level, best, *spoiling), control=control), split=split)
+            except hpcocp.SolverError as error:
+                assert "control.radius" in str(error)
+                assert spoiling != SLIGHT_GARBAGE or size > 1e-3
+                return
+            assert verdict.optimal_cost.lower - known["uncertainty"] <= known["optimal_cost"]
+            assert known["optimal_cost"] <= verdict.control_cost.upper + known["uncertainty"]
+
+        check()
+
+
+@pytest.mark.parametrize("name", [*ARRAYS, "multipliers", "control"])
+@pytest.mark.parametrize("fault", [np.nan, np.inf, "shape"])
+def test_numbers_that_are_none_are_refused_on_all_ranks(comm, name, fault):
+    with level_of(Mode(2, "l2", "ball").problem(comm)) as level:
+        best = best_proposal(level).certificate
+        if name == "control":
+            broken = random_control(level, 0, 1e3 if fault == "shape" else fault if comm.rank == 0 else 1)
+            certificate = replace(best, control=lambda *_: broken)
+        else:
+            values = getattr(best, name)
+            broken = np.concatenate([values, values]) if fault == "shape" else values + fault
+            certificate = replace(best, **{name: broken}) if comm.rank == 0 else best
+        with pytest.raises(hpcocp.SolverError):
+            judge(level.spaces, certificate)
+
+
+def with_faulty_systems(monkeypatch, spoil):
+    make = System.__init__
+    monkeypatch.setattr(System, "__init__", lambda self, points, lifting: make(self, points, spoil(lifting)))
+
+
+def test_a_solver_that_forgets_the_dirichlet_data(comm, monkeypatch):
+    """The state is 1, and so is J*."""
+    case = {"mesh": {"shape": "rectangle", "cells": 4}, "state": {"dirichlet": {"all": 1}}}
+    case |= {"control": {"lower": 0, "upper": 0}, "cost": {"tracking": "l2", "target": 0, "alpha": 1}}
+    problem = hpcocp.build_problem(case, comm=comm)
+    with_faulty_systems(monkeypatch, lambda lifting: replace(lifting, boundary_values=None))
+    cost = hpcocp.solve(problem).optimal_cost
+    assert 1 in cost
+    assert cost.width > 0.1
+
+
+def test_a_solver_that_halves_the_liftings_source(comm, monkeypatch):
+    def halved(lifting):
+        return replace(lifting, data=lifting.data + Density(-0.5 * lifting.data.load.cells))
+
+    with_faulty_systems(monkeypatch, halved)
+    result = hpcocp.solve(load("paper", comm, mesh__cells=8))
+    assert_reference(result.summary, "paper")
+    assert result.optimal_cost.width > 0.1
+
+
+def test_a_solver_that_leaves_the_control_unclipped(comm):
+    with level_of(load("moving-box", comm)) as level:
+        best, controls = best_proposal(level).certificate, level.controls
+        verdict = judge(level.spaces, replace(best, control=lambda p, _: controls.unclipped_minimiser(p, ())))
+        functions = [verdict.candidate.control.function, controls.lower, controls.upper]
+        control, lower, upper = controls.simplices.sample(functions, rule(2, 4)[0])
+    assert REFERENCES["moving-box"]["optimal_cost"] in verdict.optimal_cost
+    assert np.all((lower <= control) & (control <= upper))
+
+
+def test_a_lifting_by_a_target_that_misses_the_dirichlet_data_is_refused(comm):
+    with level_of(load("l2-mother", comm, cost__target="1 + x")) as level:
+        certificate = replace(best_proposal(level).certificate, lift=Lift.TARGET)
+        with pytest.raises(hpcocp.SolverError, match="Dirichlet data"):
+            judge(level.spaces, certificate)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_loosely_solved_systems_only_widen(comm, case, monkeypatch):
+    problem, solve = load(case, comm), Krylov.solve
+    sharp = hpcocp.solve(problem).optimal_cost
+    monkeypatch.setattr("hpcocp.solvers.newton.MAX_STEPS", 1)
+    monkeypatch.setattr(Krylov, "solve", lambda self, load, tolerance: solve(self, load, 0.5) / 2)
+    loose = hpcocp.solve(problem)
+    assert_encloses(loose.summary, REFERENCES[case]["optimal_cost"], REFERENCES[case]["uncertainty"])
+    assert loose.optimal_cost.width > 2 * sharp.width
+
+
+def test_a_control_just_outside_the_ball_is_not_certified(comm):
+    with level_of(load("ball", comm)) as level:
+        best = best_proposal(level).certificate
+        outside = replace(best, control=lambda p, _: 1.0001 * level.controls.minimiser(p, best.multipliers))
+        with pytest.raises(hpcocp.SolverError, match="keep control"):
+            judge(level.spaces, outside)
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(2, 1), (-2, -1), (np.nan, 1), (0, np.nan), (0, np.inf)])
+def test_ends_that_cross_or_overflow_are_no_result(lower, upper):
+    with pytest.raises(hpcocp.SolverError):
+        cost_between(lower, upper)
+
+
+def test_levels_that_contradict_each_other_end_the_run(comm, monkeypatch):
+    """A fault in the judge itself shifts the second level's intervals."""
+    shifts = iter([0, 1])
+
+    def shifted(verdict):
+        shift = next(shifts)
+        return Conclusion(*[verdict.optimal_cost + hpcocp.Interval(shift, shift)] * 2)
+
+    monkeypatch.setattr("hpcocp.bounds.conclusions.Verdict.conclusion", property(shifted))
+    with pytest.raises(hpcocp.SolverError, match="contradict"):
+        hpcocp.solve(load("lshape", comm, solver__tolerance=1e-4))
+
+
+def test_plain_quadrature_would_miss(comm):
+    """With a fixed rule of degree 2k + 4 for Λ, the same interval no longer holds J*."""
+    exact = REFERENCES["paper"]["optimal_cost"]
+    with level_of(load("paper", comm, solver__degree=3)) as level:
+        verdict = judge(level.spaces, best_proposal(level).certificate)
+        candidate, interval, source = verdict.candidate, verdict.optimal_cost, level.spaces.data.load.cells
+        p, v, cells = candidate.adjoint, candidate.control.function, level.geometry.cells
+        slope, state_slope = map(level.geometry.gradient, (p, candidate.state))
+        density = dot(slope, slope) + 2 * ((source + v) * p - dot(state_slope, slope)) + 0.05 * v**2
+        points, weights = rule(2, 10)
+        plain = total(comm, cells.measures * (cells.sample([density], points)[0] @ weights))
+    assert exact in interval
+    assert 100 * interval.width < abs(plain - exact) < 1e-4

@@ -1,0 +1,113 @@
+"""Problems whose data are all multiples of one eigenfunction s, so that J* and J(c·s) are known in closed form.
+
+The state is H + (c + SOURCE)·s/λ, where H is harmonic and no polynomial. The right wall is a Neumann wall.
+"""
+
+from dataclasses import dataclass, replace
+from math import inf, pi, sqrt
+
+import hpcocp
+from hpcocp.fields.parser import parse
+from hpcocp.problem.constraints import Constraint
+from hpcocp.problem.data import Datum, Formula
+from hpcocp.quadrature.interval import Interval
+
+ALPHA, SOURCE, TARGET, WANTED = 0.01, 2.0, 0.7, -1.0
+# The limits on c. The free optimum lies above each of the upper ones.
+SETS = {"free": (-inf, inf), "box": (-1, 2), "ball": (-1.5, 1.5), "box and ball": (-1, 1.5), "budget": (-inf, 1.2)}
+
+
+@dataclass(frozen=True)
+class Budget(Constraint):
+    """∫ 2wv ≤ most. No case file can state it: it shows that a new constraint needs nothing but its own class."""
+
+    weight: Datum
+    most: float
+    key = "the budget"
+    curvature = 0.0
+
+    @property
+    def limit(self):
+        return Interval(self.most, self.most)
+
+    def digest(self):
+        return ["budget", self.weight.digest(), self.most]
+
+    def describe(self):
+        return "a budget"
+
+    def describe_excess(self, usage):
+        return f"it overspends by {usage - self.most:.3g}"
+
+
+@dataclass(frozen=True)
+class Mode:
+    dimension: int
+    cost: str  # a tracking, or several joined by +
+    admissible: str
+    reaction: float = 0.0  # for tests that put it into the operator; H is then zero
+
+    @property
+    def shape(self):
+        return "sin(pi*x/2)*sin(pi*y)" + "*sin(pi*z)" * (self.dimension == 3)
+
+    @property
+    def laplacian(self):
+        return pi**2 * (self.dimension - 0.75)
+
+    def control(self, c):
+        return c * parse(self.shape, self.dimension)
+
+    def cost_of(self, c):
+        misfit = (c + SOURCE) / (self.laplacian + self.reaction) - TARGET
+        return (self._weight * misfit**2 + ALPHA * (c - WANTED) ** 2) / 2**self.dimension
+
+    @property
+    def _weight(self):
+        weights = {"energy": self.laplacian + self.reaction, "flux": self.laplacian, "l2": 1}
+        return sum(weights[name] for name in self.cost.split("+"))
+
+    @property
+    def optimal_cost(self):
+        eigenvalue = self.laplacian + self.reaction
+        free = (self._weight * (TARGET - SOURCE / eigenvalue) / eigenvalue + ALPHA * WANTED) / (
+            self._weight / eigenvalue**2 + ALPHA
+        )
+        return self.cost_of(min(free, SETS[self.admissible][1]))
+
+    def problem(self, comm, cells=None, **solver):
+        first, *others = (self._with_one_term(comm, name, cells, solver) for name in self.cost.split("+"))
+        problem = replace(first, cost=(*first.cost, *(other.cost[0] for other in others)))
+        return self.with_budget(problem, 1.2) if self.admissible == "budget" else problem
+
+    def with_budget(self, problem, most):
+        """c ≤ most."""
+        budget = Budget(Formula(self.control(0.5)), most / 2**self.dimension)
+        return replace(problem, control=replace(problem.control, constraints=(*problem.control.constraints, budget)))
+
+    def _with_one_term(self, comm, tracking, cells, solver):
+        size = 0 if self.reaction else 1
+        factors = self.shape.split(")*")
+        slopes = [
+            ")*".join([*factors[:axis], factors[axis].replace("sin", "cos"), *factors[axis + 1 :]])
+            + f"*{wave * TARGET}"
+            for axis, wave in enumerate([pi / 2, pi, pi][: self.dimension])
+        ]
+        slopes[0], slopes[1] = slopes[0] + " + H", slopes[1] + f" - {size}*exp(x)*sin(y)"
+        control = {"lower": "-s", "upper": "2*s"} if "box" in self.admissible else {}
+        if "ball" in self.admissible:
+            control["radius"] = 1.5 / sqrt(2**self.dimension)
+        case = {
+            "mesh": {"shape": "rectangle" if self.dimension == 2 else "box", "cells": cells or 8 - 2 * self.dimension},
+            "define": {"s": self.shape, "H": f"{size}*exp(x)*cos(y)"},
+            "state": {"source": f"{SOURCE}*s", "dirichlet": {"default": "H"}, "neumann": {"right": "H"}},
+            "control": control,
+            "cost": {
+                "tracking": tracking,
+                "target": slopes if tracking == "flux" else f"H + {TARGET}*s",
+                "alpha": ALPHA,
+                "control_target": f"{WANTED}*s",
+            },
+            "solver": solver,
+        }
+        return hpcocp.build_problem(case, comm=comm)
