@@ -10,7 +10,7 @@ class InputError(HpcocpError, ValueError):
 
 
 class SolverError(HpcocpError, RuntimeError):
-    """A linear or eigenvalue solver failed."""
+    """A linear or eigenvalue solver failed, or the judge refused what it gave."""
 
 
 class StorageError(HpcocpError, OSError):
