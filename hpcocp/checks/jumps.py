@@ -8,6 +8,7 @@ from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.checks.pieces import Pieces, generic_point
 from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import anywhere
+from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
 # Lengths relative to the coordinates. A jump is a difference between two sides that is alike at both distances.
@@ -15,6 +16,7 @@ FAR, CLOSE = 2.0**-36, 2.0**-44
 SMALLEST_PIECE = 256 * FAR
 ALIKE = 0.9
 SEARCHED_PIECES = 300
+FACET_RULE = 9  # the degree of the quadrature rule whose points are probed on a facet
 BISECTIONS = 52  # locate a switch on a segment to the last bit
 
 
@@ -86,10 +88,12 @@ def _inside_cells(cells: Simplices, step: Expr) -> _Probes:
 
 
 def _on_facets(cells: Simplices, switch: Expr, crossings: Crossings) -> _Probes:
-    """One point on each facet that counts, in the cells that the switch touches."""
+    """A few points on each facet that counts, in the cells that the switch touches."""
     (lower,), (upper,), (noise,) = Pieces.whole(cells).ranges([switch])
     between, walls = (mask[cells.cells] for mask in crossings)
     owners, facets = np.nonzero((between | walls) & ((lower <= noise) & (upper >= -noise))[:, None])
-    on_facets = np.array([np.insert(generic_point(cells.dimension - 1), i, 0) for i in range(cells.dimension + 1)])
-    points = on_facets[facets]
-    return _Probes(owners, points, generic_point(cells.dimension) - points, between[owners, facets].astype(float))
+    samples = rule(cells.dimension - 1, FACET_RULE)[0]
+    on_facets = np.array([np.insert(samples, i, 0, axis=1) for i in range(cells.dimension + 1)])
+    points = on_facets[facets].reshape(-1, cells.dimension + 1)
+    owners, backwards = (np.repeat(each, len(samples)) for each in (owners, between[owners, facets]))
+    return _Probes(owners, points, generic_point(cells.dimension) - points, backwards.astype(float))

@@ -82,6 +82,12 @@ INLINED Enclosure sine(const Enclosure& a, double phase) {
   return compose(a, std::max(value - spread, -1.0), std::min(value + spread, 1.0), 1, true, 4);
 }
 
+// The same with its exact range where it is monotone, so that sin(πx) is not negative next to x = 0. It is slower.
+inline Enclosure sharp_sine(const Enclosure& a, double phase) {
+  if (sine(a, 0.5 - phase).smallest() == 0) return sine(a, phase);
+  return phase ? compose(a, std::cos(a.lower), std::cos(a.upper), 1, true) : compose(a, std::sin(a.lower), std::sin(a.upper), 1, true);
+}
+
 // Whether the argument may leave the function's domain by more than rounding.
 inline bool may_be_undefined(const Instruction& in, const Enclosure& a) {
   if (in.op == Op::Asin) return a.largest() > 1 + a.noise;

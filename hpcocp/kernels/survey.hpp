@@ -91,7 +91,10 @@ class Survey {
           e = choose(in.op, enclosures[in.c], enclosures[in.a], enclosures[in.b], overlap_[in.c], slack_[in.c]);
           if (is_absolute_value(in)) e.lower = std::max(e.lower, 0.0), e.upper = std::max(e.upper, 0.0);
           break;
-        default: e = strict_ ? strictly(in) : function_of(in, enclosures[in.a]);
+        default:
+          if (switches == Switches::ByIntervals && (in.op == Op::Sin || in.op == Op::Cos))
+            e = sharp_sine(enclosures[in.a], in.op == Op::Cos ? 0.5 : 0.0);
+          else e = strict_ ? strictly(in) : function_of(in, enclosures[in.a]);
       }
       if (is_condition_[i]) decisions[i] = e.width() == 0 ? e.lower != 0 : open;
     }

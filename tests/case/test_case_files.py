@@ -1,8 +1,16 @@
 """Case files as people type them."""
 
+import re
 import unicodedata
+from datetime import date
+from decimal import Decimal
+from fractions import Fraction
+from pathlib import Path
 
+import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
 from helpers import load, refusal, written
 from hypothesis import given
 from hypothesis import strategies as st
@@ -167,3 +175,26 @@ def test_any_value_is_taken_or_refused_by_its_key(changes):
             assert problem.mesh.global_cells == 6
         except hpcocp.InputError as error:
             assert key.split(".")[0] in str(error)
+
+
+class NamedY:
+    def __str__(self):
+        return "y"
+
+
+def test_python_objects_are_never_read_as_their_text(comm):
+    grid = mesh.create_unit_square(comm, 2, 2)
+    function = fem.Function(fem.functionspace(grid, ("Lagrange", 1)), name="y")
+    for value in (function, ufl.SpatialCoordinate(grid)[1], NamedY(), Path("y"), date(2020, 1, 1), b"y", 1j, {"y"}):
+        for target in (value, [0, value], {"domain": value}):
+            case = {"cost": {"target": target, "alpha": 1}}
+            assert re.match(r"cost\.target.* not understood", refusal(hpcocp.build_problem, case, mesh=grid))
+        assert "state.source" in refusal(load, "lshape", comm, state__source=value)
+    assert "a key must be" in refusal(load, "lshape", comm, state__source={NamedY(): 1})
+    for control in (NamedY(), ufl.SpatialCoordinate(grid)[1]):
+        assert "not understood" in refusal(hpcocp.certify, "lshape", control, comm=comm)
+
+
+def test_other_kinds_of_numbers_are_numbers(comm):
+    for value in (Fraction(1, 4), Decimal("0.25"), np.float32(0.25), np.longdouble(0.25), np.array(0.25)):
+        assert load("lshape", comm, cost__alpha=value, mesh__cells=np.int8(2)).case["cost"]["alpha"] == 0.25

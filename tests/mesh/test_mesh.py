@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from helpers import load
+from mpi4py import MPI
 
 from hpcocp.fields import bernstein
 from hpcocp.mesh.mesh import INTERIOR
@@ -8,6 +9,7 @@ from hpcocp.mesh.refinement import count_unknowns, rebalance, refine
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import largest, total
 from hpcocp.parallel.watch import Watch
+from hpcocp.problem.data import Field
 from hpcocp.quadrature.simplices import Simplices
 
 
@@ -61,3 +63,15 @@ def test_sets_and_functions_survive_refinement_and_rebalancing(comm, case):
         assert largest(comm, mesh.local_cells) <= 1.1 * mesh.global_cells / comm.size
     assert measures() == pytest.approx(before, rel=1e-13)
     np.testing.assert_allclose(data["f"], cubic(), atol=1e-13)
+
+
+def test_a_field_travels_with_the_mesh_and_has_a_digest_of_its_values(comm):
+    def field_on(ranks, slope):
+        mesh = Shape("rectangle", [4, 4], [1, 1]).mesh(ranks)
+        return Field.added_to(mesh, "height", slope * mesh.vertices[..., 0])
+
+    field, mesh = field_on(comm, 3)
+    assert field.digest() == field_on(MPI.COMM_SELF, 3)[0].digest() != field_on(comm, 4)[0].digest()
+    for _ in range(2):
+        mesh = rebalance(refine(mesh, mesh.vertices.max(axis=(1, 2), initial=0) < 0.6).fine, {})[0]
+    assert field.on(mesh).data.coefficients == pytest.approx(3 * mesh.vertices[..., 0])

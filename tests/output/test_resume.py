@@ -156,3 +156,20 @@ FROZEN = json.loads((Path(__file__).parent / "stored" / "format-1-digests.json")
 def test_the_digests_of_format_1_never_change(comm, stored):
     """The release that brought format 1 wrote these. A run resumes only if they come out the same."""
     assert fingerprint(hpcocp.load_problem(stored["case"], stored["overrides"], comm=comm)) == stored["digests"]
+
+
+def resumed_copy(comm, folder, name):
+    on_root(comm, lambda: shutil.copytree(Path(__file__).parent / name, folder, dirs_exist_ok=True))
+    return hpcocp.solve(folder / "case.toml", out=folder, resume=True, comm=comm)
+
+
+def test_a_stored_run_that_took_an_unproved_target_on_trust_says_so(comm, folder):
+    summary = resumed_copy(comm, folder, "stored/format-1-condition").summary
+    assert "as the stored levels took it to" in summary["assumptions"][-1]
+    again = hpcocp.solve(folder / "case.toml", out=folder, resume=True, comm=comm)
+    assert again.summary["assumptions"] == summary["assumptions"]
+
+
+def test_a_stored_run_with_false_constants_opens_but_is_not_continued(comm, folder):
+    assert "constants false" in refusal(resumed_copy, comm, folder, "false-constants")
+    assert hpcocp.load_result(folder, comm=comm).summary["constants"]["friedrichs"]["upper"] < 1.16

@@ -1,8 +1,13 @@
 import math
+from contextlib import suppress
 
+import numpy as np
 import pytest
 from helpers import REFERENCES, assert_reference, solve
 from mpi4py import MPI
+
+import hpcocp
+from hpcocp.parallel.krylov import default_options
 
 
 def fixed_data(alpha, limit=None, **overrides):
@@ -96,3 +101,36 @@ def test_l2_tracking_of_a_smooth_target_is_sharp_at_a_small_alpha(comm, alpha):
         cost = solve("l2-mother", comm, cost__alpha=alpha, **overrides).optimal_cost
         assert alpha / (4 * (1 + 4 * math.pi**4 * alpha)) in cost
         assert cost.width < 1e-4 * cost.upper
+
+
+@pytest.mark.parametrize(("case", "cells"), [("paper", 4), ("l2-box", 4), ("cube-neumann", 1)])
+def test_the_highest_flux_degree_on_a_small_mesh(comm, case, cells):
+    assert_reference(solve(case, comm, mesh__cells=cells, solver__flux_degree=5).summary, case)
+
+
+@pytest.mark.parametrize("prefix", ["newton_", "flux_", "coupled_", "coupled_control_"])
+def test_other_krylov_methods_work_or_fail_with_one_error(comm, prefix):
+    case = "l2-box" if "coupled" in prefix else "box-and-ball"
+    for method in ("gmres", "bcgs"):
+        with default_options(prefix, {"ksp_type": method}):
+            assert_reference(solve(case, comm).summary, case)
+    with default_options(prefix, {"ksp_type": "nonsense"}), pytest.raises(hpcocp.SolverError, match="nonsense"):
+        solve(case, comm)
+
+
+@pytest.mark.parametrize("tracking", ["energy", "l2"])
+@pytest.mark.parametrize("metal", [1e-30, 1e30])
+def test_extreme_conductivities_give_bounds_or_one_error(comm, metal, tracking):
+    """The state is one-dimensional, as above. Its slope is (1 − x)/a."""
+    case = {"state__source": 1, "state__dirichlet": {"left": 0}, "control__lower": 0, "control__upper": 0}
+    x = np.polynomial.Polynomial([0, 1])
+    near = (1 - x).integ()
+    far = near(0.4) + (1 - x).integ(lbnd=0.4) / metal
+    exact = (near**2).integ()(0.4) + (far**2).integ(lbnd=0.4)(1)
+    exact = exact if tracking == "l2" else (1 - 0.6**3) / 3 + 0.6**3 / 3 / metal
+    with suppress(hpcocp.SolverError):
+        conductivity = {"metal": metal, "default": 1}
+        assert (
+            exact
+            in solve("layers", comm, **case, state__conductivity=conductivity, cost__tracking=tracking).optimal_cost
+        )

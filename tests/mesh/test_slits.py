@@ -1,0 +1,87 @@
+"""Hanging nodes and slits, between two halves of a square or a cube that are meshed apart."""
+
+import itertools
+
+import meshio
+import numpy as np
+import pytest
+from dolfinx import mesh
+from helpers import refusal
+from scipy.spatial.transform import Rotation
+
+import hpcocp
+from hpcocp.parallel.collective import on_root
+
+
+def block(low, high, counts):
+    """Points, and Kuhn's simplices."""
+    axes = [np.linspace(a, b, count + 1) for a, b, count in zip(low, high, counts, strict=True)]
+    points = np.array(list(itertools.product(*axes)))
+    numbers = np.arange(len(points)).reshape([count + 1 for count in counts])
+    corners, strides = numbers[(slice(-1),) * len(counts)].ravel(), np.array(numbers.strides) // numbers.itemsize
+    paths = np.array([np.cumsum([0, *order]) for order in itertools.permutations(strides)])
+    return points, (corners[:, None, None] + paths).reshape(-1, len(counts) + 1)
+
+
+def halves(dimension, left, right, joined, gap=0.0):
+    """With so many cells across each half. Nodes on the seam are merged where `joined` of their y holds."""
+    rest = dimension - 1
+    first, a = block([0] * dimension, [0.5] + [1] * rest, [1] + [left] * rest)
+    second, b = block([0.5 + gap] + [0] * rest, [1] * dimension, [1] + [right] * rest)
+    points, cells = np.concatenate([first, second]), np.concatenate([a, b + len(first)])
+    for i, j in np.argwhere(np.abs(first[:, None] - second).max(axis=2) < 1e-12):
+        if joined(first[i, 1]):
+            cells[cells == j + len(first)] = i
+    return points, cells
+
+
+def problem_of(comm, folder, points, cells, **options):
+    path, kind = folder / "mesh.xdmf", "triangle" if cells.shape[1] == 3 else "tetra"
+    on_root(comm, lambda: meshio.write_points_cells(path, points, [(kind, cells)]))
+    return hpcocp.build_problem({"mesh": {"file": path, **options}, "cost": {"target": 0, "alpha": 1}}, comm=comm)
+
+
+def askew(points):
+    """Turned, moved, and rounded as a file with few digits is."""
+    dimension = points.shape[1]
+    turn = Rotation.from_rotvec([0.3, 0.5, 0.7] if dimension == 3 else [0, 0, 0.7]).as_matrix()[:dimension, :dimension]
+    return np.round(points @ turn + 20, 6)
+
+
+@pytest.mark.parametrize("place", [np.array, askew])
+@pytest.mark.parametrize(("left", "right"), [(1, 2), (6, 2), (2, 16)])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_hanging_node_is_refused_unless_it_is_meant(comm, folder, dimension, left, right, place):
+    points, cells = halves(dimension, left, right, lambda y: True)
+    message = refusal(problem_of, comm, folder, place(points), cells)
+    assert "hanging node at (" + "0.5, " * (place is np.array) in message
+    assert "slits = true" in message
+    assert not any("slit" in text for text in problem_of(comm, folder, place(points), cells, slits=True).warnings)
+
+
+@pytest.mark.parametrize("place", [np.array, askew])
+@pytest.mark.parametrize(("left", "right", "tip"), [(4, 4, -1), (4, 4, 0.5), (2, 3, -1), (2, 4, -1)])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_crack_or_a_seam_brings_a_warning(comm, folder, dimension, left, right, tip, place):
+    points, cells = halves(dimension, left, right, lambda y: y <= tip)
+    warning = problem_of(comm, folder, place(points), cells).warnings[0]
+    assert "lie on each other near (" + "0.5, " * (place is np.array) in warning
+    assert "slits = true" in warning
+    assert not any("slit" in text for text in problem_of(comm, folder, place(points), cells, slits=True).warnings)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_sound_meshes_bring_no_message(comm, folder, dimension):
+    points, cells = halves(dimension, 4, 4, lambda y: True)
+    sheet = points * ([1e-6] + [1] * (dimension - 1))
+    assert not problem_of(comm, folder, askew(points), cells).warnings
+    assert not problem_of(comm, folder, sheet, cells).warnings
+    (pieces,) = problem_of(comm, folder, *halves(dimension, 4, 4, lambda y: False, gap=0.01)).warnings
+    assert "share no facet" in pieces
+
+
+def test_a_mesh_from_python_takes_the_key_too(comm):
+    case = {"cost": {"target": 0, "alpha": 1}}
+    grid = mesh.create_unit_square(comm, 2, 2)
+    assert hpcocp.build_problem(case | {"mesh": {"slits": True}}, mesh=grid).mesh.global_cells == 8
+    assert "only `slits`" in refusal(hpcocp.build_problem, case | {"mesh": {"cells": 2}}, mesh=grid)
