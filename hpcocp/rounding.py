@@ -40,7 +40,10 @@ def measure(conditioning: Any) -> Any:
 
 
 def slope(conditioning: Any) -> Any:
-    """Of a barycentric coordinate's gradient: a cofactor of 2 edges, a product and a difference, over the measure."""
+    """Of a barycentric coordinate's gradient, relative to its products taken without their signs.
+
+    It is a cofactor, of 2 edges, a product and a difference, divided by the measure.
+    """
     return 5 * ROUNDOFF + measure(conditioning)
 
 
@@ -101,8 +104,9 @@ def cholesky(factor_entries: int, size: int) -> float:
 
     After S. M. Rump, "Verification of positive definiteness". Let row i of the factor have w_i entries, and let
     d_i² be K's diagonal. Without pivoting, the factors are those of a matrix whose entry ij is off by at most
-    ((w_i + 16)(w_j + 16))^½ u d_i d_j. Of the 16, the pivots take 4, the mass matrix 8, and adding up the cells and the
-    terms 4. By Cauchy and Schwarz that changes xᵀKx by at most Σ (w_i + 16) u times Σ d_i² x_i².
+    ((w_i + 16)(w_j + 16))^½ u d_i d_j. Of the 16, the pivots take 4, and adding up the cells and the terms 4. By Cauchy
+    and Schwarz that changes xᵀKx by at most Σ (w_i + 16) u times Σ d_i² x_i². The mass matrix has errors of up to
+    70 u d_i d_j, but in at most 7 entries of a row. The other 8 for each of at least 64 rows cover those.
     """
     first_order = (factor_entries + 16 * size) * ROUNDOFF
     return first_order / (1 - first_order)

@@ -67,8 +67,7 @@ def _with_paper_bound(system: System, shifted: Verdict, minimise_control: bool) 
     flux_term, *residual_terms = paper.state.parts
     weight = 2 * flux_term * sum(residual_terms) / (sum(term**2 for term in residual_terms) or 1)
     gap = shifted.gap + Gap(paper.gap.allowance, paper.gap.rounding, weight * paper.state.imbalance)
-    candidate = replace(shifted.candidate, control=paper.candidate.control)
-    return replace(paper.with_lower_bounds_of(shifted), candidate=candidate, gap=gap)
+    return replace(shifted.with_upper_bounds_of(paper), gap=gap)
 
 
 def _by_projected_gradient(level: Level, start: Start) -> Outcome:

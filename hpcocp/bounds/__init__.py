@@ -1,15 +1,22 @@
 """The judge: true intervals from any numbers that a solver hands over. It never imports the solvers.
 
-Read it beside docs/mathematics.md, in this order:
+Read it beside docs/mathematics.md. The formulas come first:
 
+    bound        the numbers of the formulas: `upper` is the bound, and arithmetic rounds upwards
+    spaces       the problem on one mesh, and the names that the formulas use
     certificate  what a solver hands over
-    admit        makes that conforming and admissible, with `lifting` for y_D and `given` for a control from outside
-    majorant     M, the bound on a residual
-    remainder    how far the cost can lie from Λ; `duality` sharpens one term
-    cost         Λ, the bracket B, and the intervals for J(v) and J*
+    admit        makes that conforming and admissible
+    majorant     M, the bound on a residual, with `by_parts` and the local constants of problem/operator.py
+    cost         Λ, B, and the intervals for J(v) and J*, with v̂ and G_j of problem/control.py
+    remainder    how far the cost can lie from Λ: the rows of the table
     conclusions  every other interval that is printed
-    constants    c_Ω and c_Γ, with `eigenvalue` and `coarse`
 
-`spaces` holds the problem on one mesh. `bound`, `integrals` and `gap` keep the books of quadrature and rounding, so
-that the formulas need not.
+They rest on the others:
+
+    constants    c_Ω and c_Γ, with `eigenvalue` and `coarse`
+    lifting      how the state meets y_D
+    duality      a sharper bound on the state's error in L²
+    given        a control from outside; `recipe` checks one from a solver
+    integrals    the norms and integrals of the formulas, with their allowances
+    gap          where the gap comes from, for refinement. No interval depends on it
 """

@@ -8,11 +8,13 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Certificate, Lift
 from hpcocp.bounds.lifting import Lifting
+from hpcocp.bounds.recipe import own_copy
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import SolverError
-from hpcocp.fields.expression import ZERO, Expr, Op, ordered
+from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere
+from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.functional import Functional
 from hpcocp.problem.terms.energy import EnergyTerm
 
@@ -21,6 +23,7 @@ from hpcocp.problem.terms.energy import EnergyTerm
 class Admissible:
     """A control that is shown to lie in the box, and to keep every constraint. Only the judge makes one."""
 
+    controls: ControlSpace  # of the mesh on which it was admitted
     function: Expr
     rooms: tuple[float, ...]  # for each constraint, at least L − G(v)
 
@@ -61,9 +64,21 @@ def admit(spaces: Spaces, certificate: Certificate, control: Admissible | None =
     flux, adjoint_flux = _flux(spaces, certificate.flux), _flux(spaces, certificate.adjoint_flux)
     error_means = _numbers(spaces, certificate.error_means, (spaces.fluxes.traces.free_facets,), "error means")
     if control is None:
-        recipe = certificate.control
-        wanted = recipe(adjoint, flux) if recipe else spaces.controls.unclipped_minimiser(adjoint, multipliers)
+        controls = spaces.controls
+        wanted = controls.unclipped_minimiser(adjoint, multipliers)
+        if certificate.control:
+            trusted = [
+                wanted,
+                *flux.field,
+                flux.divergence,
+                controls.lower,
+                controls.upper,
+                controls.part_of(lifting.data.load),
+            ]
+            wanted = own_copy(certificate.control(adjoint, flux), trusted, spaces.mesh, controls.simplices)
         control = _admissible(spaces, wanted)
+    if control.controls is not spaces.controls:
+        raise SolverError("the control was admitted on another mesh")
     return Candidate(lifting, state, adjoint, control, multipliers, flux, adjoint_flux, error_means)
 
 
@@ -98,18 +113,13 @@ def _multipliers(spaces: Spaces, certificate: Certificate) -> Floats:
 
 def _admissible(spaces: Spaces, unprojected: Expr) -> Admissible:
     """Clipping puts it in the box. A constraint that it is not shown to keep is a refusal."""
-    nodes = ordered([unprojected])
-    fields = [node.data.coefficients for node in nodes if node.op == Op.POLYNOMIAL]
-    opaque = any(node.op == Op.EXTERNAL or np.isnan(node.value) for node in nodes)
-    if anywhere(spaces.comm, opaque or not all(np.isfinite(values).all() for values in fields)):
-        raise SolverError("the proposed control is not made of finite numbers")
     control, rooms = spaces.controls.clipped(unprojected), []
     for index, constraint in enumerate(spaces.controls.constraints):
         usage = spaces.usage(index, control)
         if not usage.upper <= constraint.limit.lower:
             raise SolverError(f"the proposed control could not be shown to keep {constraint.key}")
         rooms.append((constraint.limit - usage).upper)
-    return Admissible(control, tuple(rooms))
+    return Admissible(spaces.controls, control, tuple(rooms))
 
 
 def _numbers(spaces: Spaces, values: object, shape: tuple[int, ...], name: str) -> Floats | None:

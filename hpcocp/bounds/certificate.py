@@ -1,4 +1,4 @@
-"""What a solver hands to the judge: only things that cannot be wrong."""
+"""What a solver hands to the judge: none of it is trusted."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import Expr
 from hpcocp.problem.control import Multipliers
 
-# From the admitted adjoint and flux, any function on ω. The judge clips it.
+# From the admitted adjoint and flux, any function on ω. The judge copies it, checks it and clips it.
 Recipe = Callable[[Expr, Flux], Expr]
 
 

@@ -82,12 +82,13 @@ class Verdict:
         lower = max(each.optimal_cost.lower for each in (self.conclusion, *others))
         return replace(self, optimal_cost=cost_between(lower, self.optimal_cost.upper))
 
-    def with_lower_bounds_of(self, other: "Verdict") -> "Verdict":
-        """This one's control and upper bounds. The other's bound on J(v) counts only if its v is the same."""
-        same = other.candidate.control is self.candidate.control
-        lower = (other.control_cost if same else other.optimal_cost).lower
+    def with_upper_bounds_of(self, other: "Verdict") -> "Verdict":
+        """And with its control, to which they belong. This one's bound on J(v) stays only if that is the same."""
+        control = other.candidate.control
+        lower = (self.control_cost if control is self.candidate.control else self.optimal_cost).lower
         return replace(
             self,
-            control_cost=cost_between(lower, self.control_cost.upper),
-            optimal_cost=cost_between(other.optimal_cost.lower, self.optimal_cost.upper),
+            candidate=replace(self.candidate, control=control),
+            control_cost=cost_between(lower, other.control_cost.upper),
+            optimal_cost=cost_between(self.optimal_cost.lower, other.optimal_cost.upper),
         )

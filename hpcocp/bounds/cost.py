@@ -24,7 +24,7 @@ def judge(
     optimum: bool = True,
     split: bool = True,
 ) -> Verdict:
-    """Enclose J(v) and J*, whatever the certificate holds, or raise a SolverError.
+    """Enclose J(v) and J*, whatever the certificate holds, or refuse it with an error.
 
     v is the certificate's control, or else `control`. Without `optimum` the lower bound on J* is just 0, and the
     gap is that of J(v). Without `split` the state's majorant is the paper's.

@@ -48,25 +48,32 @@ def is_regular(spaces: Spaces) -> bool:
 
 
 def error_by_duality(spaces: Spaces, residual: Functional, flux: Flux, error_means: Floats | None) -> Estimate:
-    """‖e‖ ≤ ‖w‖ + (Σ (h_K η_K/π)²)^½ + c_Ω(‖m‖ + c_Ω‖r̄‖ + c_Γ‖s̄‖), where a(e, z) = ρ(z), if `is_regular`.
+    """‖e‖ ≤ ‖b‖ + (Σ (h_K η_K/π)²)^½ + c_Ω(‖m‖ + c_Ω‖r̄‖ + c_Γ‖s̄‖), where a(e, z) = ρ(z), if `is_regular`.
 
-    This holds for any w in V₀, with η_K and m those of the residual of e − w. The flux solver's means make m vanish.
+    This holds for any b in V₀, with η_K and m those of the residual of e − b. Bubbles with the flux solver's means
+    make m vanish.
     """
     form, cells, c_omega = spaces.form, spaces.geometry.cells, spaces.friedrichs
-    w = ZERO if error_means is None else spaces.fluxes.traces.bubbles(error_means)
-    corrected = form.residual(residual, w)
-    _, parted = two_forms(spaces, corrected, flux, split=True)
-    local = form.oscillation_constants(cells) * parted.flux
-    (w_squared,) = integrate(cells, [w**2], relative(ACCURACY), spaces.mesh.dimension)
-    allowed = ACCURACY * local.total(spaces.comm).sqrt().upper / c_omega
-    m_squared = _m_squared(spaces, *form.by_parts(corrected, flux), allowed)
-    means = [c_omega**2 * square for square in (m_squared, parted.in_cells, parted.on_facets)]
-    return sum_of_norms(spaces, [magnitude(w_squared), local, *means])
+    bubbles = ZERO if error_means is None else spaces.fluxes.traces.bubbles(error_means)
+    corrected = form.residual(residual, bubbles)
+    _, (eta_squared, r_means, s_means) = two_forms(spaces, corrected, flux, split=True)
+    local = form.oscillation_constants(cells) * eta_squared
+    m_squared = _m_squared(spaces, *form.by_parts(corrected, flux), beside=local)
+    means = [c_omega**2 * square for square in (m_squared, r_means, s_means)]
+    return sum_of_norms(spaces, [_squared_norms(cells, bubbles), local, *means])
 
 
-def _m_squared(spaces: Spaces, misfit: Vector, balance: Density, allowed: float) -> Bound:
-    """‖m‖²_{A⁻¹,K}, where |K| m = ∫_K (τ − F) + ∫_K r (x − x_K) + Σ_E ∫_E s (x − x_E), to within about `allowed`."""
+def _squared_norms(cells: Simplices, function: Expr) -> Bound:
+    return magnitude(integrate(cells, [function**2], relative(ACCURACY), cells.dimension)[0])
+
+
+def _m_squared(spaces: Spaces, misfit: Vector, balance: Density, beside: Bound) -> Bound:
+    """‖m‖²_{A⁻¹,K}, where |K| m = ∫_K (τ − F) + ∫_K r (x − x_K) + Σ_E ∫_E s (x − x_E).
+
+    It need only be accurate `beside` the squares of the bound's main term.
+    """
     cells, facets = spaces.geometry.cells, spaces.geometry.neumann
+    allowed = ACCURACY * beside.total(spaces.comm).sqrt().upper / spaces.friedrichs
     weights = spaces.form.largest_resistivity / cells.measures
 
     def integrals(simplices: Simplices, field: Vector) -> list[Integral]:

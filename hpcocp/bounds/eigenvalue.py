@@ -30,6 +30,8 @@ SPARE_ENTRIES = 1.25  # the confirming factor may have this many times the entri
 _MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
 # No scaling, which the margin does not cover, and no ScaLAPACK, which counts no pivots.
 _COUNTING_PIVOTS = {"mat_mumps_icntl_8": 0, "mat_mumps_icntl_13": 1}
+# Other options, such as static pivoting, could defeat the proof. So only those for output, ordering and memory pass.
+_PRIVATE, _USERS_ICNTLS = "hpcocp_pivots_", (4, 7, 14, 22, 23, 28, 29)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +88,11 @@ class Pencil:
             matrix, pc = self._matrix(entries, cleanup), PETSc.PC().create(self._space.comm)
             cleanup.callback(pc.destroy)
             matrix.setOption(PETSc.Mat.Option.SPD, True)  # so that MUMPS does not pivot
-            pc.setOptionsPrefix("inertia_")
+            pc.setOptionsPrefix(_PRIVATE)
             pc.setOperators(matrix)
             pc.setType("cholesky")
             pc.setFactorSolverType("mumps")
-            with default_options("inertia_", {**self._mumps, **_COUNTING_PIVOTS}):
+            with default_options(_PRIVATE, {**self._mumps, **_users_options(), **_COUNTING_PIVOTS}):
                 pc.setUp()
             if anywhere(self._space.comm, pc.getFailedReason()):  # as at a pivot of zero
                 return False
@@ -135,6 +137,11 @@ class Pencil:
         linear, at_corners = self._linear, self._space.gather(mode) @ self._at_corners
         weights = np.repeat(self._sizes[:, None], at_corners.shape[1], axis=1)
         return linear.function(linear.gather(linear.assemble(weights * at_corners) / linear.assemble(weights)))
+
+
+def _users_options() -> dict[str, str]:
+    options, names = PETSc.Options("inertia_"), [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
+    return {name: options.getString(name) for name in names if name in options}
 
 
 def _factor_entries(pc: Any) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.admit import Admissible
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
@@ -41,7 +41,8 @@ class GivenControl:
 
     def on(self, spaces: Spaces) -> Admissible:
         """It is the same function on every refinement, so it needs no further check."""
-        return Admissible(_projection(spaces.controls, self.datum.on(spaces.mesh), self.multipliers), self.rooms)
+        function = _projection(spaces.controls, self.datum.on(spaces.mesh), self.multipliers)
+        return Admissible(spaces.controls, function, self.rooms)
 
 
 def admit_given(
@@ -62,14 +63,21 @@ def admit_given(
             _require_kept(constraint, usage(index, np.zeros(len(controls.constraints))))
 
     multipliers = np.maximum(mesh.comm.bcast(search(lambda index, mu: usage(index, mu).upper)), 0.0)
-    rooms = [constraint.limit - usage(index, multipliers) for index, constraint in enumerate(controls.constraints)]
-    if not all(room.lower >= 0 for room in rooms):
-        raise SolverError("the control's projection could not be shown to be admissible")
-    return GivenControl(mesh, datum, multipliers, tuple(room.upper for room in rooms))
+    rooms = [_room(each, usage(j, multipliers), multipliers[j]) for j, each in enumerate(controls.constraints)]
+    return GivenControl(mesh, datum, frozen(multipliers), tuple(rooms))
+
+
+def _room(constraint: Constraint, usage: Interval, multiplier: float) -> float:
+    """At least L − G(v). v is the projection if it keeps each limit, and reaches those whose multiplier is positive."""
+    room = constraint.limit - usage
+    reached = room.lower <= AT_THE_LIMIT * abs(constraint.limit.upper) + usage.width
+    if not (room.lower >= 0 and (multiplier == 0 or reached)):
+        raise SolverError(f"the search for the control's projection failed at {constraint.key}")
+    return room.upper
 
 
 def _projection(controls: ControlSpace, value: Expr, multipliers: Floats) -> Expr:
-    return controls.clipped(controls.vertex(value, 1.0, multipliers))
+    return controls.clipped(controls.parabola_minimum(value, 1.0, multipliers))
 
 
 def _require_in_the_box(geometry: Geometry, controls: ControlSpace, value: Expr) -> None:

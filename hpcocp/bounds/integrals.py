@@ -76,9 +76,9 @@ class _Weights:
     def of_square(self) -> Floats:
         return self.local if self.split else np.full(len(self.local), self.constant**2)
 
-    def tolerances(self, known: float, own: float, others: Floats) -> list[float]:
+    def tolerances(self, known: float, own: float, others: list[float]) -> list[float]:
         """For r's mean, for its weighted square, which is about `own`, and for `others` of the majorant's squares."""
-        whole = known + own + float(others.sum())
+        whole = known + own + sum(others)
         if self.split:
             wanted = [math.sqrt(whole) / self.constant, whole, *[whole] * len(others)]
         else:  # the paper's bound exceeds the cost by about M c‖r‖, which is far less than M²
@@ -100,7 +100,8 @@ def _squares(
     weight = weights.of_square
 
     def tolerance(sizes: Floats) -> list[float]:
-        return weights.tolerances(known, float(sizes[1]), sizes[2 : 2 + len(other_squares)]) + [np.inf] * len(roughly)
+        _, own, *others = sizes[: len(sizes) - len(roughly)].tolist()
+        return weights.tolerances(known, own, others) + [np.inf] * len(roughly)
 
     integrands = [r, simplices.constants(weight, spaces.mesh) * r**2, *other_squares, *roughly]
     densities = [True] + [False] * (len(integrands) - 1)
@@ -125,6 +126,7 @@ def _square(simplices: Simplices, square: Floats, error: Floats, drift: Floats) 
     """‖g‖², from its integral with that one's quadrature `error`, and the rounding error `drift` of ∫g.
 
     The rounding allowance of g² itself would multiply that with an interval for g, which is far wider than g.
+    `drift` is the simplex's measure times a bound on g's rounding error all over it, so it bounds that in L² too.
     """
     noise = drift / np.sqrt(simplices.measures) + rounding.norm(simplices.conditioning) * np.sqrt(square)
     return Bound(square, (np.sqrt(square) + noise) ** 2, (np.sqrt(square + error) + noise) ** 2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.certificate import Lift
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.continuity import Continuity, check_in_h1
@@ -124,9 +124,7 @@ def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
     sampled = facets.sample([data], bernstein.nodes(facets.dimension, space.degree))[0]
     values[facets.functions(space.degree)] = np.where(np.isfinite(sampled), sampled, 0.0)
     counts[facets.functions(space.degree)] = 1
-    values = (space.summed(values) / np.maximum(space.summed(counts), 1))[space.dofs]
-    values.flags.writeable = False  # solvers read it too
-    return values
+    return frozen((space.summed(values) / np.maximum(space.summed(counts), 1))[space.dofs])
 
 
 def _cutoff(space: Lagrange, facets: Simplices) -> Floats:

@@ -32,19 +32,19 @@ class Majorant(Estimate):
 class Squared(NamedTuple):
     """The squares, on each cell, of the three norms whose sum is M."""
 
-    flux: Bound
-    in_cells: Bound
-    on_facets: Bound
+    local: Bound  # ‖τ − F‖², or η_K²
+    in_cells: Bound  # c_Ω²‖r‖², or that of r̄
+    on_facets: Bound  # c_Γ²‖s‖², or that of s̄
 
 
 def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = True) -> Majorant:
     """The paper's M or, if `split` allows it and it is smaller, the one that splits r and s into means and the rest."""
-    papers, parted = two_forms(spaces, residual, flux, split)
-    parts = np.array([square.total(spaces.comm).sqrt().upper for square in papers])
-    best = sum_of_norms(spaces, parted if split else papers)
-    if split and parts.sum() < best.value.upper:
-        best = sum_of_norms(spaces, papers)
-    return Majorant(best.value, best.shares, parts, papers.in_cells.upper + papers.on_facets.upper)
+    whole, by_means = two_forms(spaces, residual, flux, split)
+    estimates = [sum_of_norms(spaces, squares) for squares in ([whole, by_means] if split else [whole])]
+    best = min(estimates, key=lambda estimate: estimate.value.upper)
+
+    parts = np.array([square.total(spaces.comm).sqrt().upper for square in whole])
+    return Majorant(best.value, best.shares, parts, whole.in_cells.upper + whole.on_facets.upper)
 
 
 def two_forms(spaces: Spaces, residual: Functional, flux: Flux, split: bool) -> tuple[Squared, Squared]:

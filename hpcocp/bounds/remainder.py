@@ -1,7 +1,7 @@
 """How far the cost can lie from the computable Λ(v) = T(q) + 2ρ_v(p) + α‖v − u^d‖². All collective.
 
-With e = y(v) − q and T(y) = ‖Cy − d‖², exactly J(v) = Λ(v) + 2ρ*(e) + ‖Ce‖², where
-ρ*(z) = (Cq − d, Cz) − a(p, z) is the adjoint's residual. Each function below is one row of the table in the docs.
+With e = y(v) − q and T(y) = ‖Cy − t‖², exactly J(v) = Λ(v) + 2ρ*(e) + ‖Ce‖², where
+ρ*(z) = (Cq − t, Cz) − a(p, z) is the adjoint's residual. Each function below is one row of the table in the docs.
 """
 
 import math
@@ -64,7 +64,7 @@ def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> 
 
 
 def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
-    """|ρ*(e)| ≤ M_pM_y, and 0 ≤ ‖Ce‖² ≤ Σ N_j²."""
+    """|ρ*(e)| ≤ M_pM_y, and 0 ≤ ‖Ce‖² ≤ Σ N_i²."""
     m_y = majorant(spaces, candidate.state_residual(spaces), candidate.flux, split)
     m_p = majorant(spaces, _adjoint_residual(spaces, candidate), candidate.adjoint_flux)
     cross = 2 * m_p.value * m_y.value
@@ -72,17 +72,17 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     errors: dict[Norm, Estimate] = {Norm.ENERGY: m_y}
     if any(term.norm is Norm.L2 for term in spaces.problem.cost):
         errors[Norm.L2] = _error_in_l2(spaces, candidate, m_y, cross, split)
-    squares = [(errors[term.norm].value ** 2, errors[term.norm].shares) for term in spaces.problem.cost]
+    n = [errors[term.norm] for term in spaces.problem.cost]
+    above = cross + sum((n_i.value**2 for n_i in n), NOTHING)
 
     convexity = _convexity(spaces, candidate)
     moving = _stability(spaces, convexity) * m_p.value**2
 
     def for_optimum(bracket: Bound) -> Bound:
-        """2cM_p‖v − v̂‖ makes M_y a majorant for v̂. S M_p² is the most that any other control can gain on v̂."""
+        """c‖v − v̂‖ makes M_y a majorant for v̂. S M_p² is the most that any other control can gain on v̂."""
         return 2 * spaces.control_constant * m_p.value * (bracket / convexity).sqrt() + moving
 
-    above = sum((square for square, _ in squares), cross)
-    shares = blended((cross, m_y.shares), (cross + moving, m_p.shares), *squares)
+    shares = blended((cross, m_y.shares), (cross + moving, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))
     return Remainder(_tracking(spaces, candidate), cross, above, m_y, shares, for_optimum)
 
 

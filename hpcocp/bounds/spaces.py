@@ -1,4 +1,4 @@
-"""A problem on one mesh, as the judge sees it. Solvers read it, and add nothing to it. All collective."""
+"""A problem on one mesh, as the judge sees it. Solvers share it, so its arrays are read-only. All collective."""
 
 from functools import cached_property
 

@@ -5,6 +5,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Integral, Real
 from pathlib import Path
@@ -63,15 +64,14 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         raise InputError(f"tables and lists may be nested at most {MAX_DEPTH} deep")
     if value is None or isinstance(value, bool | str):
         return value
-    if isinstance(value, Integral):
-        return int(value)
-    if isinstance(value, Real | Decimal):
-        return float(value)
+    if isinstance(value, Real | Decimal) and not isinstance(value, np.timedelta64):
+        with suppress(OverflowError, ValueError):
+            return int(value) if isinstance(value, Integral) else float(value)
     if isinstance(value, Mapping):
         named = {_plain_name(name, key): item for name, item in value.items()}
         return {name: plain(item, f"{key}.{name}".lstrip("."), depth + 1) for name, item in named.items()}
     if isinstance(value, np.ndarray | np.bool_):
-        return plain(value.tolist(), key, depth)
+        return plain(value.tolist(), key, depth + (value.dtype == object))
     if isinstance(value, list | tuple):
         return [plain(item, key, depth + 1) for item in value]
     if isinstance(value, os.PathLike) and key in _FILE_KEYS:

@@ -52,7 +52,7 @@ class Reader:
             elif not isinstance(table, dict):
                 self.note(section, f"expected a section, written [{section}]")
             else:
-                self._sections[section] = table
+                self._sections[section] = {key: value for key, value in table.items() if value is not None}
                 known = SCHEMA[section] or list(table)
                 for key in table:
                     if key not in known:

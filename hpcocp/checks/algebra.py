@@ -113,9 +113,21 @@ class Algebra:
                 found[node] = _ONE if known[node] else {}
             elif node.op == Op.SELECT and arguments[2] in (_ONE, {}):  # the other branch may be undefined
                 found[node] = arguments[0] if arguments[2] else arguments[1]
+            elif ratio := self._ratio(node, found):
+                found[node] = ratio
             else:
                 found[node] = self._operation(node, defined) if len(defined) == len(arguments) else None
         return found[root]
+
+    def _ratio(self, node: Expr, found: Mapping[Expr, Expansion | None]) -> Expansion | None:
+        """The constant a/b, where a is a multiple of b. That is so on the diagonals at which atan2 changes branch."""
+        if node.op != Op.MULTIPLY or node.arguments[1].op != Op.RECIPROCAL:
+            return None
+        a, b = found[node.arguments[0]], found[node.arguments[1].arguments[0]]
+        if not a or not b or not (leading := max(significant(b), default=())) or leading not in a:
+            return None
+        factor = a[leading] * reciprocal(b[leading])
+        return {(): factor} if self.vanishes(subtract(a, scaled(b, factor)), self.size(a)) else None
 
     def _operation(self, node: Expr, arguments: list[Expansion]) -> Expansion | None:
         match node.op, arguments:

@@ -1,16 +1,15 @@
 """Whether one expression stays below another, or agrees with it, to rounding. All collective."""
 
-from functools import cache
-
 import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
+from hpcocp.checks.difference import by_choices, collected
 from hpcocp.checks.finding import PROVED, Answer, Finding
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.checks.switches import conditions
+from hpcocp.checks.switches import conditions, simplified
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, maximum, minimum, operations, substitute, where
+from hpcocp.fields.expression import Expr, Op, operations, ordered
 from hpcocp.parallel.collective import anywhere, largest, total, weighted_quantiles
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.rules import rule
@@ -23,7 +22,6 @@ SEARCHED_PIECES = 1000  # that the search for an excess follows once a proof is 
 CALLABLE_PIECES = 60  # the same for a Python function, whose samples are dear
 SMALLEST_PIECE = 2.0**-36  # relative to its coordinates
 PEAK_ACCURACY = 0.05  # of the excess that is reported
-MOST_CASES, MOST_SHARED_CONDITIONS = 300, 3  # into which a difference is split
 
 
 def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
@@ -44,61 +42,86 @@ def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) 
     """Whether value ≤ limit almost everywhere, by halving the pieces on which intervals cannot show it.
 
     If refuted, the amount is the largest excess. If unknown, it is the doubt: the mean excess that could not be
-    ruled out, over the size of the two. A Python callable is never proved, and has no doubt that can be measured.
+    ruled out, over the size of the data. A Python callable is never proved, and has no doubt that can be measured.
     """
-    excess = _difference(value, limit)
-    if (excess.is_constant and excess.value <= 0) or limit.value == np.inf or value.value == -np.inf:
+    if value is limit or limit.value == np.inf or value.value == -np.inf:
         return PROVED
-    comm, sampled_only = simplices.comm, Op.EXTERNAL in operations(excess)
-    sizes = _sampled_sizes(simplices, value) + _sampled_sizes(simplices, limit)
-    most = CALLABLE_PIECES if sampled_only else MOST_PIECES + simplices.global_count
+    if (value - limit).is_constant and value.value <= limit.value:
+        return PROVED
+    if simplices.facets is None:  # on a wall, the zeros of a switch need not be negligible
+        value, limit = simplified(simplices, value, limit)
+    comm, excess = simplices.comm, _Excess(geometry, simplices, value, limit)
+    most = CALLABLE_PIECES if excess.sampled_only else MOST_PIECES + simplices.global_count
     pieces, peak, doubt, doubted_place = Pieces.whole(simplices), Finding(Answer.UNKNOWN), 0.0, ""
 
     while pieces.global_count:
         simplices.watch.poll()
-        allowed = np.maximum(rounding.AGREEMENT * sizes[pieces.owners], (1 + PEAK_ACCURACY) * peak.amount)
-        upper = pieces.ranges([excess]).upper[0]
-        undecided = upper > allowed
-        pieces, upper, allowed = pieces[undecided], upper[undecided], allowed[undecided]
-        centres = pieces.at(generic_point(simplices.dimension))
-        (low,), (high,), (noise,) = centres.ranges([excess])
-        seen = np.where(low - noise > allowed, low - noise, 0.0)
+        pieces, upper, seen, sampled = excess.on_open(pieces, (1 + PEAK_ACCURACY) * peak.amount)
         if anywhere(comm, seen):
-            peak = Finding(Answer.REFUTED, centres.place_of_largest(seen), largest(comm, seen))
-        if not sampled_only:
-            upper = np.minimum(upper, high + _rise(geometry, pieces, centres, excess))
-        undecided = upper > allowed
-        pieces, upper, low = pieces[undecided], upper[undecided], low[undecided]
-
+            peak = Finding(Answer.REFUTED, pieces.at(excess.centre).place_of_largest(seen), largest(comm, seen))
         followed = pieces.relative_sizes > SMALLEST_PIECE
         if pieces.global_count > most:
             most = min(most, SEARCHED_PIECES)
-            followed &= _most_promising(pieces, low, most)
+            followed &= _most_promising(pieces, sampled, most)
             doubt += total(comm, (pieces.measures * upper)[~followed])
         if not doubted_place and anywhere(comm, ~followed):
             doubted_place = pieces.place_of_largest(np.where(followed, -np.inf, upper))
         pieces = pieces[followed].halved()
 
-    if peak.refuted:
+    if peak.refuted or excess.sampled_only:
         return peak
-    if sampled_only:
-        return Finding(Answer.UNKNOWN)
-    scale = total(comm, simplices.measures) * largest(comm, sizes)
-    return Finding(Answer.UNKNOWN, doubted_place, doubt / scale if scale else np.inf) if doubted_place else PROVED
+    if not doubted_place:
+        return PROVED
+    # The smaller side gives the size, since a limit of 1e20 may stand for none.
+    size = min((size for side in (value, limit) if (size := _sampled_size(simplices, side))), default=0.0)
+    return Finding(Answer.UNKNOWN, doubted_place, doubt / size / total(comm, simplices.measures) if size else np.inf)
 
 
-def _sampled_sizes(simplices: Simplices, expression: Expr) -> Floats:
-    values = np.abs(simplices.sample([expression], rule(simplices.dimension, 2)[0])[0])
-    return np.where(np.isfinite(values), values, 0).max(axis=1)
+class _Excess:
+    """value − limit, as far as rounding does not explain it."""
+
+    def __init__(self, geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) -> None:
+        self._geometry, self.centre = geometry, generic_point(simplices.dimension)
+        self._function, self.sampled_only = by_choices(value, limit), Op.EXTERNAL in operations(value, limit)
+        self._enclosed = [value, limit, self._function, collected(value - limit)]
+        # A finite element field is rounded relative to its size on the whole cell, also where it vanishes.
+        fields = [node.data for node in ordered([value, limit]) if node.op == Op.POLYNOMIAL and node.data.degree]
+        sizes = (np.abs(field.coefficients).max(axis=1)[simplices.cells] for field in fields)
+        self._field_sizes = sum(sizes, np.zeros(len(simplices)))
+
+    def on_open(self, pieces: Pieces, ignored: float) -> tuple[Pieces, Floats, Floats, Floats]:
+        """The pieces where it may exceed `ignored`. On each: a bound, an excess that is certain or 0, and a sample."""
+        lower, upper, _ = pieces.ranges(self._enclosed)
+        least_sizes = np.maximum(np.maximum(lower[:2], -upper[:2]), 0).sum(axis=0)
+        allowed = np.maximum(rounding.AGREEMENT * (least_sizes + self._field_sizes[pieces.owners]), ignored)
+        bound = upper[2:].min(axis=0)
+        is_open = ~(bound <= allowed)
+        pieces, bound, allowed = pieces[is_open], bound[is_open], allowed[is_open]
+
+        # An excess must fill a speck, since a point may lie just where two conditions switch.
+        (sampled,), _, (noise,) = pieces.speck_at(self.centre).ranges([self._function])
+        seen = np.where(sampled - noise > allowed, sampled - noise, 0.0)
+        if not self.sampled_only:
+            bound = np.minimum(bound, _by_mean_value(self._geometry, pieces, self.centre, self._function))
+        is_open = ~(bound <= allowed) | (seen > 0)
+        return pieces[is_open], bound[is_open], seen[is_open], sampled[is_open]
 
 
-def _rise(geometry: Geometry, pieces: Pieces, centres: Pieces, function: Expr) -> Floats:
-    """How far the function can rise from the centres, by the mean value theorem. Infinite where it may jump."""
+def _sampled_size(simplices: Simplices, expression: Expr) -> float:
+    values = np.abs(simplices.sample([expression], rule(simplices.dimension, 2)[0]))
+    return largest(simplices.comm, values[np.isfinite(values)], 0.0)
+
+
+def _by_mean_value(geometry: Geometry, pieces: Pieces, centre: Floats, function: Expr) -> Floats:
+    """A bound on the function, from its value at one point and its gradient. Infinite where it may jump."""
+    centres = pieces.at(centre)
+    _, (value,), (noise,) = centres.ranges([function])
     lower, upper, _ = pieces.ranges([*geometry.gradient(function), *conditions(function)])
     axes, offsets = geometry.dimension, pieces.vertices - centres.vertices
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         rises = np.maximum(offsets * lower[:axes].T[:, None], offsets * upper[:axes].T[:, None]).sum(axis=2).max(axis=1)
-    return np.where(np.isfinite(rises) & np.all(lower[axes:] == upper[axes:], axis=0), rises, np.inf)
+        bound = value + noise + rises + rounding.AGREEMENT * np.abs(rises)
+    return np.where(np.isfinite(bound) & np.all(lower[axes:] == upper[axes:], axis=0), bound, np.inf)
 
 
 def _most_promising(pieces: Pieces, values: Floats, count: int) -> Mask:
@@ -107,40 +130,3 @@ def _most_promising(pieces: Pieces, values: Floats, count: int) -> Mask:
     depths = np.nan_to_num(largest(comm, values) - values, nan=np.inf).astype(np.float64).view(np.int64)
     (threshold,) = weighted_quantiles(comm, depths, np.ones(len(depths)), np.array([count / 4]))
     return (depths < threshold) | pieces.drawn(count // 4)
-
-
-def _difference(value: Expr, limit: Expr) -> Expr:
-    """value − limit, with the choices moved outside. Intervals then see that min(w, limit) never exceeds limit."""
-    shared = [step for step in conditions(value) if step in conditions(limit)][:MOST_SHARED_CONDITIONS]
-
-    def by_shared(a: Expr, b: Expr, steps: list[Expr]) -> Expr:
-        if not steps:
-            return by_cases(a, b)
-        cases = ([substitute(side, {steps[0]: answer}) for side in (a, b)] for answer in (ONE, ZERO))
-        return where(steps[0], *(by_shared(a, b, steps[1:]) for a, b in cases))
-
-    @cache
-    def by_cases(a: Expr, b: Expr) -> Expr:
-        choice = a if a.op >= Op.SELECT else b
-        if a is b or choice.op < Op.SELECT or by_cases.cache_info().misses > MOST_CASES:
-            return a - b
-        first, second = (by_cases(x, b) if choice is a else by_cases(a, x) for x in choice.arguments[:2])
-        if choice.op == Op.SELECT:
-            return _knowing_the_condition(choice.arguments[2], first, second)
-        return maximum(first, second) if (choice.op == Op.MAX) == (choice is a) else minimum(first, second)
-
-    return by_shared(value, limit, shared)
-
-
-def _knowing_the_condition(condition: Expr, chosen: Expr, other: Expr) -> Expr:
-    """where(condition, chosen, other), in which a difference that the condition compares has its known sign."""
-    if condition.op == Op.SELECT and condition.arguments[:2] == (ZERO, ONE):  # a negation
-        return _knowing_the_condition(condition.arguments[2], other, chosen)
-    if condition.op == Op.STEP:
-        (switch,) = condition.arguments
-        negated = switch.arguments[1] - switch.arguments[0] if switch.op == Op.SUBTRACT else -switch
-        chosen, other = (
-            substitute(chosen, {negated: minimum(negated, 0)}),
-            substitute(other, {switch: minimum(switch, 0)}),
-        )
-    return where(condition, chosen, other)

@@ -43,7 +43,7 @@ def check_in_h1(cells: Simplices, expression: Expr, crossings: Crossings) -> Con
         raise InputError(f"it is not in H¹: for its gradient, {error}") from None
     if singularity == Singularity.EXTENDED and any(map(divides, ordered([expression]))):  # as in atan(1/x)
         raise InputError("it divides by something that vanishes on a whole curve or surface, so it may jump there")
-    function = simplified(cells, expression)
+    (function,) = simplified(cells, expression)
     finding = _continuity(cells, function, crossings)
     if finding.refuted:
         raise InputError(f"it jumps near {finding.place}, so it is not in H¹")

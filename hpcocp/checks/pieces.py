@@ -17,6 +17,7 @@ from hpcocp.parallel.collective import collectively, reduced, row_of_largest
 from hpcocp.quadrature.rules import rule_pairs
 from hpcocp.quadrature.simplices import Simplices
 
+SPECK = 2.0**-42  # relative to its coordinates, which is far above their rounding
 _CHUNK = 1_000_000  # ranges that `hull` holds at a time
 
 
@@ -78,6 +79,11 @@ class Pieces:
     def at(self, point: Floats) -> "Pieces":
         """One point of each piece, by its barycentric coordinates in the piece."""
         return Pieces.points(self.simplices, self.owners, point @ self.corners)
+
+    def speck_at(self, point: Floats) -> "Pieces":
+        """A tiny part of each piece, around that point of it."""
+        centres, shrinkage = (point @ self.corners)[:, None], np.minimum(SPECK / self.relative_sizes, 1)
+        return Pieces(self.simplices, self.owners, centres + shrinkage[:, None, None] * (self.corners - centres))
 
     def halved(self) -> "Pieces":
         """Each piece in two, split at its longest edge."""

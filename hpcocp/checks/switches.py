@@ -28,25 +28,25 @@ def bounding_box(cells: Simplices) -> tuple[Floats, Floats]:
     return reduced(cells.comm, low, MPI.MIN), reduced(cells.comm, high, MPI.MAX)
 
 
-def simplified(cells: Simplices, expression: Expr) -> Expr:
-    """The same function almost everywhere in the cells, with fewer conditions.
+def simplified(cells: Simplices, *expressions: Expr) -> list[Expr]:
+    """The same functions almost everywhere in the cells, with fewer conditions.
 
     Those that never switch inside the cells are gone, and those with proportional switches have become one.
     """
-    if not conditions(expression):
-        return expression
+    may_jump = {step for expression in expressions for step in conditions(expression)}
+    if not may_jump:
+        return list(expressions)
     algebra = Algebra(bounding_box(cells), {})
     shapes: dict[Expr, tuple[Expansion, bool]] = {}
     new: dict[Expr, Expr] = {}
-    may_jump = set(conditions(expression))
-    for node in ordered([expression]):
+    for node in ordered(expressions):
         arguments = [new[argument] for argument in node.arguments]
         if node.op in (Op.MAX, Op.MIN):  # its own condition stays as it is
             arguments[2] = apply(Op.STEP, new[node.arguments[2].arguments[0]])
         new[node] = step = apply(node.op, *arguments, value=node.value) if arguments else node
         if node in may_jump and step.op == Op.STEP:
             new[node] = _lasting_answer(cells, step) or _merged(algebra, shapes, step)
-    return new[expression]
+    return [new[expression] for expression in expressions]
 
 
 def _lasting_answer(cells: Simplices, step: Expr) -> Expr | None:

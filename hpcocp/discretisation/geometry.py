@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Floats, Mask, read_only
 from hpcocp.fields import bernstein, calculus
 from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, polynomial
 from hpcocp.mesh.mesh import INTERIOR, Mesh
@@ -33,15 +33,26 @@ class Geometry:
         self._gradients: dict[Expr, Vector] = {}
 
     @cached_property
+    @read_only
     def edges(self) -> Floats:
         """[i, axis, cell]: from corner 0 to corner i + 1"""
         corners = np.ascontiguousarray(self.mesh.vertices.transpose(1, 2, 0))
         return corners[1:] - corners[0]
 
     @cached_property
+    @read_only
     def slopes(self) -> Floats:
         """[i, axis, cell]: the gradient of barycentric coordinate i + 1"""
         return _inverse(self.edges)
+
+    @property
+    def _slope_sizes(self) -> Floats:
+        """The same without cancellation in the cofactors, which is what their rounding errors are relative to."""
+        if self.dimension == 2:
+            return np.abs(self.slopes)
+        next_edge, last_edge = np.abs(self.edges[[1, 2, 0]]), np.abs(self.edges[[2, 0, 1]])
+        products = next_edge[:, [1, 2, 0]] * last_edge[:, [2, 0, 1]] + next_edge[:, [2, 0, 1]] * last_edge[:, [1, 2, 0]]
+        return products / (6 * self.cells.measures)
 
     @cached_property
     def normal(self) -> Vector:
@@ -71,9 +82,11 @@ class Geometry:
                 polynomial(
                     np.ascontiguousarray(np.einsum("ibc,ic->bc", along_edges, slopes).T),
                     degree - 1,
-                    np.einsum("ic,ic->c", noise, np.abs(slopes)),
+                    np.einsum("ic,ic->c", noise, sizes),
                 )
-                for slopes in self.slopes.transpose(1, 0, 2)
+                for slopes, sizes in zip(
+                    self.slopes.transpose(1, 0, 2), self._slope_sizes.transpose(1, 0, 2), strict=True
+                )
             )
         return self._gradients[leaf]
 

@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, frozen, read_only
 from hpcocp.discretisation.geometry import Geometry, symmetric_tensors
 from hpcocp.discretisation.unknowns import MatrixTerm, Unknowns
 from hpcocp.fields import bernstein
@@ -18,6 +18,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 
 @cache
+@read_only
 def _stiffness_tensors(dimension: int, degree: int) -> Floats:
     slopes = bernstein.from_nodal(dimension, degree) @ bernstein.derivatives(dimension, degree)
     mass = bernstein.mass(dimension, degree - 1, degree - 1)
@@ -29,7 +30,7 @@ class Lagrange(Unknowns):
     def __init__(self, geometry: Geometry, degree: int) -> None:
         mesh, dimension = geometry.mesh, geometry.dimension
         self.geometry, self.degree = geometry, degree
-        self.nodes = bernstein.nodes(dimension, degree)
+        self.nodes = frozen(bernstein.nodes(dimension, degree))
         self.to_bernstein = bernstein.from_nodal(dimension, degree)
         if degree == 1:
             index_map, dofs = mesh.entities(0)

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, read_only
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.unknowns import Unknowns
 from hpcocp.fields import bernstein
@@ -29,6 +29,7 @@ class Flux:
 
 
 @cache
+@read_only
 def reference_basis(dimension: int, degree: int) -> tuple[Floats, Floats]:
     """Bernstein coefficients of |K| times the basis: [function, edge, :] and its divergence [function, :]."""
     indices = bernstein.lattice(dimension, degree - 1)

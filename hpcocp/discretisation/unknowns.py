@@ -12,7 +12,7 @@ from dolfinx import la
 from petsc4py import PETSc
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats, Integers, frozen
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import Route, offsets
 from hpcocp.parallel.krylov import Matrix
@@ -40,6 +40,7 @@ class Unknowns:
         self.global_size = int(self._starts[-1])
         first = self._starts[comm.rank]
         self.numbers = self.gather(np.arange(first + 1, first + 1 + self.size)).astype(np.int64) - 1  # −1 if fixed
+        frozen((self.dofs, self._free, self._starts, self.numbers))
 
     def summed(self, values: Any) -> Floats:
         """For each local unknown, fixed ones too, the sum of values [cell, function] over all cells."""

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats, Integers, frozen, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,12 @@ class Polynomial:
     uncertainty: Floats | None = None
     per_facet: bool = False
 
+    def __post_init__(self) -> None:
+        frozen((self.coefficients, self.uncertainty))
+
 
 @cache
+@read_only
 def lattice(dimension: int, degree: int) -> Integers:
     """The multi-indices of the basis functions."""
     return kernels.lattice(dimension, degree).reshape(-1, dimension + 1)
@@ -49,6 +53,7 @@ def tabulate(degree: int, points: Floats) -> Floats:
 
 
 @cache
+@read_only
 def from_nodal(dimension: int, degree: int) -> Floats:
     """values @ from_nodal are the coefficients of the interpolant."""
     matrix = np.linalg.inv(tabulate(degree, nodes(dimension, degree))).T
@@ -63,6 +68,7 @@ def lagrange(degree: int, points: Floats) -> Floats:
 
 
 @cache
+@read_only
 def elevation(dimension: int, low: int, high: int) -> Floats:
     """coefficients @ elevation writes a polynomial of degree `low` in the basis of degree `high`."""
     matrix = np.eye(len(lattice(dimension, low)))
@@ -76,6 +82,7 @@ def elevation(dimension: int, low: int, high: int) -> Floats:
 
 
 @cache
+@read_only
 def neighbours(dimension: int, degree: int) -> Integers:
     """[corner, function of one degree less]: the function whose index is one higher at that corner."""
     raised = lattice(dimension, degree - 1) + np.eye(dimension + 1, dtype=int)[:, None]
@@ -83,6 +90,7 @@ def neighbours(dimension: int, degree: int) -> Integers:
 
 
 @cache
+@read_only
 def derivatives(dimension: int, degree: int) -> Floats:
     """coefficients @ derivatives[i] is the derivative along the edge from corner 0 to corner i + 1."""
     picks = np.eye(len(lattice(dimension, degree)))[:, neighbours(dimension, degree)].transpose(1, 0, 2)
@@ -90,6 +98,7 @@ def derivatives(dimension: int, degree: int) -> Floats:
 
 
 @cache
+@read_only
 def on_facets(dimension: int, degree: int) -> Integers:
     """[facet, function of the facet]: the cell's function. Facet i is opposite corner i."""
     indices = lattice(dimension - 1, degree)
@@ -97,6 +106,7 @@ def on_facets(dimension: int, degree: int) -> Integers:
 
 
 @cache
+@read_only
 def mass(dimension: int, degree: int, other: int) -> Floats:
     """The means of the products of two bases."""
     first, second = lattice(dimension, degree), lattice(dimension, other)

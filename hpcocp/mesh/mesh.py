@@ -15,7 +15,7 @@ from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
 
 from hpcocp import kernels
-from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.parallel.collective import Comm, reduced, weighted_quantiles
 from hpcocp.parallel.exchange import Route, fetch, offsets
 
@@ -30,6 +30,9 @@ class Parts:
     labels: Integers  # [cell], or [cell, facet] with INTERIOR inside the domain
     count: int = 1
     named: Mapping[str, frozenset[int]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        frozen(self.labels)
 
     def mask(self, labels: frozenset[int]) -> Mask:
         return np.isin(self.labels, list(labels))
@@ -67,6 +70,7 @@ class Mesh:
         return int(self.grid.topology.index_map(self.dimension).size_global)
 
     @cached_property
+    @read_only
     def vertices(self) -> Floats:
         """[cell, corner, axis]"""
         points = np.ascontiguousarray(self.grid.geometry.x[:, : self.dimension])

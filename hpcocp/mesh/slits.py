@@ -15,8 +15,9 @@ from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
 from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
 from hpcocp.parallel.exchange import Route
 
-# Files round their coordinates, so a facet counts as lying on another within this share of that one's cell.
-NEAR = 1e-3
+# A facet lies on another within these shares of the height of that one's cell. The first allows for the rounding in
+# files. The second is for a facet whose corners are all shared, as where a hanging node was moved onto a curved wall.
+NEAR, NEAR_IF_JOINED = 0.01, 0.2
 OVERLAP = 1e-6  # facets that share less of their width than this only touch
 _CHUNK = 2000  # facets whose neighbours are listed at a time
 
@@ -57,21 +58,22 @@ def find_slits(mesh: Mesh) -> Slits:
     """A hanging node lies on a facet that smaller ones cover, and these share its corners."""
     own = _boundary_facets(mesh)
     others = _within_reach(mesh.comm, own)
-    overlapped, hangs = np.zeros((2, len(own.cells)), dtype=bool)
+    touched, hangs = np.zeros((2, len(own.cells)), dtype=bool)
     shared, nodes = np.zeros(own.numbers.shape, dtype=bool), own.centres
     for mine, theirs in _facing_pairs(own, others):
         coordinates = barycentric(own.cells[mine], others.corners[theirs])
-        near = np.all(np.abs(coordinates[..., -1]) < NEAR, axis=1)
+        distances = np.abs(coordinates[..., -1]).max(axis=1)
         back = barycentric(others.cells[theirs], own.corners[mine])
-        overlapping = near & ~_beyond_an_edge(coordinates) & ~_beyond_an_edge(back)
+        overlapping = (distances < NEAR_IF_JOINED) & ~_beyond_an_edge(coordinates) & ~_beyond_an_edge(back)
+        touched[mine[overlapping & (distances < NEAR)]] = True
         mine, theirs, coordinates = mine[overlapping], theirs[overlapping], coordinates[overlapping]
-        overlapped[mine] = True
 
         same_point = own.numbers[mine, :, None] == others.numbers[theirs, None]
         np.logical_or.at(shared, mine, same_point.any(axis=2))
-        pairs, corners = np.nonzero(~same_point.any(axis=1) & (coordinates.min(axis=2) > -NEAR))
+        pairs, corners = np.nonzero(~same_point.any(axis=1) & (coordinates.min(axis=2) > -NEAR_IF_JOINED))
         hangs[mine[pairs]], nodes[mine[pairs]] = True, others.corners[theirs[pairs], corners]
-    return Slits(_one_of(mesh.comm, hangs & shared.all(axis=1), nodes), _one_of(mesh.comm, overlapped, own.centres))
+    joined = shared.all(axis=1)
+    return Slits(_one_of(mesh.comm, hangs & joined, nodes), _one_of(mesh.comm, touched | joined, own.centres))
 
 
 def _boundary_facets(mesh: Mesh) -> _Facets:
@@ -98,7 +100,7 @@ def _facing_pairs(own: _Facets, others: _Facets) -> Iterator[tuple[Integers, Int
     main_axes = np.abs(normals).argmax(axis=1)
     for axis, sign in itertools.product(range(normals.shape[1]), (1, -1)):
         facing = np.flatnonzero((main_axes == axis) & (sign * normals[:, axis] > 0))
-        opposed = np.flatnonzero(sign * other_normals[:, axis] < -0.5)  # a main component is at least 1/√3
+        opposed = np.flatnonzero(sign * other_normals[:, axis] < -0.25)  # a main component is at least 1/√3
         tree = KDTree(other_centres[opposed])
         facing = facing[tree.query_ball_point(centres[facing], reach[facing], return_length=True) > 0]
         for start in range(0, len(facing), _CHUNK):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, frozen
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ZERO, Expr, Operand, clip, dot, where
 from hpcocp.problem.constraints import Constraint
@@ -54,7 +54,7 @@ class ControlSpace(ABC):
 
     def __init__(self, control: Control, geometry: Geometry) -> None:
         mesh = geometry.mesh
-        self.constraints, self.mask = control.constraints, control.support.mask(mesh)
+        self.constraints, self.mask = control.constraints, frozen(control.support.mask(mesh))
         whole = control.support.is_domain(mesh)
         self.simplices = geometry.cells if whole else Simplices.of(mesh, geometry.watch, self.mask)
         self.lower, self.upper = control.lower.on(mesh), control.upper.on(mesh)
@@ -85,12 +85,12 @@ class ControlSpace(ABC):
         """w = Σ μ_j w_j"""
         return dot(map(float, multipliers), self.weights)
 
-    def vertex(self, numerator: Expr, denominator: Operand, multipliers: Multipliers) -> Expr:
+    def parabola_minimum(self, numerator: Expr, denominator: Operand, multipliers: Multipliers) -> Expr:
         """The v that minimises (denominator + μ)v² − 2(numerator − w)v. Clipped, it does so over the box."""
         return (numerator - self.pull(multipliers)) / (denominator + self.curvature(multipliers))
 
     def unclipped_minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
-        return self.vertex(self.alpha * self.target - adjoint, self.alpha, multipliers)
+        return self.parabola_minimum(self.alpha * self.target - adjoint, self.alpha, multipliers)
 
     def minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
         """v̂, which minimises 2pv + α(v − u^d)² + μv² + 2wv over the box at each point."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, frozen, read_only
 from hpcocp.discretisation.geometry import Geometry, symmetric_pairs
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
@@ -19,6 +19,9 @@ from hpcocp.problem.operator import Form, Operator
 @dataclass(frozen=True, eq=False)
 class Diffusion(Operator):
     conductivities: Floats  # [label, axis, axis]
+
+    def __post_init__(self) -> None:
+        frozen(self.conductivities)
 
     def on(self, geometry: Geometry) -> "DiffusionForm":
         return DiffusionForm(geometry, self.conductivities)
@@ -51,6 +54,7 @@ class DiffusionForm(Form):
         return Density(dot(slope, self.conducted(slope)))
 
     def residual(self, functional: Functional, q: Expr) -> Functional:
+        # A functional's gradient enters with a minus sign, so taking off a(q, z) adds ∇q to it.
         return Functional(functional.load, plus(self.geometry.gradient(q), functional.gradient))
 
     def matrix_terms(self, space: Lagrange) -> list[MatrixTerm]:
@@ -60,11 +64,13 @@ class DiffusionForm(Form):
         return self._times(self._conductivities, self.geometry.slopes)
 
     @cached_property
+    @read_only
     def metric(self) -> Floats:
         edges = self.geometry.edges
         return _gram(edges, self._times(np.linalg.inv(self._conductivities), edges))
 
     @cached_property
+    @read_only
     def diameters_squared(self) -> Floats:
         g = dict(zip(symmetric_pairs(self.geometry.dimension), self.metric, strict=True))
         lengths = [g[i, i] if i == j else g[i, i] + g[j, j] - 2 * g[i, j] for i, j in g]
@@ -80,6 +86,7 @@ class DiffusionForm(Form):
         return self.geometry.cells.measures * norms * np.sum(self.geometry.slopes**2, axis=1).max(axis=0)
 
     @cached_property
+    @read_only
     def _stiffness_weights(self) -> Floats:
         """[cell, pair]: |K| A∇λ_i·∇λ_j"""
         products = _gram(self.geometry.slopes, self.conducted_slopes())

@@ -8,13 +8,14 @@ import basix
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, read_only
 from hpcocp.fields import bernstein
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 
 @cache
+@read_only
 def rule(dimension: int, degree: int) -> tuple[Floats, Floats]:
     """Interior points and positive weights, exact to `degree`."""
     symmetric = dimension > 1 and degree <= 15

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.fields import bernstein, tape
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, cellwise
@@ -25,6 +25,9 @@ class Simplices:
     vertices: Floats  # [simplex, corner, axis]
     cells: Integers | slice  # the cell that each one is, or belongs to
     facets: Integers | None = None  # its number in that cell
+
+    def __post_init__(self) -> None:
+        frozen((self.vertices, self.cells, self.facets))
 
     @classmethod
     def of(cls, mesh: Mesh, watch: Watch, members: Mask | None = None) -> "Simplices":
@@ -62,14 +65,17 @@ class Simplices:
         return int(self.comm.allreduce(len(self)))
 
     @cached_property
+    @read_only
     def _determinants(self) -> tuple[Floats, Floats]:
         return determinants(self.vertices)
 
     @cached_property
+    @read_only
     def measures(self) -> Floats:
         return self._determinants[0] / math.factorial(self.dimension)
 
     @cached_property
+    @read_only
     def conditioning(self) -> Floats:
         """How much cancellation amplifies rounding errors in the measures."""
         return self._determinants[1] / self._determinants[0]

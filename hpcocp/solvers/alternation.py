@@ -39,7 +39,7 @@ def best_control(system: System, fields: Fields, coefficients: Floats, weights: 
 
     def unclipped(adjoint: Expr, flux: Flux, multipliers: Floats) -> Expr:
         d = controls.part_of(system.lifting.data.load + level.form.balance(flux))
-        return controls.vertex(
+        return controls.parabola_minimum(
             controls.alpha * controls.target - adjoint - gamma * d, controls.alpha + gamma, multipliers
         )
 

@@ -123,22 +123,22 @@ class ControlPoints:
         kept = sizes > MULTIPLIER_ACCURACY * sizes.max(initial=0)
         return [axis @ loads / np.sqrt(size) for size, axis in zip(sizes[kept], axes.T[kept], strict=True)]
 
-    def vertex(self, numerator: Floats, denominator: Any, multipliers: Floats) -> Floats:
-        """As `ControlSpace.vertex`."""
+    def parabola_minimum(self, numerator: Floats, denominator: Any, multipliers: Floats) -> Floats:
+        """As `ControlSpace.parabola_minimum`."""
         for mu, weight in zip(multipliers, self._constraint_weights, strict=True):
             numerator = numerator - mu * weight
         return numerator / (denominator + multipliers @ self.curvatures)
 
     def projected(self, numerator: Floats, denominator: Any, limits: Floats) -> tuple[Floats, Floats, Floats]:
-        """The clipped vertex, the same before clipping, and the least multipliers that keep the limits."""
+        """The clipped minimum, the same before clipping, and the least multipliers that keep the limits."""
         multipliers: Floats = np.zeros(0)
         if len(limits):
 
             def usage(index: int, trial: Floats) -> float:
-                return self.usage(index, self.clipped(self.vertex(numerator, denominator, trial)))
+                return self.usage(index, self.clipped(self.parabola_minimum(numerator, denominator, trial)))
 
             ones = np.ones_like(numerator)
             scale = self.integral(ones, denominator) / self.integral(ones)
             multipliers = find_multipliers(self.level.controls.constraints, usage, scale, MULTIPLIER_ACCURACY, limits)
-        unclipped = self.vertex(numerator, denominator, multipliers)
+        unclipped = self.parabola_minimum(numerator, denominator, multipliers)
         return self.clipped(unclipped), unclipped, multipliers

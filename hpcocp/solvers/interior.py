@@ -43,7 +43,7 @@ class CentralPath:
         points = system.points
         self.x, self.adjoint, self.steps = x, system.adjoint_at_points(x), 0
         weight = points.alpha + multipliers @ points.curvatures
-        wanted = points.vertex(points.alpha * points.target - self.adjoint, points.alpha, multipliers)
+        wanted = points.parabola_minimum(points.alpha * points.target - self.adjoint, points.alpha, multipliers)
         self._measure = points.integral(np.ones_like(wanted))
         bounds = [np.where(np.isfinite(bound), bound, 0.0) + 0 * wanted for bound in (points.lower, points.upper)]
         self.scale = (

@@ -54,8 +54,8 @@ def best_multipliers(level: Level, adjoint: Expr, guess: Floats | None = None) -
 
 def projection(level: Level, value: Expr) -> Callable[[Expr], Expr]:
     """The map that takes `value` to its projection onto the admissible set, but for the clipping."""
-    multipliers = admitting_multipliers(level, lambda mu: level.controls.vertex(value, 1.0, mu), 1.0)
-    return lambda same: level.controls.vertex(same, 1.0, multipliers)
+    multipliers = admitting_multipliers(level, lambda mu: level.controls.parabola_minimum(value, 1.0, mu), 1.0)
+    return lambda same: level.controls.parabola_minimum(same, 1.0, multipliers)
 
 
 def certificate_for(system: System, fields: Fields, load: Load, compliance: Floats | float = 0.0) -> Certificate:

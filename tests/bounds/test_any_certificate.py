@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import REFERENCES, assert_encloses, assert_reference, best_proposal, level_of, load
+from helpers import REFERENCES, assert_encloses, assert_reference, best_proposal, integral, level_of, load
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from modes import SETS, Mode
 
 import hpcocp
-from hpcocp.bounds.certificate import Lift
+from hpcocp.bounds.certificate import Certificate, Lift
 from hpcocp.bounds.conclusions import Conclusion, cost_between
 from hpcocp.bounds.cost import judge
-from hpcocp.fields.expression import dot, polynomial
+from hpcocp.discretisation.unknowns import Assembler
+from hpcocp.fields.expression import ZERO, Expr, Op, apply, coordinate, dot, external, polynomial, where
+from hpcocp.fields.parser import parse
 from hpcocp.parallel.collective import largest, total
 from hpcocp.parallel.krylov import Krylov
 from hpcocp.problem.functional import Density
@@ -156,6 +158,71 @@ def test_a_solver_that_leaves_the_control_unclipped(comm):
         control, lower, upper = controls.simplices.sample(functions, rule(2, 4)[0])
     assert REFERENCES["moving-box"]["optimal_cost"] in verdict.optimal_cost
     assert np.all((lower <= control) & (control <= upper))
+
+
+def reachable_arrays(value, seen):
+    """All but those of the assemblers, which only solvers use."""
+    if id(value) in seen or isinstance(value, Assembler):
+        return []
+    seen.add(id(value))
+    if isinstance(value, np.ndarray):
+        return [value]
+    parts = list(value) if isinstance(value, list | tuple) else list(value.values()) if isinstance(value, dict) else []
+    if isinstance(value, Expr):
+        parts = [value.data, *value.arguments]
+    elif type(value).__module__.startswith("hpcocp"):
+        parts += getattr(value, "__dict__", {}).values()
+    return [array for part in parts for array in reachable_arrays(part, seen)]
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_solver_cannot_write_to_what_the_judge_reads(comm, dimension):
+    handed = []
+    with level_of(Mode(dimension, "l2", "box").problem(comm)) as level:
+        best = best_proposal(level).certificate
+        judge(level.spaces, replace(best, control=lambda *functions: handed.extend(functions) or ZERO))
+        arrays = reachable_arrays([level.spaces, handed], set())
+    assert len(arrays) > 40
+    assert not [array.shape for array in arrays if array.flags.writeable]
+
+
+def test_the_judge_keeps_its_own_copy_of_the_control(comm):
+    with level_of(Mode(2, "l2", "free").problem(comm)) as level:
+        buffer, cells = np.full((level.mesh.local_cells, 1), 3.0), level.geometry.cells
+        verdict = judge(
+            level.spaces, Certificate(Lift.BOUNDARY, None, None, control=lambda *_: polynomial(buffer[:], 0))
+        )
+        buffer[:] = 1
+        assert integral(cells, verdict.candidate.control.function) == pytest.approx(3)
+
+
+def test_a_recipe_that_is_not_what_it_claims_to_be(comm):
+    mode, disc = Mode(2, "energy", "free"), parse("x*x + y > 0.613", 2)
+    with level_of(mode.problem(comm)) as level:
+        best = best_proposal(level).certificate
+
+        def cost(control):
+            return judge(level.spaces, replace(best, control=lambda *_: control)).control_cost
+
+        assert cost(apply(Op.MIN, 5, 0, disc)) == cost(where(disc, 5, 0))
+        for broken in (where(coordinate(0), 1, 2), parse("1/x", 2), parse("sqrt(x - 2)", 2), external(np.sum)):
+            with pytest.raises(hpcocp.SolverError, match="proposed control"):
+                cost(broken)
+
+
+def test_a_control_that_was_admitted_for_another_problem_is_refused(comm):
+    with level_of(Mode(2, "l2", "free").problem(comm)) as level:
+        best = best_proposal(level).certificate
+        control = judge(level.spaces, best).candidate.control
+    with level_of(Mode(2, "l2", "box").problem(comm)) as level, pytest.raises(hpcocp.SolverError, match="another"):
+        judge(level.spaces, best, control)
+
+
+@pytest.mark.parametrize(("control", "multiplier"), [("s", 1.0), ("3*s", 0.5), ("3*s", 2.0)])
+def test_a_faulty_search_cannot_change_a_given_control(comm, monkeypatch, control, multiplier):
+    monkeypatch.setattr("hpcocp.case.given_control.find_multipliers", lambda *_, **__: np.array([multiplier]))
+    with pytest.raises(hpcocp.SolverError, match="projection failed"):
+        hpcocp.certify(Mode(2, "l2", "ball").problem(comm), control, project=True)
 
 
 def test_a_lifting_by_a_target_that_misses_the_dirichlet_data_is_refused(comm):

@@ -80,7 +80,9 @@ def test_the_pivots_tell_a_shift_below_the_eigenvalue_from_one_above(comm, shape
     pencil = Pencil(problem.state.operator.on(geometry), Lagrange(geometry, 1), geometry.cells)
     computed = pencil.lowest_eigenvalue().computed
     assert computed == pytest.approx(problem.mesh.dimension * pi**2, rel=0.1)
-    assert [pencil._is_below(share * computed, 1) for share in (0.999, 1.001, 3, 1e3)] == [True, False, False, False]
+    with default_options("inertia_", {"mat_mumps_cntl_4": 10}):  # static pivoting would hide a negative pivot
+        below = [pencil._is_below(share * computed, 1) for share in (0.999, 1.001, 1.5, 1e3)]
+    assert below == [True, False, False, False]
 
 
 @pytest.mark.parametrize(

@@ -195,6 +195,12 @@ def test_python_objects_are_never_read_as_their_text(comm):
         assert "not understood" in refusal(hpcocp.certify, "lshape", control, comm=comm)
 
 
+def test_none_stands_for_a_key_that_is_absent(comm):
+    case = {"mesh": {"shape": "rectangle", "cells": 2}, "cost": {"target": 0, "alpha": 1}}
+    problem = hpcocp.build_problem(case | {"state": {"source": None}, "control": {"lower": None}}, comm=comm)
+    assert hpcocp.solve(problem).optimal_cost.upper == 0
+
+
 def test_other_kinds_of_numbers_are_numbers(comm):
     for value in (Fraction(1, 4), Decimal("0.25"), np.float32(0.25), np.longdouble(0.25), np.array(0.25)):
         assert load("lshape", comm, cost__alpha=value, mesh__cells=np.int8(2)).case["cost"]["alpha"] == 0.25

@@ -30,6 +30,10 @@ def compare(comm, value, limit, shape="rectangle"):
         ("where(9*x*y >= 3, 3, 9*x*y)", "3"),
         ("2*(x + y > 0.7)", "3*(x + y > 0.7)"),
         ("2*(x + 1)", "2 + x + x"),
+        ("x", "x + x^2"),
+        ("0.999*(1 + sin(8*x)*sin(8*y))", "1 + sin(8*x)*sin(8*y)"),
+        ("-abs(x - y)", "abs(x - y)"),
+        ("where(x < 0.3, 0, 1)", "where(x > 0.3, 1.5, 0.5)"),
         ("0", "x*(1 - x)*sin(pi*y)*cos(pi*x/2)"),
     ],
 )
@@ -51,6 +55,15 @@ def test_an_excess_is_found_with_its_size(comm, value, excess, shape):
     found = compare(comm, value, "1", shape)
     assert found.refuted
     assert found.amount == pytest.approx(excess, rel=0.1)
+
+
+@pytest.mark.parametrize("limit", ["where(x < 0.03, -1, 1e20)", "exp(200*x) - 5", "1e20*(x - 0.3)^2 - 1"])
+def test_a_huge_limit_nearby_does_not_pass_an_excess_off_as_rounding(comm, limit):
+    assert compare(comm, "0", limit).refuted
+
+
+def test_the_place_where_two_conditions_switch_refutes_nothing(comm):
+    assert not compare(comm, "exp(x) >= exp(0.3)", "0.5 + (x > 0.3)", "box").refuted
 
 
 def test_a_touch_along_a_line_leaves_a_slight_doubt(comm):

@@ -69,6 +69,7 @@ def test_a_target_that_jumps_is_refused(comm, target, dimension, origin):
         "where(sin(7*X) > 0, sin(7*X)^2, 0)",
         "where(X > 0.3, 1/X, 1/0.3)",
         "sign(X - 0.5)*(X - 0.5)",
+        "atan2(3*Y - 1.4, X + 0.5)",
         "where(X > 2, 5, X) + (Y >= 0)",
     ],
 )

@@ -59,6 +59,14 @@ def test_a_hanging_node_is_refused_unless_it_is_meant(comm, folder, dimension, l
     assert not any("slit" in text for text in problem_of(comm, folder, place(points), cells, slits=True).warnings)
 
 
+@pytest.mark.parametrize("shift", [0.002, 0.05, -0.05])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_hanging_node_that_lies_off_its_facet(comm, folder, dimension, shift):
+    points, cells = halves(dimension, 1, 2, lambda y: True)
+    points[(points[:, 0] == 0.5) & np.any(points[:, 1:] == 0.5, axis=1), 0] += shift
+    assert "hanging node" in refusal(problem_of, comm, folder, points, cells)
+
+
 @pytest.mark.parametrize("place", [np.array, askew])
 @pytest.mark.parametrize(("left", "right", "tip"), [(4, 4, -1), (4, 4, 0.5), (2, 3, -1), (2, 4, -1)])
 @pytest.mark.parametrize("dimension", [2, 3])

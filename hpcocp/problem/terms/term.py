@@ -19,7 +19,7 @@ class Norm(Enum):
 
 
 class Term(ABC):
-    """T(y) = ‖Cy − d‖², so that T(q + e) = T(q) + 2(Cq − d, Ce) + ‖Ce‖²."""
+    """T(y) = ‖Cy − t‖², so that T(q + e) = T(q) + 2(Cq − t, Ce) + ‖Ce‖²."""
 
     name: ClassVar[str]  # the value of cost.tracking
     norm: ClassVar[Norm]  # ‖Ce‖ is at most this norm of e
@@ -30,7 +30,7 @@ class Term(ABC):
 
     @abstractmethod
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
-        """z ↦ (Cq − d, Cz)"""
+        """z ↦ (Cq − t, Cz)"""
 
     @abstractmethod
     def digest(self) -> Digest: ...
