@@ -1,6 +1,7 @@
 """Propose, judge, mark, refine. All collective."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +14,13 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
 from hpcocp.bounds.spaces import Spaces
+from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, largest
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
+from hpcocp.quadrature.integrator import UndefinedIntegral
 from hpcocp.solvers.level import Level
 from hpcocp.solvers.start import Start
 
@@ -37,7 +40,7 @@ def levels(
         watch.iterations.clear()
         with watch.phase("spaces"):
             spaces = Spaces(problem, carried.mesh, constants, watch)
-        with Level(spaces, earlier.optimal_cost.width if earlier else None) as level:
+        with Level(spaces, earlier.optimal_cost.width if earlier else None) as level, _watching_the_scales():
             outcome = method(level, carried.start)
         stage = _stage(spaces, outcome, carried, began)
         if earlier:
@@ -62,6 +65,18 @@ def levels(
             yield replace(stage, ending="max_dofs")
             return
         yield (stage := solve(refined, stage.conclusion, began))
+
+
+@contextmanager
+def _watching_the_scales() -> Iterator[None]:
+    """Overflow in a solver ends the run with one message. The judge refuses any that goes unnoticed here."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except np.linalg.LinAlgError:  # of a small matrix that all ranks have
+        raise SolverError("the solver broke down; the data's scales may be too far apart") from None
+    except UndefinedIntegral as error:  # the data passed their checks, so this comes from the computed functions
+        raise SolverError(f"while solving, {error}; the data's scales may be too far apart") from None
 
 
 def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, began: float) -> Stage:

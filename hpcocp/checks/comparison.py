@@ -62,8 +62,10 @@ def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) 
         followed = pieces.relative_sizes > SMALLEST_PIECE
         if pieces.global_count > most:
             most = min(most, SEARCHED_PIECES)
-            followed &= _most_promising(pieces, sampled, most)
-            doubt += total(comm, (pieces.measures * upper)[~followed])
+            # A few unbounded pieces close in on a singular point, and would make the doubt infinite.
+            singular = np.isinf(upper) & (total(comm, np.isinf(upper)) < most / 4)
+            dropped = followed & ~singular & ~_most_promising(pieces, sampled, most)
+            doubt, followed = doubt + total(comm, (pieces.measures * upper)[dropped]), followed & ~dropped
         if not doubted_place and anywhere(comm, ~followed):
             doubted_place = pieces.place_of_largest(np.where(followed, -np.inf, upper))
         pieces = pieces[followed].halved()

@@ -33,6 +33,10 @@ _ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
 Tolerance = Callable[[Floats], Any]
 
 
+class UndefinedIntegral(InputError):
+    """An expression is undefined somewhere, or its integral is not finite."""
+
+
 class Singularity(IntEnum):
     """Where intervals give no bound on the integrands."""
 
@@ -194,5 +198,8 @@ class _Work:
                 if anywhere(simplices.comm, faults > 1)
                 else "overflows, or its integral cannot be shown to converge,"
             )
-            raise InputError(f"the expression {cause} near {simplices.place_of_largest(faults)}")
+            kind = (
+                InputError if self.cost == CALLABLE_COST else UndefinedIntegral
+            )  # no check has seen all of a callable
+            raise kind(f"the expression {cause} near {simplices.place_of_largest(faults)}")
         return records

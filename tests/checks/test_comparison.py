@@ -66,6 +66,12 @@ def test_the_place_where_two_conditions_switch_refutes_nothing(comm):
     assert not compare(comm, "exp(x) >= exp(0.3)", "0.5 + (x > 0.3)", "box").refuted
 
 
+def test_a_singular_point_leaves_a_slight_doubt(comm):
+    found = compare(comm, "x/sqrt(x^2 + y^2)", "1")
+    assert not found.refuted
+    assert found.amount < SLIGHT_DOUBT
+
+
 def test_a_touch_along_a_line_leaves_a_slight_doubt(comm):
     touching = compare(comm, "x*(0.6 - x)", "0.09")
     assert not touching.proved and not touching.refuted
