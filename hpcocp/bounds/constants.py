@@ -102,9 +102,14 @@ def _constant(operator: Operator, geometry: Geometry, simplices: Simplices) -> _
             "The domain may be too slender, or its conductivity too anisotropic"
         )
     upper, local_terms, aim = min(found, key=lambda each: each[0])
+    return _Enclosure(Interval(lower, upper), local_terms, aim)
+
+
+def _common(first: Interval, second: Interval) -> Interval:
+    lower, upper = max(first.lower, second.lower), min(first.upper, second.upper)
     if not lower <= upper < math.inf:
         raise SolverError("the bounds on the domain's constants contradict each other, so none is reported")
-    return _Enclosure(Interval(lower, upper), local_terms, aim)
+    return Interval(lower, upper)
 
 
 def _lowered(conductivities: Floats) -> list[Diffusion]:
@@ -155,7 +160,7 @@ def _by_refinement(mesh: Mesh, state: StateEquation, watch: Watch, goal: _Goal) 
                     raise
                 settled.add(i)  # rounding grows as the mesh is refined, so the coarser enclosure stays
                 continue
-            found[i] = min(enclosure.interval, found.get(i, enclosure.interval), key=lambda each: each.upper)
+            found[i] = _common(enclosure.interval, found.get(i, enclosure.interval))
             if enclosure.interval.upper <= goal.ratios[i] * enclosure.aim:
                 settled.add(i)
                 continue

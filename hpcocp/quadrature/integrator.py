@@ -168,7 +168,8 @@ class _Work:
     ) -> None:
         self._simplices, self._degree, self._moments, self._strict = simplices, degree, moments, strict
         self._tape = simplices.bind(integrands)
-        self.cost = CALLABLE_COST if Op.EXTERNAL in operations(*integrands) else 1
+        self._has_callable = Op.EXTERNAL in operations(*integrands)
+        self.cost = CALLABLE_COST if self._has_callable else 1
         self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + 3)
         self.singularities = np.zeros(len(simplices), dtype=np.uint8)
 
@@ -198,8 +199,6 @@ class _Work:
                 if anywhere(simplices.comm, faults > 1)
                 else "overflows, or its integral cannot be shown to converge,"
             )
-            kind = (
-                InputError if self.cost == CALLABLE_COST else UndefinedIntegral
-            )  # no check has seen all of a callable
+            kind = InputError if self._has_callable else UndefinedIntegral  # no check has seen all of a callable
             raise kind(f"the expression {cause} near {simplices.place_of_largest(faults)}")
         return records
