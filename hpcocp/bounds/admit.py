@@ -67,14 +67,8 @@ def admit(spaces: Spaces, certificate: Certificate, control: Admissible | None =
         controls = spaces.controls
         wanted = controls.unclipped_minimiser(adjoint, multipliers)
         if certificate.control:
-            trusted = [
-                wanted,
-                *flux.field,
-                flux.divergence,
-                controls.lower,
-                controls.upper,
-                controls.part_of(lifting.data.load),
-            ]
+            data = controls.lower, controls.upper, controls.part_of(lifting.data.load)
+            trusted = wanted, *flux.field, flux.divergence, *data
             wanted = own_copy(certificate.control(adjoint, flux), trusted, spaces.mesh, controls.simplices)
         control = _admissible(spaces, wanted)
     if control.controls is not spaces.controls:

@@ -13,6 +13,7 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 
 COARSEST = 50  # cells; no mesh counts as resolving less than this one
+FINEST_USAGE = 1e-14  # the relative accuracy of a constraint's integral that rounding still allows
 
 
 class Spaces:
@@ -35,7 +36,7 @@ class Spaces:
         self.highest_degree = max(self.degree, problem.settings.flux_degree)
         # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.
         self.resolution = max(mesh.global_cells, COARSEST) ** (-self.degree / mesh.dimension)
-        self.usage_accuracy = max(0.01 * self.resolution**2, 1e-14)
+        self.usage_accuracy = max(0.01 * self.resolution**2, FINEST_USAGE)
 
     @cached_property
     def fluxes(self) -> RaviartThomas:

@@ -62,6 +62,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
     )
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
+        + ("" if summary.get("proved") else " It is estimated, not proved.")
     )
     return lines + assumption_lines(summary.get("assumptions", []))
 
