@@ -44,7 +44,7 @@ class Constants:
 
     def contradict(self, other: "Constants") -> bool:
         pairs = (self.friedrichs, other.friedrichs), (self.trace, other.trace)
-        return any(a and b and max(a.lower, b.lower) > min(a.upper, b.upper) for a, b in pairs)
+        return any(a and b and a.intersection(b) is None for a, b in pairs)
 
 
 @dataclass(frozen=True)
@@ -106,10 +106,10 @@ def _constant(operator: Operator, geometry: Geometry, simplices: Simplices) -> _
 
 
 def _common(first: Interval, second: Interval) -> Interval:
-    lower, upper = max(first.lower, second.lower), min(first.upper, second.upper)
-    if not lower <= upper < math.inf:
+    common = first.intersection(second)
+    if common is None or common.upper == math.inf:
         raise SolverError("the bounds on the domain's constants contradict each other, so none is reported")
-    return Interval(lower, upper)
+    return common
 
 
 def _lowered(conductivities: Floats) -> list[Diffusion]:

@@ -1,7 +1,6 @@
 """From the values of a case to a checked Problem. All collective."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -61,9 +60,19 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         _check_method(reader, control, cost, settings)
         reader.finish()
     assert mesh and state and control and cost
-    problem = Problem(mesh, state, control, cost, settings, document, reader.definitions, shape)
-    warnings, assumptions = (*watch.warnings, *sets.warnings), tuple(watch.assumptions)
-    return replace(problem, warnings=warnings, assumptions=assumptions, seconds=watch.phases())
+    return Problem(
+        mesh,
+        state,
+        control,
+        cost,
+        settings,
+        case=document,
+        definitions=reader.definitions,
+        shape=shape,
+        warnings=(*watch.warnings, *sets.warnings),
+        assumptions=tuple(watch.assumptions),
+        seconds=watch.phases(),
+    )
 
 
 def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) -> Mesh:

@@ -45,6 +45,11 @@ class Interval:
     def __sub__(self, other: "Interval") -> "Interval":
         return Interval.outwards(self.lower - other.upper, self.upper - other.lower)
 
+    def intersection(self, other: "Interval") -> "Interval | None":
+        """None if they have no number in common."""
+        lower, upper = max(self.lower, other.lower), min(self.upper, other.upper)
+        return Interval(lower, upper) if lower <= upper else None
+
     def non_negative(self) -> "Interval":
         """For a quantity that is known not to be negative."""
         return Interval(max(self.lower, 0.0), max(self.upper, 0.0))

@@ -7,6 +7,7 @@ from helpers import REFERENCES, integral, load
 from scipy.optimize import brentq
 
 import hpcocp
+from hpcocp.bounds import constants as constants_module
 from hpcocp.bounds.coarse import coarse_domain
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.bounds.eigenvalue import Pencil
@@ -14,6 +15,7 @@ from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.fields.parser import parse
 from hpcocp.parallel.krylov import default_options
 from hpcocp.parallel.watch import Watch
+from hpcocp.quadrature.interval import Interval
 
 
 def constants(comm, case, distributed=False, **overrides):
@@ -38,6 +40,19 @@ def test_the_conforming_constant_is_too_small(comm):
     found = constants(comm, "lshape", mesh__shape="rectangle", state__dirichlet={"left": 0})
     assert found.friedrichs.lower < 2 / pi < found.friedrichs.upper
     assert found.trace.lower < 1.341937 < found.trace.upper
+
+
+def test_meshes_whose_enclosures_contradict_each_other_give_no_constant(comm, monkeypatch):
+    honest, meshes = constants_module._constant, []
+
+    def too_small_after_the_first_mesh(operator, geometry, simplices):
+        enclosure = honest(operator, geometry, simplices)
+        meshes.append(geometry.mesh)
+        return enclosure if len(meshes) == 1 else replace(enclosure, interval=Interval(0.01, 0.02))
+
+    monkeypatch.setattr(constants_module, "_constant", too_small_after_the_first_mesh)
+    with pytest.raises(hpcocp.SolverError, match="constants contradict"):
+        constants(comm, "lshape", distributed=True, mesh__cells=2)
 
 
 def test_a_thin_box(comm):
