@@ -16,6 +16,9 @@ AGREEMENT = 256 * ROUNDOFF
 CONSTANT = 4 * ROUNDOFF
 ELEMENTARY_FUNCTION = 4 * ROUNDOFF  # what the system's library is trusted to
 CENTRE = 4 * ROUNDOFF  # of a simplex, relative to its coordinates: 3 additions and a division
+# A row of the M-matrix times a vector, relative to its terms' sizes: a difference, a product, 3 additions in the cell,
+# one across the facet, and taking off this allowance. The eighth covers the rounding in those sizes.
+M_MATRIX_ROW = 8 * ROUNDOFF
 
 
 def upwards(operations: float = 1) -> float:
@@ -71,14 +74,24 @@ def stored_field(amplification: float) -> float:
 def metric(anisotropy: float) -> float:
     """Of a squared length in the metric A⁻¹, where `anisotropy` is the condition number of A.
 
-    Inverting A costs 8 roundings times that number. The vector costs 2, and its two products with the matrix 6.
+    Inverting A costs 8 roundings times that number. The vector costs 2, its two products with the matrix 6, and A's
+    scale 1.
     """
-    return 16 * ROUNDOFF * anisotropy
+    return 17 * ROUNDOFF * anisotropy
 
 
 def diameter(anisotropy: float) -> float:
     """Of a cell's squared diameter in the metric A⁻¹: |e − e′|² has four terms, and none exceeds it."""
     return 4 * metric(anisotropy)
+
+
+def least_eigenvalue(anisotropy: Any) -> Any:
+    """Of the least eigenvalue of C⁻¹A, relative to the largest in size. `anisotropy` is the condition number of C.
+
+    C's eigenvectors and the final eigenvalues each take LAPACK's backward error, of at most 20 roundings for a 3 × 3
+    matrix. Forming A and its two products take 8 on each entry, which is 24 in norm. The whitening amplifies them all.
+    """
+    return 64 * ROUNDOFF * anisotropy
 
 
 def norm(conditioning: Any) -> Any:
@@ -94,9 +107,9 @@ def stiffness_entry(dimension: int, conditioning: Any) -> Any:
     """Of an entry of a Crouzeix-Raviart element matrix, relative to |K| ‖A‖ max |∇λ_i|².
 
     A product |K| A∇λ_i·∇λ_j has two slopes, the measure and 7 operations. An entry is d² times a sum of up to d²
-    of them, which takes up to 9 more.
+    of them, which takes up to 9 more. A's scale takes one.
     """
-    return dimension**4 * (2 * slope(conditioning) + measure(conditioning) + 16 * ROUNDOFF)
+    return dimension**4 * (2 * slope(conditioning) + measure(conditioning) + 17 * ROUNDOFF)
 
 
 def cholesky(factor_entries: int, size: int) -> float:

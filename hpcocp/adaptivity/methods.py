@@ -33,7 +33,7 @@ class Outcome:
 def optimise(level: Level, start: Start) -> Outcome:
     if level.problem.settings.method == "projected-gradient":
         return _by_projected_gradient(level, start)
-    points, lifts = ControlPoints(level), system_for(level.problem.cost).lifts(level, start)
+    points, lifts = ControlPoints(level), system_for(level.problem).lifts(level, start)
     outcomes = [_judged(propose_by_newton(optimality_system(points, lift), start)) for lift in lifts]
     return min(outcomes, key=lambda outcome: outcome.optimum.optimal_cost.width)
 

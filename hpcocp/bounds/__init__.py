@@ -13,7 +13,8 @@ Read it beside docs/mathematics.md. The formulas come first:
 
 They rest on the others:
 
-    constants    c_Ω and c_Γ, with `eigenvalue` and `coarse`
+    constants    c_Ω and c_Γ: above by `relaxation` with `inertia` or `m_matrix`, and below by `mode`. Their mesh comes
+                 from `coarse` and `anchors`
     lifting      how the state meets y_D
     duality      a sharper bound on the state's error in L²
     given        a control from outside; `recipe` checks one from a solver

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Array, Floats
 from hpcocp.parallel.collective import Comm, reduced
 from hpcocp.quadrature.simplices import Simplices
 
@@ -33,7 +33,7 @@ class Bound:
     def __add__(self, other: "Bound | float") -> "Bound":
         return _monotone(operator.add, self, other)
 
-    def __mul__(self, other: "Bound | Floats | float") -> "Bound":
+    def __mul__(self, other: "Bound | Array | float") -> "Bound":
         return _monotone(operator.mul, self, other)
 
     __radd__, __rmul__ = __add__, __mul__
@@ -46,6 +46,10 @@ class Bound:
 
     def sqrt(self) -> "Bound":
         return _monotone(np.sqrt, self)
+
+    def or_smaller(self, other: "Bound") -> "Bound":
+        """The better of two bounds on one quantity, on each simplex."""
+        return _monotone(np.minimum, self, other)
 
     def widened(self, relative_error: Any) -> "Bound":
         """By a rounding error that its arithmetic has not seen."""

@@ -16,7 +16,7 @@ Recipe = Callable[[Expr, Flux], Expr]
 class Lift(Enum):
     """The choice of ℓ in the state q = ℓ + q_h."""
 
-    BOUNDARY = auto()  # zero if the space holds y_D, and otherwise next to Γ_D
+    BOUNDARY = auto()  # next to Γ_D and to walls with a huge h: what the space misses of y_D and y_a
     TARGET = auto()  # y^d
     TARGET_BY_PARTS = auto()  # y^d, and where it is smooth enough the flux gets A∇y^d exactly
 

@@ -1,16 +1,17 @@
-"""A small mesh of a built-in shape that has the problem's A and Γ_D in the same places. All collective.
+"""A small mesh of a built-in shape that has the problem's A, c, h and Γ_D in the same places. All collective.
 
 It takes its labels from the problem's own mesh. For that the shape is divided into places that both meshes follow, and
 each place must hold one material, or one kind of boundary.
 """
 
 import itertools
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
-from hpcocp.arrays import Array, Integers
+from hpcocp.arrays import Integers
 from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm, anywhere, collectively, reduced
@@ -21,14 +22,17 @@ PLANES = 3  # per axis, in which a shape can have a wall: at both ends, and half
 
 
 def coarse_domain(problem: Problem) -> Mesh | None:
-    """On rank 0 alone. None if there is no such mesh, or if a(·,·) has more than a conductivity by label."""
-    mesh, shape, conductivities = problem.mesh, problem.shape, problem.state.operator.plain_conductivities
-    if shape is None or conductivities is None:
+    """On rank 0 alone. None if there is no such mesh. The coefficients must be formulas, which hold on any mesh."""
+    mesh, shape, operator, held = problem.mesh, problem.shape, problem.state.operator, problem.state.held.labels
+    if shape is None:
         return None
     # Labels that a(·,·) and V₀ do not tell apart are replaced by the first of them.
-    materials = _first_alike(conductivities)[mesh.regions.labels]
-    held = np.isin(np.arange(mesh.boundaries.count), list(problem.state.held.labels))
-    walls = _first_alike(held)[mesh.boundaries.labels[mesh.boundaries.labels != INTERIOR]]
+    by_region = _first_alike(zip(operator.conductivity.tensors, operator.reaction.values, strict=True))
+    by_part = _first_alike((label in held, h) for label, h in enumerate(operator.robin.values))
+    materials, walls = (
+        by_region[mesh.regions.labels],
+        by_part[mesh.boundaries.labels[mesh.boundaries.labels != INTERIOR]],
+    )
 
     # A mesh of nearly square cells shares only the whole domain and its whole walls. A nested one shares its cells.
     for coarse, nested in [(shape.evened(), False), *((coarser, True) for coarser in shape.nested())]:
@@ -44,9 +48,9 @@ def coarse_domain(problem: Problem) -> Mesh | None:
     return None
 
 
-def _first_alike(values: Array) -> Integers:
-    _, first, kinds = np.unique(values.reshape(len(values), -1), axis=0, return_index=True, return_inverse=True)
-    return first[kinds.ravel()]
+def _first_alike(values: Iterable[Hashable]) -> Integers:
+    first: dict[Hashable, int] = {}
+    return np.array([first.setdefault(value, label) for label, value in enumerate(values)])
 
 
 def _places(mesh: Mesh, coarse: Shape, nested: bool) -> tuple[Integers, Integers, int]:

@@ -1,37 +1,38 @@
 """Enclosures of the constants in ‖z‖ ≤ c_Ω|||z||| and ‖z‖_ΓN ≤ c_Γ|||z||| on V₀. All collective.
 
-The upper ends are those of X. Liu, "A framework of verified eigenvalue bounds for self-adjoint
-differential operators", from Crouzeix-Raviart elements. The lower ends are conforming Rayleigh quotients.
+The upper ends come from the lowest eigenvalue of a form a_h on Crouzeix-Raviart elements, which a factorisation or an
+M-matrix bounds from below. The lower ends are conforming Rayleigh quotients.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, Mask
+from hpcocp.bounds.anchors import anchored
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.coarse import coarse_domain
-from hpcocp.bounds.eigenvalue import Pencil
-from hpcocp.discretisation.geometry import Geometry
+from hpcocp.bounds.inertia import Pencil
+from hpcocp.bounds.m_matrix import by_m_matrix
+from hpcocp.bounds.mode import Mode, lowest_mode
+from hpcocp.bounds.relaxation import Eigenvalue, Relaxation
 from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.metric import Metric
 from hpcocp.errors import SolverError
-from hpcocp.fields.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.refinement import refine
-from hpcocp.parallel.collective import anywhere, largest, on_root
+from hpcocp.parallel.collective import anywhere, largest, on_root, total
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.diffusion import Diffusion
-from hpcocp.problem.operator import Form, Operator
+from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.state import StateEquation
-from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
-KAPPA = {2: 0.1893, 3: 0.3804}  # ‖z − Πz‖ ≤ κh‖∇(z − Πz)‖ for the Crouzeix-Raviart interpolant Π
-CONTRASTS = (math.inf, 1e8, 1e6, 1e4, 1e2, 1.0)  # to which the conductivities are lowered in turn, if rounding demands
+# Cells up to which a factorisation comes first, and up to which it is still tried if the M-matrix is not sharp.
+CHEAP, AFFORDABLE = {2: 100_000, 3: 25_000}, {2: 1_000_000, 3: 160_000}
+CONTRASTS = (1e8, 1e6, 1e4, 1e2, 1.0)  # to which the conductivities are lowered in turn, if rounding demands
 CLOSE = 0.95  # a confirmed eigenvalue this close to the computed one ends that search
 FEWEST_CELLS = 64
 LOCAL_SHARE = 0.6  # of the width that the goal allows; a cell whose local term takes more is refined
@@ -51,16 +52,17 @@ class Constants:
 class _Goal:
     ratios: tuple[float, float]  # of the ends that suffice, for c_Ω and c_Γ
     most_cells: int  # of a mesh that is refined further
+    worth_a_factorisation: float  # the factor by which the M-matrix must miss such a ratio
 
 
-TIGHT, LOOSE = _Goal((1.045, 1.2), 20_000), _Goal((1.2, 1.6), 3000)
+TIGHT, LOOSE = _Goal((1.045, 1.2), 20_000, 1.0), _Goal((1.2, 1.6), 3000, 1.25)
 
 
 @dataclass(frozen=True, eq=False)
 class _Enclosure:
     interval: Interval
     local_terms: Floats  # [cell]
-    aim: float  # a lower end for the conductivities that gave the upper end
+    mode: Mode  # for the conductivities that gave the upper end
 
 
 def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Constants:
@@ -68,41 +70,70 @@ def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Cons
     with watch.phase("constants"):
         coarse = coarse_domain(problem)
         if not anywhere(comm, coarse is not None):
-            return _by_refinement(problem.mesh, problem.state, watch, goal)
+            return _by_refinement(problem.mesh, problem, watch, goal)
         mesh = coarse or problem.mesh  # only rank 0 has it, and only rank 0 uses it
-        return on_root(comm, lambda: _by_refinement(mesh, problem.state, Watch(mesh.comm), goal))
+        return on_root(comm, lambda: _by_refinement(mesh, problem, watch.alone(), goal))
 
 
-def _constant(operator: Operator, geometry: Geometry, simplices: Simplices) -> _Enclosure:
+def _constant(form: Form, simplices: Simplices, poor: float) -> _Enclosure:
     """c in ‖z‖ ≤ c|||z|||, with the norm of the cells or of the facets in `simplices`.
 
-    Lowering A can only raise c. That serves where the contrast is so large that rounding hides the eigenvalue.
+    Ends further apart than the ratio `poor` are worth a factorisation. Lowering A can only raise c. That serves where
+    the contrast is so large that rounding hides the eigenvalue.
     """
-    linear, lower = Lagrange(geometry, 1), 0.0
-    found: list[tuple[float, Floats, float]] = []
-    for weaker in _lowered(operator.least_conductivities):
+    geometry, comm = form.geometry, simplices.comm
+    linear, lower, by_absorption = Lagrange(geometry, 1), 0.0, _by_absorption(form, simplices)
+    found: list[tuple[float, Floats, Mode]] = []
+    for metric in _lowered(form):
         geometry.watch.poll()
-        form = weaker.on(geometry)
-        eigenvalue = Pencil(form, linear, simplices).lowest_eigenvalue()
-        if eigenvalue is None:
+        mode = lowest_mode(form, metric, linear, simplices, geometry.mesh.global_cells <= CHEAP[geometry.dimension])
+        if mode is None:
             continue
-        aim = _rayleigh_quotient(form, simplices, eigenvalue.mode)
-        unchanged = weaker.conductivities is operator.plain_conductivities
-        lower = max(lower, aim if unchanged else _rayleigh_quotient(operator.on(geometry), simplices, eigenvalue.mode))
-        if eigenvalue.below is None:
-            continue
-        local_terms = _interpolation_constants(form, simplices)
-        upper = (Bound.exact(1.0) / eigenvalue.below + largest(geometry.mesh.comm, local_terms)).sqrt().upper
-        found.append((float(upper), local_terms, aim))
-        if eigenvalue.below >= CLOSE * eigenvalue.computed:
+        lower, relaxation = max(lower, mode.lower), Relaxation(form, metric)
+        local_terms = relaxation.local_terms(simplices)
+        if by_absorption < math.inf:
+            found.append((by_absorption, local_terms, mode))
+        if CLOSE * by_absorption**2 <= mode.aim**2:
+            break
+        local_term = largest(comm, local_terms)
+        eigenvalue = _eigenvalue(relaxation, linear, simplices, mode, (poor * mode.aim) ** 2 - local_term)
+        if eigenvalue.below > 0:
+            upper = (Bound.exact(1.0) / eigenvalue.below + local_term).sqrt().upper
+            found.append((float(upper), local_terms, mode))
+        if _is_close(eigenvalue):
             break
     if not found:
         raise SolverError(
             "the domain's constants could not be bounded: the lowest eigenvalue was not found, or rounding hides it. "
             "The domain may be too slender, or its conductivity too anisotropic"
         )
-    upper, local_terms, aim = min(found, key=lambda each: each[0])
-    return _Enclosure(Interval(lower, upper), local_terms, aim)
+    upper, local_terms, mode = min(found, key=lambda each: each[0])
+    return _Enclosure(Interval(lower, upper), local_terms, mode)
+
+
+def _by_absorption(form: Form, simplices: Simplices) -> float:
+    """c_Ω² ≤ 1/inf c, and c_Γ² ≤ 1/inf h."""
+    least = -largest(simplices.comm, -(form.least_reaction if simplices.facets is None else form.least_robin))
+    return float((Bound.exact(1.0) / least).sqrt().upper) if least > 0 else math.inf
+
+
+def _eigenvalue(
+    relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Mode, enough: float
+) -> Eigenvalue:
+    """By the route that suits the mesh's size, and by the other if that disappoints. 1/λ of `enough` would do."""
+    cells, dimension = linear.geometry.mesh.global_cells, linear.geometry.dimension
+    if cells <= CHEAP[dimension]:
+        first = Pencil(relaxation, linear, simplices).lowest_eigenvalue()
+        return first if _is_close(first) else max(first, by_m_matrix(relaxation, simplices, mode.values))
+    first = by_m_matrix(relaxation, simplices, mode.values)
+    # If the local term alone is too large, then no route is good enough.
+    if cells > AFFORDABLE[dimension] or first.below * enough >= 1 or (first.below and enough < mode.aim**2):
+        return first
+    return max(first, Pencil(relaxation, linear, simplices).lowest_eigenvalue())
+
+
+def _is_close(eigenvalue: Eigenvalue) -> bool:
+    return eigenvalue.below >= CLOSE * eigenvalue.computed
 
 
 def _common(first: Interval, second: Interval) -> Interval:
@@ -112,60 +143,56 @@ def _common(first: Interval, second: Interval) -> Interval:
     return common
 
 
-def _lowered(conductivities: Floats) -> list[Diffusion]:
-    """These, and then each scaled down to at most some contrast above the poorest. Powers of 2 scale exactly."""
-    least = np.linalg.eigvalsh(conductivities)[:, 0]
-    excesses = [np.maximum(np.floor(np.log2(least / least.min()) - math.log2(limit)), 0) for limit in CONTRASTS]
-    scaled = [conductivities / 2.0 ** excess[:, None, None] for excess in excesses if excess.any()]
-    return [Diffusion(matrices) for matrices in (conductivities, *scaled)]
+def _lowered(form: Form) -> Iterator[Metric]:
+    """The A_K, and then each scaled down to at most some contrast above the poorest. Powers of 2 scale exactly."""
+    yield form.metric
+    geometry, comm = form.geometry, form.geometry.mesh.comm
+    least = 1 / form.metric.largest_resistivity
+    poorest = -largest(comm, -least)
+    if not geometry.dirichlet.global_count:  # a weak c or h acts like a poor conductor
+        conductance = total(comm, form.least_reaction @ geometry.cells.measures)
+        conductance += total(comm, form.least_robin @ geometry.neumann.measures)
+        poorest = min(poorest, conductance / geometry.mesh.diameter() ** (geometry.dimension - 2) or poorest)
+    for limit in CONTRASTS:
+        excess = np.maximum(np.floor(np.log2(least) - math.log2(poorest * limit)), 0)
+        if anywhere(comm, excess):
+            yield form.metric.scaled(2.0**-excess)
 
 
-def _interpolation_constants(form: Form, simplices: Simplices) -> Floats:
-    """Per cell, C² in ‖z − Πz‖ ≤ C|||z − Πz|||_K, with the norm of the cell or of its facets on Γ_N."""
-    cells, dimension = form.geometry.cells, form.geometry.dimension
-    kappa, h2 = KAPPA[dimension], form.diameters_squared
-    if simplices.facets is None:
-        return kappa**2 * h2 * rounding.upwards(3)
-    ratios = simplices.per_cell(simplices.measure_ratios(cells), len(cells))
-    return ratios * h2 * (kappa**2 + 2 * kappa / dimension) * rounding.upwards(10)
-
-
-def _rayleigh_quotient(form: Form, simplices: Simplices, z: Expr) -> float:
-    """At most ‖z‖/|||z|||, and so at most c, for z in V₀."""
-
-    def integral(over: Simplices, density: Expr) -> Interval:
-        return enclose_integral(over, density, math.inf, 1)
-
-    density = form.energy(z)
-    energy = integral(form.geometry.cells, density.cells) + integral(form.geometry.neumann, density.facets)
-    square = max(integral(simplices, z**2).lower, 0.0)
-    return math.sqrt(square / energy.upper) / rounding.upwards(2) if energy.upper > 0 else 0.0
-
-
-def _by_refinement(mesh: Mesh, state: StateEquation, watch: Watch, goal: _Goal) -> Constants:
+def _by_refinement(mesh: Mesh, problem: Problem, watch: Watch, goal: _Goal) -> Constants:
     """Every mesh of the domain gives true enclosures. This refines one until they are narrow enough."""
     while mesh.global_cells < FEWEST_CELLS:
         mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
+    state = problem.state
+    mesh = anchored(mesh, state, watch, connected=problem.shape is not None)
     found: dict[int, Interval] = {}
     settled: set[int] = set()
     while True:
         geometry = state.geometry(mesh, watch)
+        form = state.operator.on(geometry)
         sets = [geometry.cells, geometry.neumann] if geometry.neumann.global_count else [geometry.cells]
         marked = np.zeros(mesh.local_cells, dtype=bool)
         for i in sorted(set(range(len(sets))) - settled):
             try:
-                enclosure = _constant(state.operator, geometry, sets[i])
+                enclosure = _constant(form, sets[i], goal.worth_a_factorisation * goal.ratios[i])
             except SolverError:
                 if i not in found:
                     raise
                 settled.add(i)  # rounding grows as the mesh is refined, so the coarser enclosure stays
                 continue
             found[i] = _common(enclosure.interval, found.get(i, enclosure.interval))
-            if enclosure.interval.upper <= goal.ratios[i] * enclosure.aim:
+            if found[i].upper <= goal.ratios[i] * enclosure.mode.aim:
                 settled.add(i)
-                continue
-            too_large = enclosure.local_terms > LOCAL_SHARE * (goal.ratios[i] ** 2 - 1) * enclosure.aim**2
-            marked |= too_large if anywhere(mesh.comm, too_large) else True
+            else:
+                marked |= _to_refine(mesh, enclosure, LOCAL_SHARE * (goal.ratios[i] ** 2 - 1))
         if mesh.global_cells > goal.most_cells or not anywhere(mesh.comm, marked):
             return Constants(found[0], found.get(1))
         mesh = refine(mesh, marked).fine
+
+
+def _to_refine(mesh: Mesh, enclosure: _Enclosure, allowed: float) -> Mask:
+    """The cells whose local term, or whose coefficients' variation, adds more than the share `allowed` to c²."""
+    marked, losses = enclosure.local_terms > allowed * enclosure.mode.aim**2, enclosure.mode.losses
+    if (lost := total(mesh.comm, losses)) > allowed:
+        marked |= losses > lost / mesh.global_cells / 2
+    return marked if anywhere(mesh.comm, marked) else np.ones_like(marked)

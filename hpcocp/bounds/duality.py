@@ -11,7 +11,7 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.integrals import magnitude
-from hpcocp.bounds.majorant import Estimate, sum_of_norms, two_forms
+from hpcocp.bounds.majorant import Estimate, forms, sum_of_norms
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, Expr, Vector, plus, polynomial
@@ -56,7 +56,7 @@ def error_by_duality(spaces: Spaces, residual: Functional, flux: Flux, error_mea
     form, cells, c_omega = spaces.form, spaces.geometry.cells, spaces.friedrichs
     bubbles = ZERO if error_means is None else spaces.fluxes.traces.bubbles(error_means)
     corrected = form.residual(residual, bubbles)
-    _, (eta_squared, r_means, s_means) = two_forms(spaces, corrected, flux, split=True)
+    eta_squared, r_means, s_means = forms(spaces, corrected, flux, split=True).by_means
     local = form.oscillation_constants(cells) * eta_squared
     m_squared = _m_squared(spaces, *form.by_parts(corrected, flux), beside=local)
     means = [c_omega**2 * square for square in (m_squared, r_means, s_means)]
@@ -74,7 +74,7 @@ def _m_squared(spaces: Spaces, misfit: Vector, balance: Density, beside: Bound) 
     """
     cells, facets = spaces.geometry.cells, spaces.geometry.neumann
     allowed = ACCURACY * beside.total(spaces.comm).sqrt().upper / spaces.friedrichs
-    weights = spaces.form.largest_resistivity / cells.measures
+    weights = spaces.form.metric.largest_resistivity / cells.measures
 
     def integrals(simplices: Simplices, field: Vector) -> list[Integral]:
         heaviest = largest(spaces.comm, simplices.measures * simplices.pick(weights), np.finfo(float).tiny)
@@ -85,7 +85,7 @@ def _m_squared(spaces: Spaces, misfit: Vector, balance: Density, beside: Bound) 
     on_facets = integrals(facets, _moments(spaces, facets, balance.facets))
     components = (a + b.per_cell(facets, len(cells)) for a, b in zip(in_cells, on_facets, strict=True))
     square = weights * sum((magnitude(component) ** 2 for component in components), NOTHING)
-    return square.widened(rounding.metric(spaces.form.anisotropy) + rounding.measure(cells.conditioning))
+    return square.widened(spaces.form.resistivity_error + rounding.measure(cells.conditioning))
 
 
 def _moments(spaces: Spaces, simplices: Simplices, density: Expr) -> Vector:

@@ -50,25 +50,25 @@ class ResidualSquares:
 def residual_squares(spaces: Spaces, misfit: Vector, balance: Density, split: bool) -> ResidualSquares:
     """`misfit` is τ − F, and `balance` is (r, s). `split` says which form of the majorant they must be accurate for."""
     form, cells, facets = spaces.form, spaces.geometry.cells, spaces.geometry.neumann
-    in_cells = _Weights(form.oscillation_constants(cells), spaces.friedrichs, split)
-    on_facets = _Weights(form.oscillation_constants(facets), spaces.trace, split)
+    in_cells = _Weights(spaces.local_weights(cells), spaces.friedrichs, split)
+    on_facets = _Weights(spaces.local_weights(facets), spaces.trace, split)
 
     # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
     square = dot(misfit, form.resisted(misfit))
     r, (square_integral, *components) = _squares(spaces, cells, balance.cells, in_cells, 0.0, [square], misfit)
-    drift = np.sqrt(form.largest_resistivity) * np.sum([component.rounding for component in components], axis=0)
+    drift = np.sqrt(form.metric.largest_resistivity) * np.sum([component.rounding for component in components], axis=0)
     misfit_square = _square(cells, np.abs(square_integral.values), square_integral.error, drift)
 
     known = total(spaces.comm, misfit_square.computed + in_cells.local * r.oscillation.computed)
     s, _ = _squares(spaces, facets, balance.facets, on_facets, known)
-    return ResidualSquares(misfit_square.widened(rounding.metric(form.anisotropy)), r, s)
+    return ResidualSquares(misfit_square.widened(form.resistivity_error), r, s)
 
 
 @dataclass(frozen=True, eq=False)
 class _Weights:
     """With which a residual will enter the majorant."""
 
-    local: Floats  # C², of its oscillation
+    local: Floats  # of its oscillation
     constant: float  # c, of its mean
     split: bool  # if not, c weighs all of it
 

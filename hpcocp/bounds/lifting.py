@@ -24,6 +24,8 @@ from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.quadrature.simplices import Simplices
 
+STIFF_WALL = 1.0  # h C_E² from which the wall's error outweighs that of the gradient beside it
+
 
 @dataclass(frozen=True, eq=False)
 class Lifting:
@@ -31,7 +33,7 @@ class Lifting:
     function: Expr  # ℓ
     boundary_values: Floats | None  # [cell, node]: those of q_h on Γ_D, and zero elsewhere. None if all are zero
     mismatch: float  # by how much rounding may keep q from y_D on Γ_D, or from an energy target
-    data: Functional  # z ↦ (f, z) + (g, z)_ΓN − a(ℓ, z)
+    data: Functional  # z ↦ (f, z) + (g + h y_a, z)_ΓN − a(ℓ, z)
 
 
 class Liftings:
@@ -55,6 +57,7 @@ class Liftings:
 
     def _of_boundary(self) -> Lifting:
         function, values, mismatch, _ = meet_dirichlet_data(self._problem.state, self._space)
+        function += _near_the_ambient(self._problem.state, self._form, self._space)
         match self._problem.cost:
             case (EnergyTerm(),):
                 mismatch += self[Lift.TARGET].mismatch
@@ -70,8 +73,9 @@ class Liftings:
         if not meets.proved:
             return None
         data = self._form.residual(self._data, target)
-        by_parts = kind is Lift.TARGET_BY_PARTS and state.operator.uniform_conductivity is not None
-        if by_parts and is_analytic(geometry.cells, target).proved:  # then A∇y^d is in H(div)
+        by_parts = kind is Lift.TARGET_BY_PARTS and state.operator.conductivity.is_one_formula
+        factors = {target: None} | dict.fromkeys(entry for row in self._form.conductivity for entry in row)
+        if by_parts and all(is_analytic(geometry.cells, each).proved for each in factors):  # A∇y^d is in H(div)
             field = self._form.conducted(data.gradient)
             divergence = sum((geometry.gradient(part)[axis] for axis, part in enumerate(field)), ZERO)
             data = Functional.of_load(data.load + self._form.balance(Flux(field, divergence)), geometry.dimension)
@@ -88,7 +92,7 @@ class BoundaryData(NamedTuple):
 def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
     """q_h interpolates y_D, and ℓ is what it misses. Data that are not shown to be met in this way are refused."""
     geometry, parts = space.geometry, state.dirichlet_parts()
-    if set(parts) == {ZERO}:
+    if set(parts) <= {ZERO}:
         return BoundaryData(ZERO, None, 0.0, {})
     wanted = state.dirichlet.on(geometry.mesh)
     values = _values_on_the_boundary(space, wanted)
@@ -105,8 +109,7 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
             geometry.watch.assume(
                 "the expression of the Dirichlet data is continuous in the cells along its part of the boundary"
             )
-        missed = extended - space.function(space.interpolate(extended))
-        function += where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * missed, 0)
+        function += _what_is_missed(space, cutoff, extended)
 
     meets = agrees_to_rounding(geometry.dirichlet, function + interpolant, wanted)
     if not meets.proved:
@@ -115,6 +118,28 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
             "not jump right at the boundary; if so, give both parts one expression that is continuous inside too"
         )
     return BoundaryData(function, values, meets.amount, extensions)
+
+
+def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr:
+    """A function in V₀. With it the state can follow y_a, as it must on a wall whose h is nearly infinite."""
+    geometry, mesh, function = space.geometry, space.geometry.mesh, ZERO
+    for ambient, part in state.ambient.parts(frozenset(range(mesh.boundaries.count)) - state.held.labels).items():
+        if ambient.is_constant:
+            continue
+        stiff = form.least_robin * form.oscillation_constants(geometry.neumann) > STIFF_WALL
+        facets = geometry.neumann.subset(np.flatnonzero(stiff & geometry.neumann.pick(part.mask(mesh))))
+        if agrees_to_rounding(facets, space.function(space.interpolate(ambient)), ambient).proved:
+            continue
+        cutoff = _cutoff(space, facets) * (1 - _cutoff(space, geometry.dirichlet))
+        if is_analytic(geometry.cells.subset(np.flatnonzero(cutoff.any(axis=1))), ambient).proved:
+            function += _what_is_missed(space, cutoff, ambient)
+    return function
+
+
+def _what_is_missed(space: Lagrange, cutoff: Floats, data: Expr) -> Expr:
+    """φ(data − I_h data)"""
+    missed = data - space.function(space.interpolate(data))
+    return where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * missed, 0)
 
 
 def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:

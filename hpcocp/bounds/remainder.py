@@ -16,6 +16,7 @@ from hpcocp.bounds.duality import error_by_duality, is_regular
 from hpcocp.bounds.gap import blended
 from hpcocp.bounds.majorant import Estimate, Majorant, majorant
 from hpcocp.bounds.spaces import Spaces
+from hpcocp.fields.expression import ZERO
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.problem.terms.flux import FluxTerm
@@ -40,7 +41,7 @@ def remainder(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     match spaces.problem.cost:
         case (EnergyTerm(),):
             return _energy(spaces, candidate, split)
-        case (FluxTerm() as term,) if spaces.problem.state.operator.plain_conductivities is not None:
+        case (FluxTerm() as term,) if term.is_in_energy(spaces.form.operator):
             return _flux(spaces, candidate, split, term)
     return _any_cost(spaces, candidate, split)
 
@@ -53,9 +54,9 @@ def _energy(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
 
 def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> Remainder:
     """Here ‖Ce‖ = |||e|||. With a(e*, z) = ρ*(z), that gives J(v) = Λ(v) + |||e + e*|||² − |||e*|||²."""
-    # In ρ_v + ρ*, the state cancels: (f, z) + (g, z)_ΓN + (v, z)_ω − (A(σ^d + ∇p), ∇z).
-    load = spaces.data.load + spaces.controls.density(candidate.control.function)
-    both = spaces.form.residual(Functional(load, term.target_on(spaces.mesh)), candidate.adjoint)
+    # In ρ_v + ρ* the state cancels, so any will do.
+    load = spaces.data + spaces.controls.density(candidate.control.function)
+    both = spaces.form.residual(load + term.adjoint_load(spaces.form, ZERO), candidate.adjoint)
     m_c = majorant(spaces, both, candidate.flux, split)
     m_p = majorant(spaces, _adjoint_residual(spaces, candidate), candidate.adjoint_flux)
     below, above = m_p.value**2, m_c.value**2
@@ -76,14 +77,20 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     above = cross + sum((n_i.value**2 for n_i in n), NOTHING)
 
     convexity = _convexity(spaces, candidate)
-    moving = _stability(spaces, convexity) * m_p.value**2
+    stability = _stability(spaces, convexity)
+    # 2ρ*(e) + ‖Ce‖² ≥ −taken − 2m|||e|||. A term that holds ‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
+    choices = [(NOTHING, m_p.value)]
+    if any(term.holds_the_gradient for term in spaces.problem.cost):
+        choices.append((m_p.on_gradient**2, m_p.beyond))
+    taken, m = min(choices, key=lambda pair: (pair[0] + 2 * pair[1] * m_y.value + stability * pair[1] ** 2).upper)
+    below, moving = taken + 2 * m * m_y.value, stability * m**2
 
     def for_optimum(bracket: Bound) -> Bound:
-        """c‖v − v̂‖ makes M_y a majorant for v̂. S M_p² is the most that any other control can gain on v̂."""
-        return 2 * spaces.control_constant * m_p.value * (bracket / convexity).sqrt() + moving
+        """c‖v − v̂‖ makes M_y a majorant for v̂. S m² is the most that any other control can gain on v̂."""
+        return 2 * spaces.control_constant * m * (bracket / convexity).sqrt() + moving
 
-    shares = blended((cross, m_y.shares), (cross + moving, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))
-    return Remainder(_tracking(spaces, candidate), cross, above, m_y, shares, for_optimum)
+    shares = blended((cross, m_y.shares), (below + moving, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))
+    return Remainder(_tracking(spaces, candidate), below, above, m_y, shares, for_optimum)
 
 
 def _tracking(spaces: Spaces, candidate: Candidate) -> Density:

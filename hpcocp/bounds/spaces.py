@@ -2,6 +2,9 @@
 
 from functools import cached_property
 
+import numpy as np
+
+from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.constants import Constants
 from hpcocp.bounds.lifting import Liftings
 from hpcocp.discretisation.lagrange import Lagrange
@@ -11,9 +14,11 @@ from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
+from hpcocp.quadrature.simplices import Simplices
 
 COARSEST = 50  # cells; no mesh counts as resolving less than this one
 FINEST_USAGE = 1e-14  # the relative accuracy of a constraint's integral that rounding still allows
+WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
 
 
 class Spaces:
@@ -21,7 +26,7 @@ class Spaces:
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
         self.geometry = problem.state.geometry(mesh, watch)
         self.form = problem.state.operator.on(self.geometry)  # a(·,·)
-        self.data = problem.state.data(mesh)  # z ↦ (f, z) + (g, z)_ΓN
+        self.data = problem.state.data(mesh)  # z ↦ (f, z) + (g + h y_a, z)_ΓN
         self.states = Lagrange(self.geometry, problem.settings.degree)
         self.controls = problem.control.on(self.geometry)
         self.liftings = Liftings(problem, self.form, self.states, self.data)
@@ -30,6 +35,10 @@ class Spaces:
         self.friedrichs = constants.friedrichs.upper
         self.trace = constants.trace.upper if constants.trace else 0.0
         self.control_constant = self.controls.pick(self.friedrichs, self.trace)
+
+        # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
+        self.inverse_reaction = _inverse(self.form.least_reaction, self.friedrichs)
+        self.inverse_robin = _inverse(self.form.least_robin, self.trace)
 
         # The rest only says how hard the integrator tries.
         self.degree = problem.settings.degree
@@ -42,6 +51,20 @@ class Spaces:
     def fluxes(self) -> RaviartThomas:
         return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
 
+    def local_weights(self, simplices: Simplices) -> Floats:
+        """About what ‖r − r̄‖² is multiplied by in M², on some cells or on facets of Γ_N. It enters no bound."""
+        form = self.form
+        if simplices.facets is None:
+            least = simplices.pick(form.least_reaction)
+        else:
+            least = simplices.pick(self.geometry.neumann.spread(form.least_robin, self.mesh))
+        constants = form.oscillation_constants(simplices)
+        return constants / np.maximum(constants * least, 1)
+
     def usage(self, index: int, control: Expr) -> Interval:
         """G(v) of one constraint, exactly as the judge will enclose it."""
         return self.controls.usage(index, control, self.usage_accuracy, self.degree)
+
+
+def _inverse(least: Floats, constant: float) -> Floats:
+    return frozen(np.divide(1, least, out=np.zeros_like(least), where=least * constant**2 >= WEAK))

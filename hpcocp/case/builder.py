@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcocp.case.control_section import check_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
-from hpcocp.case.mesh_section import read_mesh_file, read_shape, read_shape_name, require_room
+from hpcocp.case.mesh_section import read_mesh_file, read_scale, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.case.values import Reader, flag, read_settings
@@ -21,6 +21,7 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.control import Control
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
+from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost, Norm
 
 
@@ -32,7 +33,8 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
             reader.note("mesh", "when you pass a mesh, this section may hold only `slits`")
         slits = bool(reader.get("mesh.slits", flag))
         shape_name = None if given else read_shape_name(reader)
-        raw = given or (read_mesh_file(reader, folder, comm) if "file" in reader.section("mesh") else None)
+        scale = read_scale(reader)
+        raw = given or (read_mesh_file(reader, folder, comm, scale) if "file" in reader.section("mesh") else None)
         reader.define(raw.dimension if raw else DIMENSIONS.get(shape_name or "", 3))
         settings = read_settings(reader)
         shape = read_shape(reader, shape_name, settings.degree, comm) if shape_name else None
@@ -57,7 +59,7 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         if state and control and control.support.on_facets and control.support.labels & state.held.labels:
             reader.note("control.on", "a boundary control must not lie where state.dirichlet holds the state")
         cost = read_cost(Context(reader, sets, geometry, state))
-        _check_method(reader, control, cost, settings)
+        _check_method(reader, state, control, cost, settings)
         reader.finish()
     assert mesh and state and control and cost
     return Problem(
@@ -69,6 +71,7 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         case=document,
         definitions=reader.definitions,
         shape=shape,
+        scale=scale,
         warnings=(*watch.warnings, *sets.warnings),
         assumptions=tuple(watch.assumptions),
         seconds=watch.phases(),
@@ -80,7 +83,13 @@ def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) 
     return import_mesh(raw, watch, slits)
 
 
-def _check_method(reader: Reader, control: Control | None, cost: Cost | None, settings: Settings) -> None:
+def _check_method(
+    reader: Reader, state: StateEquation | None, control: Control | None, cost: Cost | None, settings: Settings
+) -> None:
+    if settings.bound != "shifted" and state and state.operator.absorbs:
+        reader.note(
+            "solver.bound", 'the algorithms of this bound do not extend to a reaction or a Robin wall; use "shifted"'
+        )
     if settings.bound != "shifted" and any(term.norm is not Norm.ENERGY for term in cost or ()):
         reader.note("solver.bound", "the paper has no bound for L² tracking")
     if settings.bound == "reaction-diffusion":

@@ -92,7 +92,8 @@ def _energy(context: Context) -> Term | None:
         )
     elif agrees_to_rounding(geometry.dirichlet, function, state.dirichlet.on(geometry.mesh)).proved:
         return EnergyTerm(Formula(function), written)
-    return FluxTerm(tuple(map(Formula, gradient(function, geometry.dimension))), written)
+    values = Formula(function) if state.operator.absorbs else None
+    return FluxTerm(tuple(map(Formula, gradient(function, geometry.dimension))), written, values)
 
 
 def _without_a_jump(geometry: Geometry, target: Expr) -> Continuity:

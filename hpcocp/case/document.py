@@ -19,6 +19,7 @@ from hpcocp.fields.parser import NAME, suggestion
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
+ROBIN_KEYS = ("coefficient", "ambient")
 _FILE_KEYS = ("mesh.file", "mesh.facets")
 
 
@@ -108,8 +109,7 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
     """A copy with the dotted keys set; None removes a key."""
     result = plain(document)
     for key, value in plain(overrides).items():
-        quoted = re.fullmatch(r"""(\w+(?:\.\w+)?)\.(["'])(.*)\2""", key)  # a name with dots, as in TOML
-        *tables, last = [*quoted[1].split("."), quoted[3]] if quoted else key.split(".", 2)
+        *tables, last = _path(key)
         if not tables:
             raise InputError(f"override {key}: expected a key of the form section.key")
         table = result
@@ -124,6 +124,14 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
         if value is None:
             del table[last]
     return result
+
+
+def _path(key: str) -> list[str]:
+    """The third part is a name, which may hold dots and may stand in quotes. A Robin wall has keys of its own."""
+    if wall := re.fullmatch(rf"(state\.robin\..+)\.({'|'.join(ROBIN_KEYS)})", key):
+        return [*_path(wall[1]), wall[2]]
+    quoted = re.fullmatch(r"""(\w+(?:\.\w+)?)\.(["'])(.*)\2""", key)
+    return [*quoted[1].split("."), quoted[3]] if quoted else key.split(".", 2)
 
 
 def idle_definitions(original: Mapping[str, Any], changed: Mapping[str, Any]) -> list[str]:

@@ -38,11 +38,11 @@ def _read(problem: Problem, control: Any, field: str | None) -> tuple[Datum, Mes
     mesh, support = problem.mesh, problem.control.support.mask(problem.mesh)
     needed = support if support.ndim == 1 else support.any(axis=1)
     if isinstance(control, os.PathLike) or (isinstance(control, str) and control.lower().endswith(SUFFIXES)):
-        return Field.added_to(mesh, "control", field_from_file(mesh, needed, Path(control), field))
+        return Field.added_to(mesh, "control", field_from_file(mesh, needed, Path(control), field, problem.scale))
     if field is not None:
         raise InputError("a field can be chosen from a file only")
     if hasattr(control, "function_space"):
-        return Field.added_to(mesh, "control", field_from_function(mesh, needed, control))
+        return Field.added_to(mesh, "control", field_from_function(mesh, needed, control, problem.scale))
     if hasattr(control, "ufl_shape") and not hasattr(control, "value"):
         raise InputError("a UFL expression is not understood; interpolate it into a Function")
     if callable(control):

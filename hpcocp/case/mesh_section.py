@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 MAX_CELLS_PER_RANK = 20_000_000
 BYTES_PER_UNKNOWN = 600  # less than any run needs: this refuses only what cannot fit
 MAX_MESH_BYTES = 2**32
+LARGEST_SIZE = 1e30
 
 
 def read_shape_name(reader: Reader) -> str | None:
@@ -28,6 +30,8 @@ def read_shape_name(reader: Reader) -> str | None:
         return None
     if "facets" in section:
         reader.note("mesh.facets", "this goes with an XDMF mesh.file")
+    if "scale" in section:
+        reader.note("mesh.scale", "this goes with a mesh.file; a rectangle or a box takes a size")
     if "shape" not in section:
         reader.note("mesh", "a shape or a file is required")
     return reader.get("mesh.shape", choice(*DIMENSIONS))
@@ -44,7 +48,7 @@ def read_shape(reader: Reader, name: str, degree: int, comm: Comm) -> Shape | No
     steps = [length / count for length, count in zip(size, cells, strict=True)]
     if name in NOTCHES and any(count % 2 for count in cells):
         reader.note("mesh.cells", f"the shape {name} needs an even number of cells per axis")
-    elif max(steps) > 1e6 * min(steps) or not 1e-30 < min(size) <= max(size) < 1e30:
+    elif max(steps) > 1e6 * min(steps) or not 1 / LARGEST_SIZE < min(size) <= max(size) < LARGEST_SIZE:
         reader.note(
             "mesh.size", "cells may be at most a million times longer than wide, and sizes lie between 1e-30 and 1e30"
         )
@@ -70,7 +74,15 @@ def require_room(comm: Comm, cells: int, dimension: int, degree: int) -> bool:
     return True
 
 
-def read_mesh_file(reader: Reader, folder: Path, comm: Comm) -> RawMesh | None:
+def read_scale(reader: Reader) -> float:
+    scale = reader.get("mesh.scale", reader.positive) or 1.0
+    if not 1 / LARGEST_SIZE < scale < LARGEST_SIZE:
+        reader.note("mesh.scale", "must lie between 1e-30 and 1e30")
+        return 1.0
+    return scale
+
+
+def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> RawMesh | None:
     def existing(value: object) -> Path:
         path = folder / os.path.expanduser(text(value))
         if not on_root(comm, lambda: os.path.isfile(path)):
@@ -92,4 +104,5 @@ def read_mesh_file(reader: Reader, folder: Path, comm: Comm) -> RawMesh | None:
             )
         return read_gmsh(comm, path)
 
-    return reader.attempt("mesh.file", read)
+    raw = reader.attempt("mesh.file", read)
+    return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))

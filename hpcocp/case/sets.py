@@ -126,7 +126,7 @@ class Sets:
             default = entry if name == "default" else default
             for label in subset.labels:
                 other, earlier = found.setdefault(label, (name, entry))
-                if earlier is not entry and not (isinstance(entry, np.ndarray) and np.array_equal(earlier, entry)):
+                if earlier != entry:
                     self._reader.note(key, f"{other!r} and {name!r} overlap, and have different values")
                     failed = True
         if failed:

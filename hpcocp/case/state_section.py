@@ -1,67 +1,161 @@
 """The `[state]` section of a case. All collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from hpcocp.bounds.anchors import floating_cells, integrals
 from hpcocp.bounds.lifting import meet_dirichlet_data
+from hpcocp.case.conductivity import checked_conductivity, read_tensor
+from hpcocp.case.document import ROBIN_KEYS
 from hpcocp.case.sets import Sets
-from hpcocp.case.values import Reader
+from hpcocp.case.values import Reader, describe
+from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
+from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.errors import InputError
 from hpcocp.fields.expression import ZERO, Expr
-from hpcocp.mesh.connectivity import unreached_cells
+from hpcocp.fields.parser import suggestion
 from hpcocp.parallel.collective import anywhere
+from hpcocp.problem.conductivity import Conductivity
 from hpcocp.problem.data import Piecewise, Subset
-from hpcocp.problem.diffusion import Diffusion
+from hpcocp.problem.operator import Operator
 from hpcocp.problem.state import StateEquation
+from hpcocp.quadrature.simplices import Simplices
+
+Table = tuple[dict[int, Any], Any]  # the values by label, and the default or None
+
+
+class _Wall(NamedTuple):
+    coefficient: Expr = ZERO
+    ambient: Expr = ZERO
 
 
 def read_state(reader: Reader, sets: Sets) -> StateEquation | None:
-    def table(key: str, read: Callable[[Any], Any], default: Any, fallback: Any) -> Any:
-        return reader.get(key, lambda value: sets.by_label(key, value, read, False, fallback), default)
+    def in_cells(key: str, read: Callable[[Any], Any], default: Any, fallback: Any) -> Any:
+        return reader.get(key, lambda value: tuple(sets.by_label(key, value, read, False, fallback)), default)
 
-    def on_boundary(key: str, default: Any) -> tuple[dict[int, Expr], Expr | None] | None:
+    def on_boundary(key: str, default: Any) -> Table | None:
         return reader.get(key, lambda value: sets.table(key, value, reader.expression, True), default)
 
-    conductivity = table("state.conductivity", reader.conductivity, 1, None)
-    source = table("state.source", reader.expression, 0, ZERO)
-    dirichlet, neumann = on_boundary("state.dirichlet", {"all": 0}), on_boundary("state.neumann", {})
-    if sets.mesh is None or conductivity is None or source is None or dirichlet is None or neumann is None:
+    conductivity = in_cells("state.conductivity", partial(read_tensor, reader), 1, None)
+    reaction, source = (in_cells(key, reader.expression, 0, ZERO) for key in ("state.reaction", "state.source"))
+    dirichlet = on_boundary("state.dirichlet", {} if "robin" in reader.section("state") else {"all": 0})
+    neumann = on_boundary("state.neumann", {})
+    robin = reader.get("state.robin", partial(_read_walls, reader, sets), {})
+    if not (sets.mesh and conductivity and reaction and source and dirichlet and neumann and robin):
         return None
+
     labels = range(sets.mesh.boundaries.count)
     held, rest = dirichlet
     if rest is not None:
-        held = {label: held.get(label, rest) for label in labels if label in held or label not in neumann[0]}
-    if not held:
-        reader.note("state.dirichlet", "some part of the boundary must have Dirichlet data")
-    elif set(held) & set(neumann[0]) or (neumann[1] is not None and len(held) == len(labels)):
-        hint = "" if "dirichlet" in reader.section("state") else "; by default it covers the whole boundary"
-        reader.note("state.neumann", f"it names facets that state.dirichlet holds too{hint}")
-    else:
-        free = {label: neumann[0].get(label, neumann[1] or ZERO) for label in labels if label not in held}
-        y_d, g = (Piecewise(tuple(d.get(i, next(iter(d.values()), ZERO)) for i in labels), True) for d in (held, free))
-        operator = Diffusion(np.array(conductivity))
-        return StateEquation(operator, Piecewise(tuple(source)), Subset(frozenset(held), True), y_d, g)
-    return None
+        named = {*neumann[0], *robin[0]}
+        held = {label: held.get(label, rest) for label in labels if label in held or label not in named}
+    apart = [_lies_off(reader, key, table, held, labels) for key, table in (("neumann", neumann), ("robin", robin))]
+    if not all(apart):
+        return None
+
+    def everywhere(values: Mapping[int, Expr]) -> Piecewise:
+        """Labels that need no value repeat one that does."""
+        return Piecewise(tuple(values.get(label, next(iter(values.values()), ZERO)) for label in labels), True)
+
+    inflows, other_inflow = neumann
+    g = everywhere({label: inflows.get(label) or other_inflow or ZERO for label in labels if label not in held})
+    walls = [_Wall() if label in held else robin[0].get(label, robin[1] or _Wall()) for label in labels]
+    h, ambient = (Piecewise(values, True) for values in zip(*walls, strict=True))
+    operator = Operator(Conductivity(conductivity), Piecewise(reaction), h)
+    return StateEquation(operator, Piecewise(source), Subset(frozenset(held), True), everywhere(held), g, ambient)
+
+
+def _lies_off(reader: Reader, key: str, table: Table, held: Mapping[int, Expr], labels: range) -> bool:
+    named, default = table
+    if not set(held) & set(named) and (default is None or len(held) < len(labels)):
+        return True
+    by_default = "; by default that covers the whole boundary, and dirichlet = {} says that there is none"
+    hint = "" if "dirichlet" in reader.section("state") else by_default
+    reader.note(f"state.{key}", f"it names facets that state.dirichlet holds too{hint}")
+    return False
+
+
+def _read_walls(reader: Reader, sets: Sets, value: Any) -> Table:
+    """A single wall is the default, as a single value is for the other keys."""
+    if not isinstance(value, dict) or any(not isinstance(value.get(key, {}), dict) for key in ROBIN_KEYS):
+        return {}, _read_wall(reader, value)
+    return sets.table("state.robin", value, partial(_read_wall, reader), True)
+
+
+def _read_wall(reader: Reader, value: Any) -> _Wall:
+    if not isinstance(value, dict):
+        raise InputError(f"expected a table such as {{ coefficient = 10, ambient = 293 }}, not {describe(value)}")
+    for key in value:
+        if key not in ROBIN_KEYS:
+            raise InputError(f"unknown key {describe(key)}{suggestion(key, ROBIN_KEYS)}")
+    if value.get("coefficient") is None:
+        raise InputError("the key `coefficient` is required")
+    given = {}
+    for key, item in value.items():
+        try:
+            given[key] = ZERO if item is None else reader.expression(item)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return _Wall() if given["coefficient"] is ZERO else _Wall(**given)
 
 
 def checked_state(
     reader: Reader, geometry: Geometry, state: StateEquation, degree: int, connected: bool
 ) -> StateEquation | None:
-    """With what was learnt of the Dirichlet data; None if those cannot be used."""
+    """With what was learnt of the conductivity and of the Dirichlet data; None if those cannot be used."""
     mesh = geometry.mesh
     reader.is_integrable("state.source", geometry.cells, state.source.on(mesh))
-    reader.is_integrable("state.neumann", geometry.neumann, state.neumann.on(mesh))
-    if not connected and anywhere(mesh.comm, floating := unreached_cells(mesh, state.held.mask(mesh))):
-        place = geometry.cells.place_of_largest(floating)
-        reader.note("state.dirichlet", f"the piece of the domain around {place} has no Dirichlet boundary")
-    if not reader.is_integrable("state.dirichlet", geometry.dirichlet, state.dirichlet.on(mesh)):
+    if reader.is_integrable("state.neumann", geometry.neumann, state.neumann.on(mesh)) and not state.ambient.is_zero:
+        reader.is_integrable("state.robin", geometry.neumann, state.data(mesh).load.facets)
+    _check_absorption(reader, geometry, state, connected)
+    conductivity = reader.attempt(
+        "state.conductivity", lambda: checked_conductivity(geometry, state.operator.conductivity)
+    )
+    if not reader.is_integrable("state.dirichlet", geometry.dirichlet, state.dirichlet.on(mesh)) or not conductivity:
         return None
-    first, *others = state.dirichlet_parts()
-    if first.is_constant and not others:
+    state = replace(state, operator=replace(state.operator, conductivity=conductivity))
+    parts = state.dirichlet_parts()
+    if len(parts) <= 1 and all(part.is_constant for part in parts):
         return state
     met = reader.attempt("state.dirichlet", lambda: meet_dirichlet_data(state, Lagrange(geometry, degree)))
     return None if met is None else replace(state, extensions=met.extensions)
+
+
+def _check_absorption(reader: Reader, geometry: Geometry, state: StateEquation, connected: bool) -> None:
+    """c and h must not be negative, and each piece of the domain needs one of them or Dirichlet data."""
+    mesh, operator = geometry.mesh, state.operator
+    coefficients = (
+        ("state.reaction", "the reaction", geometry.cells, operator.reaction.on(mesh)),
+        ("state.robin", "the Robin coefficient", geometry.neumann, operator.robin.on(mesh)),
+    )
+    usable = [
+        reader.attempt(key, partial(_not_negative, geometry, name, simplices, coefficient))
+        for key, name, simplices, coefficient in coefficients
+    ]
+    if not all(usable):
+        return
+    reacting, cooled = (found.values > found.allowance for found in integrals(operator, geometry))
+    if anywhere(mesh.comm, floating := floating_cells(geometry, reacting, cooled, connected)):
+        piece = (
+            "the domain" if connected else f"the piece of the domain around {geometry.cells.place_of_largest(floating)}"
+        )
+        reader.note(
+            "state.dirichlet",
+            f"{piece} has no Dirichlet boundary, no Robin wall and no reaction, so nothing fixes its state",
+        )
+
+
+def _not_negative(geometry: Geometry, name: str, simplices: Simplices, coefficient: Expr) -> bool:
+    require_square_integrable(simplices, coefficient)
+    found = at_most(geometry, simplices, ZERO, coefficient)
+    if found.refuted:
+        raise InputError(f"{name} must not be negative, but is {-found.amount:.3g} near {found.place}")
+    if found.amount > SLIGHT_DOUBT:
+        raise InputError(f"{name} must not be negative, and may be so near {found.place}; max(..., 0) rules that out")
+    if not found.proved:
+        geometry.watch.assume(f"{name} is nowhere negative, which could not be proved")
+    return True

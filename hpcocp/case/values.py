@@ -5,9 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any, TypeVar
 
-import numpy as np
-
-from hpcocp.arrays import Floats
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import Expr, constant
@@ -19,11 +16,11 @@ T = TypeVar("T")
 FORMAT = 1
 # The keys of each section; None where the user chooses them.
 SCHEMA: dict[str, Sequence[str] | None] = {
-    "mesh": ("shape", "cells", "size", "file", "facets", "slits"),
+    "mesh": ("shape", "cells", "size", "file", "facets", "slits", "scale"),
     "define": None,
     "regions": None,
     "boundaries": None,
-    "state": ("source", "conductivity", "dirichlet", "neumann"),
+    "state": ("source", "conductivity", "reaction", "dirichlet", "neumann", "robin"),
     "control": ("on", "lower", "upper", "radius"),
     "cost": ("tracking", "target", "on", "alpha", "control_target"),
     "solver": tuple(setting.name for setting in fields(Settings)),
@@ -165,20 +162,6 @@ class Reader:
             return [read(item) for item in values]
 
         return read_all
-
-    def conductivity(self, value: Any) -> Floats:
-        if not isinstance(value, list):
-            return self.positive(value) * np.eye(self.dimension)
-        matrix = np.array(self.per_axis(self.per_axis(self.number, False), False)(value))
-        if np.max(np.abs(matrix - matrix.T)) > 1e-15 * np.max(np.abs(matrix)):
-            raise InputError("the matrix must be symmetric")
-        eigenvalues = np.linalg.eigvalsh(matrix)
-        if eigenvalues[0] <= 1e-12 * eigenvalues[-1]:
-            listed = ", ".join(f"{eigenvalue:.4g}" for eigenvalue in eigenvalues)
-            raise InputError(
-                f"the matrix must be positive definite, with a condition below 1e12; its eigenvalues are {listed}"
-            )
-        return (matrix + matrix.T) / 2
 
 
 def describe(value: Any) -> str:

@@ -19,11 +19,11 @@ from hpcocp.quadrature.simplices import Simplices
 
 @cache
 @read_only
-def _stiffness_tensors(dimension: int, degree: int) -> Floats:
+def _stiffness_tensors(dimension: int, degree: int, varies: bool) -> Floats:
     slopes = bernstein.from_nodal(dimension, degree) @ bernstein.derivatives(dimension, degree)
-    mass = bernstein.mass(dimension, degree - 1, degree - 1)
-    tensors = symmetric_tensors(np.einsum("iab,jcb->ijac", slopes @ mass, slopes))
-    return tensors.reshape(len(tensors), -1)
+    products = bernstein.products(dimension, degree - 1, varies)
+    tensors = symmetric_tensors(np.einsum("iab,nbc,jdc->ijnad", slopes, products, slopes, optimize=True))
+    return tensors.reshape(len(tensors) * len(products), -1)
 
 
 class Lagrange(Unknowns):
@@ -46,13 +46,31 @@ class Lagrange(Unknowns):
         super().__init__(mesh.comm, index_map, 1, dofs, fixed)
 
     def stiffness(self, weights: Floats) -> MatrixTerm:
-        """(A∇y, ∇z), from the weights [cell, pair] |K| A∇λ_i·∇λ_j."""
-        return MatrixTerm(weights, _stiffness_tensors(self.geometry.dimension, self.degree))
+        """(A∇y, ∇z), from the integrals [cell, pair] of a constant A∇λ_i·∇λ_j.
 
-    def mass(self, cells: Simplices, factor: float = 1.0) -> MatrixTerm:
-        reference = bernstein.mass(self.geometry.dimension, self.degree, self.degree)
-        tensor = self.to_bernstein @ reference @ self.to_bernstein.T
-        return MatrixTerm(factor * cells.measures[:, None], tensor.reshape(1, -1), cells.cells)
+        If A varies they are [cell, pair, function], against the Bernstein basis of twice the gradients' degree.
+        """
+        tensors = _stiffness_tensors(self.geometry.dimension, self.degree, weights.ndim == 3)
+        return MatrixTerm(weights.reshape(len(weights), len(tensors)), tensors)
+
+    def mass(self, simplices: Simplices, weights: Floats) -> list[MatrixTerm]:
+        """(cy, z) on some cells or facets, from the integrals [simplex] of a c that is constant on each.
+
+        If c varies they are [simplex, function], against the Bernstein basis of twice the degree.
+        """
+        products = bernstein.products(simplices.dimension, self.degree, weights.ndim == 2)
+        weights = weights.reshape(len(weights), len(products))
+
+        def tensors(basis: Floats) -> Floats:
+            return (basis @ products @ basis.T).reshape(len(products), -1)
+
+        if simplices.facets is None:
+            return [MatrixTerm(weights, tensors(self.to_bernstein), simplices.cells)]
+        cells, terms = np.asarray(simplices.cells), []
+        for i, functions in enumerate(bernstein.on_facets(self.geometry.dimension, self.degree)):
+            rows = simplices.facets == i
+            terms.append(MatrixTerm(weights[rows], tensors(self.to_bernstein[:, functions]), cells[rows]))
+        return terms
 
     def act(self, terms: Iterable[MatrixTerm], values: Floats) -> Floats:
         """The terms' element matrices times nodal values [cell, node]."""

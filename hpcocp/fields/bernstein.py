@@ -114,6 +114,24 @@ def mass(dimension: int, degree: int, other: int) -> Floats:
     return choices / (math.comb(degree + other, degree) * math.comb(degree + other + dimension, dimension))
 
 
+@cache
+@read_only
+def products(dimension: int, degree: int, varies: bool) -> Floats:
+    """[n, a, b]: ∫ c B_a B_b is the sum over n of this times a moment of c.
+
+    If c `varies` those are against the basis of twice the degree. Otherwise the one moment is ∫ c.
+    """
+    means = mass(dimension, degree, degree)
+    if not varies:
+        return means[None]
+    indices = lattice(dimension, degree)
+    count = len(lattice(dimension, 2 * degree))
+    # Each product is a multiple of one function of that basis, all of which have the mean 1/count.
+    return (positions(dimension, 2 * degree, indices[:, None] + indices) == np.arange(count)[:, None, None]) * (
+        count * means
+    )
+
+
 def degree_of(dimension: int, coefficients: Floats) -> int:
     """The degree of coefficients [cell, function]; a plain array [cell] has degree 0."""
     size = math.prod(coefficients.shape[1:])

@@ -26,7 +26,11 @@ _CHUNK = 100_000  # cells passed around at a time
 _Cells = tuple[Floats, Floats, Floats]
 
 
-def field_from_file(mesh: Mesh, needed: Mask, path: Path, name: str | None) -> Floats:
+class _OtherMesh(InputError):
+    pass
+
+
+def field_from_file(mesh: Mesh, needed: Mask, path: Path, name: str | None, scale: float) -> Floats:
     """Bernstein coefficients [cell, function]; zero in cells that are not `needed` and not in the file."""
     cells = None
     with collectively(mesh.comm), xdmf.reading(path):
@@ -40,10 +44,10 @@ def field_from_file(mesh: Mesh, needed: Mask, path: Path, name: str | None) -> F
             )
             parts = [_cells_of(piece, name, mesh.dimension) for piece in pieces]
             cells = tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return _matched(mesh, needed, cells)
+    return _in_either_unit(mesh, needed, cells, scale)
 
 
-def field_from_function(mesh: Mesh, needed: Mask, function: Any) -> Floats:
+def field_from_function(mesh: Mesh, needed: Mask, function: Any, scale: float) -> Floats:
     """The same from a scalar dolfinx Function, on any mesh that has the same cells."""
     space, d = function.function_space, mesh.dimension
     grid, element = space.mesh, space.ufl_element()
@@ -55,7 +59,18 @@ def field_from_function(mesh: Mesh, needed: Mask, function: Any) -> Floats:
     cells = np.repeat(np.arange(count, dtype=np.int32), nodes.shape[1])
     function.x.scatter_forward()
     values = function.eval(nodes.reshape(-1, 3).astype(grid.geometry.x.dtype), cells) if count else np.zeros(0)
-    return _matched(mesh, needed, (corners[..., :d], nodes[..., :d], values.reshape(nodes.shape[:2]).astype(float)))
+    own = corners[..., :d], nodes[..., :d], values.reshape(nodes.shape[:2]).astype(float)
+    return _in_either_unit(mesh, needed, own, scale)
+
+
+def _in_either_unit(mesh: Mesh, needed: Mask, cells: Any, scale: float) -> Floats:
+    """Coordinates are in the units of the mesh file, which `scale` multiplies, or else in those of the results."""
+    try:
+        return _matched(mesh, needed, cells and (scale * cells[0], scale * cells[1], cells[2]))
+    except _OtherMesh:
+        if scale == 1:
+            raise
+    return _matched(mesh, needed, cells)
 
 
 def _xdmf_pieces(path: Path, dimension: int) -> list[Piece]:
@@ -118,12 +133,12 @@ def _matched(mesh: Mesh, needed: Mask, cells: Any) -> Floats:
                     ..., 0
                 ]
                 found[mine[same]] = True
-    for faulty, cause in (
-        (~found, "is not on the case's mesh: it lacks"),
-        (~np.isfinite(coefficients).all(axis=1), "is not finite in"),
+    for faulty, kind, cause in (
+        (~found, _OtherMesh, "is not on the case's mesh: it lacks"),
+        (~np.isfinite(coefficients).all(axis=1), InputError, "is not finite in"),
     ):
         if anywhere(mesh.comm, faulty & needed):
-            raise InputError(
+            raise kind(
                 f"the field {cause} the cell at {describe_point(row_of_largest(mesh.comm, faulty & needed, centres))}"
             )
     return np.where(needed[:, None], coefficients, 0.0)

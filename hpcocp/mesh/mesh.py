@@ -3,6 +3,7 @@
 A label stands for one combination of named sets, so that overlapping sets survive refinement.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -88,6 +89,16 @@ class Mesh:
 
     def owned_points(self) -> Floats:
         return self.grid.geometry.x[: self.grid.geometry.index_map().size_local, : self.dimension]
+
+    def extent(self) -> tuple[Floats, Floats]:
+        """The least and the largest coordinates. Collective."""
+        points = self.owned_points()
+        least = reduced(self.comm, points.min(axis=0, initial=np.inf), MPI.MIN)
+        return least, reduced(self.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+
+    def diameter(self) -> float:
+        """Of the bounding box. Collective."""
+        return math.dist(*self.extent())
 
     def checksum(self, *more: Floats) -> int:
         """Of the cells, their labels, and `more` arrays [cell, entry]. Their order does not matter. Collective."""

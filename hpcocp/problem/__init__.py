@@ -1,1 +1,1 @@
-"""The immutable statement of a problem. Operators, data, control spaces, constraints and terms are small interfaces."""
+"""The immutable statement of a problem. Data, control spaces, constraints and terms are small interfaces."""

@@ -47,14 +47,31 @@ class Piecewise(Datum):
     values: tuple[Expr, ...]
     on_facets: bool = False
 
+    @property
+    def is_zero(self) -> bool:
+        return all(value is ZERO for value in self.values)
+
+    def constants(self, mesh: Mesh) -> Floats | None:
+        """Its value on each cell, or on each facet of each cell. None if it varies within a label."""
+        if not all(value.is_constant for value in self.values):
+            return None
+        return np.array([value.value for value in self.values])[_parts(mesh, self.on_facets).labels]
+
     def on(self, mesh: Mesh) -> Expr:
         labels = _parts(mesh, self.on_facets).labels
         first, *others = dict.fromkeys(self.values)
-        if others and all(value.is_constant for value in self.values):
-            return cellwise(np.array([value.value for value in self.values])[labels])
+        if others and (constants := self.constants(mesh)) is not None:
+            return cellwise(constants)
         for value in others:
             first = where(cellwise(np.array([other is value for other in self.values])[labels]), value, first)
         return first
+
+    def parts(self, labels: frozenset[int]) -> dict[Expr, "Subset"]:
+        """These labels, divided by their expression."""
+        return {
+            self.values[i]: Subset(frozenset(j for j in labels if self.values[j] is self.values[i]), self.on_facets)
+            for i in sorted(labels)
+        }
 
     def digest(self) -> Digest:
         return [[Formula(value).digest() for value in self.values], self.on_facets]

@@ -15,6 +15,9 @@ class Density:
     def __add__(self, other: "Density") -> "Density":
         return Density(self.cells + other.cells, self.facets + other.facets)
 
+    def __sub__(self, other: "Density") -> "Density":
+        return Density(self.cells - other.cells, self.facets - other.facets)
+
     def __rmul__(self, factor: float) -> "Density":
         return Density(factor * self.cells, factor * self.facets)
 

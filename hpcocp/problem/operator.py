@@ -1,92 +1,99 @@
-"""The bilinear form a(·,·) of the state equation, and its energy norm |||z|||² = a(z, z)."""
+"""a(y, z) = (A∇y, ∇z) + (cy, z) + (hy, z)_ΓN, and its energy norm |||z|||² = a(z, z)."""
 
 import math
-from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, frozen
+from hpcocp.checks.least import least_values
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.metric import Metric
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.discretisation.unknowns import MatrixTerm
-from hpcocp.fields.expression import Expr, Vector, dot, minus
-from hpcocp.problem.data import Digest
+from hpcocp.fields.expression import Expr, Vector, dot, minus, plus, transform
+from hpcocp.problem.conductivity import Conductivity, Tensor
+from hpcocp.problem.data import Digest, Piecewise
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.quadrature.simplices import Simplices
 
 
-class Operator(ABC):
-    """a(·,·), whatever the mesh."""
+@dataclass(frozen=True)
+class Operator:
+    """a(·,·), whatever the mesh. The terms in c and h are called its absorption."""
 
-    @abstractmethod
-    def on(self, geometry: Geometry) -> "Form": ...
-
-    @abstractmethod
-    def digest(self) -> Digest: ...
-
-    @property
-    @abstractmethod
-    def least_conductivities(self) -> Floats:
-        """Constant matrices A_K [label, axis, axis] with a(z, z) ≥ (A_K∇z, ∇z). The constants are found from them."""
+    conductivity: Conductivity
+    reaction: Piecewise  # c ≥ 0
+    robin: Piecewise  # h ≥ 0; zero on Γ_D
 
     @property
-    def plain_conductivities(self) -> Floats | None:
-        """The same, if a(y, z) is exactly (A_K∇y, ∇z). Every shortcut asks for this, and is off without it."""
-        return None
+    def absorbs(self) -> bool:
+        return not (self.reaction.is_zero and self.robin.is_zero)
 
     @property
     def uniform_conductivity(self) -> Floats | None:
         """The matrix A, if a(y, z) is (A∇y, ∇z) with one constant A."""
-        matrices = self.plain_conductivities
-        return matrices[0] if matrices is not None and np.all(matrices == matrices[0]) else None
+        constants = self.conductivity.constants
+        return constants[0] if constants is not None and self.conductivity.is_one_formula and not self.absorbs else None
+
+    def on(self, geometry: Geometry) -> "Form":
+        return Form(self, geometry)
+
+    def digest(self) -> Digest:
+        if not self.absorbs:
+            return self.conductivity.digest()
+        return [part.digest() for part in (self.conductivity, self.reaction, self.robin)]
 
 
-class Form(ABC):
-    """a(·,·) on one mesh. A is its conductivity, and A_K ≤ A is constant on each cell."""
+class Form:
+    """a(·,·) on one mesh. Making it is collective, and so is the first use of `resisted`."""
 
-    geometry: Geometry
-    anisotropy: float  # the largest condition number of A
+    def __init__(self, operator: Operator, geometry: Geometry) -> None:
+        mesh = geometry.mesh
+        self.operator, self.geometry = operator, geometry
+        self.conductivity = operator.conductivity.on(mesh)
+        self.reaction, self.robin = operator.reaction.on(mesh), operator.robin.on(mesh)
+        # Constants below them: A_K and c_K on each cell, and h_E on each facet of Γ_N.
+        self.metric: Metric = operator.conductivity.least(geometry)
+        self.least_reaction = _least(geometry, geometry.cells, operator.reaction)
+        self.least_robin = _least(geometry, geometry.neumann, operator.robin)
 
-    @abstractmethod
     def conducted(self, gradient: Vector) -> Vector:
         """A times it."""
+        return transform(self.conductivity, gradient)
 
-    @abstractmethod
     def resisted(self, flux: Vector) -> Vector:
-        """A⁻¹ times it."""
+        """A⁻¹, or a larger matrix, times it."""
+        return transform(self._resistivity[0], flux)
 
-    @abstractmethod
+    @property
+    def resistivity_error(self) -> Floats | float:
+        """The relative rounding error in a vector's product with `resisted` of it, on each cell."""
+        return self._resistivity[1]
+
+    @cached_property
+    def _resistivity(self) -> tuple[Tensor, Floats | float]:
+        return self.operator.conductivity.resistivity(self.metric)
+
+    def absorbed(self, value: Expr) -> Density:
+        """(c × value, h × value)"""
+        return Density(self.reaction * value, self.robin * value)
+
+    def gradient_energy(self, gradient: Vector) -> Density:
+        """‖gradient‖²_A"""
+        return Density(dot(gradient, self.conducted(gradient)))
+
     def energy(self, z: Expr) -> Density:
         """a(z, z)"""
+        return self.gradient_energy(self.geometry.gradient(z)) + self.absorbed(z**2)
 
-    @abstractmethod
     def residual(self, functional: Functional, q: Expr) -> Functional:
         """z ↦ functional(z) − a(q, z)"""
-
-    @abstractmethod
-    def matrix_terms(self, space: Lagrange) -> list[MatrixTerm]:
-        """The matrix of a(·,·). Only solvers read it."""
-
-    @abstractmethod
-    def conducted_slopes(self) -> Floats:
-        """[i, axis, cell]: A_K∇λ_i"""
-
-    @property
-    @abstractmethod
-    def metric(self) -> Floats:
-        """[pair, cell]: A_K⁻¹e_i·e_j for the edges e"""
-
-    @property
-    @abstractmethod
-    def diameters_squared(self) -> Floats:
-        """[cell]: at least h_K², where h_K is the longest edge in the metric A_K⁻¹"""
-
-    @property
-    @abstractmethod
-    def largest_resistivity(self) -> Floats:
-        """[cell]: ‖A_K⁻¹‖"""
+        # A functional's gradient enters with a minus sign, so taking off a(q, z) adds ∇q to it.
+        return Functional(functional.load - self.absorbed(q), plus(self.geometry.gradient(q), functional.gradient))
 
     def value(self, functional: Functional, z: Expr) -> Density:
         """functional(z)"""
@@ -103,10 +110,26 @@ class Form(ABC):
             return Density(flux.divergence)
         return Density(flux.divergence, -dot(flux.field, self.geometry.normal))
 
+    def least_terms(self, space: Lagrange, metric: Metric | None = None) -> list[MatrixTerm]:
+        """The matrix of the form with A_K, c_K and h_E. The first term is that of A_K. It enters no bound."""
+        cells, facets = self.geometry.cells, self.geometry.neumann
+        terms = [space.stiffness((metric or self.metric).stiffness_weights)]
+        if not self.operator.reaction.is_zero:
+            terms += space.mass(cells, self.least_reaction * cells.measures)
+        if not self.operator.robin.is_zero:
+            terms += space.mass(facets, self.least_robin * facets.measures)
+        return terms
+
     def oscillation_constants(self, simplices: Simplices) -> Floats:
-        """C² in ‖z − z̄‖ ≤ C|||z|||_K: (h_K/π)² on cells, and C_E² on facets."""
-        h2 = simplices.pick(self.diameters_squared)
+        """C² in ‖z − z̄‖ ≤ C‖∇z‖_{A,K}: (h_K/π)² on cells, and C_E² on facets."""
+        h2 = simplices.pick(self.metric.diameters_squared)
         if simplices.facets is None:
             return h2 / math.pi**2 * rounding.upwards(3)
         ratio = simplices.measure_ratios(self.geometry.cells)
         return ratio * h2 * (1 / math.pi**2 + 2 / (self.geometry.dimension * math.pi)) * rounding.upwards(8)
+
+
+def _least(geometry: Geometry, simplices: Simplices, coefficient: Piecewise) -> Floats:
+    if (constants := coefficient.constants(geometry.mesh)) is not None:
+        return frozen(simplices.pick(constants))
+    return frozen(np.maximum(least_values(geometry, simplices, coefficient.on(geometry.mesh)), 0))

@@ -29,6 +29,7 @@ class Problem:
     case: Mapping[str, Any]  # as given, with overrides applied
     definitions: Mapping[str, Expr]
     shape: Shape | None = None  # if the mesh is a built-in one
+    scale: float = 1.0  # by which the coordinates of its file were multiplied
     warnings: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()  # what the checks could not prove
     seconds: Mapping[str, float] = field(default_factory=dict)  # that building it took

@@ -15,13 +15,14 @@ from hpcocp.problem.operator import Operator
 
 @dataclass(frozen=True, eq=False)
 class StateEquation:
-    """a(y, z) = (f, z) + (g, z)_ΓN + (v, z)_ω for all z in V₀, and y = y_D on Γ_D."""
+    """a(y, z) = (f, z) + (g + h y_a, z)_ΓN + (v, z)_ω for all z in V₀, and y = y_D on Γ_D."""
 
     operator: Operator
     source: Datum
     held: Subset  # Γ_D
     dirichlet: Piecewise
     neumann: Piecewise
+    ambient: Piecewise  # y_a; zero off the Robin walls
     # For expressions of y_D, what is known of them in the first mesh's cells beside their part of Γ_D.
     extensions: Mapping[Expr, Continuity] = field(default_factory=dict)
 
@@ -29,13 +30,15 @@ class StateEquation:
         return Geometry(mesh, self.held.mask(mesh), watch)
 
     def data(self, mesh: Mesh) -> Functional:
-        """z ↦ (f, z) + (g, z)_ΓN"""
-        return Functional.of_load(Density(self.source.on(mesh), self.neumann.on(mesh)), mesh.dimension)
+        """z ↦ (f, z) + (g + h y_a, z)_ΓN"""
+        walls = zip(self.neumann.values, self.operator.robin.values, self.ambient.values, strict=True)
+        inflow = Piecewise(tuple(g + h * ambient for g, h, ambient in walls), True)
+        return Functional.of_load(Density(self.source.on(mesh), inflow.on(mesh)), mesh.dimension)
 
     def dirichlet_parts(self) -> dict[Expr, Subset]:
         """Γ_D, divided by the expression of y_D."""
-        values, labels = self.dirichlet.values, sorted(self.held.labels)
-        return {values[i]: Subset(frozenset(j for j in labels if values[j] is values[i]), True) for i in labels}
+        return self.dirichlet.parts(self.held.labels)
 
     def digest(self) -> Digest:
-        return [part.digest() for part in (self.operator, self.source, self.held, self.dirichlet, self.neumann)]
+        parts = self.operator, self.source, self.held, self.dirichlet, self.neumann
+        return [part.digest() for part in parts] + ([] if self.ambient.is_zero else [self.ambient.digest()])

@@ -89,15 +89,19 @@ class Simplices:
         """Each simplex's entry of an array [cell] or [cell, facet]."""
         return values[self.cells] if values.ndim == 1 else values[self.cells, self.facets]
 
+    def spread(self, values: Array, mesh: Mesh) -> Floats:
+        """The inverse of `pick`, with zero elsewhere."""
+        if self.facets is None:
+            result = np.zeros(mesh.local_cells)
+            result[self.cells] = values
+        else:
+            result = np.zeros(mesh.boundaries.labels.shape)
+            result[self.cells, self.facets] = values
+        return result
+
     def constants(self, values: Array, mesh: Mesh) -> Expr:
         """The expression that has one value on each simplex, and is zero elsewhere."""
-        if self.facets is None:
-            spread = np.zeros(mesh.local_cells)
-            spread[self.cells] = values
-        else:
-            spread = np.zeros(mesh.boundaries.labels.shape)
-            spread[self.cells, self.facets] = values
-        return cellwise(spread)
+        return cellwise(self.spread(values, mesh))
 
     def functions(self, degree: int) -> Any:
         """The index of the simplices' basis functions in an array [cell, function]."""

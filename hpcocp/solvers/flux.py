@@ -1,9 +1,10 @@
 """The flux that minimises the majorant, by hybridised Raviart-Thomas elements. All collective.
 
-It minimises ‖τ − AG‖²_{A⁻¹} + ‖r₀ + div τ‖²/c + ‖s₀ − τ·n‖²_ΓN/c_N. With the compliances c and c_N
-zero, the two residuals have no moments at all. Broken τ, a cell multiplier u and a facet multiplier λ solve
+It minimises ‖τ − F‖²_{A_K⁻¹} + ‖r₀ + div τ‖²/c + ‖s₀ − τ·n‖²_ΓN/h. The compliances c and h are those of a(·,·), plus
+any that the caller adds. Where they are zero, the two residuals have no moments at all. Broken τ, a cell
+multiplier u and a facet multiplier λ solve
 
-    (A⁻¹τ, ξ) + (u, div ξ) − ⟨λ, ξ·n⟩ = (G, ξ),   div τ − c u = −r₀,   Σ τ·n + c_N λ = s₀
+    (A_K⁻¹τ, ξ) + (u, div ξ) − ⟨λ, ξ·n⟩ = (A_K⁻¹F, ξ),   div τ − c u = −r₀,   Σ τ·n + h λ = s₀
 
 weakly. Each cell eliminates τ and u. Since u and λ approximate the state's error, zero is a good start.
 """
@@ -17,6 +18,7 @@ import numpy as np
 
 from hpcocp import kernels
 from hpcocp.arrays import Floats
+from hpcocp.bounds.spaces import WEAK
 from hpcocp.discretisation.geometry import symmetric_tensors
 from hpcocp.discretisation.raviart_thomas import reference_basis
 from hpcocp.discretisation.unknowns import MatrixTerm
@@ -24,9 +26,9 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import reduced
 from hpcocp.parallel.krylov import Matrix, product
+from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.level import Level, Load
-from hpcocp.solvers.multigrid import Multigrid
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,16 @@ def _element(dimension: int, degree: int) -> _Element:
     return _Element(tensors, coupling, orthonormal, np.where(np.abs(from_linear) < 1e-12, 0, from_linear))
 
 
+def _absorption(level: Level) -> tuple[Floats, Floats]:
+    """c_K and h_E. Where a coefficient's patch holds no whole cell, a little of it keeps the system regular."""
+    form, geometry = level.form, level.geometry
+    reaction, robin = level.coefficients.integrals
+    return (
+        np.maximum(form.least_reaction, np.minimum(reaction / geometry.cells.measures, WEAK / level.friedrichs**2)),
+        np.maximum(form.least_robin, np.minimum(robin / geometry.neumann.measures, WEAK / (level.trace or 1) ** 2)),
+    )
+
+
 class FluxSolution(NamedTuple):
     coefficients: Floats  # [cell, function]
     error_means: Floats  # [free facet]: those of the multiplier λ
@@ -71,8 +83,13 @@ class FluxSolver:
             geometry, traces = level.geometry, self._space.traces
             self._element = element = _element(level.dimension, self._space.degree)
             measures = geometry.cells.measures
+            reaction, robin = _absorption(level)
             self._weights = np.column_stack(
-                [*(level.form.metric / measures), compliance * measures, np.ones(len(measures))]
+                [
+                    *(level.form.metric.edge_products / measures),
+                    (reaction + compliance) * measures,
+                    np.ones(len(measures)),
+                ]
             )
             size = len(element.coupling)
             self._cell_tensors = np.ascontiguousarray(element.tensors[:, :-size, :-size])
@@ -84,17 +101,17 @@ class FluxSolver:
                 np.asarray(geometry.neumann.cells)[:, None],
                 np.arange(size).reshape(level.dimension + 1, -1)[geometry.neumann.facets],
             )
-            condensed[*self._on_neumann, self._on_neumann[1]] += neumann_compliance * geometry.neumann.measures[:, None]
+            on_facets = (robin + neumann_compliance) * geometry.neumann.measures
+            condensed[*self._on_neumann, self._on_neumann[1]] += on_facets[:, None]
             flat = condensed.reshape(len(measures), size**2)
             matrix = traces.assembler.matrix(traces.assembler.entries([MatrixTerm(flat)]))
             coarse = None if level.stretched else self._on_linear_elements(flat)
             del condensed, flat, traces.assembler
             self._prolongation = None if coarse is None else traces.prolongation(level.linear, element.from_linear)
             self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
-            # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖.
-            self._imbalance_weights = traces.assemble(
-                np.repeat((level.friedrichs**2 / 4 / measures)[:, None], size, axis=1)
-            )
+            # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
+            costs = level.friedrichs**2 / np.maximum(level.friedrichs**2 * reaction, 1)
+            self._imbalance_weights = traces.assemble(np.repeat((costs / 4 / measures)[:, None], size, axis=1))
 
     def _on_linear_elements(self, condensed: Floats) -> Matrix:
         assembler, change = self._level.linear.assembler, self._element.from_linear
@@ -106,13 +123,15 @@ class FluxSolver:
             self._prolongation.destroy()
 
     def solve(self, load: Load, potential: Expr, extra: Floats | None = None, accuracy: float = 5e-3) -> FluxSolution:
-        """`load` holds r₀ and s₀. G is the gradient of the polynomial `potential`, plus a field with moments `extra`.
+        """For the residual z ↦ load(z) − a(potential, z) − (F′, ∇z), where F′ has the moments `extra`.
 
         The solve's error adds about `accuracy` to the majorant, relatively.
         """
         level, space, element = self._level, self._space, self._element
         with level.watch.phase("flux"):
             size = len(element.coupling)
+            if level.form.operator.absorbs:
+                load = load - level.load(level.form.absorbed(potential))
             data = np.concatenate(
                 [self._tested(potential, extra), -level.lowered(load.cells, space.degree - 1)], axis=1
             )
@@ -125,15 +144,17 @@ class FluxSolver:
             return FluxSolution(self._solve_cells(data)[:, : len(space.basis)].copy(), means)
 
     def _tested(self, potential: Expr, extra: Floats | None) -> Floats:
-        """(G, ξ) for the basis functions ξ."""
+        """(A_K⁻¹F, ξ) for the basis functions ξ."""
         level, space, d = self._level, self._space, self._level.dimension
         result = np.zeros((level.mesh.local_cells, len(space.basis)))
-        if not potential.is_constant:
+        if level.form.operator.conductivity.constants is None:
+            extra = level.flux_moments(level.geometry.gradient(potential)) + (0 if extra is None else extra)
+        elif not potential.is_constant:
             coefficients, degree = potential.data.coefficients, potential.data.degree
             slopes = bernstein.derivatives(d, degree) @ bernstein.mass(d, degree - 1, space.degree)
             result += (coefficients - coefficients[:, :1]) @ np.einsum("iab,nib->an", slopes, space.basis)
         if extra is not None:
-            edges = level.geometry.edges / level.geometry.cells.measures
+            edges = level.form.metric.resisted(level.geometry.edges) / level.geometry.cells.measures
             along = np.einsum("iac,acb->icb", edges, level.lowered(extra, space.degree))
             result += np.sum(along @ space.basis.transpose(1, 2, 0), axis=0)
         return result

@@ -1,7 +1,7 @@
 """A better control for the upper bound where α is small beside the mesh size. All collective.
 
 On such stiff cells or facets v̂ magnifies the state's error by 1/α. There the control follows the flux
-instead: v ≈ −f − div τ, or τ·n − g, so that the residual vanishes as far as the box allows.
+instead: v ≈ cq − f − div τ, or τ·n − g − h(y_a − q), so that the residual vanishes as far as the box allows.
 """
 
 import math
@@ -24,9 +24,11 @@ from hpcocp.solvers.systems.system import System
 def stiff_simplices(system: System, curvature: float) -> Mask:
     """Where the majorant weighs a residual's oscillation more than the bracket weighs v − v̂."""
     level, simplices = system.level, system.points.simplices
-    weight = simplices.pick(level.form.diameters_squared) / math.pi**2
+    weight = simplices.pick(level.form.metric.diameters_squared) / math.pi**2
     if level.controls.on_boundary:
         weight = weight * simplices.measure_ratios(level.geometry.cells)
+    if level.form.operator.absorbs:
+        weight = np.minimum(weight, level.spaces.local_weights(simplices))
     return (weight > system.points.alphas + curvature) & (not system.smooth_adjoint)
 
 
@@ -34,7 +36,7 @@ class Following:
     """Masks are over the simplices of the control's support."""
 
     def __init__(self, system: System, newton: Iterate) -> None:
-        points, self._data = system.points, system.lifting.data.load
+        points = system.points
         self._level = level = system.level
         self._simplices, self._boxed, self._alpha = points.simplices, points.boxed, points.alphas
         self._stiff = stiff_simplices(system, newton.multipliers @ points.curvatures) | newton.interior
@@ -68,10 +70,10 @@ class Following:
             following = where(self._constants(self.follows), following, pinned)
         return where(self._constants(self._stiff), following, elsewhere)
 
-    def wanted(self, flux: Flux) -> Callable[[Flux], Expr]:
-        """The control to be clipped, as a function of the judge's copy of this flux."""
+    def wanted(self, flux: Flux, load: Density) -> Callable[[Flux], Expr]:
+        """The unclipped control, as a function of the judge's copy of this flux. `load` is the residual's at v = 0."""
         level, controls = self._level, self._level.controls
-        data = controls.part_of(self._data)
+        data = controls.part_of(load)
         if self._boxed and not controls.on_boundary:  # a polynomial for f, whose kinks would cross the clipping's
             products = bernstein.mass(level.dimension, level.moment_degree, level.moment_degree)
             means = level.load(Density(data)).cells / level.geometry.cells.measures[:, None]

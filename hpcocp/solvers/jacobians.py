@@ -9,11 +9,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.parallel.collective import largest, reduced, total
-from hpcocp.parallel.krylov import Krylov, Matrix, product, shell_matrix
-from hpcocp.quadrature.simplices import Simplices
+from hpcocp.parallel.collective import largest, total
+from hpcocp.parallel.krylov import Matrix, product, shell_matrix
+from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.solvers.control_points import ControlPoints
-from hpcocp.solvers.multigrid import Multigrid
 
 
 class Jacobian(ABC):
@@ -52,7 +51,7 @@ class Jacobian(ABC):
         if largest(level.comm, change, 0.0) * constant**2 <= 2:
             return True
         # A change on a thin set of cells counts with their width, not with the domain's.
-        widths = self._points.simplices.pick(level.form.diameters_squared) ** 0.5
+        widths = self._points.simplices.pick(level.form.metric.diameters_squared) ** 0.5
         changed = change.max(axis=1, initial=0)
         few = total(level.comm, changed > 0) <= 4 * self._points.simplices.global_count ** (1 - 1 / level.dimension)
         return few and not level.controls.on_boundary and largest(level.comm, changed * widths, 0.0) * constant <= 2
@@ -104,84 +103,3 @@ class SymmetricJacobian(Jacobian):
         assert self._multigrid is not None
         error = abs(total(self._level.comm, residual @ self._multigrid.precondition(residual)))
         return math.sqrt(error / (abs(state_energy) + error)) if error else 0.0
-
-
-class CoupledJacobian(Jacobian):
-    """[[K, W], [−M, K]] for (δq, δp), by GMRES.
-
-    Scaling δp by σ, which is √α without constraints, balances W against M. The preconditioner adds both
-    to the last block, and then factors into K + σW and K + M/σ. If control and observation cover Ω it is
-    the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
-    """
-
-    loosest = 1e-4
-
-    def __init__(self, points: ControlPoints, observed: Simplices, mass: Matrix) -> None:
-        super().__init__(points, "coupled_control", 0.0)
-        self._observed, self._mass = observed, mass
-        self._observation: Multigrid | None = None
-
-    def update(self, slope: Floats, corrections: list[Floats]) -> None:
-        level, points = self._level, self._points
-        support = total(level.comm, points.simplices.measures)
-        thickness = total(level.comm, level.geometry.cells.measures) / support if level.controls.on_boundary else 1
-        sigma = 1 / max(points.integral(np.sqrt(slope / thickness)) / support, 0.1 / level.friedrichs**2)
-        if not 0.5 * sigma < self._scale < 2 * sigma:
-            self.close()
-            self._multigrid, self._slope, self._scale = None, None, sigma
-            self._observation = level.multigrid(
-                "coupled_observation", lambda space: [space.mass(self._observed, 1 / sigma)]
-            )
-        super().update(slope, corrections)
-
-    def _operator(self, x: Floats) -> Floats:
-        (state, adjoint), comm = np.split(x, 2), self._level.comm
-        stiff_adjoint = product(comm, self._level.stiffness, adjoint)
-        first = product(comm, self._level.stiffness, state) + self._times(adjoint) - stiff_adjoint
-        return np.concatenate([first, stiff_adjoint - product(comm, self._mass, state) / self._scale])
-
-    def _precondition(self, residual: Floats) -> Floats:
-        assert self._multigrid is not None and self._observation is not None
-        first, second = np.split(residual, 2)
-        difference = self._observation.precondition(first - second)
-        adjoint = self._multigrid.precondition(first - product(self._level.comm, self._level.stiffness, difference))
-        return np.concatenate([difference + adjoint, adjoint])
-
-    def _scaled(self, vector: Floats, factor: float) -> Floats:
-        first, second = np.split(vector, 2)
-        return np.concatenate([first, factor * second])
-
-    def solve(self, residual: Floats, tolerance: float) -> Floats:
-        krylov = Krylov(self._level.watch, "coupled", "gmres")
-        operator = shell_matrix(self._level.comm, len(residual), self._operator)
-        try:
-            krylov.ksp.setOperators(operator)
-            # Restarts stall when α is tiny and the box is active, so keep what vectors memory allows.
-            krylov.ksp.setGMRESRestart(int(np.clip(2e7 / largest(self._level.comm, len(residual), 1), 100, 1000)))
-            krylov.use_preconditioner(self._precondition)
-            krylov.set_up({"ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
-            # Rounding may allow no more than this; Newton's next step refines the result.
-            return self._scaled(
-                krylov.solve(self._scaled(residual, 1 / self._scale), max(tolerance, 1e-7)), self._scale
-            )
-        finally:
-            krylov.close()
-            operator.destroy()
-
-    def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
-        comm = self._level.comm
-        error = self._scaled(self._precondition(self._scaled(residual, 1 / self._scale)), self._scale)
-        parts = [*np.split(error, 2), np.split(x, 2)[1]]
-        state, adjoint, adjoint_energy = np.abs(
-            reduced(comm, [v @ product(comm, self._level.stiffness, v) for v in parts])
-        )
-        # Each is measured against itself, unless it is negligible beside the other.
-        state_energy = abs(state_energy)  # at a huge contrast, rounding can make it negative
-        balance = 1e-8 * (state_energy + adjoint_energy / self._scale**2)
-        ratios = [(state, state_energy), (adjoint / self._scale**2, adjoint_energy / self._scale**2)]
-        return max(math.sqrt(e / (e + size + balance)) if e else 0.0 for e, size in ratios)
-
-    def close(self) -> None:
-        super().close()
-        if self._observation is not None:
-            self._observation.close()

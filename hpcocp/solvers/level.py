@@ -1,9 +1,10 @@
 """The solvers' matrices, multigrid and load vectors on one mesh. Nothing here enters a bound. All collective."""
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, Vector
-from hpcocp.parallel.collective import total
+from hpcocp.parallel.collective import largest, total
 from hpcocp.parallel.krylov import Matrix
+from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.solvers.multigrid import Multigrid
+from hpcocp.solvers.coefficients import Coefficients
 
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 _STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
@@ -56,6 +58,7 @@ class Level(ExitStack):
         self.resolution = spaces.resolution
         self._stiffness_entries: dict[Lagrange, Floats] = {}
         self.callback(self._stiffness_entries.clear)
+        self.callback(vars(self).pop, "coefficients", None)  # they refer back to the level
 
     @cached_property
     def linear(self) -> Lagrange:
@@ -64,13 +67,26 @@ class Level(ExitStack):
     @cached_property
     def stretched(self) -> bool:
         """Whether many cells are far longer than wide in the metric A⁻¹."""
-        steepest = np.einsum("iac,iac->ic", self.geometry.slopes, self.form.conducted_slopes()).max(axis=0)
-        long_cells = total(self.comm, self.form.diameters_squared * steepest > _STRETCHED[self.dimension] ** 2)
+        metric, slopes = self.form.metric, self.geometry.slopes
+        steepest = np.einsum("iac,iac->ic", slopes, metric.conducted(slopes)).max(axis=0)
+        long_cells = total(self.comm, metric.diameters_squared * steepest > _STRETCHED[self.dimension] ** 2)
         return long_cells > 0.1 * self.mesh.global_cells
+
+    @cached_property
+    def looseness(self) -> float:
+        """How many times c_Ω exceeds that of a domain with a held wall. It is about 1/√Bi at a small Biot number."""
+        if not self.form.operator.absorbs:
+            return 1.0
+        resistivity = largest(self.comm, self.form.metric.largest_resistivity)
+        return max(self.friedrichs / (self.mesh.diameter() * math.sqrt(resistivity)), 1.0)
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.form, self.degree, partial(self._moments, accuracy=LOAD_ACCURACY))
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:
-            self._stiffness_entries[space] = space.assembler.entries(self.form.matrix_terms(space))
+            self._stiffness_entries[space] = space.assembler.entries(self.coefficients.terms(space))
         return self._stiffness_entries[space]
 
     def own(self, matrix: Matrix) -> Matrix:
@@ -91,13 +107,23 @@ class Level(ExitStack):
         entries += self._entries(space)
         return space.assembler.matrix(entries)
 
-    def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
-        """A solver for the stiffness matrix plus a reaction term. The caller closes it."""
-        matrix = self.matrix(self.space, reaction(self.space))
+    def multigrid(
+        self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]], with_absorption: bool = True
+    ) -> Multigrid:
+        """A solver for the matrix of a(·,·), or of its term in A alone, plus a reaction term. The caller closes it."""
+
+        def assembled(space: Lagrange) -> Matrix:
+            if with_absorption:
+                return self.matrix(space, reaction(space))
+            terms = [self.coefficients.conduction(space), *reaction(space)]
+            return space.assembler.matrix(space.assembler.entries(terms))
+
+        matrix = assembled(self.space)
         if self.degree == 1 or self.stretched:  # point smoothers fail on stretched cells
             return Multigrid(self.watch, name, self.dimension, matrix)
-        coarse = self.matrix(self.linear, reaction(self.linear))
-        return Multigrid(self.watch, name, self.dimension, matrix, coarse, self._prolongation, self.degree)
+        return Multigrid(
+            self.watch, name, self.dimension, matrix, assembled(self.linear), self._prolongation, self.degree
+        )
 
     @cached_property
     def poisson(self) -> Multigrid:
@@ -105,26 +131,25 @@ class Level(ExitStack):
         self.callback(solver.close)
         return solver
 
-    def _moments(self, simplices: Simplices, integrands: Iterable[Expr], accuracy: float) -> list[Floats]:
+    def _moments(self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float) -> list[Floats]:
         wanted = list(integrands)
         if all(integrand.is_constant for integrand in wanted):
-            size = len(bernstein.lattice(simplices.dimension, self.moment_degree))
+            size = len(bernstein.lattice(simplices.dimension, degree))
             return [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
-        tolerance = relative(accuracy * self.resolution)
+        tolerance = relative(accuracy * self.resolution / self.looseness)
         with self.watch.phase("loads"):
-            found = integrate(
-                simplices, wanted, tolerance, self.degree, moments=self.moment_degree, as_density=True, effort=0.2
-            )
+            found = integrate(simplices, wanted, tolerance, self.degree, moments=degree, as_density=True, effort=0.2)
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
     def load(self, density: Density, accuracy: float = LOAD_ACCURACY) -> Load:
-        (cells,) = self._moments(self.geometry.cells, [density.cells], accuracy)
-        (facets,) = self._moments(self.geometry.neumann, [density.facets], accuracy)
+        (cells,) = self._moments(self.geometry.cells, [density.cells], self.moment_degree, accuracy)
+        (facets,) = self._moments(self.geometry.neumann, [density.facets], self.moment_degree, accuracy)
         return Load(cells, facets)
 
-    def vector_moments(self, field: Vector) -> Floats:
-        """[axis, cell, function]"""
-        return np.array(self._moments(self.geometry.cells, field, LOAD_ACCURACY))
+    def flux_moments(self, gradient: Vector) -> Floats:
+        """[axis, cell, function]: those of A times it."""
+        flux = self.form.conducted(gradient)
+        return np.array(self._moments(self.geometry.cells, flux, self.moment_degree, LOAD_ACCURACY * self.looseness))
 
     def lowered(self, moments: Floats, degree: int, on_facets: bool = False) -> Floats:
         """The moments against the basis of a lower degree."""
@@ -139,7 +164,7 @@ class Level(ExitStack):
         return self.space.assemble(moments @ self.space.to_bernstein.T)
 
     def gradient_vector(self, moments: Floats) -> Floats:
-        """z ↦ (AG, ∇z), from the `vector_moments` of G."""
-        along = np.einsum("iac,acb->icb", self.form.conducted_slopes(), self.lowered(moments, self.degree - 1))
+        """z ↦ (AG, ∇z), from the `flux_moments` of G."""
+        along = np.einsum("iac,acb->icb", self.geometry.slopes, self.lowered(moments, self.degree - 1))
         slopes = self.space.to_bernstein @ bernstein.derivatives(self.dimension, self.degree)
         return self.space.assemble(np.sum(along @ slopes.transpose(0, 2, 1), axis=0))

@@ -68,7 +68,8 @@ def certificate_for(system: System, fields: Fields, load: Load, compliance: Floa
         return solver.solve(adjoint.load, adjoint.potential, adjoint.extra).coefficients
 
     with closing(FluxSolver(level, compliance)) as solver:
-        flux, error_means = solver.solve(load, fields.flux.potential, fields.flux.extra)
+        whole = load if fields.flux.load is None else load + fields.flux.load
+        flux, error_means = solver.solve(whole, fields.flux.potential, fields.flux.extra)
         made = Certificate(system.lifting.kind, fields.state_vector, flux, fields.adjoint_vector, None, error_means)
         if adjoint is None or np.ndim(compliance) == 0:
             return replace(made, adjoint_flux=adjoint_flux(solver))
@@ -101,7 +102,7 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
     assert certificate.flux is not None
     own_flux = level.spaces.fluxes.function(certificate.flux)
     with level.watch.phase("loads"):
-        wanted = following.wanted(own_flux)
+        wanted = following.wanted(own_flux, system.flux_data - level.form.absorbed(fields.flux.potential))
 
     def control(adjoint: Expr, flux: Flux) -> Expr:
         return following.control(level.controls.unclipped_minimiser(adjoint, multipliers), wanted(flux))

@@ -33,6 +33,7 @@ class EnergyTerm(Term):
     written: WrittenTarget
     name = "energy"
     norm = Norm.ENERGY
+    holds_the_gradient = True
 
     def density(self, form: Form, state: Expr) -> Density:
         return form.energy(state - self.target.on(form.geometry.mesh))

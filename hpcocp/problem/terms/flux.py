@@ -2,35 +2,50 @@
 
 from dataclasses import dataclass
 
-from hpcocp.fields.expression import Expr, Vector, dot, minus
+from hpcocp.fields.expression import ZERO, Expr, Vector, minus
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest
 from hpcocp.problem.functional import Density, Functional
-from hpcocp.problem.operator import Form
+from hpcocp.problem.operator import Form, Operator
 from hpcocp.problem.terms.energy import WrittenTarget
 from hpcocp.problem.terms.term import Norm, Term
 
 
 @dataclass(frozen=True)
 class FluxTerm(Term):
-    """T(y) = ‖∇y − σ^d‖²_A"""
+    """T(y) = ‖∇y − σ^d‖²_A. With `values` it is the whole energy: ‖y − y^d‖²_c + ‖y − y^d‖²_h are added."""
 
     target: tuple[Datum, ...]
     written: WrittenTarget | None = None  # if σ^d is the piecewise gradient of an energy target
+    values: Datum | None = None  # that target, if there is a c or an h
     name = "flux"
     norm = Norm.ENERGY
+    holds_the_gradient = True
+
+    def is_in_energy(self, operator: Operator) -> bool:
+        """Whether ‖Ce‖ = |||e|||."""
+        return self.values is not None or not operator.absorbs
 
     def target_on(self, mesh: Mesh) -> Vector:
         return tuple(component.on(mesh) for component in self.target)
 
+    def excess(self, mesh: Mesh, state: Expr) -> Expr:
+        """y − y^d, as far as the terms in c and h track it."""
+        return ZERO if self.values is None else state - self.values.on(mesh)
+
     def density(self, form: Form, state: Expr) -> Density:
-        misfit = minus(form.geometry.gradient(state), self.target_on(form.geometry.mesh))
-        return Density(dot(misfit, form.conducted(misfit)))
+        mesh = form.geometry.mesh
+        misfit = minus(form.geometry.gradient(state), self.target_on(mesh))
+        return form.gradient_energy(misfit) + form.absorbed(self.excess(mesh, state) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
-        return Functional(Density(), minus(self.target_on(form.geometry.mesh), form.geometry.gradient(state)))
+        mesh = form.geometry.mesh
+        shortfall = minus(self.target_on(mesh), form.geometry.gradient(state))
+        return Functional(form.absorbed(self.excess(mesh, state)), shortfall)
 
     def digest(self) -> Digest:
+        if self.values is not None:
+            return ["whole energy", self.values.digest()]
         return self.written.gradient_digest() if self.written else [[part.digest() for part in self.target]]
 
     def other_digests(self) -> list[Digest]:

@@ -42,6 +42,11 @@ class Term(ABC):
         """Those that the same text of a case may have had in an earlier release."""
         return []
 
+    @property
+    def holds_the_gradient(self) -> bool:
+        """Whether ‖Ce‖ is at least ‖∇e‖_A. It sharpens the lower bound."""
+        return False
+
     def observed_set(self) -> Subset | None:
         """A set on which ‖Ce‖ is at least the L² norm of e. It sharpens the lower bound."""
         return None

@@ -24,7 +24,7 @@ class EnergySystem(System):
     @classmethod
     def lifts(cls, level: Level, start: Start) -> list[Lift]:
         liftings, compare = level.spaces.liftings, level.mesh.global_cells < COMPARE_BELOW
-        alpha = level.problem.control.smallest_alpha / level.control_constant**2
+        alpha = level.problem.control.smallest_alpha * (level.looseness / level.control_constant) ** 2
         if alpha <= MAY_FOLLOW and not liftings[Lift.TARGET].function.is_constant:
             return lifts_for_a_small_alpha(alpha, compare, None if start.is_cold else start.adjoint is not None)
         # A target that meets data beyond the space is the natural lifting of those data.

@@ -1,33 +1,30 @@
-"""L² tracking: the state equation coupled with a(p, z) = (q − y^d, z)_O. x holds q_h, then p. All collective."""
-
-from functools import cached_property
-
-import numpy as np
+"""L² tracking: the state equation coupled with a(p, z) = (q − y^d, z)_O. All collective."""
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Lift
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.fields import bernstein
-from hpcocp.parallel.krylov import Matrix, product
 from hpcocp.problem.functional import Density
 from hpcocp.problem.terms.l2 import L2Term
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.control_points import ControlPoints
-from hpcocp.solvers.jacobians import CoupledJacobian, Jacobian
+from hpcocp.solvers.coupled import L2Jacobian
+from hpcocp.solvers.jacobians import Jacobian
 from hpcocp.solvers.level import Level, Load
 from hpcocp.solvers.start import Start
-from hpcocp.solvers.systems.system import COMPARE_BELOW, MAY_FOLLOW, Fields, FluxData, System, lifts_for_a_small_alpha
+from hpcocp.solvers.systems.coupled import CoupledSystem
+from hpcocp.solvers.systems.system import COMPARE_BELOW, MAY_FOLLOW, Fields, FluxData, lifts_for_a_small_alpha
 
 TARGET_ACCURACY = 1e-4  # of its load, relative to the discretisation error
 
 
-class L2System(System):
+class L2System(CoupledSystem):
     smooth_adjoint = True
 
     @classmethod
     def lifts(cls, level: Level, start: Start) -> list[Lift]:
         control = level.problem.control
-        alpha = control.smallest_alpha / (level.control_constant * level.friedrichs) ** 2
+        alpha = control.smallest_alpha * (level.looseness**2 / (level.control_constant * level.friedrichs)) ** 2
         # Only a control on all of Ω can make the state follow this target.
         if alpha > MAY_FOLLOW or not control.support.is_domain(level.mesh):
             return [Lift.BOUNDARY]
@@ -42,47 +39,16 @@ class L2System(System):
         level, space = self.level, self.level.space
         (term,) = level.problem.cost
         assert isinstance(term, L2Term)
-        self.size *= 2
         self._lifted = lifting.kind is not Lift.BOUNDARY
         self._observed = Simplices.of(level.mesh, level.watch, term.observed.mask(level.mesh))
         self._target = level.load(Density(term.misfit(level.mesh, lifting.function)), TARGET_ACCURACY)
-        self._target_vector = level.load_vector(self._target)
-        if self.boundary_values is not None:
-            self._target_vector += space.assemble(space.act([space.mass(self._observed)], self.boundary_values))
-
-    @cached_property
-    def _mass(self) -> Matrix:
-        assembler = self.level.space.assembler
-        return self.level.own(assembler.matrix(assembler.entries([self.level.space.mass(self._observed)])))
-
-    def state_part(self, x: Floats) -> Floats:
-        return x[: self.size // 2]
-
-    def adjoint_part(self, x: Floats) -> Floats:
-        return x[self.size // 2 :]
-
-    def _adjoint_load(self, state: Floats) -> Floats:
-        return self._target_vector + product(self.level.comm, self._mass, state)
-
-    def residual(self, x: Floats, load: Floats) -> Floats:
-        adjoint = self._adjoint_load(self.state_part(x)) - self.stiffness_times(self.adjoint_part(x))
-        return np.concatenate([super().residual(x, load), adjoint])
-
-    def respond(self, load: Floats) -> Floats:
-        state = super().respond(load)
-        return np.concatenate([state, self._solve_poisson(self._adjoint_load(state))])
+        self.observe(space.mass(self._observed, self._observed.measures), level.load_vector(self._target))
 
     def jacobian(self) -> Jacobian:
-        return CoupledJacobian(self.points, self._observed, self._mass)
-
-    def energy(self, x: Floats) -> float:
-        return super().energy(self.state_part(x))
+        return L2Jacobian(self.points, self.observation, self._observed)
 
     def start(self, carried: Start) -> Floats:
-        state = carried.misfit if self._lifted else carried.state
-        if state is None or carried.adjoint is None:
-            return np.zeros(self.size)
-        return np.concatenate([self._free(state), self._free(carried.adjoint)])
+        return self._joined(carried.misfit if self._lifted else carried.state, carried.adjoint)
 
     def fields(self, x: Floats) -> Fields:
         level, space, observed = self.level, self.level.space, self._observed

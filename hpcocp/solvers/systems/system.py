@@ -31,7 +31,7 @@ BOTH_LIFTS = [Lift.BOUNDARY, Lift.TARGET_BY_PARTS]
 
 @dataclass(frozen=True, eq=False)
 class FluxData:
-    """What a flux solve needs besides the state's load: see `FluxSolver.solve`."""
+    """What a flux solve needs: see `FluxSolver.solve`. The state's flux gets the state's load as well."""
 
     potential: Expr
     extra: Floats | None = None
@@ -75,13 +75,14 @@ class System(ABC):
         hidden = min(math.sqrt(level.problem.control.smallest_alpha) / level.control_constant, 1)
         self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
         lifted = any(component is not ZERO for component in lifting.data.gradient)
-        self.lifting_moments = level.vector_moments(lifting.data.gradient) if lifted else None
+        self.lifting_moments = level.flux_moments(lifting.data.gradient) if lifted else None
         self.boundary_values = lifting.boundary_values
-        self.boundary_load = np.zeros(space.size)  # z ↦ −a(q, z) for x = 0
+        self.flux_data = lifting.data.load  # of the residual that the flux balances, without v and the potential
+        self.boundary_load = np.zeros(space.size)  # z ↦ −a(q, z) for x = 0, but for what the lifting's load holds
         if self.lifting_moments is not None:
             self.boundary_load -= level.gradient_vector(self.lifting_moments)
         if self.boundary_values is not None:
-            self.boundary_load -= space.assemble(space.act(level.form.matrix_terms(space), self.boundary_values))
+            self.boundary_load -= space.assemble(space.act(level.coefficients.terms(space), self.boundary_values))
 
     def stiffness_times(self, vector: Floats) -> Floats:
         return product(self.level.comm, self.level.stiffness, vector)
@@ -124,11 +125,11 @@ class System(ABC):
         return self.adjoint_change(x)
 
     def energy(self, x: Floats) -> float:
-        """|||q_h|||², which is the scale of the discretisation error."""
-        if self.boundary_values is None:
+        """The energy of q_h's variation on each cell, which is the scale of the discretisation error."""
+        if self.boundary_values is None and not self.level.form.operator.absorbs:
             return total(self.level.comm, x @ self.stiffness_times(x))
         values = self._nodal_state(x)
-        terms, offsets = self.level.form.matrix_terms(self.level.space), values[:, :1].copy()
+        terms, offsets = self.level.form.least_terms(self.level.space), values[:, :1].copy()
         values -= offsets
         # A constant part has no energy, but its rounding errors have. No accuracy below them is asked for.
         noise = (100 * ROUNDOFF / self.accuracy) ** 2 * np.sum(np.abs(terms[0].weights) * offsets**2)

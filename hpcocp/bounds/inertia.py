@@ -1,0 +1,104 @@
+"""A number below the lowest eigenvalue λ of a_h, which is that of K x = λ M x, by a factorisation. All collective.
+
+SLEPc's Ritz value is only a guess. A factorisation with only positive pivots proves that K − σM is positive
+definite, and so that σ < λ, once a margin for its rounding has been taken off the diagonal.
+"""
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.bounds.relaxation import Eigenvalue, Relaxation
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.unknowns import MatrixTerm
+from hpcocp.parallel.collective import anywhere, largest
+from hpcocp.parallel.krylov import Matrix, checked, default_options
+from hpcocp.parallel.ritz import MUMPS, factor_entries, lowest_ritz_pair
+from hpcocp.quadrature.simplices import Simplices
+
+SHARES = (0.998, 0.98, 0.8, 0.2)  # of the Ritz value, tried in turn as σ
+SPARE_ENTRIES = 1.25  # the confirming factor may have this many times the entries of SLEPc's
+# No scaling, which the margin does not cover, and no ScaLAPACK, which counts no pivots.
+_COUNTING_PIVOTS = {"mat_mumps_icntl_8": 0, "mat_mumps_icntl_13": 1}
+# Other options, such as static pivoting, could defeat the proof. So only those for output, ordering and memory pass.
+_PRIVATE, _USERS_ICNTLS = "hpcocp_pivots_", (4, 7, 14, 22, 23, 28, 29)
+
+
+class Pencil:
+    """K is the matrix of a_h. M is that of the L² product on some cells or facets."""
+
+    def __init__(self, relaxation: Relaxation, linear: Lagrange, simplices: Simplices) -> None:
+        self._geometry, self._space, d = relaxation.geometry, relaxation.space, relaxation.geometry.dimension
+        at_corners = 1 - d * np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
+        change, units = np.kron(at_corners, at_corners), np.eye((d + 1) ** 2)[:: d + 2]
+        stiffness, mass = linear.stiffness(relaxation.metric.stiffness_weights), _linear_mass(d, simplices)
+        assert stiffness.tensors is not None
+        entries, diagonal = self._space.assembler.entries, np.eye(d + 1).reshape(1, -1)
+
+        absorption = MatrixTerm(relaxation.absorption, units)
+        self._stiffness = entries([MatrixTerm(stiffness.weights, stiffness.tensors @ change), absorption])
+        self._diagonal = entries([MatrixTerm(stiffness.weights, stiffness.tensors @ change * diagonal), absorption])
+        self._mass = entries([MatrixTerm(mass.weights, change, mass.cells)])
+        # If no entry of an element matrix is off by more than ε, then (d + 1)ε on its diagonal outweighs them all.
+        self._assembly_margin = entries([MatrixTerm((d + 1) * relaxation.metric.stiffness_errors()[:, None], diagonal)])
+        self._mass_error = largest(simplices.comm, rounding.measure(simplices.conditioning))
+
+    def lowest_eigenvalue(self) -> Eigenvalue:
+        watch = self._geometry.watch
+        with ExitStack() as cleanup:
+            matrices = self._matrix(self._stiffness, cleanup), self._matrix(self._mass, cleanup)
+            ritz = lowest_ritz_pair(watch, self._geometry.dimension, *matrices)
+        if ritz is None:
+            return Eigenvalue()
+        for share in SHARES:
+            watch.poll()
+            if self._is_below(share * ritz.value, int(SPARE_ENTRIES * ritz.factor_entries)):
+                return Eigenvalue(share * ritz.value / (rounding.upwards() + self._mass_error), ritz.value)
+        return Eigenvalue()
+
+    def _is_below(self, shift: float, most_entries: int) -> bool:
+        """Whether K − shift·M is shown to be positive definite, by a factor with at most so many entries."""
+        margin = self._assembly_margin + rounding.cholesky(most_entries, self._space.global_size) * self._diagonal
+        entries = self._stiffness - shift * self._mass - margin
+        if anywhere(self._space.comm, ~np.isfinite(entries)):
+            return False
+        with ExitStack() as cleanup, checked("the factorisation for the domain's constants"):
+            matrix, pc = self._matrix(entries, cleanup), PETSc.PC().create(self._space.comm)
+            cleanup.callback(pc.destroy)
+            matrix.setOption(PETSc.Mat.Option.SPD, True)  # so that MUMPS does not pivot
+            pc.setOptionsPrefix(_PRIVATE)
+            pc.setOperators(matrix)
+            pc.setType("cholesky")
+            pc.setFactorSolverType("mumps")
+            with default_options(_PRIVATE, {**MUMPS[self._geometry.dimension], **_users_options(), **_COUNTING_PIVOTS}):
+                pc.setUp()
+            if anywhere(self._space.comm, pc.getFailedReason()):  # as at a pivot of zero
+                return False
+            negative_pivots, found_entries = pc.getFactorMatrix().getMumpsInfog(12), factor_entries(pc)
+        if found_entries > most_entries:
+            return self._is_below(shift, found_entries)
+        return bool(negative_pivots == 0)
+
+    def _matrix(self, entries: Floats, cleanup: ExitStack) -> Matrix:
+        matrix = self._space.assembler.matrix(entries)
+        cleanup.callback(matrix.destroy)
+        return matrix
+
+
+def _users_options() -> dict[str, str]:
+    options, names = PETSc.Options("inertia_"), [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
+    return {name: options.getString(name) for name in names if name in options}
+
+
+def _linear_mass(dimension: int, simplices: Simplices) -> MatrixTerm:
+    """The L² product of the barycentric coordinates over cells or facets."""
+    corners = dimension + 1
+    present = np.ones((len(simplices), corners))
+    if simplices.facets is not None:
+        present[np.arange(len(simplices)), simplices.facets] = 0
+    n = simplices.dimension + 1
+    matrices = present[:, :, None] * present[:, None] * (1 + np.eye(corners)) / (n * (n + 1))
+    return MatrixTerm(simplices.measures[:, None] * matrices.reshape(len(simplices), corners**2), None, simplices.cells)

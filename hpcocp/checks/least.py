@@ -1,0 +1,127 @@
+"""Constants that lie below a function, or below a matrix of functions, on each simplex. All collective.
+
+For a matrix A and a constant positive definite C, the answer is a θ with A(x) − θC positive semidefinite.
+A function is a matrix of one row, with C = 1.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.checks.comparison import SMALLEST_PIECE
+from hpcocp.checks.pieces import Pieces, generic_point
+from hpcocp.checks.switches import conditions
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.expression import Expr, Vector
+from hpcocp.parallel.collective import anywhere, total
+from hpcocp.quadrature.simplices import Simplices
+
+SHARP = 0.75  # a piece is halved while its bound is below this share of its simplex's least sample
+HALVINGS_PER_AXIS = 3  # after which only a proof of positivity goes on
+MOST_PIECES, MOST_FOR_A_PROOF = 20_000, 400_000  # that may be open at once, besides one for each simplex
+
+
+class Least(NamedTuple):
+    proved: Floats  # [simplex]: θ; −∞ if there is none
+    seen: Floats  # [simplex]: the least θ at the points that were sampled
+
+
+def least_values(geometry: Geometry, simplices: Simplices, function: Expr) -> Floats:
+    return least_factors(geometry, simplices, [(function,)], np.ones((len(simplices), 1, 1))).proved
+
+
+def least_factors(
+    geometry: Geometry, simplices: Simplices, matrix: Sequence[Vector], shapes: Floats, positive: bool = False
+) -> Least:
+    """`shapes` [simplex, row, column] are the C. With `positive`, far more effort goes into finding a θ above zero."""
+    comm, enclosed = simplices.comm, _Enclosed(geometry, matrix, shapes)
+    proved, seen = np.full((2, len(simplices)), np.inf)
+    pieces, halvings = Pieces.whole(simplices), 0
+    while pieces.global_count:
+        simplices.watch.poll()
+        bound, sample = enclosed.on(pieces)
+        np.minimum.at(seen, pieces.owners, sample)
+        is_open = (bound < SHARP * seen[pieces.owners]) & (seen[pieces.owners] > 0)
+        too_many = total(comm, is_open) > MOST_PIECES + simplices.global_count
+        if too_many or halvings >= HALVINGS_PER_AXIS * simplices.dimension:
+            is_open &= positive & (bound <= 0) & (pieces.relative_sizes > SMALLEST_PIECE)
+            is_open &= total(comm, is_open) <= MOST_FOR_A_PROOF + simplices.global_count
+        if positive and anywhere(comm, seen <= 0):
+            is_open[:] = False
+        np.minimum.at(proved, pieces.owners[~is_open], bound[~is_open])
+        pieces, halvings = pieces[is_open].halved(), halvings + 1
+    return Least(proved, seen)
+
+
+class _Enclosed:
+    """Arrays of entries are [piece, row, column]."""
+
+    def __init__(self, geometry: Geometry, matrix: Sequence[Vector], shapes: Floats) -> None:
+        self._size, self._entries = len(matrix), [entry for row in matrix for entry in row]
+        self._slopes = [slope for entry in self._entries for slope in geometry.gradient(entry)]
+        self._conditions = list(dict.fromkeys(step for entry in self._entries for step in conditions(entry)))
+        if self._size > 1:
+            values, axes = np.linalg.eigh(shapes)
+            self._whitening = axes / np.sqrt(values)[:, None]  # its transpose, times C, times itself is the identity
+            self._error = rounding.least_eigenvalue(values[:, -1] / values[:, 0])
+            self._scales = np.sqrt(np.einsum("sii->si", shapes))
+
+    def on(self, pieces: Pieces) -> tuple[Floats, Floats]:
+        """On each piece, a θ that holds all over it, and the θ of one point."""
+        centres = pieces.at(generic_point(pieces.simplices.dimension))
+        with np.errstate(invalid="ignore", over="ignore"):
+            value, noise = self._middle_and_radius(centres)
+            sample = self._least(pieces, value, np.zeros_like(value))
+            bound = self._by_intervals(pieces)
+            loose = np.flatnonzero(bound < np.sqrt(SHARP) * sample)
+            sharper = self._by_mean_value(pieces[loose], centres[loose], value[loose], noise[loose])
+        bound[loose] = np.maximum(bound[loose], sharper)
+        return bound, sample
+
+    def _by_intervals(self, pieces: Pieces) -> Floats:
+        if self._size > 1:
+            return self._least(pieces, *self._middle_and_radius(pieces))
+        (lower,), _, (noise,) = pieces.ranges(self._entries)  # a function need not be bounded above
+        return self._least(pieces, lower[:, None, None], noise[:, None, None])
+
+    def _by_mean_value(self, pieces: Pieces, centres: Pieces, value: Floats, noise: Floats) -> Floats:
+        """A(x) is affine, but for a remainder of second order. θ is concave, so the corners have the least."""
+        lower, upper, slope_noise = pieces.ranges([*self._slopes, *self._conditions])
+        count, shape = len(self._slopes), (self._size, self._size, pieces.vertices.shape[2], len(pieces))
+        slopes = ((lower + upper)[:count] / 2).reshape(shape)
+        radii = ((upper - lower) / 2 + slope_noise)[:count].reshape(shape)
+        # The offsets below are rounded relative to the coordinates.
+        misplaced = 2 * rounding.CENTRE * np.abs(pieces.simplices.vertices[pieces.owners]).max(axis=1, initial=0)
+        noise = noise + np.einsum("ijap,pa->pij", np.abs(slopes) + radii, misplaced)
+        at_corners = [
+            self._least(
+                pieces,
+                value + np.einsum("ijap,pa->pij", slopes, offsets),
+                noise + np.einsum("ijap,pa->pij", radii, np.abs(offsets)),
+            )
+            for offsets in (pieces.vertices - centres.vertices).transpose(1, 0, 2)
+        ]
+        is_smooth = np.all(lower[count:] == upper[count:], axis=0)
+        return np.where(is_smooth, np.min(at_corners, axis=0), -np.inf)
+
+    def _middle_and_radius(self, pieces: Pieces) -> tuple[Floats, Floats]:
+        lower, upper, noise = (each.T.reshape(-1, self._size, self._size) for each in pieces.ranges(self._entries))
+        return (lower + upper) / 2, (upper - lower) / 2 + noise
+
+    def _least(self, pieces: Pieces, middle: Floats, radius: Floats) -> Floats:
+        """A θ that holds for every symmetric matrix whose entries are within `radius` of `middle`."""
+        radius = radius + rounding.CONSTANT * (np.abs(middle) + radius)
+        finite = np.isfinite(radius).all(axis=(1, 2))
+        if self._size == 1:
+            return np.where(finite, (middle - radius)[:, 0, 0], -np.inf)
+        # By Gershgorin's theorem, with any positive scales, this diagonal outweighs every such deviation.
+        scales, whitening = self._scales[pieces.owners], self._whitening[pieces.owners]
+        outweighing = scales * np.sum(radius / scales[:, None], axis=2)
+        lowered = middle - outweighing[:, None] * np.eye(self._size)
+        whitened = whitening.transpose(0, 2, 1) @ lowered @ whitening
+        finite &= np.isfinite(whitened).all(axis=(1, 2))
+        values = np.linalg.eigvalsh(np.where(finite[:, None, None], whitened, 0))
+        return np.where(finite, values[:, 0] - self._error[pieces.owners] * np.abs(values).max(axis=1), -np.inf)

@@ -1,0 +1,90 @@
+"""A positive definite matrix A_K on each cell, and the cell's shape as A_K⁻¹ measures it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats, Integers, frozen, read_only
+from hpcocp.discretisation.geometry import Geometry, symmetric_pairs
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """A_K is `scales[K]` times `matrices[kinds[K]]`. Arrays that it returns have the cell as their last index."""
+
+    geometry: Geometry
+    matrices: Floats  # [kind, axis, axis]
+    kinds: Integers
+    scales: Floats | float = 1.0
+
+    def __post_init__(self) -> None:
+        frozen((self.matrices, self.kinds, self.scales))
+
+    def scaled(self, factors: Floats) -> "Metric":
+        return replace(self, scales=self.scales * factors)
+
+    def conducted(self, vectors: Floats) -> Floats:
+        """A_K times vectors [i, axis, cell]."""
+        return self._times(self.matrices, vectors) * self.scales
+
+    def resisted(self, vectors: Floats) -> Floats:
+        """A_K⁻¹ times them."""
+        return self._times(np.linalg.inv(self.matrices), vectors) / self.scales
+
+    @cached_property
+    @read_only
+    def _eigenvalues(self) -> Floats:
+        return np.linalg.eigvalsh(self.matrices)
+
+    @cached_property
+    def anisotropy(self) -> float:
+        """The largest condition number on this rank."""
+        return float(np.max(self._eigenvalues[:, -1] / self._eigenvalues[:, 0], initial=1))
+
+    @property
+    def largest_resistivity(self) -> Floats:
+        """‖A_K⁻¹‖"""
+        return 1 / (self._eigenvalues[self.kinds, 0] * self.scales)
+
+    @cached_property
+    @read_only
+    def edge_products(self) -> Floats:
+        """[pair, cell]: A_K⁻¹e_i·e_j for the edges e from corner 0"""
+        return gram(self.geometry.edges, self.resisted(self.geometry.edges))
+
+    def lengths_squared(self) -> dict[tuple[int, int], Floats]:
+        """Of the edge between each two corners."""
+        g = dict(zip(symmetric_pairs(self.geometry.dimension), self.edge_products, strict=True))
+        from_corner_0 = {(0, i + 1): g[i, i] for i, j in g if i == j}
+        return from_corner_0 | {(i + 1, j + 1): g[i, i] + g[j, j] - 2 * g[i, j] for i, j in g if i != j}
+
+    @cached_property
+    @read_only
+    def diameters_squared(self) -> Floats:
+        """At least h_K², the square of the longest edge."""
+        return np.max(list(self.lengths_squared().values()), axis=0) * (1 + rounding.diameter(self.anisotropy))
+
+    @cached_property
+    @read_only
+    def stiffness_weights(self) -> Floats:
+        """[cell, pair]: |K| A_K∇λ_i·∇λ_j"""
+        products = gram(self.geometry.slopes, self.conducted(self.geometry.slopes))
+        return np.ascontiguousarray((products * self.geometry.cells.measures).T)
+
+    def stiffness_errors(self) -> Floats:
+        """At least the rounding error in any entry of the cell's Crouzeix-Raviart stiffness matrix."""
+        geometry, norms = self.geometry, np.abs(self.matrices).sum(axis=2).max(axis=1)[self.kinds] * self.scales
+        sizes = geometry.cells.measures * norms * np.sum(geometry.slopes**2, axis=1).max(axis=0)
+        return rounding.stiffness_entry(geometry.dimension, geometry.cells.conditioning) * sizes
+
+    def _times(self, matrices: Floats, vectors: Floats) -> Floats:
+        if len(matrices) and np.all(matrices == matrices[0]):
+            return matrices[0] @ vectors
+        return np.einsum("abc,ibc->iac", matrices.transpose(1, 2, 0)[..., self.kinds], vectors)
+
+
+def gram(vectors: Floats, weighted: Floats) -> Floats:
+    """[pair, cell]: the products of two lists of vectors [i, axis, cell]."""
+    return np.array([np.einsum("ac,ac->c", vectors[i], weighted[j]) for i, j in symmetric_pairs(len(vectors))])

@@ -1,0 +1,69 @@
+"""SLEPc's guess at the lowest eigenvalue of K x = λ M x. It proves nothing. All collective."""
+
+from contextlib import ExitStack
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from hpcocp.arrays import Floats
+from hpcocp.parallel.collective import anywhere
+from hpcocp.parallel.krylov import Krylov, Matrix, default_options
+from hpcocp.parallel.watch import Watch
+
+TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-4, 1000, 8
+ITERATIVE_TOLERANCE, INNER_TOLERANCE, MOST_INNER_STEPS = 1e-2, 1e-4, 300  # where each solve with K is iterative
+# Room to work in, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
+MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
+_FACTORISING = {"st_ksp_type": "preonly", "st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
+
+
+class RitzPair(NamedTuple):
+    value: float
+    vector: Floats
+    factor_entries: int  # of K, if MUMPS factorised it
+
+
+def lowest_ritz_pair(
+    watch: Watch, dimension: int, stiffness: Matrix, mass: Matrix, solver: Krylov | None = None
+) -> RitzPair | None:
+    """None if it is not found. K is factorised, unless there is a `solver` for it, which can be interrupted."""
+    options: dict[str, object] = {"eps_ncv": SUBSPACE}
+    with ExitStack() as cleanup:
+        eps, vector = SLEPc.EPS().create(watch.comm), stiffness.createVecRight()
+        cleanup.callback(eps.destroy)
+        cleanup.callback(vector.destroy)
+        eps.setOptionsPrefix("constants_")
+        # The largest eigenvalue of the reversed pencil, since M is singular for the trace.
+        eps.setOperators(mass, stiffness)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setTolerances(TOLERANCE if solver is None else ITERATIVE_TOLERANCE, MOST_RESTARTS)
+        vector.set(1)
+        eps.setInitialSpace([vector])
+        if solver is None:
+            options |= _FACTORISING | {f"st_{key}": value for key, value in MUMPS[dimension].items()}
+        try:
+            with default_options("constants_", options):
+                eps.setFromOptions()
+                if solver is not None:
+                    solver.ksp.setTolerances(rtol=INNER_TOLERANCE, max_it=MOST_INNER_STEPS)
+                    eps.getST().setKSP(solver.ksp)
+                eps.solve()
+        except (PETSc.Error, SystemError):  # as when rounding makes K indefinite. slepc4py wraps the one in the other
+            watch.poll()
+            return None
+        largest_value = eps.getEigenpair(0, vector).real if eps.getConverged() else 0.0
+        mode = vector.array_r.copy()
+        if not 0 < largest_value < np.inf or anywhere(watch.comm, ~np.isfinite(mode)):
+            return None
+        return RitzPair(1 / largest_value, mode, factor_entries(eps.getST().getKSP().getPC()))
+
+
+def factor_entries(pc: Any) -> int:
+    """Zero for a solver other than MUMPS."""
+    if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+        return 0
+    count = pc.getFactorMatrix().getMumpsInfog(29)
+    return int(count if count >= 0 else (1 - count) * 10**6)  # a negative count is in millions

@@ -1,0 +1,157 @@
+"""Newton's systems [[K, W], [−M, K]] for (δq, δp), where M is the matrix of (Cy, Cz). All collective."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.unknowns import MatrixTerm
+from hpcocp.parallel.collective import largest, reduced, total
+from hpcocp.parallel.krylov import Krylov, Matrix, product, shell_matrix
+from hpcocp.parallel.multigrid import Multigrid
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.jacobians import Jacobian
+
+TINY = 1e-300
+
+
+class CoupledJacobian(Jacobian):
+    """By GMRES, with δp scaled by σ. Each kind has a preconditioner made of two multigrids."""
+
+    loosest = 1e-4
+
+    def __init__(self, points: ControlPoints, observation: Matrix, scale: float) -> None:
+        super().__init__(points, "coupled_control", scale)
+        self._observation = observation
+        self._second: Multigrid | None = None
+
+    @abstractmethod
+    def _precondition(self, residual: Floats) -> Floats: ...
+
+    def _operator(self, x: Floats) -> Floats:
+        (state, adjoint), comm = np.split(x, 2), self._level.comm
+        stiff_adjoint = product(comm, self._level.stiffness, adjoint)
+        first = product(comm, self._level.stiffness, state) + self._times(adjoint) - stiff_adjoint
+        return np.concatenate([first, stiff_adjoint - product(comm, self._observation, state) / self._scale])
+
+    def _scaled(self, vector: Floats, factor: float) -> Floats:
+        first, second = np.split(vector, 2)
+        return np.concatenate([first, factor * second])
+
+    def solve(self, residual: Floats, tolerance: float) -> Floats:
+        krylov = Krylov(self._level.watch, "coupled", "gmres")
+        operator = shell_matrix(self._level.comm, len(residual), self._operator)
+        try:
+            krylov.ksp.setOperators(operator)
+            # Restarts stall when α is tiny and the box is active, so keep what vectors memory allows.
+            krylov.ksp.setGMRESRestart(int(np.clip(2e7 / largest(self._level.comm, len(residual), 1), 100, 1000)))
+            krylov.use_preconditioner(self._precondition)
+            krylov.set_up({"ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
+            # Rounding may allow no more than this; Newton's next step refines the result.
+            return self._scaled(
+                krylov.solve(self._scaled(residual, 1 / self._scale), max(tolerance, 1e-7)), self._scale
+            )
+        finally:
+            krylov.close()
+            operator.destroy()
+
+    def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
+        comm = self._level.comm
+        error = self._scaled(self._precondition(self._scaled(residual, 1 / self._scale)), self._scale)
+        parts = [*np.split(error, 2), np.split(x, 2)[1]]
+        state, adjoint, adjoint_energy = np.abs(
+            reduced(comm, [v @ product(comm, self._level.stiffness, v) for v in parts])
+        )
+        # Each is measured against itself, unless it is negligible beside the other.
+        state_energy = abs(state_energy)  # at a huge contrast, rounding can make it negative
+        balance = 1e-8 * (state_energy + adjoint_energy / self._scale**2)
+        ratios = [(state, state_energy), (adjoint / self._scale**2, adjoint_energy / self._scale**2)]
+        return max(math.sqrt(e / (e + size + balance)) if e else 0.0 for e, size in ratios)
+
+    def close(self) -> None:
+        super().close()
+        if self._second is not None:
+            self._second.close()
+
+
+class L2Jacobian(CoupledJacobian):
+    """M is a mass matrix. σ, which is √α without constraints, balances W against it.
+
+    The preconditioner adds both to the last block, and then factors into K + σW and K + M/σ. If control and
+    observation cover Ω it is the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
+    """
+
+    def __init__(self, points: ControlPoints, mass: Matrix, observed: Simplices) -> None:
+        super().__init__(points, mass, 0.0)
+        self._observed = observed
+
+    def update(self, slope: Floats, corrections: list[Floats]) -> None:
+        level, points, observed = self._level, self._points, self._observed
+        support = total(level.comm, points.simplices.measures)
+        thickness = total(level.comm, level.geometry.cells.measures) / support if level.controls.on_boundary else 1
+        sigma = 1 / max(points.integral(np.sqrt(slope / thickness)) / support, 0.1 / level.friedrichs**2)
+        if not 0.5 * sigma < self._scale < 2 * sigma:
+            self.close()
+            self._multigrid, self._slope, self._scale = None, None, sigma
+            self._second = level.multigrid(
+                "coupled_observation", lambda space: space.mass(observed, observed.measures / sigma)
+            )
+        super().update(slope, corrections)
+
+    def _precondition(self, residual: Floats) -> Floats:
+        assert self._multigrid is not None and self._second is not None
+        first, second = np.split(residual, 2)
+        difference = self._second.precondition(first - second)
+        adjoint = self._multigrid.precondition(first - product(self._level.comm, self._level.stiffness, difference))
+        return np.concatenate([difference + adjoint, adjoint])
+
+
+class GradientJacobian(CoupledJacobian):
+    """M is K less B, the terms in c and h. For δp and d = δq − δp the system is [[K + W, K], [−B, M]].
+
+    Its Schur complement M + B(K + W)⁻¹K is about M plus a weaker B: c²/(c + w) where W has the slope w, and likewise
+    for h. The preconditioner is the block factorisation with that.
+    """
+
+    def __init__(self, points: ControlPoints, conduction: Matrix) -> None:
+        super().__init__(points, conduction, 1.0)
+
+    def update(self, slope: Floats, corrections: list[Floats]) -> None:
+        before = self._multigrid
+        super().update(slope, corrections)
+        if self._multigrid is not before:
+            if self._second is not None:
+                self._second.close()
+            self._second = self._level.multigrid("coupled_observation", self._weaker(slope), with_absorption=False)
+
+    def _weaker(self, slope: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
+        level, points = self._level, self._points
+        mesh, cells, facets = level.mesh, level.geometry.cells, level.geometry.neumann
+        reaction, robin = level.coefficients.integrals
+        c, h, conductivity = (
+            reaction / cells.measures,
+            robin / facets.measures,
+            1 / level.form.metric.largest_resistivity,
+        )
+        slopes = points.simplices.spread(slope @ points.weights, mesh)
+        # A slope w in the cells holds a wall as a coefficient √(wA) would.
+        in_cells = 0.0 if level.controls.on_boundary else slopes
+        on_facets = facets.pick(slopes if level.controls.on_boundary else np.sqrt(slopes * conductivity))
+        # Next to the domain's own stiffness a weak term need not be weakened, and keeps the matrix regular.
+        length = mesh.diameter()
+        c = np.maximum(c**2 / np.maximum(c + in_cells, TINY), np.minimum(c, conductivity / length**2))
+        h = np.maximum(h**2 / np.maximum(h + on_facets, TINY), np.minimum(h, facets.pick(conductivity) / length))
+        return lambda space: space.mass(cells, c * cells.measures) + space.mass(facets, h * facets.measures)
+
+    def _precondition(self, residual: Floats) -> Floats:
+        assert self._multigrid is not None and self._second is not None
+        (first, second), comm, stiffness = np.split(residual, 2), self._level.comm, self._level.stiffness
+        guess = self._multigrid.precondition(first)
+        absorbed = product(comm, stiffness, guess) - product(comm, self._observation, guess)
+        difference = self._second.precondition(absorbed - second)
+        adjoint = guess - self._multigrid.precondition(product(comm, stiffness, difference))
+        return np.concatenate([difference + adjoint, adjoint])
