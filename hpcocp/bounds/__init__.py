@@ -15,6 +15,7 @@ They rest on the others:
 
     constants    c_Ω and c_Γ: above by `relaxation` with `inertia` or `m_matrix`, and below by `mode`. Their mesh comes
                  from `coarse` and `anchors`
+    floating     sharper bounds where there is no Γ_D, and c and h are weak
     lifting      how the state meets y_D
     duality      a sharper bound on the state's error in L²
     given        a control from outside; `recipe` checks one from a solver

@@ -14,6 +14,7 @@ from hpcocp.arrays import Floats, Mask
 from hpcocp.bounds.anchors import anchored
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.coarse import coarse_domain
+from hpcocp.bounds.floating import Floating, floating_constants
 from hpcocp.bounds.inertia import Pencil
 from hpcocp.bounds.m_matrix import by_m_matrix
 from hpcocp.bounds.mode import Mode, lowest_mode
@@ -27,6 +28,7 @@ from hpcocp.parallel.collective import anywhere, largest, on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
+from hpcocp.problem.state import StateEquation
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
@@ -42,6 +44,7 @@ LOCAL_SHARE = 0.6  # of the width that the goal allows; a cell whose local term 
 class Constants:
     friedrichs: Interval
     trace: Interval | None  # None if Γ_N is empty
+    floating: Floating | None = None
 
     def contradict(self, other: "Constants") -> bool:
         pairs = (self.friedrichs, other.friedrichs), (self.trace, other.trace)
@@ -52,10 +55,14 @@ class Constants:
 class _Goal:
     ratios: tuple[float, float]  # of the ends that suffice, for c_Ω and c_Γ
     most_cells: int  # of a mesh that is refined further
-    worth_a_factorisation: float  # the factor by which the M-matrix must miss such a ratio
+    patience: float  # the factor by which the M-matrix may miss such a ratio before a factorisation is tried
+    settled: float  # how near the M-matrix's bound must come to its own eigenvalue
+
+    def ratio(self, simplices: Simplices) -> float:
+        return self.ratios[simplices.facets is not None]
 
 
-TIGHT, LOOSE = _Goal((1.045, 1.2), 20_000, 1.0), _Goal((1.2, 1.6), 3000, 1.25)
+TIGHT, LOOSE = _Goal((1.045, 1.2), 20_000, 1.0, 1.02), _Goal((1.2, 1.6), 3000, 1.25, 1.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +77,27 @@ def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Cons
     with watch.phase("constants"):
         coarse = coarse_domain(problem)
         if not anywhere(comm, coarse is not None):
-            return _by_refinement(problem.mesh, problem, watch, goal)
+            return _on_mesh(problem.mesh, problem, watch, goal)
         mesh = coarse or problem.mesh  # only rank 0 has it, and only rank 0 uses it
-        return on_root(comm, lambda: _by_refinement(mesh, problem, watch.alone(), goal))
+        return on_root(comm, lambda: _on_mesh(mesh, problem, watch.alone(), goal))
 
 
-def _constant(form: Form, simplices: Simplices, poor: float) -> _Enclosure:
+def _on_mesh(mesh: Mesh, problem: Problem, watch: Watch, goal: _Goal) -> Constants:
+    while mesh.global_cells < FEWEST_CELLS:
+        mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
+    state, connected = problem.state, problem.shape is not None
+    form = state.operator.on(state.geometry(anchored(mesh, state, watch, connected), watch))
+    friedrichs, trace = _by_refinement(form, state, goal)
+    floating = floating_constants(
+        form, friedrichs, connected, lambda of, over: _constant(of, over, goal).interval.upper
+    )
+    return Constants(friedrichs, trace, floating)
+
+
+def _constant(form: Form, simplices: Simplices, goal: _Goal) -> _Enclosure:
     """c in ‖z‖ ≤ c|||z|||, with the norm of the cells or of the facets in `simplices`.
 
-    Ends further apart than the ratio `poor` are worth a factorisation. Lowering A can only raise c. That serves where
-    the contrast is so large that rounding hides the eigenvalue.
+    Lowering A can only raise c. That serves where the contrast is so large that rounding hides the eigenvalue.
     """
     geometry, comm = form.geometry, simplices.comm
     linear, lower, by_absorption = Lagrange(geometry, 1), 0.0, _by_absorption(form, simplices)
@@ -95,10 +113,9 @@ def _constant(form: Form, simplices: Simplices, poor: float) -> _Enclosure:
             found.append((by_absorption, local_terms, mode))
         if CLOSE * by_absorption**2 <= mode.aim**2:
             break
-        local_term = largest(comm, local_terms)
-        eigenvalue = _eigenvalue(relaxation, linear, simplices, mode, (poor * mode.aim) ** 2 - local_term)
+        eigenvalue = _eigenvalue(relaxation, linear, simplices, mode, goal)
         if eigenvalue.below > 0:
-            upper = (Bound.exact(1.0) / eigenvalue.below + local_term).sqrt().upper
+            upper = (Bound.exact(1.0) / eigenvalue.below + largest(comm, local_terms)).sqrt().upper
             found.append((float(upper), local_terms, mode))
         if _is_close(eigenvalue):
             break
@@ -117,19 +134,23 @@ def _by_absorption(form: Form, simplices: Simplices) -> float:
     return float((Bound.exact(1.0) / least).sqrt().upper) if least > 0 else math.inf
 
 
-def _eigenvalue(
-    relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Mode, enough: float
-) -> Eigenvalue:
-    """By the route that suits the mesh's size, and by the other if that disappoints. 1/λ of `enough` would do."""
+def _eigenvalue(relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Mode, goal: _Goal) -> Eigenvalue:
+    """By the route that suits the mesh's size, and by the other too if that disappoints."""
     cells, dimension = linear.geometry.mesh.global_cells, linear.geometry.dimension
+
+    def by_inertia() -> Eigenvalue:
+        return Pencil(relaxation, linear, simplices).lowest_eigenvalue()
+
+    def by_comparison() -> Eigenvalue:
+        return by_m_matrix(relaxation, linear, simplices, mode.values, goal.settled)
+
     if cells <= CHEAP[dimension]:
-        first = Pencil(relaxation, linear, simplices).lowest_eigenvalue()
-        return first if _is_close(first) else max(first, by_m_matrix(relaxation, simplices, mode.values))
-    first = by_m_matrix(relaxation, simplices, mode.values)
-    # If the local term alone is too large, then no route is good enough.
-    if cells > AFFORDABLE[dimension] or first.below * enough >= 1 or (first.below and enough < mode.aim**2):
-        return first
-    return max(first, Pencil(relaxation, linear, simplices).lowest_eigenvalue())
+        first = by_inertia()
+        return first if _is_close(first) else max(first, by_comparison())
+    first, wanted = by_comparison(), (goal.patience * goal.ratio(simplices) * mode.aim) ** 2
+    room = wanted - largest(simplices.comm, relaxation.local_terms(simplices))  # for 1/λ, which is at least aim²
+    could_gain = first.below == 0 or mode.aim**2 < room < 1 / first.below
+    return max(first, by_inertia()) if could_gain and cells <= AFFORDABLE[dimension] else first
 
 
 def _is_close(eigenvalue: Eigenvalue) -> bool:
@@ -159,35 +180,30 @@ def _lowered(form: Form) -> Iterator[Metric]:
             yield form.metric.scaled(2.0**-excess)
 
 
-def _by_refinement(mesh: Mesh, problem: Problem, watch: Watch, goal: _Goal) -> Constants:
-    """Every mesh of the domain gives true enclosures. This refines one until they are narrow enough."""
-    while mesh.global_cells < FEWEST_CELLS:
-        mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
-    state = problem.state
-    mesh = anchored(mesh, state, watch, connected=problem.shape is not None)
+def _by_refinement(form: Form, state: StateEquation, goal: _Goal) -> tuple[Interval, Interval | None]:
+    """Every mesh of the domain gives true enclosures. This refines the form's until they are narrow enough."""
     found: dict[int, Interval] = {}
     settled: set[int] = set()
     while True:
-        geometry = state.geometry(mesh, watch)
-        form = state.operator.on(geometry)
+        geometry, mesh = form.geometry, form.geometry.mesh
         sets = [geometry.cells, geometry.neumann] if geometry.neumann.global_count else [geometry.cells]
         marked = np.zeros(mesh.local_cells, dtype=bool)
         for i in sorted(set(range(len(sets))) - settled):
             try:
-                enclosure = _constant(form, sets[i], goal.worth_a_factorisation * goal.ratios[i])
+                enclosure = _constant(form, sets[i], goal)
             except SolverError:
                 if i not in found:
                     raise
                 settled.add(i)  # rounding grows as the mesh is refined, so the coarser enclosure stays
                 continue
             found[i] = _common(enclosure.interval, found.get(i, enclosure.interval))
-            if found[i].upper <= goal.ratios[i] * enclosure.mode.aim:
+            if found[i].upper <= goal.ratio(sets[i]) * enclosure.mode.aim:
                 settled.add(i)
             else:
-                marked |= _to_refine(mesh, enclosure, LOCAL_SHARE * (goal.ratios[i] ** 2 - 1))
+                marked |= _to_refine(mesh, enclosure, LOCAL_SHARE * (goal.ratio(sets[i]) ** 2 - 1))
         if mesh.global_cells > goal.most_cells or not anywhere(mesh.comm, marked):
-            return Constants(found[0], found.get(1))
-        mesh = refine(mesh, marked).fine
+            return found[0], found.get(1)
+        form = state.operator.on(state.geometry(refine(mesh, marked).fine, geometry.watch))
 
 
 def _to_refine(mesh: Mesh, enclosure: _Enclosure, allowed: float) -> Mask:

@@ -50,8 +50,8 @@ class ResidualSquares:
 def residual_squares(spaces: Spaces, misfit: Vector, balance: Density, split: bool) -> ResidualSquares:
     """`misfit` is τ − F, and `balance` is (r, s). `split` says which form of the majorant they must be accurate for."""
     form, cells, facets = spaces.form, spaces.geometry.cells, spaces.geometry.neumann
-    in_cells = _Weights(spaces.local_weights(cells), spaces.friedrichs, split)
-    on_facets = _Weights(spaces.local_weights(facets), spaces.trace, split)
+    in_cells = _Weights(spaces.local_weights(cells), spaces.mean_weights[0], split)
+    on_facets = _Weights(spaces.local_weights(facets), spaces.mean_weights[1], split)
 
     # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
     square = dot(misfit, form.resisted(misfit))
@@ -130,6 +130,17 @@ def _square(simplices: Simplices, square: Floats, error: Floats, drift: Floats) 
     """
     noise = drift / np.sqrt(simplices.measures) + rounding.norm(simplices.conditioning) * np.sqrt(square)
     return Bound(square, (np.sqrt(square) + noise) ** 2, (np.sqrt(square + error) + noise) ** 2)
+
+
+def net_load(spaces: Spaces, load: Density, allowed: float) -> Bound:
+    """|∫ r₀ + ∫ s₀|, which is |ρ(1)|, to about the error `allowed`."""
+    net, noise = Interval(0.0, 0.0), 0.0
+    for simplices, integrand in ((spaces.geometry.cells, load.cells), (spaces.geometry.neumann, load.facets)):
+        (integral,) = integrate(simplices, [integrand], lambda _: [allowed], spaces.degree)
+        net += Interval.of_sum(spaces.comm, integral.values, integral.allowance)
+        noise += total(spaces.comm, integral.rounding)
+    computed = abs(net.lower + net.upper) / 2
+    return Bound(computed, computed + noise, max(-net.lower, net.upper))
 
 
 @dataclass(frozen=True, eq=False)

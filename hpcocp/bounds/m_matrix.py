@@ -5,56 +5,48 @@ Wielandt, any w > 0 with Lw > 0 shows that D ≤ μL, where μ is the largest (D
 """
 
 import itertools
-from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 
 import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.relaxation import Eigenvalue, Relaxation
+from hpcocp.bounds.supersolutions import Supersolutions
 from hpcocp.discretisation.geometry import symmetric_pairs
-from hpcocp.discretisation.raviart_thomas import Traces
+from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.errors import SolverError
 from hpcocp.parallel.collective import anywhere, largest, reduced
-from hpcocp.parallel.krylov import Matrix, product
-from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.quadrature.simplices import Simplices
 
 FLOOR = 0.01  # of the mode's largest value, which is added to it so that it is positive
-SETTLED = 1.02  # inverse iteration ends when μ is within this factor of w's Rayleigh quotient
-MOST_STEPS = 6  # of that iteration
-SLACK = 0.003  # the share of μ that an inexact solve may cost
-TOLERANCES = (1e-5, 1e-3, 1e-3, 1e-3)  # of a solve and of its corrections
-MOST_ITERATIONS = 300
-ROUNDING_OF_W = 8 * rounding.ROUNDOFF  # what Lw needs in hand, relative to L's diagonal times w
+MOST_STEPS = 6  # of inverse iteration
+SPOILT = 2.0  # a μ this many times above its vector's Rayleigh quotient is put down to rounding
 
 
-def by_m_matrix(relaxation: Relaxation, simplices: Simplices, mode: Floats) -> Eigenvalue:
-    """`mode` [cell, corner] is a guess at the eigenfunction."""
-    space, geometry = relaxation.space, relaxation.geometry
-    comparison, (lumped, lumping_error) = MMatrix(relaxation), _lumped_mass(relaxation, simplices)
+def by_m_matrix(
+    relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Floats, settled: float
+) -> Eigenvalue:
+    """`mode` [cell, corner] is a guess at the eigenfunction. The search ends within the factor `settled`."""
+    space = relaxation.space
+    matrix, (lumped, lumping_error) = MMatrix(relaxation), _lumped_mass(relaxation, simplices)
     x = np.abs(space.free_values(mode.sum(axis=1, keepdims=True) - mode))
     mu, quotient = np.inf, 0.0
-    with closing(Multigrid(geometry.watch, "m_matrix", geometry.dimension, comparison.matrix())) as solver:
-        solver.ksp.setTolerances(max_it=MOST_ITERATIONS)
-        try:
-            responses = _Responses(solver, space)
-            for _ in range(MOST_STEPS):
-                x = x / (largest(space.comm, x[lumped > 0]) or 1) + FLOOR
-                load = lumped * x
-                w = responses.above(load, x)
-                mu = min(mu, comparison.largest_ratio(lumped, w))
-                square, energy = reduced(space.comm, [w @ (lumped * w), w @ load])
-                quotient, x = square / energy, w
-                if mu <= SETTLED * quotient:
-                    break
-        except SolverError:  # as when rounding makes L indefinite. What is proved so far stands
-            pass
+    # A solve fails where rounding makes L indefinite. What is proved by then stands.
+    with suppress(SolverError), closing(Supersolutions(relaxation, linear, matrix.term())) as solver:
+        for _ in range(MOST_STEPS):
+            x = x / (largest(space.comm, x[lumped > 0]) or 1) + FLOOR
+            load = lumped * x
+            x = solver.solve(load, x, settled)
+            mu = min(mu, matrix.largest_ratio(lumped, x))
+            square, energy = reduced(space.comm, [x @ (lumped * x), x @ load])
+            if mu <= settled * (quotient := square / energy):
+                break
     if mu == np.inf:
         return Eigenvalue()
-    return Eigenvalue(1 / (mu + lumping_error) / rounding.upwards(2), 1 / (quotient + lumping_error))
+    without_rounding = min(mu, SPOILT * quotient)
+    return Eigenvalue(1 / (mu + lumping_error) / rounding.upwards(2), 1 / (without_rounding + lumping_error))
 
 
 class MMatrix:
@@ -79,13 +71,12 @@ class MMatrix:
         excess = added / (d**2 * cells.measures) * (rounding.upwards(10) + rounding.measure(cells.conditioning))
         self._weights = np.maximum(-most, 0) / ((1 + excess) * rounding.upwards(3))  # [pair, cell]
 
-    def matrix(self) -> Matrix:
+    def term(self) -> MatrixTerm:
         """For the solver alone."""
         units = np.eye(self._absorption.shape[1])
         vectors = np.array([*(units[i] - units[j] for i, j in self._pairs), *units])
         tensors = np.einsum("ti,tj->tij", vectors, vectors).reshape(len(vectors), -1)
-        term = MatrixTerm(np.column_stack([*self._weights, self._absorption]), tensors)
-        return self._space.assembler.matrix(self._space.assembler.entries([term]))
+        return MatrixTerm(np.column_stack([*self._weights, self._absorption]), tensors)
 
     def largest_ratio(self, lumped: Floats, w: Floats) -> float:
         """μ, or infinity if this w shows nothing. Differences come first, so that rounding is relative to them."""
@@ -114,40 +105,3 @@ def _lumped_mass(relaxation: Relaxation, simplices: Simplices) -> tuple[Floats, 
         ratios = simplices.per_cell(simplices.measure_ratios(cells), len(cells))
         shares, missed = simplices.spread(measures, geometry.mesh), ratios * h2 / 12
     return relaxation.space.assemble(shares), largest(simplices.comm, missed, 0.0) * rounding.upwards(5)
-
-
-class _Responses:
-    """Solves whose residual has the right sign in every row, also on graded meshes and in rows without a load."""
-
-    def __init__(self, solver: Multigrid, space: Traces) -> None:
-        self._solver, self._comm = solver, space.comm
-        vector = solver.matrix.getDiagonal()
-        self._diagonal = vector.array_r.copy()
-        vector.destroy()
-        # L times the cushion is at least half of L's diagonal, so a multiple of it outweighs any residual.
-        for cushion, residual in self._iterates(self._diagonal):
-            if not anywhere(self._comm, residual > self._diagonal / 2):
-                self._cushion = cushion
-                return
-        raise SolverError("rounding hides the sign of the residual")
-
-    def _iterates(self, load: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """Ever better solutions, each with its residual."""
-        solution, residual = np.zeros_like(load), load
-        for tolerance in TOLERANCES:
-            solution = solution + self._solver.solve(residual, tolerance)
-            residual = load - product(self._comm, self._solver.matrix, solution)
-            yield solution, residual
-
-    def above(self, load: Floats, x: Floats) -> Floats:
-        """A w with Lw nearly `load` or more. Where there is a load, what is added for that is small beside μx."""
-        loaded = load > 0
-        for w, residual in self._iterates(load):
-            shortfall = largest(self._comm, (residual - SLACK * load) / self._diagonal, 0.0)
-            noise = ROUNDING_OF_W * largest(self._comm, w)
-            added = 2 * (shortfall + noise) * self._cushion
-            if shortfall <= noise or largest(self._comm, (added / x)[loaded]) <= SLACK * largest(
-                self._comm, (w / x)[loaded]
-            ):
-                break
-        return w + added

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,13 +11,17 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.floating import Floating, measure
 from hpcocp.bounds.gap import shares_of_norms
-from hpcocp.bounds.integrals import Squares, residual_squares
+from hpcocp.bounds.integrals import Squares, net_load, residual_squares
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.functional import Functional
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.simplices import Simplices
+
+NET_ACCURACY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,42 +38,74 @@ class Squared(NamedTuple):
     on_facets: Bound  # c_Γ²‖s‖², or that of s̄ where h does not
 
 
+class Local(NamedTuple):
+    """A bound of the form G‖∇z‖_A + (X(‖z‖²_c + ‖z‖²_h))^½, on each cell."""
+
+    on_gradient: Bound  # G
+    absorbed: Bound  # X
+
+
 class Forms(NamedTuple):
     whole: Squared  # the paper's
     by_means: Squared
-    on_gradient: Bound  # G_K² and X_K, where c and h take up only the means
-    absorbed: Bound
+    choices: list[Local]  # η_K² is the least G_K² + X_K. In the first, c and h take up only r̄ and s̄
+    means: tuple[Bound, Bound]  # all of ‖r̄‖² and ‖s̄‖²
+
+
+class Split(NamedTuple):
+    """ρ is a sum of two functionals. One is at most on_gradient ‖∇z‖_A, and the other at most beyond |||z|||."""
+
+    on_gradient: Bound
+    beyond: Bound
 
 
 @dataclass(frozen=True, eq=False)
 class Majorant(Estimate):
-    # Also |ρ(z)| ≤ on_gradient ‖∇z‖_A + beyond |||z|||.
-    on_gradient: Bound
-    beyond: Bound
+    splits: list[Split]
+    net: Bound | None  # |ρ(1)|, on a floating domain
     # These two serve the paper's algorithms, and enter no bound.
     parts: Floats  # ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖
     imbalance: Floats  # [cell]: c_Ω²‖r‖² + c_Γ²‖s‖²
 
 
 def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = True) -> Majorant:
-    """The paper's M or, if `split` allows it and it is smaller, the one that splits r and s into means and the rest."""
-    whole, by_means, on_gradient, absorbed = forms(spaces, residual, flux, split)
-    estimates = [sum_of_norms(spaces, squares) for squares in ([whole, by_means] if split else [whole])]
-    best = min(estimates, key=lambda estimate: estimate.value.upper)
+    """The paper's M or, if `split` allows it and it is smaller, one that splits r and s into means and the rest."""
+    whole, by_means, choices, (r_means, s_means) = forms(spaces, residual, flux, split)
 
     def norm(square: Bound) -> Bound:
         return square.total(spaces.comm).sqrt()
 
-    beyond = norm(absorbed) + norm(by_means.in_cells) + norm(by_means.on_facets)
+    estimates = [sum_of_norms(spaces, squares) for squares in ([whole, by_means] if split else [whole])]
+    left = norm(by_means.in_cells) + norm(by_means.on_facets)
+    splits, net = [Split(norm(g**2), norm(x) + left) for g, x in choices], None
+    if floating := spaces.floating:
+        # ρ(z) = ρ(z − m) + mρ(1), where m is the weighted mean of z, so that a(1, 1)m² ≤ ‖z‖²_c + ‖z‖²_h.
+        squares = [choices[0].on_gradient ** 2, floating.in_cells**2 * r_means, floating.on_facets**2 * s_means]
+        centred = sum_of_norms(spaces, squares)
+        net = net_load(spaces, residual.load, _net_accuracy(spaces, floating, centred.value))
+        of_the_mean = net / math.sqrt(floating.anchor)
+        estimates.append(Estimate((centred.value**2 + of_the_mean**2).sqrt(), centred.shares))
+        splits.append(Split(centred.value, of_the_mean))
+    best = min(estimates, key=lambda estimate: estimate.value.upper)
     parts, imbalance = np.array([norm(square).upper for square in whole]), whole.in_cells.upper + whole.on_facets.upper
-    return Majorant(best.value, best.shares, norm(on_gradient), beyond, parts, imbalance)
+    return Majorant(best.value, best.shares, splits, net, parts, imbalance)
 
 
-class _Local(NamedTuple):
-    """A bound, on each cell, of the form on_gradient ‖∇z‖_A + (absorbed (‖z‖²_c + ‖z‖²_h))^½."""
+def _net_accuracy(spaces: Spaces, floating: Floating, beside: Bound) -> float:
+    """ρ(1)/a(1, 1) is the mean of the error. Its L² norm should be small beside that of the rest."""
+    volume = measure(spaces.geometry.cells).upper
+    return float(NET_ACCURACY * floating.in_cells * beside.upper * floating.anchor / math.sqrt(volume))
 
-    on_gradient: Bound
-    absorbed: Bound
+
+def representer_norm(spaces: Spaces, residual: Majorant, energy: Bound, simplices: Simplices) -> Bound:
+    """The L² norm of e on some cells or facets, where a(e, z) = ρ(z), and |||e||| is at most `energy`."""
+    in_cells, floating = simplices.facets is None, spaces.floating
+    plain = (spaces.friedrichs if in_cells else spaces.trace) * energy
+    if floating is None or residual.net is None:
+        return plain
+    mean = residual.net / floating.anchor
+    centred = (floating.in_cells if in_cells else floating.on_facets) * energy + measure(simplices).sqrt() * mean
+    return plain.or_smaller(centred)
 
 
 def forms(spaces: Spaces, residual: Functional, flux: Flux, split: bool) -> Forms:
@@ -81,28 +118,29 @@ def forms(spaces: Spaces, residual: Functional, flux: Flux, split: bool) -> Form
         return on_facets.per_cell(facets, len(cells))
 
     in_cell = _ways(form, cells, r, spaces.inverse_reaction)
-    on_facets = [_Local(*map(by_cell, way)) for way in _ways(form, facets, s, spaces.inverse_robin)]
+    on_facets = [Local(*map(by_cell, way)) for way in _ways(form, facets, s, spaces.inverse_robin)]
     choices = [
-        ((squares.misfit.sqrt() + of_r.on_gradient + of_s.on_gradient) ** 2, of_r.absorbed + of_s.absorbed)
+        Local(squares.misfit.sqrt() + of_r.on_gradient + of_s.on_gradient, of_r.absorbed + of_s.absorbed)
         for of_r, of_s in itertools.product(in_cell, on_facets)
     ]
-    eta_squared = functools.reduce(Bound.or_smaller, (g_squared + x for g_squared, x in choices))
+    eta_squared = functools.reduce(Bound.or_smaller, (g**2 + x for g, x in choices))
 
     r_left, s_left = r.mean * (spaces.inverse_reaction == 0), s.mean * (spaces.inverse_robin == 0)
     return Forms(
         Squared(squares.misfit, c_omega**2 * r.whole, by_cell(c_gamma**2 * s.whole)),
         Squared(eta_squared, c_omega**2 * r_left, by_cell(c_gamma**2 * s_left)),
-        *choices[0],
+        choices,
+        (r.mean, by_cell(s.mean)),
     )
 
 
-def _ways(form: Form, simplices: Simplices, r: Squares, inverse: Floats) -> list[_Local]:
+def _ways(form: Form, simplices: Simplices, r: Squares, inverse: Floats) -> list[Local]:
     """To bound (r, z): c takes up the mean of r, or all of it. Where `inverse` is zero, the mean is left out."""
     oscillation = (form.oscillation_constants(simplices) * r.oscillation).sqrt()
-    only_the_mean = _Local(oscillation, inverse * r.mean)
-    return (
-        [only_the_mean, _Local(oscillation * (inverse == 0), inverse * r.whole)] if inverse.any() else [only_the_mean]
-    )
+    ways = [Local(oscillation, inverse * r.mean)]
+    if anywhere(simplices.comm, inverse):
+        ways.append(Local(oscillation * (inverse == 0), inverse * r.whole))
+    return ways
 
 
 def sum_of_norms(spaces: Spaces, squares: Sequence[Bound]) -> Estimate:

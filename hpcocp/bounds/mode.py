@@ -69,6 +69,8 @@ def _ritz_vector(linear: Lagrange, terms: list[MatrixTerm], masses: list[MatrixT
         stiffness, mass = (assembler.matrix(assembler.entries(each)) for each in (terms, masses))
         cleanup.callback(stiffness.destroy)
         cleanup.callback(mass.destroy)
-        solver = None if factorise else cleanup.enter_context(closing(Multigrid(watch, "mode", dimension, stiffness)))
+        solver = None
+        if not factorise:
+            solver = cleanup.enter_context(closing(Multigrid(watch, "mode", dimension, stiffness, light=True)))
         pair = lowest_ritz_pair(watch, dimension, stiffness, mass, solver)
     return None if pair is None else pair.vector

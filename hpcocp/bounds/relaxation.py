@@ -27,7 +27,7 @@ class Eigenvalue(NamedTuple):
     """The least a_h(w, w)/‖w‖², with the norm of some cells or facets."""
 
     below: float = 0.0  # proved
-    computed: float = np.inf  # what that would be without rounding, and with exact solves
+    computed: float = np.inf  # about what that would be without rounding
 
 
 class Relaxation:

@@ -14,7 +14,7 @@ from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.duality import error_by_duality, is_regular
 from hpcocp.bounds.gap import blended
-from hpcocp.bounds.majorant import Estimate, Majorant, majorant
+from hpcocp.bounds.majorant import Estimate, Majorant, majorant, representer_norm
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO
 from hpcocp.problem.functional import Density, Functional
@@ -66,31 +66,58 @@ def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> 
 
 def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     """|ρ*(e)| ≤ M_pM_y, and 0 ≤ ‖Ce‖² ≤ Σ N_i²."""
-    m_y = majorant(spaces, candidate.state_residual(spaces), candidate.flux, split)
-    m_p = majorant(spaces, _adjoint_residual(spaces, candidate), candidate.adjoint_flux)
+    state, adjoint = candidate.state_residual(spaces), _adjoint_residual(spaces, candidate)
+    m_y, m_p = majorant(spaces, state, candidate.flux, split), majorant(spaces, adjoint, candidate.adjoint_flux)
     cross = 2 * m_p.value * m_y.value
 
     errors: dict[Norm, Estimate] = {Norm.ENERGY: m_y}
     if any(term.norm is Norm.L2 for term in spaces.problem.cost):
         errors[Norm.L2] = _error_in_l2(spaces, candidate, m_y, cross, split)
     n = [errors[term.norm] for term in spaces.problem.cost]
-    above = cross + sum((n_i.value**2 for n_i in n), NOTHING)
+    above = _summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))
+    if [term.norm for term in spaces.problem.cost] == [Norm.ENERGY]:  # ‖Ce‖ ≤ |||e|||, so the flux row's M_c² holds
+        m_c = majorant(spaces, state + adjoint, candidate.flux + candidate.adjoint_flux, split)
+        above = _smallest(above, Estimate(m_c.value**2, m_c.shares))
 
-    convexity = _convexity(spaces, candidate)
-    stability = _stability(spaces, convexity)
-    # 2ρ*(e) + ‖Ce‖² ≥ −taken − 2m|||e|||. A term that holds ‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
-    choices = [(NOTHING, m_p.value)]
+    # A term that holds ‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
+    choices = [_Shortfall(spaces, candidate, m_y, m_p, NOTHING, m_p.value)]
     if any(term.holds_the_gradient for term in spaces.problem.cost):
-        choices.append((m_p.on_gradient**2, m_p.beyond))
-    taken, m = min(choices, key=lambda pair: (pair[0] + 2 * pair[1] * m_y.value + stability * pair[1] ** 2).upper)
-    below, moving = taken + 2 * m * m_y.value, stability * m**2
+        choices += [_Shortfall(spaces, candidate, m_y, m_p, g**2, beyond) for g, beyond in m_p.splits]
+    best = min(choices, key=lambda choice: (choice.below + choice.moving).upper)
 
-    def for_optimum(bracket: Bound) -> Bound:
-        """c‖v − v̂‖ makes M_y a majorant for v̂. S m² is the most that any other control can gain on v̂."""
-        return 2 * spaces.control_constant * m * (bracket / convexity).sqrt() + moving
+    shares = blended((above.value, above.shares), (best.cross / 2, m_y.shares), (best.of_the_adjoint, m_p.shares))
+    return Remainder(_tracking(spaces, candidate), best.below, above.value, m_y, shares, best.for_optimum)
 
-    shares = blended((cross, m_y.shares), (below + moving, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))
-    return Remainder(_tracking(spaces, candidate), below, above, m_y, shares, for_optimum)
+
+class _Shortfall:
+    """The lower bounds that follow from 2ρ*(e) + ‖Ce‖² ≥ −taken − 2a(e*, e), for an e* with |||e*||| ≤ m."""
+
+    def __init__(
+        self, spaces: Spaces, candidate: Candidate, m_y: Majorant, m_p: Majorant, taken: Bound, m: Bound
+    ) -> None:
+        self._convexity = convexity = _convexity(spaces, candidate)
+        self.cross = 2 * m * m_y.value
+        self.below = taken + self.cross
+        # Pairs of N*, which going from v to v̂ is charged with, and the most that any other control can gain on v̂.
+        n_star = representer_norm(spaces, m_p, m, spaces.controls.simplices)
+        self._pairs = [(n_star, n_star**2 / convexity)]
+        observed = (term.observed_set() for term in spaces.problem.cost)
+        if any(cells is not None and spaces.problem.control.support <= cells for cells in observed):
+            self._pairs.append((spaces.control_constant * m, 0.5 * m**2 / math.sqrt(convexity)))
+        self.moving = self.for_optimum(NOTHING)
+        self.of_the_adjoint = taken + self.cross / 2 + self.moving
+
+    def for_optimum(self, bracket: Bound) -> Bound:
+        distance = (bracket / self._convexity).sqrt()  # ‖v − v̂‖
+        return min((2 * n_star * distance + gain for n_star, gain in self._pairs), key=lambda each: each.upper)
+
+
+def _summed(*parts: tuple[Bound, Floats]) -> Estimate:
+    return Estimate(sum((size for size, _ in parts), NOTHING), blended(*parts))
+
+
+def _smallest(*estimates: Estimate) -> Estimate:
+    return min(estimates, key=lambda estimate: estimate.value.upper)
 
 
 def _tracking(spaces: Spaces, candidate: Candidate) -> Density:
@@ -103,24 +130,15 @@ def _adjoint_residual(spaces: Spaces, candidate: Candidate) -> Functional:
 
 
 def _error_in_l2(spaces: Spaces, candidate: Candidate, m_y: Majorant, cross: Bound, split: bool) -> Estimate:
-    """N ≥ ‖e‖: c_Ω M_y, or the bound by duality if that is smaller."""
-    plain = Estimate(spaces.friedrichs * m_y.value, m_y.shares)
+    """N ≥ ‖e‖: from M_y, or the bound by duality if that is smaller."""
+    plain = Estimate(representer_norm(spaces, m_y, m_y.value, spaces.geometry.cells), m_y.shares)
     if not (split and plain.value.upper**2 > WORTH_DUALITY * cross.upper and is_regular(spaces)):
         return plain
     by_duality = error_by_duality(spaces, candidate.state_residual(spaces), candidate.flux, candidate.error_means)
-    return min(plain, by_duality, key=lambda estimate: estimate.value.upper)
+    return _smallest(plain, by_duality)
 
 
 def _convexity(spaces: Spaces, candidate: Candidate) -> float:
     """At most α + μ."""
     computed = spaces.problem.control.smallest_alpha + spaces.controls.curvature(candidate.multipliers)
     return computed / rounding.upwards(2 * len(candidate.multipliers))
-
-
-def _stability(spaces: Spaces, convexity: float) -> Bound:
-    """S = c²/(α + μ), or 1/(2√(α + μ)) if that is smaller and some term observes all of ω in L²."""
-    choices = [Bound.exact(spaces.control_constant) ** 2 / convexity]
-    observed = (term.observed_set() for term in spaces.problem.cost)
-    if any(cells is not None and spaces.problem.control.support <= cells for cells in observed):
-        choices.append(Bound.exact(0.5) / math.sqrt(convexity))
-    return min(choices, key=lambda choice: choice.upper)

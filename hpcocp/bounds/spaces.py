@@ -35,12 +35,16 @@ class Spaces:
         self.friedrichs = constants.friedrichs.upper
         self.trace = constants.trace.upper if constants.trace else 0.0
         self.control_constant = self.controls.pick(self.friedrichs, self.trace)
+        self.floating = constants.floating
 
         # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
         self.inverse_reaction = _inverse(self.form.least_reaction, self.friedrichs)
         self.inverse_robin = _inverse(self.form.least_robin, self.trace)
 
         # The rest only says how hard the integrator tries.
+        self.mean_weights = self.friedrichs, self.trace  # what ‖r̄‖ and ‖s̄‖ are multiplied by in M
+        if self.floating:
+            self.mean_weights = min(self.friedrichs, self.floating.in_cells), min(self.trace, self.floating.on_facets)
         self.degree = problem.settings.degree
         self.highest_degree = max(self.degree, problem.settings.flux_degree)
         # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.

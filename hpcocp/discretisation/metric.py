@@ -8,6 +8,9 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Integers, frozen, read_only
 from hpcocp.discretisation.geometry import Geometry, symmetric_pairs
+from hpcocp.parallel.collective import total
+
+_STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,14 @@ class Metric:
         """[cell, pair]: |K| A_K∇λ_i·∇λ_j"""
         products = gram(self.geometry.slopes, self.conducted(self.geometry.slopes))
         return np.ascontiguousarray((products * self.geometry.cells.measures).T)
+
+    @cached_property
+    def is_stretched(self) -> bool:
+        """Whether many cells are far longer than wide. Collective when first used."""
+        geometry = self.geometry
+        steepest = np.einsum("iac,iac->ic", geometry.slopes, self.conducted(geometry.slopes)).max(axis=0)
+        long_cells = total(geometry.mesh.comm, self.diameters_squared * steepest > _STRETCHED[geometry.dimension] ** 2)
+        return long_cells > 0.1 * geometry.mesh.global_cells
 
     def stiffness_errors(self) -> Floats:
         """At least the rounding error in any entry of the cell's Crouzeix-Raviart stiffness matrix."""

@@ -16,7 +16,7 @@ from hpcocp.arrays import Floats, read_only
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.unknowns import Unknowns
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, Vector, polynomial
+from hpcocp.fields.expression import Expr, Vector, plus, polynomial
 from hpcocp.mesh.mesh import INTERIOR, facet_corners
 
 
@@ -26,6 +26,9 @@ class Flux:
 
     field: Vector
     divergence: Expr
+
+    def __add__(self, other: "Flux") -> "Flux":
+        return Flux(plus(self.field, other.field), self.divergence + other.divergence)
 
 
 @cache

@@ -23,13 +23,22 @@ class Multigrid(Krylov):
         coarse: Matrix | None = None,
         prolongation: Matrix | None = None,
         smoothing: int = 2,
+        *,
+        light: bool = False,
+        dominant: bool = False,
     ) -> None:
+        """`light` suits a few rough solves: in 3D it coarsens faster, which halves the set-up.
+
+        A `dominant` diagonal puts the spectrum of Jacobi's method below 2, so that it needs no estimate.
+        """
         super().__init__(watch, name, "cg")
         self.matrix, self._coarse = matrix, coarse
         self.ksp.setOperators(matrix)
         is_cg = PETSc.Options().getString(f"{name}_ksp_type", "cg") == "cg"
         options: dict[str, object] = {"ksp_norm_type": "natural"} if is_cg else {}  # other methods lack that norm
         algebraic = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _ALGEBRAIC[dimension].items()}
+        if light and dimension == 3:
+            algebraic["pc_hypre_boomeramg_agg_nl"] = 1
         if matrix.getSize()[0] == 0 or (coarse is not None and coarse.getSize()[0] == 0):
             options["pc_type"] = "jacobi"
         elif coarse is None:
@@ -46,9 +55,11 @@ class Multigrid(Krylov):
                 "mg_levels_ksp_type": "chebyshev",
                 "mg_levels_ksp_max_it": smoothing,
                 "mg_levels_pc_type": "jacobi",
-                "mg_levels_esteig_ksp_type": "cg",
-                "mg_levels_ksp_chebyshev_esteig": "0,0.2,0,1.15",
             }
+            if dominant:
+                options["mg_levels_ksp_chebyshev_eigenvalues"] = "0.3,2.05"
+            else:
+                options |= {"mg_levels_esteig_ksp_type": "cg", "mg_levels_ksp_chebyshev_esteig": "0,0.2,0,1.15"}
         self.set_up(options)
 
     def use_operator(self, operator: Matrix) -> None:

@@ -13,7 +13,8 @@ from hpcocp.parallel.krylov import Krylov, Matrix, default_options
 from hpcocp.parallel.watch import Watch
 
 TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-4, 1000, 8
-ITERATIVE_TOLERANCE, INNER_TOLERANCE, MOST_INNER_STEPS = 1e-2, 1e-4, 300  # where each solve with K is iterative
+# Where each solve with K is iterative. A Rayleigh quotient errs by only the square of the vector's error.
+ROUGH_TOLERANCE, ROUGH_SUBSPACE, INNER_TOLERANCE, MOST_INNER_STEPS = 0.03, 4, 1e-2, 300
 # Room to work in, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
 MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
 _FACTORISING = {"st_ksp_type": "preonly", "st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
@@ -29,7 +30,7 @@ def lowest_ritz_pair(
     watch: Watch, dimension: int, stiffness: Matrix, mass: Matrix, solver: Krylov | None = None
 ) -> RitzPair | None:
     """None if it is not found. K is factorised, unless there is a `solver` for it, which can be interrupted."""
-    options: dict[str, object] = {"eps_ncv": SUBSPACE}
+    options: dict[str, object] = {"eps_ncv": SUBSPACE if solver is None else ROUGH_SUBSPACE}
     with ExitStack() as cleanup:
         eps, vector = SLEPc.EPS().create(watch.comm), stiffness.createVecRight()
         cleanup.callback(eps.destroy)
@@ -39,7 +40,7 @@ def lowest_ritz_pair(
         eps.setOperators(mass, stiffness)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        eps.setTolerances(TOLERANCE if solver is None else ITERATIVE_TOLERANCE, MOST_RESTARTS)
+        eps.setTolerances(TOLERANCE if solver is None else ROUGH_TOLERANCE, MOST_RESTARTS)
         vector.set(1)
         eps.setInitialSpace([vector])
         if solver is None:

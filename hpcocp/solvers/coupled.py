@@ -36,7 +36,12 @@ class CoupledJacobian(Jacobian):
         (state, adjoint), comm = np.split(x, 2), self._level.comm
         stiff_adjoint = product(comm, self._level.stiffness, adjoint)
         first = product(comm, self._level.stiffness, state) + self._times(adjoint) - stiff_adjoint
-        return np.concatenate([first, stiff_adjoint - product(comm, self._observation, state) / self._scale])
+        second = stiff_adjoint + self._held(adjoint) - product(comm, self._observation, state) / self._scale
+        return np.concatenate([first, second])
+
+    def _held(self, adjoint: Floats) -> Floats | float:
+        """What a kind adds to K δp."""
+        return 0.0
 
     def _scaled(self, vector: Floats, factor: float) -> Floats:
         first, second = np.split(vector, 2)
@@ -117,8 +122,13 @@ class GradientJacobian(CoupledJacobian):
     for h. The preconditioner is the block factorisation with that.
     """
 
-    def __init__(self, points: ControlPoints, conduction: Matrix) -> None:
+    def __init__(self, points: ControlPoints, conduction: Matrix, holding: Floats) -> None:
+        """The adjoint's equation has the further term b bᵀ, where b is `holding`."""
         super().__init__(points, conduction, 1.0)
+        self._holding = holding
+
+    def _held(self, adjoint: Floats) -> Floats:
+        return total(self._level.comm, self._holding @ adjoint) * self._holding
 
     def update(self, slope: Floats, corrections: list[Floats]) -> None:
         before = self._multigrid
@@ -151,7 +161,7 @@ class GradientJacobian(CoupledJacobian):
         assert self._multigrid is not None and self._second is not None
         (first, second), comm, stiffness = np.split(residual, 2), self._level.comm, self._level.stiffness
         guess = self._multigrid.precondition(first)
-        absorbed = product(comm, stiffness, guess) - product(comm, self._observation, guess)
+        absorbed = product(comm, stiffness, guess) + self._held(guess) - product(comm, self._observation, guess)
         difference = self._second.precondition(absorbed - second)
         adjoint = guess - self._multigrid.precondition(product(comm, stiffness, difference))
         return np.concatenate([difference + adjoint, adjoint])

@@ -105,12 +105,13 @@ class FluxSolver:
             condensed[*self._on_neumann, self._on_neumann[1]] += on_facets[:, None]
             flat = condensed.reshape(len(measures), size**2)
             matrix = traces.assembler.matrix(traces.assembler.entries([MatrixTerm(flat)]))
-            coarse = None if level.stretched else self._on_linear_elements(flat)
+            coarse = None if level.form.metric.is_stretched else self._on_linear_elements(flat)
             del condensed, flat, traces.assembler
             self._prolongation = None if coarse is None else traces.prolongation(level.linear, element.from_linear)
             self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
-            costs = level.friedrichs**2 / np.maximum(level.friedrichs**2 * reaction, 1)
+            weight = level.spaces.mean_weights[0] ** 2
+            costs = weight / np.maximum(weight * reaction, 1)
             self._imbalance_weights = traces.assemble(np.repeat((costs / 4 / measures)[:, None], size, axis=1))
 
     def _on_linear_elements(self, condensed: Floats) -> Matrix:

@@ -93,7 +93,7 @@ class Following:
         Newton's method inside a bracket, on the simplices that still need it.
         """
         level, support = self._level, self._level.controls
-        allowed = 1e-2 * level.resolution * self._norm
+        allowed = 1e-2 * level.resolution * self._norm / level.looseness
         offsets = np.zeros(len(self._simplices))
         low, high = offsets - np.inf, offsets + np.inf
         unsettled = np.flatnonzero(self.follows)

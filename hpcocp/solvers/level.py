@@ -13,9 +13,9 @@ from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, Vector
+from hpcocp.fields.expression import ONE, Expr, Vector
 from hpcocp.parallel.collective import largest, total
-from hpcocp.parallel.krylov import Matrix
+from hpcocp.parallel.krylov import Matrix, product
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate, relative
@@ -23,7 +23,6 @@ from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.coefficients import Coefficients
 
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
-_STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,20 +64,26 @@ class Level(ExitStack):
         return self.space if self.degree == 1 else Lagrange(self.geometry, 1)
 
     @cached_property
-    def stretched(self) -> bool:
-        """Whether many cells are far longer than wide in the metric A⁻¹."""
-        metric, slopes = self.form.metric, self.geometry.slopes
-        steepest = np.einsum("iac,iac->ic", slopes, metric.conducted(slopes)).max(axis=0)
-        long_cells = total(self.comm, metric.diameters_squared * steepest > _STRETCHED[self.dimension] ** 2)
-        return long_cells > 0.1 * self.mesh.global_cells
-
-    @cached_property
     def looseness(self) -> float:
         """How many times c_Ω exceeds that of a domain with a held wall. It is about 1/√Bi at a small Biot number."""
         if not self.form.operator.absorbs:
             return 1.0
-        resistivity = largest(self.comm, self.form.metric.largest_resistivity)
-        return max(self.friedrichs / (self.mesh.diameter() * math.sqrt(resistivity)), 1.0)
+        across = self.mesh.diameter() * math.sqrt(largest(self.comm, self.form.metric.largest_resistivity))
+        return self.friedrichs / min(across, self.spaces.mean_weights[0])
+
+    @cached_property
+    def anchoring(self) -> Floats:
+        """The vector of z ↦ a(1, z), where there is no Γ_D."""
+        return self.load_vector(self.load(self.form.absorbed(ONE)))
+
+    def constant_part(self, vector: Floats) -> float:
+        """Its mean, on a floating domain. That may be huge, and its rounding errors must not pass through A."""
+        return total(self.comm, vector) / self.space.global_size if self.spaces.floating else 0.0
+
+    def stiffness_times(self, vector: Floats) -> Floats:
+        if mean := self.constant_part(vector):
+            return product(self.comm, self.stiffness, vector - mean) + mean * self.anchoring
+        return product(self.comm, self.stiffness, vector)
 
     @cached_property
     def coefficients(self) -> Coefficients:
@@ -119,7 +124,7 @@ class Level(ExitStack):
             return space.assembler.matrix(space.assembler.entries(terms))
 
         matrix = assembled(self.space)
-        if self.degree == 1 or self.stretched:  # point smoothers fail on stretched cells
+        if self.degree == 1 or self.form.metric.is_stretched:  # point smoothers fail on stretched cells
             return Multigrid(self.watch, name, self.dimension, matrix)
         return Multigrid(
             self.watch, name, self.dimension, matrix, assembled(self.linear), self._prolongation, self.degree
@@ -136,7 +141,8 @@ class Level(ExitStack):
         if all(integrand.is_constant for integrand in wanted):
             size = len(bernstein.lattice(simplices.dimension, degree))
             return [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
-        tolerance = relative(accuracy * self.resolution / self.looseness)
+        # An error in the sum of a load shifts the whole state, by the more the looser the domain is held.
+        tolerance = relative(accuracy * self.resolution / self.looseness**2)
         with self.watch.phase("loads"):
             found = integrate(simplices, wanted, tolerance, self.degree, moments=degree, as_density=True, effort=0.2)
         return [np.ascontiguousarray(integral.moments) for integral in found]
@@ -149,7 +155,7 @@ class Level(ExitStack):
     def flux_moments(self, gradient: Vector) -> Floats:
         """[axis, cell, function]: those of A times it."""
         flux = self.form.conducted(gradient)
-        return np.array(self._moments(self.geometry.cells, flux, self.moment_degree, LOAD_ACCURACY * self.looseness))
+        return np.array(self._moments(self.geometry.cells, flux, self.moment_degree, LOAD_ACCURACY * self.looseness**2))
 
     def lowered(self, moments: Floats, degree: int, on_facets: bool = False) -> Floats:
         """The moments against the basis of a lower degree."""

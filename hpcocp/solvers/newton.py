@@ -108,7 +108,7 @@ class Newton:
         system, comm = self._system, self._system.level.comm
         change, direction = system.adjoint_change(step), system.adjoint_part(step)
         initial = total(comm, system.state_part(residual) @ direction)
-        curvature = total(comm, direction @ system.stiffness_times(system.state_part(step)))
+        curvature = total(comm, direction @ system.level.stiffness_times(system.state_part(step)))
         tried: dict[float, Iterate] = {}
 
         def slope(t: float) -> float:

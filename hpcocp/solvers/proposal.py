@@ -135,6 +135,6 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
             newton.limits = points.limits - np.minimum(missed, 0.5 * np.abs(points.limits))
             now = newton.at(now.x, now.adjoint)
         now, moved = newton.solve(now, level.load_vector(data), system.accuracy)
-        if moved <= level.resolution or newton.gave_up:
+        if moved <= level.resolution / system.looseness or newton.gave_up:
             break
     return now, data

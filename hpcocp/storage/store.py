@@ -17,6 +17,7 @@ from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.arrays import Array
 from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
+from hpcocp.bounds.floating import Floating
 from hpcocp.errors import InputError
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, Op, operations
@@ -150,6 +151,6 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
             {name.partition("/")[2]: values for name, values in rows.items() if name.startswith("cell_data/")},
         ),
     )
-    friedrichs, trace = (summary["constants"][name] for name in ("friedrichs", "trace"))
-    constants = Constants(Interval(**friedrichs), trace and Interval(**trace))
+    friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
+    constants = Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))
     return Checkpoint(stage, constants, summary, document.get("constants_have_margin", False), retaken)

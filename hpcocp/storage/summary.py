@@ -20,7 +20,9 @@ _STATUS = {"solved": "done", "tolerance": "done", "max_dofs": "limit", "rounding
 
 
 def constants_summary(constants: Constants | None) -> Summary:
-    return {"format": FORMAT, "constants": asdict(constants) if constants else {"friedrichs": None, "trace": None}}
+    found = asdict(constants) if constants else {}
+    shown = {"friedrichs": None, "trace": None} | {name: value for name, value in found.items() if value is not None}
+    return {"format": FORMAT, "constants": shown}
 
 
 def summarise(

@@ -33,7 +33,7 @@ class CoupledSystem(System):
         return self._load + product(self.level.comm, self.observation, state)
 
     def residual(self, x: Floats, load: Floats) -> Floats:
-        adjoint = self._adjoint_load(self.state_part(x)) - self.stiffness_times(self.adjoint_part(x))
+        adjoint = self._adjoint_load(self.state_part(x)) - self.level.stiffness_times(self.adjoint_part(x))
         return np.concatenate([super().residual(x, load), adjoint])
 
     def respond(self, load: Floats) -> Floats:

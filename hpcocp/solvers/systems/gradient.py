@@ -1,8 +1,13 @@
 """Flux tracking where a(·,·) has a c or an h, which the cost lacks: a(p, z) = (A(∇q − σ^d), ∇z). All collective."""
 
+import math
+
+import numpy as np
+
 from hpcocp.arrays import Floats
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.fields.expression import minus
+from hpcocp.parallel.collective import total
 from hpcocp.problem.functional import Density
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.solvers.control_points import ControlPoints
@@ -20,9 +25,22 @@ class GradientSystem(CoupledSystem):
         assert isinstance(term, FluxTerm)
         self._target = level.flux_moments(minus(term.target_on(level.mesh), lifting.data.gradient))
         self.observe([level.coefficients.conduction(level.space)], -level.gradient_vector(self._target))
+        # Without Γ_D the adjoint has a(p, 1) = 0. A weak c or h holds it to that too feebly for floating point, so
+        # a multiple of a(p, 1)a(z, 1) is added to its equation.
+        self._holding: Floats = np.zeros(level.space.size)
+        if not level.geometry.dirichlet.global_count:
+            self._holding = level.anchoring * math.sqrt((level.looseness**2 - 1) / total(level.comm, level.anchoring))
+
+    def _adjoint_load(self, state: Floats) -> Floats:
+        return super()._adjoint_load(state - self.level.constant_part(state))
+
+    def residual(self, x: Floats, load: Floats) -> Floats:
+        residual = super().residual(x, load)
+        self.adjoint_part(residual)[:] -= total(self.level.comm, self._holding @ self.adjoint_part(x)) * self._holding
+        return residual
 
     def jacobian(self) -> Jacobian:
-        return GradientJacobian(self.points, self.observation)
+        return GradientJacobian(self.points, self.observation, self._holding)
 
     def start(self, carried: Start) -> Floats:
         return self._joined(carried.state, carried.adjoint)

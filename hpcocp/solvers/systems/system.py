@@ -15,7 +15,6 @@ from hpcocp.bounds.certificate import Lift
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.parallel.collective import total
-from hpcocp.parallel.krylov import product
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.jacobians import Jacobian, SymmetricJacobian
@@ -72,7 +71,10 @@ class System(ABC):
         level, space = self.level, self.level.space
         self.size = space.size
         # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
-        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / level.control_constant, 1)
+        # A cost in L² also sees the state's mean, which has little energy in a loosely held domain.
+        self.looseness = level.looseness if self.smooth_adjoint else 1.0
+        reach = level.control_constant / level.looseness
+        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / reach, 1) / self.looseness
         self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
         lifted = any(component is not ZERO for component in lifting.data.gradient)
         self.lifting_moments = level.flux_moments(lifting.data.gradient) if lifted else None
@@ -83,9 +85,6 @@ class System(ABC):
             self.boundary_load -= level.gradient_vector(self.lifting_moments)
         if self.boundary_values is not None:
             self.boundary_load -= space.assemble(space.act(level.coefficients.terms(space), self.boundary_values))
-
-    def stiffness_times(self, vector: Floats) -> Floats:
-        return product(self.level.comm, self.level.stiffness, vector)
 
     def _nodal_state(self, vector: Floats) -> Floats:
         values = self.level.space.gather(vector)
@@ -109,7 +108,7 @@ class System(ABC):
 
     def residual(self, x: Floats, load: Floats) -> Floats:
         """`load` is the vector of the source, the Neumann data and the control."""
-        return load + self.boundary_load - self.stiffness_times(self.state_part(x))
+        return load + self.boundary_load - self.level.stiffness_times(self.state_part(x))
 
     def respond(self, load: Floats) -> Floats:
         """The x at which the residual vanishes for a given load."""
@@ -127,7 +126,7 @@ class System(ABC):
     def energy(self, x: Floats) -> float:
         """The energy of q_h's variation on each cell, which is the scale of the discretisation error."""
         if self.boundary_values is None and not self.level.form.operator.absorbs:
-            return total(self.level.comm, x @ self.stiffness_times(x))
+            return total(self.level.comm, x @ self.level.stiffness_times(x))
         values = self._nodal_state(x)
         terms, offsets = self.level.form.least_terms(self.level.space), values[:, :1].copy()
         values -= offsets
