@@ -1,19 +1,19 @@
 """Seeded problems with a known optimum. J* comes from Gauss rules split at the kinks; hpcocp is not used.
 
-On a box, in coordinates ξ from 0 to 1, the adjoint p is an eigenfunction of −div A∇. The optimal control is
-u = clip(s) for a chosen s, which fixes u^d. The state is free, and fixes f, g and y_D.
+On a box, in coordinates ξ from 0 to 1, the adjoint p is a product of sines that meets the walls' conditions. The
+optimal control is u = clip(s) for a chosen s, which fixes u^d. The state is free, and fixes f, g and y_D.
 """
 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from physics import HELD, SIDES, Physics, Wave, drawn, fitted_wave
 
 Function = Callable[..., Any]  # of the coordinates ξ
-SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 POINTS, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
 
@@ -39,6 +39,21 @@ def disc_integral(function: Function, centre: list[float], radius: float) -> flo
     r, angle = radius * POINTS[:, None], 2 * math.pi * np.arange(96) / 96
     values = function(centre[0] + r * np.cos(angle), centre[1] + r * np.sin(angle))
     return float(2 * math.pi * radius * WEIGHTS @ (r * values).mean(axis=1))
+
+
+def _flux_target(physics: Physics, state: Wave, adjoint: Wave, swirl: float) -> tuple[list[str], float]:
+    """σ^d = ∇y − ∇p − A⁻¹H, and the tracking term. It needs (H, ∇z) = (cp, z), since p vanishes on the Robin walls.
+
+    One part of H runs along x, on which c does not depend. The other is a curl, and orthogonal to every gradient.
+    """
+    d = len(physics.size)
+    stream = Wave(swirl * (not physics.shear), [math.pi / length for length in physics.size], [0.0] * d)
+    fields = [f"c*{adjoint.text(0)}/{adjoint.numbers[0] ** 2!r} + {stream.text(1)}", f"-{stream.text(0)}", "0"]
+    misfit = [f"({adjoint.text(i)} + ({fields[i]})/({physics.conductivity[i][i]}))" for i in range(d)]
+    density = " + ".join(
+        f"{a}*{misfit[i]}*{misfit[j]}" for i, row in enumerate(physics.conductivity) for j, a in enumerate(row)
+    )
+    return [f"{state.text(i)} - {misfit[i]}" for i in range(d)], physics.integral(density)
 
 
 def manufacture(seed: int) -> Manufactured:
@@ -68,9 +83,12 @@ def manufacture(seed: int) -> Manufactured:
     held = [pick("both", "low") if axis == 0 else pick("both", "both", "low", "none") for axis in range(d)]
     if support == "boundary" and held[-1] == "both":
         held[-1] = "low"
-    waves = [(int(random.integers(1, 3)) - 0.5 * (ends == "low")) * math.pi for ends in held]
-    phases = [math.pi / 2 * (ends == "none") for ends in held]
-    eigenvalue = sum(a * (w / extent) ** 2 for a, w, extent in zip(conductivity, waves, size, strict=True))
+    physics = drawn(np.random.default_rng([seed, 1]), size, conductivity, held, tracking)
+    # With flux tracking the adjoint need meet no condition on a Robin wall, and is zero there.
+    biots = [tuple(HELD if tracking == "flux" and biot else biot for biot in ends) for ends in physics.biots]
+    waves, phases = zip(*(fitted_wave(int(random.integers(1, 3)), (low, high)) for low, high in biots), strict=True)
+    mode = Wave(1.0, [w / extent for w, extent in zip(waves, size, strict=True)], phases)
+    eigenvalue = physics.eigenvalue(mode) + physics.integral("c") / math.prod(size)
 
     # α, and the control's size, relative to what makes the two terms of the cost comparable.
     state_size, reach = spread(-2, 2), min(size) if support == "boundary" else 1.0
@@ -83,18 +101,13 @@ def manufacture(seed: int) -> Manufactured:
     def adjoint(*x: Any) -> Any:
         return adjoint_size * math.prod(np.sin(w * c + phase) for w, c, phase in zip(waves, x, phases, strict=True))
 
-    def product(amplitude: float, ks: list[float], shifts: list[float], derived: int | None = None) -> str:
-        factors = [f"sin({k!r}*{c} + {shift!r})" for k, c, shift in zip(ks, xi, shifts, strict=True)]
-        if derived is not None:
-            factors[derived] = f"{ks[derived] / size[derived]!r}*cos{factors[derived][3:]}"
-        return "*".join([repr(float(amplitude)), *factors])
-
     generic = pick(False, True)
     state_waves = (
         [float(random.uniform(0.5, 5)) for _ in range(d)] if generic else [math.pi * pick(1, 2) for _ in range(d)]
     )
     state_phases = [float(random.uniform(0, 6)) * generic for _ in range(d)]
-    state_eigenvalue = sum(a * (w / extent) ** 2 for a, w, extent in zip(conductivity, state_waves, size, strict=True))
+    state = Wave(state_size, [w / extent for w, extent in zip(state_waves, size, strict=True)], state_phases)
+    mode = replace(mode, amplitude=adjoint_size)
     offset = pick(0.0, 0.0, 300.0)
 
     # s rises along the support's last axis, and its level sets wave across the others.
@@ -131,38 +144,25 @@ def manufacture(seed: int) -> Manufactured:
         shape = f"2*{xi[axes - 1]} - 1 + {wiggle!r}*sin({frequency!r}*{xi[0]})"
     bounds = {name: bound * control_size for name, bound in (("lower", low), ("upper", high)) if math.isfinite(bound)}
     optimum = "s" if not bounds else "min(s, {upper!r})" if len(bounds) == 1 else "clip(s, {lower!r}, {upper!r})"
-    define = {
-        "wave": product(state_size, state_waves, state_phases),
+    define = physics.definitions | {
+        "wave": state.text(),
         "state": f"{offset} + wave",
-        "adjoint": product(adjoint_size, waves, phases),
+        "adjoint": mode.text(),
         "s": f"{control_size!r}*({shape})",
         "optimum": optimum.format(**bounds),
     }
-    source = f"{state_eigenvalue!r}*wave"
-    dirichlet, neumann = {}, {}
-    for axis, ends in enumerate(held):
-        for side, sign, fixed in zip(SIDES[axis], (-1, 1), (ends != "none", ends == "both"), strict=True):
-            if fixed:
-                dirichlet[side] = "state" if generic else offset
-            else:
-                neumann[side] = product(sign * conductivity[axis] * state_size, state_waves, state_phases, axis)
+    source = f"{physics.applied(state)} + {offset}*c"
+    walls = physics.walls(state, offset, "state" if generic else repr(offset), near_ambient=generic)
     if support == "boundary":
-        neumann[SIDES[d - 1][1]] += " - optimum"
+        walls["neumann"][SIDES[d - 1][1]] += " - optimum"
 
-    tracked = adjoint_size**2 * math.prod(size) / 2**d * eigenvalue  # |||p|||²
-    target: Any = "state - adjoint"
-    if tracking == "l2":
-        tracked, target = tracked * eigenvalue, f"state - {eigenvalue!r}*adjoint"
-    elif tracking == "flux":
-        target = [
-            f"{product(state_size, state_waves, state_phases, a)} - {product(adjoint_size, waves, phases, a)}"
-            for a in range(d)
-        ]
-        # A⁻¹ curl ψ, with ψ zero on the boundary, is A-orthogonal to every gradient.
-        swirl = pick(0, 1) * adjoint_size * stiffness
-        for axis, other, sign in ((0, 1, 1), (1, 0, -1)):
-            target[axis] += f" + {product(sign * swirl / conductivity[axis], [math.pi] * d, [0.0] * d, other)}"
-            tracked += (swirl * math.pi / size[other]) ** 2 / conductivity[axis] * math.prod(size) / 2**d
+    target: Any
+    if tracking == "energy":  # |||p|||², integrated by parts
+        target, tracked = "state - adjoint", physics.integral(f"{physics.applied(mode)}*{mode.text()}")
+    elif tracking == "l2":
+        target, tracked = f"state - {physics.applied(mode)}", physics.integral(f"{physics.applied(mode)}^2")
+    else:
+        target, tracked = _flux_target(physics, state, mode, pick(0, 1) * adjoint_size * stiffness)
 
     control = {"on": {"domain": "domain", "region": "part", "boundary": SIDES[d - 1][1]}[support], **bounds}
     if multiplier:
@@ -172,13 +172,13 @@ def manufacture(seed: int) -> Manufactured:
         "define": define,
         "regions": {"part": f"{xi[0]} < 0.5"},
         "state": {
-            "conductivity": np.diag(conductivity).tolist(),
+            "conductivity": physics.conductivity,
             "source": {
                 "part": source + " - optimum" * (support != "boundary"),
                 "default": source + " - optimum" * (support == "domain"),
             },
-            "dirichlet": dirichlet,
-            "neumann": neumann,
+            "reaction": "c",
+            **walls,
         },
         "control": control,
         "cost": {
@@ -196,5 +196,6 @@ def manufacture(seed: int) -> Manufactured:
         "set": admissible,
         "degree": degree,
         "alpha": relative_alpha,
+        "physics": physics.describe(),
     }
     return Manufactured(case, tracked + alpha * over_support(lambda u, target: (u - target) ** 2), kind)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
 from hpcocp.bounds.anchors import anchored
 from hpcocp.bounds.bound import Bound
@@ -129,9 +130,17 @@ def _constant(form: Form, simplices: Simplices, goal: _Goal) -> _Enclosure:
 
 
 def _by_absorption(form: Form, simplices: Simplices) -> float:
-    """c_Ω² ≤ 1/inf c, and c_Γ² ≤ 1/inf h."""
-    least = -largest(simplices.comm, -(form.least_reaction if simplices.facets is None else form.least_robin))
-    return float((Bound.exact(1.0) / least).sqrt().upper) if least > 0 else math.inf
+    """c_Ω² ≤ 1/inf c, and c_Γ² ≤ 1/inf h. A large c also confines the trace, however coarse the mesh."""
+    cells, comm = form.geometry.cells, simplices.comm
+    with np.errstate(divide="ignore", over="ignore"):
+        inverse = Bound.exact(1.0) / simplices.pick(form.least_reaction)
+        if simplices.facets is None:
+            return math.sqrt(largest(comm, inverse.upper)) * rounding.upwards()
+        # ‖z‖²_E ≤ (|E|/|K|)(‖z‖²_K + (2h_K/d)‖z‖_K‖∇z‖_K), and 2‖z‖_K‖∇z‖_K ≤ |||z|||²_K/√c.
+        layer = (simplices.pick(form.metric.diameters_squared) * inverse).sqrt() / cells.dimension
+        by_reaction = (simplices.measure_ratios(cells) * (inverse + layer)).per_cell(simplices, len(cells))
+        by_robin = Bound.exact(1.0) / form.least_robin
+    return math.sqrt(min(largest(comm, by_reaction.upper), largest(comm, by_robin.upper))) * rounding.upwards()
 
 
 def _eigenvalue(relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Mode, goal: _Goal) -> Eigenvalue:
