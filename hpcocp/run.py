@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcocp.adaptivity.loop import Method, levels
 from hpcocp.adaptivity.stage import LevelRecord, Stage
-from hpcocp.bounds.constants import Constants, domain_constants
+from hpcocp.bounds.constants import Constants, domain_constants, is_worth_tightness
 from hpcocp.errors import InputError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import on_root
@@ -69,9 +69,7 @@ class Run(ExitStack):
                 )
 
     def _find_constants(self, watch: Watch) -> Constants:
-        problem = self._problem
-        # A tight enclosure is dear in 3D, and only the paper's bounds depend much on it.
-        return domain_constants(problem, watch, problem.mesh.dimension == 2 or problem.settings.bound != "shifted")
+        return domain_constants(self._problem, watch, is_worth_tightness(self._problem))
 
     def execute(self, method: Method, mesh: Mesh, on_level: OnLevel | None) -> Result:
         """`mesh` is the problem's, with any fields that the method needs."""

@@ -4,6 +4,7 @@ The upper ends come from the lowest eigenvalue of a form a_h on Crouzeix-Raviart
 M-matrix bounds from below. The lower ends are conforming Rayleigh quotients.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -34,11 +35,13 @@ from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
 # Cells up to which a factorisation comes first, and up to which it is still tried if the M-matrix is not sharp.
-CHEAP, AFFORDABLE = {2: 100_000, 3: 25_000}, {2: 1_000_000, 3: 160_000}
+CHEAP, AFFORDABLE = {2: 100_000, 3: 25_000}, {2: 400_000, 3: 100_000}
 CONTRASTS = (1e8, 1e6, 1e4, 1e2, 1.0)  # to which the conductivities are lowered in turn, if rounding demands
 CLOSE = 0.95  # a confirmed eigenvalue this close to the computed one ends that search
 FEWEST_CELLS = 64
 LOCAL_SHARE = 0.6  # of the width that the goal allows; a cell whose local term takes more is refined
+FEW_MARKED, SPILL = 0.02, 2.5  # refining a cell can double its neighbour's local term, so a few are refined with more
+MOST_REFINEMENTS = 25
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,14 @@ def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Cons
             return _on_mesh(problem.mesh, problem, watch, goal)
         mesh = coarse or problem.mesh  # only rank 0 has it, and only rank 0 uses it
         return on_root(comm, lambda: _on_mesh(mesh, problem, watch.alone(), goal))
+
+
+def is_worth_tightness(problem: Problem) -> bool:
+    """For a run. Only the paper's bounds depend much on the constants, so others ask for it only where it is cheap."""
+    mesh, operator = problem.mesh, problem.state.operator
+    small = problem.shape is not None or mesh.global_cells <= CHEAP[2]
+    plain = operator.conductivity.constants is not None and not operator.absorbs
+    return problem.settings.bound != "shifted" or (mesh.dimension == 2 and small and plain)
 
 
 def _on_mesh(mesh: Mesh, problem: Problem, watch: Watch, goal: _Goal) -> Constants:
@@ -193,7 +204,7 @@ def _by_refinement(form: Form, state: StateEquation, goal: _Goal) -> tuple[Inter
     """Every mesh of the domain gives true enclosures. This refines the form's until they are narrow enough."""
     found: dict[int, Interval] = {}
     settled: set[int] = set()
-    while True:
+    for refinements in itertools.count():
         geometry, mesh = form.geometry, form.geometry.mesh
         sets = [geometry.cells, geometry.neumann] if geometry.neumann.global_count else [geometry.cells]
         marked = np.zeros(mesh.local_cells, dtype=bool)
@@ -210,14 +221,18 @@ def _by_refinement(form: Form, state: StateEquation, goal: _Goal) -> tuple[Inter
                 settled.add(i)
             else:
                 marked |= _to_refine(mesh, enclosure, LOCAL_SHARE * (goal.ratio(sets[i]) ** 2 - 1))
-        if mesh.global_cells > goal.most_cells or not anywhere(mesh.comm, marked):
-            return found[0], found.get(1)
+        if mesh.global_cells > goal.most_cells or refinements == MOST_REFINEMENTS or not anywhere(mesh.comm, marked):
+            break
         form = state.operator.on(state.geometry(refine(mesh, marked).fine, geometry.watch))
+    return found[0], found.get(1)
 
 
 def _to_refine(mesh: Mesh, enclosure: _Enclosure, allowed: float) -> Mask:
     """The cells whose local term, or whose coefficients' variation, adds more than the share `allowed` to c²."""
-    marked, losses = enclosure.local_terms > allowed * enclosure.mode.aim**2, enclosure.mode.losses
+    most, losses = allowed * enclosure.mode.aim**2, enclosure.mode.losses
+    marked = enclosure.local_terms > most
+    if 0 < total(mesh.comm, marked) < FEW_MARKED * mesh.global_cells:
+        marked = enclosure.local_terms > most / SPILL
     if (lost := total(mesh.comm, losses)) > allowed:
         marked |= losses > lost / mesh.global_cells / 2
     return marked if anywhere(mesh.comm, marked) else np.ones_like(marked)

@@ -20,6 +20,7 @@ from hpcocp.parallel.collective import anywhere, total
 from hpcocp.quadrature.simplices import Simplices
 
 SHARP = 0.75  # a piece is halved while its bound is below this share of its simplex's least sample
+SHARP_ENOUGH = 0.97  # of a piece's sample, from which intervals need no help from the mean value theorem
 HALVINGS_PER_AXIS = 3  # after which only a proof of positivity goes on
 MOST_PIECES, MOST_FOR_A_PROOF = 20_000, 400_000  # that may be open at once, besides one for each simplex
 
@@ -76,7 +77,7 @@ class _Enclosed:
             value, noise = self._middle_and_radius(centres)
             sample = self._least(pieces, value, np.zeros_like(value))
             bound = self._by_intervals(pieces)
-            loose = np.flatnonzero(bound < np.sqrt(SHARP) * sample)
+            loose = np.flatnonzero(bound < SHARP_ENOUGH * sample)
             sharper = self._by_mean_value(pieces[loose], centres[loose], value[loose], noise[loose])
         bound[loose] = np.maximum(bound[loose], sharper)
         return bound, sample

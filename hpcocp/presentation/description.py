@@ -4,13 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hpcocp import rounding
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.mesh.refinement import count_unknowns
-from hpcocp.parallel.collective import reduced
+from hpcocp.parallel.collective import largest, reduced
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import assumption_lines
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
+
+SAMPLES_PER_EDGE = 5
 
 
 def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
@@ -27,7 +33,7 @@ def describe_problem(problem: Problem) -> list[str]:
     mesh, settings, control = problem.mesh, problem.settings, problem.control
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
     unknowns = count_unknowns(mesh, settings.degree)
-    lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {settings.degree}."]
+    lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {settings.degree}.", _extent(problem)]
     for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
         measures, sets = set_measures(problem, on_facets), _with_ids(parts.named)
         if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):
@@ -38,6 +44,7 @@ def describe_problem(problem: Problem) -> list[str]:
             roles = _roles(problem, labels, on_facets) if labels else ["empty" + ", or inside the domain" * on_facets]
             lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
 
+    lines += _walls(problem)
     constraints = ["a box"] * control.has_box + [constraint.describe() for constraint in control.constraints]
     place = "on the boundary" if control.support.on_facets else "distributed"
     lines.append(
@@ -60,6 +67,61 @@ def describe_problem(problem: Problem) -> list[str]:
     ]
 
 
+def _extent(problem: Problem) -> str:
+    least, most = problem.mesh.extent()
+    sizes = " × ".join(f"{size:.6g}" for size in most - least)
+    scaled = f", after scaling by {problem.scale:g}" * (problem.scale != 1)
+    return f"Extent: {sizes}, from {describe_point(least)} to {describe_point(most)}{scaled}."
+
+
+def _walls(problem: Problem) -> list[str]:
+    """One line for each different condition, with the sets that have it."""
+    mesh, state = problem.mesh, problem.state
+    walls: dict[tuple[Expr, ...], set[int]] = {}
+    for label in range(mesh.boundaries.count):
+        given = (
+            (state.dirichlet,) if label in state.held.labels else (state.neumann, state.operator.robin, state.ambient)
+        )
+        walls.setdefault(tuple(datum.values[label] for datum in given), set()).add(label)
+    names = [_names_of(labels, _with_ids(mesh.boundaries.named)) for labels in walls.values()]
+    width, lines = max(map(len, names)), ["Walls:"]
+    for name, (data, labels) in zip(names, walls.items(), strict=True):
+        facets = Simplices.of(mesh, Watch(problem.comm), mesh.boundaries.mask(frozenset(labels)))
+        lines.append(f"  {name:{width}}  {_condition(facets, *data)}")
+    return lines
+
+
+def _names_of(labels: set[int], named: Mapping[str, frozenset[int]]) -> str:
+    """The largest named sets that make them up."""
+    names, covered = [], set[int]()
+    for name, members in sorted(named.items(), key=lambda item: -len(item[1])):
+        if members <= labels and not members <= covered:
+            names.append(name)
+            covered |= members
+    return ", ".join(names + ["the rest"] * (covered != labels))
+
+
+def _condition(facets: Simplices, value: Expr, coefficient: Expr | None = None, ambient: Expr = ZERO) -> str:
+    if coefficient is None:
+        return f"Dirichlet: y = {_span(facets, value)}"
+    inflow = f"g = {_span(facets, value)}"
+    if coefficient is ZERO:
+        return "insulated" if value is ZERO else f"Neumann: {inflow}"
+    robin = f"Robin: h = {_span(facets, coefficient)}, ambient = {_span(facets, ambient)}"
+    return robin if value is ZERO else f"{robin}, {inflow}"
+
+
+def _span(facets: Simplices, datum: Expr) -> str:
+    """Its value, or the range of some samples."""
+    if datum.is_constant:
+        return f"{datum.value:.6g}"
+    samples = facets.sample([datum], bernstein.nodes(facets.dimension, SAMPLES_PER_EDGE - 1))
+    samples = samples[np.isfinite(samples)]
+    least, most = -largest(facets.comm, -samples), largest(facets.comm, samples)
+    noise = rounding.AGREEMENT * max(abs(least), abs(most))
+    return " to ".join(dict.fromkeys(f"{end if abs(end) > noise else 0:.4g}" for end in (least, most)))
+
+
 def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
     """A physical group is known by its id, and then by its name. List it once."""
     sets: dict[str, frozenset[int]] = {}
@@ -72,11 +134,14 @@ def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
 
 
 def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[str]:
-    roles = {}
     if on_facets:
         held, given = problem.state.held.labels, problem.state.neumann.values
-        insulated = frozenset(i for i in labels - held if given[i].is_constant and given[i].value == 0)
-        roles = {"Dirichlet": held, "Neumann": labels - held - insulated, "Neumann 0 (insulated)": insulated}
+        robin = frozenset(i for i in labels if problem.state.operator.robin.values[i] is not ZERO)
+        neumann = labels - held - robin
+        insulated = frozenset(i for i in neumann if given[i] is ZERO)
+        roles = {"Dirichlet": held, "Robin": robin, "Neumann": neumann - insulated, "Neumann 0 (insulated)": insulated}
+    else:
+        roles = {"reaction": frozenset(i for i in labels if problem.state.operator.reaction.values[i] is not ZERO)}
     for observed in (term.observed_set() for term in problem.cost):
         if observed is not None and observed.on_facets == on_facets:
             roles["observed"] = roles.get("observed", frozenset()) | observed.labels

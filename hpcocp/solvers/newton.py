@@ -12,6 +12,7 @@ from hpcocp.solvers.systems.system import System
 
 MAX_STEPS, MAX_STEPS_AFTER_PATH = 100, 30
 CRAWLING = 0.3  # a step this short hands over to the central path
+STALLS = ((2, 1e-8), (6, 1e-6))  # an error below the floor that so many steps do not halve is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class Newton:
             if fresh := not self._linearised:
                 self._linearise(now)
             error = self._jacobian.relative_error(residual, now.x, system.energy(now.x))
-            stalled = len(errors) > 1 and 0.5 * errors[-2] < error < 1e-8
+            stalled = any(len(errors) >= n and 0.5 * errors[-n] < error < floor for n, floor in STALLS)
             errors.append(error)
             if error <= accuracy or stalled:
                 break
