@@ -1,10 +1,13 @@
 """Problems whose data are all multiples of one eigenfunction s, so that J* and J(c·s) are known in closed form.
 
 The state is H + (c + SOURCE)·s/λ, where H is harmonic and no polynomial. The right wall is a Neumann wall.
+With a Biot number, all walls are Robin walls instead, and flux tracking has no closed form.
 """
 
 from dataclasses import dataclass, replace
-from math import inf, pi, sqrt
+from math import inf, pi, sin, sqrt, tan
+
+from scipy.optimize import brentq
 
 import hpcocp
 from hpcocp.fields.parser import parse
@@ -13,8 +16,13 @@ from hpcocp.problem.data import Datum, Formula
 from hpcocp.quadrature.interval import Interval
 
 ALPHA, SOURCE, TARGET, WANTED = 0.01, 2.0, 0.7, -1.0
-# The limits on c. The free optimum lies above each of the upper ones.
+# The limits on c. Without c and h, the free optimum lies above each of the upper ones.
 SETS = {"free": (-inf, inf), "box": (-1, 2), "ball": (-1.5, 1.5), "box and ball": (-1, 1.5), "budget": (-inf, 1.2)}
+
+
+def robin_wave(biot):
+    """The least k for which cos k(x − ½) has ∂_n + biot = 0 at both ends of [0, 1]."""
+    return brentq(lambda k: k * tan(k / 2) - biot, 0, pi - 1e-12, xtol=1e-300, rtol=1e-15)
 
 
 @dataclass(frozen=True)
@@ -45,22 +53,30 @@ class Mode:
     dimension: int
     cost: str  # a tracking, or several joined by +
     admissible: str
-    reaction: float = 0.0  # for tests that put it into the operator; H is then zero
+    reaction: float = 0.0  # with this or the next, H is zero
+    biot: float = 0.0
 
     @property
     def shape(self):
+        if self.biot:
+            return "*".join(f"cos({robin_wave(self.biot)!r}*({x} - 0.5))" for x in "xyz"[: self.dimension])
         return "sin(pi*x/2)*sin(pi*y)" + "*sin(pi*z)" * (self.dimension == 3)
 
     @property
     def laplacian(self):
-        return pi**2 * (self.dimension - 0.75)
+        return self.dimension * robin_wave(self.biot) ** 2 if self.biot else pi**2 * (self.dimension - 0.75)
+
+    @property
+    def square(self):
+        """‖s‖²"""
+        return (0.5 + (sin(k := robin_wave(self.biot)) / (2 * k) if self.biot else 0)) ** self.dimension
 
     def control(self, c):
         return c * parse(self.shape, self.dimension)
 
     def cost_of(self, c):
         misfit = (c + SOURCE) / (self.laplacian + self.reaction) - TARGET
-        return (self._weight * misfit**2 + ALPHA * (c - WANTED) ** 2) / 2**self.dimension
+        return (self._weight * misfit**2 + ALPHA * (c - WANTED) ** 2) * self.square
 
     @property
     def _weight(self):
@@ -73,7 +89,7 @@ class Mode:
         free = (self._weight * (TARGET - SOURCE / eigenvalue) / eigenvalue + ALPHA * WANTED) / (
             self._weight / eigenvalue**2 + ALPHA
         )
-        return self.cost_of(min(free, SETS[self.admissible][1]))
+        return self.cost_of(min(max(free, SETS[self.admissible][0]), SETS[self.admissible][1]))
 
     def problem(self, comm, cells=None, **solver):
         first, *others = (self._with_one_term(comm, name, cells, solver) for name in self.cost.split("+"))
@@ -82,11 +98,11 @@ class Mode:
 
     def with_budget(self, problem, most):
         """c ≤ most."""
-        budget = Budget(Formula(self.control(0.5)), most / 2**self.dimension)
+        budget = Budget(Formula(self.control(0.5)), most * self.square)
         return replace(problem, control=replace(problem.control, constraints=(*problem.control.constraints, budget)))
 
     def _with_one_term(self, comm, tracking, cells, solver):
-        size = 0 if self.reaction else 1
+        size = 0 if self.reaction or self.biot else 1
         factors = self.shape.split(")*")
         slopes = [
             ")*".join([*factors[:axis], factors[axis].replace("sin", "cos"), *factors[axis + 1 :]])
@@ -96,11 +112,14 @@ class Mode:
         slopes[0], slopes[1] = slopes[0] + " + H", slopes[1] + f" - {size}*exp(x)*sin(y)"
         control = {"lower": "-s", "upper": "2*s"} if "box" in self.admissible else {}
         if "ball" in self.admissible:
-            control["radius"] = 1.5 / sqrt(2**self.dimension)
+            control["radius"] = 1.5 * sqrt(self.square)
+        walls = {"dirichlet": {"default": "H"}, "neumann": {"right": "H"}}
+        if self.biot:
+            walls = {"robin": {"coefficient": self.biot}}
         case = {
             "mesh": {"shape": "rectangle" if self.dimension == 2 else "box", "cells": cells or 8 - 2 * self.dimension},
             "define": {"s": self.shape, "H": f"{size}*exp(x)*cos(y)"},
-            "state": {"source": f"{SOURCE}*s", "dirichlet": {"default": "H"}, "neumann": {"right": "H"}},
+            "state": {"source": f"{SOURCE}*s", "reaction": self.reaction, **walls},
             "control": control,
             "cost": {
                 "tracking": tracking,

@@ -1,4 +1,4 @@
-"""A new constraint, term or operator needs only its own class. docs/contributing.md walks through these."""
+"""A new constraint or term needs only its own class. docs/contributing.md walks through these."""
 
 from dataclasses import dataclass, replace
 
@@ -7,13 +7,9 @@ from helpers import assert_encloses, best_proposal, level_of, refusal
 from modes import Mode
 
 import hpcocp
-from hpcocp.bounds.coarse import coarse_domain
 from hpcocp.bounds.cost import judge
-from hpcocp.bounds.duality import is_regular
 from hpcocp.fields.expression import Expr
-from hpcocp.problem.diffusion import DiffusionForm
 from hpcocp.problem.functional import Density, Functional
-from hpcocp.problem.operator import Operator
 from hpcocp.problem.terms.term import Norm, Term
 
 
@@ -69,50 +65,3 @@ def test_a_term_is_judged(comm):
         interval = judge(level.spaces, certificate).optimal_cost
     assert mode.optimal_cost in interval
     assert interval.width < 1e-3 * interval.upper
-
-
-@dataclass(frozen=True, eq=False)
-class Reaction(Operator):
-    """a(y, z) = (A∇y, ∇z) + c(y, z)"""
-
-    conductivities: object
-    c: float
-
-    def on(self, geometry):
-        return ReactionForm(geometry, self.conductivities, self.c)
-
-    def digest(self):
-        return ["reaction", self.conductivities.tolist(), self.c]
-
-    @property
-    def least_conductivities(self):
-        return self.conductivities
-
-
-class ReactionForm(DiffusionForm):
-    def __init__(self, geometry, conductivities, c):
-        super().__init__(geometry, conductivities)
-        self.c = c
-
-    def energy(self, z):
-        return super().energy(z) + Density(self.c * z**2)
-
-    def residual(self, functional, q):
-        return super().residual(functional, q) + Density(-self.c * q)
-
-    def matrix_terms(self, space):
-        return [*super().matrix_terms(space), space.mass(self.geometry.cells, self.c)]
-
-
-@pytest.mark.parametrize("cost", ["energy", "flux", "l2"])
-def test_an_operator_is_judged_and_turns_the_shortcuts_off(comm, cost):
-    mode = Mode(2, cost, "box", reaction=0.5)
-    problem = mode.problem(comm, cells=8)
-    operator = Reaction(problem.state.operator.conductivities, mode.reaction)
-    problem = replace(problem, state=replace(problem.state, operator=operator))
-    result = hpcocp.solve(problem)
-    assert_encloses(result.summary, mode.optimal_cost)
-    assert result.optimal_cost.width < 0.2 * mode.optimal_cost  # the flux solver does not balance the reaction
-    assert coarse_domain(problem) is None
-    with level_of(problem) as level:
-        assert not is_regular(level.spaces)

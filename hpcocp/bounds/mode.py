@@ -14,6 +14,7 @@ from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.parallel.ritz import lowest_ritz_pair
+from hpcocp.parallel.watch import Watch
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.interval import Interval
@@ -71,6 +72,8 @@ def _ritz_vector(linear: Lagrange, terms: list[MatrixTerm], masses: list[MatrixT
         cleanup.callback(mass.destroy)
         solver = None
         if not factorise:
-            solver = cleanup.enter_context(closing(Multigrid(watch, "mode", dimension, stiffness, light=True)))
+            solver = cleanup.enter_context(
+                closing(Multigrid(Watch(watch.comm), "mode", dimension, stiffness, light=True))
+            )
         pair = lowest_ritz_pair(watch, dimension, stiffness, mass, solver)
     return None if pair is None else pair.vector

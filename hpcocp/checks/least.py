@@ -22,7 +22,7 @@ from hpcocp.quadrature.simplices import Simplices
 SHARP = 0.75  # a piece is halved while its bound is below this share of its simplex's least sample
 SHARP_ENOUGH = 0.97  # of a piece's sample, from which intervals need no help from the mean value theorem
 HALVINGS_PER_AXIS = 3  # after which only a proof of positivity goes on
-MOST_PIECES, MOST_FOR_A_PROOF = 20_000, 400_000  # that may be open at once, besides one for each simplex
+MOST_PIECES, MOST_FOR_A_PROOF = 20_000, 200_000  # that may be open at once, besides one for each simplex
 
 
 class Least(NamedTuple):

@@ -10,7 +10,7 @@ from slepc4py import SLEPc
 from hpcocp.arrays import Floats
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.krylov import Krylov, Matrix, default_options
-from hpcocp.parallel.watch import Watch
+from hpcocp.parallel.watch import Interrupted, Watch
 
 TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-4, 1000, 8
 # Where each solve with K is iterative. A Rayleigh quotient errs by only the square of the vector's error.
@@ -29,37 +29,50 @@ class RitzPair(NamedTuple):
 def lowest_ritz_pair(
     watch: Watch, dimension: int, stiffness: Matrix, mass: Matrix, solver: Krylov | None = None
 ) -> RitzPair | None:
-    """None if it is not found. K is factorised, unless there is a `solver` for it, which can be interrupted."""
-    options: dict[str, object] = {"eps_ncv": SUBSPACE if solver is None else ROUGH_SUBSPACE}
+    """None if it is not found. K is factorised, unless there is a `solver` for it, which must not stop on request."""
+    eps, vector = SLEPc.EPS().create(watch.comm), stiffness.createVecRight()
     with ExitStack() as cleanup:
-        eps, vector = SLEPc.EPS().create(watch.comm), stiffness.createVecRight()
         cleanup.callback(eps.destroy)
         cleanup.callback(vector.destroy)
-        eps.setOptionsPrefix("constants_")
         # The largest eigenvalue of the reversed pencil, since M is singular for the trace.
         eps.setOperators(mass, stiffness)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        eps.setTolerances(TOLERANCE if solver is None else ROUGH_TOLERANCE, MOST_RESTARTS)
         vector.set(1)
         eps.setInitialSpace([vector])
-        if solver is None:
-            options |= _FACTORISING | {f"st_{key}": value for key, value in MUMPS[dimension].items()}
         try:
-            with default_options("constants_", options):
-                eps.setFromOptions()
-                if solver is not None:
-                    solver.ksp.setTolerances(rtol=INNER_TOLERANCE, max_it=MOST_INNER_STEPS)
-                    eps.getST().setKSP(solver.ksp)
-                eps.solve()
+            _solve(eps, watch, dimension, solver)
         except (PETSc.Error, SystemError):  # as when rounding makes K indefinite. slepc4py wraps the one in the other
-            watch.poll()
+            eps.incRef()  # SLEPc cannot destroy a solver that failed in the middle of a step
             return None
+        if eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.CONVERGED_USER:
+            raise Interrupted
         largest_value = eps.getEigenpair(0, vector).real if eps.getConverged() else 0.0
         mode = vector.array_r.copy()
         if not 0 < largest_value < np.inf or anywhere(watch.comm, ~np.isfinite(mode)):
             return None
         return RitzPair(1 / largest_value, mode, factor_entries(eps.getST().getKSP().getPC()))
+
+
+def _solve(eps: Any, watch: Watch, dimension: int, solver: Krylov | None) -> None:
+    def ending(_: Any, restarts: int, most: int, converged: int, wanted: int) -> int:
+        reasons = SLEPc.EPS.ConvergedReason
+        if watch.stop_requested():
+            return int(reasons.CONVERGED_USER)
+        return int(reasons.CONVERGED_TOL if converged >= wanted else reasons.DIVERGED_ITS if restarts >= most else 0)
+
+    eps.setOptionsPrefix("constants_")
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    eps.setTolerances(TOLERANCE if solver is None else ROUGH_TOLERANCE, MOST_RESTARTS)
+    eps.setStoppingTest(ending)
+    options: dict[str, object] = {"eps_ncv": SUBSPACE if solver is None else ROUGH_SUBSPACE}
+    if solver is None:
+        options |= _FACTORISING | {f"st_{key}": value for key, value in MUMPS[dimension].items()}
+    with default_options("constants_", options):
+        eps.setFromOptions()
+        if solver is not None:
+            solver.ksp.setTolerances(rtol=INNER_TOLERANCE, max_it=MOST_INNER_STEPS)
+            eps.getST().setKSP(solver.ksp)
+        eps.solve()
 
 
 def factor_entries(pc: Any) -> int:

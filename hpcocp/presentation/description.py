@@ -83,12 +83,12 @@ def _walls(problem: Problem) -> list[str]:
             (state.dirichlet,) if label in state.held.labels else (state.neumann, state.operator.robin, state.ambient)
         )
         walls.setdefault(tuple(datum.values[label] for datum in given), set()).add(label)
-    names = [_names_of(labels, _with_ids(mesh.boundaries.named)) for labels in walls.values()]
-    width, lines = max(map(len, names)), ["Walls:"]
-    for name, (data, labels) in zip(names, walls.items(), strict=True):
+    rows = []
+    for data, labels in walls.items():
         facets = Simplices.of(mesh, Watch(problem.comm), mesh.boundaries.mask(frozenset(labels)))
-        lines.append(f"  {name:{width}}  {_condition(facets, *data)}")
-    return lines
+        rows.append((_condition(facets, *data), _names_of(labels, _with_ids(mesh.boundaries.named))))
+    width = max(len(names) for _, names in rows)
+    return ["Walls:", *(f"  {names:{width}}  {condition}" for condition, names in sorted(rows))]
 
 
 def _names_of(labels: set[int], named: Mapping[str, frozenset[int]]) -> str:

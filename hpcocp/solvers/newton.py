@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.parallel.collective import total
+from hpcocp.parallel.collective import anywhere, total
 from hpcocp.solvers.interior import CentralPath
 from hpcocp.solvers.roots import step_length
 from hpcocp.solvers.systems.system import System
 
 MAX_STEPS, MAX_STEPS_AFTER_PATH = 100, 30
 CRAWLING = 0.3  # a step this short hands over to the central path
+SETTLED_MULTIPLIERS = 1e-3  # their relative change in a step that still counts as linear
 STALLS = ((2, 1e-8), (6, 1e-6))  # an error below the floor that so many steps do not halve is rounding
 
 
@@ -105,16 +106,27 @@ class Newton:
         self._jacobian.update(slope, points.corrections(slope, active, points.gram(slope, active)))
         self._linearised = True
 
+    def _is_linear_between(self, first: Iterate, second: Iterate) -> bool:
+        clipped_alike = not self._points.boxed or np.array_equal(
+            np.sign(first.unclipped - first.control), np.sign(second.unclipped - second.control)
+        )
+        return not anywhere(self._system.level.comm, not clipped_alike) and np.allclose(
+            first.multipliers, second.multipliers, rtol=SETTLED_MULTIPLIERS, atol=0
+        )
+
     def _advance(self, now: Iterate, step: Floats, residual: Floats) -> tuple[Iterate, float]:
         system, comm = self._system, self._system.level.comm
         change, direction = system.adjoint_change(step), system.adjoint_part(step)
         initial = total(comm, system.state_part(residual) @ direction)
         curvature = total(comm, direction @ system.level.stiffness_times(system.state_part(step)))
-        tried: dict[float, Iterate] = {}
+        tried = {1.0: self.at(now.x + step, now.adjoint + change)}
+        if self._is_linear_between(now, tried[1.0]):  # then only rounding could make the search shorten the step
+            return tried[1.0], 1.0
 
         def slope(t: float) -> float:
-            tried.clear()
-            tried[t] = self.at(now.x + t * step, now.adjoint + t * change)
+            if t not in tried:
+                tried.clear()
+                tried[t] = self.at(now.x + t * step, now.adjoint + t * change)
             return initial - t * curvature + self._points.integral(tried[t].control - now.control, change)
 
         length = step_length(slope, initial)

@@ -53,7 +53,42 @@ def random_control(level, seed, size):
 @pytest.mark.parametrize("cost", ["energy", "flux", "l2", "l2+energy+flux"])
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_garbage_gives_true_intervals_for_the_optimum_and_the_control(comm, dimension, cost, admissible):
-    mode = Mode(dimension, cost, admissible)
+    assert_true_for_garbage(comm, Mode(dimension, cost, admissible))
+
+
+@pytest.mark.parametrize(
+    "mode",
+    [
+        *(Mode(2, cost, "box", reaction=c) for cost in ("energy", "flux", "l2+energy+flux") for c in (3, 1e6)),
+        *(Mode(2, cost, "free", biot=h) for cost in ("energy", "l2") for h in (1e-6, 1e-2, 1e8)),
+        Mode(2, "l2+energy", "ball", reaction=1e-3, biot=1e-3),
+        Mode(3, "l2", "box", biot=1e-3),
+        Mode(3, "flux", "free", reaction=300),
+    ],
+    ids=str,
+)
+def test_garbage_with_a_reaction_or_robin_walls(comm, mode):
+    assert_true_for_garbage(comm, mode)
+
+
+@pytest.mark.parametrize("cost", ["energy", "l2"])
+@pytest.mark.parametrize("name", ["state", "adjoint"])
+@pytest.mark.parametrize("shift", [-1, 1e-2])
+def test_a_constant_error_on_a_floating_domain(comm, cost, name, shift):
+    """It has nearly no energy, and no gradient, so only ρ(1) shows it."""
+    mode = Mode(2, cost, "free", biot=1e-3)
+    with level_of(mode.problem(comm)) as level:
+        assert level.spaces.floating
+        best = best_proposal(level).certificate
+        shifted = replace(best, **{name: (best.state if cost == "energy" else getattr(best, name)) + shift})
+        assert mode.optimal_cost in judge(level.spaces, shifted).optimal_cost
+        verdict = judge(level.spaces, replace(shifted, control=lambda *_: mode.control(-1.99)))
+    assert mode.optimal_cost in verdict.optimal_cost
+    assert mode.cost_of(-1.99) in verdict.control_cost
+
+
+def assert_true_for_garbage(comm, mode):
+    dimension, cost, admissible = mode.dimension, mode.cost, mode.admissible
     with level_of(replace(mode, cost=cost.split("+")[0]).problem(comm, degree=4 - dimension)) as level:
         best = best_proposal(level).certificate
     low, high = SETS[admissible]

@@ -10,7 +10,8 @@ import hpcocp
 from hpcocp.bounds import constants as constants_module
 from hpcocp.bounds.coarse import coarse_domain
 from hpcocp.bounds.constants import domain_constants
-from hpcocp.bounds.eigenvalue import Pencil
+from hpcocp.bounds.inertia import Pencil
+from hpcocp.bounds.relaxation import Relaxation
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.fields.parser import parse
 from hpcocp.parallel.krylov import default_options
@@ -45,9 +46,9 @@ def test_the_conforming_constant_is_too_small(comm):
 def test_meshes_whose_enclosures_contradict_each_other_give_no_constant(comm, monkeypatch):
     honest, meshes = constants_module._constant, []
 
-    def too_small_after_the_first_mesh(operator, geometry, simplices):
-        enclosure = honest(operator, geometry, simplices)
-        meshes.append(geometry.mesh)
+    def too_small_after_the_first_mesh(form, simplices, goal):
+        enclosure = honest(form, simplices, goal)
+        meshes.append(form.geometry.mesh)
         return enclosure if len(meshes) == 1 else replace(enclosure, interval=Interval(0.01, 0.02))
 
     monkeypatch.setattr(constants_module, "_constant", too_small_after_the_first_mesh)
@@ -92,7 +93,8 @@ def test_a_long_rod_is_enclosed_or_refused(comm, length):
 def test_the_pivots_tell_a_shift_below_the_eigenvalue_from_one_above(comm, shape):
     problem = load("lshape", comm, mesh__shape=shape, mesh__cells=4)
     geometry = problem.state.geometry(problem.mesh, Watch(comm))
-    pencil = Pencil(problem.state.operator.on(geometry), Lagrange(geometry, 1), geometry.cells)
+    form = problem.state.operator.on(geometry)
+    pencil = Pencil(Relaxation(form, form.metric), Lagrange(geometry, 1), geometry.cells)
     computed = pencil.lowest_eigenvalue().computed
     assert computed == pytest.approx(problem.mesh.dimension * pi**2, rel=0.1)
     with default_options("inertia_", {"mat_mumps_cntl_4": 10}):  # static pivoting would hide a negative pivot
@@ -111,7 +113,10 @@ def test_a_failed_eigenvalue_solve_is_one_error(comm, options):
 
 def measures_and_moments(mesh, problem):
     """Of Γ_D and of the poorest conductor: the integrals of 1, x, y, z and their products."""
-    geometry, conductivities = problem.state.geometry(mesh, Watch(mesh.comm)), problem.state.operator.conductivities
+    geometry, conductivities = (
+        problem.state.geometry(mesh, Watch(mesh.comm)),
+        problem.state.operator.conductivity.constants,
+    )
     poorest = conductivities[mesh.regions.labels, 0, 0] == conductivities[:, 0, 0].min()
     axes = ["1", *"xyz"[: mesh.dimension]]
     products = [parse(f"{a}*{b}", mesh.dimension) for a in axes for b in axes]

@@ -79,7 +79,7 @@ def test_all_mistakes_come_at_once_with_their_keys(comm, folder):
         ({"regions.part": "x < 0.3"}, "cuts through"),
         ({"state.conductivity": [[1, 2], [2, 1]]}, "positive definite"),
         ({"state.conductivity": [[2, 1], [0, 2]]}, "symmetric"),
-        ({"state.dirichlet": {}}, "must have Dirichlet data"),
+        ({"state.dirichlet": {}}, "nothing fixes its state"),
         ({"state.dirichlet": {"left": 0, "top": 1}}, "cannot be met exactly"),
         ({"state.neumann": {"top": 1}}, "state.dirichlet holds too"),
         ({"state.source": "1/(x - 0.3)"}, "state.source"),
@@ -160,6 +160,7 @@ def test_an_override_is_toml_or_else_text(text, value):
 
 KEYS = ["mesh.size", "regions.a", "boundaries.b", "state.source", "state.conductivity", "state.dirichlet"]
 KEYS += ["state.neumann", "control.on", "control.lower", "cost.target", "cost.alpha", "cost.on", "solver.degree"]
+KEYS += ["state.reaction", "state.robin", "state.robin.left.coefficient", "mesh.scale"]
 VALUES = st.recursive(
     st.one_of(st.booleans(), st.integers(-3, 3), st.floats(), st.text("xy1<-+( ", max_size=5), st.just("left")),
     lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["left", "default", ""]), inner),

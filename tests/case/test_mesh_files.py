@@ -33,6 +33,19 @@ def plain(comm, file, **state):
     return hpcocp.build_problem({"mesh": {"file": file}, "state": state, "cost": {"target": 0, "alpha": 1}}, comm=comm)
 
 
+def test_a_scale_shrinks_the_mesh_and_control_files_may_be_in_either_unit(comm, folder):
+    """The bar's cost goes with the fourth power of its size, and so does a control's square with α = 1e-6."""
+    case = bar(comm, MESHES / "ascii41.msh").case | {"control": {}, "cost": {"target": 0, "alpha": 1e-6}}
+    scaled = case | {"mesh": case["mesh"] | {"scale": 1e-3}}
+    problem = hpcocp.build_problem(scaled, comm=comm)
+    assert "Extent: 0.002 × 0.001, from (0, 0) to (0.002, 0.001), after scaling by 0.001." in describe_problem(problem)
+    for each, name in ((case, "drawn"), (scaled, "scaled")):
+        hpcocp.solve(hpcocp.build_problem(each | {"control": {"lower": 1, "upper": 1}}, comm=comm), out=folder / name)
+        cost = hpcocp.certify(problem, folder / name / "fields.xdmf").control_cost
+        assert cost.lower == pytest.approx(4e-12 * BAR_COST + 2e-12, rel=1e-9, abs=0)
+    assert "mesh.scale" in refusal(hpcocp.load_problem, "lshape", {"mesh.scale": 2}, comm=comm)
+
+
 def assert_is_the_bar(problem):
     cost = hpcocp.solve(problem).optimal_cost
     assert BAR_COST in cost

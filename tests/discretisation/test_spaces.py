@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 from helpers import integral, level_of, load
 
+import hpcocp
 from hpcocp.fields.expression import ZERO, dot
 from hpcocp.fields.parser import parse
 from hpcocp.parallel.collective import total
@@ -31,6 +32,25 @@ def test_the_stiffness_matrix_agrees_with_ufl(comm, shape, degree):
         assert total(comm, vector @ product(comm, level.stiffness, vector)) == pytest.approx(
             total(comm, expected), rel=1e-12
         )
+
+
+@pytest.mark.parametrize(("shape", "degree"), [("rectangle", 3), ("box", 2)])
+def test_the_matrix_of_varying_coefficients_agrees_with_ufl(comm, shape, degree):
+    d = 2 if shape == "rectangle" else 3
+    state = {
+        "conductivity": [row[:d] for row in [["3 + x", "x*y", 0], ["x*y", 2, "y/2"], [0, "y/2", "1 + x"]][:d]],
+        "reaction": "1 + x*y",
+        "robin": {"coefficient": "2 + x - y"},
+    }
+    case = {"mesh": {"shape": shape, "cells": 2}, "state": state, "cost": {"target": 0, "alpha": 1}}
+    with level_of(hpcocp.build_problem(case | {"solver": {"degree": degree}}, comm=comm)) as level:
+        vector = level.space.free_values(level.space.interpolate(parse("1 + x*y - y^2", 2)))
+        x, y, *_ = ufl.SpatialCoordinate(level.mesh.grid)
+        z = 1 + x * y - y**2
+        conducted = (3 + x) * z.dx(0) ** 2 + 2 * x * y * z.dx(0) * z.dx(1) + 2 * z.dx(1) ** 2
+        energy = (conducted + (1 + x * y) * z**2) * ufl.dx + (2 + x - y) * z**2 * ufl.ds
+        expected = total(comm, fem.assemble_scalar(fem.form(energy)))
+        assert total(comm, vector @ product(comm, level.stiffness, vector)) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("shape", CONDUCTIVITY)
