@@ -10,6 +10,7 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.case.document import overridden
 from hpcocp.presentation.description import describe_problem
+from hpcocp.presentation.report import write_report
 
 PINNED = {"lower": 0, "upper": 0}
 
@@ -154,6 +155,7 @@ def test_a_floating_run_resumes_with_its_constants_and_notices_changed_walls(com
     first, last = run(solver__max_seconds=0), run(solver__tolerance=0.6)
     assert first["constants"]["floating"] == last["constants"]["floating"]
     assert len(last["levels"]) > 1
+    assert "friedrichs" in write_report(comm, folder).read_text()
     assert_reference(last, "cooled-plate")
     assert REFERENCES["cooled-plate"]["friedrichs"] < last["constants"]["friedrichs"]["upper"]
     for key, value in [
@@ -163,6 +165,18 @@ def test_a_floating_run_resumes_with_its_constants_and_notices_changed_walls(com
         ("conductivity", "205 + x"),
     ]:
         assert "state equation has changed" in refusal(run, **{f"state__{key}": value})
+
+
+def test_a_flux_run_is_not_resumed_as_an_energy_run(comm, folder):
+    state = {"reaction": 5, "dirichlet": {}, "source": 1}
+    hpcocp.solve(problem_of(comm, state, cost={"tracking": "flux", "target": [1, 0], "alpha": 1}), out=folder)
+    energy = problem_of(comm, state, cost={"target": "x", "alpha": 1})
+    assert "target has changed" in refusal(hpcocp.solve, energy, out=folder, resume=True)
+
+
+@pytest.mark.parametrize("target", ["where(x*(0.5 - x) > 0, 0.5 - x, 0)", "where(sin(2*pi*x) > 0, 1 + cos(2*pi*x), 0)"])
+def test_an_energy_target_must_not_jump_at_a_robin_wall(comm, target):
+    assert "jumps near (" in refusal(problem_of, comm, {"robin": ROBIN}, cost={"target": target, "alpha": 1})
 
 
 ROBIN = {"coefficient": 1}

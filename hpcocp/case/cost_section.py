@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from hpcocp.case.sets import Sets
 from hpcocp.case.values import Reader, choice
 from hpcocp.checks.comparison import agrees_to_rounding
@@ -13,7 +11,7 @@ from hpcocp.checks.jumps import Crossings
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import Expr, where
+from hpcocp.fields.expression import ZERO, Expr, where
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.problem.data import Formula
 from hpcocp.problem.state import StateEquation
@@ -80,7 +78,7 @@ def _energy(context: Context) -> Term | None:
     target = reader.get("cost.target", reader.expression, required=True)
     if not (target and geometry):
         return None
-    continuity = reader.attempt("cost.target", lambda: _without_a_jump(geometry, target))
+    continuity = reader.attempt("cost.target", lambda: _without_a_jump(geometry, target, state))
     if not (continuity and state):
         return None
     (finding, function), written = continuity, WrittenTarget(target, geometry.dimension)
@@ -90,16 +88,21 @@ def _energy(context: Context) -> Term | None:
             f"cost.target could not be shown to be continuous{place}, so its piecewise gradient is tracked. That is "
             "the same cost unless it jumps; min, max, abs and clip are always seen to be continuous"
         )
+        if not state.operator.robin.is_zero:
+            geometry.watch.assume("on the Robin walls, the values of cost.target are its limits from inside")
     elif agrees_to_rounding(geometry.dirichlet, function, state.dirichlet.on(geometry.mesh)).proved:
         return EnergyTerm(Formula(function), written)
     values = Formula(function) if state.operator.absorbs else None
     return FluxTerm(tuple(map(Formula, gradient(function, geometry.dimension))), written, values)
 
 
-def _without_a_jump(geometry: Geometry, target: Expr) -> Continuity:
-    inside = geometry.mesh.boundaries.labels == INTERIOR
+def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | None) -> Continuity:
+    """The cost sees its values on the Robin walls, so it must not jump there either."""
+    boundaries, coefficients = geometry.mesh.boundaries, state.operator.robin.values if state else ()
+    inside = boundaries.labels == INTERIOR
+    cooled = boundaries.mask(frozenset(label for label, h in enumerate(coefficients) if h is not ZERO))
     try:
-        return check_in_h1(geometry.cells, target, Crossings(inside, np.zeros_like(inside)))
+        return check_in_h1(geometry.cells, target, Crossings(inside, cooled))
     except InputError as error:
         raise InputError(f'{error}. Energy tracking needs a target in H¹; tracking = "l2" allows jumps') from None
 

@@ -22,7 +22,8 @@ from hpcocp.quadrature.simplices import Simplices
 SHARP = 0.75  # a piece is halved while its bound is below this share of its simplex's least sample
 SHARP_ENOUGH = 0.97  # of a piece's sample, from which intervals need no help from the mean value theorem
 HALVINGS_PER_AXIS = 3  # after which only a proof of positivity goes on
-MOST_PIECES, MOST_FOR_A_PROOF = 20_000, 200_000  # that may be open at once, besides one for each simplex
+MOST_PIECES = 20_000  # that may be open at once, besides one for each simplex
+MOST_FOR_A_PROOF = 300_000  # that a proof of positivity may halve in all, besides ten for each simplex
 
 
 class Least(NamedTuple):
@@ -40,7 +41,7 @@ def least_factors(
     """`shapes` [simplex, row, column] are the C. With `positive`, far more effort goes into finding a θ above zero."""
     comm, enclosed = simplices.comm, _Enclosed(geometry, matrix, shapes)
     proved, seen = np.full((2, len(simplices)), np.inf)
-    pieces, halvings = Pieces.whole(simplices), 0
+    pieces, halvings, budget = Pieces.whole(simplices), 0, MOST_FOR_A_PROOF + 10.0 * simplices.global_count
     while pieces.global_count:
         simplices.watch.poll()
         bound, sample = enclosed.on(pieces)
@@ -49,7 +50,8 @@ def least_factors(
         too_many = total(comm, is_open) > MOST_PIECES + simplices.global_count
         if too_many or halvings >= HALVINGS_PER_AXIS * simplices.dimension:
             is_open &= positive & (bound <= 0) & (pieces.relative_sizes > SMALLEST_PIECE)
-            is_open &= total(comm, is_open) <= MOST_FOR_A_PROOF + simplices.global_count
+            budget -= total(comm, is_open)
+            is_open &= budget >= 0
         if positive and anywhere(comm, seen <= 0):
             is_open[:] = False
         np.minimum.at(proved, pieces.owners[~is_open], bound[~is_open])

@@ -101,7 +101,8 @@ def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
         )
         for e in summary["levels"]
     )
-    constants = [(name, bracketed(interval)) for name, interval in summary["constants"].items() if interval]
+    enclosures = {name: summary["constants"][name] for name in ("friedrichs", "trace")}
+    constants = [(name, bracketed(interval)) for name, interval in enclosures.items() if interval]
     case = "\n\n".join(
         "\n".join(
             [f"[{section}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items())]

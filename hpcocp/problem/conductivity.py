@@ -98,7 +98,8 @@ class Conductivity:
         with np.errstate(invalid="ignore", over="ignore"):
             inverse_noise = (noise + (2 * d + 2) * rounding.ROUNDOFF * sizes)[d * d :].max(axis=0)
             own_error = d**2 * sizes[: d * d].max(axis=0) * inverse_noise
-        trusted = own_error <= TRUSTED_INVERSE
+        # A determinant that overflows makes the inverse zero.
+        trusted = (own_error <= TRUSTED_INVERSE) & np.all(lower[d * d :][:: d + 1] > 0, axis=0)
         if not anywhere(geometry.cells.comm, ~trusted):
             return inverse, own_error
         choice, constants = cellwise(trusted), least.resisted(np.repeat(np.eye(d)[..., None], len(trusted), axis=2))

@@ -26,7 +26,9 @@ def fingerprint(problem: Problem) -> dict[str, str]:
 
 def require_same_problem(stored: Mapping[str, str], current: Mapping[str, str], problem: Problem) -> bool:
     """Returns whether the stored run took its target in another way, as an earlier release's checks may have."""
-    retaken = stored[_COST] in [_hashed(digest) for term in problem.cost for digest in term.other_digests()]
+    # With a c or an h, tracking a target's gradient is another cost than tracking it in energy.
+    others = [] if problem.state.operator.absorbs else [each for term in problem.cost for each in term.other_digests()]
+    retaken = stored[_COST] in map(_hashed, others)
     for part, digest in current.items():
         if stored[part] != digest and not (part == _COST and retaken):
             raise InputError(f"cannot resume, because the {part} has changed; only tolerances and limits may")

@@ -89,3 +89,10 @@ def test_the_resistivity_is_at_least_the_inverse(comm, strength):
         )
         assert np.all(resisted >= conducted * (1 - 1e-9))
         assert strength > 3 or np.allclose(resisted, conducted)
+
+
+def test_a_determinant_that_overflows_is_not_trusted(comm):
+    conductivity = [["1e110*(2 + x)", 0, 0], [0, 2e110, 1e110], [0, 1e110, 2e110]]
+    problem = load("cube", comm, mesh__cells=2, state__conductivity=conductivity)
+    form = problem.state.operator.on(problem.state.geometry(problem.mesh, Watch(comm)))
+    assert np.all(samples(form.geometry.cells, form.resisted((1.0, 0.0, 0.0))[:1]) >= 1e-110 / 3)

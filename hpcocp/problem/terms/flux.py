@@ -44,9 +44,9 @@ class FluxTerm(Term):
         return Functional(form.absorbed(self.excess(mesh, state)), shortfall)
 
     def digest(self) -> Digest:
-        if self.values is not None:
-            return ["whole energy", self.values.digest()]
-        return self.written.gradient_digest() if self.written else [[part.digest() for part in self.target]]
+        if self.written is None:
+            return [[part.digest() for part in self.target]]
+        return self.written.gradient_digest() if self.values is None else self.written.energy_digest()
 
     def other_digests(self) -> list[Digest]:
         return [self.written.energy_digest()] if self.written else []
