@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import hpcocp
-from hpcocp.bounds.constants import domain_constants
+from hpcocp.bounds.constants import domain_constants, is_worth_tightness
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
@@ -44,7 +44,7 @@ def assert_reference(summary, name):
 
 def level_of(problem):
     watch = Watch(problem.comm)
-    constants = domain_constants(problem, watch, tight=problem.mesh.dimension == 2)
+    constants = domain_constants(problem, watch, is_worth_tightness(problem))
     return Level(Spaces(problem, problem.mesh, constants, watch))
 
 

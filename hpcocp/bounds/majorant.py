@@ -68,8 +68,11 @@ class Majorant(Estimate):
     imbalance: Floats  # [cell]: c_Ω²‖r‖² + c_Γ²‖s‖²
 
 
-def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = True) -> Majorant:
-    """The paper's M or, if `split` allows it and it is smaller, one that splits r and s into means and the rest."""
+def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = True, for_l2: bool = False) -> Majorant:
+    """The paper's M or, if `split` allows it and it is smaller, one that splits r and s into means and the rest.
+
+    `for_l2` says that `representer_norm` will be asked for, which needs ρ(1) more accurately.
+    """
     whole, by_means, choices, (r_means, s_means) = forms(spaces, residual, flux, split)
 
     def norm(square: Bound) -> Bound:
@@ -82,7 +85,7 @@ def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = Tru
         # ρ(z) = ρ(z − m) + mρ(1), where m is the weighted mean of z, so that a(1, 1)m² ≤ ‖z‖²_c + ‖z‖²_h.
         squares = [choices[0].on_gradient ** 2, floating.in_cells**2 * r_means, floating.on_facets**2 * s_means]
         centred = sum_of_norms(spaces, squares)
-        net = net_load(spaces, residual.load, _net_accuracy(spaces, floating, centred.value))
+        net = net_load(spaces, residual.load, _net_accuracy(spaces, floating, centred.value, for_l2))
         of_the_mean = net / math.sqrt(floating.anchor)
         estimates.append(Estimate((centred.value**2 + of_the_mean**2).sqrt(), centred.shares))
         splits.append(Split(centred.value, of_the_mean))
@@ -91,10 +94,12 @@ def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = Tru
     return Majorant(best.value, best.shares, splits, net, parts, imbalance)
 
 
-def _net_accuracy(spaces: Spaces, floating: Floating, beside: Bound) -> float:
-    """ρ(1)/a(1, 1) is the mean of the error. Its L² norm should be small beside that of the rest."""
-    volume = measure(spaces.geometry.cells).upper
-    return float(NET_ACCURACY * floating.in_cells * beside.upper * floating.anchor / math.sqrt(volume))
+def _net_accuracy(spaces: Spaces, floating: Floating, beside: Bound, for_l2: bool) -> float:
+    """ρ(1)/a(1, 1) is the mean of the error. It should be small beside the rest, in energy or in L²."""
+    weight = math.sqrt(floating.anchor)
+    if for_l2:
+        weight = min(weight, floating.in_cells * floating.anchor / measure(spaces.geometry.cells).sqrt().upper)
+    return float(NET_ACCURACY * weight * beside.upper)
 
 
 def representer_norm(spaces: Spaces, residual: Majorant, energy: Bound, simplices: Simplices) -> Bound:

@@ -67,11 +67,13 @@ def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> 
 def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     """|ρ*(e)| ≤ M_pM_y, and 0 ≤ ‖Ce‖² ≤ Σ N_i²."""
     state, adjoint = candidate.state_residual(spaces), _adjoint_residual(spaces, candidate)
-    m_y, m_p = majorant(spaces, state, candidate.flux, split), majorant(spaces, adjoint, candidate.adjoint_flux)
+    in_l2 = any(term.norm is Norm.L2 for term in spaces.problem.cost)
+    m_y = majorant(spaces, state, candidate.flux, split, for_l2=in_l2)
+    m_p = majorant(spaces, adjoint, candidate.adjoint_flux, for_l2=True)
     cross = 2 * m_p.value * m_y.value
 
     errors: dict[Norm, Estimate] = {Norm.ENERGY: m_y}
-    if any(term.norm is Norm.L2 for term in spaces.problem.cost):
+    if in_l2:
         errors[Norm.L2] = _error_in_l2(spaces, candidate, m_y, cross, split)
     n = [errors[term.norm] for term in spaces.problem.cost]
     above = _summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))

@@ -7,7 +7,7 @@ from hpcocp.case.sets import Sets
 from hpcocp.case.values import Reader, choice
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.continuity import Continuity, check_in_h1
-from hpcocp.checks.jumps import Crossings
+from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
@@ -19,6 +19,7 @@ from hpcocp.problem.terms.energy import EnergyTerm, WrittenTarget
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.problem.terms.l2 import L2Term
 from hpcocp.problem.terms.term import Cost, Term
+from hpcocp.quadrature.simplices import Simplices
 
 
 @dataclass(frozen=True)
@@ -98,13 +99,17 @@ def _energy(context: Context) -> Term | None:
 
 def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | None) -> Continuity:
     """The cost sees its values on the Robin walls, so it must not jump there either."""
-    boundaries, coefficients = geometry.mesh.boundaries, state.operator.robin.values if state else ()
-    inside = boundaries.labels == INTERIOR
-    cooled = boundaries.mask(frozenset(label for label, h in enumerate(coefficients) if h is not ZERO))
+    mesh, coefficients = geometry.mesh, state.operator.robin.values if state else ()
+    inside = mesh.boundaries.labels == INTERIOR
+    cooled = mesh.boundaries.mask(frozenset(label for label, h in enumerate(coefficients) if h is not ZERO))
     try:
-        return check_in_h1(geometry.cells, target, Crossings(inside, cooled))
+        found = check_in_h1(geometry.cells, target, Crossings(inside, cooled))
     except InputError as error:
         raise InputError(f'{error}. Energy tracking needs a target in H¹; tracking = "l2" allows jumps') from None
+    walls = Simplices.of(mesh, geometry.watch, cooled)
+    if not found.finding.proved and (place := find_switching_wall(walls, found.function)):
+        raise InputError(f"a condition switches right on the Robin wall at {place}, so its value there is unclear")
+    return found
 
 
 _KINDS: dict[str, Callable[[Context], Term | None]] = {EnergyTerm.name: _energy, FluxTerm.name: _flux, L2Term.name: _l2}

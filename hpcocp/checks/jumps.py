@@ -1,12 +1,14 @@
 """The search for a place where an expression jumps. It can only refute. All collective."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.fields.expression import Expr
+from hpcocp.checks.switches import conditions
+from hpcocp.fields.expression import ONE, ZERO, Expr, substitute
 from hpcocp.parallel.collective import anywhere
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
@@ -54,6 +56,18 @@ def find_jump(cells: Simplices, function: Expr, step: Expr, crossings: Crossings
     far, close = difference(FAR), difference(CLOSE)
     jumps = np.where((far > 0) & (close > ALIKE * far), close, 0.0)
     return Pieces.points(cells, owners, points).place_of_largest(jumps) if anywhere(cells.comm, jumps) else None
+
+
+def find_switching_wall(facets: Simplices, function: Expr) -> str | None:
+    """A facet on which a condition switches between different values. Rounding then decides which of them it gets."""
+    points = Pieces.whole(facets).at(generic_point(facets.dimension))
+    for step in conditions(function):
+        branches = (substitute(function, {step: answer}) for answer in (ONE, ZERO))
+        lower, upper, noise = points.ranges([step.arguments[0], operator.sub(*branches)])
+        vanishes = (lower <= 4 * noise) & (upper >= -4 * noise)
+        if anywhere(facets.comm, found := vanishes[0] & ~vanishes[1]):
+            return points.place_of_largest(found)
+    return None
 
 
 def _inside_cells(cells: Simplices, step: Expr) -> _Probes:

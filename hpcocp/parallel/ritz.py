@@ -12,7 +12,7 @@ from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.krylov import Krylov, Matrix, default_options
 from hpcocp.parallel.watch import Interrupted, Watch
 
-TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-4, 1000, 8
+TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-3, 1000, 8
 # Where each solve with K is iterative. A Rayleigh quotient errs by only the square of the vector's error.
 ROUGH_TOLERANCE, ROUGH_SUBSPACE, INNER_TOLERANCE, MOST_INNER_STEPS = 0.03, 4, 1e-2, 300
 # Room to work in, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.

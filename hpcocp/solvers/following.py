@@ -17,8 +17,12 @@ from hpcocp.fields.expression import Expr, greater, polynomial, where
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.solvers.level import Level
 from hpcocp.solvers.newton import Iterate
 from hpcocp.solvers.systems.system import System
+
+NET_SHARE, MOST_SHIFTS = 0.02, 6  # of the discretisation's error that an imbalance of the whole domain may add
 
 
 def stiff_simplices(system: System, curvature: float) -> Mask:
@@ -122,3 +126,32 @@ class Following:
             unsettled = unsettled[going]
             offsets[unsettled] = step[going]
         return offsets
+
+
+def balancing_shift(level: Level, load: Density, control: Callable[[float], Expr], energy: float) -> float:
+    """The constant that makes ρ(1) vanish, where ρ has `load` plus the clipped `control(constant)`.
+
+    Clipping changes the control's integral. On a floating domain that moves the whole state, by far more than the
+    discretisation's error. `energy` is the state's.
+    """
+    if not level.spaces.floating:
+        return 0.0
+    geometry, controls = level.geometry, level.controls
+    allowed = NET_SHARE * level.resolution * math.sqrt(abs(energy) * level.spaces.floating.anchor)
+
+    def integral(simplices: Simplices, integrand: Expr) -> float:
+        return total(
+            level.comm, integrate(simplices, [integrand], lambda _: [allowed], level.degree, effort=0.2)[0].values
+        )
+
+    rest = integral(geometry.cells, load.cells) + integral(geometry.neumann, load.facets)
+    shift, slope, nets = 0.0, total(level.comm, controls.simplices.measures), dict[float, float]()
+    for _ in range(MOST_SHIFTS):  # the secant method
+        net = rest + integral(controls.simplices, controls.clipped(control(shift)))
+        if nets:
+            last = next(reversed(nets))
+            slope = (net - nets[last]) / (shift - last)
+        nets[shift] = net
+        if abs(net) <= allowed or not slope > 0 or (shift := shift - net / slope) in nets:
+            break
+    return min(nets, key=lambda each: abs(nets[each]))

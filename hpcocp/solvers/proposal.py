@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.following import Following, stiff_simplices
+from hpcocp.solvers.following import Following, balancing_shift, stiff_simplices
 from hpcocp.solvers.level import LOAD_ACCURACY, Level, Load
 from hpcocp.solvers.newton import Iterate, Newton
 from hpcocp.solvers.roots import find_multipliers
@@ -93,6 +94,7 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
         now, data = _solve_with_exact_loads(system, newton, start)
         fields, load = system.fields(now.x), data + points.load(now.control)
         following, multipliers = Following(system, now), now.multipliers
+        energy = system.energy(now.x) if level.spaces.floating else 0.0
         del now, data
     certificate = certificate_for(system, fields, load, following.compliance)
     if not following.present:
@@ -101,12 +103,16 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
 
     assert certificate.flux is not None
     own_flux = level.spaces.fluxes.function(certificate.flux)
+    unbalanced = system.flux_data - level.form.absorbed(fields.flux.potential)
     with level.watch.phase("loads"):
-        wanted = following.wanted(own_flux, system.flux_data - level.form.absorbed(fields.flux.potential))
+        wanted = following.wanted(own_flux, unbalanced)
 
-    def control(adjoint: Expr, flux: Flux) -> Expr:
-        return following.control(level.controls.unclipped_minimiser(adjoint, multipliers), wanted(flux))
+    def shifted(adjoint: Expr, flux: Flux, shift: float) -> Expr:
+        return following.control(level.controls.unclipped_minimiser(adjoint, multipliers) + shift, wanted(flux) + shift)
 
+    with level.watch.phase("loads"):
+        shift = balancing_shift(level, unbalanced, partial(shifted, fields.adjoint, own_flux), energy)
+    control = partial(shifted, shift=shift)
     projected = projection(level, control(fields.adjoint, own_flux))
     certificate = replace(certificate, multipliers=multipliers, control=lambda p, flux: projected(control(p, flux)))
     return Proposal(system, fields, certificate, newton.steps)
@@ -135,6 +141,6 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
             newton.limits = points.limits - np.minimum(missed, 0.5 * np.abs(points.limits))
             now = newton.at(now.x, now.adjoint)
         now, moved = newton.solve(now, level.load_vector(data), system.accuracy)
-        if moved <= level.resolution / system.looseness or newton.gave_up:
+        if moved <= level.resolution / level.looseness or newton.gave_up:
             break
     return now, data

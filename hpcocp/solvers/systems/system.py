@@ -72,9 +72,9 @@ class System(ABC):
         self.size = space.size
         # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
         # A cost in L² also sees the state's mean, which has little energy in a loosely held domain.
-        self.looseness = level.looseness if self.smooth_adjoint else 1.0
+        looseness = level.looseness if self.smooth_adjoint else 1.0
         reach = level.control_constant / level.looseness
-        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / reach, 1) / self.looseness
+        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / reach, 1) / looseness
         self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
         lifted = any(component is not ZERO for component in lifting.data.gradient)
         self.lifting_moments = level.flux_moments(lifting.data.gradient) if lifted else None
