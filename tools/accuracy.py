@@ -1,11 +1,15 @@
 """How sharp the bounds are, and how many iterations they take. Usage: tools/run python tools/accuracy.py"""
 
+from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from benchmark import row, table
 
 import hpcocp
+from hpcocp.bounds import constants
+from hpcocp.parallel.watch import Watch
 
 PAPER_COST = 3.39078052338485
 # Fixed data, whose optimal control does not move with α as a manufactured one does.
@@ -88,9 +92,45 @@ def l2_iterations() -> None:
             row(name, f"{cells}²", *(f"{x['iterations']['coupled']} ({x['newton_iterations']})" for x in found))
 
 
+def walls_and_reactions() -> None:
+    wall = {"ambient": "sin(2*x + y)"}
+    states = {
+        f"h = {h:g}": {"source": "cos(3*x)", "robin": wall | {"coefficient": h}} for h in (1e-6, 1e-3, 1, 1e4, 1e8)
+    }
+    states["Dirichlet"] = {"source": "cos(3*x)", "dirichlet": wall["ambient"]}
+    for c in (1e-6, 1, 1e3, 1e6):
+        states[f"c = {c:g}"] = {"source": f"{1 + c}*cos(pi*x)", "reaction": c, "dirichlet": {}}
+    bump = "1 + x + cos(pi*x)*cos(pi*y)"
+    targets = {"energy": bump, "flux": ["cos(pi*x)*sin(pi*y)", "sin(pi*x)"], "l2": bump}
+    table("gap / J* (iterations on 32², and on 128²)", *targets)
+    for name, state in states.items():
+        entries = []
+        for tracking, target in targets.items():
+            cost = {"tracking": tracking, "target": target, "alpha": 1e-2}
+            coarse, fine = (on_square(cells, cost, state=state, control={"upper": 8})[0] for cells in (32, 128))
+            counts = ", ".join(str(sum(level["iterations"].values())) for level in (coarse, fine))
+            entries.append(f"{gap(coarse) / coarse['upper']:.0e} ({counts})")
+        row(name, *entries)
+
+
+def constants_by_route() -> None:
+    """The ratio of the enclosure's ends, for c_Ω."""
+    table("case", "by a factorisation", "by the M-matrix")
+    plate = str(Path(__file__).parent.parent / "docs" / "tutorial" / "plate.toml")
+    for case in ("paper", "lshape", "cooled-plate", "cube", "cube-neumann", plate, "anisotropic"):
+        problem, ratios = hpcocp.load_problem(case), []
+        for cells in (10**9, 0):  # up to which a mesh is factorised
+            with patch.multiple(constants, CHEAP={2: cells, 3: cells}, AFFORDABLE={2: cells, 3: cells}):
+                found = constants.domain_constants(problem, Watch(problem.comm)).friedrichs
+            ratios.append(f"{found.upper / found.lower:.3f}")
+        row(f"`{Path(case).stem}`", *ratios)
+
+
 if __name__ == "__main__":
     papers_example()
     rates()
     small_alpha()
     l2_effectivity()
     l2_iterations()
+    walls_and_reactions()
+    constants_by_route()

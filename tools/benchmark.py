@@ -65,9 +65,9 @@ class Benchmark:
         import meshio
 
         with h5py.File(self.out / "result.h5") as result:
-            meshio.write_points_cells(
-                self.scratch / "last.xdmf", result["points"][:], [("triangle", result["cells"][:])]
-            )
+            points, cells = result["points"][:], result["cells"][:]
+        kind = "triangle" if cells.shape[1] == 3 else "tetra"
+        meshio.write_points_cells(self.scratch / "last.xdmf", points, [(kind, cells)])
         return self.scratch / "last.xdmf"
 
 
@@ -149,6 +149,17 @@ def ratios(bench: Benchmark, ngsolve: str) -> None:
     )
 
 
+def meshes_from_files(bench: Benchmark) -> None:
+    """Over the same built-in mesh, whose constants come from a coarse one."""
+    table("`cube` from a file, degree 1, 2 ranks", "time", "memory", "gap", "the constants' share of the time")
+    for cells in (38, 56):
+        built = bench.solve(2, "cube", "solver.degree=1", f"mesh.cells={cells}")
+        read = bench.solve(2, "cube", "solver.degree=1", f"mesh.file={bench.last_mesh()}")
+        ratios = read.seconds / built.seconds, read.megabytes / built.megabytes, read.gap / built.gap
+        share = read.summary["seconds"]["constants"] / read.seconds
+        row(f"{read.summary['cells']:,} tetrahedra", *(f"{ratio:.2f}" for ratio in ratios), f"{share:.0%}")
+
+
 def counts(bench: Benchmark) -> None:
     table(
         "ranks",
@@ -179,4 +190,5 @@ if __name__ == "__main__":
         benchmark = Benchmark(Path(folder), arguments.repeats)
         single_solves(benchmark)
         ratios(benchmark, arguments.ngsolve)
+        meshes_from_files(benchmark)
         counts(benchmark)
