@@ -8,7 +8,7 @@ import numpy as np
 from benchmark import row, table
 
 import hpcocp
-from hpcocp.bounds import constants
+from hpcocp.bounds import constants, enclosure
 from hpcocp.parallel.watch import Watch
 
 PAPER_COST = 3.39078052338485
@@ -120,7 +120,7 @@ def constants_by_route() -> None:
     for case in ("paper", "lshape", "cooled-plate", "cube", "cube-neumann", plate, "anisotropic"):
         problem, ratios = hpcocp.load_problem(case), []
         for cells in (10**9, 0):  # up to which a mesh is factorised
-            with patch.multiple(constants, CHEAP={2: cells, 3: cells}, AFFORDABLE={2: cells, 3: cells}):
+            with patch.multiple(enclosure, CHEAP={2: cells, 3: cells}, AFFORDABLE={2: cells, 3: cells}):
                 found = constants.domain_constants(problem, Watch(problem.comm)).friedrichs
             ratios.append(f"{found.upper / found.lower:.3f}")
         row(f"`{Path(case).stem}`", *ratios)

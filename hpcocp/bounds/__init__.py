@@ -13,8 +13,8 @@ Read it beside docs/mathematics.md. The formulas come first:
 
 They rest on the others:
 
-    constants    c_Ω and c_Γ: above by `relaxation` with `inertia` or `m_matrix`, and below by `mode`. Their mesh comes
-                 from `coarse` and `anchors`
+    constants    c_Ω and c_Γ, on a mesh from `coarse` and `anchors`
+    enclosure    one of them on one mesh: from above by `relaxation` with `inertia` or `m_matrix`, from below by `mode`
     floating     sharper bounds where there is no Γ_D, and c and h are weak
     lifting      how the state meets y_D
     duality      a sharper bound on the state's error in L²

@@ -4,8 +4,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
-from mpi4py import MPI
-
 from hpcocp.parallel.collective import Comm, anywhere
 
 
@@ -31,10 +29,6 @@ class Watch:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
-
-    def alone(self) -> "Watch":
-        """For work that one rank does by itself. It sees that rank's requests to stop."""
-        return Watch(MPI.COMM_SELF, self._should_stop)
 
     def phases(self) -> dict[str, float]:
         self._book()

@@ -44,14 +44,14 @@ def test_the_conforming_constant_is_too_small(comm):
 
 
 def test_meshes_whose_enclosures_contradict_each_other_give_no_constant(comm, monkeypatch):
-    honest, meshes = constants_module._constant, []
+    honest, meshes = constants_module.enclose, []
 
     def too_small_after_the_first_mesh(form, simplices, goal):
         enclosure = honest(form, simplices, goal)
         meshes.append(form.geometry.mesh)
         return enclosure if len(meshes) == 1 else replace(enclosure, interval=Interval(0.01, 0.02))
 
-    monkeypatch.setattr(constants_module, "_constant", too_small_after_the_first_mesh)
+    monkeypatch.setattr(constants_module, "enclose", too_small_after_the_first_mesh)
     with pytest.raises(hpcocp.SolverError, match="constants contradict"):
         constants(comm, "lshape", distributed=True, mesh__cells=2)
 

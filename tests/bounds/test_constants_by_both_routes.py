@@ -18,6 +18,7 @@ from scipy.sparse import csr_array
 
 import hpcocp
 from hpcocp.bounds import constants as constants_module
+from hpcocp.bounds import enclosure
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.bounds.inertia import Pencil
 from hpcocp.bounds.m_matrix import MMatrix, by_m_matrix
@@ -33,10 +34,10 @@ def route(request, monkeypatch):
     """Only that route is open. Meshes stay small."""
     monkeypatch.setattr(constants_module, "TIGHT", replace(constants_module.TIGHT, most_cells=1500))
     if request.param == "inertia":
-        monkeypatch.setattr(constants_module, "by_m_matrix", lambda *_: Eigenvalue())
+        monkeypatch.setattr(enclosure, "by_m_matrix", lambda *_: Eigenvalue())
     else:
         for limit in ("CHEAP", "AFFORDABLE"):
-            monkeypatch.setattr(constants_module, limit, {2: 0, 3: 0})
+            monkeypatch.setattr(enclosure, limit, {2: 0, 3: 0})
     return request.param
 
 
@@ -119,8 +120,8 @@ def test_the_floating_constant_is_at_least_what_one_function_shows(comm, route, 
 
 def test_a_large_mesh_is_not_factorised_and_can_be_interrupted(comm, monkeypatch):
     for limit in ("CHEAP", "AFFORDABLE"):
-        monkeypatch.setattr(constants_module, limit, {2: 0, 3: 0})
-    monkeypatch.setattr(constants_module, "Pencil", None)
+        monkeypatch.setattr(enclosure, limit, {2: 0, 3: 0})
+    monkeypatch.setattr(enclosure, "Pencil", None)
     problem, polls = unit_box(comm, 3, {"robin": {"coefficient": 1}}, cells=8), itertools.count()
     domain_constants(problem, Watch(comm, lambda: next(polls) < 0), tight=False)
     count = next(polls)
