@@ -64,8 +64,7 @@ def _on_mesh(mesh: Mesh, problem: Problem, watch: Watch, goal: Goal) -> Constant
     state, connected = problem.state, problem.shape is not None
     form = state.operator.on(state.geometry(anchored(mesh, state, watch, connected), watch))
     friedrichs, trace = _by_refinement(form, state, goal)
-    floating = floating_constants(form, friedrichs, connected, lambda of, over: enclose(of, over, goal).interval.upper)
-    return Constants(friedrichs, trace, floating)
+    return Constants(friedrichs, trace, floating_constants(form, friedrichs, connected, goal))
 
 
 def _common(first: Interval, second: Interval) -> Interval:

@@ -20,7 +20,7 @@ from hpcocp.bounds.relaxation import Eigenvalue, Relaxation
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.metric import Metric
 from hpcocp.errors import SolverError
-from hpcocp.parallel.collective import anywhere, largest, total
+from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
@@ -125,7 +125,7 @@ def _lowered(form: Form) -> Iterator[Metric]:
     yield form.metric
     geometry, comm = form.geometry, form.geometry.mesh.comm
     least = 1 / form.metric.largest_resistivity
-    poorest = -largest(comm, -least)
+    poorest = smallest(comm, least)
     if not geometry.dirichlet.global_count:  # a weak c or h acts like a poor conductor
         conductance = total(comm, form.least_reaction @ geometry.cells.measures)
         conductance += total(comm, form.least_robin @ geometry.neumann.measures)

@@ -5,7 +5,6 @@ the weights c and h. Then z − m(z) obeys Poincaré's inequality, and a residua
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,12 +12,13 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Mask
 from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.enclosure import Goal, enclose
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import SolverError
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.mesh.connectivity import unreached_cells
 from hpcocp.mesh.mesh import INTERIOR
-from hpcocp.parallel.collective import anywhere, largest
+from hpcocp.parallel.collective import anywhere, smallest
 from hpcocp.problem.data import Piecewise
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import enclose_integral
@@ -38,16 +38,14 @@ class Floating:
     anchor: float  # β: at most a(1, 1), and positive
 
 
-def floating_constants(
-    form: Form, friedrichs: Interval, connected: bool, constant: Callable[[Form, Simplices], float]
-) -> Floating | None:
-    """None where they do not apply, or would gain little. `constant` bounds the c of a form from above."""
+def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: Goal) -> Floating | None:
+    """None where they do not apply, or would gain little."""
     geometry, mesh = form.geometry, form.geometry.mesh
     cells, facets = geometry.cells, geometry.neumann
     if geometry.dirichlet.global_count:
         return None
     anchor = (_integral(cells, form.reaction) + _integral(facets, form.robin)).lower
-    across = mesh.diameter() / math.pi * math.sqrt(-largest(mesh.comm, -form.metric.largest_resistivity))
+    across = mesh.diameter() / math.pi * math.sqrt(smallest(mesh.comm, form.metric.largest_resistivity))
     if not 0 < NEARLY_CONSTANT * friedrichs.lower**2 * anchor <= measure(cells).upper or friedrichs.upper < 2 * across:
         return None
     pin = _pin(form)
@@ -59,7 +57,7 @@ def floating_constants(
     no_reaction, no_robin = Piecewise((ZERO,) * mesh.regions.count), Piecewise((ZERO,) * mesh.boundaries.count, True)
     pinned = replace(form.operator, reaction=no_reaction, robin=no_robin).on(Geometry(mesh, pin, geometry.watch))
     try:
-        in_cells, on_facets = constant(pinned, cells), constant(pinned, facets)
+        in_cells, on_facets = (enclose(pinned, simplices, goal).interval.upper for simplices in (cells, facets))
     except SolverError:
         return None
     # z − m(z) = w − m(w), and |m(w)| ≤ (‖c‖‖w‖ + ‖h‖‖w‖_ΓN)/a(1, 1).

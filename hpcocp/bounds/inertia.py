@@ -34,14 +34,14 @@ class Pencil:
         self._geometry, self._space, d = relaxation.geometry, relaxation.space, relaxation.geometry.dimension
         at_corners = 1 - d * np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
         change, units = np.kron(at_corners, at_corners), np.eye((d + 1) ** 2)[:: d + 2]
-        stiffness, mass = linear.stiffness(relaxation.metric.stiffness_weights), _linear_mass(d, simplices)
+        stiffness = linear.stiffness(relaxation.metric.stiffness_weights).transformed(change)
         assert stiffness.tensors is not None
         entries, diagonal = self._space.assembler.entries, np.eye(d + 1).reshape(1, -1)
 
         absorption = MatrixTerm(relaxation.absorption, units)
-        self._stiffness = entries([MatrixTerm(stiffness.weights, stiffness.tensors @ change), absorption])
-        self._diagonal = entries([MatrixTerm(stiffness.weights, stiffness.tensors @ change * diagonal), absorption])
-        self._mass = entries([MatrixTerm(mass.weights, change, mass.cells)])
+        self._stiffness = entries([stiffness, absorption])
+        self._diagonal = entries([MatrixTerm(stiffness.weights, stiffness.tensors * diagonal), absorption])
+        self._mass = entries(term.transformed(change) for term in linear.mass(simplices, simplices.measures))
         # If no entry of an element matrix is off by more than ε, then (d + 1)ε on its diagonal outweighs them all.
         self._assembly_margin = entries([MatrixTerm((d + 1) * relaxation.metric.stiffness_errors()[:, None], diagonal)])
         self._mass_error = largest(simplices.comm, rounding.measure(simplices.conditioning))
@@ -91,14 +91,3 @@ class Pencil:
 def _users_options() -> dict[str, str]:
     options, names = PETSc.Options("inertia_"), [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
     return {name: options.getString(name) for name in names if name in options}
-
-
-def _linear_mass(dimension: int, simplices: Simplices) -> MatrixTerm:
-    """The L² product of the barycentric coordinates over cells or facets."""
-    corners = dimension + 1
-    present = np.ones((len(simplices), corners))
-    if simplices.facets is not None:
-        present[np.arange(len(simplices)), simplices.facets] = 0
-    n = simplices.dimension + 1
-    matrices = present[:, :, None] * present[:, None] * (1 + np.eye(corners)) / (n * (n + 1))
-    return MatrixTerm(simplices.measures[:, None] * matrices.reshape(len(simplices), corners**2), None, simplices.cells)

@@ -128,6 +128,8 @@ def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr
             continue
         stiff = form.least_robin * form.oscillation_constants(geometry.neumann) > STIFF_WALL
         facets = geometry.neumann.subset(np.flatnonzero(stiff & geometry.neumann.pick(part.mask(mesh))))
+        if not facets.global_count:
+            continue
         if agrees_to_rounding(facets, space.function(space.interpolate(ambient)), ambient).proved:
             continue
         cutoff = _cutoff(space, facets) * (1 - _cutoff(space, geometry.dirichlet))

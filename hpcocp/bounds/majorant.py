@@ -30,6 +30,10 @@ class Estimate:
     shares: Floats  # [cell], for refinement; they sum to 1
 
 
+def sharpest(*estimates: Estimate) -> Estimate:
+    return min(estimates, key=lambda estimate: estimate.value.upper)
+
+
 class Squared(NamedTuple):
     """The squares, on each cell, of the three norms whose sum is M."""
 
@@ -89,7 +93,7 @@ def majorant(spaces: Spaces, residual: Functional, flux: Flux, split: bool = Tru
         of_the_mean = net / math.sqrt(floating.anchor)
         estimates.append(Estimate((centred.value**2 + of_the_mean**2).sqrt(), centred.shares))
         splits.append(Split(centred.value, of_the_mean))
-    best = min(estimates, key=lambda estimate: estimate.value.upper)
+    best = sharpest(*estimates)
     parts, imbalance = np.array([norm(square).upper for square in whole]), whole.in_cells.upper + whole.on_facets.upper
     return Majorant(best.value, best.shares, splits, net, parts, imbalance)
 

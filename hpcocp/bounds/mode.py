@@ -16,7 +16,7 @@ from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.parallel.ritz import lowest_ritz_pair
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.operator import Form
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import enclose_integral, integrate, relative
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
@@ -47,10 +47,9 @@ def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplic
     densities = [form.gradient_energy(geometry.gradient(z)).cells, absorbed.cells]
     conducted, reacting = integrate(cells, densities, lambda sizes: [ACCURACY * sizes.sum()] * 2, 1)
     (cooled,) = integrate(facets, [absorbed.facets], relative(ACCURACY), 1)
-    (square,) = integrate(simplices, [z**2], relative(ACCURACY), 1)
     energy = conducted + reacting + cooled.per_cell(facets, len(cells))
     most_energy = Interval.of_sum(comm, energy.values, energy.allowance).upper
-    least_square = max(Interval.of_sum(comm, square.values, square.allowance).lower, 0.0)
+    least_square = max(enclose_integral(simplices, z**2, ACCURACY, 1).lower, 0.0)
     if not most_energy > 0:
         return None
     lower = math.sqrt(least_square / most_energy) / rounding.upwards(2)

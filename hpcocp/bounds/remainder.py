@@ -14,7 +14,7 @@ from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.duality import error_by_duality, is_regular
 from hpcocp.bounds.gap import blended
-from hpcocp.bounds.majorant import Estimate, Majorant, majorant, representer_norm
+from hpcocp.bounds.majorant import Estimate, Majorant, majorant, representer_norm, sharpest
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO
 from hpcocp.problem.functional import Density, Functional
@@ -79,7 +79,7 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     above = _summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_i.value**2, n_i.shares) for n_i in n))
     if [term.norm for term in spaces.problem.cost] == [Norm.ENERGY]:  # ‖Ce‖ ≤ |||e|||, so the flux row's M_c² holds
         m_c = majorant(spaces, state + adjoint, candidate.flux + candidate.adjoint_flux, split)
-        above = _smallest(above, Estimate(m_c.value**2, m_c.shares))
+        above = sharpest(above, Estimate(m_c.value**2, m_c.shares))
 
     # A term that holds ‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
     choices = [_Shortfall(spaces, candidate, m_y, m_p, NOTHING, m_p.value)]
@@ -118,10 +118,6 @@ def _summed(*parts: tuple[Bound, Floats]) -> Estimate:
     return Estimate(sum((size for size, _ in parts), NOTHING), blended(*parts))
 
 
-def _smallest(*estimates: Estimate) -> Estimate:
-    return min(estimates, key=lambda estimate: estimate.value.upper)
-
-
 def _tracking(spaces: Spaces, candidate: Candidate) -> Density:
     return sum((term.density(spaces.form, candidate.state) for term in spaces.problem.cost), Density())
 
@@ -137,7 +133,7 @@ def _error_in_l2(spaces: Spaces, candidate: Candidate, m_y: Majorant, cross: Bou
     if not (split and plain.value.upper**2 > WORTH_DUALITY * cross.upper and is_regular(spaces)):
         return plain
     by_duality = error_by_duality(spaces, candidate.state_residual(spaces), candidate.flux, candidate.error_means)
-    return _smallest(plain, by_duality)
+    return sharpest(plain, by_duality)
 
 
 def _convexity(spaces: Spaces, candidate: Candidate) -> float:

@@ -26,9 +26,8 @@ class Supersolutions:
         self._comm, self._prolongation, coarse = space.comm, None, None
         matrix = space.assembler.matrix(space.assembler.entries([term]))
         if not relaxation.metric.is_stretched:
-            assert term.tensors is not None
             facet_means = (1 - np.eye(d + 1)) / d
-            on_linear = MatrixTerm(term.weights, term.tensors @ np.kron(facet_means, facet_means))
+            on_linear = term.transformed(np.kron(facet_means, facet_means))
             coarse = linear.assembler.matrix(linear.assembler.entries([on_linear]))
             self._prolongation = space.prolongation(linear, facet_means)
         self._solver = Multigrid(

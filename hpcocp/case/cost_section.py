@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpcocp.case.sets import Sets
 from hpcocp.case.values import Reader, choice
 from hpcocp.checks.comparison import agrees_to_rounding
@@ -11,7 +13,7 @@ from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import ZERO, Expr, where
+from hpcocp.fields.expression import Expr, where
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.problem.data import Formula
 from hpcocp.problem.state import StateEquation
@@ -99,9 +101,9 @@ def _energy(context: Context) -> Term | None:
 
 def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | None) -> Continuity:
     """The cost sees its values on the Robin walls, so it must not jump there either."""
-    mesh, coefficients = geometry.mesh, state.operator.robin.values if state else ()
+    mesh = geometry.mesh
     inside = mesh.boundaries.labels == INTERIOR
-    cooled = mesh.boundaries.mask(frozenset(label for label, h in enumerate(coefficients) if h is not ZERO))
+    cooled = state.operator.robin.support.mask(mesh) if state else np.zeros_like(inside)
     try:
         found = check_in_h1(geometry.cells, target, Crossings(inside, cooled))
     except InputError as error:

@@ -55,7 +55,7 @@ class Metric:
     @read_only
     def edge_products(self) -> Floats:
         """[pair, cell]: A_K⁻¹e_i·e_j for the edges e from corner 0"""
-        return gram(self.geometry.edges, self.resisted(self.geometry.edges))
+        return _gram(self.geometry.edges, self.resisted(self.geometry.edges))
 
     def lengths_squared(self) -> dict[tuple[int, int], Floats]:
         """Of the edge between each two corners."""
@@ -73,7 +73,7 @@ class Metric:
     @read_only
     def stiffness_weights(self) -> Floats:
         """[cell, pair]: |K| A_K∇λ_i·∇λ_j"""
-        products = gram(self.geometry.slopes, self.conducted(self.geometry.slopes))
+        products = _gram(self.geometry.slopes, self.conducted(self.geometry.slopes))
         return np.ascontiguousarray((products * self.geometry.cells.measures).T)
 
     @cached_property
@@ -96,6 +96,6 @@ class Metric:
         return np.einsum("abc,ibc->iac", matrices.transpose(1, 2, 0)[..., self.kinds], vectors)
 
 
-def gram(vectors: Floats, weighted: Floats) -> Floats:
+def _gram(vectors: Floats, weighted: Floats) -> Floats:
     """[pair, cell]: the products of two lists of vectors [i, axis, cell]."""
     return np.array([np.einsum("ac,ac->c", vectors[i], weighted[j]) for i, j in symmetric_pairs(len(vectors))])

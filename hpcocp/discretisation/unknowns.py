@@ -27,6 +27,10 @@ class MatrixTerm(NamedTuple):
     tensors: Floats | None = None
     cells: Integers | slice = slice(None)
 
+    def transformed(self, change: Floats) -> "MatrixTerm":
+        """In another basis. `change` acts on the flattened element matrices."""
+        return self._replace(tensors=change if self.tensors is None else self.tensors @ change)
+
 
 class Unknowns:
     def __init__(self, comm: Comm, index_map: Any, block: int, dofs: Integers, fixed: Floats) -> None:

@@ -51,6 +51,11 @@ def largest(comm: Comm, values: Any, initial: float = -np.inf) -> float:
     return float(reduced(comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
 
+def smallest(comm: Comm, values: Any) -> float:
+    """The minimum over all ranks; NaN counts as minus infinity."""
+    return -largest(comm, np.negative(values))
+
+
 def anywhere(comm: Comm, flags: Any) -> bool:
     return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
 

@@ -10,7 +10,7 @@ from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.mesh.refinement import count_unknowns
-from hpcocp.parallel.collective import largest, reduced
+from hpcocp.parallel.collective import largest, reduced, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import assumption_lines
 from hpcocp.problem.problem import Problem
@@ -117,7 +117,7 @@ def _span(facets: Simplices, datum: Expr) -> str:
         return f"{datum.value:.6g}"
     samples = facets.sample([datum], bernstein.nodes(facets.dimension, SAMPLES_PER_EDGE - 1))
     samples = samples[np.isfinite(samples)]
-    least, most = -largest(facets.comm, -samples), largest(facets.comm, samples)
+    least, most = smallest(facets.comm, samples), largest(facets.comm, samples)
     noise = rounding.AGREEMENT * max(abs(least), abs(most))
     return " to ".join(dict.fromkeys(f"{end if abs(end) > noise else 0:.4g}" for end in (least, most)))
 
@@ -135,13 +135,13 @@ def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
 
 def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[str]:
     if on_facets:
-        held, given = problem.state.held.labels, problem.state.neumann.values
-        robin = frozenset(i for i in labels if problem.state.operator.robin.values[i] is not ZERO)
+        held = problem.state.held.labels
+        robin = problem.state.operator.robin.support.labels
         neumann = labels - held - robin
-        insulated = frozenset(i for i in neumann if given[i] is ZERO)
+        insulated = neumann - problem.state.neumann.support.labels
         roles = {"Dirichlet": held, "Robin": robin, "Neumann": neumann - insulated, "Neumann 0 (insulated)": insulated}
     else:
-        roles = {"reaction": frozenset(i for i in labels if problem.state.operator.reaction.values[i] is not ZERO)}
+        roles = {"reaction": problem.state.operator.reaction.support.labels}
     for observed in (term.observed_set() for term in problem.cost):
         if observed is not None and observed.on_facets == on_facets:
             roles["observed"] = roles.get("observed", frozenset()) | observed.labels

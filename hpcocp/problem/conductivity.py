@@ -14,7 +14,7 @@ from hpcocp.discretisation.metric import Metric
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, constant, dot, where
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import anywhere, largest
+from hpcocp.parallel.collective import anywhere, smallest
 from hpcocp.problem.data import Digest, Formula, Piecewise
 
 Tensor = tuple[Vector, ...]  # a symmetric matrix, by rows
@@ -58,19 +58,17 @@ class Conductivity:
         return tuple(tuple(map(piecewise, zip(*rows, strict=True))) for rows in zip(*self.tensors, strict=True))
 
     def shown_definite(self, geometry: Geometry) -> "Conductivity":
-        """With its floor, or else it is refused. Collective."""
-        if self.constants is not None:
-            return self
+        """One that varies, with its floor; or else it is refused. Collective."""
         cells, tensor = geometry.cells, self.on(geometry.mesh)
         quality = "positive" if _is_isotropic(tensor) else "positive definite"
         shapes, found = _least(geometry, tensor, positive=True)
         if anywhere(cells.comm, refuted := np.isfinite(found.seen) & (found.seen < 0)):
             raise InputError(f"it is not {quality} near {cells.place_of_largest(refuted)}")
-        floors = found.proved * np.linalg.eigvalsh(shapes.matrices)[shapes.kinds, 0]
+        floors = found.proved / shapes.largest_resistivity
         if anywhere(cells.comm, doubted := ~(floors >= LEAST_CONDUCTIVITY)):
             place = cells.place_of_largest(np.where(doubted, -found.seen, -np.inf))
             raise InputError(f"it cannot be shown to be {quality} near {place}")
-        return replace(self, floor=-largest(cells.comm, -floors) * (1 - rounding.least_eigenvalue(MOST_ANISOTROPY)))
+        return replace(self, floor=smallest(cells.comm, floors) * (1 - rounding.least_eigenvalue(MOST_ANISOTROPY)))
 
     def least(self, geometry: Geometry) -> Metric:
         """A_K ≤ A all over each cell. Collective."""

@@ -48,8 +48,13 @@ class Piecewise(Datum):
     on_facets: bool = False
 
     @property
+    def support(self) -> "Subset":
+        """The labels whose expression is not plainly zero."""
+        return Subset(frozenset(label for label, value in enumerate(self.values) if value is not ZERO), self.on_facets)
+
+    @property
     def is_zero(self) -> bool:
-        return all(value is ZERO for value in self.values)
+        return not self.support.labels
 
     def constants(self, mesh: Mesh) -> Floats | None:
         """Its value on each cell, or on each facet of each cell. None if it varies within a label."""

@@ -9,7 +9,7 @@ from hpcocp.discretisation.geometry import symmetric_pairs
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr
+from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.problem.data import Piecewise
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.simplices import Simplices
@@ -66,7 +66,7 @@ class Coefficients:
 def _of_tensor(form: Form, degree: int, moments: Moments) -> Floats:
     """[cell, pair, function]: the moments of A∇λ_i·∇λ_j."""
     geometry, tensor = form.geometry, form.conductivity
-    entries = list(dict.fromkeys(entry for row in tensor for entry in row))
+    entries = list(dict.fromkeys(entry for row in tensor for entry in row if entry is not ZERO))
     first, second = (geometry.slopes[list(each)] for each in zip(*symmetric_pairs(geometry.dimension), strict=True))
     weights = 0
     for entry, values in zip(entries, moments(geometry.cells, entries, 2 * degree - 2), strict=True):

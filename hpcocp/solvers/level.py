@@ -57,7 +57,6 @@ class Level(ExitStack):
         self.resolution = spaces.resolution
         self._stiffness_entries: dict[Lagrange, Floats] = {}
         self.callback(self._stiffness_entries.clear)
-        self.callback(vars(self).pop, "coefficients", None)  # they refer back to the level
 
     @cached_property
     def linear(self) -> Lagrange:
