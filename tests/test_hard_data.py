@@ -23,6 +23,12 @@ def test_manufactured_problems(seed):
     assert row.get("misses") == 0, row
 
 
+@pytest.mark.parametrize("seed", [76, 804])
+def test_gmres_stays_orthogonal_with_a_tiny_alpha(seed):
+    row = try_seed(seed, MPI.COMM_SELF, plain=True)
+    assert row.get("misses") == 0, row
+
+
 @pytest.mark.parametrize(
     ("source", "square_integral"),
     [

@@ -56,7 +56,8 @@ def _flux_target(physics: Physics, state: Wave, adjoint: Wave, swirl: float) -> 
     return [f"{state.text(i)} - {misfit[i]}" for i in range(d)], physics.integral(density)
 
 
-def manufacture(seed: int) -> Manufactured:
+def manufacture(seed: int, plain: bool = False) -> Manufactured:
+    """A `plain` problem has a constant diagonal conductivity, no reaction and no Robin wall."""
     random = np.random.default_rng(seed)
 
     def pick(*options: Any) -> Any:
@@ -83,7 +84,7 @@ def manufacture(seed: int) -> Manufactured:
     held = [pick("both", "low") if axis == 0 else pick("both", "both", "low", "none") for axis in range(d)]
     if support == "boundary" and held[-1] == "both":
         held[-1] = "low"
-    physics = drawn(np.random.default_rng([seed, 1]), size, conductivity, held, tracking)
+    physics = drawn(np.random.default_rng([seed, 1]), size, conductivity, held, tracking, plain)
     # With flux tracking the adjoint need meet no condition on a Robin wall, and is zero there.
     biots = [tuple(HELD if tracking == "flux" and biot else biot for biot in ends) for ends in physics.biots]
     waves, phases = zip(*(fitted_wave(int(random.integers(1, 3)), (low, high)) for low, high in biots), strict=True)

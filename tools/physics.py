@@ -130,10 +130,12 @@ class Physics:
         return float(np.sum(weight * value(text, self.definitions, points)))
 
 
-def drawn(random: Any, size: list[float], diagonal: list[float], held: list[str], tracking: str) -> Physics:
-    """`held` says which ends of each axis are held, before some become Robin walls. Two in five stay plain."""
+def drawn(
+    random: Any, size: list[float], diagonal: list[float], held: list[str], tracking: str, plain: bool
+) -> Physics:
+    """`held` says which ends of each axis are held, before some become Robin walls. Two in five are plain anyway."""
     biots = [(HELD if ends != "none" else INSULATED, HELD if ends == "both" else INSULATED) for ends in held]
-    d, plain = len(size), random.random() < 0.4
+    d, plain = len(size), random.random() < 0.4 or plain
     graded, sheared, reacting, cooled, floating = (not plain and random.random() < 0.45 for _ in range(5))
     if floating:
         biots, cooled = [(INSULATED, INSULATED)] * d, cooled or not reacting

@@ -18,9 +18,9 @@ TRACKINGS = ("energy", "flux", "l2")
 REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
 
 
-def try_seed(seed: int, comm: MPI.Intracomm) -> dict[str, Any]:
+def try_seed(seed: int, comm: MPI.Intracomm, plain: bool = False) -> dict[str, Any]:
     """Every third problem is also refined a few times."""
-    made, start = manufacture(seed), time.perf_counter()
+    made, start = manufacture(seed, plain), time.perf_counter()
     refinement = {"tolerance": 1e-7, "max_dofs": 3000} if seed % 3 == 0 else {}
     row = made.kind | {"seed": seed}
     try:

@@ -115,6 +115,9 @@ def test_the_floating_constant_is_at_least_what_one_function_shows(comm, route, 
     found = constants(unit_box(comm, dimension, state)).floating
     least = (1 if "reaction" in state else sqrt(3)) / pi
     assert least < found.in_cells < 12 * least
+    at_the_ends, on_a_side = (2, 0.5) if "reaction" in state else (4, 1.5)  # the integrals of (z − mean)²
+    least_on_walls = sqrt(2 * (at_the_ends + 2 * (dimension - 1) * on_a_side)) / pi
+    assert least_on_walls < found.on_facets < 12 * least_on_walls
     assert found.anchor == pytest.approx(state.get("reaction", 1e-6), rel=1e-9)
 
 
