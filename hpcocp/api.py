@@ -118,9 +118,10 @@ def certify(
 ) -> Result:
     """Intervals for the cost of a given control, and for its excess over the optimal cost.
 
-    `control` is an expression, a VTU or XDMF file (`field` names one of several), a dolfinx Function, or
-    a function from points [axis, point] to values. The last is assumed to have no feature that samples
-    miss. An inadmissible control is refused unless `project` is set. The rest is as for `solve`.
+    `control` is an expression; a mapping from amplitudes, or from sets, to their values; the folder of an earlier
+    run; a VTU or XDMF file (`field` names one of several); a dolfinx Function; or a function from points
+    [axis, point] to values. The last is assumed to have no feature that samples miss. An inadmissible control is
+    refused unless `project` is set. The rest is as for `solve`.
     """
     problem = _problem(problem, comm)
     with Run(problem, "certify", should_stop) as run:

@@ -100,7 +100,8 @@ class Run(ExitStack):
         solution = None
         if last:
             mesh = last.carried.mesh
-            solution = Solution(mesh.vertices, mesh.regions.labels, problem.control.support.mask(mesh), last.functions)
+            masks = [place.support.mask(mesh) for place in problem.control.places]
+            solution = Solution.of(mesh.vertices, mesh.regions.labels, masks, last.functions)
         return Result(problem.comm, summary, solution, folder.path if folder else None)
 
     def _summary(self) -> Summary:

@@ -4,48 +4,23 @@ The state is H + (c + SOURCE)·s/λ, where H is harmonic and no polynomial. The 
 With a Biot number, all walls are Robin walls instead, and flux tracking has no closed form.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import inf, pi, sin, sqrt, tan
 
 from scipy.optimize import brentq
 
 import hpcocp
 from hpcocp.fields.parser import parse
-from hpcocp.problem.constraints import Constraint
-from hpcocp.problem.data import Datum, Formula
-from hpcocp.quadrature.interval import Interval
 
 ALPHA, SOURCE, TARGET, WANTED = 0.01, 2.0, 0.7, -1.0
 # The limits on c. Without c and h, the free optimum lies above each of the upper ones.
 SETS = {"free": (-inf, inf), "box": (-1, 2), "ball": (-1.5, 1.5), "box and ball": (-1, 1.5), "budget": (-inf, 1.2)}
+AMPLITUDE = (-1, 1.7)  # the limits on c, where it is the one amplitude
 
 
 def robin_wave(biot):
     """The least k for which cos k(x − ½) has ∂_n + biot = 0 at both ends of [0, 1]."""
     return brentq(lambda k: k * tan(k / 2) - biot, 0, pi - 1e-12, xtol=1e-300, rtol=1e-15)
-
-
-@dataclass(frozen=True)
-class Budget(Constraint):
-    """∫ 2wv ≤ most. No case file can state it: it shows that a new constraint needs nothing but its own class."""
-
-    weight: Datum
-    most: float
-    key = "the budget"
-    curvature = 0.0
-
-    @property
-    def limit(self):
-        return Interval(self.most, self.most)
-
-    def digest(self):
-        return ["budget", self.weight.digest(), self.most]
-
-    def describe(self):
-        return "a budget"
-
-    def describe_excess(self, usage):
-        return f"it overspends by {usage - self.most:.3g}"
 
 
 @dataclass(frozen=True)
@@ -89,19 +64,15 @@ class Mode:
         free = (self._weight * (TARGET - SOURCE / eigenvalue) / eigenvalue + ALPHA * WANTED) / (
             self._weight / eigenvalue**2 + ALPHA
         )
-        return self.cost_of(min(max(free, SETS[self.admissible][0]), SETS[self.admissible][1]))
+        low, high = SETS.get(self.admissible, AMPLITUDE)
+        return self.cost_of(min(max(free, low), high))
 
-    def problem(self, comm, cells=None, **solver):
-        first, *others = (self._with_one_term(comm, name, cells, solver) for name in self.cost.split("+"))
-        problem = replace(first, cost=(*first.cost, *(other.cost[0] for other in others)))
-        return self.with_budget(problem, 1.2) if self.admissible == "budget" else problem
+    def problem(self, comm, cells=None, most=None, **solver):
+        """`most` adds the budget c ≤ most."""
+        case = self.case(cells, most, **solver)
+        return hpcocp.build_problem(case, comm=comm)
 
-    def with_budget(self, problem, most):
-        """c ≤ most."""
-        budget = Budget(Formula(self.control(0.5)), most * self.square)
-        return replace(problem, control=replace(problem.control, constraints=(*problem.control.constraints, budget)))
-
-    def _with_one_term(self, comm, tracking, cells, solver):
+    def case(self, cells=None, most=None, **solver):
         size = 0 if self.reaction or self.biot else 1
         factors = self.shape.split(")*")
         slopes = [
@@ -113,20 +84,27 @@ class Mode:
         control = {"lower": "-s", "upper": "2*s"} if "box" in self.admissible else {}
         if "ball" in self.admissible:
             control["radius"] = 1.5 * sqrt(self.square)
+        if most := 1.2 if self.admissible == "budget" else most:
+            control["budgets"] = {"share": {"weight": "s", "upper": most * self.square}}
+        if self.admissible == "amplitude":
+            control = {"amplitudes": {"c": {"profile": "s", "lower": AMPLITUDE[0], "upper": AMPLITUDE[1]}}}
+        first, *others = (
+            {"tracking": name, "target": slopes if name == "flux" else f"H + {TARGET}*s"}
+            for name in self.cost.split("+")
+        )
         walls = {"dirichlet": {"default": "H"}, "neumann": {"right": "H"}}
         if self.biot:
             walls = {"robin": {"coefficient": self.biot}}
-        case = {
+        return {
             "mesh": {"shape": "rectangle" if self.dimension == 2 else "box", "cells": cells or 8 - 2 * self.dimension},
             "define": {"s": self.shape, "H": f"{size}*exp(x)*cos(y)"},
             "state": {"source": f"{SOURCE}*s", "reaction": self.reaction, **walls},
             "control": control,
             "cost": {
-                "tracking": tracking,
-                "target": slopes if tracking == "flux" else f"H + {TARGET}*s",
+                **first,
+                "terms": {term["tracking"]: term for term in others},
                 "alpha": ALPHA,
                 "control_target": f"{WANTED}*s",
             },
             "solver": solver,
         }
-        return hpcocp.build_problem(case, comm=comm)

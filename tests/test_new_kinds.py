@@ -9,29 +9,49 @@ from modes import Mode
 import hpcocp
 from hpcocp.bounds.cost import judge
 from hpcocp.fields.expression import Expr
+from hpcocp.problem.constraints import Constraint
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.problem.terms.term import Norm, Term
+from hpcocp.quadrature.interval import Interval
+
+
+@dataclass(frozen=True)
+class Ellipse(Constraint):
+    """∫ (v² + 2wv) ≤ most: a ball about −w."""
+
+    shift: Expr
+    most: float
+    key = "the ellipse"
+    curvature = 1.0
+
+    @property
+    def limit(self):
+        return Interval(self.most, self.most)
+
+    def weight(self, mesh, on_facets):
+        return self.shift
+
+    def digest(self):
+        return ["ellipse", self.most]
+
+    def describe(self):
+        return "a shifted ball"
+
+    def describe_excess(self, usage):
+        return f"it overspends by {usage - self.most:.3g}"
 
 
 @pytest.mark.parametrize("cost", ["energy", "l2"])
-@pytest.mark.parametrize("method", ["newton", "projected-gradient"])
-@pytest.mark.parametrize(("admissible", "most"), [("free", 1.2), ("box", 1.2)])
-def test_a_budget_is_solved_for(comm, cost, method, admissible, most):
-    mode = Mode(2, cost, admissible)
-    problem = mode.with_budget(mode.problem(comm, cells=8, method=method, gradient_steps=3), most)
+def test_a_constraint_is_solved_for(comm, cost):
+    """‖v + s‖ ≤ 2.2‖s‖ is c ≤ 1.2."""
+    mode = Mode(2, cost, "box")
+    problem, ellipse = mode.problem(comm, cells=8), Ellipse(mode.control(1), (2.2**2 - 1) * mode.square)
+    problem = replace(problem, control=replace(problem.control, constraints=(ellipse,)))
     result = hpcocp.solve(problem)
-    assert_encloses(result.summary, mode.cost_of(most))
-    assert result.optimal_cost.width < 1e-3 * mode.cost_of(most)
+    assert_encloses(result.summary, mode.cost_of(1.2))
+    assert result.optimal_cost.width < 1e-3 * mode.cost_of(1.2)
     assert "overspends" in refusal(hpcocp.certify, problem, "1.3*s")
-    assert mode.cost_of(most) == pytest.approx(hpcocp.certify(problem, "1.3*s", project=True).control_cost.upper, 1e-3)
-
-
-@pytest.mark.parametrize("most", [1.2, 1.8])
-def test_a_budget_beside_a_ball(comm, most):
-    mode = Mode(2, "energy", "ball")
-    result = hpcocp.solve(mode.with_budget(mode.problem(comm, cells=8), most))
-    assert_encloses(result.summary, mode.cost_of(min(most, 1.5)))
-    assert result.optimal_cost.width < 1e-3 * result.optimal_cost.upper
+    assert mode.cost_of(1.2) == pytest.approx(hpcocp.certify(problem, "1.3*s", project=True).control_cost.upper, 1e-3)
 
 
 @dataclass(frozen=True)
@@ -48,7 +68,7 @@ class Faint(Term):
     def adjoint_load(self, form, state):
         return Functional.of_load(Density((state - self.target) / 4), form.geometry.dimension)
 
-    def digest(self):
+    def target_digest(self):
         return ["faint"]
 
     def describe(self):
@@ -61,7 +81,8 @@ def test_a_term_is_judged(comm):
     problem = mode.problem(comm, cells=8)
     with level_of(problem) as level:
         certificate = best_proposal(level).certificate
-    with level_of(replace(problem, cost=(Faint(problem.cost[0].target.expression),) * 4)) as level:
+    (term,) = problem.cost
+    with level_of(replace(problem, cost=(Faint(term.label, term.weight, term.target.expression),) * 4)) as level:
         interval = judge(level.spaces, certificate).optimal_cost
     assert mode.optimal_cost in interval
     assert interval.width < 1e-3 * interval.upper

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcocp.adaptivity.design import describe_design
 from hpcocp.adaptivity.marking import Carried, next_mesh, refinable
 from hpcocp.adaptivity.methods import Outcome
-from hpcocp.adaptivity.samples import take_samples
+from hpcocp.adaptivity.samples import CONTROL_NAMES, take_samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage, excess_of
 from hpcocp.arrays import Floats
 from hpcocp.bounds.conclusions import Conclusion
@@ -82,7 +83,7 @@ def _watching_the_scales() -> Iterator[None]:
 def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, began: float) -> Stage:
     mesh, comm, watch, candidate = spaces.mesh, spaces.comm, spaces.watch, outcome.certified.candidate
     with watch.phase("output"):
-        samples = take_samples(spaces, candidate)
+        samples, design = take_samples(spaces, candidate), describe_design(spaces, outcome.certified)
     conclusion = outcome.certified.conclusion.knowing(outcome.optimum.optimal_cost)
     record = LevelRecord(
         dofs=spaces.states.dimension_with_fixed,
@@ -99,10 +100,11 @@ def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, began: float) -> 
         seconds=comm.bcast(watch.elapsed - began),
         ranks=comm.size,
     )
-    functions = {"control": candidate.control.function, "state": candidate.state, "adjoint": candidate.adjoint}
+    functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
+    functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
     rounding, indicators = _what_is_left(outcome, spaces.problem.settings)
     carried, given = replace(carried, start=outcome.start), outcome.given is not None
-    return Stage(carried, conclusion, given, rounding, indicators, record, outcome.iterates, functions, samples)
+    return Stage(carried, conclusion, given, rounding, indicators, record, outcome.iterates, functions, samples, design)
 
 
 def _what_is_left(outcome: Outcome, settings: Settings) -> tuple[float, Floats]:

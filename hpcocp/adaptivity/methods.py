@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from hpcocp.bounds.conclusions import Conclusion, Verdict
 from hpcocp.bounds.cost import judge
 from hpcocp.bounds.gap import Gap
-from hpcocp.bounds.given import GivenControl
+from hpcocp.bounds.given import GivenAmplitudes, GivenControl
 from hpcocp.solvers.alternation import paper_certificate, reaction_diffusion_certificate
+from hpcocp.solvers.amplitudes import AmplitudeSolver
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.level import Level
 from hpcocp.solvers.projected_gradient import ProjectedGradient
@@ -31,6 +32,8 @@ class Outcome:
 
 
 def optimise(level: Level, start: Start) -> Outcome:
+    if level.spaces.profiles:
+        return _by_amplitudes(level)
     if level.problem.settings.method == "projected-gradient":
         return _by_projected_gradient(level, start)
     points, lifts = ControlPoints(level), system_for(level.problem).lifts(level, start)
@@ -38,13 +41,22 @@ def optimise(level: Level, start: Start) -> Outcome:
     return min(outcomes, key=lambda outcome: outcome.optimum.optimal_cost.width)
 
 
-def certify(given: GivenControl, level: Level, start: Start) -> Outcome:
+def certify(given: GivenControl | GivenAmplitudes, level: Level, start: Start) -> Outcome:
+    if isinstance(given, GivenAmplitudes):
+        return _by_amplitudes(level, given)
     best, control = optimise(level, start), given.on(level.spaces)
     proposal = propose_for_control(optimality_system(ControlPoints(level)), control.function)
     verdict = judge(level.spaces, proposal.certificate, control, optimum=False)
     if level.problem.settings.bound == "paper":
         verdict = _with_paper_bound(proposal.system, verdict, minimise_control=False)
     return replace(best, given=verdict, iterates=())
+
+
+def _by_amplitudes(level: Level, given: GivenAmplitudes | None = None) -> Outcome:
+    solver, spaces = AmplitudeSolver(level), level.spaces
+    optimum = judge(spaces, solver.optimal())
+    verdict = judge(spaces, solver.certificate(given.values), given.on(spaces), optimum=False) if given else None
+    return Outcome(optimum, Start(), solver.steps, verdict)
 
 
 def _judged(proposal: Proposal) -> Outcome:

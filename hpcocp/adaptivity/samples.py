@@ -12,6 +12,8 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
 from hpcocp.quadrature.simplices import Simplices
 
+CONTROL_NAMES = ("control", "boundary_control")  # of the control in each of its places; a lone one has the first
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -21,23 +23,35 @@ class Samples:
 
 def take_samples(spaces: Spaces, candidate: Candidate) -> Samples:
     """Collective. Off its support the control is zero; a boundary control shows on the cells that it touches."""
-    cells, support = spaces.geometry.cells, spaces.controls
-    centre = bernstein.nodes(support.simplices.dimension, 0)
-    control, lower, upper = support.simplices.sample(
-        [candidate.control.function, support.lower, support.upper], centre
+    cells, places, functions = spaces.geometry.cells, spaces.places, candidate.control.functions
+    support, centre = places[0], bernstein.nodes(places[0].simplices.dimension, 0)
+    control, lower, upper, sparsity = support.simplices.sample(
+        [functions[0], support.lower, support.upper, support.sparsity], centre
     )[..., 0]
-    at_centres, active = np.zeros(len(cells), dtype=np.float32), np.zeros(len(cells), dtype=np.int32)
+    at_centres, (active, zero) = np.zeros(len(cells), dtype=np.float32), np.zeros((2, len(cells)), dtype=np.int32)
     at_centres[support.simplices.cells] = control
     active[support.simplices.cells] = (control >= upper).astype(int) - (control <= lower)
+    zero[support.simplices.cells] = (control == 0) & (sparsity > 0)
+    _mark_amplitudes(spaces, candidate, active)
     flux = np.zeros((len(cells), 3), dtype=np.float32)
     flux[:, : cells.dimension] = cells.sample(candidate.flux.field, bernstein.nodes(cells.dimension, 0))[..., 0].T
-    return Samples(
-        {
-            "state": _at_points(spaces, cells, candidate.state),
-            "control": _at_points(spaces, support.simplices, candidate.control.function),
-        },
-        {"control_at_centre": at_centres, "active_set": active, "flux": flux},
-    )
+
+    at_points = {"state": _at_points(spaces, cells, candidate.state)}
+    for name, place, function in zip(CONTROL_NAMES, places, functions, strict=False):
+        at_points[name] = _at_points(spaces, place.simplices, function)
+    in_cells = {"control_at_centre": at_centres, "active_set": active, "flux": flux}
+    return Samples(at_points, in_cells | ({} if support.control.sparsity.is_zero else {"zero_set": zero}))
+
+
+def _mark_amplitudes(spaces: Spaces, candidate: Candidate, active: Array) -> None:
+    """The sets of those that are at a bound."""
+    if spaces.profiles and candidate.control.amplitudes is not None:
+        for member, value in zip(spaces.profiles.members, candidate.control.amplitudes, strict=True):
+            for subset in member.subsets if value in (member.lower, member.upper) else ():
+                mask = subset.mask(spaces.mesh)
+                active[mask.any(axis=1) if subset.on_facets else mask] = int(value == member.upper) - int(
+                    value == member.lower
+                )
 
 
 def _at_points(spaces: Spaces, simplices: Simplices, function: Expr) -> Floats:

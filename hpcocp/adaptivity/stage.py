@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.arrays import Floats
@@ -49,6 +50,7 @@ class Stage:
     iterates: tuple[Conclusion, ...]
     functions: dict[str, Expr]
     samples: Samples
+    design: Design | None  # None if an earlier release stored the level
     ending: Ending = "stopped"  # what ends the run here; "stopped" while it would go on
 
     def excess(self, settings: Settings) -> float:

@@ -9,6 +9,8 @@ Read it beside docs/mathematics.md. The formulas come first:
     majorant     M, the bound on a residual, with `by_parts` and the local constants of problem/operator.py
     cost         Λ, B, and the intervals for J(v) and J*, with v̂ and G_j of problem/control.py
     remainder    how far the cost can lie from Λ: the rows of the table
+    amplitudes   the lower bound on J* where the control has amplitudes
+    readings     the terms of the cost, and the misfits of the true state
     conclusions  every other interval that is printed
 
 They rest on the others:
@@ -16,6 +18,7 @@ They rest on the others:
     constants    c_Ω and c_Γ, on a mesh from `coarse` and `anchors`
     enclosure    one of them on one mesh: from above by `relaxation` with `inertia` or `m_matrix`, from below by `mode`
     floating     sharper bounds where there is no Γ_D, and c and h are weak
+    profiles     the amplitudes' norms, their uses of the budgets, and the convexity that α gives them
     lifting      how the state meets y_D
     duality      a sharper bound on the state's error in L²
     given        a control from outside; `recipe` checks one from a solver

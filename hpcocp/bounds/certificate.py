@@ -11,6 +11,9 @@ from hpcocp.problem.control import Multipliers
 
 # From the admitted adjoint and flux, any function on ω. The judge copies it, checks it and clips it.
 Recipe = Callable[[Expr, Flux], Expr]
+# For an amplitude's number, the state and the flux that approximate the response to its profile alone. The judge asks
+# for one at a time, so that no two fluxes need be held at once.
+Response = Callable[[int], tuple[Floats | None, Floats | None]]
 
 
 class Lift(Enum):
@@ -36,3 +39,5 @@ class Certificate:
     error_means: Floats | None = None  # [facet not on Γ_D]: a guess at the means of y(v) − q
     multipliers: Multipliers | None = None
     control: Recipe | None = None  # None for the pointwise minimiser v̂
+    amplitudes: Floats | None = None  # in place of `control`, if the problem has them
+    response: Response | None = None

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.gap import Gap
 from hpcocp.bounds.majorant import Majorant
+from hpcocp.bounds.readings import Readings
 from hpcocp.errors import SolverError
 from hpcocp.quadrature.interval import Interval
 
@@ -54,14 +55,20 @@ class Conclusion:
         """err² of another control, by this interval for J*."""
         return Conclusion(other.control_cost, self.optimal_cost).error_squared
 
-    # err² is at least ‖C(y(v) − y(u))‖² + α‖v − u‖², where u is the optimal control.
+    # err² is at least ‖C(y(v) − y(u))‖² + α‖v − u‖², where u is optimal and C is of the terms with a target.
 
     @property
     def state_distance(self) -> Interval:
         return Interval(0.0, self.error_squared.upper).sqrt()
 
-    def control_distance(self, smallest_alpha: float) -> Interval:
-        return Interval.outwards(0.0, self.error_squared.upper / smallest_alpha).sqrt()
+    def control_distance(self, smallest_alpha: float) -> Interval | None:
+        """None if there is no α, as optimal controls may then lie far apart."""
+        return Interval.outwards(0.0, self.error_squared.upper / smallest_alpha).sqrt() if smallest_alpha else None
+
+    def relative_control_distance(self, smallest_alpha: float, norm: Interval) -> Interval | None:
+        """‖v − u‖/‖v‖, where `norm` holds ‖v‖."""
+        distance = self.control_distance(smallest_alpha)
+        return Interval.outwards(0.0, distance.upper / norm.lower) if distance and norm.lower > 0 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +80,7 @@ class Verdict:
     optimal_cost: Interval
     gap: Gap
     state: Majorant
+    readings: Readings
 
     @property
     def conclusion(self) -> Conclusion:
@@ -85,10 +93,12 @@ class Verdict:
     def with_upper_bounds_of(self, other: "Verdict") -> "Verdict":
         """And with its control, to which they belong. This one's bound on J(v) stays only if that is the same."""
         control = other.candidate.control
-        lower = (self.control_cost if control is self.candidate.control else self.optimal_cost).lower
+        same = control is self.candidate.control
+        lower = (self.control_cost if same else self.optimal_cost).lower
         return replace(
             self,
             candidate=replace(self.candidate, control=control),
+            readings=self.readings if same else replace(other.readings, terms=self.readings.terms),
             control_cost=cost_between(lower, other.control_cost.upper),
             optimal_cost=cost_between(self.optimal_cost.lower, other.optimal_cost.upper),
         )

@@ -3,11 +3,14 @@
 import numpy as np
 
 from hpcocp.bounds.admit import Admissible, Candidate, admit
+from hpcocp.bounds.amplitudes import gain_by_amplitudes
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Certificate
 from hpcocp.bounds.conclusions import Verdict, cost_between
 from hpcocp.bounds.gap import account_for
 from hpcocp.bounds.integrals import cost_integrals
+from hpcocp.bounds.majorant import Estimate
+from hpcocp.bounds.readings import Reported
 from hpcocp.bounds.remainder import Remainder, remainder
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.problem.functional import Density
@@ -32,23 +35,30 @@ def judge(
     with spaces.watch.phase("bounds"), np.errstate(over="ignore", invalid="ignore"):  # `cost_between` finds overflow
         candidate = admit(spaces, certificate, control)
         rest = remainder(spaces, candidate, split)
-        slack = candidate.slack if optimum else NOTHING
+        slack = candidate.slack(spaces) if optimum else NOTHING
+        known_gap, gain = _known_gap(rest, slack, split), Estimate(NOTHING, rest.shares)
+        if optimum and rest.adjoint:
+            gain = gain_by_amplitudes(spaces, candidate, certificate.response, rest.adjoint, known_gap)
+        reported = Reported(candidate.control, rest.terms)
         integrals = cost_integrals(
             spaces,
-            _value_density(spaces, candidate, rest.tracking),
-            _bracket_density(spaces, candidate) if optimum else Density(),
-            _known_gap(rest, slack, split),
+            _value_density(spaces, candidate, reported),
+            _bracket_density(spaces, candidate) if optimum and not spaces.profiles else Density(),
+            known_gap + gain.value.computed,
+            reported.densities,
         )
         # B is the bracket's integral plus the slack.
         by_majorants = rest.below + rest.for_optimum(integrals.bracket) if optimum else rest.below
-        below_optimum = by_majorants + integrals.bracket + slack
+        below_optimum = by_majorants + gain.value + integrals.bracket + slack
 
         control_cost = _around(integrals.value, rest.below, rest.above)
         optimal_cost = _around(integrals.value, below_optimum, rest.above)
-        gap = account_for(integrals, below_optimum, rest.above, by_majorants + rest.above, rest.shares)
-    return Verdict(
-        candidate, control_cost, optimal_cost if optimum else Interval(0.0, optimal_cost.upper), gap, rest.state
-    )
+        parts = (by_majorants + rest.above, rest.shares), (gain.value, gain.shares)
+        gap = account_for(integrals, below_optimum, rest.above, parts)
+        readings = reported.readings(spaces.problem.cost, integrals.tallies, rest.errors, control_cost)
+    if not optimum:
+        optimal_cost = Interval(0.0, optimal_cost.upper)
+    return Verdict(candidate, control_cost, optimal_cost, gap, rest.state, readings)
 
 
 def _around(value: Interval, below: Bound, above: Bound) -> Interval:
@@ -56,11 +66,10 @@ def _around(value: Interval, below: Bound, above: Bound) -> Interval:
     return cost_between(widened.lower, widened.upper)
 
 
-def _value_density(spaces: Spaces, candidate: Candidate, tracking: Density) -> Density:
-    """Λ(v) = T(q) + 2ρ_v(p) + α‖v − u^d‖²"""
-    controls, v = spaces.controls, candidate.control.function
+def _value_density(spaces: Spaces, candidate: Candidate, parts: Reported) -> Density:
+    """Λ(v) = Σ T_j(q) + 2ρ_v(p) + ∫ α(v − u^d)² + ∫ β|v|"""
     work = spaces.form.value(candidate.state_residual(spaces), candidate.adjoint)
-    return tracking + 2 * work + controls.density(controls.alpha * (v - controls.target) ** 2)
+    return sum(parts.terms, Density()) + 2 * work + parts.quadratic_cost + parts.sparsity_cost
 
 
 def _bracket_density(spaces: Spaces, candidate: Candidate) -> Density:
@@ -68,9 +77,8 @@ def _bracket_density(spaces: Spaces, candidate: Candidate) -> Density:
     controls, v, p = spaces.controls, candidate.control.function, candidate.adjoint
     mu, w = controls.curvature(candidate.multipliers), controls.pull(candidate.multipliers)
     best = controls.minimiser(p, candidate.multipliers)
-    return controls.density(
-        (v - best) * ((controls.alpha + mu) * (v + best) + 2 * (p + w - controls.alpha * controls.target))
-    )
+    smooth = (v - best) * ((controls.alpha + mu) * (v + best) + 2 * (p + w - controls.alpha * controls.target))
+    return controls.density(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
 
 
 def _known_gap(rest: Remainder, slack: Bound, split: bool) -> float:

@@ -35,8 +35,8 @@ def blended(*parts: tuple[Bound, Floats]) -> Floats:
     return np.sum([size.upper / (whole or 1) * shares for size, shares in parts], axis=0)
 
 
-def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants: Bound, shares: Floats) -> Gap:
-    """For the interval from Λ − below to Λ + above, of which `majorants` is divided among the cells by `shares`."""
+def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants: Sequence[tuple[Bound, Floats]]) -> Gap:
+    """For the interval from Λ − below to Λ + above, of which each of the `majorants` is shared among the cells."""
     down, up = below + integrals.allowance, above + integrals.allowance
     # No cost is negative, so what would take the lower bound below zero is no part of the gap.
     most = max(integrals.value.upper, 0.0)
@@ -44,5 +44,5 @@ def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants:
     return Gap(
         float(min(down.upper, most) + up.upper - computed),
         float(min(down.rounded, most) + up.rounded - computed),
-        majorants.upper * shares + integrals.indicators,
+        sum((size.upper * shares for size, shares in majorants), integrals.indicators),
     )

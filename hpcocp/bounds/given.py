@@ -1,13 +1,13 @@
 """A control from outside: shown to be admissible, or projected, or refused. All collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, frozen
-from hpcocp.bounds.admit import Admissible
+from hpcocp.bounds.admit import Admissible, admit_amplitudes
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
 from hpcocp.checks.integrability import require_square_integrable
@@ -16,18 +16,18 @@ from hpcocp.errors import InputError, SolverError
 from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.constraints import Constraint
-from hpcocp.problem.control import ControlSpace
+from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.problem.constraints import Constraint, Usage
+from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Datum
 from hpcocp.problem.problem import Problem
-from hpcocp.quadrature.interval import Interval
 
 ACCURACY, DEGREE = 1e-13, 4  # for the integrals of the constraints
 AT_THE_LIMIT = 200 * ACCURACY  # a usage that the integrator places this close to its limit meets it to rounding
 _REMEDY = "--project certifies its projection instead"
 
-# Looks for multipliers at which each usage(index, multipliers) keeps its limit. What it returns is checked.
-Search = Callable[[Callable[[int, Floats], float]], Floats]
+# Looks for multipliers at which the parabola's minimum has usages that keep their limits. What it returns is checked.
+Search = Callable[[ControlSpace, Parabola, Callable[[Floats], list[Usage]]], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,47 +37,72 @@ class GivenControl:
     mesh: Mesh  # the first one, which carries the datum if that is a field
     datum: Datum
     multipliers: Floats  # of the projection
-    rooms: tuple[float, ...]
+    usages: tuple[Usage, ...]
 
     def on(self, spaces: Spaces) -> Admissible:
         """It is the same function on every refinement, so it needs no further check."""
-        function = _projection(spaces.controls, self.datum.on(spaces.mesh), self.multipliers)
-        return Admissible(spaces.controls, function, self.rooms)
+        function = spaces.controls.minimum(Parabola(self.datum.on(spaces.mesh)), self.multipliers)
+        return Admissible(spaces.places, (function,), self.usages)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenAmplitudes:
+    mesh: Mesh
+    values: Floats
+
+    def on(self, spaces: Spaces) -> Admissible:
+        return admit_amplitudes(spaces, self.values)
 
 
 def admit_given(
     problem: Problem, mesh: Mesh, datum: Datum, project: bool, search: Search, watch: Watch
 ) -> GivenControl:
+    assert isinstance(problem.control, Control)
     geometry = problem.state.geometry(mesh, watch)
     controls, value = problem.control.on(geometry), datum.on(mesh)
     require_square_integrable(controls.simplices, value)
     if Op.EXTERNAL in operations(value):
         watch.assume("the Python function has no peak, jump or overshoot so narrow that its samples miss it")
 
-    def usage(index: int, multipliers: Floats) -> Interval:
-        return controls.usage(index, _projection(controls, value, multipliers), ACCURACY, DEGREE)
+    def usages(multipliers: Floats) -> list[Usage]:
+        return controls.usages(controls.minimum(Parabola(value), multipliers), ACCURACY, DEGREE)
 
     if not project:
         _require_in_the_box(geometry, controls, value)
-        for index, constraint in enumerate(controls.constraints):
-            _require_kept(constraint, usage(index, np.zeros(len(controls.constraints))))
+        _require_kept(controls.constraints, usages(np.zeros(len(controls.constraints))))
 
-    multipliers = np.maximum(mesh.comm.bcast(search(lambda index, mu: usage(index, mu).upper)), 0.0)
-    rooms = [_room(each, usage(j, multipliers), multipliers[j]) for j, each in enumerate(controls.constraints)]
-    return GivenControl(mesh, datum, frozen(multipliers), tuple(rooms))
+    multipliers = np.maximum(mesh.comm.bcast(search(controls, Parabola(value), usages)), 0.0)
+    found = usages(multipliers)
+    for constraint, usage, multiplier in zip(controls.constraints, found, multipliers, strict=True):
+        _require_projected(constraint, usage, multiplier)
+    return GivenControl(mesh, datum, frozen(multipliers), tuple(found))
 
 
-def _room(constraint: Constraint, usage: Interval, multiplier: float) -> float:
-    """At least L − G(v). v is the projection if it keeps each limit, and reaches those whose multiplier is positive."""
-    room = constraint.limit - usage
-    reached = room.lower <= AT_THE_LIMIT * abs(constraint.limit.upper) + usage.width
+def admit_given_amplitudes(problem: Problem, values: Floats, project: bool, nearest: Floats) -> GivenAmplitudes:
+    """`nearest` is their projection, which the judge will check. Without `project` it may differ by rounding alone."""
+    amplitudes = problem.control
+    assert isinstance(amplitudes, Amplitudes)
+    if not project:
+        for member, value in zip(amplitudes.members, values, strict=True):
+            if not member.lower <= value <= member.upper:
+                side, end = ("above", "upper") if value > member.upper else ("below", "lower")
+                excess = abs(value - getattr(member, end))
+                raise InputError(
+                    f"it is not admissible: {value:.9g} is {side} {member.key}.{end} by {excess:.3g}; {_REMEDY}"
+                )
+        _require_kept(amplitudes.constraints, amplitudes.usages(values))
+        weights = np.sum(amplitudes.norms**2, axis=0)
+        if weights @ (nearest - values) ** 2 > AT_THE_LIMIT**2 * (weights @ values**2):
+            raise InputError(f"it cannot be shown to keep control.budgets; {_REMEDY}")
+    return GivenAmplitudes(problem.mesh, frozen(nearest))
+
+
+def _require_projected(constraint: Constraint, usage: Usage, multiplier: float) -> None:
+    """v is the projection if it keeps each limit, and reaches those whose multiplier is positive."""
+    room = constraint.limit - usage.interval
+    reached = room.lower <= AT_THE_LIMIT * usage.size + usage.interval.width
     if not (room.lower >= 0 and (multiplier == 0 or reached)):
         raise SolverError(f"the search for the control's projection failed at {constraint.key}")
-    return room.upper
-
-
-def _projection(controls: ControlSpace, value: Expr, multipliers: Floats) -> Expr:
-    return controls.clipped(controls.parabola_minimum(value, 1.0, multipliers))
 
 
 def _require_in_the_box(geometry: Geometry, controls: ControlSpace, value: Expr) -> None:
@@ -97,9 +122,9 @@ def _require_in_the_box(geometry: Geometry, controls: ControlSpace, value: Expr)
             )
 
 
-def _require_kept(constraint: Constraint, usage: Interval) -> None:
-    limit = constraint.limit.upper
-    if usage.lower > limit + 2 * rounding.AGREEMENT * abs(limit):
-        raise InputError(f"it is not admissible: {constraint.describe_excess(usage.lower)}; {_REMEDY}")
-    if usage.upper > limit + AT_THE_LIMIT * abs(limit):
-        raise InputError(f"it cannot be shown to keep {constraint.key}; {_REMEDY}")
+def _require_kept(constraints: Sequence[Constraint], usages: Sequence[Usage]) -> None:
+    for constraint, (usage, size) in zip(constraints, usages, strict=True):
+        if usage.lower > constraint.limit.upper + 2 * rounding.AGREEMENT * size:
+            raise InputError(f"it is not admissible: {constraint.describe_excess(usage.lower)}; {_REMEDY}")
+        if usage.upper > constraint.limit.upper + AT_THE_LIMIT * size:
+            raise InputError(f"it cannot be shown to keep {constraint.key}; {_REMEDY}")

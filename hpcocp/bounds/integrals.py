@@ -4,7 +4,7 @@ A tolerance only decides how hard the integrator tries. Whatever error is left e
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +13,8 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.spaces import Spaces
-from hpcocp.fields.expression import Expr, Vector, dot
-from hpcocp.parallel.collective import total
+from hpcocp.fields.expression import ZERO, Expr, Vector, dot
+from hpcocp.parallel.collective import reduced, total
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import Integral, integrate
 from hpcocp.quadrature.interval import Interval
@@ -143,32 +143,75 @@ def net_load(spaces: Spaces, load: Density, allowed: float) -> Bound:
     return Bound(computed, computed + noise, max(-net.lower, net.upper))
 
 
+def enclosed(spaces: Spaces, density: Density, allowed: float) -> Interval:
+    """Its integral, to about the error `allowed`."""
+    found = Interval(0.0, 0.0)
+    for simplices, (integrand,) in _parts(spaces, [density]):
+        (integral,) = integrate(simplices, [integrand], lambda _: [allowed], spaces.highest_degree)
+        found += Interval.of_sum(spaces.comm, integral.values, integral.allowance)
+    return found
+
+
+def _parts(spaces: Spaces, densities: Sequence[Density]) -> list[tuple[Simplices, list[Expr]]]:
+    """The cells, Γ_N and Γ_D, each with its integrands, unless all of those are zero."""
+    parts = [
+        (spaces.geometry.cells, [density.cells for density in densities]),
+        (spaces.geometry.neumann, [density.facets for density in densities]),
+        (spaces.geometry.dirichlet, [density.held for density in densities]),
+    ]
+    return [(simplices, integrands) for simplices, integrands in parts if set(integrands) != {ZERO}]
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """An integral that is only reported."""
+
+    interval: Interval
+    by_label: Mapping[bool, Floats]  # its values on each label: of the cells for False, and of the facets for True
+
+    @property
+    def value(self) -> float:
+        return float(sum(np.sum(values) for values in self.by_label.values()))
+
+
 @dataclass(frozen=True, eq=False)
 class CostIntegrals:
     value: Interval  # holds Λ(v)
     allowance: Bound  # half its width
     bracket: Bound
     indicators: Floats  # [cell]: what these add to the gap, as far as refinement can remove it
+    tallies: dict[Density, Tally]
 
 
-def cost_integrals(spaces: Spaces, value: Density, bracket: Density, known_gap: float) -> CostIntegrals:
-    """`known_gap` is the part of the gap found so far."""
-    geometry, comm = spaces.geometry, spaces.comm
-    enclosure, bracket_size, indicators = Interval(0.0, 0.0), NOTHING, np.zeros(len(geometry.cells))
-    quadrature_error = 0.0
+def cost_integrals(
+    spaces: Spaces, value: Density, bracket: Density, known_gap: float, reported: Sequence[Density]
+) -> CostIntegrals:
+    """`known_gap` is the part of the gap found so far. The `reported` densities share the pass, and ask for no work."""
+    mesh, comm, reported = spaces.mesh, spaces.comm, list(dict.fromkeys(reported))
+    enclosure, bracket_size, indicators = Interval(0.0, 0.0), NOTHING, np.zeros(mesh.local_cells)
+    quadrature_error, labelled = 0.0, {False: mesh.regions, True: mesh.boundaries}
+    intervals = dict.fromkeys(reported, Interval(0.0, 0.0))
+    by_label = {density: {kind: np.zeros(parts.count) for kind, parts in labelled.items()} for density in reported}
 
     def tolerance(sizes: Floats) -> list[float]:
-        return [COST_ACCURACY * (known_gap + sizes[1])] * 2
+        return [COST_ACCURACY * (known_gap + sizes[1])] * 2 + [np.inf] * (len(sizes) - 2)
 
-    for simplices, integrands in (
-        (geometry.cells, [value.cells, bracket.cells]),
-        (geometry.neumann, [value.facets, bracket.facets]),
-    ):
-        of_value, of_bracket = integrate(simplices, integrands, tolerance, spaces.degree)
+    for simplices, (in_value, in_bracket, *integrands) in _parts(spaces, [value, bracket, *reported]):
+        present = {density: each for density, each in zip(reported, integrands, strict=True) if each is not ZERO}
+        of_value, of_bracket, *others = integrate(
+            simplices, [in_value, in_bracket, *present.values()], tolerance, spaces.degree
+        )
         enclosure += Interval.of_sum(comm, of_value.values, of_value.allowance)
         quadrature_error += total(comm, of_value.error)
         bracket_size += magnitude(of_bracket).total(comm)
         removable = np.abs(of_bracket.values) + of_bracket.error + 2 * of_value.error
         indicators += simplices.per_cell(removable, len(indicators))
+        on_facets = simplices.facets is not None
+        labels, count = simplices.pick(labelled[on_facets].labels), labelled[on_facets].count
+        for density, integral in zip(present, others, strict=True):
+            intervals[density] += Interval.of_sum(comm, integral.values, integral.allowance)
+            by_label[density][on_facets] += reduced(comm, np.bincount(labels, integral.values, count).astype(float))
     radius = enclosure.width / 2
-    return CostIntegrals(enclosure, Bound(0.0, max(radius - quadrature_error, 0.0), radius), bracket_size, indicators)
+    allowance = Bound(0.0, max(radius - quadrature_error, 0.0), radius)
+    tallies = {density: Tally(intervals[density], by_label[density]) for density in reported}
+    return CostIntegrals(enclosure, allowance, bracket_size, indicators, tallies)

@@ -58,9 +58,8 @@ class Liftings:
     def _of_boundary(self) -> Lifting:
         function, values, mismatch, _ = meet_dirichlet_data(self._problem.state, self._space)
         function += _near_the_ambient(self._problem.state, self._form, self._space)
-        match self._problem.cost:
-            case (EnergyTerm(),):
-                mismatch += self[Lift.TARGET].mismatch
+        if isinstance(self._problem.lone_term, EnergyTerm):
+            mismatch += self[Lift.TARGET].mismatch
         return Lifting(Lift.BOUNDARY, function, values, mismatch, self._form.residual(self._data, function))
 
     def _by_target(self, kind: Lift) -> Lifting | None:

@@ -12,8 +12,10 @@ from hpcocp.discretisation.raviart_thomas import RaviartThomas
 from hpcocp.fields.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
+from hpcocp.problem.amplitudes import Amplitudes, Profiles
+from hpcocp.problem.constraints import Usage
+from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.problem import Problem
-from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
 COARSEST = 50  # cells; no mesh counts as resolving less than this one
@@ -28,13 +30,16 @@ class Spaces:
         self.form = problem.state.operator.on(self.geometry)  # a(·,·)
         self.data = problem.state.data(mesh)  # z ↦ (f, z) + (g + h y_a, z)_ΓN
         self.states = Lagrange(self.geometry, problem.settings.degree)
-        self.controls = problem.control.on(self.geometry)
+        control = problem.control
+        self.profiles = (
+            Profiles(control.members, control.places, self.geometry) if isinstance(control, Amplitudes) else None
+        )
+        self.places = self.profiles.places if self.profiles else (control.places[0].on(self.geometry),)
         self.liftings = Liftings(problem, self.form, self.states, self.data)
 
-        # Upper bounds on c_Ω, on c_Γ, and on the c of ‖z‖_ω ≤ c|||z|||.
+        # Upper bounds on c_Ω and on c_Γ.
         self.friedrichs = constants.friedrichs.upper
         self.trace = constants.trace.upper if constants.trace else 0.0
-        self.control_constant = self.controls.pick(self.friedrichs, self.trace)
         self.floating = constants.floating
 
         # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
@@ -51,6 +56,17 @@ class Spaces:
         self.resolution = max(mesh.global_cells, COARSEST) ** (-self.degree / mesh.dimension)
         self.usage_accuracy = max(0.01 * self.resolution**2, FINEST_USAGE)
 
+    @property
+    def controls(self) -> ControlSpace:
+        """Of a control that is a function, and so lies in one place."""
+        assert self.profiles is None
+        return self.places[0]
+
+    @property
+    def control_constant(self) -> float:
+        """At least the c of ‖z‖_ω ≤ c|||z|||."""
+        return self.controls.pick(self.friedrichs, self.trace)
+
     @cached_property
     def fluxes(self) -> RaviartThomas:
         return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
@@ -65,9 +81,9 @@ class Spaces:
         constants = form.oscillation_constants(simplices)
         return constants / np.maximum(constants * least, 1)
 
-    def usage(self, index: int, control: Expr) -> Interval:
-        """G(v) of one constraint, exactly as the judge will enclose it."""
-        return self.controls.usage(index, control, self.usage_accuracy, self.degree)
+    def usages(self, control: Expr) -> list[Usage]:
+        """G(v) of each constraint, exactly as the judge will enclose it."""
+        return self.controls.usages(control, self.usage_accuracy, self.degree)
 
 
 def _inverse(least: Floats, constant: float) -> Floats:

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp.case.control_section import check_control, read_control
+from hpcocp.case.amplitudes import Draft, checked_amplitudes, read_amplitudes
+from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
 from hpcocp.case.mesh_section import read_mesh_file, read_scale, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
@@ -18,6 +19,7 @@ from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.shapes import DIMENSIONS
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Watch
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
@@ -47,19 +49,23 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
     with watch.phase("checks"):
         sets = Sets(reader, mesh)
         sets.define()
-        mesh, state, control = sets.mesh, read_state(reader, sets), read_control(reader, sets)
+        mesh, state = sets.mesh, read_state(reader, sets)
+        written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
         geometry = None
         if mesh:
             held = state.held.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
             geometry = Geometry(mesh, held, watch)
         if geometry and state:
             state = checked_state(reader, geometry, state, settings.degree, connected=shape is not None)
-        if geometry and control:
-            check_control(reader, geometry, control, settings)
-        if state and control and control.support.on_facets and control.support.labels & state.held.labels:
-            reader.note("control.on", "a boundary control must not lie where state.dirichlet holds the state")
+        control: Control | Amplitudes | None = None
+        if geometry and isinstance(written, Draft):
+            control = checked_amplitudes(reader, geometry, written)
+        elif geometry and isinstance(written, Control):
+            control = checked_control(reader, geometry, written, settings)
+        if state and written:
+            _check_off_the_held_walls(reader, state, written)
         cost = read_cost(Context(reader, sets, geometry, state))
-        _check_method(reader, state, control, cost, settings)
+        _check_method(reader, state, written, cost, settings)
         reader.finish()
     assert mesh and state and control and cost
     return Problem(
@@ -83,17 +89,43 @@ def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) 
     return import_mesh(raw, watch, slits)
 
 
+def _check_off_the_held_walls(reader: Reader, state: StateEquation, control: Control | Draft) -> None:
+    if isinstance(control, Draft):
+        keys = [member.key for member in control.members if member.labels(True) & state.held.labels]
+    else:
+        keys = ["control"] if control.support.on_facets and control.support.labels & state.held.labels else []
+    for key in keys:
+        reader.note(f"{key}.on", "a boundary control must not lie where state.dirichlet holds the state")
+
+
 def _check_method(
-    reader: Reader, state: StateEquation | None, control: Control | None, cost: Cost | None, settings: Settings
+    reader: Reader, state: StateEquation | None, control: Control | Draft | None, cost: Cost | None, settings: Settings
 ) -> None:
+    if isinstance(control, Draft):
+        for key, value, only in (("bound", settings.bound, "shifted"), ("method", settings.method, "newton")):
+            if value != only:
+                reader.note(f"solver.{key}", f'the algorithms of the paper do not extend to amplitudes; use "{only}"')
+        return
+    if settings.method != "newton" and control and not control.sparsity.is_zero:
+        reader.note("solver.method", 'an L¹ term has no gradient; use "newton"')
+    if settings.method != "newton" and not all(term.has_target for term in cost or ()):
+        reader.note("solver.method", 'its line search needs a quadratic cost, which a soft limit is not; use "newton"')
     if settings.bound != "shifted" and state and state.operator.absorbs:
         reader.note(
             "solver.bound", 'the algorithms of this bound do not extend to a reaction or a Robin wall; use "shifted"'
         )
-    if settings.bound != "shifted" and any(term.norm is not Norm.ENERGY for term in cost or ()):
-        reader.note("solver.bound", "the paper has no bound for L² tracking")
+    if settings.bound != "shifted" and cost:
+        if any(term.norm is not Norm.ENERGY for term in cost):
+            reader.note("solver.bound", "the paper has no bound for L² tracking")
+        elif len(cost) > 1 or not (cost[0].weight.is_one and cost[0].weight.everywhere):
+            reader.note(
+                "solver.bound",
+                'the paper has no bound for weights, parts of the domain, or several terms; use "shifted"',
+            )
     if settings.bound == "reaction-diffusion":
-        constrained = control and (control.has_box or control.constraints or control.support.on_facets)
+        constrained = control and (
+            control.has_box or control.constraints or control.support.on_facets or not control.sparsity.is_zero
+        )
         if constrained or settings.method != "newton":
             reader.note(
                 "solver.bound", "this bound is for a distributed control without constraints, and Newton's method"

@@ -1,99 +1,110 @@
-"""The `[control]` section of a case, with the control's own cost. All collective."""
+"""The `[control]` section of a case, where the control is a function. All collective."""
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from hpcocp.case.sets import Sets
-from hpcocp.case.values import Reader, Reported
-from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
+import numpy as np
+
+from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
+from hpcocp.case.control_cost import read_place, with_checked_cost
+from hpcocp.case.sets import Sets, unions
+from hpcocp.case.signs import require_ordered
+from hpcocp.case.values import Reader
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.errors import InputError
+from hpcocp.errors import InputError, SolverError
 from hpcocp.fields.expression import ZERO, Expr, constant
-from hpcocp.problem.constraints import Ball, Constraint
-from hpcocp.problem.control import Control, ControlSpace
-from hpcocp.problem.data import Formula, Piecewise, Subset
+from hpcocp.problem.constraints import Ball, BudgetLimit
+from hpcocp.problem.control import Control, ControlSpace, Parabola
+from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.settings import Settings
+from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.solvers.ruled import RuledControls
 
-LEAST_NORM_ACCURACY = 1e-10
+ACCURACY, DEGREE = 1e-10, 2  # of the integrals that show an admissible control
 
 
-def _read_support(sets: Sets, value: Any) -> Subset:
+def _read_sets(sets: Sets, value: Any) -> list[tuple[str, Subset]]:
     names = value if isinstance(value, list) else [value]
     regions, boundaries = (all(sets.knows(name, on_facets) for name in names) for on_facets in (False, True))
     if regions and boundaries and names and names != ["domain"]:
         raise InputError(
             f"{value!r} is both a region and a boundary part; give one of them a new name in [regions] or [boundaries]"
         )
-    return sets.subset(value, not regions and bool(names) and sets.knows(names[0], True))
+    on_facets = sets.subset(value, not regions and bool(names) and sets.knows(names[0], True)).on_facets
+    return [(str(name), sets.subset(name, on_facets)) for name in names]
 
 
 def read_control(reader: Reader, sets: Sets) -> Control | None:
-    support = reader.get("control.on", lambda value: _read_support(sets, value), "domain")
+    named = reader.get("control.on", lambda value: _read_sets(sets, value), "domain")
+    supports = None if named is None else unions(subset for _, subset in named)
 
-    def piecewise(key: str, read: Callable[[Any], Expr], fallback: Expr | None) -> Piecewise | None:
-        def read_table(value: Any) -> Piecewise:
-            if support is None:
-                for item in value.values() if isinstance(value, dict) else [value]:
-                    read(item)
-                raise Reported
-            # A boundary control's data may go by boundary part, or by the region behind it.
-            by_region = isinstance(value, dict) and not all(
-                name == "default" or sets.knows(name, True) for name in value
-            )
-            on_facets = support.on_facets and not by_region
-            needed = support.labels if on_facets == support.on_facets else None
-            return Piecewise(tuple(sets.by_label(key, value, read, on_facets, fallback, needed)), on_facets)
+    def bound(key: str, none: float) -> Piecewise | None:
+        def read(value: Any) -> Expr:
+            return constant(none) if value == none else reader.expression(value)
 
-        return reader.get(key, read_table, None if fallback is None else {}, required=True)
+        support = supports[0] if supports else None
+        return reader.get(key, lambda value: sets.on_support(key, value, read, support, constant(none)), {})
 
-    def bound(sign: float) -> Callable[[Any], Expr]:
-        return lambda value: constant(value) if value == sign * math.inf else reader.expression(value)
-
-    lower = piecewise("control.lower", bound(-1), constant(-math.inf))
-    upper = piecewise("control.upper", bound(1), constant(math.inf))
-    alpha = piecewise("cost.alpha", lambda value: constant(reader.positive(value)), None)
-    constraints, target = _read_constraints(reader), reader.get("cost.control_target", reader.expression, 0)
-    if not (support and lower and upper and alpha and target):
+    lower, upper = bound("control.lower", -math.inf), bound("control.upper", math.inf)
+    place, radius = read_place(reader, sets, named, for_amplitudes=False), reader.get(Ball.key, reader.positive)
+    budgets = read_budgets(reader, sets, supports)
+    if not (place and lower and upper) or budgets is None:
         return None
-    return Control(support, lower, upper, constraints, alpha, Formula(target))
+    return replace(place, lower=lower, upper=upper, constraints=(*([] if radius is None else [Ball(radius)]), *budgets))
 
 
-def _read_constraints(reader: Reader) -> tuple[Constraint, ...]:
-    radius = reader.get(Ball.key, reader.positive)
-    return () if radius is None else (Ball(radius),)
-
-
-def check_control(reader: Reader, geometry: Geometry, control: Control, settings: Settings) -> None:
-    controls = control.on(geometry)
-    reader.is_integrable("cost.control_target", controls.simplices, controls.target)
+def checked_control(reader: Reader, geometry: Geometry, control: Control, settings: Settings) -> Control | None:
+    """None if it cannot be used."""
+    controls, checked = control.on(geometry), with_checked_cost(reader, geometry, control, for_amplitudes=False)
     reader.is_integrable("solver.first_control", controls.simplices, settings.first_control)
-    usable = True
+    usable = have_usable_weights(reader, [controls], control.constraints, geometry.mesh)
     for key, bound in (("control.lower", control.lower), ("control.upper", control.upper)):
         varying = Piecewise(tuple(ZERO if value.is_constant else value for value in bound.values), bound.on_facets)
         usable &= reader.is_integrable(key, controls.simplices, varying.on(geometry.mesh))
-    if usable and _box_holds_a_control(reader, geometry, controls):
-        _check_constraints(reader, controls)
+    box = controls.lower, controls.upper
+    if usable and reader.attempt(
+        "control.lower", lambda: require_ordered(geometry, "control", controls.simplices, *box, "control")
+    ):
+        _check_constraints(reader, geometry, control)
+    return checked
 
 
-def _box_holds_a_control(reader: Reader, geometry: Geometry, controls: ControlSpace) -> bool:
-    found = at_most(geometry, controls.simplices, controls.lower, controls.upper)
-    if found.refuted:
-        cause = f"it exceeds control.upper by {found.amount:.3g} near {found.place}, so no control is admissible"
-    elif found.amount > SLIGHT_DOUBT:
-        cause = f"it cannot be shown to stay below control.upper near {found.place}, so no control may be admissible"
-    else:
-        if not found.proved:
-            geometry.watch.assume("control.lower nowhere exceeds control.upper, which could not be proved")
-        return True
-    reader.note("control.lower", cause)
-    return False
+def _check_constraints(reader: Reader, geometry: Geometry, control: Control) -> None:
+    """The smallest control that keeps the box and the budgets must exist, and must lie inside the ball."""
+    budgets = tuple(each for each in control.constraints if isinstance(each, BudgetLimit))
+    controls = replace(control, constraints=budgets).on(geometry)
+    smallest = _smallest_within_budgets(reader, controls, budgets) if budgets else controls.clipped(ZERO)
+    for ball in control.constraints:
+        if smallest and isinstance(ball, Ball):
+            least = enclose_integral(controls.simplices, smallest**2, ACCURACY, DEGREE).sqrt().upper
+            if least >= ball.radius:
+                within = "that keeps the box and the budgets" if budgets else "in the box"
+                reader.note(
+                    ball.key,
+                    f"it must exceed {least:.6g}, the least norm {within}; otherwise the admissible set is empty",
+                )
 
 
-def _check_constraints(reader: Reader, controls: ControlSpace) -> None:
-    for index, constraint in enumerate(controls.constraints):
-        if isinstance(constraint, Ball):
-            least = controls.usage(index, controls.clipped(ZERO), LEAST_NORM_ACCURACY, 2).sqrt().upper
-            if least >= constraint.radius:
-                cause = f"it must exceed {least:.6g}, the least norm in the box; otherwise the admissible set is empty"
-                reader.note(constraint.key, cause)
+def _smallest_within_budgets(reader: Reader, controls: ControlSpace, budgets: tuple[BudgetLimit, ...]) -> Expr | None:
+    ruled, nearest_to_zero = RuledControls(controls, DEGREE), Parabola(ZERO)
+    try:
+        multipliers = ruled.admitting_multipliers(
+            nearest_to_zero,
+            lambda mu: controls.usages(controls.minimum(nearest_to_zero, mu), ACCURACY, DEGREE),
+            2 * ACCURACY,
+        )
+        return controls.minimum(nearest_to_zero, multipliers)
+    except SolverError:
+        pass
+    for budget, weight in zip(budgets, controls.weights, strict=True):
+        weights = 2 * ruled.sample(weight) * np.ones((len(ruled.simplices), len(ruled.weights)))
+        least = ruled.integral(weights, np.where(weights > 0, ruled.lower, np.where(weights < 0, ruled.upper, 0)))
+        if least > budget.limit.upper:
+            reader.note(budget.key, out_of_reach(budget, least, "control.lower and control.upper"))
+            return None
+    reader.note(
+        "control.budgets",
+        "no control in the box can be shown to keep them all: the admissible set is empty, or leaves no room",
+    )
+    return None

@@ -1,27 +1,39 @@
-"""The term of the `[cost]` section. Each kind has a function that reads and checks it. All collective."""
+"""The terms of the cost: that of `[cost]` itself, and those of `cost.terms`. All collective.
 
+Each kind has a function that reads and checks it.
+"""
+
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from hpcocp.case.document import TERM_KEYS
 from hpcocp.case.sets import Sets
-from hpcocp.case.values import Reader, choice
+from hpcocp.case.signs import require_ordered
+from hpcocp.case.values import Entry, Reader, choice
+from hpcocp.case.weights import read_weight
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.continuity import Continuity, check_in_h1
 from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import Expr, where
+from hpcocp.fields.expression import Expr, constant
 from hpcocp.mesh.mesh import INTERIOR
-from hpcocp.problem.data import Formula
+from hpcocp.problem.data import Formula, Subset
 from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.energy import EnergyTerm, WrittenTarget
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.problem.terms.l2 import L2Term
-from hpcocp.problem.terms.term import Cost, Term
+from hpcocp.problem.terms.soft_limit import SoftLimit
+from hpcocp.problem.terms.term import CONTROL_LABEL, OWN_LABEL, Cost, Term
+from hpcocp.problem.terms.weight import Weight
 from hpcocp.quadrature.simplices import Simplices
+
+MOST_TERMS = 100
 
 
 @dataclass(frozen=True)
@@ -33,70 +45,135 @@ class Context:
     geometry: Geometry | None
     state: StateEquation | None
 
+    def simplices(self, weight: Weight) -> Simplices:
+        assert self.geometry
+        return Simplices.of(self.geometry.mesh, self.geometry.watch, weight.subset.mask(self.geometry.mesh))
+
 
 def read_cost(context: Context) -> Cost | None:
-    reader = context.reader
-    kind = reader.get("cost.tracking", choice(*_KINDS), EnergyTerm.name)
+    reader, own = context.reader, context.reader.section("cost")
+    entries = reader.entries("cost.terms", TERM_KEYS, MOST_TERMS, "overheat = { upper = 400, weight = 100 }")
+    terms = []
+    if entries == {} or any(key in own for key in TERM_KEYS):
+        terms.append(_read_term(context, OWN_LABEL, Entry(reader, "cost", own), EnergyTerm.name))
+    for label, entry in (entries or {}).items():
+        if label in (OWN_LABEL, CONTROL_LABEL):
+            reader.note(entry.key, "this name is taken, by a part of the cost that the summary lists")
+        terms.append(_read_term(context, label, entry, L2Term.name))
+    return tuple(filter(None, terms)) if entries is not None and all(terms) else None
+
+
+def _read_term(context: Context, label: str, entry: Entry, default_kind: str) -> Term | None:
+    reader, kind = context.reader, entry.get("tracking", choice(*_KINDS), default_kind)
+    limits = [key for key in ("lower", "upper") if key in entry.values]
     if kind is None:
-        is_list = isinstance(reader.section("cost").get("target"), list)
-        reader.get("cost.target", _components(reader) if is_list else reader.expression, required=True)
+        is_list = isinstance(entry.values.get("target"), list)
+        entry.get("target", _components(reader) if is_list else reader.expression, required=not limits)
         return None
-    term = _KINDS[kind](context)
-    return None if term is None else (term,)
+    if not limits:
+        return _KINDS[kind](context, label, entry)
+    if kind != L2Term.name:
+        entry.note(
+            limits[0], 'a soft limit on the state needs tracking = "l2"; limits on the control belong in [control]'
+        )
+    elif "target" in entry.values:
+        entry.note(
+            limits[0], "a term has a target or limits, not both; give the limits a term of their own in [cost.terms]"
+        )
+    else:
+        return _soft_limit(context, label, entry)
+    return None
 
 
 def _components(reader: Reader) -> Callable[[object], list[Expr]]:
     return reader.per_axis(reader.expression, broadcast=False)
 
 
-def _require_whole_domain(reader: Reader) -> None:
-    if reader.section("cost").get("on", "domain") not in ("domain", ["domain"]):
-        reader.note("cost.on", 'only tracking = "l2" can observe a part of the domain')
+def _observed(sets: Sets, value: Any) -> Subset:
+    """A name that is both a region and a boundary part means the region."""
+    names = value if isinstance(value, list) else [value]
+    kinds = {not sets.knows(name, False) for name in names if sets.knows(name, False) or sets.knows(name, True)}
+    if len(kinds) > 1:
+        raise InputError("a term lies on regions or on boundary parts; for both, give two terms")
+    return sets.subset(value, kinds == {True})
 
 
-def _l2(context: Context) -> Term | None:
+def _weight(context: Context, entry: Entry, read_set: Callable[[Any], Subset]) -> Weight | None:
+    return read_weight(entry, context.sets, context.geometry, entry.get("on", read_set, "domain"))
+
+
+def _l2(context: Context, label: str, entry: Entry) -> Term | None:
+    target = entry.get("target", context.reader.expression, required=True)
+    weight = _weight(context, entry, lambda value: _observed(context.sets, value))
+    if not (target and weight):
+        return None
+    context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), target)
+    return L2Term(label, weight, Formula(target))
+
+
+def _soft_limit(context: Context, label: str, entry: Entry) -> Term | None:
     reader, geometry = context.reader, context.geometry
-    target = reader.get("cost.target", reader.expression, required=True)
-    observed = reader.get("cost.on", lambda value: context.sets.subset(value, False), "domain")
-    if not (target and observed and geometry):
+
+    def read_limit(key: str, none: float) -> Expr | None:
+        return entry.get(key, lambda value: constant(none) if value == none else reader.expression(value), none)
+
+    lower, upper = read_limit("lower", -math.inf), read_limit("upper", math.inf)
+    weight = _weight(context, entry, lambda value: _observed(context.sets, value))
+    if not (lower and upper and weight and geometry):
         return None
-    reader.is_integrable("cost.target", geometry.cells, where(observed.indicator(geometry.mesh), target, 0))
-    return L2Term(Formula(target), observed)
+    simplices = context.simplices(weight)
+    limits = {key: limit for key, limit in (("lower", lower), ("upper", upper)) if math.isfinite(limit.value)}
+    usable = [reader.is_integrable(f"{entry.key}.{key}", simplices, limit) for key, limit in limits.items()]
+    if not limits:
+        reader.note(entry.key, "a soft limit needs a finite `lower` or `upper`")
+    elif all(usable):
+        reader.attempt(
+            f"{entry.key}.lower", lambda: require_ordered(geometry, entry.key, simplices, lower, upper, "state")
+        )
+    if lower is upper:
+        return L2Term(label, weight, Formula(lower))
+    return SoftLimit(label, weight, *(Formula(limits[key]) if key in limits else None for key in ("lower", "upper")))
 
 
-def _flux(context: Context) -> Term | None:
-    reader = context.reader
-    _require_whole_domain(reader)
-    components = reader.get("cost.target", _components(reader), required=True)
-    if not (components and context.geometry):
+def _flux(context: Context, label: str, entry: Entry) -> Term | None:
+    components = entry.get("target", _components(context.reader), required=True)
+    weight = _weight(context, entry, lambda value: context.sets.subset(value, False))
+    if not (components and weight):
         return None
-    reader.is_integrable("cost.target", context.geometry.cells, *components)
-    return FluxTerm(tuple(map(Formula, components)))
+    context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), *components)
+    return FluxTerm(label, weight, tuple(map(Formula, components)))
 
 
-def _energy(context: Context) -> Term | None:
+def _energy(context: Context, label: str, entry: Entry) -> Term | None:
     """Tracking the piecewise gradient is the same cost, and needs neither continuity nor the Dirichlet data."""
-    reader, geometry, state = context.reader, context.geometry, context.state
-    _require_whole_domain(reader)
-    target = reader.get("cost.target", reader.expression, required=True)
+    reader, geometry, state, key = context.reader, context.geometry, context.state, f"{entry.key}.target"
+
+    def whole_domain(value: Any) -> Subset:
+        if value not in ("domain", ["domain"]):
+            raise InputError('only tracking = "l2" and "flux" can observe a part of the domain')
+        return context.sets.subset(value, False)
+
+    weight, target = _weight(context, entry, whole_domain), entry.get("target", reader.expression, required=True)
+    if weight and weight.lightest != weight.heaviest:
+        entry.note("weight", 'the weight of energy tracking is one number; that of tracking = "flux" may vary')
     if not (target and geometry):
         return None
-    continuity = reader.attempt("cost.target", lambda: _without_a_jump(geometry, target, state))
-    if not (continuity and state):
+    continuity = reader.attempt(key, lambda: _without_a_jump(geometry, target, state))
+    if not (continuity and state and weight):
         return None
     (finding, function), written = continuity, WrittenTarget(target, geometry.dimension)
     if not finding.proved:
         place = f" near {finding.place}" if finding.place else ""
         geometry.watch.warn(
-            f"cost.target could not be shown to be continuous{place}, so its piecewise gradient is tracked. That is "
+            f"{key} could not be shown to be continuous{place}, so its piecewise gradient is tracked. That is "
             "the same cost unless it jumps; min, max, abs and clip are always seen to be continuous"
         )
         if not state.operator.robin.is_zero:
-            geometry.watch.assume("on the Robin walls, the values of cost.target are its limits from inside")
+            geometry.watch.assume(f"on the Robin walls, the values of {key} are its limits from inside")
     elif agrees_to_rounding(geometry.dirichlet, function, state.dirichlet.on(geometry.mesh)).proved:
-        return EnergyTerm(Formula(function), written)
+        return EnergyTerm(label, weight, Formula(function), written)
     values = Formula(function) if state.operator.absorbs else None
-    return FluxTerm(tuple(map(Formula, gradient(function, geometry.dimension))), written, values)
+    return FluxTerm(label, weight, tuple(map(Formula, gradient(function, geometry.dimension))), written, values)
 
 
 def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | None) -> Continuity:
@@ -114,4 +191,8 @@ def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | Non
     return found
 
 
-_KINDS: dict[str, Callable[[Context], Term | None]] = {EnergyTerm.name: _energy, FluxTerm.name: _flux, L2Term.name: _l2}
+_KINDS: dict[str, Callable[[Context, str, Entry], Term | None]] = {
+    EnergyTerm.name: _energy,
+    FluxTerm.name: _flux,
+    L2Term.name: _l2,
+}

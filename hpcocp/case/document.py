@@ -20,6 +20,15 @@ from hpcocp.fields.parser import NAME, suggestion
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
 ROBIN_KEYS = ("coefficient", "ambient")
+TERM_KEYS = ("tracking", "target", "on", "weight", "lower", "upper")
+AMPLITUDE_KEYS, BUDGET_KEYS = ("on", "profile", "lower", "upper", "normalised"), ("on", "weight", "lower", "upper")
+# The tables whose entries have a name that the user chooses, and then keys of their own.
+_NAMED = {
+    "state.robin": ROBIN_KEYS,
+    "cost.terms": TERM_KEYS,
+    "control.amplitudes": AMPLITUDE_KEYS,
+    "control.budgets": BUDGET_KEYS,
+}
 _FILE_KEYS = ("mesh.file", "mesh.facets")
 
 
@@ -127,9 +136,10 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
 
 
 def _path(key: str) -> list[str]:
-    """The third part is a name, which may hold dots and may stand in quotes. A Robin wall has keys of its own."""
-    if wall := re.fullmatch(rf"(state\.robin\..+)\.({'|'.join(ROBIN_KEYS)})", key):
-        return [*_path(wall[1]), wall[2]]
+    """The third part is a name, which may hold dots and may stand in quotes. Some have keys of their own."""
+    for table, keys in _NAMED.items():
+        if entry := re.fullmatch(rf"({re.escape(table)}\..+)\.({'|'.join(keys)})", key):
+            return [*_path(entry[1]), entry[2]]
     quoted = re.fullmatch(r"""(\w+(?:\.\w+)?)\.(["'])(.*)\2""", key)
     return [*quoted[1].split("."), quoted[3]] if quoted else key.split(".", 2)
 

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,37 +11,102 @@ from typing import Any
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.bounds.given import ACCURACY, GivenControl, admit_given
+from hpcocp.bounds.given import ACCURACY, DEGREE, GivenAmplitudes, GivenControl, admit_given, admit_given_amplitudes
+from hpcocp.case.assignments import assignments
 from hpcocp.case.document import plain
+from hpcocp.case.sets import Sets
+from hpcocp.case.values import Reader
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import external
-from hpcocp.fields.parser import parse
+from hpcocp.fields.parser import parse, suggestion
 from hpcocp.formats.control_field import SUFFIXES, field_from_file, field_from_function
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.parallel.collective import on_root
 from hpcocp.parallel.watch import Watch
+from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.problem.constraints import Usage
+from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Datum, Field, Formula
 from hpcocp.problem.problem import Problem
-from hpcocp.solvers.roots import find_multipliers
+from hpcocp.solvers.amplitude_limits import projected
+from hpcocp.solvers.ruled import RuledControls
+from hpcocp.storage.earlier import earlier_amplitudes, earlier_control
+from hpcocp.storage.folder import RESULT
 
 _FILE_NAME = re.compile(r"[\w./~-]*\w\.[A-Za-z]{2,}\d*")  # which no expression resembles
 
 
-def given_control(problem: Problem, control: Any, field: str | None, project: bool, watch: Watch) -> GivenControl:
-    search = partial(find_multipliers, problem.control.constraints, scale=1.0, accuracy=ACCURACY)
+def given_control(
+    problem: Problem, control: Any, field: str | None, project: bool, watch: Watch
+) -> GivenControl | GivenAmplitudes:
     try:
-        datum, mesh = _read(problem, control, field)
-        return admit_given(problem, mesh, datum, project, search, watch)
+        is_file = isinstance(control, str | os.PathLike) and str(control).lower().endswith(SUFFIXES)
+        if field is not None and not is_file:
+            raise InputError("a field can be chosen from a file only")
+        run = None if is_file else on_root(problem.comm, lambda: _earlier_run(problem, control))
+        if isinstance(control, str) and not (is_file or run):
+            control = assignments(control) or control
+        if isinstance(amplitudes := problem.control, Amplitudes):
+            values = _amplitudes(problem, amplitudes, earlier_amplitudes(problem.comm, run) if run else control)
+            nearest = on_root(problem.comm, partial(projected, amplitudes, values))
+            return admit_given_amplitudes(problem, values, project, nearest)
+        datum, mesh = earlier_control(problem, run) if run else _function(problem, amplitudes, control, field)
+        return admit_given(problem, mesh, datum, project, find_multipliers, watch)
     except InputError as error:
         raise InputError(f"control: {error}") from None
 
 
-def _read(problem: Problem, control: Any, field: str | None) -> tuple[Datum, Mesh]:
-    mesh, support = problem.mesh, problem.control.support.mask(problem.mesh)
+def find_multipliers(controls: ControlSpace, parabola: Parabola, usages: Callable[[Floats], list[Usage]]) -> Floats:
+    if not controls.constraints:
+        return np.zeros(0)
+    return RuledControls(controls, DEGREE).admitting_multipliers(parabola, usages, ACCURACY)
+
+
+def _earlier_run(problem: Problem, control: Any) -> Path | None:
+    """Its result file. Text that is also an expression stays one, so a folder named 1 must be written ./1."""
+    if not isinstance(control, str | os.PathLike) or not os.path.exists(control):
+        return None
+    if isinstance(control, str) and isinstance(problem.control, Control):
+        with suppress(InputError):
+            parse(control, problem.mesh.dimension, problem.definitions)
+            return None
+    path = Path(control)
+    if path.is_dir() and not (path / RESULT).is_file():
+        raise InputError(f"{path}: this folder holds no {RESULT}, so it is no run with a finished level")
+    return path / RESULT if path.is_dir() else path if path.name == RESULT else None
+
+
+def _reader(problem: Problem) -> Reader:
+    reader = Reader({}, "")
+    reader.dimension, reader.definitions = problem.mesh.dimension, dict(problem.definitions)
+    return reader
+
+
+def _amplitudes(problem: Problem, amplitudes: Amplitudes, control: Any) -> Floats:
+    names = [member.name for member in amplitudes.members]
+    if not isinstance(control, Mapping):
+        example = ", ".join(f"{name}=1" for name in names[:2]) + ", ..." * (len(names) > 2)
+        raise InputError(f"this case has amplitudes; give each by its name, as in {example!r}, or the folder of a run")
+    given, reader, values = plain(control), _reader(problem), {}
+    for name, value in given.items():
+        if name not in (*names, "default"):
+            raise InputError(f"there is no amplitude {name[:80]!r}{suggestion(name, names)}")
+        try:
+            values[name] = reader.number(value)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    if missing := [repr(name) for name in names if name not in values and "default" not in values]:
+        raise InputError(f"no value is given for {', '.join(missing[:5])}; add one, or a `default`")
+    return np.array([values.get(name, values.get("default")) for name in names])
+
+
+def _function(problem: Problem, own: Control, control: Any, field: str | None) -> tuple[Datum, Mesh]:
+    mesh, support = problem.mesh, own.support.mask(problem.mesh)
     needed = support if support.ndim == 1 else support.any(axis=1)
     if isinstance(control, os.PathLike) or (isinstance(control, str) and control.lower().endswith(SUFFIXES)):
         return Field.added_to(mesh, "control", field_from_file(mesh, needed, Path(control), field, problem.scale))
-    if field is not None:
-        raise InputError("a field can be chosen from a file only")
+    if isinstance(control, Mapping):
+        return _by_sets(problem, own, plain(control)), mesh
     if hasattr(control, "function_space"):
         return Field.added_to(mesh, "control", field_from_function(mesh, needed, control, problem.scale))
     if hasattr(control, "ufl_shape") and not hasattr(control, "value"):
@@ -50,6 +116,16 @@ def _read(problem: Problem, control: Any, field: str | None) -> tuple[Datum, Mes
     if isinstance(control, str) and (os.path.isfile(control) or _FILE_NAME.fullmatch(control)):
         raise InputError(f"{control}: a control file must be one of {', '.join(SUFFIXES)}")
     return Formula(parse(str(plain(control)), mesh.dimension, problem.definitions)), mesh
+
+
+def _by_sets(problem: Problem, own: Control, table: Mapping[str, Any]) -> Datum:
+    reader = _reader(problem)
+    sets = Sets(reader, problem.mesh)
+    datum = reader.attempt("by set", lambda: sets.on_support("by set", table, reader.expression, own.support, None))
+    if reader.mistakes:
+        raise InputError("; ".join(mistake.removeprefix("by set").lstrip(".: ") for mistake in reader.mistakes))
+    assert datum
+    return datum
 
 
 def _checked(function: Callable[[Floats], Any]) -> Callable[[Floats], Floats]:

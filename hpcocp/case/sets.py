@@ -1,7 +1,7 @@
 """Named sets of cells and facets, and the tables that give a value to each. All collective."""
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from hpcocp.fields.parser import is_condition, suggestion
 from hpcocp.mesh.mesh import INTERIOR, Mesh, Parts
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.data import Subset
+from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
 
@@ -107,6 +107,32 @@ class Sets:
             labels |= named[name]
         return Subset(labels, on_facets)
 
+    def named(self, names: Any) -> list[tuple[str, Subset]]:
+        """Each of one or several sets, which may be regions or boundary parts. One that is both is refused."""
+        found = []
+        for name in names if isinstance(names, list) and names else [names]:
+            in_cells, on_facets = (self.knows(name, kind) for kind in (False, True))
+            if in_cells and on_facets and name != "domain":
+                raise InputError(
+                    f"{name!r} is both a region and a boundary part; "
+                    "give one of them a new name in [regions] or [boundaries]"
+                )
+            found.append((_spelled(name), self.subset(name, on_facets and not in_cells)))
+        return found
+
+    def on_support(
+        self, key: str, value: Any, read: Callable[[Any], Expr], support: Subset | None, fallback: Expr | None
+    ) -> Piecewise:
+        """A datum that is needed on a set only. On facets it may go by boundary part, or by the region behind them."""
+        if support is None:
+            for item in value.values() if isinstance(value, dict) else [value]:
+                read(item)
+            raise Reported
+        by_region = isinstance(value, dict) and not all(name == "default" or self.knows(name, True) for name in value)
+        on_facets = support.on_facets and not by_region
+        needed = support.labels if on_facets == support.on_facets else None
+        return Piecewise(tuple(self.by_label(key, value, read, on_facets, fallback, needed)), on_facets)
+
     def table(self, key: str, value: Any, read: Callable[[Any], T], on_facets: bool) -> tuple[dict[int, T], T | None]:
         """The values by label, and the default. A single value is the default."""
         if not isinstance(value, dict):
@@ -154,6 +180,16 @@ class Sets:
             )
         complete = {label: entry for label, entry in chosen.items() if entry is not None}
         return [complete.get(label, complete[wanted[0]]) for label in range(parts.count)]
+
+
+def unions(subsets: Iterable[Subset]) -> tuple[Subset, ...]:
+    """That of the cells, and then that of the facets, as far as there are any."""
+    listed = list(subsets)
+    found = (
+        Subset(frozenset[int]().union(*(each.labels for each in listed if each.on_facets == kind)), kind)
+        for kind in (False, True)
+    )
+    return tuple(subset for subset in found if subset.labels)
 
 
 def _spelled(name: Any) -> str:

@@ -10,9 +10,8 @@ from hpcocp.bounds.lifting import meet_dirichlet_data
 from hpcocp.case.conductivity import checked_conductivity, read_tensor
 from hpcocp.case.document import ROBIN_KEYS
 from hpcocp.case.sets import Sets
+from hpcocp.case.signs import require_not_negative
 from hpcocp.case.values import Reader, describe
-from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
-from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError
@@ -23,7 +22,6 @@ from hpcocp.problem.conductivity import Conductivity
 from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.operator import Operator
 from hpcocp.problem.state import StateEquation
-from hpcocp.quadrature.simplices import Simplices
 
 Table = tuple[dict[int, Any], Any]  # the values by label, and the default or None
 
@@ -133,7 +131,7 @@ def _check_absorption(reader: Reader, geometry: Geometry, state: StateEquation, 
         ("state.robin", "the Robin coefficient", geometry.neumann, operator.robin.on(mesh)),
     )
     usable = [
-        reader.attempt(key, partial(_not_negative, geometry, name, simplices, coefficient))
+        reader.attempt(key, partial(require_not_negative, geometry, name, simplices, coefficient))
         for key, name, simplices, coefficient in coefficients
     ]
     if not all(usable):
@@ -147,15 +145,3 @@ def _check_absorption(reader: Reader, geometry: Geometry, state: StateEquation, 
             "state.dirichlet",
             f"{piece} has no Dirichlet boundary, no Robin wall and no reaction, so nothing fixes its state",
         )
-
-
-def _not_negative(geometry: Geometry, name: str, simplices: Simplices, coefficient: Expr) -> bool:
-    require_square_integrable(simplices, coefficient)
-    found = at_most(geometry, simplices, ZERO, coefficient)
-    if found.refuted:
-        raise InputError(f"{name} must not be negative, but is {-found.amount:.3g} near {found.place}")
-    if found.amount > SLIGHT_DOUBT:
-        raise InputError(f"{name} must not be negative, and may be so near {found.place}; max(..., 0) rules that out")
-    if not found.proved:
-        geometry.watch.assume(f"{name} is nowhere negative, which could not be proved")
-    return True

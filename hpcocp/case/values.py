@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Any, TypeVar
 
+from hpcocp.case.document import TERM_KEYS
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import Expr, constant
@@ -21,8 +22,8 @@ SCHEMA: dict[str, Sequence[str] | None] = {
     "regions": None,
     "boundaries": None,
     "state": ("source", "conductivity", "reaction", "dirichlet", "neumann", "robin"),
-    "control": ("on", "lower", "upper", "radius"),
-    "cost": ("tracking", "target", "on", "alpha", "control_target"),
+    "control": ("on", "lower", "upper", "radius", "amplitudes", "budgets"),
+    "cost": (*TERM_KEYS, "alpha", "control_target", "sparsity", "terms"),
     "solver": tuple(setting.name for setting in fields(Settings)),
 }
 MAX_DEFINITIONS = 1000
@@ -37,7 +38,7 @@ class Reader:
     def __init__(self, document: Mapping[str, Any], name: str) -> None:
         self.name, self.dimension = name, 3
         self.definitions: dict[str, Expr] = {}
-        self._mistakes: list[str] = []
+        self.mistakes: list[str] = []
         self._broken: set[str] = set()
         self._sections: dict[str, dict[str, Any]] = {section: {} for section in SCHEMA}
         for section, table in document.items():
@@ -65,8 +66,8 @@ class Reader:
 
     def note(self, key: str, cause: object) -> None:
         mistake = f"{key[:80]}: {cause}"
-        if mistake not in self._mistakes:
-            self._mistakes.append(mistake)
+        if mistake not in self.mistakes:
+            self.mistakes.append(mistake)
 
     def attempt(self, key: str, action: Callable[[], T]) -> T | None:
         try:
@@ -80,10 +81,33 @@ class Reader:
     def get(self, key: str, read: Callable[[Any], T], default: Any = None, required: bool = False) -> T | None:
         """The value of `section.key`; None if it is absent without a default, or wrong."""
         section, name = key.split(".", 1)
-        value = self._sections[section].get(name, default)
-        if value is None and required:
-            self.note(key, "this key is required")
-        return None if value is None else self.attempt(key, lambda: read(value))
+        return Entry(self, section, self._sections[section]).get(name, read, default, required)
+
+    def entries(self, key: str, known: Sequence[str], most: int, example: str) -> "dict[str, Entry] | None":
+        """The named tables within `section.key`; None if one of them is wrong. `example` shows the form of one."""
+        section, name = key.split(".", 1)
+        tables = self._sections[section].get(name, {})
+        if not isinstance(tables, dict) or len(tables) > most:
+            self.note(
+                key,
+                f"at most {most} are allowed"
+                if isinstance(tables, dict)
+                else f"expected a table of entries such as {example}",
+            )
+            return None
+        found = {}
+        for name, table in tables.items():
+            if not isinstance(table, dict):
+                self.note(f"{key}.{name}", f"expected a named table such as {example}, not {describe(table)}")
+            elif not name.strip() or not name.isprintable():
+                self.note(key, f"{describe(name)} is no name; a name must be visible text on one line")
+            else:
+                found[name] = Entry(
+                    self, f"{key}.{name}", {k: value for k, value in table.items() if value is not None}
+                )
+                for unknown in (each for each in table if each not in known):
+                    self.note(f"{key}.{name}.{unknown}", f"unknown key{suggestion(unknown, known)}")
+        return found if len(found) == len(tables) else None
 
     def is_integrable(self, key: str, simplices: Simplices, *components: Expr) -> bool:
         """Whether the square of a key's value is. If not, that is noted. Collective."""
@@ -91,11 +115,11 @@ class Reader:
 
     def finish(self) -> None:
         """Raise the mistakes noted so far, if there are any."""
-        count = len(self._mistakes)
+        count = len(self.mistakes)
         if count == 1:
-            raise InputError(f"{self.name}: {self._mistakes[0]}")
+            raise InputError(f"{self.name}: {self.mistakes[0]}")
         if count:
-            shown = self._mistakes[:MAX_MISTAKES] + ["and more"] * (count > MAX_MISTAKES)
+            shown = self.mistakes[:MAX_MISTAKES] + ["and more"] * (count > MAX_MISTAKES)
             raise InputError("\n  ".join([f"{self.name}: {count} mistakes", *shown]))
 
     def define(self, dimension: int) -> None:
@@ -144,6 +168,10 @@ class Reader:
             raise InputError(f"must not be negative, but is {number:g}")
         return number
 
+    def limit(self, sign: int) -> Callable[[Any], float]:
+        """A number. An upper limit, of sign 1, may be inf, and a lower one −inf."""
+        return lambda value: value if value == sign * math.inf else self.number(value)
+
     def integer(self, least: int, most: float = math.inf) -> Callable[[Any], int]:
         def read(value: Any) -> int:
             number = self.number(value)
@@ -162,6 +190,25 @@ class Reader:
             return [read(item) for item in values]
 
         return read_all
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A section of a case, or one named table within it."""
+
+    reader: Reader
+    key: str
+    values: Mapping[str, Any]
+
+    def get(self, name: str, read: Callable[[Any], T], default: Any = None, required: bool = False) -> T | None:
+        """None if it is absent without a default, or wrong."""
+        value = self.values.get(name, default)
+        if value is None and required:
+            self.note(name, "this key is required")
+        return None if value is None else self.reader.attempt(f"{self.key}.{name}", lambda: read(value))
+
+    def note(self, name: str, cause: object) -> None:
+        self.reader.note(f"{self.key}.{name}", cause)
 
 
 def describe(value: Any) -> str:

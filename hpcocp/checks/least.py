@@ -16,7 +16,7 @@ from hpcocp.checks.pieces import Pieces, generic_point
 from hpcocp.checks.switches import conditions
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import Expr, Vector
-from hpcocp.parallel.collective import anywhere, total
+from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.quadrature.simplices import Simplices
 
 SHARP = 0.75  # a piece is halved while its bound is below this share of its simplex's least sample
@@ -24,6 +24,7 @@ SHARP_ENOUGH = 0.97  # of a piece's sample, from which intervals need no help fr
 HALVINGS_PER_AXIS = 3  # after which only a proof of positivity goes on
 MOST_PIECES = 20_000  # that may be open at once, besides one for each simplex
 MOST_FOR_A_PROOF = 300_000  # that a proof of positivity may halve in all, besides ten for each simplex
+HEADROOM, MOST_CEILINGS = 2.0, 40  # an upper bound is sought at this multiple of the largest sample, so many times
 
 
 class Least(NamedTuple):
@@ -33,6 +34,23 @@ class Least(NamedTuple):
 
 def least_values(geometry: Geometry, simplices: Simplices, function: Expr) -> Floats:
     return least_factors(geometry, simplices, [(function,)], np.ones((len(simplices), 1, 1))).proved
+
+
+def upper_bound(geometry: Geometry, simplices: Simplices, function: Expr) -> float:
+    """A number that the function nowhere exceeds, if it is not negative. It is infinite if none is found."""
+    comm, ones = simplices.comm, np.ones((len(simplices), 1, 1))
+    first = least_factors(geometry, simplices, [(-function,)], ones)
+    bound, seen = -smallest(comm, first.proved), largest(comm, -first.seen[np.isfinite(first.seen)], 0.0)
+    for _ in range(MOST_CEILINGS):
+        if not seen > 0 or bound <= HEADROOM * seen:
+            break
+        ceiling = HEADROOM * seen
+        room = least_factors(geometry, simplices, [(ceiling - function,)], ones, positive=True)
+        bound = min(bound, (ceiling - smallest(comm, room.proved)) * rounding.upwards())
+        seen = ceiling - smallest(comm, room.seen[np.isfinite(room.seen)])
+        if seen < ceiling:
+            break
+    return bound
 
 
 def least_factors(

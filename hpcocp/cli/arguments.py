@@ -43,7 +43,12 @@ def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace
     solve = command("solve", "find the optimal control, with bounds on the optimal cost", case=True)
     solve.add_argument("--resume", action="store_true", help="continue the run in DIR, or start it if there is none")
     certify = command("certify", "bound the cost and the error of a given control", case=True)
-    certify.add_argument("--control", required=True, metavar="C", help="an expression, or a VTU or XDMF file")
+    certify.add_argument(
+        "--control",
+        required=True,
+        metavar="C",
+        help="an expression; 'name=value, ...' for amplitudes or by set; a VTU or XDMF file; or the folder of a run",
+    )
     certify.add_argument(
         "--field", metavar="NAME", help="which field of the file (default: the only one, or `control`)"
     )

@@ -186,6 +186,19 @@ def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
     return apply(Op.MIN, upper, raised, greater(value, upper))
 
 
+def magnitude(value: Expr) -> Expr:
+    """|value|, taken in each branch of its choices. Its switches then have no kinks, and vanish on no whole branch."""
+    rising: dict[Expr, tuple[Expr, Expr]] = {}  # max(node, 0) and min(node, 0), which both commute with max and min
+    for node in ordered([value]):
+        if node.op < Op.SELECT:
+            rising[node] = maximum(node, 0), minimum(node, 0)
+        else:
+            first, second, condition = node.arguments
+            above, below = (apply(node.op, a, b, condition) for a, b in zip(rising[first], rising[second], strict=True))
+            rising[node] = above, below
+    return rising[value][0] - rising[value][1]
+
+
 def dot(a: Iterable[Operand], b: Iterable[Operand]) -> Expr:
     return sum((as_expression(x) * y for x, y in zip(a, b, strict=True)), ZERO)
 

@@ -1,6 +1,6 @@
 """What a problem would solve, in words."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.parallel.collective import largest, reduced, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import assumption_lines
+from hpcocp.problem.control import Control
+from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.problem import Problem
+from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.simplices import Simplices
 
 SAMPLES_PER_EDGE = 5
@@ -30,7 +33,7 @@ def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
 
 def describe_problem(problem: Problem) -> list[str]:
     """Collective."""
-    mesh, settings, control = problem.mesh, problem.settings, problem.control
+    mesh, settings = problem.mesh, problem.settings
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
     unknowns = count_unknowns(mesh, settings.degree)
     lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {settings.degree}.", _extent(problem)]
@@ -45,15 +48,7 @@ def describe_problem(problem: Problem) -> list[str]:
             lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
 
     lines += _walls(problem)
-    constraints = ["a box"] * control.has_box + [constraint.describe() for constraint in control.constraints]
-    place = "on the boundary" if control.support.on_facets else "distributed"
-    lines.append(
-        f"Control: {place}, {'within ' + ' and '.join(constraints) if constraints else 'without constraints'}."
-    )
-    cost = ", plus ".join(term.describe() for term in problem.cost)
-    lines.append(
-        f"Cost: {cost}, with α = {', '.join(f'{a:g}' for a in sorted({a.value for a in control.alpha.values}))}."
-    )
+    lines += _control(problem) + _cost(problem)
     goals = [
         f"{value:g}{unit}"
         for value, unit in ((settings.tolerance, " of the cost"), (settings.absolute_tolerance, ""))
@@ -65,6 +60,49 @@ def describe_problem(problem: Problem) -> list[str]:
         f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}.",
         *assumption_lines(problem.assumptions),
     ]
+
+
+def _control(problem: Problem) -> list[str]:
+    control = problem.control
+    has_box = isinstance(control, Control) and control.has_box
+    limits = ["a box"] * has_box + [constraint.describe() for constraint in control.constraints]
+    within = "within " + " and ".join(limits)
+    if isinstance(control, Control):
+        place = "on the boundary" if control.support.on_facets else "distributed"
+        return [f"Control: {place}, {within if limits else 'without constraints'}."]
+    width = max(len(member.name) for member in control.members)
+    return [
+        f"Control: {len(control.members)} amplitude(s){', ' + within if limits else ''}:",
+        *(
+            f"  {member.name:{width}}  from {member.lower:g} to {member.upper:g}, on {_sets(problem, member.subsets)}"
+            + (f"; its profile is divided by {1 / member.scale:.6g}" if member.normalised else "")
+            for member in control.members
+        ),
+    ]
+
+
+def _cost(problem: Problem) -> list[str]:
+    def values(data: Iterable[Piecewise]) -> str:
+        distinct = {value for datum in data for value in datum.values}
+        if not all(value.is_constant for value in distinct):
+            return "that varies"
+        return "= " + ", ".join(f"{number:g}" for number in sorted(value.value for value in distinct))
+
+    def described(term: Term) -> str:
+        if term.is_plain:
+            return term.describe()
+        weight = "" if term.weight.is_one else f" with a weight {values([term.weight.values])}"
+        return f"{term.describe()} ({term.label}, on {_sets(problem, [term.weight.subset])}{weight})"
+
+    places = problem.control.places
+    sparsity = "" if places[0].sparsity.is_zero else f", and an L¹ term with β {values([places[0].sparsity])}"
+    alpha = values(place.alpha for place in places)
+    return [f"Cost: {', plus '.join(map(described, problem.cost))}, with α {alpha}{sparsity}."]
+
+
+def _sets(problem: Problem, subsets: Iterable[Subset]) -> str:
+    parts = {False: problem.mesh.regions, True: problem.mesh.boundaries}
+    return ", ".join(_names_of(set(subset.labels), _with_ids(parts[subset.on_facets].named)) for subset in subsets)
 
 
 def _extent(problem: Problem) -> str:
@@ -142,9 +180,12 @@ def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[st
         roles = {"Dirichlet": held, "Robin": robin, "Neumann": neumann - insulated, "Neumann 0 (insulated)": insulated}
     else:
         roles = {"reaction": problem.state.operator.reaction.support.labels}
-    for observed in (term.observed_set() for term in problem.cost):
-        if observed is not None and observed.on_facets == on_facets:
+    for observed in (
+        term.weight.subset for term in problem.cost if term.norm is not Norm.ENERGY or not term.weight.everywhere
+    ):
+        if observed.on_facets == on_facets:
             roles["observed"] = roles.get("observed", frozenset()) | observed.labels
-    if problem.control.support.on_facets == on_facets:
-        roles["control"] = problem.control.support.labels
+    for support in (place.support for place in problem.control.places):
+        if support.on_facets == on_facets:
+            roles["control"] = support.labels
     return [role if labels <= members else f"partly {role}" for role, members in roles.items() if labels & members]

@@ -23,7 +23,7 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }
 .verdict { border-left: 5px solid #2a8a57; background: #f3f7f4; padding: .4rem 1rem; }
 .verdict.open { border-color: #d1600a; background: #fbf4ee; }
-.verdict p { margin: .4rem 0; }
+.verdict p { margin: .4rem 0; white-space: pre-wrap; }
 .pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); }
 .pictures { gap: 1rem; align-items: center; }
 img { max-width: 100%; max-height: 26rem; justify-self: center; }
@@ -48,10 +48,10 @@ def write_report(comm: Comm, folder: Path) -> Path:
     coarse = cross_section(comm, solution)
     fine = cross_section(comm, solution, 3) if summary["cells"] < 8000 else coarse
     on_boundary = None
-    if solution.support.ndim == 2 and "control" in solution.functions:
-        cells, sides = solution.support.nonzero()
+    if (name := solution.on_the_boundary) and name in solution.functions:
+        cells, sides = solution.supports[name].nonzero()
         facets = Simplices(Watch(comm), solution.vertices[cells], cells).facets_of(sides)
-        values = facets.sample([solution.functions["control"]], bernstein.nodes(facets.dimension, 0))[0]
+        values = facets.sample([solution.functions[name]], bernstein.nodes(facets.dimension, 0))[0]
         on_boundary = gathered(comm, facets.vertices), gathered(comm, values)
     with collectively(comm):
         if comm.rank == 0:
@@ -67,10 +67,11 @@ def _draw(folder: Path, summary: Summary, coarse: Section, fine: Section, on_bou
     }
     if len(coarse.triangles):
         figures["mesh"] = plots.mesh(coarse)
-        if on_boundary is not None:
-            figures["control"] = plots.boundary_control(coarse, *on_boundary)
-        elif "control" in fine.fields:
+        if "control" in fine.fields:
             figures["control"] = plots.field(fine, "control", fine.controlled)
+        if on_boundary is not None:
+            name = "boundary-control" if "control" in figures else "control"
+            figures[name] = plots.boundary_control(coarse, *on_boundary)
         figures["state"] = plots.field(fine, "state", fine.controlled | True)
     figures["phases"] = plots.phases(summary["seconds"])
     for name, figure in figures.items():

@@ -38,12 +38,13 @@ def gathered(comm: Comm, rows: Array) -> Array:
 def cross_section(comm: Comm, solution: Solution, subdivisions: int = 1) -> Section:
     """Collective; complete on rank 0. Each triangle is drawn as subdivisions² smaller ones."""
     vertices, caption, plane = solution.vertices, "", [0, 1]
-    distributed = solution.support.ndim == 1
+    support = solution.supports["control"]
+    distributed = support.ndim == 1
     cells: Integers = np.arange(len(vertices))
     corners: Floats = np.broadcast_to(np.eye(3), (len(vertices), 3, 3))
     if vertices.shape[2] == 3:
         # Near the middle of the control's cells, across their thinnest direction.
-        points = vertices[solution.support if distributed else slice(None)].reshape(-1, 3)
+        points = vertices[support if distributed else slice(None)].reshape(-1, 3)
         low, high = (
             reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN),
             reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX),
@@ -66,7 +67,7 @@ def cross_section(comm: Comm, solution: Solution, subdivisions: int = 1) -> Sect
     return Section(
         gathered(comm, (corners @ vertices[cells])[..., plane]),
         gathered(comm, solution.regions[cells]),
-        gathered(comm, solution.support[cells] if distributed else np.zeros(len(cells), dtype=bool)),
+        gathered(comm, support[cells] if distributed else np.zeros(len(cells), dtype=bool)),
         {
             name: gathered(comm, np.nan_to_num(rows.reshape(-1, 3), posinf=0, neginf=0))
             for name, rows in zip(names, values, strict=True)

@@ -15,6 +15,7 @@ from hpcocp.storage.folder import SUMMARY, RunFolder, as_csv
 from hpcocp.storage.summary import Summary, read_summary
 
 Row = dict[str, Any]
+_INTERVALS = ("lower", "budget.", "misfit.")  # how the columns start that are printed rounded outwards
 
 
 def as_text(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -29,12 +30,36 @@ def as_text(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _settings(summary: Summary) -> Row:
+    """By the keys that --set takes. A named amplitude, budget or term has a column for each of its own keys."""
     tables = {section: table for section, table in summary.get("case", {}).items() if isinstance(table, dict)}
+    values = {f"{section}.{key}": value for section, table in tables.items() for key, value in table.items()}
+    for key in ("control.amplitudes", "control.budgets", "cost.terms"):
+        entries = values.pop(key, None) or {}
+        values |= {f"{key}.{name}.{own}": value for name, entry in entries.items() for own, value in entry.items()}
     return {
-        f"{section}.{key}": json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
-        for section, table in tables.items()
-        for key, value in table.items()
+        key: json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
+        for key, value in values.items()
     }
+
+
+def _design(summary: Summary) -> Row:
+    """The columns that describe a run's control. Runs of earlier releases have none."""
+    row: Row = {}
+    for key, prefix in (
+        ("amplitudes", "amplitude"),
+        ("control_integrals", "integral"),
+        ("terms", "term"),
+        ("excesses", "excess"),
+    ):
+        row |= {f"{prefix}.{name}": value for name, value in (summary.get(key) or {}).items()}
+    for key, prefix in (("budgets", "budget"), ("misfits", "misfit"), ("state_ranges", "state")):
+        for name, ends in (summary.get(key) or {}).items():
+            row |= {f"{prefix}.{name}.{end}": value for end, value in (ends or {}).items()}
+    if summary.get("terms"):
+        row["control_norm"] = sum(summary["control_norm"].values()) / 2
+        row["relative_distance"] = (summary["relative_control_distance"] or {}).get("upper")
+        row["active_limits"] = " ".join(key.removeprefix("control.") for key in summary["active_limits"])
+    return row
 
 
 def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
@@ -63,14 +88,19 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
             **{key: values.get(key) for key in varied},
             "status": summary.get("status", "missing"),
         }
-        printed = {}
+        printed: Row = {}
         if cost := summary.get("optimal_cost"):
             row |= cost | {
                 "gap": cost["upper"] - cost["lower"],
                 "dofs": summary["dofs"],
                 "seconds": summary["seconds"]["total"],
             }
-            printed = dict(zip(("lower", "upper"), outwards(**cost), strict=True))
+            row |= _design(summary)
+            for prefix in [
+                key.removesuffix("lower") for key in row if key.endswith("lower") and key.startswith(_INTERVALS)
+            ]:
+                ends = [f"{prefix}lower", f"{prefix}upper"]
+                printed |= dict(zip(ends, outwards(*(row[end] for end in ends)), strict=True))
         rows.append(row)
         shown.append(row | printed)
     if out is not None:

@@ -1,7 +1,7 @@
 """A run's outcome in plain words, for the terminal and the report."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
@@ -14,7 +14,13 @@ _ENDINGS = {
     "rounding": "The tolerance is not met: rounding keeps the gap from closing. The bounds hold.",
     "stopped": "Stopped before the tolerance was met. The bounds hold.",
 }
-_STATE_NORMS = {"energy": "in energy", "flux": "in energy", "l2": "in L² on the observed region"}
+_STATE_NORMS = {
+    "energy": "in energy",
+    "flux": "in energy",
+    "l2": "in L² on the observed region",
+    "terms": "in the weighted norm of the terms with a target",
+}
+MOST_LISTED = 40  # names in one line of the verdict
 
 
 def rounded(value: float, digits: int, up: bool) -> str:
@@ -55,16 +61,69 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"The computed control costs at most {rounded(error['upper'], 2, True)} more than the optimal one."
         )
-    control, state = (rounded(summary[key]["upper"], 2, True) for key in ("control_distance", "state_distance"))
-    lines.append(
-        f"It is within {control} of the optimal control in L², "
-        f"and its state within {state} {_STATE_NORMS[summary['tracking']]}."
-    )
+    lines += _distances(summary)
+    if summary.get("terms"):
+        lines += _design(summary) + _terms(summary)
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
         + ("" if summary.get("proved") else " It is estimated, not proved.")
     )
     return lines + assumption_lines(summary.get("assumptions", []))
+
+
+def _distances(summary: Mapping[str, Any]) -> list[str]:
+    control, relative, state = (
+        summary.get(key) for key in ("control_distance", "relative_control_distance", "state_distance")
+    )
+    near = (
+        state
+        and f"within {rounded(state['upper'], 2, True)} {_STATE_NORMS[summary.get('state_norm', summary['tracking'])]}"
+    )
+    if control is None:
+        unknown = "Without α, other controls may be as good"
+        return [f"{unknown}, but the optimal state is {near}." if near else f"{unknown}."]
+    share = f", which is {rounded(100 * relative['upper'], 2, True)}% of its own size" if relative else ""
+    line = f"It is within {rounded(control['upper'], 2, True)} of the optimal control in L²{share}"
+    return [f"{line}, and its state {near}." if near else f"{line}."]
+
+
+def _listed(title: str, items: Sequence[str]) -> list[str]:
+    more = [f"and {len(items) - MOST_LISTED} more in summary.json"] * (len(items) > MOST_LISTED)
+    return [f"{title}: {', '.join([*items[:MOST_LISTED], *more])}."] if items else []
+
+
+def _design(summary: Mapping[str, Any]) -> list[str]:
+    shares = {f"control.{end}": f" on {100 * share:.3g}% of its set" for end, share in summary["active_shares"].items()}
+    reached = [key + shares.get(key, "") for key in summary["active_limits"]]
+    zero = [f"The control is zero{shares['control.zero']}."] if "control.zero" in shares else []
+    return [
+        *_listed("Amplitudes", [f"{name} = {value:.7g}" for name, value in summary["amplitudes"].items()]),
+        *_listed(
+            "The control's integral", [f"{value:.6g} on {name}" for name, value in summary["control_integrals"].items()]
+        ),
+        *_listed("Budgets used", [f"{name} {_number_or_interval(used)}" for name, used in summary["budgets"].items()]),
+        *(_listed("Limits reached", reached) or ["The control reaches no limit."]),
+        *zero,
+    ]
+
+
+def _number_or_interval(interval: Mapping[str, float]) -> str:
+    lower, upper = (f"{interval[end]:.7g}" for end in ("lower", "upper"))
+    return lower if lower == upper else bracketed(interval)
+
+
+def _terms(summary: Mapping[str, Any]) -> list[str]:
+    lines = _listed("Parts of the cost", [f"{name} {value:.6g}" for name, value in summary["terms"].items()])
+    for name, span in list(summary["state_ranges"].items())[:MOST_LISTED]:
+        misfit, excess = summary["misfits"][name], summary["excesses"].get(name)
+        line = f"Term {name}: " + (
+            f"the true RMS misfit lies in {bracketed(misfit)}" if misfit else "its weight is zero"
+        )
+        line += f"; the computed state there runs from {span['lower']:.6g} to {span['upper']:.6g}"
+        if excess is not None:
+            line += f", and passes its soft limit by up to {excess:.3g}" if excess else ", within its soft limit"
+        lines.append(f"{line}.")
+    return lines
 
 
 def assumption_lines(assumptions: Iterable[str]) -> list[str]:

@@ -1,42 +1,50 @@
 """Where the control lives, what it may be, and what it costs."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ZERO, Expr, Operand, clip, dot, where
-from hpcocp.problem.constraints import Constraint
+from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, clip, constant, dot, greater, magnitude, minimum, where
+from hpcocp.parallel.collective import total
+from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
 from hpcocp.problem.functional import Density
-from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
 Multipliers = Floats | Sequence[float]  # one for each constraint
+BREADTH_SHARE = 1 / 32  # of the gap between a budget's two ends, which is the most error that its integral aims at
 
 
 @dataclass(frozen=True)
 class Control:
-    """A control on ω is admissible if it lies in the box and keeps the constraints. It costs α‖v − u^d‖²."""
+    """A control on ω is admissible if it lies in the box and keeps the constraints. It costs ∫ α(v − u^d)² + β|v|."""
 
     support: Subset  # ω
+    named: tuple[tuple[str, Subset], ...]  # the sets by which the case gives ω
     lower: Piecewise  # −∞ where there is no bound
     upper: Piecewise
     constraints: tuple[Constraint, ...]
     alpha: Piecewise
     target: Datum  # u^d
+    sparsity: Piecewise  # β ≥ 0
+    smallest_alpha: float = 0.0  # at most α, all over ω
 
     @property
     def has_box(self) -> bool:
         return not all(np.isinf(bound.value) for bound in self.lower.values + self.upper.values)
 
     @property
-    def smallest_alpha(self) -> float:
-        return min(alpha.value for alpha in self.alpha.values)
+    def places(self) -> tuple["Control", ...]:
+        """As for `Amplitudes`, which may lie on cells and on facets at once."""
+        return (self,)
 
     def on(self, geometry: Geometry) -> "ControlSpace":
         return (FacetControls if self.support.on_facets else CellControls)(self, geometry)
@@ -44,7 +52,16 @@ class Control:
     def digest(self) -> Digest:
         first, *others = [constraint.digest() for constraint in self.constraints] or [None]
         box = [self.support.digest(), self.lower.digest(), self.upper.digest()]
-        return [*box, first, self.alpha.digest(), self.target.digest(), *others]
+        sparsity = [] if self.sparsity.is_zero else [["sparsity", self.sparsity.digest()]]
+        return [*box, first, self.alpha.digest(), self.target.digest(), *others, *sparsity]
+
+
+class Parabola(NamedTuple):
+    """v ↦ denominator × v² − 2 × numerator × v + 2 × kink × |v|, at each point. The default is for a projection."""
+
+    numerator: Expr
+    denominator: Expr = ONE
+    kink: Expr = ZERO
 
 
 class ControlSpace(ABC):
@@ -54,12 +71,13 @@ class ControlSpace(ABC):
 
     def __init__(self, control: Control, geometry: Geometry) -> None:
         mesh = geometry.mesh
-        self.constraints, self.mask = control.constraints, frozen(control.support.mask(mesh))
+        self.control, self.constraints, self.mask = control, control.constraints, frozen(control.support.mask(mesh))
         whole = control.support.is_domain(mesh)
         self.simplices = geometry.cells if whole else Simplices.of(mesh, geometry.watch, self.mask)
         self.lower, self.upper = control.lower.on(mesh), control.upper.on(mesh)
         self.alpha, self.target = control.alpha.on(mesh), control.target.on(mesh)
-        self.weights = [constraint.weight.on(mesh) for constraint in self.constraints]
+        self.sparsity = control.sparsity.on(mesh)
+        self.weights = [constraint.weight(mesh, self.on_boundary) for constraint in self.constraints]
         self._indicator = control.support.indicator(mesh)
 
     @abstractmethod
@@ -74,6 +92,14 @@ class ControlSpace(ABC):
     def pick(self, for_cells: float, for_facets: float) -> float:
         """The one that applies to ω. Of c_Ω and c_Γ, it is the c in ‖z‖_ω ≤ c|||z|||."""
 
+    def quadratic_cost(self, control: Expr) -> Density:
+        """∫ α(v − u^d)²"""
+        return self.density(self.alpha * (control - self.target) ** 2)
+
+    def sparsity_cost(self, control: Expr) -> Density:
+        """∫ β|v|"""
+        return Density() if self.sparsity is ZERO else self.density(self.sparsity * magnitude(control))
+
     def clipped(self, value: Expr) -> Expr:
         return clip(value, self.lower, self.upper)
 
@@ -85,21 +111,53 @@ class ControlSpace(ABC):
         """w = Σ μ_j w_j"""
         return dot(map(float, multipliers), self.weights)
 
-    def parabola_minimum(self, numerator: Expr, denominator: Operand, multipliers: Multipliers) -> Expr:
-        """The v that minimises (denominator + μ)v² − 2(numerator − w)v. Clipped, it does so over the box."""
-        return (numerator - self.pull(multipliers)) / (denominator + self.curvature(multipliers))
+    def free_minimum(self, parabola: Parabola, multipliers: Multipliers) -> Expr:
+        """The v that minimises the parabola plus μv² + 2wv."""
+        return self._minimum(parabola, multipliers, constant(-math.inf), constant(math.inf))
+
+    def minimum(self, parabola: Parabola, multipliers: Multipliers) -> Expr:
+        """The same over the box. It is the free minimum, clipped."""
+        return self._minimum(parabola, multipliers, self.lower, self.upper)
+
+    def _minimum(self, parabola: Parabola, multipliers: Multipliers, lower: Expr, upper: Expr) -> Expr:
+        numerator = parabola.numerator - self.pull(multipliers)
+        denominator = parabola.denominator + self.curvature(multipliers)
+        if parabola.kink is ZERO:
+            return clip(numerator / denominator, lower, upper)
+        # clip(shrink(numerator, kink)/denominator), written so that every switching function is smooth.
+        if_positive, if_negative = ((numerator + sign * parabola.kink) / denominator for sign in (-1, 1))
+        at_rest = clip(ZERO, lower, upper)
+        above = if_positive if upper.value == math.inf else minimum(if_positive, upper)
+        return apply(Op.MAX, above, clip(if_negative, lower, at_rest), greater(if_positive, at_rest))
+
+    def parabola(self, adjoint: Expr) -> Parabola:
+        """2pv + α(v − u^d)² + β|v|, but for a constant."""
+        return Parabola(self.alpha * self.target - adjoint, self.alpha, 0.5 * self.sparsity)
 
     def unclipped_minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
-        return self.parabola_minimum(self.alpha * self.target - adjoint, self.alpha, multipliers)
+        return self.free_minimum(self.parabola(adjoint), multipliers)
 
     def minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
-        """v̂, which minimises 2pv + α(v − u^d)² + μv² + 2wv over the box at each point."""
-        return self.clipped(self.unclipped_minimiser(adjoint, multipliers))
+        """v̂, which minimises 2pv + α(v − u^d)² + β|v| + μv² + 2wv over the box at each point."""
+        return self.minimum(self.parabola(adjoint), multipliers)
 
-    def usage(self, index: int, control: Expr, accuracy: float, degree: int) -> Interval:
-        """Holds G(v) of one constraint. `accuracy` and `degree` are for the integrator. Collective."""
-        density = self.constraints[index].curvature * control**2 + 2 * self.weights[index] * control
-        return enclose_integral(self.simplices, density, accuracy, degree)
+    def usages(self, control: Expr, accuracy: float, degree: int) -> list[Usage]:
+        """Of each constraint. `accuracy` and `degree` are for the integrator. Collective."""
+        comm, found = self.simplices.comm, []
+        for start in range(0, len(self.constraints), BATCH):
+            constraints, weights = self.constraints[start : start + BATCH], self.weights[start : start + BATCH]
+            densities = [
+                each.curvature * control**2 + 2 * w * control for each, w in zip(constraints, weights, strict=True)
+            ]
+            most = BREADTH_SHARE * np.array([constraint.breadth for constraint in constraints])
+
+            def tolerance(sizes: Floats, most: Floats = most) -> Floats:
+                return np.minimum(accuracy * sizes, most)
+
+            for integral in integrate(self.simplices, densities, tolerance, degree):
+                interval = Interval.of_sum(comm, integral.values, integral.allowance)
+                found.append(Usage(interval, total(comm, np.abs(integral.values))))
+        return found
 
 
 class CellControls(ControlSpace):

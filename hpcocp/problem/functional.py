@@ -1,4 +1,4 @@
-"""Integrands, and linear functionals, on the domain and its Neumann boundary."""
+"""Integrands, and linear functionals, on the domain and its boundary."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,20 @@ from hpcocp.fields.expression import ZERO, Expr, Vector
 
 @dataclass(frozen=True)
 class Density:
-    """Stands for ∫_Ω cells + ∫_ΓN facets."""
+    """Stands for ∫_Ω cells + ∫_ΓN facets + ∫_ΓD held. In a load the last has no effect, as V₀ vanishes there."""
 
     cells: Expr = ZERO
     facets: Expr = ZERO
+    held: Expr = ZERO
 
     def __add__(self, other: "Density") -> "Density":
-        return Density(self.cells + other.cells, self.facets + other.facets)
+        return Density(self.cells + other.cells, self.facets + other.facets, self.held + other.held)
 
     def __sub__(self, other: "Density") -> "Density":
-        return Density(self.cells - other.cells, self.facets - other.facets)
+        return Density(self.cells - other.cells, self.facets - other.facets, self.held - other.held)
 
     def __rmul__(self, factor: float) -> "Density":
-        return Density(factor * self.cells, factor * self.facets)
+        return Density(factor * self.cells, factor * self.facets, factor * self.held)
 
 
 @dataclass(frozen=True)

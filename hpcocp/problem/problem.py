@@ -8,10 +8,11 @@ from hpcocp.fields.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
-from hpcocp.problem.terms.term import Cost
+from hpcocp.problem.terms.term import Cost, Term
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Problem:
 
     mesh: Mesh
     state: StateEquation
-    control: Control
+    control: Control | Amplitudes
     cost: Cost
     settings: Settings
     case: Mapping[str, Any]  # as given, with overrides applied
@@ -37,3 +38,13 @@ class Problem:
     @property
     def comm(self) -> Comm:
         return self.mesh.comm
+
+    @property
+    def lone_term(self) -> Term | None:
+        """The only term of the cost, if the control is a function. Some of those have sharper bounds of their own."""
+        return self.cost[0] if len(self.cost) == 1 and isinstance(self.control, Control) else None
+
+    @property
+    def weighted_alpha(self) -> float:
+        """α as it would be if the heaviest weight were 1. It only guides the solvers."""
+        return self.control.smallest_alpha / (max(term.weight.heaviest for term in self.cost) or 1.0)

@@ -27,6 +27,7 @@ PIECES_PER_ROUND = {1: 400_000, 2: 100_000, 3: 20_000}  # besides two for each s
 SMALL = {1: 2000, 2: 1000, 3: 0}  # up to this many simplices start with the strong rules
 CALLABLE_COST = 10  # of a piece on which a Python function is sampled, in plain pieces
 CHUNK = 100_000  # pieces between two looks for a request to stop
+BATCH = 32  # integrands that callers pass at a time, since memory grows with their number
 _ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
 
 # Gives the error allowed for each integrand, from the current size of each.

@@ -15,13 +15,15 @@ from hpcocp.bounds.certificate import Certificate, Lift, Recipe
 from hpcocp.bounds.cost import judge
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import Expr
+from hpcocp.problem.control import Parabola
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.level import Level
 from hpcocp.solvers.proposal import Proposal, admitting_multipliers, certificate_for, exact_load
 from hpcocp.solvers.start import Start
+from hpcocp.solvers.state import Fields
 from hpcocp.solvers.systems import optimality_system
 from hpcocp.solvers.systems.energy import EnergySystem
-from hpcocp.solvers.systems.system import Fields, System
+from hpcocp.solvers.systems.system import System
 
 LEAST_WEIGHT = 1e-9
 FLUX_ACCURACY = 1e-8  # this bound is linear in the residuals, so it feels the solve's error far more
@@ -37,15 +39,13 @@ def best_control(system: System, fields: Fields, coefficients: Floats, weights: 
     level, controls = system.level, system.level.controls
     gamma = level.control_constant**2 / controls.pick(weights[1], weights[2])
 
-    def unclipped(adjoint: Expr, flux: Flux, multipliers: Floats) -> Expr:
-        d = controls.part_of(system.lifting.data.load + level.form.balance(flux))
-        return controls.parabola_minimum(
-            controls.alpha * controls.target - adjoint - gamma * d, controls.alpha + gamma, multipliers
-        )
+    def parabola(adjoint: Expr, flux: Flux) -> Parabola:
+        d, own = controls.part_of(system.lifting.data.load + level.form.balance(flux)), controls.parabola(adjoint)
+        return Parabola(own.numerator - gamma * d, own.denominator + gamma, own.kink)
 
-    own_flux = level.spaces.fluxes.function(coefficients)
-    multipliers = admitting_multipliers(level, lambda mu: unclipped(fields.adjoint, own_flux, mu), gamma)
-    return lambda adjoint, flux: unclipped(adjoint, flux, multipliers)
+    own = parabola(fields.adjoint, level.spaces.fluxes.function(coefficients))
+    multipliers = admitting_multipliers(system.points, own, lambda mu: controls.clipped(controls.free_minimum(own, mu)))
+    return lambda adjoint, flux: controls.free_minimum(parabola(adjoint, flux), multipliers)
 
 
 def paper_certificate(system: System, control: Admissible, minimise_control: bool) -> Certificate:
@@ -66,10 +66,10 @@ def paper_certificate(system: System, control: Admissible, minimise_control: boo
 
 def reaction_diffusion_certificate(newton: Proposal) -> Certificate:
     """Without constraints, τ and v are minimised together. That is the paper's majorant with its best ν."""
-    level = newton.system.level
-    alpha = np.array([value.value for value in level.problem.control.alpha.values])[level.mesh.regions.labels]
+    level, points = newton.system.level, newton.system.points
+    reaction = points.simplices.spread(1 / points.alphas, level.mesh)
     control = level.controls.minimiser(newton.fields.adjoint, ())
-    return _alternate(newton, control, _equal_weights(level), reaction=level.controls.mask / alpha)[0]
+    return _alternate(newton, control, _equal_weights(level), reaction=reaction)[0]
 
 
 def _equal_weights(level: Level) -> Floats:

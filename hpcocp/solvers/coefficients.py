@@ -9,7 +9,7 @@ from hpcocp.discretisation.geometry import symmetric_pairs
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.fields.expression import ONE, ZERO, Expr
 from hpcocp.problem.data import Piecewise
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.simplices import Simplices
@@ -32,7 +32,7 @@ class Coefficients:
 
         self._reaction = of_scalar(geometry.cells, operator.reaction)
         self._robin = of_scalar(geometry.neumann, operator.robin)
-        self._conduction = None if operator.conductivity.constants is not None else _of_tensor(form, degree, moments)
+        self._conduction = None if operator.conductivity.constants is not None else of_tensor(form, degree, moments)
 
     @property
     def integrals(self) -> tuple[Floats, Floats]:
@@ -63,13 +63,15 @@ class Coefficients:
         return terms
 
 
-def _of_tensor(form: Form, degree: int, moments: Moments) -> Floats:
-    """[cell, pair, function]: the moments of A∇λ_i·∇λ_j."""
+def of_tensor(form: Form, degree: int, moments: Moments, weight: Expr = ONE) -> Floats:
+    """[cell, pair, function]: the moments of weight × A∇λ_i·∇λ_j."""
     geometry, tensor = form.geometry, form.conductivity
     entries = list(dict.fromkeys(entry for row in tensor for entry in row if entry is not ZERO))
     first, second = (geometry.slopes[list(each)] for each in zip(*symmetric_pairs(geometry.dimension), strict=True))
     weights = 0
-    for entry, values in zip(entries, moments(geometry.cells, entries, 2 * degree - 2), strict=True):
+    for entry, values in zip(
+        entries, moments(geometry.cells, [weight * entry for entry in entries], 2 * degree - 2), strict=True
+    ):
         places = np.array([[each is entry for each in row] for row in tensor], dtype=float)
         weights = (
             weights + np.einsum("pac,ab,pbc->cp", first, places, second, optimize=True)[..., None] * values[:, None]

@@ -12,9 +12,9 @@ from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.collective import largest, reduced, total
 from hpcocp.parallel.krylov import Krylov, Matrix, product, shell_matrix
 from hpcocp.parallel.multigrid import Multigrid
-from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.jacobians import Jacobian
+from hpcocp.solvers.observation import Observation
 
 TINY = 1e-300
 
@@ -83,28 +83,32 @@ class CoupledJacobian(Jacobian):
             self._second.close()
 
 
-class L2Jacobian(CoupledJacobian):
-    """M is a mass matrix. σ, which is √α without constraints, balances W against it.
+class TrackingJacobian(CoupledJacobian):
+    """σ balances W against M. It is √α for L² tracking without constraints, and the weight for a term in ∇y.
 
-    The preconditioner adds both to the last block, and then factors into K + σW and K + M/σ. If control and
+    The preconditioner adds both to the last block, and then factors into K + σW and K + M/σ. If control and L²
     observation cover Ω it is the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
     """
 
-    def __init__(self, points: ControlPoints, mass: Matrix, observed: Simplices) -> None:
-        super().__init__(points, mass, 0.0)
-        self._observed = observed
+    def __init__(self, points: ControlPoints, matrix: Matrix, observation: Observation) -> None:
+        super().__init__(points, matrix, 0.0)
+        self._terms = observation.terms
+        self._on_values, self._on_gradient = observation.typical_weights()
 
     def update(self, slope: Floats, corrections: list[Floats]) -> None:
-        level, points, observed = self._level, self._points, self._observed
+        level, points = self._level, self._points
         support = total(level.comm, points.simplices.measures)
         thickness = total(level.comm, level.geometry.cells.measures) / support if level.controls.on_boundary else 1
-        sigma = 1 / max(points.integral(np.sqrt(slope / thickness)) / support, 0.1 / level.friedrichs**2)
+        response = points.integral(np.sqrt(slope / thickness)) / support
+        # M need not weigh more than K. If M is zero, W should not.
+        on_values = self._on_values or (0.0 if self._on_gradient else 1 / (response * level.friedrichs**2 or 1) ** 2)
+        sigma = self._on_gradient
+        if on_values:
+            sigma += 1 / max(response / math.sqrt(on_values), 0.1 / (on_values * level.friedrichs**2))
         if not 0.5 * sigma < self._scale < 2 * sigma:
             self.close()
             self._multigrid, self._slope, self._scale = None, None, sigma
-            self._second = level.multigrid(
-                "coupled_observation", lambda space: space.mass(observed, observed.measures / sigma)
-            )
+            self._second = level.multigrid("coupled_observation", lambda space: self._terms(space, 1 / sigma))
         super().update(slope, corrections)
 
     def _precondition(self, residual: Floats) -> Floats:

@@ -6,6 +6,7 @@ instead: v ≈ cq − f − div τ, or τ·n − g − h(y_a − q), so that the
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from hpcocp.arrays import Floats, Mask
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, greater, polynomial, where
+from hpcocp.fields.expression import ZERO, Expr, greater, maximum, minimum, polynomial, where
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate
@@ -33,7 +34,7 @@ def stiff_simplices(system: System, curvature: float) -> Mask:
         weight = weight * simplices.measure_ratios(level.geometry.cells)
     if level.form.operator.absorbs:
         weight = np.minimum(weight, level.spaces.local_weights(simplices))
-    return (weight > system.points.alphas + curvature) & (not system.smooth_adjoint)
+    return system.gain * weight > system.points.alphas + curvature
 
 
 class Following:
@@ -42,16 +43,21 @@ class Following:
     def __init__(self, system: System, newton: Iterate) -> None:
         points = system.points
         self._level = level = system.level
-        self._simplices, self._boxed, self._alpha = points.simplices, points.boxed, points.alphas
+        self._simplices, self._kinked, self._response = points.simplices, points.kinked, system.gain / points.alphas
         self._stiff = stiff_simplices(system, newton.multipliers @ points.curvatures) | newton.interior
         self.present = anywhere(level.comm, self._stiff)
-        self._at_lower = self._at_upper = np.zeros_like(self._stiff)
+        self._at_lower = self._at_upper = self._at_zero = np.zeros_like(self._stiff)
+        self._signs: tuple[Expr, Expr] | None = None  # where it may be positive, and where negative
         self._norm = math.sqrt(points.integral(newton.control**2)) if self.present else 0.0
         if self.present and not level.controls.constraints:  # a constraint must be able to move the control everywhere
             self._at_lower, self._at_upper = (
                 np.all(newton.control == bound, axis=1) for bound in (points.lower, points.upper)
             )
-        self.follows: Mask = self._stiff & ~self._at_lower & ~self._at_upper
+        if self.present and points.sparse:  # the wrong sign would cost β|v|, so a simplex keeps Newton's
+            positive, negative = (np.any(sign * newton.control > 0, axis=1) for sign in (1, -1))
+            self._at_zero = ~positive & ~negative
+            self._signs = self._constants(positive), self._constants(negative)
+        self.follows: Mask = self._stiff & ~self._at_lower & ~self._at_upper & ~self._at_zero
 
     def _constants(self, values: Any) -> Expr:
         return self._simplices.constants(values, self._level.mesh)
@@ -60,25 +66,42 @@ class Following:
     def compliance(self) -> Floats | float:
         """Without constraints the flux solve can choose the control too: it is then a reaction-diffusion solve."""
         support = self._level.controls
-        if not self.present or self._boxed or support.constraints or support.on_boundary:
+        if not self.present or self._kinked or support.constraints or support.on_boundary:
             return 0.0
-        return self._simplices.per_cell(self.follows / self._alpha, self._level.mesh.local_cells)
+        return self._simplices.per_cell(self.follows * self._response, self._level.mesh.local_cells)
 
     def control(self, elsewhere: Expr, following: Expr) -> Expr:
-        """Where it is stiff, the control is one of its bounds or `following`."""
+        """Where it is stiff, the control is one of its bounds, zero, or `following`."""
         if not self.present:
             return elsewhere
-        if self._boxed:
+        if self._kinked:
             support = self._level.controls
             pinned = where(self._constants(self._at_lower), support.lower, support.upper)
+            if self._signs:
+                following = self._with_its_sign(following)
+                pinned = where(self._constants(self._at_zero), 0, pinned) if support.control.has_box else ZERO
             following = where(self._constants(self.follows), following, pinned)
         return where(self._constants(self._stiff), following, elsewhere)
+
+    def _with_its_sign(self, control: Expr) -> Expr:
+        if self._signs is None:
+            return control
+        positive, negative = self._signs
+        return where(positive, where(negative, control, maximum(control, 0)), minimum(control, 0))
+
+    def with_zeros(self, control: Expr) -> Expr:
+        """Zero again on the simplices where the L¹ term holds it there, whatever was added to it."""
+        return control if self._signs is None else where(self._zeros, 0, control)
+
+    @cached_property
+    def _zeros(self) -> Expr:
+        return self._constants(self._at_zero)
 
     def wanted(self, flux: Flux, load: Density) -> Callable[[Flux], Expr]:
         """The unclipped control, as a function of the judge's copy of this flux. `load` is the residual's at v = 0."""
         level, controls = self._level, self._level.controls
         data = controls.part_of(load)
-        if self._boxed and not controls.on_boundary:  # a polynomial for f, whose kinks would cross the clipping's
+        if self._kinked and not controls.on_boundary:  # a polynomial for f, whose kinks would cross the clipping's
             products = bernstein.mass(level.dimension, level.moment_degree, level.moment_degree)
             means = level.load(Density(data)).cells / level.geometry.cells.measures[:, None]
             data = polynomial(means @ np.linalg.inv(products), level.moment_degree)
@@ -86,7 +109,7 @@ class Following:
         def balancing(flux: Flux) -> Expr:
             return -(data + controls.part_of(level.form.balance(flux)))
 
-        if not self._boxed:
+        if not self._kinked:
             return balancing
         offsets = self._constants(self._offsets(balancing(flux)))
         return lambda flux: balancing(flux) + offsets
@@ -104,7 +127,9 @@ class Following:
         for _ in range(20):
             simplices, shifted = self._simplices.subset(unsettled), wanted + self._constants(offsets)
             free = where(greater(shifted, support.lower), greater(support.upper, shifted), 0)
-            integrands = [wanted - support.clipped(shifted), free]
+            if self._signs:
+                free = where(where(greater(shifted, 0), *self._signs), free, 0)
+            integrands = [wanted - support.clipped(self._with_its_sign(shifted)), free]
             found = integrate(
                 simplices, integrands, lambda _: [allowed, np.inf], level.degree, as_density=True, effort=0.02
             )

@@ -1,11 +1,12 @@
-"""Newton's method along the central path, for a box with a very small α. All collective.
+"""Newton's method along the central path, for a box or an L¹ term with a very small α. All collective.
 
 There v̂ jumps from one bound to the other under tiny changes of the adjoint, and the line search of the
 semismooth method crawls. Mehrotra's predictor and corrector keep a control w strictly inside the box instead:
 
     α(w − u^d) + p + Σ μ_j G_j′(w)/2 − z₋ + z₊ = 0,    (w − ψ₋) z₋ = (ψ₊ − w) z₊ = ν → 0
 
-Eliminating w and z leaves the semismooth method's Jacobian, with another slope.
+An L¹ term becomes βt, with two more such pairs for t − w ≥ 0 and t + w ≥ 0.
+Eliminating w, t and z leaves the semismooth method's Jacobian, with another slope.
 """
 
 import math
@@ -30,10 +31,42 @@ class _Side:
     slack: Floats
     multiplier: Floats
 
-    def changes(self, target: Floats, step: Floats) -> tuple[Floats, Floats]:
-        """Of slack and multiplier, when w changes by `step` and their product is to become `target`."""
-        slack = self.sign * step * self.present
+    @property
+    def stiffness(self) -> Floats:
+        return self.multiplier / self.slack
+
+    def changes(self, target: Floats, step: Floats, lift: Floats | float = 0.0) -> tuple[Floats, Floats]:
+        """Of slack and multiplier, when w changes by `step`, t by `lift`, and their product is to become `target`."""
+        slack = (self.sign * step + lift) * self.present
         return slack, (target - self.multiplier * slack) / self.slack - self.multiplier
+
+
+class _Kink:
+    """t ≥ |w|, where t costs `size` = β/2. So the multipliers of its two sides sum to that."""
+
+    def __init__(self, size: Floats, control: Floats, nu: float) -> None:
+        self._size, present = size, (size > 0).astype(float)
+        pull = size * np.abs(control)
+        clearance = (nu + nu**2 / (np.hypot(nu, pull) + pull)) / np.where(present, size, 1.0)  # t − |w| on the path
+        slacks = {sign: np.where(present, clearance + (np.abs(control) + sign * control), 1.0) for sign in (1, -1)}
+        self.sides = [_Side(sign, present, slack, present * nu / slack) for sign, slack in slacks.items()]
+
+    @property
+    def _sum(self) -> Floats:
+        return np.where(self._size > 0, self.sides[0].stiffness + self.sides[1].stiffness, 1.0)
+
+    @property
+    def stiffness(self) -> Floats:
+        return 4 * self.sides[0].stiffness * self.sides[1].stiffness / self._sum
+
+    @property
+    def skew(self) -> Floats:
+        return self.sides[1].stiffness - self.sides[0].stiffness
+
+    def lift(self, targets: list[Floats], step: Floats | float) -> Floats:
+        """The change of t that goes with a `step` of w."""
+        wanted = sum(target / side.slack for side, target in zip(self.sides, targets, strict=True))
+        return (wanted - self._size + self.skew * step) / self._sum
 
 
 class CentralPath:
@@ -43,7 +76,7 @@ class CentralPath:
         points = system.points
         self.x, self.adjoint, self.steps = x, system.adjoint_at_points(x), 0
         weight = points.alpha + multipliers @ points.curvatures
-        wanted = points.parabola_minimum(points.alpha * points.target - self.adjoint, points.alpha, multipliers)
+        wanted = points.free_minimum(points.parabola(self.adjoint), multipliers)
         self._measure = points.integral(np.ones_like(wanted))
         bounds = [np.where(np.isfinite(bound), bound, 0.0) + 0 * wanted for bound in (points.lower, points.upper)]
         self.scale = (
@@ -52,7 +85,9 @@ class CentralPath:
         )
         pressure = weight * np.abs(wanted - points.clipped(wanted))
         nu = (
-            gap / self._measure if gap else self.scale * points.integral(pressure + weight * self.scale) / self._measure
+            gap / self._measure
+            if gap
+            else self.scale * points.integral(pressure + points.kink + weight * self.scale) / self._measure
         )
 
         width = np.maximum(points.upper - points.lower, 1e-12 * self.scale)
@@ -63,9 +98,13 @@ class CentralPath:
             present = np.isfinite(bound + 0 * wanted).astype(float)
             slack = np.where(present, np.maximum(sign * (self.control - bound), margin), 1.0)
             self._sides.append(_Side(sign, present, slack, present * nu / slack))
+        self._kink = _Kink(points.kink + 0 * wanted, self.control, nu) if points.sparse else None
+        self._sides += self._kink.sides if self._kink else []
         # Each constraint is one more pair: its μ, and the room that is left of its limit.
-        usages = np.array([points.usage(index, self.control) for index in range(len(multipliers))])
-        self._rooms = np.maximum(points.limits - usages, 0.1 * np.maximum(np.abs(points.limits), np.abs(usages)))
+        usages, sizes = points.usages(self.control)[0], points.usages(np.abs(self.control) + self.scale)[1]
+        self._rooms = np.maximum(
+            points.limits - usages, 0.1 * np.where(points.curvatures, np.maximum(points.limits, usages), sizes)
+        )
         self.multipliers = np.maximum(multipliers, nu * self._measure / self._rooms)
 
     def follow(self, data: Floats, goal: float) -> None:
@@ -87,11 +126,13 @@ class CentralPath:
         slope, normals = self._slope(), points.normals(self.control)
         give = points.gram(slope, normals) + np.diag(self._rooms / (2 * self.multipliers))
         self._jacobian.update(slope, points.corrections(slope, normals, give))
-        targets: list[Floats] = [np.zeros(1)] * 2
+        targets: list[Floats] = [np.zeros(1)] * len(sides)
         room_targets: Floats = np.zeros(len(normals))
         for predicting in (True, False):
             dx, dp, dw, dmu = self._direction(data, slope, normals, give, targets, room_targets)
-            changes = [side.changes(target, dw) for side, target in zip(sides, targets, strict=True)]
+            lifts: list[Floats | float] = [0.0, 0.0]
+            lifts += [self._kink.lift(targets[2:], dw)] * 2 if self._kink else []
+            changes = [side.changes(target, dw, lift) for side, target, lift in zip(sides, targets, lifts, strict=True)]
             droom = (room_targets - self._rooms * dmu) / self.multipliers - self._rooms
             rates = [*(-droom / self._rooms), *(-dmu / self.multipliers)]
             for side, (slack, z) in zip(sides, changes, strict=True):
@@ -120,7 +161,7 @@ class CentralPath:
         return length
 
     def _slope(self) -> Floats:
-        barriers = sum(side.multiplier / side.slack for side in self._sides)
+        barriers = sum(side.stiffness for side in self._sides[:2]) + (self._kink.stiffness if self._kink else 0)
         return 1 / (self._points.alpha + self.multipliers @ self._points.curvatures + barriers)
 
     def _direction(
@@ -143,8 +184,9 @@ class CentralPath:
 
         force = points.alpha * (points.target - w) - push(self.multipliers) - self.adjoint
         barriers = sum(side.sign * target / side.slack for side, target in zip(self._sides, targets, strict=True))
-        dw = slope * (force + barriers)
-        usages = np.array([points.usage(index, w) for index in range(len(normals))])
+        if self._kink:
+            barriers = barriers + self._kink.skew * self._kink.lift(targets[2:], 0.0)
+        dw, usages = slope * (force + barriers), points.usages(w)[0]
         overshoot = usages + 2 * along_normals(dw) - points.limits + room_targets / self.multipliers
         dmu = np.linalg.solve(give, overshoot / 2)
         residual = system.residual(self.x, data + points.tested(w + dw - slope * push(dmu)))
@@ -154,13 +196,15 @@ class CentralPath:
         return dx, dp, dw - slope * (dp + push(dmu)), dmu
 
     def settle(self, data: Floats) -> None:
-        """Put w on the bounds that it has all but reached, and make it meet the state equation for `data`."""
+        """Put w on the bounds, or at the zeros, that it has all but reached. Make it meet the state equation."""
         points, system = self._points, self._system
         slope = self._slope()
-        for side, bound in zip(self._sides, (points.lower, points.upper), strict=True):
-            reached = (
-                (side.present > 0) & (side.slack < 1e-3 * self.scale) & (side.multiplier > side.slack * points.alpha)
-            )
+        near = [
+            (side.present > 0) & (side.slack < 1e-3 * self.scale) & (side.multiplier > side.slack * points.alpha)
+            for side in self._sides
+        ]
+        rests = [(near[2] & near[3], points.clipped(0 * slope))] if self._kink else []
+        for reached, bound in [*rests, (near[0], points.lower), (near[1], points.upper)]:
             self.control, slope = np.where(reached, bound, self.control), np.where(reached, 0.0, slope)
         self._jacobian.update(slope, [])
         dx = self._jacobian.solve(system.residual(self.x, data + points.tested(self.control)), 1e-6)

@@ -81,12 +81,12 @@ class Jacobian(ABC):
 
 
 class SymmetricJacobian(Jacobian):
-    """K + W, by CG."""
+    """K + weight × W, by CG."""
 
     loosest = 1e-2
 
-    def __init__(self, points: ControlPoints) -> None:
-        super().__init__(points, "newton", 1.0)
+    def __init__(self, points: ControlPoints, weight: float) -> None:
+        super().__init__(points, "newton", weight)
 
     def solve(self, residual: Floats, tolerance: float) -> Floats:
         assert self._multigrid is not None

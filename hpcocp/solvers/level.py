@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from hpcocp.fields.expression import ONE, Expr, Vector
 from hpcocp.parallel.collective import largest, total
 from hpcocp.parallel.krylov import Matrix, product
 from hpcocp.parallel.multigrid import Multigrid
+from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
@@ -46,17 +47,20 @@ class Level(ExitStack):
         super().__init__()
         self.spaces, self.previous_gap = spaces, previous_gap
         self.problem, self.mesh, self.watch, self.comm = spaces.problem, spaces.mesh, spaces.watch, spaces.comm
-        self.geometry, self.form, self.space, self.controls = (
-            spaces.geometry,
-            spaces.form,
-            spaces.states,
-            spaces.controls,
-        )
-        self.friedrichs, self.trace, self.control_constant = spaces.friedrichs, spaces.trace, spaces.control_constant
+        self.geometry, self.form, self.space = spaces.geometry, spaces.form, spaces.states
+        self.friedrichs, self.trace = spaces.friedrichs, spaces.trace
         self.dimension, self.degree, self.moment_degree = spaces.mesh.dimension, spaces.degree, spaces.highest_degree
         self.resolution = spaces.resolution
         self._stiffness_entries: dict[Lagrange, Floats] = {}
         self.callback(self._stiffness_entries.clear)
+
+    @property
+    def controls(self) -> ControlSpace:
+        return self.spaces.controls
+
+    @property
+    def control_constant(self) -> float:
+        return self.spaces.control_constant
 
     @cached_property
     def linear(self) -> Lagrange:
@@ -86,7 +90,7 @@ class Level(ExitStack):
 
     @cached_property
     def coefficients(self) -> Coefficients:
-        return Coefficients(self.form, self.degree, partial(self._moments, accuracy=LOAD_ACCURACY))
+        return Coefficients(self.form, self.degree, self.moments)
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:
@@ -135,7 +139,9 @@ class Level(ExitStack):
         self.callback(solver.close)
         return solver
 
-    def _moments(self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float) -> list[Floats]:
+    def moments(
+        self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float = LOAD_ACCURACY
+    ) -> list[Floats]:
         wanted = list(integrands)
         if all(integrand.is_constant for integrand in wanted):
             size = len(bernstein.lattice(simplices.dimension, degree))
@@ -147,14 +153,14 @@ class Level(ExitStack):
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
     def load(self, density: Density, accuracy: float = LOAD_ACCURACY) -> Load:
-        (cells,) = self._moments(self.geometry.cells, [density.cells], self.moment_degree, accuracy)
-        (facets,) = self._moments(self.geometry.neumann, [density.facets], self.moment_degree, accuracy)
+        (cells,) = self.moments(self.geometry.cells, [density.cells], self.moment_degree, accuracy)
+        (facets,) = self.moments(self.geometry.neumann, [density.facets], self.moment_degree, accuracy)
         return Load(cells, facets)
 
-    def flux_moments(self, gradient: Vector) -> Floats:
+    def flux_moments(self, gradient: Vector, accuracy: float = LOAD_ACCURACY) -> Floats:
         """[axis, cell, function]: those of A times it."""
         flux = self.form.conducted(gradient)
-        return np.array(self._moments(self.geometry.cells, flux, self.moment_degree, LOAD_ACCURACY * self.looseness**2))
+        return np.array(self.moments(self.geometry.cells, flux, self.moment_degree, accuracy * self.looseness**2))
 
     def lowered(self, moments: Floats, degree: int, on_facets: bool = False) -> Floats:
         """The moments against the basis of a lower degree."""

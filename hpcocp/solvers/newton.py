@@ -11,7 +11,7 @@ from hpcocp.solvers.roots import step_length
 from hpcocp.solvers.systems.system import System
 
 MAX_STEPS, MAX_STEPS_AFTER_PATH = 100, 30
-CRAWLING = 0.3  # a step this short hands over to the central path
+CRAWLING, PATIENCE = 0.3, 7  # a step this short, or more steps than these, hand over to the central path
 SETTLED_MULTIPLIERS = 1e-3  # their relative change in a step that still counts as linear
 STALLS = ((2, 1e-8), (6, 1e-6))  # an error below the floor that so many steps do not halve is rounding
 
@@ -36,15 +36,26 @@ class Newton:
         self._linearised = False
         self._path: CentralPath | None = None
         self.limits = system.points.limits  # of the constraints, for the fixed rule
-        self.steps, self.gave_up = 0, False
+        self._multipliers: Floats | None = None  # the last ones found
+        self.steps, self._steps_before, self.gave_up = 0, 0, False
 
     def close(self) -> None:
         self._jacobian.close()
 
+    def linearise_cost(self, x: Floats) -> None:
+        """Go on with the system's model about x."""
+        self._jacobian.close()
+        self._system.linearise(x)
+        self._jacobian, self._linearised, self._path = self._system.jacobian(), False, None
+        self._steps_before = self.steps
+
     def at(self, x: Floats, adjoint: Floats | None = None) -> Iterate:
         points = self._points
         adjoint = self._system.adjoint_at_points(x) if adjoint is None else adjoint
-        return Iterate(x, adjoint, *points.projected(points.alpha * points.target - adjoint, points.alpha, self.limits))
+        control, unclipped, self._multipliers = points.projected(
+            points.parabola(adjoint), self.limits, self._multipliers
+        )
+        return Iterate(x, adjoint, control, unclipped, self._multipliers)
 
     def solve(self, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
         """The solution for the load vector `data`, and the relative error of the start."""
@@ -55,7 +66,7 @@ class Newton:
         while (left := left - 1) >= 0:
             watch.poll()
             if self._path and self._may_stay_interior:
-                return self._settled(self._path, data), 0.0
+                return self._settled(self._path, data), errors[0] if errors else 0.0
             residual = system.residual(now.x, data + self._points.tested(now.control))
             if fresh := not self._linearised:
                 self._linearise(now)
@@ -67,11 +78,12 @@ class Newton:
             if not fresh:
                 self._linearise(now)
             needed = 0.3 * accuracy / error
-            linear = not self._points.boxed and not len(self.limits)
+            linear = not self._points.kinked and not len(self.limits)
             tolerance = min(self._jacobian.loosest, needed if linear else max(needed, error))
             now, length = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
             self.steps += 1
-            if self._points.boxed and not self._path and (length < CRAWLING or self.steps > 7) and error > 1e-6:
+            slow = length < CRAWLING or self.steps - self._steps_before > PATIENCE
+            if self._points.kinked and not self._path and slow and error > 1e-6:
                 now = self._by_central_path(now, data)
                 settled, left = now, MAX_STEPS_AFTER_PATH
         else:
@@ -101,7 +113,7 @@ class Newton:
 
     def _linearise(self, now: Iterate) -> None:
         points = self._points
-        slope = (now.control == now.unclipped) / (points.alpha + now.multipliers @ points.curvatures)
+        slope = points.moves(now.unclipped, points.kink) / (points.alpha + now.multipliers @ points.curvatures)
         active = [normal for normal, mu in zip(points.normals(now.control), now.multipliers, strict=True) if mu > 0]
         self._jacobian.update(slope, points.corrections(slope, active, points.gram(slope, active)))
         self._linearised = True
@@ -110,7 +122,8 @@ class Newton:
         clipped_alike = not self._points.boxed or np.array_equal(
             np.sign(first.unclipped - first.control), np.sign(second.unclipped - second.control)
         )
-        return not anywhere(self._system.level.comm, not clipped_alike) and np.allclose(
+        shrunk_alike = not self._points.sparse or np.array_equal(np.sign(first.unclipped), np.sign(second.unclipped))
+        return not anywhere(self._system.level.comm, not (clipped_alike and shrunk_alike)) and np.allclose(
             first.multipliers, second.multipliers, rtol=SETTLED_MULTIPLIERS, atol=0
         )
 

@@ -13,6 +13,7 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.solvers.proposal import Proposal, best_multipliers, exact_load, projection, propose_for_control
 from hpcocp.solvers.roots import golden_section
+from hpcocp.solvers.ruled import Sampled
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.systems.system import System
 
@@ -45,7 +46,7 @@ class ProjectedGradient:
             z = following
 
     def _control(self, z: Floats) -> Floats:
-        return self._points.projected(z @ self._basis.T, 1.0, self._points.limits)[0]
+        return self._points.projected(Sampled(z @ self._basis.T), self._points.limits)[0]
 
     def _half_gradient(self, control: Floats) -> Floats:
         """J_h′(v)/2 = p + α(v − u^d)"""
@@ -100,9 +101,9 @@ class ProjectedGradient:
 
     def _proposal(self, z: Floats, step: int) -> Proposal:
         level, value = self._level, self._expression(z)
-        unclipped = projection(level, value)(value)
+        unclipped = projection(self._points, value)(value)
         proposal = propose_for_control(self._system, level.controls.clipped(unclipped))
-        multipliers = best_multipliers(level, proposal.fields.adjoint)
+        multipliers = best_multipliers(self._points, proposal.fields.adjoint)
         certificate = replace(proposal.certificate, multipliers=multipliers, control=lambda *_: unclipped)
         return Proposal(
             self._system, replace(proposal.fields, start=Start(control=self._on_cells(z))), certificate, step

@@ -12,15 +12,18 @@ from hpcocp.bounds.certificate import Certificate
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere
+from hpcocp.problem.control import Parabola
+from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.following import Following, balancing_shift, stiff_simplices
-from hpcocp.solvers.level import LOAD_ACCURACY, Level, Load
+from hpcocp.solvers.level import LOAD_ACCURACY, Load
 from hpcocp.solvers.newton import Iterate, Newton
-from hpcocp.solvers.roots import find_multipliers
 from hpcocp.solvers.start import Start
-from hpcocp.solvers.systems.system import Fields, System
+from hpcocp.solvers.state import Fields
+from hpcocp.solvers.systems.system import System
 
-MAX_CORRECTIONS = 3
+MAX_CORRECTIONS, MAX_MODELS = 3, 60
+SETTLED_MODEL = 0.1  # the error of a new model's start, relative to the discretisation's, that ends its renewal
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +39,39 @@ def exact_load(system: System, control: Expr, accuracy: float = LOAD_ACCURACY) -
 
 
 def admitting_multipliers(
-    level: Level, unclipped: Callable[[Floats], Expr], scale: float, guess: Floats | None = None
+    points: ControlPoints,
+    parabola: Parabola,
+    control: Callable[[Floats], Expr] | None = None,
+    guess: Floats | None = None,
 ) -> Floats:
-    """Nearly the least μ for which the judge will admit `unclipped(μ)`. `scale` is what μ is added to in it."""
-    spaces, constraints = level.spaces, level.controls.constraints
-
-    def usage(index: int, multipliers: Floats) -> float:
-        return spaces.usage(index, level.controls.clipped(unclipped(multipliers))).upper
-
+    """Nearly the least μ for which the judge will admit the parabola's minimum, or a `control` that resembles it."""
+    level, controls = points.level, points.controls
+    if not controls.constraints:
+        return np.zeros(0)
+    admitted = control or partial(controls.minimum, parabola)
     with level.watch.phase("loads"):
-        return find_multipliers(constraints, usage, scale, 2 * spaces.usage_accuracy, guess=guess)
+        accuracy = 2 * level.spaces.usage_accuracy
+        return points.admitting_multipliers(parabola, lambda mu: level.spaces.usages(admitted(mu)), accuracy, guess)
 
 
-def best_multipliers(level: Level, adjoint: Expr, guess: Floats | None = None) -> Floats:
-    alpha = level.problem.control.smallest_alpha
-    return admitting_multipliers(level, lambda mu: level.controls.unclipped_minimiser(adjoint, mu), alpha, guess)
+def best_multipliers(points: ControlPoints, adjoint: Expr, guess: Floats | None = None) -> Floats:
+    return admitting_multipliers(points, points.controls.parabola(adjoint), guess=guess)
 
 
-def projection(level: Level, value: Expr) -> Callable[[Expr], Expr]:
-    """The map that takes `value` to its projection onto the admissible set, but for the clipping."""
-    multipliers = admitting_multipliers(level, lambda mu: level.controls.parabola_minimum(value, 1.0, mu), 1.0)
-    return lambda same: level.controls.parabola_minimum(same, 1.0, multipliers)
+def projection(
+    points: ControlPoints, value: Expr, finish: Callable[[Expr], Expr] = lambda v: v
+) -> Callable[[Expr], Expr]:
+    """The map that takes `value` to its projection onto the admissible set, but for the clipping.
+
+    `finish` may put back parts of it that should not move.
+    """
+    controls = points.controls
+
+    def moved(same: Expr, multipliers: Floats) -> Expr:
+        return finish(controls.free_minimum(Parabola(same), multipliers))
+
+    multipliers = admitting_multipliers(points, Parabola(value), lambda mu: controls.clipped(moved(value, mu)))
+    return lambda same: moved(same, multipliers)
 
 
 def certificate_for(system: System, fields: Fields, load: Load, compliance: Floats | float = 0.0) -> Certificate:
@@ -98,7 +113,7 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
         del now, data
     certificate = certificate_for(system, fields, load, following.compliance)
     if not following.present:
-        certificate = replace(certificate, multipliers=best_multipliers(level, fields.adjoint, multipliers))
+        certificate = replace(certificate, multipliers=best_multipliers(points, fields.adjoint, multipliers))
         return Proposal(system, fields, certificate, newton.steps)
 
     assert certificate.flux is not None
@@ -108,12 +123,13 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
         wanted = following.wanted(own_flux, unbalanced)
 
     def shifted(adjoint: Expr, flux: Flux, shift: float) -> Expr:
-        return following.control(level.controls.unclipped_minimiser(adjoint, multipliers) + shift, wanted(flux) + shift)
+        elsewhere = level.controls.unclipped_minimiser(adjoint, multipliers)
+        return following.with_zeros(following.control(elsewhere + shift, wanted(flux) + shift))
 
     with level.watch.phase("loads"):
         shift = balancing_shift(level, unbalanced, partial(shifted, fields.adjoint, own_flux), energy)
     control = partial(shifted, shift=shift)
-    projected = projection(level, control(fields.adjoint, own_flux))
+    projected = projection(points, control(fields.adjoint, own_flux), following.with_zeros)
     certificate = replace(certificate, multipliers=multipliers, control=lambda p, flux: projected(control(p, flux)))
     return Proposal(system, fields, certificate, newton.steps)
 
@@ -125,22 +141,45 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
     """
     level, points, controls = system.level, system.points, system.level.controls
     data = exact_load(system, ZERO, np.inf)
-    now, _ = newton.solve(
-        newton.at(system.start(start)), level.load_vector(data), max(system.accuracy, 0.1 * level.resolution)
-    )
+    now, rough = newton.at(system.start(start)), max(system.accuracy, 0.1 * level.resolution)
+    now, _ = _solve(system, newton, now, level.load_vector(data), rough)
     for _ in range(MAX_CORRECTIONS):
         following = Following(system, now)
-        control = following.control(controls.minimiser(system.fields(now.x).adjoint, now.multipliers), ZERO)
+        control = following.control(controls.minimiser(system.adjoint_function(now.x), now.multipliers), ZERO)
         # Where the control will follow the flux, the fixed rule is all there is to it.
         ruled = now.control * ~following.follows[:, None] if following.present else now.control
         data = exact_load(system, control) - points.load(ruled)
         if newton.gave_up:
             break
         if controls.constraints and not now.interior:
-            missed = [level.spaces.usage(j, control).upper - points.usage(j, ruled) for j in range(len(points.limits))]
-            newton.limits = points.limits - np.minimum(missed, 0.5 * np.abs(points.limits))
+            missed = (
+                np.array([usage.interval.upper for usage in level.spaces.usages(control)]) - points.usages(ruled)[0]
+            )
+            newton.limits = points.limits - np.minimum(missed, 0.5 * points.usages(now.control)[1])
             now = newton.at(now.x, now.adjoint)
-        now, moved = newton.solve(now, level.load_vector(data), system.accuracy)
+        now, moved = _solve(system, newton, now, level.load_vector(data), system.accuracy)
         if moved <= level.resolution / level.looseness or newton.gave_up:
             break
     return now, data
+
+
+def _solve(system: System, newton: Newton, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
+    """As `Newton.solve`. With soft limits, each solution is the centre of the next quadratic model."""
+    if system.is_quadratic:
+        return newton.solve(now, data, accuracy)
+    level, errors = system.level, list[float]()
+    x, control = now.x, now.control
+    for _ in range(MAX_MODELS):
+        newton.linearise_cost(x)
+        now, error = newton.solve(newton.at(x), data, accuracy)
+        errors.append(error)
+        if error <= max(SETTLED_MODEL * level.resolution / level.looseness, accuracy) or newton.gave_up:
+            break
+        # Full steps are faster as long as they gain. The first centre need not even meet the state equation.
+        length = 1.0 if error <= min(errors) else system.step_towards(x, now.x, now.control - control)
+        x, control = x + length * (now.x - x), control + length * (now.control - control)
+    else:
+        level.watch.warn(
+            "the soft limits' iteration did not converge on some mesh; the bounds hold, but are wider there"
+        )
+    return now, errors[0]

@@ -7,7 +7,7 @@ from hpcocp.errors import InputError
 from hpcocp.problem.data import Digest
 from hpcocp.problem.problem import Problem
 
-_COST = "tracking target"
+MESH, _COST = "mesh, or a named set", "tracking target"
 
 
 def fingerprint(problem: Problem) -> dict[str, str]:
@@ -15,7 +15,7 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     settings, (first, *others) = problem.settings, problem.cost
     method = [settings.degree, settings.flux_degree, settings.bound, settings.method, settings.control_degree]
     parts = {
-        "mesh, or a named set": problem.mesh.checksum(),
+        MESH: problem.mesh.checksum(),
         "state equation": problem.state.digest(),
         "control or its cost": problem.control.digest(),
         _COST: [*first.digest(), *(term.digest() for term in others)],
@@ -27,7 +27,8 @@ def fingerprint(problem: Problem) -> dict[str, str]:
 def require_same_problem(stored: Mapping[str, str], current: Mapping[str, str], problem: Problem) -> bool:
     """Returns whether the stored run took its target in another way, as an earlier release's checks may have."""
     # With a c or an h, tracking a target's gradient is another cost than tracking it in energy.
-    others = [] if problem.state.operator.absorbs else [each for term in problem.cost for each in term.other_digests()]
+    (term, *more), absorbs = problem.cost, problem.state.operator.absorbs
+    others = term.other_digests() if term.is_plain and not (more or absorbs) else []
     retaken = stored[_COST] in map(_hashed, others)
     for part, digest in current.items():
         if stored[part] != digest and not (part == _COST and retaken):

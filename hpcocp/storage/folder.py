@@ -18,7 +18,8 @@ from hpcocp.errors import InputError, StorageError
 from hpcocp.parallel.collective import Comm, collectively, on_root
 
 SUMMARY, RESULT, FIELDS, HISTORY, ITERATES = "summary.json", "result.h5", "fields.xdmf", "history.csv", "iterates.csv"
-REPORT, PICTURES = "report.html", ("bounds.png", "gap.png", "mesh.png", "control.png", "state.png", "phases.png")
+REPORT = "report.html"
+PICTURES = ("bounds.png", "gap.png", "mesh.png", "control.png", "boundary-control.png", "state.png", "phases.png")
 RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES)
 _PARTIAL = ".hpcocp-partial"
 

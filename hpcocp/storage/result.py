@@ -1,6 +1,6 @@
 """What a run returns: its bounds, and the functions to which they belong."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from hpcocp.adaptivity.samples import CONTROL_NAMES
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.fields import tape
@@ -28,8 +29,20 @@ class Solution:
 
     vertices: Floats
     regions: Integers
-    support: Mask  # of the control: [cell] or [cell, facet]
+    supports: Mapping[str, Mask]  # [cell] or [cell, facet], for each function that is a part of the control
     functions: Mapping[str, Expr]
+
+    @classmethod
+    def of(
+        cls, vertices: Floats, regions: Integers, masks: Sequence[Mask], functions: Mapping[str, Expr]
+    ) -> "Solution":
+        """`masks` are those of the control's places."""
+        return cls(vertices, regions, dict(zip(CONTROL_NAMES, masks, strict=False)), functions)
+
+    @property
+    def on_the_boundary(self) -> str | None:
+        """The name of the part of the control that lies on facets."""
+        return next((name for name, mask in self.supports.items() if mask.ndim == 2), None)
 
 
 class Result:
@@ -49,7 +62,7 @@ class Result:
         return f"Result(status={self.status!r}, optimal_cost={self.optimal_cost})"
 
     def _interval(self, key: str) -> Interval | None:
-        return self.summary[key] and Interval(**self.summary[key])
+        return self.summary.get(key) and Interval(**self.summary[key])
 
     @property
     def status(self) -> str:
@@ -71,12 +84,59 @@ class Result:
         """Holds J(v) − J*."""
         return self._interval("control_error_squared")
 
+    @property
+    def amplitudes(self) -> dict[str, float]:
+        """Those of the certified control, by name."""
+        return dict(self.summary.get("amplitudes") or {})
+
+    @property
+    def budgets(self) -> dict[str, Interval]:
+        """Each holds what the control uses of that budget."""
+        return {name: Interval(**used) for name, used in (self.summary.get("budgets") or {}).items()}
+
+    @property
+    def control_integrals(self) -> dict[str, float]:
+        """∫v on each set by which the case says where the control acts."""
+        return dict(self.summary.get("control_integrals") or {})
+
+    @property
+    def active_limits(self) -> list[str]:
+        """The keys, in the case, of the limits that the control reaches."""
+        return list(self.summary.get("active_limits") or [])
+
+    @property
+    def terms(self) -> dict[str, float]:
+        """The parts of the cost at the computed state; "control" is the control's own. They are values, not bounds."""
+        return dict(self.summary.get("terms") or {})
+
+    @property
+    def misfits(self) -> dict[str, Interval]:
+        """Each holds a term's weighted RMS misfit, for the true state of the control."""
+        return {name: Interval(**misfit) for name, misfit in (self.summary.get("misfits") or {}).items() if misfit}
+
+    @property
+    def state_ranges(self) -> dict[str, Interval]:
+        """The least and the largest samples of the computed state on each term's set. They are no bounds."""
+        return {name: Interval(**found) for name, found in (self.summary.get("state_ranges") or {}).items()}
+
+    @property
+    def relative_control_distance(self) -> Interval | None:
+        """Holds ‖v − u‖/‖v‖, where u is the optimal control. None if α or v is zero."""
+        return self._interval("relative_control_distance")
+
     def control(self, points: ArrayLike) -> Floats:
         """The very control that was certified, at points [point, axis]. Collective; each rank may pass its own.
 
-        It is zero off the control's support, and NaN outside the mesh.
+        It is zero off the control's support, and NaN outside the mesh. Of amplitudes that lie both in regions and on
+        the boundary, it is the part in the regions.
         """
         return self._evaluate("control", points)
+
+    def boundary_control(self, points: ArrayLike) -> Floats:
+        """The part of the control that lies on the boundary, at points as for `control`."""
+        if self._solution is not None and self._solution.on_the_boundary is None:
+            raise InputError("this result has no control on the boundary")
+        return self._evaluate((self._solution and self._solution.on_the_boundary) or "control", points)
 
     def state(self, points: ArrayLike) -> Floats:
         """The computed state, at points as for `control`. It approximates the state of that control."""
@@ -107,7 +167,7 @@ class Result:
 
 def _values(comm: Comm, solution: Solution, name: str, points: Floats) -> Floats:
     """At points that all ranks have. A point that several cells hold goes to one of them."""
-    support = solution.support if name == "control" else np.ones(len(solution.vertices), dtype=bool)
+    support = solution.supports.get(name, np.ones(len(solution.vertices), dtype=bool))
     values, claims = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
     with collectively(comm):
         which, cells, coordinates = locate(solution.vertices, points)

@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage
@@ -34,6 +35,8 @@ from hpcocp.storage.result import Solution
 from hpcocp.storage.summary import Summary
 from hpcocp.version import __version__
 
+_SUPPORTS = ("support", "boundary_support")  # the second, only if amplitudes lie on both cells and facets
+
 
 def versions() -> dict[str, str]:
     return {
@@ -49,7 +52,7 @@ def versions() -> dict[str, str]:
 
 def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage, summary: Summary) -> dict[str, Array]:
     """Collective. Returns the arrays that were written."""
-    mesh, support = stage.carried.mesh, problem.control.support
+    mesh, supports = stage.carried.mesh, [place.support for place in problem.control.places]
     arrays: dict[str, Array] = {
         "points": mesh.owned_points(),
         "cells": mesh.corner_numbers(),
@@ -78,7 +81,10 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         "fingerprint": fingerprint,
         "regions": {name: sorted(labels) for name, labels in mesh.regions.named.items()},
         "boundaries": {name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
-        "support": {"labels": sorted(support.labels), "on_facets": support.on_facets},
+        **{
+            key: {"labels": sorted(s.labels), "on_facets": s.on_facets}
+            for key, s in zip(_SUPPORTS, supports, strict=False)
+        },
         "instructions": listing,
         "functions": dict(zip(functions, places, strict=True)),
         "polynomials": [
@@ -92,7 +98,13 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
     return arrays
 
 
-def _functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Expr]:
+def stored_supports(document: dict[str, Any]) -> list[Subset]:
+    return [
+        Subset(frozenset(document[key]["labels"]), document[key]["on_facets"]) for key in _SUPPORTS if key in document
+    ]
+
+
+def stored_functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Expr]:
     data = [Polynomial(arrays[p["array"]], p["degree"], per_facet=p["per_facet"]) for p in document["polynomials"]]
     nodes = rebuild(document["instructions"], data)
     return {name: nodes[place] for name, place in document["functions"].items()}
@@ -101,11 +113,12 @@ def _functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, 
 def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
     """Collective."""
     document, arrays = read_archive(comm, path)
-    support = Subset(frozenset(document["support"]["labels"]), document["support"]["on_facets"])
-    mask = np.isin(arrays["facet_labels" if support.on_facets else "cell_data/region"], list(support.labels))
-    solution = Solution(
-        fetch(comm, arrays["points"], arrays["cells"]), arrays["cell_data/region"], mask, _functions(document, arrays)
-    )
+    masks = [
+        np.isin(arrays["facet_labels" if support.on_facets else "cell_data/region"], list(support.labels))
+        for support in stored_supports(document)
+    ]
+    vertices = fetch(comm, arrays["points"], arrays["cells"])
+    solution = Solution.of(vertices, arrays["cell_data/region"], masks, stored_functions(document, arrays))
     return document["summary"], solution
 
 
@@ -145,11 +158,12 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
             Conclusion(*(Interval(row[key], row["control_upper"]) for key in ("control_lower", "optimal_lower")))
             for row in summary.get("iterates", [])
         ),
-        _functions(document, rows),
+        stored_functions(document, rows),
         Samples(
             {name.partition("/")[2]: fetch(comm, values, owned) for name, values in nodal.items()},
             {name.partition("/")[2]: values for name, values in rows.items() if name.startswith("cell_data/")},
         ),
+        Design.of_summary(summary),
     )
     friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
     constants = Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))

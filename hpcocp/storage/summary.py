@@ -2,15 +2,18 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
 from hpcocp.problem.problem import Problem
+from hpcocp.problem.terms.term import Cost, Norm
+from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.folder import SUMMARY
 
 FORMAT = 1
@@ -40,20 +43,26 @@ def summarise(
     summary |= dict.fromkeys(
         ["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"]
     )
-    summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells"])
+    summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells", "relative_control_distance"])
+    summary |= dict.fromkeys(each.name for each in fields(Design))
     warnings, assumptions = list(warnings), list(dict.fromkeys([ESTIMATED_INTEGRALS, *assumptions]))
     if stage:
-        found, record = stage.conclusion, stage.record
+        found, record, alpha = stage.conclusion, stage.record, problem.control.smallest_alpha
         summary |= {
             "optimal_cost": asdict(found.optimal_cost),
             "control_cost": asdict(found.control_cost),
             "control_error_squared": asdict(found.error_squared),
-            "control_distance": asdict(found.control_distance(problem.control.smallest_alpha)),
-            "state_distance": asdict(found.state_distance),
+            "control_distance": _ends(found.control_distance(alpha)),
+            "state_distance": asdict(found.state_distance) if any(term.has_target for term in problem.cost) else None,
             "quadrature_allowance": record.allowance,
             "dofs": record.dofs,
             "cells": record.cells,
         }
+        if stage.design:
+            summary |= stage.design.as_summary()
+            summary["relative_control_distance"] = _ends(
+                found.relative_control_distance(alpha, stage.design.control_norm)
+            )
         gap = max(found.optimal_cost.width, found.control_cost.width)
         if record.allowance > (NOTABLE_ALLOWANCE + stage.rounding) * gap:
             warnings.append(
@@ -65,6 +74,7 @@ def summarise(
     return summary | {
         "constants": constants_summary(constants)["constants"],
         "tracking": problem.cost[0].name,
+        "state_norm": _state_norm(problem.cost),
         "dimension": problem.mesh.dimension,
         "degree": problem.settings.degree,
         "ranks": problem.comm.size,
@@ -75,6 +85,18 @@ def summarise(
         "assumptions": assumptions,
         "case": problem.case,
     }
+
+
+def _ends(interval: Interval | None) -> dict[str, float] | None:
+    return None if interval is None else asdict(interval)
+
+
+def _state_norm(cost: Cost) -> str | None:
+    """That of `state_distance`: a kind of tracking if it is that kind's own norm, and else "terms"."""
+    targeted = [term for term in cost if term.has_target]
+    if len(targeted) == 1 and (term := targeted[0]).weight.is_one and (term.weight.everywhere or term.norm is Norm.L2):
+        return term.name
+    return "terms" if targeted else None
 
 
 def _iterates(stage: Stage) -> list[dict[str, float]]:

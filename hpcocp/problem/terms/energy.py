@@ -27,25 +27,31 @@ class WrittenTarget:
 
 @dataclass(frozen=True)
 class EnergyTerm(Term):
-    """T(y) = |||y − y^d|||². The target is proved to be continuous and in H¹, and to equal y_D on Γ_D."""
+    """T(y) = w|||y − y^d|||², for a number w.
+
+    The target is proved to be continuous and in H¹, and to equal y_D on Γ_D.
+    """
 
     target: Datum
     written: WrittenTarget
     name = "energy"
     norm = Norm.ENERGY
-    holds_the_gradient = True
+
+    @property
+    def hold_on_the_gradient(self) -> float:
+        return self.weight.lightest
 
     def density(self, form: Form, state: Expr) -> Density:
-        return form.energy(state - self.target.on(form.geometry.mesh))
+        return self.weight.heaviest * form.energy(state - self.target.on(form.geometry.mesh))
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         nothing = Functional.of_load(Density(), form.geometry.dimension)
-        return form.residual(nothing, self.target.on(form.geometry.mesh) - state)
+        return form.residual(nothing, self.weight.heaviest * (self.target.on(form.geometry.mesh) - state))
 
     def target_in_h1(self, geometry: Geometry) -> Expr:
         return self.target.on(geometry.mesh)
 
-    def digest(self) -> Digest:
+    def target_digest(self) -> Digest:
         return self.written.energy_digest()
 
     def other_digests(self) -> list[Digest]:

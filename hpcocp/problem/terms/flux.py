@@ -13,18 +13,24 @@ from hpcocp.problem.terms.term import Norm, Term
 
 @dataclass(frozen=True)
 class FluxTerm(Term):
-    """T(y) = ‖∇y − σ^d‖²_A. With `values` it is the whole energy: ‖y − y^d‖²_c + ‖y − y^d‖²_h are added."""
+    """T(y) = ∫ w|∇y − σ^d|²_A, on cells.
+
+    With `values` it is the whole energy, and w is a number: w‖y − y^d‖²_c + w‖y − y^d‖²_h are added.
+    """
 
     target: tuple[Datum, ...]
     written: WrittenTarget | None = None  # if σ^d is the piecewise gradient of an energy target
     values: Datum | None = None  # that target, if there is a c or an h
     name = "flux"
     norm = Norm.ENERGY
-    holds_the_gradient = True
+
+    @property
+    def hold_on_the_gradient(self) -> float:
+        return self.weight.lightest if self.weight.everywhere else 0.0
 
     def is_in_energy(self, operator: Operator) -> bool:
         """Whether ‖Ce‖ = |||e|||."""
-        return self.values is not None or not operator.absorbs
+        return self.weight.is_one and self.weight.everywhere and (self.values is not None or not operator.absorbs)
 
     def target_on(self, mesh: Mesh) -> Vector:
         return tuple(component.on(mesh) for component in self.target)
@@ -36,14 +42,16 @@ class FluxTerm(Term):
     def density(self, form: Form, state: Expr) -> Density:
         mesh = form.geometry.mesh
         misfit = minus(form.geometry.gradient(state), self.target_on(mesh))
-        return form.gradient_energy(misfit) + form.absorbed(self.excess(mesh, state) ** 2)
+        in_gradient = self.weight.density(mesh, form.gradient_energy(misfit).cells)
+        return in_gradient + self.weight.heaviest * form.absorbed(self.excess(mesh, state) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         mesh = form.geometry.mesh
         shortfall = minus(self.target_on(mesh), form.geometry.gradient(state))
-        return Functional(form.absorbed(self.excess(mesh, state)), shortfall)
+        weighted = tuple(self.weight.times(mesh, component) for component in shortfall)
+        return Functional(self.weight.heaviest * form.absorbed(self.excess(mesh, state)), weighted)
 
-    def digest(self) -> Digest:
+    def target_digest(self) -> Digest:
         if self.written is None:
             return [[part.digest() for part in self.target]]
         return self.written.gradient_digest() if self.values is None else self.written.energy_digest()

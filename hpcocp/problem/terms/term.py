@@ -1,6 +1,7 @@
 """What the bounds need to know of a term of the cost."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import ClassVar
 
@@ -9,6 +10,9 @@ from hpcocp.fields.expression import Expr
 from hpcocp.problem.data import Digest, Subset
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.problem.operator import Form
+from hpcocp.problem.terms.weight import Weight
+
+OWN_LABEL, CONTROL_LABEL = "cost", "control"  # of the term in the section [cost] itself, and of the control's cost
 
 
 class Norm(Enum):
@@ -16,13 +20,25 @@ class Norm(Enum):
 
     ENERGY = auto()
     L2 = auto()  # on Ω
+    TRACE = auto()  # L² on the boundary
 
 
+@dataclass(frozen=True)
 class Term(ABC):
-    """T(y) = ‖Cy − t‖², so that T(q + e) = T(q) + 2(Cq − t, Ce) + ‖Ce‖²."""
+    """T(y) is the squared distance of Cy from a target t, or from a convex set whose nearest point is t.
 
-    name: ClassVar[str]  # the value of cost.tracking
-    norm: ClassVar[Norm]  # ‖Ce‖ is at most this norm of e
+    So T(q + e) − T(q) − 2(Cq − t, Ce) lies between 0 and ‖Ce‖², and is ‖Ce‖² for a target. C holds the weight's root.
+    """
+
+    label: str
+    weight: Weight
+    name: ClassVar[str]  # the value of `tracking`
+    has_target: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def norm(self) -> Norm:
+        """‖Ce‖² is at most the heaviest weight times the square of this norm of e."""
 
     @abstractmethod
     def density(self, form: Form, state: Expr) -> Density:
@@ -33,27 +49,36 @@ class Term(ABC):
         """z ↦ (Cq − t, Cz)"""
 
     @abstractmethod
-    def digest(self) -> Digest: ...
+    def target_digest(self) -> Digest: ...
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is the term of [cost] itself, with no weight, and on all of Ω unless it is in L²."""
+        return self.label == OWN_LABEL and self.weight.is_one and (self.weight.everywhere or self.norm is Norm.L2)
+
+    def digest(self) -> Digest:
+        weight = [self.label, self.weight.subset.digest(), self.weight.values.digest()]
+        return self.target_digest() + ([] if self.is_plain else weight)
 
     def other_digests(self) -> list[Digest]:
         """Those that the same text of a case may have had in an earlier release."""
         return []
 
     @property
-    def holds_the_gradient(self) -> bool:
-        """Whether ‖Ce‖ is at least ‖∇e‖_A. It sharpens the lower bound."""
-        return False
+    def hold_on_the_gradient(self) -> float:
+        """A w for which the term has a target, and ‖Ce‖² is at least w‖∇e‖²_A. It sharpens the lower bound."""
+        return 0.0
 
-    def observed_set(self) -> Subset | None:
-        """A set on which ‖Ce‖ is at least the L² norm of e. It sharpens the lower bound."""
-        return None
+    def hold_on(self, subset: Subset) -> float:
+        """The same for the L² norm of e on a set."""
+        return 0.0
 
     def target_in_h1(self, geometry: Geometry) -> Expr | None:
         """A target that is proved to be in H¹, by which the state may be lifted. Collective."""
         return None
 
 
-Cost = tuple[Term, ...]  # J(v) = Σ T_j(y(v)) + α‖v − u^d‖²
+Cost = tuple[Term, ...]  # J(v) = Σ T_j(y(v)) + the control's own cost

@@ -4,24 +4,24 @@ from hpcocp.bounds.certificate import Lift
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.problem.terms.l2 import L2Term
-from hpcocp.problem.terms.term import Term
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.systems.energy import EnergySystem
 from hpcocp.solvers.systems.flux import FluxSystem
 from hpcocp.solvers.systems.gradient import GradientSystem
-from hpcocp.solvers.systems.l2 import L2System
 from hpcocp.solvers.systems.system import System
-
-_SYSTEMS: dict[type[Term], type[System]] = {EnergyTerm: EnergySystem, FluxTerm: FluxSystem, L2Term: L2System}
+from hpcocp.solvers.systems.tracking import TrackingSystem
 
 
 def system_for(problem: Problem) -> type[System]:
-    """The judge takes any sum of terms. These systems are for a single one."""
-    (term,) = problem.cost
-    if isinstance(term, FluxTerm) and not term.is_in_energy(problem.state.operator):
-        return GradientSystem
-    return _SYSTEMS[type(term)]
+    """The last serves any cost. The others are faster, or sharper, for one term."""
+    match problem.lone_term:
+        case EnergyTerm():
+            return EnergySystem
+        case FluxTerm() as term if term.is_in_energy(problem.state.operator):
+            return FluxSystem
+        case FluxTerm() as term if term.weight.is_one and term.weight.everywhere:
+            return GradientSystem
+    return TrackingSystem
 
 
 def optimality_system(points: ControlPoints, lift: Lift = Lift.BOUNDARY) -> System:

@@ -1,27 +1,27 @@
 """The state equation coupled with an adjoint equation a(p, z) = (Cq − t, Cz). x holds q_h, then p. All collective."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hpcocp.arrays import Floats
+from hpcocp.bounds.lifting import Lifting
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.krylov import Matrix, product
+from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.systems.system import System
 
 
 class CoupledSystem(System):
-    def observe(self, terms: list[MatrixTerm], load: Floats) -> None:
-        """Each kind calls this once, with the matrix of (Cy, Cz) and the vector of (Cℓ − t, Cz)."""
-        space = self.level.space
-        self.size, self._terms, self._load = 2 * space.size, terms, load
-        if self.boundary_values is not None:
-            self._load = load + space.assemble(space.act(terms, self.boundary_values))
+    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+        super().__init__(points, lifting)
+        self.size = 2 * self.level.space.size
+        self.matrix: Matrix = None
 
-    @cached_property
-    def observation(self) -> Matrix:
+    def observe(self, terms: list[MatrixTerm], load: Floats, centre: Floats | float = 0.0) -> None:
+        """Each kind calls this with the matrix of (Cy, Cz), and the vector of (Cq − t, Cz) at the state `centre`."""
+        if self.matrix is not None:
+            self.matrix.destroy()
         assembler = self.level.space.assembler
-        return self.level.own(assembler.matrix(assembler.entries(self._terms)))
+        self.matrix, self._load, self._centre = self.level.own(assembler.matrix(assembler.entries(terms))), load, centre
 
     def state_part(self, x: Floats) -> Floats:
         return x[: self.size // 2]
@@ -30,7 +30,7 @@ class CoupledSystem(System):
         return x[self.size // 2 :]
 
     def _adjoint_load(self, state: Floats) -> Floats:
-        return self._load + product(self.level.comm, self.observation, state)
+        return self._load + product(self.level.comm, self.matrix, state - self._centre)
 
     def residual(self, x: Floats, load: Floats) -> Floats:
         adjoint = self._adjoint_load(self.state_part(x)) - self.level.stiffness_times(self.adjoint_part(x))

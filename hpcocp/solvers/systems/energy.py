@@ -1,4 +1,4 @@
-"""Energy tracking: one monotone equation for q, whose adjoint is q − y^d. All collective."""
+"""Energy tracking: one monotone equation for q, whose adjoint is w(q − y^d). All collective."""
 
 import numpy as np
 
@@ -7,14 +7,14 @@ from hpcocp.bounds.certificate import Lift
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.fields.expression import ZERO
 from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.solvers.jacobians import Jacobian, SymmetricJacobian
 from hpcocp.solvers.level import Level
 from hpcocp.solvers.start import Start
+from hpcocp.solvers.state import Fields, FluxData
 from hpcocp.solvers.systems.system import (
     BOTH_LIFTS,
     COMPARE_BELOW,
     MAY_FOLLOW,
-    Fields,
-    FluxData,
     System,
     lifts_for_a_small_alpha,
 )
@@ -24,7 +24,7 @@ class EnergySystem(System):
     @classmethod
     def lifts(cls, level: Level, start: Start) -> list[Lift]:
         liftings, compare = level.spaces.liftings, level.mesh.global_cells < COMPARE_BELOW
-        alpha = level.problem.control.smallest_alpha * (level.looseness / level.control_constant) ** 2
+        alpha = level.problem.weighted_alpha * (level.looseness / level.control_constant) ** 2
         if alpha <= MAY_FOLLOW and not liftings[Lift.TARGET].function.is_constant:
             return lifts_for_a_small_alpha(alpha, compare, None if start.is_cold else start.adjoint is not None)
         # A target that meets data beyond the space is the natural lifting of those data.
@@ -32,6 +32,7 @@ class EnergySystem(System):
 
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
         super().__init__(points, lifting)
+        self.gain = self._weight = self.level.problem.cost[0].weight.heaviest
         self._target = self.level.spaces.liftings[Lift.TARGET].function
         self._unlifted = self._target - lifting.function
         self._lifted = self._unlifted is ZERO  # then q_h is the adjoint
@@ -39,8 +40,14 @@ class EnergySystem(System):
         if self.boundary_values is not None:
             self._offset = self._offset + points.of_function(self.boundary_values)
 
+    def jacobian(self) -> Jacobian:
+        return SymmetricJacobian(self.points, self._weight)
+
+    def adjoint_part(self, x: Floats) -> Floats:
+        return self._weight * x
+
     def adjoint_at_points(self, x: Floats) -> Floats:
-        return self.adjoint_change(x) + self._offset
+        return self.adjoint_change(x) + self._weight * self._offset
 
     def start(self, carried: Start) -> Floats:
         same, other = (carried.adjoint, carried.state) if self._lifted else (carried.state, carried.adjoint)
@@ -54,6 +61,8 @@ class EnergySystem(System):
         return self._free(other) - target if self._lifted else self._free(other) + target
 
     def fields(self, x: Floats) -> Fields:
-        state = self._state(x)
+        state = self.discrete_state(x)
         start = Start(adjoint=state.data.coefficients) if self._lifted else Start(state=state.data.coefficients)
-        return Fields(x, None, state - self._unlifted, FluxData(state, self.lifting_moments), None, start)
+        return Fields(
+            x, None, self._weight * (state - self._unlifted), FluxData(state, self.lifting_moments), None, start
+        )

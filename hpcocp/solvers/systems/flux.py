@@ -6,7 +6,8 @@ from hpcocp.fields.expression import polynomial
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.start import Start
-from hpcocp.solvers.systems.system import Fields, FluxData, System
+from hpcocp.solvers.state import Fields, FluxData
+from hpcocp.solvers.systems.system import System
 
 
 class FluxSystem(System):
@@ -29,7 +30,7 @@ class FluxSystem(System):
 
     def fields(self, x: Floats) -> Fields:
         space, adjoint_vector = self.level.space, x - self._nearest
-        state, adjoint = self._state(x), space.function(space.gather(adjoint_vector))
+        state, adjoint = self.discrete_state(x), space.function(space.gather(adjoint_vector))
         difference = polynomial(adjoint.data.coefficients - state.data.coefficients, space.degree)
         unlifted = self._target if self.lifting_moments is None else self._target - self.lifting_moments
         fluxes = FluxData(adjoint, self._target, self._absorbed), FluxData(difference, unlifted, self._absorbed)

@@ -14,8 +14,8 @@ from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.coupled import GradientJacobian
 from hpcocp.solvers.jacobians import Jacobian
 from hpcocp.solvers.start import Start
+from hpcocp.solvers.state import Fields, FluxData
 from hpcocp.solvers.systems.coupled import CoupledSystem
-from hpcocp.solvers.systems.system import Fields, FluxData
 
 
 class GradientSystem(CoupledSystem):
@@ -24,7 +24,10 @@ class GradientSystem(CoupledSystem):
         level, (term,) = self.level, self.level.problem.cost
         assert isinstance(term, FluxTerm)
         self._target = level.flux_moments(minus(term.target_on(level.mesh), lifting.data.gradient))
-        self.observe([level.coefficients.conduction(level.space)], -level.gradient_vector(self._target))
+        conduction, load = [level.coefficients.conduction(level.space)], -level.gradient_vector(self._target)
+        if self.boundary_values is not None:
+            load += level.space.assemble(level.space.act(conduction, self.boundary_values))
+        self.observe(conduction, load)
         # Without Γ_D the adjoint has a(p, 1) = 0. A weak c or h holds it to that too feebly for floating point, so
         # a multiple of a(p, 1)a(z, 1) is added to its equation.
         self._holding: Floats = np.zeros(level.space.size)
@@ -40,7 +43,7 @@ class GradientSystem(CoupledSystem):
         return residual
 
     def jacobian(self) -> Jacobian:
-        return GradientJacobian(self.points, self.observation, self._holding)
+        return GradientJacobian(self.points, self.matrix, self._holding)
 
     def start(self, carried: Start) -> Floats:
         return self._joined(carried.state, carried.adjoint)
@@ -48,7 +51,7 @@ class GradientSystem(CoupledSystem):
     def fields(self, x: Floats) -> Fields:
         level, space = self.level, self.level.space
         vectors = self.state_part(x), self.adjoint_part(x)
-        state, adjoint = self._state(vectors[0]), space.function(space.gather(vectors[1]))
+        state, adjoint = self.discrete_state(vectors[0]), space.function(space.gather(vectors[1]))
         shortfall = self._target - level.flux_moments(level.geometry.gradient(state))
         fluxes = FluxData(state, self.lifting_moments), FluxData(adjoint, shortfall, level.load(Density()))
         return Fields(*vectors, adjoint, *fluxes, Start(state.data.coefficients, adjoint=adjoint.data.coefficients))

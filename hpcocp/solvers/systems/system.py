@@ -6,47 +6,26 @@ leaves as values at the control points.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Lift
 from hpcocp.bounds.lifting import Lifting
-from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import total
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.jacobians import Jacobian, SymmetricJacobian
-from hpcocp.solvers.level import Level, Load
+from hpcocp.solvers.level import Level
 from hpcocp.solvers.start import Start
+from hpcocp.solvers.state import DiscreteState, Fields
 
 # Values of α relative to the domain. Lifting by y^d may win below the first, mostly does below the second, and
 # surely does below the third.
 MAY_FOLLOW, MOSTLY_FOLLOWS, SURELY_FOLLOWS = 0.5, 1e-2, 1e-3
 COMPARE_BELOW = 5000  # cells; on larger meshes only one lifting is tried
 BOTH_LIFTS = [Lift.BOUNDARY, Lift.TARGET_BY_PARTS]
-
-
-@dataclass(frozen=True, eq=False)
-class FluxData:
-    """What a flux solve needs: see `FluxSolver.solve`. The state's flux gets the state's load as well."""
-
-    potential: Expr
-    extra: Floats | None = None
-    load: Load | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Fields:
-    """What a vector x stands for."""
-
-    state_vector: Floats  # this and the next go into the certificate
-    adjoint_vector: Floats | None
-    adjoint: Expr
-    flux: FluxData
-    adjoint_flux: FluxData | None
-    start: Start  # for the next level
 
 
 def lifts_for_a_small_alpha(relative_alpha: float, compare: bool, was_lifted: bool | None) -> list[Lift]:
@@ -57,9 +36,9 @@ def lifts_for_a_small_alpha(relative_alpha: float, compare: bool, was_lifted: bo
     return [Lift.TARGET_BY_PARTS if lifted else Lift.BOUNDARY]
 
 
-class System(ABC):
+class System(DiscreteState, ABC):
     size: int
-    smooth_adjoint = False  # whether the adjoint is smoother than the state, so that v̂ does not magnify its error
+    sees_the_mean = False  # whether the cost depends on the state's mean, and not only on its energy
 
     @classmethod
     def lifts(cls, level: Level, start: Start) -> list[Lift]:
@@ -67,31 +46,18 @@ class System(ABC):
         return [Lift.BOUNDARY]
 
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
-        self.points, self.lifting, self.level = points, lifting, points.level
-        level, space = self.level, self.level.space
-        self.size = space.size
+        super().__init__(points.level, lifting)
+        self.points, level = points, self.level
+        self.size = level.space.size
         # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
-        # A cost in L² also sees the state's mean, which has little energy in a loosely held domain.
-        looseness = level.looseness if self.smooth_adjoint else 1.0
+        # The state's mean has little energy in a loosely held domain.
+        looseness = level.looseness if self.sees_the_mean else 1.0
         reach = level.control_constant / level.looseness
-        hidden = min(math.sqrt(level.problem.control.smallest_alpha) / reach, 1) / looseness
+        hidden = min(math.sqrt(level.problem.weighted_alpha) / reach, 1) / looseness
         self.accuracy = max(min(1e-7, 1e-3 * level.resolution * hidden), 1e-13)
-        lifted = any(component is not ZERO for component in lifting.data.gradient)
-        self.lifting_moments = level.flux_moments(lifting.data.gradient) if lifted else None
-        self.boundary_values = lifting.boundary_values
         self.flux_data = lifting.data.load  # of the residual that the flux balances, without v and the potential
-        self.boundary_load = np.zeros(space.size)  # z ↦ −a(q, z) for x = 0, but for what the lifting's load holds
-        if self.lifting_moments is not None:
-            self.boundary_load -= level.gradient_vector(self.lifting_moments)
-        if self.boundary_values is not None:
-            self.boundary_load -= space.assemble(space.act(level.coefficients.terms(space), self.boundary_values))
-
-    def _nodal_state(self, vector: Floats) -> Floats:
-        values = self.level.space.gather(vector)
-        return values if self.boundary_values is None else values + self.boundary_values
-
-    def _state(self, vector: Floats) -> Expr:
-        return self.level.space.function(self._nodal_state(vector), self.lifting.mismatch)
+        # How much of the state's error the adjoint has, on each simplex of the support. v̂ magnifies that by 1/α.
+        self.gain: Floats | float = 1.0
 
     def _free(self, coefficients: Floats) -> Floats:
         return self.level.space.free_values(self.level.space.nodal_values(coefficients))
@@ -115,7 +81,19 @@ class System(ABC):
         return self._solve_poisson(load + self.boundary_load)
 
     def jacobian(self) -> Jacobian:
-        return SymmetricJacobian(self.points)
+        return SymmetricJacobian(self.points, 1.0)
+
+    @property
+    def is_quadratic(self) -> bool:
+        """If not, the system is that of a model of the cost, which `linearise` renews."""
+        return True
+
+    def linearise(self, x: Floats) -> None:
+        """Take the model about x."""
+
+    def step_towards(self, old: Floats, new: Floats, control_change: Floats) -> float:
+        """The share of the way from the model's centre to its solution that lowers the true cost."""
+        return 1.0
 
     def adjoint_change(self, step: Floats) -> Floats:
         return self.points.of_function(self.level.space.gather(self.adjoint_part(step)))
@@ -123,11 +101,15 @@ class System(ABC):
     def adjoint_at_points(self, x: Floats) -> Floats:
         return self.adjoint_change(x)
 
+    def adjoint_function(self, x: Floats) -> Expr:
+        """`Fields.adjoint`, for a kind that has a cheaper way to it."""
+        return self.fields(x).adjoint
+
     def energy(self, x: Floats) -> float:
         """The energy of q_h's variation on each cell, which is the scale of the discretisation error."""
         if self.boundary_values is None and not self.level.form.operator.absorbs:
             return total(self.level.comm, x @ self.level.stiffness_times(x))
-        values = self._nodal_state(x)
+        values = self.nodal_state(x)
         terms, offsets = self.level.form.least_terms(self.level.space), values[:, :1].copy()
         values -= offsets
         # A constant part has no energy, but its rounding errors have. No accuracy below them is asked for.

@@ -1,0 +1,135 @@
+"""The certified control in the user's terms. Its bounds are the judge's; the rest are samples. All collective."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from hpcocp.bounds.admit import Candidate
+from hpcocp.bounds.conclusions import Verdict
+from hpcocp.bounds.spaces import Spaces
+from hpcocp.fields import bernstein
+from hpcocp.fields.expression import Expr
+from hpcocp.parallel.collective import largest, reduced
+from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.problem.constraints import BudgetLimit
+from hpcocp.problem.terms.soft_limit import SoftLimit
+from hpcocp.problem.terms.term import CONTROL_LABEL
+from hpcocp.quadrature.interval import Interval
+from hpcocp.quadrature.rules import rule
+from hpcocp.quadrature.simplices import Simplices
+
+REACHED = 1e-9  # a usage this close to its limit, relative to its size, is at that limit
+FEW = 20_000  # simplices, up to which each is sampled at several points
+SHARE_DEGREE = 6  # of the rule by which the share of ω at a bound is found
+PEAK_CANDIDATES, PEAK_DEGREE = 16, 8  # so many simplices with the largest samples are searched on so fine a lattice
+
+
+@dataclass(frozen=True)
+class Design:
+    """The names are those of summary.json."""
+
+    amplitudes: dict[str, float]
+    budgets: dict[str, Interval]
+    control_integrals: dict[str, float]
+    control_norm: Interval
+    active_limits: list[str]
+    active_shares: dict[str, float]  # of ω, where the control is at `lower`, at `upper`, or held at `zero`
+    terms: dict[str, float]
+    sparsity_cost: float  # the part of terms["control"] that is the L¹ term
+    misfits: dict[str, Interval | None]
+    state_ranges: dict[str, Interval]
+    excesses: dict[str, float]  # for each soft limit: the most by which the computed state passes it
+
+    def as_summary(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def of_summary(cls, summary: Mapping[str, Any]) -> "Design | None":
+        """None if an earlier release wrote it."""
+        if summary.get("terms") is None:
+            return None
+        values = {each.name: summary[each.name] for each in fields(cls)}
+        for key in ("budgets", "misfits", "state_ranges"):
+            values[key] = {name: ends and Interval(**ends) for name, ends in values[key].items()}
+        values["control_norm"] = Interval(**values["control_norm"])
+        return cls(**values)
+
+
+def describe_design(spaces: Spaces, verdict: Verdict) -> Design:
+    candidate, readings, control = verdict.candidate, verdict.readings, spaces.problem.control
+    amplitudes, shares, active = {}, {}, []
+    if isinstance(control, Amplitudes) and candidate.control.amplitudes is not None:
+        for member, value in zip(control.members, candidate.control.amplitudes.tolist(), strict=True):
+            amplitudes[member.name] = value
+            active += [f"{member.key}.{end}" for end in ("lower", "upper") if value == getattr(member, end)]
+    else:
+        shares = _shares(spaces, candidate)
+        active = [f"control.{end}" for end in ("lower", "upper") if shares.get(end)]
+
+    budgets: dict[str, Interval] = {}
+    for constraint, usage, multiplier in zip(
+        control.constraints, candidate.control.usages, candidate.multipliers, strict=True
+    ):
+        if multiplier > 0 or constraint.limit.lower - usage.interval.upper <= REACHED * usage.size:
+            active.append(constraint.key)
+        if isinstance(constraint, BudgetLimit):
+            used = constraint.used(usage.interval)
+            budgets[constraint.budget.name] = used.intersection(budgets.get(constraint.budget.name, used)) or used
+
+    terms = readings.terms | {CONTROL_LABEL: readings.quadratic_cost + readings.sparsity_cost}
+    return Design(
+        amplitudes, budgets, readings.integrals, readings.norm, active, shares,
+        terms, readings.sparsity_cost, readings.misfits, *_state_on_the_terms(spaces, candidate.state),
+    )  # fmt: skip
+
+
+def _shares(spaces: Spaces, candidate: Candidate) -> dict[str, float]:
+    controls, simplices = spaces.controls, spaces.controls.simplices
+    names = ["lower", "upper"] * controls.control.has_box + ["zero"] * (not controls.control.sparsity.is_zero)
+    if not names:
+        return {}
+    points, weights = rule(simplices.dimension, SHARE_DEGREE if simplices.global_count <= FEW else 1)
+    v, lower, upper, sparsity = simplices.sample(
+        [candidate.control.function, controls.lower, controls.upper, controls.sparsity], points
+    )
+    at = {"lower": v <= lower, "upper": v >= upper, "zero": (v == 0) & (sparsity > 0)}
+    whole, *parts = reduced(
+        spaces.comm, [simplices.measures.sum(), *(simplices.measures @ (at[name] @ weights) for name in names)]
+    )
+    return {name: min(float(part / whole), 1.0) for name, part in zip(names, parts, strict=True)}
+
+
+def _state_on_the_terms(spaces: Spaces, state: Expr) -> tuple[dict[str, Interval], dict[str, float]]:
+    ranges, excesses, mesh = {}, {}, spaces.mesh
+    for term in spaces.problem.cost:
+        simplices = Simplices.of(mesh, spaces.watch, term.weight.subset.mask(mesh))
+        overshoots = term.overshoots(mesh, state).values() if isinstance(term, SoftLimit) else []
+        below, above, *passed = _peaks(simplices, [-state, state, *overshoots], spaces.degree)
+        ranges[term.label] = Interval(0.0 - below, above)
+        if passed:
+            excesses[term.label] = max(*passed, 0.0)
+    return ranges, excesses
+
+
+def _peaks(simplices: Simplices, functions: Sequence[Expr], degree: int) -> list[float]:
+    """The largest sample of each function."""
+
+    def sampled(where: Simplices, chosen: Sequence[Expr], lattice: int) -> Any:
+        values = where.sample(chosen, bernstein.nodes(where.dimension, lattice))
+        return np.where(np.isfinite(values), values, -np.inf).max(axis=2)
+
+    peaks = []
+    for function, rough in zip(
+        functions, sampled(simplices, functions, degree + 1 if simplices.global_count <= FEW else 1), strict=True
+    ):
+        best = (
+            np.argpartition(-rough, PEAK_CANDIDATES)[:PEAK_CANDIDATES]
+            if len(rough) > PEAK_CANDIDATES
+            else np.arange(len(rough))
+        )
+        peaks.append(
+            largest(simplices.comm, np.append(rough[best], sampled(simplices.subset(best), [function], PEAK_DEGREE)))
+        )
+    return peaks

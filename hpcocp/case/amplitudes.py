@@ -1,0 +1,156 @@
+"""The table `control.amplitudes`, and what is found once of its profiles. All collective."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.bounds.profiles import ACCURACY, DEGREE, convexities, gram_matrix, normalised, profile_norms, unit_usages
+from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
+from hpcocp.case.control_cost import read_place, with_checked_cost
+from hpcocp.case.document import AMPLITUDE_KEYS
+from hpcocp.case.sets import Sets, unions
+from hpcocp.case.values import Entry, Reader, flag
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.parallel.collective import on_root
+from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Profiles
+from hpcocp.problem.constraints import BudgetLimit
+from hpcocp.problem.control import Control
+from hpcocp.problem.data import Subset
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.solvers.amplitude_limits import interior_point, is_admissible
+
+MOST_AMPLITUDES = 1000
+LARGEST = 1e100  # of a profile's norm, and of its inverse
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The amplitudes as they are written."""
+
+    members: tuple[Amplitude, ...]
+    places: tuple[Control, ...]
+    constraints: tuple[BudgetLimit, ...]
+
+
+def read_amplitudes(reader: Reader, sets: Sets) -> Draft | None:
+    for key in ("on", "lower", "upper", "radius"):
+        if key in reader.section("control"):
+            hint = "" if key == "radius" else "; each amplitude has its own"
+            reader.note(f"control.{key}", f"this does not go with control.amplitudes{hint}")
+    example = 'heater = { on = "coil", lower = 0, upper = 100 }'
+    entries = reader.entries("control.amplitudes", AMPLITUDE_KEYS, MOST_AMPLITUDES, example)
+    if entries == {}:
+        reader.note("control.amplitudes", f"expected at least one entry, such as {example}")
+    named = {name: entry.get("on", sets.named, "domain") for name, entry in (entries or {}).items()}
+    members = [_read_member(name, entry, named[name]) for name, entry in (entries or {}).items()]
+
+    all_sets = dict(each for listed in named.values() for each in listed or ())
+    supports = unions(all_sets.values()) if named and all(named.values()) else None
+    by_kind: list[Any] = [
+        [each for each in all_sets.items() if each[1].on_facets == support.on_facets] for support in supports or ()
+    ]
+    places = [read_place(reader, sets, each, True, shared=len(by_kind) > 1) for each in by_kind or [None]]
+    budgets = read_budgets(reader, sets, supports)
+    if not (all(members) and all(places)) or budgets is None:
+        return None
+    return Draft(tuple(filter(None, members)), tuple(filter(None, places)), budgets)
+
+
+def _read_member(name: str, entry: Entry, named: Sequence[tuple[str, Subset]] | None) -> Amplitude | None:
+    reader = entry.reader
+    profile, is_normalised = entry.get("profile", reader.expression, 1), entry.get("normalised", flag, False)
+    lower, upper = entry.get("lower", reader.limit(-1), -math.inf), entry.get("upper", reader.limit(1), math.inf)
+    if name == "default":
+        reader.note(entry.key, "this name is taken: in `certify` it stands for all amplitudes that are not named")
+    elif lower is not None and upper is not None and lower > upper:
+        entry.note("lower", f"it exceeds `upper` by {lower - upper:.3g}, so no control is admissible")
+    elif named and profile and lower is not None and upper is not None and is_normalised is not None:
+        return Amplitude(name, unions(subset for _, subset in named), profile, lower, upper, is_normalised)
+    return None
+
+
+def checked_amplitudes(reader: Reader, geometry: Geometry, draft: Draft) -> Amplitudes | None:
+    """None if they cannot be used."""
+    places = [with_checked_cost(reader, geometry, place, for_amplitudes=True) for place in draft.places]
+    members = [_checked_member(reader, geometry, member) for member in draft.members]
+    if not (all(places) and all(members)):
+        return None
+    checked = Draft(tuple(filter(None, members)), tuple(filter(None, places)), draft.constraints)
+    profiles = Profiles(checked.members, checked.places, geometry)
+    if not have_usable_weights(reader, profiles.places, draft.constraints, geometry.mesh):
+        return None
+    norms = profile_norms(profiles)
+    if not _have_usable_sizes(reader, checked.members, np.sqrt(np.sum(norms**2, axis=0))):
+        return None
+
+    gram, usages = gram_matrix(profiles), unit_usages(profiles, draft.constraints, geometry.mesh)
+    bounded = np.array([member.is_bounded for member in checked.members])
+    least = on_root(geometry.mesh.comm, partial(convexities, gram, bounded))
+    pull = profiles.tested(
+        [place.alpha * place.target for place in profiles.places], range(len(bounded)), ACCURACY, 0.0, DEGREE
+    ).centre
+    amplitudes = Amplitudes(
+        checked.members, checked.places, draft.constraints, usages, norms, least, gram.centre, pull, np.zeros(0)
+    )
+    limits = np.array([constraint.limit.lower for constraint in draft.constraints])
+    interior, limiting = on_root(geometry.mesh.comm, partial(interior_point, *amplitudes.box, usages, limits))
+    usable = [_can_be_certified(reader, amplitudes), _leave_room(reader, amplitudes, interior, limiting)]
+    return replace(amplitudes, interior=interior) if all(usable) else None
+
+
+def _checked_member(reader: Reader, geometry: Geometry, member: Amplitude) -> Amplitude | None:
+    key, mesh = f"{member.key}.profile", geometry.mesh
+    parts = [Simplices.of(mesh, geometry.watch, subset.mask(mesh)) for subset in member.subsets]
+    if not all(reader.is_integrable(key, simplices, member.profile) for simplices in parts):
+        return None
+    return reader.attempt(key, lambda: normalised(member, parts)) if member.normalised else member
+
+
+def _have_usable_sizes(reader: Reader, members: Sequence[Amplitude], norms: Floats) -> bool:
+    usable = (norms > 1 / LARGEST) & (norms < LARGEST)
+    for index in np.flatnonzero(~usable).tolist():
+        cause = "it is zero on its set, or nearly so" if norms[index] < 1 else f"its norm must be below {LARGEST:g}"
+        reader.note(f"{members[index].key}.profile", cause)
+    return bool(usable.all())
+
+
+def _can_be_certified(reader: Reader, amplitudes: Amplitudes) -> bool:
+    """Only α, or its two bounds, can keep the lower bound finite as an amplitude moves."""
+    loose = [
+        i for i, member in enumerate(amplitudes.members) if not (member.is_bounded or amplitudes.convexities[i] > 0)
+    ]
+    unpriced = [i for i in loose if not amplitudes.gram[i, i] > 0]
+    for index in unpriced:
+        reader.note(
+            amplitudes.members[index].key,
+            "where cost.alpha is 0, an amplitude needs both `lower` and `upper`, or no bound can be certified",
+        )
+    if loose and not unpriced:
+        names = ", ".join(repr(amplitudes.members[index].name) for index in loose[:5]) + ", ..." * (len(loose) > 5)
+        reader.note(
+            "control.amplitudes",
+            f"the profiles cannot be shown to be independent, so these need both `lower` and `upper`: {names}",
+        )
+    return not loose
+
+
+def _leave_room(reader: Reader, amplitudes: Amplitudes, interior: Floats, limiting: Sequence[int]) -> bool:
+    if is_admissible(amplitudes, interior):
+        return True
+    lower, upper = amplitudes.box
+    for constraint, units in zip(amplitudes.constraints, amplitudes.unit_usages.centre, strict=True):
+        cheapest = np.where(units > 0, lower, np.where(units < 0, upper, 0))
+        if units @ cheapest > constraint.limit.upper + rounding.AGREEMENT * np.abs(units) @ np.abs(cheapest):
+            reader.note(constraint.key, out_of_reach(constraint, units @ cheapest, "the amplitudes' bounds"))
+            return False
+    keys = " and ".join(amplitudes.constraints[index].key for index in limiting)
+    reader.note(
+        "control.budgets", f"no amplitudes can be shown to keep {keys}: the admissible set is empty, or leaves no room"
+    )
+    return False

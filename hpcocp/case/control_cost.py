@@ -1,0 +1,88 @@
+"""The control's own cost: `cost.alpha`, `cost.control_target` and `cost.sparsity`. All collective."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hpcocp.case.sets import Sets, unions
+from hpcocp.case.signs import require_not_negative
+from hpcocp.case.values import Reader
+from hpcocp.checks.integrability import require_square_integrable
+from hpcocp.checks.least import least_factors
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.errors import InputError
+from hpcocp.fields.expression import ZERO, Expr, constant
+from hpcocp.parallel.collective import anywhere, smallest
+from hpcocp.problem.control import Control, ControlSpace
+from hpcocp.problem.data import Formula, Piecewise, Subset
+
+LEAST_ALPHA = 1e-100
+_ONLY_WITH_AMPLITUDES = "only control.amplitudes with both bounds can be certified without α"
+
+
+def read_place(
+    reader: Reader, sets: Sets, named: Sequence[tuple[str, Subset]] | None, for_amplitudes: bool, shared: bool = False
+) -> Control | None:
+    """A control on the named sets, with its cost and no limits. If `shared`, tables name both kinds of set."""
+    support = None if named is None else unions(subset for _, subset in named)[0]
+
+    def piecewise(key: str, read: Callable[[Any], Expr], fallback: Expr | None) -> Piecewise | None:
+        def read_table(value: Any) -> Piecewise:
+            if shared and support and isinstance(value, dict):
+                value = {name: item for name, item in value.items() if not sets.knows(name, not support.on_facets)}
+            return sets.on_support(key, value, read, support, fallback)
+
+        return reader.get(key, read_table, None if fallback is None else {}, required=True)
+
+    def read_alpha(value: Any) -> Expr:
+        alpha = reader.expression(value)
+        if alpha is ZERO and not for_amplitudes:
+            raise InputError(f"must be positive, not 0; {_ONLY_WITH_AMPLITUDES}")
+        return constant(reader.positive(value)) if alpha.is_constant and alpha is not ZERO else alpha
+
+    def read_sparsity(value: Any) -> Expr:
+        sparsity = reader.expression(value)
+        if for_amplitudes and sparsity is not ZERO:
+            raise InputError("an L¹ term does not go with control.amplitudes; a budget can limit their total")
+        return constant(reader.non_negative(value)) if sparsity.is_constant else sparsity
+
+    alpha = piecewise("cost.alpha", read_alpha, ZERO if for_amplitudes else None)
+    sparsity, target = (
+        piecewise("cost.sparsity", read_sparsity, ZERO),
+        reader.get("cost.control_target", reader.expression, 0),
+    )
+    if not (named and support and alpha and sparsity and target):
+        return None
+    lower, upper = (Piecewise((constant(end),) * len(alpha.values), alpha.on_facets) for end in (-math.inf, math.inf))
+    return Control(support, tuple(named), lower, upper, (), alpha, Formula(target), sparsity)
+
+
+def with_checked_cost(reader: Reader, geometry: Geometry, control: Control, for_amplitudes: bool) -> Control | None:
+    """With a proved floor under α. None if the cost cannot be used."""
+    controls = control.on(geometry)
+    usable = reader.is_integrable("cost.control_target", controls.simplices, controls.target)
+    if control.sparsity.constants(geometry.mesh) is None:
+        check = partial(require_not_negative, geometry, "the sparsity", controls.simplices, controls.sparsity)
+        usable &= bool(reader.attempt("cost.sparsity", check))
+    floor = reader.attempt("cost.alpha", lambda: _smallest_alpha(geometry, controls, for_amplitudes))
+    return replace(control, smallest_alpha=floor) if usable and floor is not None else None
+
+
+def _smallest_alpha(geometry: Geometry, controls: ControlSpace, may_vanish: bool) -> float:
+    simplices = controls.simplices
+    if (constants := controls.control.alpha.constants(geometry.mesh)) is not None:
+        return smallest(simplices.comm, simplices.pick(constants))
+    require_square_integrable(simplices, controls.alpha)
+    if may_vanish:
+        require_not_negative(geometry, "α", simplices, controls.alpha)
+    found = least_factors(geometry, simplices, [(controls.alpha,)], np.ones((len(simplices), 1, 1)), positive=True)
+    if (floor := smallest(simplices.comm, found.proved)) >= LEAST_ALPHA or may_vanish:
+        return floor if floor >= LEAST_ALPHA else 0.0
+    if anywhere(simplices.comm, refuted := np.isfinite(found.seen) & (found.seen < 0)):
+        raise InputError(f"it is not positive near {simplices.place_of_largest(refuted)}")
+    place = simplices.place_of_largest(np.where(found.proved >= LEAST_ALPHA, -np.inf, -found.seen))
+    raise InputError(f"it cannot be shown to stay above a positive number near {place}; {_ONLY_WITH_AMPLITUDES}")

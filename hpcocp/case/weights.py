@@ -1,0 +1,55 @@
+"""The `weight` of a term of the cost. All collective."""
+
+import math
+from typing import Any
+
+from hpcocp import rounding
+from hpcocp.case.sets import Sets
+from hpcocp.case.signs import require_not_negative
+from hpcocp.case.values import Entry
+from hpcocp.checks.least import least_values, upper_bound
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.errors import InputError
+from hpcocp.fields.expression import ONE, ZERO, Expr, constant
+from hpcocp.parallel.collective import largest, smallest
+from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.terms.weight import Weight
+from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.quadrature.interval import Interval
+from hpcocp.quadrature.simplices import Simplices
+
+TOTAL_ACCURACY, DEGREE = 1e-10, 2  # of ∫ weight, by which a misfit is divided
+
+
+def read_weight(entry: Entry, sets: Sets, geometry: Geometry | None, subset: Subset | None) -> Weight | None:
+    reader, key = entry.reader, f"{entry.key}.weight"
+
+    def read(value: Any) -> Expr:
+        weight = reader.expression(value)
+        if not weight.is_constant or weight is ZERO:
+            return weight
+        return constant(reader.non_negative(value) and reader.positive(value))
+
+    values = entry.get("weight", lambda value: sets.on_support(key, value, read, subset, ONE), 1)
+    if not (values and subset and geometry):
+        return None
+    return reader.attempt(key, lambda: _with_its_range(geometry, key, subset, values))
+
+
+def _with_its_range(geometry: Geometry, key: str, subset: Subset, values: Piecewise) -> Weight:
+    mesh, comm, weight = geometry.mesh, geometry.mesh.comm, values.on(geometry.mesh)
+    simplices = geometry.cells if subset.is_domain(mesh) else Simplices.of(mesh, geometry.watch, subset.mask(mesh))
+    if (constants := values.constants(mesh)) is not None:
+        own = simplices.pick(constants)
+        lightest, heaviest, integrals = smallest(comm, own), largest(comm, own), own * simplices.measures
+        total = Interval.of_sum(
+            comm, integrals, (rounding.measure(simplices.conditioning) + rounding.ROUNDOFF) * integrals
+        )
+    else:
+        require_not_negative(geometry, key, simplices, weight)
+        lightest = max(smallest(comm, least_values(geometry, simplices, weight)), 0.0)
+        heaviest = max(upper_bound(geometry, simplices, weight), 0.0)
+        if not math.isfinite(heaviest):
+            raise InputError("it must be bounded, and that cannot be shown; min(..., a number) makes it so")
+        total = enclose_integral(simplices, weight, TOTAL_ACCURACY, DEGREE)
+    return Weight(subset, values, lightest, heaviest, total, subset.is_domain(mesh))

@@ -1,0 +1,179 @@
+"""Controls v = Σ a_i b_i, whose unknowns are the numbers a_i."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats, frozen
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
+from hpcocp.problem.constraints import BudgetLimit, Usage
+from hpcocp.problem.control import Control
+from hpcocp.problem.data import Digest, Formula, Subset
+from hpcocp.problem.functional import Density
+from hpcocp.quadrature.integrator import BATCH, integrate
+from hpcocp.quadrature.interval import Interval
+from hpcocp.quadrature.simplices import Simplices
+
+
+@dataclass(frozen=True)
+class Amplitude:
+    """b = scale × profile on its sets, and lower ≤ a ≤ upper."""
+
+    name: str
+    subsets: tuple[Subset, ...]  # of cells, of facets, or one of each
+    profile: Expr
+    lower: float  # −∞ if there is none
+    upper: float
+    normalised: bool
+    scale: float = 1.0  # 1/∫profile, if it is normalised
+    scale_error: float = 0.0  # relative
+
+    @property
+    def key(self) -> str:
+        return f"control.amplitudes.{self.name}"
+
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.lower) and math.isfinite(self.upper)
+
+    def labels(self, on_facets: bool) -> frozenset[int]:
+        return frozenset[int]().union(*(subset.labels for subset in self.subsets if subset.on_facets == on_facets))
+
+    def overlaps(self, other: "Amplitude") -> bool:
+        return any(self.labels(on_facets) & other.labels(on_facets) for on_facets in (False, True))
+
+    def digest(self) -> Digest:
+        sets = [subset.digest() for subset in self.subsets]
+        return [self.name, sets, Formula(self.profile).digest(), self.lower, self.upper, self.normalised]
+
+
+class Enclosed(NamedTuple):
+    """Numbers that lie within `radius` of `centre`."""
+
+    centre: Floats
+    radius: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Amplitudes:
+    """The arrays hold on every refinement, so they are found once, on the first mesh."""
+
+    members: tuple[Amplitude, ...]
+    places: tuple[Control, ...]  # the cells of ω, its facets, or both. They hold α and u^d, and no limits
+    constraints: tuple[BudgetLimit, ...]
+    unit_usages: Enclosed  # [constraint, i]: G_j(b_i)
+    norms: Floats  # [place, i]: at least ‖b_i‖
+    convexities: Floats  # d_i with ∫ α(Σ δ_i b_i)² ≥ Σ d_i δ_i²; positive unless a_i is bounded
+    # These three serve the solver, and enter no bound.
+    gram: Floats  # ∫ α b_i b_j
+    pull: Floats  # ∫ α u^d b_i
+    interior: Floats  # amplitudes that keep every budget with room to spare
+
+    def __post_init__(self) -> None:
+        frozen((*self.unit_usages, self.norms, self.convexities, self.gram, self.pull, self.interior))
+
+    @property
+    def smallest_alpha(self) -> float:
+        return min(place.smallest_alpha for place in self.places)
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        return np.array([each.lower for each in self.members]), np.array([each.upper for each in self.members])
+
+    def usages(self, values: Floats) -> list[Usage]:
+        """In exact arithmetic, so that normalised amplitudes can use up a budget to the last digit."""
+        exact, found = [Fraction(value) for value in values], []
+        for centres, radii in zip(*self.unit_usages, strict=True):
+            centre = sum((Fraction(unit) * value for unit, value in zip(centres, exact, strict=True)), Fraction())
+            radius = sum((Fraction(unit) * abs(value) for unit, value in zip(radii, exact, strict=True)), Fraction())
+            interval = Interval(0.0 - _rounded_up(radius - centre), _rounded_up(centre + radius))
+            found.append(Usage(interval, float(np.abs(centres) @ np.abs(values))))
+        return found
+
+    def digest(self) -> Digest:
+        members, places = [each.digest() for each in self.members], [each.digest() for each in self.places]
+        return ["amplitudes", members, places, [each.digest() for each in self.constraints]]
+
+
+def _rounded_up(value: Fraction) -> float:
+    nearest = float(value)
+    return nearest if nearest >= value else math.nextafter(nearest, math.inf)
+
+
+class Profiles:
+    """The b_i on one mesh. A function on ω is a tuple, with an expression for each place."""
+
+    def __init__(self, members: Sequence[Amplitude], places: Sequence[Control], geometry: Geometry) -> None:
+        self.members, self.places, self._geometry = members, tuple(place.on(geometry) for place in places), geometry
+        cells = geometry.mesh.local_cells
+        self._doubt = polynomial(np.zeros((cells, 1)), 0, np.ones(cells))  # zero, give or take one
+
+    def control(self, values: Floats) -> tuple[Expr, ...]:
+        """Σ a_i b_i"""
+        chosen = [(member, float(value)) for member, value in zip(self.members, values, strict=True) if value]
+        return tuple(self._sum(chosen, place.on_boundary) for place in self.places)
+
+    def single(self, index: int) -> tuple[Expr, ...]:
+        """b_i"""
+        return tuple(self._sum([(self.members[index], 1.0)], place.on_boundary) for place in self.places)
+
+    def density(self, function: Sequence[Expr]) -> Density:
+        return sum((place.density(part) for place, part in zip(self.places, function, strict=True)), Density())
+
+    def _sum(self, chosen: Sequence[tuple[Amplitude, float]], on_facets: bool) -> Expr:
+        """Constant profiles share one field. The others share an indicator if they lie on the same set."""
+        mesh = self._geometry.mesh
+        parts = mesh.boundaries if on_facets else mesh.regions
+        constants, errors, varying = np.zeros(parts.count), np.zeros(parts.count), dict[frozenset[int], Expr]()
+        for member, value in chosen:
+            labels, factor = member.labels(on_facets), value * member.scale
+            if labels and member.profile.is_constant:
+                factor *= member.profile.value
+                constants[list(labels)] += factor
+                errors[list(labels)] += abs(factor) * (member.scale_error + rounding.ROUNDOFF)
+                errors[list(labels)] += np.abs(constants[list(labels)]) * rounding.ROUNDOFF
+            elif labels:
+                coefficient = factor + abs(factor) * member.scale_error * self._doubt
+                varying[labels] = varying.get(labels, ZERO) + coefficient * member.profile
+        result = (
+            cellwise(constants[parts.labels]) + cellwise(errors[parts.labels]) * self._doubt if errors.any() else ZERO
+        )
+        for labels, function in varying.items():
+            result += where(Subset(labels, on_facets).indicator(mesh), function, 0)
+        return result
+
+    def tested(
+        self, function: Sequence[Expr], chosen: Sequence[int], accuracy: float, allowed: Floats | float, degree: int
+    ) -> Enclosed:
+        """∫ function × b_i for the chosen i. Collective.
+
+        The integrator aims at a relative `accuracy`, plus the error `allowed`.
+        """
+        mesh, comm = self._geometry.mesh, self._geometry.mesh.comm
+        sums = [Interval(0.0, 0.0)] * len(chosen)
+        for start in range(0, len(chosen), BATCH):
+            batch = [self.members[index] for index in chosen[start : start + BATCH]]
+            floors = np.broadcast_to(allowed, len(chosen))[start : start + BATCH]
+
+            def tolerance(sizes: Floats, floors: Floats = floors) -> Floats:
+                return accuracy * sizes + floors
+
+            for place, factor in zip(self.places, function, strict=True):
+                labels = frozenset[int]().union(*(member.labels(place.on_boundary) for member in batch))
+                if factor is ZERO or not labels:
+                    continue
+                simplices = Simplices.of(mesh, self._geometry.watch, Subset(labels, place.on_boundary).mask(mesh))
+                integrands = [factor * self._sum([(member, 1.0)], place.on_boundary) for member in batch]
+                for row, integral in enumerate(integrate(simplices, integrands, tolerance, degree), start):
+                    sums[row] += Interval.of_sum(comm, integral.values, integral.allowance)
+        centre = np.array([each.lower / 2 + each.upper / 2 for each in sums])
+        radius = np.array(
+            [max(each.upper - middle, middle - each.lower) for each, middle in zip(sums, centre, strict=True)]
+        )
+        return Enclosed(centre, radius * rounding.upwards())

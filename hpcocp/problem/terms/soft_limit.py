@@ -1,0 +1,51 @@
+"""A penalty on a state that passes a limit."""
+
+from dataclasses import dataclass
+
+from hpcocp.fields.expression import ZERO, Expr, maximum
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.problem.data import Datum, Digest
+from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.operator import Form
+from hpcocp.problem.terms.term import Norm, Term
+
+
+@dataclass(frozen=True)
+class SoftLimit(Term):
+    """T(y) = ∫ w(y − clip(y, lower, upper))², on cells or on boundary facets. It needs lower ≤ upper."""
+
+    lower: Datum | None
+    upper: Datum | None
+    name = "l2"
+    has_target = False
+
+    @property
+    def norm(self) -> Norm:
+        return Norm.TRACE if self.weight.subset.on_facets else Norm.L2
+
+    def overshoots(self, mesh: Mesh, state: Expr) -> dict[int, Expr]:
+        """y − upper for the sign 1, and lower − y for the sign −1."""
+        below = {} if self.lower is None else {-1: self.lower.on(mesh) - state}
+        return below | ({} if self.upper is None else {1: state - self.upper.on(mesh)})
+
+    def excess(self, mesh: Mesh, state: Expr) -> Expr:
+        """y − clip(y, lower, upper)"""
+        return sum((sign * maximum(overshoot, 0) for sign, overshoot in self.overshoots(mesh, state).items()), ZERO)
+
+    def density(self, form: Form, state: Expr) -> Density:
+        mesh = form.geometry.mesh
+        return self.weight.density(mesh, self.excess(mesh, state) ** 2)
+
+    def adjoint_load(self, form: Form, state: Expr) -> Functional:
+        mesh = form.geometry.mesh
+        return Functional.of_load(self.weight.density(mesh, self.excess(mesh, state)), mesh.dimension)
+
+    def target_digest(self) -> Digest:
+        return [
+            "soft limit",
+            *(limit and limit.digest() for limit in (self.lower, self.upper)),
+            self.weight.subset.digest(),
+        ]
+
+    def describe(self) -> str:
+        return "a soft limit on the state" + " on the boundary" * self.weight.subset.on_facets

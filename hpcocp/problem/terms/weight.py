@@ -1,0 +1,34 @@
+"""Where a term of the cost looks, and how much it counts there."""
+
+from dataclasses import dataclass
+
+from hpcocp.fields.expression import ONE, Expr, where
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.functional import Density
+from hpcocp.quadrature.interval import Interval
+
+
+@dataclass(frozen=True)
+class Weight:
+    """w ≥ 0 on some cells, or on some boundary facets. Elsewhere it is zero."""
+
+    subset: Subset
+    values: Piecewise
+    lightest: float  # at most w, all over the subset
+    heaviest: float  # at least w
+    total: Interval  # holds ∫ w
+    everywhere: bool  # whether the subset is Ω
+
+    @property
+    def is_one(self) -> bool:
+        return set(self.values.values) == {ONE}
+
+    def times(self, mesh: Mesh, value: Expr) -> Expr:
+        """Off the subset `value` may be undefined."""
+        return where(self.subset.indicator(mesh), self.values.on(mesh) * value, 0)
+
+    def density(self, mesh: Mesh, value: Expr) -> Density:
+        """∫ w × value"""
+        weighted = self.times(mesh, value)
+        return Density(facets=weighted, held=weighted) if self.subset.on_facets else Density(weighted)

@@ -1,0 +1,73 @@
+"""Amplitudes that the judge will admit: within their box, and inside each budget by its rounding errors."""
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.errors import SolverError
+from hpcocp.problem.amplitudes import Amplitudes, Enclosed
+from hpcocp.rounding import ROUNDOFF
+from hpcocp.solvers.quadratic import Program, minimise
+
+MOST_TIGHTENINGS = 30
+
+
+def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
+    lower, upper = amplitudes.box
+    pairs = zip(amplitudes.constraints, amplitudes.usages(values), strict=True)
+    kept = all(usage.interval.upper <= constraint.limit.lower for constraint, usage in pairs)
+    return kept and bool(np.all((lower <= values) & (values <= upper)))
+
+
+def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats, at: Floats) -> tuple[Floats, Floats]:
+    """Of the quadratic with this `gradient` at the amplitudes `at`, with the budgets' multipliers. Not collective."""
+    (lower, upper), (rows, radii) = amplitudes.box, amplitudes.unit_usages
+    limits = np.array([constraint.limit.lower for constraint in amplitudes.constraints])
+    rooms, start, margins = limits - rows @ amplitudes.interior, np.clip(at, lower, upper), np.zeros(len(limits))
+    for _ in range(MOST_TIGHTENINGS):
+        # The start must be feasible, so it goes towards the interior as far as that needs.
+        excess = np.maximum(rows @ start - (limits - margins), 0)
+        share = min(float(np.max(excess / np.maximum(excess + rooms - margins, 1e-300), initial=0)), 1.0)
+        start = np.clip(start + share * (amplitudes.interior - start), lower, upper)
+        program = Program(hessian, gradient + hessian @ (start - at), lower, upper, rows, limits - margins)
+        start, multipliers = minimise(program, start)
+        if not np.isfinite(start).all():
+            break
+        if is_admissible(amplitudes, start):
+            return start, multipliers
+        margins = np.minimum(2 * margins + (radii + ROUNDOFF * np.abs(rows)) @ np.abs(start), rooms / 2)
+    raise SolverError("no amplitudes were found that are shown to keep their budgets")
+
+
+def projected(amplitudes: Amplitudes, values: Floats) -> Floats:
+    """The admissible amplitudes that are nearest in Σ ‖b_i‖² δ_i². Not collective."""
+    if is_admissible(amplitudes, values):
+        return values
+    weights = np.sum(amplitudes.norms**2, axis=0)
+    return admissible_minimum(amplitudes, np.diag(weights), np.zeros(len(values)), values)[0]
+
+
+def interior_point(lower: Floats, upper: Floats, usages: Enclosed, limits: Floats) -> tuple[Floats, list[int]]:
+    """Amplitudes in the box that leave the budgets most room, and the constraints that limit it. Not collective."""
+    nearest = np.clip(0.0, lower, upper)
+    if not len(limits):
+        return nearest, []
+    from scipy.optimize import linprog  # slow to import, and only budgets need it
+
+    # Units in which the entries and the limits are of order one.
+    rows = usages.centre
+    with np.errstate(divide="ignore", invalid="ignore"):
+        to_limits = np.abs(limits - rows @ nearest)[:, None] / np.abs(rows)
+    reaches = np.where(np.isfinite(to_limits), to_limits, 0).max(axis=0)
+    units = np.minimum(upper - lower, np.where(reaches > 0, reaches, np.inf))
+    units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
+    sizes = np.where(rows.any(axis=1), np.abs(rows * units).max(axis=1), np.abs(limits) + (limits == 0))
+    found = linprog(
+        np.append(np.zeros(len(lower)), -1.0),
+        np.column_stack([rows * units / sizes[:, None], np.ones(len(limits))]),
+        (limits - rows @ nearest) / sizes,
+        bounds=[*zip((lower - nearest) / units, (upper - nearest) / units, strict=True), (None, 1.0)],
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    if not found.success:
+        raise SolverError(f"the search for amplitudes within the budgets failed: {found.message}")
+    return np.clip(nearest + units * found.x[:-1], lower, upper), np.flatnonzero(found.ineqlin.marginals).tolist()

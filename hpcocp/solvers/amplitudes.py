@@ -1,0 +1,122 @@
+"""The best amplitudes: one solve for each with one multigrid, and a dense quadratic program. All collective.
+
+The responses' states are kept, as vectors. Their fluxes are made when the judge asks, and dropped after.
+"""
+
+import math
+from contextlib import closing
+from functools import cached_property, partial
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Certificate, Lift
+from hpcocp.parallel.collective import on_root, reduced
+from hpcocp.parallel.krylov import product
+from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.problem.functional import Density
+from hpcocp.solvers.amplitude_limits import admissible_minimum
+from hpcocp.solvers.flux import FluxSolver
+from hpcocp.solvers.level import Level, Load
+from hpcocp.solvers.observation import AdjointLoad, Observation, damped_length, soft_limits
+from hpcocp.solvers.state import DiscreteState
+
+# Without α the lower bound is linear in the slopes' errors. So these are relative to the squared discretisation error.
+LOAD_ACCURACY, SOLVE_ACCURACY = 1e-3, 1e-5
+LOOSEST_SOLVE, TIGHTEST_SOLVE = 1e-10, 1e-14
+MAX_MODELS = 100
+SETTLED = 1e-4  # the step, in the model's norm, relative to the first and to the squared discretisation error
+
+
+class AmplitudeSolver:
+    """It lasts as long as its level."""
+
+    def __init__(self, level: Level) -> None:
+        amplitudes, profiles = level.problem.control, level.spaces.profiles
+        assert isinstance(amplitudes, Amplitudes) and profiles
+        self._level, self._amplitudes, self._profiles = level, amplitudes, profiles
+        self._accuracy = LOAD_ACCURACY * level.resolution
+        self._tolerance = min(
+            max(SOLVE_ACCURACY * (level.resolution / level.looseness) ** 2, TIGHTEST_SOLVE), LOOSEST_SOLVE
+        )
+        self._state = DiscreteState(level, level.spaces.liftings[Lift.BOUNDARY], self._accuracy)
+        self.steps = 0
+        with level.watch.phase("state"):
+            data = level.load_vector(self._load(self._state.lifting.data.load))
+            self._uncontrolled = self._solve(data + self._state.boundary_load)
+            self._responses = np.empty((len(amplitudes.members), level.space.size))
+            for index, response in enumerate(self._responses):
+                response[:] = self._solve(level.load_vector(self._load_of(index)))
+
+    def _solve(self, load: Floats) -> Floats:
+        return self._level.poisson.solve(load, self._tolerance)
+
+    def _load(self, density: Density) -> Load:
+        return self._level.load(density, self._accuracy)
+
+    def _load_of(self, index: int) -> Load:
+        return self._load(self._profiles.density(self._profiles.single(index)))
+
+    def _state_of(self, values: Floats) -> Floats:
+        return self._uncontrolled + values @ self._responses
+
+    @cached_property
+    def _flux_solver(self) -> FluxSolver:
+        return self._level.enter_context(closing(FluxSolver(self._level)))
+
+    def optimal(self) -> Certificate:
+        with self._level.watch.phase("newton"):
+            values, multipliers = self._minimise()
+        return self.certificate(values, multipliers)
+
+    def _minimise(self) -> tuple[Floats, Floats]:
+        """Newton's method on half the cost. Without soft limits its second step only removes rounding errors."""
+        level, amplitudes, is_quadratic = self._level, self._amplitudes, not soft_limits(self._level)
+        values, lengths = amplitudes.interior, list[float]()
+        while True:
+            state = self._state.whole_state(self._state_of(values))
+            if self.steps == 0 or not is_quadratic:
+                hessian = self._hessian(Observation(level, state)) + amplitudes.gram
+            load = AdjointLoad.at(level, state, self._accuracy).vector(level)
+            gradient = reduced(level.comm, self._responses @ load) + amplitudes.gram @ values - amplitudes.pull
+            best, multipliers = on_root(level.comm, partial(admissible_minimum, amplitudes, hessian, gradient, values))
+            step, self.steps = best - values, self.steps + 1
+            # At least the model's curvature along the step, and what the slope there is sure to be at most minus.
+            descent = max(-float(gradient @ step), 0.0)
+            lengths.append(math.sqrt(abs(step @ hessian @ step)))
+            settled = lengths[-1] <= max(SETTLED * level.resolution**2, TIGHTEST_SOLVE) * max(lengths)
+            if (self.steps == 2 if is_quadratic else settled) or self.steps == MAX_MODELS:
+                return best, 2 * multipliers
+            if is_quadratic:
+                values = best
+            else:
+                values = (
+                    values + damped_length(level, state, self._state.whole_state(self._state_of(best)), descent) * step
+                )
+
+    def _hessian(self, observation: Observation) -> Floats:
+        level, assembler = self._level, self._level.space.assembler
+        matrix = assembler.matrix(assembler.entries(observation.terms(level.space)))
+        try:
+            rows = reduced(level.comm, [self._responses @ product(level.comm, matrix, q) for q in self._responses])
+        finally:
+            matrix.destroy()
+        return (rows + rows.T) / 2
+
+    def certificate(self, values: Floats, multipliers: Floats | None = None) -> Certificate:
+        level, state, vector = self._level, self._state, self._state_of(values)
+        with level.watch.phase("state"):
+            discrete = state.discrete_state(vector)
+            tracked = AdjointLoad.at(level, state.lifting.function + discrete, self._accuracy)
+            adjoint = self._solve(tracked.vector(level))
+        load = self._load(state.lifting.data.load + self._profiles.density(self._profiles.control(values)))
+        flux, error_means = self._flux_solver.solve(load, discrete, state.lifting_moments)
+        potential = level.space.function(level.space.gather(adjoint))
+        adjoint_flux = self._flux_solver.solve(tracked.load, potential, tracked.gradient).coefficients
+        return Certificate(
+            Lift.BOUNDARY, vector, flux, adjoint, adjoint_flux, error_means, multipliers, None, values, self._response
+        )
+
+    def _response(self, index: int) -> tuple[Floats, Floats]:
+        space, vector = self._level.space, self._responses[index]
+        return vector, self._flux_solver.solve(self._load_of(index), space.function(space.gather(vector))).coefficients
