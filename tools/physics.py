@@ -14,6 +14,8 @@ from scipy.optimize import brentq
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 HELD, INSULATED = math.inf, 0.0  # as Biot numbers
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_FUNCTIONS = {name: getattr(np, name) for name in ("sin", "cos", "exp", "where", "clip", "abs")}
+_FUNCTIONS |= {"max": np.maximum, "min": np.minimum}
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,7 @@ class Wave:
 
 
 def value(text: str, definitions: dict[str, str], points: Sequence[Any]) -> Any:
-    names = {"sin": np.sin, "cos": np.cos, "exp": np.exp, "where": np.where} | dict(zip("xyz", points, strict=False))
+    names = _FUNCTIONS | dict(zip("xyz", points, strict=False))
     for name, formula in (*definitions.items(), ("result", text)):
         names[name] = eval(formula.replace("^", "**"), names)
     return names["result"]

@@ -9,18 +9,20 @@ from typing import Any
 
 import benchmark
 import numpy as np
+from designs import manufacture_design
 from manufactured import manufacture
 from mpi4py import MPI
 
 import hpcocp
 
-TRACKINGS = ("energy", "flux", "l2")
+TRACKINGS = ("energy", "flux", "l2", "sums", "amplitudes")
+DESIGNS = (3, 4)  # of every five seeds, these draw a problem of designs.py
 REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
 
 
-def try_seed(seed: int, comm: MPI.Intracomm, plain: bool = False) -> dict[str, Any]:
+def try_seed(seed: int, comm: MPI.Intracomm, plain: bool = False, design: bool = False) -> dict[str, Any]:
     """Every third problem is also refined a few times."""
-    made, start = manufacture(seed, plain), time.perf_counter()
+    made, start = manufacture_design(seed) if design else manufacture(seed, plain), time.perf_counter()
     refinement = {"tolerance": 1e-7, "max_dofs": 3000} if seed % 3 == 0 else {}
     row = made.kind | {"seed": seed}
     try:
@@ -58,7 +60,8 @@ def print_effectivity(rows: list[dict[str, Any]]) -> None:
 
 def main(count: int = 1000, first: int = 0) -> int:
     world = MPI.COMM_WORLD
-    mine = [try_seed(seed, MPI.COMM_SELF) for seed in range(first + world.rank, first + count, world.size)]
+    seeds = range(first + world.rank, first + count, world.size)
+    mine = [try_seed(seed, MPI.COMM_SELF, design=seed % 5 in DESIGNS) for seed in seeds]
     rows = sorted((row for part in world.allgather(mine) for row in part), key=lambda row: row["seed"])
     solved = [row for row in rows if "error" not in row]
     faulty = [row for row in rows if "error" in row or row["misses"]]

@@ -3,11 +3,15 @@
 Let y_i be the response to the profile b_i alone, q_i in V₀ its approximation, and M_i that one's majorant. For an
 admissible w = v + Σ δ_i b_i and any multipliers μ_j ≥ 0,
 
-    J(w) ≥ Λ(v) − 2M_pM_y − Σ μ_j (L_j − G_j(v)) + Σ_i [2δ_i g_i − 2|δ_i| M_pM_i + d_i δ_i²]
+    J(w) ≥ Λ(v) − 2M_pM_y − Σ μ_j (L_j − G_j(v)) + Σ_i [2δ_i g_i − 2|δ_i| M_pM_i + d_i δ_i²] + ‖Ce_w‖²
     g_i = (b_i, p + α(v − u^d)) + Σ μ_j G_j(b_i)/2 + ρ*(q_i)
 
-Each bracket is minimised alone, over the range of its δ_i.
+Each bracket is minimised alone, over the range of its δ_i. The last term is dropped, unless those ranges are so wide
+that it is worth the time of `_by_curvature`.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,75 +20,159 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate, admit_response
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Response
-from hpcocp.bounds.gap import blended
 from hpcocp.bounds.integrals import enclosed
-from hpcocp.bounds.majorant import Estimate, Majorant, majorant
+from hpcocp.bounds.majorant import Estimate, majorant, sharpest
+from hpcocp.bounds.profiles import convexities
+from hpcocp.bounds.remainder import Remainder, errors_in_the_terms, summed
 from hpcocp.bounds.spaces import Spaces
-from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Profiles
-from hpcocp.problem.functional import Functional
+from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Enclosed
+from hpcocp.problem.functional import Density, Functional
 from hpcocp.quadrature.interval import Interval
 
 NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
 SLOPE_ACCURACY = 0.02  # of the integrals in g_i, relative to M_pM_i
+MOST_CURVED = 40  # amplitudes; the curvature needs an integral for each pair, and all their q_i at once
+CURVATURE_SHARES = (0.5, 2.0**-4, 2.0**-8)  # the θ that are tried
+
+
+@dataclass(frozen=True, eq=False)
+class _Direction:
+    """What is known of one bracket."""
+
+    member: Amplitude
+    value: float  # a_i
+    slope: Interval  # holds g_i
+    doubt: Bound  # M_pM_i
+    convexity: float  # d_i
+    shares: Floats
+    response: Expr = ZERO  # q_i
+    error: Bound = NOTHING  # at least ‖C(y_i − q_i)‖, if there is a q_i
+
+    def gain(self, more_convexity: float = 0.0) -> Estimate:
+        """The largest 2|δ|M_pM_i − 2δg_i − d_iδ², where a_i + δ lies within its bounds."""
+        convexity = (Interval(self.convexity, self.convexity) + Interval(more_convexity, more_convexity)).lower
+        upwards = self._along(self.member.upper - self.value, -self.slope.lower, -self.slope.upper, convexity)
+        downwards = self._along(self.value - self.member.lower, self.slope.upper, self.slope.lower, convexity)
+        return Estimate(max(upwards, downwards, key=lambda bound: bound.upper), self.shares)
+
+    def _along(self, room: float, steepest: float, gentlest: float, convexity: float) -> Bound:
+        """In one direction, in which the cost falls at a rate between 2 × gentlest and 2 × steepest."""
+        most = max((Interval(steepest, steepest) + Interval(self.doubt.upper, self.doubt.upper)).upper, 0.0)
+        computed = min(max((steepest + gentlest) / 2 + self.doubt.computed, 0.0), most)
+        rate = Bound(computed, min(computed + self.doubt.rounded - self.doubt.computed, most), most)
+        bounds = [rate**2 / convexity] if convexity > 0 else []
+        if np.isfinite(room):
+            bounds.append(2 * rate * room + max(-convexity, 0.0) * Bound.exact(room) ** 2)
+        return min(bounds, key=lambda bound: bound.upper)
 
 
 def gain_by_amplitudes(
-    spaces: Spaces, candidate: Candidate, response: Response | None, m_p: Majorant, known_gap: float
+    spaces: Spaces, candidate: Candidate, response: Response | None, rest: Remainder, known_gap: float
 ) -> Estimate:
-    """At least minus the sum of the brackets. `known_gap` only decides which responses are worth their time."""
-    amplitudes, profiles, values = spaces.problem.control, spaces.profiles, candidate.control.amplitudes
-    assert isinstance(amplitudes, Amplitudes) and profiles and values is not None
-    # With q_i = 0, M_i is at most c‖b_i‖. That settles an amplitude which is firmly pressed against a bound.
-    constants = [place.pick(spaces.friedrichs, spaces.trace) for place in spaces.places]
-    doubts = m_p.value * sum(
-        (c * Bound.exact(norms) for c, norms in zip(constants, amplitudes.norms, strict=True)), NOTHING
+    """At least minus the last two terms of the lower bound. `known_gap` only decides what is worth its time."""
+    rough = _without_responses(spaces, candidate, rest)
+    if response is None:
+        return _total([direction.gain() for direction in rough])
+
+    def sharpened(index: int) -> _Direction:
+        return _with_response(spaces, candidate, rest, rough[index], index, response)
+
+    gain, count, known = Estimate(NOTHING, rest.shares), len(rough), dict[int, _Direction]()
+    for index, direction in enumerate(rough):
+        own = direction.gain()
+        if own.value.upper > NEGLIGIBLE * known_gap / count:
+            sharper = sharpened(index)
+            own = sharpest(own, sharper.gain())
+            known |= {index: sharper} if count <= MOST_CURVED else {}
+        gain = _total([gain, own])
+    if gain.value.upper <= known_gap or count > MOST_CURVED:
+        return gain
+    moving = [known.get(i) or sharpened(i) for i, each in enumerate(rough) if each.member.lower < each.member.upper]
+    return sharpest(gain, *_by_curvature(spaces, rest, moving))
+
+
+def _total(gains: Sequence[Estimate]) -> Estimate:
+    return summed(*((gain.value, gain.shares) for gain in gains))
+
+
+def _without_responses(spaces: Spaces, candidate: Candidate, rest: Remainder) -> list[_Direction]:
+    """With q_i = 0, M_i is at most c‖b_i‖. That settles an amplitude which is firmly pressed against a bound."""
+    amplitudes, profiles, values, m_p = (
+        spaces.problem.control,
+        spaces.profiles,
+        candidate.control.amplitudes,
+        rest.adjoint,
     )
-    slopes = _slopes(spaces, candidate, amplitudes, profiles, SLOPE_ACCURACY * spaces.resolution * doubts.upper)
-    adjoint_residual = candidate.adjoint_residual(spaces)
+    assert isinstance(amplitudes, Amplitudes) and profiles and values is not None and m_p
+    constants = [place.pick(spaces.friedrichs, spaces.trace) for place in spaces.places]
+    doubts = [
+        m_p.value * sum((c * Bound.exact(n) for c, n in zip(constants, norms, strict=True)), NOTHING)
+        for norms in amplitudes.norms.T
+    ]
 
-    gain = Estimate(NOTHING, m_p.shares)
-    for i, member in enumerate(amplitudes.members):
-        value, convexity = float(values[i]), float(amplitudes.convexities[i])
-        doubt = Bound(doubts.computed[i], doubts.rounded[i], doubts.upper[i])
-        own = Estimate(_most_gain(member, value, slopes[i], doubt, convexity), m_p.shares)
-        if response and own.value.upper > NEGLIGIBLE * known_gap / len(values):
-            q_i, flux = admit_response(spaces, response, i)
-            load = Functional.of_load(profiles.density(profiles.single(i)), spaces.mesh.dimension)
-            m_i = majorant(spaces, spaces.form.residual(load, q_i), flux)
-            doubt = m_p.value * m_i.value
-            slope = slopes[i] + enclosed(spaces, spaces.form.value(adjoint_residual, q_i), SLOPE_ACCURACY * doubt.upper)
-            sharper = _most_gain(member, value, slope, doubt, convexity)
-            own = Estimate(own.value.or_smaller(sharper), (m_p.shares + m_i.shares) / 2)
-        gain = Estimate(gain.value + own.value, blended((gain.value, gain.shares), (own.value, own.shares)))
-    return gain
-
-
-def _slopes(
-    spaces: Spaces, candidate: Candidate, amplitudes: Amplitudes, profiles: Profiles, allowed: Floats
-) -> list[Interval]:
-    """Each g_i, without its last term."""
     pairs = zip(spaces.places, candidate.control.functions, strict=True)
     gradient = [candidate.adjoint + place.alpha * (v - place.target) for place, v in pairs]
-    own = profiles.tested(gradient, range(len(allowed)), 0.0, allowed, spaces.highest_degree)
+    # A response would make the doubt smaller by about the resolution.
+    allowed = SLOPE_ACCURACY * spaces.resolution * np.array([doubt.upper for doubt in doubts])
+    own = profiles.tested(gradient, range(len(values)), 0.0, allowed, spaces.highest_degree)
     halves, (centres, radii) = candidate.multipliers / 2, amplitudes.unit_usages
     noise = (len(halves) + 1) * rounding.ROUNDOFF * (np.abs(own.centre) + halves @ np.abs(centres))
     radius = (own.radius + halves @ radii + noise) * rounding.upwards(len(halves) + 2)
-    return [Interval.outwards(g - r, g + r) for g, r in zip(own.centre + halves @ centres, radius, strict=True)]
+    slopes = [Interval.outwards(g - r, g + r) for g, r in zip(own.centre + halves @ centres, radius, strict=True)]
+    parts = zip(amplitudes.members, values.tolist(), slopes, doubts, amplitudes.convexities.tolist(), strict=True)
+    return [_Direction(*each, m_p.shares) for each in parts]
 
 
-def _most_gain(member: Amplitude, value: float, slope: Interval, doubt: Bound, convexity: float) -> Bound:
-    """The largest 2|δ| × doubt − 2δg − dδ², where g lies in `slope`, and value + δ in the member's range."""
-    middle, gains = (slope.lower + slope.upper) / 2, []
-    for room, steepest, typical in (
-        (member.upper - value, -slope.lower, -middle),
-        (value - member.lower, slope.upper, middle),
-    ):
-        rate = max((Interval(steepest, steepest) + Interval(doubt.upper, doubt.upper)).upper, 0.0)
-        descent = Bound(
-            min(max(typical + doubt.computed, 0.0), rate), min(max(typical + doubt.rounded, 0.0), rate), rate
+def _with_response(
+    spaces: Spaces, candidate: Candidate, rest: Remainder, rough: _Direction, index: int, response: Response
+) -> _Direction:
+    profiles, m_p = spaces.profiles, rest.adjoint
+    assert profiles and m_p
+    q_i, flux = admit_response(spaces, response, index)
+    load = Functional.of_load(profiles.density(profiles.single(index)), spaces.mesh.dimension)
+    m_i = majorant(spaces, spaces.form.residual(load, q_i), flux, for_l2=True)
+    doubt = m_p.value * m_i.value
+    (correction,) = enclosed(
+        spaces, [spaces.form.value(candidate.adjoint_residual(spaces), q_i)], 0.0, SLOPE_ACCURACY * doubt.upper
+    )
+    error = _in_the_targets(spaces, [each.value for each in errors_in_the_terms(spaces, m_i)])
+    shares = (m_p.shares + m_i.shares) / 2
+    return _Direction(rough.member, rough.value, rough.slope + correction, doubt, rough.convexity, shares, q_i, error)
+
+
+def _in_the_targets(spaces: Spaces, errors: Sequence[Bound]) -> Bound:
+    """From a bound in each term's norm, one in the norm ‖C·‖ of the terms that have a target."""
+    return sum(
+        (error**2 for term, error in zip(spaces.problem.cost, errors, strict=True) if term.has_target), NOTHING
+    ).sqrt()
+
+
+def _by_curvature(spaces: Spaces, rest: Remainder, directions: Sequence[_Direction]) -> list[Estimate]:
+    """Let ‖C Σ δ_i q_i‖² ≥ Σ D_i δ_i² = ‖δ‖², and let N and N_i bound the errors of q and the q_i. Then
+
+    ‖Ce_w‖ ≥ κ‖δ‖ − N with κ = 1 − (Σ N_i²/D_i)^½, and so ‖Ce_w‖² ≥ θκ²‖δ‖² − θN²/(1 − θ) for 0 < θ < 1.
+    """
+    gram, responses = Enclosed(*np.zeros((2, len(directions), len(directions)))), [each.response for each in directions]
+    for i, first in enumerate(responses):
+        products = [
+            sum((term.product(spaces.form, first, second) for term in spaces.problem.cost), Density())
+            for second in responses[: i + 1]
+        ]
+        for matrix, row in zip(gram, Enclosed.of(enclosed(spaces, products, spaces.usage_accuracy, 0.0)), strict=True):
+            matrix[i, : i + 1] = matrix[: i + 1, i] = row
+    least = spaces.comm.bcast(convexities(gram, np.ones(len(directions), dtype=bool)))
+    if not np.all(least > 0):
+        return []
+    lost = sum((each.error**2 / d for each, d in zip(directions, least, strict=True)), NOTHING).sqrt().upper
+    kept = max(1 - lost, 0.0) ** 2 / rounding.upwards(3) * least
+    price = _in_the_targets(spaces, rest.errors) ** 2
+    return [
+        _total(
+            [
+                Estimate(theta * price / (1 - theta), rest.shares),
+                *(each.gain(theta * d) for each, d in zip(directions, kept, strict=True)),
+            ]
         )
-        bounds = [descent**2 / convexity] if convexity > 0 else []
-        if np.isfinite(room):
-            bounds.append(2 * descent * room + max(-convexity, 0.0) * Bound.exact(room) ** 2)
-        gains.append(min(bounds, key=lambda bound: bound.upper))
-    return max(gains, key=lambda bound: bound.upper)
+        for theta in CURVATURE_SHARES
+    ]

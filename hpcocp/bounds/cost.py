@@ -38,7 +38,7 @@ def judge(
         slack = candidate.slack(spaces) if optimum else NOTHING
         known_gap, gain = _known_gap(rest, slack, split), Estimate(NOTHING, rest.shares)
         if optimum and rest.adjoint:
-            gain = gain_by_amplitudes(spaces, candidate, certificate.response, rest.adjoint, known_gap)
+            gain = gain_by_amplitudes(spaces, candidate, certificate.response, rest, known_gap)
         reported = Reported(candidate.control, rest.terms)
         integrals = cost_integrals(
             spaces,

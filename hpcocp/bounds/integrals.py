@@ -143,12 +143,15 @@ def net_load(spaces: Spaces, load: Density, allowed: float) -> Bound:
     return Bound(computed, computed + noise, max(-net.lower, net.upper))
 
 
-def enclosed(spaces: Spaces, density: Density, allowed: float) -> Interval:
-    """Its integral, to about the error `allowed`."""
-    found = Interval(0.0, 0.0)
-    for simplices, (integrand,) in _parts(spaces, [density]):
-        (integral,) = integrate(simplices, [integrand], lambda _: [allowed], spaces.highest_degree)
-        found += Interval.of_sum(spaces.comm, integral.values, integral.allowance)
+def enclosed(spaces: Spaces, densities: Sequence[Density], accuracy: float, allowed: float) -> list[Interval]:
+    """Their integrals. The integrator aims at a relative `accuracy`, plus the error `allowed`."""
+    found = [Interval(0.0, 0.0)] * len(densities)
+    for simplices, integrands in _parts(spaces, densities):
+        integrals = integrate(simplices, integrands, lambda sizes: accuracy * sizes + allowed, spaces.highest_degree)
+        found = [
+            known + Interval.of_sum(spaces.comm, each.values, each.allowance)
+            for known, each in zip(found, integrals, strict=True)
+        ]
     return found
 
 

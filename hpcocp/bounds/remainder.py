@@ -79,8 +79,8 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     m_p = majorant(spaces, adjoint, candidate.adjoint_flux, for_l2=True)
     cross = 2 * m_p.value * m_y.value
 
-    n = _errors(spaces, candidate, m_y, cross, split)
-    above = _summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_j.value**2, n_j.shares) for n_j in n))
+    n = errors_in_the_terms(spaces, m_y, _error_in_l2(spaces, candidate, m_y, cross, split))
+    above = summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_j.value**2, n_j.shares) for n_j in n))
     if len(cost) == 1 and cost[0].norm is Norm.ENERGY and cost[0].weight.heaviest <= 1:
         # ‖Ce‖ ≤ |||e|||, so the flux row's M_c² holds.
         m_c = majorant(spaces, state + adjoint, candidate.flux + candidate.adjoint_flux, split)
@@ -122,7 +122,7 @@ class _Shortfall:
         return min((2 * n_star * distance + gain for n_star, gain in self._pairs), key=lambda each: each.upper)
 
 
-def _summed(*parts: tuple[Bound, Floats]) -> Estimate:
+def summed(*parts: tuple[Bound, Floats]) -> Estimate:
     return Estimate(sum((size for size, _ in parts), NOTHING), blended(*parts))
 
 
@@ -130,24 +130,30 @@ def _terms(spaces: Spaces, candidate: Candidate) -> list[Density]:
     return [term.density(spaces.form, candidate.state) for term in spaces.problem.cost]
 
 
-def _errors(spaces: Spaces, candidate: Candidate, m_y: Majorant, cross: Bound, split: bool) -> list[Estimate]:
-    """N_j: the root of each term's heaviest weight, times a bound on e in its norm. On Γ_D, e is zero."""
-    cost, norms = spaces.problem.cost, dict[Norm, Estimate]({Norm.ENERGY: m_y})
-    norms[Norm.TRACE] = Estimate(NOTHING, m_y.shares)
-    if spaces.geometry.neumann.global_count:
-        norms[Norm.TRACE] = Estimate(representer_norm(spaces, m_y, m_y.value, spaces.geometry.neumann), m_y.shares)
-    if any(term.norm is Norm.L2 for term in cost):
-        weight = sum(term.weight.heaviest for term in cost if term.norm is Norm.L2)
-        norms[Norm.L2] = _error_in_l2(spaces, candidate, m_y, cross / (weight or 1.0), split)
-    return [
-        Estimate(math.sqrt(term.weight.heaviest) * norms[term.norm].value, norms[term.norm].shares) for term in cost
-    ]
+def errors_in_the_terms(spaces: Spaces, m: Majorant, in_l2: Estimate | None = None) -> list[Estimate]:
+    """N_j for an e with the majorant `m`: the root of each term's heaviest weight, times a bound on e in its norm.
+
+    `in_l2` may be a sharper bound on ‖e‖.
+    """
+    geometry, found = spaces.geometry, []
+    for term in spaces.problem.cost:
+        if term.norm is Norm.ENERGY:
+            error: Estimate = m
+        elif term.norm is Norm.L2:
+            error = in_l2 or Estimate(representer_norm(spaces, m, m.value, geometry.cells), m.shares)
+        else:  # on Γ_D, e is zero
+            error = Estimate(representer_norm(spaces, m, m.value, geometry.neumann), m.shares)
+        found.append(Estimate(math.sqrt(term.weight.heaviest) * error.value, error.shares))
+    return found
 
 
-def _error_in_l2(spaces: Spaces, candidate: Candidate, m_y: Majorant, cross: Bound, split: bool) -> Estimate:
-    """At least ‖e‖: from M_y, or the bound by duality if that is smaller."""
+def _error_in_l2(spaces: Spaces, candidate: Candidate, m_y: Majorant, cross: Bound, split: bool) -> Estimate | None:
+    """At least ‖e‖, if a term needs that: from M_y, or the bound by duality if that is smaller."""
+    weight = sum(term.weight.heaviest for term in spaces.problem.cost if term.norm is Norm.L2)
+    if not weight:
+        return None
     plain = Estimate(representer_norm(spaces, m_y, m_y.value, spaces.geometry.cells), m_y.shares)
-    if not (split and plain.value.upper**2 > WORTH_DUALITY * cross.upper and is_regular(spaces)):
+    if not (split and weight * plain.value.upper**2 > WORTH_DUALITY * cross.upper and is_regular(spaces)):
         return plain
     by_duality = error_by_duality(spaces, candidate.state_residual(spaces), candidate.flux, candidate.error_means)
     return sharpest(plain, by_duality)

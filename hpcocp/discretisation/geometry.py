@@ -2,6 +2,7 @@
 
 import itertools
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Geometry:
         self.cells = Simplices.of(mesh, watch)
         self.neumann = Simplices.of(mesh, watch, (mesh.boundaries.labels != INTERIOR) & ~held)
         self.dirichlet = Simplices.of(mesh, watch, held)
-        self._gradients: dict[Expr, Vector] = {}
+        self._gradients: WeakKeyDictionary[Expr, Vector] = WeakKeyDictionary()
 
     @cached_property
     @read_only

@@ -16,7 +16,7 @@ from hpcocp.presentation.section import Section, cross_section, gathered
 from hpcocp.presentation.wording import bracketed, outwards, verdict
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.storage import store
-from hpcocp.storage.folder import REPORT, RESULT, write_text
+from hpcocp.storage.folder import REPORT, RESULT, SECOND_CONTROL, write_text
 from hpcocp.storage.summary import Summary, read_summary
 
 _STYLE = """
@@ -70,7 +70,7 @@ def _draw(folder: Path, summary: Summary, coarse: Section, fine: Section, on_bou
         if "control" in fine.fields:
             figures["control"] = plots.field(fine, "control", fine.controlled)
         if on_boundary is not None:
-            name = "boundary-control" if "control" in figures else "control"
+            name = SECOND_CONTROL if "control" in figures else "control"
             figures[name] = plots.boundary_control(coarse, *on_boundary)
         figures["state"] = plots.field(fine, "state", fine.controlled | True)
     figures["phases"] = plots.phases(summary["seconds"])

@@ -59,6 +59,12 @@ class Enclosed(NamedTuple):
     centre: Floats
     radius: Floats
 
+    @classmethod
+    def of(cls, intervals: Sequence[Interval]) -> "Enclosed":
+        lower, upper = np.array([each.lower for each in intervals]), np.array([each.upper for each in intervals])
+        centre = lower / 2 + upper / 2
+        return cls(centre, np.maximum(upper - centre, centre - lower) * rounding.upwards())
+
 
 @dataclass(frozen=True, eq=False)
 class Amplitudes:
@@ -172,8 +178,4 @@ class Profiles:
                 integrands = [factor * self._sum([(member, 1.0)], place.on_boundary) for member in batch]
                 for row, integral in enumerate(integrate(simplices, integrands, tolerance, degree), start):
                     sums[row] += Interval.of_sum(comm, integral.values, integral.allowance)
-        centre = np.array([each.lower / 2 + each.upper / 2 for each in sums])
-        radius = np.array(
-            [max(each.upper - middle, middle - each.lower) for each, middle in zip(sums, centre, strict=True)]
-        )
-        return Enclosed(centre, radius * rounding.upwards())
+        return Enclosed.of(sums)

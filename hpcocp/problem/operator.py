@@ -86,6 +86,10 @@ class Form:
         """‖gradient‖²_A"""
         return Density(dot(gradient, self.conducted(gradient)))
 
+    def conduction(self, y: Expr, z: Expr) -> Expr:
+        """A∇y·∇z"""
+        return dot(self.conducted(self.geometry.gradient(y)), self.geometry.gradient(z))
+
     def energy(self, z: Expr) -> Density:
         """a(z, z)"""
         return self.gradient_energy(self.geometry.gradient(z)) + self.absorbed(z**2)

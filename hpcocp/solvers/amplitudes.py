@@ -22,10 +22,11 @@ from hpcocp.solvers.observation import AdjointLoad, Observation, damped_length, 
 from hpcocp.solvers.state import DiscreteState
 
 # Without α the lower bound is linear in the slopes' errors. So these are relative to the squared discretisation error.
-LOAD_ACCURACY, SOLVE_ACCURACY = 1e-3, 1e-5
+LOAD_ACCURACY, SOLVE_ACCURACY = 1e-2, 1e-5
 LOOSEST_SOLVE, TIGHTEST_SOLVE = 1e-10, 1e-14
 MAX_MODELS = 100
-SETTLED = 1e-4  # the step, in the model's norm, relative to the first and to the squared discretisation error
+ROUGH_ACCURACY = 0.03  # of the loads before the last step, relative to the discretisation error
+SETTLED = 1e-3  # a step that ends the iteration, relative to the longest one and to the discretisation error
 
 
 class AmplitudeSolver:
@@ -70,38 +71,38 @@ class AmplitudeSolver:
         return self.certificate(values, multipliers)
 
     def _minimise(self) -> tuple[Floats, Floats]:
-        """Newton's method on half the cost. Without soft limits its second step only removes rounding errors."""
-        level, amplitudes, is_quadratic = self._level, self._amplitudes, not soft_limits(self._level)
-        values, lengths = amplitudes.interior, list[float]()
-        while True:
-            state = self._state.whole_state(self._state_of(values))
-            if self.steps == 0 or not is_quadratic:
-                hessian = self._hessian(Observation(level, state)) + amplitudes.gram
-            load = AdjointLoad.at(level, state, self._accuracy).vector(level)
-            gradient = reduced(level.comm, self._responses @ load) + amplitudes.gram @ values - amplitudes.pull
-            best, multipliers = on_root(level.comm, partial(admissible_minimum, amplitudes, hessian, gradient, values))
-            step, self.steps = best - values, self.steps + 1
-            # At least the model's curvature along the step, and what the slope there is sure to be at most minus.
-            descent = max(-float(gradient @ step), 0.0)
+        """The best amplitudes, and the budgets' multipliers. Only the last step has exact loads, as those are dear."""
+        level, values = self._level, self._amplitudes.interior
+        hessian, lengths = self._hessian(values), list[float]()
+        for _ in range(MAX_MODELS):
+            best, _, gradient = self._step(values, hessian, ROUGH_ACCURACY)
+            step = best - values
             lengths.append(math.sqrt(abs(step @ hessian @ step)))
-            settled = lengths[-1] <= max(SETTLED * level.resolution**2, TIGHTEST_SOLVE) * max(lengths)
-            if (self.steps == 2 if is_quadratic else settled) or self.steps == MAX_MODELS:
-                return best, 2 * multipliers
-            if is_quadratic:
-                values = best
-            else:
-                values = (
-                    values + damped_length(level, state, self._state.whole_state(self._state_of(best)), descent) * step
-                )
+            if not soft_limits(level) or lengths[-1] <= SETTLED * level.resolution / level.looseness * max(lengths):
+                break
+            first, second = (self._state.whole_state(self._state_of(each)) for each in (values, best))
+            values = values + damped_length(level, first, second, max(-float(gradient @ step), 0.0)) * step
+            hessian = self._hessian(values)
+        return self._step(best, self._hessian(best) if soft_limits(level) else hessian, self._accuracy)[:2]
 
-    def _hessian(self, observation: Observation) -> Floats:
+    def _step(self, values: Floats, hessian: Floats, accuracy: float) -> tuple[Floats, Floats, Floats]:
+        """For the model of half the cost about `values`: its minimiser, its multipliers, and its gradient there."""
+        level, amplitudes = self._level, self._amplitudes
+        load = AdjointLoad.at(level, self._state.whole_state(self._state_of(values)), accuracy).vector(level)
+        gradient = reduced(level.comm, self._responses @ load) + amplitudes.gram @ values - amplitudes.pull
+        best, multipliers = on_root(level.comm, partial(admissible_minimum, amplitudes, hessian, gradient, values))
+        self.steps += 1
+        return best, 2 * multipliers, gradient
+
+    def _hessian(self, values: Floats) -> Floats:
         level, assembler = self._level, self._level.space.assembler
+        observation = Observation(level, self._state.whole_state(self._state_of(values)))
         matrix = assembler.matrix(assembler.entries(observation.terms(level.space)))
         try:
             rows = reduced(level.comm, [self._responses @ product(level.comm, matrix, q) for q in self._responses])
         finally:
             matrix.destroy()
-        return (rows + rows.T) / 2
+        return (rows + rows.T) / 2 + self._amplitudes.gram
 
     def certificate(self, values: Floats, multipliers: Floats | None = None) -> Certificate:
         level, state, vector = self._level, self._state, self._state_of(values)

@@ -19,7 +19,8 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 
 SUMMARY, RESULT, FIELDS, HISTORY, ITERATES = "summary.json", "result.h5", "fields.xdmf", "history.csv", "iterates.csv"
 REPORT = "report.html"
-PICTURES = ("bounds.png", "gap.png", "mesh.png", "control.png", "boundary-control.png", "state.png", "phases.png")
+PICTURES = ("bounds.png", "gap.png", "mesh.png", "control.png", "state.png", "phases.png")
+SECOND_CONTROL = "boundary-control"  # a further picture, of amplitudes that lie on both cells and facets
 RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES)
 _PARTIAL = ".hpcocp-partial"
 
@@ -138,7 +139,7 @@ class RunFolder:
         probe.touch()
         probe.unlink()
         if force:
-            report = (REPORT, *PICTURES) if (self.path / REPORT).exists() else ()
+            report = (REPORT, *PICTURES, f"{SECOND_CONTROL}.png") if (self.path / REPORT).exists() else ()
             self._superseded = [*files, *(self.path / name for name in report)]
 
     def keep(self, name: str) -> None:

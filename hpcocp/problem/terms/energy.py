@@ -48,6 +48,9 @@ class EnergyTerm(Term):
         nothing = Functional.of_load(Density(), form.geometry.dimension)
         return form.residual(nothing, self.weight.heaviest * (self.target.on(form.geometry.mesh) - state))
 
+    def product(self, form: Form, first: Expr, second: Expr) -> Density:
+        return self.weight.heaviest * (Density(form.conduction(first, second)) + form.absorbed(first * second))
+
     def target_in_h1(self, geometry: Geometry) -> Expr:
         return self.target.on(geometry.mesh)
 

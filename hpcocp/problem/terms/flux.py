@@ -51,6 +51,10 @@ class FluxTerm(Term):
         weighted = tuple(self.weight.times(mesh, component) for component in shortfall)
         return Functional(self.weight.heaviest * form.absorbed(self.excess(mesh, state)), weighted)
 
+    def product(self, form: Form, first: Expr, second: Expr) -> Density:
+        in_gradient = self.weight.density(form.geometry.mesh, form.conduction(first, second))
+        return in_gradient + self.weight.heaviest * form.absorbed(ZERO if self.values is None else first * second)
+
     def target_digest(self) -> Digest:
         if self.written is None:
             return [[part.digest() for part in self.target]]

@@ -30,6 +30,9 @@ class L2Term(Term):
         mesh = form.geometry.mesh
         return Functional.of_load(self.weight.density(mesh, state - self.target.on(mesh)), mesh.dimension)
 
+    def product(self, form: Form, first: Expr, second: Expr) -> Density:
+        return self.weight.density(form.geometry.mesh, first * second)
+
     def hold_on(self, subset: Subset) -> float:
         return self.weight.lightest if subset <= self.weight.subset else 0.0
 

@@ -72,8 +72,12 @@ class Term(ABC):
         """A w for which the term has a target, and ‖Ce‖² is at least w‖∇e‖²_A. It sharpens the lower bound."""
         return 0.0
 
+    def product(self, form: Form, first: Expr, second: Expr) -> Density:
+        """(C first, C second), if the term has a target. It sharpens the lower bound for amplitudes."""
+        return Density()
+
     def hold_on(self, subset: Subset) -> float:
-        """The same for the L² norm of e on a set."""
+        """As `hold_on_the_gradient`, for the L² norm of e on a set."""
         return 0.0
 
     def target_in_h1(self, geometry: Geometry) -> Expr | None:
