@@ -8,7 +8,7 @@ from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError, SolverError
 from hpcocp.fields import bernstein
 from hpcocp.fields.bernstein import Polynomial
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, ordered
+from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, maximum, minimum, ordered
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere
 from hpcocp.quadrature.simplices import Simplices
@@ -27,6 +27,8 @@ def own_copy(function: Expr, trusted: Iterable[Expr], mesh: Mesh, support: Simpl
         if node.op == Op.POLYNOMIAL:
             new[node] = Expr(node.op, data=_copied(node.data))
             sound &= _fits(new[node].data, mesh, support)
+        elif _is_what_it_says(node):
+            new[node] = apply(node.op, *arguments)
         elif node.op >= Op.SELECT:  # the integrator would take a MAX or a MIN to be continuous
             new[node] = apply(Op.SELECT, *arguments)
             sound &= _is_condition(arguments[2])
@@ -42,6 +44,14 @@ def own_copy(function: Expr, trusted: Iterable[Expr], mesh: Mesh, support: Simpl
         except InputError as error:
             raise SolverError(f"for the proposed control, {error}") from None
     return new[function]
+
+
+def _is_what_it_says(node: Expr) -> bool:
+    """Whether it is a maximum or a minimum whose condition compares its two branches."""
+    if node.op not in (Op.MAX, Op.MIN):
+        return False
+    first, second, _ = node.arguments
+    return node is (maximum(first, second) if node.op == Op.MAX else minimum(second, first))
 
 
 def _copied(field: Polynomial) -> Polynomial:

@@ -54,7 +54,9 @@ class Spaces:
         self.highest_degree = max(self.degree, problem.settings.flux_degree)
         # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.
         self.resolution = max(mesh.global_cells, COARSEST) ** (-self.degree / mesh.dimension)
-        self.usage_accuracy = max(0.01 * self.resolution**2, FINEST_USAGE)
+        # An error in the control's integral shifts the whole state, by the more the looser the domain is held.
+        firmness = (self.mean_weights[0] / self.friedrichs) ** 2
+        self.usage_accuracy = max(0.01 * self.resolution * min(self.resolution, firmness), FINEST_USAGE)
 
     @property
     def controls(self) -> ControlSpace:

@@ -98,8 +98,7 @@ def checked_amplitudes(reader: Reader, geometry: Geometry, draft: Draft) -> Ampl
     amplitudes = Amplitudes(
         checked.members, checked.places, draft.constraints, usages, norms, least, gram.centre, pull, np.zeros(0)
     )
-    limits = np.array([constraint.limit.lower for constraint in draft.constraints])
-    interior, limiting = on_root(geometry.mesh.comm, partial(interior_point, *amplitudes.box, usages, limits))
+    interior, limiting = on_root(geometry.mesh.comm, partial(interior_point, amplitudes))
     usable = [_can_be_certified(reader, amplitudes), _leave_room(reader, amplitudes, interior, limiting)]
     return replace(amplitudes, interior=interior) if all(usable) else None
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.errors import SolverError
-from hpcocp.problem.amplitudes import Amplitudes, Enclosed
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.quadratic import Program, minimise
 
 MOST_TIGHTENINGS = 30
+LEAST_ENTRY = 1e-8  # of the linear program's matrix; its solver drops much smaller ones
 
 
 def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
@@ -46,28 +47,29 @@ def projected(amplitudes: Amplitudes, values: Floats) -> Floats:
     return admissible_minimum(amplitudes, np.diag(weights), np.zeros(len(values)), values)[0]
 
 
-def interior_point(lower: Floats, upper: Floats, usages: Enclosed, limits: Floats) -> tuple[Floats, list[int]]:
+def interior_point(amplitudes: Amplitudes) -> tuple[Floats, list[int]]:
     """Amplitudes in the box that leave the budgets most room, and the constraints that limit it. Not collective."""
+    (lower, upper), constraints = amplitudes.box, amplitudes.constraints
     nearest = np.clip(0.0, lower, upper)
-    if not len(limits):
+    if not constraints:
         return nearest, []
     from scipy.optimize import linprog  # slow to import, and only budgets need it
 
-    # Units in which the entries and the limits are of order one.
-    rows = usages.centre
-    with np.errstate(divide="ignore", invalid="ignore"):
-        to_limits = np.abs(limits - rows @ nearest)[:, None] / np.abs(rows)
-    reaches = np.where(np.isfinite(to_limits), to_limits, 0).max(axis=0)
-    units = np.minimum(upper - lower, np.where(reaches > 0, reaches, np.inf))
-    units = np.where(np.isfinite(units) & (units > 0), units, 1.0)
-    sizes = np.where(rows.any(axis=1), np.abs(rows * units).max(axis=1), np.abs(limits) + (limits == 0))
+    # In these units each profile has the same norm, and the rows and the limits are of order one.
+    rows, norms = amplitudes.unit_usages.centre, np.linalg.norm(amplitudes.norms, axis=0)
+    lengths = np.where(rows.any(axis=1), np.linalg.norm(rows / norms, axis=1), 1.0)
+    rooms = (np.array([constraint.limit.lower for constraint in constraints]) - rows @ nearest) / lengths
+    spans = np.where(np.isfinite(upper - lower), upper - lower, 0) * norms
+    size = np.abs(rooms).max() or spans.max() or 1.0
+    breadths = np.minimum(np.array([constraint.breadth for constraint in constraints]) / lengths / size, 1)
     found = linprog(
         np.append(np.zeros(len(lower)), -1.0),
-        np.column_stack([rows * units / sizes[:, None], np.ones(len(limits))]),
-        (limits - rows @ nearest) / sizes,
-        bounds=[*zip((lower - nearest) / units, (upper - nearest) / units, strict=True), (None, 1.0)],
+        np.column_stack([rows / norms / lengths[:, None], np.maximum(breadths, LEAST_ENTRY)]),
+        rooms / size,
+        bounds=[*zip((lower - nearest) * norms / size, (upper - nearest) * norms / size, strict=True), (None, 0.5)],
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     if not found.success:
         raise SolverError(f"the search for amplitudes within the budgets failed: {found.message}")
-    return np.clip(nearest + units * found.x[:-1], lower, upper), np.flatnonzero(found.ineqlin.marginals).tolist()
+    interior = np.clip(nearest + size / norms * found.x[:-1], lower, upper)
+    return interior, np.flatnonzero(found.ineqlin.marginals).tolist()

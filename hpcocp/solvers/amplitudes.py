@@ -25,7 +25,6 @@ from hpcocp.solvers.state import DiscreteState
 LOAD_ACCURACY, SOLVE_ACCURACY = 1e-2, 1e-5
 LOOSEST_SOLVE, TIGHTEST_SOLVE = 1e-10, 1e-14
 MAX_MODELS = 100
-ROUGH_ACCURACY = 0.03  # of the loads before the last step, relative to the discretisation error
 SETTLED = 1e-3  # a step that ends the iteration, relative to the longest one and to the discretisation error
 
 
@@ -75,7 +74,7 @@ class AmplitudeSolver:
         level, values = self._level, self._amplitudes.interior
         hessian, lengths = self._hessian(values), list[float]()
         for _ in range(MAX_MODELS):
-            best, _, gradient = self._step(values, hessian, ROUGH_ACCURACY)
+            best, _, gradient = self._step(values, hessian, np.inf)
             step = best - values
             lengths.append(math.sqrt(abs(step @ hessian @ step)))
             if not soft_limits(level) or lengths[-1] <= SETTLED * level.resolution / level.looseness * max(lengths):

@@ -21,7 +21,6 @@ from hpcocp.solvers.level import Level, Load
 from hpcocp.solvers.roots import step_length
 
 TARGET_ACCURACY = 1e-4  # of the adjoint's load, relative to the discretisation error
-SWITCH_ACCURACY = 1.0  # the same for the matrix of a soft limit, which only steers the iteration
 LINE_SEARCH_DEGREE = 2  # above that of the squared state, for the rule on which a soft limit's step is chosen
 
 
@@ -33,7 +32,7 @@ class AdjointLoad:
     gradient: Floats | None  # the `flux_moments` of the functional's gradient
 
     @classmethod
-    def at(cls, level: Level, state: Expr, accuracy: float = TARGET_ACCURACY) -> "AdjointLoad":
+    def at(cls, level: Level, state: Expr, accuracy: float) -> "AdjointLoad":
         first, *others = (term.adjoint_load(level.form, state) for term in level.problem.cost)
         functional = sum(others, first)
         gradient = None if set(functional.gradient) == {ZERO} else level.flux_moments(functional.gradient, accuracy)
@@ -109,9 +108,7 @@ def _mass(level: Level, term: Term, state: Expr) -> tuple[Simplices, Floats]:
     simplices = Simplices.of(mesh, level.watch, weight.subset.mask(mesh))
     if isinstance(term, SoftLimit):
         passed = sum((greater(overshoot, 0) for overshoot in term.overshoots(mesh, state).values()), ZERO)
-        return simplices, level.moments(
-            simplices, [weight.values.on(mesh) * passed], 2 * level.degree, SWITCH_ACCURACY
-        )[0]
+        return simplices, level.moments(simplices, [weight.values.on(mesh) * passed], 2 * level.degree, np.inf)[0]
     if (constants := weight.values.constants(mesh)) is not None:
         return simplices, simplices.pick(constants) * simplices.measures
     return simplices, level.moments(simplices, [weight.values.on(mesh)], 2 * level.degree, TARGET_ACCURACY)[0]

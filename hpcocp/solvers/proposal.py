@@ -151,6 +151,8 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
         data = exact_load(system, control) - points.load(ruled)
         if newton.gave_up:
             break
+        if not system.is_quadratic:
+            system.correct(now.x)
         if controls.constraints and not now.interior:
             missed = (
                 np.array([usage.interval.upper for usage in level.spaces.usages(control)]) - points.usages(ruled)[0]

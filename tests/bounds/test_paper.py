@@ -99,7 +99,7 @@ def test_newtons_projection_minimises_the_discrete_lower_bound(case):
         points = system_of(level).points
         adjoint = np.random.default_rng(0).normal(0, 0.3, (2, len(points.weights)))
         radius, shape = level.problem.case["control"].get("radius"), adjoint.shape
-        closed = points.projected(points.alpha * points.target - adjoint, points.alpha, points.limits)[0]
+        closed = points.projected(points.parabola(adjoint), points.limits)[0]
 
         def cost(v):
             return points.integral(

@@ -91,6 +91,9 @@ class System(DiscreteState, ABC):
     def linearise(self, x: Floats) -> None:
         """Take the model about x."""
 
+    def correct(self, x: Floats) -> None:
+        """Make the later models exact at x."""
+
     def step_towards(self, old: Floats, new: Floats, control_change: Floats) -> float:
         """The share of the way from the model's centre to its solution that lowers the true cost."""
         return 1.0

@@ -12,8 +12,8 @@ from hpcocp.problem.terms.term import Norm
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.coupled import TrackingJacobian
 from hpcocp.solvers.jacobians import Jacobian
-from hpcocp.solvers.level import Level
-from hpcocp.solvers.observation import AdjointLoad, Observation, damped_length, soft_limits
+from hpcocp.solvers.level import LOAD_ACCURACY, Level
+from hpcocp.solvers.observation import TARGET_ACCURACY, AdjointLoad, Observation, damped_length, soft_limits
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.state import Fields, FluxData
 from hpcocp.solvers.systems.coupled import CoupledSystem
@@ -41,6 +41,9 @@ class TrackingSystem(CoupledSystem):
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
         super().__init__(points, lifting)
         self._lifted = lifting.kind is not Lift.BOUNDARY
+        # A soft limit's kink makes its load dear. So its models take rough loads, plus what those last missed.
+        self._load_accuracy = TARGET_ACCURACY if self.is_quadratic else LOAD_ACCURACY
+        self._missed: Floats | float = 0.0
         self.linearise(np.zeros(self.size))
         self.gain = points.simplices.pick(self._observation.gradient_weights)
 
@@ -52,7 +55,13 @@ class TrackingSystem(CoupledSystem):
         level, centre = self.level, self.state_part(x).copy()
         state = self.whole_state(centre) if self.matrix or self.boundary_values is not None else self.lifting.function
         self._observation = Observation(level, state)
-        self.observe(self._observation.terms(level.space), AdjointLoad.at(level, state).vector(level), centre)
+        load = AdjointLoad.at(level, state, self._load_accuracy if self.is_quadratic else np.inf)
+        self.observe(self._observation.terms(level.space), load.vector(level) + self._missed, centre)
+
+    def correct(self, x: Floats) -> None:
+        level, state = self.level, self.whole_state(self.state_part(x))
+        exact, rough = (AdjointLoad.at(level, state, each).vector(level) for each in (self._load_accuracy, np.inf))
+        self._missed = exact - rough
 
     def step_towards(self, old: Floats, new: Floats, control_change: Floats) -> float:
         comm, change = self.level.comm, self.state_part(new - old)
@@ -64,6 +73,7 @@ class TrackingSystem(CoupledSystem):
     def respond(self, load: Floats) -> Floats:
         x = super().respond(load)
         if not self.is_quadratic:
+            self.correct(x)
             self.linearise(x)
             self.adjoint_part(x)[:] = self._solve_poisson(self._adjoint_load(self.state_part(x)))
         return x
@@ -81,7 +91,7 @@ class TrackingSystem(CoupledSystem):
         vectors = self.state_part(x), self.adjoint_part(x)
         state, adjoint = self.discrete_state(vectors[0]), self.adjoint_function(x)
         q, p = state.data.coefficients, adjoint.data.coefficients
-        load = AdjointLoad.at(self.level, self.lifting.function + state)
+        load = AdjointLoad.at(self.level, self.lifting.function + state, self._load_accuracy)
         fluxes = FluxData(state, self.lifting_moments), FluxData(adjoint, load.gradient, load.load)
         start = Start(misfit=q, adjoint=p) if self._lifted else Start(state=q, adjoint=p)
         return Fields(*vectors, adjoint, *fluxes, start)
