@@ -18,6 +18,7 @@ _STATE_NORMS = {
     "energy": "in energy",
     "flux": "in energy",
     "l2": "in L² on the observed region",
+    "l2 on the boundary": "in L² on the observed boundary",
     "terms": "in the weighted norm of the terms with a target",
 }
 MOST_LISTED = 40  # names in one line of the verdict
@@ -75,16 +76,15 @@ def _distances(summary: Mapping[str, Any]) -> list[str]:
     control, relative, state = (
         summary.get(key) for key in ("control_distance", "relative_control_distance", "state_distance")
     )
-    near = (
-        state
-        and f"within {rounded(state['upper'], 2, True)} {_STATE_NORMS[summary.get('state_norm', summary['tracking'])]}"
+    apart = (
+        state and f"{rounded(state['upper'], 2, True)} {_STATE_NORMS[summary.get('state_norm', summary['tracking'])]}"
     )
     if control is None:
-        unknown = "Without α, other controls may be as good"
-        return [f"{unknown}, but the optimal state is {near}." if near else f"{unknown}."]
+        unknown = "Without α, quite different controls may be as good."
+        return [f"{unknown} Its state differs from the optimal one by at most {apart}." if apart else unknown]
     share = f", which is {rounded(100 * relative['upper'], 2, True)}% of its own size" if relative else ""
     line = f"It is within {rounded(control['upper'], 2, True)} of the optimal control in L²{share}"
-    return [f"{line}, and its state {near}." if near else f"{line}."]
+    return [f"{line}, and its state within {apart}." if apart else f"{line}."]
 
 
 def _listed(title: str, items: Sequence[str]) -> list[str]:

@@ -92,10 +92,13 @@ def _ends(interval: Interval | None) -> dict[str, float] | None:
 
 
 def _state_norm(cost: Cost) -> str | None:
-    """That of `state_distance`: a kind of tracking if it is that kind's own norm, and else "terms"."""
+    """That of `state_distance`: "terms" stands for any that weights or sums make."""
     targeted = [term for term in cost if term.has_target]
-    if len(targeted) == 1 and (term := targeted[0]).weight.is_one and (term.weight.everywhere or term.norm is Norm.L2):
-        return term.name
+    if len(targeted) == 1 and (term := targeted[0]).weight.is_one:
+        if term.norm is Norm.TRACE:
+            return "l2 on the boundary"
+        if term.norm is Norm.L2 or term.weight.everywhere:
+            return term.name
     return "terms" if targeted else None
 
 
