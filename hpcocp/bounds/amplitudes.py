@@ -54,7 +54,7 @@ class _Direction:
         convexity = (Interval(self.convexity, self.convexity) + Interval(more_convexity, more_convexity)).lower
         upwards = self._along(self.member.upper - self.value, -self.slope.lower, -self.slope.upper, convexity)
         downwards = self._along(self.value - self.member.lower, self.slope.upper, self.slope.lower, convexity)
-        return Estimate(max(upwards, downwards, key=lambda bound: bound.upper), self.shares)
+        return Estimate(upwards.or_larger(downwards), self.shares)
 
     def _along(self, room: float, steepest: float, gentlest: float, convexity: float) -> Bound:
         """In one direction, in which the cost falls at a rate between 2 × gentlest and 2 × steepest."""
@@ -63,7 +63,7 @@ class _Direction:
         rate = Bound(computed, min(computed + self.doubt.rounded - self.doubt.computed, most), most)
         bounds = [rate**2 / convexity] if convexity > 0 else []
         if np.isfinite(room):
-            bounds.append(2 * rate * room + max(-convexity, 0.0) * Bound.exact(room) ** 2)
+            bounds.append(2 * rate * room + (Bound.exact(-convexity) * room * room if convexity < 0 else NOTHING))
         return min(bounds, key=lambda bound: bound.upper)
 
 

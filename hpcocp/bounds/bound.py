@@ -51,6 +51,10 @@ class Bound:
         """The better of two bounds on one quantity, on each simplex."""
         return _monotone(np.minimum, self, other)
 
+    def or_larger(self, other: "Bound") -> "Bound":
+        """A bound on whichever of two quantities is larger. It is not a number if either is not."""
+        return _monotone(np.maximum, self, other)
+
     def widened(self, relative_error: Any) -> "Bound":
         """By a rounding error that its arithmetic has not seen."""
         factor = rounding.upwards() + relative_error

@@ -44,7 +44,7 @@ def judge(
             spaces,
             _value_density(spaces, candidate, reported),
             _bracket_density(spaces, candidate) if optimum and not spaces.profiles else Density(),
-            known_gap + gain.value.computed,
+            known_gap,
             reported.densities,
         )
         # B is the bracket's integral plus the slack.

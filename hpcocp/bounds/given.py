@@ -13,7 +13,7 @@ from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError, SolverError
-from hpcocp.fields.expression import Expr, Op, operations
+from hpcocp.fields.expression import ZERO, Expr, Op, operations
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes
@@ -21,9 +21,11 @@ from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Datum
 from hpcocp.problem.problem import Problem
+from hpcocp.quadrature.integrator import enclose_integral
 
 ACCURACY, DEGREE = 1e-13, 4  # for the integrals of the constraints
 AT_THE_LIMIT = 200 * ACCURACY  # a usage that the integrator places this close to its limit meets it to rounding
+SIZE_ACCURACY = 0.1  # of the norms by which a projection is seen to move the control by rounding alone
 _REMEDY = "--project certifies its projection instead"
 
 # Looks for multipliers at which the parabola's minimum has usages that keep their limits. What it returns is checked.
@@ -75,6 +77,8 @@ def admit_given(
     found = usages(multipliers)
     for constraint, usage, multiplier in zip(controls.constraints, found, multipliers, strict=True):
         _require_projected(constraint, usage, multiplier)
+    if not project:
+        _require_unmoved(controls, value, multipliers)
     return GivenControl(mesh, datum, frozen(multipliers), tuple(found))
 
 
@@ -103,6 +107,15 @@ def _require_projected(constraint: Constraint, usage: Usage, multiplier: float) 
     reached = room.lower <= AT_THE_LIMIT * usage.size + usage.interval.width
     if not (room.lower >= 0 and (multiplier == 0 or reached)):
         raise SolverError(f"the search for the control's projection failed at {constraint.key}")
+
+
+def _require_unmoved(controls: ControlSpace, value: Expr, multipliers: Floats) -> None:
+    """A usage that is at its limit to rounding may still need a large change, where its weight is small."""
+    if (pull := controls.pull(multipliers)) is ZERO:
+        return
+    moved, size = (enclose_integral(controls.simplices, each**2, SIZE_ACCURACY, DEGREE) for each in (pull, value))
+    if not moved.upper <= AT_THE_LIMIT**2 * size.upper:
+        raise InputError(f"it cannot be shown to keep {controls.constraints[np.argmax(multipliers)].key}; {_REMEDY}")
 
 
 def _require_in_the_box(geometry: Geometry, controls: ControlSpace, value: Expr) -> None:

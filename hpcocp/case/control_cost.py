@@ -30,13 +30,15 @@ def read_place(
     """A control on the named sets, with its cost and no limits. If `shared`, tables name both kinds of set."""
     support = None if named is None else unions(subset for _, subset in named)[0]
 
-    def piecewise(key: str, read: Callable[[Any], Expr], fallback: Expr | None) -> Piecewise | None:
+    def piecewise(
+        key: str, read: Callable[[Any], Expr], default: float | None, fallback: Expr | None
+    ) -> Piecewise | None:
         def read_table(value: Any) -> Piecewise:
             if shared and support and isinstance(value, dict):
-                value = {name: item for name, item in value.items() if not sets.knows(name, not support.on_facets)}
+                value = _entries_for(sets, value, support)
             return sets.on_support(key, value, read, support, fallback)
 
-        return reader.get(key, read_table, None if fallback is None else {}, required=True)
+        return reader.get(key, read_table, default, required=True)
 
     def read_alpha(value: Any) -> Expr:
         alpha = reader.expression(value)
@@ -50,15 +52,23 @@ def read_place(
             raise InputError("an L¹ term does not go with control.amplitudes; a budget can limit their total")
         return constant(reader.non_negative(value)) if sparsity.is_constant else sparsity
 
-    alpha = piecewise("cost.alpha", read_alpha, ZERO if for_amplitudes else None)
+    alpha = piecewise("cost.alpha", read_alpha, 0 if for_amplitudes else None, None)
     sparsity, target = (
-        piecewise("cost.sparsity", read_sparsity, ZERO),
+        piecewise("cost.sparsity", read_sparsity, 0, ZERO),
         reader.get("cost.control_target", reader.expression, 0),
     )
     if not (named and support and alpha and sparsity and target):
         return None
     lower, upper = (Piecewise((constant(end),) * len(alpha.values), alpha.on_facets) for end in (-math.inf, math.inf))
     return Control(support, tuple(named), lower, upper, (), alpha, Formula(target), sparsity)
+
+
+def _entries_for(sets: Sets, table: dict[str, Any], support: Subset) -> dict[str, Any]:
+    """Those of the support's kind. A table that names no boundary part serves the facets by the regions behind them."""
+    on_facets = {name: subset.on_facets for key in table if key != "default" for name, subset in sets.named(key)}
+    if not any(on_facets.values()):
+        return table
+    return {name: value for name, value in table.items() if on_facets.get(name, support.on_facets) == support.on_facets}
 
 
 def with_checked_cost(reader: Reader, geometry: Geometry, control: Control, for_amplitudes: bool) -> Control | None:

@@ -170,7 +170,15 @@ class Reader:
 
     def limit(self, sign: int) -> Callable[[Any], float]:
         """A number. An upper limit, of sign 1, may be inf, and a lower one −inf."""
-        return lambda value: value if value == sign * math.inf else self.number(value)
+
+        def read(value: Any) -> float:
+            if value == sign * math.inf:
+                return sign * math.inf
+            if abs(number := self.number(value)) > 1e100:
+                raise InputError("must lie between -1e100 and 1e100")
+            return number
+
+        return read
 
     def integer(self, least: int, most: float = math.inf) -> Callable[[Any], int]:
         def read(value: Any) -> int:

@@ -18,6 +18,7 @@ _STATE_NORMS = {
     "energy": "in energy",
     "flux": "in energy",
     "l2": "in L² on the observed region",
+    "gradient": "in the energy of its gradient on the observed region",
     "l2 on the boundary": "in L² on the observed boundary",
     "terms": "in the weighted norm of the terms with a target",
 }

@@ -9,7 +9,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.errors import SolverError
 from hpcocp.problem.constraints import Ball, Constraint
-from hpcocp.solvers.quadratic import Program, minimise
+from hpcocp.solvers.quadratic import NOISE, Program, minimise
 
 MOST_SECANT_STEPS, MOST_NEWTON_STEPS, MOST_TRIALS = 200, 60, 50
 PATIENCE = 12  # Newton steps, after which each further one doubles the bands, since the usages must be noisy
@@ -67,12 +67,14 @@ class Search:
     def _by_newton(self, multipliers: Floats) -> Floats:
         usages, sizes = self.measure(multipliers)
         breadths, count = np.array([constraint.breadth for constraint in self.constraints]), len(multipliers)
+        noise = np.zeros(count)  # what rounding the multipliers does to the usages
         for step in range(MOST_NEWTON_STEPS):
-            widening = 2.0 ** max(step - PATIENCE, 0)
-            bands = np.minimum(widening * self.accuracy * np.maximum(sizes, np.abs(self.limits)), breadths / 2)
+            wanted = np.maximum(self.accuracy * np.maximum(sizes, np.abs(self.limits)), noise)
+            bands = np.minimum(2.0 ** max(step - PATIENCE, 0) * wanted, breadths / 2)
             if self._is_met(multipliers, usages, bands):
                 return multipliers
             matrix, unclipped = self.response(multipliers)
+            noise = NOISE * np.abs(matrix) @ multipliers
             # Where everything is clipped the dual function is linear, and the line search must find its end.
             matrix = matrix + np.diag(np.where(np.diag(matrix) > 0, STIFFENING, 1.0) * unclipped)
             slopes = usages - (self.limits - bands / 2)
@@ -105,12 +107,19 @@ class Search:
             usages, sizes = self.measure(multipliers)
             slope = float((usages - (self.limits - bands / 2)) @ direction)
             resolved = max(FLAT_ENOUGH * initial, float(bands @ np.abs(direction)) / 2)
-            if abs(slope) <= resolved or (slope > 0 and length >= longest) or self._is_met(multipliers, usages, bands):
+            if (
+                initial <= 0
+                or abs(slope) <= resolved
+                or (slope > 0 and length >= longest)
+                or self._is_met(multipliers, usages, bands)
+            ):
                 return multipliers, usages, sizes
             low, at_low, high, at_high = (length, slope, high, at_high) if slope > 0 else (low, at_low, length, slope)
             if high == math.inf:
                 secant = length * initial / (initial - slope) if slope < initial else math.inf
                 length = min(secant, EXTENSION * length, longest)
+            elif np.all((high - low) * np.abs(direction) <= NOISE * multipliers):
+                break
             else:  # the secant alone creeps when the slope drops suddenly, so it may not hug an end
                 length = low + (high - low) * min(max(at_low / (at_low - at_high), 0.1), 0.9)
         return None if high == math.inf else (multipliers, usages, sizes)

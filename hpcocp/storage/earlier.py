@@ -34,7 +34,7 @@ class _ByFacet:
         constants = np.zeros(mesh.boundaries.labels.shape)
         for value, coordinate in zip(self.values, self.coordinates, strict=True):
             lies_on_it = ~mesh.fields[coordinate.name][:, facet_corners(mesh.dimension)].any(axis=2)
-            constants += lies_on_it * mesh.fields[value.name]
+            constants = np.where(lies_on_it, mesh.fields[value.name], constants)
         return Polynomial(constants, 0, per_facet=True)
 
 

@@ -12,7 +12,8 @@ from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.terms.term import Cost, Norm
+from hpcocp.problem.terms.flux import FluxTerm
+from hpcocp.problem.terms.term import Norm
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.folder import SUMMARY
 
@@ -74,7 +75,7 @@ def summarise(
     return summary | {
         "constants": constants_summary(constants)["constants"],
         "tracking": problem.cost[0].name,
-        "state_norm": _state_norm(problem.cost),
+        "state_norm": _state_norm(problem),
         "dimension": problem.mesh.dimension,
         "degree": problem.settings.degree,
         "ranks": problem.comm.size,
@@ -91,14 +92,15 @@ def _ends(interval: Interval | None) -> dict[str, float] | None:
     return None if interval is None else asdict(interval)
 
 
-def _state_norm(cost: Cost) -> str | None:
+def _state_norm(problem: Problem) -> str | None:
     """That of `state_distance`: "terms" stands for any that weights or sums make."""
-    targeted = [term for term in cost if term.has_target]
+    targeted = [term for term in problem.cost if term.has_target]
     if len(targeted) == 1 and (term := targeted[0]).weight.is_one:
         if term.norm is Norm.TRACE:
             return "l2 on the boundary"
-        if term.norm is Norm.L2 or term.weight.everywhere:
-            return term.name
+        if isinstance(term, FluxTerm) and not term.is_in_energy(problem.state.operator):
+            return "gradient"
+        return term.name
     return "terms" if targeted else None
 
 
