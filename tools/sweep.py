@@ -23,7 +23,7 @@ REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
 def try_seed(seed: int, comm: MPI.Intracomm, plain: bool = False, design: bool = False) -> dict[str, Any]:
     """Every third problem is also refined a few times."""
     made, start = manufacture_design(seed) if design else manufacture(seed, plain), time.perf_counter()
-    refinement = {"tolerance": 1e-7, "max_dofs": 3000} if seed % 3 == 0 else {}
+    refinement = {"tolerance": 1e-7, "max_dofs": 3000, "max_seconds": 15} if seed % 3 == 0 else {}
     row = made.kind | {"seed": seed}
     try:
         case = made.case | {"solver": made.case["solver"] | refinement}
