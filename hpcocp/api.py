@@ -37,7 +37,8 @@ def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, 
     original = on_root(comm, lambda: document.read(path))
     values = document.overridden(original, overrides or {})
     problem = build(comm, values, os.fspath(case), path.parent)
-    return replace(problem, warnings=(*problem.warnings, *document.idle_definitions(original, values)))
+    misspelt = document.idle_definitions(original, values) + document.added_entries(original, values)
+    return replace(problem, warnings=(*problem.warnings, *misspelt))
 
 
 def build_problem(

@@ -132,6 +132,39 @@ def test_amplitudes_in_a_region_and_on_a_wall(comm, folder):
     assert "from -9 to 9, on right" in "\n".join(describe_problem(problem))
 
 
+@pytest.mark.parametrize("alpha", ["where(x < 0.3, 1e-4, 1)", "1e-4 + 0.9999*(x > 0.3)"])
+def test_alpha_may_jump_inside_cells(alpha):
+    """With no weight on the state the control is u^d, clipped, wherever α jumps."""
+    cost = {"tracking": "l2", "target": 0, "weight": 1e-30, "alpha": alpha, "control_target": "x"}
+    result = hpcocp.solve(rod(None, control={"lower": 0.6}, cost=cost))
+    exact = 1e-4 * over((X - 0.6) ** 2, 0, 0.3) + over((X - 0.6) ** 2, 0.3, 0.6)
+    assert exact in result.optimal_cost
+    assert result.optimal_cost.width < 1e-6 * exact
+    assert not result.summary["warnings"]
+
+
+def test_a_budget_just_within_what_the_box_allows(comm):
+    control = {"lower": 0, "upper": 0.5, "budgets": {"total": {"lower": 0.5 - 1e-9}}}
+    result = hpcocp.solve(rod(comm, control=control, cost={"tracking": "l2", "target": 0, "alpha": 1}))
+    assert result.budgets["total"].lower >= 0.5 - 1e-9
+    full = 0.25 + over((HEATED / 2) ** 2)  # the cost of v = 0.5; the room lowers it by less than 1e-8
+    assert full - 1e-5 < result.optimal_cost.lower <= full - 1e-8 <= result.optimal_cost.upper < full + 1e-5
+
+
+def test_profiles_that_are_nearly_alike_give_the_interval_of_orthogonal_ones(comm):
+    def optimal_cost(polynomials):
+        profiles = [" + ".join(f"({c:.17g})*x^{i}" for i, c in enumerate(each.coef)) for each in polynomials]
+        control = {"amplitudes": {f"p{i}": {"profile": profile} for i, profile in enumerate(profiles)}}
+        cost = {"tracking": "l2", "target": 2, "alpha": 1e-4}
+        case = {"mesh": {"shape": "rectangle", "cells": 16}, "control": control, "cost": cost}
+        return hpcocp.solve(hpcocp.build_problem(case, comm=comm)).optimal_cost
+
+    alike = optimal_cost([X**i for i in range(8)])
+    orthogonal = optimal_cost([np.polynomial.Legendre.basis(i, [0, 1])(X) for i in range(8)])
+    assert alike.intersection(orthogonal)
+    assert alike.width < 0.05 * alike.upper
+
+
 def test_a_soft_limit_on_one_amplitude(comm):
     """y = ax, so J(a) = (a − 1)²/3 + 40 (a − 0.5)₊² on the right wall."""
     cost = {"tracking": "l2", "target": "x", "terms": {"hot": {"on": "right", "upper": 0.5, "weight": 40}}}

@@ -6,12 +6,12 @@ admissible w = v + Σ δ_i b_i and any multipliers μ_j ≥ 0,
     J(w) ≥ Λ(v) − 2M_pM_y − Σ μ_j (L_j − G_j(v)) + Σ_i [2δ_i g_i − 2|δ_i| M_pM_i + d_i δ_i²] + ‖Ce_w‖²
     g_i = (b_i, p + α(v − u^d)) + Σ μ_j G_j(b_i)/2 + ρ*(q_i)
 
-Each bracket is minimised alone, over the range of its δ_i. The last term is dropped, unless those ranges are so wide
-that it is worth the time of `_by_curvature`.
+Each bracket is minimised alone, over the range of its δ_i. The last term is dropped. Where that is too wide, two other
+bounds are tried: `_by_price` and `_by_curvature`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Response
 from hpcocp.bounds.integrals import enclosed
 from hpcocp.bounds.majorant import Estimate, majorant, sharpest
-from hpcocp.bounds.profiles import convexities
+from hpcocp.bounds.profiles import ACCURACY, convexities
 from hpcocp.bounds.remainder import Remainder, errors_in_the_terms, summed
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO, Expr
@@ -33,6 +33,7 @@ from hpcocp.quadrature.interval import Interval
 NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
 SLOPE_ACCURACY = 0.02  # of the integrals in g_i, relative to M_pM_i
 MOST_CURVED = 40  # amplitudes; the curvature needs an integral for each pair, and all their q_i at once
+KEPT_PRICE = 1 / 8  # the share of ∫ α(Σ δ_i b_i)² that `_by_price` leaves in the brackets
 CURVATURE_SHARES = (0.5, 2.0**-4, 2.0**-8)  # the θ that are tried
 
 
@@ -86,6 +87,8 @@ def gain_by_amplitudes(
             own = sharpest(own, sharper.gain())
             known |= {index: sharper} if count <= MOST_CURVED else {}
         gain = _total([gain, own])
+    if gain.value.upper > known_gap:
+        gain = sharpest(gain, *_by_price(spaces, candidate, rest, gain.value.upper))
     if gain.value.upper <= known_gap or count > MOST_CURVED:
         return gain
     moving = [known.get(i) or sharpened(i) for i, each in enumerate(rough) if each.member.lower < each.member.upper]
@@ -96,8 +99,13 @@ def _total(gains: Sequence[Estimate]) -> Estimate:
     return summed(*((gain.value, gain.shares) for gain in gains))
 
 
-def _without_responses(spaces: Spaces, candidate: Candidate, rest: Remainder) -> list[_Direction]:
-    """With q_i = 0, M_i is at most c‖b_i‖. That settles an amplitude which is firmly pressed against a bound."""
+def _without_responses(
+    spaces: Spaces, candidate: Candidate, rest: Remainder, exactly: bool = False
+) -> list[_Direction]:
+    """With q_i = 0, M_i is at most c‖b_i‖. That settles an amplitude which is firmly pressed against a bound.
+
+    The g_i are integrated as far as that doubt makes it worth while, unless they are wanted `exactly`.
+    """
     amplitudes, profiles, values, m_p = (
         spaces.problem.control,
         spaces.profiles,
@@ -115,13 +123,34 @@ def _without_responses(spaces: Spaces, candidate: Candidate, rest: Remainder) ->
     gradient = [candidate.adjoint + place.alpha * (v - place.target) for place, v in pairs]
     # A response would make the doubt smaller by about the resolution.
     allowed = SLOPE_ACCURACY * spaces.resolution * np.array([doubt.upper for doubt in doubts])
-    own = profiles.tested(gradient, range(len(values)), 0.0, allowed, spaces.highest_degree)
+    accuracy, floor = (ACCURACY, 0.0) if exactly else (0.0, allowed)
+    own = profiles.tested(gradient, range(len(values)), accuracy, floor, spaces.highest_degree)
     halves, (centres, radii) = candidate.multipliers / 2, amplitudes.unit_usages
     noise = (len(halves) + 1) * rounding.ROUNDOFF * (np.abs(own.centre) + halves @ np.abs(centres))
     radius = (own.radius + halves @ radii + noise) * rounding.upwards(len(halves) + 2)
     slopes = [Interval.outwards(g - r, g + r) for g, r in zip(own.centre + halves @ centres, radius, strict=True)]
     parts = zip(amplitudes.members, values.tolist(), slopes, doubts, amplitudes.convexities.tolist(), strict=True)
     return [_Direction(*each, m_p.shares) for each in parts]
+
+
+def _by_price(spaces: Spaces, candidate: Candidate, rest: Remainder, known: float) -> list[Estimate]:
+    """For profiles that are nearly alike, whose d_i are tiny. There is none if it cannot beat the `known` gain.
+
+    With q_i = 0 and w = Σ δ_i b_i, all doubts together are at most 2M_p c‖w‖ in each place. The share 1 − θ of α‖w‖²
+    turns that into c²M_p²/((1 − θ)α), and the share θ stays in the brackets.
+    """
+    m_p, prices = rest.adjoint, [place.control.smallest_alpha for place in spaces.places]
+    if not (m_p and all(prices)):
+        return []
+    constants = [place.pick(spaces.friedrichs, spaces.trace) for place in spaces.places]
+    doubt = sum(((c * m_p.value) ** 2 / price for c, price in zip(constants, prices, strict=True)), NOTHING)
+    if doubt.upper >= known:
+        return []
+    brackets = [
+        replace(each, doubt=NOTHING, convexity=KEPT_PRICE * each.convexity).gain()
+        for each in _without_responses(spaces, candidate, rest, exactly=True)
+    ]
+    return [_total([Estimate(doubt / (1 - KEPT_PRICE), m_p.shares), *brackets])]
 
 
 def _with_response(

@@ -78,4 +78,6 @@ def have_usable_weights(
 def out_of_reach(limit: BudgetLimit, least_usage: float, bounds: str) -> str:
     """Why one end of a budget leaves no admissible control."""
     side = "least" if limit.sign > 0 else "most"
-    return f"within {bounds} the control uses at {side} {limit.sign * least_usage:.6g}, so the admissible set is empty"
+    is_empty = least_usage > limit.limit.upper + NARROWEST * abs(limit.end)
+    outcome = "so the admissible set is empty" if is_empty else "which leaves no room for rounding; relax one of them"
+    return f"within {bounds} the control uses at {side} {limit.sign * least_usage:.6g}, {outcome}"

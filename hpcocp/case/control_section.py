@@ -64,7 +64,8 @@ def checked_control(reader: Reader, geometry: Geometry, control: Control, settin
         usable &= reader.is_integrable(key, controls.simplices, varying.on(geometry.mesh))
     box = controls.lower, controls.upper
     if usable and reader.attempt(
-        "control.lower", lambda: require_ordered(geometry, "control", controls.simplices, *box, "control")
+        "control.lower",
+        lambda: require_ordered(geometry, "control", controls.simplices, *box, "no control is admissible"),
     ):
         _check_constraints(reader, geometry, control)
     return checked
@@ -100,11 +101,11 @@ def _smallest_within_budgets(reader: Reader, controls: ControlSpace, budgets: tu
     for budget, weight in zip(budgets, controls.weights, strict=True):
         weights = 2 * ruled.sample(weight) * np.ones((len(ruled.simplices), len(ruled.weights)))
         least = ruled.integral(weights, np.where(weights > 0, ruled.lower, np.where(weights < 0, ruled.upper, 0)))
-        if least > budget.limit.upper:
+        if least >= budget.limit.upper - ACCURACY * abs(budget.end):
             reader.note(budget.key, out_of_reach(budget, least, "control.lower and control.upper"))
             return None
+    control = "control in the box" if controls.control.has_box else "control"
     reader.note(
-        "control.budgets",
-        "no control in the box can be shown to keep them all: the admissible set is empty, or leaves no room",
+        "control.budgets", f"no {control} can be shown to keep them all: the admissible set is empty, or leaves no room"
     )
     return None

@@ -128,7 +128,8 @@ def _soft_limit(context: Context, label: str, entry: Entry) -> Term | None:
         reader.note(entry.key, "a soft limit needs a finite `lower` or `upper`")
     elif all(usable):
         reader.attempt(
-            f"{entry.key}.lower", lambda: require_ordered(geometry, entry.key, simplices, lower, upper, "state")
+            f"{entry.key}.lower",
+            lambda: require_ordered(geometry, entry.key, simplices, lower, upper, "the limits contradict each other"),
         )
     if lower is upper:
         return L2Term(label, weight, Formula(lower))

@@ -1,5 +1,6 @@
 """The text of a case: finding it, reading its TOML, and applying overrides."""
 
+import difflib
 import os
 import re
 import tomllib
@@ -121,6 +122,9 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
         *tables, last = _path(key)
         if not tables:
             raise InputError(f"override {key}: expected a key of the form section.key")
+        if (keys := _NAMED.get(".".join(tables))) and "." in last and not isinstance(value, dict | None):
+            unknown = last.rpartition(".")[2]
+            raise InputError(f"override {key}: unknown key {unknown!r}{suggestion(unknown, keys)}")
         table = result
         for name in tables:
             inner = table.setdefault(name, {})
@@ -153,6 +157,23 @@ def idle_definitions(original: Mapping[str, Any], changed: Mapping[str, Any]) ->
         for name in changed.get("define", {})
         if name not in known and name not in used
     ]
+
+
+def added_entries(original: Mapping[str, Any], changed: Mapping[str, Any]) -> list[str]:
+    """Warnings about named entries that overrides added beside one of nearly the same name."""
+    found = []
+    for table in ("cost.terms", "control.amplitudes", "control.budgets"):
+        before, after = _names_in(original, table), _names_in(changed, table)
+        for added in (name for name in after if name not in before):
+            if close := difflib.get_close_matches(added, [name for name in before if name in after], n=1):
+                found.append(f"an override has added {table}.{added} to the case; did you mean {close[0]!r}?")
+    return found
+
+
+def _names_in(value: Any, key: str) -> list[str]:
+    for name in key.split("."):
+        value = value.get(name) if isinstance(value, dict) else None
+    return list(value) if isinstance(value, dict) else []
 
 
 def _strings(value: Any) -> list[str]:

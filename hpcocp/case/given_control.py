@@ -32,6 +32,7 @@ from hpcocp.solvers.amplitude_limits import projected
 from hpcocp.solvers.ruled import RuledControls
 from hpcocp.storage.earlier import earlier_amplitudes, earlier_control
 from hpcocp.storage.folder import RESULT
+from hpcocp.storage.result import Result
 
 _FILE_NAME = re.compile(r"[\w./~-]*\w\.[A-Za-z]{2,}\d*")  # which no expression resembles
 
@@ -43,6 +44,8 @@ def given_control(
         is_file = isinstance(control, str | os.PathLike) and str(control).lower().endswith(SUFFIXES)
         if field is not None and not is_file:
             raise InputError("a field can be chosen from a file only")
+        if isinstance(control, Result):
+            raise InputError("a Result is not understood; pass the folder of its run, or its `amplitudes`")
         run = None if is_file else on_root(problem.comm, lambda: _earlier_run(problem, control))
         if isinstance(control, str) and not (is_file or run):
             control = assignments(control) or control
@@ -87,7 +90,8 @@ def _amplitudes(problem: Problem, amplitudes: Amplitudes, control: Any) -> Float
     if not isinstance(control, Mapping):
         example = ", ".join(f"{name}=1" for name in names[:2]) + ", ..." * (len(names) > 2)
         raise InputError(f"this case has amplitudes; give each by its name, as in {example!r}, or the folder of a run")
-    given, reader, values = plain(control), _reader(problem), {}
+    given, reader = plain(control), _reader(problem)
+    values = {member.name: member.lower for member in amplitudes.members if member.lower == member.upper}
     for name, value in given.items():
         if name not in (*names, "default"):
             raise InputError(f"there is no amplitude {name[:80]!r}{suggestion(name, names)}")

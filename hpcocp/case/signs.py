@@ -20,15 +20,13 @@ def require_not_negative(geometry: Geometry, name: str, simplices: Simplices, co
     return True
 
 
-def require_ordered(geometry: Geometry, key: str, simplices: Simplices, lower: Expr, upper: Expr, what: str) -> bool:
-    """`key`.lower must nowhere exceed `key`.upper. Otherwise no `what` lies between them."""
+def require_ordered(geometry: Geometry, key: str, simplices: Simplices, lower: Expr, upper: Expr, effect: str) -> bool:
+    """`key`.lower must nowhere exceed `key`.upper. `effect` says what would follow."""
     found = at_most(geometry, simplices, lower, upper)
     if found.refuted:
-        raise InputError(f"it exceeds {key}.upper by {found.amount:.3g} near {found.place}, so no {what} is admissible")
+        raise InputError(f"it exceeds {key}.upper by {found.amount:.3g} near {found.place}, so {effect}")
     if found.amount > SLIGHT_DOUBT:
-        raise InputError(
-            f"it cannot be shown to stay below {key}.upper near {found.place}, so no {what} may be admissible"
-        )
+        raise InputError(f"it cannot be shown to stay below {key}.upper near {found.place}; if it does not, {effect}")
     if not found.proved:
         geometry.watch.assume(f"{key}.lower nowhere exceeds {key}.upper, which could not be proved")
     return True

@@ -144,7 +144,8 @@ class Reader:
                 raise Reported
             return parse(value, self.dimension, self.definitions)
         if isinstance(value, bool) or not isinstance(value, int | float):
-            raise InputError(f"expected a number or an expression, not {describe(value)}")
+            hint = "; where(condition, a, b) makes one that differs from place to place" * isinstance(value, dict)
+            raise InputError(f"expected a number or an expression, not {describe(value)}{hint}")
         if not abs(value) < 1e308:
             raise InputError("expected a finite number")
         return constant(value)

@@ -10,7 +10,7 @@ from hpcocp.case.values import Entry
 from hpcocp.checks.least import least_values, upper_bound
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ONE, ZERO, Expr, constant
+from hpcocp.fields.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import largest, smallest
 from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.terms.weight import Weight
@@ -30,13 +30,13 @@ def read_weight(entry: Entry, sets: Sets, geometry: Geometry | None, subset: Sub
             return weight
         return constant(reader.non_negative(value) and reader.positive(value))
 
-    values = entry.get("weight", lambda value: sets.on_support(key, value, read, subset, ONE), 1)
+    values = entry.get("weight", lambda value: sets.on_support(key, value, read, subset, None), 1)
     if not (values and subset and geometry):
         return None
-    return reader.attempt(key, lambda: _with_its_range(geometry, key, subset, values))
+    return reader.attempt(key, lambda: _with_its_range(geometry, subset, values))
 
 
-def _with_its_range(geometry: Geometry, key: str, subset: Subset, values: Piecewise) -> Weight:
+def _with_its_range(geometry: Geometry, subset: Subset, values: Piecewise) -> Weight:
     mesh, comm, weight = geometry.mesh, geometry.mesh.comm, values.on(geometry.mesh)
     simplices = geometry.cells if subset.is_domain(mesh) else Simplices.of(mesh, geometry.watch, subset.mask(mesh))
     if (constants := values.constants(mesh)) is not None:
@@ -46,7 +46,7 @@ def _with_its_range(geometry: Geometry, key: str, subset: Subset, values: Piecew
             comm, integrals, (rounding.measure(simplices.conditioning) + rounding.ROUNDOFF) * integrals
         )
     else:
-        require_not_negative(geometry, key, simplices, weight)
+        require_not_negative(geometry, "the weight", simplices, weight)
         lightest = max(smallest(comm, least_values(geometry, simplices, weight)), 0.0)
         heaviest = max(upper_bound(geometry, simplices, weight), 0.0)
         if not math.isfinite(heaviest):

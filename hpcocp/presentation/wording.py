@@ -83,9 +83,13 @@ def _distances(summary: Mapping[str, Any]) -> list[str]:
     if control is None:
         unknown = "Without α, quite different controls may be as good."
         return [f"{unknown} Its state differs from the optimal one by at most {apart}." if apart else unknown]
-    share = f", which is {rounded(100 * relative['upper'], 2, True)}% of its own size" if relative else ""
+    share = f", which is {_multiple(relative['upper'])} its own size" if relative else ""
     line = f"It is within {rounded(control['upper'], 2, True)} of the optimal control in L²{share}"
     return [f"{line}, and its state within {apart}." if apart else f"{line}."]
+
+
+def _multiple(ratio: float) -> str:
+    return f"{rounded(100 * ratio, 2, True)}% of" if ratio < 0.99 else f"{rounded(ratio, 2, True)} times"
 
 
 def _listed(title: str, items: Sequence[str]) -> list[str]:

@@ -10,7 +10,21 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, clip, constant, dot, greater, magnitude, minimum, where
+from hpcocp.fields.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    by_branches,
+    clip,
+    constant,
+    dot,
+    greater,
+    magnitude,
+    minimum,
+    where,
+)
 from hpcocp.parallel.collective import total
 from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
@@ -121,11 +135,11 @@ class ControlSpace(ABC):
 
     def _minimum(self, parabola: Parabola, multipliers: Multipliers, lower: Expr, upper: Expr) -> Expr:
         numerator = parabola.numerator - self.pull(multipliers)
-        denominator = parabola.denominator + self.curvature(multipliers)
+        inverse = by_branches(1 / (parabola.denominator + self.curvature(multipliers)))
         if parabola.kink is ZERO:
-            return clip(numerator / denominator, lower, upper)
+            return clip(numerator * inverse, lower, upper)
         # clip(shrink(numerator, kink)/denominator), written so that every switching function is smooth.
-        if_positive, if_negative = ((numerator + sign * parabola.kink) / denominator for sign in (-1, 1))
+        if_positive, if_negative = ((numerator + sign * parabola.kink) * inverse for sign in (-1, 1))
         at_rest = clip(ZERO, lower, upper)
         above = if_positive if upper.value == math.inf else minimum(if_positive, upper)
         return apply(Op.MAX, above, clip(if_negative, lower, at_rest), greater(if_positive, at_rest))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcocp.arrays import Floats
+from hpcocp.errors import SolverError
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.solvers.interior import CentralPath
 from hpcocp.solvers.roots import step_length
@@ -56,6 +57,15 @@ class Newton:
             points.parabola(adjoint), self.limits, self._multipliers
         )
         return Iterate(x, adjoint, control, unclipped, self._multipliers)
+
+    def with_limits(self, now: Iterate, limits: Floats) -> Iterate:
+        """Go on with other limits, unless they leave no room, as happens near the most that the box allows."""
+        earlier, self.limits = self.limits, limits
+        try:
+            return self.at(now.x, now.adjoint)
+        except SolverError:
+            self.limits = earlier
+            return now
 
     def solve(self, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
         """The solution for the load vector `data`, and the relative error of the start."""

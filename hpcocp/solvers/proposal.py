@@ -157,8 +157,7 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
             missed = (
                 np.array([usage.interval.upper for usage in level.spaces.usages(control)]) - points.usages(ruled)[0]
             )
-            newton.limits = points.limits - np.minimum(missed, 0.5 * points.usages(now.control)[1])
-            now = newton.at(now.x, now.adjoint)
+            now = newton.with_limits(now, points.limits - np.minimum(missed, 0.5 * points.usages(now.control)[1]))
         now, moved = _solve(system, newton, now, level.load_vector(data), system.accuracy)
         if moved <= level.resolution / level.looseness or newton.gave_up:
             break

@@ -32,7 +32,9 @@ def require_same_problem(stored: Mapping[str, str], current: Mapping[str, str], 
     retaken = stored[_COST] in map(_hashed, others)
     for part, digest in current.items():
         if stored[part] != digest and not (part == _COST and retaken):
-            raise InputError(f"cannot resume, because the {part} has changed; only tolerances and limits may")
+            raise InputError(
+                f"cannot resume, because the {part} has changed; only the tolerances and limits of [solver] may"
+            )
     return retaken
 
 

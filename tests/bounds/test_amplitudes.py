@@ -124,7 +124,10 @@ def test_a_vast_range_in_which_the_mesh_sees_no_gain(box):
 
 
 def test_amplitudes_beyond_a_budget_are_refused(comm):
-    with level_of(problem(comm, budget=12)) as level, pytest.raises(hpcocp.SolverError, match="could not be shown to keep"):
+    with (
+        level_of(problem(comm, budget=12)) as level,
+        pytest.raises(hpcocp.SolverError, match="could not be shown to keep"),
+    ):
         judge(level.spaces, AmplitudeSolver(level).certificate(np.array([6.0, 6.001])))
 
 

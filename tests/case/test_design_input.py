@@ -48,6 +48,10 @@ TWINS = {"a": {"on": "first"}, "b": {"on": "first", "profile": 2}}
         ("sparse", {"control.budgets.p.lower": 3, "control.radius": 2}, "must exceed 3"),
         ("sparse", {"cost.weight": "y - 0.1"}, "must not be negative"),
         ("sparse", {"cost.weight": "x^-0.25"}, "must be bounded"),
+        ("heaters", {"cost.on": "domain", "cost.weight": {"first": 2}}, "no value is given for 'second'"),
+        ("heaters", {f"{FIRST}.uper": 400}, "did you mean 'upper'"),
+        ("heaters", {"cost.target": {"first": 2}}, "where(condition"),
+        ("sparse", {"control.budgets.p.upper": -12}, "no room for rounding"),
         ("sparse", {"cost.upper": 1}, "a target or limits, not both"),
         ("sparse", {"cost.terms.hot": {"lower": "x", "upper": 0.5}}, "exceeds cost.terms.hot.upper"),
         ("sparse", {"cost.terms.hot": {"tracking": "flux", "upper": 1}}, 'needs tracking = "l2"'),
@@ -63,6 +67,12 @@ def test_one_mistake_gets_one_message(case, changes, cause):
     message = refusal(hpcocp.load_problem, case, changes)
     assert cause in message
     assert "\n" not in message
+
+
+def test_an_override_that_adds_a_misspelt_entry_is_pointed_out():
+    added = {"on": "first", "lower": 0, "upper": 1}
+    assert "did you mean 'first'" in load("heaters", control__amplitudes__frist=added).warnings[0]
+    assert not load("heaters", control__amplitudes__lamp=added).warnings
 
 
 def test_an_empty_admissible_set_is_refused_on_all_ranks(comm):
