@@ -7,8 +7,9 @@ from hpcocp.arrays import Floats, Mask
 from hpcocp.checks.difference import by_choices, collected
 from hpcocp.checks.finding import PROVED, Answer, Finding
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.checks.switches import conditions, simplified
+from hpcocp.checks.switches import simplified
 from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import Expr, Op, operations, ordered
 from hpcocp.parallel.collective import anywhere, largest, total, weighted_quantiles
 from hpcocp.quadrature.integrator import integrate, relative

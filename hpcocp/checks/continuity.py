@@ -15,8 +15,9 @@ from hpcocp.checks.finding import Answer, Finding
 from hpcocp.checks.integrability import divides, has_no_pole, require_square_integrable
 from hpcocp.checks.jumps import Crossings, find_jump
 from hpcocp.checks.pieces import Pieces
-from hpcocp.checks.switches import bounding_box, conditions, simplified
+from hpcocp.checks.switches import bounding_box, simplified
 from hpcocp.errors import InputError
+from hpcocp.fields.branches import conditions
 from hpcocp.fields.calculus import gradient
 from hpcocp.fields.expression import Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from hpcocp.checks.switches import conditions
+from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import ONE, ZERO, Expr, Op, dot, maximum, minimum, ordered, substitute, where
 
 MOST_CASES, MOST_SHARED_CONDITIONS = 300, 3  # into which a difference is split

@@ -13,8 +13,8 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.checks.comparison import SMALLEST_PIECE
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.checks.switches import conditions
 from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import Expr, Vector
 from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.quadrature.simplices import Simplices

@@ -6,21 +6,12 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats
 from hpcocp.checks.algebra import Algebra, Expansion, reciprocal, scaled, significant, subtract
 from hpcocp.checks.pieces import Pieces
+from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, operations, ordered, where
 from hpcocp.parallel.collective import reduced
 from hpcocp.quadrature.simplices import Simplices
 
 _POLYNOMIAL = {Op.CONSTANT, Op.COORDINATE, Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.SQUARE}
-
-
-def conditions(expression: Expr) -> list[Expr]:
-    """Those that do not merely belong to a min, a max, an abs or a clip. Not collective."""
-    used = {expression}
-    nodes = ordered([expression])
-    for node in reversed(nodes):
-        if node in used:
-            used.update(node.arguments[: 3 if node.op == Op.SELECT else 2])
-    return [node for node in nodes if node in used and node.op == Op.STEP]
 
 
 def bounding_box(cells: Simplices) -> tuple[Floats, Floats]:

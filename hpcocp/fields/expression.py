@@ -239,13 +239,3 @@ def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
             arguments = [new[argument] for argument in node.arguments]
             new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
     return new[expression]
-
-
-def by_branches(expression: Expr, depth: int = 4) -> Expr:
-    """The same function, with its first `depth` jumps outermost. Each branch is then smooth, and cheap to integrate."""
-    nodes = ordered([expression])
-    jumping = {each for node in nodes for each in node.arguments[: 2 if node.op > Op.SELECT else 3]}
-    step = next((node for node in nodes if node.op == Op.STEP and node in jumping), None)
-    if step is None or depth == 0:
-        return expression
-    return where(step, *(by_branches(substitute(expression, {step: side}), depth - 1) for side in (ONE, ZERO)))

@@ -22,6 +22,7 @@ _STATE_NORMS = {
     "l2 on the boundary": "in L² on the observed boundary",
     "terms": "in the weighted norm of the terms with a target",
 }
+MOST_IN_PERCENT = 0.99  # a larger ratio would be rounded up to three digits
 MOST_LISTED = 40  # names in one line of the verdict
 
 
@@ -89,7 +90,7 @@ def _distances(summary: Mapping[str, Any]) -> list[str]:
 
 
 def _multiple(ratio: float) -> str:
-    return f"{rounded(100 * ratio, 2, True)}% of" if ratio < 0.99 else f"{rounded(ratio, 2, True)} times"
+    return f"{rounded(100 * ratio, 2, True)}% of" if ratio < MOST_IN_PERCENT else f"{rounded(ratio, 2, True)} times"
 
 
 def _listed(title: str, items: Sequence[str]) -> list[str]:

@@ -10,21 +10,8 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import (
-    ONE,
-    ZERO,
-    Expr,
-    Op,
-    apply,
-    by_branches,
-    clip,
-    constant,
-    dot,
-    greater,
-    magnitude,
-    minimum,
-    where,
-)
+from hpcocp.fields.branches import by_branches
+from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, clip, constant, dot, greater, magnitude, minimum, where
 from hpcocp.parallel.collective import total
 from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
