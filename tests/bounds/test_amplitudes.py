@@ -109,6 +109,25 @@ def test_poor_amplitudes_with_their_own_exact_state(comm, kind):
     assert exact in verdict.optimal_cost
 
 
+@pytest.mark.parametrize("box", [(-math.inf, math.inf), (0, 0.02)])
+@pytest.mark.parametrize(("values", "adjoint_share"), [(None, 1), ([0.0, 0.0], 1), ([0.0, 0.0], 0)])
+def test_the_bound_by_price_holds_alone(comm, monkeypatch, box, values, adjoint_share):
+    """With poor amplitudes only its brackets keep the bound true, and without an adjoint only its doubt does."""
+
+    def by_price(spaces, candidate, response, rest, known_gap):
+        return judge_of_amplitudes._by_price(spaces, candidate, rest, math.inf)[0]
+
+    monkeypatch.setattr("hpcocp.bounds.cost.gain_by_amplitudes", by_price)
+    exact = optimum(0.5, box)[1]
+    with level_of(problem(comm, 0.5, box, degree=3)) as level:
+        solver = AmplitudeSolver(level)
+        certificate = solver.optimal() if values is None else solver.certificate(np.array(values))
+        verdict = judge(level.spaces, replace(certificate, adjoint=adjoint_share * certificate.adjoint))
+    assert exact in verdict.optimal_cost
+    assert verdict.optimal_cost.lower > (0.9999 if values is None else 0.5) * exact
+    assert (verdict.control_cost.lower > exact) == (values is not None)
+
+
 @pytest.mark.parametrize("box", [(-1e100, 0), (0, 1e100)])
 def test_a_vast_range_in_which_the_mesh_sees_no_gain(box):
     """Linear elements on two cells per axis miss the response to this profile, which meets the target exactly."""

@@ -120,6 +120,13 @@ def test_given_amplitudes(comm):
         assert cause in refusal(hpcocp.certify, problem, control)
 
 
+def test_a_fixed_amplitude_needs_no_value():
+    problem = load("heaters", control__amplitudes__fourth__lower=350)
+    result = hpcocp.certify(problem, "default=400")
+    assert result.amplitudes == {"first": 400, "second": 400, "third": 400, "fourth": 350}
+    assert "folder of its run" in refusal(hpcocp.certify, problem, result)
+
+
 def test_given_amplitudes_are_projected():
     """Heaters of one size give up equal amounts."""
     problem = load("heaters", control__budgets__pair={"on": ["first", "second"], "upper": 700})
