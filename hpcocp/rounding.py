@@ -85,6 +85,17 @@ def diameter(anisotropy: float) -> float:
     return 4 * metric(anisotropy)
 
 
+def stretch(anisotropy: float) -> float:
+    """Of the bound on ‖B‖₂² from a cell's squared edge lengths. It is their mean plus a seminorm of them.
+
+    Each length errs by `diameter` times h², and h² ≤ ‖B‖₂². Dividing by h² and adding opposite edges count as 2 more
+    roundings in each. The mean passes these errors on once, and the seminorm at most (64/9 + 4)^½ < 4 times. The
+    seminorm's square then takes 8 operations, which the root halves, and the root 1; the mean takes fewer. Their sum
+    takes 1, the product with h² 1, and adding this allowance 2.
+    """
+    return 5 * (diameter(anisotropy) + 2 * ROUNDOFF) + 9 * ROUNDOFF
+
+
 def least_eigenvalue(anisotropy: Any) -> Any:
     """Of the least eigenvalue of C⁻¹A, relative to the largest in size. `anisotropy` is the condition number of C.
 

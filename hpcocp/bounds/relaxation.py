@@ -14,12 +14,12 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
+from hpcocp.discretisation.local_constants import interpolation_constants
 from hpcocp.discretisation.metric import Metric
 from hpcocp.discretisation.raviart_thomas import Traces
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.simplices import Simplices
 
-KAPPA = {2: 0.1893, 3: 0.3804}  # ‖z − Πz‖ ≤ κh‖∇(z − Πz)‖
 THETA = 0.5  # the share of ‖∇(z − Πz)‖² that a cell with a reaction spends on it
 
 
@@ -38,7 +38,7 @@ class Relaxation:
         self.geometry, self.metric = form.geometry, metric
         cells, facets, d = self.geometry.cells, self.geometry.neumann, self.geometry.dimension
         self._thetas = np.where(form.least_reaction > 0, THETA, 0.0)
-        # c‖z‖² + θ‖z − Πz‖²/(κh)² is at least this times ‖Πz‖², which in turn is at least its lumped value.
+        # c‖z‖² + θ‖z − Πz‖²/κ_K² is at least this times ‖Πz‖², which in turn is at least its lumped value.
         reaction = form.least_reaction * THETA / (THETA + form.least_reaction * self._interpolation_constants(cells))
         in_cells = reaction * cells.measures / (d + 1) / (rounding.upwards(8) + rounding.measure(cells.conditioning))
         on_facets = form.least_robin * facets.measures / (rounding.upwards(3) + rounding.measure(facets.conditioning))
@@ -54,9 +54,7 @@ class Relaxation:
 
     def _interpolation_constants(self, simplices: Simplices) -> Floats:
         """Per cell, C² in ‖z − Πz‖ ≤ C‖∇(z − Πz)‖_{A_K}, with the norm of the cell or of its facets on Γ_N."""
-        cells, dimension = self.geometry.cells, self.geometry.dimension
-        kappa, h2 = KAPPA[dimension], self.metric.diameters_squared
+        cells = self.geometry.cells
         if simplices.facets is None:
-            return kappa**2 * h2 * rounding.upwards(3)
-        ratios = simplices.per_cell(simplices.measure_ratios(cells), len(cells))
-        return ratios * h2 * (kappa**2 + 2 * kappa / dimension) * rounding.upwards(10)
+            return interpolation_constants(self.metric, cells)
+        return simplices.per_cell(interpolation_constants(self.metric, simplices), len(cells)) * rounding.upwards(3)

@@ -11,6 +11,7 @@ from hpcocp.discretisation.geometry import Geometry, symmetric_pairs
 from hpcocp.parallel.collective import total
 
 _STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
+_OPPOSITE_EDGES = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))  # of a tetrahedron
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,24 @@ class Metric:
     def diameters_squared(self) -> Floats:
         """At least h_K², the square of the longest edge."""
         return np.max(list(self.lengths_squared().values()), axis=0) * (1 + rounding.diameter(self.anisotropy))
+
+    @cached_property
+    @read_only
+    def stretches_squared(self) -> Floats:
+        """At least ‖B‖₂², where B maps the regular simplex with unit edges to the cell.
+
+        The eigenvalues of BᵀB exceed their mean by at most √(d − 1) standard deviations (Wolkowicz and Styan), with
+        equality in 2D. In terms of the squared edge lengths that excess is a root of squares, so nothing cancels in it.
+        """
+        h2 = self.diameters_squared
+        lengths = {edge: length / h2 for edge, length in self.lengths_squared().items()}  # lest squares underflow
+        if self.geometry.dimension == 2:
+            (a, b, c), skew = lengths.values(), np.zeros_like(h2)
+        else:
+            a, b, c = (lengths[edge] + lengths[opposite] for edge, opposite in _OPPOSITE_EDGES)
+            skew = np.sum([(lengths[edge] - lengths[opposite]) ** 2 for edge, opposite in _OPPOSITE_EDGES], axis=0)
+        excess = np.sqrt((2 * ((a - b) ** 2 + (b - c) ** 2 + (c - a) ** 2) + 3 * skew) / 9)
+        return ((a + b + c) / len(lengths) + excess) * h2 * (1 + rounding.stretch(self.anisotropy))
 
     @cached_property
     @read_only

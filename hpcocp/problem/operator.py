@@ -1,14 +1,13 @@
 """a(y, z) = (A∇y, ∇z) + (cy, z) + (hy, z)_ΓN, and its energy norm |||z|||² = a(z, z)."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hpcocp import rounding
 from hpcocp.arrays import Floats, frozen
 from hpcocp.checks.least import least_values
+from hpcocp.discretisation import local_constants
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.metric import Metric
@@ -125,12 +124,8 @@ class Form:
         return terms
 
     def oscillation_constants(self, simplices: Simplices) -> Floats:
-        """C² in ‖z − z̄‖ ≤ C‖∇z‖_{A,K}: (h_K/π)² on cells, and C_E² on facets."""
-        h2 = simplices.pick(self.metric.diameters_squared)
-        if simplices.facets is None:
-            return h2 / math.pi**2 * rounding.upwards(3)
-        ratio = simplices.measure_ratios(self.geometry.cells)
-        return ratio * h2 * (1 / math.pi**2 + 2 / (self.geometry.dimension * math.pi)) * rounding.upwards(8)
+        """C² in ‖z − z̄‖ ≤ C‖∇z‖_{A,K}: C_K² on cells, and C_E² on facets. The mean is that of the cell or facet."""
+        return local_constants.oscillation_constants(self.metric, simplices)
 
 
 def _least(geometry: Geometry, simplices: Simplices, coefficient: Piecewise) -> Floats:
