@@ -40,7 +40,7 @@ def levels(
         watch.poll()
         watch.iterations.clear()
         with watch.phase("spaces"):
-            spaces = Spaces(problem, carried.mesh, constants, watch)
+            spaces = Spaces(problem, carried.mesh, constants, watch, carried.dualities)
         with Level(spaces, earlier.optimal_cost.width if earlier else None) as level, _watching_the_scales():
             outcome = method(level, carried.start)
         stage = _stage(spaces, outcome, carried, began)
@@ -103,7 +103,7 @@ def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, began: float) -> 
     functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
     functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
     rounding, indicators = _what_is_left(outcome, spaces.problem.settings)
-    carried, given = replace(carried, start=outcome.start), outcome.given is not None
+    carried, given = replace(carried, start=outcome.start, dualities=spaces.dualities.known), outcome.given is not None
     return Stage(carried, conclusion, given, rounding, indicators, record, outcome.iterates, functions, samples, design)
 
 

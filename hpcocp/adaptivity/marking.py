@@ -1,10 +1,12 @@
 """Where to refine, and the refinement itself. All collective."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Mask
+from hpcocp.bounds.duality_constant import Duality
 from hpcocp.mesh.mesh import CellData, Mesh
 from hpcocp.mesh.refinement import Refinement, count_unknowns, rebalance, refine
 from hpcocp.parallel.collective import Comm, anywhere, total, weighted_quantiles
@@ -22,6 +24,7 @@ class Carried:
     mesh: Mesh
     start: Start = field(default_factory=Start)
     inherited: Floats | None = None  # [cell]: the indicator of its parent, if that was marked
+    dualities: Mapping[str, Duality] = field(default_factory=dict)  # of this mesh, or of ones that it refines
 
     def arrays(self) -> CellData:
         return self.start.arrays() | ({} if self.inherited is None else {"inherited": self.inherited})
@@ -88,4 +91,4 @@ def _through(steps: list[Refinement], carried: Carried) -> Carried:
     arrays = carried.arrays()
     for step in steps:
         arrays = step.carry(arrays)
-    return Carried.of_arrays(*rebalance(steps[-1].fine, arrays))
+    return replace(Carried.of_arrays(*rebalance(steps[-1].fine, arrays)), dualities=carried.dualities)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.certificate import Certificate, Lift, Recipe, Response
+from hpcocp.bounds.certificate import Auxiliary, Certificate, Lift, Recipe, Solved
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.bounds.recipe import own_copy
 from hpcocp.bounds.spaces import Spaces
@@ -55,6 +55,7 @@ class Candidate:
     flux: Flux  # in H(div), like the next
     adjoint_flux: Flux
     error_means: Floats | None
+    auxiliary: Auxiliary | None
 
     @property
     def state(self) -> Expr:
@@ -89,7 +90,7 @@ def admit(spaces: Spaces, certificate: Certificate, control: Admissible | None =
         control = Admissible(spaces.places, (function,), _kept(spaces, spaces.usages(function)))
     if control.places is not spaces.places:
         raise SolverError("the control was admitted on another mesh")
-    return Candidate(lifting, state, adjoint, control, multipliers, flux, adjoint_flux, error_means)
+    return Candidate(lifting, state, adjoint, control, multipliers, flux, adjoint_flux, error_means, certificate.auxiliary)
 
 
 def admit_amplitudes(spaces: Spaces, values: Floats | None) -> Admissible:
@@ -104,10 +105,18 @@ def admit_amplitudes(spaces: Spaces, values: Floats | None) -> Admissible:
     )
 
 
-def admit_response(spaces: Spaces, response: Response, index: int) -> tuple[Expr, Flux]:
-    """q_i in V₀, and a flux in H(div)."""
-    state, flux = response(index)
+def admit_response(spaces: Spaces, solved: Solved) -> tuple[Expr, Flux]:
+    """A function in V₀, and a flux in H(div)."""
+    state, flux = solved
     return _in_v0(spaces, state, "response"), _flux(spaces, flux)
+
+
+def admit_linear(spaces: Spaces, values: Floats | None) -> tuple[Floats, Expr]:
+    """A linear function in V₀, with its values at the free vertices."""
+    linear = spaces.linear
+    given = _numbers(spaces, values, (linear.size,), "projection")
+    own = np.zeros(linear.size) if given is None else given.copy()
+    return own, linear.function(linear.gather(own))
 
 
 def energy_misfit(spaces: Spaces, lifting: Lifting, discrete_state: Expr) -> Expr:

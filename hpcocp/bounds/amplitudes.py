@@ -20,10 +20,11 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate, admit_response
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Response
+from hpcocp.bounds.errors import Error
 from hpcocp.bounds.integrals import enclosed
 from hpcocp.bounds.majorant import Estimate, majorant, sharpest
 from hpcocp.bounds.profiles import ACCURACY, convexities
-from hpcocp.bounds.remainder import Remainder, errors_in_the_terms, summed
+from hpcocp.bounds.remainder import Remainder, summed
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Enclosed
@@ -34,6 +35,7 @@ NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add b
 SLOPE_ACCURACY = 0.02  # of the integrals in g_i, relative to M_pM_i
 MOST_CURVED = 40  # amplitudes; the curvature needs an integral for each pair, and all their q_i at once
 KEPT_PRICE = 1 / 8  # the share of ∫ α(Σ δ_i b_i)² that `_by_price` leaves in the brackets
+SLIGHT_LOSS = 0.2  # of κ, below which the N_i are not sharpened
 CURVATURE_SHARES = (0.5, 2.0**-4, 2.0**-8)  # the θ that are tried
 
 
@@ -48,7 +50,7 @@ class _Direction:
     convexity: float  # d_i
     shares: Floats
     response: Expr = ZERO  # q_i
-    error: Bound = NOTHING  # at least ‖C(y_i − q_i)‖, if there is a q_i
+    error: Error | None = None  # y_i − q_i, if there is a q_i
 
     def gain(self, more_convexity: float = 0.0) -> Estimate:
         """The largest 2|δ|M_pM_i − 2δg_i − d_iδ², where a_i + δ lies within its bounds."""
@@ -158,14 +160,15 @@ def _with_response(
 ) -> _Direction:
     profiles, m_p = spaces.profiles, rest.adjoint
     assert profiles and m_p
-    q_i, flux = admit_response(spaces, response, index)
+    q_i, flux = admit_response(spaces, response(index))
     load = Functional.of_load(profiles.density(profiles.single(index)), spaces.mesh.dimension)
-    m_i = majorant(spaces, spaces.form.residual(load, q_i), flux, for_l2=True)
+    residual = spaces.form.residual(load, q_i)
+    m_i = majorant(spaces, residual, flux, for_l2=True)
     doubt = m_p.value * m_i.value
     (correction,) = enclosed(
         spaces, [spaces.form.value(candidate.adjoint_residual(spaces), q_i)], 0.0, SLOPE_ACCURACY * doubt.upper
     )
-    error = _in_the_targets(spaces, [each.value for each in errors_in_the_terms(spaces, m_i)])
+    error = Error(spaces, residual, m_i, candidate.auxiliary)
     shares = (m_p.shares + m_i.shares) / 2
     return _Direction(rough.member, rough.value, rough.slope + correction, doubt, rough.convexity, shares, q_i, error)
 
@@ -193,7 +196,12 @@ def _by_curvature(spaces: Spaces, rest: Remainder, directions: Sequence[_Directi
     least = spaces.comm.bcast(convexities(gram, np.ones(len(directions), dtype=bool)))
     if not np.all(least > 0):
         return []
-    lost = sum((each.error**2 / d for each, d in zip(directions, least, strict=True)), NOTHING).sqrt().upper
+    losses = []
+    for each, d in zip(directions, least, strict=True):
+        assert each.error
+        errors = each.error.in_the_terms(SLIGHT_LOSS**2 * d / len(directions))
+        losses.append(_in_the_targets(spaces, [error.value for error in errors]) ** 2 / d)
+    lost = sum(losses, NOTHING).sqrt().upper
     kept = max(1 - lost, 0.0) ** 2 / rounding.upwards(3) * least
     price = _in_the_targets(spaces, rest.errors) ** 2
     return [

@@ -3,17 +3,30 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Protocol
 
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import Expr
 from hpcocp.problem.control import Multipliers
+from hpcocp.problem.functional import Density
 
 # From the admitted adjoint and flux, any function on ω. The judge copies it, checks it and clips it.
 Recipe = Callable[[Expr, Flux], Expr]
-# For an amplitude's number, the state and the flux that approximate the response to its profile alone. The judge asks
-# for one at a time, so that no two fluxes need be held at once.
-Response = Callable[[int], tuple[Floats | None, Floats | None]]
+Solved = tuple[Floats | None, Floats | None]  # a function in V₀ by its free nodes, and a flux for its residual
+# For an amplitude's number, the response to its profile alone. The judge asks for one at a time, so that no two fluxes
+# need be held at once.
+Response = Callable[[int], Solved]
+
+
+class Auxiliary(Protocol):
+    """Further solves that the judge may ask for."""
+
+    def response(self, load: Density) -> Solved:
+        """To that load alone."""
+
+    def projection(self, residuals: Floats) -> Floats | None:
+        """The linear ξ in V₀ for which a(ξ, φ_i) has these values on the hat functions."""
 
 
 class Lift(Enum):
@@ -41,3 +54,4 @@ class Certificate:
     control: Recipe | None = None  # None for the pointwise minimiser v̂
     amplitudes: Floats | None = None  # in place of `control`, if the problem has them
     response: Response | None = None
+    auxiliary: Auxiliary | None = None

@@ -34,7 +34,7 @@ def judge(
     """
     with spaces.watch.phase("bounds"), np.errstate(over="ignore", invalid="ignore"):  # `cost_between` finds overflow
         candidate = admit(spaces, certificate, control)
-        rest = remainder(spaces, candidate, split)
+        rest = remainder(spaces, candidate, split, optimum)
         slack = candidate.slack(spaces) if optimum else NOTHING
         known_gap, gain = _known_gap(rest, slack, split), Estimate(NOTHING, rest.shares)
         if optimum and rest.adjoint:

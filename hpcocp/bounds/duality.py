@@ -1,95 +1,152 @@
-"""A bound on the state's error in L² that has one power of h more than c_Ω M_y. All collective.
+"""A bound on an error in a gauge's norm that is far below c_Ω M, on any domain. All collective.
 
-It is Aubin and Nitsche's argument with explicit constants, which needs the dual solution in H².
+The error e has a(e, z) = ρ(z), and |||e||| ≤ M. For any linear ξ in V₀, z = e − ξ has the residual ρ′ = ρ − a(ξ, ·), and
+
+    ‖e‖_S ≤ ‖ξ‖_S + (‖z̄‖²_S + ‖z − z̄‖²_S)^½          |||z|||² ≤ M² + 2|ρ′(ξ)|
+
+`Duality` bounds the last norm. The mean needs φ_h near the φ with a(φ, ·) = (w, ·)_S: |(w, z)_S| ≤ |ρ′(φ_h)| + M_φ|||z|||.
+No Galerkin orthogonality is assumed. ξ is asked for only if R shows that it is lacking.
 """
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.integrals import magnitude
-from hpcocp.bounds.majorant import Estimate, forms, sum_of_norms
+from hpcocp.bounds.admit import admit_linear, admit_response
+from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.certificate import Auxiliary
+from hpcocp.bounds.duality_constant import LEAK, Duality
+from hpcocp.bounds.gap import blended
+from hpcocp.bounds.gauges import Gauge
+from hpcocp.bounds.integrals import enclosed, size_of
+from hpcocp.bounds.majorant import Estimate, majorant
 from hpcocp.bounds.spaces import Spaces
-from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.fields.expression import ZERO, Expr, Vector, plus, polynomial
-from hpcocp.parallel.collective import anywhere, largest
+from hpcocp.fields.expression import ONE, ZERO, Expr, polynomial
+from hpcocp.parallel.collective import smallest
 from hpcocp.problem.functional import Density, Functional
-from hpcocp.quadrature.integrator import Integral, integrate, relative
-from hpcocp.quadrature.simplices import Simplices
+from hpcocp.quadrature.integrator import integrate
 
-ACCURACY = 0.02  # of the integrals, relative to the bound
+ACCURACY = 0.05  # of the integrals, relative to C_H M
+WORTH_A_PROJECTION = 0.1  # C_R²R², relative to C_H²M²
 
-
-def is_regular(spaces: Spaces) -> bool:
-    """Whether ‖D²φ‖ ≤ ‖div A∇φ‖, in the metric A⁻¹, is known for the solutions φ with data in L².
-
-    It is on a box where a(y, z) = (A∇y, ∇z) with one A, if Γ_D is all of the boundary, or if Γ_D is whole sides and
-    A is diagonal.
-    """
-    comm, geometry = spaces.comm, spaces.geometry
-    conductivity = spaces.problem.state.operator.uniform_conductivity
-    if conductivity is None or (
-        geometry.neumann.global_count and np.any(conductivity != np.diag(np.diag(conductivity)))
-    ):
-        return False
-    corners = np.concatenate([geometry.dirichlet.vertices, geometry.neumann.vertices])
-    held = np.arange(len(corners)) < len(geometry.dirichlet)
-    on_a_side = np.zeros_like(held)
-    for axis in range(geometry.dimension):
-        for heights in (corners[..., axis], -corners[..., axis]):
-            side = np.all(heights == largest(comm, heights), axis=1)
-            if anywhere(comm, side & held) and anywhere(comm, side & ~held):
-                return False
-            on_a_side |= side
-    return not anywhere(comm, ~on_a_side)
+# φ_h and M_φ belong to the mesh, so all certificates on it share them.
+_MEANS: WeakKeyDictionary[Spaces, dict[Gauge, tuple[Expr, Estimate]]] = WeakKeyDictionary()
 
 
-def error_by_duality(spaces: Spaces, residual: Functional, flux: Flux, error_means: Floats | None) -> Estimate:
-    """‖e‖ ≤ ‖b‖ + (Σ (h_K η_K/π)²)^½ + c_Ω(‖m‖ + c_Ω‖r̄‖ + c_Γ‖s̄‖), where a(e, z) = ρ(z), if `is_regular`.
+class _Hats(NamedTuple):
+    """ρ(φ_i) for the hat functions in V₀."""
 
-    This holds for any b in V₀, with η_K and m those of the residual of e − b. Bubbles with the flux solver's means
-    make m vanish.
-    """
-    form, cells, c_omega = spaces.form, spaces.geometry.cells, spaces.friedrichs
-    bubbles = ZERO if error_means is None else spaces.fluxes.traces.bubbles(error_means)
-    corrected = form.residual(residual, bubbles)
-    eta_squared, r_means, s_means = forms(spaces, corrected, flux, split=True).by_means
-    local = form.oscillation_constants(cells) * eta_squared
-    m_squared = _m_squared(spaces, *form.by_parts(corrected, flux), beside=local)
-    means = [c_omega**2 * square for square in (m_squared, r_means, s_means)]
-    return sum_of_norms(spaces, [_squared_norms(cells, bubbles), local, *means])
+    values: Floats
+    rounding: Floats
+    error: Floats
 
 
-def _squared_norms(cells: Simplices, function: Expr) -> Bound:
-    return magnitude(integrate(cells, [function**2], relative(ACCURACY), cells.dimension)[0])
+@dataclass(frozen=True, eq=False)
+class _Centred:
+    """z = e − ξ"""
+
+    shift: Expr  # ξ
+    residual: Functional
+    energy_squared: Bound
+    hats_squared: Bound  # R²
 
 
-def _m_squared(spaces: Spaces, misfit: Vector, balance: Density, beside: Bound) -> Bound:
-    """‖m‖²_{A⁻¹,K}, where |K| m = ∫_K (τ − F) + ∫_K r (x − x_K) + Σ_E ∫_E s (x − x_E).
+class ErrorByDuality:
+    """Of one error, in any gauges."""
 
-    It need only be accurate `beside` the squares of the bound's main term.
-    """
-    cells, facets = spaces.geometry.cells, spaces.geometry.neumann
-    allowed = ACCURACY * beside.total(spaces.comm).sqrt().upper / spaces.friedrichs
-    weights = spaces.form.metric.largest_resistivity / cells.measures
+    def __init__(self, spaces: Spaces, residual: Functional, m: Estimate, auxiliary: Auxiliary | None) -> None:
+        self._spaces, self._residual, self._m, self._auxiliary = spaces, residual, m, auxiliary
+        self._last: tuple[float, _Centred] | None = None
 
-    def integrals(simplices: Simplices, field: Vector) -> list[Integral]:
-        heaviest = largest(spaces.comm, simplices.measures * simplices.pick(weights), np.finfo(float).tiny)
-        limits = [allowed / math.sqrt(heaviest)] * len(field)
-        return integrate(simplices, field, lambda _: limits, spaces.highest_degree, as_density=True)
+    def on(self, gauge: Gauge) -> Estimate | None:
+        """At least ‖e‖_S. None if there is no constant for that."""
+        spaces, m = self._spaces, self._m
+        constants = spaces.dualities.of(gauge)
+        if constants is None or (constants.total_weight and self._auxiliary is None):
+            return None
+        z, allowed = self._centred(constants), ACCURACY * math.sqrt(constants.on_energy) * m.value.upper
+        y = (constants.on_energy * z.energy_squared + constants.on_residual * z.hats_squared).sqrt()
+        # Each factor of C_H M has half of it.
+        shares = (m.shares + spaces.dualities.shares.get(gauge.name, m.shares)) / 2
+        if constants.total_weight:
+            phi, m_phi = self._mean_response(gauge)
+            root = math.sqrt(constants.total_weight) / rounding.upwards()
+            (tested,) = enclosed(spaces, [spaces.form.value(z.residual, phi)], 0.0, allowed * root)
+            mean = (size_of(tested) + m_phi.value * z.energy_squared.sqrt()) / root
+            rest = (y + LEAK * mean) / (1 - LEAK)
+            shares = blended((rest**2, shares), (mean**2, (m.shares + m_phi.shares) / 2))
+            y = (mean**2 + rest**2).sqrt()
+        if z.shift is ZERO:
+            return Estimate(y, shares)
+        (square,) = enclosed(spaces, [gauge.density(spaces.mesh, z.shift**2)], ACCURACY, 0.0)
+        return Estimate(size_of(square).sqrt() + y, shares)
 
-    in_cells = integrals(cells, plus(misfit, _moments(spaces, cells, balance.cells)))
-    on_facets = integrals(facets, _moments(spaces, facets, balance.facets))
-    components = (a + b.per_cell(facets, len(cells)) for a, b in zip(in_cells, on_facets, strict=True))
-    square = weights * sum((magnitude(component) ** 2 for component in components), NOTHING)
-    return square.widened(spaces.form.resistivity_error + rounding.measure(cells.conditioning))
+    def _centred(self, constants: Duality) -> _Centred:
+        spaces, m = self._spaces, self._m.value
+        negligible = m.upper * math.sqrt(constants.on_energy / constants.on_residual)  # an R that counts as M does
+        if self._last and self._last[0] <= 2 * negligible:
+            return self._last[1]
+        hats = _on_hats(spaces, self._residual, ACCURACY * negligible)
+        z = _Centred(ZERO, self._residual, m**2, _square(spaces, hats))
+        if self._auxiliary and z.hats_squared.computed > WORTH_A_PROJECTION * negligible**2:
+            values, shift = admit_linear(spaces, self._auxiliary.projection(hats.values.copy()))
+            nothing = Functional.of_load(Density(), spaces.mesh.dimension)
+            more = _on_hats(spaces, spaces.form.residual(nothing, shift), ACCURACY * negligible)
+            square = _square(spaces, _Hats(*(a + b for a, b in zip(hats, more, strict=True))))
+            lumped = (Bound.exact(values**2) * _integrals(spaces)[1]).total(spaces.comm)
+            z = _Centred(shift, spaces.form.residual(self._residual, shift), m**2 + 2 * (square * lumped).sqrt(), square)
+        self._last = negligible, z
+        return z
+
+    def _mean_response(self, gauge: Gauge) -> tuple[Expr, Estimate]:
+        spaces, known = self._spaces, _MEANS.setdefault(self._spaces, {})
+        if gauge not in known:
+            assert self._auxiliary
+            load = gauge.density(spaces.mesh, ONE)
+            phi, flux = admit_response(spaces, self._auxiliary.response(load))
+            residual = spaces.form.residual(Functional.of_load(load, spaces.mesh.dimension), phi)
+            known[gauge] = phi, majorant(spaces, residual, flux)
+        return known[gauge]
 
 
-def _moments(spaces: Spaces, simplices: Simplices, density: Expr) -> Vector:
-    """The density times x − x_K, or x − x_E. The uncertainty is the rounding in those centres."""
-    corners, centres = spaces.mesh.vertices.transpose(2, 0, 1), simplices.vertices.mean(axis=1).T
-    axes = [polynomial(np.ascontiguousarray(x), 1, rounding.CENTRE * np.abs(x).max(axis=1)) for x in corners]
-    return tuple(density * (x - simplices.constants(at, spaces.mesh)) for x, at in zip(axes, centres, strict=True))
+def _on_hats(spaces: Spaces, residual: Functional, allowed: float) -> _Hats:
+    """`allowed` is about the error that R may have."""
+    geometry, count = spaces.geometry, spaces.mesh.local_cells
+    corners = np.eye(geometry.dimension + 1)
+    densities = [spaces.form.value(residual, polynomial(np.tile(corner, (count, 1)), 1)) for corner in corners]
+    each = allowed / len(corners)
+
+    def tolerance(factor: float) -> list[float]:
+        return [factor * each] * len(corners)
+
+    in_cells = integrate(geometry.cells, [d.cells for d in densities], lambda _: tolerance(1), spaces.degree, as_density=True)
+    facets = geometry.neumann
+    # An error on a facet is spread over its cell.
+    thinnest = smallest(spaces.comm, facets.pick(geometry.cells.measures) / facets.measures)
+    on_facets = integrate(facets, [d.facets for d in densities], lambda _: tolerance(math.sqrt(thinnest)), spaces.degree, as_density=True)
+    parts = [a + b.per_cell(facets, count) for a, b in zip(in_cells, on_facets, strict=True)]
+    values, noise, error = (np.column_stack([getattr(p, name) for p in parts]) for name in _Hats._fields)
+    assemble = spaces.linear.assemble
+    summing = rounding.ROUNDOFF * (assemble(np.ones_like(values)) + 1)  # the last is for adding two such residuals
+    return _Hats(assemble(values), assemble(noise) + summing * assemble(np.abs(values) + noise + error), assemble(error))
+
+
+def _integrals(spaces: Spaces) -> tuple[Floats, Floats]:
+    """Below and above the m_i."""
+    cells, assemble, corners = spaces.geometry.cells, spaces.linear.assemble, spaces.mesh.dimension + 1
+    shares = np.repeat(cells.measures[:, None] / corners, corners, axis=1)
+    computed, valence = assemble(shares), assemble(np.ones_like(shares))
+    error = assemble(shares * rounding.measure(cells.conditioning[:, None])) + (valence + 2) * rounding.ROUNDOFF * computed
+    return computed - error, computed + error
+
+
+def _square(spaces: Spaces, hats: _Hats) -> Bound:
+    """R² = Σ ρ(φ_i)²/m_i. On a coarser mesh that sum is no larger."""
+    size = np.abs(hats.values)
+    bound = Bound(size, size + hats.rounding, size + hats.rounding + hats.error).widened(2 * rounding.ROUNDOFF)
+    return (bound**2 / _integrals(spaces)[0]).total(spaces.comm)

@@ -4,7 +4,7 @@ SLEPc's Ritz value is only a guess. A factorisation with only positive pivots pr
 definite, and so that σ < λ, once a margin for its rounding has been taken off the diagonal.
 """
 
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,16 +15,14 @@ from hpcocp.bounds.relaxation import Eigenvalue, Relaxation
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.collective import anywhere, largest
-from hpcocp.parallel.krylov import Matrix, checked, default_options
-from hpcocp.parallel.ritz import MUMPS, factor_entries, lowest_ritz_pair
+from hpcocp.parallel.factorisation import Factorisation
+from hpcocp.parallel.krylov import Matrix
+from hpcocp.parallel.ritz import factor_entries, lowest_ritz_pair
 from hpcocp.quadrature.simplices import Simplices
 
 SHARES = (0.998, 0.98, 0.8, 0.2)  # of the Ritz value, tried in turn as σ
 SPARE_ENTRIES = 1.25  # the confirming factor may have this many times the entries of SLEPc's
-# No scaling, which the margin does not cover, and no ScaLAPACK, which counts no pivots.
-_COUNTING_PIVOTS = {"mat_mumps_icntl_8": 0, "mat_mumps_icntl_13": 1}
-# Other options, such as static pivoting, could defeat the proof. So only those for output, ordering and memory pass.
-_PRIVATE, _USERS_ICNTLS = "hpcocp_pivots_", (4, 7, 14, 22, 23, 28, 29)
+_UNSCALED = {"mat_mumps_icntl_8": 0}  # the margin does not cover a scaling
 
 
 class Pencil:
@@ -65,29 +63,18 @@ class Pencil:
         entries = self._stiffness - shift * self._mass - margin
         if anywhere(self._space.comm, ~np.isfinite(entries)):
             return False
-        with ExitStack() as cleanup, checked("the factorisation for the domain's constants"):
-            matrix, pc = self._matrix(entries, cleanup), PETSc.PC().create(self._space.comm)
-            cleanup.callback(pc.destroy)
+        factors = Factorisation(self._space.comm, self._geometry.dimension, "the domain's constants", _UNSCALED)
+        with ExitStack() as cleanup, closing(factors):
+            matrix = self._matrix(entries, cleanup)
             matrix.setOption(PETSc.Mat.Option.SPD, True)  # so that MUMPS does not pivot
-            pc.setOptionsPrefix(_PRIVATE)
-            pc.setOperators(matrix)
-            pc.setType("cholesky")
-            pc.setFactorSolverType("mumps")
-            with default_options(_PRIVATE, {**MUMPS[self._geometry.dimension], **_users_options(), **_COUNTING_PIVOTS}):
-                pc.setUp()
-            if anywhere(self._space.comm, pc.getFailedReason()):  # as at a pivot of zero
+            if not factors.factorise(matrix):
                 return False
-            negative_pivots, found_entries = pc.getFactorMatrix().getMumpsInfog(12), factor_entries(pc)
+            negative_pivots, found_entries = factors.negative_pivots, factor_entries(factors.pc)
         if found_entries > most_entries:
             return self._is_below(shift, found_entries)
-        return bool(negative_pivots == 0)
+        return negative_pivots == 0
 
     def _matrix(self, entries: Floats, cleanup: ExitStack) -> Matrix:
         matrix = self._space.assembler.matrix(entries)
         cleanup.callback(matrix.destroy)
         return matrix
-
-
-def _users_options() -> dict[str, str]:
-    options, names = PETSc.Options("inertia_"), [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
-    return {name: options.getString(name) for name in names if name in options}

@@ -31,6 +31,12 @@ def magnitude(integral: Integral) -> Bound:
     return Bound(value, value + integral.rounding, value + integral.allowance).widened(rounding.ROUNDOFF)
 
 
+def size_of(interval: Interval) -> Bound:
+    """Of a number in it. Its width counts as quadrature."""
+    middle = abs(interval.lower + interval.upper) / 2
+    return Bound(middle, middle, max(-interval.lower, interval.upper))
+
+
 @dataclass(frozen=True, eq=False)
 class Squares:
     """Of a function r on each simplex, where its mean is r̄."""

@@ -12,7 +12,7 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate, energy_misfit
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.duality import error_by_duality, is_regular
+from hpcocp.bounds.errors import Error
 from hpcocp.bounds.gap import blended
 from hpcocp.bounds.majorant import Estimate, Majorant, majorant, representer_norm, sharpest
 from hpcocp.bounds.spaces import Spaces
@@ -22,7 +22,7 @@ from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.problem.terms.term import Norm
 
-WORTH_DUALITY = 0.5  # its time is spent only if N² is at least this share of 2M_pM_y
+WORTH_DUALITY = 0.5  # its time is spent only on a term that is at least this share of the gap so far
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +42,14 @@ class Remainder:
     adjoint: Majorant | None = None  # M_p, for amplitudes. With it, `below` is 2M_pM_y
 
 
-def remainder(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
+def remainder(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) -> Remainder:
+    """Without `optimum`, no time is spent on what only the lower bound on J* needs."""
     match spaces.problem.lone_term:
         case EnergyTerm() as term:
             return _energy(spaces, candidate, split, term.weight.heaviest)
         case FluxTerm() as term if term.is_in_energy(spaces.form.operator):
             return _flux(spaces, candidate, split, term)
-    return _any_cost(spaces, candidate, split)
+    return _any_cost(spaces, candidate, split, optimum)
 
 
 def _energy(spaces: Spaces, candidate: Candidate, split: bool, weight: float) -> Remainder:
@@ -71,7 +72,7 @@ def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> 
     return Remainder(_terms(spaces, candidate), [m_c.value + m_p.value], below, above, m_c, shares)
 
 
-def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
+def _any_cost(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) -> Remainder:
     """|ρ*(e)| ≤ M_pM_y, and 0 ≤ ‖Ce‖² ≤ Σ N_j²."""
     cost = spaces.problem.cost
     state, adjoint = candidate.state_residual(spaces), candidate.adjoint_residual(spaces)
@@ -79,7 +80,8 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
     m_p = majorant(spaces, adjoint, candidate.adjoint_flux, for_l2=True)
     cross = 2 * m_p.value * m_y.value
 
-    n = errors_in_the_terms(spaces, m_y, _error_in_l2(spaces, candidate, m_y, cross, split))
+    error = Error(spaces, state, m_y, candidate.auxiliary, (candidate.flux, candidate.error_means))
+    n = error.in_the_terms(WORTH_DUALITY * cross.upper if split else math.inf)
     above = summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_j.value**2, n_j.shares) for n_j in n))
     if len(cost) == 1 and cost[0].norm is Norm.ENERGY and cost[0].weight.heaviest <= 1:
         # ‖Ce‖ ≤ |||e|||, so the flux row's M_c² holds.
@@ -87,39 +89,52 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool) -> Remainder:
         above = sharpest(above, Estimate(m_c.value**2, m_c.shares))
     terms, errors = _terms(spaces, candidate), [n_j.value for n_j in n]
     if spaces.profiles:
+        DEBUG(f"My {m_y.value.upper:.2e} Mp {m_p.value.upper:.2e} N2 {[f'{x.upper**2:.2e}' for x in errors]} cross {cross.upper:.2e}", spaces.dualities.known)
         shares = blended((above.value, above.shares), (cross / 2, m_y.shares), (cross / 2, m_p.shares))
         return Remainder(terms, errors, cross, above.value, m_y, shares, adjoint=m_p)
 
-    # A term that holds w‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
-    choices = [_Shortfall(spaces, candidate, m_y, m_p, NOTHING, m_p.value)]
-    if hold := max(term.hold_on_the_gradient for term in cost):
-        choices += [_Shortfall(spaces, candidate, m_y, m_p, g**2 / hold, beyond) for g, beyond in m_p.splits]
-    best = min(choices, key=lambda choice: (choice.below + choice.moving).upper)
+    def shortfall(taken: Bound, m: Bound) -> _Shortfall:
+        n_star = Estimate(representer_norm(spaces, m_p, m, spaces.controls.simplices), m_p.shares)
+        return _Shortfall(spaces, convexity, m_y, taken, Estimate(m, m_p.shares), n_star)
 
-    shares = blended((above.value, above.shares), (best.cross / 2, m_y.shares), (best.of_the_adjoint, m_p.shares))
+    # A term that holds w‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
+    convexity = _convexity(spaces, candidate)
+    choices = [whole := shortfall(NOTHING, m_p.value)]
+    if hold := max(term.hold_on_the_gradient for term in cost):
+        choices += [shortfall(g**2 / hold, beyond) for g, beyond in m_p.splits]
+    negligible = WORTH_DUALITY * (cross + above.value).upper
+    if optimum and split and min(choice.size for choice in choices) > cross.upper + negligible:
+        adjoint_error = Error(spaces, adjoint, m_p, candidate.auxiliary)
+        n_star = adjoint_error.on_the_control(whole.n_star.value, negligible * convexity)
+        choices.append(_Shortfall(spaces, convexity, m_y, NOTHING, m_p, n_star))
+    best = min(choices, key=lambda choice: choice.size)
+    DEBUG(f"My {m_y.value.upper:.2e} Mp {m_p.value.upper:.2e} N2 {[f'{x.upper**2:.2e}' for x in errors]} cross {cross.upper:.2e} moving {best.moving.value.upper:.2e} N* {best.n_star.value.upper:.2e}", spaces.dualities.known)
+    shares = blended((above.value, above.shares), (best.moving.value, best.moving.shares), *best.parts)
     return Remainder(terms, errors, best.below, above.value, m_y, shares, best.for_optimum)
 
 
 class _Shortfall:
-    """The lower bounds that follow from J − Λ ≥ −taken − 2a(e*, e), for an e* with |||e*||| ≤ m."""
+    """The lower bounds that follow from J − Λ ≥ −taken − 2a(e*, e), for an e* with |||e*||| ≤ m and ‖e*‖_ω ≤ N*."""
 
-    def __init__(
-        self, spaces: Spaces, candidate: Candidate, m_y: Majorant, m_p: Majorant, taken: Bound, m: Bound
-    ) -> None:
-        self._convexity = convexity = _convexity(spaces, candidate)
-        self.cross = 2 * m * m_y.value
-        self.below = taken + self.cross
+    def __init__(self, spaces: Spaces, convexity: float, m_y: Majorant, taken: Bound, m: Estimate, n_star: Estimate) -> None:
+        self._convexity, self.n_star, half = convexity, n_star, m.value * m_y.value
+        self.below, self.parts = taken + 2 * half, [(half, m_y.shares), (taken + half, m.shares)]
         # Pairs of N*, which going from v to v̂ is charged with, and the most that any other control can gain on v̂.
-        n_star = representer_norm(spaces, m_p, m, spaces.controls.simplices)
-        self._pairs = [(n_star, n_star**2 / convexity)]
+        self._pairs = [(n_star.value, Estimate(n_star.value**2 / convexity, n_star.shares))]
         if hold := max(term.hold_on(spaces.controls.control.support) for term in spaces.problem.cost):
-            self._pairs.append((spaces.control_constant * m, 0.5 * m**2 / math.sqrt(hold) / math.sqrt(convexity)))
-        self.moving = self.for_optimum(NOTHING)
-        self.of_the_adjoint = taken + self.cross / 2 + self.moving
+            gain = 0.5 * m.value**2 / math.sqrt(hold) / math.sqrt(convexity)
+            self._pairs.append((spaces.control_constant * m.value, Estimate(gain, m.shares)))
+        self.moving = sharpest(*(gain for _, gain in self._pairs))
+        self.size = float((self.below + self.moving.value).upper)
 
     def for_optimum(self, bracket: Bound) -> Bound:
         distance = (bracket / self._convexity).sqrt()  # ‖v − v̂‖
-        return min((2 * n_star * distance + gain for n_star, gain in self._pairs), key=lambda each: each.upper)
+        return min((2 * n_star * distance + gain.value for n_star, gain in self._pairs), key=lambda each: each.upper)
+
+
+def DEBUG(*a):
+    import os
+    if os.environ.get("DBG"): print("   ", *a, flush=True)
 
 
 def summed(*parts: tuple[Bound, Floats]) -> Estimate:
@@ -128,35 +143,6 @@ def summed(*parts: tuple[Bound, Floats]) -> Estimate:
 
 def _terms(spaces: Spaces, candidate: Candidate) -> list[Density]:
     return [term.density(spaces.form, candidate.state) for term in spaces.problem.cost]
-
-
-def errors_in_the_terms(spaces: Spaces, m: Majorant, in_l2: Estimate | None = None) -> list[Estimate]:
-    """N_j for an e with the majorant `m`: the root of each term's heaviest weight, times a bound on e in its norm.
-
-    `in_l2` may be a sharper bound on ‖e‖.
-    """
-    geometry, found = spaces.geometry, []
-    for term in spaces.problem.cost:
-        if term.norm is Norm.ENERGY:
-            error: Estimate = m
-        elif term.norm is Norm.L2:
-            error = in_l2 or Estimate(representer_norm(spaces, m, m.value, geometry.cells), m.shares)
-        else:  # on Γ_D, e is zero
-            error = Estimate(representer_norm(spaces, m, m.value, geometry.neumann), m.shares)
-        found.append(Estimate(math.sqrt(term.weight.heaviest) * error.value, error.shares))
-    return found
-
-
-def _error_in_l2(spaces: Spaces, candidate: Candidate, m_y: Majorant, cross: Bound, split: bool) -> Estimate | None:
-    """At least ‖e‖, if a term needs that: from M_y, or the bound by duality if that is smaller."""
-    weight = sum(term.weight.heaviest for term in spaces.problem.cost if term.norm is Norm.L2)
-    if not weight:
-        return None
-    plain = Estimate(representer_norm(spaces, m_y, m_y.value, spaces.geometry.cells), m_y.shares)
-    if not (split and weight * plain.value.upper**2 > WORTH_DUALITY * cross.upper and is_regular(spaces)):
-        return plain
-    by_duality = error_by_duality(spaces, candidate.state_residual(spaces), candidate.flux, candidate.error_means)
-    return sharpest(plain, by_duality)
 
 
 def _convexity(spaces: Spaces, candidate: Candidate) -> float:

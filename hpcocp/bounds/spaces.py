@@ -1,11 +1,13 @@
 """A problem on one mesh, as the judge sees it. Solvers share it, so its arrays are read-only. All collective."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.constants import Constants
+from hpcocp.bounds.duality_constant import Dualities, Duality
 from hpcocp.bounds.lifting import Liftings
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import RaviartThomas
@@ -24,7 +26,8 @@ WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
 
 
 class Spaces:
-    def __init__(self, problem: Problem, mesh: Mesh, constants: Constants, watch: Watch) -> None:
+    def __init__(self, problem: Problem, mesh: Mesh, constants: Constants, watch: Watch, inherited: Mapping[str, Duality] | None = None) -> None:
+        """`inherited` are the duality constants of meshes that this one refines."""
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
         self.geometry = problem.state.geometry(mesh, watch)
         self.form = problem.state.operator.on(self.geometry)  # a(·,·)
@@ -41,6 +44,7 @@ class Spaces:
         self.friedrichs = constants.friedrichs.upper
         self.trace = constants.trace.upper if constants.trace else 0.0
         self.floating = constants.floating
+        self.dualities = Dualities(problem, self.form, problem.settings.degree, inherited or {})
 
         # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
         self.inverse_reaction = _inverse(self.form.least_reaction, self.friedrichs)
@@ -68,6 +72,10 @@ class Spaces:
     def control_constant(self) -> float:
         """At least the c of ‖z‖_ω ≤ c|||z|||."""
         return self.controls.pick(self.friedrichs, self.trace)
+
+    @cached_property
+    def linear(self) -> Lagrange:
+        return self.states if self.degree == 1 else Lagrange(self.geometry, 1)
 
     @cached_property
     def fluxes(self) -> RaviartThomas:

@@ -82,6 +82,13 @@ class Unknowns:
     def assembler(self) -> "Assembler":
         return Assembler(self.comm, self.numbers, self._starts)
 
+    def joined(self, other: "Unknowns") -> "Assembler":
+        """For a system whose vectors, and whose element matrices, have these unknowns first and then the other's."""
+        own, others = (np.searchsorted(each._starts, each.numbers, side="right") for each in (self, other))
+        first = np.where(self.numbers < 0, -1, self.numbers + other._starts[own - 1])
+        second = np.where(other.numbers < 0, -1, other.numbers + self._starts[others])
+        return Assembler(self.comm, np.concatenate([first, second], axis=1), self._starts + other._starts)
+
     def prolongation(self, coarse: "Unknowns", table: Floats) -> Matrix:
         """The matrix that is `table` [function, coarse function] on every cell."""
         places = np.empty(len(self._local.array), dtype=np.intp)

@@ -1,4 +1,4 @@
-"""SLEPc's guess at the lowest eigenvalue of K x = λ M x. It proves nothing. All collective."""
+"""SLEPc's guesses at extreme eigenvalues. They prove nothing. All collective."""
 
 from contextlib import ExitStack
 from typing import Any, NamedTuple
@@ -9,14 +9,14 @@ from slepc4py import SLEPc
 
 from hpcocp.arrays import Floats
 from hpcocp.parallel.collective import anywhere
-from hpcocp.parallel.krylov import Krylov, Matrix, default_options
+from hpcocp.parallel.factorisation import MUMPS
+from hpcocp.parallel.krylov import Krylov, Matrix, Operator, checked, default_options, shell_matrix
 from hpcocp.parallel.watch import Interrupted, Watch
 
 TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-3, 1000, 8
+MOST_OPERATOR_RESTARTS = 30
 # Where each solve with K is iterative. A Rayleigh quotient errs by only the square of the vector's error.
 ROUGH_TOLERANCE, ROUGH_SUBSPACE, INNER_TOLERANCE, MOST_INNER_STEPS = 0.03, 4, 1e-2, 300
-# Room to work in, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
-MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
 _FACTORISING = {"st_ksp_type": "preonly", "st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
 
 
@@ -29,7 +29,7 @@ class RitzPair(NamedTuple):
 def lowest_ritz_pair(
     watch: Watch, dimension: int, stiffness: Matrix, mass: Matrix, solver: Krylov | None = None
 ) -> RitzPair | None:
-    """None if it is not found. K is factorised, unless there is a `solver` for it, which must not stop on request."""
+    """Of K x = λ M x; None if it is not found. K is factorised, unless there is a `solver` for it, which must not stop on request."""
     eps, vector = SLEPc.EPS().create(watch.comm), stiffness.createVecRight()
     with ExitStack() as cleanup:
         cleanup.callback(eps.destroy)
@@ -73,6 +73,23 @@ def _solve(eps: Any, watch: Watch, dimension: int, solver: Krylov | None) -> Non
             solver.ksp.setTolerances(rtol=INNER_TOLERANCE, max_it=MOST_INNER_STEPS)
             eps.getST().setKSP(solver.ksp)
         eps.solve()
+
+
+def dominant_pair(watch: Watch, operator: Operator, start: Floats, tolerance: float) -> tuple[float, Floats] | None:
+    """The largest eigenvalue of an operator whose spectrum is real, and its vector. None if it is not found."""
+    eps, shell = SLEPc.EPS().create(watch.comm), shell_matrix(watch.comm, len(start), operator)
+    vector = shell.createVecRight()
+    with ExitStack() as cleanup, checked("the search for an eigenvalue"):
+        for owned in (eps, shell, vector):
+            cleanup.callback(owned.destroy)
+        vector.array[:] = start
+        eps.setOperators(shell)
+        eps.setInitialSpace([vector])
+        eps.setDimensions(1, min(SUBSPACE, shell.getSize()[0]))
+        eps.setTolerances(tolerance, MOST_OPERATOR_RESTARTS)
+        eps.solve()
+        value = eps.getEigenpair(0, vector).real if eps.getConverged() else 0.0
+        return (value, vector.array_r.copy()) if 0 < value < np.inf else None
 
 
 def factor_entries(pc: Any) -> int:

@@ -128,6 +128,13 @@ class Form:
         return local_constants.oscillation_constants(self.metric, simplices)
 
 
+def largest_values(geometry: Geometry, simplices: Simplices, coefficient: Piecewise) -> Floats:
+    """[simplex]: at least the coefficient, all over it. It may be infinite. Collective."""
+    if (constants := coefficient.constants(geometry.mesh)) is not None:
+        return simplices.pick(constants)
+    return -least_values(geometry, simplices, -coefficient.on(geometry.mesh))
+
+
 def _least(geometry: Geometry, simplices: Simplices, coefficient: Piecewise) -> Floats:
     if (constants := coefficient.constants(geometry.mesh)) is not None:
         return frozen(simplices.pick(constants))

@@ -4,8 +4,7 @@ The responses' states are kept, as vectors. Their fluxes are made when the judge
 """
 
 import math
-from contextlib import closing
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from hpcocp.parallel.krylov import product
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.functional import Density
 from hpcocp.solvers.amplitude_limits import admissible_minimum
+from hpcocp.solvers.auxiliary import AuxiliarySolver
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.level import Level, Load
 from hpcocp.solvers.observation import AdjointLoad, Observation, damped_length, soft_limits
@@ -60,9 +60,9 @@ class AmplitudeSolver:
     def _state_of(self, values: Floats) -> Floats:
         return self._uncontrolled + values @ self._responses
 
-    @cached_property
+    @property
     def _flux_solver(self) -> FluxSolver:
-        return self._level.enter_context(closing(FluxSolver(self._level)))
+        return self._level.shared(AuxiliarySolver).flux_solver
 
     def optimal(self) -> Certificate:
         with self._level.watch.phase("newton"):
@@ -114,7 +114,7 @@ class AmplitudeSolver:
         potential = level.space.function(level.space.gather(adjoint))
         adjoint_flux = self._flux_solver.solve(tracked.load, potential, tracked.gradient).coefficients
         return Certificate(
-            Lift.BOUNDARY, vector, flux, adjoint, adjoint_flux, error_means, multipliers, None, values, self._response
+            Lift.BOUNDARY, vector, flux, adjoint, adjoint_flux, error_means, multipliers, None, values, self._response, level.shared(AuxiliarySolver)
         )
 
     def _response(self, index: int) -> tuple[Floats, Floats]:

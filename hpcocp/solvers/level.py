@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -52,7 +53,9 @@ class Level(ExitStack):
         self.dimension, self.degree, self.moment_degree = spaces.mesh.dimension, spaces.degree, spaces.highest_degree
         self.resolution = spaces.resolution
         self._stiffness_entries: dict[Lagrange, Floats] = {}
+        self._shared: dict[object, object] = {}
         self.callback(self._stiffness_entries.clear)
+        self.callback(self._shared.clear)
 
     @property
     def controls(self) -> ControlSpace:
@@ -62,9 +65,15 @@ class Level(ExitStack):
     def control_constant(self) -> float:
         return self.spaces.control_constant
 
-    @cached_property
+    @property
     def linear(self) -> Lagrange:
-        return self.space if self.degree == 1 else Lagrange(self.geometry, 1)
+        return self.spaces.linear
+
+    def shared[T](self, kind: Callable[["Level"], T]) -> T:
+        """The level's one object of this kind."""
+        if kind not in self._shared:
+            self._shared[kind] = kind(self)
+        return cast(T, self._shared[kind])
 
     @cached_property
     def looseness(self) -> float:

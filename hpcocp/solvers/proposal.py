@@ -1,7 +1,7 @@
 """Certificates from Newton's method, and for a given control. All collective."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,6 +13,9 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.control import Parabola
+from hpcocp.bounds.regular import is_regular
+from hpcocp.problem.terms.term import Norm
+from hpcocp.solvers.auxiliary import AuxiliarySolver
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.following import Following, balancing_shift, stiff_simplices
@@ -76,21 +79,25 @@ def projection(
 
 def certificate_for(system: System, fields: Fields, load: Load, compliance: Floats | float = 0.0) -> Certificate:
     """Complete a state and an adjoint with the flux for the state's `load`, and the adjoint's if it needs one."""
-    level, adjoint = system.level, fields.adjoint_flux
+    level, adjoint, auxiliary = system.level, fields.adjoint_flux, system.level.shared(AuxiliarySolver)
+    whole, adjoint_flux = load if fields.flux.load is None else load + fields.flux.load, None
+    # The plain solver is kept for the judge only if it may ask for a response. Otherwise its memory is freed.
+    kept = any(term.norm is not Norm.ENERGY for term in level.problem.cost) and not is_regular(level.spaces)
+    with ExitStack() as cleanup:
 
-    def adjoint_flux(solver: FluxSolver) -> Floats | None:
-        if adjoint is None or adjoint.load is None:
-            return None
-        return solver.solve(adjoint.load, adjoint.potential, adjoint.extra).coefficients
+        def made(compliance: Floats | float) -> FluxSolver:
+            cleanup.close()
+            if kept and np.ndim(compliance) == 0:
+                return auxiliary.flux_solver
+            return cleanup.enter_context(closing(FluxSolver(level, compliance)))
 
-    with closing(FluxSolver(level, compliance)) as solver:
-        whole = load if fields.flux.load is None else load + fields.flux.load
+        solver = made(compliance)
         flux, error_means = solver.solve(whole, fields.flux.potential, fields.flux.extra)
-        made = Certificate(system.lifting.kind, fields.state_vector, flux, fields.adjoint_vector, None, error_means)
-        if adjoint is None or np.ndim(compliance) == 0:
-            return replace(made, adjoint_flux=adjoint_flux(solver))
-    with closing(FluxSolver(level)) as solver:
-        return replace(made, adjoint_flux=adjoint_flux(solver))
+        if adjoint and adjoint.load is not None:
+            solver = made(0.0) if np.ndim(compliance) else solver
+            adjoint_flux = solver.solve(adjoint.load, adjoint.potential, adjoint.extra).coefficients
+    vectors = fields.state_vector, flux, fields.adjoint_vector, adjoint_flux, error_means
+    return Certificate(system.lifting.kind, *vectors, auxiliary=auxiliary)
 
 
 def propose_for_control(system: System, control: Expr) -> Proposal:

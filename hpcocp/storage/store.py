@@ -1,7 +1,7 @@
 """result.h5: the last finished level. It is the checkpoint, the result, and the data that ParaView reads."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.arrays import Array
 from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
+from hpcocp.bounds.duality_constant import Duality
 from hpcocp.bounds.floating import Floating
 from hpcocp.errors import InputError
 from hpcocp.fields.bernstein import Polynomial
@@ -92,6 +93,7 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         ],
         "start": {name: stored(values) for name, values in stage.carried.arrays().items()},
         "rounding": stage.rounding,
+        "dualities": {name: asdict(each) for name, each in stage.carried.dualities.items()},
         "constants_have_margin": True,
     }
     write_archive(mesh.comm, path, document, arrays)
@@ -147,8 +149,9 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
     owned = np.asarray(grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
+    carried = Carried.of_arrays(mesh, {name: rows[array] for name, array in document["start"].items()})
     stage = Stage(
-        Carried.of_arrays(mesh, {name: rows[array] for name, array in document["start"].items()}),
+        replace(carried, dualities={name: Duality(**each) for name, each in document.get("dualities", {}).items()}),
         Conclusion(Interval(**summary["control_cost"]), Interval(**summary["optimal_cost"])),
         False,
         document["rounding"],
