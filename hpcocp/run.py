@@ -74,6 +74,7 @@ class Run(ExitStack):
     def execute(self, method: Method, mesh: Mesh, on_level: OnLevel | None) -> Result:
         """`mesh` is the problem's, with any fields that the method needs."""
         problem, watch, resumed = self._problem, self.watch, self._stage
+        watch.activity.next_level = len(self._history)
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()

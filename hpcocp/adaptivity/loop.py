@@ -41,6 +41,7 @@ def levels(
         watch.iterations.clear()
         with watch.phase("spaces"):
             spaces = Spaces(problem, carried.mesh, constants, watch, carried.dualities)
+        watch.activity.unknowns = spaces.states.dimension_with_fixed
         with Level(spaces, earlier.optimal_cost.width if earlier else None) as level, _watching_the_scales():
             outcome = method(level, carried.start)
         stage = _stage(spaces, outcome, carried, began)
@@ -51,11 +52,13 @@ def levels(
     if isinstance(first, Stage):
         stage = first
     else:
+        watch.activity.begin_level()
         yield (stage := solve(Carried(first), None, watch.elapsed))
     del first
     while stage.ending == "stopped":
         watch.poll()
         began = watch.elapsed
+        watch.activity.begin_level()
         with watch.phase("refinement"):
             indicators = stage.indicators * refinable(stage.carried.mesh)
             if not anywhere(watch.comm, indicators > 0):

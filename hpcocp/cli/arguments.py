@@ -53,6 +53,13 @@ def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace
         "--field", metavar="NAME", help="which field of the file (default: the only one, or `control`)"
     )
     certify.add_argument("--project", action="store_true", help="certify the projection of C onto the admissible set")
+    for sub in (solve, certify):
+        sub.add_argument(
+            "--progress",
+            choices=("auto", "bar", "lines", "none"),
+            default="auto",
+            help="what a long level shows (default: a bar on a terminal, and otherwise a line now and then)",
+        )
     command("constants", "enclose the Friedrichs and trace constants", case=True)
     command("check", "validate a case, and say what it would solve", case=True)
     command("paper", "run the paper's experiments, and draw its figures", writes=True)

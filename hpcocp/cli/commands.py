@@ -1,6 +1,7 @@
 """What each command does. All collective; rank 0 prints."""
 
 import contextlib
+import functools
 import os
 import sys
 from argparse import Namespace
@@ -12,6 +13,7 @@ import hpcocp
 from hpcocp import examples
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.case.document import parse_override
+from hpcocp.cli import progress
 from hpcocp.errors import InputError
 from hpcocp.fields.parser import suggestion
 from hpcocp.parallel.collective import Comm, on_root
@@ -22,16 +24,18 @@ from hpcocp.storage.folder import SUMMARY, RunFolder, as_json, fresh_folder
 from hpcocp.storage.summary import constants_summary
 
 Stop = Callable[[], bool]
+Command = Callable[[Namespace, Comm, Stop], int]
 _EXIT_STATUS = {"done": 0, "limit": 3, "interrupted": 75}
 
 
 def say(comm: Comm, *lines: str) -> None:
     if comm.rank == 0:
         text = "\n".join(lines).encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding)
-        try:
-            print(text, flush=True)
-        except OSError:  # a closed pipe, or a full disk under the log, must not end the run
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with progress.aside():
+            try:
+                print(text, flush=True)
+            except OSError:  # a closed pipe, or a full disk under the log, must not end the run
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _overrides(options: Namespace) -> dict[str, Any]:
@@ -83,6 +87,16 @@ def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") ->
     return _EXIT_STATUS[result.status]
 
 
+def _showing_progress(command: Command) -> Command:
+    @functools.wraps(command)
+    def shown(options: Namespace, comm: Comm, stop: Stop) -> int:
+        with progress.showing(options.progress if comm.rank == 0 else "none", stop):
+            return command(options, comm, stop)
+
+    return shown
+
+
+@_showing_progress
 def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
     problem = _load(options, comm)
     out = options.out if options.resume else _folder(options, comm)
@@ -95,6 +109,7 @@ def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
     return status
 
 
+@_showing_progress
 def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
     problem, out = _load(options, comm), _folder(options, comm)
     try:
@@ -176,7 +191,7 @@ def scaling(options: Namespace, comm: Comm, _: Stop) -> int:
 
 
 STOPPABLE = ("solve", "certify")
-COMMANDS: dict[str, Callable[[Namespace, Comm, Stop], int]] = {
+COMMANDS: dict[str, Command] = {
     "examples": show_examples,
     **{command.__name__: command for command in (solve, certify, constants, check, paper, report, gather, scaling)},
 }

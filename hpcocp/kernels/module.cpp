@@ -2,6 +2,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
@@ -9,6 +10,7 @@
 #include "hilbert.hpp"
 #include "integrator.hpp"
 #include "sparse.hpp"
+#include "ticker.hpp"
 
 namespace nb = nanobind;
 using namespace hpcocp;
@@ -161,6 +163,10 @@ NB_MODULE(_hpcocp_kernels, m) {
       nb::init<In<int, 2>, In<double, 1>, std::vector<int>, std::vector<PolynomialData>, std::vector<nb::callable>, In<double, 3>>());
   nb::class_<BoundRules>(m, "Rules").def(
       nb::init<In<double, 2>, In<double, 2>, GaussData, GaussData, int, In<double, 2>, In<double, 3>, double>());
+  nb::class_<Ticker>(m, "Ticker")
+      .def(nb::init<int>(), "descriptor"_a)
+      .def("arm", &Ticker::arm, "before"_a, "seconds"_a, "after"_a, "delay"_a, "interval"_a)
+      .def("disarm", &Ticker::disarm);
   m.def("integrate", &integrate, "tape"_a, "rules"_a, "simplices"_a, "moment_degree"_a, "tolerances"_a, "budget"_a, "strict"_a,
         "records"_a.noconvert(), "singular"_a.noconvert());
   m.def("enclose", &enclose, "tape"_a, "rules"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());

@@ -80,7 +80,12 @@ class Krylov:
         self._watch, self._name = watch, name
         self._interrupted = interrupted = [False]  # not self: a cycle would leave clean-up to the collector
 
-        def stop_on_request(*_: Any) -> int | None:
+        counted = 0
+
+        def stop_on_request(_: Any, step: int, *__: Any) -> int | None:
+            nonlocal counted
+            watch.activity.iterations += step > counted  # a restart tests the same step again
+            counted = step
             interrupted[0] = watch.stop_requested()
             return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if interrupted[0] else None
 

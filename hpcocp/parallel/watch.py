@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from hpcocp.parallel.collective import Comm, anywhere
 
@@ -11,12 +12,54 @@ class Interrupted(Exception):
     """Raised on all ranks together when any of them was asked to stop."""
 
 
+class Activity:
+    """Where a run is, in plain attributes that another thread may read."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.clock = clock
+        self.on_phase: Callable[[], None] | None = None  # called as an outermost one starts
+        self.running: list[str] = []  # the phases that have not ended, outermost first
+        self.next_level = 0  # a resumed run starts higher
+        self._begin(None)
+
+    def enter(self, phase: str) -> None:
+        self.running.append(phase)
+        if len(self.running) == 1:
+            self.entered.append(phase)
+            if self.on_phase:
+                self.on_phase()
+
+    def begin_level(self) -> None:
+        self._begin(self.next_level)
+        self.next_level += 1
+
+    def _begin(self, level: int | None) -> None:
+        self.entered: list[str] = []  # the level's outermost phases so far
+        self.unknowns: int | None = None
+        self.iterations = 0  # of Krylov solvers, as they happen
+        self.level, self.began = level, self.clock()
+
+
+_followed: ContextVar[Activity | None] = ContextVar("followed", default=None)
+
+
+@contextmanager
+def following(activity: Activity) -> Iterator[None]:
+    """Every Watch that is made in the body reports to `activity`. Loading, the constants and a run have their own."""
+    token = _followed.set(activity)
+    try:
+        yield
+    finally:
+        _followed.reset(token)
+
+
 class Watch:
     def __init__(
         self, comm: Comm, should_stop: Callable[[], bool] | None = None, spent: Mapping[str, float] | None = None
     ) -> None:
         """`spent` are the seconds of phases that came before."""
         self.comm = comm
+        self.activity = _followed.get() or Activity()
         self.iterations: dict[str, int] = {}
         self.warnings: list[str] = []
         self.assumptions: list[str] = []
@@ -63,11 +106,13 @@ class Watch:
         """Time the body. Time spent in an inner phase counts for that one only."""
         self._book()
         self._phases.append(name)
+        self.activity.enter(name)
         try:
             yield
         finally:
             self._book()
             self._phases.pop()
+            self.activity.running.pop()
 
     def _book(self) -> None:
         now, name = time.perf_counter(), self._phases[-1]
