@@ -23,14 +23,12 @@ from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.local_constants import interpolation_constants
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.collective import anywhere, largest, total
-from hpcocp.parallel.factorisation import Factorisation
-from hpcocp.parallel.krylov import Matrix, product
+from hpcocp.parallel.factorisation import WITHOUT_MATCHING, Factorisation
+from hpcocp.parallel.krylov import Matrix, diagonal_of, product
 from hpcocp.problem.operator import Form, largest_values
 from hpcocp.quadrature.simplices import Simplices
 
 REFINEMENTS, CONTRACTION = 3, 1e-2  # the factors pass if so many steps of iterative refinement each shrink by this
-# Without matching and its compressed ordering, which cost more than the pivots that they keep from being delayed.
-_PIVOTING = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
 
 
 class Parameters(NamedTuple):
@@ -122,7 +120,7 @@ class Bordered:
             yield None
             return
         try:
-            with closing(Factorisation(self.comm, self.dimension, "a duality constant", _PIVOTING)) as factors:
+            with closing(Factorisation(self.comm, self.dimension, "a duality constant", WITHOUT_MATCHING)) as factors:
                 yield Factors(self, matrix, factors) if factors.factorise(matrix) else None
         finally:
             matrix.destroy()
@@ -173,9 +171,7 @@ class Factors:
 
         So the two have one inertia. This watches that iteration, from a random vector.
         """
-        diagonal = self._matrix.getDiagonal()
-        scales = np.sqrt(np.abs(diagonal.array_r))
-        diagonal.destroy()
+        scales = np.sqrt(np.abs(diagonal_of(self._matrix)))
         error = np.random.default_rng(self._comm.rank).standard_normal(len(scales)) / scales
         size = math.sqrt(total(self._comm, (scales * error) ** 2))
         for _ in range(REFINEMENTS):

@@ -47,6 +47,9 @@ class Bound:
     def sqrt(self) -> "Bound":
         return _monotone(np.sqrt, self)
 
+    def cbrt(self) -> "Bound":
+        return _monotone(np.cbrt, self).widened(rounding.ELEMENTARY_FUNCTION)
+
     def or_smaller(self, other: "Bound") -> "Bound":
         """The better of two bounds on one quantity, on each simplex."""
         return _monotone(np.minimum, self, other)

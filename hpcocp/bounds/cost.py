@@ -8,10 +8,10 @@ from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Certificate
 from hpcocp.bounds.conclusions import Verdict, cost_between
 from hpcocp.bounds.gap import account_for
-from hpcocp.bounds.integrals import cost_integrals
+from hpcocp.bounds.integrals import cost_integrals, size_of
 from hpcocp.bounds.majorant import Estimate
 from hpcocp.bounds.readings import Reported
-from hpcocp.bounds.remainder import Remainder, remainder
+from hpcocp.bounds.remainder import DEBUG, Remainder, remainder
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.interval import Interval
@@ -40,21 +40,21 @@ def judge(
         if optimum and rest.adjoint:
             gain = gain_by_amplitudes(spaces, candidate, certificate.response, rest, known_gap)
         reported = Reported(candidate.control, rest.terms)
-        integrals = cost_integrals(
-            spaces,
-            _value_density(spaces, candidate, reported),
-            _bracket_density(spaces, candidate) if optimum and not spaces.profiles else Density(),
-            known_gap,
-            reported.densities,
-        )
+        is_function = optimum and not spaces.profiles
+        bracket, distance = _from_the_minimiser(spaces, candidate) if is_function else (Density(), Density())
+        value, with_distance = _value_density(spaces, candidate, reported), [distance] if rest.for_optimum else []
+        integrals = cost_integrals(spaces, value, bracket, known_gap, reported.densities + with_distance)
+        if optimum and rest.for_optimum:
+            gain = rest.for_optimum(integrals.bracket, size_of(integrals.tallies[distance].interval).sqrt())
         # B is the bracket's integral plus the slack.
-        by_majorants = rest.below + rest.for_optimum(integrals.bracket) if optimum else rest.below
-        below_optimum = by_majorants + gain.value + integrals.bracket + slack
+        below_optimum = rest.below + gain.value + integrals.bracket + slack
 
+        DEBUG(f"bracket {integrals.bracket.upper:.2e} foropt {gain.value.upper:.2e} gain {gain.value.upper:.2e} allow {integrals.allowance.upper:.1e}")
         control_cost = _around(integrals.value, rest.below, rest.above)
         optimal_cost = _around(integrals.value, below_optimum, rest.above)
-        parts = (by_majorants + rest.above, rest.shares), (gain.value, gain.shares)
-        gap = account_for(integrals, below_optimum, rest.above, parts)
+        majorants = (rest.below + rest.above, rest.shares), (gain.value, gain.shares)
+        parts = {**rest.parts, "other_controls": gain.value, "control": integrals.bracket + slack}
+        gap = account_for(integrals, below_optimum, rest.above, majorants, parts)
         readings = reported.readings(spaces.problem.cost, integrals.tallies, rest.errors, control_cost)
     if not optimum:
         optimal_cost = Interval(0.0, optimal_cost.upper)
@@ -72,13 +72,17 @@ def _value_density(spaces: Spaces, candidate: Candidate, parts: Reported) -> Den
     return sum(parts.terms, Density()) + 2 * work + parts.quadratic_cost + parts.sparsity_cost
 
 
-def _bracket_density(spaces: Spaces, candidate: Candidate) -> Density:
-    """Λ_μ(v) − Λ_μ(v̂), where Λ_μ(v) = Λ(v) + Σ μ_j G_j(v). At each point it is at least (α + μ)(v − v̂)²."""
+def _from_the_minimiser(spaces: Spaces, candidate: Candidate) -> tuple[Density, Density]:
+    """The bracket Λ_μ(v) − Λ_μ(v̂), where Λ_μ(v) = Λ(v) + Σ μ_j G_j(v); and ‖v − v̂‖².
+
+    At each point the bracket is at least (α + μ)(v − v̂)².
+    """
     controls, v, p = spaces.controls, candidate.control.function, candidate.adjoint
     mu, w = controls.curvature(candidate.multipliers), controls.pull(candidate.multipliers)
     best = controls.minimiser(p, candidate.multipliers)
     smooth = (v - best) * ((controls.alpha + mu) * (v + best) + 2 * (p + w - controls.alpha * controls.target))
-    return controls.density(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
+    bracket = controls.density(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
+    return bracket, controls.density((v - best) ** 2)
 
 
 def _known_gap(rest: Remainder, slack: Bound, split: bool) -> float:

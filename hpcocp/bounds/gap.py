@@ -1,7 +1,7 @@
 """Where the gap comes from: from which cells, and how much from allowances. No interval depends on this."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,9 +15,10 @@ class Gap:
     allowance: float  # the part that is due to quadrature and rounding
     rounding: float  # the part of that which is due to rounding
     indicators: Floats  # [cell]: the part that refinement can remove
+    parts: Mapping[str, float] = field(default_factory=dict)  # the sizes of its terms, by the names in docs/commands.md
 
     def __add__(self, other: "Gap") -> "Gap":
-        return Gap(self.allowance + other.allowance, self.rounding + other.rounding, self.indicators + other.indicators)
+        return Gap(self.allowance + other.allowance, self.rounding + other.rounding, self.indicators + other.indicators, self.parts)
 
 
 def shares_of_norms(squares: Sequence[Bound], norms: Sequence[Bound]) -> Floats:
@@ -35,7 +36,7 @@ def blended(*parts: tuple[Bound, Floats]) -> Floats:
     return np.sum([size.upper / (whole or 1) * shares for size, shares in parts], axis=0)
 
 
-def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants: Sequence[tuple[Bound, Floats]]) -> Gap:
+def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants: Sequence[tuple[Bound, Floats]], parts: Mapping[str, Bound]) -> Gap:
     """For the interval from Λ − below to Λ + above, of which each of the `majorants` is shared among the cells."""
     down, up = below + integrals.allowance, above + integrals.allowance
     # No cost is negative, so what would take the lower bound below zero is no part of the gap.
@@ -45,4 +46,5 @@ def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants:
         float(min(down.upper, most) + up.upper - computed),
         float(min(down.rounded, most) + up.rounded - computed),
         sum((size.upper * shares for size, shares in majorants), integrals.indicators),
+        {name: float(part.upper) for name, part in (*parts.items(), ("integrals", 2 * integrals.allowance))},
     )

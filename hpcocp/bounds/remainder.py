@@ -29,7 +29,7 @@ WORTH_DUALITY = 0.5  # its time is spent only on a term that is at least this sh
 class Remainder:
     """Λ(v) − below ≤ J(v) ≤ Λ(v) + above.
 
-    If the control is a function, Λ(v) − B − below − for_optimum(b) ≤ J* for any b ≥ (α + μ)‖v − v̂‖².
+    If the control is a function, Λ(v) − B − below − for_optimum(b, d) ≤ J* for b ≥ (α + μ)‖v − v̂‖² and d ≥ ‖v − v̂‖.
     """
 
     terms: list[Density]  # T_j(q)
@@ -38,7 +38,8 @@ class Remainder:
     above: Bound
     state: Majorant  # M_y, or M_c
     shares: Floats  # [cell], for refinement
-    for_optimum: Callable[[Bound], Bound] = lambda _: NOTHING
+    parts: dict[str, Bound]  # of below + above, by the names of `Gap.parts`
+    for_optimum: Callable[[Bound, Bound], Estimate] | None = None
     adjoint: Majorant | None = None  # M_p, for amplitudes. With it, `below` is 2M_pM_y
 
 
@@ -57,7 +58,7 @@ def _energy(spaces: Spaces, candidate: Candidate, split: bool, weight: float) ->
     m_y = majorant(spaces, candidate.state_residual(spaces), candidate.flux, split)
     tracking = weight * spaces.form.energy(energy_misfit(spaces, candidate.lifting, candidate.discrete_state))
     above = weight * m_y.value**2
-    return Remainder([tracking], [above.sqrt()], NOTHING, above, m_y, m_y.shares)
+    return Remainder([tracking], [above.sqrt()], NOTHING, above, m_y, m_y.shares, {"state": above})
 
 
 def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> Remainder:
@@ -69,7 +70,7 @@ def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> 
     m_p = majorant(spaces, candidate.adjoint_residual(spaces), candidate.adjoint_flux)
     below, above = m_p.value**2, m_c.value**2
     shares = blended((below, m_p.shares), (above, m_c.shares))
-    return Remainder(_terms(spaces, candidate), [m_c.value + m_p.value], below, above, m_c, shares)
+    return Remainder(_terms(spaces, candidate), [m_c.value + m_p.value], below, above, m_c, shares, {"state": above, "adjoint": below})
 
 
 def _any_cost(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) -> Remainder:
@@ -88,10 +89,15 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) 
         m_c = majorant(spaces, state + adjoint, candidate.flux + candidate.adjoint_flux, split)
         above = sharpest(above, Estimate(m_c.value**2, m_c.shares))
     terms, errors = _terms(spaces, candidate), [n_j.value for n_j in n]
+
+    def parts(below: Bound) -> dict[str, Bound]:
+        squares = sum((error**2 for error in errors), NOTHING)
+        return {"state": squares, "product": cross + below} if above.value.upper > squares.upper else {"state": above.value, "product": below}
+
     if spaces.profiles:
         DEBUG(f"My {m_y.value.upper:.2e} Mp {m_p.value.upper:.2e} N2 {[f'{x.upper**2:.2e}' for x in errors]} cross {cross.upper:.2e}", spaces.dualities.known)
         shares = blended((above.value, above.shares), (cross / 2, m_y.shares), (cross / 2, m_p.shares))
-        return Remainder(terms, errors, cross, above.value, m_y, shares, adjoint=m_p)
+        return Remainder(terms, errors, cross, above.value, m_y, shares, parts(cross), adjoint=m_p)
 
     def shortfall(taken: Bound, m: Bound) -> _Shortfall:
         n_star = Estimate(representer_norm(spaces, m_p, m, spaces.controls.simplices), m_p.shares)
@@ -109,27 +115,33 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) 
         choices.append(_Shortfall(spaces, convexity, m_y, NOTHING, m_p, n_star))
     best = min(choices, key=lambda choice: choice.size)
     DEBUG(f"My {m_y.value.upper:.2e} Mp {m_p.value.upper:.2e} N2 {[f'{x.upper**2:.2e}' for x in errors]} cross {cross.upper:.2e} moving {best.moving.value.upper:.2e} N* {best.n_star.value.upper:.2e}", spaces.dualities.known)
-    shares = blended((above.value, above.shares), (best.moving.value, best.moving.shares), *best.parts)
-    return Remainder(terms, errors, best.below, above.value, m_y, shares, best.for_optimum)
+    shares = blended((above.value, above.shares), *best.parts)
+    return Remainder(terms, errors, best.below, above.value, m_y, shares, parts(best.below), best.for_optimum)
 
 
 class _Shortfall:
     """The lower bounds that follow from J − Λ ≥ −taken − 2a(e*, e), for an e* with |||e*||| ≤ m and ‖e*‖_ω ≤ N*."""
 
     def __init__(self, spaces: Spaces, convexity: float, m_y: Majorant, taken: Bound, m: Estimate, n_star: Estimate) -> None:
-        self._convexity, self.n_star, half = convexity, n_star, m.value * m_y.value
+        self._m, self.n_star, half = m.value, n_star, m.value * m_y.value
         self.below, self.parts = taken + 2 * half, [(half, m_y.shares), (taken + half, m.shares)]
-        # Pairs of N*, which going from v to v̂ is charged with, and the most that any other control can gain on v̂.
-        self._pairs = [(n_star.value, Estimate(n_star.value**2 / convexity, n_star.shares))]
-        if hold := max(term.hold_on(spaces.controls.control.support) for term in spaces.problem.cost):
-            gain = 0.5 * m.value**2 / math.sqrt(hold) / math.sqrt(convexity)
-            self._pairs.append((spaces.control_constant * m.value, Estimate(gain, m.shares)))
-        self.moving = sharpest(*(gain for _, gain in self._pairs))
+        self._hold = max(term.hold_on(spaces.controls.control.support) for term in spaces.problem.cost)
+        self._convexity, self._constant = convexity, spaces.control_constant
+        self.moving = self.for_optimum(NOTHING, NOTHING)
         self.size = float((self.below + self.moving.value).upper)
 
-    def for_optimum(self, bracket: Bound) -> Bound:
-        distance = (bracket / self._convexity).sqrt()  # ‖v − v̂‖
-        return min((2 * n_star * distance + gain.value for n_star, gain in self._pairs), key=lambda each: each.upper)
+    def for_optimum(self, bracket: Bound, distance: Bound) -> Estimate:
+        """The most that any control can gain on v̂, and what going from v to v̂ is charged with."""
+        n_star, m, convexity = self.n_star.value, self._m, self._convexity
+        distance = distance.or_smaller((bracket / convexity).sqrt())  # ‖v − v̂‖
+        by_price = Estimate(2 * n_star * distance + n_star**2 / convexity, self.n_star.shares)
+        if not self._hold:
+            return by_price
+        gain = 0.5 * m**2 / math.sqrt(self._hold) / math.sqrt(convexity)
+        by_hold = (gain + 2 * self._constant * m * distance).or_smaller(
+            math.sqrt(2) * gain + 1.5 * (m**2 * distance / math.sqrt(self._hold)).cbrt() ** 2
+        )
+        return sharpest(by_price, Estimate(by_hold, self.parts[1][1]))
 
 
 def DEBUG(*a):

@@ -11,6 +11,8 @@ from hpcocp.parallel.krylov import Matrix, applied, checked, default_options
 
 # Room to work in, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
 MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
+# For indefinite matrices. Matching, and its compressed ordering, cost more than the delayed pivots that they save.
+WITHOUT_MATCHING = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
 _COUNTING_PIVOTS = {"mat_mumps_icntl_13": 1}  # ScaLAPACK counts none
 # Other options, such as static pivoting, could defeat a proof. So only those for output, ordering and memory pass.
 _PRIVATE, _USERS_ICNTLS = "hpcocp_pivots_", (4, 7, 14, 22, 23, 28, 29)

@@ -18,6 +18,10 @@ Operator = Callable[[Floats], Floats]
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
+class NotConverged(SolverError):
+    pass
+
+
 @contextmanager
 def default_options(prefix: str, defaults: Mapping[str, object]) -> Iterator[None]:
     """Set, for the body only, those PETSc options that the user has not set."""
@@ -67,6 +71,14 @@ class _Shell:
         y.array[:] = self._operator(x.array_r.copy())
 
     apply = mult
+
+
+def diagonal_of(matrix: Matrix) -> Floats:
+    vector = matrix.getDiagonal()
+    try:
+        return np.array(vector.array_r)
+    finally:
+        vector.destroy()
 
 
 def shell_matrix(comm: Comm, size: int, operator: Operator) -> Matrix:
@@ -121,9 +133,9 @@ class Krylov:
         if self._interrupted[0]:
             raise Interrupted
         steps, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
-        if reason <= 0:
-            raise SolverError(f"the {self._name} solve failed after {steps} iterations: {_REASONS.get(reason, reason)}")
         self._watch.count(self._name, steps)
+        if reason <= 0:
+            raise NotConverged(f"the {self._name} solve failed after {steps} iterations: {_REASONS.get(reason, reason)}")
         return solution
 
     def close(self) -> None:

@@ -11,9 +11,14 @@ from hpcocp.arrays import Floats
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
+from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Density
 from hpcocp.solvers.level import Level, Load
 from hpcocp.solvers.ruled import MULTIPLIER_ACCURACY, RuledControls, Sampled
+
+import os
+RAMP = float(os.environ.get("RAMP",0.5))  # its least width, as a share of the distance between a simplex's nodes
+UNSETTLED = 0.25  # the share of the crossed simplices whose α must halve or double for the change to count
 
 
 class ControlPoints(RuledControls):
@@ -24,6 +29,7 @@ class ControlPoints(RuledControls):
         self.alpha, self.target, self.kink = map(
             self.sample, (controls.alpha, controls.target, 0.5 * controls.sparsity)
         )
+        self._true_cost = self.alpha, self.target, self.kink
         self.alphas = self.alpha if np.ndim(self.alpha) == 0 else self.alpha @ self.weights  # [simplex]
         self.sparse = not controls.control.sparsity.is_zero
         self.kinked = self.boxed or self.sparse  # whether v̂ has kinks
@@ -33,6 +39,34 @@ class ControlPoints(RuledControls):
     def parabola(self, adjoint: Floats) -> Sampled:
         """As `ControlSpace.parabola`."""
         return Sampled(self.alpha * self.target - adjoint, self.alpha, self.kink)
+
+    def widen_ramps(self, adjoint: Floats) -> bool | None:
+        """Raise α until the rule resolves the ramp on which v̂ crosses the box, and keep the ramp's centre in place.
+
+        A narrower ramp makes the ruled problem a staircase, on which Newton's method crawls. What the wider one changes
+        is a part of what the rule misses. Returns whether α has changed much, on a simplex that the ramp crosses;
+        None if no ramp needs widening.
+        """
+        alpha, target, kink = self._true_cost
+        span, centre = self.upper - self.lower + 0 * adjoint, (self.upper + self.lower) / 2
+        closed = np.isfinite(span) & (span > 0)
+        wanted = RAMP / self.level.degree * np.ptp(adjoint, axis=1, keepdims=True) / np.where(closed, span, np.inf)
+        extra = np.maximum(wanted - alpha, 0)
+        if not anywhere(self.level.comm, extra) and self.alpha is alpha:
+            return None
+        span, centre = np.where(closed, span, 0), np.where(closed, centre, 0)
+        two_ramps = (kink > 0) & (self.lower < 0) & (self.upper > 0) & closed  # with the L¹ term's rest between them
+        extra = np.where(two_ramps, np.minimum(extra, 4 * kink / np.where(closed, span, 1)), extra)
+        before, self.alpha = self.alpha, alpha + extra
+        self.target = (alpha * target + extra * centre * np.where(two_ramps, 0.5, 1)) / self.alpha
+        self.kink = kink - two_ramps * extra * span / 4 if self.sparse else kink
+        control = self.clipped(self.free_minimum(self.parabola(adjoint), np.zeros(len(self.limits))))
+        crossed = (control > self.lower).any(axis=1) & (control < self.upper).any(axis=1)
+        changed = np.abs(np.log2(self.alpha / before)).max(axis=1, initial=0) > 1
+        return total(self.level.comm, crossed & changed) > UNSETTLED * total(self.level.comm, crossed)
+
+    def restore_ramps(self) -> None:
+        self.alpha, self.target, self.kink = self._true_cost
 
     def of_function(self, nodal_values: Floats) -> Floats:
         return nodal_values[self._functions] @ self._basis.T

@@ -10,19 +10,20 @@ from hpcocp.arrays import Floats
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.collective import largest, reduced, total
-from hpcocp.parallel.krylov import Krylov, Matrix, product, shell_matrix
+from hpcocp.parallel.krylov import Krylov, Matrix, NotConverged, product, shell_matrix
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.solvers.control_points import ControlPoints
-from hpcocp.solvers.jacobians import Jacobian
+from hpcocp.solvers.jacobians import AssembledJacobian, TooSlow
 from hpcocp.solvers.observation import Observation
 
 TINY = 1e-300
 
 
-class CoupledJacobian(Jacobian):
-    """By GMRES, with δp scaled by σ. Each kind has a preconditioner made of two multigrids."""
+class CoupledJacobian(AssembledJacobian):
+    """By GMRES, with δp scaled by σ. Each kind has its own preconditioner."""
 
     loosest = 1e-4
+    patience: int | None = None  # iterations, besides one for each active constraint, after which a solve is TooSlow
 
     def __init__(self, points: ControlPoints, observation: Matrix, scale: float) -> None:
         super().__init__(points, "coupled_control", scale)
@@ -55,11 +56,17 @@ class CoupledJacobian(Jacobian):
             # Restarts stall when α is tiny and the box is active, so keep what vectors memory allows.
             krylov.ksp.setGMRESRestart(int(np.clip(2e7 / largest(self._level.comm, len(residual), 1), 100, 1000)))
             krylov.use_preconditioner(self._precondition)
+            if self.patience:
+                krylov.ksp.setTolerances(max_it=self.patience + len(self._corrections))
             krylov.set_up({"ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
             # Rounding may allow no more than this; Newton's next step refines the result.
             return self._scaled(
                 krylov.solve(self._scaled(residual, 1 / self._scale), max(tolerance, 1e-7)), self._scale
             )
+        except NotConverged:
+            if self.patience:
+                raise TooSlow from None
+            raise
         finally:
             krylov.close()
             operator.destroy()
@@ -83,32 +90,35 @@ class CoupledJacobian(Jacobian):
             self._second.close()
 
 
-class TrackingJacobian(CoupledJacobian):
-    """σ balances W against M. It is √α for L² tracking without constraints, and the weight for a term in ∇y.
+def balance(points: ControlPoints, observation: Observation, slope: Floats) -> float:
+    """σ balances W against M. It is √α for L² tracking without constraints, and the weight for a term in ∇y."""
+    level, (on_values, on_gradient) = points.level, observation.typical_weights
+    support = total(level.comm, points.simplices.measures)
+    thickness = total(level.comm, level.geometry.cells.measures) / support if level.controls.on_boundary else 1
+    response = points.integral(np.sqrt(slope / thickness)) / support
+    if not on_values and on_gradient:
+        return on_gradient
+    # M need not weigh more than K. If M is zero, W should not.
+    on_values = on_values or 1 / (response * level.friedrichs**2 or 1) ** 2
+    return on_gradient + 1 / max(response / math.sqrt(on_values), 0.1 / (on_values * level.friedrichs**2))
 
-    The preconditioner adds both to the last block, and then factors into K + σW and K + M/σ. If control and L²
-    observation cover Ω it is the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
+
+class TrackingJacobian(CoupledJacobian):
+    """The preconditioner adds σW and M/σ to the last block, and then factors into K + σW and K + M/σ, by multigrid.
+
+    If control and L² observation cover Ω it is the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
     """
 
     def __init__(self, points: ControlPoints, matrix: Matrix, observation: Observation) -> None:
         super().__init__(points, matrix, 0.0)
-        self._terms = observation.terms
-        self._on_values, self._on_gradient = observation.typical_weights()
+        self._model = observation
 
     def update(self, slope: Floats, corrections: list[Floats]) -> None:
-        level, points = self._level, self._points
-        support = total(level.comm, points.simplices.measures)
-        thickness = total(level.comm, level.geometry.cells.measures) / support if level.controls.on_boundary else 1
-        response = points.integral(np.sqrt(slope / thickness)) / support
-        # M need not weigh more than K. If M is zero, W should not.
-        on_values = self._on_values or (0.0 if self._on_gradient else 1 / (response * level.friedrichs**2 or 1) ** 2)
-        sigma = self._on_gradient
-        if on_values:
-            sigma += 1 / max(response / math.sqrt(on_values), 0.1 / (on_values * level.friedrichs**2))
+        level, sigma = self._level, balance(self._points, self._model, slope)
         if not 0.5 * sigma < self._scale < 2 * sigma:
             self.close()
             self._multigrid, self._slope, self._scale = None, None, sigma
-            self._second = level.multigrid("coupled_observation", lambda space: self._terms(space, 1 / sigma))
+            self._second = level.multigrid("coupled_observation", lambda space: self._model.terms(space, 1 / sigma))
         super().update(slope, corrections)
 
     def _precondition(self, residual: Floats) -> Floats:

@@ -10,6 +10,7 @@ Eliminating w, t and z leaves the semismooth method's Jacobian, with another slo
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -70,9 +71,12 @@ class _Kink:
 
 
 class CentralPath:
-    def __init__(self, system: System, jacobian: Jacobian, x: Floats, multipliers: Floats, gap: float | None) -> None:
-        """Start at x, on the part of the path where the duality gap is about `gap`; None for a poor x."""
-        self._system, self._points, self._jacobian = system, system.points, jacobian
+    def __init__(self, system: System, model_at: Callable[[Floats], Jacobian], x: Floats, multipliers: Floats, gap: float | None) -> None:
+        """Start at x, on the part of the path where the duality gap is about `gap`; None for a poor x.
+
+        `model_at` renews the cost's quadratic model for each step, so that a soft limit needs no outer iteration.
+        """
+        self._system, self._points, self._model_at = system, system.points, model_at
         points = system.points
         self.x, self.adjoint, self.steps = x, system.adjoint_at_points(x), 0
         weight = points.alpha + multipliers @ points.curvatures
@@ -125,6 +129,7 @@ class CentralPath:
         points, sides = self._points, self._sides
         slope, normals = self._slope(), points.normals(self.control)
         give = points.gram(slope, normals) + np.diag(self._rooms / (2 * self.multipliers))
+        self._jacobian = self._model_at(self.x)
         self._jacobian.update(slope, points.corrections(slope, normals, give))
         targets: list[Floats] = [np.zeros(1)] * len(sides)
         room_targets: Floats = np.zeros(len(normals))
@@ -206,6 +211,7 @@ class CentralPath:
         rests = [(near[2] & near[3], points.clipped(0 * slope))] if self._kink else []
         for reached, bound in [*rests, (near[0], points.lower), (near[1], points.upper)]:
             self.control, slope = np.where(reached, bound, self.control), np.where(reached, 0.0, slope)
+        self._jacobian = self._model_at(self.x)
         self._jacobian.update(slope, [])
         dx = self._jacobian.solve(system.residual(self.x, data + points.tested(self.control)), 1e-6)
         dp = system.adjoint_change(dx)

@@ -9,15 +9,34 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.parallel.collective import largest, total
+from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.krylov import Matrix, product, shell_matrix
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.solvers.control_points import ControlPoints
 
 
+class TooSlow(Exception):
+    """A preconditioner has failed, or run out of patience."""
+
+
 class Jacobian(ABC):
     loosest: float  # the Krylov tolerance far from the solution
 
+    @abstractmethod
+    def update(self, slope: Floats, corrections: list[Floats]) -> None: ...
+
+    @abstractmethod
+    def solve(self, residual: Floats, tolerance: float) -> Floats: ...
+
+    @abstractmethod
+    def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
+        """An estimate of the error in x, from one application of the preconditioner."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class AssembledJacobian(Jacobian):
     def __init__(self, points: ControlPoints, name: str, scale: float) -> None:
         """The multigrid is for K + scale · W."""
         self._points, self._level, self._name, self._scale = points, points.level, name, scale
@@ -30,9 +49,8 @@ class Jacobian(ABC):
     def update(self, slope: Floats, corrections: list[Floats]) -> None:
         level, points = self._level, self._points
         self._corrections = corrections
-        if self._slope is not None and largest(level.comm, not np.array_equal(slope, self._slope)) == 0:
+        if not self._is_new(slope):
             return
-        self._slope = slope
         reaction = points.reaction(self._scale * slope)
         self._release_matrix()
         if self._multigrid is not None and self._still_preconditions(slope):
@@ -42,6 +60,10 @@ class Jacobian(ABC):
             self._multigrid.close()
         self._multigrid, self._preconditioned_slope = level.multigrid(self._name, reaction), slope
         self._matrix = self._multigrid.matrix
+
+    def _is_new(self, slope: Floats) -> bool:
+        before, self._slope = self._slope, slope
+        return before is None or anywhere(self._level.comm, not np.array_equal(slope, before))
 
     def _still_preconditions(self, slope: Floats) -> bool:
         """Whether the change in W is at most of the size of K."""
@@ -63,16 +85,11 @@ class Jacobian(ABC):
     def _times(self, vector: Floats) -> Floats:
         """(K + scale · W) vector"""
         result = product(self._level.comm, self._matrix, vector)
-        for b in self._corrections:
-            result -= self._scale * total(self._level.comm, b @ vector) * b
-        return result
+        return result - self._corrected(vector) if self._corrections else result
 
-    @abstractmethod
-    def solve(self, residual: Floats, tolerance: float) -> Floats: ...
-
-    @abstractmethod
-    def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
-        """An estimate of the error in x, from one application of the preconditioner."""
+    def _corrected(self, vector: Floats) -> Floats | float:
+        """What the active constraints take from that."""
+        return sum((self._scale * total(self._level.comm, b @ vector) * b for b in self._corrections), 0.0)
 
     def close(self) -> None:
         self._release_matrix()
@@ -80,7 +97,7 @@ class Jacobian(ABC):
             self._multigrid.close()
 
 
-class SymmetricJacobian(Jacobian):
+class SymmetricJacobian(AssembledJacobian):
     """K + weight × W, by CG."""
 
     loosest = 1e-2

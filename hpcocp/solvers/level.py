@@ -115,7 +115,7 @@ class Level(ExitStack):
         return self.own(self.space.assembler.matrix(self._entries(self.space)))
 
     @cached_property
-    def _prolongation(self) -> Matrix:
+    def prolongation(self) -> Matrix:
         return self.own(self.space.prolongation(self.linear, self.space.nodes))
 
     def matrix(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Matrix:
@@ -139,7 +139,7 @@ class Level(ExitStack):
         if self.degree == 1 or self.form.metric.is_stretched:  # point smoothers fail on stretched cells
             return Multigrid(self.watch, name, self.dimension, matrix)
         return Multigrid(
-            self.watch, name, self.dimension, matrix, assembled(self.linear), self._prolongation, self.degree
+            self.watch, name, self.dimension, matrix, assembled(self.linear), self.prolongation, self.degree
         )
 
     @cached_property

@@ -8,6 +8,7 @@ from hpcocp.arrays import Floats
 from hpcocp.errors import SolverError
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.solvers.interior import CentralPath
+from hpcocp.solvers.jacobians import Jacobian
 from hpcocp.solvers.roots import step_length
 from hpcocp.solvers.systems.system import System
 
@@ -30,25 +31,30 @@ class Iterate:
 class Newton:
     """Keeps its preconditioner from one `solve` to the next."""
 
-    def __init__(self, system: System, may_stay_interior: bool) -> None:
-        """`may_stay_interior` says that the control will follow the flux, so that v̂ need not fit the state."""
-        self._system, self._points, self._may_stay_interior = system, system.points, may_stay_interior
+    def __init__(self, system: System, stays_interior: bool) -> None:
+        """`stays_interior` says that the control will follow the flux, so that v̂ need not fit the state."""
+        self._system, self._points, self.stays_interior = system, system.points, stays_interior
         self._jacobian = system.jacobian()
         self._linearised = False
         self._path: CentralPath | None = None
         self.limits = system.points.limits  # of the constraints, for the fixed rule
         self._multipliers: Floats | None = None  # the last ones found
-        self.steps, self._steps_before, self.gave_up = 0, 0, False
+        self.steps, self.gave_up = 0, False
+        self.suspects_chatter = False  # if so, a need for the central path counts as chatter
+
+    @property
+    def took_the_path(self) -> bool:
+        return self._path is not None
 
     def close(self) -> None:
         self._jacobian.close()
 
-    def linearise_cost(self, x: Floats) -> None:
+    def linearise_cost(self, x: Floats) -> Jacobian:
         """Go on with the system's model about x."""
         self._jacobian.close()
         self._system.linearise(x)
-        self._jacobian, self._linearised, self._path = self._system.jacobian(), False, None
-        self._steps_before = self.steps
+        self._jacobian, self._linearised = self._system.jacobian(), False
+        return self._jacobian
 
     def at(self, x: Floats, adjoint: Floats | None = None) -> Iterate:
         points = self._points
@@ -57,6 +63,13 @@ class Newton:
             points.parabola(adjoint), self.limits, self._multipliers
         )
         return Iterate(x, adjoint, control, unclipped, self._multipliers)
+
+    def widened(self, now: Iterate) -> tuple[Iterate, bool]:
+        """Go on with ramps that suit this adjoint. Also says whether they have changed much."""
+        if self.stays_interior or not self._points.boxed or (unsettled := self._points.widen_ramps(now.adjoint)) is None:
+            return now, False
+        self._path, self._linearised = None, False
+        return self.at(now.x, now.adjoint), unsettled
 
     def with_limits(self, now: Iterate, limits: Floats) -> Iterate:
         """Go on with other limits, unless they leave no room, as happens near the most that the box allows."""
@@ -75,7 +88,7 @@ class Newton:
         settled, left = (now, MAX_STEPS_AFTER_PATH) if self._path else (None, MAX_STEPS)
         while (left := left - 1) >= 0:
             watch.poll()
-            if self._path and self._may_stay_interior:
+            if self._path and self.stays_interior:
                 return self._settled(self._path, data), errors[0] if errors else 0.0
             residual = system.residual(now.x, data + self._points.tested(now.control))
             if fresh := not self._linearised:
@@ -92,26 +105,42 @@ class Newton:
             tolerance = min(self._jacobian.loosest, needed if linear else max(needed, error))
             now, length = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
             self.steps += 1
-            slow = length < CRAWLING or self.steps - self._steps_before > PATIENCE
+            slow = length < CRAWLING or len(errors) > PATIENCE
             if self._points.kinked and not self._path and slow and error > 1e-6:
+                if self.suspects_chatter:
+                    self._stay_interior()
                 now = self._by_central_path(now, data)
                 settled, left = now, MAX_STEPS_AFTER_PATH
         else:
-            watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
             now, self.gave_up = settled or now, True
         return now, errors[0]
+
+    def _stay_interior(self) -> None:
+        """Where α is too small for the mesh and the target can be reached, v̂ chatters between its bounds within cells.
+
+        Then the central path's control is both easier to find and better.
+        """
+        self._points.restore_ramps()
+        self.stays_interior, self.gave_up, self.limits = True, False, self._points.limits
+
+    def restart_interior(self, now: Iterate, data: Floats) -> Iterate:
+        self._stay_interior()
+        return self._by_central_path(now, data)
+
+    def _model_at(self, x: Floats) -> Jacobian:
+        return self._jacobian if self._system.is_quadratic else self.linearise_cost(x)
 
     def _by_central_path(self, now: Iterate, data: Floats) -> Iterate:
         level, points = self._system.level, self._points
         previous = level.previous_gap
         self._path = path = CentralPath(
-            self._system, self._jacobian, now.x, now.multipliers, previous and 10 * previous
+            self._system, self._model_at, now.x, now.multipliers, previous and 10 * previous
         )
         if previous is None:  # go part of the way to learn the scale of the gap
             path.follow(data, np.inf)
         cost = points.integral(points.alpha, path.control**2) + abs(points.integral(path.adjoint, path.control))
         goal = 1e-2 * previous if previous else 0.1 * level.resolution**2 * cost
-        path.follow(data, max(goal * (1 if self._may_stay_interior else 1e-3), 1e-13 * cost))
+        path.follow(data, max(goal * (1 if self.stays_interior else 1e-3), 1e-13 * cost))
         self.steps += path.steps
         self._linearised = False
         return self.at(path.x, path.adjoint)

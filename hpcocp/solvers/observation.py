@@ -1,6 +1,7 @@
 """The quadratic model of the cost's terms about one state. Nothing here enters a bound. All collective."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -80,6 +81,7 @@ class Observation:
             ]
         return terms if factor == 1 else [term._replace(weights=factor * term.weights) for term in terms]
 
+    @cached_property
     def typical_weights(self) -> tuple[float, float]:
         """Of y² in the cells, with that of the facets spread over Ω; and of |∇y|²_A. Each is of where it counts."""
         level, cells = self._level, self._level.geometry.cells

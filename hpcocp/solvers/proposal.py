@@ -25,7 +25,8 @@ from hpcocp.solvers.start import Start
 from hpcocp.solvers.state import Fields
 from hpcocp.solvers.systems.system import System
 
-MAX_CORRECTIONS, MAX_MODELS = 3, 60
+MAX_WIDENINGS, MAX_CORRECTIONS, MAX_MODELS = 6, 3, 60
+DYING_DOWN = 0.1  # the last correction, relative to the first
 SETTLED_MODEL = 0.1  # the error of a new model's start, relative to the discretisation's, that ends its renewal
 
 
@@ -114,6 +115,7 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
     stiff = anywhere(level.comm, stiff_simplices(system, 0.0))
     with level.watch.phase("newton"), closing(Newton(system, stiff)) as newton:
         now, data = _solve_with_exact_loads(system, newton, start)
+        points.restore_ramps()
         fields, load = system.fields(now.x), data + points.load(now.control)
         following, multipliers = Following(system, now), now.multipliers
         energy = system.energy(now.x) if level.spaces.floating else 0.0
@@ -146,10 +148,30 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
 
     Returns the solution and those data.
     """
+    level = system.level
+    data, may_chatter = exact_load(system, ZERO, np.inf), system.points.kinked and system.may_chatter
+    vector, rough = level.load_vector(data), max(system.accuracy, 0.1 * level.resolution)
+    now, _ = newton.widened(newton.at(system.start(start)))
+    for attempt in range(MAX_WIDENINGS):
+        newton.suspects_chatter = may_chatter and (attempt > 0 or not start.is_cold)
+        now, _ = _solve(system, newton, now, vector, rough)
+        now, unsettled = newton.widened(now)
+        if not unsettled:
+            break
+    newton.suspects_chatter = False
+    corrected, data, settled = _corrected(system, newton, now)
+    if not settled and may_chatter and not corrected.interior:
+        now, _ = newton.solve(newton.restart_interior(now, vector), vector, rough)
+        corrected, data, _ = _corrected(system, newton, now)
+    if newton.gave_up:
+        level.watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
+    return corrected, data
+
+
+def _corrected(system: System, newton: Newton, now: Iterate) -> tuple[Iterate, Load, bool]:
+    """The solution, its data, and whether the corrections were dying down."""
     level, points, controls = system.level, system.points, system.level.controls
-    data = exact_load(system, ZERO, np.inf)
-    now, rough = newton.at(system.start(start)), max(system.accuracy, 0.1 * level.resolution)
-    now, _ = _solve(system, newton, now, level.load_vector(data), rough)
+    moves = list[float]()
     for _ in range(MAX_CORRECTIONS):
         following = Following(system, now)
         control = following.control(controls.minimiser(system.adjoint_function(now.x), now.multipliers), ZERO)
@@ -166,9 +188,10 @@ def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tup
             )
             now = newton.with_limits(now, points.limits - np.minimum(missed, 0.5 * points.usages(now.control)[1]))
         now, moved = _solve(system, newton, now, level.load_vector(data), system.accuracy)
+        moves.append(moved)
         if moved <= level.resolution / level.looseness or newton.gave_up:
-            break
-    return now, data
+            return now, data, not newton.gave_up
+    return now, data, not newton.gave_up and moves[-1] < DYING_DOWN * moves[0]
 
 
 def _solve(system: System, newton: Newton, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
@@ -179,12 +202,15 @@ def _solve(system: System, newton: Newton, now: Iterate, data: Floats, accuracy:
     x, control = now.x, now.control
     for _ in range(MAX_MODELS):
         newton.linearise_cost(x)
+        had_taken_it = newton.took_the_path
         now, error = newton.solve(newton.at(x), data, accuracy)
         errors.append(error)
-        if error <= max(SETTLED_MODEL * level.resolution / level.looseness, accuracy) or newton.gave_up:
+        settled = error <= max(SETTLED_MODEL * level.resolution / level.looseness, accuracy)
+        if settled or now.interior or newton.gave_up:
             break
         # Full steps are faster as long as they gain. The first centre need not even meet the state equation.
-        length = 1.0 if error <= min(errors) else system.step_towards(x, now.x, now.control - control)
+        gains = error <= min(errors) or newton.took_the_path != had_taken_it
+        length = 1.0 if gains else system.step_towards(x, now.x, now.control - control)
         x, control = x + length * (now.x - x), control + length * (now.control - control)
     else:
         level.watch.warn(

@@ -84,6 +84,11 @@ class System(DiscreteState, ABC):
         return SymmetricJacobian(self.points, 1.0)
 
     @property
+    def may_chatter(self) -> bool:
+        """Whether some simplex is too large to resolve the layers of an L² term, whose width is about α^¼."""
+        return False
+
+    @property
     def is_quadratic(self) -> bool:
         """If not, the system is that of a model of the cost, which `linearise` renews."""
         return True

@@ -6,18 +6,20 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Lift
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.fields.expression import Expr
-from hpcocp.parallel.collective import total
+from hpcocp.parallel.collective import anywhere, total
 from hpcocp.parallel.krylov import product
 from hpcocp.problem.terms.term import Norm
 from hpcocp.solvers.control_points import ControlPoints
-from hpcocp.solvers.coupled import TrackingJacobian
 from hpcocp.solvers.jacobians import Jacobian
+from hpcocp.solvers.ladder import Ladder, rungs_for
 from hpcocp.solvers.level import LOAD_ACCURACY, Level
 from hpcocp.solvers.observation import TARGET_ACCURACY, AdjointLoad, Observation, damped_length, soft_limits
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.state import Fields, FluxData
 from hpcocp.solvers.systems.coupled import CoupledSystem
 from hpcocp.solvers.systems.system import COMPARE_BELOW, MAY_FOLLOW, lifts_for_a_small_alpha
+
+CHATTER = 10  # a margin on the side of chattering
 
 
 class TrackingSystem(CoupledSystem):
@@ -43,6 +45,7 @@ class TrackingSystem(CoupledSystem):
         self._lifted = lifting.kind is not Lift.BOUNDARY
         # A soft limit's kink makes its load dear. So its models take rough loads, plus what those last missed.
         self._load_accuracy = TARGET_ACCURACY if self.is_quadratic else LOAD_ACCURACY
+        self._rungs = rungs_for(self.level)
         self._missed: Floats | float = 0.0
         self.linearise(np.zeros(self.size))
         self.gain = points.simplices.pick(self._observation.gradient_weights)
@@ -50,6 +53,15 @@ class TrackingSystem(CoupledSystem):
     @property
     def is_quadratic(self) -> bool:
         return not soft_limits(self.level)
+
+    @property
+    def may_chatter(self) -> bool:
+        level, points = self.level, self.points
+        # About the largest δp that a unit δv on the simplex causes in it, and that the space cannot follow.
+        weights = level.spaces.local_weights(points.simplices) / level.degree**2
+        in_cells = points.simplices.pick(level.spaces.local_weights(level.geometry.cells)) / level.degree**2
+        heaviest = max((term.weight.heaviest for term in level.problem.cost if term.norm is not Norm.ENERGY), default=0)
+        return anywhere(level.comm, CHATTER * heaviest * weights * in_cells > points.alphas)
 
     def linearise(self, x: Floats) -> None:
         level, centre = self.level, self.state_part(x).copy()
@@ -79,7 +91,7 @@ class TrackingSystem(CoupledSystem):
         return x
 
     def jacobian(self) -> Jacobian:
-        return TrackingJacobian(self.points, self.matrix, self._observation)
+        return Ladder(self.points, self.matrix, self._observation, self._rungs)
 
     def start(self, carried: Start) -> Floats:
         return self._joined(carried.misfit if self._lifted else carried.state, carried.adjoint)
