@@ -135,8 +135,8 @@ def stiffness_entry(dimension: int, conditioning: Any) -> Any:
 def bordered_entry(dimension: int, conditioning: float, valence: float) -> float:
     """Of an entry of a mass matrix in the Crouzeix-Raviart basis, or of a wall's term, relative to the terms' sizes.
 
-    A measure, a reference tensor and their coefficient take 24 operations besides the measure's, and adding up the cells
-    at a vertex one each. The change of basis cancels by less than (2d)².
+    A measure, a reference tensor and their coefficient take 24 operations besides the measure's, and adding up the
+    cells at a vertex one each. The change of basis cancels by less than (2d)².
     """
     return (2 * dimension) ** 2 * (measure(conditioning) + 24 * ROUNDOFF) + valence * ROUNDOFF
 

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcocp.adaptivity.degree import first_degree, is_worth_raising
 from hpcocp.adaptivity.design import describe_design
+from hpcocp.adaptivity.diagnosis import diagnose
 from hpcocp.adaptivity.marking import Carried, next_mesh, refinable
 from hpcocp.adaptivity.methods import Outcome
 from hpcocp.adaptivity.samples import CONTROL_NAMES, take_samples
@@ -14,6 +16,7 @@ from hpcocp.adaptivity.stage import LevelRecord, Stage, excess_of
 from hpcocp.arrays import Floats
 from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
+from hpcocp.bounds.gap import Gap
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
@@ -40,31 +43,41 @@ def levels(
         watch.poll()
         watch.iterations.clear()
         with watch.phase("spaces"):
-            spaces = Spaces(problem, carried.mesh, constants, watch, carried.dualities)
+            spaces = Spaces(
+                replace(problem, settings=problem.settings.at_degree(carried.degree)),
+                carried.mesh,
+                constants,
+                watch,
+                carried.dualities,
+            )
         watch.activity.unknowns = spaces.states.dimension_with_fixed
         with Level(spaces, earlier.optimal_cost.width if earlier else None) as level, _watching_the_scales():
             outcome = method(level, carried.start)
-        stage = _stage(spaces, outcome, carried, began)
-        if earlier:
-            stage.conclusion.require_consistent_with(earlier)
-        return stage.ended(problem.settings)
+        return _stage(spaces, outcome, carried, earlier, began).ended(problem.settings)
 
     if isinstance(first, Stage):
         stage = first
     else:
         watch.activity.begin_level()
-        yield (stage := solve(Carried(first), None, watch.elapsed))
+        degree, may_rise = first_degree(first, problem.settings), problem.settings.degree_is_free
+        yield (stage := solve(Carried(first, degree, may_rise), None, watch.elapsed))
     del first
     while stage.ending == "stopped":
         watch.poll()
-        began = watch.elapsed
+        began, carried, remaining = watch.elapsed, stage.carried, stage.remaining(problem.settings)
+        cost = stage.conclusion.delivered
+        if carried.may_rise and is_worth_raising(
+            carried.mesh, carried.degree, remaining, cost.width / cost.upper, problem.settings.max_dofs
+        ):
+            yield (stage := solve(carried.raised(), stage.conclusion, began))
+            continue
         watch.activity.begin_level()
         with watch.phase("refinement"):
-            indicators = stage.indicators * refinable(stage.carried.mesh)
+            indicators = stage.indicators * refinable(carried.mesh)
             if not anywhere(watch.comm, indicators > 0):
                 yield replace(stage, ending="rounding")
                 return
-            refined = next_mesh(stage.carried, indicators, stage.excess(problem.settings), problem.settings)
+            refined = next_mesh(carried, indicators, remaining, problem.settings)
         if refined is None:
             yield replace(stage, ending="max_dofs")
             return
@@ -83,11 +96,13 @@ def _watching_the_scales() -> Iterator[None]:
         raise SolverError(f"while solving, {error}; the data's scales may be too far apart") from None
 
 
-def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, began: float) -> Stage:
+def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, earlier: Conclusion | None, began: float) -> Stage:
     mesh, comm, watch, candidate = spaces.mesh, spaces.comm, spaces.watch, outcome.certified.candidate
     with watch.phase("output"):
         samples, design = take_samples(spaces, candidate), describe_design(spaces, outcome.certified)
     conclusion = outcome.certified.conclusion.knowing(outcome.optimum.optimal_cost)
+    if earlier:
+        conclusion = conclusion.after(earlier, same_control=outcome.given is not None)
     record = LevelRecord(
         dofs=spaces.states.dimension_with_fixed,
         cells=mesh.global_cells,
@@ -102,16 +117,30 @@ def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, began: float) -> 
         imbalance=largest(comm, mesh.local_cells) * comm.size / mesh.global_cells,
         seconds=comm.bcast(watch.elapsed - began),
         ranks=comm.size,
+        degree=spaces.degree,
     )
     functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
     functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
-    rounding, indicators = _what_is_left(outcome, spaces.problem.settings)
+    rounding, indicators, widest = _what_is_left(outcome, spaces.problem.settings)
+    diagnosis = diagnose(spaces, widest)
     carried, given = replace(carried, start=outcome.start, dualities=spaces.dualities.known), outcome.given is not None
-    return Stage(carried, conclusion, given, rounding, indicators, record, outcome.iterates, functions, samples, design)
+    return Stage(
+        carried,
+        conclusion,
+        given,
+        rounding,
+        indicators,
+        record,
+        outcome.iterates,
+        functions,
+        samples,
+        design,
+        diagnosis,
+    )
 
 
-def _what_is_left(outcome: Outcome, settings: Settings) -> tuple[float, Floats]:
-    """Of the gaps that are still too wide: the largest share that is rounding, and the indicators."""
+def _what_is_left(outcome: Outcome, settings: Settings) -> tuple[float, Floats, Gap]:
+    """Of the gaps that are still too wide: the largest share that is rounding, the indicators, and the widest."""
     optimum, given = outcome.optimum, outcome.given
     goals = [(optimum.gap, optimum.optimal_cost)] + ([(given.gap, given.control_cost)] if given else [])
     unmet = [(gap, cost) for gap, cost in goals if excess_of(cost, settings) > 1] or goals
@@ -120,4 +149,5 @@ def _what_is_left(outcome: Outcome, settings: Settings) -> tuple[float, Floats]:
         gap.indicators * (optimum.optimal_cost.upper / cost.upper if settings.tolerance and cost.upper else 1)
         for gap, cost in unmet
     ]
-    return max(gap.rounding / (cost.width or 1) for gap, cost in unmet), np.sum(scaled, axis=0)
+    widest, _ = max(unmet, key=lambda goal: goal[1].width / (goal[1].upper or 1))
+    return max(gap.rounding / (cost.width or 1) for gap, cost in unmet), np.sum(scaled, axis=0), widest

@@ -1,5 +1,6 @@
 """Where to refine, and the refinement itself. All collective."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Mask
 from hpcocp.bounds.duality_constant import Duality
+from hpcocp.fields import bernstein
 from hpcocp.mesh.mesh import CellData, Mesh
 from hpcocp.mesh.refinement import Refinement, count_unknowns, rebalance, refine
 from hpcocp.parallel.collective import Comm, anywhere, total, weighted_quantiles
@@ -14,6 +16,11 @@ from hpcocp.problem.settings import Settings
 from hpcocp.solvers.start import Start
 
 GROWTH = 2.5  # of the unknowns per level, so that the last level dominates the cost
+LEAST_GROWTH = 1.25  # that is worth a level, near the tolerance or near max_dofs
+NEAR = 16  # times the tolerance
+FULL = 0.85  # of the growth that max_dofs allows, which a last level should reach
+MOST_TRIES = 5
+HALVED = 0.75  # of the marked indicators' sum, in 3D
 SMALLEST = 2.0**-36  # of a cell that is still refined, relative to its coordinates
 
 
@@ -22,6 +29,8 @@ class Carried:
     """A mesh, and what goes along with it from level to level."""
 
     mesh: Mesh
+    degree: int
+    may_rise: bool = False  # whether later levels may have a higher degree
     start: Start = field(default_factory=Start)
     inherited: Floats | None = None  # [cell]: the indicator of its parent, if that was marked
     dualities: Mapping[str, Duality] = field(default_factory=dict)  # of this mesh, or of ones that it refines
@@ -29,10 +38,15 @@ class Carried:
     def arrays(self) -> CellData:
         return self.start.arrays() | ({} if self.inherited is None else {"inherited": self.inherited})
 
-    @classmethod
-    def of_arrays(cls, mesh: Mesh, arrays: CellData) -> "Carried":
+    def on(self, mesh: Mesh, arrays: CellData) -> "Carried":
         start = {name: values for name, values in arrays.items() if name != "inherited"}
-        return cls(mesh, Start(**start), arrays.get("inherited"))
+        return replace(self, mesh=mesh, start=Start(**start), inherited=arrays.get("inherited"))
+
+    def raised(self) -> "Carried":
+        """On the same mesh, with the next degree. The indicators will not compare with their parents'."""
+        table = bernstein.elevation(self.mesh.dimension, self.degree, self.degree + 1)
+        start = Start(**{name: values @ table for name, values in self.start.arrays().items()})
+        return replace(self, degree=self.degree + 1, start=start, inherited=None)
 
 
 def largest_share(comm: Comm, indicators: Floats, weights: Floats, fraction: float) -> Mask:
@@ -49,7 +63,7 @@ def largest_share(comm: Comm, indicators: Floats, weights: Floats, fraction: flo
 
 def next_mesh(carried: Carried, indicators: Floats, excess: float, settings: Settings) -> Carried | None:
     """Refine a mesh whose gap is `excess` times too wide; None if max_dofs forbids."""
-    mesh = carried.mesh
+    mesh, settings = carried.mesh, settings.at_degree(carried.degree)
     comm, degree = mesh.comm, min(settings.degree, settings.flux_degree)
     if settings.refinement == "uniform":
         steps = [refine(mesh, np.ones(mesh.local_cells, dtype=bool))]
@@ -57,28 +71,64 @@ def next_mesh(carried: Carried, indicators: Floats, excess: float, settings: Set
 
     # Halving a cell where the solution is smooth divides its indicator by 4^k.
     usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), 0.6 / excess
-    remaining = finishing if finishing > 0.4 * usual else usual
-    marked = largest_share(comm, indicators, indicators, min((1 - remaining) / (1 - 4.0**-degree), 0.98))
+    may_finish = finishing > 0.4 * usual
+    marked = largest_share(
+        comm, indicators, indicators, min((1 - (finishing if may_finish else usual)) / (1 - 4.0**-degree), 0.98)
+    )
     # At a singularity one child keeps much of its parent's indicator. Halving it twice saves levels.
     stubborn = marked & (indicators > 0.2 * (np.inf if carried.inherited is None else carried.inherited))
-    twice = excess > 4 and 0 < total(comm, stubborn) < 0.02 * mesh.global_cells
-    inherited = np.where(marked, indicators, np.inf)
+    if not (excess > 4 and total(comm, stubborn) < 0.02 * mesh.global_cells):
+        stubborn[:] = False
 
-    now = count_unknowns(mesh, settings.degree)
-    while anywhere(comm, marked):
-        steps = [refine(mesh, marked)]
-        if twice:
-            steps.append(refine(steps[0].fine, stubborn[steps[0].parents]))
-            inherited = np.where(stubborn, 0.2 * indicators, inherited)
-        then = count_unknowns(steps[-1].fine, settings.degree)
-        if then <= settings.max_dofs:
-            return _through(steps, replace(carried, inherited=inherited))
-        count, room = total(comm, marked), settings.max_dofs - now
-        fewer = largest_share(comm, indicators, marked.astype(float), 0.8 * room / (then - now))
-        if room < 0.1 * now or total(comm, fewer) >= count:
+    found = _sized(mesh, indicators, marked, stubborn, excess, settings)
+    if found is None:
+        return None
+    inherited = np.where(found.stubborn, 0.2, 1) * np.where(found.halved, indicators, np.inf)
+    return _through(found.steps, replace(carried, inherited=inherited))
+
+
+class _Trial:
+    def __init__(self, mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, degree: int) -> None:
+        halved = marked
+        if (
+            mesh.dimension == 3
+        ):  # conformity makes dozens of tetrahedra for each that is halved, so the lesser are only bisected
+            halved = marked & largest_share(mesh.comm, indicators, indicators * marked, HALVED)
+        self.halved, self.stubborn, self.steps = halved, stubborn & halved, [refine(mesh, halved, marked & ~halved)]
+        if anywhere(mesh.comm, self.stubborn):
+            self.steps.append(refine(self.steps[0].fine, self.stubborn[self.steps[0].parents]))
+        self.count, self.unknowns = total(mesh.comm, marked), count_unknowns(self.steps[-1].fine, degree)
+
+
+def _sized(
+    mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, excess: float, settings: Settings
+) -> _Trial | None:
+    """Mark more cells or fewer, so that neither this level nor the next adds only a few percent of unknowns."""
+    comm, most, now = mesh.comm, settings.max_dofs, count_unknowns(mesh, settings.degree)
+    trial = _Trial(mesh, indicators, marked, stubborn, settings.degree)
+    if trial.unknowns > most and most < LEAST_GROWTH * now:
+        return None
+    if LEAST_GROWTH * trial.unknowns > most:  # this level will be the last
+        low, high = now + FULL * (most - now), float(most)
+    elif excess < NEAR:
+        low, high = LEAST_GROWTH * now, max(trial.unknowns, min(LEAST_GROWTH**2 * now, most))
+    else:
+        return trial
+
+    best, counts, candidates = None, set[float](), (indicators > 0).astype(float)
+    for tries in itertools.count():
+        if trial.unknowns <= most and (best is None or trial.unknowns > best.unknowns):
+            best = trial
+        if low <= trial.unknowns <= high or (best and tries >= MOST_TRIES):
             break
-        marked, twice = fewer, False
-    return None
+        counts.add(trial.count)
+        # Once the usual tries are spent, only a mesh that fits is sought.
+        factor = ((low + high) / 2 - now) / (trial.unknowns - now) if tries < MOST_TRIES else 0.5
+        marked = largest_share(comm, indicators, candidates, min(factor * trial.count / total(comm, candidates), 1))
+        if total(comm, marked) in counts:  # the indicators tie
+            break
+        trial = _Trial(mesh, indicators, marked, stubborn, settings.degree)
+    return best
 
 
 def refinable(mesh: Mesh) -> Mask:
@@ -91,4 +141,4 @@ def _through(steps: list[Refinement], carried: Carried) -> Carried:
     arrays = carried.arrays()
     for step in steps:
         arrays = step.carry(arrays)
-    return replace(Carried.of_arrays(*rebalance(steps[-1].fine, arrays)), dualities=carried.dualities)
+    return carried.on(*rebalance(steps[-1].fine, arrays))

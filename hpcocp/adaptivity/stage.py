@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from hpcocp.adaptivity.design import Design
+from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.arrays import Floats
@@ -16,6 +17,7 @@ from hpcocp.quadrature.interval import Interval
 Ending = Literal["solved", "tolerance", "max_dofs", "rounding", "stopped"]
 # Rounding ends a run once it is most of the gap, and by itself nearly all that the tolerance allows.
 MOSTLY_ROUNDING, ROUNDING_FILLS_TOLERANCE = 0.5, 0.9
+LEAST_LOWER = 1 / 16  # of the upper bound: the guess at the cost, while the lower bound says less
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class LevelRecord:
     imbalance: float
     seconds: float
     ranks: int
+    degree: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +54,30 @@ class Stage:
     functions: dict[str, Expr]
     samples: Samples
     design: Design | None  # None if an earlier release stored the level
+    diagnosis: Diagnosis
     ending: Ending = "stopped"  # what ends the run here; "stopped" while it would go on
 
+    @property
+    def _goals(self) -> list[Interval]:
+        found = self.conclusion
+        return [found.optimal_cost, found.control_cost] if self.given else [found.delivered]
+
     def excess(self, settings: Settings) -> float:
-        intervals = [self.conclusion.optimal_cost] + [self.conclusion.control_cost] * self.given
-        return max(excess_of(interval, settings) for interval in intervals)
+        return max(excess_of(interval, settings) for interval in self._goals)
+
+    def remaining(self, settings: Settings) -> float:
+        """About the factor by which the gap must fall: more than the excess, if the upper bound falls with it."""
+        share = min(settings.tolerance or 0, 1 - LEAST_LOWER)
+        factors = []
+        for interval in self._goals:
+            final_upper = max(interval.lower, LEAST_LOWER * interval.upper) / (1 - share)
+            factors.append(excess_of(interval, settings, min(final_upper, interval.upper)))
+        return max(factors)
 
     def ended(self, settings: Settings) -> "Stage":
         """With the ending that its bounds call for."""
         ending: Ending = "stopped"
-        if settings.tolerance is None and settings.absolute_tolerance is None:
+        if not settings.has_tolerance:
             ending = "solved"
         elif (excess := self.excess(settings)) <= 1:
             ending = "tolerance"
@@ -69,7 +86,7 @@ class Stage:
         return replace(self, ending=ending)
 
 
-def excess_of(interval: Interval, settings: Settings) -> float:
-    """How many times too wide an interval is; at most 1 if it meets either tolerance."""
-    allowed = max((settings.tolerance or 0) * interval.upper, settings.absolute_tolerance or 0)
+def excess_of(interval: Interval, settings: Settings, cost: float | None = None) -> float:
+    """How many times too wide an interval is; at most 1 if it meets a tolerance, of `cost` or else its upper end."""
+    allowed = max((settings.tolerance or 0) * (cost or interval.upper), settings.absolute_tolerance or 0)
     return interval.width / allowed if allowed else math.inf if interval.width else 0.0

@@ -90,7 +90,9 @@ def admit(spaces: Spaces, certificate: Certificate, control: Admissible | None =
         control = Admissible(spaces.places, (function,), _kept(spaces, spaces.usages(function)))
     if control.places is not spaces.places:
         raise SolverError("the control was admitted on another mesh")
-    return Candidate(lifting, state, adjoint, control, multipliers, flux, adjoint_flux, error_means, certificate.auxiliary)
+    return Candidate(
+        lifting, state, adjoint, control, multipliers, flux, adjoint_flux, error_means, certificate.auxiliary
+    )
 
 
 def admit_amplitudes(spaces: Spaces, values: Floats | None) -> Admissible:

@@ -49,18 +49,23 @@ class Bordered:
         at_corners, identity = 1 - d * np.eye(d + 1), np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
 
         conduction = self._blocks([self.linear.stiffness(form.metric.stiffness_weights)])
-        self.conduction, self._absorption = at_corners @ conduction @ at_corners, relaxation.absorption[..., None] * identity
-        self.mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
+        self._conduction, self._absorption = (
+            at_corners @ conduction @ at_corners,
+            relaxation.absorption[..., None] * identity,
+        )
+        self._mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
         # b(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
         walls = geometry.neumann.spread(form.least_robin * geometry.neumann.measures, geometry.mesh)
         reaction = self._blocks(self.linear.mass(cells, form.least_reaction * cells.measures))
         self._coupled_conduction = at_corners @ conduction
         self._coupled_absorption = at_corners @ reaction + walls[..., None] * (1 - identity) / d
-        self.defect = self._defect(form, conduction)
+        self.defect = self._defect_blocks(form, conduction)
         self.hats = np.repeat(cells.measures[:, None] / (d + 1), d + 1, axis=1)
         on_each = simplices.spread(weights * simplices.measures, geometry.mesh)
         # ∫_S w_K times each basis function
-        self.moments = self.facets.assemble(on_each if on_each.ndim == 2 else np.repeat(on_each[:, None] / (d + 1), d + 1, axis=1))
+        self.moments = self.facets.assemble(
+            on_each if on_each.ndim == 2 else np.repeat(on_each[:, None] / (d + 1), d + 1, axis=1)
+        )
 
         valence = largest(self.comm, self.linear.summed(np.ones_like(self.hats)))
         worst = largest(self.comm, [np.max(each.conditioning, initial=1) for each in (cells, geometry.neumann)])
@@ -71,10 +76,11 @@ class Bordered:
         count, size = self.linear.dofs.shape
         blocks = np.zeros((count, size * size))
         for term in terms:
+            assert term.tensors is not None
             blocks[term.cells] += term.weights @ term.tensors
         return blocks.reshape(count, size, size)
 
-    def _defect(self, form: Form, conduction: Floats) -> Floats:
+    def _defect_blocks(self, form: Form, conduction: Floats) -> Floats:
         """D. Each part of b(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
 
         ((A − A_K)∇z, ∇v), h_E(z − z̄, v − v̄)_E and c_K(z − Πz, v) do. ((c − c_K)z, v) and ((h − h_E)z, v)_E do not.
@@ -90,8 +96,12 @@ class Bordered:
         in_cells = 2 * form.least_reaction**2 * interpolation_constants(form.metric, cells)
         in_cells += variation(largest_values(geometry, cells, operator.reaction), form.least_reaction)
         on_facets = variation(largest_values(geometry, facets, operator.robin), form.least_robin)
-        masses = self.linear.mass(cells, in_cells * cells.measures) + self.linear.mass(facets, on_facets * facets.measures)
-        stiffness_margin = (geometry.dimension + 1) * form.metric.stiffness_errors()[:, None, None] * np.eye(conduction.shape[1])
+        masses = self.linear.mass(cells, in_cells * cells.measures) + self.linear.mass(
+            facets, on_facets * facets.measures
+        )
+        stiffness_margin = (
+            (geometry.dimension + 1) * form.metric.stiffness_errors()[:, None, None] * np.eye(conduction.shape[1])
+        )
         return on_gradient[:, None, None] * (conduction + stiffness_margin) + self._blocks(masses)
 
     def _matrix(self, parameters: Parameters) -> Matrix | None:
@@ -104,9 +114,9 @@ class Bordered:
             return np.block([[first, coupling], [coupling.transpose(0, 2, 1), second]])
 
         coupling = self._coupled_conduction + self._coupled_absorption
-        blocks = joined(self.conduction + self._absorption - sigma * self.mass, coupling, -relief)
-        # The walls' terms may be huge, but have no cancellation. That of a mass matrix is relative to its largest entry.
-        masses = sigma * np.abs(self.mass).max(axis=(1, 2), keepdims=True)
+        blocks = joined(self._conduction + self._absorption - sigma * self._mass, coupling, -relief)
+        # The walls' terms may be huge, but do not cancel. A mass matrix errs relative to its largest entry.
+        masses = sigma * np.abs(self._mass).max(axis=(1, 2), keepdims=True)
         sizes = joined(self._absorption + masses, np.abs(self._coupled_absorption), np.abs(relief)).sum(axis=2)
         margin = self._entry_error * sizes + size * self._conduction_errors[:, None]
         blocks -= margin[..., None] * np.eye(size)
@@ -125,10 +135,13 @@ class Bordered:
         finally:
             matrix.destroy()
 
-    def times(self, blocks: Floats, space: "Lagrange | None", vector: Floats) -> Floats:
-        """For a vector of `space`, or else of the Crouzeix-Raviart unknowns."""
-        unknowns = space or self.facets
-        return unknowns.assemble(np.einsum("cab,cb->ca", blocks, unknowns.gather(vector)))
+    def mass_times(self, w: Floats) -> Floats:
+        return self.facets.assemble(np.einsum("cab,cb->ca", self._mass, self.facets.gather(w)))
+
+    def defect_of(self, v: Floats) -> float:
+        """D(v, v)"""
+        values = self.linear.gather(v)
+        return total(self.comm, np.einsum("ca,cab,cb->c", values, self.defect, values))
 
     def scattered(self) -> Floats:
         """Crouzeix-Raviart values without a pattern, which depend on the facets' places and not on the ranks."""

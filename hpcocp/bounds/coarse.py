@@ -29,15 +29,27 @@ def coarse_domain(problem: Problem) -> Mesh | None:
     # Labels that a(·,·) and V₀ do not tell apart are replaced by the first of them.
     by_region = _first_alike(zip(operator.conductivity.tensors, operator.reaction.values, strict=True))
     by_part = _first_alike((label in held, h) for label, h in enumerate(operator.robin.values))
+    # A mesh of nearly square cells shares only the whole domain and its whole walls. A nested one shares its cells.
+    shapes = [(shape.evened(), False), *((coarser, True) for coarser in shape.nested())]
+    return _first_that_fits(mesh, [each for each in shapes if each[0].simplices <= MOST_CELLS], by_region, by_part)
+
+
+def coarser_mesh(problem: Problem, most_cells: int) -> Mesh | None:
+    """On rank 0 alone: the finest small mesh that the problem's own refines, with all its labels. None if none has."""
+    mesh, nested = problem.mesh, problem.shape.nested() if problem.shape else []
+    shapes = [(shape, True) for shape in reversed(nested) if shape.simplices <= most_cells]
+    return _first_that_fits(mesh, shapes, np.arange(mesh.regions.count), np.arange(mesh.boundaries.count))
+
+
+def _first_that_fits(
+    mesh: Mesh, shapes: list[tuple[Shape, bool]], by_region: Integers, by_part: Integers
+) -> Mesh | None:
+    """Each shape comes with whether it is nested. The last two arguments replace the labels."""
     materials, walls = (
         by_region[mesh.regions.labels],
         by_part[mesh.boundaries.labels[mesh.boundaries.labels != INTERIOR]],
     )
-
-    # A mesh of nearly square cells shares only the whole domain and its whole walls. A nested one shares its cells.
-    for coarse, nested in [(shape.evened(), False), *((coarser, True) for coarser in shape.nested())]:
-        if coarse.simplices > MOST_CELLS:
-            continue
+    for coarse, nested in shapes:
         cell_places, wall_places, count = _places(mesh, coarse, nested)
         material_at = _single_labels(mesh.comm, cell_places, materials, count)
         wall_at = _single_labels(mesh.comm, wall_places, walls, count * PLANES * mesh.dimension)

@@ -42,9 +42,16 @@ class Conclusion:
             cost_between(max(lower, self.control_cost.lower), self.control_cost.upper), cost_between(lower, upper)
         )
 
-    def require_consistent_with(self, earlier: "Conclusion") -> None:
-        """Two intervals for J* must meet."""
-        self.knowing(earlier.optimal_cost)
+    def after(self, earlier: "Conclusion", same_control: bool) -> "Conclusion":
+        """With what an earlier level has shown. Two intervals for one number must meet."""
+        own, other = self.control_cost, earlier.control_cost if same_control else self.control_cost
+        control_cost = cost_between(max(own.lower, other.lower), min(own.upper, other.upper))
+        return Conclusion(control_cost, self.optimal_cost).knowing(earlier.optimal_cost)
+
+    @property
+    def delivered(self) -> Interval:
+        """From the best lower bound on J* to the upper bound of this control, which an earlier one may have beaten."""
+        return Interval(self.optimal_cost.lower, self.control_cost.upper)
 
     @property
     def error_squared(self) -> Interval:

@@ -11,7 +11,7 @@ from hpcocp.bounds.gap import account_for
 from hpcocp.bounds.integrals import cost_integrals, size_of
 from hpcocp.bounds.majorant import Estimate
 from hpcocp.bounds.readings import Reported
-from hpcocp.bounds.remainder import DEBUG, Remainder, remainder
+from hpcocp.bounds.remainder import Remainder, remainder
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.interval import Interval
@@ -40,16 +40,15 @@ def judge(
         if optimum and rest.adjoint:
             gain = gain_by_amplitudes(spaces, candidate, certificate.response, rest, known_gap)
         reported = Reported(candidate.control, rest.terms)
-        is_function = optimum and not spaces.profiles
-        bracket, distance = _from_the_minimiser(spaces, candidate) if is_function else (Density(), Density())
-        value, with_distance = _value_density(spaces, candidate, reported), [distance] if rest.for_optimum else []
-        integrals = cost_integrals(spaces, value, bracket, known_gap, reported.densities + with_distance)
+        bracket = _bracket_density(spaces, candidate) if optimum and not spaces.profiles else Density()
+        distance = [_distance_density(spaces, candidate)] if optimum and rest.for_optimum else []
+        value = _value_density(spaces, candidate, reported)
+        integrals = cost_integrals(spaces, value, bracket, known_gap, reported.densities + distance)
         if optimum and rest.for_optimum:
-            gain = rest.for_optimum(integrals.bracket, size_of(integrals.tallies[distance].interval).sqrt())
+            gain = rest.for_optimum(integrals.bracket, size_of(integrals.tallies[distance[0]].interval).sqrt())
         # B is the bracket's integral plus the slack.
         below_optimum = rest.below + gain.value + integrals.bracket + slack
 
-        DEBUG(f"bracket {integrals.bracket.upper:.2e} foropt {gain.value.upper:.2e} gain {gain.value.upper:.2e} allow {integrals.allowance.upper:.1e}")
         control_cost = _around(integrals.value, rest.below, rest.above)
         optimal_cost = _around(integrals.value, below_optimum, rest.above)
         majorants = (rest.below + rest.above, rest.shares), (gain.value, gain.shares)
@@ -72,17 +71,19 @@ def _value_density(spaces: Spaces, candidate: Candidate, parts: Reported) -> Den
     return sum(parts.terms, Density()) + 2 * work + parts.quadratic_cost + parts.sparsity_cost
 
 
-def _from_the_minimiser(spaces: Spaces, candidate: Candidate) -> tuple[Density, Density]:
-    """The bracket Λ_μ(v) − Λ_μ(v̂), where Λ_μ(v) = Λ(v) + Σ μ_j G_j(v); and ‖v − v̂‖².
-
-    At each point the bracket is at least (α + μ)(v − v̂)².
-    """
+def _bracket_density(spaces: Spaces, candidate: Candidate) -> Density:
+    """Λ_μ(v) − Λ_μ(v̂), where Λ_μ(v) = Λ(v) + Σ μ_j G_j(v). At each point it is at least (α + μ)(v − v̂)²."""
     controls, v, p = spaces.controls, candidate.control.function, candidate.adjoint
     mu, w = controls.curvature(candidate.multipliers), controls.pull(candidate.multipliers)
     best = controls.minimiser(p, candidate.multipliers)
     smooth = (v - best) * ((controls.alpha + mu) * (v + best) + 2 * (p + w - controls.alpha * controls.target))
-    bracket = controls.density(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
-    return bracket, controls.density((v - best) ** 2)
+    return controls.density(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
+
+
+def _distance_density(spaces: Spaces, candidate: Candidate) -> Density:
+    """‖v − v̂‖²"""
+    best = spaces.controls.minimiser(candidate.adjoint, candidate.multipliers)
+    return spaces.controls.density((candidate.control.function - best) ** 2)
 
 
 def _known_gap(rest: Remainder, slack: Bound, split: bool) -> float:

@@ -1,10 +1,13 @@
 """A bound on an error in a gauge's norm that is far below c_Ω M, on any domain. All collective.
 
-The error e has a(e, z) = ρ(z), and |||e||| ≤ M. For any linear ξ in V₀, z = e − ξ has the residual ρ′ = ρ − a(ξ, ·), and
+Let a(e, ·) = ρ and |||e||| ≤ M. For any linear ξ in V₀, z = e − ξ has the residual ρ′ = ρ − a(ξ, ·), and
 
     ‖e‖_S ≤ ‖ξ‖_S + (‖z̄‖²_S + ‖z − z̄‖²_S)^½          |||z|||² ≤ M² + 2|ρ′(ξ)|
 
-`Duality` bounds the last norm. The mean needs φ_h near the φ with a(φ, ·) = (w, ·)_S: |(w, z)_S| ≤ |ρ′(φ_h)| + M_φ|||z|||.
+`Duality` bounds ‖z − z̄‖_S. For the mean, let φ_h be near the φ with a(φ, ·) = ∫_S w·, and M_φ its majorant. Then
+
+    |∫_S wz| ≤ |ρ′(φ_h)| + M_φ|||z|||
+
 No Galerkin orthogonality is assumed. ξ is asked for only if R shows that it is lacking.
 """
 
@@ -33,6 +36,7 @@ from hpcocp.quadrature.integrator import integrate
 
 ACCURACY = 0.05  # of the integrals, relative to C_H M
 WORTH_A_PROJECTION = 0.1  # C_R²R², relative to C_H²M²
+
 
 # φ_h and M_φ belong to the mesh, so all certificates on it share them.
 _MEANS: WeakKeyDictionary[Spaces, dict[Gauge, tuple[Expr, Estimate]]] = WeakKeyDictionary()
@@ -71,8 +75,7 @@ class ErrorByDuality:
             return None
         z, allowed = self._centred(constants), ACCURACY * math.sqrt(constants.on_energy) * m.value.upper
         y = (constants.on_energy * z.energy_squared + constants.on_residual * z.hats_squared).sqrt()
-        # Each factor of C_H M has half of it.
-        shares = (m.shares + spaces.dualities.shares.get(gauge.name, m.shares)) / 2
+        shares: Floats = (m.shares + spaces.dualities.shares.get(gauge.name, m.shares)) / 2
         if constants.total_weight:
             phi, m_phi = self._mean_response(gauge)
             root = math.sqrt(constants.total_weight) / rounding.upwards()
@@ -99,7 +102,9 @@ class ErrorByDuality:
             more = _on_hats(spaces, spaces.form.residual(nothing, shift), ACCURACY * negligible)
             square = _square(spaces, _Hats(*(a + b for a, b in zip(hats, more, strict=True))))
             lumped = (Bound.exact(values**2) * _integrals(spaces)[1]).total(spaces.comm)
-            z = _Centred(shift, spaces.form.residual(self._residual, shift), m**2 + 2 * (square * lumped).sqrt(), square)
+            z = _Centred(
+                shift, spaces.form.residual(self._residual, shift), m**2 + 2 * (square * lumped).sqrt(), square
+            )
         self._last = negligible, z
         return z
 
@@ -124,16 +129,22 @@ def _on_hats(spaces: Spaces, residual: Functional, allowed: float) -> _Hats:
     def tolerance(factor: float) -> list[float]:
         return [factor * each] * len(corners)
 
-    in_cells = integrate(geometry.cells, [d.cells for d in densities], lambda _: tolerance(1), spaces.degree, as_density=True)
+    in_cells = integrate(
+        geometry.cells, [d.cells for d in densities], lambda _: tolerance(1), spaces.degree, as_density=True
+    )
     facets = geometry.neumann
     # An error on a facet is spread over its cell.
     thinnest = smallest(spaces.comm, facets.pick(geometry.cells.measures) / facets.measures)
-    on_facets = integrate(facets, [d.facets for d in densities], lambda _: tolerance(math.sqrt(thinnest)), spaces.degree, as_density=True)
+    on_facets = integrate(
+        facets, [d.facets for d in densities], lambda _: tolerance(math.sqrt(thinnest)), spaces.degree, as_density=True
+    )
     parts = [a + b.per_cell(facets, count) for a, b in zip(in_cells, on_facets, strict=True)]
     values, noise, error = (np.column_stack([getattr(p, name) for p in parts]) for name in _Hats._fields)
     assemble = spaces.linear.assemble
     summing = rounding.ROUNDOFF * (assemble(np.ones_like(values)) + 1)  # the last is for adding two such residuals
-    return _Hats(assemble(values), assemble(noise) + summing * assemble(np.abs(values) + noise + error), assemble(error))
+    return _Hats(
+        assemble(values), assemble(noise) + summing * assemble(np.abs(values) + noise + error), assemble(error)
+    )
 
 
 def _integrals(spaces: Spaces) -> tuple[Floats, Floats]:
@@ -141,7 +152,9 @@ def _integrals(spaces: Spaces) -> tuple[Floats, Floats]:
     cells, assemble, corners = spaces.geometry.cells, spaces.linear.assemble, spaces.mesh.dimension + 1
     shares = np.repeat(cells.measures[:, None] / corners, corners, axis=1)
     computed, valence = assemble(shares), assemble(np.ones_like(shares))
-    error = assemble(shares * rounding.measure(cells.conditioning[:, None])) + (valence + 2) * rounding.ROUNDOFF * computed
+    error = (
+        assemble(shares * rounding.measure(cells.conditioning[:, None])) + (valence + 2) * rounding.ROUNDOFF * computed
+    )
     return computed - error, computed + error
 
 

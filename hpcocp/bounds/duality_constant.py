@@ -1,27 +1,23 @@
 """How small in a gauge's norm a function is, if it is nearly a-orthogonal to linear elements. All collective.
 
-No regularity is assumed. A mesh's constants hold on each of its refinements, so they are renewed only while cheap.
+No regularity is assumed. The constants of a mesh hold on each of its refinements.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
-
-import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bordered import Bordered, Factors, Parameters
 from hpcocp.bounds.bound import Bound
-from hpcocp.bounds.enclosure import AFFORDABLE, CHEAP
 from hpcocp.bounds.gauges import Gauge
 from hpcocp.bounds.relaxation import Relaxation
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.ritz import dominant_pair
-from hpcocp.problem.operator import Form, largest_values
-from hpcocp.problem.problem import Problem
+from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.quadrature.simplices import Simplices
 
 LEAK = 1 / 64  # λ. Were it zero, the test of the mean's term would be lost in cancellation
 FIRST_THETA, WORTH_ANOTHER_THETA = 1 / 32, 4  # it is tried again if the best seems so many times larger
@@ -32,8 +28,6 @@ RITZ_TOLERANCE, ROUGH_TOLERANCE = 0.04, 0.3
 # The mean costs a solve on each level. It is split off if it is this share of C_H², or if it multiplies C_R² by this.
 WORTH_THE_MEAN, MEAN_AMPLIFIES = 0.5, 1e4
 TOTAL_ACCURACY = 1e-3
-RENEWAL = 1.5  # the growth in cells after which the constants are computed again
-LOCAL_POWER = 4  # of the local terms as indicators; only their maximum counts
 
 
 @dataclass(frozen=True)
@@ -46,44 +40,8 @@ class Duality:
     on_energy: float  # C_H²
     on_residual: float  # C_R²
     total_weight: float | None  # at most ∫_S w, if the mean is split off
-    cells: int  # of the mesh that they were last sought on
-
-
-class Dualities:
-    """Those of one level, by the gauges' names. Each is computed or renewed when it is first asked for."""
-
-    def __init__(self, problem: Problem, form: Form, degree: int, inherited: Mapping[str, Duality]) -> None:
-        """`inherited` must be of meshes that the form's mesh refines."""
-        self._problem, self._form, self.known = problem, form, dict(inherited)
-        self._renewable = (AFFORDABLE if degree > 1 and form.geometry.dimension == 3 else CHEAP)[form.geometry.dimension]
-        self._asked: set[str] = set()
-        self.shares: dict[str, Floats] = {}  # [cell]: of C_H², where refining can still lower it
-        self.unaffordable = False
-
-    def of(self, gauge: Gauge) -> Duality | None:
-        if gauge.name not in self._asked:
-            self._asked.add(gauge.name)
-            with self._form.geometry.watch.phase("constants"):
-                self._renew(gauge)
-        return self.known.get(gauge.name)
-
-    def _renew(self, gauge: Gauge) -> None:
-        form, first, old = self._form, self._problem.mesh, self.known.get(gauge.name)
-        cells = form.geometry.mesh.global_cells
-        if old and not RENEWAL * old.cells <= cells <= self._renewable:
-            return
-        if cells > max(self._renewable, first.global_cells):
-            form = form.operator.on(self._problem.state.geometry(first, form.geometry.watch))
-        if form.geometry.mesh.global_cells > AFFORDABLE[first.dimension]:
-            self.unaffordable = True
-            return
-        found = duality_constant(form, gauge)
-        if found and not (old and old.on_energy <= found[0].on_energy):
-            self.known[gauge.name] = found[0]
-        elif old:
-            self.known[gauge.name] = replace(old, cells=cells)
-        if found and RENEWAL * cells <= self._renewable:
-            self.shares[gauge.name] = found[1]
+    cells: int  # this and the next say when to renew them: of the mesh that they were last sought on
+    local: float  # the largest local term there
 
 
 class _Guess(NamedTuple):
@@ -93,21 +51,25 @@ class _Guess(NamedTuple):
     per_t: float  # the most that a unit of t adds to that
     of_defect: float  # the part of it that is due to D
     splits_mean: bool
-    energies: Floats  # [cell]: of the eigenfunction
 
 
-def duality_constant(form: Form, gauge: Gauge) -> tuple[Duality, Floats] | None:
-    """On the form's mesh, with each cell's share of C_H². None if it cannot be confirmed."""
+def local_terms(form: Form, simplices: Simplices, weights: Floats) -> Floats:
+    """[cell]: ‖z − Πz‖²_S is at most the largest of these times the energy that a_h leaves."""
+    heaviest = simplices.spread(weights, form.geometry.mesh)
+    heaviest = heaviest if simplices.facets is None else heaviest.max(axis=1)
+    return heaviest * Relaxation(form, form.metric).local_terms(simplices) * rounding.upwards()
+
+
+def duality_constant(form: Form, gauge: Gauge) -> Duality | None:
+    """On the form's mesh. None if it cannot be confirmed."""
     geometry, simplices = form.geometry, gauge.simplices(form.geometry)
     comm, relaxation = simplices.comm, Relaxation(form, form.metric)
     least_total = enclose_integral(simplices, gauge.weight.on(geometry.mesh), TOTAL_ACCURACY, 1).lower
     if not least_total > 0:
         return None
-    weights = np.clip(largest_values(geometry, simplices, gauge.weight), 0, gauge.heaviest)
+    weights = gauge.largest_weights(geometry, simplices)
     most_total = Bound.exact(weights * simplices.measures).widened(rounding.measure(simplices.conditioning)).total(comm)
-    heaviest = simplices.spread(weights, geometry.mesh).reshape(len(geometry.cells), -1 if len(geometry.cells) else 1)
-    local_terms = heaviest.max(axis=1) * relaxation.local_terms(simplices) * rounding.upwards()
-    local = largest(comm, local_terms)
+    local = largest(comm, local_terms(form, simplices, weights))
 
     bordered = Bordered(form, relaxation, simplices, weights)
     theta = FIRST_THETA if anywhere(comm, bordered.defect) else 0.0
@@ -120,7 +82,8 @@ def duality_constant(form: Form, gauge: Gauge) -> tuple[Duality, Floats] | None:
         return None
 
     t = _stepped(RESIDUAL_SHARE * (guess.inverse + local) / guess.per_t)
-    # The mean's term has the weight σ(1 + η), where η ∫w_K ≤ λ² ∫w. A quarter of η is left for rounding, and one for the test.
+    # The mean's term has the weight σ(1 + η), where η ∫w_K ≤ λ² ∫w.
+    # A quarter of η is left for rounding, and another for the test.
     eta = LEAK**2 * least_total / most_total.upper
     for share in SHARES:
         geometry.watch.poll()
@@ -130,15 +93,13 @@ def duality_constant(form: Form, gauge: Gauge) -> tuple[Duality, Floats] | None:
             if not (factors and factors.prove(mean_weight, eta / 4)):
                 continue
         square = Bound.exact(1.0) / sigma + local
-        found = Duality(
+        return Duality(
             float((square * (1 + theta)).upper),
             float((square / t).upper),
             least_total if guess.splits_mean else None,
             geometry.mesh.global_cells,
+            local,
         )
-        peaks = (local_terms / local) ** LOCAL_POWER
-        shares = local * peaks / total(comm, peaks) + guess.energies / (total(comm, guess.energies) or 1) / sigma
-        return found, shares / square.upper
     return None
 
 
@@ -150,7 +111,7 @@ def _guess(bordered: Bordered, theta: float, total_weight: float, local: float) 
     if not (bordered.linear.global_size and bordered.facets.global_size > 2):
         return None
     with bordered.factorised(Parameters(0.0, theta, 0.0)) as factors:
-        return factors and _by_ritz(bordered, factors, theta, total_weight, local)
+        return _by_ritz(bordered, factors, theta, total_weight, local) if factors else None
 
 
 def _by_ritz(bordered: Bordered, factors: Factors, theta: float, total_weight: float, local: float) -> _Guess | None:
@@ -160,7 +121,7 @@ def _by_ritz(bordered: Bordered, factors: Factors, theta: float, total_weight: f
 
     def load(w: Floats) -> Floats:
         """Of w less its mean."""
-        return bordered.times(bordered.mass, None, w) - total(comm, mean @ w) * mean
+        return bordered.mass_times(w) - total(comm, mean @ w) * mean
 
     def through_v(w: Floats) -> Floats:
         return factors.solve(None, hats * factors.solve(load(w))[1])[0]
@@ -171,15 +132,13 @@ def _by_ritz(bordered: Bordered, factors: Factors, theta: float, total_weight: f
     if not (main and rough):
         return None
     (inverse, mode), per_t = main, rough[0]
-    w, v = factors.solve(load(mode))
-    of_defect = total(comm, v @ bordered.times(bordered.defect, bordered.linear, v)) / (theta or 1)
+    _, v = factors.solve(load(mode))
+    of_defect = bordered.defect_of(v) / (theta or 1)
     of_defect /= total(comm, mode @ load(mode)) or math.inf
-    values = bordered.facets.gather(w)
-    energies = np.abs(np.einsum("ca,cab,cb->c", values, bordered.conduction, values))
 
     w, v = factors.solve(mean)
     of_mean, mean_per_t = abs(total(comm, mean @ w)), total(comm, hats @ v**2)
     if of_mean > WORTH_THE_MEAN * (inverse + local) or mean_per_t > MEAN_AMPLIFIES * per_t:
-        return _Guess(inverse, per_t, abs(of_defect), True, energies)
-    whole = dominant_pair(watch, lambda w: factors.solve(bordered.times(bordered.mass, None, w))[0], mode + w, RITZ_TOLERANCE)
-    return whole and _Guess(max(whole[0], inverse), per_t + mean_per_t, abs(of_defect), False, energies)
+        return _Guess(inverse, per_t, abs(of_defect), True)
+    whole = dominant_pair(watch, lambda w: factors.solve(bordered.mass_times(w))[0], mode + w, RITZ_TOLERANCE)
+    return whole and _Guess(max(whole[0], inverse), per_t + mean_per_t, abs(of_defect), False)

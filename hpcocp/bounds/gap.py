@@ -9,6 +9,8 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.integrals import CostIntegrals
 
+_ABOVE = ("state", "product")  # the parts of a gap that reach above Λ
+
 
 @dataclass(frozen=True, eq=False)
 class Gap:
@@ -18,7 +20,12 @@ class Gap:
     parts: Mapping[str, float] = field(default_factory=dict)  # the sizes of its terms, by the names in docs/commands.md
 
     def __add__(self, other: "Gap") -> "Gap":
-        return Gap(self.allowance + other.allowance, self.rounding + other.rounding, self.indicators + other.indicators, self.parts)
+        return Gap(
+            self.allowance + other.allowance,
+            self.rounding + other.rounding,
+            self.indicators + other.indicators,
+            self.parts,
+        )
 
 
 def shares_of_norms(squares: Sequence[Bound], norms: Sequence[Bound]) -> Floats:
@@ -36,15 +43,23 @@ def blended(*parts: tuple[Bound, Floats]) -> Floats:
     return np.sum([size.upper / (whole or 1) * shares for size, shares in parts], axis=0)
 
 
-def account_for(integrals: CostIntegrals, below: Bound, above: Bound, majorants: Sequence[tuple[Bound, Floats]], parts: Mapping[str, Bound]) -> Gap:
+def account_for(
+    integrals: CostIntegrals,
+    below: Bound,
+    above: Bound,
+    majorants: Sequence[tuple[Bound, Floats]],
+    parts: Mapping[str, Bound],
+) -> Gap:
     """For the interval from Λ − below to Λ + above, of which each of the `majorants` is shared among the cells."""
     down, up = below + integrals.allowance, above + integrals.allowance
     # No cost is negative, so what would take the lower bound below zero is no part of the gap.
     most = max(integrals.value.upper, 0.0)
     computed = min(down.computed, most) + up.computed
+    sizes = {name: float(part.upper if name in _ABOVE else min(part.upper, most)) for name, part in parts.items()}
+    sizes["integrals"] = float(2 * integrals.allowance.upper)
     return Gap(
         float(min(down.upper, most) + up.upper - computed),
         float(min(down.rounded, most) + up.rounded - computed),
         sum((size.upper * shares for size, shares in majorants), integrals.indicators),
-        {name: float(part.upper) for name, part in (*parts.items(), ("integrals", 2 * integrals.allowance))},
+        sizes,
     )

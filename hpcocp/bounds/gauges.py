@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from hpcocp.arrays import Floats
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ONE, ZERO, Expr, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.functional import Density
+from hpcocp.problem.operator import largest_values
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.terms.term import CONTROL_LABEL, Norm, Term
 from hpcocp.quadrature.simplices import Simplices
@@ -27,6 +31,10 @@ class Gauge:
             mask = mask.copy()
             mask[geometry.dirichlet.cells, geometry.dirichlet.facets] = False
         return Simplices.of(geometry.mesh, geometry.watch, mask)
+
+    def largest_weights(self, geometry: Geometry, simplices: Simplices) -> Floats:
+        """w_K ≥ w, on each of its `simplices`. Collective."""
+        return np.clip(largest_values(geometry, simplices, self.weight), 0, self.heaviest)
 
     def density(self, mesh: Mesh, value: Expr) -> Density:
         """∫_S w × value"""

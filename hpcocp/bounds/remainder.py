@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate, energy_misfit
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.errors import Error
 from hpcocp.bounds.gap import blended
-from hpcocp.bounds.majorant import Estimate, Majorant, majorant, representer_norm, sharpest
+from hpcocp.bounds.majorant import Estimate, Majorant, majorant, sharpest
+from hpcocp.bounds.shortfall import least_shortfall
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO
 from hpcocp.problem.functional import Density
@@ -70,7 +70,15 @@ def _flux(spaces: Spaces, candidate: Candidate, split: bool, term: FluxTerm) -> 
     m_p = majorant(spaces, candidate.adjoint_residual(spaces), candidate.adjoint_flux)
     below, above = m_p.value**2, m_c.value**2
     shares = blended((below, m_p.shares), (above, m_c.shares))
-    return Remainder(_terms(spaces, candidate), [m_c.value + m_p.value], below, above, m_c, shares, {"state": above, "adjoint": below})
+    return Remainder(
+        _terms(spaces, candidate),
+        [m_c.value + m_p.value],
+        below,
+        above,
+        m_c,
+        shares,
+        {"state": above, "adjoint": below},
+    )
 
 
 def _any_cost(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) -> Remainder:
@@ -83,70 +91,23 @@ def _any_cost(spaces: Spaces, candidate: Candidate, split: bool, optimum: bool) 
 
     error = Error(spaces, state, m_y, candidate.auxiliary, (candidate.flux, candidate.error_means))
     n = error.in_the_terms(WORTH_DUALITY * cross.upper if split else math.inf)
-    above = summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), *((n_j.value**2, n_j.shares) for n_j in n))
+    squares = summed(*((n_j.value**2, n_j.shares) for n_j in n))
+    above = summed((cross / 2, m_y.shares), (cross / 2, m_p.shares), (squares.value, squares.shares))
     if len(cost) == 1 and cost[0].norm is Norm.ENERGY and cost[0].weight.heaviest <= 1:
         # ‖Ce‖ ≤ |||e|||, so the flux row's M_c² holds.
         m_c = majorant(spaces, state + adjoint, candidate.flux + candidate.adjoint_flux, split)
         above = sharpest(above, Estimate(m_c.value**2, m_c.shares))
     terms, errors = _terms(spaces, candidate), [n_j.value for n_j in n]
-
-    def parts(below: Bound) -> dict[str, Bound]:
-        squares = sum((error**2 for error in errors), NOTHING)
-        return {"state": squares, "product": cross + below} if above.value.upper > squares.upper else {"state": above.value, "product": below}
-
+    parts = {"state": squares.value.or_smaller(above.value), "product": 2 * cross}
     if spaces.profiles:
-        DEBUG(f"My {m_y.value.upper:.2e} Mp {m_p.value.upper:.2e} N2 {[f'{x.upper**2:.2e}' for x in errors]} cross {cross.upper:.2e}", spaces.dualities.known)
         shares = blended((above.value, above.shares), (cross / 2, m_y.shares), (cross / 2, m_p.shares))
-        return Remainder(terms, errors, cross, above.value, m_y, shares, parts(cross), adjoint=m_p)
+        return Remainder(terms, errors, cross, above.value, m_y, shares, parts, adjoint=m_p)
 
-    def shortfall(taken: Bound, m: Bound) -> _Shortfall:
-        n_star = Estimate(representer_norm(spaces, m_p, m, spaces.controls.simplices), m_p.shares)
-        return _Shortfall(spaces, convexity, m_y, taken, Estimate(m, m_p.shares), n_star)
-
-    # A term that holds w‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
-    convexity = _convexity(spaces, candidate)
-    choices = [whole := shortfall(NOTHING, m_p.value)]
-    if hold := max(term.hold_on_the_gradient for term in cost):
-        choices += [shortfall(g**2 / hold, beyond) for g, beyond in m_p.splits]
-    negligible = WORTH_DUALITY * (cross + above.value).upper
-    if optimum and split and min(choice.size for choice in choices) > cross.upper + negligible:
-        adjoint_error = Error(spaces, adjoint, m_p, candidate.auxiliary)
-        n_star = adjoint_error.on_the_control(whole.n_star.value, negligible * convexity)
-        choices.append(_Shortfall(spaces, convexity, m_y, NOTHING, m_p, n_star))
-    best = min(choices, key=lambda choice: choice.size)
-    DEBUG(f"My {m_y.value.upper:.2e} Mp {m_p.value.upper:.2e} N2 {[f'{x.upper**2:.2e}' for x in errors]} cross {cross.upper:.2e} moving {best.moving.value.upper:.2e} N* {best.n_star.value.upper:.2e}", spaces.dualities.known)
+    negligible = WORTH_DUALITY * (cross + above.value).upper if optimum and split else math.inf
+    best = least_shortfall(spaces, candidate, m_y, m_p, negligible)
     shares = blended((above.value, above.shares), *best.parts)
-    return Remainder(terms, errors, best.below, above.value, m_y, shares, parts(best.below), best.for_optimum)
-
-
-class _Shortfall:
-    """The lower bounds that follow from J − Λ ≥ −taken − 2a(e*, e), for an e* with |||e*||| ≤ m and ‖e*‖_ω ≤ N*."""
-
-    def __init__(self, spaces: Spaces, convexity: float, m_y: Majorant, taken: Bound, m: Estimate, n_star: Estimate) -> None:
-        self._m, self.n_star, half = m.value, n_star, m.value * m_y.value
-        self.below, self.parts = taken + 2 * half, [(half, m_y.shares), (taken + half, m.shares)]
-        self._hold = max(term.hold_on(spaces.controls.control.support) for term in spaces.problem.cost)
-        self._convexity, self._constant = convexity, spaces.control_constant
-        self.moving = self.for_optimum(NOTHING, NOTHING)
-        self.size = float((self.below + self.moving.value).upper)
-
-    def for_optimum(self, bracket: Bound, distance: Bound) -> Estimate:
-        """The most that any control can gain on v̂, and what going from v to v̂ is charged with."""
-        n_star, m, convexity = self.n_star.value, self._m, self._convexity
-        distance = distance.or_smaller((bracket / convexity).sqrt())  # ‖v − v̂‖
-        by_price = Estimate(2 * n_star * distance + n_star**2 / convexity, self.n_star.shares)
-        if not self._hold:
-            return by_price
-        gain = 0.5 * m**2 / math.sqrt(self._hold) / math.sqrt(convexity)
-        by_hold = (gain + 2 * self._constant * m * distance).or_smaller(
-            math.sqrt(2) * gain + 1.5 * (m**2 * distance / math.sqrt(self._hold)).cbrt() ** 2
-        )
-        return sharpest(by_price, Estimate(by_hold, self.parts[1][1]))
-
-
-def DEBUG(*a):
-    import os
-    if os.environ.get("DBG"): print("   ", *a, flush=True)
+    parts |= {"product": 2 * best.cross, "adjoint": best.taken}
+    return Remainder(terms, errors, best.below, above.value, m_y, shares, parts, best.for_optimum)
 
 
 def summed(*parts: tuple[Bound, Floats]) -> Estimate:
@@ -155,9 +116,3 @@ def summed(*parts: tuple[Bound, Floats]) -> Estimate:
 
 def _terms(spaces: Spaces, candidate: Candidate) -> list[Density]:
     return [term.density(spaces.form, candidate.state) for term in spaces.problem.cost]
-
-
-def _convexity(spaces: Spaces, candidate: Candidate) -> float:
-    """At most α + μ."""
-    computed = spaces.problem.control.smallest_alpha + spaces.controls.curvature(candidate.multipliers)
-    return computed / rounding.upwards(2 * len(candidate.multipliers))

@@ -7,8 +7,9 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.constants import Constants
-from hpcocp.bounds.duality_constant import Dualities, Duality
+from hpcocp.bounds.duality_constant import Duality
 from hpcocp.bounds.lifting import Liftings
+from hpcocp.bounds.renewal import Dualities
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import RaviartThomas
 from hpcocp.fields.expression import Expr
@@ -26,7 +27,14 @@ WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
 
 
 class Spaces:
-    def __init__(self, problem: Problem, mesh: Mesh, constants: Constants, watch: Watch, inherited: Mapping[str, Duality] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        constants: Constants,
+        watch: Watch,
+        inherited: Mapping[str, Duality] | None = None,
+    ) -> None:
         """`inherited` are the duality constants of meshes that this one refines."""
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
         self.geometry = problem.state.geometry(mesh, watch)
@@ -44,7 +52,7 @@ class Spaces:
         self.friedrichs = constants.friedrichs.upper
         self.trace = constants.trace.upper if constants.trace else 0.0
         self.floating = constants.floating
-        self.dualities = Dualities(problem, self.form, problem.settings.degree, inherited or {})
+        self.dualities = Dualities(problem, self.form, inherited or {})
 
         # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
         self.inverse_reaction = _inverse(self.form.least_reaction, self.friedrichs)

@@ -259,6 +259,9 @@ def read_settings(reader: Reader) -> Settings:
         **dict.fromkeys(("gradient_tolerance", "bound_tolerance", "max_seconds"), reader.non_negative),
     }
     given = {key: reader.get(f"solver.{key}", readers.get(key, reader.positive)) for key in SCHEMA["solver"] or ()}
+    # The paper's own bounds and method keep the default degree.
+    is_papers = given["bound"] not in (None, "shifted") or given["method"] not in (None, "newton")
+    given["degree_is_free"] = not (given["degree"] or given["flux_degree"] or is_papers)
     given["flux_degree"] = given["flux_degree"] or given["degree"]
     settings = Settings(**{key: value for key, value in given.items() if value is not None})
     if settings.minimise_control and (settings.bound, settings.method) != ("paper", "newton"):

@@ -54,27 +54,23 @@ def _folder(options: Namespace, comm: Comm) -> Path:
 
 
 class _Progress:
-    def __init__(self, comm: Comm, certifying: bool) -> None:
+    def __init__(self, comm: Comm, problem: "hpcocp.Problem", certifying: bool) -> None:
         self._comm, self._certifying, self._started = comm, certifying, False
+        self._with_degree = problem.settings.degree_is_free and problem.settings.has_tolerance
 
     def __call__(self, level: Mapping[str, Any]) -> None:
         if not self._started:
-            say(
-                self._comm,
-                f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}" + "  J(C)" * self._certifying,
-            )
+            heads = f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}"
+            say(self._comm, heads + " degree" * self._with_degree + "  J(C)" * self._certifying)
         self._started = True
         lower, upper = outwards(level["lower"], level["upper"])
-        given = (
-            "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]})
-            if self._certifying
-            else ""
-        )
-        say(
-            self._comm,
-            f"{level['dofs']:>11} {lower:>22} {upper:>22} {level['upper'] - level['lower']:>9.2e} "
-            f"{level['seconds']:>8.2f}{given}",
-        )
+        gap = level["upper"] - level["lower"]
+        row = f"{level['dofs']:>11} {lower:>22} {upper:>22} {gap:>9.2e} {level['seconds']:>8.2f}"
+        if self._with_degree:
+            row += f" {level['degree']:>6}"
+        if self._certifying:
+            row += "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]})
+        say(self._comm, row)
 
 
 def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") -> int:
@@ -101,7 +97,12 @@ def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
     problem = _load(options, comm)
     out = options.out if options.resume else _folder(options, comm)
     result = hpcocp.solve(
-        problem, out=out, resume=options.resume, force=options.force, on_level=_Progress(comm, False), should_stop=stop
+        problem,
+        out=out,
+        resume=options.resume,
+        force=options.force,
+        on_level=_Progress(comm, problem, False),
+        should_stop=stop,
     )
     status = _conclude(comm, problem, result)
     if options.by_default:
@@ -115,7 +116,7 @@ def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
     try:
         result = hpcocp.certify(
             problem, options.control, project=options.project, field=options.field, out=out, force=options.force,
-            on_level=_Progress(comm, True), should_stop=stop,
+            on_level=_Progress(comm, problem, True), should_stop=stop,
         )  # fmt: skip
     except InputError:
         if options.out is None and comm.rank == 0:

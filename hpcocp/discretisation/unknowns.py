@@ -143,11 +143,26 @@ class Assembler:
         kernels.scatter_add(self._received_slots, received, values)
         return values[:count]
 
-    def matrix(self, entries: Floats) -> Matrix:
+    def matrix(self, entries: Floats, block: int = 1) -> Matrix:
         """The matrix shares `entries`, which must not change afterwards."""
         rows, columns, outer_rows, outer_columns = self._pattern
-        own = (rows, columns, entries[: len(columns)])
         # PETSc renumbers the outer columns in place.
-        outer = (outer_rows, outer_columns.copy(), entries[len(columns) :])
+        return self._of(
+            (rows, columns, entries[: len(columns)]), (outer_rows, outer_columns.copy(), entries[len(columns) :]), block
+        )
+
+    def without_zeros(self, entries: Floats) -> Matrix:
+        """The same matrix, whose products are faster if its terms lie on a few cells."""
+        rows, columns, outer_rows, outer_columns = self._pattern
+
+        def kept(starts: Integers, indices: Integers, values: Floats) -> tuple[Integers, Integers, Floats]:
+            places = np.flatnonzero(values)
+            return np.searchsorted(places, starts).astype(PETSc.IntType), indices[places], values[places]
+
+        return self._of(
+            kept(rows, columns, entries[: len(columns)]), kept(outer_rows, outer_columns, entries[len(columns) :])
+        )
+
+    def _of(self, own: tuple[Any, ...], outer: tuple[Any, ...], block: int = 1) -> Matrix:
         blocks = (own, outer) if self._comm.size > 1 else own
-        return PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), blocks, comm=self._comm)
+        return PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), blocks, bsize=block, comm=self._comm)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import basix
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
@@ -12,6 +13,7 @@ from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, distribute, input_order
 from hpcocp.parallel.collective import largest
 
 IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
+TIE = 1 - 1e-6  # of the longest edge
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,11 +48,13 @@ class Refinement:
         return result
 
 
-def refine(mesh: Mesh, marked: Mask) -> Refinement:
-    """Halve every edge of the marked cells, and those that conformity needs."""
+def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement:
+    """Halve every edge of the marked cells, the longest of the `bisected` ones, and those that conformity needs."""
     index_map, cell_edges = mesh.entities(1)
     split = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
     split[cell_edges[marked]] = True
+    if bisected is not None:
+        split[cell_edges[bisected][_longest_edges(mesh, bisected)]] = True
     mesh.grid.topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
     option = dolfinx_mesh.RefinementOption.parent_cell_and_facet
     grid, parents, parent_facets = dolfinx_mesh.refine(mesh.grid, np.flatnonzero(split).astype(np.int32), None, option)
@@ -59,6 +63,14 @@ def refine(mesh: Mesh, marked: Mask) -> Refinement:
     facet_labels = np.where(parent_facets < 0, INTERIOR, mesh.boundaries.labels[parents[:, None], parent_facets])
     step = Refinement(mesh, mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels), parents)
     return replace(step, fine=replace(step.fine, fields=step.carry(mesh.fields)))
+
+
+def _longest_edges(mesh: Mesh, cells: Mask) -> Mask:
+    """[cell, edge]. All that tie count, so that no numbering decides."""
+    first, second = np.array(basix.topology(mesh.grid.basix_cell())[1]).T
+    vertices = mesh.vertices[cells]
+    lengths = np.linalg.norm(vertices[:, first] - vertices[:, second], axis=2)
+    return lengths >= TIE * lengths.max(axis=1, keepdims=True)
 
 
 def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:

@@ -73,6 +73,14 @@ class _Shell:
     apply = mult
 
 
+def in_blocks(matrix: Matrix) -> Matrix:
+    """In its place, a copy that is stored by blocks. Products with that take about half the time."""
+    try:
+        return matrix.convert("baij", PETSc.Mat())
+    finally:
+        matrix.destroy()
+
+
 def diagonal_of(matrix: Matrix) -> Floats:
     vector = matrix.getDiagonal()
     try:
@@ -135,7 +143,9 @@ class Krylov:
         steps, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
         self._watch.count(self._name, steps)
         if reason <= 0:
-            raise NotConverged(f"the {self._name} solve failed after {steps} iterations: {_REASONS.get(reason, reason)}")
+            raise NotConverged(
+                f"the {self._name} solve failed after {steps} iterations: {_REASONS.get(reason, reason)}"
+            )
         return solution
 
     def close(self) -> None:

@@ -29,7 +29,10 @@ class RitzPair(NamedTuple):
 def lowest_ritz_pair(
     watch: Watch, dimension: int, stiffness: Matrix, mass: Matrix, solver: Krylov | None = None
 ) -> RitzPair | None:
-    """Of K x = λ M x; None if it is not found. K is factorised, unless there is a `solver` for it, which must not stop on request."""
+    """Of K x = λ M x; None if it is not found.
+
+    K is factorised, unless there is a `solver` for it, which must not stop on request.
+    """
     eps, vector = SLEPc.EPS().create(watch.comm), stiffness.createVecRight()
     with ExitStack() as cleanup:
         cleanup.callback(eps.destroy)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from hpcocp import rounding
+from hpcocp.adaptivity.degree import first_degree
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.mesh.location import describe_point
@@ -35,8 +36,9 @@ def describe_problem(problem: Problem) -> list[str]:
     """Collective."""
     mesh, settings = problem.mesh, problem.settings
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
-    unknowns = count_unknowns(mesh, settings.degree)
-    lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {settings.degree}.", _extent(problem)]
+    unknowns = count_unknowns(mesh, degree := first_degree(mesh, settings))
+    rising = ", which may rise" * (settings.degree_is_free and settings.has_tolerance)
+    lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {degree}{rising}.", _extent(problem)]
     for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
         measures, sets = set_measures(problem, on_facets), _with_ids(parts.named)
         if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):

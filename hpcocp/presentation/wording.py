@@ -6,6 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
+from hpcocp.presentation.advice import advice
 
 _ENDINGS = {
     "solved": "Solved on the given mesh. Set solver.tolerance to refine.",
@@ -71,7 +72,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
         + ("" if summary.get("proved") else " It is estimated, not proved.")
     )
-    return lines + assumption_lines(summary.get("assumptions", []))
+    return lines + advice(summary) + assumption_lines(summary.get("assumptions", []))
 
 
 def _distances(summary: Mapping[str, Any]) -> list[str]:

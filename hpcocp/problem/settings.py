@@ -1,6 +1,6 @@
 """How a problem is to be solved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from hpcocp.fields.expression import ZERO, Expr
@@ -28,3 +28,11 @@ class Settings:
     gradient_steps: int = 50
     gradient_tolerance: float = 1e-6
     search_steps: int = 20
+    degree_is_free: bool = False  # whether a run with a tolerance may take another degree than the default
+
+    @property
+    def has_tolerance(self) -> bool:
+        return self.tolerance is not None or self.absolute_tolerance is not None
+
+    def at_degree(self, degree: int) -> "Settings":
+        return self if degree == self.degree else replace(self, degree=degree, flux_degree=degree)

@@ -114,9 +114,19 @@ class AmplitudeSolver:
         potential = level.space.function(level.space.gather(adjoint))
         adjoint_flux = self._flux_solver.solve(tracked.load, potential, tracked.gradient).coefficients
         return Certificate(
-            Lift.BOUNDARY, vector, flux, adjoint, adjoint_flux, error_means, multipliers, None, values, self._response, level.shared(AuxiliarySolver)
+            Lift.BOUNDARY,
+            vector,
+            flux,
+            adjoint,
+            adjoint_flux,
+            error_means,
+            multipliers,
+            None,
+            values,
+            self._response,
+            level.shared(AuxiliarySolver),
         )
 
     def _response(self, index: int) -> tuple[Floats, Floats]:
-        space, vector = self._level.space, self._responses[index]
-        return vector, self._flux_solver.solve(self._load_of(index), space.function(space.gather(vector))).coefficients
+        vector = self._responses[index]
+        return vector, self._level.shared(AuxiliarySolver).flux_for(self._load_of(index), vector)

@@ -8,9 +8,10 @@ from hpcocp.bounds.certificate import Solved
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.problem.functional import Density
 from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.level import Level
+from hpcocp.solvers.level import Level, Load
 
 RESPONSE_ACCURACY = 1e-3  # relative to the discretisation error
+FLUX_ACCURACY = 0.03
 PROJECTION_TOLERANCE = 1e-9
 
 
@@ -22,14 +23,21 @@ class AuxiliarySolver:
 
     @cached_property
     def flux_solver(self) -> FluxSolver:
-        return self._level.enter_context(closing(FluxSolver(self._level)))
+        return self._level.enter_context(closing(FluxSolver(self._level, many=True)))
 
     def response(self, load: Density) -> Solved:
-        level, space = self._level, self._level.space
+        level = self._level
         with level.watch.phase("state"):
             moments = level.load(load)
-            vector = level.poisson.solve(level.load_vector(moments), RESPONSE_ACCURACY * level.resolution / level.looseness)
-        return vector, self.flux_solver.solve(moments, space.function(space.gather(vector))).coefficients
+            vector = level.poisson.solve(
+                level.load_vector(moments), RESPONSE_ACCURACY * level.resolution / level.looseness
+            )
+        return vector, self.flux_for(moments, vector)
+
+    def flux_for(self, load: Load, vector: Floats) -> Floats:
+        """For a response. Its majorant enters only a minor term."""
+        space = self._level.space
+        return self.flux_solver.solve(load, space.function(space.gather(vector)), accuracy=FLUX_ACCURACY).coefficients
 
     @cached_property
     def _linear_solver(self) -> Multigrid:

@@ -16,8 +16,7 @@ from hpcocp.problem.functional import Density
 from hpcocp.solvers.level import Level, Load
 from hpcocp.solvers.ruled import MULTIPLIER_ACCURACY, RuledControls, Sampled
 
-import os
-RAMP = float(os.environ.get("RAMP",0.5))  # its least width, as a share of the distance between a simplex's nodes
+RAMP = 0.5  # its least width, as a share of the distance between a simplex's nodes
 UNSETTLED = 0.25  # the share of the crossed simplices whose α must halve or double for the change to count
 
 

@@ -106,7 +106,8 @@ def balance(points: ControlPoints, observation: Observation, slope: Floats) -> f
 class TrackingJacobian(CoupledJacobian):
     """The preconditioner adds σW and M/σ to the last block, and then factors into K + σW and K + M/σ, by multigrid.
 
-    If control and L² observation cover Ω it is the PRESB preconditioner, whose spectrum lies in [1/2, 1] for every α and h.
+    If control and L² observation cover Ω it is the PRESB preconditioner, whose spectrum lies in [1/2, 1] for all
+    α and h.
     """
 
     def __init__(self, points: ControlPoints, matrix: Matrix, observation: Observation) -> None:

@@ -25,10 +25,12 @@ from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import reduced
-from hpcocp.parallel.krylov import Matrix, product
+from hpcocp.parallel.krylov import Matrix, in_blocks, product
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.level import Level, Load
+
+WORTH_BLOCKS = 3  # unknowns on a facet, from which a matrix of blocks repays its making
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,10 @@ class FluxSolution(NamedTuple):
 
 
 class FluxSolver:
-    def __init__(self, level: Level, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0) -> None:
+    def __init__(
+        self, level: Level, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0, many: bool = False
+    ) -> None:
+        """`many` says that several solves will follow."""
         with level.watch.phase("flux"):
             self._level, self._space = level, level.spaces.fluxes
             geometry, traces = level.geometry, self._space.traces
@@ -104,8 +109,10 @@ class FluxSolver:
             on_facets = (robin + neumann_compliance) * geometry.neumann.measures
             condensed[*self._on_neumann, self._on_neumann[1]] += on_facets[:, None]
             flat = condensed.reshape(len(measures), size**2)
-            matrix = traces.assembler.matrix(traces.assembler.entries([MatrixTerm(flat)]))
             coarse = None if level.form.metric.is_stretched else self._on_linear_elements(flat)
+            block = traces.per_facet if many and coarse is not None and traces.per_facet >= WORTH_BLOCKS else 1
+            matrix = traces.assembler.matrix(traces.assembler.entries([MatrixTerm(flat)]), block)
+            matrix = in_blocks(matrix) if block > 1 else matrix
             del condensed, flat, traces.assembler
             self._prolongation = None if coarse is None else traces.prolongation(level.linear, element.from_linear)
             self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)

@@ -71,7 +71,9 @@ class _Kink:
 
 
 class CentralPath:
-    def __init__(self, system: System, model_at: Callable[[Floats], Jacobian], x: Floats, multipliers: Floats, gap: float | None) -> None:
+    def __init__(
+        self, system: System, model_at: Callable[[Floats], Jacobian], x: Floats, multipliers: Floats, gap: float | None
+    ) -> None:
         """Start at x, on the part of the path where the duality gap is about `gap`; None for a poor x.
 
         `model_at` renews the cost's quadratic model for each step, so that a soft limit needs no outer iteration.
@@ -195,7 +197,7 @@ class CentralPath:
         overshoot = usages + 2 * along_normals(dw) - points.limits + room_targets / self.multipliers
         dmu = np.linalg.solve(give, overshoot / 2)
         residual = system.residual(self.x, data + points.tested(w + dw - slope * push(dmu)))
-        dx = self._jacobian.solve(residual, 0.1 * self._jacobian.loosest)
+        dx = self._jacobian.solve(residual, self._system.path_tolerance)
         dp = system.adjoint_change(dx)
         dmu -= np.linalg.solve(give, along_normals(slope * dp))
         return dx, dp, dw - slope * (dp + push(dmu)), dmu

@@ -13,10 +13,9 @@ from hpcocp.solvers.monolithic import MonolithicJacobian
 from hpcocp.solvers.observation import Observation
 
 Rung = Callable[[ControlPoints, Matrix, Observation], CoupledJacobian]
-import os
+
 # Unknowns of a space, by dimension. Its system is factorised at once, without a try of multigrid, or at most.
 SMALL, CHEAP, AFFORDABLE = {2: 3000, 3: 1500}, {2: 40_000, 3: 15_000}, {2: 400_000, 3: 60_000}
-if os.environ.get("CHEAP"): CHEAP={2:int(os.environ["CHEAP"]),3:int(os.environ["CHEAP"])}
 PATIENCE = 40  # iterations of one solve, after which the next rung is taken
 LAST_PATIENCE = 300  # the same for the last factorisation
 
@@ -24,7 +23,9 @@ LAST_PATIENCE = 300  # the same for the last factorisation
 def rungs_for(level: Level) -> list[Rung]:
     """The last is the only one that needs no factorisation, and takes over if all others fail."""
     size, linear, d = level.space.global_size, level.linear.global_size, level.dimension
-    two_levels = level.degree > 1 and size > SMALL[d] and 0 < linear <= AFFORDABLE[d] and not level.form.metric.is_stretched
+    two_levels = (
+        level.degree > 1 and size > SMALL[d] and 0 < linear <= AFFORDABLE[d] and not level.form.metric.is_stretched
+    )
     spaces = [level.linear] * two_levels + [level.space] * (0 < size <= AFFORDABLE[d])
     rungs: list[Rung] = [partial(MonolithicJacobian, coarse=space) for space in spaces]
     if spaces and spaces[0].global_size > CHEAP[d]:
@@ -33,8 +34,6 @@ def rungs_for(level: Level) -> list[Rung]:
 
 
 class Ladder(Jacobian):
-    loosest = CoupledJacobian.loosest
-
     def __init__(self, points: ControlPoints, matrix: Matrix, observation: Observation, rungs: list[Rung]) -> None:
         """A rung that proves too slow is taken out of `rungs`, so that later models skip it."""
         self._arguments, self._rungs = (points, matrix, observation), rungs
@@ -43,6 +42,7 @@ class Ladder(Jacobian):
     def _made(self) -> CoupledJacobian:
         jacobian = self._rungs[0](*self._arguments)
         jacobian.patience = {1: None, 2: LAST_PATIENCE}.get(len(self._rungs), PATIENCE)
+        self.loosest = jacobian.loosest
         return jacobian
 
     def _climb(self) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
-from typing import cast
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.coefficients import Coefficients
 
+T = TypeVar("T")
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 
 
@@ -69,7 +70,7 @@ class Level(ExitStack):
     def linear(self) -> Lagrange:
         return self.spaces.linear
 
-    def shared[T](self, kind: Callable[["Level"], T]) -> T:
+    def shared(self, kind: Callable[["Level"], T]) -> T:
         """The level's one object of this kind."""
         if kind not in self._shared:
             self._shared[kind] = kind(self)

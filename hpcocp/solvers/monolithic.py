@@ -1,7 +1,7 @@
 """A preconditioner for [[K, W], [−M, K]] that treats state and adjoint together. All collective.
 
 It needs no balance of W against M, so it does not mind where the box is active, or how small the observed set is. The
-system is factorised on a coarse space. Unless that is the state's own, both unknowns of each node are smoothed together.
+system is factorised on a coarse space. Unless that is the state's own, each node's two unknowns are smoothed together.
 """
 
 import math
@@ -30,6 +30,8 @@ def halves(vector: Floats) -> Floats:
 
 
 class MonolithicJacobian(CoupledJacobian):
+    loosest = 1e-3
+
     def __init__(self, points: ControlPoints, matrix: Matrix, observation: Observation, coarse: Lagrange) -> None:
         super().__init__(points, matrix, 0.0)
         self._model, self._coarse, self._is_direct = observation, coarse, coarse is points.level.space
@@ -44,14 +46,14 @@ class MonolithicJacobian(CoupledJacobian):
         reaction, assembler = self._points.reaction(self._scale * slope), level.space.assembler
         if self._matrix is not None:
             self._matrix.destroy()
-        self._matrix = assembler.matrix(assembler.entries(reaction(level.space)))  # here it is σW alone
+        self._matrix = assembler.without_zeros(assembler.entries(reaction(level.space)))  # here it is σW alone
         self._factorise(reaction(self._coarse))
         if self._is_direct:
             return
         k, w, m = map(diagonal_of, (level.stiffness, self._matrix, self._observation))
         m /= self._scale
         self._inverses = np.array([[k, -w], [m, k]]) / (k * k + w * m)
-        vector = np.random.default_rng(0).standard_normal(2 * level.space.size)
+        vector: Floats = np.random.default_rng(0).standard_normal(2 * level.space.size)
         for _ in range(POWER_STEPS):
             vector = self._jacobi(self._plain(vector / math.sqrt(total(level.comm, vector**2))))
         self._top = math.sqrt(total(level.comm, vector**2))
@@ -79,7 +81,9 @@ class MonolithicJacobian(CoupledJacobian):
         """The operator without the constraints' terms."""
         (state, adjoint), comm, stiffness = halves(x), self._level.comm, self._level.stiffness
         first = product(comm, stiffness, state) + product(comm, self._matrix, adjoint)
-        return np.concatenate([first, product(comm, stiffness, adjoint) - product(comm, self._observation, state) / self._scale])
+        return np.concatenate(
+            [first, product(comm, stiffness, adjoint) - product(comm, self._observation, state) / self._scale]
+        )
 
     def _operator(self, x: Floats) -> Floats:
         result = self._plain(x)

@@ -66,7 +66,11 @@ class Newton:
 
     def widened(self, now: Iterate) -> tuple[Iterate, bool]:
         """Go on with ramps that suit this adjoint. Also says whether they have changed much."""
-        if self.stays_interior or not self._points.boxed or (unsettled := self._points.widen_ramps(now.adjoint)) is None:
+        if (
+            self.stays_interior
+            or not self._points.boxed
+            or (unsettled := self._points.widen_ramps(now.adjoint)) is None
+        ):
             return now, False
         self._path, self._linearised = None, False
         return self.at(now.x, now.adjoint), unsettled

@@ -9,11 +9,11 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Certificate
+from hpcocp.bounds.regular import is_regular
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.control import Parabola
-from hpcocp.bounds.regular import is_regular
 from hpcocp.problem.terms.term import Norm
 from hpcocp.solvers.auxiliary import AuxiliarySolver
 from hpcocp.solvers.control_points import ControlPoints
@@ -26,7 +26,7 @@ from hpcocp.solvers.state import Fields
 from hpcocp.solvers.systems.system import System
 
 MAX_WIDENINGS, MAX_CORRECTIONS, MAX_MODELS = 6, 3, 60
-DYING_DOWN = 0.1  # the last correction, relative to the first
+DYING_DOWN, SLIGHT = 0.1, 2e-3  # a last correction that shows no chatter: relative to the first, or to the solution
 SETTLED_MODEL = 0.1  # the error of a new model's start, relative to the discretisation's, that ends its renewal
 
 
@@ -191,7 +191,7 @@ def _corrected(system: System, newton: Newton, now: Iterate) -> tuple[Iterate, L
         moves.append(moved)
         if moved <= level.resolution / level.looseness or newton.gave_up:
             return now, data, not newton.gave_up
-    return now, data, not newton.gave_up and moves[-1] < DYING_DOWN * moves[0]
+    return now, data, not newton.gave_up and moves[-1] < max(DYING_DOWN * moves[0], SLIGHT)
 
 
 def _solve(system: System, newton: Newton, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:

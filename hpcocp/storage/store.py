@@ -1,7 +1,7 @@
 """result.h5: the last finished level. It is the checkpoint, the result, and the data that ParaView reads."""
 
 import sys
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpcocp.adaptivity.design import Design
+from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage
@@ -93,6 +94,7 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         ],
         "start": {name: stored(values) for name, values in stage.carried.arrays().items()},
         "rounding": stage.rounding,
+        "degree_may_rise": stage.carried.may_rise,
         "dualities": {name: asdict(each) for name, each in stage.carried.dualities.items()},
         "constants_have_margin": True,
     }
@@ -149,9 +151,21 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
     owned = np.asarray(grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
-    carried = Carried.of_arrays(mesh, {name: rows[array] for name, array in document["start"].items()})
+    # An earlier release had one degree for all levels, and its runs keep that.
+    summary["levels"] = [{"degree": summary["degree"]} | level for level in summary["levels"]]
+    degree, settings = summary["degree"], problem.settings
+    if degree != settings.degree and not settings.degree_is_free:
+        raise InputError(
+            f"{path}: cannot resume at degree {settings.degree}, because the stored run chose degree {degree}"
+        )
+    carried = Carried(
+        mesh,
+        degree,
+        settings.degree_is_free and document.get("degree_may_rise", False),
+        dualities={name: Duality(**each) for name, each in document.get("dualities", {}).items()},
+    )
     stage = Stage(
-        replace(carried, dualities={name: Duality(**each) for name, each in document.get("dualities", {}).items()}),
+        carried.on(mesh, {name: rows[array] for name, array in document["start"].items()}),
         Conclusion(Interval(**summary["control_cost"]), Interval(**summary["optimal_cost"])),
         False,
         document["rounding"],
@@ -167,6 +181,7 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
             {name.partition("/")[2]: values for name, values in rows.items() if name.startswith("cell_data/")},
         ),
         Design.of_summary(summary),
+        Diagnosis.of_summary(summary),
     )
     friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
     constants = Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))

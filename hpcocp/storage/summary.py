@@ -1,12 +1,14 @@
 """summary.json, and the tables that go with it."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from hpcocp.adaptivity.design import Design
+from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.bounds.constants import Constants
@@ -19,6 +21,7 @@ from hpcocp.storage.folder import SUMMARY
 
 FORMAT = 1
 NOTABLE_ALLOWANCE = 0.25  # of the gap, from quadrature alone
+RATE_SPAN, MOST_NEEDED = 2, 1e30  # a rate is measured over at least this growth in unknowns; a cap on its forecast
 Summary = dict[str, Any]
 _STATUS = {"solved": "done", "tolerance": "done", "max_dofs": "limit", "rounding": "limit", "stopped": "interrupted"}
 
@@ -46,6 +49,9 @@ def summarise(
     )
     summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells", "relative_control_distance"])
     summary |= dict.fromkeys(each.name for each in fields(Design))
+    summary |= asdict(stage.diagnosis if stage else Diagnosis()) | {
+        "needed_dofs": _needed_dofs(problem, stage, history)
+    }
     warnings, assumptions = list(warnings), list(dict.fromkeys([ESTIMATED_INTEGRALS, *assumptions]))
     if stage:
         found, record, alpha = stage.conclusion, stage.record, problem.control.smallest_alpha
@@ -77,7 +83,7 @@ def summarise(
         "tracking": problem.cost[0].name,
         "state_norm": _state_norm(problem),
         "dimension": problem.mesh.dimension,
-        "degree": problem.settings.degree,
+        "degree": stage.record.degree if stage else problem.settings.degree,
         "ranks": problem.comm.size,
         "levels": [asdict(record) for record in history],
         "seconds": dict(seconds),
@@ -86,6 +92,22 @@ def summarise(
         "assumptions": assumptions,
         "case": problem.case,
     }
+
+
+def _needed_dofs(problem: Problem, stage: Stage | None, history: list[LevelRecord]) -> float | None:
+    """For a tolerance that is not met, by the rate at which the gap has lately fallen. It is a guess."""
+    if not (stage and stage.ending in ("max_dofs", "stopped") and stage.record.lower > 0):
+        return None
+    last = stage.record
+    earlier = [record for record in history if RATE_SPAN * record.dofs <= last.dofs]
+    gaps = [record.upper - record.lower for record in (*earlier[-1:], last)]
+    if not (earlier and gaps[0] > gaps[1] > 0):
+        return None
+    rate = math.log(gaps[0] / gaps[1]) / math.log(last.dofs / earlier[-1].dofs)
+    rate = min(rate, 2 * last.degree / problem.mesh.dimension)
+    return math.exp(
+        min(math.log(last.dofs) + math.log(stage.remaining(problem.settings)) / rate, math.log(MOST_NEEDED))
+    )
 
 
 def _ends(interval: Interval | None) -> dict[str, float] | None:

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.bounds.admit import admit
-from hpcocp.bounds.duality import error_by_duality, is_regular
 from hpcocp.bounds.majorant import majorant
+from hpcocp.bounds.regular import error_by_regularity, is_regular
 from hpcocp.fields.expression import ZERO
 from hpcocp.fields.parser import parse
 from hpcocp.solvers.proposal import certificate_for, exact_load
@@ -63,7 +63,7 @@ def errors(comm, exact, cells, degree, state_factor=1, load_factor=1, spoil=lamb
         residual, flux = candidate.state_residual(spaces), candidate.flux
         true = math.sqrt(integral(level.geometry.cells, (candidate.state - parse(exact, level.dimension)) ** 2))
         plain = level.friedrichs * majorant(spaces, residual, flux).value.upper
-        return true, error_by_duality(spaces, residual, flux, spoil(certificate.error_means)).value.upper, plain
+        return true, error_by_regularity(spaces, residual, flux, spoil(certificate.error_means)).value.upper, plain
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -11,6 +11,8 @@ from hpcocp.solvers.systems.system import System
 
 
 class CoupledSystem(System):
+    path_tolerance = 1e-5
+
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
         super().__init__(points, lifting)
         self.size = 2 * self.level.space.size
@@ -21,7 +23,11 @@ class CoupledSystem(System):
         if self.matrix is not None:
             self.matrix.destroy()
         assembler = self.level.space.assembler
-        self.matrix, self._load, self._centre = self.level.own(assembler.matrix(assembler.entries(terms))), load, centre
+        self.matrix, self._load, self._centre = (
+            self.level.own(assembler.without_zeros(assembler.entries(terms))),
+            load,
+            centre,
+        )
 
     def state_part(self, x: Floats) -> Floats:
         return x[: self.size // 2]

@@ -38,6 +38,7 @@ def lifts_for_a_small_alpha(relative_alpha: float, compare: bool, was_lifted: bo
 
 class System(DiscreteState, ABC):
     size: int
+    path_tolerance = 1e-3  # of the linear solves along the central path
     sees_the_mean = False  # whether the cost depends on the state's mean, and not only on its energy
 
     @classmethod

@@ -1,0 +1,29 @@
+"""The degree of each level, where the case leaves it open. All collective.
+
+Degree 3 is the fastest on most problems. In 3D its cells are dear to cut at kinks, so a run there starts at 2.
+"""
+
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.refinement import count_unknowns
+from hpcocp.problem.settings import Settings
+
+USUAL, SMALL_START = 3, 30_000  # a run in 2D starts at this degree, if that gives at most so many unknowns
+# By dimension and present degree: how many times too wide the gap must be for the next degree to pay.
+WORTH_RAISING = {(2, 2): 3.0, (3, 2): 10.0, (2, 3): 1000.0}
+RESOLVED = 1e-4  # the relative gap below which a degree above the usual one can pay
+ROOM = 2  # times as many unknowns must fit within max_dofs, since singularities will need refinement too
+
+
+def first_degree(mesh: Mesh, settings: Settings) -> int:
+    if not (settings.degree_is_free and settings.has_tolerance and mesh.dimension == 2):
+        return settings.degree
+    fits = count_unknowns(mesh, USUAL) <= min(SMALL_START, settings.max_dofs / ROOM)
+    return USUAL if fits else settings.degree
+
+
+def is_worth_raising(mesh: Mesh, degree: int, excess: float, relative_gap: float, most_dofs: int) -> bool:
+    """For a gap that is `excess` times too wide."""
+    least = WORTH_RAISING.get((mesh.dimension, degree))
+    if least is None or excess < least or (degree >= USUAL and relative_gap > RESOLVED):
+        return False
+    return ROOM * count_unknowns(mesh, degree + 1) <= most_dofs

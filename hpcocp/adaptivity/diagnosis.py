@@ -1,0 +1,54 @@
+"""Why a gap is as wide as it is. No interval depends on this. All collective."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpcocp.bounds.gap import Gap
+from hpcocp.bounds.spaces import Spaces
+from hpcocp.parallel.collective import largest, smallest
+from hpcocp.problem.terms.term import Norm
+
+
+@dataclass(frozen=True)
+class Scales:
+    """α acts as αA²/(wL^power), with the domain's length L. ω and S each add 2 to the power, or 1 on a boundary."""
+
+    length: float
+    power: int
+    relative_alpha: float
+    layer: float  # the length that would make that 1: the width of the state's layers
+    cell: float  # the largest on ω
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The summary has these keys. They are empty for a level that an earlier release stored."""
+
+    gap_parts: Mapping[str, float] = field(default_factory=dict)
+    scales: Scales | None = None  # for a control that is a function, and an L² term
+    plain_constants: bool = False  # whether the first mesh was too large for the duality constants
+
+    @classmethod
+    def of_summary(cls, summary: Mapping[str, Any]) -> "Diagnosis":
+        scales = summary.get("scales")
+        return cls(summary.get("gap_parts", {}), scales and Scales(**scales), summary.get("plain_constants", False))
+
+
+def diagnose(spaces: Spaces, gap: Gap) -> Diagnosis:
+    return Diagnosis(gap.parts, _scales(spaces), spaces.dualities.unaffordable)
+
+
+def _scales(spaces: Spaces) -> Scales | None:
+    terms = [term for term in spaces.problem.cost if term.norm is not Norm.ENERGY and term.weight.heaviest]
+    if spaces.profiles or not terms:
+        return None
+    comm, simplices, (low, high) = spaces.comm, spaces.controls.simplices, spaces.mesh.extent()
+    power = 4 - spaces.controls.on_boundary - (terms[0].norm is Norm.TRACE)
+    conductivity = smallest(comm, 1 / simplices.pick(spaces.form.metric.largest_resistivity))
+    price = spaces.problem.control.smallest_alpha / terms[0].weight.heaviest
+    length, layer = float(np.max(high - low)), price ** (1 / power) * conductivity ** (2 / power)
+    cell = largest(comm, np.ptp(simplices.vertices, axis=1))
+    return Scales(length, power, min(layer / length, 1e70) ** power, layer, cell)
