@@ -276,7 +276,7 @@ def test_a_design_is_refined_resumed_and_gathered(comm, folder):
 
     first = hpcocp.solve(heaters(0.95), out=folder)
     assert hpcocp.solve(heaters(0.95), out=folder, resume=True).summary["misfits"] == first.summary["misfits"]
-    result = hpcocp.solve(heaters(0.3), out=folder, resume=True)
+    result = hpcocp.solve(heaters(1e-3), out=folder, resume=True)
     assert len(result.summary["levels"]) > 1
     assert_reference(summary_of(folder), "heaters")
     assert result.amplitudes == pytest.approx(REFERENCES["heaters"]["amplitudes"], rel=1e-4)

@@ -152,7 +152,7 @@ def test_a_floating_run_resumes_with_its_constants_and_notices_changed_walls(com
     def run(**overrides):
         return hpcocp.solve(load("cooled-plate", comm, **overrides), out=folder, resume=True).summary
 
-    first, last = run(solver__max_seconds=0), run(solver__tolerance=0.6)
+    first, last = run(solver__max_seconds=0), run(solver__tolerance=1e-3)
     assert first["constants"]["floating"] == last["constants"]["floating"]
     assert len(last["levels"]) > 1
     assert "friedrichs" in write_report(comm, folder).read_text()

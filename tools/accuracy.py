@@ -5,15 +5,17 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from benchmark import row, table
+from benchmark import CASES, PLATE, row, table
 
 import hpcocp
-from hpcocp.bounds import constants, enclosure
+from hpcocp.bounds import constants, enclosure, remainder
 from hpcocp.parallel.watch import Watch
 
 PAPER_COST = 3.39078052338485
 # Fixed data, whose optimal control does not move with α as a manufactured one does.
 TARGET = "sin(pi*x)*sin(pi*y) + 0.5*sin(2*pi*x)*sin(pi*y)"
+# The first two are hpcocp's own lower bounds on fine meshes. The last is NGSolve's value on adaptive refinements.
+REAL_COSTS = {PLATE: 3.636846e-3, CASES / "hot-plate-fixed-loss.toml": 2.15e-6, CASES / "hot-plate.toml": 1.3862e-4}
 ALPHAS = (1e2, 1, 1e-2, 1e-4, 1e-6, 1e-8)
 
 
@@ -74,6 +76,32 @@ def l2_effectivity() -> None:
             (level,) = on_square(32, {"tracking": "l2", "target": target, "alpha": alpha})
             entries.append(f"{gap(level) / exact:.0e} ({gap(level) / (exact - level['lower']):.3g})")
         row(name, *entries)
+    row("1, on an L-shape", *(_against_a_finer_run("lshape", {"mesh.cells": 32, **_l2(alpha)}) for alpha in alphas))
+
+
+def _l2(alpha: float) -> dict[str, Any]:
+    return {"cost.tracking": "l2", "cost.target": 1, "cost.alpha": alpha, "control.lower": None, "control.upper": None}
+
+
+def _against_a_finer_run(case: str, changes: dict[str, Any]) -> str:
+    """J* is the middle of an interval that is 100 times narrower."""
+    (level,) = hpcocp.solve(hpcocp.load_problem(case, changes)).summary["levels"]
+    finer = {"solver.tolerance": 0.01 * gap(level) / level["upper"]}
+    fine = hpcocp.solve(hpcocp.load_problem(case, changes | finer)).optimal_cost
+    exact = (fine.lower + fine.upper) / 2
+    return f"{gap(level) / exact:.0e} ({gap(level) / (exact - level['lower']):.3g})"
+
+
+def real_parts() -> None:
+    """On their first meshes, at degree 3, with duality and without."""
+    table("part", "unknowns", "gap / J* (effectivity)", "the same with c_Ω and c_Γ alone")
+    for case, exact in REAL_COSTS.items():
+        problem, entries = hpcocp.load_problem(case, {"solver.degree": 3, "solver.tolerance": None}), []
+        for worth in (remainder.WORTH_DUALITY, np.inf):
+            with patch.object(remainder, "WORTH_DUALITY", worth):
+                (level,) = hpcocp.solve(problem).summary["levels"]
+            entries.append(f"{gap(level) / exact:.2g} ({gap(level) / (exact - level['lower']):.3g})")
+        row(f"`{case.stem}`", f"{level['dofs']:,}", *entries)
 
 
 def l2_iterations() -> None:
@@ -116,8 +144,7 @@ def walls_and_reactions() -> None:
 def constants_by_route() -> None:
     """The ratio of the enclosure's ends, for c_Ω."""
     table("case", "by a factorisation", "by the M-matrix")
-    plate = str(Path(__file__).parent.parent / "docs" / "tutorial" / "plate.toml")
-    for case in ("paper", "lshape", "cooled-plate", "cube", "cube-neumann", plate, "anisotropic"):
+    for case in ("paper", "lshape", "cooled-plate", "cube", "cube-neumann", str(PLATE), "anisotropic"):
         problem, ratios = hpcocp.load_problem(case), []
         for cells in (10**9, 0):  # up to which a mesh is factorised
             with patch.multiple(enclosure, CHEAP={2: cells, 3: cells}, AFFORDABLE={2: cells, 3: cells}):
@@ -131,6 +158,7 @@ if __name__ == "__main__":
     rates()
     small_alpha()
     l2_effectivity()
+    real_parts()
     l2_iterations()
     walls_and_reactions()
     constants_by_route()

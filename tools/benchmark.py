@@ -1,6 +1,6 @@
 """Speed and memory, as ratios to one Poisson solve. Times are of whole processes, the best of REPEATS.
 
-Usage: tools/run python tools/benchmark.py [--repeats N] [--ngsolve PYTHON]
+Usage: tools/run python tools/benchmark.py [--repeats N] [--ngsolve PYTHON] [--only TABLE...]
 """
 
 import argparse
@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -19,7 +20,8 @@ import h5py
 import numpy as np
 
 BASELINES = Path(__file__).parent / "baselines"
-PHASES = ("mesh", "constants", "spaces", "newton", "loads", "flux", "bounds", "refinement", "output")
+CASES, PLATE = Path(__file__).parent / "cases", Path(__file__).parent.parent / "docs" / "tutorial" / "plate.toml"
+PHASES = ("mesh", "constants", "spaces", "newton", "state", "loads", "flux", "bounds", "refinement", "output")
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,38 @@ def single_solves(bench: Benchmark) -> None:
         runs[name] = run
         ratios = f"{run.seconds / unit.seconds:.1f}", f"{run.megabytes / unit.megabytes:.1f}"
         row(name, f"{run.summary['dofs']:,}", f"{run.gap:.1e}", f"{run.seconds:.1f}", *ratios)
+    phases(runs)
+
+
+def phases(runs: dict[str, Timing]) -> None:
     table("seconds per phase", *PHASES)
     for name, run in runs.items():
         row(name, *(f"{run.summary['seconds'].get(phase, 0):.2f}" for phase in PHASES))
+
+
+def real_parts(bench: Benchmark) -> None:
+    """The degree is left to hpcocp."""
+    tolerances = {PLATE: 1e-6, CASES / "lshape-box.toml": 1e-3}
+    tolerances |= {CASES / f"{name}.toml": 0.3 for name in ("hot-plate-fixed-loss", "hot-plate")}
+    unit, runs = bench.poisson(1, 2, 250).seconds, {}
+    table(
+        "case, 1 rank",
+        "tolerance",
+        "relative gap",
+        "unknowns",
+        "degree",
+        "levels",
+        "seconds",
+        "Poisson solves of 251,001",
+        "MB",
+    )
+    for case, tolerance in tolerances.items():
+        runs[name := f"`{case.stem}`"] = run = bench.solve(1, str(case), f"solver.tolerance={tolerance}")
+        summary = run.summary
+        sizes = f"{summary['dofs']:,}", summary["degree"], len(summary["levels"])
+        costs = f"{run.seconds:.1f}", f"{run.seconds / unit:.1f}", f"{run.megabytes:.0f}"
+        row(name, f"{tolerance:g}", f"{run.gap / summary['optimal_cost']['upper']:.1e}", *sizes, *costs)
+    phases(runs)
 
 
 def ratios(bench: Benchmark, ngsolve: str) -> None:
@@ -185,10 +216,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--ngsolve", default=sys.executable, metavar="PYTHON", help="an interpreter that has NGSolve")
+    parts: dict[str, Callable[[Benchmark], None]] = {
+        "single": single_solves,
+        "real": real_parts,
+        "ratios": lambda bench: ratios(bench, arguments.ngsolve),
+        "files": meshes_from_files,
+        "counts": counts,
+    }
+    parser.add_argument("--only", nargs="+", choices=parts, help="the tables to measure; by default all")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         benchmark = Benchmark(Path(folder), arguments.repeats)
-        single_solves(benchmark)
-        ratios(benchmark, arguments.ngsolve)
-        meshes_from_files(benchmark)
-        counts(benchmark)
+        for name, part in parts.items():
+            if arguments.only is None or name in arguments.only:
+                part(benchmark)

@@ -3,9 +3,13 @@
 Degree 3 is the fastest on most problems. In 3D its cells are dear to cut at kinks, so a run there starts at 2.
 """
 
+import math
+
+from hpcocp.adaptivity.carried import Carried
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.problem.settings import Settings
+from hpcocp.quadrature.interval import Interval
 
 USUAL, SMALL_START = 3, 30_000  # a run in 2D starts at this degree, if that gives at most so many unknowns
 # By dimension and present degree: how many times too wide the gap must be for the next degree to pay.
@@ -21,9 +25,10 @@ def first_degree(mesh: Mesh, settings: Settings) -> int:
     return USUAL if fits else settings.degree
 
 
-def is_worth_raising(mesh: Mesh, degree: int, excess: float, relative_gap: float, most_dofs: int) -> bool:
-    """For a gap that is `excess` times too wide."""
-    least = WORTH_RAISING.get((mesh.dimension, degree))
-    if least is None or excess < least or (degree >= USUAL and relative_gap > RESOLVED):
+def is_worth_raising(carried: Carried, cost: Interval, excess: float, settings: Settings) -> bool:
+    """For an interval that is `excess` times too wide."""
+    mesh, degree = carried.mesh, carried.degree
+    if not carried.may_rise or excess <= WORTH_RAISING.get((mesh.dimension, degree), math.inf):
         return False
-    return ROOM * count_unknowns(mesh, degree + 1) <= most_dofs
+    is_resolved = degree < USUAL or cost.width <= RESOLVED * cost.upper
+    return is_resolved and ROOM * count_unknowns(mesh, degree + 1) <= settings.max_dofs

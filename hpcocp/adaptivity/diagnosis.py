@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.bounds.gap import Gap
+from hpcocp.bounds.renewal import Lack
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.parallel.collective import largest, smallest
 from hpcocp.problem.terms.term import Norm
@@ -29,16 +30,16 @@ class Diagnosis:
 
     gap_parts: Mapping[str, float] = field(default_factory=dict)
     scales: Scales | None = None  # for a control that is a function, and an L² term
-    plain_constants: bool = False  # whether the first mesh was too large for the duality constants
+    plain_constants: Lack | None = None  # why the level lacks duality constants that it needs
 
     @classmethod
     def of_summary(cls, summary: Mapping[str, Any]) -> "Diagnosis":
         scales = summary.get("scales")
-        return cls(summary.get("gap_parts", {}), scales and Scales(**scales), summary.get("plain_constants", False))
+        return cls(summary.get("gap_parts", {}), scales and Scales(**scales), summary.get("plain_constants"))
 
 
 def diagnose(spaces: Spaces, gap: Gap) -> Diagnosis:
-    return Diagnosis(gap.parts, _scales(spaces), spaces.dualities.unaffordable)
+    return Diagnosis(gap.parts, _scales(spaces), spaces.dualities.lack)
 
 
 def _scales(spaces: Spaces) -> Scales | None:

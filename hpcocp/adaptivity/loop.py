@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcocp.adaptivity.carried import Carried
 from hpcocp.adaptivity.degree import first_degree, is_worth_raising
 from hpcocp.adaptivity.design import describe_design
 from hpcocp.adaptivity.diagnosis import diagnose
-from hpcocp.adaptivity.marking import Carried, next_mesh, refinable
+from hpcocp.adaptivity.growth import next_mesh
+from hpcocp.adaptivity.marking import refinable
 from hpcocp.adaptivity.methods import Outcome
 from hpcocp.adaptivity.samples import CONTROL_NAMES, take_samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage, excess_of
@@ -42,14 +44,9 @@ def levels(
     def solve(carried: Carried, earlier: Conclusion | None, began: float) -> Stage:
         watch.poll()
         watch.iterations.clear()
+        at_its_degree = replace(problem, settings=problem.settings.at_degree(carried.degree))
         with watch.phase("spaces"):
-            spaces = Spaces(
-                replace(problem, settings=problem.settings.at_degree(carried.degree)),
-                carried.mesh,
-                constants,
-                watch,
-                carried.dualities,
-            )
+            spaces = Spaces(at_its_degree, carried.mesh, constants, watch, carried.dualities)
         watch.activity.unknowns = spaces.states.dimension_with_fixed
         with Level(spaces, earlier.optimal_cost.width if earlier else None) as level, _watching_the_scales():
             outcome = method(level, carried.start)
@@ -64,14 +61,12 @@ def levels(
     del first
     while stage.ending == "stopped":
         watch.poll()
-        began, carried, remaining = watch.elapsed, stage.carried, stage.remaining(problem.settings)
-        cost = stage.conclusion.delivered
-        if carried.may_rise and is_worth_raising(
-            carried.mesh, carried.degree, remaining, cost.width / cost.upper, problem.settings.max_dofs
-        ):
-            yield (stage := solve(carried.raised(), stage.conclusion, began))
-            continue
         watch.activity.begin_level()
+        began, carried, remaining = watch.elapsed, stage.carried, stage.remaining(problem.settings)
+        earlier = stage.conclusion if stage.binds else None
+        if is_worth_raising(carried, stage.conclusion.delivered, remaining, problem.settings):
+            yield (stage := solve(carried.raised(), earlier, began))
+            continue
         with watch.phase("refinement"):
             indicators = stage.indicators * refinable(carried.mesh)
             if not anywhere(watch.comm, indicators > 0):
@@ -81,7 +76,7 @@ def levels(
         if refined is None:
             yield replace(stage, ending="max_dofs")
             return
-        yield (stage := solve(refined, stage.conclusion, began))
+        yield (stage := solve(refined, earlier, began))
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from hpcocp.solvers.amplitudes import AmplitudeSolver
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.level import Level
 from hpcocp.solvers.projected_gradient import ProjectedGradient
-from hpcocp.solvers.proposal import Proposal, propose_by_newton, propose_for_control
+from hpcocp.solvers.proposal import Proposal, proposals_by_newton, propose_for_control
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.systems import optimality_system, system_for
 from hpcocp.solvers.systems.system import System
@@ -24,6 +24,7 @@ class Outcome:
     steps: int
     given: Verdict | None = None  # on a given control
     iterates: tuple[Conclusion, ...] = ()  # of the projected gradient method
+    gave_up: bool = False  # whether Newton's method did
 
     @property
     def certified(self) -> Verdict:
@@ -37,8 +38,11 @@ def optimise(level: Level, start: Start) -> Outcome:
     if level.problem.settings.method == "projected-gradient":
         return _by_projected_gradient(level, start)
     points, lifts = ControlPoints(level), system_for(level.problem).lifts(level, start)
-    outcomes = [_judged(propose_by_newton(optimality_system(points, lift), start)) for lift in lifts]
-    return min(outcomes, key=lambda outcome: outcome.optimum.optimal_cost.width)
+    proposals = (each for lift in lifts for each in proposals_by_newton(optimality_system(points, lift), start))
+    best = min(map(_judged, proposals), key=lambda outcome: outcome.optimum.optimal_cost.width)
+    if best.gave_up:
+        level.watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
+    return best
 
 
 def certify(given: GivenControl | GivenAmplitudes, level: Level, start: Start) -> Outcome:
@@ -67,7 +71,7 @@ def _judged(proposal: Proposal) -> Outcome:
         verdict = judge(spaces, proposal.certificate)
     if settings.bound == "paper":
         verdict = _with_paper_bound(proposal.system, verdict, settings.minimise_control)
-    return Outcome(verdict, proposal.fields.start, proposal.steps)
+    return Outcome(verdict, proposal.fields.start, proposal.steps, gave_up=proposal.gave_up)
 
 
 def _with_paper_bound(system: System, shifted: Verdict, minimise_control: bool) -> Verdict:

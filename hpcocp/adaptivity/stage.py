@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from hpcocp.adaptivity.carried import Carried
 from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
-from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.arrays import Floats
 from hpcocp.bounds.conclusions import Conclusion
@@ -55,6 +55,7 @@ class Stage:
     samples: Samples
     design: Design | None  # None if an earlier release stored the level
     diagnosis: Diagnosis
+    binds: bool = True  # whether later levels may build on its intervals
     ending: Ending = "stopped"  # what ends the run here; "stopped" while it would go on
 
     @property

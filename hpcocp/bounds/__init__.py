@@ -9,6 +9,9 @@ Read it beside docs/mathematics.md. The formulas come first:
     majorant     M, the bound on a residual, with `by_parts` and the local constants of problem/operator.py
     cost         Λ, B, and the intervals for J(v) and J*, with v̂ and G_j of problem/control.py
     remainder    how far the cost can lie from Λ: the rows of the table
+    shortfall    the lower bound on J* in its last row
+    errors       N and N*, the errors in the norms of the terms and of the control
+    duality      their sharp bounds, in the norms of `gauges`
     amplitudes   the lower bound on J* where the control has amplitudes
     readings     the terms of the cost, and the misfits of the true state
     conclusions  every other interval that is printed
@@ -20,7 +23,8 @@ They rest on the others:
     floating     sharper bounds where there is no Γ_D, and c and h are weak
     profiles     the amplitudes' norms, their uses of the budgets, and the convexity that α gives them
     lifting      how the state meets y_D
-    duality      a sharper bound on the state's error in L²
+    duality_constant   C_H and C_R, by the inertia of `bordered`, on the mesh that `renewal` picks
+    regular      the state's error in L² on a box, without a factorisation
     given        a control from outside; `recipe` checks one from a solver
     integrals    the norms and integrals of the formulas, with their allowances
     gap          where the gap comes from, for refinement. No interval depends on it

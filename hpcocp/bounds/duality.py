@@ -37,6 +37,7 @@ from hpcocp.quadrature.integrator import integrate
 ACCURACY = 0.05  # of the integrals, relative to C_H M
 WORTH_A_PROJECTION = 0.1  # C_R²R², relative to C_H²M²
 
+NOT_RENEWED = 0.5  # of what is negligible: a C_H²M² below it needs no better constant
 
 # φ_h and M_φ belong to the mesh, so all certificates on it share them.
 _MEANS: WeakKeyDictionary[Spaces, dict[Gauge, tuple[Expr, Estimate]]] = WeakKeyDictionary()
@@ -67,10 +68,10 @@ class ErrorByDuality:
         self._spaces, self._residual, self._m, self._auxiliary = spaces, residual, m, auxiliary
         self._last: tuple[float, _Centred] | None = None
 
-    def on(self, gauge: Gauge) -> Estimate | None:
-        """At least ‖e‖_S. None if there is no constant for that."""
+    def on(self, gauge: Gauge, negligible: float = 0.0) -> Estimate | None:
+        """At least ‖e‖_S, whose square need not be far below `negligible`. None if there is no constant for that."""
         spaces, m = self._spaces, self._m
-        constants = spaces.dualities.of(gauge)
+        constants = spaces.dualities.of(gauge, NOT_RENEWED * negligible / (m.value.upper**2 or 1))
         if constants is None or (constants.total_weight and self._auxiliary is None):
             return None
         z, allowed = self._centred(constants), ACCURACY * math.sqrt(constants.on_energy) * m.value.upper

@@ -40,8 +40,6 @@ class Duality:
     on_energy: float  # C_H²
     on_residual: float  # C_R²
     total_weight: float | None  # at most ∫_S w, if the mean is split off
-    cells: int  # this and the next say when to renew them: of the mesh that they were last sought on
-    local: float  # the largest local term there
 
 
 class _Guess(NamedTuple):
@@ -97,8 +95,6 @@ def duality_constant(form: Form, gauge: Gauge) -> Duality | None:
             float((square * (1 + theta)).upper),
             float((square / t).upper),
             least_total if guess.splits_mean else None,
-            geometry.mesh.global_cells,
-            local,
         )
     return None
 
@@ -111,7 +107,8 @@ def _guess(bordered: Bordered, theta: float, total_weight: float, local: float) 
     if not (bordered.linear.global_size and bordered.facets.global_size > 2):
         return None
     with bordered.factorised(Parameters(0.0, theta, 0.0)) as factors:
-        return _by_ritz(bordered, factors, theta, total_weight, local) if factors else None
+        found = _by_ritz(bordered, factors, theta, total_weight, local) if factors else None
+    return bordered.comm.bcast(found)
 
 
 def _by_ritz(bordered: Bordered, factors: Factors, theta: float, total_weight: float, local: float) -> _Guess | None:

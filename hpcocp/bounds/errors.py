@@ -11,6 +11,8 @@ from hpcocp.bounds.majorant import Estimate, Majorant, representer_norm, sharpes
 from hpcocp.bounds.regular import error_by_regularity, is_regular
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.errors import SolverError
+from hpcocp.parallel.krylov import LibraryError
 from hpcocp.problem.functional import Functional
 from hpcocp.problem.terms.term import Norm, Term
 
@@ -44,11 +46,20 @@ class Error:
             return plain
         if term.norm is Norm.L2 and (on_a_box := self._by_regularity):
             return sharpest(plain, Estimate(root * on_a_box.value, on_a_box.shares))
-        return sharpest(plain, self._by_duality.on(gauges.of_term(spaces.problem, term)) or plain)
+        return self._sharpened(plain, gauges.of_term(spaces.problem, term), negligible)
 
-    def on_the_control(self, plain: Estimate) -> Estimate:
+    def on_the_control(self, plain: Estimate, negligible: float) -> Estimate:
         """N*, from a `plain` bound on it."""
-        return sharpest(plain, self._by_duality.on(gauges.of_control(self._spaces.problem)) or plain)
+        return self._sharpened(plain, gauges.of_control(self._spaces.problem), negligible)
+
+    def _sharpened(self, plain: Estimate, gauge: gauges.Gauge, negligible: float) -> Estimate:
+        try:
+            return sharpest(plain, self._by_duality.on(gauge, negligible) or plain)
+        except LibraryError:
+            raise
+        except SolverError as error:
+            self._spaces.watch.warn(f"the sharp L² bound failed on some mesh, so the bounds are wider there: {error}")
+            return plain
 
     @cached_property
     def _by_regularity(self) -> Estimate | None:

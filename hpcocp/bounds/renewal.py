@@ -1,7 +1,8 @@
 """When the duality constants are computed, and on which mesh. All collective."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.coarse import coarser_mesh
@@ -25,62 +26,78 @@ REFINED_SHARE = 0.5  # of the largest local term: the cells above it must all be
 FEW = {2: 1 / 8, 3: 1 / 50}  # of all cells: halving so many adds about half as many again, which repays it
 
 
+Lack = Literal["size", "unconfirmed"]  # why there are no constants: the first mesh is too large, or their proof failed
+
+
+@dataclass(frozen=True)
+class Sought:
+    """The best constants of one gauge so far, and the mesh on which they were last sought."""
+
+    found: Duality | None
+    cells: int
+    local: float  # the largest local term there
+    lack: Lack | None = None
+
+    @classmethod
+    def of_document(cls, stored: Mapping[str, Any]) -> "Sought":
+        return cls(**{**stored, "found": stored["found"] and Duality(**stored["found"])})
+
+
 class Dualities:
     """Those of one level, by the gauges' names. Each is computed or renewed when it is first asked for."""
 
-    def __init__(self, problem: Problem, form: Form, inherited: Mapping[str, Duality]) -> None:
+    def __init__(self, problem: Problem, form: Form, inherited: Mapping[str, Sought]) -> None:
         """`inherited` must be of meshes that the form's mesh refines."""
         self._problem, self._form, self.known = problem, form, dict(inherited)
         # Beside a level of linear elements, or one in 2D, a large factorisation would take most of the time.
         dimension = form.geometry.dimension
         self._renewable = (AFFORDABLE if problem.settings.degree > 1 and dimension == 3 else CHEAP)[dimension]
-        self._asked: set[str] = set()
+        self._asked: list[str] = []
         self.shares: dict[str, Floats] = {}  # [cell]: of C_H², if refining can still lower it
-        self.unaffordable = False
 
-    def of(self, gauge: Gauge) -> Duality | None:
+    def of(self, gauge: Gauge, small_enough: float = 0.0) -> Duality | None:
+        """A C_H² that is `small_enough` is not renewed."""
+        if (old := self.known.get(gauge.name)) and old.found and old.found.on_energy <= small_enough:
+            return old.found
         if gauge.name not in self._asked:
-            self._asked.add(gauge.name)
             with self._form.geometry.watch.phase("constants"):
-                self._renew(gauge)
-        return self.known.get(gauge.name)
+                self.known[gauge.name] = self._renewed(gauge, old)
+            self._asked.append(gauge.name)
+        return self.known[gauge.name].found
 
-    def _renew(self, gauge: Gauge) -> None:
-        form, old = self._form, self.known.get(gauge.name)
-        geometry, cells = form.geometry, form.geometry.mesh.global_cells
+    @property
+    def lack(self) -> Lack | None:
+        """Of the first gauge that this level has missed."""
+        return next((lack for name in self._asked if (lack := self.known[name].lack)), None)
+
+    def _renewed(self, gauge: Gauge, old: Sought | None) -> Sought:
+        form, geometry, cells = self._form, self._form.geometry, self._form.geometry.mesh.global_cells
         if cells > self._renewable:
-            if not old:
-                self._seek_on_an_earlier_mesh(gauge)
-            return
+            return old or self._on_an_earlier_mesh(gauge)
         simplices = gauge.simplices(geometry)
         terms = local_terms(form, simplices, gauge.largest_weights(geometry, simplices))
         local = largest(simplices.comm, terms, 0.0)
-        if not old or local < SMALLER * old.local or cells >= GROWTH[geometry.dimension] * old.cells:
-            self._keep(gauge, duality_constant(form, gauge))
-            if old:  # also if nothing better was found
-                self.known[gauge.name] = replace(self.known[gauge.name], cells=cells, local=local)
         large = terms * (terms >= REFINED_SHARE * local)
         if 0 < total(simplices.comm, large > 0) <= FEW[geometry.dimension] * cells and ROOM * cells <= self._renewable:
             self.shares[gauge.name] = large / total(simplices.comm, large)
+        if old and local >= SMALLER * old.local and cells < GROWTH[geometry.dimension] * old.cells:
+            return old
+        both = [each for each in (duality_constant(form, gauge), old.found if old else None) if each]
+        best = min(both, key=lambda each: each.on_energy, default=None)
+        return Sought(best, cells, local, None if best else "unconfirmed")
 
-    def _seek_on_an_earlier_mesh(self, gauge: Gauge) -> None:
+    def _on_an_earlier_mesh(self, gauge: Gauge) -> Sought:
         """The first one or, if that is a large built-in shape, one that it refines."""
         problem, watch, first = self._problem, self._form.geometry.watch, self._problem.mesh
 
-        def on(mesh: Mesh, watch: Watch) -> Duality | None:
-            return duality_constant(problem.state.operator.on(problem.state.geometry(mesh, watch)), gauge)
+        def on(mesh: Mesh, watch: Watch) -> Sought:
+            found = duality_constant(problem.state.operator.on(problem.state.geometry(mesh, watch)), gauge)
+            return Sought(found, mesh.global_cells, 0.0, None if found else "unconfirmed")
 
         coarse = coarser_mesh(problem, SERIAL[first.dimension]) if first.global_cells > self._renewable else None
         fineness = largest(first.comm, coarse.global_cells if coarse else 0) / SERIAL[first.dimension]
-        is_affordable = first.global_cells <= AFFORDABLE[first.dimension]
-        if fineness >= FINE_ENOUGH or (fineness and not is_affordable):
-            mesh = coarse or first  # only rank 0 has it, and only rank 0 uses it
-            self._keep(gauge, on_root(first.comm, lambda: on(mesh, Watch(mesh.comm))))
-        elif is_affordable:
-            self._keep(gauge, on(first, watch))
-        self.unaffordable |= fineness < FINE_ENOUGH and not is_affordable
-
-    def _keep(self, gauge: Gauge, found: Duality | None) -> None:
-        old = self.known.get(gauge.name)
-        if found and not (old and old.on_energy <= found.on_energy):
-            self.known[gauge.name] = found
+        if fineness < FINE_ENOUGH and first.global_cells <= AFFORDABLE[first.dimension]:
+            return on(first, watch)
+        mesh = coarse or first  # only rank 0 has the coarse one, and only rank 0 uses it
+        sought = on_root(first.comm, lambda: on(mesh, Watch(mesh.comm))) if fineness else Sought(None, 0, 0.0)
+        return replace(sought, lack="size") if fineness < FINE_ENOUGH else sought

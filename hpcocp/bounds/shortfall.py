@@ -53,7 +53,8 @@ def least_shortfall(spaces: Spaces, candidate: Candidate, m_y: Majorant, m_p: Ma
         choices += [plain(g**2 / hold, beyond) for g, beyond in m_p.splits]
     if min(map(size, choices)) > whole.below.upper + negligible:
         error = Error(spaces, candidate.adjoint_residual(spaces), m_p, candidate.auxiliary)
-        choices.append(Shortfall(spaces, convexity, m_y, NOTHING, m_p, error.on_the_control(whole.n_star)))
+        n_star = error.on_the_control(whole.n_star, negligible * convexity)
+        choices.append(Shortfall(spaces, convexity, m_y, NOTHING, m_p, n_star))
     return min(choices, key=size)
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.constants import Constants
-from hpcocp.bounds.duality_constant import Duality
 from hpcocp.bounds.lifting import Liftings
-from hpcocp.bounds.renewal import Dualities
+from hpcocp.bounds.renewal import Dualities, Sought
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import RaviartThomas
 from hpcocp.fields.expression import Expr
@@ -33,7 +32,7 @@ class Spaces:
         mesh: Mesh,
         constants: Constants,
         watch: Watch,
-        inherited: Mapping[str, Duality] | None = None,
+        inherited: Mapping[str, Sought] | None = None,
     ) -> None:
         """`inherited` are the duality constants of meshes that this one refines."""
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm

@@ -19,7 +19,11 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 
 
 class NotConverged(SolverError):
-    pass
+    """Raised on all ranks together."""
+
+
+class LibraryError(SolverError):
+    """It may be raised on some ranks only, so none can go on after it."""
 
 
 @contextmanager
@@ -43,7 +47,7 @@ def checked(what: str) -> Iterator[None]:
         yield
     except PETSc.Error as error:
         cause = re.sub(r"^\[\d+\] *", "", str(error).strip().splitlines()[-1])
-        raise SolverError(f"{what} failed with PETSc error {error.ierr}: {cause}") from error
+        raise LibraryError(f"{what} failed with PETSc error {error.ierr}: {cause}") from error
 
 
 def applied(action: Callable[[Any, Any], None], argument: Floats, result: Floats, comm: Any) -> Floats:

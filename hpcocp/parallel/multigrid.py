@@ -54,12 +54,14 @@ class Multigrid(Krylov):
                 "mg_coarse_ksp_type": "preonly",
                 "mg_levels_ksp_type": "chebyshev",
                 "mg_levels_ksp_max_it": smoothing,
-                "mg_levels_pc_type": "jacobi",
+                "mg_levels_pc_type": "pbjacobi" if matrix.getBlockSize() > 1 else "jacobi",
             }
             if dominant:
                 options["mg_levels_ksp_chebyshev_eigenvalues"] = "0.3,2.05"
             else:
-                options |= {"mg_levels_esteig_ksp_type": "cg", "mg_levels_ksp_chebyshev_esteig": "0,0.2,0,1.15"}
+                # Tetrahedra of a high degree leave more of the spectrum to the smoother.
+                damped = "0,0.08,0,1.15" if dimension == 3 and smoothing > 2 else "0,0.2,0,1.15"
+                options |= {"mg_levels_esteig_ksp_type": "cg", "mg_levels_ksp_chebyshev_esteig": damped}
         self.set_up(options)
 
     def use_operator(self, operator: Matrix) -> None:

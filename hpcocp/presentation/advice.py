@@ -20,6 +20,10 @@ _PARTS = {
 }
 _INTEGRALS = "the allowance for quadrature and rounding"
 _OF_ROUNDING = "A looser tolerance would help, or data and coordinates without a large offset."
+_LACKS = {
+    "size": "A coarser first mesh would help most: this one is too large for the constants of the sharp L² bound.",
+    "unconfirmed": "The constants of the sharp L² bound could not be confirmed. Milder contrasts in the data may help.",
+}
 _SUPERSCRIPTS = {2: "²", 3: "³", 4: "⁴"}
 
 
@@ -38,10 +42,8 @@ def advice(summary: Mapping[str, Any]) -> list[str]:
     needed = summary.get("needed_dofs")
     forecast = f"; at the latest rate, the tolerance needs about {needed:.1e}" if needed else ""
     lines.append(f"More unknowns would help ({more[summary['ending']]}{forecast}). So would {remedy}.")
-    if summary.get("plain_constants"):
-        lines.append(
-            "A coarser first mesh would help most: this one is too large for the constants of the sharp L² bound."
-        )
+    if lack := summary.get("plain_constants"):
+        lines.append(_LACKS[lack])
     return lines + _of_alpha(summary.get("scales"))
 
 

@@ -95,6 +95,7 @@ def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
         (
             f"{e['dofs']:,}",
             f"{e['cells']:,}",
+            e.get("degree", summary["degree"]),
             *outwards(e["lower"], e["upper"]),
             f"{e['upper'] - e['lower']:.2e}",
             e["newton_iterations"],
@@ -123,7 +124,7 @@ def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
 <p>{escape(_CONDITIONS)}</p>
 <div class="pictures">{"".join(images)}</div>
 <h2>Levels</h2>
-{_table(("unknowns", "cells", "lower", "upper", "gap", "Newton steps", "seconds"), levels)}
+{_table(("unknowns", "cells", "degree", "lower", "upper", "gap", "Newton steps", "seconds"), levels)}
 <p>{summary["seconds"]["total"]:.1f} s in all, on {summary["ranks"]} rank(s).</p>
 <h2>Constants of the domain</h2>
 {_table(("constant", "enclosure"), constants)}

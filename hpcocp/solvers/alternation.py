@@ -18,7 +18,8 @@ from hpcocp.fields.expression import Expr
 from hpcocp.problem.control import Parabola
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.level import Level
-from hpcocp.solvers.proposal import Proposal, admitting_multipliers, certificate_for, exact_load
+from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.proposal import Proposal, admitting_multipliers, certificate_for
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.state import Fields
 from hpcocp.solvers.systems import optimality_system

@@ -36,9 +36,8 @@ class AmplitudeSolver:
         assert isinstance(amplitudes, Amplitudes) and profiles
         self._level, self._amplitudes, self._profiles = level, amplitudes, profiles
         self._accuracy = LOAD_ACCURACY * level.resolution
-        self._tolerance = min(
-            max(SOLVE_ACCURACY * (level.resolution / level.looseness) ** 2, TIGHTEST_SOLVE), LOOSEST_SOLVE
-        )
+        wanted = max(SOLVE_ACCURACY * level.resolution**2, LOOSEST_SOLVE * (level.problem.settings.tolerance or 0))
+        self._tolerance = min(max(wanted / level.looseness**2, TIGHTEST_SOLVE), LOOSEST_SOLVE)
         self._state = DiscreteState(level, level.spaces.liftings[Lift.BOUNDARY], self._accuracy)
         self.steps = 0
         with level.watch.phase("state"):

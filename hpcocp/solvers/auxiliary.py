@@ -10,7 +10,7 @@ from hpcocp.problem.functional import Density
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.level import Level, Load
 
-RESPONSE_ACCURACY = 1e-3  # relative to the discretisation error
+RESPONSE_TOLERANCE = 1e-5  # M_φ need only be well below C_H
 FLUX_ACCURACY = 0.03
 PROJECTION_TOLERANCE = 1e-9
 
@@ -29,9 +29,7 @@ class AuxiliarySolver:
         level = self._level
         with level.watch.phase("state"):
             moments = level.load(load)
-            vector = level.poisson.solve(
-                level.load_vector(moments), RESPONSE_ACCURACY * level.resolution / level.looseness
-            )
+            vector = level.poisson.solve(level.load_vector(moments), RESPONSE_TOLERANCE / level.looseness)
         return vector, self.flux_for(moments, vector)
 
     def flux_for(self, load: Load, vector: Floats) -> Floats:

@@ -115,7 +115,10 @@ class FluxSolver:
             matrix = in_blocks(matrix) if block > 1 else matrix
             del condensed, flat, traces.assembler
             self._prolongation = None if coarse is None else traces.prolongation(level.linear, element.from_linear)
-            self._solver = Multigrid(level.watch, "flux", level.dimension, matrix, coarse, self._prolongation)
+            smoothing = max(self._space.degree, 2) if level.dimension == 3 else 2
+            self._solver = Multigrid(
+                level.watch, "flux", level.dimension, matrix, coarse, self._prolongation, smoothing
+            )
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
             weight = level.spaces.mean_weights[0] ** 2
             costs = weight / np.maximum(weight * reaction, 1)

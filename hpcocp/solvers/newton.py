@@ -17,6 +17,8 @@ CRAWLING, PATIENCE = 0.3, 7  # a step this short, or more steps than these, hand
 SETTLED_MULTIPLIERS = 1e-3  # their relative change in a step that still counts as linear
 STALLS = ((2, 1e-8), (6, 1e-6))  # an error below the floor that so many steps do not halve is rounding
 
+NEAR_ROUNDING = 1e-11  # a step that ends below this error is the last, since more would mostly stall
+
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
@@ -99,6 +101,7 @@ class Newton:
                 self._linearise(now)
             error = self._jacobian.relative_error(residual, now.x, system.energy(now.x))
             stalled = any(len(errors) >= n and 0.5 * errors[-n] < error < floor for n, floor in STALLS)
+            stalled |= bool(errors) and error < NEAR_ROUNDING
             errors.append(error)
             if error <= accuracy or stalled:
                 break

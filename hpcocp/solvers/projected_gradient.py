@@ -11,7 +11,8 @@ import numpy as np
 from hpcocp.arrays import Floats, Mask
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
-from hpcocp.solvers.proposal import Proposal, best_multipliers, exact_load, projection, propose_for_control
+from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.proposal import Proposal, best_multipliers, projection, propose_for_control
 from hpcocp.solvers.roots import golden_section
 from hpcocp.solvers.ruled import Sampled
 from hpcocp.solvers.start import Start

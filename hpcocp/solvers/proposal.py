@@ -1,6 +1,6 @@
 """Certificates from Newton's method, and for a given control. All collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +11,7 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Certificate
 from hpcocp.bounds.regular import is_regular
 from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.fields.expression import Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.control import Parabola
 from hpcocp.problem.terms.term import Norm
@@ -19,15 +19,12 @@ from hpcocp.solvers.auxiliary import AuxiliarySolver
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.following import Following, balancing_shift, stiff_simplices
-from hpcocp.solvers.level import LOAD_ACCURACY, Load
-from hpcocp.solvers.newton import Iterate, Newton
+from hpcocp.solvers.level import Load
+from hpcocp.solvers.newton import Newton
+from hpcocp.solvers.optimum import exact_load, solve_with_exact_loads
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.state import Fields
 from hpcocp.solvers.systems.system import System
-
-MAX_WIDENINGS, MAX_CORRECTIONS, MAX_MODELS = 6, 3, 60
-DYING_DOWN, SLIGHT = 0.1, 2e-3  # a last correction that shows no chatter: relative to the first, or to the solution
-SETTLED_MODEL = 0.1  # the error of a new model's start, relative to the discretisation's, that ends its renewal
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +33,8 @@ class Proposal:
     fields: Fields
     certificate: Certificate
     steps: int
-
-
-def exact_load(system: System, control: Expr, accuracy: float = LOAD_ACCURACY) -> Load:
-    return system.level.load(system.lifting.data.load + system.level.controls.density(control), accuracy)
+    gave_up: bool = False  # whether Newton's method did
+    avoids_chatter: bool = False  # whether the control follows the flux for that reason alone
 
 
 def admitting_multipliers(
@@ -110,11 +105,20 @@ def propose_for_control(system: System, control: Expr) -> Proposal:
     return Proposal(system, fields, certificate_for(system, fields, load), 0)
 
 
-def propose_by_newton(system: System, start: Start) -> Proposal:
+def proposals_by_newton(system: System, start: Start) -> Iterator[Proposal]:
+    """A control that follows the flux puts a polynomial in place of the data. If those vary, v̂ may be better."""
+    yield (first := propose_by_newton(system, start))
+    if first.avoids_chatter and not system.level.controls.part_of(system.flux_data).is_constant:
+        yield propose_by_newton(system, start, minds_chatter=False)
+
+
+def propose_by_newton(system: System, start: Start, minds_chatter: bool = True) -> Proposal:
     level, points = system.level, system.points
     stiff = anywhere(level.comm, stiff_simplices(system, 0.0))
     with level.watch.phase("newton"), closing(Newton(system, stiff)) as newton:
-        now, data = _solve_with_exact_loads(system, newton, start)
+        now, data = solve_with_exact_loads(
+            system, newton, start, minds_chatter and points.kinked and system.may_chatter
+        )
         points.restore_ramps()
         fields, load = system.fields(now.x), data + points.load(now.control)
         following, multipliers = Following(system, now), now.multipliers
@@ -123,7 +127,7 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
     certificate = certificate_for(system, fields, load, following.compliance)
     if not following.present:
         certificate = replace(certificate, multipliers=best_multipliers(points, fields.adjoint, multipliers))
-        return Proposal(system, fields, certificate, newton.steps)
+        return Proposal(system, fields, certificate, newton.steps, newton.gave_up)
 
     assert certificate.flux is not None
     own_flux = level.spaces.fluxes.function(certificate.flux)
@@ -140,80 +144,4 @@ def propose_by_newton(system: System, start: Start) -> Proposal:
     control = partial(shifted, shift=shift)
     projected = projection(points, control(fields.adjoint, own_flux), following.with_zeros)
     certificate = replace(certificate, multipliers=multipliers, control=lambda p, flux: projected(control(p, flux)))
-    return Proposal(system, fields, certificate, newton.steps)
-
-
-def _solve_with_exact_loads(system: System, newton: Newton, start: Start) -> tuple[Iterate, Load]:
-    """Newton's method on the fixed rule, with what that rule misses of v̂ moved into the data.
-
-    Returns the solution and those data.
-    """
-    level = system.level
-    data, may_chatter = exact_load(system, ZERO, np.inf), system.points.kinked and system.may_chatter
-    vector, rough = level.load_vector(data), max(system.accuracy, 0.1 * level.resolution)
-    now, _ = newton.widened(newton.at(system.start(start)))
-    for attempt in range(MAX_WIDENINGS):
-        newton.suspects_chatter = may_chatter and (attempt > 0 or not start.is_cold)
-        now, _ = _solve(system, newton, now, vector, rough)
-        now, unsettled = newton.widened(now)
-        if not unsettled:
-            break
-    newton.suspects_chatter = False
-    corrected, data, settled = _corrected(system, newton, now)
-    if not settled and may_chatter and not corrected.interior:
-        now, _ = newton.solve(newton.restart_interior(now, vector), vector, rough)
-        corrected, data, _ = _corrected(system, newton, now)
-    if newton.gave_up:
-        level.watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
-    return corrected, data
-
-
-def _corrected(system: System, newton: Newton, now: Iterate) -> tuple[Iterate, Load, bool]:
-    """The solution, its data, and whether the corrections were dying down."""
-    level, points, controls = system.level, system.points, system.level.controls
-    moves = list[float]()
-    for _ in range(MAX_CORRECTIONS):
-        following = Following(system, now)
-        control = following.control(controls.minimiser(system.adjoint_function(now.x), now.multipliers), ZERO)
-        # Where the control will follow the flux, the fixed rule is all there is to it.
-        ruled = now.control * ~following.follows[:, None] if following.present else now.control
-        data = exact_load(system, control) - points.load(ruled)
-        if newton.gave_up:
-            break
-        if not system.is_quadratic:
-            system.correct(now.x)
-        if controls.constraints and not now.interior:
-            missed = (
-                np.array([usage.interval.upper for usage in level.spaces.usages(control)]) - points.usages(ruled)[0]
-            )
-            now = newton.with_limits(now, points.limits - np.minimum(missed, 0.5 * points.usages(now.control)[1]))
-        now, moved = _solve(system, newton, now, level.load_vector(data), system.accuracy)
-        moves.append(moved)
-        if moved <= level.resolution / level.looseness or newton.gave_up:
-            return now, data, not newton.gave_up
-    return now, data, not newton.gave_up and moves[-1] < max(DYING_DOWN * moves[0], SLIGHT)
-
-
-def _solve(system: System, newton: Newton, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
-    """As `Newton.solve`. With soft limits, each solution is the centre of the next quadratic model."""
-    if system.is_quadratic:
-        return newton.solve(now, data, accuracy)
-    level, errors = system.level, list[float]()
-    x, control = now.x, now.control
-    for _ in range(MAX_MODELS):
-        newton.linearise_cost(x)
-        had_taken_it = newton.took_the_path
-        now, error = newton.solve(newton.at(x), data, accuracy)
-        errors.append(error)
-        settled = error <= max(SETTLED_MODEL * level.resolution / level.looseness, accuracy)
-        if settled or now.interior or newton.gave_up:
-            break
-        # Full steps are faster as long as they gain. The first centre need not even meet the state equation.
-        gains = error <= min(errors) or newton.took_the_path != had_taken_it
-        length = 1.0 if gains else system.step_towards(x, now.x, now.control - control)
-        x, control = x + length * (now.x - x), control + length * (now.control - control)
-    else:
-        level.watch.warn(
-            "the soft limits' iteration did not converge on some mesh; the bounds hold, but are wider there"
-        )
-    return now, errors[0]
+    return Proposal(system, fields, certificate, newton.steps, newton.gave_up, newton.stays_interior and not stiff)

@@ -1,6 +1,8 @@
 """result.h5: the last finished level. It is the checkpoint, the result, and the data that ParaView reads."""
 
+import json
 import sys
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -11,16 +13,16 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpcocp.adaptivity.carried import Carried
 from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
-from hpcocp.adaptivity.marking import Carried
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.arrays import Array
 from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
-from hpcocp.bounds.duality_constant import Duality
 from hpcocp.bounds.floating import Floating
+from hpcocp.bounds.renewal import Sought
 from hpcocp.errors import InputError
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, Op, operations
@@ -33,6 +35,7 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import read_archive, write_archive
 from hpcocp.storage.fingerprint import require_same_problem
+from hpcocp.storage.folder import as_json
 from hpcocp.storage.result import Solution
 from hpcocp.storage.summary import Summary
 from hpcocp.version import __version__
@@ -135,6 +138,11 @@ class Checkpoint:
     target_retaken: bool  # whether the stored run tracked an energy target in another way
 
 
+def _as_stated(case: Mapping[str, Any]) -> dict[str, Any]:
+    """As a summary holds it, but for how it is solved."""
+    return {name: section for name, section in json.loads(as_json(dict(case))).items() if name != "solver"}
+
+
 def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -> Checkpoint:
     """Collective."""
     comm = problem.comm
@@ -158,11 +166,13 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         raise InputError(
             f"{path}: cannot resume at degree {settings.degree}, because the stored run chose degree {degree}"
         )
+    # The fingerprint forgives the last digits of a constant, and the first release's constants had no margin.
+    binds = document.get("constants_have_margin", False) and _as_stated(summary["case"]) == _as_stated(problem.case)
     carried = Carried(
         mesh,
         degree,
         settings.degree_is_free and document.get("degree_may_rise", False),
-        dualities={name: Duality(**each) for name, each in document.get("dualities", {}).items()},
+        dualities={name: Sought.of_document(each) for name, each in document.get("dualities", {}).items() if binds},
     )
     stage = Stage(
         carried.on(mesh, {name: rows[array] for name, array in document["start"].items()}),
@@ -182,6 +192,7 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         ),
         Design.of_summary(summary),
         Diagnosis.of_summary(summary),
+        binds=binds,
     )
     friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
     constants = Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))

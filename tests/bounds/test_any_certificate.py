@@ -20,6 +20,7 @@ from hpcocp.parallel.collective import largest, total
 from hpcocp.parallel.krylov import Krylov
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.rules import rule
+from hpcocp.solvers.auxiliary import AuxiliarySolver
 from hpcocp.solvers.systems.system import System
 
 ARRAYS = ("state", "adjoint", "flux", "adjoint_flux", "error_means")
@@ -41,7 +42,7 @@ def spoiled(level, certificate, seed, noises):
         )
     count = len(level.controls.constraints)
     multipliers = certificate.multipliers + noises[-1] * random.normal(size=count)
-    return replace(certificate, **changes, multipliers=multipliers)
+    return replace(certificate, **changes, multipliers=multipliers, auxiliary=level.shared(AuxiliarySolver))
 
 
 def random_control(level, seed, size):

@@ -20,7 +20,8 @@ from hpcocp.fields.parser import parse
 from hpcocp.quadrature.rules import rule
 from hpcocp.solvers.alternation import best_control, best_weights, paper_certificate, reaction_diffusion_certificate
 from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.proposal import exact_load, propose_for_control
+from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.proposal import propose_for_control
 from hpcocp.solvers.roots import golden_section
 from hpcocp.solvers.start import Start
 from hpcocp.solvers.systems import optimality_system

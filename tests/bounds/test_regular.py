@@ -16,7 +16,8 @@ from hpcocp.bounds.majorant import majorant
 from hpcocp.bounds.regular import error_by_regularity, is_regular
 from hpcocp.fields.expression import ZERO
 from hpcocp.fields.parser import parse
-from hpcocp.solvers.proposal import certificate_for, exact_load
+from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.proposal import certificate_for
 
 SINES = "sin(pi*x)*sin(pi*y)"
 # Each exact state, with its mesh and its equation.

@@ -144,9 +144,22 @@ def test_runs_stored_in_each_format_still_open(comm, folder, stored):
     assert write_report(comm, folder).exists()
     tighter = {"solver.tolerance": 0.5 * result.optimal_cost.width / result.optimal_cost.upper}
     resumed = hpcocp.solve(hpcocp.load_problem(folder / "case.toml", tighter, comm=comm), out=folder, resume=True)
-    assert resumed.summary["levels"][: len(old["levels"])] == old["levels"] != resumed.summary["levels"]
+    kept = [level | {"degree": old["degree"]} for level in old["levels"]]
+    assert resumed.summary["levels"][: len(kept)] == kept != resumed.summary["levels"]
+    assert resumed.summary["degree"] == old["degree"]
     assert result.optimal_cost.lower < resumed.optimal_cost.upper
     assert resumed.optimal_cost.lower < result.optimal_cost.upper
+
+
+def test_a_change_that_the_fingerprint_forgives_leaves_no_trace_in_new_levels(comm, folder):
+    def problem(offset, tolerance):
+        return lshape(comm, tolerance, cost__tracking="l2", cost__target=f"(x + {offset}) - 999999999999")
+
+    hpcocp.solve(problem("1000000000000.0132", 0.9), out=folder)
+    resumed = hpcocp.solve(problem("1000000000000", 1e-9), out=folder, resume=True)
+    exact = hpcocp.solve(lshape(comm, 1e-7, cost__tracking="l2", cost__target="x + 1")).optimal_cost
+    assert len(resumed.summary["levels"]) > 1
+    assert exact.lower in resumed.optimal_cost
 
 
 FROZEN = json.loads((Path(__file__).parent / "stored" / "format-1-digests.json").read_text())

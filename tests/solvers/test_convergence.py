@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.parallel.krylov import default_options
+from hpcocp.solvers import ladder
 
 
 def fixed_data(alpha, limit=None, **overrides):
@@ -109,7 +110,9 @@ def test_the_highest_flux_degree_on_a_small_mesh(comm, case, cells):
 
 
 @pytest.mark.parametrize("prefix", ["newton_", "flux_", "coupled_", "coupled_control_"])
-def test_other_krylov_methods_work_or_fail_with_one_error(comm, prefix):
+def test_other_krylov_methods_work_or_fail_with_one_error(comm, monkeypatch, prefix):
+    if prefix == "coupled_control_":  # multigrid serves only meshes that are too large to factorise
+        monkeypatch.setattr(ladder, "AFFORDABLE", {2: 0})
     case = "l2-box" if "coupled" in prefix else "box-and-ball"
     for method in ("gmres", "bcgs"):
         with default_options(prefix, {"ksp_type": method}):

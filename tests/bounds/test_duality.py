@@ -1,0 +1,276 @@
+"""The bound by duality without regularity: against dense eigenproblems, and errors that are known exactly."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.optimize
+from helpers import integral, level_of, system_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+import hpcocp
+from hpcocp.bounds import duality_constant as constant_module
+from hpcocp.bounds import gauges, renewal
+from hpcocp.bounds.admit import admit
+from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.constants import domain_constants
+from hpcocp.bounds.duality import ErrorByDuality
+from hpcocp.bounds.duality_constant import LEAK, duality_constant
+from hpcocp.bounds.majorant import Estimate, majorant
+from hpcocp.bounds.shortfall import Shortfall
+from hpcocp.bounds.spaces import Spaces
+from hpcocp.fields.expression import ONE, ZERO
+from hpcocp.fields.parser import parse
+from hpcocp.mesh.refinement import refine
+from hpcocp.parallel.factorisation import Factorisation
+from hpcocp.presentation.wording import verdict
+from hpcocp.solvers.auxiliary import AuxiliarySolver
+from hpcocp.solvers.level import Level
+from hpcocp.solvers.observation import Observation
+from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.proposal import certificate_for
+
+JUMP = {"east": 200, "default": 1}
+COOLED = {"conductivity": JUMP, "robin": {"coefficient": 0.5}, "dirichlet": {"left": 0}}
+# The shape, the state equation, and the term.
+KINDS = {
+    "a corner": ("lshape", {}, {}),
+    "a good conductor on a stem": ("lshape", {"conductivity": JUMP, "dirichlet": {"left": 0}}, {"on": "east"}),
+    "Robin walls": ("lshape", COOLED, {}),
+    "a surface, partly held": ("lshape", COOLED, {"on": "all"}),
+    "floating": ("lshape", {"conductivity": JUMP, "robin": {"coefficient": 1e-4}}, {"on": "top", "weight": "2 + x"}),
+    "a huge h": ("lshape", {"robin": {"coefficient": "1e6*(2 + x)"}}, {}),
+    "a reaction and a weight": ("lshape", {"reaction": "3*(1 + x*x)", "dirichlet": {}}, {"weight": "exp(3*x)"}),
+    "a graded, sheared A": ("lshape", {"conductivity": [["2 + x", "0.5*y"], ["0.5*y", "3 - x*y"]]}, {}),
+    "a jump within cells": ("lshape", {"conductivity": "where(x + 0.3*y > 0.1, 30, 1)"}, {}),
+    "Fichera's corner": ("fichera", COOLED, {"on": "east"}),
+    "a surface in 3D": ("fichera", COOLED, {"on": "top"}),
+}
+
+
+def problem_of(comm, kind, cells=None, degree=None):
+    shape, state, term = KINDS[kind]
+    flat = shape == "lshape"
+    case = {
+        "mesh": {"shape": shape, "cells": cells or (8 if flat else 4)},
+        "regions": {"east": "x > 0"},
+        "boundaries": {"left": "x < -1 + 1e-9", "top": "y > 1 - 1e-9"},
+        "state": state,
+        "cost": {"tracking": "l2", "target": 0, "alpha": 1} | term,
+        "solver": {"degree": degree or (3 if flat else 2)},
+    }
+    return hpcocp.build_problem(case, comm=comm)
+
+
+def gauge_of(level):
+    return gauges.of_term(level.problem, level.problem.cost[0])
+
+
+def dense(matrix):
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).toarray()
+
+
+class Conforming:
+    """The solvers' matrices of the state's space, with the true A, c, h and w. The constants use none of them."""
+
+    def __init__(self, level):
+        assembler, gauge = level.space.assembler, gauge_of(level)
+        self.stiffness, self.hats = dense(level.stiffness), dense(level.prolongation)
+        self.mass = dense(level.own(assembler.matrix(assembler.entries(Observation(level, ZERO).terms(level.space)))))
+        total = integral(gauge.simplices(level.geometry), gauge.weight.on(level.mesh))
+        self.mean = level.load_vector(level.load(gauge.density(level.mesh, ONE), 1e-6)) / math.sqrt(total)
+        self.integrals = self.hats.T @ level.load_vector(level.load(level.controls.density(ONE)))
+
+    def most(self, norm, energy, constraints):
+        """The largest ratio of two forms where some functionals vanish, and its function."""
+        basis = (
+            scipy.linalg.null_space(np.reshape(constraints, (-1, len(norm)))) if len(constraints) else np.eye(len(norm))
+        )
+        last = [basis.shape[1] - 1] * 2
+        (value,), vectors = scipy.linalg.eigh(basis.T @ norm @ basis, basis.T @ energy @ basis, subset_by_index=last)
+        return value, basis @ vectors[:, 0]
+
+    def worst_orthogonal(self, centred):
+        norm = self.mass - np.outer(self.mean, self.mean) * centred
+        functionals = self.hats.T @ self.stiffness
+        return self.most(norm, self.stiffness, functionals / np.abs(functionals).max(axis=1, keepdims=True))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_constants_lie_above_conforming_values_and_near_them(kind):
+    with level_of(problem_of(MPI.COMM_SELF, kind)) as level:
+        found, conforming = duality_constant(level.form, gauge_of(level)), Conforming(level)
+    centred = found.total_weight is not None
+    below, _ = conforming.worst_orthogonal(centred)
+    assert below < found.on_energy < (25 if kind == "a jump within cells" else 10) * below
+
+    # The whole inequality, for functions that are not orthogonal.
+    tested = conforming.hats.T @ conforming.stiffness
+    form = found.on_energy * conforming.stiffness + found.on_residual * tested.T @ (
+        tested / conforming.integrals[:, None]
+    )
+    ratio, _ = conforming.most(conforming.mass, form, [conforming.mean] * centred)
+    assert 0.04 < ratio < (1 - LEAK * centred) ** -2
+
+
+def test_the_mean_is_split_off_where_it_is_the_weakest_mode(comm):
+    with level_of(problem_of(comm, "a good conductor on a stem")) as level:
+        found = duality_constant(level.form, gauge_of(level))
+        assert found.total_weight == pytest.approx(integral(gauge_of(level).simplices(level.geometry), ONE))
+        assert found.on_energy < 1e-3 * level.friedrichs**2
+
+
+@pytest.mark.parametrize("kind", ["Robin walls", "floating", "a surface in 3D"])
+def test_the_constants_do_not_depend_on_the_ranks(comm, kind):
+    found = []
+    for each in (comm, MPI.COMM_SELF):
+        with level_of(problem_of(each, kind)) as level:
+            found.append(duality_constant(level.form, gauge_of(level)).on_energy)
+    assert found[0] == pytest.approx(found[1], rel=0.03)
+
+
+@pytest.mark.parametrize("kind", ["a corner", "a good conductor on a stem", "floating"])
+def test_a_guess_that_is_too_good_is_not_confirmed(comm, monkeypatch, kind):
+    monkeypatch.setattr(constant_module, "SHARES", (4.0,))
+    with level_of(problem_of(comm, kind)) as level:
+        assert duality_constant(level.form, gauge_of(level)) is None
+
+
+def test_inaccurate_factors_confirm_nothing(comm, monkeypatch):
+    solve = Factorisation.solve
+    monkeypatch.setattr(Factorisation, "solve", lambda self, load: 0.9 * solve(self, load))
+    with level_of(problem_of(comm, "a corner")) as level:
+        assert duality_constant(level.form, gauge_of(level)) is None
+
+
+def errors(level, state, spoil=lambda auxiliary: auxiliary):
+    """All data are zero, so e = −q. Returns ‖e‖_S, its bound, and the plain bound."""
+    system, spaces, gauge = system_of(level), level.spaces, gauge_of(level)
+    certificate = certificate_for(system, system.fields(np.concatenate([state, 0 * state])), exact_load(system, ZERO))
+    candidate = admit(spaces, replace(certificate, control=lambda *_: ZERO))
+    residual = candidate.state_residual(spaces)
+    m = majorant(spaces, residual, candidate.flux, for_l2=True)
+    true = integral(gauge.simplices(level.geometry), gauge.weight.on(level.mesh) * candidate.state**2)
+    plain = math.sqrt(gauge.heaviest) * (level.trace if gauge.subset.on_facets else level.friedrichs) * m.value.upper
+    return (
+        math.sqrt(true),
+        ErrorByDuality(spaces, residual, m, spoil(certificate.auxiliary)).on(gauge).value.upper,
+        plain,
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_worst_orthogonal_error_nearly_attains_the_bound(kind):
+    with level_of(problem_of(MPI.COMM_SELF, kind)) as level:
+        true, bound, plain = errors(level, Conforming(level).worst_orthogonal(centred=False)[1])
+    assert true < bound < (8 if kind == "a jump within cells" else 3.5) * true
+    assert bound < plain or kind == "a jump within cells"
+
+
+def interpolated(level, text):
+    return level.space.free_values(level.space.interpolate(parse(text, level.dimension)))
+
+
+@pytest.mark.parametrize("kind", ["a corner", "a good conductor on a stem", "Robin walls", "floating"])
+def test_a_smooth_error_is_not_orthogonal_and_is_bounded_sharply(comm, kind):
+    with level_of(problem_of(comm, kind, cells=16)) as level:
+        true, bound, _ = errors(
+            level, level.poisson.solve(level.load_vector(level.load(level.controls.density(ONE))), 1e-9)
+        )
+    assert true < bound < 1.5 * true
+
+
+class Spoiled:
+    def __init__(self, auxiliary, factors):
+        self._auxiliary, self._factors = auxiliary, factors
+
+    def response(self, load):
+        return tuple(factor * part for factor, part in zip(self._factors, self._auxiliary.response(load), strict=False))
+
+    def projection(self, residuals):
+        return self._factors[2] * self._auxiliary.projection(residuals)
+
+
+factors = st.sampled_from([1, 1, 0, 0.9, -1, 30])
+
+
+@settings(max_examples=50)
+@given(st.sampled_from(list(KINDS)), st.sampled_from([0, 1e-3, 1]), st.sampled_from([0, 1]), st.tuples(*[factors] * 3))
+def test_spoiled_states_and_spoiled_helpers_are_still_bounded(kind, noise, constant, spoiling):
+    with level_of(problem_of(MPI.COMM_SELF, kind, degree=2)) as level:
+        state = interpolated(level, f"{constant} + (x + 1)*cos(2*y)")
+        state += noise * np.random.default_rng(0).normal(size=len(state))
+        true, bound, _ = errors(level, state, lambda auxiliary: Spoiled(auxiliary, spoiling))
+    assert true < bound
+
+
+def test_a_coarse_meshs_constants_serve_its_refinements(monkeypatch):
+    problem = problem_of(MPI.COMM_SELF, "Robin walls", cells=4, degree=2)
+    monkeypatch.setattr(renewal, "CHEAP", {2: 0})
+    with level_of(problem) as first:
+        fine = refine(problem.mesh, problem.mesh.vertices[:, 0, 0] < 0.4).fine
+        spaces = Spaces(problem, fine, domain_constants(problem, first.watch), first.watch)
+    with Level(spaces) as level:
+        true, bound, _ = errors(level, Conforming(level).worst_orthogonal(centred=False)[1])
+        assert spaces.dualities.known["cost"].cells == problem.mesh.global_cells
+    assert true < bound
+
+
+def corner_case(comm, cells):
+    case = {"mesh": {"shape": "lshape", "cells": cells}, "cost": {"tracking": "l2", "target": 1, "alpha": 1e-7}}
+    return hpcocp.solve(hpcocp.build_problem(case, comm=comm))
+
+
+def test_a_mesh_that_is_too_large_takes_a_coarser_one_or_says_so(comm, monkeypatch):
+    own = corner_case(comm, 24)
+    for name in ("CHEAP", "AFFORDABLE"):
+        monkeypatch.setattr(renewal, name, {2: 300})
+    monkeypatch.setattr(renewal, "SERIAL", {2: 300})
+    nested = corner_case(comm, 24)
+    monkeypatch.setattr(renewal, "SERIAL", {2: 1})
+    plain = corner_case(comm, 24)
+    assert own.optimal_cost.upper < nested.optimal_cost.upper < plain.optimal_cost.upper
+    assert [result.summary["plain_constants"] for result in (own, nested, plain)] == [None, None, "size"]
+    assert any("coarser first mesh" in line for line in verdict(plain.summary))
+
+
+@pytest.mark.parametrize("distance", [0, 1e-3, 50])
+@pytest.mark.parametrize("alpha", [1e-9, 1e-3])
+def test_the_shortfall_is_at_least_the_most_that_its_inequalities_allow(alpha, distance):
+    """That is the most of 2m((δ + d)x)^½ − αδ² − wx² over ‖δ‖ and x = ‖e‖, with M_y = 0 and a huge N*."""
+    m, weight = 1e-3, 7.0
+    case = {"mesh": {"shape": "rectangle", "size": [1e4, 1e4], "cells": 2}}
+    case["cost"] = {"tracking": "l2", "target": 1, "alpha": alpha, "weight": weight}
+    with level_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as level:
+        nothing, adjoint, huge = (Estimate(Bound.exact(value), np.ones(1)) for value in (0.0, m, 1e9))
+        shortfall = Shortfall(level.spaces, alpha, nothing, NOTHING, adjoint, huge)
+        found = shortfall.for_optimum(Bound.exact(1e30), Bound.exact(float(distance))).value.upper
+
+    def loss(logarithms):
+        delta, x = np.exp(logarithms)
+        return (alpha * delta**2 + weight * x**2 - 2 * m * math.sqrt((delta + distance) * x)) / found
+
+    most = -scipy.optimize.differential_evolution(loss, [(-20, 20)] * 2, seed=0, tol=1e-9).fun
+    assert 0.3 < most <= 1
+
+
+def test_a_helper_that_fails_leaves_the_plain_bound_and_a_warning(comm, monkeypatch):
+    sharp = corner_case(comm, 8)
+    monkeypatch.setattr(AuxiliarySolver, "response", lambda self, load: (np.array([np.nan]), None))
+    plain = corner_case(comm, 8)
+    assert sharp.optimal_cost.upper < plain.optimal_cost.upper
+    assert "sharp L² bound failed" in plain.summary["warnings"][0]
+
+
+def test_constants_that_cannot_be_confirmed_are_named_and_not_sought_on_every_level(comm, monkeypatch):
+    tries = []
+    monkeypatch.setattr(renewal, "duality_constant", lambda form, gauge: tries.append(gauge.name))
+    case = {"mesh": {"shape": "lshape", "cells": 8}, "cost": {"tracking": "l2", "target": 1, "alpha": 1e-3}}
+    case["solver"] = {"degree": 3, "tolerance": 1e-9, "max_dofs": 3000}
+    summary = hpcocp.solve(hpcocp.build_problem(case, comm=comm)).summary
+    assert 0 < len(tries) < len(summary["levels"])
+    assert any("could not be confirmed" in line for line in verdict(summary))

@@ -1,0 +1,79 @@
+"""Problems on which a plain Newton method, or a plain preconditioner, crawls. These count steps, and time nothing."""
+
+import pytest
+from helpers import ROOT, assert_encloses, solve
+
+import hpcocp
+from hpcocp.solvers import ladder
+from hpcocp.solvers.systems import tracking
+
+CASES = ROOT / "tools" / "cases"
+BOX = {"mesh": {"shape": "lshape", "cells": 8}, "control": {"lower": -30, "upper": 30}}
+
+
+def solved(comm, case):
+    return hpcocp.solve(hpcocp.build_problem(case, comm=comm))
+
+
+def test_a_bang_bang_control_takes_few_steps_on_each_level(comm):
+    summary = solve(CASES / "lshape-box.toml", comm, solver__tolerance=5e-3, solver__degree=2).summary
+    assert_encloses(summary, 0.32595, 9e-5)
+    assert (summary["status"], summary["warnings"]) == ("done", [])
+    for level in summary["levels"][1:]:
+        assert level["newton_iterations"] <= 12 and level["iterations"]["coupled"] <= 60
+
+
+def test_a_reachable_target_with_a_tiny_alpha_does_not_chatter(comm):
+    """With v̂ as the control, the second level's gap would be 0.1."""
+    cost = {"tracking": "l2", "target": "sin(pi*x)*sin(pi*y)*(1.5 + x)", "alpha": 1e-9}
+    summary = solved(comm, BOX | {"cost": cost, "solver": {"degree": 2, "absolute_tolerance": 5e-3}}).summary
+    assert (summary["status"], summary["warnings"]) == ("done", [])
+    assert summary["dofs"] < 700
+
+
+def test_a_soft_limit_with_a_box_and_a_tiny_alpha_converges(comm):
+    cost = {"tracking": "l2", "target": 1, "alpha": 1e-7, "terms": {"cap": {"upper": "0.6 + 0.2*x", "weight": 100}}}
+    summary = solved(comm, BOX | {"cost": cost}).summary
+    assert summary["warnings"] == []
+    assert summary["levels"][0]["newton_iterations"] < 80
+
+
+def small_window(comm, alpha):
+    sets = {"window": "x > 0.75 and y > 0.75", "west": "x < 0"}
+    cost = {"tracking": "l2", "on": "window", "target": "1 + x", "alpha": alpha}
+    case = BOX | {"mesh": {"shape": "lshape", "cells": 32}, "regions": sets, "cost": cost, "control": {"on": "west"}}
+    return solved(comm, case | {"solver": {"degree": 3}})
+
+
+@pytest.mark.parametrize("alpha", [1e-2, 1e-10])
+def test_the_iterations_hardly_depend_on_alpha_for_a_small_observed_region(comm, alpha):
+    assert small_window(comm, alpha).summary["levels"][0]["iterations"]["coupled"] < 40
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"SMALL": {2: 10**6}}, {"AFFORDABLE": {2: 0}}, {"CHEAP": {2: 0}, "PATIENCE": 3}, {"PATIENCE": 1}],
+    ids=["direct", "multigrid", "from multigrid to two levels", "from two levels to direct"],
+)
+def test_every_preconditioner_gives_the_same_interval(comm, monkeypatch, changes):
+    usual, rungs = small_window(comm, 1e-5), []
+    for name, value in changes.items():
+        monkeypatch.setattr(ladder, name, value)
+    monkeypatch.setattr(tracking, "rungs_for", lambda level: rungs.extend(ladder.rungs_for(level)) or rungs)
+    other = small_window(comm, 1e-5)
+    assert other.optimal_cost.upper == pytest.approx(usual.optimal_cost.upper, abs=0.05 * usual.optimal_cost.width)
+    assert other.summary["levels"][0]["iterations"] != usual.summary["levels"][0]["iterations"]
+    assert len(rungs) <= 3 - ("CHEAP" not in changes)
+
+
+def test_the_tutorials_plate_is_sharp_on_its_first_mesh(comm):
+    result = solve(ROOT / "docs" / "tutorial" / "plate.toml", comm, solver__tolerance=None, solver__degree=3)
+    assert_encloses(result.summary, 0.003636846, 2e-9)
+    assert result.optimal_cost.width < 2e-3 * result.optimal_cost.upper
+
+
+def test_the_hot_plate_is_enclosed_on_its_first_mesh(comm):
+    """The reference is NGSolve's, on adaptive refinements of this mesh. c_Γ²M_y² alone would be 9,000 times it."""
+    summary = solve(CASES / "hot-plate.toml", comm).summary
+    assert_encloses(summary, 1.3862e-4, 1e-8)
+    assert summary["optimal_cost"]["upper"] < 20 * 1.3862e-4
