@@ -10,6 +10,7 @@ import hpcocp
 from hpcocp.adaptivity import methods
 from hpcocp.presentation.wording import verdict
 from hpcocp.quadrature.interval import Interval
+from hpcocp.storage.archive import read_archive
 
 
 def degrees(result):
@@ -50,13 +51,17 @@ def test_a_resumed_run_keeps_its_duality_constants(comm, folder):
     def problem(**more):
         return load("lshape", comm, cost__tracking="l2", cost__alpha=1e-6, solver__tolerance=1e-4, **more)
 
-    whole = hpcocp.solve(problem()).summary["levels"]
-    while (result := hpcocp.solve(problem(solver__max_seconds=0), out=folder, resume=True)).status != "done":
-        pass
-    assert len(whole) > 2
-    assert [level["upper"] for level in result.summary["levels"]] == pytest.approx(
-        [e["upper"] for e in whole], rel=1e-6
-    )
+    def constants(run):
+        return read_archive(comm, folder / run / "result.h5")[0]["dualities"]["cost"]
+
+    # Resuming deals the cells out anew, so the two runs' later meshes may differ. Their first ones do not.
+    whole = []
+    hpcocp.solve(problem(), out=folder / "whole", on_level=lambda _: whole.append(constants("whole")))
+    assert whole[1] == whole[0]  # inherited, and so not what a fresh search on the second mesh would find
+    for expected in whole[:3]:
+        hpcocp.solve(problem(solver__max_seconds=0), out=folder / "resumed", resume=True)
+        assert constants("resumed")["cells"] == expected["cells"]
+        assert constants("resumed")["found"] == pytest.approx(expected["found"], rel=1e-9)
 
 
 def test_a_worse_level_widens_nothing_and_does_not_meet_the_tolerance(comm, monkeypatch):
