@@ -3,23 +3,16 @@
 import numpy as np
 from dolfinx import la
 
-from hpcocp.arrays import Mask
+from hpcocp.arrays import Integers, Mask
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere
 
 
 def unreached_cells(mesh: Mesh, seeds: Mask) -> Mask:
     """The cells from which no path leads to the facets `seeds` [cell, facet]. Collective."""
-    # Only meshes from files need scipy, which is slow to import.
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     index_map, facets = mesh.entities(mesh.dimension - 1)
     shared = la.vector(index_map)
-    count = len(shared.array)
-    links = (np.repeat(facets[:, 0], mesh.dimension), facets[:, 1:].ravel())
-    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(count + 1, count + 1))
-    pieces = connected_components(graph, directed=False)[1][:count]
+    pieces = pieces_of(facets, len(shared.array))
     reached = np.isin(pieces, pieces[facets[seeds]])
     while True:
         shared.array[:] = reached
@@ -29,3 +22,18 @@ def unreached_cells(mesh: Mesh, seeds: Mask) -> Mask:
         if not anywhere(mesh.comm, grown != reached):
             return ~reached[facets[:, 0]]
         reached = grown
+
+
+def pieces_of(rows: Integers, count: int) -> Integers:
+    """For each number below `count`, the least that a chain of rows joins it to.
+
+    scipy's connected_components would do, but its import takes longer than a small problem's first levels.
+    """
+    roots = np.arange(count)
+    while len(rows):
+        np.minimum.at(roots, rows.ravel(), np.repeat(rows.min(axis=1), rows.shape[1]))
+        while not np.array_equal(roots, higher := roots[roots]):
+            roots = higher
+        rows = roots[rows]
+        rows = rows[rows.min(axis=1) < rows.max(axis=1)]
+    return roots

@@ -20,6 +20,7 @@ from hpcocp.parallel.exchange import Route
 NEAR, NEAR_IF_JOINED = 0.01, 0.2
 OVERLAP = 1e-6  # facets that share less of their width than this only touch
 _CHUNK = 2000  # facets whose neighbours are listed at a time
+_FEW_PAIRS = 500_000  # are all tried in less time than scipy takes to import
 
 
 @dataclass(frozen=True)
@@ -93,20 +94,29 @@ def _within_reach(comm: Comm, own: _Facets) -> _Facets:
 
 def _facing_pairs(own: _Facets, others: _Facets) -> Iterator[tuple[Integers, Integers]]:
     """Pairs within reach that face in about opposite directions. Neighbours on a flat wall are never listed."""
-    from scipy.spatial import KDTree  # slow to import, and only meshes from files need it
-
     centres, reach, normals = own.centres, own.reach, own.normals
     other_centres, other_normals = others.centres, others.normals
     main_axes = np.abs(normals).argmax(axis=1)
     for axis, sign in itertools.product(range(normals.shape[1]), (1, -1)):
         facing = np.flatnonzero((main_axes == axis) & (sign * normals[:, axis] > 0))
         opposed = np.flatnonzero(sign * other_normals[:, axis] < -0.25)  # a main component is at least 1/√3
-        tree = KDTree(other_centres[opposed])
-        facing = facing[tree.query_ball_point(centres[facing], reach[facing], return_length=True) > 0]
-        for start in range(0, len(facing), _CHUNK):
-            chunk = facing[start : start + _CHUNK]
-            found = tree.query_ball_point(centres[chunk], reach[chunk])
-            yield np.repeat(chunk, list(map(len, found))), opposed[np.concatenate(found)]
+        for mine, theirs in _pairs_within(centres[facing], reach[facing], other_centres[opposed]):
+            yield facing[mine], opposed[theirs]
+
+
+def _pairs_within(centres: Floats, reach: Floats, points: Floats) -> Iterator[tuple[Integers, Integers]]:
+    if len(centres) * len(points) <= _FEW_PAIRS:
+        mine, theirs = np.nonzero(np.linalg.norm(centres[:, None] - points, axis=2) <= reach[:, None])
+        yield mine, theirs
+        return
+    from scipy.spatial import KDTree
+
+    tree = KDTree(points)
+    near = np.flatnonzero(tree.query_ball_point(centres, reach, return_length=True) > 0)
+    for start in range(0, len(near), _CHUNK):
+        chunk = near[start : start + _CHUNK]
+        found = tree.query_ball_point(centres[chunk], reach[chunk])
+        yield np.repeat(chunk, list(map(len, found))), np.concatenate(found)
 
 
 def _beyond_an_edge(coordinates: Floats) -> Mask:

@@ -10,6 +10,7 @@ from helpers import refusal
 from scipy.spatial.transform import Rotation
 
 import hpcocp
+from hpcocp.mesh import slits
 from hpcocp.parallel.collective import on_root
 
 
@@ -93,3 +94,11 @@ def test_a_mesh_from_python_takes_the_key_too(comm):
     grid = mesh.create_unit_square(comm, 2, 2)
     assert hpcocp.build_problem(case | {"mesh": {"slits": True}}, mesh=grid).mesh.global_cells == 8
     assert "only `slits`" in refusal(hpcocp.build_problem, case | {"mesh": {"cells": 2}}, mesh=grid)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_search_of_large_meshes_finds_a_hanging_node_too(comm, folder, dimension, monkeypatch):
+    monkeypatch.setattr(slits, "_FEW_PAIRS", 0)
+    with pytest.raises(hpcocp.InputError, match="hanging node"):
+        problem_of(comm, folder, *halves(dimension, 2, 4, lambda y: True))
+    assert not problem_of(comm, folder, *halves(dimension, 4, 4, lambda y: True)).warnings
