@@ -16,7 +16,8 @@ from hpcocp.case.builder import build
 from hpcocp.case.given_control import given_control
 from hpcocp.errors import InputError
 from hpcocp.mesh.imported import from_dolfinx
-from hpcocp.parallel.collective import Comm, on_root
+from hpcocp.mesh.packing import unpacked
+from hpcocp.parallel.collective import Comm, on_root, same_ranks
 from hpcocp.parallel.watch import Interrupted
 from hpcocp.problem.problem import Problem
 from hpcocp.run import OnLevel, Run
@@ -35,8 +36,9 @@ def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, 
     comm = MPI.COMM_WORLD if comm is None else comm
     path = on_root(comm, lambda: document.locate(os.fspath(case)))
     original = on_root(comm, lambda: document.read(path))
-    values = document.overridden(original, overrides or {})
-    problem = build(comm, values, os.fspath(case), path.parent)
+    overrides, given = document.without_objects(overrides or {}, "data.")
+    values, objects = _without_objects(document.overridden(original, overrides))
+    problem = build(comm, values, os.fspath(case), path.parent, objects | given)
     misspelt = document.idle_definitions(original, values) + document.added_entries(original, values)
     return replace(problem, warnings=(*problem.warnings, *misspelt))
 
@@ -53,6 +55,8 @@ def build_problem(
 
     A dolfinx `mesh` takes the place of the "mesh" section, and the values of its MeshTags are the ids of
     physical groups. `comm` is by default that mesh's communicator, or else MPI.COMM_WORLD.
+
+    An entry of "data" may be a dolfinx Function, or a tuple of points [point, axis] and their values.
     """
     if not isinstance(case, Mapping):
         raise InputError("the case must be a dictionary of sections; load_problem reads a file")
@@ -60,24 +64,26 @@ def build_problem(
         raise InputError("cell_tags and facet_tags need their mesh")
     if comm is None:
         # A mesh frees its own communicator, which a result may outlive.
-        same = mesh is None or _same_ranks(mesh.comm, MPI.COMM_WORLD)
+        same = mesh is None or same_ranks(mesh.comm, MPI.COMM_WORLD)
         comm = MPI.COMM_WORLD if same else MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm.Dup()
-    elif mesh is not None and not _same_ranks(mesh.comm, comm):
+    elif mesh is not None and not same_ranks(mesh.comm, comm):
         raise InputError("comm must have the same ranks as the mesh's communicator")
     raw = None if mesh is None else from_dolfinx(mesh, cell_tags, facet_tags)
-    return build(comm, document.plain(case), "case", Path(), raw)
+    values, objects = _without_objects(case)
+    return build(comm, document.plain(values), "case", Path(), objects, raw)
 
 
-def _same_ranks(first: Comm, second: Comm) -> bool:
-    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+def _without_objects(case: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    data, objects = document.without_objects(case.get("data"))
+    return {**case, "data": data} if objects else dict(case), objects
 
 
 def _problem(problem: Problem | PathLike, comm: Comm | None) -> Problem:
     if not isinstance(problem, Problem):
-        return load_problem(problem, comm=comm)
-    if comm is not None and not _same_ranks(problem.comm, comm):
+        problem = load_problem(problem, comm=comm)
+    elif comm is not None and not same_ranks(problem.comm, comm):
         raise InputError("the problem was built on another communicator")
-    return problem
+    return replace(problem, mesh=unpacked(problem.mesh))
 
 
 def solve(
@@ -119,10 +125,10 @@ def certify(
 ) -> Result:
     """Intervals for the cost of a given control, and for its excess over the optimal cost.
 
-    `control` is an expression; a mapping from amplitudes, or from sets, to their values; the folder of an earlier
-    run; a VTU or XDMF file (`field` names one of several); a dolfinx Function; or a function from points
-    [axis, point] to values. The last is assumed to have no feature that samples miss. An inadmissible control is
-    refused unless `project` is set. The rest is as for `solve`.
+    `control` is an expression; a mapping from amplitudes, or from sets, to their values; an earlier run, as its
+    Result, its `control_function` or its folder; a VTK or XDMF file (`field` names one of several); a dolfinx
+    Function; or a function from points [axis, point] to values. The last is assumed to have no feature that samples
+    miss. An inadmissible control is refused unless `project` is set. The rest is as for `solve`.
     """
     problem = _problem(problem, comm)
     with Run(problem, "certify", should_stop) as run:

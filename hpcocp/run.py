@@ -20,7 +20,8 @@ from hpcocp.storage import store
 from hpcocp.storage.fingerprint import fingerprint
 from hpcocp.storage.folder import RunFolder, as_csv, as_json
 from hpcocp.storage.paraview import describe_fields
-from hpcocp.storage.result import Result, Solution
+from hpcocp.storage.result import Result
+from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary, history_rows, read_summary, summarise
 
 OnLevel = Callable[[Mapping[str, Any]], None]
@@ -38,6 +39,7 @@ class Run(ExitStack):
         self.watch = Watch(problem.comm, should_stop, problem.seconds)
         self.watch.warnings += problem.warnings
         self.watch.assumptions += problem.assumptions
+        self.watch.notes += problem.notes
 
     def open(self, path: Path, resume: bool, force: bool) -> None:
         problem = self._problem
@@ -98,11 +100,7 @@ class Run(ExitStack):
         folder = self._folder if self._folder and (last or not self._folder.replaces_a_run) else None
         if folder:
             folder.write(files.SUMMARY, as_json(summary))
-        solution = None
-        if last:
-            mesh = last.carried.mesh
-            masks = [place.support.mask(mesh) for place in problem.control.places]
-            solution = Solution.of(mesh.vertices, mesh.regions.labels, masks, last.functions)
+        solution = last and Solution.of(problem, last.carried.mesh, last.functions)
         return Result(problem.comm, summary, solution, folder.path if folder else None)
 
     def _summary(self) -> Summary:
@@ -115,8 +113,7 @@ class Run(ExitStack):
             self._stage,
             self._history,
             timed,
-            watch.warnings,
-            watch.assumptions,
+            watch,
         )
 
     def _save(self) -> None:
@@ -128,6 +125,7 @@ class Run(ExitStack):
             # The result goes first: a resumed run trusts it, and writes the others again.
             arrays = store.save(folder.path / files.RESULT, self._problem, self._fingerprint, stage, summary)
             folder.keep(files.RESULT)
+            folder.drop_report()
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))
             folder.write(files.HISTORY, as_csv(history_rows(summary)))

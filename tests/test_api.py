@@ -42,6 +42,7 @@ LAYERS = [
     "run",
     "case presentation",
     "formats storage",
+    "sampling",
     "adaptivity",
     "solvers",
     "bounds",

@@ -11,6 +11,8 @@ dependencies:
   - numpy 2.5.*
   - scipy 1.18.*
   - matplotlib-base 3.11.*
+  - meshio 5.3.*
+  - tomli-w 1.*
   # Building
   - gxx 16.*
   - cmake 4.*
@@ -23,6 +25,5 @@ dependencies:
   - pytest-mpi 0.6.*
   - pytest-timeout 2.*
   - hypothesis 6.*
-  - meshio 5.3.*
   - ruff 0.16.*
   - mypy 1.20.*

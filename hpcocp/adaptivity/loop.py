@@ -13,7 +13,7 @@ from hpcocp.adaptivity.diagnosis import diagnose
 from hpcocp.adaptivity.growth import next_mesh
 from hpcocp.adaptivity.marking import refinable
 from hpcocp.adaptivity.methods import Outcome
-from hpcocp.adaptivity.samples import CONTROL_NAMES, take_samples
+from hpcocp.adaptivity.samples import CONTROL_NAMES, misfit_name, take_samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage, excess_of
 from hpcocp.arrays import Floats
 from hpcocp.bounds.conclusions import Conclusion
@@ -116,6 +116,8 @@ def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, earlier: Conclusi
     )
     functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
     functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
+    misfits = {misfit_name(term.label): term.misfit(spaces.geometry, candidate.state) for term in spaces.problem.cost}
+    functions |= {name: misfit for name, misfit in misfits.items() if misfit}
     rounding, indicators, widest = _what_is_left(outcome, spaces.problem.settings)
     diagnosis = diagnose(spaces, widest)
     carried, given = replace(carried, start=outcome.start, dualities=spaces.dualities.known), outcome.given is not None

@@ -21,6 +21,11 @@ class Samples:
     cells: dict[str, Array]
 
 
+def misfit_name(label: str) -> str:
+    """Among a level's functions: that of the term with this label."""
+    return f"misfit of {label}"
+
+
 def take_samples(spaces: Spaces, candidate: Candidate) -> Samples:
     """Collective. Off its support the control is zero; a boundary control shows on the cells that it touches."""
     cells, places, functions = spaces.geometry.cells, spaces.places, candidate.control.functions

@@ -15,6 +15,7 @@ from hpcocp.arrays import Integers
 from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm, anywhere, collectively, reduced
+from hpcocp.problem.data import named_in
 from hpcocp.problem.problem import Problem
 
 MOST_CELLS = 60_000
@@ -22,9 +23,9 @@ PLANES = 3  # per axis, in which a shape can have a wall: at both ends, and half
 
 
 def coarse_domain(problem: Problem) -> Mesh | None:
-    """On rank 0 alone. None if there is no such mesh. The coefficients must be formulas, which hold on any mesh."""
+    """On rank 0 alone. None if there is no such mesh."""
     mesh, shape, operator, held = problem.mesh, problem.shape, problem.state.operator, problem.state.held.labels
-    if shape is None:
+    if shape is None or operator.uses_data:
         return None
     # Labels that a(·,·) and V₀ do not tell apart are replaced by the first of them.
     by_region = _first_alike(zip(operator.conductivity.tensors, operator.reaction.values, strict=True))
@@ -36,6 +37,8 @@ def coarse_domain(problem: Problem) -> Mesh | None:
 
 def coarser_mesh(problem: Problem, most_cells: int) -> Mesh | None:
     """On rank 0 alone: the finest small mesh that the problem's own refines, with all its labels. None if none has."""
+    if problem.state.operator.uses_data or any(named_in(*term.weight.values.values) for term in problem.cost):
+        return None
     mesh, nested = problem.mesh, problem.shape.nested() if problem.shape else []
     shapes = [(shape, True) for shape in reversed(nested) if shape.simplices <= most_cells]
     return _first_that_fits(mesh, shapes, np.arange(mesh.regions.count), np.arange(mesh.boundaries.count))

@@ -8,7 +8,7 @@ import numpy as np
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.certificate import Lift
 from hpcocp.checks.comparison import agrees_to_rounding
-from hpcocp.checks.continuity import Continuity, check_in_h1
+from hpcocp.checks.continuity import Continuity
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.checks.jumps import Crossings
 from hpcocp.discretisation.lagrange import Lagrange
@@ -17,6 +17,7 @@ from hpcocp.errors import InputError, SolverError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.mesh.mesh import INTERIOR, facet_corners
+from hpcocp.problem.data import in_h1, named_in, on_mesh
 from hpcocp.problem.functional import Functional
 from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
@@ -99,7 +100,7 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
 
     for data, part in parts.items():
         facets = Simplices.of(geometry.mesh, geometry.watch, part.mask(geometry.mesh))
-        if data.is_constant or agrees_to_rounding(facets, interpolant, data).proved:
+        if data.is_constant or agrees_to_rounding(facets, interpolant, on_mesh(data, geometry.mesh)).proved:
             continue
         cutoff = _cutoff(space, facets)
         # Refinement only shrinks the cells that the cutoff reaches, so the first mesh's finding stands.
@@ -108,7 +109,7 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
             geometry.watch.assume(
                 "the expression of the Dirichlet data is continuous in the cells along its part of the boundary"
             )
-        function += _what_is_missed(space, cutoff, extended)
+        function += _what_is_missed(space, cutoff, on_mesh(extended, geometry.mesh))
 
     meets = agrees_to_rounding(geometry.dirichlet, function + interpolant, wanted)
     if not meets.proved:
@@ -123,7 +124,7 @@ def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr
     """A function in V₀. With it the state can follow y_a, as it must on a wall whose h is nearly infinite."""
     geometry, mesh, function = space.geometry, space.geometry.mesh, ZERO
     for ambient, part in state.ambient.parts(frozenset(range(mesh.boundaries.count)) - state.held.labels).items():
-        if ambient.is_constant:
+        if ambient.is_constant or named_in(ambient):  # a field is no formula that the cells beside the wall share
             continue
         stiff = form.least_robin * form.oscillation_constants(geometry.neumann) > STIFF_WALL
         facets = geometry.neumann.subset(np.flatnonzero(stiff & geometry.neumann.pick(part.mask(mesh))))
@@ -173,6 +174,6 @@ def _extension(space: Lagrange, cutoff: Floats, data: Expr) -> Continuity:
     held[geometry.dirichlet.cells, geometry.dirichlet.facets] = True
     cells = geometry.cells.subset(np.flatnonzero(cutoff.any(axis=1)))
     try:
-        return check_in_h1(cells, data, Crossings(reached & inside, reached & held))
+        return in_h1(geometry, cells, data, Crossings(reached & inside, reached & held))
     except InputError as error:
         raise InputError(f"the expression must extend into the domain, but {error}") from None

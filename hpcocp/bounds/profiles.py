@@ -8,7 +8,7 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO
+from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.amplitudes import Amplitude, Enclosed, Profiles
 from hpcocp.problem.constraints import Budget, BudgetLimit
@@ -23,9 +23,9 @@ LARGEST_SCALE_ERROR = 1e-4  # relative; it is carried as rounding errors are, an
 HALVINGS = 50  # of the convexity that is tried for
 
 
-def normalised(member: Amplitude, parts: Sequence[Simplices]) -> Amplitude:
-    """With the scale 1/∫profile. `parts` are its sets."""
-    integral = sum((enclose_integral(each, member.profile, ACCURACY, DEGREE) for each in parts), Interval(0.0, 0.0))
+def normalised(member: Amplitude, profile: Expr, parts: Sequence[Simplices]) -> Amplitude:
+    """With the scale 1/∫profile. `profile` is its own, on the mesh of its sets `parts`."""
+    integral = sum((enclose_integral(each, profile, ACCURACY, DEGREE) for each in parts), Interval(0.0, 0.0))
     least = max(integral.lower, -integral.upper)
     if not integral.width < LARGEST_SCALE_ERROR * least:
         raise InputError("it cannot be normalised, as its integral is zero, or cannot be told well enough from zero")

@@ -21,7 +21,7 @@ from hpcocp.parallel.collective import on_root
 from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Profiles
 from hpcocp.problem.constraints import BudgetLimit
 from hpcocp.problem.control import Control
-from hpcocp.problem.data import Subset
+from hpcocp.problem.data import Subset, on_mesh
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.amplitude_limits import interior_point, is_admissible
 
@@ -106,9 +106,10 @@ def checked_amplitudes(reader: Reader, geometry: Geometry, draft: Draft) -> Ampl
 def _checked_member(reader: Reader, geometry: Geometry, member: Amplitude) -> Amplitude | None:
     key, mesh = f"{member.key}.profile", geometry.mesh
     parts = [Simplices.of(mesh, geometry.watch, subset.mask(mesh)) for subset in member.subsets]
-    if not all(reader.is_integrable(key, simplices, member.profile) for simplices in parts):
+    profile = on_mesh(member.profile, mesh)
+    if not all(reader.is_integrable(key, simplices, profile) for simplices in parts):
         return None
-    return reader.attempt(key, lambda: normalised(member, parts)) if member.normalised else member
+    return reader.attempt(key, lambda: normalised(member, profile, parts)) if member.normalised else member
 
 
 def _have_usable_sizes(reader: Reader, members: Sequence[Amplitude], norms: Floats) -> bool:

@@ -1,5 +1,6 @@
 """From the values of a case to a checked Problem. All collective."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,26 +10,42 @@ import numpy as np
 from hpcocp.case.amplitudes import Draft, checked_amplitudes, read_amplitudes
 from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
+from hpcocp.case.data_section import Loaded, announce_data, read_data
+from hpcocp.case.data_uses import flawed_sets, judged_data, uses_in
 from hpcocp.case.mesh_section import read_mesh_file, read_scale, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.case.values import Reader, flag, read_settings
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.mesh.imported import RawMesh, import_mesh
+from hpcocp.fields.expression import Expr
+from hpcocp.mesh.elements import CELLS, RawMesh
+from hpcocp.mesh.imported import import_mesh
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.packing import for_keeping
 from hpcocp.mesh.shapes import DIMENSIONS
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
+from hpcocp.problem.data import Subset
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost, Norm
 
 
-def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, given: RawMesh | None = None) -> Problem:
-    """`folder` is where relative paths start. A `given` mesh takes the place of the `[mesh]` section."""
+def build(
+    comm: Comm,
+    document: Mapping[str, Any],
+    name: str,
+    folder: Path,
+    objects: Mapping[str, Any],
+    given: RawMesh | None = None,
+) -> Problem:
+    """`folder` is where relative paths start, and `objects` are the data that came from Python.
+
+    A `given` mesh takes the place of the `[mesh]` section.
+    """
     reader, watch = Reader(document, name), Watch(comm)
     with watch.phase("mesh"):
         if given is not None and set(reader.section("mesh")) - {"slits"}:
@@ -37,7 +54,9 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         shape_name = None if given else read_shape_name(reader)
         scale = read_scale(reader)
         raw = given or (read_mesh_file(reader, folder, comm, scale) if "file" in reader.section("mesh") else None)
-        reader.define(raw.dimension if raw else DIMENSIONS.get(shape_name or "", 3))
+        reader.dimension = raw.dimension if raw else DIMENSIONS.get(shape_name or "", 3)
+        announce_data(reader)
+        reader.define()
         settings = read_settings(reader)
         shape = read_shape(reader, shape_name, settings.degree, comm) if shape_name else None
         mesh = shape.mesh(comm) if shape else None
@@ -45,6 +64,13 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
             mesh = reader.attempt(
                 "mesh.file" if given is None else "mesh", lambda: _imported(comm, raw, settings.degree, slits, watch)
             )
+
+    data: dict[Expr, Loaded] = {}
+    if reader.section("data"):
+        with watch.phase("data"):
+            mesh, data = read_data(reader, mesh, folder, scale, objects)
+            reader.define()
+            settings = read_settings(reader)
 
     with watch.phase("checks"):
         sets = Sets(reader, mesh)
@@ -68,8 +94,15 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         _check_method(reader, state, written, cost, settings)
         reader.finish()
     assert mesh and state and control and cost
+    judged = {}
+    if data:
+        with watch.phase("data"):
+            uses = [(condition, Subset.whole(mesh, on_facets)) for condition, on_facets in sets.uses]
+            uses += uses_in(mesh, state, control, cost, settings.first_control)
+            judged = judged_data(reader, mesh, data, uses, watch)
+            reader.finish()
     return Problem(
-        mesh,
+        for_keeping(mesh),
         state,
         control,
         cost,
@@ -78,14 +111,20 @@ def build(comm: Comm, document: Mapping[str, Any], name: str, folder: Path, give
         definitions=reader.definitions,
         shape=shape,
         scale=scale,
+        folder=os.path.abspath(folder),
         warnings=(*watch.warnings, *sets.warnings),
         assumptions=tuple(watch.assumptions),
+        notes=tuple(watch.notes),
+        data=judged,
+        flawed={loaded.named.name: flawed_sets(mesh, loaded) for loaded in data.values()},
         seconds=watch.phases(),
     )
 
 
 def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) -> Mesh:
-    require_room(comm, comm.allreduce(sum(len(block.corners) for block in raw.cells)), raw.dimension, degree)
+    # An element is split into at least so many simplices.
+    simplices = sum(len(block.nodes) * (CELLS[block.kind].corners - raw.dimension) for block in raw.cells)
+    require_room(comm, comm.allreduce(simplices), raw.dimension, degree)
     return import_mesh(raw, watch, slits)
 
 

@@ -16,7 +16,7 @@ from hpcocp.errors import InputError, SolverError
 from hpcocp.fields.expression import ZERO, Expr, constant
 from hpcocp.problem.constraints import Ball, BudgetLimit
 from hpcocp.problem.control import Control, ControlSpace, Parabola
-from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.solvers.ruled import RuledControls
@@ -57,7 +57,7 @@ def read_control(reader: Reader, sets: Sets) -> Control | None:
 def checked_control(reader: Reader, geometry: Geometry, control: Control, settings: Settings) -> Control | None:
     """None if it cannot be used."""
     controls, checked = control.on(geometry), with_checked_cost(reader, geometry, control, for_amplitudes=False)
-    reader.is_integrable("solver.first_control", controls.simplices, settings.first_control)
+    reader.is_integrable("solver.first_control", controls.simplices, on_mesh(settings.first_control, geometry.mesh))
     usable = have_usable_weights(reader, [controls], control.constraints, geometry.mesh)
     for key, bound in (("control.lower", control.lower), ("control.upper", control.upper)):
         varying = Piecewise(tuple(ZERO if value.is_constant else value for value in bound.values), bound.on_facets)

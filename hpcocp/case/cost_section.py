@@ -16,14 +16,14 @@ from hpcocp.case.signs import require_ordered
 from hpcocp.case.values import Entry, Reader, choice
 from hpcocp.case.weights import read_weight
 from hpcocp.checks.comparison import agrees_to_rounding
-from hpcocp.checks.continuity import Continuity, check_in_h1
+from hpcocp.checks.continuity import Continuity
 from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
 from hpcocp.fields.expression import Expr, constant
 from hpcocp.mesh.mesh import INTERIOR
-from hpcocp.problem.data import Formula, Subset
+from hpcocp.problem.data import Formula, Subset, in_h1, named_in, on_mesh
 from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.energy import EnergyTerm, WrittenTarget
 from hpcocp.problem.terms.flux import FluxTerm
@@ -48,6 +48,10 @@ class Context:
     def simplices(self, weight: Weight) -> Simplices:
         assert self.geometry
         return Simplices.of(self.geometry.mesh, self.geometry.watch, weight.subset.mask(self.geometry.mesh))
+
+    def on_mesh(self, *expressions: Expr) -> list[Expr]:
+        assert self.geometry
+        return [on_mesh(each, self.geometry.mesh) for each in expressions]
 
 
 def read_cost(context: Context) -> Cost | None:
@@ -107,7 +111,7 @@ def _l2(context: Context, label: str, entry: Entry) -> Term | None:
     weight = _weight(context, entry, lambda value: _observed(context.sets, value))
     if not (target and weight):
         return None
-    context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), target)
+    context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), *context.on_mesh(target))
     return L2Term(label, weight, Formula(target))
 
 
@@ -121,15 +125,17 @@ def _soft_limit(context: Context, label: str, entry: Entry) -> Term | None:
     weight = _weight(context, entry, lambda value: _observed(context.sets, value))
     if not (lower and upper and weight and geometry):
         return None
-    simplices = context.simplices(weight)
+    simplices, (below, above) = context.simplices(weight), context.on_mesh(lower, upper)
     limits = {key: limit for key, limit in (("lower", lower), ("upper", upper)) if math.isfinite(limit.value)}
-    usable = [reader.is_integrable(f"{entry.key}.{key}", simplices, limit) for key, limit in limits.items()]
+    usable = [
+        reader.is_integrable(f"{entry.key}.{key}", simplices, *context.on_mesh(limit)) for key, limit in limits.items()
+    ]
     if not limits:
         reader.note(entry.key, "a soft limit needs a finite `lower` or `upper`")
     elif all(usable):
         reader.attempt(
             f"{entry.key}.lower",
-            lambda: require_ordered(geometry, entry.key, simplices, lower, upper, "the limits contradict each other"),
+            lambda: require_ordered(geometry, entry.key, simplices, below, above, "the limits contradict each other"),
         )
     if lower is upper:
         return L2Term(label, weight, Formula(lower))
@@ -141,7 +147,7 @@ def _flux(context: Context, label: str, entry: Entry) -> Term | None:
     weight = _weight(context, entry, lambda value: context.sets.subset(value, False))
     if not (components and weight):
         return None
-    context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), *components)
+    context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), *context.on_mesh(*components))
     return FluxTerm(label, weight, tuple(map(Formula, components)))
 
 
@@ -171,9 +177,11 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
         )
         if not state.operator.robin.is_zero:
             geometry.watch.assume(f"on the Robin walls, the values of {key} are its limits from inside")
-    elif agrees_to_rounding(geometry.dirichlet, function, state.dirichlet.on(geometry.mesh)).proved:
+    elif agrees_to_rounding(geometry.dirichlet, *context.on_mesh(function), state.dirichlet.on(geometry.mesh)).proved:
         return EnergyTerm(label, weight, Formula(function), written)
     values = Formula(function) if state.operator.absorbs else None
+    if named_in(function):
+        return FluxTerm(label, weight, (), written, values, Formula(function))
     return FluxTerm(label, weight, tuple(map(Formula, gradient(function, geometry.dimension))), written, values)
 
 
@@ -183,11 +191,11 @@ def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | Non
     inside = mesh.boundaries.labels == INTERIOR
     cooled = state.operator.robin.support.mask(mesh) if state else np.zeros_like(inside)
     try:
-        found = check_in_h1(geometry.cells, target, Crossings(inside, cooled))
+        found = in_h1(geometry, geometry.cells, target, Crossings(inside, cooled))
     except InputError as error:
         raise InputError(f'{error}. Energy tracking needs a target in H¹; tracking = "l2" allows jumps') from None
     walls = Simplices.of(mesh, geometry.watch, cooled)
-    if not found.finding.proved and (place := find_switching_wall(walls, found.function)):
+    if not found.finding.proved and (place := find_switching_wall(walls, on_mesh(found.function, mesh))):
         raise InputError(f"a condition switches right on the Robin wall at {place}, so its value there is unclear")
     return found
 

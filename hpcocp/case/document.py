@@ -23,6 +23,8 @@ MAX_DEPTH = 8  # of tables and lists
 ROBIN_KEYS = ("coefficient", "ambient")
 TERM_KEYS = ("tracking", "target", "on", "weight", "lower", "upper")
 AMPLITUDE_KEYS, BUDGET_KEYS = ("on", "profile", "lower", "upper", "normalised"), ("on", "weight", "lower", "upper")
+DATA_KEYS = ("file", "field", "degree", "fill", "missing", "coordinates", "scale")
+FROM_PYTHON = "python"  # the key that stands for a datum's object in a case's text
 # The tables whose entries have a name that the user chooses, and then keys of their own.
 _NAMED = {
     "state.robin": ROBIN_KEYS,
@@ -30,7 +32,7 @@ _NAMED = {
     "control.amplitudes": AMPLITUDE_KEYS,
     "control.budgets": BUDGET_KEYS,
 }
-_FILE_KEYS = ("mesh.file", "mesh.facets")
+_FILE_KEY = re.compile(r"mesh\.(file|facets)|data\.\w+(\.file)?")
 
 
 def locate(case: str | Path) -> Path:
@@ -85,7 +87,7 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return plain(value.tolist(), key, depth + (value.dtype == object))
     if isinstance(value, list | tuple):
         return [plain(item, key, depth + 1) for item in value]
-    if isinstance(value, os.PathLike) and key in _FILE_KEYS:
+    if isinstance(value, os.PathLike) and _FILE_KEY.fullmatch(key):
         return os.fsdecode(value)
     if any(base.__module__.startswith("sympy.") for base in type(value).__mro__):  # it prints as its formula
         return str(value)
@@ -93,6 +95,30 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         f"{key + ': ' if key else ''}a value of the type {type(value).__name__} is not understood; "
         "expected a number, text, a list or a table"
     )
+
+
+def without_objects(data: Any, prefix: str = "") -> tuple[Any, dict[str, Any]]:
+    """The entries under `prefix`, with words in place of each dolfinx Function or pair of arrays; and those by name."""
+    if not isinstance(data, Mapping):
+        return data, {}
+    entries, objects = dict(data), {}
+    for key, entry in data.items():
+        if not (isinstance(key, str) and key.startswith(prefix)) or "." in key.removeprefix(prefix):
+            continue
+        if hasattr(entry, "function_space"):
+            entry = {"function": entry}
+        elif isinstance(entry, tuple) and len(entry) == 2:
+            entry = dict(zip(("points", "values"), entry, strict=True))
+        if isinstance(entry, Mapping) and (given := {"function", "points", "values"} & set(entry)):
+            name = unicodedata.normalize("NFC", key.removeprefix(prefix))
+            if given == {"points", "values"}:
+                objects[name], words = (entry["points"], entry["values"]), "arrays"
+            elif given == {"function"} and hasattr(entry["function"], "function_space"):
+                objects[name], words = entry["function"], "a dolfinx Function"
+            else:
+                raise InputError(f"data.{name}: expected a dolfinx `function`, or both `points` and `values`")
+            entries[key] = {FROM_PYTHON: words} | {each: item for each, item in entry.items() if each not in given}
+    return entries, objects
 
 
 def _plain_name(name: Any, key: str) -> str:
@@ -129,7 +155,9 @@ def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dic
         for name in tables:
             inner = table.setdefault(name, {})
             # One part of a table can be set where the case gives a single value for all.
-            table[name] = table = inner if isinstance(inner, dict) else {"default": inner}
+            table[name] = table = (
+                inner if isinstance(inner, dict) else {"file" if tables[0] == "data" else "default": inner}
+            )
         if key == "mesh.file":
             for replaced in ("shape", "cells", "size"):
                 table.pop(replaced, None)

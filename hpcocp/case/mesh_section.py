@@ -3,21 +3,20 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
 from hpcocp.case.values import Reader, choice, text
 from hpcocp.errors import InputError
-from hpcocp.formats.gmsh import read_gmsh
-from hpcocp.formats.xdmf import read_xdmf_mesh
-from hpcocp.mesh.imported import RawMesh
+from hpcocp.formats.mesh_file import read_mesh
+from hpcocp.mesh.elements import RawMesh
 from hpcocp.mesh.shapes import DIMENSIONS, NOTCHES, Shape
 from hpcocp.parallel.collective import Comm, collectively, on_root
 
 MAX_CELLS_PER_RANK = 20_000_000
 BYTES_PER_UNKNOWN = 600  # less than any run needs: this refuses only what cannot fit
-MAX_MESH_BYTES = 2**32
 LARGEST_SIZE = 1e30
 
 
@@ -29,7 +28,7 @@ def read_shape_name(reader: Reader) -> str | None:
             reader.note(f"mesh.{key}", "this describes a built-in shape, but mesh.file is given")
         return None
     if "facets" in section:
-        reader.note("mesh.facets", "this goes with an XDMF mesh.file")
+        reader.note("mesh.facets", "this goes with a mesh.file of XDMF or DOLFIN XML")
     if "scale" in section:
         reader.note("mesh.scale", "this goes with a mesh.file; a rectangle or a box takes a size")
     if "shape" not in section:
@@ -82,27 +81,14 @@ def read_scale(reader: Reader) -> float:
     return scale
 
 
+def existing_file(comm: Comm, folder: Path, value: object) -> Path:
+    path = folder / os.path.expanduser(text(value))
+    if not on_root(comm, lambda: os.path.isfile(path)):
+        raise InputError(f"there is no file {path}")
+    return path
+
+
 def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> RawMesh | None:
-    def existing(value: object) -> Path:
-        path = folder / os.path.expanduser(text(value))
-        if not on_root(comm, lambda: os.path.isfile(path)):
-            raise InputError(f"there is no file {path}")
-        return path
-
-    path, facets = reader.get("mesh.file", existing), reader.get("mesh.facets", existing)
-
-    def read() -> RawMesh | None:
-        if path is None:
-            return None
-        if path.suffix.lower() in (".xdmf", ".xmf"):
-            return read_xdmf_mesh(comm, path, facets)
-        if facets is not None:
-            raise InputError("mesh.facets goes with an XDMF file only")
-        if on_root(comm, lambda: path.stat().st_size) > MAX_MESH_BYTES:
-            raise InputError(
-                f"{path.name}: a Gmsh file may have at most 4 GiB; convert it to XDMF, which is read in parallel"
-            )
-        return read_gmsh(comm, path)
-
-    raw = reader.attempt("mesh.file", read)
+    path, facets = (reader.get(key, partial(existing_file, comm, folder)) for key in ("mesh.file", "mesh.facets"))
+    raw = path and reader.attempt("mesh.file", partial(read_mesh, comm, path, facets))
     return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))

@@ -15,7 +15,7 @@ from hpcocp.fields.parser import is_condition, suggestion
 from hpcocp.mesh.mesh import INTERIOR, Mesh, Parts
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
 
@@ -33,6 +33,7 @@ class Sets:
         self._reader, self.mesh = reader, mesh
         self._broken: set[str] = set()
         self.warnings: list[str] = []
+        self.uses: list[tuple[Expr, bool]] = []  # the conditions, and whether each is of facets
 
     def define(self) -> None:
         for section, on_facets in (("regions", False), ("boundaries", True)):
@@ -66,7 +67,10 @@ class Sets:
             raise InputError("expected a condition, such as x < 0.5, or a list of physical groups")
         members = self._parts(on_facets).labels != INTERIOR
         simplices = Simplices.of(self.mesh, Watch(self.mesh.comm), members)
-        (inside,) = integrate(simplices, [condition], lambda sizes: 1e-8 * sizes / simplices.global_count, 1)
+        self.uses.append((condition, on_facets))
+        (inside,) = integrate(
+            simplices, [on_mesh(condition, self.mesh)], lambda sizes: 1e-8 * sizes / simplices.global_count, 1
+        )
         share = inside.values / simplices.measures
         cut, unseen = np.minimum(share, 1 - share), inside.error / simplices.measures
         for verb, amounts in (("cuts", cut - unseen), ("may cut", cut + unseen)):

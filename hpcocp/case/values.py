@@ -18,6 +18,7 @@ FORMAT = 1
 # The keys of each section; None where the user chooses them.
 SCHEMA: dict[str, Sequence[str] | None] = {
     "mesh": ("shape", "cells", "size", "file", "facets", "slits", "scale"),
+    "data": None,
     "define": None,
     "regions": None,
     "boundaries": None,
@@ -122,21 +123,32 @@ class Reader:
             shown = self.mistakes[:MAX_MISTAKES] + ["and more"] * (count > MAX_MISTAKES)
             raise InputError("\n  ".join([f"{self.name}: {count} mistakes", *shown]))
 
-    def define(self, dimension: int) -> None:
-        self.dimension, names = dimension, list(self.section("define"))
+    def define(self) -> None:
+        names = list(self.section("define"))
         if len(names) > MAX_DEFINITIONS:
             self.note("define", f"at most {MAX_DEFINITIONS} names may be defined")
             self.finish()
         for name in names:
-            if name in RESERVED or not NAME.fullmatch(name):
-                self.note(
-                    f"define.{name}",
-                    "this name is built in" if name in RESERVED else "a name has only letters, digits and _",
-                )
-            elif (value := self.get(f"define.{name}", self.expression)) is None:
-                self._broken.add(name)
-            else:
-                self.definitions[name] = value
+            if name in self.section("data"):
+                self.note(f"define.{name}", "this name is taken, by an entry of [data]")
+            elif self.is_free(f"define.{name}"):
+                self.declare(name, self.get(f"define.{name}", self.expression))
+
+    def is_free(self, key: str) -> bool:
+        """Whether expressions can use the name in `section.name`. If not, that is noted."""
+        name = key.partition(".")[2]
+        if name in RESERVED or not NAME.fullmatch(name):
+            self.note(key, "this name is built in" if name in RESERVED else "a name has only letters, digits and _")
+            return False
+        return True
+
+    def declare(self, name: str, value: Expr | None) -> None:
+        """None says that its mistake has been noted, so that its uses add no more."""
+        if value is None:
+            self._broken.add(name)
+        else:
+            self._broken.discard(name)
+            self.definitions[name] = value
 
     def expression(self, value: Any) -> Expr:
         if isinstance(value, str):

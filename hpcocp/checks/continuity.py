@@ -16,9 +16,9 @@ from hpcocp.checks.integrability import divides, has_no_pole, require_square_int
 from hpcocp.checks.jumps import Crossings, find_jump
 from hpcocp.checks.pieces import Pieces
 from hpcocp.checks.switches import bounding_box, simplified
+from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.branches import conditions
-from hpcocp.fields.calculus import gradient
 from hpcocp.fields.expression import Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest
 from hpcocp.quadrature.integrator import Singularity, integrate, relative
@@ -35,11 +35,14 @@ class Continuity(NamedTuple):
     function: Expr
 
 
-def check_in_h1(cells: Simplices, expression: Expr, crossings: Crossings) -> Continuity:
-    """Refuses one that jumps, or that is not square-integrable with its piecewise gradient. The rest may be unknown."""
+def check_in_h1(geometry: Geometry, cells: Simplices, expression: Expr, crossings: Crossings) -> Continuity:
+    """Refuses one that jumps, or that is not square-integrable with its piecewise gradient. The rest may be unknown.
+
+    The polynomials in it must be continuous.
+    """
     require_square_integrable(cells, expression)
     try:
-        singularity = require_square_integrable(cells, *gradient(expression, cells.dimension))
+        singularity = require_square_integrable(cells, *geometry.gradient(expression))
     except InputError as error:
         raise InputError(f"it is not in H¹: for its gradient, {error}") from None
     if singularity == Singularity.EXTENDED and any(map(divides, ordered([expression]))):  # as in atan(1/x)

@@ -23,7 +23,7 @@ def require_square_integrable(simplices: Simplices, *components: Expr) -> Singul
     (integral,) = integrate(simplices, [dot(components, components)], relative(0.1), 2, strict=True)
     if integral.singularity == Singularity.EXTENDED:
         # Subdivision cannot get close to a whole curve, so a smooth term could mask a small divergent one.
-        used = _where_used(components)
+        used = where_used(components)
         terms = [where(used[node], node**2, 0) for node in used if node.arguments and node.op < Op.STEP]
         try:
             integrate(simplices, terms, relative(np.inf), 2, strict=True)
@@ -32,7 +32,7 @@ def require_square_integrable(simplices: Simplices, *components: Expr) -> Singul
     return integral.singularity
 
 
-def _where_used(roots: Sequence[Expr]) -> dict[Expr, Expr]:
+def where_used(roots: Sequence[Expr]) -> dict[Expr, Expr]:
     """For each subexpression, the condition under which the `where` above it choose it."""
     used = dict.fromkeys(roots, ONE)
     for node in reversed(ordered(roots)):
@@ -52,13 +52,13 @@ def divides(node: Expr) -> bool:
 
 def has_no_pole(cells: Simplices, expression: Expr) -> Finding:
     """Whether each divisor, and each argument of a logarithm, stays clear of zero wherever it is used."""
-    used = _where_used([expression])
+    used = where_used([expression])
     return _are_bounded(cells, [where(used[node], 1 / node.arguments[0], 0) for node in used if divides(node)])
 
 
 def is_analytic(cells: Simplices, expression: Expr) -> Finding:
-    """On every closed cell."""
-    if Op.STEP in operations(expression):
+    """On every closed cell, and as one formula across them."""
+    if operations(expression) & {Op.STEP, Op.POLYNOMIAL, Op.DATUM}:
         return Finding(Answer.UNKNOWN)
     # Each of these is bounded exactly where its operation is analytic.
     guards = [

@@ -11,6 +11,7 @@ from hpcocp.errors import HpcocpError, InputError
 from hpcocp.startup import start_petsc
 
 FAILED, BAD_INPUT = 1, 2
+ONLY_PRINTING = ("check", "examples")  # commands whose copies do each other no harm
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -25,8 +26,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     comm = MPI.COMM_WORLD
     try:
-        _refuse_independent_copies(comm.size)
         options = parse_arguments(sys.argv[1:] if arguments is None else arguments, quiet=comm.rank > 0)
+        if options.command not in ONLY_PRINTING:
+            _refuse_independent_copies(comm.size)
         start_petsc()
         from hpcocp.cli import commands
 
@@ -52,8 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _refuse_independent_copies(ranks: int) -> None:
     tasks = os.environ.get("SLURM_STEP_NUM_TASKS", "1")
-    # Under mpirun, the step's tasks are its helpers, one per node.
-    if ranks == 1 and tasks.isdigit() and int(tasks) > 1 and "MPI_LOCALNRANKS" not in os.environ:
+    # Under mpirun, the step's tasks are its helpers, one per node. Under --pty, only one task has the terminal.
+    is_meant = "MPI_LOCALNRANKS" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ
+    is_meant |= "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, (0, 1, 2)))
+    if ranks == 1 and tasks.isdigit() and int(tasks) > 1 and not is_meant:
         if os.environ.get("SLURM_PROCID", "0") != "0":
             raise SystemExit(BAD_INPUT)
         raise InputError(

@@ -44,6 +44,8 @@ def _overrides(options: Namespace) -> dict[str, Any]:
 
 def _load(options: Namespace, comm: Comm) -> "hpcocp.Problem":
     problem = hpcocp.load_problem(options.case, _overrides(options), comm=comm)
+    for note in problem.notes:
+        say(comm, f"{note}.")
     for warning in problem.warnings:
         say(comm, f"Warning: {warning}" + "." * (not warning.endswith("?")))
     return problem
@@ -79,7 +81,14 @@ def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") ->
         result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
     )
     place = f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else "")
-    say(comm, *verdict(result.summary), *warnings, place if result.folder else "The folder keeps its earlier run.")
+    notes = [f"{note}." for note in result.summary["notes"] if note not in problem.notes]
+    say(
+        comm,
+        *notes,
+        *verdict(result.summary),
+        *warnings,
+        place if result.folder else "The folder keeps its earlier run.",
+    )
     return _EXIT_STATUS[result.status]
 
 

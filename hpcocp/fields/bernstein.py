@@ -15,7 +15,7 @@ class Polynomial:
     """A polynomial on each local cell, by its Bernstein coefficients [cell, function].
 
     `uncertainty` bounds, per cell, the rounding error in the coefficients. If `per_facet`, the
-    array instead holds one constant for each facet of the cell.
+    array instead holds one constant for each facet of the cell, and the function is zero inside.
     """
 
     coefficients: Floats
@@ -130,6 +130,29 @@ def products(dimension: int, degree: int, varies: bool) -> Floats:
     return (positions(dimension, 2 * degree, indices[:, None] + indices) == np.arange(count)[:, None, None]) * (
         count * means
     )
+
+
+def _step(coefficients: Floats, degree: int, points: Floats) -> Floats:
+    """One step of de Casteljau's algorithm, which leaves a degree less."""
+    return np.einsum("ncf,nc->nf", coefficients[:, neighbours(points.shape[1] - 1, degree)], points)
+
+
+def evaluate(coefficients: Floats, points: Floats) -> Floats:
+    """Each polynomial [n, function] at its own point [n, corner]."""
+    for degree in range(degree_of(points.shape[1] - 1, coefficients), 0, -1):
+        coefficients = _step(coefficients, degree, points)
+    return coefficients[:, 0]
+
+
+def restricted(coefficients: Floats, corners: Floats) -> Floats:
+    """The same polynomials, by their coefficients on the simplices with barycentric `corners` [n, corner, :]."""
+    degree, columns = degree_of(corners.shape[2] - 1, coefficients), []
+    for index in lattice(corners.shape[1] - 1, degree):
+        remaining = coefficients
+        for done, corner in enumerate(np.repeat(np.arange(len(index)), index)):
+            remaining = _step(remaining, degree - done, corners[:, corner])
+        columns.append(remaining[:, 0])
+    return np.column_stack(columns)
 
 
 def degree_of(dimension: int, coefficients: Floats) -> int:

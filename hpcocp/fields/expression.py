@@ -20,10 +20,11 @@ class Op(IntEnum):
 
     (CONSTANT, COORDINATE, POLYNOMIAL, EXTERNAL, ADD, SUBTRACT, MULTIPLY, SQUARE, RECIPROCAL, POWER) = range(10)
     (SQRT, EXP, LOG, SIN, COS, SINH, TANH, ASIN, ATAN, STEP, SELECT, MAX, MIN) = range(10, 23)
+    DATUM = -1  # stands for a field until a mesh is given, so no kernel sees it
 
 
 class Expr:
-    """`value` is a constant, an exponent or an axis; `data` is a Polynomial or a function of points."""
+    """`value` is a constant, an exponent or an axis; `data` is a Polynomial, a function of points or a Datum."""
 
     __slots__ = ("__weakref__", "arguments", "data", "op", "value")
     __array_ufunc__ = None  # numpy scalars defer to the operators below

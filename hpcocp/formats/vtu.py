@@ -4,83 +4,131 @@ import base64
 import lzma
 import re
 import zlib
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from hpcocp.arrays import Array, Floats, Integers
+from hpcocp.arrays import Array
 from hpcocp.errors import InputError
+from hpcocp.formats.serial import Piece, blocks_by_type, require_small_enough
+from hpcocp.mesh.elements import FROM_TENSOR_ORDER, Kind
 
-_SIMPLEX_TYPES = {2: (5, 22, 69), 3: (10, 24, 71)}  # linear, quadratic, Lagrange
+SUFFIXES = (".vtu", ".pvtu", ".pvd")
+_TYPES: dict[Kind, tuple[int, ...]] = {  # linear, quadratic, Lagrange
+    "line": (3, 21, 68),
+    "triangle": (5, 22, 69),
+    "quadrilateral": (8, 9, 23, 28, 70),
+    "tetrahedron": (10, 24, 71),
+    "pyramid": (14, 27),
+    "prism": (13, 26, 32, 73),
+    "hexahedron": (11, 12, 25, 29, 72),
+}
+_KINDS = {code: kind for kind, codes in _TYPES.items() for code in codes}
+_PIXEL_AND_VOXEL, _POINTS_AND_POLYLINES = (8, 11), (1, 2, 4)
 
 
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """The simplices of a file, or of one part of it, and its scalar fields."""
-
-    points: Floats
-    cells: Integers  # corners first
-    nodal: dict[str, Floats]
-    cellwise: dict[str, Floats]
+class Step(NamedTuple):
+    time: float | None
+    files: list[Path]  # of the kind .vtu
 
 
-def read_vtu(path: Path, dimension: int) -> list[Piece]:
-    """Also a .pvtu, and the last step of a .pvd."""
-    file = _File(path)
-    parts = [piece.get("Source") for piece in file.root.iter("Piece")] or [
-        s.get("file") for s in file.root.iter("DataSet")
-    ][-1:]
-    if any(parts):
-        if path.suffix == ".vtu":
-            raise InputError("a .vtu file must hold its own data")
-        return [piece for part in parts for piece in read_vtu(path.parent / str(part), dimension)]
-    return [
-        file.piece(element, dimension) for element in file.root.iter("Piece") if int(element.attrib["NumberOfCells"])
+def steps(path: Path) -> list[Step]:
+    """In the order of time. Only a .pvd has more than one."""
+    if path.suffix.lower() != ".pvd":
+        return [Step(None, _parts(path))]
+    found: dict[tuple[float, int], list[Path]] = defaultdict(list)
+    seen: dict[tuple[float, str], int] = defaultdict(int)  # a time that is written again is a new step
+    for entry in ElementTree.parse(path).iter("DataSet"):
+        time, part = float(entry.get("timestep") or 0), entry.get("part", "")
+        found[time, seen[time, part]] += _parts(path.parent / entry.attrib["file"])
+        seen[time, part] += 1
+    if not found:
+        raise InputError("it lists no step")
+    return [Step(time, files) for (time, _), files in sorted(found.items())]
+
+
+def _parts(path: Path) -> list[Path]:
+    if not path.is_file():
+        raise InputError(f"its part {path.name} is missing")
+    if path.suffix.lower() != ".pvtu":
+        return [path]
+    sources = [path.parent / piece.attrib["Source"] for piece in ElementTree.parse(path).iter("Piece")]
+    if missing := [source.name for source in sources if not source.is_file()]:
+        raise InputError(f"its part {missing[0]} is missing")
+    return sources
+
+
+def field_names(path: Path) -> list[str]:
+    """Of the scalar fields in a .vtu."""
+    root = _File(path).root
+    return [name for holder in ("PointData", "CellData") for name in _scalars(root.findall(f".//{holder}/DataArray"))]
+
+
+def read_pieces(paths: Iterable[Path]) -> list[Piece]:
+    files = map(_File, paths)
+    pieces = [
+        file.piece(each) for file in files for each in file.root.iter("Piece") if int(each.attrib["NumberOfCells"])
     ]
+    if not pieces:
+        raise InputError("it holds no cells")
+    return pieces
+
+
+def _scalars(items: Iterable[Element]) -> dict[str, Element]:
+    """Without VTK's own book-keeping."""
+    return {
+        name: item
+        for item in items
+        if (item.get("NumberOfComponents") or "1") == "1" and item.get("type") != "String"
+        if not (name := item.get("Name", "")).startswith("vtk")
+    }
 
 
 class _File:
     def __init__(self, path: Path) -> None:
+        require_small_enough(path)
         data, self._appended, self._raw = path.read_bytes(), b"", False
         if appended := re.search(rb"<AppendedData([^>]*)>\s*_", data):
             self._appended, self._raw = data[appended.end() :], b"raw" in appended[1]
             data = data[: appended.start()] + b"</VTKFile>"
         self.root = ElementTree.fromstring(data)
+        if self.root.find("UnstructuredGrid") is None:
+            raise InputError("it is no unstructured grid; in ParaView, apply Append Datasets before saving")
         self._order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._header = self._type(self.root.get("header_type", "UInt32"))
 
     def _type(self, name: str) -> np.dtype:
         return np.dtype(name.lower()).newbyteorder(self._order)  # type: ignore[arg-type]
 
-    def piece(self, element: Element, dimension: int) -> Piece:
-        def arrays(holder: str, scalars: bool = False) -> dict[str, Array]:
-            items = element.findall(f"{holder}/DataArray")
-            wanted = [
-                i
-                for i in items
-                if not scalars or (i.get("NumberOfComponents", "1") == "1" and i.get("type") != "String")
-            ]
-            return {
-                item.get("Name", ""): self._array(item) for item in wanted if not item.get("Name", "").startswith("vtk")
-            }
+    def piece(self, element: Element) -> Piece:
+        def scalars(holder: str) -> dict[str, Array]:
+            return {name: self._array(item) for name, item in _scalars(element.findall(f"{holder}/DataArray")).items()}
 
-        (points,), cells = arrays("Points").values(), arrays("Cells")
-        chosen = np.isin(cells["types"], _SIMPLEX_TYPES[dimension])
-        ends = cells["offsets"].astype(np.int64)[-len(chosen) :]
-        sizes = np.unique(np.diff(ends, prepend=0)[chosen])
-        if len(sizes) != 1:
-            raise InputError(f"it must hold {'triangles' if dimension == 2 else 'tetrahedra'}, all of one order")
-        connectivity = cells["connectivity"].astype(np.int64)[ends[chosen, None] + np.arange(-sizes[0], 0)]
-        cellwise = {name: values[chosen] for name, values in arrays("CellData", True).items()}
-        return Piece(points.reshape(-1, 3).astype(float), connectivity, arrays("PointData", True), cellwise)
+        (points,), cells = map(self._array, element.findall("Points/DataArray")), scalars("Cells")
+        types = cells["types"].astype(np.int64)
+        if unknown := set(np.unique(types).tolist()) - {*_KINDS, *_POINTS_AND_POLYLINES}:
+            raise InputError(
+                f"it has cells of VTK type {min(unknown)}; in ParaView, apply Tetrahedralize before saving"
+            )
+        ends = cells["offsets"].astype(np.int64)[-len(types) :]
+        sizes = np.diff(ends, prepend=0)
+        blocks, rows = blocks_by_type(types, ends - sizes, sizes, cells["connectivity"].astype(np.int64), _KINDS)
+        for index, (block, own) in enumerate(zip(blocks, rows, strict=True)):
+            if types[own[0]] in _PIXEL_AND_VOXEL:
+                blocks[index] = replace(block, nodes=block.nodes[:, FROM_TENSOR_ORDER[: block.nodes.shape[1]]])
+        return Piece(points.reshape(-1, 3).astype(float), blocks, rows, scalars("PointData"), scalars("CellData"))
 
     def _array(self, item: Element) -> Array:
         dtype, encoding = self._type(item.attrib["type"]), item.get("format", "ascii")
         if encoding == "ascii":
-            return np.array((item.text or "").split(), dtype=float)
+            values = np.array((item.text or "").split(), dtype=float)
+            return values.astype(np.int64) if dtype.kind in "iu" and np.all(np.abs(values) < 2**53) else values
         if encoding == "appended":
             return np.frombuffer(self._payload(self._appended[int(item.attrib["offset"]) :], self._raw), dtype)
         return np.frombuffer(self._payload(b"".join((item.text or "").encode().split()), False), dtype)

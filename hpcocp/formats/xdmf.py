@@ -1,7 +1,7 @@
-"""XDMF files, as dolfinx and meshio write them. Each rank reads its own rows."""
+"""The grids of an XDMF file, and their arrays. Not collective."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -9,176 +9,232 @@ from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
+from mpi4py import MPI
 
-from hpcocp.arrays import Array
+from hpcocp.arrays import Array, Integers
 from hpcocp.errors import InputError
-from hpcocp.mesh.imported import CORNERS, DIMENSION, Block, Kind, RawMesh
-from hpcocp.parallel.collective import Comm, anywhere, collectively, largest
-from hpcocp.parallel.exchange import fetch, share
+from hpcocp.formats.serial import blocks_by_type
+from hpcocp.mesh.elements import CELLS, Block, Kind
+from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.exchange import share
 
+SUFFIXES = (".xdmf", ".xmf")
+MOST_REFERENCES = 20  # in a chain
 _KINDS: dict[str, Kind] = {
-    "polyline": "line",
-    "edge": "line",
-    "triangle": "triangle",
-    "tri": "triangle",
-    "quadrilateral": "quadrilateral",
-    "quad": "quadrilateral",
-    "tetrahedron": "tetrahedron",
-    "tet": "tetrahedron",
+    **dict.fromkeys(("polyline", "edge"), "line"),
+    **dict.fromkeys(("triangle", "tri"), "triangle"),
+    **dict.fromkeys(("quadrilateral", "quad"), "quadrilateral"),
+    **dict.fromkeys(("tetrahedron", "tet"), "tetrahedron"),
+    **dict.fromkeys(("hexahedron", "hex"), "hexahedron"),
+    "pyramid": "pyramid",
+    "wedge": "prism",
 }
+# In a mixed topology: the number of nodes of each type. The first three types give theirs.
+_MIXED: dict[Kind, dict[int, int]] = {
+    "line": {34: 3},
+    "triangle": {4: 3, 36: 6},
+    "quadrilateral": {5: 4, 35: 9, 37: 8},
+    "tetrahedron": {6: 4, 38: 10},
+    "pyramid": {7: 5, 39: 13},
+    "prism": {8: 6, 40: 15, 41: 18},
+    "hexahedron": {9: 8, 48: 20, 50: 27},
+}
+_POLYVERTEX, _POLYLINE, _POLYGON = 1, 2, 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
-    """One topology of a file, with the attributes that belong to it."""
+    """One uniform grid, with what it refers to put in place. Each rank of a `comm` reads its own rows."""
 
     path: Path
-    kind: Kind
+    root: Element
     topology: Element
     geometry: Element | None
     attributes: list[Element]
-    fields: list[Element]  # the attributes of other grids that refer to this one
+    time: float | None
+    borrows: bool  # whether its topology is another grid's
 
-    def rows(self, comm: Comm, holder: Element | None) -> Array:
-        """This rank's share of the array in a Topology, Geometry or Attribute. Not collective."""
-        item = None if holder is None else holder.find("DataItem")
-        if item is None or not item.text:
-            raise InputError("a grid lacks its geometry or its data")
-        count = int(item.attrib["Dimensions"].split()[0])
-        mine, storage = share(comm, count), item.get("Format", "XML").upper()
+    @property
+    def type_name(self) -> str:
+        return (self.topology.get("TopologyType") or self.topology.get("Type") or "").lower().split("_")[0]
+
+    @property
+    def kind(self) -> Kind | None:
+        """None if the topology is mixed."""
+        return _KINDS.get(self.type_name)
+
+    @property
+    def dimension(self) -> int:
+        """A mixed topology counts as the highest."""
+        return CELLS[self.kind].dimension if self.kind else 3
+
+    def items(self, holder: Element | None) -> list[Element]:
+        """The data of a Topology, a Geometry or an Attribute."""
+        found = [] if holder is None else _children(self.root, holder, "DataItem")
+        if not found or not all(item.text and item.text.strip() for item in found):
+            raise InputError("a grid lacks its geometry or its data, or computes them from other data")
+        return found
+
+    def rows(self, item: Element, comm: Comm = MPI.COMM_SELF, width: int | None = None) -> Array:
+        """[row, column]. A flat array is divided into rows of the given `width`."""
+        shape = [int(word) for word in item.attrib["Dimensions"].split()]
+        width = math.prod(shape[1:]) if len(shape) > 1 or width is None else width
+        mine, storage = share(comm, math.prod(shape) // max(width, 1)), item.get("Format", "XML").upper()
         if storage == "XML":
-            return np.array(item.text.split(), dtype=float).reshape(count, -1)[mine]
+            return np.array(str(item.text).split(), dtype=float).reshape(math.prod(shape) // width, width)[mine]
         if storage != "HDF":
             raise InputError(f"data in the format {storage} is not supported; use HDF or XML")
-        name, _, dataset = item.text.strip().rpartition(":")
+        name, _, dataset = str(item.text).strip().rpartition(":")
         if not (self.path.parent / name).is_file():
             raise InputError(f"its data file {name} is missing")
         with h5py.File(self.path.parent / name, "r", locking=False) as file:
-            if len(file[dataset]) != count:
+            stored = file[dataset]
+            if stored.size != math.prod(shape):
                 raise InputError(f"{name} does not match it: {dataset} has another length")
-            values = file[dataset][mine]
-            return values.reshape(len(values), int(np.prod(file[dataset].shape[1:])))
+            if stored.ndim == 1:
+                return stored[mine.start * width : mine.stop * width].reshape(-1, width)
+            fits = math.prod(stored.shape[1:]) == width
+            return stored[mine].reshape(-1, width) if fits else stored[:].reshape(-1, width)[mine]
 
-    def connectivity(self, comm: Comm) -> Array:
-        nodes = self.rows(comm, self.topology).astype(np.int64)
-        if nodes.shape[1] < CORNERS[self.kind]:
+    def values(self, attribute: Element, comm: Comm = MPI.COMM_SELF) -> Array:
+        return self.rows(self.items(attribute)[0], comm)
+
+    def points(self, comm: Comm = MPI.COMM_SELF) -> Array:
+        items = self.items(self.geometry)
+        assert self.geometry is not None
+        layout = (self.geometry.get("GeometryType") or self.geometry.get("Type") or "XYZ").upper()
+        if "_" in layout:  # an array for each axis
+            points = np.hstack([self.rows(item, comm) for item in items])
+        else:
+            points = self.rows(items[0], comm, len(layout))
+        if points.shape[1] not in (2, 3):
+            raise InputError("its geometry must have one row of two or three coordinates per point")
+        return points.astype(float)
+
+    def block(self, comm: Comm = MPI.COMM_SELF) -> Block:
+        """Of a topology that is not mixed."""
+        assert self.kind is not None
+        stated = self.topology.get("TopologyType") or self.topology.get("Type") or ""
+        width = int(self.topology.get("NodesPerElement") or stated.partition("_")[2] or CELLS[self.kind].corners)
+        nodes = self.rows(self.items(self.topology)[0], comm, width).astype(np.int64)
+        if nodes.shape[1] < CELLS[self.kind].corners:
             raise InputError("its topology must have one row per cell")
-        return nodes
+        return Block(self.kind, nodes - int(self.topology.get("BaseOffset", 0)))
 
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a damaged file causes into a message that names it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-    except Exception as error:
-        raise InputError(f"{path.name}: the file or its data is truncated or damaged: {error}") from None
+    def blocks(self) -> tuple[list[Block], list[Integers]]:
+        """All elements, and their rows in an array of cell values."""
+        if self.kind is not None:
+            block = self.block()
+            return [block], [np.arange(len(block.nodes))]
+        numbers = self.rows(self.items(self.topology)[0]).astype(np.int64).ravel()
+        sizes = {code: size for each in _MIXED.values() for code, size in each.items()}
+        listed, at, found = numbers.tolist(), 0, []
+        while at < len(listed):
+            code, start = listed[at], at + 1 + (listed[at] <= _POLYGON)
+            size = listed[at + 1] if _POLYVERTEX <= code <= _POLYGON else sizes.get(code, 0)
+            if code == _POLYGON:
+                code = {3: 4, 4: 5}.get(size, 0)
+            if size < 1 or code < _POLYVERTEX:
+                raise InputError(f"its mixed topology has a cell of type {listed[at]}, which is not supported")
+            found.append((code if code != _POLYLINE or size == 2 else _POLYVERTEX, start, size))
+            at = start + size
+        kinds = {code: kind for kind, each in _MIXED.items() for code in each}
+        types, starts, lengths = np.array(found).T
+        return blocks_by_type(types, starts, lengths, numbers, kinds | {_POLYLINE: "line"})
 
 
 def grids(path: Path) -> list[Grid]:
-    """A grid without a topology of its own refers to the first one, as in a time series."""
+    """A grid that names no topology has the first one, as in a time series."""
     root = ElementTree.parse(path).getroot()
+    listed_times = _listed_times(root)
     found: list[Grid] = []
-    fields: list[Element] = []
     for element in root.iter("Grid"):
-        topology, attributes = element.find("Topology"), element.findall("Attribute")
-        if topology is None:
-            fields += attributes
+        topologies, geometries, attributes = (
+            _children(root, element, tag) for tag in ("Topology", "Geometry", "Attribute")
+        )
+        if element.find("Grid") is not None or not (topologies or (attributes and found)):
             continue
-        name = (topology.get("TopologyType") or topology.get("Type") or "").lower().split("_")[0]
-        if name in _KINDS:
-            found.append(Grid(path, _KINDS[name], topology, element.find("Geometry"), attributes, []))
-        elif name == "mixed":
-            raise InputError(
-                "its topology is mixed; write the cells as one block, and facets to a second file for mesh.facets. "
-                "A Gmsh file needs no conversion"
-            )
-        elif name != "polyvertex":
-            kind = "hexahedra" if name.startswith("hex") else f"cells of type {name!r}"
-            raise InputError(f"the mesh has {kind}; a grid must hold triangles, quadrilaterals or tetrahedra only")
+        topology, geometry = (
+            (topologies[0], next(iter(geometries), None)) if topologies else (found[0].topology, found[0].geometry)
+        )
+        stated = element.find("Time[@Value]")
+        time = listed_times.get(element) if stated is None else float(stated.attrib["Value"])
+        grid = Grid(path, root, topology, geometry, attributes, time, element.find("Topology") is not topology)
+        if grid.kind is None and grid.type_name not in ("mixed", "polyvertex"):
+            raise InputError(f"the mesh has cells of type {grid.type_name!r}, which is not supported")
+        found += [grid] * (grid.type_name != "polyvertex")
     if not found:
         raise InputError("the file holds no mesh")
-    found[0].fields.extend(fields)
     _require_one_mesh(root, found)
+    return found
+
+
+def _listed_times(root: Element) -> dict[Element, float]:
+    """Of the grids in collections that list all their times at once."""
+    times: dict[Element, float] = {}
+    for collection in root.iter("Grid"):
+        item = collection.find("Time[@TimeType='List']/DataItem")
+        if item is not None and item.get("Format", "XML").upper() == "XML":
+            times |= zip(collection.findall("Grid"), map(float, str(item.text).split()), strict=False)
+    return times
+
+
+def _children(root: Element, parent: Element, tag: str) -> list[Element]:
+    """Those with the tag, including the ones that are included or referred to."""
+    found = []
+    for child in parent:
+        for each in _pointed_at(root, child.get("xpointer", "")) if child.tag.endswith("include") else [child]:
+            if each.tag == tag:
+                found.append(_dereferenced(root, each))
+    return found
+
+
+def _dereferenced(root: Element, element: Element) -> Element:
+    for _ in range(MOST_REFERENCES):
+        if (reference := element.get("Reference")) is None:
+            return element
+        path = (element.text or "").strip() if reference == "XML" else reference
+        if not (targets := _select(root, path)):
+            raise InputError(f"it refers to {path[:80]}, which it does not hold")
+        element = targets[0]
+    raise InputError("its references go round in a circle")
+
+
+def _pointed_at(root: Element, pointer: str) -> list[Element]:
+    if by_place := re.fullmatch(r"\s*element\(/1((?:/\d+)*)\)\s*", pointer):
+        return _select(root, "/Xdmf" + re.sub(r"\d+", r"*[\g<0>]", by_place[1]))
+    by_path = re.fullmatch(r"\s*xpointer\((.*)\)\s*", pointer, re.DOTALL)
+    return _select(root, by_path[1]) if by_path else []
+
+
+def _select(root: Element, path: str) -> list[Element]:
+    """The part of XPath that writers of XDMF use. ElementTree's own has no `self::`, and counts places otherwise."""
+    document = Element("document")
+    document.append(root)
+    found = [document]
+    for slashes, tag, predicates in re.findall(r"(//?)([\w*]+)((?:\[[^\]]*\])*)", path):
+        parents, found = [each for top in found for each in top.iter()] if slashes == "//" else found, []
+        for parent in parents:
+            matches = [child for child in parent if tag in ("*", child.tag)]
+            for predicate in re.findall(r"\[\s*([^\]]*?)\s*\]", predicates):
+                if predicate.isdigit():
+                    matches = matches[int(predicate) - 1 : int(predicate)]
+                elif stated := re.fullmatch(r"""@(\w+)\s*=\s*["'](.*)["']""", predicate):
+                    matches = [each for each in matches if each.get(stated[1]) == stated[2]]
+                else:
+                    matches = [each for each in matches if each.tag in re.findall(r"self::(\w+)", predicate)]
+            found += matches
     return found
 
 
 def _require_one_mesh(root: Element, found: list[Grid]) -> None:
     """Grids of the highest dimension may share one geometry, or be steps in time, but not be pieces in space."""
-
-    def within(kind: str) -> set[Element]:
-        collections = (grid for grid in root.iter("Grid") if grid.get("GridType") in ("Collection", "Tree"))
-        return {
-            t for grid in collections if grid.get("CollectionType", "Spatial") == kind for t in grid.iter("Topology")
-        }
-
-    top = max(DIMENSION[grid.kind] for grid in found)
-    meshes = {g.topology: g.geometry for g in found if DIMENSION[g.kind] == top and g.geometry is not None}
-    steps = within("Temporal")
-    points = {(geometry.findtext("DataItem") or "").strip() for t, geometry in meshes.items() if t not in steps} - {""}
-    if len(points) > 1 or len(within("Spatial") & meshes.keys()) > 1:
+    top = max(grid.dimension for grid in found)
+    meshes = {g.topology: g for g in found if g.dimension == top and g.geometry is not None and not g.borrows}
+    collections = [grid for grid in root.iter("Grid") if grid.get("GridType") in ("Collection", "Tree")]
+    series = [each for each in collections if each.get("CollectionType") == "Temporal"]
+    steps = {topology for each in series for topology in each.iter("Topology")}
+    points = {str(grid.items(grid.geometry)[0].text).strip() for t, grid in meshes.items() if t not in steps}
+    pieces = [meshes.keys() & each.findall("Grid/Topology") for each in collections if each not in series]
+    if len(points) > 1 or any(len(each) > 1 for each in pieces):
         raise InputError("it holds several meshes, or one in several grids; write a single grid")
-
-
-def top_grid(found: list[Grid]) -> Grid:
-    top = max(found, key=lambda grid: (DIMENSION[grid.kind], grid.geometry is not None))
-    if DIMENSION[top.kind] < 2:
-        raise InputError("the mesh has no triangles or tetrahedra")
-    return top
-
-
-def read_xdmf_mesh(comm: Comm, path: Path, facet_path: Path | None) -> RawMesh:
-    """Collective."""
-    with collectively(comm), reading(path):
-        found = grids(path)
-        top = top_grid(found)
-        points, cells = top.rows(comm, top.geometry).astype(float), Block(top.kind, top.connectivity(comm))
-        if points.shape[1] not in (2, 3):
-            raise InputError("its geometry must have one row of two or three coordinates per point")
-    tagged = [block for _, block in _tagged_grids(comm, found)]
-    if facet_path is not None:
-        with collectively(comm), reading(facet_path):
-            found = grids(facet_path)
-        for grid, block in _tagged_grids(comm, found):
-            tagged.append(block)
-            if holder := next((g for g in (grid, *found) if g.geometry is not None), None):
-                _require_same_points(comm, holder, block, points)
-    return RawMesh(points, [cells], tagged)
-
-
-def _tagged_grids(comm: Comm, found: list[Grid]) -> list[tuple[Grid, Block]]:
-    """A field, which may hold whole numbers by chance, serves only if no grid has tags of that dimension."""
-    tagged = [(grid, block) for grid in found if (block := _tags(comm, grid, grid.attributes))]
-    first = found[0]
-    if all(DIMENSION[grid.kind] != DIMENSION[first.kind] for grid, _ in tagged):
-        tagged += [(first, block)] if (block := _tags(comm, first, first.fields)) else []
-    return tagged
-
-
-def _tags(comm: Comm, grid: Grid, attributes: list[Element]) -> Block | None:
-    """The first cell attribute that holds whole numbers; one named like physical groups goes first."""
-    names = {a: a.get("Name", "").lower() for a in attributes if a.get("Center") == "Cell"}
-    for attribute in sorted(names, key=lambda a: not any(w in names[a] for w in ("physical", "tag", "mark", "region"))):
-        if "geometrical" in names[attribute]:
-            continue
-        with collectively(comm), reading(grid.path):
-            values, nodes = grid.rows(comm, attribute), grid.connectivity(comm)
-            if len(values) != len(nodes):
-                raise InputError(f"the attribute {names[attribute]!r} does not have one value per cell")
-        if values.shape[1] == 1 and not anywhere(comm, ~(np.abs(values) < 2**53) | (values != np.rint(values))):
-            return Block(grid.kind, nodes, values[:, 0].astype(np.int64))
-    return None
-
-
-def _require_same_points(comm: Comm, grid: Grid, block: Block, points: Array) -> None:
-    with collectively(comm), reading(grid.path):
-        own = grid.rows(comm, grid.geometry).astype(float)
-    count = min(comm.allreduce(len(own)), comm.allreduce(len(points)))
-    if not anywhere(comm, (block.corners < 0) | (block.corners >= count)):
-        axes = min(own.shape[1], points.shape[1])
-        apart = fetch(comm, own[:, :axes], block.corners) - fetch(comm, points[:, :axes], block.corners)
-        if largest(comm, np.abs(apart), 0.0) <= 1e-6 * largest(comm, np.abs(points)):
-            return
-    raise InputError(f"{grid.path.name} (mesh.facets): its points are numbered differently from those of the mesh")

@@ -1,8 +1,22 @@
 """Finding the cells that hold given points. Not collective."""
 
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers
+
+_CHUNK = 200_000  # pairs of a point and a simplex that are worked on at a time
+
+
+class Nearest(NamedTuple):
+    """For each point that has a simplex within reach."""
+
+    points: Integers
+    simplices: Integers
+    coordinates: Floats  # barycentric, of the simplex's nearest point
+    distances: Floats
 
 
 def describe_point(point: Floats) -> str:
@@ -11,25 +25,69 @@ def describe_point(point: Floats) -> str:
 
 
 def barycentric(corners: Floats, points: Floats) -> Floats:
-    """Coordinates [cell, point, corner] of points [cell, point, axis]."""
-    local = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
-    return np.concatenate([1 - local.sum(axis=2, keepdims=True), local], axis=2)
+    """Coordinates [simplex, point, corner] of points [simplex, point, axis], or of their feet on a facet."""
+    return _completed((points - corners[:, :1]) @ _inverses(corners))
 
 
-def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats]:
-    """All pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates."""
+def _inverses(corners: Floats) -> Floats:
+    edges = corners[:, 1:] - corners[:, :1]
+    return np.linalg.inv(edges) if edges.shape[1] == edges.shape[2] else np.linalg.pinv(edges)
+
+
+def _completed(local: Floats) -> Floats:
+    return np.concatenate([1 - local.sum(axis=-1, keepdims=True), local], axis=-1)
+
+
+def candidates(vertices: Floats, points: Floats, reach: Floats | float = 0.0) -> tuple[Integers, Integers]:
+    """Pairs of a point and a simplex, among which are all that are within `reach` of each other."""
     from scipy.spatial import KDTree  # slow to import, and only needed here
 
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     centres = vertices.mean(axis=1)
-    radii = np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1, initial=0) * (1 + 1e-6)
-    tree = KDTree(points[finite])
-    near = np.flatnonzero(tree.query(centres)[0] <= radii)
-    lists = tree.query_ball_point(centres[near], radii[near]) if len(near) else []
-    cells = np.repeat(near, np.array([len(found) for found in lists], dtype=int))
-    which = finite[np.concatenate([np.zeros(0), *lists]).astype(int)]
-    coordinates = barycentric(vertices[cells], points[which, None])[:, 0]
-    depth = coordinates.min(axis=1)
+    radii = np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1, initial=0) * (1 + 1e-6) + reach
+    tree = KDTree(points[finite], balanced_tree=False)
+    near = np.flatnonzero(tree.query(centres, distance_upper_bound=2 * radii.max(initial=0))[0] <= radii)
+    lists = tree.query_ball_point(centres[near], radii[near], return_sorted=False) if len(near) else []
+    simplices = np.repeat(near, np.array([len(found) for found in lists], dtype=int))
+    return finite[np.fromiter(itertools.chain.from_iterable(lists), int, len(simplices))], simplices
+
+
+def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats]:
+    """All pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates."""
+    which, cells = candidates(vertices, points)
+    distinct, places = np.unique(cells, return_inverse=True)
+    inverses, found = _inverses(vertices[distinct]), []
+    for start in range(0, len(cells) + 1, _CHUNK):
+        pairs = np.arange(start, min(start + _CHUNK, len(cells)))
+        offsets = points[which[pairs]] - vertices[cells[pairs], 0]
+        coordinates = _completed(np.einsum("pa,pai->pi", offsets, inverses[places[pairs]]))
+        inside = coordinates.min(axis=1) >= -1e-9
+        found.append((pairs[inside], coordinates[inside]))
+    pairs, coordinates = (np.concatenate(parts) for parts in zip(*found, strict=True))
     # Deepest last, so that it wins an assignment by point.
-    inside = np.argsort(depth)[np.sum(depth < -1e-9) :]
-    return which[inside], cells[inside], coordinates[inside]
+    order = np.argsort(coordinates.min(axis=1))
+    return which[pairs[order]], cells[pairs[order]], coordinates[order]
+
+
+def nearest(vertices: Floats, points: Floats, reach: Floats | float) -> Nearest:
+    """The simplices may have any dimension."""
+    which, simplices = candidates(vertices, points, reach)
+    coordinates, distances = np.zeros((len(which), vertices.shape[1])), np.full(len(which), np.inf)
+    distinct, places = np.unique(simplices, return_inverse=True)
+    # The nearest point is the foot on one of the faces.
+    for size in range(1, min(vertices.shape[1], vertices.shape[2] + 1) + 1):
+        for face in map(list, itertools.combinations(range(vertices.shape[1]), size)):
+            corners = vertices[distinct][:, face]
+            inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+            for start in range(0, len(which), _CHUNK):
+                pairs = np.arange(start, min(start + _CHUNK, len(which)))
+                own, x = corners[places[pairs]], points[which[pairs]]
+                foot = _completed(np.einsum("pa,pai->pi", x - own[:, 0], inverses[places[pairs]]))
+                apart = np.linalg.norm(np.einsum("pc,pca->pa", foot, own - x[:, None]), axis=1)
+                better = (foot.min(axis=1) >= 0) & (apart < distances[pairs])
+                distances[pairs[better]], coordinates[pairs[better]] = apart[better], 0
+                coordinates[pairs[better, None], face] = foot[better]
+    within = np.flatnonzero(distances <= np.broadcast_to(reach, len(vertices))[simplices])
+    order = within[np.lexsort((distances[within], which[within]))]
+    best = order[np.unique(which[order], return_index=True)[1]]
+    return Nearest(which[best], simplices[best], coordinates[best], distances[best])

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from hpcocp import kernels
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.parallel.collective import Comm, reduced, weighted_quantiles
-from hpcocp.parallel.exchange import Route, fetch, offsets
+from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
 
 INTERIOR = -1
 CellData = dict[str, Array]  # arrays with one row per local cell, in the order of the cell's corners
@@ -103,13 +103,8 @@ class Mesh:
     def checksum(self, *more: Floats) -> int:
         """Of the cells, their labels, and `more` arrays [cell, entry]. Their order does not matter. Collective."""
         corners = self.vertices.reshape(self.local_cells, self.dimension * (self.dimension + 1))
-        sums = self.regions.labels.astype(np.uint64)
-        for rows in (corners + 0.0, self.boundaries.labels.astype(np.int64), *(values + 0.0 for values in more)):
-            for column in rows.view(np.uint64).T:
-                sums += column
-                sums ^= sums >> np.uint64(29)
-                sums *= np.uint64(0x9E3779B97F4A7C15)
-        return sum(self.comm.allgather(int(sums.sum()))) % 2**64
+        facet_labels = self.boundaries.labels.astype(np.int64)
+        return checksum_of_rows(self.comm, self.regions.labels, corners, facet_labels, *more)
 
     def with_region(self, name: str, cells: Mask) -> "Mesh":
         return self._with(regions=self.regions.with_set(self.comm, name, cells))

@@ -77,9 +77,14 @@ def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:
     """Deal the cells out again if they are too uneven."""
     if largest(mesh.comm, mesh.local_cells) <= IMBALANCE * mesh.global_cells / mesh.comm.size + 1:
         return mesh, data
+    return rebuilt(mesh, mesh.owned_points(), mesh.corner_numbers(), data)
+
+
+def rebuilt(mesh: Mesh, points: Floats, cells: Integers, data: CellData) -> tuple[Mesh, CellData]:
+    """On a new grid of its own points and cells, with its labels and fields."""
     labels = {"cell_labels": mesh.regions.labels, "facet_labels": mesh.boundaries.labels}
     fields = {f"field {name}": rows for name, rows in mesh.fields.items()}
-    grid, moved = distribute(mesh.comm, mesh.owned_points(), mesh.corner_numbers(), data | labels | fields)
+    grid, moved = distribute(mesh.comm, points, cells, data | labels | fields)
     balanced = mesh.labelled_like(grid, moved.pop("cell_labels"), moved.pop("facet_labels"))
     return replace(balanced, fields={name: moved.pop(f"field {name}") for name in mesh.fields}), moved
 

@@ -34,6 +34,11 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
+def same_ranks(first: Comm, second: Comm) -> bool:
+    """Not collective."""
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
 def reduced(comm: Comm, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
     """Combine equally shaped arrays entry by entry."""
     result = np.array(values, order="C")

@@ -1,11 +1,14 @@
 """Moving rows of arrays between ranks. Everything here is collective."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from hpcocp.arrays import Array, Integers
 from hpcocp.parallel.collective import Comm
+
+CHUNK = 100_000  # rows passed around at a time
 
 
 class Route:
@@ -55,6 +58,24 @@ def fetch(comm: Comm, block: Array, wanted: Integers) -> Array:
     places = flat - starts[comm.rank]
     places[remote] = len(block) + inverse
     return np.take(np.concatenate([block, received]), places, axis=0).reshape(*wanted.shape, *block.shape[1:])
+
+
+def passed_around(comm: Comm, *arrays: Array) -> Iterator[list[Array]]:
+    """Every rank's rows of the arrays, a chunk at a time, so that none needs room for them all."""
+    for root, count in enumerate(comm.allgather(len(arrays[0]))):
+        for start in range(0, count, CHUNK):
+            yield comm.bcast([array[start : start + CHUNK] for array in arrays] if comm.rank == root else None, root)
+
+
+def checksum_of_rows(comm: Comm, seeds: Integers, *arrays: Array) -> int:
+    """Of arrays [row, entry] of 64 bits, with a seed for each row. The order of the rows does not matter."""
+    sums = seeds.astype(np.uint64)
+    for rows in arrays:
+        for column in np.ascontiguousarray(rows + 0).view(np.uint64).T:  # the sum makes −0 into 0
+            sums += column
+            sums ^= sums >> np.uint64(29)
+            sums *= np.uint64(0x9E3779B97F4A7C15)
+    return sum(comm.allgather(int(sums.sum()))) % 2**64
 
 
 def row_numbers(rows: Integers) -> Integers:

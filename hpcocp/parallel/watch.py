@@ -63,6 +63,7 @@ class Watch:
         self.iterations: dict[str, int] = {}
         self.warnings: list[str] = []
         self.assumptions: list[str] = []
+        self.notes: list[str] = []
         self.deadline: float | None = None  # in elapsed seconds
         self._should_stop, self._seconds = should_stop, dict(spent or {})
         self._switched = time.perf_counter()
@@ -92,6 +93,10 @@ class Watch:
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
+
+    def tell(self, sentence: str) -> None:
+        """Record how an input was read."""
+        self.notes.append(sentence)
 
     def assume(self, sentence: str) -> None:
         """Record something that the intervals rest on, and that could not be proved."""

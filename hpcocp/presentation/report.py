@@ -1,40 +1,51 @@
 """The HTML report of a run, and its pictures."""
 
 import base64
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
 from hpcocp.parallel.collective import Comm, collectively, on_root
-from hpcocp.parallel.watch import Watch
-from hpcocp.presentation import plots
-from hpcocp.presentation.section import Section, cross_section, gathered
-from hpcocp.presentation.wording import bracketed, outwards, verdict
-from hpcocp.quadrature.simplices import Simplices
+from hpcocp.presentation import maps, plots
+from hpcocp.presentation.case_text import case_text
+from hpcocp.presentation.scenes import Scenes
+from hpcocp.presentation.wording import bracketed, limit_lines, number_or_interval, outwards, verdict
 from hpcocp.storage import store
-from hpcocp.storage.folder import REPORT, RESULT, SECOND_CONTROL, write_text
+from hpcocp.storage.folder import REPORT, RESULT, write_text
 from hpcocp.storage.summary import Summary, read_summary
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }
+h2 { margin: 1.8rem 0 .5rem; }
 .verdict { border-left: 5px solid #2a8a57; background: #f3f7f4; padding: .4rem 1rem; }
 .verdict.open { border-color: #d1600a; background: #fbf4ee; }
 .verdict p { margin: .4rem 0; white-space: pre-wrap; }
 .pictures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr)); }
-.pictures { gap: 1rem; align-items: center; }
-img { max-width: 100%; max-height: 26rem; justify-self: center; }
+.pictures { gap: 1.5rem 1rem; align-items: center; }
+.pictures img { max-width: 100%; max-height: 28rem; justify-self: center; }
+.pictures.solid { grid-template-columns: 1fr; }
+.pictures.solid img { max-height: none; }
+.tables { display: flex; flex-wrap: wrap; gap: 1rem 3rem; align-items: start; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; display: block; overflow-x: auto; }
 th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd; }
+.tables th:first-child, .tables td:first-child { text-align: left; padding-left: 0; }
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; }
 """
 _CONDITIONS = (
     "The intervals hold for the meshed domain. They rest on the integrator's error estimate, and on a "
-    "first-order account of rounding. The pictures show samples of the certified control."
+    "first-order account of rounding."
 )
+_PICTURES = (
+    "They show the certified control and its computed state. A misfit is that state less its target, its excess over "
+    "a soft limit, or for a flux the size of the difference. Grey is the rest of the part."
+)
+
+
+class _Picture(NamedTuple):
+    name: str
+    description: str
 
 
 def write_report(comm: Comm, folder: Path) -> Path:
@@ -45,52 +56,84 @@ def write_report(comm: Comm, folder: Path) -> Path:
     summary, solution = store.load(comm, folder / RESULT)
     if latest.get("levels") == summary["levels"]:
         summary = latest  # it has the final times
-    coarse = cross_section(comm, solution)
-    fine = cross_section(comm, solution, 3) if summary["cells"] < 8000 else coarse
-    on_boundary = None
-    if (name := solution.on_the_boundary) and name in solution.functions:
-        cells, sides = solution.supports[name].nonzero()
-        facets = Simplices(Watch(comm), solution.vertices[cells], cells).facets_of(sides)
-        values = facets.sample([solution.functions[name]], bernstein.nodes(facets.dimension, 0))[0]
-        on_boundary = gathered(comm, facets.vertices), gathered(comm, values)
+    pictures = []
+    for scene in Scenes(comm, solution).all():
+        with collectively(comm):
+            if comm.rank == 0:
+                plots.save(maps.draw(scene), folder / f"{scene.name}.png")
+        listed = list(scene.legend.values()) or [panel.title for row in scene.rows for panel in row if panel.title]
+        pictures.append(_Picture(scene.name, scene.title + ": " * bool(listed) + "; ".join(listed)))
     with collectively(comm):
         if comm.rank == 0:
-            pictures = _draw(folder, summary, coarse, fine, on_boundary)
-            write_text(folder / REPORT, _page(folder, summary, pictures))
+            page = _page(folder, summary, pictures, _graphs(folder, summary))
+            write_text(folder / REPORT, page.encode(errors="replace").decode())
     return folder / REPORT
 
 
-def _draw(folder: Path, summary: Summary, coarse: Section, fine: Section, on_boundary: Any) -> list[str]:
+def _graphs(folder: Path, summary: Summary) -> list[_Picture]:
     figures = {
         "bounds": plots.bounds(summary["levels"]),
         "gap": plots.gap(summary["levels"], 2 * summary["degree"] / summary["dimension"]),
+        "phases": plots.phases(summary["seconds"]),
     }
-    if len(coarse.triangles):
-        figures["mesh"] = plots.mesh(coarse)
-        if "control" in fine.fields:
-            figures["control"] = plots.field(fine, "control", fine.controlled)
-        if on_boundary is not None:
-            name = SECOND_CONTROL if "control" in figures else "control"
-            figures[name] = plots.boundary_control(coarse, *on_boundary)
-        figures["state"] = plots.field(fine, "state", fine.controlled | True)
-    figures["phases"] = plots.phases(summary["seconds"])
     for name, figure in figures.items():
         plots.save(figure, folder / f"{name}.png")
-    return list(figures)
+    return [_Picture(name, figure.axes[0].get_title()) for name, figure in figures.items()]
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Nothing, if there are no rows."""
+
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    return "\n".join(["<table>", line("th", header), *(line("td", row) for row in rows), "</table>"])
+    body = [line("td", row) for row in rows]
+    return "\n".join(["<table>", line("th", header), *body, "</table>"]) if body else ""
 
 
-def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
-    title = escape(f"hpcocp: {folder.resolve().name}".encode(errors="replace").decode())
-    first, *others = verdict(summary) + [f"Warning: {warning}." for warning in summary["warnings"]]
-    encoded = {name: base64.b64encode((folder / f"{name}.png").read_bytes()).decode() for name in pictures}
-    images = (f'<img alt="Plot: {name}" src="data:image/png;base64,{data}">' for name, data in encoded.items())
+def _paragraphs(lines: Iterable[str]) -> str:
+    return "".join(f"<p>{escape(line)}</p>" for line in lines)
+
+
+def _images(folder: Path, pictures: Iterable[_Picture]) -> str:
+    def image(picture: _Picture) -> str:
+        data = base64.b64encode((folder / f"{picture.name}.png").read_bytes()).decode()
+        return f'<img alt="{escape(picture.description)}" src="data:image/png;base64,{data}">'
+
+    return "".join(map(image, pictures))
+
+
+def _design(summary: Summary) -> str:
+    """Nothing for a run of the first release."""
+    if not summary.get("terms"):
+        return ""
+
+    def reached(key: str) -> str:
+        return ", ".join(end for end in ("lower", "upper") if f"{key}.{end}" in summary["active_limits"]) or "none"
+
+    def term(name: str, span: Mapping[str, float]) -> tuple[str, ...]:
+        misfit, state = summary["misfits"][name], f"{span['lower']:.6g} to {span['upper']:.6g}"
+        if summary["excesses"].get(name):
+            state += f", {summary['excesses'][name]:.3g} past its limit"
+        return name, bracketed(misfit) if misfit else "no weight", state, f"{summary['terms'][name]:.6g}"
+
+    amplitudes = [(n, f"{a:.7g}", reached(f"control.amplitudes.{n}")) for n, a in summary["amplitudes"].items()]
+    budgets = [(n, number_or_interval(used), reached(f"control.budgets.{n}")) for n, used in summary["budgets"].items()]
+    integrals = [(name, f"{value:.6g}") for name, value in summary["control_integrals"].items()]
+    terms = [term(name, span) for name, span in summary["state_ranges"].items()]
+    return f"""<h2>The design</h2>
+<div class="tables">
+{_table(("amplitude", "value", "limit reached"), amplitudes)}
+{_table(("budget", "used", "limit reached"), budgets)}
+{_table(("set", "integral of the control"), integrals)}
+{_table(("term", "true RMS misfit", "computed state", "part of the cost"), terms)}
+</div>
+{_paragraphs([" ".join([*limit_lines(summary), f"The control itself costs {summary['terms']['control']:.6g}."])])}"""
+
+
+def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list[_Picture]) -> str:
+    title = escape(f"hpcocp: {folder.resolve().name}")
+    first, *others = verdict(summary, with_design=False) + [f"Warning: {each}." for each in summary["warnings"]]
     levels = (
         (
             f"{e['dofs']:,}",
@@ -105,31 +148,29 @@ def _page(folder: Path, summary: Summary, pictures: list[str]) -> str:
     )
     enclosures = {name: summary["constants"][name] for name in ("friedrichs", "trace")}
     constants = [(name, bracketed(interval)) for name, interval in enclosures.items() if interval]
-    case = "\n\n".join(
-        "\n".join(
-            [f"[{section}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items())]
-        )
-        for section, table in summary["case"].items()
-        if isinstance(table, dict)
-    )
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{_STYLE}</style></head>
 <body>
 <h1>{title}</h1>
+{_design(summary)}
+<h2>How good it is</h2>
 <div class="verdict{"" if summary["status"] == "done" else " open"}">
-<p><strong>{escape(first)}</strong></p>{"".join(f"<p>{escape(line)}</p>" for line in others)}
+<p><strong>{escape(first)}</strong></p>{_paragraphs(others)}
 </div>
-<p>{escape(_CONDITIONS)}</p>
-<div class="pictures">{"".join(images)}</div>
+{_paragraphs([_CONDITIONS, *(f"{note}." for note in summary.get("notes", []))])}
+<h2>Pictures</h2>
+{_paragraphs([_PICTURES])}
+<div class="pictures{" solid" * (summary["dimension"] == 3)}">{_images(folder, pictures)}</div>
 <h2>Levels</h2>
 {_table(("unknowns", "cells", "degree", "lower", "upper", "gap", "Newton steps", "seconds"), levels)}
 <p>{summary["seconds"]["total"]:.1f} s in all, on {summary["ranks"]} rank(s).</p>
+<div class="pictures">{_images(folder, graphs)}</div>
 <h2>Constants of the domain</h2>
 {_table(("constant", "enclosure"), constants)}
 <h2>Case</h2>
-<pre>{escape(case.encode(errors="replace").decode())}</pre>
+<pre>{escape(case_text(summary))}</pre>
 </body>
 </html>
 """

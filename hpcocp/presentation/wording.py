@@ -46,7 +46,7 @@ def bracketed(interval: Mapping[str, float]) -> str:
     return "[{}, {}]".format(*outwards(interval["lower"], interval["upper"]))
 
 
-def verdict(summary: Mapping[str, Any]) -> list[str]:
+def verdict(summary: Mapping[str, Any], with_design: bool = True) -> list[str]:
     cost = summary["optimal_cost"]
     if cost is None:
         return ["Stopped before any level ended, so there are no bounds yet."]
@@ -66,7 +66,7 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
             f"The computed control costs at most {rounded(error['upper'], 2, True)} more than the optimal one."
         )
     lines += _distances(summary)
-    if summary.get("terms"):
+    if with_design and summary.get("terms"):
         lines += _design(summary) + _terms(summary)
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
@@ -99,22 +99,25 @@ def _listed(title: str, items: Sequence[str]) -> list[str]:
     return [f"{title}: {', '.join([*items[:MOST_LISTED], *more])}."] if items else []
 
 
-def _design(summary: Mapping[str, Any]) -> list[str]:
+def limit_lines(summary: Mapping[str, Any]) -> list[str]:
     shares = {f"control.{end}": f" on {100 * share:.3g}% of its set" for end, share in summary["active_shares"].items()}
     reached = [key + shares.get(key, "") for key in summary["active_limits"]]
     zero = [f"The control is zero{shares['control.zero']}."] if "control.zero" in shares else []
+    return (_listed("Limits reached", reached) or ["The control reaches no limit."]) + zero
+
+
+def _design(summary: Mapping[str, Any]) -> list[str]:
     return [
         *_listed("Amplitudes", [f"{name} = {value:.7g}" for name, value in summary["amplitudes"].items()]),
         *_listed(
             "The control's integral", [f"{value:.6g} on {name}" for name, value in summary["control_integrals"].items()]
         ),
-        *_listed("Budgets used", [f"{name} {_number_or_interval(used)}" for name, used in summary["budgets"].items()]),
-        *(_listed("Limits reached", reached) or ["The control reaches no limit."]),
-        *zero,
+        *_listed("Budgets used", [f"{name} {number_or_interval(used)}" for name, used in summary["budgets"].items()]),
+        *limit_lines(summary),
     ]
 
 
-def _number_or_interval(interval: Mapping[str, float]) -> str:
+def number_or_interval(interval: Mapping[str, float]) -> str:
     lower, upper = (f"{interval[end]:.7g}" for end in ("lower", "upper"))
     return lower if lower == upper else bracketed(interval)
 

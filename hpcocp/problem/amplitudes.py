@@ -14,7 +14,7 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.problem.constraints import BudgetLimit, Usage
 from hpcocp.problem.control import Control
-from hpcocp.problem.data import Digest, Formula, Subset
+from hpcocp.problem.data import Digest, Formula, Subset, on_mesh
 from hpcocp.problem.functional import Density
 from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
@@ -146,7 +146,7 @@ class Profiles:
                 errors[list(labels)] += np.abs(constants[list(labels)]) * rounding.ROUNDOFF
             elif labels:
                 coefficient = factor + abs(factor) * member.scale_error * self._doubt
-                varying[labels] = varying.get(labels, ZERO) + coefficient * member.profile
+                varying[labels] = varying.get(labels, ZERO) + coefficient * on_mesh(member.profile, mesh)
         result = (
             cellwise(constants[parts.labels]) + cellwise(errors[parts.labels]) * self._doubt if errors.any() else ZERO
         )

@@ -3,15 +3,21 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
+from hpcocp.checks.continuity import Continuity, check_in_h1
+from hpcocp.checks.jumps import Crossings
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import ONE, ZERO, Expr, cellwise, polynomial, where
+from hpcocp.fields.expression import ONE, ZERO, Expr, Op, cellwise, ordered, polynomial, substitute, where
 from hpcocp.fields.tape import flatten
-from hpcocp.mesh.mesh import Mesh, Parts
+from hpcocp.mesh.mesh import Mesh, Parts, facet_corners
+from hpcocp.quadrature.simplices import Simplices
 
 # Nested lists of numbers and text that stand for the meaning of a part of a problem, whatever its spelling.
 # Stored runs hold hashes of them, so the digest of a problem that could be stated before must never change.
@@ -26,6 +32,43 @@ class Datum(ABC):
     def digest(self) -> Digest: ...
 
 
+@dataclass(frozen=True, eq=False)
+class Named(Datum):
+    """An entry of `[data]`. Expressions hold it as a leaf."""
+
+    name: str
+    field: Datum
+    is_continuous: bool  # across the facets of the first mesh
+    origin: Digest  # of the samples and options; the field's own last bits may differ between machines
+
+    def on(self, mesh: Mesh) -> Expr:
+        return self.field.on(mesh)
+
+    def digest(self) -> Digest:
+        return self.origin
+
+
+def named_in(*expressions: Expr) -> dict[Expr, Named]:
+    """The entries of `[data]` that they use, by their leaves."""
+    return {node: node.data for node in ordered(expressions) if node.op == Op.DATUM}
+
+
+def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
+    """With each entry of `[data]` as the polynomial that it is there."""
+    leaves = {leaf: named.on(mesh) for leaf, named in named_in(expression).items()}
+    return substitute(expression, leaves) if leaves else expression
+
+
+def in_h1(geometry: Geometry, cells: Simplices, expression: Expr, crossings: Crossings) -> Continuity:
+    """As `check_in_h1`, for an expression that may name data. Its function holds on any mesh. Collective."""
+    leaves = {named.on(geometry.mesh): leaf for leaf, named in named_in(expression).items()}
+    for named in named_in(expression).values():
+        if not named.is_continuous:
+            raise InputError(f"data.{named.name} may jump between cells, so it is not in H¹")
+    finding, function = check_in_h1(geometry, cells, on_mesh(expression, geometry.mesh), crossings)
+    return Continuity(finding, substitute(function, leaves) if leaves else function)
+
+
 @dataclass(frozen=True)
 class Formula(Datum):
     """One expression everywhere."""
@@ -33,11 +76,12 @@ class Formula(Datum):
     expression: Expr
 
     def on(self, mesh: Mesh) -> Expr:
-        return self.expression
+        return on_mesh(self.expression, mesh)
 
     def digest(self) -> Digest:
         # Constants such as sin(1) may differ in the last bit between machines.
-        return [(name, arguments, f"{number:.14g}") for name, arguments, number in flatten([self.expression])[0]]
+        listing = [(name, arguments, f"{number:.14g}") for name, arguments, number in flatten([self.expression])[0]]
+        return listing + [named.digest() for named in named_in(self.expression).values()]
 
 
 @dataclass(frozen=True)
@@ -69,7 +113,7 @@ class Piecewise(Datum):
             return cellwise(constants)
         for value in others:
             first = where(cellwise(np.array([other is value for other in self.values])[labels]), value, first)
-        return first
+        return on_mesh(first, mesh)
 
     def parts(self, labels: frozenset[int]) -> dict[Expr, "Subset"]:
         """These labels, divided by their expression."""
@@ -96,13 +140,60 @@ class Field(Datum):
 
     def on(self, mesh: Mesh) -> Expr:
         coefficients = mesh.fields[self.name]
+        if (known := _leaves.get(id(coefficients))) is not None:
+            return known
         degree = bernstein.degree_of(mesh.dimension, coefficients)
         amplification = np.abs(bernstein.from_nodal(mesh.dimension, degree)).sum(axis=0).max()
         uncertainty = rounding.stored_field(amplification) * np.abs(coefficients).max(axis=1)
-        return polynomial(coefficients, degree, uncertainty if degree else None)
+        _leaves[id(coefficients)] = leaf = polynomial(coefficients, degree, uncertainty if degree else None)
+        return leaf
 
     def digest(self) -> Digest:
         return ["field", self.checksum]
+
+
+# One leaf for each array, so that checks see two uses of a field as equal. A leaf keeps its array, and so the id, alive.
+_leaves: "WeakValueDictionary[int, Expr]" = WeakValueDictionary()
+
+
+@dataclass(frozen=True)
+class FacetField(Datum):
+    """A polynomial on each facet of the first mesh's cells. It is zero in the cells.
+
+    Refinement carries cellwise polynomials only. So each facet of a cell has a field that extends its polynomial, and
+    one for the barycentric coordinate that vanishes on it.
+    """
+
+    extensions: tuple[Field, ...]
+    coordinates: tuple[Field, ...]
+
+    @classmethod
+    def added_to(cls, mesh: Mesh, name: str, coefficients: Floats) -> tuple["FacetField", Mesh]:
+        """As for `Field`, from coefficients [cell, facet, function of the facet]. Collective."""
+        d = mesh.dimension
+        degree, extensions, coordinates = bernstein.degree_of(d - 1, coefficients[:, 0]), [], []
+        for facet, functions in enumerate(bernstein.on_facets(d, degree)):
+            extended = np.zeros((mesh.local_cells, len(bernstein.lattice(d, degree))))
+            extended[:, functions] = coefficients[:, facet]
+            extension, mesh = Field.added_to(mesh, f"{name} on facet {facet}", extended)
+            rising = np.tile(np.eye(d + 1)[facet], (mesh.local_cells, 1))
+            coordinate, mesh = Field.added_to(mesh, f"{name} off facet {facet}", rising)
+            extensions.append(extension)
+            coordinates.append(coordinate)
+        return cls(tuple(extensions), tuple(coordinates)), mesh
+
+    def on(self, mesh: Mesh) -> Expr:
+        constants, varying = np.zeros(mesh.boundaries.labels.shape), ZERO
+        for extension, coordinate in zip(self.extensions, self.coordinates, strict=True):
+            lies_on_it = ~mesh.fields[coordinate.name][:, facet_corners(mesh.dimension)].any(axis=2)
+            if mesh.fields[extension.name].shape[1] == 1:
+                constants = np.where(lies_on_it, mesh.fields[extension.name], constants)
+            else:
+                varying = where(cellwise(lies_on_it), extension.on(mesh), varying)
+        return cellwise(constants) if varying is ZERO else varying
+
+    def digest(self) -> Digest:
+        return [extension.digest() for extension in self.extensions]
 
 
 @dataclass(frozen=True)
@@ -111,6 +202,10 @@ class Subset:
 
     labels: frozenset[int]
     on_facets: bool = False
+
+    @classmethod
+    def whole(cls, mesh: Mesh, on_facets: bool = False) -> "Subset":
+        return cls(frozenset(range(_parts(mesh, on_facets).count)), on_facets)
 
     def mask(self, mesh: Mesh) -> Mask:
         return _parts(mesh, self.on_facets).mask(self.labels)

@@ -15,7 +15,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.fields.expression import Expr, Vector, dot, minus, plus, transform
 from hpcocp.problem.conductivity import Conductivity, Tensor
-from hpcocp.problem.data import Digest, Piecewise
+from hpcocp.problem.data import Digest, Piecewise, named_in
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.quadrature.simplices import Simplices
 
@@ -37,6 +37,12 @@ class Operator:
         """The matrix A, if a(y, z) is (A∇y, ∇z) with one constant A."""
         constants = self.conductivity.constants
         return constants[0] if constants is not None and self.conductivity.is_one_formula and not self.absorbs else None
+
+    @property
+    def uses_data(self) -> bool:
+        """If not, its coefficients are formulas, which hold on any mesh."""
+        entries = (entry for tensor in self.conductivity.tensors for row in tensor for entry in row)
+        return bool(named_in(*entries, *self.reaction.values, *self.robin.values))
 
     def on(self, geometry: Geometry) -> "Form":
         return Form(self, geometry)

@@ -10,6 +10,7 @@ from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
+from hpcocp.problem.data import Subset
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost, Term
@@ -31,8 +32,12 @@ class Problem:
     definitions: Mapping[str, Expr]
     shape: Shape | None = None  # if the mesh is a built-in one
     scale: float = 1.0  # by which the coordinates of its file were multiplied
+    folder: str | None = None  # absolute: where the relative paths of its case start
     warnings: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()  # what the checks could not prove
+    notes: tuple[str, ...] = ()  # how its data were read
+    data: Mapping[str, Any] = field(default_factory=dict)  # the same, as the summary holds it
+    flawed: Mapping[str, tuple[Subset, ...]] = field(default_factory=dict)  # where each entry of [data] cannot serve
     seconds: Mapping[str, float] = field(default_factory=dict)  # that building it took
 
     @property

@@ -114,6 +114,8 @@ class Simplices:
         return np.bincount(np.arange(cell_count)[self.cells], values, cell_count).astype(float)
 
     def restrict(self, field: Polynomial) -> Polynomial:
+        if field.per_facet and self.facets is None:
+            return Polynomial(np.zeros((len(self), 1)), 0)
         if field.per_facet:
             return Polynomial(self.pick(field.coefficients)[:, None], 0)
         uncertainty = None if field.uncertainty is None else field.uncertainty[self.cells]

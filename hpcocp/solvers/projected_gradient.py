@@ -11,6 +11,7 @@ import numpy as np
 from hpcocp.arrays import Floats, Mask
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
+from hpcocp.problem.data import on_mesh
 from hpcocp.solvers.optimum import exact_load
 from hpcocp.solvers.proposal import Proposal, best_multipliers, projection, propose_for_control
 from hpcocp.solvers.roots import golden_section
@@ -35,7 +36,8 @@ class ProjectedGradient:
         if start.control is not None:
             z = start.control[points.simplices.functions(self._degree)]
         else:
-            z = points.sample(settings.first_control) * np.ones((len(points.simplices), len(self._basis))) @ self._fit
+            first = on_mesh(settings.first_control, self._level.mesh)
+            z = points.sample(first) * np.ones((len(points.simplices), len(self._basis))) @ self._fit
         for step in range(settings.gradient_steps + 1):
             yield self._proposal(z, step)
             if step == settings.gradient_steps:

@@ -16,7 +16,7 @@ from hpcocp.arrays import Array
 from hpcocp.errors import InputError, StorageError
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import offsets, share
-from hpcocp.storage.folder import commit, partial_name, writing
+from hpcocp.storage.folder import commit, if_supported, partial_name, writing
 
 FORMAT = 1
 
@@ -75,7 +75,7 @@ def _reserve(path: Path, size: int) -> Path:
     partial = partial_name(path)
     with writing(path):
         try:
-            with partial.open("wb") as file:
+            with partial.open("wb") as file, if_supported():
                 if hasattr(os, "posix_fallocate"):
                     os.posix_fallocate(file.fileno(), 0, size)
         finally:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 
 from hpcocp.errors import InputError
+from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Digest
 from hpcocp.problem.problem import Problem
 
@@ -15,13 +16,17 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     settings, (first, *others) = problem.settings, problem.cost
     method = [settings.degree, settings.flux_degree, settings.bound, settings.method, settings.control_degree]
     parts = {
-        MESH: problem.mesh.checksum(),
         "state equation": problem.state.digest(),
         "control or its cost": problem.control.digest(),
         _COST: [*first.digest(), *(term.digest() for term in others)],
         "degree, bound or method": method,
     }
-    return {name: _hashed(digest) for name, digest in parts.items()}
+    return {MESH: mesh_digest(problem.mesh)} | {name: _hashed(digest) for name, digest in parts.items()}
+
+
+def mesh_digest(mesh: Mesh) -> str:
+    """Collective."""
+    return _hashed(mesh.checksum())
 
 
 def require_same_problem(stored: Mapping[str, str], current: Mapping[str, str], problem: Problem) -> bool:

@@ -19,10 +19,12 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 
 SUMMARY, RESULT, FIELDS, HISTORY, ITERATES = "summary.json", "result.h5", "fields.xdmf", "history.csv", "iterates.csv"
 REPORT = "report.html"
-PICTURES = ("bounds.png", "gap.png", "mesh.png", "control.png", "state.png", "phases.png")
-SECOND_CONTROL = "boundary-control"  # a further picture, of amplitudes that lie on both cells and facets
+MISFIT_PICTURES = ("misfit", *(f"misfit-{number}" for number in range(2, 9)))  # one for each of the first terms
+PICTURES = ("control", "boundary-control", *MISFIT_PICTURES, "state", "mesh", "walls", "bounds", "gap", "phases")  # PNG
 RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES)
 _PARTIAL = ".hpcocp-partial"
+# What file systems answer to a call that they lack. The last is the kernel's own ENOTSUPP, which Cray's DVS lets out.
+UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOLCK, 524)
 
 
 def fresh_folder(comm: Comm, name: str) -> Path:
@@ -55,13 +57,23 @@ def writing(path: Path) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def if_supported() -> Iterator[None]:
+    """For a precaution that some cluster file systems cannot take."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+
+
 def partial_name(path: Path) -> Path:
     return path.with_name(f".{path.name}.{os.getpid()}{_PARTIAL}")
 
 
 def commit(partial: Path, path: Path) -> None:
     """Put a finished file in place, so that a crash leaves either the old one or the new one."""
-    with partial.open("rb") as file:
+    with partial.open("rb") as file, if_supported():
         os.fsync(file.fileno())
     partial.replace(path)
 
@@ -121,13 +133,10 @@ class RunFolder:
         self.path.mkdir(parents=True, exist_ok=True)
         self._lock = (self.path / ".hpcocp-lock").open("ab")
         try:
-            # The kernel drops this lock when the process dies, however it dies.
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise InputError(f"{self.path}: another run is using this folder now") from None
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):  # some cluster file systems
-                raise
+            with if_supported():  # the kernel drops this lock when the process dies, however it dies
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise InputError(f"{self.path}: another run is using this folder now") from None
         if not (resume or force) and (present := [file.name for file in files if os.path.lexists(file)]):
             raise InputError(
                 f"{self.path}: this folder holds a run ({present[0]}); "
@@ -139,8 +148,22 @@ class RunFolder:
         probe.touch()
         probe.unlink()
         if force:
-            report = (REPORT, *PICTURES, f"{SECOND_CONTROL}.png") if (self.path / REPORT).exists() else ()
-            self._superseded = [*files, *(self.path / name for name in report)]
+            self._superseded = [*files, *self._report()]
+
+    def _report(self) -> list[Path]:
+        """Its files. Without the page, pictures of these names are someone else's."""
+        names = (*(f"{name}.png" for name in PICTURES), REPORT) if (self.path / REPORT).exists() else ()
+        return [self.path / name for name in names]
+
+    def drop_report(self) -> None:
+        """It shows bounds that the run has left behind."""
+
+        def drop() -> None:
+            for file in self._report():
+                with writing(file):
+                    file.unlink(missing_ok=True)
+
+        on_root(self.comm, drop)
 
     def keep(self, name: str) -> None:
         """Say that this run has written the file by other means."""

@@ -4,9 +4,24 @@ from collections.abc import Mapping
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-from hpcocp.arrays import Array
+import numpy as np
+
+from hpcocp.arrays import Array, Integers
+from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import Comm
 from hpcocp.storage.folder import RESULT
+
+ORIENTED_CELLS = "oriented_cells"  # the array `cells` keeps the order of corners to which the polynomials refer
+
+
+def oriented_cells(mesh: Mesh) -> Integers:
+    """[cell, corner], each with a positive volume. ParaView integrates over signed ones."""
+    cells = mesh.corner_numbers()
+    u, v, *w = (mesh.vertices[:, corner] - mesh.vertices[:, 0] for corner in range(1, mesh.dimension + 1))
+    volumes = np.einsum("ca,ca->c", np.cross(u, v), *w) if w else u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
+    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    fits = mesh.grid.geometry.index_map().size_global <= np.iinfo(np.int32).max
+    return cells.astype(np.int32) if fits else cells
 
 
 def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:
@@ -27,7 +42,7 @@ def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:
     count = str(comm.allreduce(len(arrays["cells"])))
     item(
         SubElement(grid, "Topology", TopologyType="Triangle" if planar else "Tetrahedron", NumberOfElements=count),
-        "cells",
+        ORIENTED_CELLS,
     )
     for name, rows in arrays.items():
         group, _, field = name.partition("/")

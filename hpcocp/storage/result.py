@@ -1,48 +1,44 @@
 """What a run returns: its bounds, and the functions to which they belong."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from hpcocp.adaptivity.samples import CONTROL_NAMES
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
-from hpcocp.fields import tape
-from hpcocp.fields.expression import Expr
-from hpcocp.mesh.location import locate
-from hpcocp.parallel.collective import Comm, collectively, reduced
-from hpcocp.parallel.watch import Watch
+from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.quadrature.interval import Interval
-from hpcocp.quadrature.simplices import Simplices
+from hpcocp.storage.as_dolfinx import DolfinxResult, as_dolfinx
+from hpcocp.storage.solution import Solution
 
 _CHUNK = 50_000  # points passed around at a time
+_alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """Functions on this rank's cells. It holds plain arrays only, so a program may keep any number of them."""
+@contextmanager
+def on_this_rank_alone() -> Iterator[None]:
+    """Around a call of a user's function that the other ranks do not make too."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
-    vertices: Floats
-    regions: Integers
-    supports: Mapping[str, Mask]  # [cell] or [cell, facet], for each function that is a part of the control
-    functions: Mapping[str, Expr]
 
-    @classmethod
-    def of(
-        cls, vertices: Floats, regions: Integers, masks: Sequence[Mask], functions: Mapping[str, Expr]
-    ) -> "Solution":
-        """`masks` are those of the control's places."""
-        return cls(vertices, regions, dict(zip(CONTROL_NAMES, masks, strict=False)), functions)
+@dataclass(frozen=True)
+class ControlFunction:
+    """A result's control at points [axis, point], as dolfinx passes them. Calling it is collective."""
 
-    @property
-    def on_the_boundary(self) -> str | None:
-        """The name of the part of the control that lies on facets."""
-        return next((name for name, mask in self.supports.items() if mask.ndim == 2), None)
+    result: "Result"
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        return self.result.control(np.transpose(x))
 
 
 class Result:
@@ -132,6 +128,18 @@ class Result:
         """
         return self._evaluate("control", points)
 
+    @property
+    def control_function(self) -> ControlFunction:
+        """`control` for points [axis, point]. `Function.interpolate` takes it, and `certify` knows it exactly."""
+        return ControlFunction(self)
+
+    def as_dolfinx(self) -> DolfinxResult:
+        """The last `mesh`, with the `state` and the `control` as Functions of the run's degree on it. Collective.
+
+        The control is sampled at the nodes of a discontinuous space, so it is near the certified one and not equal.
+        """
+        return as_dolfinx(self.comm, solution_of(self, "state"), self.summary["degree"])
+
     def boundary_control(self, points: ArrayLike) -> Floats:
         """The part of the control that lies on the boundary, at points as for `control`."""
         if self._solution is not None and self._solution.on_the_boundary is None:
@@ -143,11 +151,11 @@ class Result:
         return self._evaluate("state", points)
 
     def _evaluate(self, name: str, points: ArrayLike) -> Floats:
-        solution, comm = self._solution, self.comm
-        if solution is None or name not in solution.functions:
+        solution, comm = solution_of(self, name), self.comm
+        if _alone.get() and comm.size > 1:
             raise InputError(
-                f"this result has no {name}: "
-                + ("a Python callable cannot be stored" if solution else "no level ended")
+                "on several ranks, a result cannot be evaluated inside a function that is being certified; "
+                "pass result.control_function itself, or interpolate into a Function first"
             )
         dimension = solution.vertices.shape[2]
         with collectively(comm):
@@ -159,33 +167,16 @@ class Result:
         for root, count in enumerate(comm.allgather(len(mine))):
             for start in range(0, count, _CHUNK):
                 chunk = comm.bcast(mine[start : start + _CHUNK, :dimension], root)
-                found = _values(comm, solution, name, chunk)
+                found = solution.values(comm, name, chunk)
                 if root == comm.rank:
                     values[start : start + _CHUNK] = found
         return values
 
 
-def _values(comm: Comm, solution: Solution, name: str, points: Floats) -> Floats:
-    """At points that all ranks have. A point that several cells hold goes to one of them."""
-    support = solution.supports.get(name, np.ones(len(solution.vertices), dtype=bool))
-    values, claims = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
-    with collectively(comm):
-        which, cells, coordinates = locate(solution.vertices, points)
-        claims[which] = 1
-        if support.ndim == 1:
-            hits, facets = np.flatnonzero(support[cells]), None
-        else:
-            hits, facets = np.nonzero(support[cells] & (np.abs(coordinates) < 1e-9))
-        simplices = Simplices(Watch(comm), solution.vertices[cells[hits]], cells[hits])
-        coordinates = coordinates[hits]
-        if facets is not None:
-            simplices, coordinates = (
-                simplices.facets_of(facets),
-                coordinates[np.arange(support.shape[1]) != facets[:, None]],
-            )
-        coordinates = coordinates.reshape(len(hits), simplices.dimension + 1)
-        bound = simplices.bind([solution.functions[name]])
-        values[which[hits]] = tape.sample(bound, 1, len(hits), coordinates, paired=True)[0, :, 0]
-        claims[which[hits]] = 2 + comm.rank
-    winners = reduced(comm, claims, MPI.MAX)
-    return np.where(winners > 0, reduced(comm, np.where(claims == winners, values, 0.0)), np.nan)
+def solution_of(result: Result, name: str) -> Solution:
+    """Its functions, which must include the one of that name."""
+    solution = result._solution
+    if solution is None or name not in solution.functions:
+        cause = "a Python callable cannot be stored" if solution else "no level ended"
+        raise InputError(f"this result has no {name}: {cause}")
+    return solution

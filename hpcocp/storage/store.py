@@ -27,6 +27,7 @@ from hpcocp.errors import InputError
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.fields.tape import flatten, rebuild
+from hpcocp.mesh.inheritance import with_fields_of
 from hpcocp.mesh.mesh import distribute
 from hpcocp.parallel.collective import Comm, anywhere
 from hpcocp.parallel.exchange import fetch
@@ -34,9 +35,10 @@ from hpcocp.problem.data import Subset
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import read_archive, write_archive
-from hpcocp.storage.fingerprint import require_same_problem
+from hpcocp.storage.fingerprint import MESH, require_same_problem
 from hpcocp.storage.folder import as_json
-from hpcocp.storage.result import Solution
+from hpcocp.storage.paraview import ORIENTED_CELLS, oriented_cells
+from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary
 from hpcocp.version import __version__
 
@@ -61,6 +63,7 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
     arrays: dict[str, Array] = {
         "points": mesh.owned_points(),
         "cells": mesh.corner_numbers(),
+        ORIENTED_CELLS: oriented_cells(mesh),
         "facet_labels": mesh.boundaries.labels.astype(np.int32),
         "cell_data/region": mesh.regions.labels.astype(np.int32),
         "cell_data/indicator": stage.indicators,
@@ -86,10 +89,8 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         "fingerprint": fingerprint,
         "regions": {name: sorted(labels) for name, labels in mesh.regions.named.items()},
         "boundaries": {name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
-        **{
-            key: {"labels": sorted(s.labels), "on_facets": s.on_facets}
-            for key, s in zip(_SUPPORTS, supports, strict=False)
-        },
+        **dict(zip(_SUPPORTS, map(_written, supports), strict=False)),
+        "observed": {term.label: _written(term.weight.subset) for term in problem.cost},
         "instructions": listing,
         "functions": dict(zip(functions, places, strict=True)),
         "polynomials": [
@@ -105,10 +106,12 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
     return arrays
 
 
-def stored_supports(document: dict[str, Any]) -> list[Subset]:
-    return [
-        Subset(frozenset(document[key]["labels"]), document[key]["on_facets"]) for key in _SUPPORTS if key in document
-    ]
+def _written(subset: Subset) -> dict[str, Any]:
+    return {"labels": sorted(subset.labels), "on_facets": subset.on_facets}
+
+
+def _subset(written: Mapping[str, Any]) -> Subset:
+    return Subset(frozenset(written["labels"]), written["on_facets"])
 
 
 def stored_functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Expr]:
@@ -120,12 +123,19 @@ def stored_functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict
 def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
     """Collective."""
     document, arrays = read_archive(comm, path)
-    masks = [
-        np.isin(arrays["facet_labels" if support.on_facets else "cell_data/region"], list(support.labels))
-        for support in stored_supports(document)
-    ]
-    vertices = fetch(comm, arrays["points"], arrays["cells"])
-    solution = Solution.of(vertices, arrays["cell_data/region"], masks, stored_functions(document, arrays))
+    solution = Solution(
+        arrays["points"],
+        arrays["cells"],
+        fetch(comm, arrays["points"], arrays["cells"]),
+        arrays["cell_data/region"],
+        arrays["facet_labels"],
+        document["regions"],
+        document["boundaries"],
+        [_subset(document[key]) for key in _SUPPORTS if key in document],
+        {label: _subset(written) for label, written in document.get("observed", {}).items()},
+        stored_functions(document, arrays),
+        document["fingerprint"][MESH],
+    )
     return document["summary"], solution
 
 
@@ -153,11 +163,16 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     try:
         retaken = require_same_problem(document["fingerprint"], fingerprint, problem)
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        before = summary.get("data", {})
+        changed = [name for name, now in problem.data.items() if before.get(name, now)["checksum"] != now["checksum"]]
+        raise InputError(
+            f"{path}: {error}" + "".join(f". The samples of data.{name} differ" for name in changed)
+        ) from None
 
     nodal = {name: arrays.pop(name) for name in list(arrays) if name.startswith("point_data/")}
     grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
+    mesh = with_fields_of(problem.mesh, mesh)
     owned = np.asarray(grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
     # An earlier release had one degree for all levels, and its runs keep that.
     summary["levels"] = [{"degree": summary["degree"]} | level for level in summary["levels"]]

@@ -13,6 +13,7 @@ from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
+from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.problem.terms.term import Norm
@@ -39,8 +40,7 @@ def summarise(
     stage: Stage | None,
     history: list[LevelRecord],
     seconds: Mapping[str, float],
-    warnings: list[str],
-    assumptions: list[str],
+    watch: Watch,
 ) -> Summary:
     ending = stage.ending if stage else "stopped"
     summary: Summary = {"format": FORMAT, "status": _STATUS[ending], "ending": ending, "command": command}
@@ -52,7 +52,7 @@ def summarise(
     summary |= asdict(stage.diagnosis if stage else Diagnosis()) | {
         "needed_dofs": _needed_dofs(problem, stage, history)
     }
-    warnings, assumptions = list(warnings), list(dict.fromkeys([ESTIMATED_INTEGRALS, *assumptions]))
+    warnings, assumptions = list(watch.warnings), list(dict.fromkeys([ESTIMATED_INTEGRALS, *watch.assumptions]))
     if stage:
         found, record, alpha = stage.conclusion, stage.record, problem.control.smallest_alpha
         summary |= {
@@ -87,10 +87,13 @@ def summarise(
         "ranks": problem.comm.size,
         "levels": [asdict(record) for record in history],
         "seconds": dict(seconds),
+        "notes": list(watch.notes),
+        "data": dict(problem.data),
         "warnings": warnings,
         "proved": not assumptions,
         "assumptions": assumptions,
         "case": problem.case,
+        "case_folder": problem.folder,
     }
 
 

@@ -109,7 +109,7 @@ def test_files_in_any_numbering(comm, folder, name, options):
     assert_same_control(problem, folder / name, "x - 2*y", field="nodal")
     assert_same_control(problem, folder / name, "3*(x > 0.5)", field="steps")
     assert "nodal, steps" in refusal(hpcocp.certify, problem, folder / name)
-    assert "not on the case's mesh" in refusal(hpcocp.certify, square(comm, 8), folder / name, field="nodal")
+    assert_same_control(square(comm, 7), folder / name, "x - 2*y", field="nodal")
 
 
 def test_an_overshoot_between_nodes_is_refused_with_its_place_and_size(comm):
@@ -157,6 +157,14 @@ def test_the_check_of_a_callable_can_be_stopped(comm):
     problem = square(comm, control={"lower": -3, "upper": 3})
     assert hpcocp.certify(problem, control, should_stop=lambda: True).status == "interrupted"
     assert len(calls) < 500
+
+
+def test_a_callable_that_clips_itself_is_pointed_to_project(comm, capfd):
+    problem = square(comm, control={"lower": -3, "upper": 3})
+    clipped = hpcocp.certify(problem, lambda x: np.clip(9 * x[0], -3, 3), should_stop=lambda: True)
+    assert "project=True" in clipped.summary["warnings"][0]
+    assert ("project=True" in capfd.readouterr().err) == (comm.rank == 0)
+    assert not hpcocp.certify(problem, lambda x: 9 * x[0], project=True).summary["warnings"]
 
 
 def test_the_last_step_of_a_meshio_time_series(comm, folder, monkeypatch):

@@ -93,7 +93,6 @@ def test_check_says_what_each_boundary_part_gets(comm):
     ("name", "words"),
     [
         ("only-curves", "no triangles"),
-        ("hexahedra", "hexahedra"),
         ("surface", "no triangles|surface"),
         ("no", "no file"),
     ],

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shlex
 import tempfile
 from pathlib import Path
 
@@ -83,3 +84,11 @@ def test_independent_copies_are_refused(cluster, tmp_path):
     assert done.returncode == 2
     assert done.stderr.count("--mpi=pmi2") == 1
     assert not list(tmp_path.iterdir())
+
+
+def test_a_terminal_inside_a_step_of_several_tasks_is_no_copy(cluster, tmp_path):
+    """`script` stands in for the user's terminal."""
+    for words, expected in ((["--help"], "usage"), (["solve", "lshape"], "The optimal cost")):
+        command = shlex.join(["srun", "--mpi=none", "--ntasks=2", "--pty", *command_line(*words)])
+        done = cluster.run("script", "--quiet", "--return", "--command", command, "/dev/null", cwd=tmp_path)
+        assert expected in done.stdout

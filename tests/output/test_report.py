@@ -2,9 +2,12 @@
 
 import base64
 import csv
+import html
+import itertools
 import re
 
 import matplotlib.image
+import numpy as np
 import pytest
 from helpers import REFERENCES, load, refusal
 from mpi4py import MPI
@@ -12,9 +15,21 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.experiments.paper import run_experiments
 from hpcocp.presentation.report import write_report
+from hpcocp.presentation.scenes import Scenes
 from hpcocp.presentation.tables import gather_runs
 from hpcocp.presentation.wording import bracketed
-from hpcocp.storage.folder import PICTURES
+from hpcocp.storage.result import solution_of
+
+AWKWARD_CASE = r"""
+format = 1
+mesh = { shape = "rectangle", cells = 2 }
+data = { scan = "scan 1.csv" }
+regions = { 'left "é" half.1' = "x < 0.5" }
+state = { conductivity = { 'left "é" half.1' = [[2, 0], [0, 1]], default = 1 }, dirichlet = {}, reaction = 1 }
+control.amplitudes.a = { on = 'left "é" half.1', upper = inf, normalised = true }
+cost = { tracking = "l2", target = "scan", alpha = 1e-2 }
+solver.degree = 1
+"""
 
 
 def rows_of(path):
@@ -22,18 +37,49 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("case", ["paper", "neumann", "cube-neumann"])
-def test_the_report_is_whole_in_itself(comm, folder, case):
-    hostile = {"regions.<script>alert(1)</script>": "x > -1"}
+@pytest.mark.parametrize("case", ["neumann", "cube-neumann"])
+def test_the_report_needs_no_other_file(comm, folder, case):
+    hostile = {"regions.<script>alert(1)</script> $\\x$ 熱": "x > -1"}
     problem = hpcocp.load_problem(case, {"mesh.cells": 2, "solver.tolerance": 0.02} | hostile, comm=comm)
     result = hpcocp.solve(problem, out=folder)
     page = write_report(comm, folder).read_text()
     sources = re.findall(r'(?:src|href)="(?:data:image/png;base64,)?([^"]*)"', page)
-    assert [*map(base64.b64decode, sources)] == [(folder / name).read_bytes() for name in PICTURES]
-    assert all(matplotlib.image.imread(folder / name).std() > 0.05 for name in PICTURES)
-    assert bracketed(result.summary["optimal_cost"]) in page
+    names = ("control", "misfit", "state", "mesh", "walls", "bounds", "gap", "phases")
+    assert [*map(base64.b64decode, sources)] == [(folder / f"{name}.png").read_bytes() for name in names]
+    assert all(matplotlib.image.imread(folder / f"{name}.png").std() > 0.05 for name in names)
+    assert page.index("RMS misfit") < page.index(bracketed(result.summary["optimal_cost"]))
     assert "<script>" not in page
-    assert "&lt;script&gt;" in page
+    assert "Mesh and regions: &lt;script&gt;" in page
+
+
+def test_sections_pass_through_sets_that_the_middle_of_the_part_misses(comm, folder):
+    """Each pixel that shows the misfit must have the value at its own place."""
+    regions = {"heater": "x < 0.25 and z < 0.25", "probe": "abs(x - 0.5) > 0.25 and y > 0.75 and z > 0.75"}
+    cost = {"tracking": "l2", "on": "probe", "target": "x + 2*y + 3*z", "alpha": 1e-3}
+    case = {"mesh": {"shape": "box", "cells": 4}, "regions": regions, "control": {"on": "heater"}, "cost": cost}
+    result = hpcocp.solve(hpcocp.build_problem(case | {"solver": {"degree": 1}}, comm=comm))
+    control, misfit = itertools.islice(Scenes(comm, solution_of(result, "state")).all(), 2)
+    for scene in (control, misfit):
+        assert [panel.axes for panel in scene.rows[-1]] == ["yz", "xz", "xy"]
+        assert all(np.isfinite(panel.values).mean() > 0.03 for panel in scene.rows[-1])
+    for axis, panel in enumerate(misfit.rows[-1]):
+        pixels = np.argwhere(np.isfinite(panel.values))[::500]
+        places = panel.view.low + (pixels + 0.5)[:, ::-1] / panel.view.shape[::-1] * (panel.view.high - panel.view.low)
+        points = np.insert(places, axis, float(panel.title.partition("=")[2]), axis=1)
+        assert panel.values[*pixels.T] == pytest.approx(result.state(points) - points @ [1, 2, 3], abs=3e-3)
+
+
+def test_the_case_of_a_report_runs_elsewhere_and_resuming_removes_the_report(tmp_path):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case" / "scan 1.csv").write_text("x,y,T\n0,0,1\n1,0,2\n0,1,3\n1,1,5\n")
+    (tmp_path / "case" / "case.toml").write_text(AWKWARD_CASE, encoding="utf-8")
+    run = tmp_path / "run"
+    first = hpcocp.solve(tmp_path / "case" / "case.toml", out=run)
+    (printed,) = re.findall("<pre>(.*)</pre>", write_report(MPI.COMM_WORLD, run).read_text(), re.DOTALL)
+    (tmp_path / "pasted.toml").write_text(html.unescape(printed), encoding="utf-8")
+    assert hpcocp.solve(tmp_path / "pasted.toml").optimal_cost == first.optimal_cost
+    hpcocp.solve(load(tmp_path / "pasted.toml", solver__tolerance=1e-3), out=run, resume=True)
+    assert not [*run.glob("*.png"), *run.glob("*.html")]
 
 
 def test_gather_shows_what_differs_and_what_is_missing(tmp_path):

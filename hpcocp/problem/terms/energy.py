@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.calculus import gradient
 from hpcocp.fields.expression import Expr
-from hpcocp.problem.data import Datum, Digest, Formula
+from hpcocp.problem.data import Datum, Digest, Formula, named_in
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.problem.operator import Form
 from hpcocp.problem.terms.term import Norm, Term
@@ -22,6 +22,8 @@ class WrittenTarget:
         return [Formula(self.expression).digest()]
 
     def gradient_digest(self) -> Digest:
+        if named_in(self.expression):
+            return ["gradient", *self.energy_digest()]
         return [[Formula(part).digest() for part in gradient(self.expression, self.dimension)]]
 
 
@@ -40,6 +42,13 @@ class EnergyTerm(Term):
     @property
     def hold_on_the_gradient(self) -> float:
         return self.weight.lightest
+
+    @property
+    def targets(self) -> tuple[Datum, ...]:
+        return (self.target,)
+
+    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
+        return state - self.target.on(geometry.mesh)
 
     def density(self, form: Form, state: Expr) -> Density:
         return self.weight.heaviest * form.energy(state - self.target.on(form.geometry.mesh))

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from hpcocp.fields.expression import ZERO, Expr, Vector, minus
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.expression import ZERO, Expr, Vector, dot, minus
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest
 from hpcocp.problem.functional import Density, Functional
@@ -21,6 +22,7 @@ class FluxTerm(Term):
     target: tuple[Datum, ...]
     written: WrittenTarget | None = None  # if σ^d is the piecewise gradient of an energy target
     values: Datum | None = None  # that target, if there is a c or an h
+    potential: Datum | None = None  # that target in place of σ^d, if it names data, whose gradient needs a mesh
     name = "flux"
     norm = Norm.ENERGY
 
@@ -32,8 +34,18 @@ class FluxTerm(Term):
         """Whether ‖Ce‖ = |||e|||."""
         return self.weight.is_one and self.weight.everywhere and (self.values is not None or not operator.absorbs)
 
-    def target_on(self, mesh: Mesh) -> Vector:
-        return tuple(component.on(mesh) for component in self.target)
+    @property
+    def targets(self) -> tuple[Datum, ...]:
+        return (self.potential,) if self.potential else self.target
+
+    def target_on(self, geometry: Geometry) -> Vector:
+        if self.potential:
+            return geometry.gradient(self.potential.on(geometry.mesh))
+        return tuple(component.on(geometry.mesh) for component in self.target)
+
+    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
+        apart = minus(geometry.gradient(state), self.target_on(geometry))
+        return dot(apart, apart) ** 0.5
 
     def excess(self, mesh: Mesh, state: Expr) -> Expr:
         """y − y^d, as far as the terms in c and h track it."""
@@ -41,13 +53,13 @@ class FluxTerm(Term):
 
     def density(self, form: Form, state: Expr) -> Density:
         mesh = form.geometry.mesh
-        misfit = minus(form.geometry.gradient(state), self.target_on(mesh))
+        misfit = minus(form.geometry.gradient(state), self.target_on(form.geometry))
         in_gradient = self.weight.density(mesh, form.gradient_energy(misfit).cells)
         return in_gradient + self.weight.heaviest * form.absorbed(self.excess(mesh, state) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         mesh = form.geometry.mesh
-        shortfall = minus(self.target_on(mesh), form.geometry.gradient(state))
+        shortfall = minus(self.target_on(form.geometry), form.geometry.gradient(state))
         weighted = tuple(self.weight.times(mesh, component) for component in shortfall)
         return Functional(self.weight.heaviest * form.absorbed(self.excess(mesh, state)), weighted)
 

@@ -22,6 +22,13 @@ class L2Term(Term):
     def norm(self) -> Norm:
         return Norm.TRACE if self.weight.subset.on_facets else Norm.L2
 
+    @property
+    def targets(self) -> tuple[Datum, ...]:
+        return (self.target,)
+
+    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
+        return state - self.target.on(geometry.mesh)
+
     def density(self, form: Form, state: Expr) -> Density:
         mesh = form.geometry.mesh
         return self.weight.density(mesh, (state - self.target.on(mesh)) ** 2)

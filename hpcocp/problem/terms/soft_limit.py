@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ZERO, Expr, maximum
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest
@@ -31,6 +32,13 @@ class SoftLimit(Term):
     def excess(self, mesh: Mesh, state: Expr) -> Expr:
         """y − clip(y, lower, upper)"""
         return sum((sign * maximum(overshoot, 0) for sign, overshoot in self.overshoots(mesh, state).items()), ZERO)
+
+    @property
+    def targets(self) -> tuple[Datum, ...]:
+        return tuple(filter(None, (self.lower, self.upper)))
+
+    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
+        return self.excess(geometry.mesh, state)
 
     def density(self, form: Form, state: Expr) -> Density:
         mesh = form.geometry.mesh

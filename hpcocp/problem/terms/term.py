@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import Expr
-from hpcocp.problem.data import Digest, Subset
+from hpcocp.problem.data import Datum, Digest, Subset
 from hpcocp.problem.functional import Density, Functional
 from hpcocp.problem.operator import Form
 from hpcocp.problem.terms.weight import Weight
@@ -53,6 +53,15 @@ class Term(ABC):
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    @property
+    def targets(self) -> tuple[Datum, ...]:
+        """All data but the weight. Entries of `[data]` in them must cover the term's set."""
+        return ()
+
+    def misfit(self, geometry: Geometry, state: Expr) -> Expr | None:
+        """What a picture shows of Cq − t."""
+        return None
 
     @property
     def is_plain(self) -> bool:

@@ -16,7 +16,7 @@ class FluxSystem(System):
         (term,) = self.level.problem.cost
         assert isinstance(term, FluxTerm)
         level = self.level
-        self._target = level.flux_moments(term.target_on(level.mesh))
+        self._target = level.flux_moments(term.target_on(level.geometry))
         absorbed = level.form.absorbed(term.excess(level.mesh, lifting.function))  # c(ℓ − y^d) and h(ℓ − y^d)
         self._absorbed, self.flux_data = level.load(absorbed), self.flux_data + absorbed
         pull = level.gradient_vector(self._target) - level.load_vector(self._absorbed)

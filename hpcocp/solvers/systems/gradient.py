@@ -23,7 +23,7 @@ class GradientSystem(CoupledSystem):
         super().__init__(points, lifting)
         level, (term,) = self.level, self.level.problem.cost
         assert isinstance(term, FluxTerm)
-        self._target = level.flux_moments(minus(term.target_on(level.mesh), lifting.data.gradient))
+        self._target = level.flux_moments(minus(term.target_on(level.geometry), lifting.data.gradient))
         conduction, load = [level.coefficients.conduction(level.space)], -level.gradient_vector(self._target)
         if self.boundary_values is not None:
             load += level.space.assemble(level.space.act(conduction, self.boundary_values))

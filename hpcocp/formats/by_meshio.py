@@ -1,0 +1,114 @@
+"""The formats that meshio reads. Not collective."""
+
+import contextlib
+import io
+import re
+import warnings
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcocp.errors import InputError
+from hpcocp.formats.serial import Piece, mesh_of, unpacked, with_named_sets
+from hpcocp.mesh.elements import Block, Kind, RawMesh
+
+# meshio's name for the format of each ending.
+FORMATS = {
+    ".mesh": "medit",
+    ".meshb": "medit",
+    ".vtk": "vtk",
+    **dict.fromkeys((".bdf", ".fem", ".nas"), "nastran"),
+    **dict.fromkeys((".e", ".exo", ".ex2"), "exodus"),
+    **dict.fromkeys((".ele", ".node"), "tetgen"),
+    **dict.fromkeys((".post", ".dato"), "permas"),
+    **dict.fromkeys((".dat", ".tec"), "tecplot"),
+    ".avs": "avsucd",
+    ".f3grid": "flac3d",
+    ".vol": "netgen",
+    **{
+        f".{name}": name
+        for name in ("cgns", "h5m", "hmf", "mdpa", "med", "obj", "off", "ply", "stl", "su2", "ugrid", "wkt")
+    },
+}
+_KINDS: dict[str, Kind] = {
+    "line": "line",
+    "curve": "line",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "quadrilateral": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetrahedron": "tetrahedron",
+    "pyramid": "pyramid",
+    "wedge": "prism",
+    "hexahedron": "hexahedron",
+}
+
+
+def read_mesh(path: Path, file_format: str) -> RawMesh:
+    source = _read(path, file_format)
+    piece = _piece(source)
+    usable = [index for index, block in enumerate(source.cells) if _kind(block.type)]
+    sets: dict[str, list[Block]] = defaultdict(list)
+    for name, members in source.cell_sets.items():
+        for index, block in zip(usable, piece.blocks, strict=True):
+            if not name.startswith("gmsh:") and index < len(members) and members[index] is not None:
+                sets[name].append(Block(block.kind, block.nodes[np.asarray(members[index], dtype=np.int64)]))
+    for family, names in getattr(source, "cell_tags", {}).items():  # MED gives each combination of groups an id
+        for name in names:
+            for block, rows in zip(piece.blocks, piece.rows, strict=True):
+                sets[name].append(Block(block.kind, block.nodes[piece.cellwise["cell_tags"][rows] == family]))
+    numbered = {name: value for name, value in source.field_data.items() if np.shape(value) == (2,)}
+    named = {(int(dimension), int(group)): name for name, (group, dimension) in numbered.items()}
+    raw = replace(mesh_of(piece), names=named if file_format in ("gmsh", "netgen") else {})
+    node_sets = {name: np.asarray(nodes, dtype=np.int64).ravel() for name, nodes in source.point_sets.items()}
+    return replace(with_named_sets(raw, sets), node_sets=node_sets)
+
+
+def read_piece(path: Path, file_format: str) -> Piece:
+    return _piece(_read(path, file_format))
+
+
+def _read(path: Path, file_format: str) -> Any:
+    """meshio prints what it finds wrong, and then ends the program."""
+    said = io.StringIO()
+    try:
+        import meshio  # slow to import, and only needed here
+
+        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with unpacked(path) as plain:
+                return meshio.read(plain, file_format)
+    except ImportError as error:
+        raise InputError(f"reading this format needs the Python package {error.name}") from None
+    except SystemExit:
+        cause = said.getvalue().partition("Error:")[0].strip()[:200]
+        raise InputError(
+            f"the file is truncated, damaged, or not in the format {file_format}: {cause}".rstrip(": ")
+        ) from None
+
+
+def _kind(name: str) -> Kind | None:
+    """None for points."""
+    plain = re.sub(r"^vtk_lagrange_|\d+$", "", name.lower())
+    if plain not in (*_KINDS, "vertex"):
+        raise InputError(f"the mesh has cells of type {name}, which is not supported")
+    return _KINDS.get(plain)
+
+
+def _piece(source: Any) -> Piece:
+    blocks, rows, count = [], [], 0
+    for cells in source.cells:
+        if kind := _kind(cells.type):
+            blocks.append(Block(kind, np.asarray(cells.data, dtype=np.int64)))
+            rows.append(count + np.arange(len(cells.data)))
+        count += len(cells.data)
+
+    def scalars(arrays: dict[str, Any], length: int) -> dict[str, Any]:
+        return {name: each.ravel() for name, each in arrays.items() if each.size == length and each.dtype.kind in "iuf"}
+
+    cellwise = {name: np.concatenate([np.ravel(each) for each in parts]) for name, parts in source.cell_data.items()}
+    points = np.asarray(source.points, dtype=float)
+    return Piece(points, blocks, rows, scalars(source.point_data, len(points)), scalars(cellwise, count))

@@ -1,0 +1,70 @@
+"""Someone's points, elements and groups, as a reader finds them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from hpcocp.arrays import Floats, Integers
+
+Kind = Literal["line", "triangle", "quadrilateral", "tetrahedron", "pyramid", "prism", "hexahedron"]
+MAX_GROUPS = 1000
+UNNUMBERED = 2**60  # ids from here on are those of groups that their file knows by name alone
+
+
+class Cell(NamedTuple):
+    dimension: int
+    corners: int
+    edges: int
+
+
+CELLS: dict[Kind, Cell] = {
+    "line": Cell(1, 2, 1),
+    "triangle": Cell(2, 3, 3),
+    "quadrilateral": Cell(2, 4, 4),
+    "tetrahedron": Cell(3, 4, 6),
+    "pyramid": Cell(3, 5, 8),
+    "prism": Cell(3, 6, 9),
+    "hexahedron": Cell(3, 8, 12),
+}
+# From the order in which dolfinx, and VTK's pixels and voxels, list their corners.
+FROM_TENSOR_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """This rank's share of some elements.
+
+    Corners come first: round the base, and then round the top or to the apex. The nodes on edges follow.
+    """
+
+    kind: Kind
+    nodes: Integers
+    groups: Integers | None = None  # an id for each element
+
+    @property
+    def dimension(self) -> int:
+        return CELLS[self.kind].dimension
+
+    @property
+    def corners(self) -> Integers:
+        return self.nodes[:, : CELLS[self.kind].corners]
+
+    @property
+    def is_simplex(self) -> bool:
+        return CELLS[self.kind].corners == self.dimension + 1
+
+
+@dataclass(frozen=True, eq=False)
+class RawMesh:
+    """All ranks have the same lists of blocks and of sets, each with its own rows."""
+
+    points: Floats  # this rank's block
+    cells: Sequence[Block]
+    tagged: Sequence[Block]  # cells and facets, once for each group that they are in
+    names: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by dimension and id
+    node_sets: Mapping[str, Integers] = field(default_factory=dict)  # each stands for the boundary facets between them
+    warnings: Sequence[str] = ()
+
+    @property
+    def dimension(self) -> int:
+        return self.cells[0].dimension

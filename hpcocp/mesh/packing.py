@@ -1,0 +1,40 @@
+"""Meshes that wait as plain arrays. All collective.
+
+A dolfinx mesh holds about ten MPI communicators, and a process may have as few as 2,048 of those.
+"""
+
+import gc
+from dataclasses import dataclass, field
+from weakref import WeakSet
+
+from hpcocp.arrays import Array
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.refinement import rebuilt
+from hpcocp.parallel.collective import anywhere
+
+MOST_UNPACKED = 50  # that a program may keep before further ones are packed
+_unpacked: "WeakSet[Mesh]" = WeakSet()
+_packed: "WeakSet[Mesh]" = WeakSet()
+
+
+@dataclass(frozen=True, eq=False)
+class _Packed(Mesh):
+    """It has no grid."""
+
+    arrays: dict[str, Array] = field(default_factory=dict)
+
+
+def for_keeping(mesh: Mesh) -> Mesh:
+    """The mesh itself, unless many are being kept already."""
+    if len(_unpacked) >= MOST_UNPACKED and not _packed:
+        gc.collect()
+    if not anywhere(mesh.comm, len(_unpacked) >= MOST_UNPACKED):
+        _unpacked.add(mesh)
+        return mesh
+    arrays = {"points": mesh.owned_points().copy(), "cells": mesh.corner_numbers()}
+    _packed.add(packed := _Packed(mesh.comm, None, mesh.regions, mesh.boundaries, mesh.fields, arrays))
+    return packed
+
+
+def unpacked(mesh: Mesh) -> Mesh:
+    return rebuilt(mesh, mesh.arrays["points"], mesh.arrays["cells"], {})[0] if isinstance(mesh, _Packed) else mesh

@@ -1,0 +1,119 @@
+"""Elements of any kind as simplices that fit together. All collective.
+
+A four-sided face in space is cut through its first corner, in the order of the coordinates. Both cells that share it
+thus cut it alike, whatever the numbering. A solid is then the cone from its own first corner over its faces.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.errors import InputError
+from hpcocp.mesh.elements import Block, Kind
+from hpcocp.mesh.location import describe_point
+from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
+from hpcocp.parallel.exchange import fetch
+
+# All faces of a kind turn the same way, seen from outside.
+FACES: dict[Kind, list[list[int]]] = {
+    "pyramid": [[0, 3, 2, 1], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
+    "prism": [[0, 2, 1], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
+    "hexahedron": [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
+}
+SLIVER = 0.01  # of a solid's volume: a tetrahedron below it has the solid split from its centre instead
+FLAT = 1e-6  # the twist of a face, over its size, that rounded coordinates explain
+
+
+class Split(NamedTuple):
+    corners: Integers
+    parents: Integers  # the row of each one's element
+
+
+class Splitter:
+    """`points` are the given ones, and then the centres of the solids that no corner sees whole."""
+
+    def __init__(self, comm: Comm, points: Floats, cells: Sequence[Block], dimension: int) -> None:
+        self._comm, self._dimension = comm, dimension
+        centres: dict[tuple[int, ...], Floats] = {}
+        for block in (each for each in cells if each.kind in FACES):
+            corners = block.corners.astype(np.int64)
+            x = fetch(comm, points, corners)
+            first = x[np.arange(len(x)), _ranks(x).argmin(axis=1)]
+            poor = ~_sees_all_faces(block.kind, x, first, SLIVER)
+            if anywhere(comm, tangled := poor & ~_sees_all_faces(block.kind, x, x.mean(axis=1), 0.0)):
+                place = describe_point(row_of_largest(comm, tangled, x.mean(axis=1)))
+                raise InputError(f"the {block.kind} at {place} is flat or tangled, so it cannot be split")
+            for found in comm.allgather(dict(zip(_keys(corners[poor]), x[poor].mean(axis=1), strict=True))):
+                centres |= found
+        self._centres = {key: number for number, key in enumerate(centres, comm.allreduce(len(points)))}
+        self.points = np.vstack([points, *centres.values()]) if comm.rank == comm.size - 1 else points
+
+    def split(self, block: Block) -> Split:
+        corners, rows = block.corners.astype(np.int64), np.arange(len(block.nodes))
+        if block.is_simplex:
+            return Split(corners, rows)
+        x = fetch(self._comm, self.points, corners)
+        if self._dimension == 2:
+            corners = np.where(_other_diagonal_is_better(self._comm, x)[:, None], np.roll(corners, -1, axis=1), corners)
+            pieces = corners[:, [[0, 1, 2], [0, 2, 3]]]
+        else:
+            pieces = corners[rows[:, None, None], _triangles(FACES.get(block.kind, [[0, 1, 2, 3]]), _ranks(x))]
+        if block.kind in FACES:
+            apexes = corners[rows, _ranks(x).argmin(axis=1)]
+            if self._centres:
+                apexes[:] = [self._centres.get(key, apex) for key, apex in zip(_keys(corners), apexes, strict=True)]
+            pieces = np.insert(pieces, 0, apexes[:, None], axis=2)
+        # A repeated corner marks a face at the apex, or an edge that the element has collapsed.
+        kept = np.all(np.diff(np.sort(pieces, axis=2), axis=2) > 0, axis=2).T
+        return Split(pieces.transpose(1, 0, 2)[kept], np.nonzero(kept)[1])
+
+
+def twisted_face(comm: Comm, points: Floats, block: Block) -> Floats | None:
+    """The centre of the solid whose face is farthest from flat. None if all are flat."""
+    if block.kind not in FACES:
+        return None
+    x = fetch(comm, points, block.corners.astype(np.int64))
+    a, b, c, d = (x[:, corner] for corner in zip(*(face for face in FACES[block.kind] if len(face) == 4), strict=True))
+    normals = np.cross(c - a, d - b)
+    areas = np.maximum(np.linalg.norm(normals, axis=2), np.finfo(float).tiny ** 0.5)
+    twists = (np.abs(np.sum(normals * (b - a), axis=2)) / areas**1.5).max(axis=1)
+    return row_of_largest(comm, twists, x.mean(axis=1)) if anywhere(comm, twists > FLAT) else None
+
+
+def _keys(corners: Integers) -> list[tuple[int, ...]]:
+    return list(map(tuple, np.sort(corners, axis=1).tolist()))
+
+
+def _ranks(x: Floats) -> Integers:
+    """[element, corner]: its place when they are ordered by x, then y, then z."""
+    return np.argsort(np.lexsort(x.transpose(2, 0, 1)[::-1], axis=1), axis=1)
+
+
+def _triangles(faces: list[list[int]], ranks: Integers) -> Integers:
+    """[element, triangle, corner of the triangle]: the element's corner."""
+    triangles = []
+    for face in faces:
+        turned = np.array(face)[(ranks[:, face].argmin(axis=1)[:, None] + np.arange(len(face))) % len(face)]
+        triangles += [turned[:, [0, second, second + 1]] for second in range(1, len(face) - 1)]
+    return np.stack(triangles, axis=1)
+
+
+def _sees_all_faces(kind: Kind, x: Floats, apexes: Floats, least_share: float) -> Mask:
+    """Whether the tetrahedra of each cone turn one way, and have more than that share of its volume."""
+    edges = x[np.arange(len(x))[:, None, None], _triangles(FACES[kind], _ranks(x))] - apexes[:, None, None]
+    collapsed = np.any(np.all(edges == 0, axis=3) | np.all(edges == np.roll(edges, 1, axis=2), axis=3), axis=2)
+    volumes = np.where(collapsed, 0, np.linalg.det(edges))
+    whole = volumes.sum(axis=1, keepdims=True)
+    return np.all(collapsed | (volumes * np.sign(whole) > least_share * np.abs(whole)), axis=1) & (whole[:, 0] != 0)
+
+
+def _other_diagonal_is_better(comm: Comm, x: Floats) -> Mask:
+    """For quadrilaterals in the plane: whether the diagonal from corner 1 leaves the larger smaller triangle."""
+    after, before = np.roll(x, -1, axis=1) - x, np.roll(x, 1, axis=1) - x
+    areas = after[..., 0] * before[..., 1] - after[..., 1] * before[..., 0]  # of the triangle at each corner
+    areas *= np.sign(areas.sum(axis=1, keepdims=True))
+    if anywhere(comm, np.maximum(areas[:, 0::2].min(axis=1), areas[:, 1::2].min(axis=1)) < 0):
+        raise InputError("a quadrilateral crosses itself")
+    return areas[:, 0::2].min(axis=1) > (1 + 1e-9) * areas[:, 1::2].min(axis=1)

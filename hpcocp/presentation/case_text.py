@@ -1,0 +1,36 @@
+"""A run's case as the text of a case file. Not collective."""
+
+import copy
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import tomli_w
+
+from hpcocp.case.document import FROM_PYTHON
+
+
+def case_text(summary: Mapping[str, Any]) -> str:
+    """Its paths are absolute, so that it runs wherever it is saved. Comments say what it cannot hold."""
+    case, folder, comments = _without_none(copy.deepcopy(summary["case"])), summary.get("case_folder"), []
+    mesh, data = case.get("mesh", {}), case.get("data", {})
+    for name, entry in data.items():
+        data[name] = entry = {"file": entry} if isinstance(entry, str) else entry
+        if FROM_PYTHON in entry:
+            comments.append(f"data.{name} came from Python. Give it a `file` in place of `{FROM_PYTHON}`.")
+    if not {"shape", "file"} & set(mesh):
+        comments.append("The mesh came from Python. Add a [mesh] with its `file`.")
+    paths = [(table, key) for table in (mesh, *data.values()) for key in ("file", "facets") if key in table]
+    for table, key in paths if folder else ():
+        table[key] = os.path.join(folder, os.path.expanduser(table[key]))
+    if paths and not folder:
+        comments.append("Paths start at the folder of the original case file.")
+    text = "".join(f"# {comment}\n" for comment in comments) + tomli_w.dumps(case)
+    return text.encode(errors="replace").decode()
+
+
+def _without_none(value: Any) -> Any:
+    """From Python, None stands for a key that is absent."""
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return value

@@ -1,0 +1,1 @@
+"""From samples, and from fields on other meshes, to polynomials on the cells of the first mesh."""

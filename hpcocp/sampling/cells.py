@@ -1,0 +1,140 @@
+"""A finite element field, on the cells or the boundary facets of some mesh. All collective."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.fields import bernstein
+from hpcocp.mesh.location import candidates, locate, nearest
+from hpcocp.parallel.collective import Comm, collectively, reduced
+from hpcocp.parallel.exchange import checksum_of_rows, passed_around
+from hpcocp.sampling.samples import Reading, Samples
+
+SAME_CORNER = 0.01  # of a simplex's least height: files round their coordinates
+REACH = 0.5  # of a simplex's size: a point so far outside it is near, as where two meshes follow one curve
+
+
+@dataclass(frozen=True, eq=False)
+class CellField:
+    """This rank's share of some simplices, with a polynomial on each."""
+
+    corners: Floats  # [simplex, corner, axis]
+    values: Floats  # [simplex, node], at the equispaced nodes
+    # If the simplices are parts of other elements: the corners [simplex, corner, axis] of those, and their centre.
+    wholes: Floats | None = None
+
+    @property
+    def dimension(self) -> int:
+        return self.corners.shape[1] - 1
+
+    @property
+    def degree(self) -> int:
+        return bernstein.degree_of(self.dimension, self.values)
+
+    def scaled(self, factor: float) -> "CellField":
+        return replace(
+            self, corners=factor * self.corners, wholes=None if self.wholes is None else factor * self.wholes
+        )
+
+    def first(self, count: int) -> "CellField":
+        return CellField(
+            self.corners[:count], self.values[:count], None if self.wholes is None else self.wholes[:count]
+        )
+
+
+def own_values(comm: Comm, vertices: Floats, field: CellField) -> tuple[Floats, Mask]:
+    """Its values [simplex, node] on those of this rank's simplices that it has too, and which those are."""
+    from scipy.spatial import KDTree  # slow to import, and only needed here
+
+    values, found = np.full((len(vertices), field.values.shape[1]), np.nan), np.zeros(len(vertices), dtype=bool)
+    centres = vertices.mean(axis=1)
+    tolerances = SAME_CORNER / np.linalg.norm(np.linalg.pinv(vertices[:, 1:] - vertices[:, :1]), axis=1).sum(axis=1)
+    is_split = field.wholes is not None and field.degree == 0  # a constant holds however its element is split
+    wholes = field.wholes if field.wholes is not None and is_split else field.corners
+    tree, lattice = KDTree(centres), bernstein.lattice(field.dimension, field.degree)
+    for corners, given, whole in passed_around(comm, field.corners, field.values, wholes):
+        with collectively(comm):
+            if not len(vertices):
+                continue
+            if is_split:
+                mine, theirs = candidates(corners, centres)
+            else:
+                mine, theirs = tree.query(corners.mean(axis=1))[1], np.arange(len(corners))
+            mine, theirs, order = _with_the_same_corners(vertices, whole, mine, theirs, tolerances)
+            if field.degree:  # their lattice has my corner i in the place order[i]
+                indices = lattice[:, np.argsort(order, axis=1)].transpose(1, 0, 2)
+                values[mine] = given[theirs[:, None], bernstein.positions(field.dimension, field.degree, indices)]
+            else:
+                values[mine] = given[theirs]
+            found[mine] = True
+    return values, found
+
+
+def _with_the_same_corners(
+    vertices: Floats, wholes: Floats, mine: Integers, theirs: Integers, tolerances: Floats
+) -> tuple[Integers, Integers, Integers]:
+    """The pairs in which each of my corners is one of theirs, and which one [pair, corner] it is."""
+    order = np.zeros((len(mine), 0), dtype=int)
+    for corner in range(vertices.shape[1]):
+        apart = np.column_stack(
+            [np.linalg.norm(other[theirs] - vertices[mine, corner], axis=1) for other in wholes.transpose(1, 0, 2)]
+        )
+        same = apart.min(axis=1) <= tolerances[mine]
+        mine, theirs, order = mine[same], theirs[same], np.column_stack([order, apart.argmin(axis=1)])[same]
+    return mine, theirs, order
+
+
+class CellSamples(Samples):
+    """A field as the source of values for another mesh. Its samples are its nodes, once for each simplex."""
+
+    def __init__(self, comm: Comm, field: CellField) -> None:
+        self._comm, self.field, axes = comm, field, field.corners.shape[2]
+        self.axes, self.span = list(range(axes)), np.eye(axes)
+        self.low = reduced(comm, field.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        self.high = reduced(comm, field.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        self.count = comm.allreduce(len(field.corners))
+        self.missing = comm.allreduce(int(np.sum(~np.isfinite(field.values).all(axis=1))))
+        corners = field.corners.reshape(len(field.corners), axes * field.corners.shape[1])
+        seeds = np.zeros(len(corners), dtype=np.int64)
+        self.checksum = checksum_of_rows(comm, seeds, corners, np.nan_to_num(field.values, nan=np.inf))
+
+    def describe(self) -> str:
+        kind = ("lines", "triangles", "tetrahedra")[self.field.dimension - 1]
+        return f"a field of degree {self.field.degree} on {self.count:,} {kind}"
+
+    def chunks(self) -> Iterator[tuple[Floats, Floats]]:
+        nodes = bernstein.nodes(self.field.dimension, self.field.degree)
+        for corners, values in passed_around(self._comm, self.field.corners, self.field.values):
+            known = np.isfinite(values)
+            rows = np.unique(np.column_stack([(nodes @ corners)[known], values[known]]), axis=0)
+            yield rows[:, :-1], rows[:, -1]
+
+    def at(self, points: Floats) -> Reading:
+        """A point between simplices with different values takes the largest, so that no numbering decides."""
+        field, extent = self.field, math.dist(self.low, self.high)
+        to_bernstein = bernstein.from_nodal(field.dimension, field.degree)
+        values, outside = np.full(len(points), np.nan), np.full(len(points), np.inf)
+
+        def offer(which: Integers, distances: Floats, given: Floats, coordinates: Floats) -> None:
+            before = outside[which]
+            np.minimum.at(outside, which, distances)
+            values[which[outside[which] < before]] = np.nan
+            best = distances == outside[which]
+            np.fmax.at(values, which[best], bernstein.evaluate(given[best] @ to_bernstein, coordinates[best]))
+
+        if field.dimension == points.shape[1]:
+            for corners, given in passed_around(self._comm, field.corners, field.values):
+                with collectively(self._comm):
+                    which, cells, coordinates = locate(corners, points)
+                    offer(which, np.zeros(len(which)), given[cells], coordinates)
+        beyond = np.flatnonzero(outside > 0)
+        for corners, given in passed_around(self._comm, field.corners, field.values):
+            with collectively(self._comm):
+                sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+                found = nearest(corners, points[beyond], REACH * sizes)
+                offer(beyond[found.points], found.distances, given[found.simplices], found.coordinates)
+        return Reading.of(values, outside, np.inf, extent)

@@ -1,0 +1,104 @@
+"""Values at points, as in a table. Rank 0 holds them."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.errors import InputError
+from hpcocp.mesh.location import describe_point
+from hpcocp.parallel.collective import Comm, collectively
+from hpcocp.parallel.exchange import checksum_of_rows, passed_around, row_numbers
+from hpcocp.sampling.interpolation import Grid, interpolant, ticks_of
+from hpcocp.sampling.samples import ROUNDED, Flaw, Reading, Samples
+
+CONSTANT = 1e-7  # of the extent: a coordinate that varies less is the same for all, to single precision
+
+
+class PointSamples(Samples):
+    """They may lie on a line or a plane, as those of a wall do. Making them is collective."""
+
+    def __init__(self, comm: Comm, axes: list[int], points: Floats, values: Floats) -> None:
+        """`points` [sample, one of `axes`] and `values` count on rank 0 only."""
+        self._comm, self.axes, facts = comm, axes, None
+        self._points, self._values = np.zeros((0, len(axes))), np.zeros(0)
+        with collectively(comm):
+            if comm.rank == 0:
+                facts = self._prepare(points, np.where(np.isfinite(values), values, np.nan))
+        self.span, self.low, self.high, self.count, self.missing, self._layout = comm.bcast(facts)
+        seeds = np.zeros(len(self._values), dtype=np.int64)
+        self.checksum = checksum_of_rows(comm, seeds, self._points, np.nan_to_num(self._values, nan=np.inf)[:, None])
+
+    def _prepare(self, points: Floats, values: Floats) -> tuple[Floats, Floats, Floats, int, int, str]:
+        if not np.all(np.abs(points) < 1e30):
+            raise InputError("a coordinate is not a finite number")
+        if np.isnan(values).all():
+            raise InputError("no sample has a value")
+        self._points, self._values = points, values = _distinct(points, values)
+        if len(points) < 2:
+            raise InputError("all its samples lie at one point")
+        span = _span(points)
+        self._off_span = np.eye(len(span)) - span @ span.T
+        self._origin = points.mean(axis=0)
+        self._interpolant = found = interpolant(points @ span, values)
+        layout = "at scattered points"
+        if isinstance(found, Grid):
+            sizes = " × ".join(str(len(ticks)) for ticks in found.ticks)
+            layout = f"on a grid of {sizes}" if len(found.ticks) > 1 else "on a line"
+        return span, points.min(axis=0), points.max(axis=0), len(points), int(np.isnan(values).sum()), layout
+
+    def describe(self) -> str:
+        return f"{self.count:,} samples {self._layout}"
+
+    def chunks(self) -> Iterator[tuple[Floats, Floats]]:
+        known = np.isfinite(self._values)
+        return (
+            (points, values) for points, values in passed_around(self._comm, self._points[known], self._values[known])
+        )
+
+    def at(self, points: Floats) -> Reading:
+        asked, answers = self._comm.gather(points[:, self.axes]), None
+        with collectively(self._comm):
+            if asked is not None:
+                ends = np.cumsum([len(each) for each in asked])[:-1]
+                parts = (np.split(array, ends) for array in self._at(np.concatenate(asked)))
+                answers = [Reading(*each) for each in zip(*parts, strict=True)]
+        return self._comm.scatter(answers)
+
+    def _at(self, points: Floats) -> Reading:
+        """Off the samples' line or plane, a point is near within their mean spacing."""
+        extent = self._interpolant.extent
+        apart = np.linalg.norm((points - self._origin) @ self._off_span, axis=1)
+        across = Reading.of(np.zeros(len(points)), apart, extent / self.count ** (1 / self.span.shape[1]), extent)
+        close = across.flaws != Flaw.FAR
+        along = self._interpolant.at(points[close] @ self.span)
+        across.values[close], across.outside[close] = along.values, np.hypot(across.outside[close], along.outside)
+        across.flaws[close] |= along.flaws
+        return across
+
+
+def _distinct(points: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """In an order that does not depend on the given one. A point may be repeated with its value, or without any."""
+    numbers = row_numbers(ticks_of(points)[1])
+    order = np.lexsort((values, numbers))
+    first = order[np.diff(numbers[order], prepend=-1) > 0]
+    kept = values[first][numbers]
+    if np.any(differ := np.abs(values - kept) > rounding.AGREEMENT * np.nanmax(np.abs(values))):
+        row = differ.argmax()
+        raise InputError(
+            f"it gives both {kept[row]:g} and {values[row]:g} at {describe_point(points[row])}; keep one value for each point"
+        )
+    return points[first], values[first]
+
+
+def _span(points: Floats) -> Floats:
+    """Along the axes where that is possible, so that a grid stays one."""
+    sizes = np.ptp(points, axis=0)
+    extent = math.hypot(*sizes)
+    span = np.eye(len(sizes))[:, sizes > CONSTANT * extent]
+    centred = (points - points.mean(axis=0)) @ span
+    directions = np.linalg.eigh(centred.T @ centred)[1]
+    spread = np.ptp(centred @ directions, axis=0) > ROUNDED * np.ptp(centred, axis=0) @ np.abs(directions)
+    return span if spread.all() else span @ directions[:, spread]

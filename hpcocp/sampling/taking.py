@@ -1,0 +1,185 @@
+"""Making a datum on the first mesh from samples. All collective."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.errors import InputError
+from hpcocp.fields import bernstein
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.parallel.collective import anywhere, largest, total
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.data import Datum, FacetField, Field
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.sampling.cells import CellField, CellSamples, own_values
+from hpcocp.sampling.samples import Flaw, Reading, Samples
+
+Fill = float | Literal["nearest"]  # the value of a node that the samples give none
+LARGEST = 1e100  # of a value; beyond it, a number stands for "missing" in some files
+
+
+class Used(NamedTuple):
+    """Where a datum counts."""
+
+    cells: Mask  # [cell]
+    facets: Mask  # [cell, facet]
+
+    @classmethod
+    def nowhere(cls, mesh: Mesh) -> "Used":
+        return cls(np.zeros(mesh.local_cells, dtype=bool), np.zeros(mesh.boundaries.labels.shape, dtype=bool))
+
+
+@dataclass(frozen=True, eq=False)
+class Taken:
+    """A datum that is finite everywhere, with what is wrong with it on each cell and on each of their facets."""
+
+    samples: Samples
+    datum: Datum
+    mesh: Mesh  # which carries it
+    degree: int
+    is_exact: bool  # whether it is a field on the mesh's own cells or facets
+    is_continuous: bool
+    flaws: tuple[Integers, Integers]  # [cell], and [cell, facet]
+    outside: tuple[Floats, Floats]
+
+
+def taken_from_field(
+    mesh: Mesh, name: str, source: CellField, scales: list[float], degree: int, fill: Fill, used: Used | None = None
+) -> Taken:
+    """Exactly where that is possible, and else at the nodes of `degree`.
+
+    Its coordinates are multiplied by that one of `scales` with which it fits the mesh best. So it may be in the unit
+    of the mesh file, or in that of a run's results.
+    """
+    size = mesh.diameter()
+
+    def misfit(samples: Samples) -> float:
+        return abs(math.log(math.dist(samples.low, samples.high) / size))
+
+    choices = [CellSamples(mesh.comm, source.scaled(scale)) for scale in dict.fromkeys(scales)]
+    if choices[0].count == choices[0].missing:
+        raise InputError("the field is not finite on any cell")
+    for samples in choices:
+        if taken := _taken_exactly(mesh, name, samples, fill, used):
+            return taken
+    return taken_at_nodes(mesh, name, min(choices, key=misfit), degree, fill)
+
+
+def _taken_exactly(mesh: Mesh, name: str, samples: CellSamples, fill: Fill, used: Used | None) -> Taken | None:
+    """None unless the field has all cells, or all facets, where it is used; or else none but those of the mesh."""
+    field, geometry = samples.field, _bare(mesh)
+    if field.dimension < mesh.dimension - 1 or (field.wholes is not None and field.degree):
+        return None
+    simplices = geometry.cells if field.dimension == mesh.dimension else geometry.neumann
+    values, found = own_values(mesh.comm, simplices.vertices, field)
+    needed: Mask = np.ones(len(simplices), dtype=bool)
+    if used and simplices.facets is None:
+        needed = used.cells | used.facets.any(axis=1)
+    elif used:
+        needed = simplices.pick(used.facets)
+    if anywhere(mesh.comm, needed & ~found) and total(mesh.comm, found) < samples.count:
+        return None
+    flaws = np.where(found[:, None], ~np.isfinite(values) * Flaw.MISSING, Flaw.FAR)
+    reading = Reading(np.where(flaws, np.nan, values), flaws, np.zeros(values.shape))
+    return _datum(geometry, name, samples, simplices, reading, fill, is_exact=True)
+
+
+def taken_at_nodes(mesh: Mesh, name: str, samples: Samples, degree: int, fill: Fill) -> Taken:
+    """The nodes of degree 0 are the centres of the cells or, for a field on a boundary, of the facets."""
+    geometry = _bare(mesh)
+    on_facets = degree == 0 and isinstance(samples, CellSamples) and samples.field.dimension < mesh.dimension
+    simplices = geometry.neumann if on_facets else geometry.cells
+    nodes = _nodes(simplices, degree)
+    distinct, places = np.unique(nodes.reshape(-1, mesh.dimension), axis=0, return_inverse=True)
+    reading = Reading(*(each[places].reshape(nodes.shape[:2]) for each in samples.at(distinct)))
+    return _datum(geometry, name, samples, simplices, reading, fill, is_exact=False)
+
+
+def _bare(mesh: Mesh) -> Geometry:
+    """Without Γ_D, so that `neumann` is the whole boundary and no node is fixed."""
+    return Geometry(mesh, np.zeros(mesh.boundaries.labels.shape, dtype=bool), Watch(mesh.comm))
+
+
+def _nodes(simplices: Simplices, degree: int) -> Floats:
+    """[simplex, node, axis]. Sorting the terms gives a node the same last bits in all its simplices."""
+    nodes = bernstein.nodes(simplices.dimension, degree)
+    return np.stack([np.sort(node[:, None] * simplices.vertices, axis=1).sum(axis=1) for node in nodes], axis=1) + 0.0
+
+
+def _datum(
+    geometry: Geometry, name: str, samples: Samples, simplices: Simplices, reading: Reading, fill: Fill, is_exact: bool
+) -> Taken:
+    """`reading` is at the nodes [simplex, node]."""
+    mesh, values = geometry.mesh, reading.values
+    degree = bernstein.degree_of(simplices.dimension, values)
+    if anywhere(mesh.comm, np.abs(values) > LARGEST):
+        raise InputError(f"it has values beyond {LARGEST:g}")
+    shared = _shared(geometry, simplices, values, degree, is_exact) if degree else None
+    carriers = simplices if shared is None else geometry.cells
+    values = _filled(samples, _nodes(carriers, degree), values if shared is None else shared, fill)
+    coefficients = values @ bernstein.from_nodal(carriers.dimension, degree)
+    datum: Datum
+    if carriers.facets is None:
+        datum, mesh = Field.added_to(mesh, name, coefficients)
+    else:
+        by_facet = np.zeros((*mesh.boundaries.labels.shape, coefficients.shape[1]))
+        by_facet[carriers.cells, carriers.facets] = coefficients
+        datum, mesh = FacetField.added_to(mesh, name, by_facet)
+    flaws = _by_place(simplices, mesh, np.bitwise_or, reading.flaws, Flaw.FAR)
+    outside = _by_place(simplices, mesh, np.maximum, reading.outside, 0)
+    return Taken(samples, datum, mesh, degree, is_exact, shared is not None, flaws, outside)
+
+
+def _shared(geometry: Geometry, simplices: Simplices, values: Floats, degree: int, may_jump: bool) -> Floats | None:
+    """[cell, node], with one value for each node, or NaN. None if the simplices disagree by more than rounding."""
+    space, known = Lagrange(geometry, degree), np.isfinite(values)
+    places = simplices.functions(degree)
+
+    def summed(terms: Array) -> Floats:
+        sums = np.zeros(space.dofs.shape)
+        np.add.at(sums, places, np.where(known, terms, 0))
+        return space.summed(sums)[space.dofs]
+
+    counts = summed(known)
+    with np.errstate(invalid="ignore"):
+        means = summed(values) / counts
+        means += summed(values - means[places]) / counts  # which makes the mean of equal values exact
+    jump, size = (largest(geometry.mesh.comm, np.abs(each[known]), 0.0) for each in (values - means[places], values))
+    return None if may_jump and jump > rounding.AGREEMENT * size else means
+
+
+def _filled(samples: Samples, nodes: Floats, values: Floats, fill: Fill) -> Floats:
+    """Whether a filled value is ever used is for `require_covered` to find."""
+    from scipy.spatial import KDTree  # slow to import, and only needed here
+
+    lacking: Mask = ~np.isfinite(values)
+    if fill != "nearest":
+        return np.where(lacking, fill, values)
+    points, places = np.unique(nodes[lacking][:, samples.axes], axis=0, return_inverse=True)
+    found, distances = np.zeros(len(points)), np.full(len(points), np.inf)
+    for known, given in samples.chunks():
+        if len(points) and len(known):
+            apart, closest = KDTree(known, balanced_tree=False).query(points)
+            found, distances = np.where(apart < distances, given[closest], found), np.minimum(apart, distances)
+    values = values.copy()
+    values[lacking] = found[places.ravel()]
+    return values
+
+
+def _by_place(
+    simplices: Simplices, mesh: Mesh, combine: np.ufunc, at_nodes: Array, otherwise: int
+) -> tuple[Array, Array]:
+    """[cell] and [cell, facet], each combined over its nodes."""
+    in_cells = np.full(mesh.local_cells, otherwise, dtype=at_nodes.dtype)
+    on_facets = np.full(mesh.boundaries.labels.shape, otherwise, dtype=at_nodes.dtype)
+    if simplices.facets is not None:
+        on_facets[simplices.cells, simplices.facets] = combine.reduce(at_nodes, axis=1)
+        return in_cells, on_facets
+    functions = bernstein.on_facets(mesh.dimension, bernstein.degree_of(mesh.dimension, at_nodes))
+    return combine.reduce(at_nodes, axis=1), combine.reduce(at_nodes[:, functions], axis=2)

@@ -1,0 +1,61 @@
+"""A solution as dolfinx objects. Collective."""
+
+from typing import Any, NamedTuple
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from hpcocp.arrays import Floats, Mask
+from hpcocp.parallel.collective import Comm
+from hpcocp.storage.solution import Solution
+
+INWARDS = 1e-12  # of the way to a cell's centre: a node on a jump then takes its own cell's value
+
+
+class DolfinxResult(NamedTuple):
+    mesh: Any
+    state: Any
+    control: Any  # None if it was a Python callable
+
+
+def as_dolfinx(comm: Comm, solution: Solution, degree: int) -> DolfinxResult:
+    cell = basix.CellType.triangle if solution.vertices.shape[2] == 2 else basix.CellType.tetrahedron
+    variant = basix.LagrangeVariant.equispaced
+    elements = {
+        name: basix.ufl.element("Lagrange", cell, degree, variant, discontinuous=name == "control")
+        for name in ("state", "control")
+        if name in solution.functions
+    }
+    cells, rows = solution.simplices(comm, np.ones(len(solution.vertices), dtype=bool)), {}
+    for name, element in elements.items():
+        points = element.basix_element.points
+        nodes = np.column_stack([1 - points.sum(axis=1), points])
+        if name == "state":
+            rows[name] = cells.sample([solution.functions[name]], nodes)[0]
+        else:
+            rows[name] = _control(comm, solution, solution.mask(solution.supports[name]), nodes)
+    grid, rows = solution.on_a_grid(comm, rows)
+    functions = {name: fem.Function(fem.functionspace(grid, element), name=name) for name, element in elements.items()}
+    for name, function in functions.items():
+        function.x.array[function.function_space.dofmap.list] = rows[name]
+        function.x.scatter_forward()
+    return DolfinxResult(grid, functions["state"], functions.get("control"))
+
+
+def _control(comm: Comm, solution: Solution, support: Mask, nodes: Floats) -> Floats:
+    """[cell, node]; zero off its support."""
+    values = np.zeros((len(support), len(nodes)))
+
+    def sampled(mask: Mask, at: Floats) -> Floats:
+        return solution.simplices(comm, mask).sample(
+            [solution.functions["control"]], at + INWARDS * (1 / at.shape[1] - at)
+        )[0]
+
+    if support.ndim == 1:
+        values[support] = sampled(support, nodes)
+    for facet in range(nodes.shape[1] if support.ndim == 2 else 0):
+        on_it, mask = np.abs(nodes[:, facet]) < INWARDS, support & (np.arange(nodes.shape[1]) == facet)
+        values[np.ix_(support[:, facet], on_it)] = sampled(mask, np.delete(nodes[on_it], facet, axis=1))
+    return values

@@ -1,0 +1,110 @@
+"""The functions of a finished level, apart from the problem that they solve."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.adaptivity.samples import CONTROL_NAMES
+from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.fields import tape
+from hpcocp.fields.expression import Expr
+from hpcocp.mesh.location import locate
+from hpcocp.mesh.mesh import Mesh, distribute
+from hpcocp.parallel.collective import Comm, collectively, reduced
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.data import Subset
+from hpcocp.problem.problem import Problem
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.storage.fingerprint import mesh_digest
+
+ON_A_FACET = 1e-9  # in barycentric coordinates
+_CHUNK = 20_000  # points at a time, each of which takes a copy of its cell's coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Functions on this rank's cells. It holds plain arrays only, so a program may keep any number of them."""
+
+    points: Floats  # this rank's block
+    cells: Integers  # [cell, corner]: the points' global numbers
+    vertices: Floats  # [cell, corner, axis]
+    regions: Integers
+    facet_labels: Integers
+    region_names: Mapping[str, Sequence[int]]  # the labels of each named set
+    boundary_names: Mapping[str, Sequence[int]]
+    places: Sequence[Subset]  # of the control
+    observed: Mapping[str, Subset]  # by the cost's terms; empty if an earlier release stored it
+    functions: Mapping[str, Expr]
+    first_mesh: str  # its digest
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh, functions: Mapping[str, Expr]) -> "Solution":
+        """Collective."""
+        return cls(
+            mesh.owned_points().copy(),  # a view would keep the dolfinx mesh alive
+            mesh.corner_numbers(),
+            mesh.vertices,
+            mesh.regions.labels,
+            mesh.boundaries.labels,
+            {name: sorted(labels) for name, labels in mesh.regions.named.items()},
+            {name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
+            [place.support for place in problem.control.places],
+            {term.label: term.weight.subset for term in problem.cost},
+            functions,
+            mesh_digest(problem.mesh),
+        )
+
+    def mask(self, subset: Subset) -> Mask:
+        return np.isin(self.facet_labels if subset.on_facets else self.regions, list(subset.labels))
+
+    @property
+    def supports(self) -> dict[str, Subset]:
+        """For each function that is a part of the control."""
+        return dict(zip(CONTROL_NAMES, self.places, strict=False))
+
+    @property
+    def on_the_boundary(self) -> str | None:
+        """The name of the part of the control that lies on facets."""
+        return next((name for name, subset in self.supports.items() if subset.on_facets), None)
+
+    def simplices(self, comm: Comm, mask: Mask) -> Simplices:
+        """The cells of a mask [cell], or the facets of a mask [cell, facet]."""
+        cells, *facets = np.nonzero(mask)
+        found = Simplices(Watch(comm), self.vertices[cells], cells)
+        return found.facets_of(*facets) if facets else found
+
+    def on_a_grid(self, comm: Comm, rows: Mapping[str, Array]) -> tuple[Any, dict[str, Array]]:
+        """A new dolfinx mesh of its cells, and arrays [cell, ...] in the order of that. Collective."""
+        return distribute(comm, self.points, self.cells, dict(rows))
+
+    def sample(self, comm: Comm, name: str, cells: Integers, facets: Integers | None, coordinates: Floats) -> Floats:
+        """At one point [point, barycentric] in each of `cells`, or on the given facet of each."""
+        values = np.empty(len(cells))
+        for start in range(0, len(cells), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            simplices, points = Simplices(Watch(comm), self.vertices[cells[rows]], cells[rows]), coordinates[rows]
+            if facets is not None:
+                simplices = simplices.facets_of(facets[rows])
+                points = points[np.arange(points.shape[1]) != facets[rows, None]].reshape(len(points), -1)
+            bound = simplices.bind([self.functions[name]])
+            values[rows] = tape.sample(bound, 1, len(points), np.ascontiguousarray(points), paired=True)[0, :, 0]
+        return values
+
+    def values(self, comm: Comm, name: str, points: Floats) -> Floats:
+        """At points that all ranks have. A point that several cells hold goes to one of them. Collective."""
+        support = self.mask(self.supports[name]) if name in self.supports else np.ones(len(self.vertices), dtype=bool)
+        values, claims = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
+        with collectively(comm):
+            which, cells, coordinates = locate(self.vertices, points)
+            claims[which] = 1
+            if support.ndim == 1:
+                hits, facets = np.flatnonzero(support[cells]), None
+            else:
+                hits, facets = np.nonzero(support[cells] & (np.abs(coordinates) < ON_A_FACET))
+            values[which[hits]] = self.sample(comm, name, cells[hits], facets, coordinates[hits])
+            claims[which[hits]] = 2 + comm.rank
+        winners = reduced(comm, claims, MPI.MAX)
+        return np.where(winners > 0, reduced(comm, np.where(claims == winners, values, 0.0)), np.nan)

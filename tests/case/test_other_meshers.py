@@ -1,0 +1,182 @@
+"""The files of other meshers and solvers. Unless a test makes its own, each holds the unit square or cube."""
+
+import gzip
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from helpers import refusal, written
+
+import hpcocp
+from hpcocp.presentation.description import set_measures
+
+FILES, MESHES = Path(__file__).parent / "files", Path(__file__).parent / "meshes"
+
+
+def problem_of(comm, file, **mesh):
+    return hpcocp.build_problem({"mesh": {"file": file, **mesh}, "cost": {"target": 0, "alpha": 1}}, comm=comm)
+
+
+def measures(problem, on_facets=False):
+    parts, sizes = problem.mesh.boundaries if on_facets else problem.mesh.regions, set_measures(problem, on_facets)
+    return {name: round(sizes[list(labels)].sum(), 9) for name, labels in parts.named.items()}
+
+
+@pytest.mark.parametrize("name", ["dolfin.xml", "h_repeat41.msh", "hexahedra.inp", "medit.mesh", "pv.vtu", "pv.xmf"])
+def test_the_whole_mesh_is_read_gzipped_or_not(comm, folder, name):
+    packed = [written(comm, folder / f"{name}.gz", gzip.compress((FILES / name).read_bytes()))] * (name != "pv.xmf")
+    for problem in (problem_of(comm, path) for path in (FILES / name, *packed)):
+        assert measures(problem)["domain"] == 1
+        assert measures(problem, True)["all"] == 2 * problem.mesh.dimension
+        assert not problem.warnings
+
+
+def test_periodic_sides_bring_a_warning(comm):
+    (warning,) = problem_of(comm, FILES / "g_periodic.msh").warnings
+    assert "not joined" in warning
+
+
+def test_facets_that_legacy_fenics_left_unmarked(comm):
+    problem = problem_of(comm, FILES / "leg_mesh.xdmf", facets=FILES / "leg_facets_mvc.xdmf")
+    assert measures(problem, True) == {"all": 4, "1": 1, "2": 1}
+
+
+def halves_of_a_bar():
+    """Tetrahedra, of which those with x > 1 have the id 2, and the others 0."""
+    source = meshio.read(MESHES / "solid.msh")
+    cells = np.unique(source.get_cells_type("tetra"), axis=0)
+    return source.points, cells, 2 * (source.points[cells, 0].mean(axis=1) > 1).astype(np.int32)
+
+
+WRITERS = {
+    "bar.mesh": "medit:ref",
+    "bar.meshb": "medit:ref",
+    "bar.vtk": "material",
+    "bar.vtu": "MaterialIds",
+    "bar.xdmf": "region",
+    "bar.avs": "avsucd:material",
+    "bar.vol": "netgen:index",
+    "bar.ele": "tetgen:ref",
+    "bar.bdf": "nastran:ref",
+    "bar.med": None,
+    "bar.inp": None,
+    "bar.xml": None,
+    "bar.dat": None,
+    "bar.post": None,
+    "bar.mdpa": None,
+    "bar.su2": None,
+    "bar.f3grid": None,
+}
+
+
+def write_bar(path):
+    points, cells, ids = halves_of_a_bar()
+    array = WRITERS[path.name]
+    meshio.write_points_cells(path, points, [("tetra", cells)], cell_data={array: [ids]} if array else None)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_formats_that_meshio_writes(tmp_path, name):
+    write_bar(tmp_path / name)
+    problem = problem_of(None, tmp_path / name)
+    expected = {"domain": 2} | ({"0": 1, "2": 1} if WRITERS[name] else {})
+    assert measures(problem).items() >= expected.items()
+    assert measures(problem, True)["all"] == 10
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_file_that_was_cut_short_is_refused_or_still_whole(tmp_path, name):
+    write_bar(path := tmp_path / name)
+    whole = path.read_bytes()
+    lines = np.flatnonzero(np.frombuffer(whole, np.uint8) == ord("\n")) + 1
+    for length in [*range(0, len(whole), len(whole) // 7), *lines[:: len(lines) // 7 + 1]]:
+        path.write_bytes(whole[:length])
+        try:
+            problem = problem_of(None, path)
+        except hpcocp.InputError as error:
+            assert name in str(error) or "mesh.file" in str(error)
+        else:
+            assert measures(problem)["domain"] == 2 or any("cut short" in each for each in problem.warnings), length
+
+
+ABAQUS = """*Heading
+** Two bricks of one part, side by side but apart
+*Part, name=Brick
+*Node
+1, 0., 0., 0.
+2, 1., 0., 0.
+3, 1., 1., 0.
+4, 0., 1., 0.
+*Include, input=more.inp
+*Element, type=DC3D8, elset=Steel
+7, 1, 2, 3, 4,
+   15, 16, 17, 18
+*Nset, nset=Base, generate
+1, 4, 1
+*End Part
+*Assembly, name=Assembly
+*Instance, name=Left, part=Brick
+*End Instance
+*Instance, name=Right, part=Brick
+3., 0., 0.
+3., 0., 0., 3., 0., 1., 90.
+*End Instance
+*Elset, elset=Heater, instance=Right
+7,
+*Elset, elset=_Top_S2, internal, instance=Left
+7,
+*Surface, type=ELEMENT, name=Top
+_Top_S2, S2
+*End Assembly
+"""
+
+
+def test_abaqus_instances_sets_and_surfaces(comm, folder):
+    written(comm, folder / "more.inp", "15, 0,0,2\n16, 1,0,2\n17, 1,1,2\n18, 0,1,2\n")
+    problem = problem_of(comm, written(comm, folder / "model.inp", ABAQUS))
+    assert measures(problem) == {"domain": 4, "Steel": 4, "Heater": 2}
+    assert measures(problem, True) == {"all": 20, "Base": 2, "Top": 1}
+    assert np.concatenate(problem.mesh.extent()) == pytest.approx([0, 0, 0, 3, 1, 2])
+    generated = written(comm, folder / "model.inp", ABAQUS.replace("*Nset, nset=Base, generate", "*Ngen"))
+    assert "*NGEN" in refusal(problem_of, comm, generated)
+
+
+DOLFIN = """<dolfin><mesh celltype="triangle" dim="2">
+<vertices size="4"><vertex index="0" x="0" y="0"/><vertex index="1" x="2" y="0"/>
+<vertex index="3" x="0" y="1"/><vertex index="2" x="2" y="1"/></vertices>
+<cells size="2"><triangle index="0" v0="0" v1="1" v2="2"/><triangle index="1" v0="0" v1="2" v2="3"/></cells>
+<domains><mesh_value_collection type="uint" dim="1" size="1">
+<value cell_index="0" local_entity="2" value="5"/></mesh_value_collection></domains>
+</mesh></dolfin>"""
+
+
+def test_dolfin_xml_with_markers_in_it_and_beside_it(comm, folder):
+    regions = '<entity index="0" value="0"/><entity index="1" value="3"/>'
+    beside = f'<dolfin><mesh_function type="uint" dim="2" size="2">{regions}</mesh_function></dolfin>'
+    written(comm, folder / "old_physical_region.xml", beside)
+    problem = problem_of(comm, written(comm, folder / "old.xml", DOLFIN))
+    assert measures(problem) == {"domain": 2, "0": 1, "3": 1}
+    assert measures(problem, True) == {"all": 6, "5": 2}
+
+
+MIXED = """<Xdmf><Domain>
+<DataItem Name="points" Dimensions="5 2">0 0  1 0  1 1  0 1  2 0</DataItem>
+<Grid><Topology TopologyType="Mixed"><DataItem Dimensions="13">5 0 1 2 3  4 1 4 2  2 2 0 3</DataItem></Topology>
+<Geometry GeometryType="XY"><DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="{}"]</DataItem></Geometry>
+<Attribute Name="tags" Center="Cell"><DataItem Dimensions="3">0 1 7</DataItem></Attribute>
+</Grid></Domain></Xdmf>"""
+
+
+def test_mixed_xdmf_with_a_reference(comm, folder):
+    problem = problem_of(comm, written(comm, folder / "mixed.xmf", MIXED.format("points")))
+    assert measures(problem) == {"domain": 1.5, "0": 1, "1": 0.5}
+    assert measures(problem, True)["7"] == 1
+    assert "does not hold" in refusal(problem_of, comm, written(comm, folder / "mixed.xmf", MIXED.format("lost")))
+
+
+def test_the_rest_of_a_gmsh_mesh_is_region_0(comm, folder):
+    nodes = "$Nodes\n4\n1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 3 0\n$EndNodes\n"
+    elements = "$Elements\n2\n1 2 2 4 1 1 2 3\n2 2 2 0 2 1 3 4\n$EndElements\n"
+    path = written(comm, folder / "rest.msh", f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{nodes}{elements}")
+    assert measures(problem_of(comm, path)) == {"domain": 2, "4": 0.5, "0": 1.5}
