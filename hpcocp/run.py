@@ -100,7 +100,7 @@ class Run(ExitStack):
         folder = self._folder if self._folder and (last or not self._folder.replaces_a_run) else None
         if folder:
             folder.write(files.SUMMARY, as_json(summary))
-        solution = last and Solution.of(problem, last.carried.mesh, last.functions)
+        solution = Solution.of(problem, last.carried.mesh, last.functions) if last else None
         return Result(problem.comm, summary, solution, folder.path if folder else None)
 
     def _summary(self) -> Summary:

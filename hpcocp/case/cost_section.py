@@ -168,7 +168,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
     continuity = reader.attempt(key, lambda: _without_a_jump(geometry, target, state))
     if not (continuity and state and weight):
         return None
-    (finding, function), written = continuity, WrittenTarget(target, geometry.dimension)
+    (finding, function), written, mesh = continuity, WrittenTarget(target, geometry.dimension), geometry.mesh
     if not finding.proved:
         place = f" near {finding.place}" if finding.place else ""
         geometry.watch.warn(
@@ -177,7 +177,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
         )
         if not state.operator.robin.is_zero:
             geometry.watch.assume(f"on the Robin walls, the values of {key} are its limits from inside")
-    elif agrees_to_rounding(geometry.dirichlet, *context.on_mesh(function), state.dirichlet.on(geometry.mesh)).proved:
+    elif agrees_to_rounding(geometry.dirichlet, on_mesh(function, mesh), state.dirichlet.on(mesh)).proved:
         return EnergyTerm(label, weight, Formula(function), written)
     values = Formula(function) if state.operator.absorbs else None
     if named_in(function):

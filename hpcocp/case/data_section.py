@@ -61,7 +61,7 @@ def read_data(
         loaded = None
         if entry and mesh:
             loaded = reader.attempt(entry.key, partial(_load, entry, name, mesh, folder, scale, objects.get(name)))
-        leaf = loaded and Expr(Op.DATUM, data=loaded.named)
+        leaf = Expr(Op.DATUM, data=loaded.named) if loaded else None
         reader.declare(name, leaf)
         if leaf and loaded:
             found[leaf], mesh = loaded, loaded.taken.mesh
@@ -159,9 +159,8 @@ def _arrays(comm: Comm, dimension: int, points: Any, values: Any) -> tuple[list[
             raise InputError("`points` and `values` must be arrays of real numbers") from None
         points = points.reshape(0, dimension) if points.size == 0 else points[:, None] if points.ndim == 1 else points
         if points.ndim != 2 or len(points) != len(values) or not 1 <= points.shape[1] <= 3:
-            raise InputError(
-                f"for {len(values)} values, `points` must have the shape ({len(values)}, {dimension}), not {points.shape}"
-            )
+            shape = (len(values), dimension)
+            raise InputError(f"for {len(values)} values, `points` must have the shape {shape}, not {points.shape}")
         if np.any(points[:, dimension:] != points[:1, dimension:]):
             raise InputError("the z of its points varies, but the mesh is planar")
         rows = np.column_stack([points[:, :dimension], values])

@@ -49,10 +49,10 @@ def uses_in(mesh: Mesh, state: StateEquation, control: Control | Amplitudes, cos
     for member in control.members if isinstance(control, Amplitudes) else ():
         yield from ((member.profile, subset) for subset in member.subsets)
     for term in cost:
-        for weight, subset in uses_of(mesh, term.weight.subset, term.weight.values):
-            yield weight, subset
+        for density, subset in uses_of(mesh, term.weight.subset, term.weight.values):
+            yield density, subset
             for target, _ in uses_of(mesh, subset, *term.targets):
-                yield where(greater(weight, 0), target, 0), subset
+                yield where(greater(density, 0), target, 0), subset
 
 
 def uses_of(mesh: Mesh, subset: Subset, *data: Datum) -> Iterator[Use]:

@@ -90,5 +90,5 @@ def existing_file(comm: Comm, folder: Path, value: object) -> Path:
 
 def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> RawMesh | None:
     path, facets = (reader.get(key, partial(existing_file, comm, folder)) for key in ("mesh.file", "mesh.facets"))
-    raw = path and reader.attempt("mesh.file", partial(read_mesh, comm, path, facets))
+    raw = reader.attempt("mesh.file", partial(read_mesh, comm, path, facets)) if path else None
     return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import assembled, decoded, rows_of, unpacked, with_named_sets
+from hpcocp.formats.serial import assembled, decoded, rows_of, unpacked, with_a_warning_if_cut_short, with_named_sets
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 
 MOST_NESTED_FILES = 10
@@ -213,7 +213,7 @@ def _kind(name: str) -> tuple[Kind, int]:
 
 def _ids(model: _Model, sets: _Sets, words: list[str], instance: str) -> Integers:
     """Each word is an id or a set, and may have an instance in front."""
-    found = [np.zeros(0, dtype=np.int64)]
+    found: list[Integers] = [np.zeros(0, dtype=np.int64)]
     if all(map(str.isdigit, words)):
         return model.instances[instance.upper()] + np.array(words, dtype=np.int64)
     for word in (f"{instance}.{each}" if instance else each for each in words):
@@ -277,7 +277,7 @@ def _raw_mesh(model: _Model) -> RawMesh:
         owner, dot, own = name.partition(".")
         return own if dot and owner.upper() in model.instances else name
 
-    groups, node_sets = defaultdict(list), defaultdict(list)
+    groups, node_sets = defaultdict[str, list[Block]](list), defaultdict[str, list[Integers]](list)
     for name in shown(model.element_sets):
         groups[short(name)] += among(model.element_sets[name])
     for name, sides in model.surfaces.items():
@@ -288,4 +288,4 @@ def _raw_mesh(model: _Model) -> RawMesh:
         node_sets[short(name)].append(rows_of(node_ids, model.node_sets[name]))
     raw = with_named_sets(assembled(points, [block for _, block in elements], []), groups)
     joined = {name: np.concatenate(rows) for name, rows in node_sets.items()}
-    return replace(raw, node_sets=joined, warnings=model.warnings)
+    return with_a_warning_if_cut_short(replace(raw, node_sets=joined, warnings=model.warnings))

@@ -1,10 +1,13 @@
 """The formats that meshio reads. Not collective."""
 
+import builtins
 import contextlib
 import io
+import os
 import re
 import warnings
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import Piece, mesh_of, unpacked, with_named_sets
+from hpcocp.formats.serial import Piece, mesh_of, unpacked, with_a_warning_if_cut_short, with_named_sets
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 
 # meshio's name for the format of each ending.
@@ -45,6 +48,7 @@ _KINDS: dict[str, Kind] = {
     "wedge": "prism",
     "hexahedron": "hexahedron",
 }
+_MOST_EMPTY_READS = 1000
 
 
 def read_mesh(path: Path, file_format: str) -> RawMesh:
@@ -63,8 +67,19 @@ def read_mesh(path: Path, file_format: str) -> RawMesh:
     numbered = {name: value for name, value in source.field_data.items() if np.shape(value) == (2,)}
     named = {(int(dimension), int(group)): name for name, (group, dimension) in numbered.items()}
     raw = replace(mesh_of(piece), names=named if file_format in ("gmsh", "netgen") else {})
+    _require_complete(path, file_format, raw)
     node_sets = {name: np.asarray(nodes, dtype=np.int64).ravel() for name, nodes in source.point_sets.items()}
-    return replace(with_named_sets(raw, sets), node_sets=node_sets)
+    raw = replace(with_named_sets(raw, sets), node_sets=node_sets)
+    return with_a_warning_if_cut_short(raw) if file_format in ("flac3d", "obj") else raw
+
+
+def _require_complete(path: Path, file_format: str, raw: RawMesh) -> None:
+    """meshio does not look for these formats' signs of a whole file."""
+    if file_format == "permas" and not re.search(rb"(?im)^\s*\$(END|FIN)", path.read_bytes()):
+        raise InputError("the file is truncated: it has no $END")
+    stated = re.search(rb"NELEM\s*=\s*(\d+)", path.read_bytes()) if file_format == "su2" else None
+    if stated and (count := sum(len(block.nodes) for block in raw.cells)) < int(stated[1]):
+        raise InputError(f"the file is truncated: it has {count} of its {int(stated[1])} elements")
 
 
 def read_piece(path: Path, file_format: str) -> Piece:
@@ -79,7 +94,7 @@ def _read(path: Path, file_format: str) -> Any:
 
         with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said), warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            with unpacked(path) as plain:
+            with unpacked(path) as plain, _ending_files(plain):
                 return meshio.read(plain, file_format)
     except ImportError as error:
         raise InputError(f"reading this format needs the Python package {error.name}") from None
@@ -88,6 +103,38 @@ def _read(path: Path, file_format: str) -> Any:
         raise InputError(
             f"the file is truncated, damaged, or not in the format {file_format}: {cause}".rstrip(": ")
         ) from None
+
+
+class _EndingFile(io.FileIO):
+    """Several of meshio's readers wait for ever at the end of a file that was cut short."""
+
+    _empty_reads = 0
+
+    def readinto(self, buffer: Any) -> int | None:
+        count = super().readinto(buffer)
+        self._empty_reads += not count
+        if self._empty_reads > _MOST_EMPTY_READS:
+            raise EOFError("it ends too soon")
+        return count
+
+
+@contextlib.contextmanager
+def _ending_files(path: Path) -> Iterator[None]:
+    """Within it, `path` opens as an `_EndingFile`, and so do its namesakes. Not all readers take an open file."""
+    plain_open = builtins.open
+
+    def guarded_open(file: Any, mode: str = "r", *args: Any, **options: Any) -> Any:
+        is_ours = isinstance(file, str | Path) and os.path.splitext(file)[0] == os.path.splitext(path)[0]
+        if not is_ours or mode not in ("r", "rb"):
+            return plain_open(file, mode, *args, **options)
+        binary = io.BufferedReader(_EndingFile(file))
+        return binary if mode == "rb" else io.TextIOWrapper(binary, "utf-8-sig", errors="replace")
+
+    builtins.open = guarded_open  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        builtins.open = plain_open
 
 
 def _kind(name: str) -> Kind | None:

@@ -180,7 +180,7 @@ def _groups_of_entities(sections: list[_Section], size: str) -> dict[tuple[int, 
 
 
 def _nodes_4(section: _Section, size: str) -> list[tuple[Integers, Floats]]:
-    blocks = [(np.zeros(0, dtype=np.int64), np.zeros((0, 3)))]
+    blocks: list[tuple[Integers, Floats]] = [(np.zeros(0, dtype=np.int64), np.zeros((0, 3)))]
     for _ in range(section.integers(size, 4)[0]):
         (dimension, _, parametric), (count,) = section.integers("i4", 3), section.integers(size, 1)
         width = 3 + dimension * parametric

@@ -16,6 +16,7 @@ from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.parallel.exchange import row_numbers
 
 MAX_BYTES = 2**32  # of a file that one rank reads, also once it is unpacked
+SPARE_NODES = 0.05  # the share that reference points and the like may have
 _TAG_WORDS = ("physical", "tag", "mark", "region")  # in the name of an array of group ids
 _MORE_TAG_WORDS = ("material", "ref", "entity", "index", "zone", "domain", "block", "group")
 
@@ -119,6 +120,15 @@ def with_named_sets(raw: RawMesh, sets: Mapping[str, Iterable[Block]]) -> RawMes
     return replace(raw, tagged=tagged, names=names)
 
 
+def with_a_warning_if_cut_short(raw: RawMesh) -> RawMesh:
+    """For a format that neither counts its elements nor marks its end. Its nodes come before its cells."""
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.cells]))
+    if (spare := len(raw.points) - len(used)) <= SPARE_NODES * len(raw.points):
+        return raw
+    warning = f"{spare:,} of the mesh file's {len(raw.points):,} nodes belong to no cell; was the file cut short?"
+    return replace(raw, warnings=[*raw.warnings, warning])
+
+
 def by_likeness_to_tags(names: Iterable[str]) -> list[str]:
     """Those that are named like physical groups go first. Gmsh's geometrical entities are no groups."""
     usable = [name for name in names if "geometrical" not in name.lower()]
@@ -146,7 +156,7 @@ def blocks_by_type(
     types: Integers, starts: Integers, sizes: Integers, nodes: Integers, kinds: Mapping[int, Kind]
 ) -> tuple[list[Block], list[Integers]]:
     """The blocks and rows of a `Piece`, from one list of all elements' nodes. Types without a kind are left out."""
-    blocks, rows = [], []
+    blocks, rows = list[Block](), list[Integers]()
     for code in (code for code in np.unique(types).tolist() if code in kinds):
         for size in np.unique(sizes[types == code]).tolist():
             if size < CELLS[kinds[code]].corners:

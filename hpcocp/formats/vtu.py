@@ -116,7 +116,10 @@ class _File:
             raise InputError(
                 f"it has cells of VTK type {min(unknown)}; in ParaView, apply Tetrahedralize before saving"
             )
-        ends = cells["offsets"].astype(np.int64)[-len(types) :]
+        ends = cells["offsets"].astype(np.int64)
+        ends = ends[ends > 0]  # some writers start with a zero, and legacy FEniCS pads with them
+        if len(ends) != len(types):
+            raise InputError("it does not have one offset for each cell")
         sizes = np.diff(ends, prepend=0)
         blocks, rows = blocks_by_type(types, ends - sizes, sizes, cells["connectivity"].astype(np.int64), _KINDS)
         for index, (block, own) in enumerate(zip(blocks, rows, strict=True)):

@@ -21,9 +21,10 @@ def case_text(summary: Mapping[str, Any]) -> str:
     if not {"shape", "file"} & set(mesh):
         comments.append("The mesh came from Python. Add a [mesh] with its `file`.")
     paths = [(table, key) for table in (mesh, *data.values()) for key in ("file", "facets") if key in table]
-    for table, key in paths if folder else ():
-        table[key] = os.path.join(folder, os.path.expanduser(table[key]))
-    if paths and not folder:
+    if folder:
+        for table, key in paths:
+            table[key] = os.path.join(folder, os.path.expanduser(table[key]))
+    elif paths:
         comments.append("Paths start at the folder of the original case file.")
     text = "".join(f"# {comment}\n" for comment in comments) + tomli_w.dumps(case)
     return text.encode(errors="replace").decode()

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from hpcocp.adaptivity.samples import misfit_name
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.collective import Comm
 from hpcocp.presentation import sheets
@@ -82,7 +82,7 @@ class Scenes:
 
         return Scene("walls", "Boundary parts", self._rows(colouring, Subset(frozenset(legend), True)), legend)
 
-    def _legend(self, labels: Floats, named: Mapping[str, Sequence[int]], whole: str) -> dict[int, str]:
+    def _legend(self, labels: Integers, named: Mapping[str, Sequence[int]], whole: str) -> dict[int, str]:
         """An id is left out where a name holds the same set."""
         present = sorted(set[int]().union(*self._comm.allgather(np.unique(labels).tolist())))
         worded = {frozenset(own) for name, own in named.items() if name != whole and not name.isdigit()}

@@ -152,7 +152,7 @@ class Field(Datum):
         return ["field", self.checksum]
 
 
-# One leaf for each array, so that checks see two uses of a field as equal. A leaf keeps its array, and so the id, alive.
+# One leaf for each array, so that checks see two uses of a field as equal. A leaf keeps its array's id in use.
 _leaves: "WeakValueDictionary[int, Expr]" = WeakValueDictionary()
 
 

@@ -86,9 +86,9 @@ def distance(taken: Taken, used: Used) -> Distance | None:
         np.maximum.at(errors, which, np.abs(bernstein.evaluate(polynomials[holders], coordinates) - values[which]))
         found = (errors := reduced(comm, errors, MPI.MAX)) >= 0
         count, squares = count + int(found.sum()), squares + float(errors[found] @ errors[found])
-        worst = errors.max(initial=worst)
-        least, most = values[found].min(initial=least), values[found].max(initial=most)
-    return Distance(count, math.sqrt(squares / count), float(worst), float(most - least)) if count else None
+        worst = float(errors.max(initial=worst))
+        least, most = float(values[found].min(initial=least)), float(values[found].max(initial=most))
+    return Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
 
 
 def _seen_by_the_samples(taken: Taken, used: Used) -> tuple[Floats, Floats]:

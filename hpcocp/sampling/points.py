@@ -23,7 +23,8 @@ class PointSamples(Samples):
     def __init__(self, comm: Comm, axes: list[int], points: Floats, values: Floats) -> None:
         """`points` [sample, one of `axes`] and `values` count on rank 0 only."""
         self._comm, self.axes, facts = comm, axes, None
-        self._points, self._values = np.zeros((0, len(axes))), np.zeros(0)
+        self._points: Floats = np.zeros((0, len(axes)))
+        self._values: Floats = np.zeros(0)
         with collectively(comm):
             if comm.rank == 0:
                 facts = self._prepare(points, np.where(np.isfinite(values), values, np.nan))
@@ -88,7 +89,8 @@ def _distinct(points: Floats, values: Floats) -> tuple[Floats, Floats]:
     if np.any(differ := np.abs(values - kept) > rounding.AGREEMENT * np.nanmax(np.abs(values))):
         row = differ.argmax()
         raise InputError(
-            f"it gives both {kept[row]:g} and {values[row]:g} at {describe_point(points[row])}; keep one value for each point"
+            f"it gives both {kept[row]:g} and {values[row]:g} at {describe_point(points[row])}; "
+            "keep one value for each point"
         )
     return points[first], values[first]
 

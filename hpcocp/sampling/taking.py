@@ -97,7 +97,8 @@ def taken_at_nodes(mesh: Mesh, name: str, samples: Samples, degree: int, fill: F
     simplices = geometry.neumann if on_facets else geometry.cells
     nodes = _nodes(simplices, degree)
     distinct, places = np.unique(nodes.reshape(-1, mesh.dimension), axis=0, return_inverse=True)
-    reading = Reading(*(each[places].reshape(nodes.shape[:2]) for each in samples.at(distinct)))
+    found, places = samples.at(distinct), places.reshape(nodes.shape[:2])
+    reading = Reading(found.values[places], found.flaws[places], found.outside[places])
     return _datum(geometry, name, samples, simplices, reading, fill, is_exact=False)
 
 

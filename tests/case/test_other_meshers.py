@@ -39,7 +39,7 @@ def test_periodic_sides_bring_a_warning(comm):
 
 def test_facets_that_legacy_fenics_left_unmarked(comm):
     problem = problem_of(comm, FILES / "leg_mesh.xdmf", facets=FILES / "leg_facets_mvc.xdmf")
-    assert measures(problem, True) == {"all": 4, "1": 1, "2": 1}
+    assert measures(problem, True) == {"all": 4, "1": 1, "2": 3}
 
 
 def halves_of_a_bar():
@@ -85,7 +85,10 @@ def test_formats_that_meshio_writes(tmp_path, name):
     assert measures(problem, True)["all"] == 10
 
 
-@pytest.mark.parametrize("name", WRITERS)
+UNCOUNTED = ("bar.inp", "bar.f3grid")  # cut at the end of a line, such a file is that of a smaller mesh
+
+
+@pytest.mark.parametrize("name", [name for name in WRITERS if name not in UNCOUNTED])
 def test_a_file_that_was_cut_short_is_refused_or_still_whole(tmp_path, name):
     write_bar(path := tmp_path / name)
     whole = path.read_bytes()
@@ -97,7 +100,15 @@ def test_a_file_that_was_cut_short_is_refused_or_still_whole(tmp_path, name):
         except hpcocp.InputError as error:
             assert name in str(error) or "mesh.file" in str(error)
         else:
-            assert measures(problem)["domain"] == 2 or any("cut short" in each for each in problem.warnings), length
+            assert measures(problem)["domain"] == 2, length
+
+
+@pytest.mark.parametrize("name", UNCOUNTED)
+def test_nodes_without_a_cell_bring_a_warning(tmp_path, name):
+    points, cells, ids = halves_of_a_bar()
+    meshio.write_points_cells(tmp_path / name, points, [("tetra", cells[ids == 0])])
+    (warning,) = problem_of(None, tmp_path / name).warnings
+    assert "cut short" in warning
 
 
 ABAQUS = """*Heading

@@ -25,7 +25,7 @@ def cube(kinds, seed, n=3):
         kind = kinds[(x + y) % len(kinds)]
         for z in range(n):
             corners = CORNERS if kind == "wedge" else (CORNERS - 0.5) @ chance.choice(TURNS) + 0.5
-            nodes = np.array([points.index(tuple(corner)) for corner in corners + [x, y, z]])
+            nodes = np.array([points.index(tuple(corner)) for corner in corners + np.array([x, y, z])])
             if kind == "pyramid":
                 points.append((x + 0.5, y + 0.5, z + 0.5))
                 cells[kind] += [[*nodes[side], len(points) - 1] for side in SIDES]

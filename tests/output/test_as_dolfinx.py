@@ -10,9 +10,12 @@ from mpi4py import MPI
 import hpcocp
 
 
-@pytest.mark.parametrize(("case", "cells"), [("heater", 4), ("cube", 2)])
-def test_the_state_and_the_control_as_functions(comm, folder, case, cells):
-    solved = hpcocp.solve(load(case, comm, mesh__cells=cells, solver__degree=3, solver__tolerance=0.01), out=folder)
+@pytest.mark.parametrize(("case", "cells", "degree"), [("heater", 8, 3), ("cube", 2, 4)])
+def test_the_state_and_the_control_as_functions(comm, folder, case, cells, degree):
+    """At these degrees a cell's centre is a node. At those on its facets the control may jump."""
+    solved = hpcocp.solve(
+        load(case, comm, mesh__cells=cells, solver__degree=degree, solver__tolerance=0.01), out=folder
+    )
     for result in (solved, hpcocp.load_result(folder, comm=comm)):
         grid, state, control = result.as_dolfinx()
         top = grid.topology.dim
@@ -21,17 +24,18 @@ def test_the_state_and_the_control_as_functions(comm, folder, case, cells):
         corners = grid.geometry.x[grid.geometry.dofmaps[0][own]]
         anywhere = np.random.default_rng(0).dirichlet(np.ones(top + 1)) @ corners
         assert state.eval(anywhere, own).ravel() == pytest.approx(result.state(anywhere), abs=1e-12)
-        inner_node = corners[:, :3].mean(axis=1)
+        inner_node = corners.mean(axis=1)
         assert control.eval(inner_node, own).ravel() == pytest.approx(result.control(inner_node), abs=1e-8)
 
 
 def test_a_boundary_control_as_a_function(comm):
-    result = solve("neumann", comm, mesh__cells=4)
+    result = solve("neumann", comm, mesh__cells=4, solver__degree=2)
     control = result.as_dolfinx().control
     nodes = control.function_space.tabulate_dof_coordinates()
     values, wanted = control.x.array, result.control(nodes)
-    assert values[values != 0] == pytest.approx(wanted[values != 0], abs=1e-8)
-    assert comm.allreduce(np.count_nonzero(values)) >= 8
+    mid_facet = (values != 0) & np.any(np.rint(8 * nodes) % 2 == 1, axis=1)
+    assert values[mid_facet] == pytest.approx(wanted[mid_facet], abs=1e-8)
+    assert comm.allreduce(mid_facet.sum()) >= 4
 
 
 def test_the_control_as_a_callable(comm):
@@ -51,9 +55,9 @@ def test_a_thousand_problems_can_be_kept():
 
 
 def test_a_problem_that_was_packed_solves_alike(comm, monkeypatch):
-    wanted = solve("heater", comm, mesh__cells=4).optimal_cost
+    wanted = solve("heater", comm, mesh__cells=8).optimal_cost
     monkeypatch.setattr("hpcocp.mesh.packing.MOST_UNPACKED", 0)
-    assert solve("heater", comm, mesh__cells=4).optimal_cost.upper == pytest.approx(wanted.upper, rel=1e-6)
+    assert solve("heater", comm, mesh__cells=8).optimal_cost.upper == pytest.approx(wanted.upper, rel=1e-6)
 
 
 @pytest.mark.parametrize("case", ["lshape", "cube"])
