@@ -5,7 +5,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from benchmark import CASES, PLATE, row, table
+from benchmark import CASES, HOT_PLATE, PLATE, row, table
 
 import hpcocp
 from hpcocp.bounds import constants, enclosure, remainder
@@ -15,7 +15,7 @@ PAPER_COST = 3.39078052338485
 # Fixed data, whose optimal control does not move with α as a manufactured one does.
 TARGET = "sin(pi*x)*sin(pi*y) + 0.5*sin(2*pi*x)*sin(pi*y)"
 # The first two are hpcocp's own lower bounds on fine meshes. The last is NGSolve's value on adaptive refinements.
-REAL_COSTS = {PLATE: 3.636846e-3, CASES / "hot-plate-fixed-loss.toml": 2.155e-6, CASES / "hot-plate.toml": 1.3862e-4}
+REAL_COSTS = {PLATE: 3.636846e-3, CASES / "hot-plate-fixed-loss.toml": 2.155e-6, HOT_PLATE: 1.3862e-4}
 ALPHAS = (1e2, 1, 1e-2, 1e-4, 1e-6, 1e-8)
 
 

@@ -20,7 +20,8 @@ import h5py
 import numpy as np
 
 BASELINES = Path(__file__).parent / "baselines"
-CASES, PLATE = Path(__file__).parent / "cases", Path(__file__).parent.parent / "docs" / "tutorial" / "plate.toml"
+CASES, TUTORIALS = Path(__file__).parent / "cases", Path(__file__).parent.parent / "docs" / "tutorial"
+PLATE, HOT_PLATE = TUTORIALS / "plate.toml", TUTORIALS / "hot-plate.toml"
 PHASES = ("mesh", "constants", "spaces", "newton", "state", "loads", "flux", "bounds", "refinement", "output")
 
 
@@ -110,7 +111,7 @@ def phases(runs: dict[str, Timing]) -> None:
 def real_parts(bench: Benchmark) -> None:
     """The degree is left to hpcocp."""
     tolerances = {PLATE: 1e-6, CASES / "lshape-box.toml": 1e-3}
-    tolerances |= {CASES / f"{name}.toml": 0.3 for name in ("hot-plate-fixed-loss", "hot-plate")}
+    tolerances |= {CASES / "hot-plate-fixed-loss.toml": 0.3, HOT_PLATE: 0.3}
     unit, runs = bench.poisson(1, 2, 250).seconds, {}
     table(
         "case, 1 rank",

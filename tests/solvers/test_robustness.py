@@ -74,6 +74,6 @@ def test_the_tutorials_plate_is_sharp_on_its_first_mesh(comm):
 
 def test_the_hot_plate_is_enclosed_on_its_first_mesh(comm):
     """The reference is NGSolve's, on adaptive refinements of this mesh. c_Γ²M_y² alone would be 9,000 times it."""
-    summary = solve(CASES / "hot-plate.toml", comm).summary
+    summary = solve(ROOT / "docs" / "tutorial" / "hot-plate.toml", comm).summary
     assert_encloses(summary, 1.3862e-4, 1e-8)
     assert summary["optimal_cost"]["upper"] < 20 * 1.3862e-4
