@@ -21,7 +21,7 @@ import numpy as np
 
 BASELINES = Path(__file__).parent / "baselines"
 CASES, TUTORIALS = Path(__file__).parent / "cases", Path(__file__).parent.parent / "docs" / "tutorial"
-PLATE, HOT_PLATE = TUTORIALS / "plate.toml", TUTORIALS / "hot-plate.toml"
+PLATE, HOT_PLATE, BOARD = (TUTORIALS / f"{name}.toml" for name in ("plate", "hot-plate", "board"))
 PHASES = ("mesh", "constants", "spaces", "newton", "state", "loads", "flux", "bounds", "refinement", "output")
 
 
@@ -192,6 +192,24 @@ def meshes_from_files(bench: Benchmark) -> None:
         row(f"{read.summary['cells']:,} tetrahedra", *(f"{ratio:.2f}" for ratio in ratios), f"{share:.0%}")
 
 
+def data_tables(bench: Benchmark) -> None:
+    """Whole solves of the tutorial's board, with other samples of a smooth temperature."""
+    path, random = bench.scratch / "table.csv", np.random.default_rng(0)
+    table("samples, 1 rank", "rows", "seconds", "MB", "seconds with ten times the rows", "ratio", "MB")
+    for layout in ("on a grid", "scattered"):
+        runs = []
+        for columns, rows in ((640, 480), (2024, 1518)):
+            x, y = np.mgrid[0 : 80 : columns * 1j, 0 : 60 : rows * 1j].reshape(2, -1)
+            if layout == "scattered":
+                x, y = x + random.uniform(-0.01, 0.01, len(x)), y + random.uniform(-0.01, 0.01, len(y))
+            values = 35 + np.cos(np.pi * x / 80) * np.cos(np.pi * y / 60)
+            np.savetxt(path, np.column_stack([x, y, values]), "%.7g", ",", header="x,y,Temperature", comments="")
+            runs.append(bench.solve(1, str(BOARD), f"data.measured.file={path}"))
+        usual, large = runs
+        costs = f"{large.seconds:.1f}", f"{large.seconds / usual.seconds:.1f}", f"{large.megabytes:.0f}"
+        row(layout, "307,200", f"{usual.seconds:.1f}", f"{usual.megabytes:.0f}", *costs)
+
+
 def counts(bench: Benchmark) -> None:
     table(
         "ranks",
@@ -222,6 +240,7 @@ if __name__ == "__main__":
         "real": real_parts,
         "ratios": lambda bench: ratios(bench, arguments.ngsolve),
         "files": meshes_from_files,
+        "tables": data_tables,
         "counts": counts,
     }
     parser.add_argument("--only", nargs="+", choices=parts, help="the tables to measure; by default all")

@@ -130,7 +130,7 @@ def _ending_files(path: Path) -> Iterator[None]:
         binary = io.BufferedReader(_EndingFile(file))
         return binary if mode == "rb" else io.TextIOWrapper(binary, "utf-8-sig", errors="replace")
 
-    builtins.open = guarded_open  # type: ignore[assignment]
+    builtins.open = guarded_open
     try:
         yield
     finally:

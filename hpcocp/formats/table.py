@@ -135,12 +135,19 @@ def _layout(lines: list[str], coordinates: Sequence[str] | None) -> _Layout:
             )
             if len(names) < 2 or not columns or all(map(_is_number, filter(None, names))):
                 continue
-            below = [row for row in data if row[0] > at][:2]  # a row of units may come first
+            below = [row for row in data if row[0] > at][:2]
             for first, cells in below:
                 if all(column < len(cells) and _is_number(cells[column]) for column in columns):
-                    found.append(((-len(columns), rank), _Layout(separator, _trimmed(names, cells), first, True)))
+                    start = first if _is_units(below[0][1], columns) else below[0][0]
+                    found.append(((-len(columns), rank), _Layout(separator, _trimmed(names, cells), start, True)))
                     break
     return min(found, key=lambda each: each[0])[1] if found else _layout_by_shape(top)
+
+
+def _is_units(cells: list[str], coordinates: Iterable[int]) -> bool:
+    """Whether the row below the header may be left out. A unit may be 1, but not that of a coordinate."""
+    is_text = all(column < len(cells) and _number(cells[column]) is None for column in coordinates)
+    return is_text or not any(map(_is_number, cells))
 
 
 def _is_comment(line: str) -> bool:
@@ -246,7 +253,7 @@ def _numbers(lines: list[str], layout: _Layout, columns: list[int]) -> tuple[Flo
         rows = list(_rows((lines[at] for at in kept), layout.separator))
         if len(rows) != len(kept):
             at = next(at for at in kept if lines[at].count('"') % 2)
-            raise InputError(f"line {at + 1} has a quotation mark that is not closed")
+            raise InputError(f"line {at + 1} has a quotation mark that it does not close; keep each row on one line")
         block = _plain_numbers(rows, width, columns) if footer is None else None
         if block is None:
             block, footer = _careful_numbers(rows, kept, layout, columns, footer)

@@ -27,10 +27,11 @@ Palette = Callable[[Floats], Floats]
 
 
 def draw(scene: Scene) -> Figure:
-    is_planar = not scene.rows[0][0].title
-    width = 6.4 if is_planar else 11.0
+    is_single = sum(map(len, scene.rows)) == 1
+    width = 6.4 if is_single else 11.0
     heights = [_height(row, width - 1.4) + 0.6 for row in scene.rows]
-    figure = Figure(figsize=(width, sum(heights) + 0.4), layout="compressed" if is_planar else "constrained")
+    layout = "compressed" if is_single and not scene.legend else "constrained"  # the first leaves a legend no room
+    figure = Figure(figsize=(width, sum(heights) + 0.4), layout=layout)
     figure.suptitle(_short(scene.title, 2 * LONGEST_NAME), parse_math=False)
     grid, plots = figure.add_gridspec(len(scene.rows), _COLUMNS, height_ratios=heights), []
     scale = None if scene.legend else colour_scale(scene)
@@ -40,9 +41,9 @@ def draw(scene: Scene) -> Figure:
             plots.append(figure.add_subplot(grid[place, column * span : (column + 1) * span]))
             show(plots[-1], panel, label_colours if scale is None else scale.to_rgba)
     if scale is None:
-        _add_legend(figure, scene, columns=3 if is_planar else 5)
+        _add_legend(figure, scene, columns=3 if is_single else 5)
     else:
-        figure.colorbar(scale, ax=plots, shrink=0.8, aspect=30)
+        figure.colorbar(scale, ax=plots, shrink=0.8, aspect=30, panchor=False)
     return figure
 
 
