@@ -7,7 +7,6 @@ import argparse
 import io
 from pathlib import Path
 
-import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -19,7 +18,8 @@ from hpcocp.presentation.wording import bracketed
 from hpcocp.storage.result import solution_of
 
 SETTINGS = {"solver.tolerance": 1e-4, "solver.max_dofs": 30_000}
-COLOURS = 96  # of a picture, which keeps its file small
+COLOURS = 256  # of a picture, which keeps its file small
+FLAT = 0.3  # a part lower than this, for its width, has its three views one above another
 INTRODUCTION = """# Gallery
 
 These are the built-in cases. `hpcocp examples NAME` prints one, and `hpcocp solve NAME` solves it. Each picture has the
@@ -33,8 +33,12 @@ def picture(result: hpcocp.Result) -> Image.Image:
     scenes = {scene.name: scene for scene in Scenes(result.comm, solution_of(result, "state")).all()}
     control = scenes["control"].rows[-1][-1]
     rows, columns = control.view.shape
-    figure = Figure(figsize=(9, 0.55 + 2.2 * np.clip(rows / columns, 0.3, 1)), layout="compressed")
-    for plot, name in zip(figure.subplots(1, 3), ("control", "state", "mesh"), strict=True):
+    if rows < FLAT * columns:
+        shape, size = (3, 1), (7, 3 * (0.55 + 6 * rows / columns))
+    else:
+        shape, size = (1, 3), (9, 0.55 + 2.2 * min(rows / columns, 1))
+    figure = Figure(figsize=size, layout="compressed")
+    for plot, name in zip(figure.subplots(*shape), ("control", "state", "mesh"), strict=True):
         panels = [panel for row in scenes[name].rows for panel in row]
         panel = next((each for each in panels if each.title == control.title), panels[-1])
         scale = None if name == "mesh" else maps.colour_scale(scenes[name])
@@ -42,7 +46,7 @@ def picture(result: hpcocp.Result) -> Image.Image:
         plot.set_title(", ".join(filter(None, (name, panel.title))), fontsize="medium")
         plot.set_axis_off()
         if scale is not None:
-            figure.colorbar(scale, ax=plot, shrink=0.9).ax.tick_params(labelsize="small")
+            figure.colorbar(scale, ax=plot, shrink=0.9, aspect=20 if shape[0] == 1 else 6).ax.tick_params(labelsize="small")
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=90, bbox_inches="tight")
     return Image.open(buffer).convert("RGB").quantize(COLOURS, dither=Image.Dither.NONE)
 

@@ -30,8 +30,7 @@ def draw(scene: Scene) -> Figure:
     is_single = sum(map(len, scene.rows)) == 1
     width = 6.4 if is_single else 11.0
     heights = [_height(row, width - 1.4) + 0.6 for row in scene.rows]
-    layout = "compressed" if is_single and not scene.legend else "constrained"  # the first leaves a legend no room
-    figure = Figure(figsize=(width, sum(heights) + 0.4), layout=layout)
+    figure = Figure(figsize=(width, sum(heights) + 0.4), layout="constrained")
     figure.suptitle(_short(scene.title, 2 * LONGEST_NAME), parse_math=False)
     grid, plots = figure.add_gridspec(len(scene.rows), _COLUMNS, height_ratios=heights), []
     scale = None if scene.legend else colour_scale(scene)
@@ -43,7 +42,7 @@ def draw(scene: Scene) -> Figure:
     if scale is None:
         _add_legend(figure, scene, columns=3 if is_single else 5)
     else:
-        figure.colorbar(scale, ax=plots, shrink=0.8, aspect=30, panchor=False)
+        figure.colorbar(scale, ax=plots, shrink=0.8, aspect=7 * sum(heights), panchor=False)
     return figure
 
 

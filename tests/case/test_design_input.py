@@ -124,7 +124,7 @@ def test_a_fixed_amplitude_needs_no_value():
     problem = load("heaters", control__amplitudes__fourth__lower=350)
     result = hpcocp.certify(problem, "default=400")
     assert result.amplitudes == {"first": 400, "second": 400, "third": 400, "fourth": 350}
-    assert "folder of its run" in refusal(hpcocp.certify, problem, result)
+    assert hpcocp.certify(problem, result).amplitudes == result.amplitudes
 
 
 def test_given_amplitudes_are_projected():

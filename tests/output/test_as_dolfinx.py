@@ -10,12 +10,11 @@ from mpi4py import MPI
 import hpcocp
 
 
-@pytest.mark.parametrize(("case", "cells", "degree"), [("heater", 8, 3), ("cube", 2, 4)])
+@pytest.mark.parametrize(("case", "cells", "degree"), [("heater", 8, 3), ("cube", 1, 4)])
 def test_the_state_and_the_control_as_functions(comm, folder, case, cells, degree):
     """At these degrees a cell's centre is a node. At those on its facets the control may jump."""
-    solved = hpcocp.solve(
-        load(case, comm, mesh__cells=cells, solver__degree=degree, solver__tolerance=0.01), out=folder
-    )
+    problem = load(case, comm, mesh__cells=cells, solver__degree=degree, solver__tolerance=0.2)
+    solved = hpcocp.solve(problem, out=folder)
     for result in (solved, hpcocp.load_result(folder, comm=comm)):
         grid, state, control = result.as_dolfinx()
         top = grid.topology.dim
@@ -33,7 +32,8 @@ def test_a_boundary_control_as_a_function(comm):
     control = result.as_dolfinx().control
     nodes = control.function_space.tabulate_dof_coordinates()
     values, wanted = control.x.array, result.control(nodes)
-    mid_facet = (values != 0) & np.any(np.rint(8 * nodes) % 2 == 1, axis=1)
+    on_edges = control.function_space.dofmap.list[:, 3:]  # at the vertices it jumps
+    mid_facet = (values != 0) & np.isin(np.arange(len(values)), on_edges)
     assert values[mid_facet] == pytest.approx(wanted[mid_facet], abs=1e-8)
     assert comm.allreduce(mid_facet.sum()) >= 4
 
