@@ -1,4 +1,4 @@
-"""The public interface, the shape of the package, and the tutorials."""
+"""The public interface, and the shape of the package."""
 
 import ast
 import gc
@@ -11,7 +11,7 @@ import sys
 
 import pytest
 from dolfinx import mesh
-from helpers import ROOT, load, run, summary_of
+from helpers import ROOT, load
 from mpi4py import MPI
 
 import hpcocp
@@ -144,39 +144,3 @@ PETSc.Log.view()
     for kind in ("Matrix", "Vector", "Krylov Solver", "Preconditioner", "EPS Solver"):
         created, destroyed = re.search(rf"^ +{kind} +(\d+) +(\d+)", log.stdout, re.MULTILINE).groups()
         assert created == destroyed != "0", kind
-
-
-def quoted_in(page, output):
-    """The intervals that a page prints must overlap those of today's run, and be about as narrow."""
-    number = r"(?:lower=|upper=)?([\d.e+-]+)"
-    pattern = rf"(?:lies in \[|Interval\(){number}, {number}"
-    wanted, found = (re.findall(pattern, text) for text in ((ROOT / "docs" / page).read_text(), output))
-    assert len(wanted) == len(found) > 0
-    for (low, high), (lower, upper) in zip(
-        *([map(float, pair) for pair in side] for side in (wanted, found)), strict=True
-    ):
-        assert max(low, lower) <= min(high, upper)
-        assert upper - lower < 5 * (high - low)
-
-
-def test_the_plate_tutorial(tmp_path):
-    case = ROOT / "docs" / "tutorial" / "plate.toml"
-    assert run("check", case).returncode == 0
-    solved = run("solve", case, "--out", tmp_path, ranks=2)
-    assert summary_of(tmp_path)["status"] == "done"
-    quoted_in("tutorial-plate.md", solved.stdout)
-    assert run("report", tmp_path).returncode == 0
-    guard, north, south, sample = hpcocp.load_result(tmp_path).control(
-        [[0.08, 0.05], [0.15, 0.085], [0.15, 0.015], [0.15, 0.05]]
-    )
-    assert 0 <= guard <= 2e6
-    assert 0 <= north <= 8e5
-    assert 0 <= south <= 6e5
-    assert sample == 0
-
-
-def test_the_dolfinx_tutorial():
-    script = ROOT / "docs" / "tutorial" / "certify_dolfinx.py"
-    command = ["mpirun", "-n", "2", sys.executable, script]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=200, check=True)
-    quoted_in("tutorial-certify.md", done.stdout)

@@ -15,7 +15,14 @@ from typing import Any
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import Piece, mesh_of, unpacked, with_a_warning_if_cut_short, with_named_sets
+from hpcocp.formats.serial import (
+    Piece,
+    mesh_of,
+    require_small_enough,
+    unpacked,
+    with_a_warning_if_cut_short,
+    with_named_sets,
+)
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 
 # meshio's name for the format of each ending.
@@ -83,6 +90,7 @@ def _require_complete(path: Path, file_format: str, raw: RawMesh) -> None:
 
 
 def read_piece(path: Path, file_format: str) -> Piece:
+    require_small_enough(path)
     return _piece(_read(path, file_format))
 
 

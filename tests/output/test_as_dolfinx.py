@@ -10,10 +10,10 @@ from mpi4py import MPI
 import hpcocp
 
 
-@pytest.mark.parametrize(("case", "cells", "degree"), [("heater", 8, 3), ("cube", 1, 4)])
-def test_the_state_and_the_control_as_functions(comm, folder, case, cells, degree):
+@pytest.mark.parametrize(("case", "cells", "degree", "tolerance"), [("heater", 8, 3, 1e-5), ("cube", 2, 4, None)])
+def test_the_state_and_the_control_as_functions(comm, folder, case, cells, degree, tolerance):
     """At these degrees a cell's centre is a node. At those on its facets the control may jump."""
-    problem = load(case, comm, mesh__cells=cells, solver__degree=degree, solver__tolerance=0.2)
+    problem = load(case, comm, mesh__cells=cells, solver__degree=degree, solver__tolerance=tolerance)
     solved = hpcocp.solve(problem, out=folder)
     for result in (solved, hpcocp.load_result(folder, comm=comm)):
         grid, state, control = result.as_dolfinx()

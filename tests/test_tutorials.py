@@ -1,0 +1,87 @@
+"""The tutorials print what their pages say, and the gallery shows every built-in case."""
+
+import re
+import subprocess
+import sys
+
+import gallery
+import numpy as np
+import pytest
+from helpers import ROOT, run, summary_of
+
+import hpcocp
+from hpcocp import examples
+
+TUTORIAL = ROOT / "docs" / "tutorial"
+
+
+def quoted_in(page, output):
+    """The intervals that a page prints must overlap those of today's run, and be about as narrow."""
+    number = r"(?:lower=|upper=)?([\d.e+-]+)"
+    pattern = rf"(?:lies in \[|Interval\(){number}, {number}"
+    wanted, found = (re.findall(pattern, text) for text in ((ROOT / "docs" / page).read_text(), output))
+    assert len(wanted) == len(found) > 0
+    for (low, high), (lower, upper) in zip(
+        *([map(float, pair) for pair in side] for side in (wanted, found)), strict=True
+    ):
+        assert max(low, lower) <= min(high, upper)
+        assert upper - lower < 5 * (high - low)
+
+
+def test_the_plate_tutorial(tmp_path):
+    case = TUTORIAL / "plate.toml"
+    assert run("check", case).returncode == 0
+    solved = run("solve", case, "--out", tmp_path, ranks=2)
+    assert summary_of(tmp_path)["status"] == "done"
+    quoted_in("tutorial-plate.md", solved.stdout)
+    assert run("report", tmp_path).returncode == 0
+    guard, north, south, sample = hpcocp.load_result(tmp_path).control(
+        [[0.08, 0.05], [0.15, 0.085], [0.15, 0.015], [0.15, 0.05]]
+    )
+    assert 0 <= guard <= 2e6
+    assert 0 <= north <= 8e5
+    assert 0 <= south <= 6e5
+    assert sample == 0
+
+
+def test_the_dolfinx_tutorial():
+    script = TUTORIAL / "certify_dolfinx.py"
+    command = ["mpirun", "-n", "2", sys.executable, script]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=200, check=True)
+    quoted_in("tutorial-certify.md", done.stdout)
+
+
+def test_the_hot_plate_tutorial(tmp_path):
+    case = TUTORIAL / "hot-plate.toml"
+    assert "Extent: 0.22 × 0.22 × 0.056" in run("check", case).stdout
+    solved = run("solve", case, "--set", "solver.tolerance=0.5", "--out", tmp_path, ranks=2)
+    quoted_in("tutorial-hot-plate.md", solved.stdout)
+    watts = summary_of(tmp_path)["amplitudes"]
+    assert watts == pytest.approx({"inner": 33.3, "middle": 10.1, "outer": 59.1}, abs=0.1)
+    # The air takes 10 W/(m² K) over 105 K from all but the stem, and the stem at most what it would if it were bare.
+    air, stem = 10 * 105 * (0.0890 - 0.0025), 16 * 3e-4 * 100 / 0.04 + 10 * 105 * 0.0025
+    assert air < sum(watts.values()) < air + stem
+    assert run("report", tmp_path).returncode == 0
+    rounded = hpcocp.certify(case, "inner=33, middle=10, outer=59")
+    assert rounded.control_cost.lower > summary_of(tmp_path)["optimal_cost"]["upper"]
+
+
+def test_the_source_tutorial(tmp_path):
+    """Its table comes from a cosine series, for two parts of known power and place."""
+    solved = run("solve", TUTORIAL / "board.toml", "--out", tmp_path)
+    quoted_in("tutorial-source.md", solved.stdout)
+    result = hpcocp.load_result(tmp_path)
+    watts = {half: 1.6e-3 * integral for half, integral in result.control_integrals.items()}
+    assert watts == pytest.approx({"west": 0.9, "east": 0.4}, abs=0.002)
+    for left, place in ((0, (25, 38)), (40, (58, 18))):
+        points = np.mgrid[left : left + 40, 0:60].reshape(2, -1).T
+        assert points[result.control(1e-3 * points).argmax()] == pytest.approx(place, abs=1)
+
+
+def test_the_gallery(tmp_path):
+    page = (ROOT / "docs" / "gallery.md").read_text()
+    assert re.findall(r"^## `(.*)`", page, re.MULTILINE) == examples.names()
+    assert sorted(file.stem for file in (ROOT / "docs" / "gallery").iterdir()) == examples.names()
+    gallery.main(["--out", str(tmp_path), "ball"])
+    assert (tmp_path / "gallery" / "ball.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "gallery.md").read_text().partition("- J")[0].partition("## ")[2] in page
