@@ -46,9 +46,8 @@ def picture(result: hpcocp.Result) -> Image.Image:
         plot.set_title(", ".join(filter(None, (name, panel.title))), fontsize="medium")
         plot.set_axis_off()
         if scale is not None:
-            figure.colorbar(scale, ax=plot, shrink=0.9, aspect=20 if shape[0] == 1 else 6).ax.tick_params(
-                labelsize="small"
-            )
+            bar = figure.colorbar(scale, ax=plot, shrink=0.9, aspect=20 if shape[0] == 1 else 6)
+            bar.ax.tick_params(labelsize="small")
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=90, bbox_inches="tight")
     return Image.open(buffer).convert("RGB").quantize(COLOURS, dither=Image.Dither.NONE)
 

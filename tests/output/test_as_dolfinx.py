@@ -10,11 +10,16 @@ from mpi4py import MPI
 import hpcocp
 
 
-@pytest.mark.parametrize(("case", "cells", "degree", "tolerance"), [("heater", 8, 3, 1e-5), ("cube", 2, 4, None)])
-def test_the_state_and_the_control_as_functions(comm, folder, case, cells, degree, tolerance):
+@pytest.mark.parametrize(
+    ("case", "changes"),
+    [
+        ("heater", {"mesh__cells": 8, "solver__degree": 3, "solver__tolerance": 1e-5}),
+        ("cube", {"mesh__cells": 2, "solver__degree": 4, "control__lower": -99, "control__upper": 99}),
+    ],
+)
+def test_the_state_and_the_control_as_functions(comm, folder, case, changes):
     """At these degrees a cell's centre is a node. At those on its facets the control may jump."""
-    problem = load(case, comm, mesh__cells=cells, solver__degree=degree, solver__tolerance=tolerance)
-    solved = hpcocp.solve(problem, out=folder)
+    solved = hpcocp.solve(load(case, comm, **changes), out=folder)
     for result in (solved, hpcocp.load_result(folder, comm=comm)):
         grid, state, control = result.as_dolfinx()
         top = grid.topology.dim
