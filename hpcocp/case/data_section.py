@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from hpcocp.sampling.points import PointSamples
 from hpcocp.sampling.taking import Fill, Taken, taken_at_nodes, taken_from_field
 
 MOST_DATA, MOST_DEGREE = 50, 4
+SINGLE_PRECISION = 2**-23  # relatively: a file may have rounded the mark of a missing value so much
 _EXAMPLE = '{ file = "scan.csv", field = "T" }'
 
 
@@ -84,7 +85,10 @@ def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, 
     reader, mistakes = entry.reader, len(entry.reader.mistakes)
 
     def read_fill(value: Any) -> Fill:
-        return "nearest" if str(value).strip().lower() == "nearest" else reader.limit(1)(value)
+        try:
+            return "nearest" if str(value).strip().lower() == "nearest" else reader.limit(1)(value)
+        except InputError as error:
+            raise InputError(f'expected "nearest" or a number: {error}') from None
 
     if given is None and FROM_PYTHON in entry.values and "file" not in entry.values:
         raise InputError(f"this was {entry.values[FROM_PYTHON]} from Python; pass it again, or give a `file`")
@@ -99,6 +103,7 @@ def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, 
 
     source: CellField | PointSamples
     warnings: list[str] = []
+    factor = scale or (mesh_scale if path else 1.0)
     if hasattr(given, "function_space"):
         source, origin = fields.field_from_function(mesh.comm, given, mesh.dimension), "a dolfinx Function"
     elif path and path.suffix.lower() in fields.SUFFIXES:
@@ -108,15 +113,17 @@ def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, 
             axes, points, values, origin, warnings = _table(mesh, path, column, name, coordinates)
         else:
             axes, points, values, origin = *_arrays(mesh.comm, mesh.dimension, *given), "arrays"
-        factor = scale or (mesh_scale if path else 1.0)
         source = PointSamples(mesh.comm, axes, factor * points, _without(values, missing))
 
     key, filling = f"data {name}", "nearest" if fill is None else fill
     if isinstance(source, CellField):
-        source = CellField(source.corners, _without(source.values, missing), source.wholes)
-        taken = taken_from_field(mesh, key, source, [scale] if scale else [mesh_scale, 1.0], degree, filling)
+        source = replace(source, values=_without(source.values, missing))
+        scales = [scale] if scale else [factor, mesh_scale, 1.0]
+        taken, factor = taken_from_field(mesh, key, source, scales, degree, filling)
     else:
         taken = taken_at_nodes(mesh, key, source, degree, filling)
+    if factor != 1 or mesh_scale != 1:
+        origin += f", with its coordinates times {factor:g}"
     digest = ["samples", taken.samples.checksum, taken.samples.axes, taken.degree, filling]
     return Loaded(Named(name, taken.datum, taken.is_continuous, digest), taken, origin, fill, warnings)
 
@@ -133,7 +140,9 @@ def _column_names(value: Any) -> list[str]:
 
 
 def _without(values: Floats, missing: float | None) -> Floats:
-    return values if missing is None else np.where(values == missing, np.nan, values)
+    if missing is None:
+        return values
+    return np.where(np.abs(values - missing) <= SINGLE_PRECISION * abs(missing), np.nan, values)
 
 
 def _table(
@@ -153,6 +162,8 @@ def _arrays(comm: Comm, dimension: int, points: Any, values: Any) -> tuple[list[
     """Rank 0 gets those of all ranks. Each may give the same ones, or its own."""
     with collectively(comm):
         try:
+            if np.iscomplexobj(values) or np.iscomplexobj(points):
+                raise TypeError
             values = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan).ravel()
             points = np.asarray(points, dtype=float)
         except (TypeError, ValueError):

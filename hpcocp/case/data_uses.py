@@ -28,6 +28,7 @@ from hpcocp.sampling.taking import Taken, Used
 Use = tuple[Expr, Subset]
 SLIVER = 1e-6  # of a simplex: a condition that chooses a datum on less of it only rounds
 COARSE = 0.05  # of the samples' spread: an RMS distance from which the first mesh is said to be too coarse for them
+FEW = 4  # samples where a datum is used; fewer, of many more, suggest a mistake
 _REMEDY = '; fill = "nearest", or fill = a number, gives it a value there'
 
 
@@ -85,6 +86,8 @@ def judged_data(
             warnings.append(
                 "it lies far from its samples; a finer first mesh, or a higher `degree`, follows more of them"
             )
+        if not taken.is_exact and (found.compared if found else 0) < min(FEW, taken.samples.count / FEW):
+            warnings.append("hardly any of its samples lie where it is used; are they in another unit?")
         for warning in (*loaded.warnings, *warnings):
             watch.warn(f"{key}: {warning}")
         watch.tell(f"{key} is {loaded.origin}: {how_taken(taken, found)}")
@@ -111,8 +114,8 @@ def how_taken(taken: Taken, found: Distance | None) -> str:
         return f"{taken.samples.describe()} of this mesh, taken exactly"
     at_nodes = f"the nodes of degree {taken.degree}" if taken.degree else "the centres"
     return f"{taken.samples.describe()}, interpolated at {at_nodes} of the first mesh. " + (
-        f"It differs from {found.compared:,} samples, which span {found.spread:.3g}, by {found.rms:.2g} in RMS "
-        f"and by at most {found.largest:.2g}"
+        f"At {found.compared:,} samples, whose range is {found.spread:.3g}, it differs from them by {found.rms:.2g} "
+        f"in RMS, and by at most {found.largest:.2g}"
         if found
         else "No sample lies where it is used"
     )

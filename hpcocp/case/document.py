@@ -94,6 +94,8 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
     raise InputError(
         f"{key + ': ' if key else ''}a value of the type {type(value).__name__} is not understood; "
         "expected a number, text, a list or a table"
+        + "; give it a name in `data`, and use that name here"
+        * hasattr(value, "function_space")
     )
 
 
@@ -107,7 +109,7 @@ def without_objects(data: Any, prefix: str = "") -> tuple[Any, dict[str, Any]]:
             continue
         if hasattr(entry, "function_space"):
             entry = {"function": entry}
-        elif isinstance(entry, tuple) and len(entry) == 2:
+        elif isinstance(entry, tuple | list) and len(entry) == 2:
             entry = dict(zip(("points", "values"), entry, strict=True))
         if isinstance(entry, Mapping) and (given := {"function", "points", "values"} & set(entry)):
             name = unicodedata.normalize("NFC", key.removeprefix(prefix))

@@ -34,7 +34,7 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.rules import rule
 from hpcocp.sampling.cells import CellField
 from hpcocp.sampling.fit import distance, require_covered
-from hpcocp.sampling.taking import Used, taken_from_field
+from hpcocp.sampling.taking import Used, by_fit, taken_from_field
 from hpcocp.solvers.amplitude_limits import projected
 from hpcocp.solvers.ruled import RuledControls
 from hpcocp.storage import store
@@ -124,15 +124,15 @@ def _amplitudes(problem: Problem, amplitudes: Amplitudes, control: Any) -> Float
 
 
 def _function(problem: Problem, own: Control, control: Any, field: str | None, watch: Watch) -> tuple[Datum, Mesh]:
-    mesh = problem.mesh
+    mesh, either_unit = problem.mesh, [problem.scale, 1.0]
     if isinstance(control, Result):
         return _of_a_run(problem, own, control, watch)
     if isinstance(control, os.PathLike) or (isinstance(control, str) and control.lower().endswith(SUFFIXES)):
         source, words = field_from_file(mesh.comm, Path(control), mesh.dimension, field, "control", "--field")
-        return _of_a_field(problem, own, source, words, watch)
+        return _of_a_field(problem, own, source, either_unit, words, watch)
     if hasattr(control, "function_space"):
         source = field_from_function(mesh.comm, control, mesh.dimension)
-        return _of_a_field(problem, own, source, "a dolfinx Function", watch)
+        return _of_a_field(problem, own, source, either_unit, "a dolfinx Function", watch)
     if hasattr(control, "ufl_shape") and not hasattr(control, "value"):
         raise InputError("a UFL expression is not understood; interpolate it into a Function")
     if callable(control):
@@ -174,14 +174,19 @@ def _of_a_run(problem: Problem, own: Control, result: Result, watch: Watch) -> t
         raise InputError("that run's mesh has another dimension")
     source = sampled_control(problem.comm, solution, result.summary["degree"])
     watch.warn("that run began on another mesh, or with other named sets, so only samples of its control are taken")
-    return _of_a_field(problem, own, source, "sampled from an earlier run", watch)
+    return _of_a_field(problem, own, source, [1.0], "sampled from an earlier run", watch)
 
 
-def _of_a_field(problem: Problem, own: Control, source: CellField, origin: str, watch: Watch) -> tuple[Datum, Mesh]:
+def _of_a_field(
+    problem: Problem, own: Control, source: CellField, scales: list[float], origin: str, watch: Watch
+) -> tuple[Datum, Mesh]:
     mesh = problem.mesh
     used = Used.nowhere(mesh)
     used[own.support.on_facets][own.support.mask(mesh)] = True
-    taken = taken_from_field(mesh, "control", source, [problem.scale, 1.0], source.degree, 0.0, used)
+    taken, scale = taken_from_field(mesh, "control", source, by_fit(mesh, source, scales), source.degree, 0.0, used)
+    if len(set(scales)) > 1 and not taken.is_exact:
+        unit = "those of the mesh file, and multiplied by mesh.scale" if scale != 1 else "scaled already"
+        watch.warn(f"the control's coordinates are taken to be {unit}, as that fits the mesh's size best")
     for warning in require_covered(taken, used, None):
         watch.warn(f"the control: {warning}")
     if not taken.is_exact:

@@ -28,6 +28,7 @@ SCHEMA: dict[str, Sequence[str] | None] = {
     "solver": tuple(setting.name for setting in fields(Settings)),
 }
 MAX_DEFINITIONS = 1000
+_DATA_FILES = (".csv", ".tsv", ".txt", ".dat", ".vtu", ".pvd", ".vtk", ".xdmf")  # no expression ends so
 MAX_MISTAKES = 30
 
 
@@ -154,6 +155,8 @@ class Reader:
         if isinstance(value, str):
             if self._broken and self._broken.intersection(NAME.findall(value)):
                 raise Reported
+            if value.lower().endswith(_DATA_FILES):
+                raise InputError("this is a file's name; give it a name in [data], and use that name here")
             return parse(value, self.dimension, self.definitions)
         if isinstance(value, bool) or not isinstance(value, int | float):
             hint = "; where(condition, a, b) makes one that differs from place to place" * isinstance(value, dict)

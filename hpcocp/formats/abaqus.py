@@ -77,6 +77,7 @@ class _Model:
     instances: dict[str, int] = field(default_factory=lambda: {"": 0})  # what each adds to its ids
     hidden: set[str] = field(default_factory=set)  # sets that only serve to define others
     warnings: list[str] = field(default_factory=list)
+    axisymmetric: str = ""  # a type of such elements, if it has one
 
 
 def read_abaqus(path: Path) -> RawMesh:
@@ -188,7 +189,7 @@ def _add_elements(model: _Model, card: _Card, shift: int) -> Integers:
         return np.zeros(0, dtype=np.int64)
     kind, nodes = _kind(name)
     if "AX" in name:
-        model.warnings.append(f"elements of type {name} are taken as plane, and not as axisymmetric")
+        model.axisymmetric = name
     numbers = shift + np.array(card.words, dtype=np.int64)
     if len(numbers) % (1 + nodes):
         raise InputError(f"its elements of type {name} are truncated: each needs {nodes} nodes")
@@ -288,4 +289,6 @@ def _raw_mesh(model: _Model) -> RawMesh:
         node_sets[short(name)].append(rows_of(node_ids, model.node_sets[name]))
     raw = with_named_sets(assembled(points, [block for _, block in elements], []), groups)
     joined = {name: np.concatenate(rows) for name, rows in node_sets.items()}
+    if model.axisymmetric and raw.dimension == 2:
+        model.warnings.append(f"elements of type {model.axisymmetric} are taken as plane, and not as axisymmetric")
     return with_a_warning_if_cut_short(replace(raw, node_sets=joined, warnings=model.warnings))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -118,8 +119,10 @@ def _xdmf_field(grid: xdmf.Grid, attribute: Element, dimension: int) -> CellFiel
 def _field(pieces: list[Piece], name: str, dimension: int) -> CellField:
     """On the elements of the highest dimension."""
     top = max((block.dimension for piece in pieces for block in piece.blocks), default=0)
+    if top == 0:
+        raise InputError("it holds points, but no cells; save them as a table")
     if not dimension - 1 <= top <= dimension:
-        raise InputError(f"it holds neither cells nor facets of a mesh in {dimension}D")
+        raise InputError(f"its cells are of dimension {top}, but the case's mesh is in {dimension}D")
     parts = []
     for piece in pieces:
         points, values = _in_the_space(piece.points, dimension), piece.nodal.get(name, piece.cellwise.get(name))
@@ -139,9 +142,8 @@ def _field(pieces: list[Piece], name: str, dimension: int) -> CellField:
     corners, values = (np.concatenate([getattr(part, key) for part in parts]) for key in ("corners", "values"))
     if all(part.wholes is None for part in parts):
         return CellField(corners, values)
-    return CellField(
-        corners, values, np.concatenate([_padded(p.corners) if p.wholes is None else p.wholes for p in parts])
-    )
+    wholes = np.concatenate([_padded(part.corners) if part.wholes is None else part.wholes for part in parts])
+    return CellField(corners, values, wholes, any(part.is_reduced for part in parts))
 
 
 def _in_the_space(points: Floats, dimension: int) -> Floats:
@@ -169,12 +171,13 @@ def _on_block(points: Floats, block: Block, values: Floats) -> CellField:
         )
     splitter = Splitter(MPI.COMM_SELF, points, [block], points.shape[1])
     simplices, parents = splitter.split(block)
+    is_reduced = values.shape[1] > block.corners.shape[1]
     values = values[parents, : block.corners.shape[1]]
     if values.shape[1] > 1:
         same = simplices[:, :, None] == block.corners[parents, None]
         same |= ~same.any(axis=2, keepdims=True)  # a centre takes the mean
         values = np.where(same, values[:, None], 0).sum(axis=2) / same.sum(axis=2)
-    return CellField(splitter.points[simplices], values, _padded(points[block.corners[parents]]))
+    return CellField(splitter.points[simplices], values, _padded(points[block.corners[parents]]), is_reduced)
 
 
 def _degree(dimension: int, nodes: int) -> int:
@@ -244,6 +247,7 @@ def field_from_function(comm: Comm, function: Any, dimension: int) -> CellField:
             order = (list(range(6)) if kind == "prism" else FROM_TENSOR_ORDER)[: CELLS[kind].corners]
             corners = basix.geometry(grid.basix_cell())[order if element.embedded_superdegree else order[:1]]
             field = _on_block(points, Block(kind, nodes[:, order]), _at(function, corners, count))
+            field = replace(field, is_reduced=element.degree > 1)
     return field
 
 

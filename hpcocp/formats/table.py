@@ -17,13 +17,17 @@ from hpcocp.formats.serial import decoded, unpacked
 
 MAX_BYTES, MAX_ROWS, MAX_LINE = 2**29, 10_000_000, 100_000
 MOST_TITLE_ROWS = 500
+WIDEST_WITHOUT_HEADER = 15  # columns; a wider table of bare numbers is taken to be a matrix
 PLANAR = 1e-6  # of their extent, by which the z of samples on a planar mesh may vary
 _ROWS_AT_A_TIME = 50_000
 _BLANKS = " "  # as a separator, it stands for any run of spaces and tabs
 _SEPARATORS = ("\t", ";", ",", "|", _BLANKS)
+_ANY = ""  # of them, in a header that was typed apart from its rows
+_AFTER_A_NAME = r"(?:\s+[(\[][^)\]]*[)\]])?(?:\s+@\s+[^\s,;|]+)?"  # a unit, and COMSOL's "@ t=1"
+_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _COMMENTS = ("#", "%", "//")
 _NO_VALUE = frozenset({"", "-", "--", "?", "na", "n/a", "#n/a", "#nv", "#div/0!", "#num!", "#value!", "null", "none"})
-_UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.*|\sin\s.*)$")
+_UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.*|\sin\s.*)(?:\s*@.*)?$")
 _AXIS_WORD = r"(?:coords?|coordinates?|koordinate|pos|position|points?|location)"
 _LENGTH = r"(?:[ _](?:[mcµu]?m|px|in))?"
 _BY_LETTER = re.compile(rf"(?:{_AXIS_WORD}[ _.:-]?)?([xyz])(?:[ _.-]?{_AXIS_WORD})?{_LENGTH}")
@@ -103,8 +107,10 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 def _cells(line: str, separator: str) -> list[str]:
     """Of a line near the top. A header may be written as a comment, and a unit may follow a name after a blank."""
     line = re.sub(r"^\s*(?:#(?!N/A)|%|//)+ *", "", line)
+    if separator == _ANY:
+        return re.findall(rf"[^\s,;|]+{_AFTER_A_NAME}", line)
     if separator == _BLANKS and '"' not in line:
-        return re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", line)
+        return re.findall(rf"\S+{_AFTER_A_NAME}", line)
     return [unicodedata.normalize("NFC", cell.strip()) for cell in next(_rows([line], separator), [])]
 
 
@@ -125,23 +131,37 @@ def _is_number(cell: str) -> bool:
 
 def _layout(lines: list[str], coordinates: Sequence[str] | None) -> _Layout:
     """The header is the line that names the most coordinates, and has numbers below them. Others are titles."""
-    top, found = lines[:MOST_TITLE_ROWS], list[tuple[tuple[int, int], _Layout]]()
-    for rank, separator in enumerate(_SEPARATORS):
-        rows = [(at, cells) for at, line in enumerate(top) if any(cells := _cells(line, separator))]
-        data = [(at, cells) for at, cells in rows if not _is_comment(top[at])]
-        for at, names in rows:
-            columns = (
-                [c for name in coordinates for c in _matches(names, name)] if coordinates else _by_name(names).values()
-            )
-            if len(names) < 2 or not columns or all(map(_is_number, filter(None, names))):
-                continue
-            below = [row for row in data if row[0] > at][:2]
-            for first, cells in below:
-                if all(column < len(cells) and _is_number(cells[column]) for column in columns):
-                    start = first if _is_units(below[0][1], columns) else below[0][0]
-                    found.append(((-len(columns), rank), _Layout(separator, _trimmed(names, cells), start, True)))
-                    break
-    return min(found, key=lambda each: each[0])[1] if found else _layout_by_shape(top)
+    top = lines[:MOST_TITLE_ROWS]
+    found = [
+        header
+        for typed_apart in (False, True)
+        for separator in _SEPARATORS
+        for header in _headers(top, separator, typed_apart, coordinates)
+    ]
+    return max(found, key=lambda header: header[0])[1] if found else _layout_by_shape(top)
+
+
+def _headers(
+    top: list[str], separator: str, typed_apart: bool, coordinates: Sequence[str] | None
+) -> Iterator[tuple[int, _Layout]]:
+    """Each with the number of its coordinates. One that was `typed_apart` may have another separator than its rows."""
+    data = [
+        (at, cells) for at, line in enumerate(top) if not _is_comment(line) and any(cells := _cells(line, separator))
+    ]
+    for at, line in enumerate(top):
+        names = _cells(line, _ANY if typed_apart else separator)
+        columns = (
+            [c for name in coordinates for c in _matches(names, name)] if coordinates else _by_name(names).values()
+        )
+        if len(names) < 2 or not columns or all(map(_is_number, filter(None, names))):
+            continue
+        below = [row for row in data if row[0] > at][:2]
+        for first, cells in below:
+            fits = len(cells) == len(names) or not typed_apart
+            if fits and all(column < len(cells) and _is_number(cells[column]) for column in columns):
+                start = first if _is_units(below[0][1], columns) else below[0][0]
+                yield len(columns), _Layout(separator, _trimmed(names, cells), start, True)
+                break
 
 
 def _is_units(cells: list[str], coordinates: Iterable[int]) -> bool:
@@ -219,6 +239,10 @@ def _coordinate_columns(layout: _Layout, dimension: int, coordinates: Sequence[s
     named = sorted(_by_name(layout.names))
     if named and len(dict(named)) == len(named):
         return dict(named)
+    if not layout.has_header and len(layout.names) > WIDEST_WITHOUT_HEADER:
+        raise InputError(
+            "it looks like an image saved as a matrix; save it with one row of x, y and value for each point"
+        )
     example = ", ".join(f'"{name}"' for name in layout.names[:dimension])
     shown = ", ".join(layout.names[:8]) + ", ..." * (len(layout.names) > 8)
     raise InputError(
@@ -243,7 +267,7 @@ def _value_column(layout: _Layout, taken: set[int], field: str | None, preferred
 def _numbers(lines: list[str], layout: _Layout, columns: list[int]) -> tuple[Floats, list[str]]:
     """[row, one of `columns`], of which the last holds the values. Text after the last row gets a warning."""
     blocks, marks, footer = [], dict[str, int](), None
-    width = len(layout.names)
+    width, is_decimal = len(layout.names), False
     for start in range(layout.first, len(lines), _ROWS_AT_A_TIME):
         kept = [
             at
@@ -258,18 +282,22 @@ def _numbers(lines: list[str], layout: _Layout, columns: list[int]) -> tuple[Flo
         if block is None:
             block, footer = _careful_numbers(rows, kept, layout, columns, footer)
         blocks.append(block)
+        cells = [row[column] for row in rows[: len(block)] for column in columns]
         for mark in {".", ","} - set(marks):
-            has_it = (
-                at for at, row in zip(kept, rows[: len(block)], strict=False) if any(mark in row[c] for c in columns)
-            )
-            if mark in "".join(row[c] for row in rows[: len(block)] for c in columns):
-                marks[mark] = next(has_it)
+            if mark in "".join(cells):
+                marks[mark] = kept[next(at for at, cell in enumerate(cells) if mark in cell) // len(columns)]
+        is_decimal = is_decimal or any(not _THOUSANDS.fullmatch(cell) for cell in cells if "." in cell or "," in cell)
     if len(marks) > 1:
         raise InputError(
             f"line {marks['.'] + 1} has a number with a point, and line {marks[','] + 1} one with a comma; "
             "use one decimal mark, and none between thousands"
         )
     warnings = [] if footer is None else [f"its text from line {footer + 1} on is not read"]
+    for mark, at in marks.items():
+        if not is_decimal and (mark == "," or layout.separator in ";\t"):
+            warnings.append(
+                f"each {mark!r}, as in line {at + 1}, is read as a decimal mark, but may be one of thousands"
+            )
     return np.concatenate(blocks), warnings
 
 

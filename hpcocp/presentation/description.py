@@ -15,7 +15,7 @@ from hpcocp.parallel.collective import largest, reduced, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import assumption_lines
 from hpcocp.problem.control import Control
-from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.simplices import Simplices
@@ -126,7 +126,8 @@ def _walls(problem: Problem) -> list[str]:
     rows = []
     for data, labels in walls.items():
         facets = Simplices.of(mesh, Watch(problem.comm), mesh.boundaries.mask(frozenset(labels)))
-        rows.append((_condition(facets, *data), _names_of(labels, _with_ids(mesh.boundaries.named))))
+        condition = _condition(facets, *(on_mesh(each, mesh) for each in data))
+        rows.append((condition, _names_of(labels, _with_ids(mesh.boundaries.named))))
     width = max(len(names) for _, names in rows)
     return ["Walls:", *(f"  {names:{width}}  {condition}" for condition, names in sorted(rows))]
 

@@ -165,7 +165,7 @@ def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list
 <div class="pictures{" solid" * (summary["dimension"] == 3)}">{_images(folder, pictures)}</div>
 <h2>Levels</h2>
 {_table(("unknowns", "cells", "degree", "lower", "upper", "gap", "Newton steps", "seconds"), levels)}
-<p>{summary["seconds"]["total"]:.1f} s in all, on {summary["ranks"]} rank(s).</p>
+<p>The last start of this run took {summary["seconds"]["total"]:.1f} s, on {summary["ranks"]} rank(s).</p>
 <div class="pictures">{_images(folder, graphs)}</div>
 <h2>Constants of the domain</h2>
 {_table(("constant", "enclosure"), constants)}

@@ -26,6 +26,7 @@ class CellField:
     values: Floats  # [simplex, node], at the equispaced nodes
     # If the simplices are parts of other elements: the corners [simplex, corner, axis] of those, and their centre.
     wholes: Floats | None = None
+    is_reduced: bool = False  # whether those had further nodes, whose values are lost
 
     @property
     def dimension(self) -> int:
@@ -41,9 +42,8 @@ class CellField:
         )
 
     def first(self, count: int) -> "CellField":
-        return CellField(
-            self.corners[:count], self.values[:count], None if self.wholes is None else self.wholes[:count]
-        )
+        wholes = None if self.wholes is None else self.wholes[:count]
+        return replace(self, corners=self.corners[:count], values=self.values[:count], wholes=wholes)
 
 
 def own_values(comm: Comm, vertices: Floats, field: CellField) -> tuple[Floats, Mask]:

@@ -14,6 +14,7 @@ from hpcocp.mesh.location import describe_point, locate
 from hpcocp.parallel.collective import anywhere, largest, reduced, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.sampling.cells import CellSamples
 from hpcocp.sampling.samples import Flaw
 from hpcocp.sampling.taking import Fill, Taken, Used
 
@@ -47,17 +48,20 @@ def require_covered(taken: Taken, used: Used, fill: Fill | None, remedy: str = "
                 return f"the {kind} at {simplices.place_of_largest(hit)}{others}"
         return None
 
-    warnings = []
+    warnings, is_field = [], isinstance(samples, CellSamples)
+    if isinstance(samples, CellSamples) and samples.field.is_reduced:
+        warnings.append("its cells are split, and only the values at their corners are taken")
+    lack = f"{samples.missing:,} of its {'cells lack a value' if is_field else 'values are missing'}"
     for flaw, cause in (
         (Flaw.FAR, f"its samples, which lie from {box}, do not cover"),
-        (Flaw.MISSING, f"{samples.missing:,} of its values are missing, and that affects"),
+        (Flaw.MISSING, f"{lack}, and that affects"),
     ):
         if place := where_is(flaw):
             if fill is None:
                 raise InputError(f"{cause} {place}, where it is used{remedy}")
             warnings.append(f"{cause} {place}, where it takes {filled}")
         elif flaw == Flaw.MISSING and samples.missing:
-            warnings.append(f"{samples.missing:,} of its values are missing; none is needed where it is used")
+            warnings.append(f"{lack}; none is needed where it is used")
     if place := where_is(Flaw.NEAR):
         most = max(largest(comm, each.pick(outside), 0.0) for each, outside in zip(places, taken.outside, strict=True))
         warnings.append(f"its samples end up to {most:.2g} short of {place}, where it takes the values at their edge")

@@ -51,24 +51,25 @@ class Taken:
 
 def taken_from_field(
     mesh: Mesh, name: str, source: CellField, scales: list[float], degree: int, fill: Fill, used: Used | None = None
-) -> Taken:
-    """Exactly where that is possible, and else at the nodes of `degree`.
+) -> tuple[Taken, float]:
+    """Exactly, if its coordinates times one of `scales` are the mesh's. Otherwise at the nodes of `degree`.
 
-    Its coordinates are multiplied by that one of `scales` with which it fits the mesh best. So it may be in the unit
-    of the mesh file, or in that of a run's results.
+    In that case the first scale applies. Returns the one that did.
     """
-    size = mesh.diameter()
-
-    def misfit(samples: Samples) -> float:
-        return abs(math.log(math.dist(samples.low, samples.high) / size))
-
-    choices = [CellSamples(mesh.comm, source.scaled(scale)) for scale in dict.fromkeys(scales)]
-    if choices[0].count == choices[0].missing:
+    choices = {scale: CellSamples(mesh.comm, source.scaled(scale)) for scale in dict.fromkeys(scales)}
+    first = choices[scales[0]]
+    if first.count == first.missing:
         raise InputError("the field is not finite on any cell")
-    for samples in choices:
+    for scale, samples in choices.items():
         if taken := _taken_exactly(mesh, name, samples, fill, used):
-            return taken
-    return taken_at_nodes(mesh, name, min(choices, key=misfit), degree, fill)
+            return taken, scale
+    return taken_at_nodes(mesh, name, first, degree, fill), scales[0]
+
+
+def by_fit(mesh: Mesh, source: CellField, scales: list[float]) -> list[float]:
+    """That scale first, with which the field is nearest to the mesh in size."""
+    samples, size = CellSamples(mesh.comm, source), mesh.diameter()
+    return sorted(scales, key=lambda scale: abs(math.log(scale * math.dist(samples.low, samples.high) / size)))
 
 
 def _taken_exactly(mesh: Mesh, name: str, samples: CellSamples, fill: Fill, used: Used | None) -> Taken | None:

@@ -163,11 +163,8 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     try:
         retaken = require_same_problem(document["fingerprint"], fingerprint, problem)
     except InputError as error:
-        before = summary.get("data", {})
-        changed = [name for name, now in problem.data.items() if before.get(name, now)["checksum"] != now["checksum"]]
-        raise InputError(
-            f"{path}: {error}" + "".join(f". The samples of data.{name} differ" for name in changed)
-        ) from None
+        cause = _changed_datum(summary, problem) if document["fingerprint"][MESH] == fingerprint[MESH] else None
+        raise InputError(f"{path}: {cause or error}") from None
 
     nodal = {name: arrays.pop(name) for name in list(arrays) if name.startswith("point_data/")}
     grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
@@ -212,3 +209,15 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
     constants = Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))
     return Checkpoint(stage, constants, summary, document.get("constants_have_margin", False), retaken)
+
+
+def _changed_datum(summary: Mapping[str, Any], problem: Problem) -> str | None:
+    for name, now in problem.data.items():
+        before, entry = summary.get("data", {}).get(name, now), problem.case["data"][name]
+        if before["degree"] != now["degree"]:
+            return f"cannot resume, because the degree of data.{name} has changed"
+        if before["checksum"] != now["checksum"]:
+            hint = "; values that were computed again, on other ranks, may differ in their last digit"
+            from_python = isinstance(entry, Mapping) and "file" not in entry
+            return f"cannot resume, because the samples of data.{name} differ{hint * from_python}"
+    return None

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.parallel.collective import on_root
+from hpcocp.presentation.description import describe_problem
 
 PLANE = "(1 + x + 2*y)"
 POINTS = np.random.default_rng(0).uniform(0, 1, (20, 2))
@@ -163,6 +164,46 @@ def test_the_scale_of_the_mesh_holds_for_its_tables(comm, folder):
     assert "another unit" in " ".join(square(comm, {"file": in_mm}, cost={"target": "m"}).warnings)
 
 
+def test_the_unit_of_a_field_on_another_mesh_is_not_guessed(comm, folder):
+    """The field is x on a square that covers the part in either unit."""
+    corners = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
+
+    def write():
+        meshio.write_points_cells(folder / "part.vtu", corners / 2, [("quad", [[0, 1, 2, 3]])])
+        meshio.write_points_cells(
+            folder / "room.vtu", 3 * corners, [("quad", [[0, 1, 2, 3]])], {"T": 3 * corners[:, 0]}
+        )
+
+    on_root(comm, write)
+    drawn = {"mesh": {"file": folder / "part.vtu", "scale": 2}, "cost": {"target": "m"}}
+    for keys, factor in (({}, 2), ({"scale": 1}, 1)):
+        problem = square(comm, {"file": folder / "room.vtu"} | keys, **drawn)
+        assert f"coordinates times {factor}" in problem.notes[0]
+        assert hpcocp.certify(problem, "m").control(POINTS) == pytest.approx(POINTS[:, 0] / factor)
+    assert "scaled already" in " ".join(hpcocp.certify(problem, folder / "room.vtu").summary["warnings"])
+
+
+def test_the_mark_of_a_missing_value_may_have_been_rounded(comm):
+    values = np.where(np.all(GRID == 0.5, axis=1), -999.9, plane(GRID)).astype(np.float32)
+    datum = {"points": GRID, "values": values, "missing": -999.9}
+    assert "1 of its values are missing" in refusal(square, comm, datum, cost={"target": "m"})
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_nodes_that_splitting_loses_get_a_warning(comm, degree):
+    grid = mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
+    function = fem.Function(fem.functionspace(grid, ("Lagrange", degree)))
+    warnings = square(comm, function, cost={"target": "m"}).warnings
+    assert ["only the values at their corners" in each for each in warnings] == [True] * (degree - 1)
+
+
+def test_check_describes_a_datum_on_a_wall(comm):
+    walls = {"dirichlet": {"left": "m"}, "neumann": {"top": "m"}, "robin": {"coefficient": "m", "ambient": "2*m"}}
+    lines = "\n".join(describe_problem(square(comm, (GRID, plane(GRID)), state=walls)))
+    assert "Dirichlet: y = 1 to 3" in lines
+    assert "Robin: h = 1 to 4, ambient = 2 to 8" in lines
+
+
 def test_resuming_notices_other_samples_and_a_result_needs_no_file(comm, folder):
     def solve(tolerance):
         problem = square(comm, {"file": folder / "m.csv"}, **EVERYWHERE, solver={"degree": 2, "tolerance": tolerance})
@@ -193,6 +234,8 @@ def test_resuming_notices_other_samples_and_a_result_needs_no_file(comm, folder)
         ({"points": GRID}, "both `points` and `values`"),
         ((GRID, np.full(81, np.nan)), "no sample has a value"),
         ((GRID, plane(GRID) - 2), "state.conductivity"),
+        ((GRID, 1j * plane(GRID)), "real numbers"),
+        ({"points": GRID, "values": plane(GRID), "fill": "linear"}, '"nearest" or a number'),
         (3, "expected a table"),
     ],
 )

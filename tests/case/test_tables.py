@@ -56,6 +56,28 @@ def test_columns_of_other_names_or_of_none(tmp_path):
     assert "no header" in bare.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("header", "separator"), [("# y x T", ","), ("# y, x, T", " "), ("% y   x   T (K) @ t=1", " "), ("y;x;T", "\t")]
+)
+def test_a_header_that_was_typed_apart_from_its_rows(tmp_path, header, separator):
+    found = read(tmp_path, header + "\n" + "".join(f"{y}{separator}{x}{separator}{t}\n" for x, y, t in ROWS), "T")
+    assert np.array_equal(as_rows(found), ROWS)
+    assert not found.warnings
+
+
+@pytest.mark.parametrize(
+    ("content", "is_doubtful"),
+    [
+        ('x,y,T\n0,0,900\n1,0,"1,100"\n', True),
+        ("x;y;T\n0;0;900\n1;0;1.100\n", True),
+        ("x;y;T\n0;0;900\n0,5;0;1,100\n", False),
+        ("x,y,T\n0,0,293.150\n1,0,294.125\n", False),
+    ],
+)
+def test_a_mark_that_may_be_one_of_thousands_gets_a_warning(tmp_path, content, is_doubtful):
+    assert ["thousands" in each for each in read(tmp_path, content).warnings] == [True] * is_doubtful
+
+
 @pytest.mark.parametrize("mark", ["", "NaN", "#N/A", "-", "n/a"])
 def test_a_missing_value_stays_missing(tmp_path, mark):
     assert np.isnan(read(tmp_path, f"x,y,T\n0,0,1\n1,0,{mark}\n0,1,3\n").values).tolist() == [False, True, False]
@@ -76,6 +98,7 @@ def test_a_missing_value_stays_missing(tmp_path, mark):
         ("x,y,T\n0,0,1\nx,y,T\n1,0,2\n", "more numbers follow"),
         ("x,y,T,p\n0,0,1,2\n1,0,2,3\n", "choose one with `field`: T, p"),
         ("x,y,z,T\n0,0,0,1\n1,0,1,2\n", "z varies"),
+        (("20.5," * 40 + "\n") * 30, "saved as a matrix"),
         (b"PK\x03\x04", "save the sheet as CSV"),
     ],
 )
