@@ -25,7 +25,7 @@ _SEPARATORS = ("\t", ";", ",", "|", _BLANKS)
 _ANY = ""  # of them, in a header that was typed apart from its rows
 _AFTER_A_NAME = r"(?:\s+[(\[][^)\]]*[)\]])?(?:\s+@\s+[^\s,;|]+)?"  # a unit, and COMSOL's "@ t=1"
 _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}[.,]\d{3}\s*")
-_COMMENTS = ("#", "%", "//")
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//)+ *")  # a spreadsheet's error, as #REF!, is none
 _NO_VALUE = frozenset({"", "-", "--", "?", "na", "n/a", "#n/a", "#nv", "#div/0!", "#num!", "#value!", "null", "none"})
 _UNIT = re.compile(r"\s*(?:\(.*\)|\[.*\]|/.*|\sin\s.*)(?:\s*@.*)?$")
 _AXIS_WORD = r"(?:coords?|coordinates?|koordinate|pos|position|points?|location)"
@@ -106,7 +106,8 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
 
 def _cells(line: str, separator: str) -> list[str]:
     """Of a line near the top. A header may be written as a comment, and a unit may follow a name after a blank."""
-    line = re.sub(r"^\s*(?:#(?!N/A)|%|//)+ *", "", line)
+    if comment := _COMMENT.match(line):
+        line = line[comment.end() :]
     if separator == _ANY:
         return re.findall(rf"[^\s,;|]+{_AFTER_A_NAME}", line)
     if separator == _BLANKS and '"' not in line:
@@ -146,7 +147,7 @@ def _headers(
 ) -> Iterator[tuple[int, _Layout]]:
     """Each with the number of its coordinates. One that was `typed_apart` may have another separator than its rows."""
     data = [
-        (at, cells) for at, line in enumerate(top) if not _is_comment(line) and any(cells := _cells(line, separator))
+        (at, cells) for at, line in enumerate(top) if not _COMMENT.match(line) and any(cells := _cells(line, separator))
     ]
     for at, line in enumerate(top):
         names = _cells(line, _ANY if typed_apart else separator)
@@ -170,10 +171,6 @@ def _is_units(cells: list[str], coordinates: Iterable[int]) -> bool:
     return is_text or not any(map(_is_number, cells))
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENTS) and not line.lstrip().upper().startswith("#N")
-
-
 def _trimmed(names: list[str], cells: list[str]) -> list[str]:
     """Without the empty columns that a separator at the end of each line makes."""
     width = max(column for row in (names, cells[: len(names)]) for column, cell in enumerate(row) if cell) + 1
@@ -184,7 +181,7 @@ def _layout_by_shape(top: list[str]) -> _Layout:
     """Where no header names a coordinate: the numbers are the rows like the last one."""
     for separator in _SEPARATORS:
         rows = [(at, cells) for at, line in enumerate(top) if any(cells := _cells(line, separator))]
-        numeric = [(at, cells) for at, cells in rows if sum(map(_is_number, cells)) > 1 and not _is_comment(top[at])]
+        numeric = [(at, cells) for at, cells in rows if sum(map(_is_number, cells)) > 1 and not _COMMENT.match(top[at])]
         if not numeric:
             continue
         last = numeric[-1][1]
@@ -272,7 +269,7 @@ def _numbers(lines: list[str], layout: _Layout, columns: list[int]) -> tuple[Flo
         kept = [
             at
             for at, line in enumerate(lines[start : start + _ROWS_AT_A_TIME], start)
-            if line.strip(' \t,;|"') and not _is_comment(line)
+            if line.strip(' \t,;|"') and not _COMMENT.match(line)
         ]
         rows = list(_rows((lines[at] for at in kept), layout.separator))
         if len(rows) != len(kept):

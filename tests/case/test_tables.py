@@ -93,6 +93,7 @@ def test_a_missing_value_stays_missing(tmp_path, mark):
         ("x,y,T\n0,0,1\n1,0,hot\n", "'hot' in the column 'T' is no number"),
         ("x,y,T\n0,0,1\n,0,2\n", "in the column 'x' is no number"),
         ("x,y,T\nNaN,0,1\n1,0,2\n0,1,3\n", "line 2: 'NaN' in the column 'x'"),
+        ("x,y,T\n0,0,1\n#DIV/0!,0,2\n0,1,3\n", "line 3: '#DIV/0!' in the column 'x'"),
         ("x,y,T\nabout 0,0,1\n1,0,2\n0,1,3\n", "line 2: 'about 0' in the column 'x'"),
         ("x;y;T\n0;0;1.200\n1;0;3,5\n", "one decimal mark"),
         ("x,y,T\n0,0,1\nx,y,T\n1,0,2\n", "more numbers follow"),
