@@ -86,7 +86,7 @@ class Cluster(ExitStack):
         words = [*self._inside, *map(str, command)]
         options |= {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "timeout": 120}
         done = subprocess.run(words, env=self.environment, **options)
-        assert not (check and done.returncode), done.stderr
+        assert not (check and done.returncode), done.stdout + done.stderr
         return done
 
     def describe(self, job):

@@ -87,8 +87,9 @@ def test_independent_copies_are_refused(cluster, tmp_path):
 
 
 def test_a_terminal_inside_a_step_of_several_tasks_is_no_copy(cluster, tmp_path):
-    """`script` stands in for the user's terminal."""
+    """`script` stands in for the user's terminal. Each task is a shell, and the user types into one of them."""
     for words, expected in ((["--help"], "usage"), (["solve", "lshape"], "The optimal cost")):
-        command = shlex.join(["srun", "--mpi=none", "--ntasks=2", "--pty", *command_line(*words)])
+        typed = f"if [ -t 0 ]; then {shlex.join(command_line(*words))}; fi"
+        command = shlex.join(["srun", "--mpi=none", "--ntasks=2", "--pty", "bash", "-c", typed])
         done = cluster.run("script", "--quiet", "--return", "--command", command, "/dev/null", cwd=tmp_path)
         assert expected in done.stdout
