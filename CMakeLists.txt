@@ -14,6 +14,6 @@ find_package(Threads REQUIRED)
 nanobind_add_module(_hpcocp_kernels NOMINSIZE NOSTRIP hpcocp/kernels/module.cpp)
 target_compile_features(_hpcocp_kernels PRIVATE cxx_std_20)
 target_link_libraries(_hpcocp_kernels PRIVATE Threads::Threads)
-# Never -ffast-math: the enclosures rely on infinities, NaN and the order of operations.
-target_compile_options(_hpcocp_kernels PRIVATE -O3 -Wall -Wno-psabi -fopenmp-simd -fno-math-errno -fno-trapping-math)
+# Never -ffast-math: the enclosures rely on infinities, NaN and the order of operations, and on each being rounded alone.
+target_compile_options(_hpcocp_kernels PRIVATE -O3 -Wall -Wno-psabi -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=off)
 install(TARGETS _hpcocp_kernels LIBRARY DESTINATION .)

@@ -14,7 +14,7 @@ ROUNDOFF = 2.0**-53  # of one operation
 AGREEMENT = 256 * ROUNDOFF
 # A number in an expression: its decimal digits, and a few operations on constants that the parser has folded.
 CONSTANT = 4 * ROUNDOFF
-ELEMENTARY_FUNCTION = 4 * ROUNDOFF  # what the system's library is trusted to
+ELEMENTARY_FUNCTION = 8 * ROUNDOFF  # what the system's library is trusted to, here and in the kernels
 CENTRE = 4 * ROUNDOFF  # of a simplex, relative to its coordinates: 3 additions and a division
 # A row of the M-matrix times a vector, relative to its terms' sizes: a difference, a product, 3 additions in the cell,
 # one across the facet, and taking off this allowance. The eighth covers the rounding in those sizes.

@@ -12,7 +12,6 @@ from hpcocp.errors import SolverError
 from hpcocp.quadrature.interval import Interval
 
 # Every run rests on this, so none counts as proved.
-ESTIMATED_INTEGRALS = "the allowance for quadrature and rounding, which is estimated, covers their true errors"
 
 
 def cost_between(lower: float, upper: float) -> Interval:

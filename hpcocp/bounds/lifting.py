@@ -9,8 +9,10 @@ from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.certificate import Lift
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.continuity import Continuity
+from hpcocp.checks.finding import Answer, Finding
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.checks.jumps import Crossings
+from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import InputError, SolverError
@@ -69,7 +71,7 @@ class Liftings:
         target = self._problem.cost[0].target_in_h1(geometry)
         if target is None:
             return None
-        meets = agrees_to_rounding(geometry.dirichlet, target, state.dirichlet.on(geometry.mesh))
+        meets = meets_dirichlet_data(state, geometry, target)
         if not meets.proved:
             return None
         data = self._form.residual(self._data, target)
@@ -94,12 +96,10 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
     geometry, parts = space.geometry, state.dirichlet_parts()
     if set(parts) <= {ZERO}:
         return BoundaryData(ZERO, None, 0.0, {})
-    wanted = state.dirichlet.on(geometry.mesh)
-    values = _values_on_the_boundary(space, wanted)
-    interpolant, function, extensions = space.function(values), ZERO, {}
+    values = _values_on_the_boundary(space, state.dirichlet.on(geometry.mesh))
+    interpolant, walls, extensions, missed = space.function(values), _walls(state, geometry), {}, {}
 
-    for data, part in parts.items():
-        facets = Simplices.of(geometry.mesh, geometry.watch, part.mask(geometry.mesh))
+    for data, facets in walls.items():
         if data.is_constant or agrees_to_rounding(facets, interpolant, on_mesh(data, geometry.mesh)).proved:
             continue
         cutoff = _cutoff(space, facets)
@@ -109,15 +109,37 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
             geometry.watch.assume(
                 "the expression of the Dirichlet data is continuous in the cells along its part of the boundary"
             )
-        function += _what_is_missed(space, cutoff, on_mesh(extended, geometry.mesh))
+        missed[data] = cutoff, _interpolation_error(space, on_mesh(extended, geometry.mesh))
 
-    meets = agrees_to_rounding(geometry.dirichlet, function + interpolant, wanted)
-    if not meets.proved:
-        raise InputError(
-            f"the data cannot be met exactly near {meets.place}. It must be continuous where two parts meet, and must "
-            "not jump right at the boundary; if so, give both parts one expression that is continuous inside too"
+    mismatch = 0.0
+    for data, facets in walls.items():
+        # A part's own cutoff is 1 on it. Leaving that out lets its data cancel exactly.
+        lifted = sum(
+            (error if other is data else _cut_off(cutoff, error) for other, (cutoff, error) in missed.items()), ZERO
         )
-    return BoundaryData(function, values, meets.amount, extensions)
+        meets = agrees_to_rounding(facets, lifted + interpolant, on_mesh(data, geometry.mesh))
+        if not meets.proved:
+            raise InputError(
+                f"the data cannot be met exactly near {meets.place}. It must be continuous where two parts meet, and "
+                "must not jump right at the boundary; if so, give both parts one expression that is continuous inside too"
+            )
+        mismatch = max(mismatch, meets.amount)
+    return BoundaryData(sum((_cut_off(*each) for each in missed.values()), ZERO), values, mismatch, extensions)
+
+
+def meets_dirichlet_data(state: StateEquation, geometry: Geometry, function: Expr) -> Finding:
+    mismatch = 0.0
+    for data, facets in _walls(state, geometry).items():
+        if not (finding := agrees_to_rounding(facets, function, on_mesh(data, geometry.mesh))).proved:
+            return finding
+        mismatch = max(mismatch, finding.amount)
+    return Finding(Answer.PROVED, amount=mismatch)
+
+
+def _walls(state: StateEquation, geometry: Geometry) -> dict[Expr, Simplices]:
+    """The facets on which each expression of the Dirichlet data holds."""
+    mesh = geometry.mesh
+    return {data: Simplices.of(mesh, geometry.watch, part.mask(mesh)) for data, part in state.dirichlet_parts().items()}
 
 
 def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr:
@@ -134,14 +156,17 @@ def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr
             continue
         cutoff = _cutoff(space, facets) * (1 - _cutoff(space, geometry.dirichlet))
         if is_analytic(geometry.cells.subset(np.flatnonzero(cutoff.any(axis=1))), ambient).proved:
-            function += _what_is_missed(space, cutoff, ambient)
+            function += _cut_off(cutoff, _interpolation_error(space, ambient))
     return function
 
 
-def _what_is_missed(space: Lagrange, cutoff: Floats, data: Expr) -> Expr:
-    """φ(data − I_h data)"""
-    missed = data - space.function(space.interpolate(data))
-    return where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * missed, 0)
+def _interpolation_error(space: Lagrange, data: Expr) -> Expr:
+    return data - space.function(space.interpolate(data))
+
+
+def _cut_off(cutoff: Floats, function: Expr) -> Expr:
+    """φ times the function, which need not be defined where φ vanishes."""
+    return where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * function, 0)
 
 
 def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:

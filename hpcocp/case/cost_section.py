@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp.bounds.lifting import meets_dirichlet_data
 from hpcocp.case.document import TERM_KEYS
 from hpcocp.case.sets import Sets
 from hpcocp.case.signs import require_ordered
 from hpcocp.case.values import Entry, Reader, choice
 from hpcocp.case.weights import read_weight
-from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.continuity import Continuity
 from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
@@ -177,7 +177,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
         )
         if not state.operator.robin.is_zero:
             geometry.watch.assume(f"on the Robin walls, the values of {key} are its limits from inside")
-    elif agrees_to_rounding(geometry.dirichlet, on_mesh(function, mesh), state.dirichlet.on(mesh)).proved:
+    elif meets_dirichlet_data(state, geometry, on_mesh(function, mesh)).proved:
         return EnergyTerm(label, weight, Formula(function), written)
     values = Formula(function) if state.operator.absorbs else None
     if named_in(function):

@@ -10,9 +10,9 @@ from hpcocp.checks.pieces import Pieces, generic_point
 from hpcocp.checks.switches import simplified
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import Expr, Op, operations, ordered
+from hpcocp.fields.expression import ZERO, Expr, Op, operations, ordered
 from hpcocp.parallel.collective import anywhere, largest, total, weighted_quantiles
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import Purpose, integrate
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
@@ -22,21 +22,35 @@ MOST_PIECES = 40_000  # that a proof may have open at once, besides one for each
 SEARCHED_PIECES = 1000  # that the search for an excess follows once a proof is out of reach
 CALLABLE_PIECES = 60  # the same for a Python function, whose samples are dear
 SMALLEST_PIECE = 2.0**-36  # relative to its coordinates
+ROUNDINGS_EXPLAINED = 4  # bounds on the rounding error: in each side, in its nodal values, and left by the integrator
 PEAK_ACCURACY = 0.05  # of the excess that is reported
 
 
 def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
-    """The amount is the largest root mean square of their difference on a facet."""
-    difference = first - second
-    plain, squared = integrate(facets, [difference, difference**2], relative(0.1), 4)
-    # A mean's rounding allowance is that of a typical point. The factor allows for the worst one.
-    explained = 8 * largest(facets.comm, plain.rounding / facets.measures, 0.0)
-    sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
-    mismatch = largest(facets.comm, sampled + unseen, 0.0)
-    if mismatch <= explained:
-        return Finding(Answer.PROVED, amount=mismatch)
-    answer = Answer.REFUTED if anywhere(facets.comm, sampled - unseen > explained) else Answer.UNKNOWN
-    return Finding(answer, facets.place_of_largest(sampled + unseen), mismatch)
+    """The amount bounds the mean size of their difference on any facet.
+
+    A function that is near a polynomial has about that one's norm, and the rules find that norm exactly.
+    """
+    difference, comm = collected(first - second), facets.comm
+    if difference is ZERO:
+        return PROVED
+
+    def found(tolerance: float) -> Finding:
+        integrands = [difference, difference**2]
+        plain, squared = integrate(facets, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM)
+        explained = ROUNDINGS_EXPLAINED * largest(comm, plain.rounding / facets.measures, 0.0)
+        sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
+        mismatch = largest(comm, sampled + unseen, 0.0)
+        if mismatch <= explained:
+            return Finding(Answer.PROVED, amount=mismatch)
+        answer = Answer.REFUTED if anywhere(comm, sampled - unseen > explained) else Answer.UNKNOWN
+        return Finding(answer, facets.place_of_largest(sampled + unseen), mismatch)
+
+    finding = found(np.inf)
+    for share in (1e-6, 0.0):  # a clear difference shows long before the errors are down to rounding
+        if finding.answer is Answer.UNKNOWN:
+            finding = found(share * finding.amount * total(comm, facets.measures))
+    return finding
 
 
 def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) -> Finding:

@@ -21,7 +21,7 @@ from hpcocp.errors import InputError
 from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest
-from hpcocp.quadrature.integrator import Singularity, integrate, relative
+from hpcocp.quadrature.integrator import Purpose, Singularity, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
 PIECES_AT_A_SWITCH, MOST_HALVINGS = 500, 24  # closing in on a switch ends at either
@@ -58,7 +58,7 @@ def _continuity(cells: Simplices, function: Expr, crossings: Crossings) -> Findi
     finding, searches = has_no_pole(cells, function), 0
     if not conditions(function):
         return finding
-    (square,) = integrate(cells, [function**2], relative(0.1), 1, effort=0.1)
+    (square,) = integrate(cells, [function**2], relative(0.1), 1, purpose=Purpose.SOLVER, effort=0.1)
     size = math.sqrt(largest(cells.comm, np.abs(square.values) / cells.measures))
     for step in conditions(function):
         cells.watch.poll()

@@ -10,7 +10,7 @@ import numpy as np
 from hpcocp.checks.finding import PROVED, Answer, Finding
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import ONE, Expr, Op, dot, operations, ordered, where
-from hpcocp.quadrature.integrator import Singularity, integrate, relative
+from hpcocp.quadrature.integrator import Purpose, Singularity, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
 _UNSAFE = {Op.RECIPROCAL, Op.POWER, Op.LOG, Op.SQRT, Op.EXP, Op.SINH, Op.ASIN, Op.EXTERNAL}
@@ -20,13 +20,13 @@ def require_square_integrable(simplices: Simplices, *components: Expr) -> Singul
     """Refuse data that are undefined somewhere, or whose square cannot be shown to be integrable."""
     if not operations(*components) & _UNSAFE:
         return Singularity.NONE
-    (integral,) = integrate(simplices, [dot(components, components)], relative(0.1), 2, strict=True)
+    (integral,) = integrate(simplices, [dot(components, components)], relative(0.1), 2, purpose=Purpose.SEARCH)
     if integral.singularity == Singularity.EXTENDED:
         # Subdivision cannot get close to a whole curve, so a smooth term could mask a small divergent one.
         used = where_used(components)
         terms = [where(used[node], node**2, 0) for node in used if node.arguments and node.op < Op.STEP]
         try:
-            integrate(simplices, terms, relative(np.inf), 2, strict=True)
+            integrate(simplices, terms, relative(np.inf), 2, purpose=Purpose.SEARCH)
         except InputError as error:
             raise InputError(f"it is singular along a curve or surface, and for one of its terms {error}") from None
     return integral.singularity
@@ -71,7 +71,10 @@ def is_analytic(cells: Simplices, expression: Expr) -> Finding:
 
 def _are_bounded(cells: Simplices, expressions: Sequence[Expr]) -> Finding:
     try:
-        bounded = not expressions or not integrate(cells, expressions, relative(np.inf), 1, strict=True)[0].singularity
+        bounded = (
+            not expressions
+            or not integrate(cells, expressions, relative(np.inf), 1, purpose=Purpose.SEARCH)[0].singularity
+        )
     except InputError:
         bounded = False
     return PROVED if bounded else Finding(Answer.UNKNOWN)

@@ -14,7 +14,6 @@ from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.fields.expression import Expr
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import collectively, reduced, row_of_largest
-from hpcocp.quadrature.rules import rule_pairs
 from hpcocp.quadrature.simplices import Simplices
 
 SPECK = 2.0**-42  # relative to its coordinates, which is far above their rounding
@@ -22,7 +21,7 @@ _CHUNK = 1_000_000  # ranges that `hull` holds at a time
 
 
 class Ranges(NamedTuple):
-    """The values lie between `lower` and `upper`, but for a rounding error of `noise`."""
+    """The values lie between `lower` and `upper`. Computing one may err by `noise`."""
 
     lower: Floats
     upper: Floats
@@ -119,9 +118,8 @@ class Pieces:
         return Ranges(-negated_lower, upper, noise)
 
     def _enclose(self, tape: Any, outputs: int) -> Floats:
-        found, rules = np.empty((3, outputs, len(self))), rule_pairs(self.simplices.dimension, 1, False)
-        kernels.enclose(tape, rules, np.ascontiguousarray(self.owners), np.ascontiguousarray(self.corners), found)
-        found[2, np.isnan(found[2])] = np.inf
+        found = np.empty((3, outputs, len(self)))
+        kernels.enclose(tape, np.ascontiguousarray(self.owners), np.ascontiguousarray(self.corners), found)
         return found
 
     def place_of_largest(self, scores: Any) -> str:

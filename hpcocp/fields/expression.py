@@ -4,6 +4,7 @@ Equal subexpressions are one object, so `is` compares structure. A condition is 
 values are 0 and 1.
 """
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from enum import IntEnum
 from typing import Any
@@ -12,7 +13,9 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from hpcocp.arrays import Floats
+from hpcocp.fields import folding
 from hpcocp.fields.bernstein import Polynomial
+from hpcocp.fields.folding import Number
 
 
 class Op(IntEnum):
@@ -24,13 +27,17 @@ class Op(IntEnum):
 
 
 class Expr:
-    """`value` is a constant, an exponent or an axis; `data` is a Polynomial, a function of points or a Datum."""
+    """`value` is a constant, an exponent or an axis; `data` is a Polynomial, a function of points or a Datum.
 
-    __slots__ = ("__weakref__", "arguments", "data", "op", "value")
+    A constant that comes from others has a `radius`, within which its exact value lies.
+    """
+
+    __slots__ = ("__weakref__", "arguments", "data", "op", "radius", "value")
     __array_ufunc__ = None  # numpy scalars defer to the operators below
 
     def __init__(self, op: Op, arguments: tuple["Expr", ...] = (), value: float = 0.0, data: Any = None) -> None:
         self.op, self.arguments, self.value, self.data = op, arguments, value, data
+        self.radius = 0.0
 
     @property
     def is_constant(self) -> bool:
@@ -57,7 +64,8 @@ class Expr:
     def __truediv__(self, other: "Operand") -> "Expr":
         divisor = as_expression(other)
         if self.is_constant and divisor.is_constant and divisor.value:
-            return constant(self.value / divisor.value)
+            numbers = Number(self.value, self.radius), Number(divisor.value, divisor.radius)
+            return constant(*folding.rational(operator.truediv, *numbers))
         return self * apply(Op.RECIPROCAL, divisor)
 
     def __rtruediv__(self, other: float) -> "Expr":
@@ -82,12 +90,8 @@ class Expr:
 Operand = Expr | float
 Vector = tuple[Expr, ...]
 _known: "WeakValueDictionary[tuple[Any, ...], Expr]" = WeakValueDictionary()
-_FOLDING: dict[Op, Any] = {
-    Op.ADD: np.add,
-    Op.SUBTRACT: np.subtract,
-    Op.MULTIPLY: np.multiply,
-    Op.SQUARE: np.square,
-    Op.RECIPROCAL: np.reciprocal,
+_RATIONAL = {Op.ADD: operator.add, Op.SUBTRACT: operator.sub, Op.MULTIPLY: operator.mul}
+_ELEMENTARY: dict[Op, Any] = {
     Op.SQRT: np.sqrt,
     Op.EXP: np.exp,
     Op.LOG: np.log,
@@ -97,7 +101,6 @@ _FOLDING: dict[Op, Any] = {
     Op.TANH: np.tanh,
     Op.ASIN: np.arcsin,
     Op.ATAN: np.arctan,
-    Op.STEP: lambda a: np.heaviside(a, 0),
 }
 
 
@@ -105,8 +108,23 @@ def _node(op: Op, arguments: tuple[Expr, ...] = (), value: float = 0.0) -> Expr:
     return _known.setdefault((op, value, *map(id, arguments)), Expr(op, arguments, value))
 
 
-def constant(value: float) -> Expr:
-    return _node(Op.CONSTANT, value=float(value) + 0.0)
+def constant(value: float, radius: float = 0.0) -> Expr:
+    node = Expr(Op.CONSTANT, value=float(value) + 0.0)
+    node.radius = radius
+    return _known.setdefault((Op.CONSTANT, node.value, radius), node)
+
+
+def _folded(op: Op, arguments: Sequence[Expr], exponent: float) -> Expr:
+    a, *others = numbers = [Number(argument.value, argument.radius) for argument in arguments]
+    if op == Op.STEP:
+        return constant(np.heaviside(a.value, 0))
+    if op == Op.SQUARE:
+        return constant(*folding.rational(operator.mul, a, a))
+    if op == Op.RECIPROCAL:
+        return constant(*folding.rational(operator.truediv, Number(1.0), a))
+    if others:
+        return constant(*folding.rational(_RATIONAL[op], *numbers))
+    return constant(*folding.elementary(_ELEMENTARY.get(op) or (lambda x: np.power(x, exponent)), a))
 
 
 ZERO, ONE = constant(0), constant(1)
@@ -147,9 +165,7 @@ def apply(op: Op, *operands: Operand, value: float = 0.0) -> Expr:
         if a is b:
             return a
     elif a.is_constant and b.is_constant:
-        with np.errstate(all="ignore"):
-            values = [argument.value for argument in arguments]
-            return constant(np.power(a.value, value) if op == Op.POWER else _FOLDING[op](*values))
+        return _folded(op, arguments, value)
     elif op == Op.ADD and ZERO in arguments:
         return b if a is ZERO else a
     elif op == Op.SUBTRACT and b in (ZERO, a):
@@ -180,11 +196,12 @@ def minimum(a: Operand, b: Operand) -> Expr:
 
 def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
     """Valid where lower ≤ upper. The bounds may be infinite."""
+    if lower is upper:
+        return lower
     raised = value if lower.is_constant and lower.value == -np.inf else maximum(value, lower)
     if upper.is_constant and upper.value == np.inf:
         return raised
-    # Comparing `value`, not `raised`, keeps both switching functions smooth.
-    return apply(Op.MIN, upper, raised, greater(value, upper))
+    return minimum(raised, upper)
 
 
 def magnitude(value: Expr) -> Expr:

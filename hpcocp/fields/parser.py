@@ -15,7 +15,6 @@ from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, greater, where
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50
 MAX_OPERATIONS = 10_000  # distinct ones, with all definitions expanded
-_PLAIN_DEGREE = 32  # a polynomial up to this degree has no peak that a cell's rules could miss
 
 NAME = re.compile(r"[^\W\d]\w*")
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|{NAME.pattern}|\*\*|[<>=!]=|\S")
@@ -96,7 +95,7 @@ def parse(text: str, dimension: int, definitions: Mapping[str, Expr] | None = No
         raise InputError(f"the expression is longer than {MAX_CHARACTERS} characters")
     names = {"pi": ex.constant(math.pi), **{name: ex.coordinate(i) for i, name in enumerate("xyz"[:dimension])}}
     parser = _Parser(_TOKEN.findall(unicodedata.normalize("NFC", text)), {**names, **(definitions or {})})
-    result = _with_checked_products(parser.disjunction())
+    result = _as_read(parser.disjunction())
     parser.expect("")
     nodes = ex.ordered([result])
     if len(nodes) > MAX_OPERATIONS:
@@ -106,22 +105,11 @@ def parse(text: str, dimension: int, definitions: Mapping[str, Expr] | None = No
     return result
 
 
-def _with_checked_products(expression: Expr) -> Expr:
-    """Raise products of a high degree to the power 1, which has the integrator look at how much they vary."""
-    new: dict[Expr, Expr] = {}
-    degrees: dict[Expr, float] = {}
-    for node in ex.ordered([expression]):
-        inner = [degrees[argument] for argument in node.arguments]
-        factor = {Op.SQUARE: 2, Op.POWER: min(abs(node.value), 6)}.get(node.op, 1)
-        degree = sum(inner) if node.op == Op.MULTIPLY else factor * max(inner, default=not node.is_constant)
-        arguments = [new[argument] for argument in node.arguments]
-        new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
-        if node.op == Op.POWER and node.value == 1:  # from a definition
-            new[node], degree = arguments[0], inner[0]
-        elif degree > _PLAIN_DEGREE:
-            new[node], degree = apply(Op.POWER, new[node], value=1), _PLAIN_DEGREE / 4
-        degrees[node] = degree
-    return new[expression]
+def _as_read(expression: Expr) -> Expr:
+    """A constant subexpression means the double that it comes to."""
+    while rounded := [node for node in ex.ordered([expression]) if node.radius]:
+        expression = ex.substitute(expression, {node: ex.constant(node.value) for node in rounded})
+    return expression
 
 
 class _Parser:

@@ -8,7 +8,7 @@ import numpy as np
 from hpcocp import kernels
 from hpcocp.arrays import Floats
 from hpcocp.fields.bernstein import Polynomial
-from hpcocp.fields.expression import Expr, Op, apply, constant, coordinate, ordered
+from hpcocp.fields.expression import Expr, Op, apply, constant, coordinate, maximum, minimum, ordered
 
 # The operation's name, its arguments' places in the list, and its value.
 Listing = list[tuple[str, list[int], float]]
@@ -41,17 +41,37 @@ def rebuild(listing: Listing, data: Sequence[Polynomial]) -> list[Expr]:
     return nodes
 
 
-def bind(roots: Sequence[Expr], vertices: Floats, restrict: Callable[[Polynomial], Polynomial]) -> Any:
-    """The kernels' tape on simplices [simplex, corner, axis], to which `restrict` fits each polynomial."""
+def bind(
+    roots: Sequence[Expr], vertices: Floats, restrict: Callable[[Polynomial], Polynomial], drifts: Floats | None = None
+) -> Any:
+    """The kernels' tape on simplices [simplex, corner, axis], to which `restrict` fits each polynomial.
+
+    The exact vertices lie within `drifts` of the given ones.
+    """
+    roots = _with_own_switches(roots)
     listing, outputs, data = flatten(roots)
     code = np.array([[Op[name], *arguments, -1, -1, -1][:4] for name, arguments, _ in listing], dtype=np.int32)
-    values = np.array([value for *_, value in listing])
+    numbers = np.array([(node.value, node.radius) for node in ordered(roots)], dtype=float)
     for op in (Op.POLYNOMIAL, Op.EXTERNAL):
-        values[code[:, 0] == op] = np.arange(np.sum(code[:, 0] == op))
+        numbers[code[:, 0] == op, 0] = np.arange(np.sum(code[:, 0] == op))
     restricted = [restrict(item) for item in data if isinstance(item, Polynomial)]
     polynomials = [(p.degree, np.ascontiguousarray(p.coefficients), p.uncertainty) for p in restricted]
     functions = [item for item in data if not isinstance(item, Polynomial)]
-    return kernels.Tape(code, values, outputs, polynomials, functions, vertices)
+    return kernels.Tape(code, numbers, outputs, polynomials, functions, vertices, drifts)
+
+
+def _with_own_switches(roots: Sequence[Expr]) -> list[Expr]:
+    """The kernels need the switch of each max and min to be the difference of its branches."""
+    new: dict[Expr, Expr] = {}
+    for node in ordered(roots):
+        arguments = tuple(new[argument] for argument in node.arguments)
+        if node.op == Op.MAX:
+            new[node] = maximum(*arguments[:2])
+        elif node.op == Op.MIN:
+            new[node] = minimum(arguments[1], arguments[0])
+        else:
+            new[node] = node if arguments == node.arguments else apply(node.op, *arguments, value=node.value)
+    return [new[root] for root in roots]
 
 
 def sample(tape: Any, outputs: int, simplices: int, points: Floats, paired: bool = False) -> Floats:

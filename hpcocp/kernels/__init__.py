@@ -1,7 +1,10 @@
 """The C++ loops. They form a top-level module, which the source folder cannot shadow."""
 
 from _hpcocp_kernels import (
-    MAX_LEVEL_SET_DEGREE,
+    HIGHEST_RULE_DEGREE,
+    LEBESGUE_CONSTANTS,
+    RULE_DEFECT,
+    Request,
     Rules,
     Tape,
     Ticker,
@@ -17,7 +20,10 @@ from _hpcocp_kernels import (
 )
 
 __all__ = [
-    "MAX_LEVEL_SET_DEGREE",
+    "HIGHEST_RULE_DEGREE",
+    "LEBESGUE_CONSTANTS",
+    "RULE_DEFECT",
+    "Request",
     "Rules",
     "Tape",
     "Ticker",

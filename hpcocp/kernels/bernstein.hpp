@@ -1,24 +1,37 @@
 // Bernstein polynomials on simplices, and blocks of points at which they are tabulated.
 #pragma once
-#include <algorithm>
-#include <array>
 #include <stdexcept>
 #include <vector>
 
-#include "simd.hpp"
+#include "range.hpp"
 
 namespace hpcocp {
 
 constexpr int max_degree = 10, max_lattice_size = 286;
+constexpr int max_model_degree = 6, max_model_size = 84;  // of the interpolants
 using Barycentric = std::array<double, 4>;
+using Corners = std::array<Barycentric, 4>;
 using MultiIndex = std::array<int, 4>;
 
-inline double factorial(int n) { return n < 2 ? 1.0 : n * factorial(n - 1); }
+// Relative errors in the points of a rule, and in the share of a part. A rule's own points take 4 roundings, and each of
+// two placements 4 more. A plane's new corners take 3, and each of its up to four splits 2 in the share.
+constexpr int max_planes = 6;  // that cut one piece
+constexpr double point_error = 4 * roundoff, position_error = (12 + 3 * max_planes) * roundoff, share_error = (2 + 8 * max_planes) * roundoff;
+
+constexpr double factorial(int n) { return n < 2 ? 1.0 : n * factorial(n - 1); }
+constexpr auto inverse_factorials = [] {
+  std::array<double, 20> all{};
+  for (int n = 0; n < 20; ++n) all[n] = 1 / factorial(n);
+  return all;
+}();
+
+INLINED double dot(const Barycentric& a, const Barycentric& b) { return (a[0] * b[0] + a[1] * b[1]) + (a[2] * b[2] + a[3] * b[3]); }
 
 // The multi-indices of one degree, which number the basis functions and the domain points alike.
 struct Lattice {
   int dimension = 0, degree = 0, size = 0;
   std::vector<MultiIndex> indices;
+  std::vector<Barycentric> points;
   std::vector<double> multinomials;
   std::vector<int> positions;
   std::vector<MultiIndex> raised;  // per corner, the position in the next degree's lattice
@@ -32,6 +45,8 @@ struct Lattice {
           const MultiIndex index{degree - a - b - c, a, b, c};
           positions[key(index)] = size++;
           indices.push_back(index);
+          const double steps = std::max(degree, 1);
+          points.push_back({index[0] / steps, a / steps, b / steps, c / steps});
           multinomials.push_back(factorial(degree) / (factorial(index[0]) * factorial(a) * factorial(b) * factorial(c)));
         }
   }
@@ -65,22 +80,48 @@ inline const Lattice& lattice(int dimension, int degree) {
   return all[dimension * (max_degree + 1) + degree];
 }
 
-// Points in one simplex, with the weights of a rule and of its difference from a weaker rule.
+// De Casteljau's algorithm with every choice of k of the first `count` arguments, for k up to the degree. It calls
+// visit(k, values, size) with all coefficients that are left. For points, the last are those on the simplex of these
+// points. For directions, they are the coefficients of the k-th derivatives over k! binomial(degree, k).
+template <class T, class Visit>
+INLINED void blossoms(const Lattice& space, const T* coefficients, const Corners& arguments, int count, Visit visit) {
+  constexpr int most_values = 56 * 56;  // halfway, at the highest degree
+  T buffers[2][most_values];
+  const T* from = coefficients;
+  int choices[4] = {1, 1, 1, 1};  // that have no later argument than this one
+  for (int k = 1; k <= space.degree; ++k) {
+    const Lattice &upper = (&space)[1 - k], &lower = (&space)[-k];
+    T* to = buffers[k % 2];
+    int made = 0;
+    for (int i = 0; i < count; ++i) {
+      const auto [a, b, c, d] = arguments[i];
+      for (int choice = 0; choice < choices[i]; ++choice, ++made) {
+        const T* given = from + choice * upper.size;
+        for (const MultiIndex& at : lower.raised) *to++ = (a * given[at[0]] + b * given[at[1]]) + (c * given[at[2]] + d * given[at[3]]);
+      }
+      choices[i] = made;
+    }
+    from = buffers[k % 2];
+    visit(k, from, made * lower.size);
+  }
+}
+
+struct Piece;
+
+// Points in one simplex, with the weights of a rule.
 class Block {
  public:
   static constexpr int capacity = 96;
   int count = 0, width = 0;  // width is count padded to whole vectors
   alignas(64) double coordinates[4][capacity];
   alignas(64) double weights[capacity];
-  alignas(64) double null_weights[capacity];
 
   void clear() { count = 0; }
-  bool full() const { return count == capacity; }
-  void add(const Barycentric& point, double weight, double null_weight) {
+  void add(const Barycentric& point, double weight) {
     for (int i = 0; i < 4; ++i) coordinates[i][count] = point[i];
-    weights[count] = weight;
-    null_weights[count++] = null_weight;
+    weights[count++] = weight;
   }
+  void add(const Block& points, const Piece& piece);  // placed in the piece
   Barycentric point(int p) const { return {coordinates[0][p], coordinates[1][p], coordinates[2][p], coordinates[3][p]}; }
 
   // Padding repeats the last point, so that it cannot bring in a value that is not finite.
@@ -88,7 +129,7 @@ class Block {
     width = (count + lanes - 1) / lanes * lanes;
     for (int p = count; p < width; ++p) {
       for (auto& row : coordinates) row[p] = row[count - 1];
-      weights[p] = null_weights[p] = 0;
+      weights[p] = 0;
     }
     tabulated_ = 0;
   }
@@ -125,48 +166,50 @@ class Block {
 
 // A sub-simplex, by the barycentric coordinates of its corners in the simplex that holds it.
 struct Piece {
-  std::array<Barycentric, 4> corners{{{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}}};
+  Corners corners{{{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}}};
   double share = 1;  // of the holder's measure
+  bool is_whole = true;
 
-  bool whole() const { return share == 1; }
-  Barycentric place(const Barycentric& point) const {
+  bool whole() const { return is_whole; }
+  bool reaches(int vertex, int dimension) const {
+    return std::any_of(corners.begin(), corners.begin() + dimension + 1, [&](const Barycentric& corner) { return corner[vertex] != 0; });
+  }
+  bool is_inside() const { return std::ranges::all_of(corners, [](const Barycentric& corner) { return std::ranges::min(corner) >= 0; }); }
+  // Whether its corners are such that halving it is exact.
+  bool is_dyadic() const {
+    return std::ranges::all_of(corners, [](const Barycentric& corner) { return std::ranges::all_of(corner, [](double x) { return x + 2 - 2 == x; }); });
+  }
+  INLINED Barycentric place(const Barycentric& point) const {
     Barycentric placed{};
     for (int c = 0; c < 4; ++c)
       for (int i = 0; i < 4; ++i) placed[i] += point[c] * corners[c][i];
     return placed;
   }
-  void place(const Block& from, Block& to) const {
-    to.clear();
-    for (int p = 0; p < from.count; ++p) to.add(place(from.point(p)), share * from.weights[p], share * from.null_weights[p]);
-    to.seal();
-  }
-  // The coefficients of a polynomial on this piece, by de Casteljau's algorithm at the corners.
-  void restrict(const Lattice& space, const double* coefficients, double* out) const {
-    thread_local std::vector<double> work;
-    for (int b = 0; b < space.size; ++b) {
-      work.assign(coefficients, coefficients + space.size);
-      int degree = space.degree;
-      for (int corner = 0; corner <= space.dimension; ++corner)
-        for (int repeat = 0; repeat < space.indices[b][corner]; ++repeat) {
-          // In place: each coefficient needs only those at or after its own position.
-          const Lattice& lower = lattice(space.dimension, --degree);
-          for (int n = 0; n < lower.size; ++n) {
-            double sum = 0;
-            for (int i = 0; i <= space.dimension; ++i) sum += corners[corner][i] * work[lower.raised[n][i]];
-            work[n] = sum;
-          }
-        }
-      out[b] = work[0];
-    }
+  // The same for a piece of this piece.
+  INLINED Piece place(const Piece& part) const {
+    if (part.whole()) return *this;
+    return {{place(part.corners[0]), place(part.corners[1]), place(part.corners[2]), place(part.corners[3])}, share * part.share, false};
   }
   // The halves that keep corner i and corner j, when edge (i, j) is split at parameter t.
   std::array<Piece, 2> split(int i, int j, double t) const {
     std::array<Piece, 2> halves{*this, *this};
     for (int c = 0; c < 4; ++c) halves[0].corners[j][c] = halves[1].corners[i][c] = (1 - t) * corners[i][c] + t * corners[j][c];
+    halves[0].is_whole = halves[1].is_whole = false;
     halves[0].share *= t;
     halves[1].share *= 1 - t;
     return halves;
   }
 };
+
+VECTORISED inline void Block::add(const Block& points, const Piece& piece) {
+  const auto& given = points.coordinates;
+  const Corners corners = piece.corners;
+  for (int i = 0; i < 4; ++i)
+#pragma omp simd
+    for (int p = 0; p < points.count; ++p)
+      coordinates[i][count + p] = (given[0][p] * corners[0][i] + given[1][p] * corners[1][i]) + (given[2][p] * corners[2][i] + given[3][p] * corners[3][i]);
+  for (int p = 0; p < points.count; ++p) weights[count + p] = piece.share * points.weights[p];
+  count += points.count;
+}
 
 }  // namespace hpcocp

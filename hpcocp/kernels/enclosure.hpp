@@ -1,151 +1,157 @@
-// Interval arithmetic that also tracks what a quadrature rule cannot see, and rounding errors.
+// What is known of a value on one piece, and how each operation passes that on.
 #pragma once
-#include <limits>
-
-#include "tape.hpp"
+#include "series.hpp"
 
 namespace hpcocp {
 
-constexpr double infinity = std::numeric_limits<double>::infinity();
+// The value has a smooth stand-in. It differs from that by `rough`, and so does its computed value, but for rounding
+// errors that together are at most `noise`. Cutting the piece changes the value by `misplaced` in the mean.
+struct Errors {
+  double rough = 0, noise = 0, misplaced = 0;
 
-// On one piece, a value lies in [lower, upper]. It is within `rough` of a function that is resolved
-// between the cuts, and its computed values are within `noise` of the exact ones, to first order.
-struct Enclosure {
-  double lower, upper, rough = 0, noise = 0;
-  unsigned cuts = 0;  // the Steps, cut on this piece, on which the value depends
-
-  double width() const { return upper - lower; }
-  double largest() const { return std::max(-lower, upper); }
-  double smallest() const { return std::max({lower, -upper, 0.0}); }
-  bool bounded() const { return largest() < infinity; }
+  INLINED Errors operator+(const Errors& other) const { return {rough + other.rough, noise + other.noise, misplaced + other.misplaced}; }
+  INLINED Errors operator*(double slope) const { return {times(rough, slope), times(noise, slope), times(misplaced, slope)}; }
 };
 
-constexpr Enclosure unbounded{-infinity, infinity, infinity, 0};
+struct Enclosure {
+  Range range;    // holds the value, the stand-in, the computed value, and the value after the cut
+  Errors errors;
+  Series series;  // of the stand-in
 
-INLINED double times(double a, double b) { return a == 0 || b == 0 ? 0 : a * b; }
-
-INLINED Enclosure finished(Enclosure e, double roundings) {
-  if (!(e.lower <= e.upper)) return unbounded;
-  if (e.bounded()) e.noise += roundings * roundoff * e.largest();
-  else e.rough = infinity, e.noise = 0;
-  return e;
-}
-
-INLINED Enclosure add(const Enclosure& a, const Enclosure& b) {
-  return finished({a.lower + b.lower, a.upper + b.upper, a.rough + b.rough, a.noise + b.noise, a.cuts | b.cuts}, 1);
-}
-
-INLINED Enclosure subtract(const Enclosure& a, const Enclosure& b) { return add(a, {-b.upper, -b.lower, b.rough, b.noise, b.cuts}); }
-
-INLINED Enclosure multiply(const Enclosure& a, const Enclosure& b) {
-  const double A = a.largest(), B = b.largest();
-  if (!(A + B + a.rough + b.rough < infinity)) {
-    const auto [low, high] = std::minmax({times(a.lower, b.lower), times(a.lower, b.upper), times(a.upper, b.lower), times(a.upper, b.upper)});
-    return finished({low, high, times(A, b.rough) + times(B, a.rough), 0, a.cuts | b.cuts}, 1);
+  // Takes the middle of the range as the stand-in, which is always valid.
+  INLINED void flatten() {
+    series = {};
+    errors.rough = raised(range.width() / 2);
+    errors.noise = range.bounded() ? raised(roundoff * range.largest()) : 0;
   }
-  const double p = a.lower * b.lower, q = a.lower * b.upper, r = a.upper * b.lower, s = a.upper * b.upper;
-  return finished({std::min(std::min(p, q), std::min(r, s)), std::max(std::max(p, q), std::max(r, s)), A * b.rough + B * a.rough,
-                   A * b.noise + (B + b.noise) * a.noise, a.cuts | b.cuts}, 1);
+
+  // Adds the operation's own relative rounding error. Since `raised` has a floor, that covers underflow too.
+  INLINED void round(double error) {
+    errors = {raised(errors.rough), raised(errors.noise + error * raised(range.largest())), raised(errors.misplaced)};
+  }
+};
+
+INLINED Enclosure exactly(double value) { return {Range::of(value, value)}; }
+
+INLINED void add(const Enclosure& a, const Enclosure& b, bool subtract, Enclosure& sum) {
+  sum.range = a.range + (subtract ? -b.range : b.range);
+  sum.errors = a.errors + b.errors;
+  sum.series = a.series + b.series;
+  sum.round(roundoff);
 }
 
-// f(a), given the range of f and a bound on |f'|. f is `resolved` if its argument varies little beside
-// the distance over which f changes character; if not, all its variation counts as unseen.
-INLINED Enclosure compose(const Enclosure& a, double one, double other, double slope, bool resolved, double roundings = 2) {
-  Enclosure e{std::min(one, other), std::max(one, other), 0, 0, a.cuts};
-  if (std::isnan(one) || std::isnan(other)) return unbounded;
-  if (a.width() == 0) resolved = true;
-  if (!resolved || !(slope < infinity)) slope = a.width() > 0 ? e.width() / a.width() : 0;
-  e.rough = resolved ? std::min(times(slope, a.rough), e.width()) : e.width();
-  e.noise = times(slope, a.noise);
-  return finished(e, roundings);
+INLINED void multiply(const Enclosure& a, const Enclosure& b, Enclosure& result) {
+  const double A = raised(a.range.largest()), B = raised(b.range.largest());
+  result.range = &a == &b ? square(a.range) : a.range * b.range;
+  result.errors = a.errors * B + b.errors * A;
+  result.series = A == 0 || B == 0 ? Series{} : product(A, a.series, B, b.series);
+  result.round(roundoff);
 }
 
-INLINED bool far_from_zero(const Enclosure& a) { return a.largest() <= 3 * a.smallest(); }
-
-inline Enclosure power(Enclosure a, double n) {
-  const bool integer = n == std::floor(n), even = std::fmod(n, 2) == 0;
-  if (!integer) a.lower = std::max(a.lower, 0.0), a.upper = std::max(a.upper, 0.0);
-  if (n < 0 && integer && !even && a.lower < 0 && a.upper >= 0) return unbounded;
-  const double low = even ? a.smallest() : a.lower, high = even ? a.largest() : a.upper;
-  const double slope = std::abs(n) * std::pow(n < 1 ? a.smallest() : a.largest(), n - 1);
-  const bool gentle = std::abs(n) * a.width() <= 6 * a.largest();
-  // The exponent 1 marks a product of so many factors that it could hide a peak.
-  const bool resolved = n == 1 ? a.largest() <= 20 * a.smallest() : integer && n > 0 ? n <= 6 || gentle : gentle && far_from_zero(a);
-  return compose(a, std::pow(low == 0 ? 0.0 : low, n), std::pow(high, n), slope, resolved, integer ? std::min(std::abs(n) + 1, 8.0) : 2);
+INLINED double exponent_of(const Instruction& in) {
+  return in.op == Op::Square ? 2 : in.op == Op::Reciprocal ? -1 : in.op == Op::Sqrt ? 0.5 : in.value;
 }
 
-INLINED Enclosure sine(const Enclosure& a, double phase) {
-  const double middle = 0.5 * (a.lower + a.upper), radius = 0.5 * a.width();
-  if (!(radius <= 1)) return {-1, 1, 2, a.noise + 4 * roundoff, a.cuts};
-  const double value = a.largest() < wave_limit ? wave(middle, phase) : phase ? std::cos(middle) : std::sin(middle);
-  const double spread = radius * (std::sqrt(std::max(1 - value * value, 0.0) + 8 * roundoff) + 0.5 * radius);
-  return compose(a, std::max(value - spread, -1.0), std::min(value + spread, 1.0), 1, true, 4);
-}
-
-// The same with its exact range where it is monotone, so that sin(πx) is not negative next to x = 0. It is slower.
-inline Enclosure sharp_sine(const Enclosure& a, double phase) {
-  if (sine(a, 0.5 - phase).smallest() == 0) return sine(a, phase);
-  return phase ? compose(a, std::cos(a.lower), std::cos(a.upper), 1, true) : compose(a, std::sin(a.lower), std::sin(a.upper), 1, true);
-}
+INLINED bool is_power(const Instruction& in) { return in.op >= Op::Square && in.op <= Op::Sqrt; }
 
 // Whether the argument may leave the function's domain by more than rounding.
 inline bool may_be_undefined(const Instruction& in, const Enclosure& a) {
-  if (in.op == Op::Asin) return a.largest() > 1 + a.noise;
-  const bool wants_positive = in.op == Op::Sqrt || in.op == Op::Log || (in.op == Op::Power && in.value != std::floor(in.value));
-  return wants_positive && a.lower < -a.noise;
+  if (in.op == Op::Asin) return a.range.largest() > 1 + 4 * a.errors.noise;
+  const bool wants_positive = in.op == Op::Log || (is_power(in) && exponent_of(in) != std::floor(exponent_of(in)));
+  return wants_positive && a.range.lower < -4 * a.errors.noise;
 }
 
-INLINED Enclosure function_of(const Instruction& in, Enclosure a) {
+// Entry j is term(j).
+template <class Term> INLINED Derivatives derivatives(double scale, Term term) {
+  Derivatives found{{{}, highest_order}, std::min(scale, 1 / least_bound)};
+  for (int j = 1; j <= highest_order; ++j) found.series.entries[j - 1] = raised(term(j));
+  return found;
+}
+
+// For a function whose even derivatives are at most `even`, and whose odd ones at most `odd`.
+INLINED Derivatives periodic_derivatives(double even, double odd) {
+  even = raised(even), odd = raised(odd);
+  return derivatives(1, [&](int j) __attribute__((always_inline)) { return (j % 2 ? odd : even) * inverse_factorials[j]; });
+}
+
+// |x^n|/|x|^j is largest at the smallest |x|, unless j never exceeds n.
+INLINED Derivatives power_derivatives(Range a, double n, Range values) {
+  const bool polynomial = n > 0 && n == std::floor(n);
+  const double size = raised(values.largest());
+  double binomial = 1;
+  Derivatives found = derivatives(polynomial ? std::max(a.largest(), least_bound) : a.smallest(), [&](int j) { return times(binomial *= std::abs(n - (j - 1)) / j, size); });
+  if (polynomial) found.series.degree = std::min(n, double(highest_order));
+  return found;
+}
+
+struct Function {
+  Range values;
+  Derivatives derivatives;
+};
+
+// An argument outside the function's domain counts as the nearest one inside.
+INLINED Function function_on(const Instruction& in, Range a) {
+  const auto harmonic = [](int j) { return 1.0 / j; };
   switch (in.op) {
-    case Op::Square: {
-      const double low = a.smallest(), high = a.largest();
-      return finished({low * low, high * high, times(2 * high, a.rough), (2 * high + a.noise) * a.noise, a.cuts}, 1);
-    }
-    case Op::Reciprocal:
-      if (a.smallest() == 0) return a.lower == 0 && a.upper > 0 ? finished({1 / a.upper, infinity}, 1) : unbounded;
-      return compose(a, 1 / a.lower, 1 / a.upper, 1 / (a.smallest() * a.smallest()), far_from_zero(a), 1);
-    case Op::Power: return power(a, in.value);
-    case Op::Sqrt: return power(a, 0.5);
     case Op::Exp: {
-      const double top = std::exp(a.upper);
-      return compose(a, std::exp(a.lower), top, top, a.width() <= 3);
+      const Range values = positive_between(std::exp(a.lower), std::exp(a.upper));
+      return {values, periodic_derivatives(values.upper, values.upper)};
     }
     case Op::Log:
-      a.lower = std::max(a.lower, 0.0);
-      return compose(a, std::log(a.lower), std::log(a.upper), 1 / a.lower, far_from_zero(a));
-    case Op::Sin: return sine(a, 0.0);
-    case Op::Cos: return sine(a, 0.5);
-    case Op::Sinh: return compose(a, std::sinh(a.lower), std::sinh(a.upper), std::cosh(a.largest()), a.width() <= 3, 4);
-    case Op::Tanh: {
-      const double nearest = std::cosh(a.smallest());
-      return compose(a, std::tanh(a.lower), std::tanh(a.upper), 1 / (nearest * nearest), a.width() <= 1.5, 4);
+      a = a.clamped(0, infinity);
+      return {between(std::log(a.lower), std::log(a.upper)), derivatives(a.smallest(), harmonic)};
+    case Op::Sin: case Op::Cos: {
+      const auto [sine, cosine] = waves(a);
+      const Range &values = in.op == Op::Sin ? sine : cosine, &slopes = in.op == Op::Sin ? cosine : sine;
+      return {values, periodic_derivatives(values.largest(), slopes.largest())};
     }
-    case Op::Asin:
-      a.lower = std::clamp(a.lower, -1.0, 1.0), a.upper = std::clamp(a.upper, -1.0, 1.0);
-      return compose(a, std::asin(a.lower), std::asin(a.upper), 1 / std::sqrt(1 - a.largest() * a.largest()),
-                     a.width() <= 2 * (1 - a.largest()));
-    default:
-      return compose(a, std::atan(a.lower), std::atan(a.upper), 1 / (1 + a.smallest() * a.smallest()), a.width() <= 1 + a.smallest());
+    case Op::Sinh: {
+      const Range values = between(std::sinh(a.lower), std::sinh(a.upper));
+      return {values, periodic_derivatives(values.largest(), std::hypot(1, values.largest()))};
+    }
+    case Op::Tanh: {
+      // Cauchy's estimate with the radius 1. For |Im z| ≤ 1, |tanh z − 1| ≤ (2/cos 1)/(1 + exp(2 Re z)).
+      const double most = 3.71 / (1 + std::exp(std::min(2 * (a.smallest() - 1), 700.0)));
+      return {between(std::tanh(a.lower), std::tanh(a.upper)).clamped(-1, 1), derivatives(1, [&](int) { return most; })};
+    }
+    case Op::Asin:  // its derivative's series is below that of 1/(1 − |x| − t)
+      a = a.clamped(-1, 1);
+      return {between(std::asin(a.lower), std::asin(a.upper)), derivatives(1 - a.largest(), harmonic)};
+    case Op::Atan:  // the imaginary part of log(1 + ix)
+      return {between(std::atan(a.lower), std::atan(a.upper)), derivatives(std::hypot(1, a.smallest()), harmonic)};
+    default: {
+      const double n = exponent_of(in);
+      const Range values = power(a, n);
+      return {values, power_derivatives(n == std::floor(n) ? a : a.clamped(0, infinity), n, values)};
+    }
   }
 }
 
-// Select, Max or Min. `overlap` bounds how far a kink that is not cut, or not where it is cut, departs
-// from its branches, and `slack` how far a decided one may, through rounding.
-INLINED Enclosure choose(Op op, const Enclosure& c, const Enclosure& a, const Enclosure& b, double overlap, double slack) {
-  const double jump = std::max(a.upper - b.lower, b.upper - a.lower);
-  const double noise = op != Op::Select ? slack : c.noise > 0 && jump < infinity ? c.noise * jump : 0;
-  if (c.width() == 0) {
-    Enclosure chosen = c.lower != 0 ? a : b;
-    chosen.noise += noise;
-    if (op == Op::Select && c.rough > 0 && jump < infinity) chosen.rough += c.rough * jump;
-    return chosen;
-  }
-  Enclosure e{std::min(a.lower, b.lower), std::max(a.upper, b.upper), std::max(a.rough, b.rough), std::max(a.noise, b.noise) + noise,
-              a.cuts | b.cuts | c.cuts};
-  if (op == Op::Max) e.lower = std::max(a.lower, b.lower);
-  if (op == Op::Min) e.upper = std::min(a.upper, b.upper);
-  e.rough = std::min(e.rough + (op == Op::Select ? times(c.rough, jump) : overlap), e.width());
-  return finished(e, 0);
+INLINED void apply(const Instruction& in, const Enclosure& a, Enclosure& result) {
+  const Function f = function_on(in, a.range);
+  const double slope = f.derivatives.slope();
+  result.range = f.values;
+  result.errors = a.errors * (slope < infinity ? slope : infinity);
+  result.series = a.series.degree ? composed(f.derivatives, a.series) : Series{};
+  if (in.op == Op::Sin || in.op == Op::Cos) result.errors.noise += reduction_error * std::min(raised(a.range.largest()), wave_limit);
+  result.round(function_error);
+}
+
+// How a cut misjudges a condition s > 0: on at most `share` of the piece, where |s| has at most this mean and this size.
+struct Misjudgement {
+  double share = 0, mean = 0, most = 0;
+  double net = 0;  // bounds the difference between the shares on which it is wrongly on, and wrongly off
+};
+
+// Select, Max or Min, while the condition is open.
+INLINED void choose(Op op, const Enclosure& a, const Enclosure& b, const Enclosure& condition, const Misjudgement& cut, Enclosure& result) {
+  result.range = hull(a.range, b.range);
+  if (op == Op::Max) result.range.lower = std::max(result.range.lower, Range::of(std::max(a.range.lower, b.range.lower), infinity).widened(cut.most).lower);
+  if (op == Op::Min) result.range.upper = std::min(result.range.upper, sum_upwards(std::min(a.range.upper, b.range.upper), cut.most));
+  // The switch of a Max or a Min is the difference of its branches.
+  const double own = op == Op::Select ? times(condition.errors.misplaced, raised((a.range - b.range).largest())) : cut.mean;
+  result.errors.misplaced = raised(a.errors.misplaced + b.errors.misplaced + own);
+  result.flatten();
 }
 
 }  // namespace hpcocp

@@ -1,268 +1,273 @@
-// Error-controlled means of a tape's outputs, times Bernstein polynomials, over simplices.
+// The means of a tape's outputs times Bernstein polynomials over simplices, with bounds on their errors.
 #pragma once
 #include <queue>
 
-#include "survey.hpp"
+#include "plan.hpp"
+#include "singular.hpp"
 
 namespace hpcocp {
 
-struct Rules {
-  std::vector<Block> plain;
-  GaussRule fine, coarse;
-  Interpolation interpolation;
-};
-
-enum Singularity : std::uint8_t { None, Isolated, Extended };
-
-// Per output: `size` moments, then these three.
+// Per output: the moments, then these three. The first two together bound the sum of the moments' errors.
 enum Entry { Error, Rounding, Magnitude, entries };
+
+// Per simplex, as bits: where intervals give no bound, and whether the error there is only an estimate.
+enum Singularity : std::uint8_t { Isolated = 1, Extended = 2, Estimated = 4 };
+
+// A term goes through at most this many additions, and takes 4 more roundings in its weight and its products.
+constexpr double block_sum_error = (Block::capacity / lanes + 3 + 4) * roundoff;
+
+template <class Term> INLINED double sum_in_lanes(int count, Term term) {
+  double s[lanes] = {};
+  for (int start = 0; start < count; start += lanes)
+#pragma omp simd
+    for (int lane = 0; lane < lanes; ++lane) s[lane] += term(start + lane);
+  return ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));
+}
 
 class Integrator {
  public:
-  static constexpr int batch = 16;
+  static constexpr size_t batch = 16;
 
-  Integrator(const Tape& tape, Rules& rules, int moment_degree, bool strict)
-      : tape_(tape), rules_(rules), moments_(lattice(tape.dimension, moment_degree)), outputs_(tape.outputs.size()),
-        stride_(moments_.size + entries), record_(outputs_ * stride_), evaluator_(tape),
-        survey_(tape, evaluator_, rules.interpolation, strict), differences_(outputs_ * moments_.size), strict_(strict) {}
+  Integrator(const Tape& tape, Rules& rules, const Request& request)
+      : tape_(tape), rules_(rules), request_(request), moments_(lattice(tape.dimension, request.moment_degree)),
+        outputs_(tape.outputs.size()), stride_(moments_.size + entries), evaluator_(tape), survey_(tape, evaluator_),
+        planner_(tape, survey_, rules, request), power_bounds_(tape, survey_), sums_(record_size()), strictest_(outputs_) {}
 
-  int record_size() const { return record_; }
+  int record_size() const { return outputs_ * stride_; }
 
   // Fills one record per simplex. Each may be split into `budget` pieces to meet its row of `tolerances`.
-  void integrate(const std::int64_t* simplices, int count, const double* tolerances, int budget, double* records, std::uint8_t* singular) {
-    // Neighbours mostly share one survey, which costs more than their quadrature does.
-    if (count > 1 && budget == 1 && alike(simplices, count)) {
-      survey_.run(simplices, count, Piece{}, Switches::Interpolated);
-      if (std::ranges::all_of(tape_.outputs, [&](int o) { return survey_.enclosures[o].rough == 0; })) {
-        reschedule();
-        for (int s = 0; s < count; ++s) apply_plain(simplices[s], Piece{}, records + s * record_), singular[s] = None;
+  void integrate(Simplices simplices, const double* tolerances, int budget, double* records, std::uint8_t* singular) {
+    if (simplices.size() == 1) return adapt(simplices, tolerances, budget, records, *singular);
+    // Neighbours can mostly share one plan, which costs more than their quadrature does.
+    for (int o = 0; o < outputs_; ++o) {
+      strictest_[o] = infinity;
+      for (size_t s = 0; s < simplices.size(); ++s) strictest_[o] = std::min(strictest_[o], tolerances[s * outputs_ + o]);
+    }
+    if (alike(simplices)) {
+      const Plan plan = planner_.plan(simplices, Piece{}, strictest_.data(), false);
+      const bool smooth = std::ranges::all_of(tape_.outputs, [&](int o) { return survey_.enclosures[o].errors.rough == 0; });
+      if (smooth && (budget == 1 || excess(plan, strictest_.data()) <= 1)) {
+        for (size_t s = 0; s < simplices.size(); ++s) begin(), apply(simplices[s], plan), end(records + s * record_size()), singular[s] = 0;
         return;
       }
     }
-    const int part = count > 4 && budget == 1 ? 4 : 1;
-    for (int s = 0; s < count; s += part)
-      if (part > 1) integrate(simplices + s, std::min(part, count - s), tolerances, budget, records + s * record_, singular + s);
-      else singular[s] = adapt(simplices[s], budget > 1 ? tolerances + s * outputs_ : nullptr, budget, records + s * record_);
+    const size_t part = simplices.size() > 4 ? 4 : 1;
+    for (size_t s = 0; s < simplices.size(); s += part)
+      integrate(simplices.subspan(s, std::min(part, simplices.size() - s)), tolerances + s * outputs_, budget, records + s * record_size(), singular + s);
   }
 
  private:
+  using Sum = long double;
+
   struct Leaf {
     Piece piece;
-    std::optional<EdgeSplit> planar_split;
-    bool unbounded, hides_detail, live = true;
+    Plan plan;
+    bool is_singular = false, is_estimated = false;
   };
 
   const Tape& tape_;
   Rules& rules_;
+  const Request request_;
   const Lattice& moments_;
-  const int outputs_, stride_, record_;
+  const int outputs_, stride_;
   Evaluator evaluator_;
   Survey survey_;
-  std::vector<double> differences_, records_;
-  const bool strict_;
+  Planner planner_;
+  PowerBounds power_bounds_;
+  std::vector<Sum> sums_;
+  size_t additions_ = 0;  // to each of the sums, at most
+  bool is_placed_ = false;
+  std::vector<double> strictest_;
   std::vector<Leaf> leaves_;
-  std::vector<int> order_;
-  Decisions scheduled_for_;
-  std::vector<Node> fine_nodes_, coarse_nodes_;
+  Simplices simplex_;
+  const double* tolerances_ = nullptr;
   Block block_;
 
-  double& entry(double* record, int output, Entry which) const { return record[output * stride_ + moments_.size + which]; }
-  double& entry(int leaf, int output, Entry which) { return entry(&records_[leaf * record_], output, which); }
-
-  // A shared survey of different materials or sizes would charge each with the other's rounding errors.
-  bool alike(const std::int64_t* simplices, int count) const {
+  // A shared plan for different materials would charge each with the other's errors.
+  bool alike(Simplices simplices) const {
     return std::ranges::all_of(tape_.polynomials, [&](const Polynomial& field) {
-      if (field.space->size > 1) return true;
+      if (field.space->size > 1 || field.uncertainty) return true;
       double least = infinity, most = 0;
-      for (int s = 0; s < count; ++s) least = std::min(least, std::abs(*field.on(simplices[s]))), most = std::max(most, std::abs(*field.on(simplices[s])));
-      return field.uncertainty || most <= 8 * least;
+      for (const std::int64_t simplex : simplices) least = std::min(least, std::abs(*field.on(simplex))), most = std::max(most, std::abs(*field.on(simplex)));
+      return most <= 8 * least;
     });
   }
 
-  void reschedule() {
-    if (scheduled_for_ == survey_.decisions) return;
-    scheduled_for_ = survey_.decisions;
-    schedule(tape_, tape_.outputs, scheduled_for_, order_);
+  // The error that splitting could remove, in units of the tolerance.
+  double excess(const Plan& plan, const double* tolerances) const {
+    constexpr double ceiling = 1e12;  // keeps a running sum of these accurate
+    double most = 0;
+    for (int o = 0; o < outputs_; ++o)
+      if (plan.errors[o] > plan.roundings[o]) most = std::max(most, std::min(plan.errors[o] / tolerances[o], ceiling));
+    return most;
   }
 
-  void begin(double* record) {
-    std::fill_n(record, record_, 0.0);
-    std::fill(differences_.begin(), differences_.end(), 0.0);
-  }
+  Sum& entry(int output, Entry which) { return sums_[output * stride_ + moments_.size + which]; }
 
-  VECTORISED void accumulate(std::int64_t simplex, Block& points, double* record) {
-    evaluator_.run(simplex, points, order_, survey_.decisions);
+  void begin() { std::ranges::fill(sums_, 0), additions_ = 0, is_placed_ = false; }
+
+  VECTORISED void accumulate(std::int64_t simplex, Block& points, const Region& region, bool is_cut) {
+    evaluator_.run(simplex, points, planner_.order(region.decisions), region.decisions, is_cut && !request_.strict);
     const int n = points.width & ~(lanes - 1);
     const double* basis = points.basis(moments_);
     for (int o = 0; o < outputs_; ++o) {
       const double* g = evaluator_[tape_.outputs[o]];
-      for (int b = 0; b < moments_.size; ++b) {
-        double sum = 0, difference = 0, magnitude = 0;
-#pragma omp simd reduction(+ : sum, difference, magnitude) simdlen(8)
-        for (int p = 0; p < n; ++p) {
-          const double value = g[p] * basis[b * n + p];
-          sum += points.weights[p] * value, difference += points.null_weights[p] * value;
-          magnitude += points.weights[p] * std::abs(value);
+      entry(o, Magnitude) += sum_in_lanes(n, [&](int p) { return points.weights[p] * std::abs(g[p]); });
+      for (int b = 0; b < moments_.size; ++b)
+        sums_[o * stride_ + b] += sum_in_lanes(n, [&](int p) { return points.weights[p] * g[p] * basis[b * n + p]; });
+    }
+    ++additions_;
+  }
+
+  VECTORISED void apply(std::int64_t simplex, const Plan& plan) {
+    for (const Region& region : plan.regions) {
+      const auto flush = [&] { block_.seal(), accumulate(simplex, block_, region, plan.is_cut), block_.clear(), is_placed_ = true; };
+      block_.clear();
+      for (const auto& [piece, degree] : region.patches)
+        for (Block& points : rules_[degree].blocks) {
+          if (piece.whole()) accumulate(simplex, points, region, plan.is_cut);
+          else {
+            if (block_.count + points.count > Block::capacity) flush();
+            block_.add(points, piece);
+          }
         }
-        record[o * stride_ + b] += sum;
-        differences_[o * moments_.size + b] += difference;
-        entry(record, o, Magnitude) += magnitude;
-      }
+      if (block_.count) flush();
     }
+    for (int o = 0; o < outputs_; ++o) entry(o, Error) += plan.errors[o], entry(o, Rounding) += plan.roundings[o];
+    ++additions_;
   }
 
-  void end(const Piece& piece, int blocks, double* record) {
+  void end(double* record) {
+    const double summing = additions_ * std::numeric_limits<Sum>::epsilon() + roundoff;
+    const double placing = is_placed_ ? position_error : point_error;
+    const double of_basis = moments_.degree ? moments_.degree * (placing + roundoff) + 4 * roundoff + rule_defect : 0;
+    const double relative = block_sum_error + summing + (is_placed_ ? share_error : 0) + of_basis;
     for (int o = 0; o < outputs_; ++o) {
-      const Enclosure& e = survey_.enclosures[tape_.outputs[o]];
-      double& error = entry(record, o, Error) = 2 * e.rough * piece.share;
-      for (int b = 0; b < moments_.size; ++b) error += std::abs(differences_[o * moments_.size + b]);
-      // The second term is for the weights, and for sums of at most 12 terms per lane, 8 lanes and the blocks.
-      entry(record, o, Rounding) = (e.noise < infinity ? e.noise : 0) * piece.share + (20 + blocks) * roundoff * entry(record, o, Magnitude);
+      const double magnitude = raised(entry(o, Magnitude) * (1 + summing));
+      entry(o, Error) = raised(entry(o, Error) * (1 + summing));
+      entry(o, Rounding) = raised(entry(o, Rounding) * (1 + summing) + relative * magnitude);
     }
+    std::ranges::copy(sums_, record);
   }
 
-  void apply_plain(std::int64_t simplex, const Piece& piece, double* record) {
-    begin(record);
-    for (Block& points : rules_.plain) {
-      if (!piece.whole()) piece.place(points, block_);
-      accumulate(simplex, piece.whole() ? points : block_, record);
-    }
-    end(piece, rules_.plain.size(), record);
+  // The sums of one plan's sizes at its points, for each output.
+  std::vector<double> masses(const Plan& plan) {
+    begin(), apply(simplex_[0], plan);
+    std::vector<double> found(outputs_);
+    for (int o = 0; o < outputs_; ++o) found[o] = entry(o, Magnitude);
+    return found;
   }
 
-  // The coarse rule follows the coarse interpolants, so the difference also measures their error.
-  bool apply_cut(std::int64_t simplex, const Piece& piece, double* record) {
-    std::vector<LevelSet> fine, coarse;
-    for (const Interface& interface : survey_.interfaces)
-      if (std::ranges::binary_search(order_, interface.step)) fine.push_back(interface.fine), coarse.push_back(interface.coarse);
-    if (fine.empty()) {
-      apply_plain(simplex, piece, record);
-      return true;
+  Leaf leaf_for(const Piece& piece) {
+    constexpr double sure_share = 1.0 / 16;  // a cut that misjudges less is better than none
+    Leaf leaf{piece, planner_.plan(simplex_, piece, tolerances_, true)};
+    if (leaf.plan.is_cut && (planner_.worst_share() > sure_share || !leaf.plan.bounded())) {
+      Plan uncut = planner_.plan(simplex_, piece, tolerances_, false);
+      if (!leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
     }
-    const Lattice& space = *rules_.interpolation.space;
-    fine_nodes_.clear(), coarse_nodes_.clear();
-    if (!cut_rule(space, std::move(fine), rules_.fine, piece, 0, fine_nodes_)) return false;
-    if (!cut_rule(space, std::move(coarse), rules_.coarse, piece, 0, coarse_nodes_)) return false;
-    begin(record);
-    int blocks = 0;
-    const auto flush = [&] { block_.seal(), accumulate(simplex, block_, record), block_.clear(), ++blocks; };
-    block_.clear();
-    for (const Node& node : fine_nodes_)
-      if (block_.add(node.point, node.weight, node.weight); block_.full()) flush();
-    for (const Node& node : coarse_nodes_)
-      if (block_.add(node.point, 0, -node.weight); block_.full()) flush();
-    if (block_.count) flush();
-    end(piece, blocks, record);
-    return true;
-  }
-
-  int add_leaf(std::int64_t simplex, const Piece& piece) {
-    const int leaf = leaves_.size();
-    records_.resize((leaf + 1) * record_);
-    for (Switches switches : {Switches::Cut, Switches::Interpolated}) {
-      survey_.run(&simplex, 1, piece, switches);
-      reschedule();
-      if (apply_cut(simplex, piece, &records_[leaf * record_])) break;
-    }
-    const bool unbounded = std::ranges::any_of(tape_.outputs, [&](int o) { return !(survey_.enclosures[o].rough < infinity); });
-    leaves_.push_back({piece, survey_.planar_split, unbounded, unbounded && strict_ && survey_.hides_detail(order_)});
+    leaf.is_singular = !leaf.plan.bounded();
+    if (!leaf.is_singular) return leaf;
+    // The rule's value errs by at most its own size plus that of the integral.
+    const std::vector<double> sizes = power_bounds_.mean_sizes(planner_.order(survey_.decisions)), sampled = masses(leaf.plan);
+    for (int o = 0; o < outputs_; ++o)
+      if (!(leaf.plan.errors[o] < infinity)) leaf.plan.errors[o] = raised(sizes[o] * piece.share + sampled[o]);
     return leaf;
   }
 
-  // Splits the longest edge, and adds two leaves. Refuses once rounding blurs the points of the piece.
-  bool split(std::int64_t simplex, int leaf) {
-    const Piece piece = leaves_[leaf].piece;
-    EdgeSplit chosen{};
-    double longest = 0, extent = 0;
-    for (int e = 0; e < edge_count(tape_.dimension); ++e) {
-      double length = 0;
-      for (int axis = 0; axis < tape_.axes; ++axis) {
-        const double along = tape_.coordinate(simplex, piece.corners[edges[e].from], axis) - tape_.coordinate(simplex, piece.corners[edges[e].to], axis);
-        length += along * along;
-        extent = std::max({extent, std::abs(tape_.vertex(simplex, edges[e].from)[axis]), std::abs(tape_.vertex(simplex, edges[e].to)[axis])});
-      }
-      if (length > longest) longest = length, chosen = {edges[e].from, edges[e].to, 0.5};
-    }
-    if (std::sqrt(longest) < 0x1p-38 * extent) return false;
-    if (leaves_[leaf].planar_split && !leaves_[leaf].unbounded) chosen = *leaves_[leaf].planar_split;
-    leaves_[leaf].live = false;
-    for (const Piece& half : piece.split(chosen.from, chosen.to, chosen.at)) add_leaf(simplex, half);
-    return true;
-  }
-
-  // Closes in on the pieces where intervals give no bound. The sampled mass of what is left must fall
-  // geometrically; its error is the slowest series that is allowed. A strict run, which checks the data
-  // before any bound uses them, tests that; where it fails the error is infinite.
-  Singularity isolate_singularities(std::int64_t simplex) {
-    constexpr size_t widest = 256;
-    constexpr double slowest = 0.9;
-    std::vector<int> front{0}, next;
-    std::vector<std::vector<double>> masses;
-    for (bool refined = true; refined && !front.empty(); front.swap(next)) {
-      masses.emplace_back(outputs_);
-      for (int leaf : front)
-        for (int o = 0; o < outputs_; ++o) masses.back()[o] += entry(leaf, o, Magnitude);
-      next.clear(), refined = false;
-      for (int leaf : front) {
-        if (front.size() > widest || !split(simplex, leaf)) {
-          next.push_back(leaf);
-          continue;
-        }
-        refined = true;
-        for (size_t half = leaves_.size() - 2; half < leaves_.size(); ++half)
-          if (leaves_[half].unbounded) next.push_back(half);
-      }
-    }
-    if (front.empty()) return None;
-    const bool extended = front.size() > widest;
-    const int last = masses.size() - 1, d = tape_.dimension, span = std::max(last / 2, 1);
+  // By the output that matters most; where no tolerance says which, by all alike.
+  bool is_better(const Plan& plan, const Plan& other) const {
+    double worst = 0, others_worst = 0;
     for (int o = 0; o < outputs_; ++o) {
-      // Over d generations the pieces halve in size.
-      const auto mass = [&](int generation) {
-        double most = 0;
-        for (int g = std::max(generation - d + 1, 0); g <= std::max(generation, 0); ++g) most = std::max(most, masses[g][o]);
-        return most;
-      };
-      const double ratio = mass(last) == 0 ? 0 : std::pow(mass(last) / mass(last - span), double(d) / span);
-      for (int leaf : front)
-        if (double& error = entry(leaf, o, Error); !(error < infinity))
-          error = !strict_ || (ratio < slowest && !(extended && leaves_[leaf].hides_detail)) ? mass(last) / (1 - slowest) / front.size() : infinity;
+      const double error = plan.errors[o] + plan.roundings[o], others = other.errors[o] + other.roundings[o];
+      const double unit = tolerances_[o] > 0 ? tolerances_[o] : std::min(error, others) + underflowing;
+      worst = std::max(worst, error < infinity ? error / unit : infinity), others_worst = std::max(others_worst, others / unit);
     }
-    return extended ? Extended : Isolated;
+    return worst < others_worst;
   }
 
-  void refine(std::int64_t simplex, const double* tolerances, int budget) {
-    std::priority_queue<std::pair<double, int>> worst;
+  // At its longest edge. There are no halves once rounding blurs the points of the piece.
+  std::optional<std::array<Leaf, 2>> halves(const Piece& piece) {
+    constexpr double smallest = 0x1p-38;  // relative to the coordinates
+    Edge chosen{};
+    double longest = 0, extent = 0;
+    for (int to = 1; to <= tape_.dimension; ++to)
+      for (int from = 0; from < to; ++from) {
+        double length = 0;
+        for (int axis = 0; axis < tape_.axes; ++axis) {
+          const double along = tape_.coordinate(simplex_[0], piece.corners[from], axis) - tape_.coordinate(simplex_[0], piece.corners[to], axis);
+          length += along * along;
+          extent = std::max({extent, std::abs(tape_.vertex(simplex_[0], from)[axis]), std::abs(tape_.vertex(simplex_[0], to)[axis])});
+        }
+        if (length > longest) longest = length, chosen = {from, to};
+      }
+    const auto [first, second] = piece.split(chosen.from, chosen.to, 0.5);
+    if (!(std::sqrt(longest) >= smallest * extent) || !first.is_dyadic()) return {};
+    return {{leaf_for(first), leaf_for(second)}};
+  }
+
+  // Halves the pieces that have no bound, or in a strict run those that have no range. What is left gets an estimate.
+  void close_in_on_singularities(int widest) {
+    const auto is_open = [&](const Leaf& leaf) { return request_.strict ? leaf.is_singular : !leaf.plan.bounded(); };
+    std::vector<Leaf> front, next;
+    std::vector<ShrinkingMasses> history(outputs_, ShrinkingMasses(tape_.dimension));
+    if (is_open(leaves_[0])) front.swap(leaves_);
+    for (bool halved = true; halved && !front.empty(); front = std::exchange(next, {})) {
+      begin();
+      for (const Leaf& leaf : front) apply(simplex_[0], leaf.plan);
+      for (int o = 0; o < outputs_; ++o) history[o].add_generation(entry(o, Magnitude));
+      halved = false;
+      for (Leaf& leaf : front) {
+        auto both = int(front.size()) <= widest ? halves(leaf.piece) : std::nullopt;
+        if (!both) next.push_back(std::move(leaf));
+        else for (Leaf& half : *both) (is_open(half) ? next : leaves_).push_back(std::move(half)), halved = true;
+      }
+    }
+    is_extended_ = int(front.size()) > widest;
+    for (Leaf& leaf : front) {
+      if ((leaf.is_estimated = !leaf.plan.bounded())) {
+        // Whatever is bounded beside the singularity keeps its true range, so a layer there is still seen.
+        const Plan guessed = planner_.plan(simplex_, leaf.piece, tolerances_, false, true);
+        for (int o = 0; o < outputs_; ++o)
+          if (!(leaf.plan.errors[o] < infinity) && (!request_.strict || history[o].fall()))
+            leaf.plan.errors[o] = history[o].rest() / front.size() + (request_.strict ? 0 : guessed.errors[o]);
+      }
+      leaves_.push_back(std::move(leaf));
+    }
+  }
+  bool is_extended_ = false;
+
+  // Halves the pieces with the largest errors.
+  void refine(int budget) {
+    std::priority_queue<std::pair<double, size_t>> worst;
     double total = 0;
-    const auto enqueue = [&](int leaf) {
-      double score = 0;
-      for (int o = 0; o < outputs_; ++o)
-        if (entry(leaf, o, Error) > entry(leaf, o, Rounding)) score = std::max(score, std::min(entry(leaf, o, Error) / tolerances[o], 1e12));
-      if (score > 0 && leaves_[leaf].live && !leaves_[leaf].unbounded) worst.emplace(score, leaf), total += score;
+    const auto enqueue = [&](size_t leaf) {
+      const double score = excess(leaves_[leaf].plan, tolerances_);
+      if (score > 0 && !leaves_[leaf].is_estimated) worst.emplace(score, leaf), total += score;
     };
     for (size_t leaf = 0; leaf < leaves_.size(); ++leaf) enqueue(leaf);
     for (int pieces = 1; pieces < budget && total > 1 && !worst.empty(); ++pieces) {
       const auto [score, leaf] = worst.top();
       worst.pop(), total -= score;
-      if (!split(simplex, leaf)) continue;
-      // A half lies inside a bounded piece, so only the rounding of its corners can make it unbounded.
-      if (leaves_.back().unbounded || leaves_[leaves_.size() - 2].unbounded) leaves_.resize(leaves_.size() - 2), leaves_[leaf].live = true;
-      else enqueue(leaves_.size() - 2), enqueue(leaves_.size() - 1);
+      auto both = halves(leaves_[leaf].piece);
+      if (!both || !(*both)[0].plan.bounded() || !(*both)[1].plan.bounded()) continue;
+      leaves_[leaf] = std::move((*both)[0]), leaves_.push_back(std::move((*both)[1]));
+      enqueue(leaf), enqueue(leaves_.size() - 1);
     }
   }
 
-  Singularity adapt(std::int64_t simplex, const double* tolerances, int budget, double* record) {
+  void adapt(Simplices simplex, const double* tolerances, int budget, double* record, std::uint8_t& singular) {
+    constexpr int widest_front = 256;  // beyond which a singularity is taken for a curve or a surface
+    simplex_ = simplex, tolerances_ = tolerances;
     leaves_.clear();
-    add_leaf(simplex, Piece{});
-    const Singularity singular = leaves_[0].unbounded ? isolate_singularities(simplex) : None;
-    if (budget > 1) refine(simplex, tolerances, budget);
-    for (int k = 0; k < record_; ++k) {
-      long double sum = 0;
-      for (size_t leaf = 0; leaf < leaves_.size(); ++leaf)
-        if (leaves_[leaf].live) sum += records_[leaf * record_ + k];
-      record[k] = sum;
+    leaves_.push_back(leaf_for(Piece{}));
+    close_in_on_singularities(widest_front);
+    if (budget > 1) refine(budget);
+    begin(), singular = 0;
+    for (const Leaf& leaf : leaves_) {
+      apply(simplex[0], leaf.plan);
+      if (leaf.is_singular) singular |= (is_extended_ ? Extended : Isolated) | (leaf.is_estimated ? Estimated : 0);
     }
-    return singular;
+    end(record);
   }
 };
 

@@ -38,15 +38,18 @@ struct BoundTape {
   Tape tape;
   std::vector<PolynomialData> polynomials;
   In<double, 3> vertices;
+  std::optional<In<double, 3>> drifts;
 
-  BoundTape(In<int, 2> code, In<double, 1> values, std::vector<int> outputs, std::vector<PolynomialData> polynomials_,
-            std::vector<nb::callable> externals, In<double, 3> vertices_)
-      : polynomials(std::move(polynomials_)), vertices(vertices_) {
-    tape.outputs = std::move(outputs), tape.vertices = vertices.data();
+  // `numbers` has each instruction's value and radius.
+  BoundTape(In<int, 2> code, In<double, 2> numbers, std::vector<int> outputs, std::vector<PolynomialData> polynomials_,
+            std::vector<nb::callable> externals, In<double, 3> vertices_, std::optional<In<double, 3>> drifts_)
+      : polynomials(std::move(polynomials_)), vertices(vertices_), drifts(drifts_) {
+    require(!drifts || drifts->size() == vertices.size(), "the drifts do not fit the vertices");
+    tape.outputs = std::move(outputs), tape.vertices = vertices.data(), tape.drifts = drifts ? drifts->data() : nullptr;
     tape.dimension = vertices.shape(1) - 1, tape.axes = vertices.shape(2);
     for (size_t i = 0; i < code.shape(0); ++i) {
-      tape.code.push_back({Op(code(i, 0)), code(i, 1), code(i, 2), code(i, 3), values(i)});
-      require(tape.code[i].op != Op::Coordinate || values(i) < tape.axes, "the simplices lack a coordinate");
+      tape.code.push_back({Op(code(i, 0)), code(i, 1), code(i, 2), code(i, 3), numbers(i, 0), numbers(i, 1)});
+      require(tape.code[i].op != Op::Coordinate || numbers(i, 0) < tape.axes, "the simplices lack a coordinate");
     }
     for (const auto& [degree, coefficients, uncertainty] : polynomials) {
       const Lattice& space = lattice(tape.dimension, degree);
@@ -69,64 +72,57 @@ Barycentric barycentric(const double* row, size_t size) {
   return point;
 }
 
-std::vector<Block> blocks(const In<double, 2>& points, const double* weights = nullptr, const double* null_weights = nullptr) {
+std::vector<Block> blocks(const In<double, 2>& points, const double* weights = nullptr) {
   std::vector<Block> made;
   for (size_t p = 0; p < points.shape(0); ++p) {
     if (p % Block::capacity == 0) made.emplace_back();
-    made.back().add(barycentric(&points(p, 0), points.shape(1)), weights ? weights[p] : 0, weights ? null_weights[p] : 0);
+    made.back().add(barycentric(&points(p, 0), points.shape(1)), weights ? weights[p] : 0);
   }
   for (Block& block : made) block.seal();
   return made;
 }
 
-using GaussData = std::tuple<In<double, 2>, In<double, 2>, double>;
-
-Gauss gauss(const In<double, 2>& rule) {
-  const double *points = rule.data(), *weights = points + rule.shape(1);
-  return {{points, weights}, {weights, weights + rule.shape(1)}};
-}
-
-GaussRule gauss_rule(const GaussData& data) { return {gauss(std::get<0>(data)), gauss(std::get<1>(data)), std::get<2>(data)}; }
+using RuleData = std::tuple<In<double, 2>, In<double, 1>>;
 
 struct BoundRules {
   Rules rules;
-  In<double, 3> matrices;
 
-  BoundRules(In<double, 2> points, In<double, 2> weights, GaussData fine, GaussData coarse, int degree, In<double, 2> nodes,
-             In<double, 3> matrices_, double amplification)
-      : rules{blocks(points, &weights(0, 0), &weights(1, 0)), gauss_rule(fine), gauss_rule(coarse),
-              {&lattice(points.shape(1) - 1, degree), blocks(nodes), int(nodes.shape(0)), matrices_.data(), amplification}},
-        matrices(matrices_) {
-    require(degree <= max_level_set_degree, "the interpolants' degree is too high");
+  explicit BoundRules(const std::vector<RuleData>& by_degree) {
+    require(by_degree.size() == highest_order, "there must be a rule for each degree");
+    for (const auto& [points, weights] : by_degree) rules.emplace_back(blocks(points, weights.data()), points.shape(1) - 1);
   }
 };
 
-void integrate(const BoundTape& bound, BoundRules& rules, In<std::int64_t, 1> simplices, int moment_degree, In<double, 2> tolerances,
-               int budget, bool strict, Out<double, 3> records, Out<std::uint8_t, 1> singular) {
-  Integrator integrator(bound.tape, rules.rules, moment_degree, strict);
+// If `together`, simplices that follow each other may share a plan.
+void integrate(const BoundTape& bound, BoundRules& rules, const Request& request, In<std::int64_t, 1> simplices, In<double, 2> tolerances,
+               int budget, bool together, Out<double, 3> records, Out<std::uint8_t, 1> singular) {
+  require(request.moment_degree <= request.least_degree && request.least_degree <= request.most_degree && request.most_degree < highest_order,
+          "the rules' degrees are out of order");
+  Integrator integrator(bound.tape, rules.rules, request);
   const size_t count = simplices.size(), outputs = bound.tape.outputs.size(), record = integrator.record_size();
   require(records.size() == count * record && singular.size() == count, "the results have the wrong shape");
-  require(budget == 1 || tolerances.size() == count * outputs, "the tolerances have the wrong shape");
-  for (size_t s = 0; s < count; s += Integrator::batch)
-    integrator.integrate(simplices.data() + s, std::min<size_t>(Integrator::batch, count - s),
-                         budget > 1 ? tolerances.data() + s * outputs : nullptr, budget, records.data() + s * record, singular.data() + s);
+  require(tolerances.size() == count * outputs, "the tolerances have the wrong shape");
+  const size_t batch = together ? Integrator::batch : 1;
+  for (size_t s = 0; s < count; s += batch)
+    integrator.integrate({simplices.data() + s, std::min(batch, count - s)}, tolerances.data() + s * outputs, budget, records.data() + s * record,
+                         singular.data() + s);
 }
 
 // ranges[lower, upper, noise][output][piece], by interval arithmetic alone. The corners are barycentric.
-void enclose(const BoundTape& bound, BoundRules& rules, In<std::int64_t, 1> simplices, In<double, 3> corners, Out<double, 3> ranges) {
+void enclose(const BoundTape& bound, In<std::int64_t, 1> simplices, In<double, 3> corners, Out<double, 3> ranges) {
   const Tape& tape = bound.tape;
   require(corners.shape(0) == simplices.size() && int(corners.shape(1)) == tape.dimension + 1 && ranges.shape(0) == 3 &&
           ranges.shape(1) == tape.outputs.size() && ranges.shape(2) == simplices.size(), "the pieces or the ranges have the wrong shape");
   Evaluator evaluator(tape);
-  Survey survey(tape, evaluator, rules.rules.interpolation, false);
-  Piece piece;
-  piece.share = 0;  // only `whole` reads it
+  Survey survey(tape, evaluator);
   for (size_t p = 0; p < simplices.size(); ++p) {
+    Piece piece;
     for (int c = 0; c <= tape.dimension; ++c) piece.corners[c] = barycentric(&corners(p, c, 0), corners.shape(2));
-    survey.run(&simplices(p), 1, piece, Switches::ByIntervals);
+    piece.is_whole = piece.corners == Piece{}.corners;
+    survey.run({&simplices(p), 1}, piece, {});
     for (size_t o = 0; o < tape.outputs.size(); ++o) {
       const Enclosure& e = survey.enclosures[tape.outputs[o]];
-      ranges(0, o, p) = e.lower, ranges(1, o, p) = e.upper, ranges(2, o, p) = e.noise;
+      ranges(0, o, p) = e.range.lower, ranges(1, o, p) = e.range.upper, ranges(2, o, p) = e.errors.noise;
     }
   }
 }
@@ -142,7 +138,7 @@ void sample(const BoundTape& bound, In<double, 2> points, bool paired, Out<doubl
   schedule(tape, tape.outputs, undecided, order);
   std::vector<Block> groups = paired ? std::vector<Block>(1) : blocks(points);
   for (size_t s = 0; s < values.shape(1); ++s) {
-    if (paired) groups[0].clear(), groups[0].add(barycentric(&points(s, 0), points.shape(1)), 0, 0), groups[0].seal();
+    if (paired) groups[0].clear(), groups[0].add(barycentric(&points(s, 0), points.shape(1)), 0), groups[0].seal();
     for (size_t g = 0; g < groups.size(); ++g) {
       evaluator.run(s, groups[g], order, undecided);
       for (size_t o = 0; o < tape.outputs.size(); ++o) std::copy_n(evaluator[tape.outputs[o]], groups[g].count, &values(o, s, g * Block::capacity));
@@ -160,17 +156,22 @@ CellSystems cell_systems(const In<double, 3>& tensors, const In<double, 2>& weig
 NB_MODULE(_hpcocp_kernels, m) {
   nb::set_leak_warnings(false);  // cached rules live until the interpreter ends
   nb::class_<BoundTape>(m, "Tape").def(
-      nb::init<In<int, 2>, In<double, 1>, std::vector<int>, std::vector<PolynomialData>, std::vector<nb::callable>, In<double, 3>>());
-  nb::class_<BoundRules>(m, "Rules").def(
-      nb::init<In<double, 2>, In<double, 2>, GaussData, GaussData, int, In<double, 2>, In<double, 3>, double>());
+      nb::init<In<int, 2>, In<double, 2>, std::vector<int>, std::vector<PolynomialData>, std::vector<nb::callable>, In<double, 3>,
+               std::optional<In<double, 3>>>(),
+      "code"_a, "numbers"_a, "outputs"_a, "polynomials"_a, "externals"_a, "vertices"_a, "drifts"_a.none());
+  nb::class_<BoundRules>(m, "Rules").def(nb::init<std::vector<RuleData>>());
+  nb::class_<Request>(m, "Request")
+      .def(nb::init<int, int, int, bool, bool>(), "moment_degree"_a, "least_degree"_a, "most_degree"_a, "for_norms"_a, "strict"_a);
   nb::class_<Ticker>(m, "Ticker")
       .def(nb::init<int>(), "descriptor"_a)
       .def("arm", &Ticker::arm, "before"_a, "seconds"_a, "after"_a, "delay"_a, "interval"_a)
       .def("disarm", &Ticker::disarm);
-  m.def("integrate", &integrate, "tape"_a, "rules"_a, "simplices"_a, "moment_degree"_a, "tolerances"_a, "budget"_a, "strict"_a,
+  m.def("integrate", &integrate, "tape"_a, "rules"_a, "request"_a, "simplices"_a, "tolerances"_a, "budget"_a, "together"_a,
         "records"_a.noconvert(), "singular"_a.noconvert());
-  m.def("enclose", &enclose, "tape"_a, "rules"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
-  m.attr("MAX_LEVEL_SET_DEGREE") = max_level_set_degree;
+  m.def("enclose", &enclose, "tape"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
+  m.attr("HIGHEST_RULE_DEGREE") = highest_order - 1;
+  m.attr("RULE_DEFECT") = rule_defect;
+  m.attr("LEBESGUE_CONSTANTS") = std::vector<double>(lebesgue_constants.begin(), lebesgue_constants.end());
   m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());
 
   m.def("lattice", [](int dimension, int degree) {

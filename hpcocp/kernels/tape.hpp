@@ -2,6 +2,7 @@
 #pragma once
 #include <cstdint>
 #include <functional>
+#include <span>
 
 #include "bernstein.hpp"
 
@@ -14,13 +15,14 @@ enum class Op : int {
   Square, Reciprocal, Power, Sqrt, Exp, Log, Sin, Cos, Sinh, Tanh, Asin, Atan,
   Step,    // 1 where a > 0, else 0: every kink and jump comes from one of these
   Select,  // a where c is 1, else b
-  Max, Min  // a Select that is continuous, because c is the Step of ±(a - b)
+  Max, Min  // a Select whose c is the Step of a - b, or of b - a
 };
 
 struct Instruction {
   Op op;
   int a, b, c;  // earlier instructions, or -1
   double value;  // a constant, an exponent, or the number of an axis, polynomial or external function
+  double radius;  // within which the exact constant lies
   bool chooses() const { return op >= Op::Select; }
 };
 
@@ -32,6 +34,8 @@ struct Polynomial {
   const double* on(std::int64_t simplex) const { return coefficients + simplex * space->size; }
 };
 
+using Simplices = std::span<const std::int64_t>;
+
 // Arguments: the coordinates (one row per axis), the number of points, and the values to fill.
 using External = std::function<void(const double*, int, double*)>;
 
@@ -42,8 +46,11 @@ struct Tape {
   std::vector<External> externals;
   int dimension, axes;  // of the simplices, and of the space in which they lie
   const double* vertices;
+  const double* drifts;  // optional: how far each of those numbers may be from the exact one
 
-  const double* vertex(std::int64_t simplex, int corner) const { return vertices + (simplex * (dimension + 1) + corner) * axes; }
+  std::int64_t row(std::int64_t simplex, int corner) const { return (simplex * (dimension + 1) + corner) * axes; }
+  const double* vertex(std::int64_t simplex, int corner) const { return vertices + row(simplex, corner); }
+  double drift(std::int64_t simplex, int corner, int axis) const { return drifts ? drifts[row(simplex, corner) + axis] : 0; }
   // Relative to the first vertex, so that a coordinate that is constant on the simplex stays exact.
   double coordinate(std::int64_t simplex, const Barycentric& point, int axis) const {
     const double origin = vertex(simplex, 0)[axis];
@@ -88,7 +95,9 @@ class Evaluator {
 
   const double* operator[](int instruction) const { return values_[instruction]; }
 
-  VECTORISED void run(std::int64_t simplex, Block& points, const std::vector<int>& order, const Decisions& decisions) {
+  // A cut takes a branch a little beyond its switch. If `extended`, a root or an arcsine takes the nearest valid argument there.
+  VECTORISED void run(std::int64_t simplex, Block& points, const std::vector<int>& order, const Decisions& decisions, bool extended = false) {
+    const double least = extended ? 0 : -infinity, limit = extended ? 1 : infinity;
     const int n = points.width & ~(lanes - 1);
     double* next = scratch_.data() + (-reinterpret_cast<std::uintptr_t>(scratch_.data()) % 64) / sizeof(double);
     for (int i : order) {
@@ -117,16 +126,16 @@ class Evaluator {
         case Op::Subtract: EACH(a[p] - b[p]);
         case Op::Multiply: EACH(a[p] * b[p]);
         case Op::Square: EACH(a[p] * a[p]);
-        case Op::Reciprocal: EACH(1 / a[p]);
-        case Op::Power: power(a, in.value, n, out); break;
-        case Op::Sqrt: EACH(std::sqrt(a[p]));
+        case Op::Reciprocal: EACH(1 / (a[p] + 0.0));
+        case Op::Power: power(a, in.value, in.value == std::floor(in.value) ? -infinity : least, n, out); break;
+        case Op::Sqrt: EACH(std::sqrt(a[p] < least ? least : a[p]));
         case Op::Exp: EACH(std::exp(a[p]));
-        case Op::Log: EACH(std::log(a[p]));
+        case Op::Log: EACH(std::log(a[p] < least ? least : a[p]));
         case Op::Sin: if (reducible(a, n)) { EACH(wave(a[p], 0.0)); } EACH(std::sin(a[p]));
         case Op::Cos: if (reducible(a, n)) { EACH(wave(a[p], 0.5)); } EACH(std::cos(a[p]));
         case Op::Sinh: EACH(std::sinh(a[p]));
         case Op::Tanh: EACH(std::tanh(a[p]));
-        case Op::Asin: EACH(std::asin(a[p]));
+        case Op::Asin: EACH(std::asin(std::clamp(a[p], -limit, limit)));
         case Op::Atan: EACH(std::atan(a[p]));
         // A condition on an undefined value is undefined, and so is whatever it chooses.
         case Op::Step: EACH(a[p] > 0 ? 1.0 : a[p] <= 0 ? 0.0 : a[p]);
@@ -151,9 +160,9 @@ class Evaluator {
     return largest < wave_limit;
   }
 
-  static INLINED void power(const double* a, double exponent, int n, double* __restrict out) {
+  static INLINED void power(const double* a, double exponent, double least, int n, double* __restrict out) {
     if (exponent < 1 || exponent > 8 || exponent != std::floor(exponent)) {
-      for (int p = 0; p < n; ++p) out[p] = std::pow(a[p], exponent);
+      for (int p = 0; p < n; ++p) out[p] = std::pow(a[p] < least ? least : a[p] + 0.0, exponent);
       return;
     }
     std::copy_n(a, n, out);
@@ -163,10 +172,16 @@ class Evaluator {
 
   INLINED void coordinate(std::int64_t simplex, const Block& points, int axis, double* __restrict out) const {
     const double origin = tape_.vertex(simplex, 0)[axis];
-    double edge[4] = {};
-    for (int c = 1; c <= tape_.dimension; ++c) edge[c] = tape_.vertex(simplex, c)[axis] - origin;
+    double edge[4] = {}, least = origin, most = origin;
+    for (int c = 1; c <= tape_.dimension; ++c) {
+      const double vertex = tape_.vertex(simplex, c)[axis];
+      edge[c] = vertex - origin, least = std::min(least, vertex), most = std::max(most, vertex);
+    }
     const auto& l = points.coordinates;
-    for (int p = 0; p < points.width; ++p) out[p] = origin + (l[1][p] * edge[1] + l[2][p] * edge[2] + l[3][p] * edge[3]);
+    for (int p = 0; p < points.width; ++p) {
+      const double x = origin + (l[1][p] * edge[1] + l[2][p] * edge[2] + l[3][p] * edge[3]);
+      out[p] = x < least ? least : x > most ? most : x;
+    }
   }
 
   static INLINED void polynomial(std::int64_t simplex, Block& points, const Polynomial& field, double* __restrict out) {

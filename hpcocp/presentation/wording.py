@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
-from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.presentation.advice import advice
 
 _ENDINGS = {
@@ -138,4 +137,4 @@ def _terms(summary: Mapping[str, Any]) -> list[str]:
 
 def assumption_lines(assumptions: Iterable[str]) -> list[str]:
     """Those of this run alone."""
-    return [f"The intervals assume that {sentence}." for sentence in assumptions if sentence != ESTIMATED_INTEGRALS]
+    return [f"The intervals assume that {sentence}." for sentence in assumptions]

@@ -1,13 +1,13 @@
-"""The one route by which data enters a bound: integrals with their own error estimate.
+"""The one route by which data enters a bound: integrals with a bound on their error.
 
-The kernel cuts simplices at kinks and jumps, finds unresolved data by interval arithmetic, and
-subdivides. This module decides, over all ranks, where more work is needed.
+The kernel bounds the error of each piece, cuts simplices at kinks and jumps, and subdivides. This module decides,
+over all ranks, where more work is needed.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
+from enum import Enum, IntEnum, auto
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,23 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, Op, operations
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
 from hpcocp.quadrature.interval import Interval
-from hpcocp.quadrature.rules import rule_pairs
+from hpcocp.quadrature.rules import rules_by_degree
 from hpcocp.quadrature.simplices import Simplices
 
-BUDGETS = (1, 16, 256, 4096, 65536, 65536)  # pieces per simplex in successive rounds
-PIECES_PER_ROUND = {1: 400_000, 2: 100_000, 3: 20_000}  # besides two for each simplex
-SMALL = {1: 2000, 2: 1000, 3: 0}  # up to this many simplices start with the strong rules
-CALLABLE_COST = 10  # of a piece on which a Python function is sampled, in plain pieces
+BUDGETS = (1, 64, 4096, 262144, 262144)  # pieces per simplex in the rounds after the first
+PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 100_000}  # besides four for each simplex
+SMALL = 2000  # up to this many simplices each get their own plan, so that the number of ranks changes nothing
+CALLABLE_COST = 20  # of a piece on which a Python function is sampled, in plain pieces
 CHUNK = 100_000  # pieces between two looks for a request to stop
 BATCH = 32  # integrands that callers pass at a time, since memory grows with their number
+LEAST_TOLERANCE = 1e-140  # well above the floor of the kernel's bounds
+SAMPLED = "the Python function has no peak, jump or overshoot so narrow that its samples miss it"
+UNKNOWN_SINGULARITY = (
+    "near the singularities of the data, whose strength could not be proved, the integrals over shrinking pieces keep "
+    "falling as they did down to the smallest piece"
+)
 _ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
+_ISOLATED, _EXTENDED, _ESTIMATED = 1, 2, 4  # the kernel's bits
 
 # Gives the error allowed for each integrand, from the current size of each.
 Tolerance = Callable[[Floats], Any]
@@ -36,6 +43,13 @@ Tolerance = Callable[[Floats], Any]
 
 class UndefinedIntegral(InputError):
     """An expression is undefined somewhere, or its integral is not finite."""
+
+
+class Purpose(Enum):
+    BOUND = auto()  # where the error is only estimated, the run names that as an assumption
+    NORM = auto()  # the error also bounds the distance, in the mean, from a function whose square the rules integrate
+    SOLVER = auto()  # only the values are used
+    SEARCH = auto()  # for places where an integrand is undefined or unbounded
 
 
 class Singularity(IntEnum):
@@ -46,10 +60,10 @@ class Singularity(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The integrals of one expression over each simplex."""
+    """The integrals of one expression over each simplex. The errors of a simplex's moments sum to at most `allowance`."""
 
     moments: Floats  # [simplex, function]: against the Bernstein basis
-    error: Floats  # estimated
+    error: Floats  # of the quadrature
     rounding: Floats
     converged: bool  # whether the tolerance was met
     singularity: Singularity
@@ -89,32 +103,34 @@ def integrate(
     *,
     moments: int = 0,
     as_density: Sequence[bool] | bool = False,
-    strict: bool = False,
+    purpose: Purpose = Purpose.BOUND,
     effort: float = 1.0,
 ) -> list[Integral]:
     """Integrate expressions that resemble products of two polynomials of `degree`. Collective.
 
     Sizes and errors are sums over the simplices or, for integrands marked `as_density`, L² norms of
-    their means. `strict` searches for places where an integrand is undefined. An `effort` below 1 gives up sooner.
+    their means. An `effort` below 1 gives up sooner.
     """
     if simplices.global_count == 0:
         nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
         return [Integral(nothing, nothing[:, 0], nothing[:, 0], True, Singularity.NONE) for _ in integrands]
-    work = _Work(simplices, integrands, degree, moments, strict)
+    work = _Work(simplices, integrands, degree, moments, purpose)
     powers = np.where(np.broadcast_to(as_density, len(integrands)), 2, 1)
-    measures = simplices.measures
+    comm, measures = simplices.comm, simplices.measures
 
     def norms(means: Floats) -> Floats:
         local = [measures @ column**power for column, power in zip(means.T, powers, strict=True)]
-        return reduced(simplices.comm, local) ** (1 / powers)
+        return reduced(comm, local) ** (1 / powers)
 
-    strong = simplices.global_count <= SMALL[simplices.dimension]
-    records = work.run(np.arange(len(simplices)), strong, 1)
-    spent = int(strong)
-    before: Floats = np.zeros(len(integrands))
-    for budget in (*BUDGETS[spent:], 0):
-        sizes = norms(records[..., _MAGNITUDE])
-        allowed = np.maximum(np.asarray(tolerance(sizes), dtype=float), 1e-150)
+    def allowed_for(sizes: Floats) -> Floats:
+        return np.maximum(np.asarray(tolerance(sizes), dtype=float), LEAST_TOLERANCE)
+
+    # The first round knows no sizes. It may save points where the tolerance does not depend on them.
+    evenly = allowed_for(np.zeros(len(integrands))) / reduced(comm, [measures.sum()]) ** (1 / powers)
+    records = work.run(np.arange(len(simplices)), 0, np.tile(evenly, (len(simplices), 1)))
+    spent, before = 0, np.zeros(len(integrands))
+    for budget in (*BUDGETS, 0):
+        allowed = allowed_for(norms(records[..., _MAGNITUDE]))
         errors = np.where(records[..., _ERROR] > records[..., _ROUNDING], records[..., _ERROR], 0)
         now = norms(errors)
         met = now <= allowed
@@ -123,25 +139,28 @@ def integrate(
         # Until a narrow peak is found, the sizes are far too small. So each round has a modest aim.
         aim = np.maximum(allowed, 1e-7 * now)
         shares = np.where(met, 0, measures[:, None] * (errors / aim) ** powers)
-        offending = np.column_stack([_offenders(simplices.comm, column) for column in shares.T])
-        each = np.where(met, np.inf, 0.5 / np.maximum(reduced(simplices.comm, offending.sum(axis=0)), 1))
-        hopeless = (work.singularities == Singularity.EXTENDED) & (spent > 16)
+        offending = np.column_stack([_offenders(comm, column) for column in shares.T])
+        each = np.where(met, np.inf, 0.5 / np.maximum(reduced(comm, offending.sum(axis=0)), 1))
+        hopeless = work.is_estimated_along_a_curve & (spent > BUDGETS[1])
         redo = np.flatnonzero(np.any(offending & (shares > each), axis=1) & ~hopeless)
-        affordable = effort * PIECES_PER_ROUND[simplices.dimension] / work.cost + 2 * simplices.global_count
-        budget = min(budget, int(affordable) // max(simplices.comm.allreduce(len(redo)), 1))
+        affordable = effort * PIECES_PER_ROUND[simplices.dimension] / work.cost + 4 * simplices.global_count
+        budget = min(budget, int(affordable) // max(comm.allreduce(len(redo)), 1))
         if budget < 1 or (budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before))):
             break
-        # Subdivision that only has to corner a kink is cheaper with the weak rules.
-        strong = budget == 1 or bool(np.any(~met & (aim < 1e-6 * sizes)))
-        again = work.run(redo, strong, budget, aim * (each / measures[redo, None]) ** (1 / powers))
-        better = again[..., _ERROR] <= records[redo, :, _ERROR]
-        # Where more effort was aimed, it is believed even if it finds a larger error.
-        records[redo] = np.where((better | ((shares[redo] > each) & (budget > spent)))[..., None], again, records[redo])
+        again = work.run(redo, budget, aim * (each / measures[redo, None]) ** (1 / powers))
+        better = again[..., _ERROR] + again[..., _ROUNDING] <= records[redo, :, _ERROR] + records[redo, :, _ROUNDING]
+        # An estimate that got more effort is believed, even if it finds a larger error.
+        believed = work.is_estimated[redo, None] & (shares[redo] > each) & (budget > spent)
+        records[redo] = np.where((better | believed)[..., None], again, records[redo])
         spent, before = budget, now
 
-    records[..., _ROUNDING] += rounding.measure(simplices.conditioning[:, None]) * records[..., _MAGNITUDE]
+    if purpose in (Purpose.BOUND, Purpose.NORM):
+        work.name_assumptions()
+    # The error in a measure also scales the errors.
+    inexact = rounding.measure(simplices.conditioning[:, None]) + 2 * rounding.ROUNDOFF
+    records[..., _ROUNDING] += inexact * records[..., _ERROR:].sum(axis=2)
     records *= measures[:, None, None]
-    singular = Singularity(int(largest(simplices.comm, work.singularities, 0)))
+    singular = work.singularity()
     return [
         Integral(record[:, :_ERROR], record[:, _ERROR], record[:, _ROUNDING], bool(converged), singular)
         for record, converged in zip(records.transpose(1, 0, 2), met, strict=True)
@@ -165,33 +184,59 @@ class _Work:
     """Calls of the kernel for one list of integrands."""
 
     def __init__(
-        self, simplices: Simplices, integrands: Sequence[Expr], degree: int, moments: int, strict: bool
+        self, simplices: Simplices, integrands: Sequence[Expr], degree: int, moments: int, purpose: Purpose
     ) -> None:
-        self._simplices, self._degree, self._moments, self._strict = simplices, degree, moments, strict
+        self._simplices, self._degree, self._moments, self._purpose = simplices, degree, moments, purpose
         self._tape = simplices.bind(integrands)
         self._has_callable = Op.EXTERNAL in operations(*integrands)
         self.cost = CALLABLE_COST if self._has_callable else 1
         self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + 3)
-        self.singularities = np.zeros(len(simplices), dtype=np.uint8)
+        self._singularities = np.zeros(len(simplices), dtype=np.uint8)
 
-    def run(self, chosen: Integers, strong: bool, budget: int, limits: Floats | None = None) -> Floats:
-        """Means [simplex, integrand, entry] over the chosen simplices."""
-        simplices = self._simplices
-        rules = rule_pairs(simplices.dimension, self._degree, strong)
+    @property
+    def is_estimated(self) -> Mask:
+        return (self._singularities & _ESTIMATED > 0) | self._has_callable
+
+    @property
+    def is_estimated_along_a_curve(self) -> Mask:
+        return self._singularities & (_ESTIMATED | _EXTENDED) == _ESTIMATED | _EXTENDED
+
+    def singularity(self) -> Singularity:
+        kinds = np.minimum(self._singularities & (_ISOLATED | _EXTENDED), Singularity.EXTENDED)
+        return Singularity(int(largest(self._simplices.comm, kinds, 0)))
+
+    def name_assumptions(self) -> None:
+        if self._has_callable:
+            self._simplices.watch.assume(SAMPLED)
+        if anywhere(self._simplices.comm, self._singularities & _ESTIMATED):
+            self._simplices.watch.assume(UNKNOWN_SINGULARITY)
+
+    def _request(self, is_first: bool) -> Any:
+        highest = kernels.HIGHEST_RULE_DEGREE
+        least = min(max(2 * self._degree + 1, self._moments + 1), highest)
+        usual = min(least + (2 if self._purpose is Purpose.SOLVER else 4), highest)
+        is_cheap = is_first and self._simplices.global_count > SMALL
+        for_norms, strict = self._purpose is Purpose.NORM, self._purpose is Purpose.SEARCH
+        return kernels.Request(self._moments, least, usual if is_cheap else highest, for_norms, strict)
+
+    def run(self, chosen: Integers, budget: int, limits: Floats) -> Floats:
+        """Means [simplex, integrand, entry] over the chosen simplices. The first round has the `budget` 0."""
+        simplices, request = self._simplices, self._request(budget == 0)
+        rules, budget = rules_by_degree(simplices.dimension), max(budget, 1)
         records, singular = np.empty((len(chosen), *self._shape)), np.zeros(len(chosen), dtype=np.uint8)
-        limits = np.zeros((len(chosen), 0)) if limits is None else limits
-        effort = self.cost * budget * (10 if strong else 1) * (5 if simplices.dimension == 3 else 1)
+        effort = self.cost * budget * (5 if simplices.dimension == 3 else 1)
         chunks = max(1, math.ceil(largest(simplices.comm, len(chosen)) / max(CHUNK // effort, 1)))
+        together = simplices.global_count > SMALL and budget == 1
         for i in range(chunks):
             # Ranks work through their chunks apart, and meet only now and then.
             part = slice(len(chosen) * i // chunks, len(chosen) * (i + 1) // chunks)
             with collectively(simplices.comm):
                 kernels.integrate(
-                    self._tape, rules, chosen[part], self._moments, limits[part], budget, self._strict,
+                    self._tape, rules, request, chosen[part], limits[part], budget, together,
                     records[part], singular[part],
                 )  # fmt: skip
             simplices.watch.poll()
-        self.singularities[chosen] = singular
+        self._singularities[chosen] |= singular
         if anywhere(simplices.comm, not np.isfinite(records.sum())):
             faults = np.zeros(len(simplices))
             faults[chosen] = ~np.isfinite(records).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(axis=1)

@@ -17,7 +17,7 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr, greater, maximum, minimum, polynomial, where
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Density
-from hpcocp.quadrature.integrator import integrate
+from hpcocp.quadrature.integrator import Purpose, integrate
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.level import Level
 from hpcocp.solvers.newton import Iterate
@@ -131,7 +131,13 @@ class Following:
                 free = where(where(greater(shifted, 0), *self._signs), free, 0)
             integrands = [wanted - support.clipped(self._with_its_sign(shifted)), free]
             found = integrate(
-                simplices, integrands, lambda _: [allowed, np.inf], level.degree, as_density=True, effort=0.02
+                simplices,
+                integrands,
+                lambda _: [allowed, np.inf],
+                level.degree,
+                as_density=True,
+                purpose=Purpose.SOLVER,
+                effort=0.02,
             )
             lost, share = (integral.values / simplices.measures for integral in found)
             defects = lost**2 * simplices.measures
@@ -166,7 +172,10 @@ def balancing_shift(level: Level, load: Density, control: Callable[[float], Expr
 
     def integral(simplices: Simplices, integrand: Expr) -> float:
         return total(
-            level.comm, integrate(simplices, [integrand], lambda _: [allowed], level.degree, effort=0.2)[0].values
+            level.comm,
+            integrate(simplices, [integrand], lambda _: [allowed], level.degree, purpose=Purpose.SOLVER, effort=0.2)[
+                0
+            ].values,
         )
 
     rest = integral(geometry.cells, load.cells) + integral(geometry.neumann, load.facets)

@@ -20,7 +20,7 @@ from hpcocp.parallel.krylov import Matrix, product
 from hpcocp.parallel.multigrid import Multigrid
 from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.functional import Density
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import Purpose, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.coefficients import Coefficients
 
@@ -159,7 +159,16 @@ class Level(ExitStack):
         # An error in the sum of a load shifts the whole state, by the more the looser the domain is held.
         tolerance = relative(accuracy * self.resolution / self.looseness**2)
         with self.watch.phase("loads"):
-            found = integrate(simplices, wanted, tolerance, self.degree, moments=degree, as_density=True, effort=0.2)
+            found = integrate(
+                simplices,
+                wanted,
+                tolerance,
+                self.degree,
+                moments=degree,
+                as_density=True,
+                purpose=Purpose.SOLVER,
+                effort=0.2,
+            )
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
     def load(self, density: Density, accuracy: float = LOAD_ACCURACY) -> Load:

@@ -10,7 +10,6 @@ from typing import Any
 from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.stage import LevelRecord, Stage
-from hpcocp.bounds.conclusions import ESTIMATED_INTEGRALS
 from hpcocp.bounds.constants import Constants
 from hpcocp.errors import InputError
 from hpcocp.parallel.watch import Watch
@@ -52,7 +51,7 @@ def summarise(
     summary |= asdict(stage.diagnosis if stage else Diagnosis()) | {
         "needed_dofs": _needed_dofs(problem, stage, history)
     }
-    warnings, assumptions = list(watch.warnings), list(dict.fromkeys([ESTIMATED_INTEGRALS, *watch.assumptions]))
+    warnings, assumptions = list(watch.warnings), list(dict.fromkeys(watch.assumptions))
     if stage:
         found, record, alpha = stage.conclusion, stage.record, problem.control.smallest_alpha
         summary |= {

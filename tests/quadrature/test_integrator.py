@@ -13,7 +13,7 @@ from hpcocp import InputError, Interval
 from hpcocp.fields.parser import parse
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import Purpose, integrate, relative
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
@@ -21,7 +21,11 @@ from hpcocp.quadrature.simplices import Simplices
 def enclose(text, comm, cells=3, dimension=2, accuracy=1e-10, degree=2, strict=False):
     mesh = Shape("rectangle" if dimension == 2 else "box", [cells] * dimension, [1] * dimension).mesh(comm)
     (found,) = integrate(
-        Simplices.of(mesh, Watch(comm)), [parse(text, dimension)], relative(accuracy), degree, strict=strict
+        Simplices.of(mesh, Watch(comm)),
+        [parse(text, dimension)],
+        relative(accuracy),
+        degree,
+        purpose=Purpose.SEARCH if strict else Purpose.BOUND,
     )
     return Interval.of_sum(comm, found.values, found.allowance), found
 

@@ -1,0 +1,50 @@
+"""Operations on constants. Each result has a radius, within which the operation's exact value lies."""
+
+import itertools
+import math
+import operator
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hpcocp import rounding
+
+GREATEST = Fraction(np.finfo(float).max) / 2
+
+
+class Number(NamedTuple):
+    value: float
+    radius: float = 0.0
+
+
+def rational(operation: Callable[..., Any], *arguments: Number) -> Number:
+    """A sum, a difference, a product or a quotient. Its extremes lie at the ends of the arguments' ranges."""
+    with np.errstate(all="ignore"):
+        value = float(operation(*(np.float64(each.value) for each in arguments)))
+    if not all(map(math.isfinite, [value, *(each.value for each in arguments)])):
+        return Number(value)
+    divisor = arguments[-1]
+    may_be_a_pole = operation is operator.truediv and abs(divisor.value) <= divisor.radius
+    if may_be_a_pole or any(math.isinf(each.radius) for each in arguments):
+        return Number(value, math.inf)
+    ends = [{Fraction(each.value) + sign * Fraction(each.radius) for sign in (-1, 1)} for each in arguments]
+    missed = max(abs(operation(*corner) - Fraction(value)) for corner in itertools.product(*ends))
+    return Number(value, math.inf if missed > GREATEST else math.nextafter(missed, math.inf) if missed else 0.0)
+
+
+def elementary(function: Callable[[float], Any], argument: Number) -> Number:
+    """For a wave, or a function that is monotone on both sides of zero."""
+    centre, radius = argument
+    low, high = math.nextafter(centre - radius, -math.inf), math.nextafter(centre + radius, math.inf)
+    with np.errstate(all="ignore"):
+        value = float(function(centre))
+        if function in (np.sin, np.cos) or not radius:
+            spread = radius
+        else:
+            spread = float(np.max(np.abs([function(x) - value for x in (low, high, min(max(0.0, low), high))])))
+    if not math.isfinite(value):
+        return Number(value)
+    doubt = (spread + 2 * rounding.ELEMENTARY_FUNCTION * (abs(value) + spread)) * rounding.upwards()
+    return Number(value, doubt if math.isfinite(doubt) else math.inf)

@@ -1,0 +1,68 @@
+// Interpolation at the equispaced points of a simplex.
+#pragma once
+#include <optional>
+
+#include "plane.hpp"
+
+namespace hpcocp {
+
+// By degree, on simplices of any dimension: how much interpolation can amplify errors in the values.
+constexpr std::array<double, max_model_degree + 1> lebesgue_constants{1, 1, 2.1, 3.1, 5, 8.3, 14};
+
+struct Interpolation {
+  const Lattice& space;
+  Block nodes;
+  std::vector<double> matrix;  // [node][coefficient]
+  double amplification = 0;    // of the coefficients
+
+  // Node α's function is the product of (degree λ_i − j Σλ)/(j + 1) over j < α_i. Only its last division rounds.
+  explicit Interpolation(const Lattice& space_) : space(space_) {
+    std::vector<double> sums(space.size);
+    for (int node = 0; node < space.size; ++node) {
+      nodes.add(space.points[node], 0);
+      std::vector<double> monomials{1};
+      const Lattice* so_far = &lattice(space.dimension, 0);
+      double divisor = 1;
+      for (int i = 0; i <= space.dimension; ++i)
+        for (int j = 0; j < space.indices[node][i]; ++j, ++so_far) {
+          std::vector<double> next(so_far[1].size);
+          for (int b = 0; b < so_far->size; ++b)
+            for (int c = 0; c <= space.dimension; ++c) next[so_far->raised[b][c]] += (space.degree * (c == i) - j) * monomials[b];
+          monomials = next, divisor *= j + 1;
+        }
+      for (int b = 0; b < space.size; ++b) {
+        matrix.push_back(monomials[b] / (divisor * space.multinomials[b]));
+        amplification = std::max(amplification, sums[b] += std::abs(matrix.back()));
+      }
+    }
+    nodes.seal();
+  }
+
+  // At least the distance between the interpolant and a function with this series.
+  double remainder(const Series& series) const { return (1 + lebesgue_constants[space.degree]) * series[space.degree + 1]; }
+
+  // From the computed values at the nodes.
+  INLINED Model model(const double* values, const Enclosure& known) const {
+    Model made{&space};
+    double spread = 0, sum = 0;
+    for (int node = 1; node < space.size; ++node) {
+      const double offset = values[node] - values[0], *row = &matrix[node * space.size];
+      for (int b = 0; b < space.size; ++b) made.c[b] += offset * row[b];
+      spread = std::max(spread, std::abs(offset));
+    }
+    for (int b = 0; b < space.size; ++b) sum += std::abs(made.c[b] += values[0]);
+    // The last term also covers what plane.hpp does with the coefficients: 7 roundings for each step of `blossoms`.
+    const double lebesgue = lebesgue_constants[space.degree], largest = raised(made.coefficients().largest());
+    made.noise = raised(lebesgue * known.errors.noise + roundoff * ((space.size + 2) * amplification * raised(spread) + (7 * space.degree + 8) * largest));
+    made.error = sum < infinity ? raised(made.noise + remainder(known.series) + (1 + lebesgue) * known.errors.rough) : infinity;
+    return made;
+  }
+};
+
+inline Interpolation& interpolation(int dimension, int degree) {
+  thread_local std::array<std::array<std::optional<Interpolation>, max_model_degree + 1>, 4> made;
+  if (!made[dimension][degree]) made[dimension][degree].emplace(lattice(dimension, degree));
+  return *made[dimension][degree];
+}
+
+}  // namespace hpcocp

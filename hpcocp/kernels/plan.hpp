@@ -1,0 +1,163 @@
+// How one piece will be integrated, and the bound on its error. The integrands are not evaluated here.
+#pragma once
+#include "rules.hpp"
+#include "survey.hpp"
+
+namespace hpcocp {
+
+// What the caller wants of the rules.
+struct Request {
+  int moment_degree;  // of the Bernstein polynomials that multiply the outputs
+  int least_degree, most_degree;
+  bool for_norms;  // the error also bounds twice the distance from polynomials whose squares the rules integrate
+  bool strict;
+};
+
+// A part of the simplex on which the conditions have fixed values, and the degrees of the rules for its own parts.
+struct Region {
+  Decisions decisions;
+  std::vector<std::pair<Piece, int>> patches;
+};
+
+// Its bounds are for each output, and relative to the measure of the whole simplex.
+struct Plan {
+  std::vector<Region> regions;
+  std::vector<double> errors, roundings;
+  bool is_cut = false;
+
+  bool bounded() const { return std::ranges::all_of(errors, [](double error) { return error < infinity; }); }
+};
+
+class Planner {
+ public:
+  Planner(const Tape& tape, Survey& survey, const Rules& rules, const Request& request)
+      : tape_(tape), survey_(survey), rules_(rules), request_(request), outputs_(tape.outputs.size()) {}
+
+  // The instructions that these decisions leave.
+  const std::vector<int>& order(const Decisions& decisions) {
+    if (scheduled_for_ != decisions) schedule(tape_, tape_.outputs, scheduled_for_ = decisions, order_);
+    return order_;
+  }
+
+  // `tolerances` are for the mean error of each output.
+  Plan plan(Simplices simplices, const Piece& piece, const double* tolerances, bool cutting, bool guessing = false) {
+    piece_ = piece, tolerances_ = tolerances, worst_share_ = 0;
+    survey_.run(simplices, piece, {order_of(request_.most_degree), cutting, request_.strict, guessing});
+    Plan made{{}, std::vector<double>(outputs_), std::vector<double>(outputs_)};
+    add_region(made, {Part{}}, 0);
+    for (int o = 0; o < outputs_; ++o) {
+      made.errors[o] = made.errors[o] < infinity ? raised(made.errors[o] * (1 + share_error)) * piece.share : infinity;
+      made.roundings[o] = raised(made.roundings[o] * (1 + share_error)) * piece.share;
+    }
+    return made;
+  }
+
+  // The largest share of the piece that a cut of the last plan may misjudge.
+  double worst_share() const { return worst_share_; }
+
+ private:
+  static constexpr int deepest_cut = 6;  // conditions that depend on cut ones are cut in turn
+
+  const Tape& tape_;
+  Survey& survey_;
+  const Rules& rules_;
+  const Request request_;
+  const int outputs_;
+  Decisions scheduled_for_;
+  std::vector<int> order_;
+  Piece piece_;
+  const double* tolerances_ = nullptr;
+  double worst_share_ = 0;
+
+  const Enclosure& output(int o) const { return survey_.enclosures[tape_.outputs[o]]; }
+
+  // Of the remainder that is left by a rule of this degree.
+  int order_of(int degree) const { return request_.for_norms ? degree / 2 + 1 : degree + 1 - request_.moment_degree; }
+
+  // Adds the parts of the piece for which the survey has just run.
+  void add_region(Plan& plan, std::vector<Part> parts, int depth) {
+    const std::vector<int>& needed = order(survey_.decisions);
+    std::erase_if(survey_.cuts, [&](const Cut& cut) { return !std::ranges::binary_search(needed, cut.step); });
+    if (survey_.cuts.empty()) return add_patches(plan, parts);
+
+    const std::vector<Cut> cuts = survey_.cuts;
+    const std::vector<int> instructions = needed;
+    const Decisions decisions = survey_.decisions;
+    const size_t planes = survey_.planes.size();
+    std::vector<double> charges(outputs_);
+    std::vector<Range> jumps(outputs_, Range{0, 0});
+    for (int o = 0; o < outputs_; ++o) charges[o] = output(o).errors.misplaced;
+    for (Part& part : parts) part.sides = 0;
+    for (size_t k = 0; k < cuts.size(); ++k) {
+      split(parts, cuts[k], k, tape_.dimension);
+      worst_share_ = std::max(worst_share_, cuts[k].misjudged.share);
+    }
+    std::ranges::stable_sort(parts, {}, &Part::sides);
+    plan.is_cut = true;
+    const bool is_rounding = std::ranges::all_of(cuts, &Cut::is_sharp);
+
+    int branches = 0;
+    for (auto first = parts.begin(); first != parts.end(); ++branches) {
+      const unsigned sides = first->sides;
+      const auto last = std::find_if(first, parts.end(), [&](const Part& part) { return part.sides != sides; });
+      survey_.decisions = decisions, survey_.planes.resize(planes);
+      for (size_t k = 0; k < cuts.size(); ++k) survey_.decisions[cuts[k].step] = sides >> k & 1;
+      survey_.run_branch(instructions, depth < deepest_cut);
+      for (int o = 0; o < outputs_; ++o) jumps[o] = sides ? jumps[o] + output(o).range : jumps[o] - output(o).range;
+      add_region(plan, {first, last}, depth + 1);
+      first = last;
+    }
+    for (int o = 0; o < outputs_; ++o) {
+      if (cuts.size() == 1 && branches == 2 && jumps[o].bounded()) charges[o] = std::min(charges[o], charge_for_jump(jumps[o], cuts[0].misjudged));
+      double& account = is_rounding && charges[o] < infinity ? plan.roundings[o] : plan.errors[o];
+      account = raised(account + charges[o]);
+    }
+  }
+
+  // Where the cut is wrong, it errs by ± the jump. The part of that which is constant cancels, but for the net share.
+  double charge_for_jump(Range jump, const Misjudgement& wrong) const {
+    const double size = raised(jump.largest());
+    if (request_.for_norms) return raised(size * wrong.share);
+    // The Bernstein polynomials together change by at most their degree times Σ|λ_i − λ_i(centre)|.
+    const double basis_change = 1.5 * request_.moment_degree * radius(piece_, tape_.dimension);
+    return raised(size * wrong.net + (raised(jump.width() / 2) + size * basis_change) * wrong.share);
+  }
+
+  // Of the mean of an output, on a part with this radius. The rule and the integral both miss Taylor's remainder.
+  INLINED double remainder(const Enclosure& e, int degree, const double* radius_powers) const {
+    const int order = order_of(degree);
+    const double misses = request_.for_norms ? 2 : rules_[degree].misses[order];
+    return std::min(e.series[order] * misses * radius_powers[order], e.range.width());
+  }
+
+  VECTORISED void add_patches(Plan& plan, const std::vector<Part>& parts) {
+    constexpr double rule_share = 0.25;  // of the tolerance, or of other errors, that the rules' remainders aim at
+    Region& region = plan.regions.emplace_back(survey_.decisions);
+    int exact_degree = 1;
+    for (int o = 0; o < outputs_; ++o) exact_degree = std::max(exact_degree, output(o).errors.rough > 0 ? highest_order : output(o).series.degree);
+    exact_degree = request_.for_norms ? 2 * exact_degree : exact_degree + request_.moment_degree;
+
+    for (const Part& part : parts) {
+      double powers[highest_order + 1] = {1};
+      const double size = radius(part.piece, tape_.dimension);
+      for (int k = 1; k <= highest_order; ++k) powers[k] = raised(powers[k - 1] * size);
+      int degree = std::min(exact_degree, request_.least_degree);
+      for (int o = 0; o < outputs_; ++o) {
+        const Enclosure& e = output(o);
+        const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), e.errors.noise);
+        while (degree < request_.most_degree && remainder(e, degree, powers) > aim) ++degree;
+      }
+      region.patches.emplace_back(piece_.place(part.piece), degree);
+      for (int o = 0; o < outputs_; ++o) {
+        const Enclosure& e = output(o);
+        double varying = 0;  // bounds the Taylor polynomial's coefficients, but for the constant
+        for (int k = 1; k <= std::min(e.series.degree, order_of(degree) - 1); ++k) varying += e.series[k] * powers[k];
+        const double share = raised(part.piece.share);
+        plan.errors[o] = raised(plan.errors[o] + share * raised(remainder(e, degree, powers) + 2 * e.errors.rough));
+        plan.roundings[o] = raised(plan.roundings[o] + share * raised(e.errors.noise + rule_defect * varying));
+      }
+    }
+  }
+};
+
+}  // namespace hpcocp
