@@ -1,11 +1,13 @@
 """Every rounding constant of the Python code, each with its derivation. The kernels count theirs per operation.
 
-All are relative errors, to first order. κ is a simplex's `conditioning`: its determinant's products, summed without
-their signs, over the determinant. Counts are for tetrahedra, which have the most.
+All are relative errors. Counts are for tetrahedra, which have the most. They are derived to first order, and `upwards`
+and `conditioning` cover the higher orders. κ is a simplex's conditioning.
 """
 
 import math
 from typing import Any
+
+import numpy as np
 
 ROUNDOFF = 2.0**-53  # of one operation
 
@@ -19,6 +21,7 @@ CENTRE = 4 * ROUNDOFF  # of a simplex, relative to its coordinates: 3 additions 
 # A row of the M-matrix times a vector, relative to its terms' sizes: a difference, a product, 3 additions in the cell,
 # one across the facet, and taking off this allowance. The eighth covers the rounding in those sizes.
 M_MATRIX_ROW = 8 * ROUNDOFF
+MOST_HALVINGS = 128  # that lead to a point of a refined mesh, each of which rounds it once
 
 
 def upwards(operations: float = 1) -> float:
@@ -35,6 +38,17 @@ def additions(count: int) -> float:
     It adds blocks of 128 in 8 lanes, which is 16 and then 3 additions, and adds the blocks pairwise.
     """
     return 19 + math.log2(count + 1)
+
+
+def conditioning(determinant: Any, products: Any, drift: Any) -> Any:
+    """κ, from the determinant's products summed without their signs, and what the vertices' drift may add to them.
+
+    So `measure` has 4.5 times the drift, of which a slope needs 3. No constant below has over 32 κ roundings for each
+    factor of a product, so the last division turns n u into n u/(1 − n u), which holds to all orders.
+    """
+    first_order = (products + drift / (2 * ROUNDOFF)) / determinant
+    room = 1 - 32 * ROUNDOFF * first_order
+    return np.divide(first_order, room, out=np.full_like(room, np.inf), where=room > 0)
 
 
 def measure(conditioning: Any) -> Any:
@@ -63,10 +77,15 @@ def flux(conditioning: Any) -> Any:
     return 12 * ROUNDOFF + measure(conditioning)
 
 
-def stored_field(amplification: float) -> float:
-    """Of a field's coefficients: its change to the Bernstein basis, and then its refinements.
+def restriction(size: int) -> float:
+    """Of a polynomial's coefficients on a smaller cell: a mean of `size` of them, and adding this to earlier errors."""
+    return (size + 2) * ROUNDOFF
 
-    Each of these takes a mean of coefficients, and floating point ends them within 64 halvings.
+
+def stored_field(amplification: float) -> float:
+    """Of a field's coefficients: the last digits of its nodal values, which the change to the Bernstein basis amplifies.
+
+    The field is that of the coefficients. This lets it agree to rounding with what its values stood for.
     """
     return (amplification + 64) * ROUNDOFF
 
@@ -85,15 +104,15 @@ def diameter(anisotropy: float) -> float:
     return 4 * metric(anisotropy)
 
 
-def stretch(anisotropy: float) -> float:
+def stretch(of_lengths: Any) -> Any:
     """Of the bound on ‖B‖₂² from a cell's squared edge lengths. It is their mean plus a seminorm of them.
 
-    Each length errs by `diameter` times h², and h² ≤ ‖B‖₂². Dividing by h² and adding opposite edges count as 2 more
+    Each length errs by `of_lengths` times h², and h² ≤ ‖B‖₂². Dividing by h² and adding opposite edges count as 2 more
     roundings in each. The mean passes these errors on once, and the seminorm at most (64/9 + 4)^½ < 4 times. The
     seminorm's square then takes 8 operations, which the root halves, and the root 1; the mean takes fewer. Their sum
     takes 1, the product with h² 1, and adding this allowance 2.
     """
-    return 5 * (diameter(anisotropy) + 2 * ROUNDOFF) + 9 * ROUNDOFF
+    return 5 * (of_lengths + 2 * ROUNDOFF) + 9 * ROUNDOFF
 
 
 def least_eigenvalue(anisotropy: Any) -> Any:

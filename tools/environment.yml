@@ -25,5 +25,6 @@ dependencies:
   - pytest-mpi 0.6.*
   - pytest-timeout 2.*
   - hypothesis 6.*
+  - python-flint 0.8.*
   - ruff 0.16.*
   - mypy 1.20.*

@@ -20,6 +20,7 @@ LEAST_GROWTH, NEAR = 1.25, 16  # that is worth a level near max_dofs, or within 
 LEAST_ROOM = 1.1  # a smaller growth that max_dofs leaves is used only by a level that may meet the tolerance
 FULL = 0.85  # of the growth that max_dofs allows, which a last level should reach
 MOST_TRIES = 5
+FINEST = 2.0**-40  # of a cell's coordinates: rounding would deform smaller cells
 HALVED = 0.75  # of the marked indicators' sum, in 3D
 # A cell that kept this share of its parent's indicator is halved twice, if the gap is that far off, and they are few.
 STUBBORN, FAR, FEW = 0.2, 4, 0.02
@@ -32,6 +33,11 @@ def next_mesh(carried: Carried, indicators: Floats, excess: float, settings: Set
     if settings.refinement == "uniform":
         steps = [refine(mesh, np.ones(mesh.local_cells, dtype=bool))]
         return _through(steps, carried) if count_unknowns(steps[0].fine, settings.degree) <= settings.max_dofs else None
+
+    extents, places = np.ptp(mesh.vertices, axis=1).max(axis=1), np.abs(mesh.vertices).max(axis=(1, 2), initial=0)
+    indicators = indicators * (extents > FINEST * places)
+    if not anywhere(comm, indicators):
+        return None
 
     usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), AIM / excess
     may_finish = finishing > STRETCH * usual

@@ -65,7 +65,7 @@ class MMatrix:
 
         # Dropping an obtuse angle's term adds S_ij (w_i − w_j)², which is at most S_ij |e_ij|²/(d²|K|) times S.
         lengths = metric.lengths_squared()
-        blur = rounding.diameter(metric.anisotropy) * metric.diameters_squared
+        blur = metric.length_errors * metric.diameters_squared
         added = sum(np.maximum(s, 0) * (lengths[pair] + blur) for pair, s in zip(self._pairs, most, strict=True))
         cells = geometry.cells
         excess = added / (d**2 * cells.measures) * (rounding.upwards(10) + rounding.measure(cells.conditioning))

@@ -89,7 +89,8 @@ def _m_squared(spaces: Spaces, misfit: Vector, balance: Density, beside: Bound) 
 
 
 def _moments(spaces: Spaces, simplices: Simplices, density: Expr) -> Vector:
-    """The density times x − x_K, or x − x_E. The uncertainty is the rounding in those centres."""
+    """The density times x − x_K, or x − x_E. The uncertainty is the error in those points."""
     corners, centres = spaces.mesh.vertices.transpose(2, 0, 1), simplices.vertices.mean(axis=1).T
-    axes = [polynomial(np.ascontiguousarray(x), 1, rounding.CENTRE * np.abs(x).max(axis=1)) for x in corners]
+    errors = rounding.CENTRE * np.abs(corners).max(axis=2) + spaces.geometry.cells.edge_drifts.T
+    axes = [polynomial(np.ascontiguousarray(x), 1, np.array(error)) for x, error in zip(corners, errors, strict=True)]
     return tuple(density * (x - simplices.constants(at, spaces.mesh)) for x, at in zip(axes, centres, strict=True))

@@ -116,6 +116,7 @@ class _Enclosed:
         radii = ((upper - lower) / 2 + slope_noise)[:count].reshape(shape)
         # The offsets below are rounded relative to the coordinates.
         misplaced = 2 * rounding.CENTRE * np.abs(pieces.simplices.vertices[pieces.owners]).max(axis=1, initial=0)
+        misplaced += pieces.simplices.edge_drifts[pieces.owners]
         noise = noise + np.einsum("ijap,pa->pij", np.abs(slopes) + radii, misplaced)
         at_corners = [
             self._least(

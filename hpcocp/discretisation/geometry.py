@@ -9,7 +9,8 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask, read_only
 from hpcocp.fields import bernstein, calculus
-from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, polynomial
+from hpcocp.fields.bernstein import Polynomial
+from hpcocp.fields.expression import ZERO, Expr, Op, Vector, polynomial
 from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
@@ -62,8 +63,12 @@ class Geometry:
         cells, facets = np.nonzero(self.mesh.boundaries.labels != INTERIOR)
         slopes = self.slopes[..., cells]
         inward = np.concatenate([-slopes.sum(axis=0, keepdims=True), slopes])[facets, :, np.arange(len(cells))]
-        normals[:, cells, facets] = -inward.T / np.linalg.norm(inward, axis=1)
-        return tuple(map(cellwise, normals))
+        lengths, errors = np.linalg.norm(inward, axis=1), np.zeros(self.mesh.local_cells)
+        normals[:, cells, facets] = -inward.T / lengths
+        # Normalising at most doubles the relative error of a slope, which for facet 0 is a sum of the others.
+        sizes = np.linalg.norm(self._slope_sizes[..., cells], axis=1).sum(axis=0)
+        np.maximum.at(errors, cells, 2 * rounding.gradient(self.cells.conditioning[cells]) * sizes / lengths)
+        return tuple(Expr(Op.POLYNOMIAL, data=Polynomial(each, 0, errors, per_facet=True)) for each in normals)
 
     def gradient(self, expression: Expr) -> Vector:
         return calculus.gradient(expression, self.dimension, self._polynomial_gradient)
@@ -76,7 +81,10 @@ class Geometry:
             # Differences first: a large constant part then causes no rounding error.
             picked = np.ascontiguousarray(coefficients.T)[bernstein.neighbours(self.dimension, degree)]
             along_edges = degree * (picked[1:] - picked[0])
-            noise = rounding.gradient(self.cells.conditioning) * np.abs(along_edges).max(axis=1)
+            rises = np.abs(along_edges).max(axis=1)
+            if self.mesh.drifts is not None:  # a drift mixes the edges
+                rises[:] = rises.max(axis=0)
+            noise = rounding.gradient(self.cells.conditioning) * rises
             if leaf.data.uncertainty is not None:
                 noise += 2 * degree * leaf.data.uncertainty
             self._gradients[leaf] = tuple(

@@ -65,10 +65,22 @@ class Metric:
         return from_corner_0 | {(i + 1, j + 1): g[i, i] + g[j, j] - 2 * g[i, j] for i, j in g if i != j}
 
     @cached_property
+    def _longest(self) -> Floats:
+        return np.max(list(self.lengths_squared().values()), axis=0)
+
+    @cached_property
+    def length_errors(self) -> Floats | float:
+        """Of the squared lengths, relative to h_K²."""
+        if self.geometry.mesh.drifts is None:
+            return rounding.diameter(self.anisotropy)
+        drift = np.sqrt(np.sum(self.geometry.cells.edge_drifts**2, axis=1) * self.largest_resistivity / self._longest)
+        return (rounding.diameter(self.anisotropy) + drift * (2 + drift)) * (1 + rounding.diameter(self.anisotropy))
+
+    @cached_property
     @read_only
     def diameters_squared(self) -> Floats:
         """At least h_K², the square of the longest edge."""
-        return np.max(list(self.lengths_squared().values()), axis=0) * (1 + rounding.diameter(self.anisotropy))
+        return np.multiply(self._longest, 1 + self.length_errors, dtype=float)
 
     @cached_property
     @read_only
@@ -86,7 +98,7 @@ class Metric:
             a, b, c = (lengths[edge] + lengths[opposite] for edge, opposite in _OPPOSITE_EDGES)
             skew = np.sum([(lengths[edge] - lengths[opposite]) ** 2 for edge, opposite in _OPPOSITE_EDGES], axis=0)
         excess = np.sqrt((2 * ((a - b) ** 2 + (b - c) ** 2 + (c - a) ** 2) + 3 * skew) / 9)
-        return ((a + b + c) / len(lengths) + excess) * h2 * (1 + rounding.stretch(self.anisotropy))
+        return ((a + b + c) / len(lengths) + excess) * h2 * (1 + rounding.stretch(self.length_errors))
 
     @cached_property
     @read_only

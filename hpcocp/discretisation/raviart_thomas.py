@@ -105,14 +105,18 @@ class RaviartThomas:
         # Averaging may cancel, so what it took off counts too.
         sizes = np.abs(averaged).max(axis=0) + np.abs(half_jumps).max(axis=0) / geometry.cells.measures
         noise = rounding.flux(geometry.cells.conditioning) * sizes
+        edge_errors = (
+            noise * np.abs(geometry.edges).sum(axis=0)
+            + geometry.dimension * (sizes + noise) * geometry.cells.edge_drifts.T
+        )
         along_edges = self.basis.transpose(1, 2, 0) @ averaged
         field = tuple(
             polynomial(
                 np.ascontiguousarray(np.einsum("ibc,ic->bc", along_edges, edges).T),
                 self.degree,
-                noise * np.abs(self.basis).sum(axis=0).max() * np.abs(edges).sum(axis=0),
+                np.abs(self.basis).sum(axis=0).max() * errors,
             )
-            for edges in geometry.edges.transpose(1, 0, 2)
+            for edges, errors in zip(geometry.edges.transpose(1, 0, 2), edge_errors, strict=True)
         )
         divergence_noise = noise * np.abs(self.divergence).sum(axis=0).max()
         return Flux(field, polynomial(averaged.T @ self.divergence, self.degree - 1, divergence_noise))

@@ -196,12 +196,10 @@ def minimum(a: Operand, b: Operand) -> Expr:
 
 def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
     """Valid where lower ≤ upper. The bounds may be infinite."""
-    if lower is upper:
-        return lower
     raised = value if lower.is_constant and lower.value == -np.inf else maximum(value, lower)
     if upper.is_constant and upper.value == np.inf:
         return raised
-    return minimum(raised, upper)
+    return apply(Op.MIN, upper, raised, greater(value, upper))
 
 
 def magnitude(value: Expr) -> Expr:

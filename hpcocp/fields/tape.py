@@ -67,6 +67,8 @@ def _with_own_switches(roots: Sequence[Expr]) -> list[Expr]:
         arguments = tuple(new[argument] for argument in node.arguments)
         if node.op == Op.MAX:
             new[node] = maximum(*arguments[:2])
+        elif node.op == Op.MIN and arguments[1].op == Op.MAX and arguments[0] in arguments[1].arguments[:2]:
+            new[node] = arguments[0]  # a clip between equal bounds
         elif node.op == Op.MIN:
             new[node] = minimum(arguments[1], arguments[0])
         else:

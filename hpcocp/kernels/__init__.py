@@ -1,7 +1,10 @@
 """The C++ loops. They form a top-level module, which the source folder cannot shadow."""
 
 from _hpcocp_kernels import (
+    ESTIMATED,
+    EXTENDED,
     HIGHEST_RULE_DEGREE,
+    ISOLATED,
     LEBESGUE_CONSTANTS,
     RULE_DEFECT,
     Request,
@@ -20,7 +23,10 @@ from _hpcocp_kernels import (
 )
 
 __all__ = [
+    "ESTIMATED",
+    "EXTENDED",
     "HIGHEST_RULE_DEGREE",
+    "ISOLATED",
     "LEBESGUE_CONSTANTS",
     "RULE_DEFECT",
     "Request",

@@ -33,6 +33,7 @@ struct Lattice {
   std::vector<MultiIndex> indices;
   std::vector<Barycentric> points;
   std::vector<double> multinomials;
+  std::vector<double> mass;  // the means of products of basis functions; on facets only, up to the interpolants' degree
   std::vector<int> positions;
   std::vector<MultiIndex> raised;  // per corner, the position in the next degree's lattice
 
@@ -49,6 +50,10 @@ struct Lattice {
           points.push_back({index[0] / steps, a / steps, b / steps, c / steps});
           multinomials.push_back(factorial(degree) / (factorial(index[0]) * factorial(a) * factorial(b) * factorial(c)));
         }
+    for (int n = 0; n < size * size && dimension < 3 && degree <= max_model_degree; ++n) {
+      mass.push_back(multinomials[n / size] * multinomials[n % size] * factorial(dimension) / factorial(2 * degree + dimension));
+      for (int i = 0; i < 3; ++i) mass.back() *= factorial(indices[n / size][i] + indices[n % size][i]);
+    }
   }
   int key(const MultiIndex& index) const { return index[1] + (degree + 1) * (index[2] + (degree + 1) * index[3]); }
   int position(const MultiIndex& index) const { return positions[key(index)]; }

@@ -170,6 +170,7 @@ NB_MODULE(_hpcocp_kernels, m) {
         "records"_a.noconvert(), "singular"_a.noconvert());
   m.def("enclose", &enclose, "tape"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
   m.attr("HIGHEST_RULE_DEGREE") = highest_order - 1;
+  m.attr("ISOLATED") = int(Isolated), m.attr("EXTENDED") = int(Extended), m.attr("ESTIMATED") = int(Estimated);
   m.attr("RULE_DEFECT") = rule_defect;
   m.attr("LEBESGUE_CONSTANTS") = std::vector<double>(lebesgue_constants.begin(), lebesgue_constants.end());
   m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());

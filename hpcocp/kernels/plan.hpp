@@ -41,7 +41,7 @@ class Planner {
 
   // `tolerances` are for the mean error of each output.
   Plan plan(Simplices simplices, const Piece& piece, const double* tolerances, bool cutting, bool guessing = false) {
-    piece_ = piece, tolerances_ = tolerances, worst_share_ = 0;
+    piece_ = piece, piece_radius_ = radius(piece, tape_.dimension), tolerances_ = tolerances, worst_share_ = 0;
     survey_.run(simplices, piece, {order_of(request_.most_degree), cutting, request_.strict, guessing});
     Plan made{{}, std::vector<double>(outputs_), std::vector<double>(outputs_)};
     add_region(made, {Part{}}, 0);
@@ -67,7 +67,7 @@ class Planner {
   std::vector<int> order_;
   Piece piece_;
   const double* tolerances_ = nullptr;
-  double worst_share_ = 0;
+  double piece_radius_ = 1, worst_share_ = 0;
 
   const Enclosure& output(int o) const { return survey_.enclosures[tape_.outputs[o]]; }
 
@@ -119,7 +119,7 @@ class Planner {
     const double size = raised(jump.largest());
     if (request_.for_norms) return raised(size * wrong.share);
     // The Bernstein polynomials together change by at most their degree times Σ|λ_i − λ_i(centre)|.
-    const double basis_change = 1.5 * request_.moment_degree * radius(piece_, tape_.dimension);
+    const double basis_change = 1.5 * request_.moment_degree * piece_radius_;
     return raised(size * wrong.net + (raised(jump.width() / 2) + size * basis_change) * wrong.share);
   }
 
@@ -132,6 +132,7 @@ class Planner {
 
   VECTORISED void add_patches(Plan& plan, const std::vector<Part>& parts) {
     constexpr double rule_share = 0.25;  // of the tolerance, or of other errors, that the rules' remainders aim at
+    constexpr double small_radius = 0.7;
     Region& region = plan.regions.emplace_back(survey_.decisions);
     int exact_degree = 1;
     for (int o = 0; o < outputs_; ++o) exact_degree = std::max(exact_degree, output(o).errors.rough > 0 ? highest_order : output(o).series.degree);
@@ -141,7 +142,9 @@ class Planner {
       double powers[highest_order + 1] = {1};
       const double size = radius(part.piece, tape_.dimension);
       for (int k = 1; k <= highest_order; ++k) powers[k] = raised(powers[k - 1] * size);
-      int degree = std::min(exact_degree, request_.least_degree);
+      // Outputs without a tolerance still want a fair rule, unless the part is small.
+      const bool is_small = size * piece_radius_ < small_radius;
+      int degree = std::min(exact_degree, is_small ? std::min(request_.moment_degree + 3, request_.least_degree) : request_.least_degree);
       for (int o = 0; o < outputs_; ++o) {
         const Enclosure& e = output(o);
         const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), e.errors.noise);

@@ -77,12 +77,13 @@ struct Section {
     }
   }
 
-  // Calls visit(coefficient, weight) for φ's coefficients there. By Jensen's inequality their sum bounds a convex function's.
-  template <class Visit> INLINED void each_coefficient(const Model& model, Visit visit) const {
-    for (int part = 0; part < count; ++part)
-      blossoms(*model.space, model.c.data(), parts[part].corners, model.space->dimension, [&](int k, const double* values, int size) __attribute__((always_inline)) {
-        for (int n = 0; n < size && k == model.space->degree; ++n) visit(values[n], parts[part].share / size, 1.0 / size);
-      });
+  // φ's Bernstein coefficients on one part.
+  INLINED std::span<const double> coefficients(const Model& model, int part, double* room) const {
+    const int degree = model.space->degree;
+    blossoms(*model.space, model.c.data(), parts[part].corners, model.space->dimension, [&](int k, const double* values, int size) __attribute__((always_inline)) {
+      if (k == degree) std::copy_n(values, size, room);
+    });
+    return {room, size_t(lattice(model.space->dimension - 1, degree).size)};
   }
 };
 
@@ -102,58 +103,118 @@ VECTORISED inline Plane fitted_plane(const Model& model) {
     });
     const double value = dot(plane, middle[0]);
     for (int i = 0; i <= d; ++i) plane[i] = value + space.degree * (plane[i] - value);
-    double sum = 0, weights = 0;
-    Section(plane, d).each_coefficient(model, [&](double c, double weight, double) { sum += weight * c, weights += weight; });
+    const Section section(plane, d);
+    double sum = 0, weights = 0, room[max_model_size];
+    for (int part = 0; part < section.count; ++part)
+      for (const double c : section.coefficients(model, part, room)) sum += section.parts[part].share * c, weights += section.parts[part].share;
     for (int i = 0; i <= d && weights > 0; ++i) plane[i] += sum / weights;
   }
   for (double& value : plane) value = std::abs(value) <= model.error ? 0 : value;  // no slivers
   return plane;
 }
 
-// Where the plane is wrong about the sign of the switch s, |s| is at most x = error − φ sign ℓ. This bounds the largest
-// x, and the means of x^power and x^(power + 1) where x ≥ 0. For the power 0 they are `share` and `mean`.
-//
-// Let φ rise along the plane's steepest edge, with a slope of at least g. Then along each such line, x falls from where
-// the line meets the plane, or else from where it enters the simplex. So x^j has an integral of at most x^(j + 1)/((j + 1)g)
-// at that point. The points on the plane give the main term. Those on the two end facets pose the same question again.
-VECTORISED inline Misjudgement misjudgement(const Model& model, const Plane& plane, int power = 0) {
+// On the side where ℓ has the sign σ, the switch can have the other sign only where x = error − σφ is not negative, and
+// its size is then at most x. These are the largest x there, and the means of x^power and x^(power + 1).
+struct Excess {
+  double most = 0, first = 0, second = 0;
+};
+struct Excesses {
+  std::array<Excess, 2> sides;  // the negative one, then the positive
+  Misjudgement both{infinity, infinity, infinity, infinity};  // for the power 0: sharper than their sum
+};
+
+INLINED double to_the(double x, int power) {
+  double result = 1;
+  for (int j = 0; j < power; ++j) result = raised(result * x);
+  return result;
+}
+
+// Of a polynomial. A row of the mass matrix sums to 1/size, which bounds the rounding error.
+INLINED double root_mean_square(const Lattice& space, std::span<const double> c) {
+  double sum = 0, largest = 0;
+  for (int a = 0; a < space.size; ++a) {
+    double row = 0;
+#pragma omp simd reduction(+ : row)
+    for (int b = 0; b < space.size; ++b) row += space.mass[a * space.size + b] * c[b];
+    sum += c[a] * row, largest = std::max(largest, std::abs(c[a]));
+  }
+  return raised(std::sqrt(sum + raised((2 * space.size + 16) * roundoff * raised(largest) * raised(largest))));
+}
+
+// Without φ's slope: x is at most a constant less σℓ, and ℓ has a density of at most the dimension over its width.
+INLINED Excess crude_excess(const Model& model, const Plane& plane, double sign, int power) {
   const int d = model.space->dimension;
+  const Range values = sign > 0 ? Range::of_all(plane, d + 1) : -Range::of_all(plane, d + 1);
+  if (values.upper <= 0 && values.lower < 0) return {};
+  double beyond = -infinity, most = -infinity;
+  for (int b = 0; b < model.space->size; ++b) {
+    beyond = std::max(beyond, sign * (dot(plane, model.space->points[b]) - model.c[b]));
+    most = std::max(most, -sign * model.c[b]);
+  }
+  const double reach = beyond + model.error + 8 * roundoff * values.largest() - std::max(values.lower, 0.0);
+  if (reach < 0 || most + model.error < 0) return {};
+  const double x = raised(std::min(reach, most + model.error) + least_bound), share = reach < values.width() ? d * reach / values.width() : infinity;
+  const auto mean = [&](int j) { return raised(std::min(to_the(x, j), raised(share) * to_the(raised(reach), j) / (j + 1))); };
+  return {x, mean(power), mean(power + 1)};
+}
+
+// Let φ rise along the plane's steepest edge, with a slope of at least g. On each line along that edge, x then falls from
+// where the line meets the plane, or else from where it enters the simplex. So x^j has an integral of at most
+// x^(j + 1)/((j + 1)g) at that point. The points on the plane give the main term. Those on an end facet pose the same question again.
+VECTORISED inline Excesses excesses(const Model& model, const Plane& plane, int power) {
+  const int d = model.space->dimension;
+  Excesses found{{crude_excess(model, plane, -1, power), crude_excess(model, plane, 1, power)}};
   const Edge edge = steepest(plane, d);
-  const Range values{plane[edge.from], plane[edge.to]};
-  const auto to_the = [](double x, int j) { return j == 0 ? 1 : raised(x * (j == 1 ? 1 : j == 2 ? x : j == 3 ? x * x : std::pow(x, j - 1))); };
+  if (plane[edge.from] == plane[edge.to] || found.sides[0].most + found.sides[1].most == 0) return found;
+  const Range slopes = model.slopes(edge.from, edge.to);
+  if (!(slopes.lower > 0)) return found;
 
-  // Without the slope: x ≤ |φ − ℓ| + error − |ℓ|, and ℓ has a density of at most d over its width.
-  const double reach = raised(model.distance(plane) + model.error) - values.smallest();
-  if (reach < 0) return {};
-  const auto crudely = [&](int j) { return raised(to_the(reach, j) * (reach < values.width() ? std::min(1.0, 2 * d * reach / values.width() / (j + 1)) : 1)); };
-  const Misjudgement crude{crudely(power), crudely(power + 1), raised(reach), crudely(power)};
-  const Range slopes = values.width() > 0 ? model.slopes(edge.from, edge.to) : Range{0, 0};
-  if (!(slopes.lower > 0)) return crude;
-
-  Misjudgement starts;
-  double signed_sum = 0, size = 0, lines = 0;
-  Section(plane, d).each_coefficient(model, [&](double c, double weight, double of_part) {
-    const double most_weight = weight + share_error * of_part;
-    for (double x : {model.error - c, model.error + c}) {
-      if (x <= 0) continue;
-      starts.share += most_weight * to_the(x, power + 1), starts.mean += most_weight * to_the(x, power + 2);
-      starts.most = std::max(starts.most, x);
+  // By Jensen's inequality, a convex function of φ has at most the mean that it has on φ's coefficients.
+  std::array<Excess, 2> starts;
+  Misjudgement both;
+  const Section section(plane, d);
+  double signed_sum = 0, room[max_model_size];
+  for (int part = 0; part < section.count; ++part) {
+    const std::span<const double> coefficients = section.coefficients(model, part, room);
+    const double share = section.parts[part].share + share_error;
+    for (const double c : coefficients) {
+      signed_sum += section.parts[part].share * c / coefficients.size();
+      for (int side = 0; side < 2; ++side)
+        if (const double x = side ? model.error - c : model.error + c; x > 0) {
+          const double term = raised(share / coefficients.size() * to_the(raised(x), power + 1));
+          starts[side] = {std::max(starts[side].most, x), starts[side].first + term, starts[side].second + term * raised(x)};
+        }
     }
-    signed_sum += weight * c, size += most_weight * std::abs(c), lines += most_weight;
-    starts.net += 3 * share_error * of_part * std::abs(c);  // that of `signed_sum` too
-  });
-  // A line's signed misjudged length is φ on the plane over some slope, less what an end facet cuts off.
-  starts.net += std::abs(signed_sum) + size * (slopes.width() / slopes.upper + 8 * roundoff) / 2 + lines * model.error;
-  for (int opposite : {edge.from, edge.to}) {
+    if (power > 0) continue;
+    // A line's signed misjudged length is φ on the plane over some slope, less what an end facet cuts off.
+    const double size = root_mean_square(lattice(d - 1, model.space->degree), coefficients), x = size + 2 * model.error;
+    const double rounding = 2 * share_error * Range::of_all(coefficients, coefficients.size()).largest();
+    both.share += share * x, both.mean += share * raised(x * x);
+    both.net += share * (size * (slopes.width() / slopes.upper + 8 * roundoff) / 2 + model.error) + rounding;
+  }
+  both.net += std::abs(signed_sum);
+  const auto over_lines = [&](double start, int j) { return raised(raised(start) * raised(d / slopes.lower / (j + 1))); };
+  for (int side = 0; side < 2; ++side) {
+    const int opposite = side ? edge.to : edge.from;
     Plane on_facet{};
     std::copy_n(plane.begin(), opposite, on_facet.begin());
     std::copy(plane.begin() + opposite + 1, plane.end(), on_facet.begin() + opposite);
-    const Misjudgement facet = misjudgement(model.on_facet(opposite), on_facet, power + 1);
-    starts = {starts.share + facet.share, starts.mean + facet.mean, std::max(starts.most, facet.most), starts.net + facet.share};
+    const auto entering = excesses(model.on_facet(opposite), on_facet, power + 1).sides;
+    const Excess crude = found.sides[side];
+    found.sides[side] = {std::min(crude.most, raised(std::max(starts[side].most, entering[side].most))),
+                         std::min(crude.first, over_lines(starts[side].first + entering[side].first, power)),
+                         std::min(crude.second, over_lines(starts[side].second + entering[side].second, power + 1))};
+    both.share += entering[side].first, both.mean += entering[side].second, both.net += entering[0].first + entering[1].first;
   }
-  const auto over_lines = [&](double start, int j) { return raised(raised(start) * raised(d / slopes.lower / (j + 1))); };
-  return {std::min(crude.share, over_lines(starts.share, power)), std::min(crude.mean, over_lines(starts.mean, power + 1)),
-          std::min(crude.most, raised(starts.most)), std::min(crude.net, over_lines(starts.net, power))};
+  found.both = {over_lines(both.share, 0), over_lines(both.mean, 1), infinity, over_lines(both.net, 0)};
+  return found;
+}
+
+inline Misjudgement misjudgement(const Model& model, const Plane& plane) {
+  const auto [sides, both] = excesses(model, plane, 0);
+  const auto [below, above] = sides;
+  return {std::min(both.share, raised(below.first + above.first)), std::min(both.mean, raised(below.second + above.second)),
+          std::max(below.most, above.most), std::min(both.net, std::max(below.first, above.first))};
 }
 
 // A condition that is replaced by ℓ > 0.

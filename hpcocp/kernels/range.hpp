@@ -18,7 +18,7 @@ constexpr double least_bound = 0x1p-500;
 // A bound that took up to 100 operations on numbers that are not negative, made safe from their rounding.
 // It is zero, or so large that its product with another such bound cannot underflow.
 INLINED double raised(double bound) {
-  return bound == 0 ? 0 : std::max(bound * (1 + 128 * roundoff), least_bound);
+  return bound == 0 ? 0 : std::max(std::abs(bound) * (1 + 128 * roundoff), least_bound);
 }
 
 // Zero times infinity is zero.
@@ -55,7 +55,7 @@ struct Range {
   }
   INLINED double width() const { return upper - lower; }
   INLINED double largest() const { return std::max(-lower, upper); }
-  INLINED double smallest() const { return std::max(std::max(lower, -upper), 0.0); }
+  INLINED double smallest() const { return lower > 0 ? lower : upper < 0 ? -upper : 0.0; }
   INLINED bool bounded() const { return width() < infinity; }
   INLINED Range widened(double radius) const { return {-sum_upwards(-lower, radius), sum_upwards(upper, radius)}; }
   INLINED Range clamped(double least, double most) const { return {std::clamp(lower, least, most), std::clamp(upper, least, most)}; }
@@ -98,7 +98,7 @@ inline Range power(Range a, double n) {
   };
   const auto positive_part = [&](Range x) { return of_sizes(x.lower > 0 ? x.lower : 0, x.upper > 0 ? x.upper : 0); };
   if (n != std::floor(n)) return positive_part(a);
-  if (std::fmod(n, 2) == 0) return of_sizes(std::abs(a.smallest()), std::abs(a.largest()));
+  if (std::fmod(n, 2) == 0) return of_sizes(a.smallest(), std::abs(a.largest()));
   if (a.lower >= 0 && a.upper > 0) return positive_part(a);
   if (a.upper < 0 || (a.upper == 0 && n > 0)) return -positive_part(-a);
   return hull(positive_part(a), -positive_part(-a));

@@ -37,9 +37,11 @@ INLINED double norm(Barycentric point, int dimension) {
 // The vectors d_i of a piece.
 INLINED Corners spokes(const Piece& piece, int dimension) {
   Corners found{};
-  for (int i = 0; i <= dimension; ++i)
+  for (int i = 0; i <= dimension; ++i) {
     for (int j = 0; j <= dimension; ++j)
-      for (int c = 0; c < 4; ++c) found[i][c] += (piece.corners[i][c] - piece.corners[j][c]) / (dimension + 1);
+      for (int c = 0; c < 4; ++c) found[i][c] += piece.corners[i][c] - piece.corners[j][c];
+    for (int c = 0; c < 4; ++c) found[i][c] /= dimension + 1;
+  }
   return found;
 }
 
@@ -101,7 +103,8 @@ INLINED Series composed(const Derivatives& f, Series a) {
 VECTORISED inline Series series_of(const Polynomial& field, Simplices simplices, double width) {
   using Four = double __attribute__((vector_size(4 * sizeof(double))));  // so many simplices go at once
   const Lattice& space = *field.space;
-  const Corners directions = spokes(Piece{}, space.dimension);
+  static const std::array<Corners, 4> all_spokes{{{}, spokes({}, 1), spokes({}, 2), spokes({}, 3)}};
+  const Corners& directions = all_spokes[space.dimension];
   Four offsets[max_lattice_size], largest[max_degree + 1] = {};
   for (size_t first = 0; first < simplices.size(); first += 4) {
     const double* c[4];

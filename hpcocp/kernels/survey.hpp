@@ -36,11 +36,11 @@ class Survey {
 
   // On a piece of one simplex, or on several whole ones at once.
   void run(Simplices simplices, const Piece& piece, Manner manner) {
-    simplices_ = simplices, piece_ = piece, manner_ = manner;
+    // Inputs are enclosed before it is known whether the piece will be cut.
+    const double placing = piece.whole() && !(manner.cutting && has_conditions_) ? point_error : position_error;
+    place_ = {simplices, piece, manner.order ? radius(piece, tape_.dimension) : 0, placing}, manner_ = manner;
     planes.clear();
     for (int i : variable_) decisions[i] = open, facts_[i].is_stale = false;
-    // Inputs are enclosed before it is known whether the piece will be cut.
-    placing_ = piece.whole() && !(manner.cutting && has_conditions_) ? point_error : position_error;
     pass(variable_);
   }
 
@@ -59,7 +59,7 @@ class Survey {
   // The interpolant of a value on the piece.
   VECTORISED Model model_of(int i, int degree) {
     Interpolation& by = interpolation(tape_.dimension, degree);
-    return by.model(sample(i, by.nodes, piece_), enclosures[i]);
+    return by.model(sample(i, by.nodes, place_.piece), enclosures[i]);
   }
 
  private:
@@ -74,10 +74,9 @@ class Survey {
   Evaluator& evaluator_;
   std::vector<Facts> facts_;
   std::vector<int> variable_, stale_, order_;
-  Simplices simplices_;
-  Piece piece_;
+  Place place_;
   Manner manner_;
-  double placing_ = 0, misjudged_share_ = 0;
+  double misjudged_share_ = 0;
   bool has_conditions_ = false;
   Block placed_;
 
@@ -103,9 +102,9 @@ class Survey {
         continue;
       }
       switch (in.op) {
-        case Op::Coordinate: e = coordinate(tape_, int(in.value), simplices_, piece_, placing_); break;
-        case Op::Polynomial: e = polynomial(tape_.polynomials[int(in.value)], simplices_, piece_, placing_, manner_.order); break;
-        case Op::External: e = simplices_.size() > 1 ? Enclosure{all_numbers} : guessed_from_samples(sampler(i), tape_.dimension, manner_.order); break;
+        case Op::Coordinate: e = coordinate(tape_, int(in.value), place_); break;
+        case Op::Polynomial: e = polynomial(tape_.polynomials[int(in.value)], place_, manner_.order); break;
+        case Op::External: e = place_.simplices.size() > 1 ? Enclosure{all_numbers} : guessed_from_samples(sampler(i), tape_.dimension, manner_.order); break;
         case Op::Add: case Op::Subtract: add(enclosures[in.a], enclosures[in.b], in.op == Op::Subtract, e); break;
         case Op::Multiply: multiply(enclosures[in.a], enclosures[in.b], e); break;
         case Op::Square: multiply(enclosures[in.a], enclosures[in.a], e); break;
@@ -151,12 +150,12 @@ class Survey {
   }
 
   bool can_model(const Enclosure& e) const {
-    return manner_.order && simplices_.size() == 1 && e.errors.misplaced == 0 && e.series.degree > 0;
+    return manner_.order && place_.simplices.size() == 1 && e.errors.misplaced == 0 && e.series.degree > 0;
   }
 
   // Of the least degree whose error is small beside the value's curvature, which is what a plane misses.
   Model best_model(int i, bool for_a_jump = false) {
-    constexpr double small_share = 0.01;
+    constexpr double small_share = 1e-3;
     const Enclosure& e = enclosures[i];
     // A plane misses much less of a jump, since its errors cancel.
     const double missed = e.series[2] * (for_a_jump ? std::min(1.0, 4 * e.series[2] / e.series[1]) : 1);
@@ -169,12 +168,12 @@ class Survey {
   const double* sample(int i, Block& points, const Piece& piece) {
     schedule(tape_, {i}, decisions, order_);
     if (!piece.whole()) placed_.clear(), placed_.add(points, piece), placed_.seal();
-    evaluator_.run(simplices_[0], piece.whole() ? points : placed_, order_, decisions, !manner_.strict);
+    evaluator_.run(place_.simplices[0], piece.whole() ? points : placed_, order_, decisions, !manner_.strict);
     return evaluator_[i];
   }
 
   Sampler sampler(int i) {
-    return [this, i](Block& points, const Piece& part) { return sample(i, points, piece_.place(part)); };
+    return [this, i](Block& points, const Piece& part) { return sample(i, points, place_.piece.place(part)); };
   }
 
   INLINED Enclosure step(int i) {
@@ -184,7 +183,7 @@ class Survey {
     if (s.range.upper <= 0) return exactly(0);
     if (s.range.lower > 0) return exactly(1);
     // Where the switch touches zero, a kink's branches agree. An affine one does so on a null set, unless that is a whole facet.
-    const bool is_thin = facts_[argument].is_affine && s.range.upper > 8 * s.errors.noise && (simplices_.size() == 1 || tape_.dimension == tape_.axes);
+    const bool is_thin = facts_[argument].is_affine && s.range.upper > 8 * s.errors.noise && (place_.simplices.size() == 1 || tape_.dimension == tape_.axes);
     if (s.range.lower == 0 && (!facts_[i].jumps || is_thin)) return exactly(1);
     if (can_model(s)) return by_model(i);
     return {{0, 1}, {.rough = 0.5, .misplaced = s.errors.misplaced > 0 ? misjudged_share_ : 0}};
@@ -202,7 +201,7 @@ class Survey {
 
     Plane plane = fitted_plane(model);
     const double height = Range::of_all(plane, tape_.dimension + 1).width(), distance = model.distance(plane) + model.error;
-    if (distance > height / 2 || !admit(plane, distance / 8 + model.error)) {
+    if (distance > height / 2 || !admit(plane, distance / 64 + model.error)) {
       // A kink may still keep its likelier branch everywhere.
       if (facts_[i].jumps) return undecided;
       const double overlap = raised(std::min(-range.lower, range.upper));

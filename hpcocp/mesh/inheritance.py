@@ -4,22 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcocp import rounding
+from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.mesh.location import barycentric, locate
-from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.mesh import ERROR, Mesh
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.exchange import passed_around
 
 ON_A_FACET = 1e-4  # of a cell's own extent: a corner so close to a facet of its ancestor lies on it
 
 
-def with_fields_of(first: Mesh, refined: Mesh) -> Mesh:
-    """Each cell finds its ancestor by its place."""
+def with_fields_of(first: Mesh, refined: Mesh, drifts: Floats | None) -> Mesh:
+    """Each cell finds its ancestor by its place. `drifts` are those of the refined mesh, if they were stored."""
+    refined = refined.with_drifts(_greatest_drifts(first, refined) if drifts is None else drifts)
     if not first.fields:
         return refined
     fields = {name: np.zeros((refined.local_cells, rows.shape[1])) for name, rows in first.fields.items()}
+    sizes = {name: np.zeros(refined.local_cells) for name in first.fields}
     centres, depths = refined.vertices.mean(axis=1), np.full(refined.local_cells, -np.inf)
+    drift = np.zeros_like(centres) if refined.drifts is None else refined.drifts.max(axis=1)
+    misplaced = np.zeros(refined.local_cells)  # the summed errors in a corner's barycentric coordinates
     for vertices, *rows in passed_around(first.comm, first.vertices, *first.fields.values()):
         cells, ancestors, _ = locate(vertices, centres)
         corners = barycentric(vertices[ancestors], refined.vertices[cells])
@@ -27,8 +33,32 @@ def with_fields_of(first: Mesh, refined: Mesh) -> Mesh:
         depth = corners.min(axis=(1, 2), initial=0)
         np.maximum.at(depths, cells, depth)
         best = depth == depths[cells]
-        for coefficients, given in zip(fields.values(), rows, strict=True):
-            coefficients[cells[best]] = bernstein.restricted(given[ancestors[best]], corners[best])
+        cells, ancestors, corners = cells[best], ancestors[best], corners[best]
+        misplaced[cells] = _misplacement(vertices[ancestors], refined.vertices[cells], corners, drift[cells])
+        for name, given in zip(fields, rows, strict=True):
+            fields[name][cells] = bernstein.restricted(given[ancestors], corners)
+            sizes[name][cells] = np.abs(given[ancestors]).max(axis=1)
     if anywhere(first.comm, depths < 0):
         raise InputError("its mesh is not seen to refine that of the case, so the case's data cannot be put on it")
-    return replace(refined, fields=fields)
+    for name, given in first.inexact_fields().items():
+        steps = bernstein.degree_of(first.dimension, given)
+        errors = steps * (misplaced + rounding.restriction(first.dimension + 1)) * sizes[name]
+        fields[ERROR.format(name)] = fields.get(ERROR.format(name), 0.0) + errors[:, None]
+    return replace(refined, fields={**fields, **refined.fields})
+
+
+def _misplacement(ancestors: Floats, vertices: Floats, corners: Floats, drift: Floats) -> Floats:
+    """From how far the barycentric `corners` miss the vertices, and those their exact places."""
+    edges = ancestors[:, 1:] - ancestors[:, :1]
+    missed = np.abs(corners[..., 1:] @ edges - (vertices - ancestors[:, :1])).max(axis=1, initial=0)
+    missed += drift + 3 * rounding.CENTRE * np.abs(edges).max(axis=1, initial=0)
+    in_others = np.einsum("ca,cai->c", missed, np.abs(np.linalg.inv(edges)))
+    # Corner 0 takes what the others miss. As much again covers the inverse's own error.
+    return 4 * in_others + np.abs(corners.sum(axis=2) - 1).max(axis=1, initial=0) + rounding.CENTRE
+
+
+def _greatest_drifts(first: Mesh, refined: Mesh) -> Floats:
+    """For a result of an earlier release. Points on the planes of the bounding box keep those exactly."""
+    low, high = first.extent()
+    inexact = (refined.vertices != low) & (refined.vertices != high) & (refined.global_cells > first.global_cells)
+    return inexact * rounding.MOST_HALVINGS * rounding.ROUNDOFF * np.maximum(-low, high)

@@ -1,6 +1,7 @@
 """A dolfinx mesh without ghost cells, whose cells and boundary facets carry labels.
 
-A label stands for one combination of named sets, so that overlapping sets survive refinement.
+A label stands for one combination of named sets, so that overlapping sets survive refinement. A refined mesh stands for
+the one with exact midpoints, which covers the user's domain exactly; `drifts` says how far its stored points are off.
 """
 
 import math
@@ -17,10 +18,11 @@ from mpi4py import MPI
 
 from hpcocp import kernels
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
-from hpcocp.parallel.collective import Comm, reduced, weighted_quantiles
+from hpcocp.parallel.collective import Comm, anywhere, reduced, weighted_quantiles
 from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
 
 INTERIOR = -1
+DRIFT, ERROR = "drift along axis {}", "rounding in {}"  # the names of the fields that refinement adds
 CellData = dict[str, Array]  # arrays with one row per local cell, in the order of the cell's corners
 
 
@@ -76,6 +78,30 @@ class Mesh:
         """[cell, corner, axis]"""
         points = np.ascontiguousarray(self.grid.geometry.x[:, : self.dimension])
         return np.take(points, self.grid.geometry.dofmaps[0], axis=0)
+
+    @cached_property
+    @read_only
+    def drifts(self) -> Floats | None:
+        """[cell, corner, axis]: at least the error in `vertices`. None if there is none on any rank."""
+        if DRIFT.format(0) not in self.fields:
+            return None
+        return np.stack([self.fields[DRIFT.format(axis)] for axis in range(self.dimension)], axis=2)
+
+    def field_errors(self, name: str) -> Floats:
+        """[cell]: at least what refinement has added to the errors in a field's coefficients."""
+        return self.fields.get(ERROR.format(name), np.zeros((self.local_cells, 1)))[:, 0]
+
+    def inexact_fields(self) -> dict[str, Floats]:
+        """The data whose coefficients are rounded when they are restricted to smaller cells."""
+        bookkeeping = {DRIFT.format(axis) for axis in range(self.dimension)}
+        return {name: rows for name, rows in self.fields.items() if rows.shape[1] > 1 and name not in bookkeeping}
+
+    def with_drifts(self, drifts: Floats) -> "Mesh":
+        """Collective."""
+        if not anywhere(self.comm, drifts):
+            return self
+        added = {DRIFT.format(axis): np.ascontiguousarray(drifts[..., axis]) for axis in range(self.dimension)}
+        return self._with(fields={**self.fields, **added})
 
     def entities(self, dimension: int) -> tuple[Any, Integers]:
         """The index map of one kind of entity, and each cell's entities. Collective."""

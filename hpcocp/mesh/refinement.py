@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import basix
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
+from hpcocp import rounding
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.fields import bernstein
-from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, distribute, input_order
+from hpcocp.mesh.mesh import ERROR, INTERIOR, CellData, Mesh, distribute, input_order
 from hpcocp.parallel.collective import largest
 
 IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
 TIE = 1 - 1e-6  # of the longest edge
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Refinement:
     coarse: Mesh
     fine: Mesh
@@ -27,25 +29,52 @@ class Refinement:
         dimension = self.fine.dimension
         return {name: self.prolong(rows, bernstein.degree_of(dimension, rows)) for name, rows in data.items()}
 
+    @cached_property
+    def _patterns(self) -> list[tuple[Integers, Floats]]:
+        """Children by their barycentric corners, which are corners and midpoints of the parent. Few kinds occur."""
+        dimension = self.fine.dimension
+        parents = self.coarse.vertices[self.parents]
+        inverses = np.linalg.inv(self.coarse.vertices[:, 1:] - self.coarse.vertices[:, :1])[self.parents]
+        halves = np.rint(2 * (self.fine.vertices - parents[:, :1]) @ inverses).astype(np.int64)
+        keys = halves.reshape(len(halves), dimension * (dimension + 1)) @ 3 ** np.arange(dimension * (dimension + 1))
+        order = np.argsort(keys)
+        groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+        return [(each, np.column_stack([2 - halves[each[0]].sum(axis=1), halves[each[0]]]) / 2) for each in groups]
+
     def prolong(self, coefficients: Floats, degree: int) -> Floats:
         """The same cellwise polynomials, by their Bernstein coefficients on the children."""
         if degree == 0:
             return coefficients[self.parents]
         dimension = self.fine.dimension
-        parents = self.coarse.vertices[self.parents]
-        inverses = np.linalg.inv(self.coarse.vertices[:, 1:] - self.coarse.vertices[:, :1])[self.parents]
-        # A child's corners are its parent's corners and midpoints, so few different maps occur.
-        halves = np.rint(2 * (self.fine.vertices - parents[:, :1]) @ inverses).astype(np.int64)
-        keys = halves.reshape(len(halves), dimension * (dimension + 1)) @ 3 ** np.arange(dimension * (dimension + 1))
-        order = np.argsort(keys)
-        result = np.empty((len(keys), coefficients.shape[1]))
-        for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []:
-            corners = np.column_stack([2 - halves[group[0]].sum(axis=1), halves[group[0]]]) / 2
+        result = np.empty((len(self.parents), coefficients.shape[1]))
+        for group, corners in self._patterns:
             values = bernstein.tabulate(degree, bernstein.nodes(dimension, degree) @ corners)
             # The exact entries are multiples of 2^-degree.
             matrix = np.rint(values.T @ bernstein.from_nodal(dimension, degree) * 2**degree) / 2**degree
             result[group] = coefficients[self.parents[group]] @ matrix
         return result
+
+    def inherit(self) -> None:
+        """Give the fine mesh the coarse one's fields, and the rounding errors that this step adds."""
+        fields = self.carry(self.coarse.fields)
+        for name, rows in self.coarse.inexact_fields().items():
+            errors = self.coarse.field_errors(name) + rounding.restriction(rows.shape[1]) * np.abs(rows).max(axis=1)
+            fields[ERROR.format(name)] = errors[self.parents, None]
+        fine = replace(self.fine, fields=fields)
+        inherited = 0.0 if fine.drifts is None else fine.drifts
+        self.fine = fine.with_drifts((inherited + self._midpoint_errors()) * rounding.upwards(4))
+
+    def _midpoint_errors(self) -> Floats:
+        """[cell, corner, axis]: how far each new point is from the exact midpoint of two stored ones."""
+        errors = np.empty_like(self.fine.vertices)
+        for group, corners in self._patterns:
+            parents = self.coarse.vertices[self.parents[group]]
+            ends = corners.argmax(axis=1), self.fine.dimension - corners[:, ::-1].argmax(axis=1)
+            a, b = (parents[:, end] for end in ends)
+            total = a + b
+            lost = (a - (total - (total - a))) + (b - (total - a))  # exactly, after Knuth
+            errors[group] = (np.abs(lost) + np.abs(total - 2 * self.fine.vertices[group])) / 2
+        return errors
 
 
 def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement:
@@ -62,7 +91,8 @@ def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement
     parents, parent_facets = parents[order], parent_facets.reshape(-1, mesh.dimension + 1)[order]
     facet_labels = np.where(parent_facets < 0, INTERIOR, mesh.boundaries.labels[parents[:, None], parent_facets])
     step = Refinement(mesh, mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels), parents)
-    return replace(step, fine=replace(step.fine, fields=step.carry(mesh.fields)))
+    step.inherit()
+    return step
 
 
 def _longest_edges(mesh: Mesh, cells: Mask) -> Mask:

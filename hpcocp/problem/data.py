@@ -16,7 +16,7 @@ from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ONE, ZERO, Expr, Op, cellwise, ordered, polynomial, substitute, where
 from hpcocp.fields.tape import flatten
-from hpcocp.mesh.mesh import Mesh, Parts, facet_corners
+from hpcocp.mesh.mesh import ERROR, Mesh, Parts, facet_corners
 from hpcocp.quadrature.simplices import Simplices
 
 # Nested lists of numbers and text that stand for the meaning of a part of a problem, whatever its spelling.
@@ -136,15 +136,19 @@ class Field(Datum):
     @classmethod
     def added_to(cls, mesh: Mesh, name: str, coefficients: Floats) -> tuple["Field", Mesh]:
         """The field with Bernstein coefficients [cell, function], and the mesh that carries it. Collective."""
-        return cls(name, mesh.checksum(coefficients)), mesh.with_field(name, coefficients)
+        carrier = mesh.with_field(name, coefficients)
+        if degree := bernstein.degree_of(mesh.dimension, coefficients):
+            amplification = np.abs(bernstein.from_nodal(mesh.dimension, degree)).sum(axis=0).max()
+            errors = rounding.stored_field(amplification) * np.abs(coefficients).max(axis=1, keepdims=True)
+            carrier = carrier.with_field(ERROR.format(name), errors)
+        return cls(name, mesh.checksum(coefficients)), carrier
 
     def on(self, mesh: Mesh) -> Expr:
         coefficients = mesh.fields[self.name]
         if (known := _leaves.get(id(coefficients))) is not None:
             return known
         degree = bernstein.degree_of(mesh.dimension, coefficients)
-        amplification = np.abs(bernstein.from_nodal(mesh.dimension, degree)).sum(axis=0).max()
-        uncertainty = rounding.stored_field(amplification) * np.abs(coefficients).max(axis=1)
+        uncertainty = mesh.field_errors(self.name)
         _leaves[id(coefficients)] = leaf = polynomial(coefficients, degree, uncertainty if degree else None)
         return leaf
 

@@ -17,6 +17,7 @@ from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, Op, operations
+from hpcocp.kernels import ESTIMATED, EXTENDED, ISOLATED
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.rules import rules_by_degree
@@ -28,6 +29,8 @@ SMALL = 2000  # up to this many simplices each get their own plan, so that the n
 CALLABLE_COST = 20  # of a piece on which a Python function is sampled, in plain pieces
 CHUNK = 100_000  # pieces between two looks for a request to stop
 BATCH = 32  # integrands that callers pass at a time, since memory grows with their number
+SLIGHT = 0.25  # of the rounding errors: a smaller error is not worth more work
+OVERESTIMATE = 10  # by which the bounds typically exceed the errors, which are all that matters to a solver
 LEAST_TOLERANCE = 1e-140  # well above the floor of the kernel's bounds
 SAMPLED = "the Python function has no peak, jump or overshoot so narrow that its samples miss it"
 UNKNOWN_SINGULARITY = (
@@ -35,7 +38,6 @@ UNKNOWN_SINGULARITY = (
     "falling as they did down to the smallest piece"
 )
 _ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
-_ISOLATED, _EXTENDED, _ESTIMATED = 1, 2, 4  # the kernel's bits
 
 # Gives the error allowed for each integrand, from the current size of each.
 Tolerance = Callable[[Floats], Any]
@@ -123,14 +125,16 @@ def integrate(
         return reduced(comm, local) ** (1 / powers)
 
     def allowed_for(sizes: Floats) -> Floats:
-        return np.maximum(np.asarray(tolerance(sizes), dtype=float), LEAST_TOLERANCE)
+        slack = OVERESTIMATE if purpose is Purpose.SOLVER else 1
+        return np.maximum(slack * np.asarray(tolerance(sizes), dtype=float), LEAST_TOLERANCE)
 
     # The first round knows no sizes. It may save points where the tolerance does not depend on them.
     evenly = allowed_for(np.zeros(len(integrands))) / reduced(comm, [measures.sum()]) ** (1 / powers)
     records = work.run(np.arange(len(simplices)), 0, np.tile(evenly, (len(simplices), 1)))
-    spent, before = 0, np.zeros(len(integrands))
+    spent = 0
+    before: Floats = np.zeros(len(integrands))
     for budget in (*BUDGETS, 0):
-        allowed = allowed_for(norms(records[..., _MAGNITUDE]))
+        allowed = np.maximum(allowed_for(norms(records[..., _MAGNITUDE])), SLIGHT * norms(records[..., _ROUNDING]))
         errors = np.where(records[..., _ERROR] > records[..., _ROUNDING], records[..., _ERROR], 0)
         now = norms(errors)
         met = now <= allowed
@@ -195,20 +199,20 @@ class _Work:
 
     @property
     def is_estimated(self) -> Mask:
-        return (self._singularities & _ESTIMATED > 0) | self._has_callable
+        return (self._singularities & ESTIMATED > 0) | self._has_callable
 
     @property
     def is_estimated_along_a_curve(self) -> Mask:
-        return self._singularities & (_ESTIMATED | _EXTENDED) == _ESTIMATED | _EXTENDED
+        return self._singularities & (ESTIMATED | EXTENDED) == ESTIMATED | EXTENDED
 
     def singularity(self) -> Singularity:
-        kinds = np.minimum(self._singularities & (_ISOLATED | _EXTENDED), Singularity.EXTENDED)
+        kinds = np.minimum(self._singularities & (ISOLATED | EXTENDED), Singularity.EXTENDED)
         return Singularity(int(largest(self._simplices.comm, kinds, 0)))
 
     def name_assumptions(self) -> None:
         if self._has_callable:
             self._simplices.watch.assume(SAMPLED)
-        if anywhere(self._simplices.comm, self._singularities & _ESTIMATED):
+        if anywhere(self._simplices.comm, self._singularities & ESTIMATED):
             self._simplices.watch.assume(UNKNOWN_SINGULARITY)
 
     def _request(self, is_first: bool) -> Any:

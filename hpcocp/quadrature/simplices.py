@@ -1,5 +1,6 @@
 """Sets of cells or of boundary facets, over which expressions are sampled and integrated."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -25,28 +26,33 @@ class Simplices:
     vertices: Floats  # [simplex, corner, axis]
     cells: Integers | slice  # the cell that each one is, or belongs to
     facets: Integers | None = None  # its number in that cell
+    drifts: Floats | None = None  # as for a mesh: at least the errors in `vertices`
 
     def __post_init__(self) -> None:
-        frozen((self.vertices, self.cells, self.facets))
+        frozen((self.vertices, self.cells, self.facets, self.drifts))
 
     @classmethod
     def of(cls, mesh: Mesh, watch: Watch, members: Mask | None = None) -> "Simplices":
         """The cells of a mask [cell], or the facets of a mask [cell, facet]. By default all cells."""
+        whole = cls(watch, mesh.vertices, slice(None), drifts=mesh.drifts)
         if members is None or (members.ndim == 1 and members.all()):
-            return cls(watch, mesh.vertices, slice(None))
+            return whole
         if members.ndim == 1:
-            return cls(watch, mesh.vertices[members], np.flatnonzero(members))
+            return whole.subset(np.flatnonzero(members))
         facets, cells = np.nonzero(members.T)
-        return cls(watch, mesh.vertices[cells], cells).facets_of(facets)
+        return whole.subset(cells).facets_of(facets)
 
     def facets_of(self, facets: Integers) -> "Simplices":
         """One facet of each of these cells."""
-        corners = facet_corners(self.dimension)[facets]
-        return Simplices(self.watch, self.vertices[np.arange(len(self))[:, None], corners], self.cells, facets)
+        return self._part((np.arange(len(self))[:, None], facet_corners(self.dimension)[facets]), self.cells, facets)
 
     def subset(self, chosen: Integers) -> "Simplices":
         cells = chosen if isinstance(self.cells, slice) else self.cells[chosen]
-        return Simplices(self.watch, self.vertices[chosen], cells, None if self.facets is None else self.facets[chosen])
+        return self._part(chosen, cells, None if self.facets is None else self.facets[chosen])
+
+    def _part(self, corners: Any, cells: Integers | slice, facets: Integers | None) -> "Simplices":
+        drifts = None if self.drifts is None else self.drifts[corners]
+        return Simplices(self.watch, self.vertices[corners], cells, facets, drifts)
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -77,8 +83,14 @@ class Simplices:
     @cached_property
     @read_only
     def conditioning(self) -> Floats:
-        """How much cancellation amplifies rounding errors in the measures."""
-        return self._determinants[1] / self._determinants[0]
+        """How much cancellation, and the drift of the vertices, amplify rounding errors in the measures."""
+        drift = 0.0 if self.drifts is None else _added_by_drift(self.vertices, self.edge_drifts)
+        return rounding.conditioning(*self._determinants, drift)
+
+    @property
+    def edge_drifts(self) -> Floats:
+        """[simplex, axis]: at least the error in any edge, before that is rounded."""
+        return np.zeros_like(self.vertices[:, 0]) if self.drifts is None else 2 * self.drifts.max(axis=1)
 
     def measure_ratios(self, cells: "Simplices") -> Floats:
         """At least |E|/|K|, for facets E and the cells K of all `cells` that hold them."""
@@ -116,13 +128,13 @@ class Simplices:
     def restrict(self, field: Polynomial) -> Polynomial:
         if field.per_facet and self.facets is None:
             return Polynomial(np.zeros((len(self), 1)), 0)
-        if field.per_facet:
-            return Polynomial(self.pick(field.coefficients)[:, None], 0)
         uncertainty = None if field.uncertainty is None else field.uncertainty[self.cells]
+        if field.per_facet:
+            return Polynomial(self.pick(field.coefficients)[:, None], 0, uncertainty)
         return Polynomial(field.coefficients[self.functions(field.degree)], field.degree, uncertainty)
 
     def bind(self, expressions: Sequence[Expr]) -> Any:
-        return tape.bind(expressions, self.vertices, self.restrict)
+        return tape.bind(expressions, self.vertices, self.restrict, self.drifts)
 
     def sample(self, expressions: Sequence[Expr], points: Floats) -> Floats:
         """Values [expression, simplex, point] at barycentric points. Collective."""
@@ -150,3 +162,15 @@ def determinants(vertices: Floats) -> tuple[Floats, Floats]:
     if len(edges) == 2:
         return np.linalg.norm(cross, axis=0), np.linalg.norm(size, axis=0)
     return np.abs(np.sum(cross * edges[2], axis=0)), np.sum(size * np.abs(edges[2]), axis=0)
+
+
+def _added_by_drift(vertices: Floats, drifts: Floats) -> Floats:
+    """The most that errors of up to `drifts` [simplex, axis] in the edges change those products, summed."""
+    sizes, added = np.abs(vertices[:, 1:] - vertices[:, :1]), np.zeros(len(vertices))
+    for axes in itertools.permutations(range(vertices.shape[2]), vertices.shape[1] - 1):
+        product, change = np.ones(len(vertices)), np.zeros(len(vertices))
+        for edge, axis in enumerate(axes):
+            size, drift = sizes[:, edge, axis], drifts[:, axis]
+            product, change = product * size, change * (size + drift) + product * drift
+        added += change
+    return added

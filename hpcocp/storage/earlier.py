@@ -36,10 +36,12 @@ def earlier_control(first: Mesh, solution: Solution) -> tuple[Datum, Mesh]:
     """With that run's last mesh, which carries it. That run must have begun on the mesh `first`."""
     listing, _, polynomials = flatten([solution.functions["control"]])
     by_cell = {str(place): each.coefficients for place, each in enumerate(polynomials)}
+    if solution.drifts is not None:
+        by_cell["drifts"] = solution.drifts
     grid, rows = solution.on_a_grid(
         first.comm, by_cell | {"regions": solution.regions, "facets": solution.facet_labels}
     )
-    mesh = with_fields_of(first, first.labelled_like(grid, rows["regions"], rows["facets"]))
+    mesh = with_fields_of(first, first.labelled_like(grid, rows["regions"], rows["facets"]), rows.get("drifts"))
     leaves: list[Datum] = []
     for place, each in enumerate(polynomials):
         name, coefficients = f"control {place}", np.ascontiguousarray(rows[str(place)])

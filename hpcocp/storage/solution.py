@@ -39,6 +39,7 @@ class Solution:
     observed: Mapping[str, Subset]  # by the cost's terms; empty if an earlier release stored it
     functions: Mapping[str, Expr]
     first_mesh: str  # its digest
+    drifts: Floats | None  # as for a mesh; None if an earlier release stored it
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh, functions: Mapping[str, Expr]) -> "Solution":
@@ -55,6 +56,7 @@ class Solution:
             {term.label: term.weight.subset for term in problem.cost},
             functions,
             mesh_digest(problem.mesh),
+            np.zeros_like(mesh.vertices) if mesh.drifts is None else mesh.drifts,
         )
 
     def mask(self, subset: Subset) -> Mask:

@@ -18,7 +18,7 @@ from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.samples import Samples
 from hpcocp.adaptivity.stage import LevelRecord, Stage
-from hpcocp.arrays import Array
+from hpcocp.arrays import Array, Floats
 from hpcocp.bounds.conclusions import Conclusion
 from hpcocp.bounds.constants import Constants
 from hpcocp.bounds.floating import Floating
@@ -71,6 +71,9 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         **{f"point_data/{name}": values for name, values in stage.samples.points.items()},
     }
 
+    if mesh.drifts is not None:
+        arrays["drifts"] = mesh.drifts
+
     def stored(values: Array) -> str:
         """The name of an array that holds them. The solver's copy of the state is not stored twice."""
         for name, known in arrays.items():
@@ -101,6 +104,7 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         "degree_may_rise": stage.carried.may_rise,
         "dualities": {name: asdict(each) for name, each in stage.carried.dualities.items()},
         "constants_have_margin": True,
+        "drifts_are_known": True,
     }
     write_archive(mesh.comm, path, document, arrays)
     return arrays
@@ -112,6 +116,12 @@ def _written(subset: Subset) -> dict[str, Any]:
 
 def _subset(written: Mapping[str, Any]) -> Subset:
     return Subset(frozenset(written["labels"]), written["on_facets"])
+
+
+def _drifts(document: Mapping[str, Any], arrays: Mapping[str, Array]) -> Floats | None:
+    """They are stored only if there are any. Earlier releases did not know them."""
+    cells, corners = arrays["facet_labels"].shape
+    return arrays.get("drifts", np.zeros((cells, corners, corners - 1))) if document.get("drifts_are_known") else None
 
 
 def stored_functions(document: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Expr]:
@@ -135,6 +145,7 @@ def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
         {label: _subset(written) for label, written in document.get("observed", {}).items()},
         stored_functions(document, arrays),
         document["fingerprint"][MESH],
+        _drifts(document, arrays),
     )
     return document["summary"], solution
 
@@ -169,7 +180,7 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     nodal = {name: arrays.pop(name) for name in list(arrays) if name.startswith("point_data/")}
     grid, rows = distribute(comm, arrays.pop("points"), arrays.pop("cells"), arrays)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
-    mesh = with_fields_of(problem.mesh, mesh)
+    mesh = with_fields_of(problem.mesh, mesh, _drifts(document, rows))
     owned = np.asarray(grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
     # An earlier release had one degree for all levels, and its runs keep that.
     summary["levels"] = [{"degree": summary["degree"]} | level for level in summary["levels"]]
