@@ -174,9 +174,16 @@ def test_a_flux_run_is_not_resumed_as_an_energy_run(comm, folder):
     assert "target has changed" in refusal(hpcocp.solve, energy, out=folder, resume=True)
 
 
-@pytest.mark.parametrize("target", ["where(x*(0.5 - x) > 0, 0.5 - x, 0)", "where(sin(2*pi*x) > 0, 1 + cos(2*pi*x), 0)"])
-def test_an_energy_target_must_not_jump_at_a_robin_wall(comm, target):
-    assert "on the Robin wall at (" in refusal(problem_of, comm, {"robin": ROBIN}, cost={"target": target, "alpha": 1})
+@pytest.mark.parametrize(
+    ("target", "words"),
+    [
+        ("where(x*(0.5 - x) > 0, 0.5 - x, 0)", "it jumps near (0, "),
+        ("where(sin(2*pi*x) > 0, 1 + cos(2*pi*x), 0)", "it jumps near (0, "),
+        ("where(exp(x*(0.5 - x)) > 1, 0.5 - x, 0)", "on the Robin wall at (0, "),
+    ],
+)
+def test_an_energy_target_must_not_jump_at_a_robin_wall(comm, target, words):
+    assert words in refusal(problem_of, comm, {"robin": ROBIN}, cost={"target": target, "alpha": 1})
 
 
 ROBIN = {"coefficient": 1}

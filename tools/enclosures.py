@@ -22,6 +22,7 @@ from hpcocp import kernels
 from hpcocp.fields import bernstein, tape
 from hpcocp.fields.expression import Expr, polynomial
 from hpcocp.fields.parser import parse
+from hpcocp.quadrature.integrator import Purpose
 from hpcocp.quadrature.rules import rules_by_degree
 
 PRECISION = 160  # bits, enough for the largest offsets
@@ -111,7 +112,7 @@ def kernel_mean(generator: random.Random, integrand: Expr, vertices: np.ndarray,
     """With rules of a random degree. None if the kernel gives no bound, or only an estimate."""
     count, dimension = len(vertices), vertices.shape[1] - 1
     degree, moments = generator.randint(2, 15), generator.randrange(3)
-    request = kernels.Request(moments, generator.randint(2, degree), degree, False, False)
+    request = kernels.Request(moments, generator.randint(2, degree), degree, int(Purpose.BOUND))
     records, flags = np.empty((count, 1, len(bernstein.lattice(dimension, moments)) + 3)), np.zeros(count, np.uint8)
     bound, tolerances = tape.bind([integrand], vertices, lambda field: field), np.full((count, 1), 1e-14)
     together = generator.random() < 0.3
@@ -129,12 +130,16 @@ def try_seed(seed: int) -> dict[str, Any]:
     generator = random.Random(seed)
     dimension = generator.choice((1, 2, 2, 2, 3, 3))
     with ctx.workprec(PRECISION):
-        domain = generator.choice((_plane, _plane, _hyperbolas, _circles) if dimension > 1 else (_plane,))(generator, dimension)
+        domain = generator.choice((_plane, _plane, _hyperbolas, _circles) if dimension > 1 else (_plane,))(
+            generator, dimension
+        )
         grammar = Grammar(generator, float(domain.stretches[0][0]), float(domain.stretches[-1][1]))
         formula = grammar.formula(generator.randint(1, 4))
         integrand, vertices = parse(formula.text, 3, {"t": domain.t}), domain.vertices
         budgets = 1, 1 + 30 // len(vertices), 2 + 400 // len(vertices)
-        found = [mean for budget in budgets if (mean := kernel_mean(generator, integrand, vertices, budget)) is not None]
+        found = [
+            mean for budget in budgets if (mean := kernel_mean(generator, integrand, vertices, budget)) is not None
+        ]
         if not found:
             return {"seed": seed, "bounded": False, "misses": 0, "decided": False, "used": 0.0}
         narrowest = min(float(mean.rad()) for mean in found)

@@ -48,7 +48,9 @@ def power(a: Formula, exponent: float) -> Formula:
             return z ** int(exponent)
         if z.real > 0:
             return z ** acb(exponent)
-        return _real_or_unknown(lambda x: x ** arb(exponent) if x > 0 else arb(0), z, analytic or exponent < 0, 0, 1e300)
+        return _real_or_unknown(
+            lambda x: x ** arb(exponent) if x > 0 else arb(0), z, analytic or exponent < 0, 0, 1e300
+        )
 
     return Formula(f"sqrt({a.text})" if exponent == 0.5 else f"({a.text}^({exponent!r}))", at)
 
@@ -146,7 +148,9 @@ class Grammar:
         return binary("*", self._scale(-0.5, 0.7), line)
 
     def _arithmetic(self, inner: Callable[[], Formula]) -> Formula:
-        return binary(self._random.choice("+-*"), inner(), inner() if self._random.random() < 0.7 else self._scale(-1, 1))
+        return binary(
+            self._random.choice("+-*"), inner(), inner() if self._random.random() < 0.7 else self._scale(-1, 1)
+        )
 
     def _smooth(self, inner: Callable[[], Formula]) -> Formula:
         if self._random.random() < 0.2:
@@ -173,7 +177,9 @@ class Grammar:
             case 6:
                 return atan2(inner(), inner())
         exponent = call("sin", inner())
-        return Formula(f"({positive.text}^{exponent.text})", call("exp", binary("*", exponent, call("log", positive))).at)
+        return Formula(
+            f"({positive.text}^{exponent.text})", call("exp", binary("*", exponent, call("log", positive))).at
+        )
 
     def _condition(self, inner: Callable[[], Formula]) -> Formula:
         symbol = self._random.choice(("<", ">", "<=", ">="))

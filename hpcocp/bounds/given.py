@@ -21,7 +21,7 @@ from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Datum
 from hpcocp.problem.problem import Problem
-from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.quadrature.integrator import SAMPLED, enclose_integral
 
 ACCURACY, DEGREE = 1e-13, 4  # for the integrals of the constraints
 AT_THE_LIMIT = 200 * ACCURACY  # a usage that the integrator places this close to its limit meets it to rounding
@@ -64,7 +64,7 @@ def admit_given(
     controls, value = problem.control.on(geometry), datum.on(mesh)
     require_square_integrable(controls.simplices, value)
     if Op.EXTERNAL in operations(value):
-        watch.assume("the Python function has no peak, jump or overshoot so narrow that its samples miss it")
+        watch.assume(SAMPLED)
 
     def usages(multipliers: Floats) -> list[Usage]:
         return controls.usages(controls.minimum(Parabola(value), multipliers), ACCURACY, DEGREE)

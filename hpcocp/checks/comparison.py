@@ -35,10 +35,12 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
     if difference is ZERO:
         return PROVED
 
+    (at_points,) = Pieces.whole(facets).at(generic_point(facets.dimension)).ranges([difference]).noise
+
     def found(tolerance: float) -> Finding:
         integrands = [difference, difference**2]
         plain, squared = integrate(facets, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM)
-        explained = ROUNDINGS_EXPLAINED * largest(comm, plain.rounding / facets.measures, 0.0)
+        explained = ROUNDINGS_EXPLAINED * largest(comm, np.maximum(plain.rounding / facets.measures, at_points), 0.0)
         sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
         mismatch = largest(comm, sampled + unseen, 0.0)
         if mismatch <= explained:

@@ -127,7 +127,8 @@ INLINED Function function_on(const Instruction& in, Range a) {
   }
 }
 
-INLINED void apply(const Instruction& in, const Enclosure& a, Enclosure& result) {
+// Returns about how far the argument is from a pole or a branch point.
+INLINED double apply(const Instruction& in, const Enclosure& a, Enclosure& result) {
   const Function f = function_on(in, a.range);
   const double slope = f.derivatives.slope();
   result.range = f.values;
@@ -135,6 +136,8 @@ INLINED void apply(const Instruction& in, const Enclosure& a, Enclosure& result)
   result.series = a.series.degree ? composed(f.derivatives, a.series) : Series{};
   if (in.op == Op::Sin || in.op == Op::Cos) result.errors.noise += reduction_error * std::min(raised(a.range.largest()), wave_limit);
   result.round(function_error);
+  const bool has_pole = in.op == Op::Log || in.op == Op::Asin || (is_power(in) && f.derivatives.series.degree == highest_order);
+  return has_pole ? f.derivatives.scale : infinity;
 }
 
 // How a cut misjudges a condition s > 0: on at most `share` of the piece, where |s| has at most this mean and this size.

@@ -37,9 +37,7 @@ inline Enclosure guessed_from_samples(const Sampler& sample, int dimension, bool
   }
   constexpr double resolved = 1.0 / 64;  // of the samples' range
   if (!(missed <= resolved * seen.width())) return e;
-  const std::int64_t only = 0;
-  return {model.range().widened(2 * missed + noise), {.rough = raised(2 * missed), .noise = raised(noise)},
-          series_of({&space, model.c.data()}, {&only, 1}, model.coefficients().width())};
+  return model.as_stand_in({.rough = raised(missed), .noise = raised(noise)});
 }
 
 // The masses of the unbounded pieces, by generation as they are halved. Over `dimension` generations they halve in size.

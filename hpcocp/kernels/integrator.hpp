@@ -102,12 +102,13 @@ class Integrator {
     return most;
   }
 
+  bool searches() const { return request_.purpose == Purpose::Search; }
   Sum& entry(int output, Entry which) { return sums_[output * stride_ + moments_.size + which]; }
 
   void begin() { std::ranges::fill(sums_, 0), additions_ = 0, is_placed_ = false; }
 
   VECTORISED void accumulate(std::int64_t simplex, Block& points, const Region& region, bool is_cut) {
-    evaluator_.run(simplex, points, planner_.order(region.decisions), region.decisions, is_cut && !request_.strict);
+    evaluator_.run(simplex, points, planner_.order(region.decisions), region.decisions, is_cut && !searches());
     const int n = points.width & ~(lanes - 1);
     const double* basis = points.basis(moments_);
     for (int o = 0; o < outputs_; ++o) {
@@ -163,7 +164,8 @@ class Integrator {
     Leaf leaf{piece, planner_.plan(simplex_, piece, tolerances_, true)};
     if (leaf.plan.is_cut && (planner_.worst_share() > sure_share || !leaf.plan.bounded())) {
       Plan uncut = planner_.plan(simplex_, piece, tolerances_, false);
-      if (!leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
+      // A solver needs values that change little with the integrand, which those of a poor cut do not.
+      if (request_.purpose == Purpose::Solver || !leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
     }
     leaf.is_singular = !leaf.plan.bounded();
     if (!leaf.is_singular) return leaf;
@@ -174,12 +176,14 @@ class Integrator {
     return leaf;
   }
 
-  // By the output that matters most; where no tolerance says which, by all alike.
+  // By the output that either plan spoils most. Those without a tolerance count only if none has one.
   bool is_better(const Plan& plan, const Plan& other) const {
+    const bool has_aim = *std::min_element(tolerances_, tolerances_ + outputs_) < infinity;
     double worst = 0, others_worst = 0;
     for (int o = 0; o < outputs_; ++o) {
       const double error = plan.errors[o] + plan.roundings[o], others = other.errors[o] + other.roundings[o];
-      const double unit = tolerances_[o] > 0 ? tolerances_[o] : std::min(error, others) + underflowing;
+      const double unit = std::max(tolerances_[o] < infinity ? tolerances_[o] : 0, std::min(error, others)) + underflowing;
+      if (has_aim && tolerances_[o] == infinity) continue;
       worst = std::max(worst, error < infinity ? error / unit : infinity), others_worst = std::max(others_worst, others / unit);
     }
     return worst < others_worst;
@@ -207,7 +211,7 @@ class Integrator {
 
   // Halves the pieces that have no bound, or in a strict run those that have no range. What is left gets an estimate.
   void close_in_on_singularities(int widest) {
-    const auto is_open = [&](const Leaf& leaf) { return request_.strict ? leaf.is_singular : !leaf.plan.bounded(); };
+    const auto is_open = [&](const Leaf& leaf) { return searches() ? leaf.is_singular : !leaf.plan.bounded(); };
     std::vector<Leaf> front, next;
     std::vector<ShrinkingMasses> history(outputs_, ShrinkingMasses(tape_.dimension));
     if (is_open(leaves_[0])) front.swap(leaves_);
@@ -228,8 +232,8 @@ class Integrator {
         // Whatever is bounded beside the singularity keeps its true range, so a layer there is still seen.
         const Plan guessed = planner_.plan(simplex_, leaf.piece, tolerances_, false, true);
         for (int o = 0; o < outputs_; ++o)
-          if (!(leaf.plan.errors[o] < infinity) && (!request_.strict || history[o].fall()))
-            leaf.plan.errors[o] = history[o].rest() / front.size() + (request_.strict ? 0 : guessed.errors[o]);
+          if (!(leaf.plan.errors[o] < infinity) && (!searches() || history[o].fall()))
+            leaf.plan.errors[o] = history[o].rest() / front.size() + (searches() ? 0 : guessed.errors[o]);
       }
       leaves_.push_back(std::move(leaf));
     }

@@ -160,8 +160,9 @@ NB_MODULE(_hpcocp_kernels, m) {
                std::optional<In<double, 3>>>(),
       "code"_a, "numbers"_a, "outputs"_a, "polynomials"_a, "externals"_a, "vertices"_a, "drifts"_a.none());
   nb::class_<BoundRules>(m, "Rules").def(nb::init<std::vector<RuleData>>());
-  nb::class_<Request>(m, "Request")
-      .def(nb::init<int, int, int, bool, bool>(), "moment_degree"_a, "least_degree"_a, "most_degree"_a, "for_norms"_a, "strict"_a);
+  nb::class_<Request>(m, "Request").def("__init__", [](Request* self, int moment_degree, int least_degree, int most_degree, int purpose) {
+    new (self) Request{moment_degree, least_degree, most_degree, Purpose(purpose)};
+  }, "moment_degree"_a, "least_degree"_a, "most_degree"_a, "purpose"_a);
   nb::class_<Ticker>(m, "Ticker")
       .def(nb::init<int>(), "descriptor"_a)
       .def("arm", &Ticker::arm, "before"_a, "seconds"_a, "after"_a, "delay"_a, "interval"_a)

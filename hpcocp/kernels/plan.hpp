@@ -5,12 +5,14 @@
 
 namespace hpcocp {
 
+// In the order of `Purpose` in quadrature/integrator.py, which explains them.
+enum class Purpose { Bound, Norm, Solver, Search };
+
 // What the caller wants of the rules.
 struct Request {
   int moment_degree;  // of the Bernstein polynomials that multiply the outputs
   int least_degree, most_degree;
-  bool for_norms;  // the error also bounds twice the distance from polynomials whose squares the rules integrate
-  bool strict;
+  Purpose purpose;
 };
 
 // A part of the simplex on which the conditions have fixed values, and the degrees of the rules for its own parts.
@@ -42,7 +44,7 @@ class Planner {
   // `tolerances` are for the mean error of each output.
   Plan plan(Simplices simplices, const Piece& piece, const double* tolerances, bool cutting, bool guessing = false) {
     piece_ = piece, piece_radius_ = radius(piece, tape_.dimension), tolerances_ = tolerances, worst_share_ = 0;
-    survey_.run(simplices, piece, {order_of(request_.most_degree), cutting, request_.strict, guessing});
+    survey_.run(simplices, piece, {order_of(request_.most_degree), cutting, request_.purpose == Purpose::Search, guessing});
     Plan made{{}, std::vector<double>(outputs_), std::vector<double>(outputs_)};
     add_region(made, {Part{}}, 0);
     for (int o = 0; o < outputs_; ++o) {
@@ -72,7 +74,7 @@ class Planner {
   const Enclosure& output(int o) const { return survey_.enclosures[tape_.outputs[o]]; }
 
   // Of the remainder that is left by a rule of this degree.
-  int order_of(int degree) const { return request_.for_norms ? degree / 2 + 1 : degree + 1 - request_.moment_degree; }
+  int order_of(int degree) const { return request_.purpose == Purpose::Norm ? degree / 2 + 1 : degree + 1 - request_.moment_degree; }
 
   // Adds the parts of the piece for which the survey has just run.
   void add_region(Plan& plan, std::vector<Part> parts, int depth) {
@@ -117,7 +119,7 @@ class Planner {
   // Where the cut is wrong, it errs by ± the jump. The part of that which is constant cancels, but for the net share.
   double charge_for_jump(Range jump, const Misjudgement& wrong) const {
     const double size = raised(jump.largest());
-    if (request_.for_norms) return raised(size * wrong.share);
+    if (request_.purpose == Purpose::Norm) return raised(size * wrong.share);
     // The Bernstein polynomials together change by at most their degree times Σ|λ_i − λ_i(centre)|.
     const double basis_change = 1.5 * request_.moment_degree * piece_radius_;
     return raised(size * wrong.net + (raised(jump.width() / 2) + size * basis_change) * wrong.share);
@@ -126,7 +128,7 @@ class Planner {
   // Of the mean of an output, on a part with this radius. The rule and the integral both miss Taylor's remainder.
   INLINED double remainder(const Enclosure& e, int degree, const double* radius_powers) const {
     const int order = order_of(degree);
-    const double misses = request_.for_norms ? 2 : rules_[degree].misses[order];
+    const double misses = request_.purpose == Purpose::Norm ? 2 : rules_[degree].misses[order];
     return std::min(e.series[order] * misses * radius_powers[order], e.range.width());
   }
 
@@ -136,7 +138,7 @@ class Planner {
     Region& region = plan.regions.emplace_back(survey_.decisions);
     int exact_degree = 1;
     for (int o = 0; o < outputs_; ++o) exact_degree = std::max(exact_degree, output(o).errors.rough > 0 ? highest_order : output(o).series.degree);
-    exact_degree = request_.for_norms ? 2 * exact_degree : exact_degree + request_.moment_degree;
+    exact_degree = request_.purpose == Purpose::Norm ? 2 * exact_degree : exact_degree + request_.moment_degree;
 
     for (const Part& part : parts) {
       double powers[highest_order + 1] = {1};
@@ -149,6 +151,8 @@ class Planner {
         const Enclosure& e = output(o);
         const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), e.errors.noise);
         while (degree < request_.most_degree && remainder(e, degree, powers) > aim) ++degree;
+        // More points do not lower the bound on what is rough, but they do lower its error.
+        if (request_.purpose == Purpose::Solver && e.errors.rough > 0) degree = std::max(degree, is_small ? request_.least_degree : request_.most_degree);
       }
       region.patches.emplace_back(piece_.place(part.piece), degree);
       for (int o = 0; o < outputs_; ++o) {

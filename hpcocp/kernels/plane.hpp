@@ -19,6 +19,14 @@ struct Model {
   // Their mean is that of φ.
   bool is_somewhere_positive() const { return std::accumulate(c.begin(), c.begin() + space->size, 0.0) > 8 * space->size * error; }
 
+  // The function's enclosure with φ as its stand-in. `own` are its errors against the one that it had.
+  Enclosure as_stand_in(const Errors& own) const {
+    if (!(error < infinity)) return {all_numbers, {.rough = infinity}};
+    const Errors errors{.rough = raised(error - noise + 2 * own.rough), .noise = raised(2 * noise + own.noise)};
+    const std::int64_t only = 0;
+    return {coefficients().widened(raised(errors.rough + errors.noise)), errors, series_of({space, c.data()}, {&only, 1}, coefficients().width())};
+  }
+
   Model on_facet(int opposite) const {
     Model facet{&lattice(space->dimension - 1, space->degree), error, noise};
     for (int b = 0, kept = 0; b < space->size; ++b)

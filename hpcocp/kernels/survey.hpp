@@ -63,6 +63,9 @@ class Survey {
   }
 
  private:
+  static constexpr double rule_error = 0.25;  // about so much of a Taylor remainder
+  static constexpr double near_pole = 2;      // widths of the argument's range
+
   struct Facts {
     bool is_condition = false, is_affine = false;
     bool jumps = false;     // whether it is used otherwise than as the condition of a Max or a Min
@@ -119,12 +122,17 @@ class Survey {
     }
   }
 
-  // Whether the range alone says more than the series does. A rule errs by about a tenth of a remainder.
+  // Whether the range alone says more than the series does.
   INLINED bool is_unresolved(const Enclosure& e) const {
     constexpr double overflowing = 0x1p500;
     const double width = e.range.width();
     if (!(width < infinity && e.errors.rough <= width / 2 && e.errors.noise < infinity)) return true;
-    return e.series.degree && (!(e.series.sum() < overflowing) || (manner_.order && e.series[manner_.order] > 4 * raised(width)));
+    return e.series.degree && (!(e.series.sum() < overflowing) || (manner_.order && rule_error * e.series[manner_.order] > raised(width)));
+  }
+
+  // About what the best rule would miss of it.
+  double doubt(const Enclosure& e) const {
+    return is_unresolved(e) ? e.range.width() : 2 * e.errors.rough + e.errors.noise + rule_error * e.series[manner_.order];
   }
 
   INLINED void choice(const Instruction& in, Enclosure& e) {
@@ -138,13 +146,13 @@ class Survey {
   }
 
   INLINED void function(const Instruction& in, Enclosure& e) {
-    Enclosure& a = enclosures[in.a];
-    apply(in, a, e);
-    // Intervals overestimate, and may find a pole that the argument's interpolant rules out.
-    if (!(e.errors.noise < infinity && e.range.bounded()) && can_model(a)) {
-      const Range sharper = best_model(in.a).range().widened(raised(a.errors.noise + 2 * a.errors.rough));
-      a.range = a.range.clamped(sharper.lower, sharper.upper);
-      apply(in, a, e);
+    const Enclosure& a = enclosures[in.a];
+    const double to_pole = apply(in, a, e);
+    // Terms that cancel make the argument seem to vary more than it does. Its interpolant may then keep clear of a pole.
+    if (to_pole < near_pole * a.range.width() && can_model(a)) {
+      Enclosure other;
+      apply(in, model_of(in.a, std::min(a.series.degree, max_model_degree)).as_stand_in(a.errors), other);
+      if (!(doubt(e) <= doubt(other)) && doubt(other) < infinity) e = other;
     }
     if (manner_.strict && may_be_undefined(in, a)) e.range = all_numbers;
   }

@@ -107,7 +107,7 @@ class Conductivity:
         with np.errstate(invalid="ignore", over="ignore"):
             inverse_noise = (noise + (2 * d + 2) * rounding.ROUNDOFF * sizes)[d * d :].max(axis=0)
             own_error = d**2 * sizes[: d * d].max(axis=0) * inverse_noise
-        # A determinant that overflows makes the inverse zero.
+        # A pivot that overflows makes the inverse zero.
         trusted = (own_error <= TRUSTED_INVERSE) & np.all(lower[d * d :][:: d + 1] > 0, axis=0)
         if not anywhere(geometry.cells.comm, ~trusted):
             return inverse, own_error
@@ -135,15 +135,12 @@ def _least(geometry: Geometry, tensor: Tensor, positive: bool) -> tuple[Metric, 
 
 
 def _inverse(a: Tensor) -> Tensor:
-    d = len(a)
-    if all(a[i][j] is ZERO for i in range(d) for j in range(i)):
-        return tuple(tuple(1 / a[i][i] if i == j else ZERO for j in range(d)) for i in range(d))
-    if d == 2:
-        cofactors: Tensor = ((a[1][1], -a[0][1]), (-a[0][1], a[0][0]))
-    else:
-        cofactors = tuple(
-            tuple(a[i - 2][j - 2] * a[i - 1][j - 1] - a[i - 2][j - 1] * a[i - 1][j - 2] for j in range(3))
-            for i in range(3)
-        )
-    determinant = dot(a[0], cofactors[0])
-    return tuple(tuple(entry / determinant for entry in row) for row in cofactors)
+    """By elimination. Its pivots vary as A does, and a determinant far more, which would widen the integrals."""
+    pivot, (first, *others) = 1 / a[0][0], a
+    if not others:
+        return ((pivot,),)
+    factors = [entry * pivot for entry in first[1:]]
+    schur = [[row[j + 1] - row[0] * factors[j] for j in range(len(others))] for row in others]
+    rest = _inverse(tuple(tuple(schur[min(i, j)][max(i, j)] for j in range(len(others))) for i in range(len(others))))
+    border = [-dot(row, factors) for row in rest]
+    return (pivot - dot(border, factors), *border), *((entry, *row) for entry, row in zip(border, rest, strict=True))

@@ -14,13 +14,14 @@ from hpcocp.checks.jumps import Crossings
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, cellwise, ordered, polynomial, substitute, where
+from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, cellwise, ordered, polynomial, substitute, where
 from hpcocp.fields.tape import flatten
 from hpcocp.mesh.mesh import ERROR, Mesh, Parts, facet_corners
 from hpcocp.quadrature.simplices import Simplices
 
 # Nested lists of numbers and text that stand for the meaning of a part of a problem, whatever its spelling.
 # Stored runs hold hashes of them, so the digest of a problem that could be stated before must never change.
+HIGH_DEGREE = 32
 Digest = Any
 
 
@@ -80,8 +81,27 @@ class Formula(Datum):
 
     def digest(self) -> Digest:
         # Constants such as sin(1) may differ in the last bit between machines.
-        listing = [(name, arguments, f"{number:.14g}") for name, arguments, number in flatten([self.expression])[0]]
+        listing = [
+            (name, arguments, f"{number:.14g}")
+            for name, arguments, number in flatten([_as_in_format_1(self.expression)])[0]
+        ]
         return listing + [named.digest() for named in named_in(self.expression).values()]
+
+
+def _as_in_format_1(expression: Expr) -> Expr:
+    """Stored digests have each product of a high degree raised to the power 1."""
+    new: dict[Expr, Expr] = {}
+    degrees: dict[Expr, float] = {}
+    for node in ordered([expression]):
+        inner = [degrees[argument] for argument in node.arguments]
+        factor = {Op.SQUARE: 2, Op.POWER: min(abs(node.value), 6)}.get(node.op, 1)
+        degree = sum(inner) if node.op == Op.MULTIPLY else factor * max(inner, default=not node.is_constant)
+        arguments = [new[argument] for argument in node.arguments]
+        new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
+        if degree > HIGH_DEGREE:
+            new[node], degree = apply(Op.POWER, new[node], value=1), HIGH_DEGREE / 4
+        degrees[node] = degree
+    return new[expression]
 
 
 @dataclass(frozen=True)

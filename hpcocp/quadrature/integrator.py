@@ -7,7 +7,7 @@ over all ranks, where more work is needed.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from enum import Enum, IntEnum, auto
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -47,11 +47,11 @@ class UndefinedIntegral(InputError):
     """An expression is undefined somewhere, or its integral is not finite."""
 
 
-class Purpose(Enum):
-    BOUND = auto()  # where the error is only estimated, the run names that as an assumption
-    NORM = auto()  # the error also bounds the distance, in the mean, from a function whose square the rules integrate
-    SOLVER = auto()  # only the values are used
-    SEARCH = auto()  # for places where an integrand is undefined or unbounded
+class Purpose(IntEnum):
+    BOUND = 0  # where the error is only estimated, the run names that as an assumption
+    NORM = 1  # the error also bounds the distance, in the mean, from a function whose square the rules integrate
+    SOLVER = 2  # only the values are used
+    SEARCH = 3  # for places where an integrand is undefined or unbounded
 
 
 class Singularity(IntEnum):
@@ -220,8 +220,7 @@ class _Work:
         least = min(max(2 * self._degree + 1, self._moments + 1), highest)
         usual = min(least + (2 if self._purpose is Purpose.SOLVER else 4), highest)
         is_cheap = is_first and self._simplices.global_count > SMALL
-        for_norms, strict = self._purpose is Purpose.NORM, self._purpose is Purpose.SEARCH
-        return kernels.Request(self._moments, least, usual if is_cheap else highest, for_norms, strict)
+        return kernels.Request(self._moments, least, usual if is_cheap else highest, int(self._purpose))
 
     def run(self, chosen: Integers, budget: int, limits: Floats) -> Floats:
         """Means [simplex, integrand, entry] over the chosen simplices. The first round has the `budget` 0."""

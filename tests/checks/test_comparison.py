@@ -100,7 +100,7 @@ def test_a_large_doubt_is_refused_and_a_slight_one_is_named(comm):
     assert "cannot be shown to be admissible" in refusal(hpcocp.certify, problem, HIDDEN_ZERO)
     assert "cannot be shown to stay below" in refusal(square, comm, lower=HIDDEN_ZERO, upper=0.09)
     assert "nowhere above control.upper" in hpcocp.certify(problem, "x*(0.6 - x)").summary["assumptions"][-1]
-    assert len(hpcocp.certify(problem, "min(x*(0.6 - x), 0.09)").summary["assumptions"]) == 1
+    assert hpcocp.certify(problem, "min(x*(0.6 - x), 0.09)").summary["proved"]
     (assumption,) = square(comm, lower="x*(0.6 - x)", upper=0.09).assumptions
     assert "control.lower nowhere exceeds" in assumption
 
@@ -108,12 +108,12 @@ def test_a_large_doubt_is_refused_and_a_slight_one_is_named(comm):
 def test_a_field_that_rests_on_a_sloping_limit_is_proved(comm):
     function = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("Lagrange", 1)))
     function.interpolate(lambda x: 1 + 0.3 * x[0] - x[1] * (x[0] > 0.6))
-    assert len(hpcocp.certify(square(comm, upper="1 + 0.3*x"), function).summary["assumptions"]) == 1
+    assert hpcocp.certify(square(comm, upper="1 + 0.3*x"), function).summary["proved"]
 
 
 def test_a_callable_is_never_proved(comm):
     assumptions = hpcocp.certify(square(comm, upper=2), lambda x: x[0]).summary["assumptions"]
-    assert "Python function" in assumptions[1]
+    assert "Python function" in assumptions[0]
 
 
 def test_a_named_set_that_cannot_be_seen_to_follow_the_mesh_is_refused(comm):

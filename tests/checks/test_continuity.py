@@ -114,7 +114,7 @@ def test_dirichlet_data_of_unknown_continuity_are_named_as_an_assumption(comm, s
     result = hpcocp.solve(problem_of(comm, 0, state=state, solver={"tolerance": 0.05}))
     assert pi / 2 / tanh(pi) in result.optimal_cost
     assert ("Dirichlet data is continuous" in verdict(result.summary)[-1]) == assumed
-    assert result.summary["proved"] is False
+    assert result.summary["proved"] is not assumed
 
 
 def test_a_finding_cannot_be_taken_for_a_yes_or_no():
