@@ -64,14 +64,16 @@ inline bool may_be_undefined(const Instruction& in, const Enclosure& a) {
 // Entry j is term(j).
 template <class Term> INLINED Derivatives derivatives(double scale, Term term) {
   Derivatives found{{{}, highest_order}, std::min(scale, 1 / least_bound)};
-  for (int j = 1; j <= highest_order; ++j) found.series.entries[j - 1] = raised(term(j));
+#pragma GCC unroll 16
+  for (int j = 1; j <= highest_order; ++j) found.series.entries[j - 1] = term(j);
+  found.series.set([&](int k) INLINE { return found.series.four(k); });
   return found;
 }
 
 // For a function whose even derivatives are at most `even`, and whose odd ones at most `odd`.
 INLINED Derivatives periodic_derivatives(double even, double odd) {
   even = raised(even), odd = raised(odd);
-  return derivatives(1, [&](int j) __attribute__((always_inline)) { return (j % 2 ? odd : even) * inverse_factorials[j]; });
+  return derivatives(1, [&](int j) INLINE { return (j % 2 ? odd : even) * inverse_factorials[j]; });
 }
 
 // |x^n|/|x|^j is largest at the smallest |x|, unless j never exceeds n.

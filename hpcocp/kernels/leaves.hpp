@@ -13,12 +13,12 @@ INLINED Enclosure constant(const Instruction& in) {
 struct Place {
   Simplices simplices;
   Piece piece;
-  double radius;   // of the piece
+  Series powers;   // of the piece's radius
   double placing;  // the relative error in the barycentric coordinates of the points at which values are computed
 };
 
 INLINED Enclosure coordinate(const Tape& tape, int axis, const Place& place) {
-  const auto& [simplices, piece, radius, placing] = place;
+  const auto& [simplices, piece, powers, placing] = place;
   const int d = tape.dimension;
   Enclosure e{{infinity, -infinity}, {}, {{}, 1}};
   double extent = 0, drift = 0, spoke = 0;
@@ -36,8 +36,7 @@ INLINED Enclosure coordinate(const Tape& tape, int axis, const Place& place) {
   // An offset takes 4 roundings, and adding it to the first vertex one more.
   const double size = std::abs(tape.vertex(simplices[0], 0)[axis]) + (simplices.size() > 1 ? e.range.width() : 0) + extent;
   e.errors.noise = raised(drift + (extent > 0 ? (placing + 4 * roundoff) * raised(extent) + roundoff * size : 0));
-  e.series.entries[0] = raised(spoke) * radius;
-  e.series.raise();
+  e.series.entries[0] = raised(raised(spoke) * powers[1]);
   if (!piece.whole()) {
     Range corners{infinity, -infinity};
     for (int c = 0; c <= d; ++c) {
@@ -52,7 +51,7 @@ INLINED Enclosure coordinate(const Tape& tape, int axis, const Place& place) {
 
 // A polynomial lies between its Bernstein coefficients. Its series is left out unless `smooth`.
 INLINED Enclosure polynomial(const Polynomial& field, const Place& place, bool smooth) {
-  const auto& [simplices, piece, radius, placing] = place;
+  const auto& [simplices, piece, powers, placing] = place;
   const Lattice& space = *field.space;
   Enclosure e{{infinity, -infinity}};
   double sum = 0, uncertainty = 0, width = 0;
@@ -73,14 +72,14 @@ INLINED Enclosure polynomial(const Polynomial& field, const Place& place, bool s
     const double* given = field.on(simplices[0]);
     double offsets[max_lattice_size];
     for (int b = 0; b < space.size; ++b) offsets[b] = given[b] - given[0];
-    blossoms(space, offsets, place.piece.corners, space.dimension + 1, [&](int k, const double* values, int count) __attribute__((always_inline)) {
+    blossoms(space, offsets, place.piece.corners, space.dimension + 1, [&](int k, const double* values, int count) INLINE {
       if (k < space.degree) return;
       e.range = (Range{given[0], given[0]} + Range::of_all(values, count)).widened(raised((4 * k + 1) * roundoff * raised(width)));
     });
   }
   e.range = e.range.widened(e.errors.noise);
   if (width > 0 && smooth) e.series = series_of(field, simplices, width);
-  if (!piece.whole()) e.series = scaled(e.series, radius);
+  if (!piece.whole()) e.series = scaled(e.series, powers);
   return e;
 }
 

@@ -126,7 +126,7 @@ class Planner {
   }
 
   // Of the mean of an output, on a part with this radius. The rule and the integral both miss Taylor's remainder.
-  INLINED double remainder(const Enclosure& e, int degree, const double* radius_powers) const {
+  INLINED double remainder(const Enclosure& e, int degree, const Series& radius_powers) const {
     const int order = order_of(degree);
     const double misses = request_.purpose == Purpose::Norm ? 2 : rules_[degree].misses[order];
     return std::min(e.series[order] * misses * radius_powers[order], e.range.width());
@@ -141,9 +141,8 @@ class Planner {
     exact_degree = request_.purpose == Purpose::Norm ? 2 * exact_degree : exact_degree + request_.moment_degree;
 
     for (const Part& part : parts) {
-      double powers[highest_order + 1] = {1};
       const double size = radius(part.piece, tape_.dimension);
-      for (int k = 1; k <= highest_order; ++k) powers[k] = raised(powers[k - 1] * size);
+      const Series powers = hpcocp::powers(size);
       // Outputs without a tolerance still want a fair rule, unless the part is small.
       const bool is_small = size * piece_radius_ < small_radius;
       int degree = std::min(exact_degree, is_small ? std::min(request_.moment_degree + 3, request_.least_degree) : request_.least_degree);

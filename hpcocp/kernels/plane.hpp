@@ -88,7 +88,7 @@ struct Section {
   // φ's Bernstein coefficients on one part.
   INLINED std::span<const double> coefficients(const Model& model, int part, double* room) const {
     const int degree = model.space->degree;
-    blossoms(*model.space, model.c.data(), parts[part].corners, model.space->dimension, [&](int k, const double* values, int size) __attribute__((always_inline)) {
+    blossoms(*model.space, model.c.data(), parts[part].corners, model.space->dimension, [&](int k, const double* values, int size) INLINE {
       if (k == degree) std::copy_n(values, size, room);
     });
     return {room, size_t(lattice(model.space->dimension - 1, degree).size)};

@@ -13,12 +13,12 @@ constexpr double infinity = std::numeric_limits<double>::infinity(), greatest = 
 constexpr double roundoff = 0x1p-53;
 constexpr double function_error = 8 * roundoff;  // relative: what the system's elementary functions are trusted to
 constexpr double underflowing = 0x1p-960;        // below this, a product's rounding error may be no double
-constexpr double least_bound = 0x1p-500;
+constexpr double least_bound = 0x1p-500, raising = 1 + 128 * roundoff;
 
 // A bound that took up to 100 operations on numbers that are not negative, made safe from their rounding.
 // It is zero, or so large that its product with another such bound cannot underflow.
 INLINED double raised(double bound) {
-  return bound == 0 ? 0 : std::max(std::abs(bound) * (1 + 128 * roundoff), least_bound);
+  return bound == 0 ? 0 : std::max(std::abs(bound) * raising, least_bound);
 }
 
 // Zero times infinity is zero.
@@ -69,7 +69,7 @@ INLINED Range operator+(Range a, Range b) { return {-sum_upwards(-a.lower, -b.lo
 INLINED Range operator-(Range a, Range b) { return a + -b; }
 
 INLINED Range operator*(Range a, Range b) {
-  const auto upper = [](Range x, Range y) __attribute__((always_inline)) {
+  const auto upper = [](Range x, Range y) INLINE {
     return std::max(product_upwards(x.lower, x.lower < 0 ? y.lower : y.upper), product_upwards(x.upper, x.upper < 0 ? y.lower : y.upper));
   };
   return {-upper(-a, b), upper(a, b)};
@@ -140,7 +140,7 @@ INLINED Waves waves(Range a) {
     for (int i = 0; i < 4; ++i) values[i] = phases[i] ? std::cos(ends[i]) : std::sin(ends[i]);
   Range at[4];
   for (int i = 0; i < 4; ++i) at[i] = between(values[i], values[i]).widened(2 * reduction_error * std::min(std::abs(ends[i]), wave_limit));
-  const auto with_turns = [](Range first, Range last, Range first_slope, Range last_slope) __attribute__((always_inline)) {
+  const auto with_turns = [](Range first, Range last, Range first_slope, Range last_slope) INLINE {
     Range found = hull(first, last);
     if (first_slope.upper > 0 && last_slope.lower < 0) found.upper = 1;
     if (first_slope.lower < 0 && last_slope.upper > 0) found.lower = -1;

@@ -9,23 +9,43 @@
 namespace hpcocp {
 
 constexpr int highest_order = 16;
-using ByOrder = std::array<double, highest_order>;  // from order 1
+using Four = double __attribute__((vector_size(4 * sizeof(double)), aligned(sizeof(double)), may_alias));
+
+INLINED Four raised(Four bounds) {
+  const Four more = bounds * raising;
+  return bounds == 0 ? bounds : more < least_bound ? Four{} + least_bound : more;
+}
 
 struct Series {
-  ByOrder entries{};
-  int degree = 0;  // the entries beyond are zero
+  static constexpr int fours = highest_order / 4;
+  alignas(32) std::array<double, highest_order> entries{};  // from order 1
+  int degree = 0;                                           // the entries beyond are zero
 
   INLINED double operator[](int order) const { return entries[order - 1]; }
-  INLINED void raise() {
-    for (double& entry : entries) entry = raised(entry);
+  INLINED Four four(int k) const { return *reinterpret_cast<const Four*>(&entries[4 * k]); }
+  // Sets each four entries to bounds(k), raised.
+  template <class Bounds> INLINED void set(Bounds bounds) {
+#pragma GCC unroll 4
+    for (int k = 0; k < fours; ++k) *reinterpret_cast<Four*>(&entries[4 * k]) = raised(bounds(k));
   }
   INLINED double sum() const {
-    double total = 0;
-#pragma omp simd reduction(+ : total)
-    for (int k = 0; k < highest_order; ++k) total += entries[k];
-    return total;
+    const Four total = (four(0) + four(1)) + (four(2) + four(3));
+    return (total[0] + total[1]) + (total[2] + total[3]);
   }
 };
+
+// Entry k is radius^k.
+INLINED Series powers(double radius) {
+  const double square = radius * radius, fourth = square * square;
+  Four next{radius, square, radius * square, fourth};
+  Series result{{}, highest_order};
+  result.set([&](int) INLINE {
+    const Four now = next;
+    next *= fourth;
+    return now + least_bound;
+  });
+  return result;
+}
 
 // ‖point − centre‖ for barycentric coordinates; for a difference of points, its own norm.
 INLINED double norm(Barycentric point, int dimension) {
@@ -53,31 +73,32 @@ INLINED double radius(const Piece& piece, int dimension) {
   return raised(longest + 4 * position_error);
 }
 
-// On a piece of that radius.
-INLINED Series scaled(Series a, double radius) {
-  double factor = 1;
-  for (int k = 0; k < a.degree; ++k) a.entries[k] *= factor = raised(factor * radius);
-  a.raise();
+// On a piece whose radius has these powers.
+INLINED Series scaled(Series a, const Series& powers) {
+  a.set([&](int k) INLINE { return a.four(k) == 0 ? Four{} : a.four(k) * powers.four(k); });
   return a;
 }
 
-INLINED Series operator+(const Series& a, const Series& b) {
-  Series sum{{}, std::max(a.degree, b.degree)};
-  for (int k = 0; k < highest_order; ++k) sum.entries[k] = raised(a.entries[k] + b.entries[k]);
-  return sum;
+INLINED Series operator+(Series a, const Series& b) {
+  a.degree = std::max(a.degree, b.degree);
+  a.set([&](int k) INLINE { return a.four(k) + b.four(k); });
+  return a;
 }
 
 // Leibniz's rule, for functions whose own sizes are at most A and B.
 INLINED Series product(double A, const Series& a, double B, const Series& b) {
-  Series result{{}, std::min(a.degree + b.degree, highest_order)};
-  for (int k = 0; k < highest_order; ++k) result.entries[k] = A * b.entries[k] + B * a.entries[k];
+  Four sums[Series::fours];
+  for (int k = 0; k < Series::fours; ++k) sums[k] = A * b.four(k) + B * a.four(k);
   const Series &few = a.degree < b.degree ? a : b, &many = a.degree < b.degree ? b : a;
-  double shifted[2 * highest_order] = {};
-  std::copy_n(many.entries.begin(), highest_order, shifted + highest_order);
-  for (int order = 1; order <= few.degree; ++order)
-#pragma omp simd
-    for (int k = 0; k < highest_order; ++k) result.entries[k] += few[order] * shifted[highest_order + k - order];
-  result.raise();
+  if (few.degree > 0) {
+    double shifted[2 * highest_order] = {};
+    std::copy_n(many.entries.begin(), highest_order, shifted + highest_order);
+    for (int order = 1; order <= few.degree; ++order)
+#pragma GCC unroll 4
+      for (int k = 0; k < Series::fours; ++k) sums[k] += few[order] * *reinterpret_cast<const Four*>(&shifted[highest_order + 4 * k - order]);
+  }
+  Series result{{}, std::min(a.degree + b.degree, highest_order)};
+  result.set([&](int k) INLINE { return sums[k]; });
   return result;
 }
 
@@ -91,17 +112,16 @@ struct Derivatives {
 
 // The chain rule: Σ f_j (a/scale)^j.
 INLINED Series composed(const Derivatives& f, Series a) {
-  for (double& entry : a.entries) entry /= f.scale;
-  a.raise();
-  if (a.degree == 1) return scaled(f.series, a[1]);
+  if (f.scale != 1) a.set([&](int k) INLINE { return a.four(k) / f.scale; });
+  if (a.degree == 1) return a[1] == 0 ? Series{} : scaled(f.series, powers(a[1]));
   Series result;
   for (int j = f.series.degree; j >= 1; --j) result = product(f.series[j], result, 0, a);
   return result;
 }
 
 // Of a polynomial on whole simplices, on each of which its coefficients lie within `width` of each other.
+// Four simplices go at once.
 VECTORISED inline Series series_of(const Polynomial& field, Simplices simplices, double width) {
-  using Four = double __attribute__((vector_size(4 * sizeof(double))));  // so many simplices go at once
   const Lattice& space = *field.space;
   static const std::array<Corners, 4> all_spokes{{{}, spokes({}, 1), spokes({}, 2), spokes({}, 3)}};
   const Corners& directions = all_spokes[space.dimension];
@@ -110,7 +130,7 @@ VECTORISED inline Series series_of(const Polynomial& field, Simplices simplices,
     const double* c[4];
     for (size_t lane = 0; lane < 4; ++lane) c[lane] = field.on(simplices[std::min(first + lane, simplices.size() - 1)]);
     for (int b = 0; b < space.size; ++b) offsets[b] = Four{c[0][b], c[1][b], c[2][b], c[3][b]} - Four{*c[0], *c[1], *c[2], *c[3]};
-    blossoms(space, offsets, directions, space.dimension + 1, [&](int k, const Four* values, int count) __attribute__((always_inline)) {
+    blossoms(space, offsets, directions, space.dimension + 1, [&](int k, const Four* values, int count) INLINE {
       Four most = largest[k];
       for (int n = 0; n < count; ++n) most = values[n] > most ? values[n] : most, most = -values[n] > most ? -values[n] : most;
       largest[k] = most;

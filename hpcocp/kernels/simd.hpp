@@ -6,7 +6,8 @@
 #else
 #define VECTORISED
 #endif
-#define INLINED inline __attribute__((always_inline))
+#define INLINE __attribute__((always_inline))  // for a lambda
+#define INLINED inline INLINE
 
 namespace hpcocp {
 

@@ -38,7 +38,7 @@ class Survey {
   void run(Simplices simplices, const Piece& piece, Manner manner) {
     // Inputs are enclosed before it is known whether the piece will be cut.
     const double placing = piece.whole() && !(manner.cutting && has_conditions_) ? point_error : position_error;
-    place_ = {simplices, piece, manner.order ? radius(piece, tape_.dimension) : 0, placing}, manner_ = manner;
+    place_ = {simplices, piece, powers(radius(piece, tape_.dimension)), placing}, manner_ = manner;
     planes.clear();
     for (int i : variable_) decisions[i] = open, facts_[i].is_stale = false;
     pass(variable_);
