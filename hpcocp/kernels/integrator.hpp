@@ -63,6 +63,7 @@ class Integrator {
     Piece piece;
     Plan plan;
     bool is_singular = false, is_estimated = false;
+    unsigned axes = all_axes;  // across which it is best halved
   };
 
   const Tape& tape_;
@@ -167,12 +168,15 @@ class Integrator {
       // A solver needs values that change little with the integrand, which those of a poor cut do not.
       if (request_.purpose == Purpose::Solver || !leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
     }
+    if (const unsigned steep = leaf.plan.is_cut ? 0 : survey_.steep_axes(planner_.order(survey_.decisions))) leaf.axes = steep;
     leaf.is_singular = !leaf.plan.bounded();
+    if (leaf.is_singular && searches()) leaf.axes = all_axes;  // the width of the front then tells a point from a curve
     if (!leaf.is_singular) return leaf;
     // The rule's value errs by at most its own size plus that of the integral.
     const std::vector<double> sizes = power_bounds_.mean_sizes(planner_.order(survey_.decisions)), sampled = masses(leaf.plan);
     for (int o = 0; o < outputs_; ++o)
       if (!(leaf.plan.errors[o] < infinity)) leaf.plan.errors[o] = raised(sizes[o] * piece.share + sampled[o]);
+    if (!leaf.plan.bounded()) leaf.axes = all_axes;  // as the estimate needs
     return leaf;
   }
 
@@ -190,7 +194,8 @@ class Integrator {
   }
 
   // At its longest edge. There are no halves once rounding blurs the points of the piece.
-  std::optional<std::array<Leaf, 2>> halves(const Piece& piece) {
+  std::optional<std::array<Leaf, 2>> halves(const Leaf& leaf) {
+    const Piece& piece = leaf.piece;
     constexpr double smallest = 0x1p-38;  // relative to the coordinates
     Edge chosen{};
     double longest = 0, extent = 0;
@@ -198,6 +203,7 @@ class Integrator {
       for (int from = 0; from < to; ++from) {
         double length = 0;
         for (int axis = 0; axis < tape_.axes; ++axis) {
+          if (!(leaf.axes >> axis & 1)) continue;
           const double along = tape_.coordinate(simplex_[0], piece.corners[from], axis) - tape_.coordinate(simplex_[0], piece.corners[to], axis);
           length += along * along;
           extent = std::max({extent, std::abs(tape_.vertex(simplex_[0], from)[axis]), std::abs(tape_.vertex(simplex_[0], to)[axis])});
@@ -205,13 +211,15 @@ class Integrator {
         if (length > longest) longest = length, chosen = {from, to};
       }
     const auto [first, second] = piece.split(chosen.from, chosen.to, 0.5);
-    if (!(std::sqrt(longest) >= smallest * extent) || !first.is_dyadic()) return {};
+    if (!(std::sqrt(longest) > smallest * extent) || !first.is_dyadic()) return {};
     return {{leaf_for(first), leaf_for(second)}};
   }
 
-  // Halves the pieces that have no bound, or in a strict run those that have no range. What is left gets an estimate.
+  // Halves the pieces that have no range, unless a bound shows that they hardly matter. What is left without one gets an estimate.
   void close_in_on_singularities(int widest) {
-    const auto is_open = [&](const Leaf& leaf) { return searches() ? leaf.is_singular : !leaf.plan.bounded(); };
+    const auto is_open = [&](const Leaf& leaf) {
+      return leaf.is_singular && (searches() || !leaf.plan.bounded() || excess(leaf.plan, tolerances_) * widest > 1);
+    };
     std::vector<Leaf> front, next;
     std::vector<ShrinkingMasses> history(outputs_, ShrinkingMasses(tape_.dimension));
     if (is_open(leaves_[0])) front.swap(leaves_);
@@ -221,7 +229,7 @@ class Integrator {
       for (int o = 0; o < outputs_; ++o) history[o].add_generation(entry(o, Magnitude));
       halved = false;
       for (Leaf& leaf : front) {
-        auto both = int(front.size()) <= widest ? halves(leaf.piece) : std::nullopt;
+        auto both = int(front.size()) <= widest ? halves(leaf) : std::nullopt;
         if (!both) next.push_back(std::move(leaf));
         else for (Leaf& half : *both) (is_open(half) ? next : leaves_).push_back(std::move(half)), halved = true;
       }
@@ -252,7 +260,7 @@ class Integrator {
     for (int pieces = 1; pieces < budget && total > 1 && !worst.empty(); ++pieces) {
       const auto [score, leaf] = worst.top();
       worst.pop(), total -= score;
-      auto both = halves(leaves_[leaf].piece);
+      auto both = halves(leaves_[leaf]);
       if (!both || !(*both)[0].plan.bounded() || !(*both)[1].plan.bounded()) continue;
       leaves_[leaf] = std::move((*both)[0]), leaves_.push_back(std::move((*both)[1]));
       enqueue(leaf), enqueue(leaves_.size() - 1);

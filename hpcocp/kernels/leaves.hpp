@@ -36,15 +36,13 @@ INLINED Enclosure coordinate(const Tape& tape, int axis, const Place& place) {
   // An offset takes 4 roundings, and adding it to the first vertex one more.
   const double size = std::abs(tape.vertex(simplices[0], 0)[axis]) + (simplices.size() > 1 ? e.range.width() : 0) + extent;
   e.errors.noise = raised(drift + (extent > 0 ? (placing + 4 * roundoff) * raised(extent) + roundoff * size : 0));
-  e.series.entries[0] = raised(raised(spoke) * powers[1]);
+  e.series.entries[0] = raised(spoke);
   if (!piece.whole()) {
-    Range corners{infinity, -infinity};
-    for (int c = 0; c <= d; ++c) {
-      const double x = tape.coordinate(simplices[0], piece.corners[c], axis);
-      corners = hull(corners, {x, x});
-    }
-    corners = corners.widened(2 * e.errors.noise);
-    e.range = piece.is_inside() ? corners.clamped(e.range.lower, e.range.upper) : corners;
+    Barycentric corners{};
+    for (int c = 0; c <= d; ++c) corners[c] = tape.coordinate(simplices[0], piece.corners[c], axis);
+    const Range own = Range::of_all(corners, d + 1).widened(2 * e.errors.noise);
+    e.range = piece.is_inside() ? own.clamped(e.range.lower, e.range.upper) : own;
+    e.series.entries[0] = raised(std::min(raised(spoke) * powers[1], own.width() * d / (d + 1)));
   }
   return e;
 }

@@ -26,7 +26,7 @@ INLINED double times(double a, double b) { return a == 0 || b == 0 ? 0 : a * b; 
 
 // The rounded result, or the next double if the exact one is `excess` more.
 INLINED double upwards(double rounded, double excess) {
-  return excess > 0 ? rounded + std::abs(rounded) * 0x1.0000000000001p-53 : std::max(rounded, -greatest);
+  return rounded < -greatest ? -greatest : excess > 0 ? rounded + std::abs(rounded) * 0x1.0000000000001p-53 : rounded;
 }
 
 INLINED double sum_upwards(double a, double b) {
@@ -79,15 +79,15 @@ INLINED Range square(Range a) { return {-product_upwards(-a.smallest(), a.smalle
 
 // From the library's values at the two ends. It errs once there, and once more at a point between them.
 INLINED Range between(double lower, double upper) {
-  constexpr double more = 1 + 2 * function_error + 4 * roundoff, less = 2 - more;
+  constexpr double more = 1 + 2 * function_error + 2 * roundoff, less = 2 - more;
   const Range ends = Range::of(lower, upper);
-  return {ends.lower * (ends.lower < 0 ? more : less), ends.upper * (ends.upper > 0 ? more : less)};
+  return {-product_upwards(-ends.lower, ends.lower < 0 ? more : less), product_upwards(ends.upper, ends.upper > 0 ? more : less)};
 }
 
 // The same for a positive function that may underflow.
 INLINED Range positive_between(double lower, double upper) {
   const Range found = between(lower, upper);
-  return {found.lower < underflowing ? 0 : found.lower, std::max(found.upper, underflowing)};
+  return {found.lower, std::max(found.upper, underflowing)};
 }
 
 // A fractional power of a negative number counts as that of zero. A computed zero counts as positive.

@@ -5,6 +5,8 @@
 
 namespace hpcocp {
 
+constexpr unsigned all_axes = 7;
+
 struct Manner {
   int order = 0;          // of the highest remainder that will be asked for. With 0, only the ranges are found
   bool cutting = false;   // whether conditions may be cut
@@ -29,6 +31,9 @@ class Survey {
       if (in.chooses()) facts_[in.c].is_condition = true;
       for (int argument : {in.a, in.b, in.op == Op::Select ? in.c : -1})
         if (argument >= 0) facts_[argument].jumps = true;
+      const bool is_field = in.op == Op::External || (in.op == Op::Polynomial && tape.polynomials[int(in.value)].space->degree > 0);
+      facts_[i].axes = in.op == Op::Coordinate ? 1u << int(in.value) : is_field ? all_axes : 0;
+      for (int argument : {in.a, in.b, in.c}) facts_[i].axes |= argument >= 0 ? facts_[argument].axes : 0;
       if (in.op == Op::Constant) enclosures[i] = constant(in);
       else variable_.push_back(i);
     }
@@ -56,6 +61,21 @@ class Survey {
     pass(stale_);
   }
 
+  // As bits: the axes along which the functions vary that the last run could hardly resolve. A layer or a singular
+  // line along the other axes then takes few pieces.
+  unsigned steep_axes(const std::vector<int>& needed) const {
+    constexpr double hardly = 1e-6, negligible = 1e-100;
+    unsigned axes = 0;
+    for (int i : needed) {
+      const Instruction& in = tape_.code[i];
+      const Enclosure& e = enclosures[i];
+      if (in.op <= Op::Square || in.op > Op::Step || decisions[i] != open) continue;
+      const bool varies = e.range.width() > std::max(hardly * e.range.largest(), negligible) || !e.range.bounded();
+      if (varies && doubt(e) >= hardly * e.range.width()) axes |= facts_[i].axes;
+    }
+    return axes;
+  }
+
   // The interpolant of a value on the piece.
   VECTORISED Model model_of(int i, int degree) {
     Interpolation& by = interpolation(tape_.dimension, degree);
@@ -70,6 +90,7 @@ class Survey {
     bool is_condition = false, is_affine = false;
     bool jumps = false;     // whether it is used otherwise than as the condition of a Max or a Min
     bool is_stale = false;  // whether it depends on a cut of this piece
+    unsigned axes = 0;      // on which it depends, as bits
     Misjudgement misjudged;
   };
 

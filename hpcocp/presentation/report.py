@@ -34,8 +34,8 @@ th, td { padding: .2rem .8rem; text-align: right; border-bottom: 1px solid #ddd;
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; }
 """
 _CONDITIONS = (
-    "The intervals hold for the meshed domain. They rest on the integrator's error estimate, and on a "
-    "first-order account of rounding."
+    "The intervals are for the meshed domain, and for the data as they were read. A proof takes the computer's "
+    "arithmetic, its elementary functions and its factorisations to be as accurate as the manual's guarantee states."
 )
 _PICTURES = (
     "They show the certified control and its computed state. A misfit is that state less its target, its excess over "

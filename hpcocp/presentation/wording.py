@@ -69,9 +69,14 @@ def verdict(summary: Mapping[str, Any], with_design: bool = True) -> list[str]:
         lines += _design(summary) + _terms(summary)
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
-        + ("" if summary.get("proved") else " It is estimated, not proved.")
     )
-    return lines + advice(summary) + assumption_lines(summary.get("assumptions", []))
+    return [*lines, *advice(summary), _standing(summary), *assumption_lines(summary.get("assumptions", []))]
+
+
+def _standing(summary: Mapping[str, Any]) -> str:
+    if "proved" not in summary:  # the first release's
+        return "The intervals are not proved: their allowance is an estimate."
+    return "The intervals are proved." if summary["proved"] else "The intervals are not proved."
 
 
 def _distances(summary: Mapping[str, Any]) -> list[str]:
