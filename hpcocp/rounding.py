@@ -83,7 +83,7 @@ def restriction(size: int) -> float:
 
 
 def stored_field(amplification: float) -> float:
-    """Of a field's coefficients: the last digits of its nodal values, which the change to the Bernstein basis amplifies.
+    """Of a field's coefficients: the last digits of its nodal values, amplified by the change of basis.
 
     The field is that of the coefficients. This lets it agree to rounding with what its values stood for.
     """
@@ -133,13 +133,13 @@ def eigenvalue(size: int) -> float:
     return 8 * (size + 1) * ROUNDOFF
 
 
-def norm(conditioning: Any) -> Any:
-    """Of the root of an integrated square, apart from the rounding in the function itself.
+def square(conditioning: Any) -> Any:
+    """Of an integrated square, apart from the rounding in the function itself.
 
-    The square and its weight take 8 operations. The rule takes 20, and one for each of up to 100 blocks of points.
-    The root halves these 128, and the measure's error too.
+    The square and its weight take 8 operations, a block of the rule 19, and a piece's share 50. A root, and its square,
+    take 6.
     """
-    return 64 * ROUNDOFF + measure(conditioning) / 2
+    return 83 * ROUNDOFF + measure(conditioning)
 
 
 def stiffness_entry(dimension: int, conditioning: Any) -> Any:

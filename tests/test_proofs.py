@@ -8,11 +8,12 @@ from helpers import assert_encloses, written
 from mpi4py import MPI
 
 import hpcocp
+from hpcocp.bounds.integrals import _square
 from hpcocp.fields.parser import parse
 from hpcocp.mesh.refinement import rebalance, refine
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import verdict
-from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.quadrature.integrator import enclose_integral, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
 PINNED = {"lower": 0, "upper": 0}
@@ -61,7 +62,8 @@ def test_a_singularity_of_unknown_strength_is_named_in_the_verdict():
 
 def far_triangle(comm, folder, **solver):
     nodes = "".join(f"{i} {x} {y} 0\n" for i, (x, y) in enumerate(FAR, 1))
-    text = f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n{nodes}$EndNodes\n$Elements\n1\n1 2 2 1 1 1 2 3\n$EndElements\n"
+    text = f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n3\n{nodes}$EndNodes\n"
+    text += "$Elements\n1\n1 2 2 1 1 1 2 3\n$EndElements\n"
     case = {"state": {"source": 1}, "control": PINNED, "cost": {"target": 0, "alpha": 1}, "solver": solver}
     return hpcocp.build_problem(case | {"mesh": {"file": str(written(comm, folder / "far.msh", text))}}, comm=comm)
 
@@ -91,3 +93,10 @@ def test_its_intervals_hold_on_every_level_and_after_resuming(comm, folder):
     ).summary
     assert_encloses(summary, 0.009530161799286892, 1e-12)
     assert summary["proved"] and summary["ending"] == "rounding"
+
+
+def test_the_norm_of_a_sliver_is_not_taken_for_rounding():
+    triangle = Simplices(Watch(MPI.COMM_SELF), np.array([[[0, 0], [0.1 + 0.2, 0], [0.1 + 0.2, 1]]]), slice(None))
+    jump = parse("where(x > 0.3, 1, 0)", 2)
+    plain, square = integrate(triangle, [jump, jump**2], relative(0.01), 1)
+    assert 0.99 * (0.1 + 0.2 - 0.3) <= _square(triangle, square, plain.noise).upper < 1e-13

@@ -113,15 +113,15 @@ def kernel_mean(generator: random.Random, integrand: Expr, vertices: np.ndarray,
     count, dimension = len(vertices), vertices.shape[1] - 1
     degree, moments = generator.randint(2, 15), generator.randrange(3)
     request = kernels.Request(moments, generator.randint(2, degree), degree, int(Purpose.BOUND))
-    records, flags = np.empty((count, 1, len(bernstein.lattice(dimension, moments)) + 3)), np.zeros(count, np.uint8)
+    records, flags = np.empty((count, 1, len(bernstein.lattice(dimension, moments)) + 5)), np.zeros(count, np.uint8)
     bound, tolerances = tape.bind([integrand], vertices, lambda field: field), np.full((count, 1), 1e-14)
     together = generator.random() < 0.3
     kernels.integrate(
         bound, rules_by_degree(dimension), request, np.arange(count), tolerances, budget, together, records, flags
     )
-    if not np.isfinite(records).all() or np.any(flags & kernels.ESTIMATED):
+    if not np.isfinite(records[..., :-3]).all() or np.any(flags & kernels.ESTIMATED):
         return None
-    value, allowance = (sum(map(arb, part.ravel().tolist())) for part in (records[..., :-3], records[..., -3:-1]))
+    value, allowance = (sum(map(arb, part.ravel().tolist())) for part in (records[..., :-5], records[..., -5:-3]))
     return (value + arb(0, 1) * allowance) / count
 
 

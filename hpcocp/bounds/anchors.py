@@ -12,7 +12,7 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Piecewise
 from hpcocp.problem.operator import Operator
 from hpcocp.problem.state import StateEquation
-from hpcocp.quadrature.integrator import Integral, Singularity, integrate, relative
+from hpcocp.quadrature.integrator import Integral, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
 ACCURACY = 0.01
@@ -27,7 +27,7 @@ def integrals(operator: Operator, geometry: Geometry) -> tuple[Integral, Integra
         if (constants := coefficient.constants(geometry.mesh)) is None:
             return integrate(simplices, [coefficient.on(geometry.mesh)], relative(ACCURACY), 1)[0]
         values = simplices.pick(constants) * simplices.measures
-        return Integral(values[:, None], np.zeros_like(values), np.zeros_like(values), True, Singularity.NONE)
+        return Integral(values[:, None], np.zeros_like(values), np.zeros_like(values))
 
     return over(geometry.cells, operator.reaction), over(geometry.neumann, operator.robin)
 

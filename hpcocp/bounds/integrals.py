@@ -62,8 +62,8 @@ def residual_squares(spaces: Spaces, misfit: Vector, balance: Density, split: bo
     # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
     square = dot(misfit, form.resisted(misfit))
     r, (square_integral, *components) = _squares(spaces, cells, balance.cells, in_cells, 0.0, [square], misfit)
-    drift = np.sqrt(form.metric.largest_resistivity) * np.sum([component.rounding for component in components], axis=0)
-    misfit_square = _square(cells, np.abs(square_integral.values), square_integral.error, drift)
+    noise = np.sqrt(form.metric.largest_resistivity) * sum(component.noise for component in components)
+    misfit_square = _square(cells, square_integral, noise)
 
     known = total(spaces.comm, misfit_square.computed + in_cells.local * r.oscillation.computed)
     s, _ = _squares(spaces, facets, balance.facets, on_facets, known)
@@ -113,7 +113,7 @@ def _squares(
     densities = [True] + [False] * (len(integrands) - 1)
     plain, weighted, *rest = integrate(simplices, integrands, tolerance, spaces.highest_degree, as_density=densities)
 
-    whole = _square(simplices, np.abs(weighted.values) / weight, weighted.error / weight, plain.rounding)
+    whole = _square(simplices, weighted, plain.noise, weight)
     mean = (magnitude(plain) ** 2 / simplices.measures).widened(rounding.measure(simplices.conditioning))
 
     def less_the_mean(square: Floats, allowance: Floats | float) -> Floats:
@@ -128,14 +128,19 @@ def _squares(
     return Squares(whole, mean, oscillation), rest
 
 
-def _square(simplices: Simplices, square: Floats, error: Floats, drift: Floats) -> Bound:
-    """‖g‖², from its integral with that one's quadrature `error`, and the rounding error `drift` of ∫g.
+def _square(simplices: Simplices, integral: Integral, noise: Floats | float, weight: Floats | float = 1.0) -> Bound:
+    """‖g‖², from the `integral` of weight × g², and the root mean square of g's own rounding errors.
 
-    The rounding allowance of g² itself would multiply that with an interval for g, which is far wider than g.
-    `drift` is the simplex's measure times a bound on g's rounding error all over it, so it bounds that in L² too.
+    The rounding allowance of g² itself would multiply those with an interval for g, which is far wider than g.
     """
-    noise = drift / np.sqrt(simplices.measures) + rounding.norm(simplices.conditioning) * np.sqrt(square)
-    return Bound(square, (np.sqrt(square) + noise) ** 2, (np.sqrt(square + error) + noise) ** 2)
+    square, error, blur = (each / weight for each in (np.abs(integral.values), integral.error, integral.blur))
+
+    def widened(value: Floats) -> Floats:
+        return (np.sqrt(value) + noise * np.sqrt(simplices.measures)) ** 2
+
+    return Bound(square, widened(square + blur), widened(square + blur + error)).widened(
+        rounding.square(simplices.conditioning)
+    )
 
 
 def net_load(spaces: Spaces, load: Density, allowed: float) -> Bound:

@@ -121,7 +121,8 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
         if not meets.proved:
             raise InputError(
                 f"the data cannot be met exactly near {meets.place}. It must be continuous where two parts meet, and "
-                "must not jump right at the boundary; if so, give both parts one expression that is continuous inside too"
+                "must not jump right at the boundary; if so, give both parts one expression that is continuous inside "
+                "too"
             )
         mismatch = max(mismatch, meets.amount)
     return BoundaryData(sum((_cut_off(*each) for each in missed.values()), ZERO), values, mismatch, extensions)

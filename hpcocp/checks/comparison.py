@@ -44,7 +44,7 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
         sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
         mismatch = largest(comm, sampled + unseen, 0.0)
         if mismatch <= explained:
-            return Finding(Answer.PROVED, amount=mismatch)
+            return Finding(Answer.PROVED, amount=largest(comm, sampled + plain.allowance / facets.measures, 0.0))
         answer = Answer.REFUTED if anywhere(comm, sampled - unseen > explained) else Answer.UNKNOWN
         return Finding(answer, facets.place_of_largest(sampled + unseen), mismatch)
 

@@ -80,7 +80,7 @@ class Metric:
     @read_only
     def diameters_squared(self) -> Floats:
         """At least h_K², the square of the longest edge."""
-        return np.multiply(self._longest, 1 + self.length_errors, dtype=float)
+        return np.asarray(self._longest * (1 + self.length_errors), dtype=float)
 
     @cached_property
     @read_only

@@ -164,7 +164,7 @@ def apply(op: Op, *operands: Operand, value: float = 0.0) -> Expr:
             return a if condition.value == 1 else b if condition.value == 0 else condition
         if a is b:
             return a
-    elif a.is_constant and b.is_constant:
+    elif a.is_constant and b.is_constant and not (op == Op.STEP and 0 < a.radius >= abs(a.value)):
         return _folded(op, arguments, value)
     elif op == Op.ADD and ZERO in arguments:
         return b if a is ZERO else a

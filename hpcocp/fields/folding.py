@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+import sys
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from hpcocp import rounding
 
-GREATEST = Fraction(np.finfo(float).max) / 2
+GREATEST = Fraction(sys.float_info.max) / 2
 
 
 class Number(NamedTuple):
@@ -46,5 +47,6 @@ def elementary(function: Callable[[float], Any], argument: Number) -> Number:
             spread = float(np.max(np.abs([function(x) - value for x in (low, high, min(max(0.0, low), high))])))
     if not math.isfinite(value):
         return Number(value)
-    doubt = (spread + 2 * rounding.ELEMENTARY_FUNCTION * (abs(value) + spread)) * rounding.upwards()
+    underflow = sys.float_info.min if centre or radius else 0.0
+    doubt = (underflow + spread + 2 * rounding.ELEMENTARY_FUNCTION * (abs(value) + spread)) * rounding.upwards()
     return Number(value, doubt if math.isfinite(doubt) else math.inf)

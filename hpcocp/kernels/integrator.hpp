@@ -7,8 +7,9 @@
 
 namespace hpcocp {
 
-// Per output: the moments, then these three. The first two together bound the sum of the moments' errors.
-enum Entry { Error, Rounding, Magnitude, entries };
+// Per output: the moments, then these. The first two together bound the sum of the moments' errors. Blur is a part of
+// Rounding, and Noise is the root mean square of the rounding errors in the output's values.
+enum Entry { Error, Rounding, Magnitude, Blur, Noise, entries };
 
 // Per simplex, as bits: where intervals give no bound, and whether the error there is only an estimate.
 enum Singularity : std::uint8_t { Isolated = 1, Extended = 2, Estimated = 4 };
@@ -99,7 +100,7 @@ class Integrator {
     constexpr double ceiling = 1e12;  // keeps a running sum of these accurate
     double most = 0;
     for (int o = 0; o < outputs_; ++o)
-      if (plan.errors[o] > plan.roundings[o]) most = std::max(most, std::min(plan.errors[o] / tolerances[o], ceiling));
+      if (const Bounds& each = plan.bounds[o]; each.error > each.rounding()) most = std::max(most, std::min(each.error / tolerances[o], ceiling));
     return most;
   }
 
@@ -135,21 +136,25 @@ class Integrator {
         }
       if (block_.count) flush();
     }
-    for (int o = 0; o < outputs_; ++o) entry(o, Error) += plan.errors[o], entry(o, Rounding) += plan.roundings[o];
+    for (int o = 0; o < outputs_; ++o) {
+      const Bounds& each = plan.bounds[o];
+      entry(o, Error) += each.error, entry(o, Rounding) += each.rounding(), entry(o, Blur) += each.blur, entry(o, Noise) += each.squared_noise;
+    }
     ++additions_;
   }
 
   void end(double* record) {
+    std::ranges::copy(sums_, record);
     const double summing = additions_ * std::numeric_limits<Sum>::epsilon() + roundoff;
     const double placing = is_placed_ ? position_error : point_error;
     const double of_basis = moments_.degree ? moments_.degree * (placing + roundoff) + 4 * roundoff + rule_defect : 0;
     const double relative = block_sum_error + summing + (is_placed_ ? share_error : 0) + of_basis;
     for (int o = 0; o < outputs_; ++o) {
-      const double magnitude = raised(entry(o, Magnitude) * (1 + summing));
-      entry(o, Error) = raised(entry(o, Error) * (1 + summing));
-      entry(o, Rounding) = raised(entry(o, Rounding) * (1 + summing) + relative * magnitude);
+      double* own = record + o * stride_ + moments_.size;
+      const auto bound = [&](Entry which) { return raised(own[which] * (1 + summing)); };
+      own[Error] = bound(Error), own[Blur] = raised(bound(Blur) + summing * bound(Magnitude)), own[Noise] = raised(std::sqrt(bound(Noise)));
+      own[Rounding] = raised(bound(Rounding) + relative * bound(Magnitude));
     }
-    std::ranges::copy(sums_, record);
   }
 
   // The sums of one plan's sizes at its points, for each output.
@@ -160,7 +165,7 @@ class Integrator {
     return found;
   }
 
-  Leaf leaf_for(const Piece& piece) {
+  Leaf leaf_for(const Piece& piece, const Leaf* parent) {
     constexpr double sure_share = 1.0 / 16;  // a cut that misjudges less is better than none
     Leaf leaf{piece, planner_.plan(simplex_, piece, tolerances_, true)};
     if (leaf.plan.is_cut && (planner_.worst_share() > sure_share || !leaf.plan.bounded())) {
@@ -174,8 +179,11 @@ class Integrator {
     if (!leaf.is_singular) return leaf;
     // The rule's value errs by at most its own size plus that of the integral.
     const std::vector<double> sizes = power_bounds_.mean_sizes(planner_.order(survey_.decisions)), sampled = masses(leaf.plan);
-    for (int o = 0; o < outputs_; ++o)
-      if (!(leaf.plan.errors[o] < infinity)) leaf.plan.errors[o] = raised(sizes[o] * piece.share + sampled[o]);
+    for (int o = 0; o < outputs_; ++o) {
+      double& size = leaf.plan.bounds[o].size;
+      size = std::min({size, sizes[o] * piece.share, parent ? parent->plan.bounds[o].size : infinity});
+      if (!(leaf.plan.bounds[o].error < infinity)) leaf.plan.bounds[o].error = raised(size + sampled[o]);
+    }
     if (!leaf.plan.bounded()) leaf.axes = all_axes;  // as the estimate needs
     return leaf;
   }
@@ -185,7 +193,7 @@ class Integrator {
     const bool has_aim = *std::min_element(tolerances_, tolerances_ + outputs_) < infinity;
     double worst = 0, others_worst = 0;
     for (int o = 0; o < outputs_; ++o) {
-      const double error = plan.errors[o] + plan.roundings[o], others = other.errors[o] + other.roundings[o];
+      const double error = plan.bounds[o].error + plan.bounds[o].rounding(), others = other.bounds[o].error + other.bounds[o].rounding();
       const double unit = std::max(tolerances_[o] < infinity ? tolerances_[o] : 0, std::min(error, others)) + underflowing;
       if (has_aim && tolerances_[o] == infinity) continue;
       worst = std::max(worst, error < infinity ? error / unit : infinity), others_worst = std::max(others_worst, others / unit);
@@ -212,7 +220,7 @@ class Integrator {
       }
     const auto [first, second] = piece.split(chosen.from, chosen.to, 0.5);
     if (!(std::sqrt(longest) > smallest * extent) || !first.is_dyadic()) return {};
-    return {{leaf_for(first), leaf_for(second)}};
+    return {{leaf_for(first, &leaf), leaf_for(second, &leaf)}};
   }
 
   // Halves the pieces that have no range, unless a bound shows that they hardly matter. What is left without one gets an estimate.
@@ -240,8 +248,8 @@ class Integrator {
         // Whatever is bounded beside the singularity keeps its true range, so a layer there is still seen.
         const Plan guessed = planner_.plan(simplex_, leaf.piece, tolerances_, false, true);
         for (int o = 0; o < outputs_; ++o)
-          if (!(leaf.plan.errors[o] < infinity) && (!searches() || history[o].fall()))
-            leaf.plan.errors[o] = history[o].rest() / front.size() + (searches() ? 0 : guessed.errors[o]);
+          if (!(leaf.plan.bounds[o].error < infinity) && (!searches() || history[o].fall()))
+            leaf.plan.bounds[o].error = history[o].rest() / front.size() + (searches() ? 0 : guessed.bounds[o].error);
       }
       leaves_.push_back(std::move(leaf));
     }
@@ -271,7 +279,7 @@ class Integrator {
     constexpr int widest_front = 256;  // beyond which a singularity is taken for a curve or a surface
     simplex_ = simplex, tolerances_ = tolerances;
     leaves_.clear();
-    leaves_.push_back(leaf_for(Piece{}));
+    leaves_.push_back(leaf_for(Piece{}, nullptr));
     close_in_on_singularities(widest_front);
     if (budget > 1) refine(budget);
     begin(), singular = 0;

@@ -57,7 +57,7 @@ INLINED Enclosure polynomial(const Polynomial& field, const Place& place, bool s
     Range own{infinity, -infinity};
     for (const double c : std::span(field.on(simplex), space.size)) own = hull(own, {c, c}), sum += c * c;
     e.range = hull(e.range, own), width = std::max(width, own.width());
-    if (field.uncertainty) uncertainty = std::max(uncertainty, field.uncertainty[simplex]);
+    if (field.uncertainty) uncertainty = std::max(uncertainty, field.uncertainty[simplex]), sum += field.uncertainty[simplex];
   }
   if (std::isnan(sum) || (space.size > 1 && !e.range.bounded())) return {all_numbers};
   e.range = Range::of(e.range.lower, e.range.upper);

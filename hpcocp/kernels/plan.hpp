@@ -21,13 +21,22 @@ struct Region {
   std::vector<std::pair<Piece, int>> patches;
 };
 
-// Its bounds are for each output, and relative to the measure of the whole simplex.
+// For one output, as integrals over a piece relative to the measure of the whole simplex.
+struct Bounds {
+  double error = 0;  // which more pieces could lower
+  double blur = 0;   // what the rounding of the cuts and the rules adds
+  double noise = 0, squared_noise = 0;  // of the computed values
+  double size = 0;                      // of the output
+
+  double rounding() const { return blur + noise; }
+};
+
 struct Plan {
   std::vector<Region> regions;
-  std::vector<double> errors, roundings;
+  std::vector<Bounds> bounds;
   bool is_cut = false;
 
-  bool bounded() const { return std::ranges::all_of(errors, [](double error) { return error < infinity; }); }
+  bool bounded() const { return std::ranges::all_of(bounds, [](const Bounds& each) { return each.error < infinity; }); }
 };
 
 class Planner {
@@ -45,12 +54,12 @@ class Planner {
   Plan plan(Simplices simplices, const Piece& piece, const double* tolerances, bool cutting, bool guessing = false) {
     piece_ = piece, piece_radius_ = radius(piece, tape_.dimension), tolerances_ = tolerances, worst_share_ = 0;
     survey_.run(simplices, piece, {order_of(request_.most_degree), cutting, request_.purpose == Purpose::Search, guessing});
-    Plan made{{}, std::vector<double>(outputs_), std::vector<double>(outputs_)};
+    Plan made{{}, std::vector<Bounds>(outputs_)};
+    for (int o = 0; o < outputs_; ++o) made.bounds[o].size = output(o).range.largest();
     add_region(made, {Part{}}, 0);
-    for (int o = 0; o < outputs_; ++o) {
-      made.errors[o] = made.errors[o] < infinity ? raised(made.errors[o] * (1 + share_error)) * piece.share : infinity;
-      made.roundings[o] = raised(made.roundings[o] * (1 + share_error)) * piece.share;
-    }
+    for (Bounds& each : made.bounds)
+      for (double* bound : {&each.error, &each.blur, &each.noise, &each.squared_noise, &each.size})
+        *bound = *bound < infinity ? raised(*bound * (1 + share_error)) * piece.share : infinity;
     return made;
   }
 
@@ -110,16 +119,18 @@ class Planner {
       first = last;
     }
     for (int o = 0; o < outputs_; ++o) {
-      if (cuts.size() == 1 && branches == 2 && jumps[o].bounded()) charges[o] = std::min(charges[o], charge_for_jump(jumps[o], cuts[0].misjudged));
-      double& account = is_rounding && charges[o] < infinity ? plan.roundings[o] : plan.errors[o];
+      if (cuts.size() == 1 && branches == 2 && jumps[o].bounded())
+        charges[o] = std::min(charges[o], charge_for_jump(jumps[o], cuts[0].misjudged, depth == 0));
+      double& account = is_rounding && charges[o] < infinity ? plan.bounds[o].blur : plan.bounds[o].error;
       account = raised(account + charges[o]);
     }
   }
 
-  // Where the cut is wrong, it errs by ± the jump. The part of that which is constant cancels, but for the net share.
-  double charge_for_jump(Range jump, const Misjudgement& wrong) const {
+  // Where the cut is wrong, it errs by ± the jump. If it acts on the whole piece, the constant part of that cancels,
+  // but for the net share.
+  double charge_for_jump(Range jump, const Misjudgement& wrong, bool on_all_of_it) const {
     const double size = raised(jump.largest());
-    if (request_.purpose == Purpose::Norm) return raised(size * wrong.share);
+    if (!on_all_of_it || request_.purpose == Purpose::Norm) return raised(size * wrong.share);
     // The Bernstein polynomials together change by at most their degree times Σ|λ_i − λ_i(centre)|.
     const double basis_change = 1.5 * request_.moment_degree * piece_radius_;
     return raised(size * wrong.net + (raised(jump.width() / 2) + size * basis_change) * wrong.share);
@@ -159,8 +170,11 @@ class Planner {
         double varying = 0;  // bounds the Taylor polynomial's coefficients, but for the constant
         for (int k = 1; k <= std::min(e.series.degree, order_of(degree) - 1); ++k) varying += e.series[k] * powers[k];
         const double share = raised(part.piece.share);
-        plan.errors[o] = raised(plan.errors[o] + share * raised(remainder(e, degree, powers) + 2 * e.errors.rough));
-        plan.roundings[o] = raised(plan.roundings[o] + share * raised(e.errors.noise + rule_defect * varying));
+        Bounds& sums = plan.bounds[o];
+        sums.error = raised(sums.error + share * raised(remainder(e, degree, powers) + 2 * e.errors.rough));
+        sums.blur = raised(sums.blur + share * raised(rule_defect * varying));
+        sums.noise = raised(sums.noise + share * e.errors.noise);
+        sums.squared_noise = raised(sums.squared_noise + share * raised(e.errors.noise * e.errors.noise));
       }
     }
   }

@@ -79,7 +79,7 @@ class PowerBounds {
     if (!is_multiple && !in.chooses() && e.errors.rough == 0 && e.series.degree > 0) {
       // An edge and the way between two points each have a norm of at most 2. Markov's inequality bounds the noise's slope.
       const Model corners = survey_.model_of(i, 1);
-      const double doubt = raised(8 * e.series[2] + 4 * max_degree * corners.noise);
+      const double doubt = raised(8 * e.series[2] + 2 * (max_degree * max_degree + 1) * corners.noise);
       Gauge gauge{i};
       for (int c = 0; c < tape_.dimension; ++c) {
         const Range rise = Range::of(corners.c[c + 1], corners.c[c + 1]) - Range::of(corners.c[0], corners.c[0]);

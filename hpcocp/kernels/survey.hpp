@@ -90,6 +90,7 @@ class Survey {
     bool is_condition = false, is_affine = false;
     bool jumps = false;     // whether it is used otherwise than as the condition of a Max or a Min
     bool is_stale = false;  // whether it depends on a cut of this piece
+    bool is_doubtful = false;  // whether it may be undefined
     unsigned axes = 0;      // on which it depends, as bits
     Misjudgement misjudged;
   };
@@ -122,7 +123,7 @@ class Survey {
       const Instruction& in = tape_.code[i];
       Enclosure& e = enclosures[i];
       if (decisions[i] != open) {
-        e = exactly(decisions[i]);
+        e = exactly(decisions[i]), facts_[i].is_doubtful = false;
         continue;
       }
       switch (in.op) {
@@ -136,11 +137,18 @@ class Survey {
         case Op::Select: case Op::Max: case Op::Min: choice(in, e); break;
         default: function(in, e);
       }
+      if (manner_.strict && (facts_[i].is_doubtful = is_doubtful(in))) e.range = all_numbers;
       if (manner_.guessing && !e.range.bounded()) e = guessed_from_samples(sampler(i), tape_.dimension, 0);
       if (is_unresolved(e)) e.flatten();
       if (e.errors.misplaced > 0) e.errors.misplaced = std::min(e.errors.misplaced, raised(misjudged_share_ * raised(e.range.width())));
       if (facts_[i].is_condition && e.range.width() == 0) decisions[i] = e.range.lower != 0;
     }
+  }
+
+  bool is_doubtful(const Instruction& in) const {
+    if (in.chooses() && decisions[in.c] != open) return facts_[decisions[in.c] ? in.a : in.b].is_doubtful;
+    const auto doubtful = [&](int argument) { return argument >= 0 && facts_[argument].is_doubtful; };
+    return doubtful(in.a) || doubtful(in.b) || doubtful(in.c) || (in.a >= 0 && may_be_undefined(in, enclosures[in.a]));
   }
 
   // Whether the range alone says more than the series does.
@@ -175,7 +183,6 @@ class Survey {
       apply(in, model_of(in.a, std::min(a.series.degree, max_model_degree)).as_stand_in(a.errors), other);
       if (!(doubt(e) <= doubt(other)) && doubt(other) < infinity) e = other;
     }
-    if (manner_.strict && may_be_undefined(in, a)) e.range = all_numbers;
   }
 
   bool can_model(const Enclosure& e) const {

@@ -25,6 +25,9 @@ from hpcocp.quadrature.simplices import Simplices
 
 BUDGETS = (1, 64, 4096, 262144, 262144)  # pieces per simplex in the rounds after the first
 PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 100_000}  # besides four for each simplex
+# The most that a round aims to gain. Until a narrow peak is found, the sizes are far too small. Where too many
+# simplices fall short to give each more pieces, the second aim picks the worst of them.
+GAINS = (1e7, 30)
 SMALL = 2000  # up to this many simplices each get their own plan, so that the number of ranks changes nothing
 CALLABLE_COST = 20  # of a piece on which a Python function is sampled, in plain pieces
 CHUNK = 100_000  # pieces between two looks for a request to stop
@@ -37,7 +40,7 @@ UNKNOWN_SINGULARITY = (
     "near the singularities of the data, whose strength could not be proved, the integrals over shrinking pieces keep "
     "falling as they did down to the smallest piece"
 )
-_ERROR, _ROUNDING, _MAGNITUDE = -3, -2, -1
+_ERROR, _ROUNDING, _MAGNITUDE, _BLUR, _NOISE = _ENTRIES = range(-5, 0)  # that follow the moments
 
 # Gives the error allowed for each integrand, from the current size of each.
 Tolerance = Callable[[Floats], Any]
@@ -62,13 +65,15 @@ class Singularity(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Integral:
-    """The integrals of one expression over each simplex. The errors of a simplex's moments sum to at most `allowance`."""
+    """The integrals of one expression over each simplex. The errors of its moments sum to at most `allowance`."""
 
     moments: Floats  # [simplex, function]: against the Bernstein basis
     error: Floats  # of the quadrature
     rounding: Floats
-    converged: bool  # whether the tolerance was met
-    singularity: Singularity
+    converged: bool = True  # whether the tolerance was met
+    singularity: Singularity = Singularity.NONE
+    blur: Floats | float = np.inf  # the part of `rounding` that comes from the cuts, the rules and the sums
+    noise: Floats | float = np.inf  # the root mean square of the rounding errors in the expression's values
 
     @property
     def values(self) -> Floats:
@@ -115,7 +120,7 @@ def integrate(
     """
     if simplices.global_count == 0:
         nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
-        return [Integral(nothing, nothing[:, 0], nothing[:, 0], True, Singularity.NONE) for _ in integrands]
+        return [Integral(nothing, nothing[:, 0], nothing[:, 0]) for _ in integrands]
     work = _Work(simplices, integrands, degree, moments, purpose)
     powers = np.where(np.broadcast_to(as_density, len(integrands)), 2, 1)
     comm, measures = simplices.comm, simplices.measures
@@ -133,41 +138,38 @@ def integrate(
     records = work.run(np.arange(len(simplices)), 0, np.tile(evenly, (len(simplices), 1)))
     spent = 0
     before: Floats = np.zeros(len(integrands))
-    for budget in (*BUDGETS, 0):
+    affordable = int(effort * PIECES_PER_ROUND[simplices.dimension] / work.cost) + 4 * simplices.global_count
+    for most in (*BUDGETS, 0):
         allowed = np.maximum(allowed_for(norms(records[..., _MAGNITUDE])), SLIGHT * norms(records[..., _ROUNDING]))
         errors = np.where(records[..., _ERROR] > records[..., _ROUNDING], records[..., _ERROR], 0)
         now = norms(errors)
         met = now <= allowed
-        if met.all() or not budget:
+        if met.all() or not most:
             break
-        # Until a narrow peak is found, the sizes are far too small. So each round has a modest aim.
-        aim = np.maximum(allowed, 1e-7 * now)
-        shares = np.where(met, 0, measures[:, None] * (errors / aim) ** powers)
-        offending = np.column_stack([_offenders(comm, column) for column in shares.T])
-        each = np.where(met, np.inf, 0.5 / np.maximum(reduced(comm, offending.sum(axis=0)), 1))
         hopeless = work.is_estimated_along_a_curve & (spent > BUDGETS[1])
-        redo = np.flatnonzero(np.any(offending & (shares > each), axis=1) & ~hopeless)
-        affordable = effort * PIECES_PER_ROUND[simplices.dimension] / work.cost + 4 * simplices.global_count
-        budget = min(budget, int(affordable) // max(comm.allreduce(len(redo)), 1))
-        if budget < 1 or (budget <= 2 * spent and not np.any(~met & (now < 1e-3 * before))):
+        for gain in GAINS:
+            redo, limits = _worst(simplices, errors, np.where(met, np.inf, np.maximum(allowed, now / gain)), powers)
+            redo, limits = redo[~hopeless[redo]], limits[~hopeless[redo]]
+            budget = min(most, affordable // max(comm.allreduce(len(redo)), 1))
+            if budget > 2 * spent or (budget and np.any(~met & (now < 1e-3 * before))):
+                break
+        else:
             break
-        again = work.run(redo, budget, aim * (each / measures[redo, None]) ** (1 / powers))
-        better = again[..., _ERROR] + again[..., _ROUNDING] <= records[redo, :, _ERROR] + records[redo, :, _ROUNDING]
-        # An estimate that got more effort is believed, even if it finds a larger error.
-        believed = work.is_estimated[redo, None] & (shares[redo] > each) & (budget > spent)
-        records[redo] = np.where((better | believed)[..., None], again, records[redo])
+        again = work.run(redo, budget, limits)
+        work.keep_the_better(records, redo, again, (errors[redo] > limits) & (budget > spent))
         spent, before = budget, now
 
     if purpose in (Purpose.BOUND, Purpose.NORM):
         work.name_assumptions()
     # The error in a measure also scales the errors.
     inexact = rounding.measure(simplices.conditioning[:, None]) + 2 * rounding.ROUNDOFF
-    records[..., _ROUNDING] += inexact * records[..., _ERROR:].sum(axis=2)
-    records *= measures[:, None, None]
+    records[..., _BLUR] += inexact * (records[..., _ERROR] + records[..., _BLUR])
+    records[..., _ROUNDING] += inexact * (records[..., _ERROR] + records[..., _ROUNDING] + records[..., _MAGNITUDE])
+    records[..., :_NOISE] *= measures[:, None, None]
     singular = work.singularity()
     return [
-        Integral(record[:, :_ERROR], record[:, _ERROR], record[:, _ROUNDING], bool(converged), singular)
-        for record, converged in zip(records.transpose(1, 0, 2), met, strict=True)
+        Integral(each[:, :_ERROR], each[:, _ERROR], each[:, _ROUNDING], converged, singular, *each[:, _BLUR:].T)
+        for each, converged in zip(records.transpose(1, 0, 2), met.tolist(), strict=True)
     ]
 
 
@@ -175,6 +177,16 @@ def enclose_integral(simplices: Simplices, integrand: Expr, accuracy: float, deg
     """Over all ranks' simplices, aiming at a relative `accuracy`. Collective."""
     (integral,) = integrate(simplices, [integrand], relative(accuracy), degree)
     return Interval.of_sum(simplices.comm, integral.values, integral.allowance)
+
+
+def _worst(simplices: Simplices, errors: Floats, aims: Floats, powers: Integers) -> tuple[Integers, Floats]:
+    """The simplices whose mean `errors` must fall for the norms to meet their `aims`, and what each may keep."""
+    comm, measures = simplices.comm, simplices.measures[:, None]
+    shares = measures * (errors / aims) ** powers
+    offending = np.column_stack([_offenders(comm, column) for column in shares.T])
+    each = 0.5 / np.maximum(reduced(comm, offending.sum(axis=0)), 1)
+    chosen = np.flatnonzero(np.any(offending & (shares > each), axis=1))
+    return chosen, aims * (each / measures[chosen]) ** (1 / powers)
 
 
 def _offenders(comm: Comm, shares: Floats) -> Mask:
@@ -194,7 +206,7 @@ class _Work:
         self._tape = simplices.bind(integrands)
         self._has_callable = Op.EXTERNAL in operations(*integrands)
         self.cost = CALLABLE_COST if self._has_callable else 1
-        self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + 3)
+        self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + len(_ENTRIES))
         self._singularities = np.zeros(len(simplices), dtype=np.uint8)
 
     @property
@@ -208,6 +220,17 @@ class _Work:
     def singularity(self) -> Singularity:
         kinds = np.minimum(self._singularities & (ISOLATED | EXTENDED), Singularity.EXTENDED)
         return Singularity(int(largest(self._simplices.comm, kinds, 0)))
+
+    def keep_the_better(self, records: Floats, chosen: Integers, again: Floats, aimed: Mask) -> None:
+        """`aimed` [chosen, integrand] says where `again` took more effort."""
+        old = records[chosen]
+        better = again[..., _ERROR] + again[..., _ROUNDING] <= old[..., _ERROR] + old[..., _ROUNDING]
+        better |= aimed & self.is_estimated[chosen, None]  # a larger estimate has seen more
+        if self._purpose is Purpose.NORM:  # the square must come from the same points
+            better[:] = better[:, :1]
+        records[chosen] = np.where(better[..., None], again, old)
+        # One integrand's noise may be used with another's points.
+        records[chosen, :, _NOISE] = np.maximum(again[..., _NOISE], old[..., _NOISE])
 
     def name_assumptions(self) -> None:
         if self._has_callable:
@@ -240,9 +263,11 @@ class _Work:
                 )  # fmt: skip
             simplices.watch.poll()
         self._singularities[chosen] |= singular
-        if anywhere(simplices.comm, not np.isfinite(records.sum())):
+        if anywhere(simplices.comm, not np.isfinite(records[..., :_NOISE].sum())):
             faults = np.zeros(len(simplices))
-            faults[chosen] = ~np.isfinite(records).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(axis=1)
+            faults[chosen] = ~np.isfinite(records[..., :_NOISE]).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(
+                axis=1
+            )
             cause = (
                 "is undefined"
                 if anywhere(simplices.comm, faults > 1)

@@ -159,7 +159,7 @@ def test_the_stored_rules_are_as_exact_as_the_kernel_takes_them_to_be(dimension)
 
 @pytest.mark.parametrize("degree", range(2, 7))
 def test_the_lebesgue_constants_hold(degree):
-    """On a piece, Σ|L_i| is at most its largest Bernstein coefficient. A tetrahedron's faces settle the other simplices."""
+    """On a piece, Σ|L_i| is at most its largest Bernstein coefficient. Other simplices are faces of this one."""
     functions, limit = bernstein.from_nodal(3, degree), kernels.LEBESGUE_CONSTANTS[degree]
     # By symmetry, one simplex of the barycentric subdivision serves.
     open_pieces, seen = [np.tril(np.ones((4, 4))) / np.arange(1, 5)[:, None]], 0

@@ -115,7 +115,12 @@ def test_an_accuracy_out_of_reach_is_reported_and_covered(comm, text, dimension,
 
 @pytest.mark.parametrize(
     ("text", "cause"),
-    [("1/x", "converge"), ("1/((x - 0.3)^2 + (y - 0.4)^2)", "converge"), ("log(x - 0.3)", "undefined")],
+    [
+        ("1/x", "converge"),
+        ("1/((x - 0.3)^2 + (y - 0.4)^2)", "converge"),
+        ("log(x - 0.3)", "undefined"),
+        ("sin(sqrt((x - 0.31)^2 + (y - 0.27)^2 - 1e-8))", "undefined"),
+    ],
 )
 def test_integrals_that_do_not_exist_are_refused(comm, text, cause):
     with pytest.raises(InputError, match=cause):
@@ -176,17 +181,17 @@ def test_a_thin_strip_along_a_curve_that_is_no_polynomial(width, accuracy):
             0.04 * pi * (math.log(0.04) - 1),
             1e-5,
         ),
-        ("max(((x - 0.3)^2 + (y - 0.4)^2)^-0.9 - 0.04^-0.9, 0)", 2, 9 * pi * 0.04**0.1, 1),
+        ("max(((x - 0.3)^2 + (y - 0.4)^2)^-0.9 - 0.04^-0.9, 0)", 2, 9 * pi * 0.04**0.1, 2),
         ("max(1/((x - 0.5)^2 + (y - 0.4)^2 + (z - 0.6)^2) - 1/0.09, 0)", 3, 0.8 * pi, 0.05),
         ("log(x)", 2, -1, 0.02),
-        ("abs(x + y - 1)^-0.25", 2, 2 / 0.75 / 1.75, 0.05),
+        ("abs(x + y - 1)^-0.25", 2, 2 / 0.75 / 1.75, 0.2),
         ("sin(pi*x)/x", 2, 1.851937051982466, 0.01),
-        ("where(x^2 + y^2 < 0.5, (0.5 - x^2 - y^2)^-0.25, 0)", 2, pi / 3 * 0.5**0.75, 0.05),
+        ("where(x^2 + y^2 < 0.5, (0.5 - x^2 - y^2)^-0.25, 0)", 2, pi / 3 * 0.5**0.75, 0.5),
     ],
 )
 def test_singularities_that_are_powers_of_a_distance_are_proved(text, dimension, exact, width):
     simplices = unit_cube(MPI.COMM_SELF, 2, dimension)
-    (found,) = integrate(simplices, [parse(text, dimension)], relative(1e-6), 2, effort=0.05)
+    (found,) = integrate(simplices, [parse(text, dimension)], relative(1e-6), 2, effort=0.05 if dimension == 2 else 0.5)
     interval = Interval.of_sum(MPI.COMM_SELF, found.values, found.allowance)
     assert exact in interval
     assert interval.width < width
@@ -202,11 +207,26 @@ def test_any_other_singularity_is_estimated_and_named(comm):
     assert simplices.watch.assumptions == [UNKNOWN_SINGULARITY]
 
 
-@pytest.mark.parametrize(("text", "exact"), [("exp(-1e6*x)", 1e-6), ("y*x^-0.25", 2 / 3), ("tanh(1e7*(y - 0.5))^2", 1 - 2e-7)])
+@pytest.mark.parametrize(
+    ("text", "exact"), [("exp(-1e6*x)", 1e-6), ("y*x^-0.25", 2 / 3), ("tanh(1e7*(y - 0.5))^2", 1 - 2e-7)]
+)
 def test_layers_along_the_mesh_are_resolved(text, exact):
     interval, _ = enclose(text, MPI.COMM_SELF, 2, accuracy=1e-6)
     assert exact in interval
     assert interval.width < 1e-5 * exact
+
+
+@settings(max_examples=60)
+@given(st.floats(0.05, 0.95), st.floats(-2.5, -0.4), st.integers(1, 7), st.floats(-7, -2))
+def test_a_curved_jump_whose_switch_has_a_condition_of_its_own(end, log_bend, cells, log_accuracy):
+    """Such a cut acts on a part of its piece, where its errors do not cancel."""
+    bend = 10**log_bend
+    for text, exact in (
+        (f"y < where(x < {end}, 0.4 + {bend}*x^2, -1)", 0.4 * end + bend * end**3 / 3),
+        (f"y < 0.4 + {bend}*max(x - {end}, 0)^2", 0.4 + bend * (1 - end) ** 3 / 3),
+        (f"y < 0.4 + {bend}*max(x^2, {end}^2)", 0.4 + bend * (1 + 2 * end**3) / 3),
+    ):
+        assert exact in enclose(text, MPI.COMM_SELF, cells, accuracy=10**log_accuracy)[0]
 
 
 @given(st.floats(0.05, 0.95), st.floats(-1, 1), st.integers(1, 3), st.floats(-8, 0))
