@@ -135,7 +135,7 @@ def _square(simplices: Simplices, integral: Integral, noise: Floats | float, wei
     """
     square, error, blur = (each / weight for each in (np.abs(integral.values), integral.error, integral.blur))
 
-    def widened(value: Floats) -> Floats:
+    def widened(value: Floats | float) -> Floats:
         return (np.sqrt(value) + noise * np.sqrt(simplices.measures)) ** 2
 
     return Bound(square, widened(square + blur), widened(square + blur + error)).widened(

@@ -66,7 +66,7 @@ class Metric:
 
     @cached_property
     def _longest(self) -> Floats:
-        return np.max(list(self.lengths_squared().values()), axis=0)
+        return np.array(list(self.lengths_squared().values()), dtype=float).max(axis=0)
 
     @cached_property
     def length_errors(self) -> Floats | float:
@@ -80,7 +80,7 @@ class Metric:
     @read_only
     def diameters_squared(self) -> Floats:
         """At least h_K², the square of the longest edge."""
-        return np.asarray(self._longest * (1 + self.length_errors), dtype=float)
+        return self._longest * (1.0 + self.length_errors)
 
     @cached_property
     @read_only

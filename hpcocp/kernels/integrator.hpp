@@ -1,40 +1,25 @@
-// The means of a tape's outputs times Bernstein polynomials over simplices, with bounds on their errors.
+// Divides simplices into pieces until the bounds on their errors are small. Any division gives true bounds.
 #pragma once
 #include <queue>
+#include <utility>
 
-#include "plan.hpp"
 #include "singular.hpp"
+#include "sums.hpp"
 
 namespace hpcocp {
 
-// Per output: the moments, then these. The first two together bound the sum of the moments' errors. Blur is a part of
-// Rounding, and Noise is the root mean square of the rounding errors in the output's values.
-enum Entry { Error, Rounding, Magnitude, Blur, Noise, entries };
-
 // Per simplex, as bits: where intervals give no bound, and whether the error there is only an estimate.
 enum Singularity : std::uint8_t { Isolated = 1, Extended = 2, Estimated = 4 };
-
-// A term goes through at most this many additions, and takes 4 more roundings in its weight and its products.
-constexpr double block_sum_error = (Block::capacity / lanes + 3 + 4) * roundoff;
-
-template <class Term> INLINED double sum_in_lanes(int count, Term term) {
-  double s[lanes] = {};
-  for (int start = 0; start < count; start += lanes)
-#pragma omp simd
-    for (int lane = 0; lane < lanes; ++lane) s[lane] += term(start + lane);
-  return ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));
-}
 
 class Integrator {
  public:
   static constexpr size_t batch = 16;
 
   Integrator(const Tape& tape, Rules& rules, const Request& request)
-      : tape_(tape), rules_(rules), request_(request), moments_(lattice(tape.dimension, request.moment_degree)),
-        outputs_(tape.outputs.size()), stride_(moments_.size + entries), evaluator_(tape), survey_(tape, evaluator_),
-        planner_(tape, survey_, rules, request), power_bounds_(tape, survey_), sums_(record_size()), strictest_(outputs_) {}
+      : tape_(tape), purpose_(request.purpose), outputs_(tape.outputs.size()), evaluator_(tape), survey_(tape, evaluator_),
+        planner_(tape, survey_, rules, request), power_bounds_(tape, survey_), sums_(tape, evaluator_, rules, request), strictest_(outputs_) {}
 
-  int record_size() const { return outputs_ * stride_; }
+  int record_size() const { return sums_.record_size(); }
 
   // Fills one record per simplex. Each may be split into `budget` pieces to meet its row of `tolerances`.
   void integrate(Simplices simplices, const double* tolerances, int budget, double* records, std::uint8_t* singular) {
@@ -48,7 +33,10 @@ class Integrator {
       const Plan plan = planner_.plan(simplices, Piece{}, strictest_.data(), false);
       const bool smooth = std::ranges::all_of(tape_.outputs, [&](int o) { return survey_.enclosures[o].errors.rough == 0; });
       if (smooth && (budget == 1 || excess(plan, strictest_.data()) <= 1)) {
-        for (size_t s = 0; s < simplices.size(); ++s) begin(), apply(simplices[s], plan), end(records + s * record_size()), singular[s] = 0;
+        for (size_t s = 0; s < simplices.size(); ++s) {
+          sums_.clear(), sums_.add(simplices[s], plan), sums_.write(records + s * record_size());
+          singular[s] = 0;
+        }
         return;
       }
     }
@@ -58,7 +46,7 @@ class Integrator {
   }
 
  private:
-  using Sum = long double;
+  static constexpr size_t widest_front = 256;  // of singular pieces, beyond which they are taken to line a curve or a surface
 
   struct Leaf {
     Piece piece;
@@ -68,30 +56,26 @@ class Integrator {
   };
 
   const Tape& tape_;
-  Rules& rules_;
-  const Request request_;
-  const Lattice& moments_;
-  const int outputs_, stride_;
+  const Purpose purpose_;
+  const int outputs_;
   Evaluator evaluator_;
   Survey survey_;
   Planner planner_;
   PowerBounds power_bounds_;
-  std::vector<Sum> sums_;
-  size_t additions_ = 0;  // to each of the sums, at most
-  bool is_placed_ = false;
+  Sums sums_;
   std::vector<double> strictest_;
   std::vector<Leaf> leaves_;
   Simplices simplex_;
   const double* tolerances_ = nullptr;
-  Block block_;
 
   // A shared plan for different materials would charge each with the other's errors.
   bool alike(Simplices simplices) const {
+    constexpr double contrast = 8;
     return std::ranges::all_of(tape_.polynomials, [&](const Polynomial& field) {
       if (field.space->size > 1 || field.uncertainty) return true;
       double least = infinity, most = 0;
       for (const std::int64_t simplex : simplices) least = std::min(least, std::abs(*field.on(simplex))), most = std::max(most, std::abs(*field.on(simplex)));
-      return most <= 8 * least;
+      return most <= contrast * least;
     });
   }
 
@@ -104,88 +88,32 @@ class Integrator {
     return most;
   }
 
-  bool searches() const { return request_.purpose == Purpose::Search; }
-  Sum& entry(int output, Entry which) { return sums_[output * stride_ + moments_.size + which]; }
-
-  void begin() { std::ranges::fill(sums_, 0), additions_ = 0, is_placed_ = false; }
-
-  VECTORISED void accumulate(std::int64_t simplex, Block& points, const Region& region, bool is_cut) {
-    evaluator_.run(simplex, points, planner_.order(region.decisions), region.decisions, is_cut && !searches());
-    const int n = points.width & ~(lanes - 1);
-    const double* basis = points.basis(moments_);
-    for (int o = 0; o < outputs_; ++o) {
-      const double* g = evaluator_[tape_.outputs[o]];
-      entry(o, Magnitude) += sum_in_lanes(n, [&](int p) { return points.weights[p] * std::abs(g[p]); });
-      for (int b = 0; b < moments_.size; ++b)
-        sums_[o * stride_ + b] += sum_in_lanes(n, [&](int p) { return points.weights[p] * g[p] * basis[b * n + p]; });
-    }
-    ++additions_;
-  }
-
-  VECTORISED void apply(std::int64_t simplex, const Plan& plan) {
-    for (const Region& region : plan.regions) {
-      const auto flush = [&] { block_.seal(), accumulate(simplex, block_, region, plan.is_cut), block_.clear(), is_placed_ = true; };
-      block_.clear();
-      for (const auto& [piece, degree] : region.patches)
-        for (Block& points : rules_[degree].blocks) {
-          if (piece.whole()) accumulate(simplex, points, region, plan.is_cut);
-          else {
-            if (block_.count + points.count > Block::capacity) flush();
-            block_.add(points, piece);
-          }
-        }
-      if (block_.count) flush();
-    }
-    for (int o = 0; o < outputs_; ++o) {
-      const Bounds& each = plan.bounds[o];
-      entry(o, Error) += each.error, entry(o, Rounding) += each.rounding(), entry(o, Blur) += each.blur, entry(o, Noise) += each.squared_noise;
-    }
-    ++additions_;
-  }
-
-  void end(double* record) {
-    std::ranges::copy(sums_, record);
-    const double summing = additions_ * std::numeric_limits<Sum>::epsilon() + roundoff;
-    const double placing = is_placed_ ? position_error : point_error;
-    const double of_basis = moments_.degree ? moments_.degree * (placing + roundoff) + 4 * roundoff + rule_defect : 0;
-    const double relative = block_sum_error + summing + (is_placed_ ? share_error : 0) + of_basis;
-    for (int o = 0; o < outputs_; ++o) {
-      double* own = record + o * stride_ + moments_.size;
-      const auto bound = [&](Entry which) { return raised(own[which] * (1 + summing)); };
-      own[Error] = bound(Error), own[Blur] = raised(bound(Blur) + summing * bound(Magnitude)), own[Noise] = raised(std::sqrt(bound(Noise)));
-      own[Rounding] = raised(bound(Rounding) + relative * bound(Magnitude));
-    }
-  }
-
-  // The sums of one plan's sizes at its points, for each output.
-  std::vector<double> masses(const Plan& plan) {
-    begin(), apply(simplex_[0], plan);
-    std::vector<double> found(outputs_);
-    for (int o = 0; o < outputs_; ++o) found[o] = entry(o, Magnitude);
-    return found;
-  }
-
+  bool searches() const { return purpose_ == Purpose::Search; }
   Leaf leaf_for(const Piece& piece, const Leaf* parent) {
     constexpr double sure_share = 1.0 / 16;  // a cut that misjudges less is better than none
     Leaf leaf{piece, planner_.plan(simplex_, piece, tolerances_, true)};
     if (leaf.plan.is_cut && (planner_.worst_share() > sure_share || !leaf.plan.bounded())) {
       Plan uncut = planner_.plan(simplex_, piece, tolerances_, false);
       // A solver needs values that change little with the integrand, which those of a poor cut do not.
-      if (request_.purpose == Purpose::Solver || !leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
+      if (purpose_ == Purpose::Solver || !leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
     }
-    if (const unsigned steep = leaf.plan.is_cut ? 0 : survey_.steep_axes(planner_.order(survey_.decisions))) leaf.axes = steep;
-    leaf.is_singular = !leaf.plan.bounded();
-    if (leaf.is_singular && searches()) leaf.axes = all_axes;  // the width of the front then tells a point from a curve
-    if (!leaf.is_singular) return leaf;
-    // The rule's value errs by at most its own size plus that of the integral.
-    const std::vector<double> sizes = power_bounds_.mean_sizes(planner_.order(survey_.decisions)), sampled = masses(leaf.plan);
-    for (int o = 0; o < outputs_; ++o) {
-      double& size = leaf.plan.bounds[o].size;
-      size = std::min({size, sizes[o] * piece.share, parent ? parent->plan.bounds[o].size : infinity});
-      if (!(leaf.plan.bounds[o].error < infinity)) leaf.plan.bounds[o].error = raised(size + sampled[o]);
-    }
-    if (!leaf.plan.bounded()) leaf.axes = all_axes;  // as the estimate needs
+    if (const unsigned steep = leaf.plan.is_cut ? 0 : survey_.steep_axes(planner_.needed())) leaf.axes = steep;
+    if (!leaf.plan.bounded()) bound_by_powers(leaf, parent);
     return leaf;
+  }
+
+  // The rule's value errs by at most its own size plus that of the integral.
+  void bound_by_powers(Leaf& leaf, const Leaf* parent) {
+    leaf.is_singular = true;
+    const std::vector<double> means = power_bounds_.mean_sizes(planner_.needed());
+    sums_.clear(), sums_.add(simplex_[0], leaf.plan);
+    for (int o = 0; o < outputs_; ++o) {
+      Bounds& own = leaf.plan.bounds[o];
+      own.size = std::min({own.size, means[o] * leaf.piece.share, parent ? parent->plan.bounds[o].size : infinity});
+      if (!(own.error < infinity)) own.error = raised(own.size + sums_.magnitude(o));
+    }
+    // Estimates, and telling a point from a curve, need pieces that shrink in all directions.
+    if (searches() || !leaf.plan.bounded()) leaf.axes = all_axes;
   }
 
   // By the output that either plan spoils most. Those without a tolerance count only if none has one.
@@ -223,38 +151,42 @@ class Integrator {
     return {{leaf_for(first, &leaf), leaf_for(second, &leaf)}};
   }
 
-  // Halves the pieces that have no range, unless a bound shows that they hardly matter. What is left without one gets an estimate.
-  void close_in_on_singularities(int widest) {
+  // Halves the pieces that have no range, unless a bound shows that they hardly matter. Returns whether many are left.
+  bool close_in_on_singularities() {
     const auto is_open = [&](const Leaf& leaf) {
-      return leaf.is_singular && (searches() || !leaf.plan.bounded() || excess(leaf.plan, tolerances_) * widest > 1);
+      return leaf.is_singular && (searches() || !leaf.plan.bounded() || excess(leaf.plan, tolerances_) * widest_front > 1);
     };
-    std::vector<Leaf> front, next;
+    if (!is_open(leaves_[0])) return false;
+    std::vector<Leaf> front = std::exchange(leaves_, {}), next;
     std::vector<ShrinkingMasses> history(outputs_, ShrinkingMasses(tape_.dimension));
-    if (is_open(leaves_[0])) front.swap(leaves_);
     for (bool halved = true; halved && !front.empty(); front = std::exchange(next, {})) {
-      begin();
-      for (const Leaf& leaf : front) apply(simplex_[0], leaf.plan);
-      for (int o = 0; o < outputs_; ++o) history[o].add_generation(entry(o, Magnitude));
+      sums_.clear();
+      for (const Leaf& leaf : front) sums_.add(simplex_[0], leaf.plan);
+      for (int o = 0; o < outputs_; ++o) history[o].add_generation(sums_.magnitude(o));
       halved = false;
       for (Leaf& leaf : front) {
-        auto both = int(front.size()) <= widest ? halves(leaf) : std::nullopt;
+        auto both = front.size() <= widest_front ? halves(leaf) : std::nullopt;
+        halved |= both.has_value();
         if (!both) next.push_back(std::move(leaf));
-        else for (Leaf& half : *both) (is_open(half) ? next : leaves_).push_back(std::move(half)), halved = true;
+        else for (Leaf& half : *both) (is_open(half) ? next : leaves_).push_back(std::move(half));
       }
     }
-    is_extended_ = int(front.size()) > widest;
     for (Leaf& leaf : front) {
-      if ((leaf.is_estimated = !leaf.plan.bounded())) {
-        // Whatever is bounded beside the singularity keeps its true range, so a layer there is still seen.
-        const Plan guessed = planner_.plan(simplex_, leaf.piece, tolerances_, false, true);
-        for (int o = 0; o < outputs_; ++o)
-          if (!(leaf.plan.bounds[o].error < infinity) && (!searches() || history[o].fall()))
-            leaf.plan.bounds[o].error = history[o].rest() / front.size() + (searches() ? 0 : guessed.bounds[o].error);
-      }
+      if (!leaf.plan.bounded()) estimate(leaf, history, front.size());
       leaves_.push_back(std::move(leaf));
     }
+    return front.size() > widest_front;
   }
-  bool is_extended_ = false;
+
+  // For one of `count` pieces that are left without a bound. A search gives up on masses that do not fall.
+  void estimate(Leaf& leaf, const std::vector<ShrinkingMasses>& history, size_t count) {
+    leaf.is_estimated = true;
+    // Whatever is bounded beside the singularity keeps its true range, so a layer there is still seen.
+    const Plan guessed = planner_.plan(simplex_, leaf.piece, tolerances_, false, true);
+    for (int o = 0; o < outputs_; ++o)
+      if (double& error = leaf.plan.bounds[o].error; !(error < infinity) && (!searches() || history[o].fall()))
+        error = history[o].rest() / count + (searches() ? 0 : guessed.bounds[o].error);
+  }
 
   // Halves the pieces with the largest errors.
   void refine(int budget) {
@@ -276,18 +208,17 @@ class Integrator {
   }
 
   void adapt(Simplices simplex, const double* tolerances, int budget, double* record, std::uint8_t& singular) {
-    constexpr int widest_front = 256;  // beyond which a singularity is taken for a curve or a surface
     simplex_ = simplex, tolerances_ = tolerances;
     leaves_.clear();
     leaves_.push_back(leaf_for(Piece{}, nullptr));
-    close_in_on_singularities(widest_front);
+    const Singularity kind = close_in_on_singularities() ? Extended : Isolated;
     if (budget > 1) refine(budget);
-    begin(), singular = 0;
+    sums_.clear(), singular = 0;
     for (const Leaf& leaf : leaves_) {
-      apply(simplex[0], leaf.plan);
-      if (leaf.is_singular) singular |= (is_extended_ ? Extended : Isolated) | (leaf.is_estimated ? Estimated : 0);
+      sums_.add(simplex[0], leaf.plan);
+      if (leaf.is_singular) singular |= kind | (leaf.is_estimated ? Estimated : 0);
     }
-    end(record);
+    sums_.write(record);
   }
 };
 

@@ -1,10 +1,56 @@
-// Interpolation at the equispaced points of a simplex.
+// Polynomials that stand for a value on a piece, from its samples at equispaced points.
 #pragma once
+#include <numeric>
 #include <optional>
 
-#include "plane.hpp"
+#include "enclosure.hpp"
 
 namespace hpcocp {
+
+using Plane = Barycentric;  // an affine function ℓ, by its values at the corners
+
+// A polynomial φ that lies within `error` of a function.
+struct Model {
+  const Lattice* space;
+  double error, noise;  // the second is the part of the first that rounding causes
+  std::array<double, max_model_size> c;
+
+  Range coefficients() const { return Range::of_all(c, space->size); }
+  Range range() const { return error < infinity ? coefficients().widened(error) : all_numbers; }
+  // Their mean is that of φ.
+  bool is_somewhere_positive() const { return std::accumulate(c.begin(), c.begin() + space->size, 0.0) > 8 * space->size * error; }
+
+  // The function's enclosure with φ as its stand-in. `own` are its errors against the one that it had.
+  Enclosure as_stand_in(const Errors& own) const {
+    if (!(error < infinity)) return {all_numbers, {.rough = infinity}};
+    const Errors errors{.rough = raised(error - noise + 2 * own.rough), .noise = raised(2 * noise + own.noise)};
+    const std::int64_t only = 0;
+    return {coefficients().widened(raised(errors.rough + errors.noise)), errors, series_of({space, c.data()}, {&only, 1}, coefficients().width())};
+  }
+
+  Model on_facet(int opposite) const {
+    Model facet{&lattice(space->dimension - 1, space->degree), error, noise};
+    for (int b = 0, kept = 0; b < space->size; ++b)
+      if (space->indices[b][opposite] == 0) facet.c[kept++] = c[b];
+    return facet;
+  }
+
+  // At least |φ − ℓ|, but for rounding that `error` covers.
+  double distance(const Plane& plane) const {
+    double most = 0;
+    for (int b = 0; b < space->size; ++b) most = std::max(most, std::abs(c[b] - dot(plane, space->points[b])));
+    return most;
+  }
+
+  Range slopes(int from, int to) const {
+    Range found{infinity, -infinity};
+    for (const MultiIndex& raised : space[-1].raised) {
+      const double slope = space->degree * (c[raised[to]] - c[raised[from]]);
+      found = hull(found, {slope, slope});
+    }
+    return found;
+  }
+};
 
 // By degree, on simplices of any dimension: how much interpolation can amplify errors in the values.
 constexpr std::array<double, max_model_degree + 1> lebesgue_constants{1, 1, 2.1, 3.1, 5, 8.3, 14};

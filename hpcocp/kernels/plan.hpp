@@ -42,13 +42,10 @@ struct Plan {
 class Planner {
  public:
   Planner(const Tape& tape, Survey& survey, const Rules& rules, const Request& request)
-      : tape_(tape), survey_(survey), rules_(rules), request_(request), outputs_(tape.outputs.size()) {}
+      : tape_(tape), survey_(survey), rules_(rules), request_(request), outputs_(tape.outputs.size()), schedule_(tape) {}
 
-  // The instructions that these decisions leave.
-  const std::vector<int>& order(const Decisions& decisions) {
-    if (scheduled_for_ != decisions) schedule(tape_, tape_.outputs, scheduled_for_ = decisions, order_);
-    return order_;
-  }
+  // The instructions that the survey's decisions leave.
+  const std::vector<int>& needed() { return schedule_.under(survey_.decisions); }
 
   // `tolerances` are for the mean error of each output.
   Plan plan(Simplices simplices, const Piece& piece, const double* tolerances, bool cutting, bool guessing = false) {
@@ -74,8 +71,7 @@ class Planner {
   const Rules& rules_;
   const Request request_;
   const int outputs_;
-  Decisions scheduled_for_;
-  std::vector<int> order_;
+  Schedule schedule_;
   Piece piece_;
   const double* tolerances_ = nullptr;
   double piece_radius_ = 1, worst_share_ = 0;
@@ -87,12 +83,11 @@ class Planner {
 
   // Adds the parts of the piece for which the survey has just run.
   void add_region(Plan& plan, std::vector<Part> parts, int depth) {
-    const std::vector<int>& needed = order(survey_.decisions);
-    std::erase_if(survey_.cuts, [&](const Cut& cut) { return !std::ranges::binary_search(needed, cut.step); });
+    std::erase_if(survey_.cuts, [&](const Cut& cut) { return !std::ranges::binary_search(needed(), cut.step); });
     if (survey_.cuts.empty()) return add_patches(plan, parts);
 
     const std::vector<Cut> cuts = survey_.cuts;
-    const std::vector<int> instructions = needed;
+    const std::vector<int> instructions = needed();
     const Decisions decisions = survey_.decisions;
     const size_t planes = survey_.planes.size();
     std::vector<double> charges(outputs_);
@@ -143,27 +138,31 @@ class Planner {
     return std::min(e.series[order] * misses * radius_powers[order], e.range.width());
   }
 
-  VECTORISED void add_patches(Plan& plan, const std::vector<Part>& parts) {
-    constexpr double rule_share = 0.25;  // of the tolerance, or of other errors, that the rules' remainders aim at
-    constexpr double small_radius = 0.7;
-    Region& region = plan.regions.emplace_back(survey_.decisions);
-    int exact_degree = 1;
-    for (int o = 0; o < outputs_; ++o) exact_degree = std::max(exact_degree, output(o).errors.rough > 0 ? highest_order : output(o).series.degree);
-    exact_degree = request_.purpose == Purpose::Norm ? 2 * exact_degree : exact_degree + request_.moment_degree;
+  // The least that brings each remainder down to a share of the tolerance, or of the errors that no rule removes.
+  INLINED int degree_for(const Series& radius_powers) const {
+    constexpr double rule_share = 0.25, small_radius = 0.7;
+    int exact = 1;
+    for (int o = 0; o < outputs_; ++o) exact = std::max(exact, output(o).errors.rough > 0 ? highest_order : output(o).series.degree);
+    exact = request_.purpose == Purpose::Norm ? 2 * exact : exact + request_.moment_degree;
+    // Outputs without a tolerance still want a fair rule, unless the part is small.
+    const bool is_small = radius_powers[1] * piece_radius_ < small_radius;
+    int degree = std::min({exact, request_.least_degree, is_small ? request_.moment_degree + 3 : highest_order});
+    for (int o = 0; o < outputs_; ++o) {
+      const Enclosure& e = output(o);
+      const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), e.errors.noise);
+      while (degree < request_.most_degree && remainder(e, degree, radius_powers) > aim) ++degree;
+      // More points do not lower the bound on what is rough, but they do lower its error.
+      if (request_.purpose == Purpose::Solver && e.errors.rough > 0)
+        degree = std::max(degree, is_small ? request_.least_degree : request_.most_degree);
+    }
+    return degree;
+  }
 
+  WITH_FMA void add_patches(Plan& plan, const std::vector<Part>& parts) {
+    Region& region = plan.regions.emplace_back(survey_.decisions);
     for (const Part& part : parts) {
-      const double size = radius(part.piece, tape_.dimension);
-      const Series powers = hpcocp::powers(size);
-      // Outputs without a tolerance still want a fair rule, unless the part is small.
-      const bool is_small = size * piece_radius_ < small_radius;
-      int degree = std::min(exact_degree, is_small ? std::min(request_.moment_degree + 3, request_.least_degree) : request_.least_degree);
-      for (int o = 0; o < outputs_; ++o) {
-        const Enclosure& e = output(o);
-        const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), e.errors.noise);
-        while (degree < request_.most_degree && remainder(e, degree, powers) > aim) ++degree;
-        // More points do not lower the bound on what is rough, but they do lower its error.
-        if (request_.purpose == Purpose::Solver && e.errors.rough > 0) degree = std::max(degree, is_small ? request_.least_degree : request_.most_degree);
-      }
+      const Series powers = hpcocp::powers(radius(part.piece, tape_.dimension));
+      const int degree = degree_for(powers);
       region.patches.emplace_back(piece_.place(part.piece), degree);
       for (int o = 0; o < outputs_; ++o) {
         const Enclosure& e = output(o);

@@ -1,55 +1,8 @@
 // A plane that stands for the zeros of a switch on a simplex, and bounds on what it misjudges.
 #pragma once
-#include <numeric>
-
-#include "enclosure.hpp"
+#include "interpolation.hpp"
 
 namespace hpcocp {
-
-using Plane = Barycentric;  // an affine function ℓ, by its values at the corners
-
-// A polynomial φ that lies within `error` of a function.
-struct Model {
-  const Lattice* space;
-  double error, noise;  // the second is the part of the first that rounding causes
-  std::array<double, max_model_size> c;
-
-  Range coefficients() const { return Range::of_all(c, space->size); }
-  Range range() const { return error < infinity ? coefficients().widened(error) : all_numbers; }
-  // Their mean is that of φ.
-  bool is_somewhere_positive() const { return std::accumulate(c.begin(), c.begin() + space->size, 0.0) > 8 * space->size * error; }
-
-  // The function's enclosure with φ as its stand-in. `own` are its errors against the one that it had.
-  Enclosure as_stand_in(const Errors& own) const {
-    if (!(error < infinity)) return {all_numbers, {.rough = infinity}};
-    const Errors errors{.rough = raised(error - noise + 2 * own.rough), .noise = raised(2 * noise + own.noise)};
-    const std::int64_t only = 0;
-    return {coefficients().widened(raised(errors.rough + errors.noise)), errors, series_of({space, c.data()}, {&only, 1}, coefficients().width())};
-  }
-
-  Model on_facet(int opposite) const {
-    Model facet{&lattice(space->dimension - 1, space->degree), error, noise};
-    for (int b = 0, kept = 0; b < space->size; ++b)
-      if (space->indices[b][opposite] == 0) facet.c[kept++] = c[b];
-    return facet;
-  }
-
-  // At least |φ − ℓ|, but for rounding that `error` covers.
-  double distance(const Plane& plane) const {
-    double most = 0;
-    for (int b = 0; b < space->size; ++b) most = std::max(most, std::abs(c[b] - dot(plane, space->points[b])));
-    return most;
-  }
-
-  Range slopes(int from, int to) const {
-    Range found{infinity, -infinity};
-    for (const MultiIndex& raised : space[-1].raised) {
-      const double slope = space->degree * (c[raised[to]] - c[raised[from]]);
-      found = hull(found, {slope, slope});
-    }
-    return found;
-  }
-};
 
 struct Edge { int from, to; };
 
@@ -96,7 +49,7 @@ struct Section {
 };
 
 // The tangent plane in the middle of the switch's zeros, moved so that φ has the mean zero on it. Any plane is valid.
-VECTORISED inline Plane fitted_plane(const Model& model) {
+WITH_FMA inline Plane fitted_plane(const Model& model) {
   const Lattice& space = *model.space;
   const int d = space.dimension;
   Plane plane{};
@@ -169,7 +122,7 @@ INLINED Excess crude_excess(const Model& model, const Plane& plane, double sign,
 // Let φ rise along the plane's steepest edge, with a slope of at least g. On each line along that edge, x then falls from
 // where the line meets the plane, or else from where it enters the simplex. So x^j has an integral of at most
 // x^(j + 1)/((j + 1)g) at that point. The points on the plane give the main term. Those on an end facet pose the same question again.
-VECTORISED inline Excesses excesses(const Model& model, const Plane& plane, int power) {
+WITH_FMA inline Excesses excesses(const Model& model, const Plane& plane, int power) {
   const int d = model.space->dimension;
   Excesses found{{crude_excess(model, plane, -1, power), crude_excess(model, plane, 1, power)}};
   const Edge edge = steepest(plane, d);
@@ -223,40 +176,6 @@ inline Misjudgement misjudgement(const Model& model, const Plane& plane) {
   const auto [below, above] = sides;
   return {std::min(both.share, raised(below.first + above.first)), std::min(both.mean, raised(below.second + above.second)),
           std::max(below.most, above.most), std::min(both.net, std::max(below.first, above.first))};
-}
-
-// A condition that is replaced by ℓ > 0.
-struct Cut {
-  int step;
-  Plane plane;
-  double blur;  // rounding may put points on the wrong side where |ℓ| is below this
-  Misjudgement misjudged;
-  bool is_sharp;  // whether only rounding keeps the plane from the switch's zeros
-};
-constexpr size_t max_cuts = 32;  // at a time
-
-struct Part {
-  Piece piece;
-  unsigned sides = 0;
-};
-
-// Splits each part until the plane passes through none. Those on its positive side gain the bit `bit`.
-// Values within half the blur count as zero, which covers the 13 roundings in that of a new corner. The other half
-// covers the 4 roundings in any value, and the 3 from each plane in the corner's place.
-inline void split(std::vector<Part>& parts, const Cut& cut, int bit, int dimension) {
-  for (size_t p = 0; p < parts.size();) {
-    Plane values{};
-    for (int i = 0; i <= dimension; ++i) {
-      values[i] = dot(cut.plane, parts[p].piece.corners[i]);
-      if (std::abs(values[i]) <= cut.blur / 2) values[i] = 0;
-    }
-    const auto [from, to] = steepest(values, dimension);
-    if (values[from] < 0 && values[to] > 0) {
-      const auto halves = parts[p].piece.split(from, to, values[from] / (values[from] - values[to]));
-      parts[p].piece = halves[0];
-      parts.push_back({halves[1], parts[p].sides});
-    } else parts[p++].sides |= unsigned(values[to] > 0) << bit;
-  }
 }
 
 }  // namespace hpcocp

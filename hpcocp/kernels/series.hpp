@@ -121,7 +121,7 @@ INLINED Series composed(const Derivatives& f, Series a) {
 
 // Of a polynomial on whole simplices, on each of which its coefficients lie within `width` of each other.
 // Four simplices go at once.
-VECTORISED inline Series series_of(const Polynomial& field, Simplices simplices, double width) {
+WITH_FMA inline Series series_of(const Polynomial& field, Simplices simplices, double width) {
   const Lattice& space = *field.space;
   static const std::array<Corners, 4> all_spokes{{{}, spokes({}, 1), spokes({}, 2), spokes({}, 3)}};
   const Corners& directions = all_spokes[space.dimension];

@@ -1,11 +1,11 @@
 // Runs a tape in enclosures: which conditions are decided on a piece, and along which planes it can be cut for the others.
 #pragma once
+#include "cuts.hpp"
 #include "estimates.hpp"
 #include "leaves.hpp"
+#include "structure.hpp"
 
 namespace hpcocp {
-
-constexpr unsigned all_axes = 7;
 
 struct Manner {
   int order = 0;          // of the highest remainder that will be asked for. With 0, only the ranges are found
@@ -22,19 +22,11 @@ class Survey {
   std::vector<Plane> planes;  // the distinct ones that cut the piece, from all runs on it
 
   Survey(const Tape& tape, Evaluator& evaluator)
-      : enclosures(tape.code.size()), decisions(tape.code.size(), open), tape_(tape), evaluator_(evaluator), facts_(tape.code.size()) {
-    for (int output : tape.outputs) facts_[output].jumps = true;
+      : enclosures(tape.code.size()), decisions(tape.code.size(), open), tape_(tape), evaluator_(evaluator), roles_(roles_in(tape)),
+        states_(tape.code.size()) {
     for (size_t i = 0; i < tape.code.size(); ++i) {
-      const Instruction& in = tape.code[i];
-      facts_[i].is_condition = in.op == Op::Step, facts_[i].is_affine = is_affine(in);
-      has_conditions_ |= in.op == Op::Step;
-      if (in.chooses()) facts_[in.c].is_condition = true;
-      for (int argument : {in.a, in.b, in.op == Op::Select ? in.c : -1})
-        if (argument >= 0) facts_[argument].jumps = true;
-      const bool is_field = in.op == Op::External || (in.op == Op::Polynomial && tape.polynomials[int(in.value)].space->degree > 0);
-      facts_[i].axes = in.op == Op::Coordinate ? 1u << int(in.value) : is_field ? all_axes : 0;
-      for (int argument : {in.a, in.b, in.c}) facts_[i].axes |= argument >= 0 ? facts_[argument].axes : 0;
-      if (in.op == Op::Constant) enclosures[i] = constant(in);
+      has_conditions_ |= tape.code[i].op == Op::Step;
+      if (tape.code[i].op == Op::Constant) enclosures[i] = constant(tape.code[i]);
       else variable_.push_back(i);
     }
   }
@@ -45,7 +37,7 @@ class Survey {
     const double placing = piece.whole() && !(manner.cutting && has_conditions_) ? point_error : position_error;
     place_ = {simplices, piece, powers(radius(piece, tape_.dimension)), placing}, manner_ = manner;
     planes.clear();
-    for (int i : variable_) decisions[i] = open, facts_[i].is_stale = false;
+    for (int i : variable_) decisions[i] = open, states_[i].is_stale = false;
     pass(variable_);
   }
 
@@ -55,8 +47,8 @@ class Survey {
     stale_.clear();
     for (int i : needed) {
       const Instruction& in = tape_.code[i];
-      for (int argument : {in.a, in.b, in.c}) facts_[i].is_stale |= argument >= 0 && facts_[argument].is_stale;
-      if (facts_[i].is_stale) stale_.push_back(i);
+      for (int argument : {in.a, in.b, in.c}) states_[i].is_stale |= argument >= 0 && states_[argument].is_stale;
+      if (states_[i].is_stale) stale_.push_back(i);
     }
     pass(stale_);
   }
@@ -71,13 +63,13 @@ class Survey {
       const Enclosure& e = enclosures[i];
       if (in.op <= Op::Square || in.op > Op::Step || decisions[i] != open) continue;
       const bool varies = e.range.width() > std::max(hardly * e.range.largest(), negligible) || !e.range.bounded();
-      if (varies && doubt(e) >= hardly * e.range.width()) axes |= facts_[i].axes;
+      if (varies && doubt(e) >= hardly * e.range.width()) axes |= roles_[i].axes;
     }
     return axes;
   }
 
   // The interpolant of a value on the piece.
-  VECTORISED Model model_of(int i, int degree) {
+  WITH_FMA Model model_of(int i, int degree) {
     Interpolation& by = interpolation(tape_.dimension, degree);
     return by.model(sample(i, by.nodes, place_.piece), enclosures[i]);
   }
@@ -86,18 +78,16 @@ class Survey {
   static constexpr double rule_error = 0.25;  // about so much of a Taylor remainder
   static constexpr double near_pole = 2;      // widths of the argument's range
 
-  struct Facts {
-    bool is_condition = false, is_affine = false;
-    bool jumps = false;     // whether it is used otherwise than as the condition of a Max or a Min
-    bool is_stale = false;  // whether it depends on a cut of this piece
+  struct State {
+    bool is_stale = false;     // whether it depends on a cut of this piece
     bool is_doubtful = false;  // whether it may be undefined
-    unsigned axes = 0;      // on which it depends, as bits
-    Misjudgement misjudged;
+    Misjudgement misjudged;    // of a Step that is cut
   };
 
   const Tape& tape_;
   Evaluator& evaluator_;
-  std::vector<Facts> facts_;
+  const std::vector<Role> roles_;
+  std::vector<State> states_;
   std::vector<int> variable_, stale_, order_;
   Place place_;
   Manner manner_;
@@ -105,49 +95,37 @@ class Survey {
   bool has_conditions_ = false;
   Block placed_;
 
-  bool is_affine(const Instruction& in) const {
-    const auto constant = [&](int i) { return tape_.code[i].op == Op::Constant; };
-    if (in.op == Op::Add || in.op == Op::Subtract) return facts_[in.a].is_affine && facts_[in.b].is_affine;
-    if (in.op == Op::Multiply) return (constant(in.a) && facts_[in.b].is_affine) || (facts_[in.a].is_affine && constant(in.b));
-    return in.op == Op::Constant || in.op == Op::Coordinate;
-  }
-
-  INLINED bool is_absolute_value(const Instruction& in) const {
-    const Instruction& other = tape_.code[in.b];
-    return in.op == Op::Max && other.op == Op::Subtract && other.b == in.a && enclosures[other.a].range.largest() == 0;
-  }
-
-  VECTORISED void pass(const std::vector<int>& instructions) {
+  WITH_FMA void pass(const std::vector<int>& instructions) {
     cuts.clear(), misjudged_share_ = 0;
     for (int i : instructions) {
       const Instruction& in = tape_.code[i];
       Enclosure& e = enclosures[i];
       if (decisions[i] != open) {
-        e = exactly(decisions[i]), facts_[i].is_doubtful = false;
+        e = exactly(decisions[i]), states_[i].is_doubtful = false;
         continue;
       }
       switch (in.op) {
         case Op::Coordinate: e = coordinate(tape_, int(in.value), place_); break;
         case Op::Polynomial: e = polynomial(tape_.polynomials[int(in.value)], place_, manner_.order); break;
-        case Op::External: e = place_.simplices.size() > 1 ? Enclosure{all_numbers} : guessed_from_samples(sampler(i), tape_.dimension, manner_.order); break;
+        case Op::External: e = guess(i, manner_.order); break;
         case Op::Add: case Op::Subtract: add(enclosures[in.a], enclosures[in.b], in.op == Op::Subtract, e); break;
         case Op::Multiply: multiply(enclosures[in.a], enclosures[in.b], e); break;
         case Op::Square: multiply(enclosures[in.a], enclosures[in.a], e); break;
         case Op::Step: e = step(i); break;
-        case Op::Select: case Op::Max: case Op::Min: choice(in, e); break;
+        case Op::Select: case Op::Max: case Op::Min: choice(i, e); break;
         default: function(in, e);
       }
-      if (manner_.strict && (facts_[i].is_doubtful = is_doubtful(in))) e.range = all_numbers;
-      if (manner_.guessing && !e.range.bounded()) e = guessed_from_samples(sampler(i), tape_.dimension, 0);
+      if (manner_.strict && (states_[i].is_doubtful = is_doubtful(in))) e.range = all_numbers;
+      if (manner_.guessing && !e.range.bounded()) e = guess(i, false);
       if (is_unresolved(e)) e.flatten();
       if (e.errors.misplaced > 0) e.errors.misplaced = std::min(e.errors.misplaced, raised(misjudged_share_ * raised(e.range.width())));
-      if (facts_[i].is_condition && e.range.width() == 0) decisions[i] = e.range.lower != 0;
+      if (roles_[i].is_condition && e.range.width() == 0) decisions[i] = e.range.lower != 0;
     }
   }
 
   bool is_doubtful(const Instruction& in) const {
-    if (in.chooses() && decisions[in.c] != open) return facts_[decisions[in.c] ? in.a : in.b].is_doubtful;
-    const auto doubtful = [&](int argument) { return argument >= 0 && facts_[argument].is_doubtful; };
+    if (in.chooses() && decisions[in.c] != open) return states_[decisions[in.c] ? in.a : in.b].is_doubtful;
+    const auto doubtful = [&](int argument) { return argument >= 0 && states_[argument].is_doubtful; };
     return doubtful(in.a) || doubtful(in.b) || doubtful(in.c) || (in.a >= 0 && may_be_undefined(in, enclosures[in.a]));
   }
 
@@ -164,14 +142,15 @@ class Survey {
     return is_unresolved(e) ? e.range.width() : 2 * e.errors.rough + e.errors.noise + rule_error * e.series[manner_.order];
   }
 
-  INLINED void choice(const Instruction& in, Enclosure& e) {
+  INLINED void choice(int i, Enclosure& e) {
+    const Instruction& in = tape_.code[i];
     if (decisions[in.c] != open) {
       e = enclosures[decisions[in.c] ? in.a : in.b];
       return;
     }
-    const Misjudgement& cut = facts_[in.c].misjudged;
+    const Misjudgement& cut = states_[in.c].misjudged;
     choose(in.op, enclosures[in.a], enclosures[in.b], enclosures[in.c], cut, e);
-    if (is_absolute_value(in)) e.range = e.range.clamped(-cut.most, infinity);
+    if (roles_[i].is_absolute_value) e.range = e.range.clamped(-cut.most, infinity);
   }
 
   INLINED void function(const Instruction& in, Enclosure& e) {
@@ -190,7 +169,7 @@ class Survey {
   }
 
   // Of the least degree whose error is small beside the value's curvature, which is what a plane misses.
-  Model best_model(int i, bool for_a_jump = false) {
+  Model best_model(int i, bool for_a_jump) {
     constexpr double small_share = 1e-3;
     const Enclosure& e = enclosures[i];
     // A plane misses much less of a jump, since its errors cancel.
@@ -208,26 +187,30 @@ class Survey {
     return evaluator_[i];
   }
 
-  Sampler sampler(int i) {
-    return [this, i](Block& points, const Piece& part) { return sample(i, points, place_.piece.place(part)); };
+  Enclosure guess(int i, bool smooth) {
+    if (place_.simplices.size() > 1) return {all_numbers};
+    const auto sampler = [&](Block& points, const Piece& part) { return sample(i, points, place_.piece.place(part)); };
+    return guessed_from_samples(sampler, tape_.dimension, smooth);
   }
 
   INLINED Enclosure step(int i) {
     const int argument = tape_.code[i].a;
     const Enclosure& s = enclosures[argument];
-    facts_[i].misjudged = {};
+    states_[i].misjudged = {};
     if (s.range.upper <= 0) return exactly(0);
     if (s.range.lower > 0) return exactly(1);
     // Where the switch touches zero, a kink's branches agree. An affine one does so on a null set, unless that is a whole facet.
-    const bool is_thin = facts_[argument].is_affine && s.range.upper > 8 * s.errors.noise && (place_.simplices.size() == 1 || tape_.dimension == tape_.axes);
-    if (s.range.lower == 0 && (!facts_[i].jumps || is_thin)) return exactly(1);
+    // Rounding widens a range by less than 8 times the noise.
+    const bool is_one_plane = roles_[argument].is_affine && (place_.simplices.size() == 1 || tape_.dimension == tape_.axes);
+    const bool is_thin = is_one_plane && s.range.upper > 8 * s.errors.noise;
+    if (s.range.lower == 0 && (!roles_[i].jumps || is_thin)) return exactly(1);
     if (can_model(s)) return by_model(i);
     return {{0, 1}, {.rough = 0.5, .misplaced = s.errors.misplaced > 0 ? misjudged_share_ : 0}};
   }
 
-  VECTORISED Enclosure by_model(int i) {
+  WITH_FMA Enclosure by_model(int i) {
     const Enclosure &s = enclosures[tape_.code[i].a], undecided{{0, 1}, {.rough = 0.5}};
-    const Model model = best_model(tape_.code[i].a, facts_[i].jumps);
+    const Model model = best_model(tape_.code[i].a, roles_[i].jumps);
     if (!(model.error < infinity)) return undecided;
     const Range range = s.range.clamped(model.range().lower, model.range().upper);
     if (range.upper <= 0) return exactly(0);
@@ -235,49 +218,13 @@ class Survey {
     if (range.lower > 0 || (range.lower == 0 && s.errors.rough == 0 && model.is_somewhere_positive())) return exactly(1);
     if (!manner_.cutting || cuts.size() == max_cuts) return undecided;
 
-    Plane plane = fitted_plane(model);
-    const double height = Range::of_all(plane, tape_.dimension + 1).width(), distance = model.distance(plane) + model.error;
-    if (distance > height / 2 || !admit(plane, distance / 64 + model.error)) {
-      // A kink may still keep its likelier branch everywhere.
-      if (facts_[i].jumps) return undecided;
-      const double overlap = raised(std::min(-range.lower, range.upper));
-      const double side = range.upper > -range.lower ? 1 : -1;
-      return cut(i, {i, {side, side, side, side}, 0, {1, overlap, overlap, 1}, model.error < 2 * model.noise && overlap < 4 * model.noise});
-    }
-    // See `split` for the blur. Within it, the switch is at most `distance` more than ℓ.
-    const double blur = 2 * position_error * raised(Range::of_all(plane, tape_.dimension + 1).largest());
-    const double blurred = is_cutting(plane) ? raised(2 * tape_.dimension * blur / Range::of_all(plane, tape_.dimension + 1).width()) : 0;
-    const double at_blur = blurred > 0 ? raised(model.distance(plane) + model.error + blur) : 0;
-    const Misjudgement found = misjudgement(model, plane);
-    const Misjudgement all{raised(found.share + blurred), raised(found.mean + blurred * at_blur), std::max(found.most, at_blur), raised(found.net + blurred)};
-    return cut(i, {i, plane, blurred > 0 ? blur : 0, all, distance < 4 * model.noise});
-  }
-
-  bool is_cutting(const Plane& plane) const {
-    const Range values = Range::of_all(plane, tape_.dimension + 1);
-    return values.lower < 0 && values.upper > 0;
-  }
-
-  // Replaces the plane by a multiple of an earlier one within `near` of it, or else adds it, if there is room.
-  bool admit(Plane& plane, double near) {
-    if (!is_cutting(plane)) return true;
-    for (const Plane& earlier : planes) {
-      const double factor = dot(plane, earlier) / dot(earlier, earlier);
-      Plane multiple{};
-      double apart = 0;
-      for (int c = 0; c < 4; ++c) multiple[c] = factor * earlier[c], apart = std::max(apart, std::abs(multiple[c] - plane[c]));
-      if (apart <= near && is_cutting(multiple)) return plane = multiple, true;
-    }
-    if (planes.size() == max_planes) return false;
-    planes.push_back(plane);
-    return true;
-  }
-
-  Enclosure cut(int i, const Cut& made) {
-    cuts.push_back(made);
-    facts_[i].misjudged = made.misjudged, facts_[i].is_stale = true;
-    misjudged_share_ = raised(misjudged_share_ + made.misjudged.share);
-    return {{0, 1}, {.rough = 0.5, .misplaced = raised(made.misjudged.share + underflowing)}};
+    std::optional<Cut> cut = cut_along_a_plane(i, model, planes);
+    if (!cut && !roles_[i].jumps) cut = one_branch(i, model, range);
+    if (!cut) return undecided;
+    cuts.push_back(*cut);
+    states_[i].misjudged = cut->misjudged, states_[i].is_stale = true;
+    misjudged_share_ = raised(misjudged_share_ + cut->misjudged.share + least_bound);
+    return {{0, 1}, {.rough = 0.5, .misplaced = raised(cut->misjudged.share + least_bound)}};
   }
 };
 

@@ -84,6 +84,21 @@ inline void schedule(const Tape& tape, const std::vector<int>& roots, const Deci
   std::reverse(order.begin(), order.end());
 }
 
+// That of the outputs. Neighbouring pieces mostly have the same decisions.
+class Schedule {
+ public:
+  explicit Schedule(const Tape& tape) : tape_(tape) {}
+  const std::vector<int>& under(const Decisions& decisions) {
+    if (decisions_ != decisions) schedule(tape_, tape_.outputs, decisions_ = decisions, order_);
+    return order_;
+  }
+
+ private:
+  const Tape& tape_;
+  Decisions decisions_;
+  std::vector<int> order_;
+};
+
 class Evaluator {
  public:
   explicit Evaluator(const Tape& tape)
