@@ -132,8 +132,16 @@ def test_a_target_with_a_kink_is_in_h1(comm):
     assert result.summary["tracking"] == "energy"
 
 
-def test_the_integrator_says_when_it_falls_short(comm):
+def test_a_source_that_is_singular_along_a_wall(comm):
     state = {"source": "x^-0.3", "dirichlet": {"right": 0}}
     result = solve(comm, state=state, control=PINNED, cost={"target": 0, "alpha": 1})
     assert_encloses(result.summary, 1 / 0.7**2 / 2.4)
+    assert result.summary["proved"] and not result.summary["warnings"]
+
+
+def test_the_integrator_says_when_it_falls_short():
+    """Along a diagonal the pieces cannot get thin."""
+    cost = {"tracking": "l2", "target": "abs(x + y - 1)^-0.3", "alpha": 1}
+    result = solve(MPI.COMM_SELF, control=PINNED, cost=cost)
+    assert_encloses(result.summary, 2 / 0.4 / 1.4)
     assert "integrator" in result.summary["warnings"][0]

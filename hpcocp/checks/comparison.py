@@ -27,7 +27,7 @@ PEAK_ACCURACY = 0.05  # of the excess that is reported
 
 
 def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
-    """The amount bounds the mean size of their difference on any facet.
+    """The amount is the largest size of their computed difference on a facet.
 
     A function that is near a polynomial has about that one's norm, and the rules find that norm exactly.
     """
@@ -44,7 +44,7 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
         sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
         mismatch = largest(comm, sampled + unseen, 0.0)
         if mismatch <= explained:
-            return Finding(Answer.PROVED, amount=largest(comm, sampled + plain.allowance / facets.measures, 0.0))
+            return Finding(Answer.PROVED, amount=mismatch)
         answer = Answer.REFUTED if anywhere(comm, sampled - unseen > explained) else Answer.UNKNOWN
         return Finding(answer, facets.place_of_largest(sampled + unseen), mismatch)
 

@@ -65,10 +65,12 @@ class Metric:
         return from_corner_0 | {(i + 1, j + 1): g[i, i] + g[j, j] - 2 * g[i, j] for i, j in g if i != j}
 
     @cached_property
+    @read_only
     def _longest(self) -> Floats:
         return np.array(list(self.lengths_squared().values()), dtype=float).max(axis=0)
 
     @cached_property
+    @read_only
     def length_errors(self) -> Floats | float:
         """Of the squared lengths, relative to h_K²."""
         if self.geometry.mesh.drifts is None:

@@ -13,10 +13,10 @@ using Barycentric = std::array<double, 4>;
 using Corners = std::array<Barycentric, 4>;
 using MultiIndex = std::array<int, 4>;
 
-// Relative errors in the points of a rule, and in the share of a part. A rule's own points take 4 roundings, and each of
-// two placements 4 more. A plane's new corners take 3, and each of its up to four splits 2 in the share.
+// Rounding errors in a piece's corners, summed over their coordinates, and in its share. A plane's new corners take 3
+// roundings, and each of its up to four splits 2 in the share. Placing a part in its piece takes 4, and a point in the part 4.
 constexpr int max_planes = 6;  // that cut one piece
-constexpr double point_error = 4 * roundoff, position_error = (12 + 3 * max_planes) * roundoff, share_error = (2 + 8 * max_planes) * roundoff;
+constexpr double placing_error = (8 + 3 * max_planes) * roundoff, share_error = (2 + 8 * max_planes) * roundoff;
 
 constexpr double factorial(int n) { return n < 2 ? 1.0 : n * factorial(n - 1); }
 constexpr auto inverse_factorials = [] {

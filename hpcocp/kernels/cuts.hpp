@@ -48,7 +48,7 @@ inline std::optional<Cut> cut_along_a_plane(int step, const Model& model, std::v
   Cut cut{step, plane, misjudgement(model, plane), distance < sharp_within * model.noise};
   if (const Range values = Range::of_all(plane, d + 1); passes_through(values)) {
     // See `split` for the blur. ℓ has a density of at most d over its width.
-    cut.blur = 2 * position_error * raised(values.largest());
+    cut.blur = (placing_error + 32 * roundoff) * raised(values.largest());
     const double share = raised(2 * d * cut.blur / values.width()), most = raised(model.distance(plane) + model.error + cut.blur);
     const Misjudgement own = cut.misjudged;
     cut.misjudged = {raised(own.share + share), raised(own.mean + share * most), std::max(own.most, most), raised(own.net + share)};

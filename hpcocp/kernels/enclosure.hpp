@@ -53,12 +53,12 @@ INLINED double exponent_of(const Instruction& in) {
 }
 
 INLINED bool is_power(const Instruction& in) { return in.op >= Op::Square && in.op <= Op::Sqrt; }
+inline bool wants_positive(const Instruction& in) { return in.op == Op::Log || (is_power(in) && exponent_of(in) != std::floor(exponent_of(in))); }
 
 // Whether the argument may leave the function's domain by more than rounding.
 inline bool may_be_undefined(const Instruction& in, const Enclosure& a) {
   if (in.op == Op::Asin) return a.range.largest() > 1 + 4 * a.errors.noise;
-  const bool wants_positive = in.op == Op::Log || (is_power(in) && exponent_of(in) != std::floor(exponent_of(in)));
-  return wants_positive && a.range.lower < -4 * a.errors.noise;
+  return wants_positive(in) && a.range.lower < -4 * a.errors.noise;
 }
 
 // Entry j is term(j).

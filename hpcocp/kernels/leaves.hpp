@@ -14,7 +14,7 @@ struct Place {
   Simplices simplices;
   Piece piece;
   Series powers;   // of the piece's radius
-  double placing;  // the relative error in the barycentric coordinates of the points at which values are computed
+  double placing;  // the summed errors in the barycentric coordinates of the points at which values are computed
 };
 
 INLINED Enclosure coordinate(const Tape& tape, int axis, const Place& place) {

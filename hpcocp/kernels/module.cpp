@@ -1,6 +1,7 @@
 // Python bindings. Arrays that are written to are never converted, so that no write is lost in a copy.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
@@ -172,8 +173,8 @@ NB_MODULE(_hpcocp_kernels, m) {
   m.def("enclose", &enclose, "tape"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
   m.attr("HIGHEST_RULE_DEGREE") = highest_order - 1;
   m.attr("ISOLATED") = int(Isolated), m.attr("EXTENDED") = int(Extended), m.attr("ESTIMATED") = int(Estimated);
-  m.attr("RULE_DEFECT") = rule_defect;
-  m.attr("LEBESGUE_CONSTANTS") = std::vector<double>(lebesgue_constants.begin(), lebesgue_constants.end());
+  m.attr("RULE_DEFECT") = rule_defect, m.attr("POINT_ERRORS") = point_errors, m.attr("WEIGHT_ERRORS") = weight_errors;
+  m.attr("LEBESGUE_CONSTANTS") = lebesgue_constants;
   m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());
 
   m.def("lattice", [](int dimension, int degree) {

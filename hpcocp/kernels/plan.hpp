@@ -166,12 +166,12 @@ class Planner {
       region.patches.emplace_back(piece_.place(part.piece), degree);
       for (int o = 0; o < outputs_; ++o) {
         const Enclosure& e = output(o);
-        double varying = 0;  // bounds the Taylor polynomial's coefficients, but for the constant
-        for (int k = 1; k <= std::min(e.series.degree, order_of(degree) - 1); ++k) varying += e.series[k] * powers[k];
+        double coefficients = raised(e.range.largest());  // bounds those of the Taylor polynomial
+        for (int k = 1; k <= std::min(e.series.degree, order_of(degree) - 1); ++k) coefficients += e.series[k] * powers[k];
         const double share = raised(part.piece.share);
         Bounds& sums = plan.bounds[o];
         sums.error = raised(sums.error + share * raised(remainder(e, degree, powers) + 2 * e.errors.rough));
-        sums.blur = raised(sums.blur + share * raised(rule_defect * varying));
+        sums.blur = raised(sums.blur + share * raised(coefficients < infinity ? rule_defect * coefficients : 0));
         sums.noise = raised(sums.noise + share * e.errors.noise);
         sums.squared_noise = raised(sums.squared_noise + share * raised(e.errors.noise * e.errors.noise));
       }

@@ -4,8 +4,11 @@
 
 namespace hpcocp {
 
-// A stored rule's errors on the Bernstein polynomials of its degree add up to at most this.
-constexpr double rule_defect = 16 * roundoff;
+// A stored rule is a rounded one whose errors on the Bernstein polynomials of its degree add up to at most `rule_defect`.
+// By dimension: the error in a point, summed over its coordinates, and the relative one in a weight. A test finds them.
+constexpr double rule_defect = 0x1p-100;
+constexpr std::array<double, 4> point_errors{0, 8 * roundoff, 5 * roundoff, 24 * roundoff};
+constexpr std::array<double, 4> weight_errors{0, 48 * roundoff, 4 * roundoff, 120 * roundoff};
 
 struct Rule {
   std::vector<Block> blocks;
@@ -22,7 +25,7 @@ struct Rule {
       misses[k] *= factorial(k) * factorial(dimension) / factorial(k + dimension);
       for (const Block& block : blocks)
         for (int p = 0; p < block.count; ++p)
-          misses[k] = raised(misses[k] + block.weights[p] * std::pow(norm(block.point(p), dimension) + 4 * roundoff, k));
+          misses[k] = raised(misses[k] + block.weights[p] * std::pow(norm(block.point(p), dimension) + 2 * point_errors[dimension], k) * (1 + weight_errors[dimension]));
     }
   }
 };

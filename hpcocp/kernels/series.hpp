@@ -70,7 +70,7 @@ INLINED double radius(const Piece& piece, int dimension) {
   if (piece.whole()) return 1;
   double longest = 0;
   for (const Barycentric& spoke : spokes(piece, dimension)) longest = std::max(longest, norm(spoke, dimension));
-  return raised(longest + 4 * position_error);
+  return raised(longest + 4 * placing_error);
 }
 
 // On a piece whose radius has these powers.

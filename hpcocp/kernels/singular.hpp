@@ -162,6 +162,8 @@ class PowerBounds {
       const Range condition = survey_.decisions[in.c] == open ? values_[in.c].factor : exactly(survey_.decisions[in.c]).range;
       if (condition.width() == 0) return condition.lower ? a : b;
     }
+    // Data are defined wherever they are used, so a branch that is undefined on this sector is not chosen there.
+    if (wants_positive(in) && a.factor.upper < 0) return {{0, 0}, {0, 0}};
     const Range common = in.b >= 0 ? common_exponent(a, b) : Range{};
     const Range size = a.exponent.lower >= 0 ? a.factor_for({0, 0}) : all_numbers;  // of the argument itself
     switch (in.op) {

@@ -58,9 +58,9 @@ class Sums {
   void write(double* record) const {
     std::ranges::copy(sums_, record);
     const double summing = additions_ * std::numeric_limits<Sum>::epsilon() + roundoff;
-    const double placing = is_placed_ ? position_error : point_error;
-    const double of_basis = moments_.degree ? moments_.degree * (placing + roundoff) + 4 * roundoff + rule_defect : 0;
-    const double relative = block_sum_error + summing + (is_placed_ ? share_error : 0) + of_basis;
+    const double placing = point_errors[tape_.dimension] + (is_placed_ ? placing_error : 0);
+    const double of_basis = moments_.degree ? moments_.degree * (placing + roundoff) + 4 * roundoff : 0;
+    const double relative = weight_errors[tape_.dimension] + block_sum_error + summing + (is_placed_ ? share_error : 0) + of_basis;
     for (int o = 0; o < outputs_; ++o) {
       double* own = record + o * stride_ + moments_.size;
       const auto bound = [&](Entry which) { return raised(own[which] * (1 + summing)); };

@@ -3,6 +3,7 @@
 #include "cuts.hpp"
 #include "estimates.hpp"
 #include "leaves.hpp"
+#include "rules.hpp"
 #include "structure.hpp"
 
 namespace hpcocp {
@@ -34,7 +35,7 @@ class Survey {
   // On a piece of one simplex, or on several whole ones at once.
   void run(Simplices simplices, const Piece& piece, Manner manner) {
     // Inputs are enclosed before it is known whether the piece will be cut.
-    const double placing = piece.whole() && !(manner.cutting && has_conditions_) ? point_error : position_error;
+    const double placing = point_errors[tape_.dimension] + (piece.whole() && !(manner.cutting && has_conditions_) ? 0 : placing_error);
     place_ = {simplices, piece, powers(radius(piece, tape_.dimension)), placing}, manner_ = manner;
     planes.clear();
     for (int i : variable_) decisions[i] = open, states_[i].is_stale = false;

@@ -138,23 +138,51 @@ def test_integrals_of_random_expressions_hold_arbs(first):
     assert sum(row["decided"] for row in rows) >= 90
 
 
+UNIT = 2**130  # rules are refined in whole multiples of its reciprocal
+
+
+def in_units(values):
+    return np.vectorize(int, [object])(np.rint(values * float(UNIT)))
+
+
+def defects(points, weights, indices):
+    """The rule's errors on the Bernstein polynomials, without rounding."""
+    degree = sum(indices[0])
+    powers, whole = [points**k for k in range(degree + 1)], UNIT ** (degree + 1)
+    factors = [math.factorial(degree) // math.prod(map(math.factorial, index)) for index in indices]
+    moments = [weights @ math.prod(powers[k][:, i] for i, k in enumerate(index)) for index in indices]
+    return np.array(
+        [(f * m * len(indices) - whole) / (whole * len(indices)) for f, m in zip(factors, moments, strict=True)]
+    )
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_the_stored_rules_are_as_exact_as_the_kernel_takes_them_to_be(dimension):
-    """In integers: all numbers are multiples of the unit."""
-    unit = 2**80
-    for degree in range(kernels.HIGHEST_RULE_DEGREE + 1):
-        points, weights = (np.vectorize(int, [object])(each * unit) for each in rule(dimension, degree))
-        assert np.array_equal(points / unit, rule(dimension, degree)[0]) and min(weights) > 0
-        assert np.all(abs(points.sum(axis=1) - unit) <= 4 * unit // 2**53)
-        points[:, 0] = unit - points[:, 1:].sum(axis=1)
-        powers = [points**k for k in range(degree + 1)]
-        indices = [each for each in itertools.product(range(degree + 1), repeat=dimension + 1) if sum(each) == degree]
-        defect = 0
-        for index in indices:
-            factor = math.factorial(degree) // math.prod(map(math.factorial, index))
-            moment = factor * weights @ math.prod(powers[k][:, i] for i, k in enumerate(index))
-            defect += abs(moment * len(indices) - unit ** (degree + 1))
-        assert Fraction(defect, len(indices) * unit ** (degree + 1)) <= kernels.RULE_DEFECT
+def test_each_stored_rule_is_a_rounded_exact_one(dimension):
+    """Newton's method finds that one."""
+    for degree in range(1, kernels.HIGHEST_RULE_DEGREE + 1):
+        stored_points, stored_weights = rule(dimension, degree)
+        indices = np.array(
+            [each for each in itertools.product(range(degree + 1), repeat=dimension + 1) if sum(each) == degree]
+        )
+        factors = [math.factorial(degree) / math.prod(map(math.factorial, index)) for index in indices]
+        terms = stored_weights[:, None] * factors * np.prod(stored_points[:, None] ** indices, axis=2)
+        rates = indices / stored_points[:, None]
+        slopes = np.concatenate([terms, *(terms * (rates[..., i] - rates[..., 0]) for i in range(1, dimension + 1))])
+        inverse = np.linalg.pinv(slopes.T, rcond=1e-10)
+
+        points, weights = in_units(stored_points), in_units(stored_weights)
+        for _ in range(4):
+            points[:, 0] = UNIT - points[:, 1:].sum(axis=1)
+            if np.abs(errors := defects(points, weights, indices.tolist())).sum() <= kernels.RULE_DEFECT:
+                break
+            relative, *moves = (inverse @ errors).reshape(dimension + 1, -1)
+            weights, points[:, 1:] = (
+                weights - in_units(relative * stored_weights),
+                points[:, 1:] - in_units(np.array(moves).T),
+            )
+        assert np.abs(errors).sum() <= kernels.RULE_DEFECT and points.min() > 0
+        assert max(abs(points - in_units(stored_points)).sum(axis=1)) <= kernels.POINT_ERRORS[dimension] * UNIT
+        assert max(abs(weights - in_units(stored_weights)) / weights) <= kernels.WEIGHT_ERRORS[dimension]
 
 
 @pytest.mark.parametrize("degree", range(2, 7))
