@@ -136,8 +136,8 @@ def eigenvalue(size: int) -> float:
 def square(conditioning: Any) -> Any:
     """Of an integrated square, apart from the rounding in the function itself.
 
-    The square and its weight take 8 operations, the rule's weights 120, a block's sum 19, and a piece's share 50. A root,
-    and its square, take 6.
+    The square and its weight take 8 operations, the rule's weights 120, a block's sum 19, and a piece's share 50.
+    A root, and its square, take 6.
     """
     return 203 * ROUNDOFF + measure(conditioning)
 

@@ -56,8 +56,8 @@ def best_proposal(level):
     return propose_by_newton(system_of(level), Start())
 
 
-def integral(simplices, expression):
-    return total(simplices.comm, integrate(simplices, [expression], relative(1e-12), 3)[0].values)
+def integral(simplices, expression, accuracy=1e-12):
+    return total(simplices.comm, integrate(simplices, [expression], relative(accuracy), 3)[0].values)
 
 
 def command_line(*words, ranks=1):

@@ -140,8 +140,8 @@ def test_a_source_that_is_singular_along_a_wall(comm):
 
 
 def test_the_integrator_says_when_it_falls_short():
-    """Along a diagonal the pieces cannot get thin."""
-    cost = {"tracking": "l2", "target": "abs(x + y - 1)^-0.3", "alpha": 1}
+    """A million waves lie in each cell."""
+    cost = {"tracking": "l2", "target": "sin(4e6*pi*x)", "alpha": 1}
     result = solve(MPI.COMM_SELF, control=PINNED, cost=cost)
-    assert_encloses(result.summary, 2 / 0.4 / 1.4)
+    assert_encloses(result.summary, 0.5)
     assert "integrator" in result.summary["warnings"][0]

@@ -22,6 +22,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 MAJORANT_ACCURACY = 5e-3  # relative to the majorant's square
 COST_ACCURACY = 0.02  # relative to the gap
+UNNOTICED = 1e-5  # of the user's tolerance: where the gap is far below that, Λ needs no more
 NEGLIGIBLE = 1e-12  # a residual's share of the majorant's square that needs no further accuracy
 
 
@@ -208,7 +209,8 @@ def cost_integrals(
     by_label = {density: {kind: np.zeros(parts.count) for kind, parts in labelled.items()} for density in reported}
 
     def tolerance(sizes: Floats) -> list[float]:
-        return [COST_ACCURACY * (known_gap + sizes[1])] * 2 + [np.inf] * (len(sizes) - 2)
+        unnoticed = UNNOTICED * (spaces.problem.settings.tolerance or 0.0) * sizes[0]
+        return [max(COST_ACCURACY * (known_gap + sizes[1]), unnoticed)] * 2 + [np.inf] * (len(sizes) - 2)
 
     for simplices, (in_value, in_bracket, *integrands) in _parts(spaces, [value, bracket, *reported]):
         present = {density: each for density, each in zip(reported, integrands, strict=True) if each is not ZERO}

@@ -28,6 +28,7 @@ PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 100_000}  # besides four for each
 # The most that a round aims to gain. Until a narrow peak is found, the sizes are far too small. Where too many
 # simplices fall short to give each more pieces, the second aim picks the worst of them.
 GAINS = (1e7, 30)
+WORTHWHILE = 4  # times the pieces of the round before, for another round
 SMALL = 2000  # up to this many simplices each get their own plan, so that the number of ranks changes nothing
 CALLABLE_COST = 20  # of a piece on which a Python function is sampled, in plain pieces
 CHUNK = 100_000  # pieces between two looks for a request to stop
@@ -151,7 +152,7 @@ def integrate(
             redo, limits = _worst(simplices, errors, np.where(met, np.inf, np.maximum(allowed, now / gain)), powers)
             redo, limits = redo[~hopeless[redo]], limits[~hopeless[redo]]
             budget = min(most, affordable // max(comm.allreduce(len(redo)), 1))
-            if budget > 2 * spent or (budget and np.any(~met & (now < 1e-3 * before))):
+            if budget > WORTHWHILE * spent or (budget and np.any(~met & (now < 1e-3 * before))):
                 break
         else:
             break

@@ -142,8 +142,8 @@ def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
                 + (level.friedrichs * (residual.load.cells + flux.divergence)) ** 2 / weights[1]
             )
             outside = (level.trace * (residual.load.facets - dot(flux.field, geometry.normal))) ** 2 / weights[2]
-            penalty = integral(support.simplices, support.alpha * (control - support.target) ** 2)
-            return integral(geometry.cells, inside) + integral(geometry.neumann, outside) + penalty
+            penalty = integral(support.simplices, support.alpha * (control - support.target) ** 2, 1e-7)
+            return integral(geometry.cells, inside, 1e-7) + integral(geometry.neumann, outside) + penalty
 
         solver = FluxSolver(
             level,
