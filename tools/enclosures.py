@@ -116,8 +116,9 @@ def kernel_mean(generator: random.Random, integrand: Expr, vertices: np.ndarray,
     records, flags = np.empty((count, 1, len(bernstein.lattice(dimension, moments)) + 5)), np.zeros(count, np.uint8)
     bound, tolerances = tape.bind([integrand], vertices, lambda field: field), np.full((count, 1), 1e-14)
     together = generator.random() < 0.3
+    rows = np.arange(count)
     kernels.integrate(
-        bound, rules_by_degree(dimension), request, np.arange(count), tolerances, budget, together, records, flags
+        bound, rules_by_degree(dimension), request, rows, tolerances, budget, together, rows, records, flags
     )
     if not np.isfinite(records[..., :-3]).all() or np.any(flags & kernels.ESTIMATED):
         return None

@@ -13,6 +13,8 @@ namespace hpcocp {
 
 class CellSystems {
  public:
+  static constexpr int lanes = 4;  // cells at a time; wider vectors are slow wherever the processor lacks them
+
   CellSystems(const double* tensors, int terms, int size) : n_(size), terms_(terms), a_(size * size), x_(size), weights_(terms) {
     for (int t = 0; t < terms; ++t)
       for (int i = 0; i < size; ++i)

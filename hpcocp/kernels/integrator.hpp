@@ -13,7 +13,7 @@ enum Singularity : std::uint8_t { Isolated = 1, Extended = 2, Estimated = 4 };
 
 class Integrator {
  public:
-  static constexpr size_t batch = 16;
+  static constexpr size_t batch = 64;
 
   Integrator(const Tape& tape, Rules& rules, const Request& request)
       : tape_(tape), purpose_(request.purpose), outputs_(tape.outputs.size()), evaluator_(tape), survey_(tape, evaluator_),
@@ -33,16 +33,14 @@ class Integrator {
       const Plan plan = planner_.plan(simplices, Piece{}, strictest_.data(), false);
       const bool smooth = std::ranges::all_of(tape_.outputs, [&](int o) { return survey_.enclosures[o].errors.rough == 0; });
       if (smooth && (budget == 1 || excess(plan, strictest_.data()) <= 1)) {
-        for (size_t s = 0; s < simplices.size(); ++s) {
-          sums_.clear(), sums_.add(simplices[s], plan), sums_.write(records + s * record_size());
-          singular[s] = 0;
-        }
+        sums_.start(simplices), sums_.add(plan), sums_.write(records);
+        std::fill_n(singular, simplices.size(), 0);
         return;
       }
     }
-    const size_t part = simplices.size() > 4 ? 4 : 1;
+    const size_t part = (simplices.size() + 3) / 4;
     for (size_t s = 0; s < simplices.size(); s += part)
-      integrate(simplices.subspan(s, std::min(part, simplices.size() - s)), tolerances + s * outputs_, budget, records + s * record_size(), singular + s);
+      integrate(some_of(simplices, s, part), tolerances + s * outputs_, budget, records + s * record_size(), singular + s);
   }
 
  private:
@@ -106,7 +104,7 @@ class Integrator {
   void bound_by_powers(Leaf& leaf, const Leaf* parent) {
     leaf.is_singular = true;
     const std::vector<double> means = power_bounds_.mean_sizes(planner_.needed());
-    sums_.clear(), sums_.add(simplex_[0], leaf.plan);
+    sums_.start(simplex_), sums_.add(leaf.plan);
     for (int o = 0; o < outputs_; ++o) {
       Bounds& own = leaf.plan.bounds[o];
       own.size = std::min({own.size, means[o] * leaf.piece.share, parent ? parent->plan.bounds[o].size : infinity});
@@ -160,8 +158,8 @@ class Integrator {
     std::vector<Leaf> front = std::exchange(leaves_, {}), next;
     std::vector<ShrinkingMasses> history(outputs_, ShrinkingMasses(tape_.dimension));
     for (bool halved = true; halved && !front.empty(); front = std::exchange(next, {})) {
-      sums_.clear();
-      for (const Leaf& leaf : front) sums_.add(simplex_[0], leaf.plan);
+      sums_.start(simplex_);
+      for (const Leaf& leaf : front) sums_.add(leaf.plan);
       for (int o = 0; o < outputs_; ++o) history[o].add_generation(sums_.magnitude(o));
       halved = false;
       for (Leaf& leaf : front) {
@@ -213,9 +211,9 @@ class Integrator {
     leaves_.push_back(leaf_for(Piece{}, nullptr));
     const Singularity kind = close_in_on_singularities() ? Extended : Isolated;
     if (budget > 1) refine(budget);
-    sums_.clear(), singular = 0;
+    sums_.start(simplex_), singular = 0;
     for (const Leaf& leaf : leaves_) {
-      sums_.add(simplex[0], leaf.plan);
+      sums_.add(leaf.plan);
       if (leaf.is_singular) singular |= kind | (leaf.is_estimated ? Estimated : 0);
     }
     sums_.write(record);

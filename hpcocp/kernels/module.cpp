@@ -94,19 +94,27 @@ struct BoundRules {
   }
 };
 
-// If `together`, simplices that follow each other may share a plan.
+// Simplex k fills records[rows[k]][output][entry], which may have any strides. If `together`, simplices that follow each
+// other may share a plan.
 void integrate(const BoundTape& bound, BoundRules& rules, const Request& request, In<std::int64_t, 1> simplices, In<double, 2> tolerances,
-               int budget, bool together, Out<double, 3> records, Out<std::uint8_t, 1> singular) {
+               int budget, bool together, In<std::int64_t, 1> rows, nb::ndarray<double, nb::ndim<3>> records, Out<std::uint8_t, 1> singular) {
   require(request.moment_degree <= request.least_degree && request.least_degree <= request.most_degree && request.most_degree < highest_order,
           "the rules' degrees are out of order");
   Integrator integrator(bound.tape, rules.rules, request);
   const size_t count = simplices.size(), outputs = bound.tape.outputs.size(), record = integrator.record_size();
-  require(records.size() == count * record && singular.size() == count, "the results have the wrong shape");
+  require(rows.size() == count && records.shape(1) == outputs && outputs * records.shape(2) == record && singular.size() == count,
+          "the results have the wrong shape");
   require(tolerances.size() == count * outputs, "the tolerances have the wrong shape");
   const size_t batch = together ? Integrator::batch : 1;
-  for (size_t s = 0; s < count; s += batch)
-    integrator.integrate({simplices.data() + s, std::min(batch, count - s)}, tolerances.data() + s * outputs, budget, records.data() + s * record,
-                         singular.data() + s);
+  std::vector<double> found(batch * record);
+  const auto out = records.view();
+  for (size_t first = 0; first < count; first += batch) {
+    const Simplices some = some_of({simplices.data(), count}, first, batch);
+    integrator.integrate(some, tolerances.data() + first * outputs, budget, found.data(), singular.data() + first);
+    for (size_t o = 0; o < outputs; ++o)
+      for (size_t e = 0; e < out.shape(2); ++e)
+        for (size_t s = 0; s < some.size(); ++s) out(rows(first + s), o, e) = found[s * record + o * out.shape(2) + e];
+  }
 }
 
 // ranges[lower, upper, noise][output][piece], by interval arithmetic alone. The corners are barycentric.
@@ -138,11 +146,17 @@ void sample(const BoundTape& bound, In<double, 2> points, bool paired, Out<doubl
   std::vector<int> order;
   schedule(tape, tape.outputs, undecided, order);
   std::vector<Block> groups = paired ? std::vector<Block>(1) : blocks(points);
-  for (size_t s = 0; s < values.shape(1); ++s) {
-    if (paired) groups[0].clear(), groups[0].add(barycentric(&points(s, 0), points.shape(1)), 0), groups[0].seal();
+  const size_t room = paired || groups.empty() ? 1 : Evaluator::room_for(groups[0]);
+  std::vector<std::int64_t> all(values.shape(1));
+  std::iota(all.begin(), all.end(), 0);
+  for (size_t first = 0; first < all.size(); first += room) {
+    const Simplices some = some_of(all, first, room);
+    if (paired) groups[0].clear(), groups[0].add(barycentric(&points(first, 0), points.shape(1)), 0), groups[0].seal();
     for (size_t g = 0; g < groups.size(); ++g) {
-      evaluator.run(s, groups[g], order, undecided);
-      for (size_t o = 0; o < tape.outputs.size(); ++o) std::copy_n(evaluator[tape.outputs[o]], groups[g].count, &values(o, s, g * Block::capacity));
+      evaluator.run(some, groups[g], order, undecided);
+      for (size_t o = 0; o < tape.outputs.size(); ++o)
+        for (size_t s = 0; s < some.size(); ++s)
+          std::copy_n(evaluator[tape.outputs[o]] + s * groups[g].width, groups[g].count, &values(o, first + s, g * Block::capacity));
     }
   }
 }
@@ -169,7 +183,7 @@ NB_MODULE(_hpcocp_kernels, m) {
       .def("arm", &Ticker::arm, "before"_a, "seconds"_a, "after"_a, "delay"_a, "interval"_a)
       .def("disarm", &Ticker::disarm);
   m.def("integrate", &integrate, "tape"_a, "rules"_a, "request"_a, "simplices"_a, "tolerances"_a, "budget"_a, "together"_a,
-        "records"_a.noconvert(), "singular"_a.noconvert());
+        "rows"_a, "records"_a.noconvert(), "singular"_a.noconvert());
   m.def("enclose", &enclose, "tape"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
   m.attr("HIGHEST_RULE_DEGREE") = highest_order - 1;
   m.attr("ISOLATED") = int(Isolated), m.attr("EXTENDED") = int(Extended), m.attr("ESTIMATED") = int(Estimated);

@@ -29,10 +29,13 @@ INLINED double upwards(double rounded, double excess) {
   return rounded < -greatest ? -greatest : excess > 0 ? rounded + std::abs(rounded) * 0x1.0000000000001p-53 : rounded;
 }
 
-INLINED double sum_upwards(double a, double b) {
+// Knuth's exact a + b less its rounded value.
+INLINED double error_of_sum(double a, double b) {
   const double sum = a + b, part = sum - a;
-  return upwards(sum, (a - (sum - part)) + (b - part));  // Knuth's exact error of a sum
+  return (a - (sum - part)) + (b - part);
 }
+
+INLINED double sum_upwards(double a, double b) { return upwards(a + b, error_of_sum(a, b)); }
 
 INLINED double product_upwards(double a, double b) {
   if (a == 0 || b == 0) return 0;

@@ -184,7 +184,7 @@ class Survey {
   const double* sample(int i, Block& points, const Piece& piece) {
     schedule(tape_, {i}, decisions, order_);
     if (!piece.whole()) placed_.clear(), placed_.add(points, piece), placed_.seal();
-    evaluator_.run(place_.simplices[0], piece.whole() ? points : placed_, order_, decisions, !manner_.strict);
+    evaluator_.run(place_.simplices, piece.whole() ? points : placed_, order_, decisions, !manner_.strict);
     return evaluator_[i];
   }
 

@@ -35,6 +35,7 @@ struct Polynomial {
 };
 
 using Simplices = std::span<const std::int64_t>;
+inline Simplices some_of(Simplices all, size_t first, size_t most) { return all.subspan(first, std::min(most, all.size() - first)); }
 
 // Arguments: the coordinates (one row per axis), the number of points, and the values to fill.
 using External = std::function<void(const double*, int, double*)>;
@@ -110,10 +111,13 @@ class Evaluator {
 
   const double* operator[](int instruction) const { return values_[instruction]; }
 
+  // How many simplices one run can take. Their values follow each other, `points.width` apart.
+  static size_t room_for(const Block& points) { return Block::capacity / points.width; }
+
   // A cut takes a branch a little beyond its switch. If `extended`, a root or an arcsine takes the nearest valid argument there.
-  VECTORISED void run(std::int64_t simplex, Block& points, const std::vector<int>& order, const Decisions& decisions, bool extended = false) {
+  VECTORISED void run(Simplices simplices, Block& points, const std::vector<int>& order, const Decisions& decisions, bool extended = false) {
     const double least = extended ? 0 : -infinity, limit = extended ? 1 : infinity;
-    const int n = points.width & ~(lanes - 1);
+    const int n = int(simplices.size()) * points.width & ~(lanes - 1);
     double* next = scratch_.data() + (-reinterpret_cast<std::uintptr_t>(scratch_.data()) % 64) / sizeof(double);
     for (int i : order) {
       const Instruction& in = tape_.code[i];
@@ -129,14 +133,13 @@ class Evaluator {
       values_[i] = out;
       next += n;
       const double *a = in.a < 0 ? nullptr : values_[in.a], *b = in.b < 0 ? nullptr : values_[in.b];
-#define EACH(formula)                                             \
-  for (int start = 0; start < n; start += lanes)                  \
-    _Pragma("omp simd") for (int p = start; p < start + lanes; ++p) out[p] = (formula); \
+#define EACH(formula)                                                 \
+  _Pragma("omp simd") for (int p = 0; p < n; ++p) out[p] = (formula); \
   break
       switch (in.op) {
-        case Op::Coordinate: coordinate(simplex, points, int(in.value), out); break;
-        case Op::Polynomial: polynomial(simplex, points, tape_.polynomials[int(in.value)], out); break;
-        case Op::External: external(simplex, points, tape_.externals[int(in.value)], out); break;
+        case Op::Coordinate: case Op::Polynomial: case Op::External:
+          for (size_t s = 0; s < simplices.size(); ++s) input(in, simplices[s], points, out + s * points.width);
+          break;
         case Op::Add: EACH(a[p] + b[p]);
         case Op::Subtract: EACH(a[p] - b[p]);
         case Op::Multiply: EACH(a[p] * b[p]);
@@ -185,6 +188,12 @@ class Evaluator {
       for (int p = 0; p < n; ++p) out[p] *= a[p];
   }
 
+  INLINED void input(const Instruction& in, std::int64_t simplex, Block& points, double* out) const {
+    if (in.op == Op::Coordinate) coordinate(simplex, points, int(in.value), out);
+    else if (in.op == Op::Polynomial) polynomial(simplex, points, tape_.polynomials[int(in.value)], out);
+    else external(simplex, points, tape_.externals[int(in.value)], out);
+  }
+
   INLINED void coordinate(std::int64_t simplex, const Block& points, int axis, double* __restrict out) const {
     const double origin = tape_.vertex(simplex, 0)[axis];
     double edge[4] = {}, least = origin, most = origin;
@@ -204,14 +213,13 @@ class Evaluator {
     const int n = points.width & ~(lanes - 1), size = field.space->size;
     const double* basis = size > 1 ? points.basis(*field.space) : nullptr;
     // The basis sums to 1. Taking c[0] out keeps a large constant part from being rounded many times.
-    std::fill_n(out, n, 0.0);
-    for (int b = 1; b < size; ++b) {
-      const double coefficient = c[b] - c[0], *row = basis + b * n;
-      for (int start = 0; start < n; start += lanes)
+    for (int start = 0; start < n; start += lanes) {
+      double sums[lanes] = {};
+      for (int b = 1; b < size; ++b)
 #pragma omp simd
-        for (int p = start; p < start + lanes; ++p) out[p] += coefficient * row[p];
+        for (int p = 0; p < lanes; ++p) sums[p] += (c[b] - c[0]) * basis[b * n + start + p];
+      for (int p = 0; p < lanes; ++p) out[start + p] = sums[p] + c[0];
     }
-    for (int p = 0; p < n; ++p) out[p] += c[0];
   }
 
   void external(std::int64_t simplex, const Block& points, const External& function, double* out) const {

@@ -127,7 +127,7 @@ def integrate(
     comm, measures = simplices.comm, simplices.measures
 
     def norms(means: Floats) -> Floats:
-        local = [measures @ column**power for column, power in zip(means.T, powers, strict=True)]
+        local = [measures @ column**power for column, power in zip(means.T, powers.tolist(), strict=True)]
         return reduced(comm, local) ** (1 / powers)
 
     def allowed_for(sizes: Floats) -> Floats:
@@ -183,7 +183,9 @@ def enclose_integral(simplices: Simplices, integrand: Expr, accuracy: float, deg
 def _worst(simplices: Simplices, errors: Floats, aims: Floats, powers: Integers) -> tuple[Integers, Floats]:
     """The simplices whose mean `errors` must fall for the norms to meet their `aims`, and what each may keep."""
     comm, measures = simplices.comm, simplices.measures[:, None]
-    shares = measures * (errors / aims) ** powers
+    shares = errors / aims
+    shares[:, powers == 2] **= 2
+    shares *= measures
     offending = np.column_stack([_offenders(comm, column) for column in shares.T])
     each = 0.5 / np.maximum(reduced(comm, offending.sum(axis=0)), 1)
     chosen = np.flatnonzero(np.any(offending & (shares > each), axis=1))
@@ -250,20 +252,23 @@ class _Work:
         """Means [simplex, integrand, entry] over the chosen simplices. The first round has the `budget` 0."""
         simplices, request = self._simplices, self._request(budget == 0)
         rules, budget = rules_by_degree(simplices.dimension), max(budget, 1)
-        records, singular = np.empty((len(chosen), *self._shape)), np.zeros(len(chosen), dtype=np.uint8)
+        records = np.empty((len(chosen), *self._shape), order="F")  # each entry is then an array of its own
+        singular = np.zeros(len(chosen), dtype=np.uint8)
         effort = self.cost * budget * (5 if simplices.dimension == 3 else 1)
         chunks = max(1, math.ceil(largest(simplices.comm, len(chosen)) / max(CHUNK // effort, 1)))
         together = simplices.global_count > SMALL and budget == 1
+        rows = simplices.in_clusters if together and len(chosen) == len(simplices) else np.arange(len(chosen))
+        ordered = chosen[rows]
         for i in range(chunks):
             # Ranks work through their chunks apart, and meet only now and then.
             part = slice(len(chosen) * i // chunks, len(chosen) * (i + 1) // chunks)
             with collectively(simplices.comm):
                 kernels.integrate(
-                    self._tape, rules, request, chosen[part], limits[part], budget, together,
-                    records[part], singular[part],
+                    self._tape, rules, request, ordered[part], limits.take(rows[part], axis=0), budget, together,
+                    rows[part], records, singular[part],
                 )  # fmt: skip
             simplices.watch.poll()
-        self._singularities[chosen] |= singular
+        self._singularities[ordered] |= singular
         if anywhere(simplices.comm, not np.isfinite(records[..., :_NOISE].sum())):
             faults = np.zeros(len(simplices))
             faults[chosen] = ~np.isfinite(records[..., :_NOISE]).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(

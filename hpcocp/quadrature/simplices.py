@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp import rounding
+from hpcocp import kernels, rounding
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.fields import bernstein, tape
 from hpcocp.fields.bernstein import Polynomial
@@ -86,6 +86,16 @@ class Simplices:
         """How much cancellation, and the drift of the vertices, amplify rounding errors in the measures."""
         drift = 0.0 if self.drifts is None else _added_by_drift(self.vertices, self.edge_drifts)
         return rounding.conditioning(*self._determinants, drift)
+
+    @cached_property
+    @read_only
+    def in_clusters(self) -> Integers:
+        """An order in which any stretch of simplices lies close together. A mesh's own order runs in long strips."""
+        axes = self.vertices[:, 0].T.copy()
+        axes -= axes.min(axis=1, keepdims=True, initial=np.inf)
+        return np.argsort(
+            kernels.hilbert_keys(np.ascontiguousarray(axes.T / (axes.max(initial=0) or 1))), kind="stable"
+        )
 
     @property
     def edge_drifts(self) -> Floats:

@@ -165,8 +165,9 @@ class Newton:
         self._linearised = True
 
     def _is_linear_between(self, first: Iterate, second: Iterate) -> bool:
-        clipped_alike = not self._points.boxed or np.array_equal(
-            np.sign(first.unclipped - first.control), np.sign(second.unclipped - second.control)
+        clipped_alike = not self._points.boxed or all(
+            np.array_equal(beyond(first.unclipped, first.control), beyond(second.unclipped, second.control))
+            for beyond in (np.less, np.greater)
         )
         shrunk_alike = not self._points.sparse or np.array_equal(np.sign(first.unclipped), np.sign(second.unclipped))
         return not anywhere(self._system.level.comm, not (clipped_alike and shrunk_alike)) and np.allclose(
