@@ -16,7 +16,7 @@ from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO, Expr, Vector, dot
 from hpcocp.parallel.collective import reduced, total
 from hpcocp.problem.functional import Density
-from hpcocp.quadrature.integrator import Integral, integrate
+from hpcocp.quadrature.integrator import Integral, Purpose, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
@@ -112,7 +112,9 @@ def _squares(
 
     integrands = [r, simplices.constants(weight, spaces.mesh) * r**2, *other_squares, *roughly]
     densities = [True] + [False] * (len(integrands) - 1)
-    plain, weighted, *rest = integrate(simplices, integrands, tolerance, spaces.highest_degree, as_density=densities)
+    plain, weighted, *rest = integrate(
+        simplices, integrands, tolerance, spaces.highest_degree, as_density=densities, purpose=Purpose.SQUARES
+    )
 
     whole = _square(simplices, weighted, plain.noise, weight)
     mean = (magnitude(plain) ** 2 / simplices.measures).widened(rounding.measure(simplices.conditioning))

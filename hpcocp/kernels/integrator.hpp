@@ -16,7 +16,7 @@ class Integrator {
   static constexpr size_t batch = 64;
 
   Integrator(const Tape& tape, Rules& rules, const Request& request)
-      : tape_(tape), purpose_(request.purpose), outputs_(tape.outputs.size()), evaluator_(tape), survey_(tape, evaluator_),
+      : tape_(tape), request_(request), outputs_(tape.outputs.size()), evaluator_(tape), survey_(tape, evaluator_),
         planner_(tape, survey_, rules, request), power_bounds_(tape, survey_), sums_(tape, evaluator_, rules, request), strictest_(outputs_) {}
 
   int record_size() const { return sums_.record_size(); }
@@ -54,7 +54,7 @@ class Integrator {
   };
 
   const Tape& tape_;
-  const Purpose purpose_;
+  const Request request_;
   const int outputs_;
   Evaluator evaluator_;
   Survey survey_;
@@ -77,23 +77,26 @@ class Integrator {
     });
   }
 
+  // What no splitting removes.
+  double floor_of(const Bounds& bounds) const { return bounds.blur + request_.felt(bounds.noise); }
+
   // The error that splitting could remove, in units of the tolerance.
   double excess(const Plan& plan, const double* tolerances) const {
     constexpr double ceiling = 1e12;  // keeps a running sum of these accurate
     double most = 0;
     for (int o = 0; o < outputs_; ++o)
-      if (const Bounds& each = plan.bounds[o]; each.error > each.rounding()) most = std::max(most, std::min(each.error / tolerances[o], ceiling));
+      if (const Bounds& each = plan.bounds[o]; each.error > floor_of(each)) most = std::max(most, std::min(each.error / tolerances[o], ceiling));
     return most;
   }
 
-  bool searches() const { return purpose_ == Purpose::Search; }
+  bool searches() const { return request_.purpose == Purpose::Search; }
   Leaf leaf_for(const Piece& piece, const Leaf* parent) {
     constexpr double sure_share = 1.0 / 16;  // a cut that misjudges less is better than none
     Leaf leaf{piece, planner_.plan(simplex_, piece, tolerances_, true)};
     if (leaf.plan.is_cut && (planner_.worst_share() > sure_share || !leaf.plan.bounded())) {
       Plan uncut = planner_.plan(simplex_, piece, tolerances_, false);
       // A solver needs values that change little with the integrand, which those of a poor cut do not.
-      if (purpose_ == Purpose::Solver || !leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
+      if (request_.purpose == Purpose::Solver || !leaf.plan.bounded() || is_better(uncut, leaf.plan)) leaf.plan = std::move(uncut);
     }
     if (const unsigned steep = leaf.plan.is_cut ? 0 : survey_.steep_axes(planner_.needed())) leaf.axes = steep;
     if (!leaf.plan.bounded()) bound_by_powers(leaf, parent);
@@ -119,7 +122,7 @@ class Integrator {
     const bool has_aim = *std::min_element(tolerances_, tolerances_ + outputs_) < infinity;
     double worst = 0, others_worst = 0;
     for (int o = 0; o < outputs_; ++o) {
-      const double error = plan.bounds[o].error + plan.bounds[o].rounding(), others = other.bounds[o].error + other.bounds[o].rounding();
+      const double error = plan.bounds[o].error + floor_of(plan.bounds[o]), others = other.bounds[o].error + floor_of(other.bounds[o]);
       const double unit = std::max(tolerances_[o] < infinity ? tolerances_[o] : 0, std::min(error, others)) + underflowing;
       if (has_aim && tolerances_[o] == infinity) continue;
       worst = std::max(worst, error < infinity ? error / unit : infinity), others_worst = std::max(others_worst, others / unit);

@@ -6,13 +6,16 @@
 namespace hpcocp {
 
 // In the order of `Purpose` in quadrature/integrator.py, which explains them.
-enum class Purpose { Bound, Norm, Solver, Search };
+enum class Purpose { Bound, Norm, Solver, Search, Squares };
 
 // What the caller wants of the rules.
 struct Request {
   int moment_degree;  // of the Bernstein polynomials that multiply the outputs
   int least_degree, most_degree;
   Purpose purpose;
+
+  // What is left of an output's noise in the caller's bound. It decides only how small an error is worth having.
+  double felt(double noise) const { return purpose == Purpose::Squares ? roundoff * noise : noise; }
 };
 
 // A part of the simplex on which the conditions have fixed values, and the degrees of the rules for its own parts.
@@ -27,8 +30,6 @@ struct Bounds {
   double blur = 0;   // what the rounding of the cuts and the rules adds
   double noise = 0, squared_noise = 0;  // of the computed values
   double size = 0;                      // of the output
-
-  double rounding() const { return blur + noise; }
 };
 
 struct Plan {
@@ -149,7 +150,7 @@ class Planner {
     int degree = std::min({exact, request_.least_degree, is_small ? request_.moment_degree + 3 : highest_order});
     for (int o = 0; o < outputs_; ++o) {
       const Enclosure& e = output(o);
-      const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), e.errors.noise);
+      const double aim = std::max(rule_share * std::max(tolerances_[o], e.errors.rough), request_.felt(e.errors.noise));
       while (degree < request_.most_degree && remainder(e, degree, radius_powers) > aim) ++degree;
       // More points do not lower the bound on what is rough, but they do lower its error.
       if (request_.purpose == Purpose::Solver && e.errors.rough > 0)

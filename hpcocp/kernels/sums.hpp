@@ -59,7 +59,7 @@ class Sums {
     for (int row = 0; row < rows();)
       for (const Bounds& each : plan.bounds) {
         Sum* own = entries_of(row++);
-        own[Error] += each.error, own[Rounding] += each.rounding(), own[Blur] += each.blur, own[Noise] += each.squared_noise;
+        own[Error] += each.error, own[Rounding] += each.blur + each.noise, own[Blur] += each.blur, own[Noise] += each.squared_noise;
       }
     ++additions_;
   }

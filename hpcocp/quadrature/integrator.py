@@ -56,6 +56,7 @@ class Purpose(IntEnum):
     NORM = 1  # the error also bounds the distance, in the mean, from a function whose square the rules integrate
     SOLVER = 2  # only the values are used
     SEARCH = 3  # for places where an integrand is undefined or unbounded
+    SQUARES = 4  # as BOUND, but the caller bounds the rounding of a square by its blur and the noise of its root
 
 
 class Singularity(IntEnum):
@@ -141,8 +142,9 @@ def integrate(
     before: Floats = np.zeros(len(integrands))
     affordable = int(effort * PIECES_PER_ROUND[simplices.dimension] / work.cost) + 4 * simplices.global_count
     for most in (*BUDGETS, 0):
-        allowed = np.maximum(allowed_for(norms(records[..., _MAGNITUDE])), SLIGHT * norms(records[..., _ROUNDING]))
-        errors = np.where(records[..., _ERROR] > records[..., _ROUNDING], records[..., _ERROR], 0)
+        floor = work.floor(records)
+        allowed = np.maximum(allowed_for(norms(records[..., _MAGNITUDE])), SLIGHT * norms(floor))
+        errors = np.where(records[..., _ERROR] > floor, records[..., _ERROR], 0)
         now = norms(errors)
         met = now <= allowed
         if met.all() or not most:
@@ -160,7 +162,7 @@ def integrate(
         work.keep_the_better(records, redo, again, (errors[redo] > limits) & (budget > spent))
         spent, before = budget, now
 
-    if purpose in (Purpose.BOUND, Purpose.NORM):
+    if purpose not in (Purpose.SOLVER, Purpose.SEARCH):
         work.name_assumptions()
     # The error in a measure also scales the errors.
     inexact = rounding.measure(simplices.conditioning[:, None]) + 2 * rounding.ROUNDOFF
@@ -224,10 +226,16 @@ class _Work:
         kinds = np.minimum(self._singularities & (ISOLATED | EXTENDED), Singularity.EXTENDED)
         return Singularity(int(largest(self._simplices.comm, kinds, 0)))
 
+    def floor(self, records: Floats) -> Floats:
+        """The rounding errors that reach the caller's bound. An error below them is not worth more work."""
+        if self._purpose is Purpose.SQUARES:  # of the noise, only about its square does
+            return records[..., _BLUR] + rounding.ROUNDOFF * records[..., _ROUNDING]
+        return records[..., _ROUNDING]
+
     def keep_the_better(self, records: Floats, chosen: Integers, again: Floats, aimed: Mask) -> None:
         """`aimed` [chosen, integrand] says where `again` took more effort."""
         old = records[chosen]
-        better = again[..., _ERROR] + again[..., _ROUNDING] <= old[..., _ERROR] + old[..., _ROUNDING]
+        better = again[..., _ERROR] + self.floor(again) <= old[..., _ERROR] + self.floor(old)
         better |= aimed & self.is_estimated[chosen, None]  # a larger estimate has seen more
         if self._purpose is Purpose.NORM:  # the square must come from the same points
             better[:] = better[:, :1]
@@ -246,7 +254,9 @@ class _Work:
         least = min(max(2 * self._degree + 1, self._moments + 1), highest)
         usual = min(least + (2 if self._purpose is Purpose.SOLVER else 4), highest)
         is_cheap = is_first and self._simplices.global_count > SMALL
-        return kernels.Request(self._moments, least, usual if is_cheap else highest, int(self._purpose))
+        # Without a tolerance yet, only the noise keeps the rules' degree down.
+        purpose = Purpose.BOUND if is_first and self._purpose is Purpose.SQUARES else self._purpose
+        return kernels.Request(self._moments, least, usual if is_cheap else highest, int(purpose))
 
     def run(self, chosen: Integers, budget: int, limits: Floats) -> Floats:
         """Means [simplex, integrand, entry] over the chosen simplices. The first round has the `budget` 0."""
