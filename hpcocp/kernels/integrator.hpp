@@ -202,6 +202,8 @@ class Integrator {
       const auto [score, leaf] = worst.top();
       worst.pop(), total -= score;
       auto both = halves(leaves_[leaf]);
+      // On a facet across the steep axes, what seemed steep is rounding.
+      if (!both && std::exchange(leaves_[leaf].axes, all_axes) != all_axes) both = halves(leaves_[leaf]);
       if (!both || !(*both)[0].plan.bounded() || !(*both)[1].plan.bounded()) continue;
       leaves_[leaf] = std::move((*both)[0]), leaves_.push_back(std::move((*both)[1]));
       enqueue(leaf), enqueue(leaves_.size() - 1);
