@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from helpers import assert_encloses, written
 from mpi4py import MPI
+from sweep import try_seed
 
 import hpcocp
 from hpcocp.bounds.integrals import _square
@@ -100,3 +101,12 @@ def test_the_norm_of_a_sliver_is_not_taken_for_rounding():
     jump = parse("where(x > 0.3, 1, 0)", 2)
     plain, square = integrate(triangle, [jump, jump**2], relative(0.01), 1)
     assert 0.99 * (0.1 + 0.2 - 0.3) <= _square(triangle, square, plain.noise).upper < 1e-13
+
+
+@pytest.mark.parametrize(
+    "seed", [346, 497, 592, 67, 700], ids=["cells", "floating", "robin", "vanishing-wave", "vanishing-shear"]
+)
+def test_residuals_that_cancel_leave_the_gap_to_the_mesh(seed):
+    """In the last two, a sine is zero but for rounding along a wall."""
+    row = try_seed(seed, MPI.COMM_SELF)
+    assert row["misses"] == 0 and row["allowance"] < 0.25 and not row["warnings"], row
