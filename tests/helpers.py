@@ -11,6 +11,7 @@ from hpcocp.bounds.constants import domain_constants, is_worth_tightness
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
+from hpcocp.presentation.description import set_measures
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.solvers.control_points import ControlPoints
 from hpcocp.solvers.level import Level
@@ -30,6 +31,16 @@ def load(case, comm=None, **overrides):
 
 def solve(case, comm=None, **overrides):
     return hpcocp.solve(load(case, comm, **overrides))
+
+
+def problem_of(comm, file, **mesh):
+    return hpcocp.build_problem({"mesh": {"file": file, **mesh}, "cost": {"target": 0, "alpha": 1}}, comm=comm)
+
+
+def measures(problem, on_facets=False):
+    """The size of each named region, or of each boundary part."""
+    parts, sizes = problem.mesh.boundaries if on_facets else problem.mesh.regions, set_measures(problem, on_facets)
+    return {name: round(sizes[list(labels)].sum(), 9) for name, labels in parts.named.items()}
 
 
 def assert_encloses(summary, exact, uncertainty=0.0):

@@ -12,6 +12,8 @@ dependencies:
   - scipy 1.18.*
   - matplotlib-base 3.11.*
   - meshio 5.3.*
+  - netcdf4 1.7.*
+  - vtk-base 9.7.*
   - tomli-w 1.*
   # Building
   - gxx 16.*

@@ -52,7 +52,7 @@ class Sets:
         condition = None if by_name else self._reader.expression(value)
         parts = self._parts(on_facets)
         assert self.mesh is not None
-        if name == "default" or name in parts.named:
+        if name == "default" or self.knows(name, on_facets):
             raise InputError("this name is taken, by the mesh or as a built-in one")
         members = (
             parts.mask(self.subset(value, on_facets).labels)
@@ -88,7 +88,10 @@ class Sets:
         return members
 
     def knows(self, name: Any, on_facets: bool) -> bool:
-        return self.mesh is not None and _spelled(name) in self._parts(on_facets).named
+        if self.mesh is None:
+            return False
+        parts = self._parts(on_facets)
+        return _spelled(name) in parts.named or _spelled(name) in parts.unusable
 
     def subset(self, names: Any, on_facets: bool) -> Subset:
         """The union of one or several sets, given by name or by the id of a physical group."""
@@ -98,10 +101,13 @@ class Sets:
                 f"expected a name, an id, or a list of them, not {describe(names) if listed else 'an empty list'}"
             )
         named, labels = self._parts(on_facets).named, frozenset[int]()
+        unusable = self._parts(on_facets).unusable
         kind, other = ("boundary part", "region") if on_facets else ("region", "boundary part")
         for name in map(_spelled, listed):
             if name in self._broken:
                 raise Reported
+            if name in unusable:
+                raise InputError(f"{name!r} cannot be used: {unusable[name]}")
             if name not in named:
                 hint = f"; that is a {other}" if self.knows(name, not on_facets) else suggestion(name, named)
                 raise InputError(f"there is no {kind} {describe(name)}{hint}")

@@ -17,7 +17,7 @@ T = TypeVar("T")
 FORMAT = 1
 # The keys of each section; None where the user chooses them.
 SCHEMA: dict[str, Sequence[str] | None] = {
-    "mesh": ("shape", "cells", "size", "file", "facets", "slits", "scale"),
+    "mesh": ("shape", "cells", "size", "file", "facets", "slits", "scale", "ignore"),
     "data": None,
     "define": None,
     "regions": None,

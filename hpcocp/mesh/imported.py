@@ -44,7 +44,7 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool = False) -> Mesh:
 
     points = np.nan_to_num(splitter.points[:, :dimension], posinf=0, neginf=0)
     grid, data = distribute(comm, points, cells, {"cells": cells})
-    mesh = unlabelled(comm, grid)
+    mesh = unlabelled(comm, grid).with_unusable(raw.unusable, False).with_unusable(raw.unusable, True)
     if not slits:
         _check_slits(mesh, watch)
     _warn_of_pieces(mesh, watch)
@@ -66,6 +66,8 @@ def _check_nodes(comm: Comm, raw: RawMesh) -> None:
 
 
 def _warn_of_shapes(raw: RawMesh, watch: Watch) -> None:
+    for note in raw.notes:
+        watch.tell(note)
     for warning in raw.warnings:
         watch.warn(warning)
     if any(_is_curved(watch.comm, raw.points, block) for block in raw.cells):

@@ -33,6 +33,7 @@ class Parts:
     labels: Integers  # [cell], or [cell, facet] with INTERIOR inside the domain
     count: int = 1
     named: Mapping[str, frozenset[int]] = field(default_factory=dict)
+    unusable: Mapping[str, str] = field(default_factory=dict)  # why a name stands for no one set, as a clause
 
     def __post_init__(self) -> None:
         frozen(self.labels)
@@ -49,7 +50,8 @@ class Parts:
         named = {
             key: frozenset(np.flatnonzero(np.isin(used // 2, list(old))).tolist()) for key, old in self.named.items()
         }
-        return Parts(renumbered[split], len(used), named | {name: frozenset(np.flatnonzero(used % 2).tolist())})
+        named[name] = frozenset(np.flatnonzero(used % 2).tolist())
+        return Parts(renumbered[split], len(used), named, self.unusable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +139,11 @@ class Mesh:
 
     def with_boundary(self, name: str, facets: Mask) -> "Mesh":
         return self._with(boundaries=self.boundaries.with_set(self.comm, name, facets))
+
+    def with_unusable(self, reasons: Mapping[str, str], on_facets: bool) -> "Mesh":
+        """With more names that a case must not use."""
+        kind, parts = ("boundaries", self.boundaries) if on_facets else ("regions", self.regions)
+        return self._with(**{kind: replace(parts, unusable={**parts.unusable, **reasons})})
 
     def with_field(self, name: str, coefficients: Floats) -> "Mesh":
         return self._with(fields={**self.fields, name: coefficients})

@@ -6,21 +6,11 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from helpers import refusal, written
+from helpers import measures, problem_of, refusal, written
 
 import hpcocp
-from hpcocp.presentation.description import set_measures
 
 FILES, MESHES = Path(__file__).parent / "files", Path(__file__).parent / "meshes"
-
-
-def problem_of(comm, file, **mesh):
-    return hpcocp.build_problem({"mesh": {"file": file, **mesh}, "cost": {"target": 0, "alpha": 1}}, comm=comm)
-
-
-def measures(problem, on_facets=False):
-    parts, sizes = problem.mesh.boundaries if on_facets else problem.mesh.regions, set_measures(problem, on_facets)
-    return {name: round(sizes[list(labels)].sum(), 9) for name, labels in parts.named.items()}
 
 
 @pytest.mark.parametrize("name", ["dolfin.xml", "h_repeat41.msh", "hexahedra.inp", "medit.mesh", "pv.vtu", "pv.xmf"])
