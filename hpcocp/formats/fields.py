@@ -17,7 +17,8 @@ from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.parser import suggestion
 from hpcocp.formats import by_meshio, vtu, xdmf
-from hpcocp.formats.serial import Piece, reading
+from hpcocp.formats.piece import Piece
+from hpcocp.formats.serial import reading
 from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
 from hpcocp.mesh.location import barycentric
 from hpcocp.mesh.splitting import Splitter
@@ -59,7 +60,7 @@ def field_from_file(
 
 def _entries(path: Path, dimension: int) -> list[_Entry]:
     if path.suffix.lower() == ".vtk":
-        piece = by_meshio.read_piece(path, "vtk")
+        piece = Piece(**vars(by_meshio.read_piece(path, "vtk")))
         return [
             _Entry(name, None, partial(_field, [piece], name, dimension)) for name in (*piece.nodal, *piece.cellwise)
         ]

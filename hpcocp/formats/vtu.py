@@ -16,8 +16,9 @@ import numpy as np
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import Piece, blocks_by_type, require_small_enough
-from hpcocp.mesh.elements import FROM_TENSOR_ORDER, Kind
+from hpcocp.formats.piece import Piece, blocks_by_type, joined, mesh_of
+from hpcocp.formats.serial import require_small_enough
+from hpcocp.mesh.elements import FROM_TENSOR_ORDER, Kind, RawMesh
 
 SUFFIXES = (".vtu", ".pvtu", ".pvd")
 _TYPES: dict[Kind, tuple[int, ...]] = {  # linear, quadratic, Lagrange
@@ -36,6 +37,11 @@ _PIXEL_AND_VOXEL, _POINTS_AND_POLYLINES = (8, 11), (1, 2, 4)
 class Step(NamedTuple):
     time: float | None
     files: list[Path]  # of the kind .vtu
+
+
+def read_mesh(path: Path) -> RawMesh:
+    """The mesh of the last step."""
+    return mesh_of(joined(read_pieces(steps(path)[-1].files)))
 
 
 def steps(path: Path) -> list[Step]:

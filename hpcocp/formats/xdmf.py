@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import blocks_by_type
+from hpcocp.formats.piece import blocks_by_type
 from hpcocp.mesh.elements import CELLS, Block, Kind
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import share

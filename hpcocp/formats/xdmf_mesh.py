@@ -7,7 +7,8 @@ import numpy as np
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import Piece, by_likeness_to_tags, marked, mesh_of, read_on_root, reading
+from hpcocp.formats.piece import Piece, by_likeness_to_tags, marked, mesh_of
+from hpcocp.formats.serial import read_on_root, reading
 from hpcocp.formats.xdmf import Grid, grids
 from hpcocp.mesh.elements import Block, RawMesh
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest
