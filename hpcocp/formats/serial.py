@@ -1,37 +1,67 @@
 """What the readers of serial files share. Only `read_on_root` is collective."""
 
+import errno
 import gzip
+import os
+import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
-from hpcocp.errors import InputError
+from hpcocp.errors import HpcocpError, InputError, StorageError
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, UNNUMBERED, Block, Kind, RawMesh
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.parallel.exchange import row_numbers
 
 MAX_BYTES = 2**32  # of a file that one rank reads, also once it is unpacked
 SPARE_NODES = 0.05  # the share that reference points and the like may have
+_BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
+# How expat, HDF5, netCDF, C++ and the loader say so, without an error number.
+_NO_MEMORY = re.compile(
+    r"(?i)out of memory|memory allocation|(unable to|can't|cannot) allocate|bad_alloc|failed to map"
+)
+_HDF5_IN_USE = re.compile(r"unable to lock|file locking|already open")
 _TAG_WORDS = ("physical", "tag", "mark", "region")  # in the name of an array of group ids
 _MORE_TAG_WORDS = ("material", "ref", "entity", "index", "zone", "domain", "block", "group")
 
 
+class OutOfMemory(HpcocpError, MemoryError):
+    """A file did not fit into the memory."""
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a damaged file causes into a message that names it."""
+    """Turn any failure into one that names the file and the cause. Only the file's own faults are bad input."""
     try:
         yield
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-    except PermissionError as error:
-        raise InputError(f"{path.name}: cannot be read: {error.strerror}") from None
+    except HpcocpError as error:
+        raise type(error)(f"{path.name}: {error}") from None
     except Exception as error:
-        raise InputError(f"{path.name}: the file or its data is truncated or damaged: {error}") from None
+        kind, cause = _cause(error, path)
+        raise kind(f"{path.name}: {cause}") from None
+
+
+def _cause(error: Exception, path: Path) -> tuple[type[HpcocpError], str]:
+    number = error.errno if isinstance(error, OSError) else None
+    # A library's own codes are negative, and a damaged offset makes a seek fail.
+    if number is not None and (number <= 0 or number in (errno.EINVAL, errno.EOVERFLOW)):
+        number = None
+    if isinstance(error, MemoryError) or number == errno.ENOMEM or _NO_MEMORY.search(str(error)):
+        return OutOfMemory, "the memory ran out while it was read; give the process more, or use a smaller file"
+    if isinstance(error, ImportError):
+        return StorageError, f"the library that reads it could not be loaded: {error}"
+    if number == errno.EAGAIN or (isinstance(error, OSError) and _HDF5_IN_USE.search(str(error))):
+        return StorageError, "a program has it, or its data, open and locked; close it there first"
+    if number is None:
+        return InputError, f"the file or its data is truncated or damaged, or laid out in an unknown way: {error}"
+    culprit = getattr(error, "filename", None)
+    subject = "" if culprit is None or Path(str(culprit)) == path else f"it needs {culprit}, which "
+    return InputError if number in _BAD_PATH else StorageError, f"{subject}cannot be read: {os.strerror(number)}"
 
 
 def require_small_enough(path: Path) -> None:
@@ -50,12 +80,22 @@ def unpacked(path: Path, most_bytes: int = MAX_BYTES) -> Iterator[Path]:
     if path.suffix.lower() != ".gz":
         yield path
         return
-    with tempfile.TemporaryDirectory() as folder:
-        with gzip.open(path) as source, (copy := Path(folder, path.stem)).open("wb") as target:
-            while chunk := source.read(2**20):
-                target.write(chunk)
-                if target.tell() > most_bytes:
-                    raise InputError(f"it unpacks to more than {most_bytes / 2**30:g} GiB")
+    with ExitStack() as stack:
+        source = stack.enter_context(gzip.open(path))
+        try:
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.stem)
+            with copy.open("wb") as target:
+                while chunk := source.read(2**20):
+                    target.write(chunk)
+                    if target.tell() > most_bytes:
+                        raise InputError(f"it unpacks to more than {most_bytes / 2**30:g} GiB")
+        except OSError as error:
+            if error.errno is None:  # gzip's own complaint
+                raise
+            raise StorageError(
+                f"it could not be unpacked into the temporary folder: {error.strerror}. "
+                "Set TMPDIR to a folder with room, or unpack it yourself"
+            ) from None
         yield copy
 
 

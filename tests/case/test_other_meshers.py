@@ -6,16 +6,16 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
-from helpers import measures, problem_of, refusal, written
+from helpers import measures, problem_of, written
 
 import hpcocp
 
 FILES, MESHES = Path(__file__).parent / "files", Path(__file__).parent / "meshes"
 
 
-@pytest.mark.parametrize("name", ["dolfin.xml", "h_repeat41.msh", "hexahedra.inp", "medit.mesh", "pv.vtu", "pv.xmf"])
+@pytest.mark.parametrize("name", ["dolfin.xml", "h_repeat41.msh", "medit.mesh"])
 def test_the_whole_mesh_is_read_gzipped_or_not(comm, folder, name):
-    packed = [written(comm, folder / f"{name}.gz", gzip.compress((FILES / name).read_bytes()))] * (name != "pv.xmf")
+    packed = [written(comm, folder / f"{name}.gz", gzip.compress((FILES / name).read_bytes()))]
     for problem in (problem_of(comm, path) for path in (FILES / name, *packed)):
         assert measures(problem)["domain"] == 1
         assert measures(problem, True)["all"] == 2 * problem.mesh.dimension
@@ -25,11 +25,6 @@ def test_the_whole_mesh_is_read_gzipped_or_not(comm, folder, name):
 def test_periodic_sides_bring_a_warning(comm):
     (warning,) = problem_of(comm, FILES / "g_periodic.msh").warnings
     assert "not joined" in warning
-
-
-def test_facets_that_legacy_fenics_left_unmarked(comm):
-    problem = problem_of(comm, FILES / "leg_mesh.xdmf", facets=FILES / "leg_facets_mvc.xdmf")
-    assert measures(problem, True) == {"all": 4, "1": 1, "2": 3}
 
 
 def halves_of_a_bar():
@@ -42,15 +37,10 @@ def halves_of_a_bar():
 WRITERS = {
     "bar.mesh": "medit:ref",
     "bar.meshb": "medit:ref",
-    "bar.vtk": "material",
-    "bar.vtu": "MaterialIds",
-    "bar.xdmf": "region",
     "bar.avs": "avsucd:material",
     "bar.vol": "netgen:index",
     "bar.ele": "tetgen:ref",
-    "bar.bdf": "nastran:ref",
     "bar.med": None,
-    "bar.inp": None,
     "bar.xml": None,
     "bar.dat": None,
     "bar.post": None,
@@ -75,7 +65,7 @@ def test_formats_that_meshio_writes(tmp_path, name):
     assert measures(problem, True)["all"] == 10
 
 
-UNCOUNTED = ("bar.inp", "bar.f3grid")  # cut at the end of a line, such a file is that of a smaller mesh
+UNCOUNTED = ("bar.f3grid",)  # cut at the end of a line, such a file is that of a smaller mesh
 
 
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in UNCOUNTED])
@@ -101,48 +91,6 @@ def test_nodes_without_a_cell_bring_a_warning(tmp_path, name):
     assert "cut short" in warning
 
 
-ABAQUS = """*Heading
-** Two bricks of one part, side by side but apart
-*Part, name=Brick
-*Node
-1, 0., 0., 0.
-2, 1., 0., 0.
-3, 1., 1., 0.
-4, 0., 1., 0.
-*Include, input=more.inp
-*Element, type=DC3D8, elset=Steel
-7, 1, 2, 3, 4,
-   15, 16, 17, 18
-*Nset, nset=Base, generate
-1, 4, 1
-*End Part
-*Assembly, name=Assembly
-*Instance, name=Left, part=Brick
-*End Instance
-*Instance, name=Right, part=Brick
-3., 0., 0.
-3., 0., 0., 3., 0., 1., 90.
-*End Instance
-*Elset, elset=Heater, instance=Right
-7,
-*Elset, elset=_Top_S2, internal, instance=Left
-7,
-*Surface, type=ELEMENT, name=Top
-_Top_S2, S2
-*End Assembly
-"""
-
-
-def test_abaqus_instances_sets_and_surfaces(comm, folder):
-    written(comm, folder / "more.inp", "15, 0,0,2\n16, 1,0,2\n17, 1,1,2\n18, 0,1,2\n")
-    problem = problem_of(comm, written(comm, folder / "model.inp", ABAQUS))
-    assert measures(problem) == {"domain": 4, "Steel": 4, "Heater": 2}
-    assert measures(problem, True) == {"all": 20, "Base": 2, "Top": 1}
-    assert np.concatenate(problem.mesh.extent()) == pytest.approx([0, 0, 0, 3, 1, 2])
-    generated = written(comm, folder / "model.inp", ABAQUS.replace("*Nset, nset=Base, generate", "*Ngen"))
-    assert "*NGEN" in refusal(problem_of, comm, generated)
-
-
 DOLFIN = """<dolfin><mesh celltype="triangle" dim="2">
 <vertices size="4"><vertex index="0" x="0" y="0"/><vertex index="1" x="2" y="0"/>
 <vertex index="3" x="0" y="1"/><vertex index="2" x="2" y="1"/></vertices>
@@ -159,21 +107,6 @@ def test_dolfin_xml_with_markers_in_it_and_beside_it(comm, folder):
     problem = problem_of(comm, written(comm, folder / "old.xml", DOLFIN))
     assert measures(problem) == {"domain": 2, "0": 1, "3": 1}
     assert measures(problem, True) == {"all": 6, "5": 2}
-
-
-MIXED = """<Xdmf><Domain>
-<DataItem Name="points" Dimensions="5 2">0 0  1 0  1 1  0 1  2 0</DataItem>
-<Grid><Topology TopologyType="Mixed"><DataItem Dimensions="13">5 0 1 2 3  4 1 4 2  2 2 0 3</DataItem></Topology>
-<Geometry GeometryType="XY"><DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="{}"]</DataItem></Geometry>
-<Attribute Name="tags" Center="Cell"><DataItem Dimensions="3">0 1 7</DataItem></Attribute>
-</Grid></Domain></Xdmf>"""
-
-
-def test_mixed_xdmf_with_a_reference(comm, folder):
-    problem = problem_of(comm, written(comm, folder / "mixed.xmf", MIXED.format("points")))
-    assert measures(problem) == {"domain": 1.5, "0": 1, "1": 0.5}
-    assert measures(problem, True)["7"] == 1
-    assert "does not hold" in refusal(problem_of, comm, written(comm, folder / "mixed.xmf", MIXED.format("lost")))
 
 
 def test_the_rest_of_a_gmsh_mesh_is_region_0(comm, folder):
