@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 
 from hpcocp.errors import InputError
+from hpcocp.formats.piece import Piece, mesh_of
 from hpcocp.formats.serial import (
-    Piece,
-    mesh_of,
     require_small_enough,
     unpacked,
-    with_a_warning_if_cut_short,
     with_named_sets,
+    with_unused_nodes_in_doubt,
 )
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 
@@ -77,7 +76,7 @@ def read_mesh(path: Path, file_format: str) -> RawMesh:
     _require_complete(path, file_format, raw)
     node_sets = {name: np.asarray(nodes, dtype=np.int64).ravel() for name, nodes in source.point_sets.items()}
     raw = replace(with_named_sets(raw, sets), node_sets=node_sets)
-    return with_a_warning_if_cut_short(raw) if file_format in ("flac3d", "obj") else raw
+    return with_unused_nodes_in_doubt(raw) if file_format in ("flac3d", "obj") else raw
 
 
 def _require_complete(path: Path, file_format: str, raw: RawMesh) -> None:

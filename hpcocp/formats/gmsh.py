@@ -215,7 +215,7 @@ def _assemble(
             tagged.append(Block(kind, block.nodes[kept], groups[kept]))
             rest.append(Block(kind, block.nodes[(groups == 0) & ~kept]))
     advice = ". Gmsh saves only the elements of physical groups, so put the surfaces or volumes in one too"
-    raw = replace(assembled(points, blocks, tagged, advice), names=names)
+    raw = replace(assembled(points, blocks, tagged, advice, once_per_group=True), names=names)
     if not any(len(block.nodes) for block in raw.tagged if block.dimension == raw.dimension):
         return raw
     return with_named_sets(raw, {"0": [block for block in rest if block.dimension == raw.dimension]})

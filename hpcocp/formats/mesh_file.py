@@ -8,7 +8,7 @@ from hpcocp.formats import by_meshio, vtu, xdmf
 from hpcocp.formats.abaqus import read_abaqus
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
 from hpcocp.formats.gmsh import read_gmsh
-from hpcocp.formats.serial import joined, mesh_of, plain_suffix, read_on_root, require_small_enough, unpacked
+from hpcocp.formats.serial import plain_suffix, read_on_root, require_small_enough, unpacked
 from hpcocp.formats.xdmf_mesh import read_xdmf_mesh
 from hpcocp.mesh.elements import RawMesh
 from hpcocp.parallel.collective import Comm
@@ -35,7 +35,7 @@ def _read_serial(path: Path, facet_path: Path | None) -> RawMesh:
         if head.startswith(b"$MeshFormat"):  # whatever its name
             return by_meshio.read_mesh(plain, "gmsh") if head.split()[1:2] in ([b"4"], [b"4.0"]) else read_gmsh(plain)
         if suffix in vtu.SUFFIXES:
-            return mesh_of(joined(vtu.read_pieces(vtu.steps(plain)[-1].files)))
+            return vtu.read_mesh(plain)
         if suffix in by_meshio.FORMATS:
             return by_meshio.read_mesh(plain, by_meshio.FORMATS[suffix])
         return by_meshio.read_mesh(plain, "ansys") if head.startswith(b"(") else read_gmsh(plain)

@@ -7,14 +7,15 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from hpcocp.arrays import Array, Floats, Integers, Mask
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import HpcocpError, InputError, StorageError
-from hpcocp.mesh.elements import CELLS, MAX_GROUPS, UNNUMBERED, Block, Kind, RawMesh
+from hpcocp.mesh.elements import UNNUMBERED, Block, RawMesh
+from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.parallel.exchange import row_numbers
 
@@ -26,8 +27,6 @@ _NO_MEMORY = re.compile(
     r"(?i)out of memory|memory allocation|(unable to|can't|cannot) allocate|bad_alloc|failed to map"
 )
 _HDF5_IN_USE = re.compile(r"unable to lock|file locking|already open")
-_TAG_WORDS = ("physical", "tag", "mark", "region")  # in the name of an array of group ids
-_MORE_TAG_WORDS = ("material", "ref", "entity", "index", "zone", "domain", "block", "group")
 
 
 class OutOfMemory(HpcocpError, MemoryError):
@@ -137,106 +136,96 @@ def rows_of(ids: Integers, wanted: Integers) -> Integers:
     return np.where(ids[places] == wanted, places, -1)
 
 
-def assembled(points: Floats, blocks: Sequence[Block], tagged: Iterable[Block], advice: str = "") -> RawMesh:
-    """Its cells are the elements of the highest dimension, each taken once."""
+def assembled(
+    points: Floats, blocks: Sequence[Block], tagged: Iterable[Block], advice: str = "", once_per_group: bool = False
+) -> RawMesh:
+    """The mesh whose cells are the elements of the highest dimension.
+
+    Its `unsupported` has the other elements that are no part of a cell, and the repeated cells, unless the format
+    lists an element `once_per_group`.
+    """
     top = max((block.dimension for block in blocks if len(block.nodes)), default=0)
     if top < 2:
         raise InputError(f"the mesh has no triangles or tetrahedra{advice}")
-    cells = []
-    for block in (each for each in blocks if each.dimension == top):
-        first = np.unique(row_numbers(np.sort(block.corners, axis=1)), return_index=True)[1]
-        cells.append(Block(block.kind, block.nodes[np.sort(first)]))
+    if any(np.any((block.nodes < 0) | (block.nodes >= len(points))) for block in blocks):
+        raise InputError("an element refers to a node that the file does not have")
+    cells, repeats = _distinct([block for block in blocks if block.dimension == top])
+    unsupported = {}
+    if repeats and not once_per_group:
+        unsupported["repeats"] = f"it repeats cells ({_count_and_place(points, repeats)}), and each can count only once"
+    for dimension, name in ((2, "shells"), (1, "lines")):
+        lower = [block for block in blocks if block.dimension == dimension < top]
+        if found := [rows for block in lower if len(rows := block.corners[are_loose(block, cells)])]:
+            unsupported[name] = (
+                f"it has {name} that lie on no {'solid' if top == 3 else 'plane'} cell "
+                f"({_count_and_place(points, found)}), and only the cells are solved on{advice}"
+            )
     kept = [Block(each.kind, each.corners, each.groups) for each in tagged if top - 1 <= each.dimension <= top]
-    return RawMesh(np.ascontiguousarray(points, dtype=float), cells, kept)
+    return RawMesh(np.ascontiguousarray(points, dtype=float), cells, kept, unsupported=unsupported)
+
+
+def _distinct(blocks: Sequence[Block]) -> tuple[list[Block], list[Integers]]:
+    """The blocks with the first copy of each element, and the corners of the other copies."""
+    distinct, repeats = list(blocks), []
+    for kind in dict.fromkeys(block.kind for block in blocks):
+        indices = [index for index, block in enumerate(blocks) if block.kind == kind]
+        corners = np.concatenate([blocks[index].corners for index in indices])
+        is_first = np.zeros(len(corners), dtype=bool)
+        is_first[np.unique(row_numbers(np.sort(corners, axis=1)), return_index=True)[1]] = True
+        ends = np.cumsum([len(blocks[index].nodes) for index in indices])
+        for index, kept in zip(indices, np.split(is_first, ends[:-1]), strict=True):
+            distinct[index] = Block(kind, blocks[index].nodes[kept])
+        if not is_first.all():
+            repeats.append(corners[~is_first])
+    return distinct, repeats
+
+
+def are_loose(block: Block, cells: Sequence[Block]) -> Mask:
+    """For each element, whether no single cell has all its corners."""
+    from scipy.sparse import csr_array  # slow to import
+
+    count = 1 + max(int(each.corners.max(initial=0)) for each in (block, *cells))
+
+    def incidence(corners: Integers) -> csr_array:
+        rows = np.repeat(np.arange(len(corners)), corners.shape[1])
+        return csr_array((np.ones(len(rows), dtype=np.int8), (rows, corners.ravel())), (len(corners), count)).sign()
+
+    own, loose = incidence(block.corners), np.ones(len(block.nodes), dtype=bool)
+    touched = np.bincount(block.corners.ravel().astype(np.int64), minlength=count) > 0
+    for each in cells:
+        shared = (own @ incidence(each.corners[touched[each.corners].any(axis=1)]).T).tocoo()
+        loose[shared.row[shared.data == np.diff(own.indptr)[shared.row]]] = False
+    return loose
+
+
+def _count_and_place(points: Floats, corners: Sequence[Integers]) -> str:
+    place = describe_point(points[corners[0][0]].mean(axis=0))
+    return f"{sum(map(len, corners)):,}, the first at {place}"
 
 
 def with_named_sets(raw: RawMesh, sets: Mapping[str, Iterable[Block]]) -> RawMesh:
     """With groups that have a name and no id."""
     tagged, names = list(raw.tagged), dict(raw.names)
-    for group, (name, blocks) in enumerate(sets.items(), UNNUMBERED):
+    first = max([UNNUMBERED, *(group + 1 for _, group in names)])
+    for group, (name, blocks) in enumerate(sets.items(), first):
         for block in (each for each in blocks if len(each.nodes) and each.dimension >= raw.dimension - 1):
             tagged.append(Block(block.kind, block.corners, np.full(len(block.nodes), group)))
             names[block.dimension, group] = name
     return replace(raw, tagged=tagged, names=names)
 
 
-def with_a_warning_if_cut_short(raw: RawMesh) -> RawMesh:
+def with_unsupported(raw: RawMesh, causes: Mapping[str, str]) -> RawMesh:
+    """With these too, beside those that it has."""
+    return replace(raw, unsupported={**raw.unsupported, **causes})
+
+
+def with_unused_nodes_in_doubt(raw: RawMesh) -> RawMesh:
     """For a format that neither counts its elements nor marks its end. Its nodes come before its cells."""
     used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.cells]))
     if (spare := len(raw.points) - len(used)) <= SPARE_NODES * len(raw.points):
         return raw
-    warning = f"{spare:,} of the mesh file's {len(raw.points):,} nodes belong to no cell; was the file cut short?"
-    return replace(raw, warnings=[*raw.warnings, warning])
+    cause = f"{spare:,} of its {len(raw.points):,} nodes belong to no cell, so it may have been cut short"
+    return with_unsupported(raw, {"unused nodes": cause})
 
 
-def by_likeness_to_tags(names: Iterable[str]) -> list[str]:
-    """Those that are named like physical groups go first. Gmsh's geometrical entities are no groups."""
-    usable = [name for name in names if "geometrical" not in name.lower()]
-    return sorted(usable, key=lambda name: not any(word in name.lower() for word in _TAG_WORDS))
-
-
-def marked(values: Array) -> Mask | None:
-    """Which of them are ids; None if some are no whole numbers. Legacy FEniCS gives 2⁶⁴ − 1 to the unmarked."""
-    found = ~(values >= 2.0**63)
-    return found if np.all((np.abs(values[found]) < 2**53) & (values[found] == np.rint(values[found]))) else None
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """The elements of a file, or of one part of it, and its scalar arrays."""
-
-    points: Floats
-    blocks: Sequence[Block]
-    rows: Sequence[Integers]  # of each block's elements, in the arrays of `cellwise`
-    nodal: Mapping[str, Array] = field(default_factory=dict)
-    cellwise: Mapping[str, Array] = field(default_factory=dict)
-
-
-def blocks_by_type(
-    types: Integers, starts: Integers, sizes: Integers, nodes: Integers, kinds: Mapping[int, Kind]
-) -> tuple[list[Block], list[Integers]]:
-    """The blocks and rows of a `Piece`, from one list of all elements' nodes. Types without a kind are left out."""
-    blocks, rows = list[Block](), list[Integers]()
-    for code in (code for code in np.unique(types).tolist() if code in kinds):
-        for size in np.unique(sizes[types == code]).tolist():
-            if size < CELLS[kinds[code]].corners:
-                raise InputError(f"it has a {kinds[code]} of {size} nodes")
-            rows.append(np.flatnonzero((types == code) & (sizes == size)))
-            blocks.append(Block(kinds[code], nodes[starts[rows[-1], None] + np.arange(size)]))
-    return blocks, rows
-
-
-def mesh_of(piece: Piece) -> RawMesh:
-    """Its groups are those of the first cell array that is named like ids, or has their type."""
-    for name in by_likeness_to_tags(piece.cellwise):
-        values = piece.cellwise[name]
-        likely = values.dtype.kind in "iu" or any(word in name.lower() for word in _TAG_WORDS + _MORE_TAG_WORDS)
-        if likely and (kept := marked(values)) is not None and len(np.unique(values)) <= MAX_GROUPS:
-            tagged = [
-                Block(block.kind, block.nodes[kept[rows]], values[rows][kept[rows]].astype(np.int64))
-                for block, rows in zip(piece.blocks, piece.rows, strict=True)
-            ]
-            return assembled(piece.points, piece.blocks, tagged)
-    return assembled(piece.points, piece.blocks, [])
-
-
-def joined(pieces: Sequence[Piece]) -> Piece:
-    """The parts of a mesh that was written in parallel. Points with the same coordinates become one."""
-    if len(pieces) == 1:
-        return pieces[0]
-    points, numbers = np.unique(np.concatenate([piece.points for piece in pieces]) + 0.0, axis=0, return_inverse=True)
-    parts: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
-    names = [name for name in pieces[0].cellwise if all(name in piece.cellwise for piece in pieces)]
-    first_point = first_row = 0
-    for piece in pieces:
-        for block, rows in zip(piece.blocks, piece.rows, strict=True):
-            own = numbers.ravel()[first_point : first_point + len(piece.points)]
-            parts.setdefault((block.kind, block.nodes.shape[1]), []).append((own[block.nodes], first_row + rows))
-        first_point += len(piece.points)
-        first_row += len(piece.cellwise[names[0]]) if names else 0
-    return Piece(
-        points,
-        [Block(kind, np.concatenate([nodes for nodes, _ in each])) for (kind, _), each in parts.items()],
-        [np.concatenate([rows for _, rows in each]) for each in parts.values()],
-        cellwise={name: np.concatenate([piece.cellwise[name] for piece in pieces]) for name in names},
-    )
+with_a_warning_if_cut_short = with_unused_nodes_in_doubt

@@ -83,14 +83,6 @@ def test_a_file_that_was_cut_short_is_refused_or_still_whole(tmp_path, name):
             assert measures(problem)["domain"] == 2, length
 
 
-@pytest.mark.parametrize("name", UNCOUNTED)
-def test_nodes_without_a_cell_bring_a_warning(tmp_path, name):
-    points, cells, ids = halves_of_a_bar()
-    meshio.write_points_cells(tmp_path / name, points, [("tetra", cells[ids == 0])])
-    (warning,) = problem_of(None, tmp_path / name).warnings
-    assert "cut short" in warning
-
-
 DOLFIN = """<dolfin><mesh celltype="triangle" dim="2">
 <vertices size="4"><vertex index="0" x="0" y="0"/><vertex index="1" x="2" y="0"/>
 <vertex index="3" x="0" y="1"/><vertex index="2" x="2" y="1"/></vertices>
