@@ -14,6 +14,7 @@ from hpcocp.adaptivity import methods
 from hpcocp.case import document
 from hpcocp.case.builder import build
 from hpcocp.case.given_control import given_control
+from hpcocp.case.overrides import idle_names, overridden, require_used
 from hpcocp.errors import InputError
 from hpcocp.mesh.imported import from_dolfinx
 from hpcocp.mesh.packing import unpacked
@@ -37,10 +38,9 @@ def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, 
     path = on_root(comm, lambda: document.locate(os.fspath(case)))
     original = on_root(comm, lambda: document.read(path))
     overrides, given = document.without_objects(overrides or {}, "data.")
-    values, objects = _without_objects(document.overridden(original, overrides))
-    problem = build(comm, values, os.fspath(case), path.parent, objects | given)
-    misspelt = document.idle_definitions(original, values) + document.added_entries(original, values)
-    return replace(problem, warnings=(*problem.warnings, *misspelt))
+    values, objects = _without_objects(overridden(original, overrides))
+    idle = idle_names(original, values)
+    return replace(build(comm, values, os.fspath(case), path.parent, objects | given), idle=idle)
 
 
 def build_problem(
@@ -105,6 +105,7 @@ def solve(
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run")
     problem = _problem(problem, comm)
+    require_used(problem.idle)
     with Run(problem, "solve", should_stop) as run:
         if out is not None:
             run.open(Path(out), resume, force)
@@ -131,6 +132,7 @@ def certify(
     miss. An inadmissible control is refused unless `project` is set. The rest is as for `solve`.
     """
     problem = _problem(problem, comm)
+    require_used(problem.idle, control)
     with Run(problem, "certify", should_stop) as run:
         given = None
         with suppress(Interrupted):

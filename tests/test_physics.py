@@ -8,7 +8,7 @@ from modes import Mode
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.case.document import overridden
+from hpcocp.case.overrides import overridden
 from hpcocp.presentation.description import describe_problem
 from hpcocp.presentation.report import write_report
 

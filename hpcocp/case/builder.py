@@ -12,13 +12,14 @@ from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
 from hpcocp.case.data_section import Loaded, announce_data, read_data
 from hpcocp.case.data_uses import flawed_sets, judged_data, uses_in
-from hpcocp.case.mesh_section import read_mesh_file, read_scale, read_shape, read_shape_name, require_room
+from hpcocp.case.mesh_section import read_ignored, read_mesh_file, read_scale, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.case.values import Reader, flag, read_settings
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import Expr
 from hpcocp.mesh.elements import CELLS, RawMesh
+from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.imported import import_mesh
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.packing import for_keeping
@@ -48,9 +49,9 @@ def build(
     """
     reader, watch = Reader(document, name), Watch(comm)
     with watch.phase("mesh"):
-        if given is not None and set(reader.section("mesh")) - {"slits"}:
-            reader.note("mesh", "when you pass a mesh, this section may hold only `slits`")
-        slits = bool(reader.get("mesh.slits", flag))
+        if given is not None and set(reader.section("mesh")) - {"slits", "ignore"}:
+            reader.note("mesh", "when you pass a mesh, this section may hold only `slits` and `ignore`")
+        slits, ignored = bool(reader.get("mesh.slits", flag)), read_ignored(reader)
         shape_name = None if given else read_shape_name(reader)
         scale = read_scale(reader)
         raw = given or (read_mesh_file(reader, folder, comm, scale) if "file" in reader.section("mesh") else None)
@@ -61,9 +62,8 @@ def build(
         shape = read_shape(reader, shape_name, settings.degree, comm) if shape_name else None
         mesh = shape.mesh(comm) if shape else None
         if raw is not None:
-            mesh = reader.attempt(
-                "mesh.file" if given is None else "mesh", lambda: _imported(comm, raw, settings.degree, slits, watch)
-            )
+            key = "mesh.file" if given is None else "mesh"
+            mesh = reader.attempt(key, lambda: _imported(raw, settings.degree, slits, ignored, watch))
 
     data: dict[Expr, Loaded] = {}
     if reader.section("data"):
@@ -112,20 +112,20 @@ def build(
         shape=shape,
         scale=scale,
         folder=os.path.abspath(folder),
-        warnings=(*watch.warnings, *sets.warnings),
+        warnings=tuple(watch.warnings),
         assumptions=tuple(watch.assumptions),
-        notes=tuple(watch.notes),
+        notes=(*watch.notes, *sets.notes),
         data=judged,
         flawed={loaded.named.name: flawed_sets(mesh, loaded) for loaded in data.values()},
         seconds=watch.phases(),
     )
 
 
-def _imported(comm: Comm, raw: RawMesh, degree: int, slits: bool, watch: Watch) -> Mesh:
+def _imported(raw: RawMesh, degree: int, slits: bool, ignored: Ignored, watch: Watch) -> Mesh:
     # An element is split into at least so many simplices.
     simplices = sum(len(block.nodes) * (CELLS[block.kind].corners - raw.dimension) for block in raw.cells)
-    require_room(comm, comm.allreduce(simplices), raw.dimension, degree)
-    return import_mesh(raw, watch, slits)
+    require_room(watch.comm, watch.comm.allreduce(simplices), raw.dimension, degree)
+    return import_mesh(raw, watch, slits, ignored)
 
 
 def _check_off_the_held_walls(reader: Reader, state: StateEquation, control: Control | Draft) -> None:

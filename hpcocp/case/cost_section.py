@@ -12,11 +12,12 @@ import numpy as np
 
 from hpcocp.bounds.lifting import meets_dirichlet_data
 from hpcocp.case.document import TERM_KEYS
-from hpcocp.case.sets import Sets
+from hpcocp.case.sets import DOMAIN, Sets
 from hpcocp.case.signs import require_ordered
 from hpcocp.case.values import Entry, Reader, choice
 from hpcocp.case.weights import read_weight
 from hpcocp.checks.continuity import Continuity
+from hpcocp.checks.finding import Finding
 from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
@@ -94,16 +95,15 @@ def _components(reader: Reader) -> Callable[[object], list[Expr]]:
 
 
 def _observed(sets: Sets, value: Any) -> Subset:
-    """A name that is both a region and a boundary part means the region."""
     names = value if isinstance(value, list) else [value]
-    kinds = {not sets.knows(name, False) for name in names if sets.knows(name, False) or sets.knows(name, True)}
-    if len(kinds) > 1:
+    on_facets = sets.lie_on_facets(value)
+    if on_facets and any(sets.knows(name, False) and not sets.knows(name, True) for name in names):
         raise InputError("a term lies on regions or on boundary parts; for both, give two terms")
-    return sets.subset(value, kinds == {True})
+    return sets.subset(value, on_facets)
 
 
 def _weight(context: Context, entry: Entry, read_set: Callable[[Any], Subset]) -> Weight | None:
-    return read_weight(entry, context.sets, context.geometry, entry.get("on", read_set, "domain"))
+    return read_weight(entry, context.sets, context.geometry, entry.get("on", read_set, DOMAIN))
 
 
 def _l2(context: Context, label: str, entry: Entry) -> Term | None:
@@ -169,20 +169,35 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
     if not (continuity and state and weight):
         return None
     (finding, function), written, mesh = continuity, WrittenTarget(target, geometry.dimension), geometry.mesh
+    meets = meets_dirichlet_data(state, geometry, on_mesh(function, mesh))
+    if "tracking" not in entry.values and not (state.held.labels and meets.proved):
+        entry.note("tracking", _which_norm(state, meets))
+        return None
     if not finding.proved:
         place = f" near {finding.place}" if finding.place else ""
-        geometry.watch.warn(
-            f"{key} could not be shown to be continuous{place}, so its piecewise gradient is tracked. That is "
-            "the same cost unless it jumps; min, max, abs and clip are always seen to be continuous"
+        geometry.watch.assume(
+            f"{key} has no jump, which could not be proved{place}; the intervals are for tracking its piecewise "
+            "gradient, and min, max, abs and clip are always seen to be continuous"
         )
         if not state.operator.robin.is_zero:
             geometry.watch.assume(f"on the Robin walls, the values of {key} are its limits from inside")
-    elif meets_dirichlet_data(state, geometry, on_mesh(function, mesh)).proved:
+    elif meets.proved:
         return EnergyTerm(label, weight, Formula(function), written)
     values = Formula(function) if state.operator.absorbs else None
     if named_in(function):
         return FluxTerm(label, weight, (), written, values, Formula(function))
     return FluxTerm(label, weight, tuple(map(Formula, gradient(function, geometry.dimension))), written, values)
+
+
+def _which_norm(state: StateEquation, meets: Finding) -> str:
+    """Energy tracking is blind to much of such a target, as to a constant temperature, so it is no safe default."""
+    cause = "there is no Dirichlet wall"
+    if state.held.labels:
+        cause = "the target is not seen to meet the Dirichlet data" + (f" at {meets.place}" if meets.place else "")
+    return (
+        f'this key is required here, since {cause}. Write tracking = "l2" to bring the state\'s values near the '
+        'target, or tracking = "energy" to compare their gradients'
+    )
 
 
 def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | None) -> Continuity:

@@ -1,6 +1,5 @@
-"""The text of a case: finding it, reading its TOML, and applying overrides."""
+"""The text of a case: finding it, and reading its TOML and that of an override."""
 
-import difflib
 import os
 import re
 import tomllib
@@ -16,7 +15,7 @@ import numpy as np
 
 from hpcocp import examples
 from hpcocp.errors import InputError
-from hpcocp.fields.parser import NAME, suggestion
+from hpcocp.fields.parser import suggestion
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
@@ -25,13 +24,6 @@ TERM_KEYS = ("tracking", "target", "on", "weight", "lower", "upper")
 AMPLITUDE_KEYS, BUDGET_KEYS = ("on", "profile", "lower", "upper", "normalised"), ("on", "weight", "lower", "upper")
 DATA_KEYS = ("file", "field", "degree", "fill", "missing", "coordinates", "scale")
 FROM_PYTHON = "python"  # the key that stands for a datum's object in a case's text
-# The tables whose entries have a name that the user chooses, and then keys of their own.
-_NAMED = {
-    "state.robin": ROBIN_KEYS,
-    "cost.terms": TERM_KEYS,
-    "control.amplitudes": AMPLITUDE_KEYS,
-    "control.budgets": BUDGET_KEYS,
-}
 _FILE_KEY = re.compile(r"mesh\.(file|facets)|data\.\w+(\.file)?")
 
 
@@ -123,6 +115,11 @@ def without_objects(data: Any, prefix: str = "") -> tuple[Any, dict[str, Any]]:
     return entries, objects
 
 
+def is_one_wall(robin: Any) -> bool:
+    """Whether this is a Robin wall's own table, and not a table of walls."""
+    return isinstance(robin, dict) and any(not isinstance(robin.get(key, {}), dict) for key in ROBIN_KEYS)
+
+
 def _plain_name(name: Any, key: str) -> str:
     if not isinstance(name, str | Integral):
         raise InputError(f"{key or 'case'}: a key must be text or a whole number, not a {type(name).__name__}")
@@ -130,7 +127,7 @@ def _plain_name(name: Any, key: str) -> str:
 
 
 def parse_override(text: str) -> tuple[str, Any]:
-    """`section.key=VALUE`, where VALUE is TOML, or else a bare string."""
+    """Split `section.key=VALUE`, where VALUE is TOML, or else a bare string."""
     key, equals, value = text.partition("=")
     if not equals:
         raise InputError(f"--set {text}: expected section.key=VALUE")
@@ -141,72 +138,3 @@ def parse_override(text: str) -> tuple[str, Any]:
         if value.strip().startswith(("{", "[")):
             raise InputError(f"--set {key}: this is not a valid TOML table or list: {error}") from None
         return key.strip(), value.strip()
-
-
-def overridden(document: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with the dotted keys set; None removes a key."""
-    result = plain(document)
-    for key, value in plain(overrides).items():
-        *tables, last = _path(key)
-        if not tables:
-            raise InputError(f"override {key}: expected a key of the form section.key")
-        if (keys := _NAMED.get(".".join(tables))) and "." in last and not isinstance(value, dict | None):
-            unknown = last.rpartition(".")[2]
-            raise InputError(f"override {key}: unknown key {unknown!r}{suggestion(unknown, keys)}")
-        table = result
-        for name in tables:
-            inner = table.setdefault(name, {})
-            # One part of a table can be set where the case gives a single value for all.
-            table[name] = table = (
-                inner if isinstance(inner, dict) else {"file" if tables[0] == "data" else "default": inner}
-            )
-        if key == "mesh.file":
-            for replaced in ("shape", "cells", "size"):
-                table.pop(replaced, None)
-        table[last] = value
-        if value is None:
-            del table[last]
-    return result
-
-
-def _path(key: str) -> list[str]:
-    """The third part is a name, which may hold dots and may stand in quotes. Some have keys of their own."""
-    for table, keys in _NAMED.items():
-        if entry := re.fullmatch(rf"({re.escape(table)}\..+)\.({'|'.join(keys)})", key):
-            return [*_path(entry[1]), entry[2]]
-    quoted = re.fullmatch(r"""(\w+(?:\.\w+)?)\.(["'])(.*)\2""", key)
-    return [*quoted[1].split("."), quoted[3]] if quoted else key.split(".", 2)
-
-
-def idle_definitions(original: Mapping[str, Any], changed: Mapping[str, Any]) -> list[str]:
-    """Warnings about definitions that overrides added and nothing uses: they are likely to be misspelt."""
-    known = original["define"] if isinstance(original.get("define"), dict) else {}
-    used = {name for text in _strings(changed) for name in NAME.findall(unicodedata.normalize("NFC", text))}
-    return [
-        f"the case does not use define.{name}{suggestion(name, known)}"
-        for name in changed.get("define", {})
-        if name not in known and name not in used
-    ]
-
-
-def added_entries(original: Mapping[str, Any], changed: Mapping[str, Any]) -> list[str]:
-    """Warnings about named entries that overrides added beside one of nearly the same name."""
-    found = []
-    for table in ("cost.terms", "control.amplitudes", "control.budgets"):
-        before, after = _names_in(original, table), _names_in(changed, table)
-        for added in (name for name in after if name not in before):
-            if close := difflib.get_close_matches(added, [name for name in before if name in after], n=1):
-                found.append(f"an override has added {table}.{added} to the case; did you mean {close[0]!r}?")
-    return found
-
-
-def _names_in(value: Any, key: str) -> list[str]:
-    for name in key.split("."):
-        value = value.get(name) if isinstance(value, dict) else None
-    return list(value) if isinstance(value, dict) else []
-
-
-def _strings(value: Any) -> list[str]:
-    if isinstance(value, Mapping | list):
-        return [text for item in (value.values() if isinstance(value, Mapping) else value) for text in _strings(item)]
-    return [value] if isinstance(value, str) else []

@@ -1,6 +1,5 @@
 """The `[mesh]` section of a case. All collective."""
 
-import json
 import math
 import os
 from dataclasses import replace
@@ -13,6 +12,7 @@ from hpcocp.case.values import Reader, choice, text
 from hpcocp.errors import InputError
 from hpcocp.formats.mesh_file import read_mesh
 from hpcocp.mesh.elements import RawMesh
+from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.shapes import DIMENSIONS, NOTCHES, Shape
 from hpcocp.parallel.collective import Comm, collectively, on_root
 
@@ -94,23 +94,11 @@ def existing_file(comm: Comm, folder: Path, value: object) -> Path:
 def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> RawMesh | None:
     path, facets = (reader.get(key, partial(existing_file, comm, folder)) for key in ("mesh.file", "mesh.facets"))
     raw = reader.attempt("mesh.file", partial(read_mesh, comm, path, facets)) if path else None
-    ignored = reader.get("mesh.ignore", _names, [])
-    if raw is None or ignored is None:
-        return None
-    raw = reader.attempt("mesh.file", partial(_without_the_ignored, raw, ignored))
     return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))
 
 
-def _names(value: object) -> list[str]:
-    return [text(name).strip().lower() for name in (value if isinstance(value, list) else [value])]
+def read_ignored(reader: Reader) -> Ignored:
+    def names(value: object) -> tuple[str, ...]:
+        return tuple(map(text, value if isinstance(value, list) else [value]))
 
-
-def _without_the_ignored(raw: RawMesh, ignored: list[str]) -> RawMesh:
-    """What the file states and hpcocp cannot do is refused, unless the user says that it does not matter."""
-    if causes := [cause for name, cause in raw.unsupported.items() if name.lower() not in ignored]:
-        raise InputError(
-            f"{'; '.join(causes)}. To solve the problem without that, "
-            f"set ignore = {json.dumps(list(raw.unsupported), ensure_ascii=False)} in [mesh]"
-        )
-    notes = [f"As mesh.ignore says, this is left out: {cause}." for cause in raw.unsupported.values()]
-    return replace(raw, notes=[*raw.notes, *notes], unsupported={})
+    return Ignored(reader.get("mesh.ignore", names) or ())

@@ -1,5 +1,6 @@
 """Named sets of cells and facets, and the tables that give a value to each. All collective."""
 
+import json
 import unicodedata
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -22,8 +23,15 @@ from hpcocp.quadrature.simplices import Simplices
 T = TypeVar("T")
 # The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.
 _SLIVER = {False: 1e-6, True: 1e-4}
-_SILENT = 1e-3  # of that share, which needs no warning
+_SILENT = 1e-3  # of that share, which needs no note
 _SAVE_ALL = " (Gmsh format 2.2 drops all groups under SaveAll; 4.1 keeps them)"
+
+
+class _Implied(str):
+    """A built-in name that the user did not write, so that it cannot mean a group of the mesh with that name."""
+
+
+DOMAIN, ALL = _Implied("domain"), _Implied("all")
 
 
 class Sets:
@@ -32,7 +40,7 @@ class Sets:
     def __init__(self, reader: Reader, mesh: Mesh | None) -> None:
         self._reader, self.mesh = reader, mesh
         self._broken: set[str] = set()
-        self.warnings: list[str] = []
+        self.notes: list[str] = []
         self.uses: list[tuple[Expr, bool]] = []  # the conditions, and whether each is of facets
 
     def define(self) -> None:
@@ -49,6 +57,12 @@ class Sets:
 
     def _with_set(self, name: str, on_facets: bool, value: Any) -> Mesh:
         by_name = not isinstance(value, str) or value.strip().isdigit() or self.knows(value, on_facets)
+        defined = self._reader.definitions.get(_spelled(value))
+        if by_name and defined is not None and is_condition(defined):
+            raise InputError(
+                f'{value!r} is both a set and a condition of [define]; write ["{value}"] for the set, '
+                f'or "({value})" for the condition'
+            )
         condition = None if by_name else self._reader.expression(value)
         parts = self._parts(on_facets)
         assert self.mesh is not None
@@ -78,10 +92,7 @@ class Sets:
                 place = f"{'facet' if on_facets else 'cell'} at {simplices.place_of_largest(amounts)}"
                 raise InputError(f"the condition {verb} through the {place}; it must be seen to follow the mesh")
         if anywhere(self.mesh.comm, cut + unseen > _SILENT * _SLIVER[on_facets]):
-            self.warnings.append(
-                f"the condition of {name!r} misses the mesh slightly; "
-                "the bounds hold for the nearest set that follows it"
-            )
+            self.notes.append(f"The condition of {name!r} misses the mesh by a sliver, and is snapped to it")
         members[simplices.cells if simplices.facets is None else (simplices.cells, simplices.facets)] = share > 0.5
         if not anywhere(self.mesh.comm, members):
             raise InputError(f"the condition holds on no {'boundary facet' if on_facets else 'cell'}")
@@ -103,32 +114,37 @@ class Sets:
         named, labels = self._parts(on_facets).named, frozenset[int]()
         unusable = self._parts(on_facets).unusable
         kind, other = ("boundary part", "region") if on_facets else ("region", "boundary part")
-        for name in map(_spelled, listed):
+        for written in listed:
+            name = _spelled(written)
             if name in self._broken:
                 raise Reported
-            if name in unusable:
+            if name in unusable and not isinstance(written, _Implied):
                 raise InputError(f"{name!r} cannot be used: {unusable[name]}")
             if name not in named:
                 hint = f"; that is a {other}" if self.knows(name, not on_facets) else suggestion(name, named)
                 raise InputError(f"there is no {kind} {describe(name)}{hint}")
             if not named[name]:
-                inside, all_empty = ", or lies inside the domain" * on_facets, sum(map(bool, named.values())) == 1
-                raise InputError(f"the {kind} {name!r} is empty{inside}{_SAVE_ALL * all_empty}")
+                inside = ", or lies inside the domain" if on_facets else ""
+                hint = _SAVE_ALL if sum(map(bool, named.values())) == 1 else ""
+                raise InputError(f"the {kind} {name!r} is empty{inside}{hint}")
             labels |= named[name]
         return Subset(labels, on_facets)
 
+    def lie_on_facets(self, names: Any) -> bool:
+        """Whether one or several sets of one kind are boundary parts. Names that fit both kinds are refused."""
+        listed = names if isinstance(names, list) else [names]
+        in_cells, on_facets = (all(self.knows(name, kind) for name in listed) for kind in (False, True))
+        if in_cells and on_facets and listed and listed != ["domain"]:
+            raise InputError(
+                f"{listed[0]!r} is both a region and a boundary part. Give the one that you mean a new name, as in "
+                f"[regions] or [boundaries] new = {json.dumps(listed[:1], ensure_ascii=False)}"
+            )
+        return not in_cells and any(self.knows(name, True) and not self.knows(name, False) for name in listed)
+
     def named(self, names: Any) -> list[tuple[str, Subset]]:
-        """Each of one or several sets, which may be regions or boundary parts. One that is both is refused."""
-        found = []
-        for name in names if isinstance(names, list) and names else [names]:
-            in_cells, on_facets = (self.knows(name, kind) for kind in (False, True))
-            if in_cells and on_facets and name != "domain":
-                raise InputError(
-                    f"{name!r} is both a region and a boundary part; "
-                    "give one of them a new name in [regions] or [boundaries]"
-                )
-            found.append((_spelled(name), self.subset(name, on_facets and not in_cells)))
-        return found
+        """Each of one or several sets, which may be regions or boundary parts."""
+        listed = names if isinstance(names, list) and names else [names]
+        return [(_spelled(name), self.subset(name, self.lie_on_facets(name))) for name in listed]
 
     def on_support(
         self, key: str, value: Any, read: Callable[[Any], Expr], support: Subset | None, fallback: Expr | None
@@ -138,8 +154,9 @@ class Sets:
             for item in value.values() if isinstance(value, dict) else [value]:
                 read(item)
             raise Reported
-        by_region = isinstance(value, dict) and not all(name == "default" or self.knows(name, True) for name in value)
-        on_facets = support.on_facets and not by_region
+        names = [name for name in value if name != "default"] if isinstance(value, dict) else []
+        is_by_region = any(self.knows(name, False) for name in names)
+        on_facets = support.on_facets and (not is_by_region or self.lie_on_facets(names))
         needed = support.labels if on_facets == support.on_facets else None
         return Piecewise(tuple(self.by_label(key, value, read, on_facets, fallback, needed)), on_facets)
 
@@ -167,6 +184,8 @@ class Sets:
                     failed = True
         if failed:
             raise Reported
+        if default is not None and self.mesh is not None:
+            _require_a_clear_default(self._parts(on_facets), set(found))
         return {label: entry for label, (_, entry) in found.items()}, default
 
     def by_label(
@@ -190,6 +209,13 @@ class Sets:
             )
         complete = {label: entry for label, entry in chosen.items() if entry is not None}
         return [complete.get(label, complete[wanted[0]]) for label in range(parts.count)]
+
+
+def _require_a_clear_default(parts: Parts, given: set[int]) -> None:
+    if (group := parts.named.get("default")) and group != set(range(parts.count)) - given:
+        raise InputError(
+            "`default` could mean all the rest, or the mesh's group of that name; name each set, and that one by its id"
+        )
 
 
 def unions(subsets: Iterable[Subset]) -> tuple[Subset, ...]:

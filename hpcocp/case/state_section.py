@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from hpcocp.bounds.anchors import floating_cells, integrals
 from hpcocp.bounds.lifting import meet_dirichlet_data
 from hpcocp.case.conductivity import checked_conductivity, read_tensor
-from hpcocp.case.document import ROBIN_KEYS
-from hpcocp.case.sets import Sets
+from hpcocp.case.document import ROBIN_KEYS, is_one_wall
+from hpcocp.case.sets import ALL, Sets
 from hpcocp.case.signs import require_not_negative
 from hpcocp.case.values import Reader, describe
 from hpcocp.discretisation.geometry import Geometry
@@ -40,7 +40,7 @@ def read_state(reader: Reader, sets: Sets) -> StateEquation | None:
 
     conductivity = in_cells("state.conductivity", partial(read_tensor, reader), 1, None)
     reaction, source = (in_cells(key, reader.expression, 0, ZERO) for key in ("state.reaction", "state.source"))
-    dirichlet = on_boundary("state.dirichlet", {} if "robin" in reader.section("state") else {"all": 0})
+    dirichlet = on_boundary("state.dirichlet", {} if "robin" in reader.section("state") else {ALL: 0})
     neumann = on_boundary("state.neumann", {})
     robin = reader.get("state.robin", partial(_read_walls, reader, sets), {})
     if not (sets.mesh and conductivity and reaction and source and dirichlet and neumann and robin):
@@ -79,9 +79,14 @@ def _lies_off(reader: Reader, key: str, table: Table, held: Mapping[int, Expr], 
 
 def _read_walls(reader: Reader, sets: Sets, value: Any) -> Table:
     """A single wall is the default, as a single value is for the other keys."""
-    if not isinstance(value, dict) or any(not isinstance(value.get(key, {}), dict) for key in ROBIN_KEYS):
+    if not isinstance(value, dict) or is_one_wall(value):
         return {}, _read_wall(reader, value)
-    return sets.table("state.robin", value, partial(_read_wall, reader), True)
+    walls = sets.table("state.robin", value, partial(_read_wall, reader), True)
+    if walls[1] is not None and walls[1].ambient is not ZERO:
+        for name, wall in value.items():
+            if wall.get("ambient") is None and _read_wall(reader, wall).coefficient is not ZERO:
+                reader.note(f"state.robin.{name}", "its `ambient` could be 0, or that of the default; give it")
+    return walls
 
 
 def _read_wall(reader: Reader, value: Any) -> _Wall:

@@ -64,8 +64,8 @@ class RawMesh:
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by dimension and id
     node_sets: Mapping[str, Integers] = field(default_factory=dict)  # each stands for the boundary facets between them
     warnings: Sequence[str] = ()
-    notes: Sequence[str] = ()  # whole sentences on how the file was read
-    # What the file states and hpcocp cannot do, as a clause by a short name. It is refused unless `mesh.ignore` lists it.
+    notes: Sequence[str] = ()  # sentences on how the file was read, without their full stop
+    # What the file states and hpcocp cannot do, as a clause. It is refused unless `mesh.ignore` lists its short name.
     unsupported: Mapping[str, str] = field(default_factory=dict)
     # Why a name of the file stands for no one set, as a clause. A case that uses the name is refused.
     unusable: Mapping[str, str] = field(default_factory=dict)

@@ -10,16 +10,19 @@ import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
 
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.mesh.connectivity import unreached_cells
-from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, MAX_GROUPS, UNNUMBERED, Block, Kind, RawMesh
+from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block, Kind, RawMesh
+from hpcocp.mesh.groups import with_groups
+from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.location import describe_point
-from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute, facet_corners, unlabelled
+from hpcocp.mesh.mesh import Mesh, distribute, facet_corners, unlabelled
+from hpcocp.mesh.overlaps import find_buried_cell, find_crossing
 from hpcocp.mesh.slits import find_slits
 from hpcocp.mesh.splitting import Splitter, twisted_face
-from hpcocp.parallel.collective import Comm, anywhere, largest, reduced, row_of_largest
-from hpcocp.parallel.exchange import fetch, memberships, most_repeats, offsets
+from hpcocp.parallel.collective import Comm, anywhere, reduced, row_of_largest
+from hpcocp.parallel.exchange import fetch, most_repeats, offsets
 from hpcocp.parallel.watch import Watch
 
 # The nodes of a complete element of order k.
@@ -31,11 +34,16 @@ _NODES: dict[Kind, Callable[[int], int]] = {
     "prism": lambda k: (k + 1) * math.comb(k + 2, 2),
     "hexahedron": lambda k: (k + 1) ** 3,
 }
+OVERLAP = "overlap"  # the entry of mesh.ignore that allows it
+_JOIN = "Mesh them as one, with shared nodes (in Gmsh, by BooleanFragments or Coherence)"
 
 
-def import_mesh(raw: RawMesh, watch: Watch, slits: bool = False) -> Mesh:
+def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored) -> Mesh:
     """`slits` says that boundary facets which lie on each other are meant."""
     comm, dimension = watch.comm, raw.dimension
+    for note in raw.notes:
+        watch.tell(note)
+    ignored.require(raw.unsupported, watch)
     _check_nodes(comm, raw)
     splitter = Splitter(comm, raw.points, raw.cells, dimension)
     cells = np.concatenate([splitter.split(block).corners for block in raw.cells])
@@ -44,14 +52,14 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool = False) -> Mesh:
 
     points = np.nan_to_num(splitter.points[:, :dimension], posinf=0, neginf=0)
     grid, data = distribute(comm, points, cells, {"cells": cells})
-    mesh = unlabelled(comm, grid).with_unusable(raw.unusable, False).with_unusable(raw.unusable, True)
+    mesh = unlabelled(comm, grid)
+    if _has_several_pieces(mesh):
+        _check_overlaps(mesh, ignored, watch)
+        watch.tell("The mesh has several bodies that share no facet, so nothing flows between them")
     if not slits:
-        _check_slits(mesh, watch)
-    _warn_of_pieces(mesh, watch)
+        _check_slits(mesh)
     raw = replace(raw, tagged=[_as_simplices(splitter, block) for block in raw.tagged])
-    facets = data["cells"][:, facet_corners(dimension)][mesh.boundaries.labels != INTERIOR]
-    mesh = _with_groups(mesh, raw, data["cells"], True, watch)
-    return _with_node_sets(_with_groups(mesh, raw, facets, False, watch), raw, facets, watch)
+    return with_groups(mesh, raw, data["cells"], ignored)
 
 
 def _check_nodes(comm: Comm, raw: RawMesh) -> None:
@@ -66,8 +74,6 @@ def _check_nodes(comm: Comm, raw: RawMesh) -> None:
 
 
 def _warn_of_shapes(raw: RawMesh, watch: Watch) -> None:
-    for note in raw.notes:
-        watch.tell(note)
     for warning in raw.warnings:
         watch.warn(warning)
     if any(_is_curved(watch.comm, raw.points, block) for block in raw.cells):
@@ -90,92 +96,38 @@ def _as_simplices(splitter: Splitter, block: Block) -> Block:
     return Block(kinds[block.dimension], corners, block.groups[parents])
 
 
-def _with_groups(mesh: Mesh, raw: RawMesh, rows: Integers, top: bool, watch: Watch) -> Mesh:
-    """`rows` are the corners of the mesh's cells if `top`, and else of its boundary facets."""
-    dimension = mesh.dimension if top else mesh.dimension - 1
-    ids, members, strays = _groups(mesh.comm, raw, rows, dimension)
-    for group, column, stray in zip(ids, members.T, strays, strict=True):
-        mask, name = column if top else _on_the_boundary(mesh, column), raw.names.get((dimension, group), str(group))
-        if stray and anywhere(mesh.comm, mask):
-            watch.warn(f"the group {name!r} lies partly inside the domain; only its boundary facets count")
-        if name != str(group) and name in map(str, ids):
-            watch.warn(f"{name!r} means the group of that id; the group of that name is available by its id, {group}")
-            name = str(group)
-        names = [name] if group >= UNNUMBERED else [*dict.fromkeys([str(group), name])]
-        mesh = _with_group(mesh, top, names, mask, watch)
-    return mesh
+def _has_several_pieces(mesh: Mesh) -> bool:
+    seed = np.zeros(mesh.boundaries.labels.shape, dtype=bool)
+    seed[:1, 0] = offsets(mesh.comm, mesh.local_cells)[mesh.comm.rank] == 0
+    return anywhere(mesh.comm, unreached_cells(mesh, seed))
 
 
-def _with_node_sets(mesh: Mesh, raw: RawMesh, facets: Integers, watch: Watch) -> Mesh:
-    """A set of facets or of cells keeps its name, so that the name has one meaning."""
-    if len(raw.node_sets) > MAX_GROUPS:
-        raise InputError(f"the mesh has more than {MAX_GROUPS} sets of nodes")
-    for name, nodes in raw.node_sets.items():
-        held = memberships(mesh.comm, facets.reshape(-1, 1), nodes[:, None], np.zeros(len(nodes), dtype=np.int64), 1)
-        members = held.reshape(facets.shape).all(axis=1)
-        if name not in (*mesh.boundaries.named, *mesh.regions.named) and anywhere(mesh.comm, members):
-            mesh = _with_group(mesh, False, [name], _on_the_boundary(mesh, members), watch)
-    return mesh
+def _check_overlaps(mesh: Mesh, ignored: Ignored, watch: Watch) -> None:
+    if (place := find_buried_cell(mesh)) is None:
+        return
+    cause = f"bodies of the mesh overlap at {describe_point(place)}"
+    if OVERLAP not in ignored:
+        raise InputError(
+            f"{cause}, and are not joined. {_JOIN}. If each is meant as a domain of its own, "
+            f"{ignored.remedy(OVERLAP)}, and slits = true"
+        )
+    ignored.require({OVERLAP: cause}, watch)
 
 
-def _on_the_boundary(mesh: Mesh, members: Mask) -> Mask:
-    """[cell, facet], from one entry for each boundary facet."""
-    mask = mesh.boundaries.labels != INTERIOR
-    mask[mask.copy()] = members
-    return mask
-
-
-def _check_slits(mesh: Mesh, watch: Watch) -> None:
+def _check_slits(mesh: Mesh) -> None:
     found = find_slits(mesh)
     if found.hanging_node is not None:
         raise InputError(
             f"the mesh has a hanging node at {describe_point(found.hanging_node)}, which would cut a slit into the "
             "domain. Make the mesh conforming, or set slits = true in [mesh] if the slit is meant"
         )
-    if found.overlap is not None:
-        watch.warn(
-            f"boundary facets lie on each other near {describe_point(found.overlap)}, so the domain has a slit there, "
-            "with a boundary condition on each side. Join the two sides, or set slits = true in [mesh] if it is meant"
+    place = find_crossing(mesh) if found.overlap is None else found.overlap
+    if place is not None:
+        raise InputError(
+            f"boundary facets lie on each other or cross near {describe_point(place)}, as where bodies touch or "
+            "overlap, or a line was drawn twice. The two sides are not joined, so nothing would flow between them. "
+            f"{_JOIN}, or set slits = true in [mesh] if each side is meant as a wall"
         )
-
-
-def _warn_of_pieces(mesh: Mesh, watch: Watch) -> None:
-    """Surfaces that were drawn touching or overlapping, but never joined, end up so."""
-    seed = np.zeros(mesh.boundaries.labels.shape, dtype=bool)
-    seed[:1, 0] = offsets(mesh.comm, mesh.local_cells)[mesh.comm.rank] == 0
-    if anywhere(mesh.comm, unreached_cells(mesh, seed)):
-        watch.warn(
-            "the mesh has pieces that share no facet; each is a domain of its own, even where they touch or overlap. "
-            "Gmsh joins such pieces with BooleanFragments"
-        )
-
-
-def _with_group(mesh: Mesh, top: bool, names: list[str], mask: Any, watch: Watch) -> Mesh:
-    for name in filter(None, names):
-        parts = mesh.regions if top else mesh.boundaries
-        if name == ("domain" if top else "all"):
-            if anywhere(mesh.comm, mask != (parts.labels != INTERIOR)):
-                other = f"is available by its id, {names[0]}" if len(names) > 1 else "needs another name"
-                watch.warn(f"{name!r} always means the whole; the mesh's group of that name {other}")
-            continue
-        members = mask | parts.mask(parts.named.get(name, frozenset()))
-        mesh = mesh.with_region(name, members) if top else mesh.with_boundary(name, members)
-    return mesh
-
-
-def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[list[int], Mask, Mask]:
-    """The ids of the groups of one dimension, which of `rows` each holds, and whether it holds other facets too."""
-    tagged = [block for block in raw.tagged if block.dimension == dimension]
-    members = np.concatenate([np.zeros((0, dimension + 1), dtype=np.int64), *(block.nodes for block in tagged)])
-    groups = np.concatenate([np.zeros(0, dtype=np.int64), *(np.asarray(b.groups, dtype=np.int64) for b in tagged)])
-    if largest(comm, len(np.unique(groups))) > MAX_GROUPS:
-        raise InputError(f"the mesh has more than {MAX_GROUPS} groups")
-    ids = sorted({i for of, i in raw.names if of == dimension}.union(*comm.allgather(np.unique(groups).tolist())))
-    sets, strays = np.searchsorted(ids, groups), np.zeros(len(ids), dtype=np.int64)
-    if dimension < raw.dimension:
-        among_rows = memberships(comm, members, rows, np.zeros(len(rows), dtype=np.int64), 1)[:, 0]
-        strays = reduced(comm, np.bincount(sets[~among_rows], minlength=len(ids)))
-    return ids, memberships(comm, rows, members, sets, len(ids)), strays > 0
 
 
 def _check_cells(comm: Comm, x: Floats, cells: Integers, dimension: int) -> None:

@@ -32,7 +32,7 @@ class Slits:
 
 
 @dataclass(frozen=True, eq=False)
-class _Facets:
+class BoundaryFacets:
     cells: Floats  # [facet, corner, axis]: the facet's corners, and then the last corner of its cell
     numbers: Integers  # [facet, corner]: of the facet's points
 
@@ -57,8 +57,8 @@ class _Facets:
 
 def find_slits(mesh: Mesh) -> Slits:
     """A hanging node lies on a facet that smaller ones cover, and these share its corners."""
-    own = _boundary_facets(mesh)
-    others = _within_reach(mesh.comm, own)
+    own = boundary_facets(mesh)
+    others = within_reach(mesh.comm, own)
     touched, hangs = np.zeros((2, len(own.cells)), dtype=bool)
     shared, nodes = np.zeros(own.numbers.shape, dtype=bool), own.centres
     for mine, theirs in _facing_pairs(own, others):
@@ -74,25 +74,32 @@ def find_slits(mesh: Mesh) -> Slits:
         pairs, corners = np.nonzero(~same_point.any(axis=1) & (coordinates.min(axis=2) > -NEAR_IF_JOINED))
         hangs[mine[pairs]], nodes[mine[pairs]] = True, others.corners[theirs[pairs], corners]
     joined = shared.all(axis=1)
-    return Slits(_one_of(mesh.comm, hangs & joined, nodes), _one_of(mesh.comm, touched | joined, own.centres))
+    return Slits(one_of(mesh.comm, hangs & joined, nodes), one_of(mesh.comm, touched | joined, own.centres))
 
 
-def _boundary_facets(mesh: Mesh) -> _Facets:
+def boundary_facets(mesh: Mesh) -> BoundaryFacets:
     cells, facets = np.nonzero(mesh.boundaries.labels != INTERIOR)
     corners = np.column_stack([facet_corners(mesh.dimension)[facets], facets])
-    return _Facets(mesh.vertices[cells[:, None], corners], mesh.corner_numbers()[cells[:, None], corners[:, :-1]])
+    return BoundaryFacets(
+        mesh.vertices[cells[:, None], corners], mesh.corner_numbers()[cells[:, None], corners[:, :-1]]
+    )
 
 
-def _within_reach(comm: Comm, own: _Facets) -> _Facets:
+def within_reach(comm: Comm, own: BoundaryFacets) -> BoundaryFacets:
     """The facets of all ranks whose centres lie in the box that this rank's facets reach."""
     centres, reach = own.centres, own.reach[:, None]
-    box = (centres - reach).min(axis=0, initial=np.inf), (centres + reach).max(axis=0, initial=-np.inf)
-    wanted = [np.flatnonzero(np.all((low <= centres) & (centres <= high), axis=1)) for low, high in comm.allgather(box)]
-    route, rows = Route(comm, np.repeat(np.arange(comm.size), list(map(len, wanted)))), np.concatenate(wanted)
-    return _Facets(route.send(own.cells[rows]), route.send(own.numbers[rows]))
+    low, high = (centres - reach).min(axis=0, initial=np.inf), (centres + reach).max(axis=0, initial=-np.inf)
+    route, rows = into_boxes(comm, centres, low, high)
+    return BoundaryFacets(route.send(own.cells[rows]), route.send(own.numbers[rows]))
 
 
-def _facing_pairs(own: _Facets, others: _Facets) -> Iterator[tuple[Integers, Integers]]:
+def into_boxes(comm: Comm, points: Floats, low: Floats, high: Floats) -> tuple[Route, Integers]:
+    """Each rank gives a box. Returns the rows of `points`, once for each box that holds them, and the route there."""
+    wanted = [np.flatnonzero(np.all((a <= points) & (points <= b), axis=1)) for a, b in comm.allgather((low, high))]
+    return Route(comm, np.repeat(np.arange(comm.size), list(map(len, wanted)))), np.concatenate(wanted)
+
+
+def _facing_pairs(own: BoundaryFacets, others: BoundaryFacets) -> Iterator[tuple[Integers, Integers]]:
     """Pairs within reach that face in about opposite directions. Neighbours on a flat wall are never listed."""
     centres, reach, normals = own.centres, own.reach, own.normals
     other_centres, other_normals = others.centres, others.normals
@@ -100,11 +107,11 @@ def _facing_pairs(own: _Facets, others: _Facets) -> Iterator[tuple[Integers, Int
     for axis, sign in itertools.product(range(normals.shape[1]), (1, -1)):
         facing = np.flatnonzero((main_axes == axis) & (sign * normals[:, axis] > 0))
         opposed = np.flatnonzero(sign * other_normals[:, axis] < -0.25)  # a main component is at least 1/√3
-        for mine, theirs in _pairs_within(centres[facing], reach[facing], other_centres[opposed]):
+        for mine, theirs in pairs_within(centres[facing], reach[facing], other_centres[opposed]):
             yield facing[mine], opposed[theirs]
 
 
-def _pairs_within(centres: Floats, reach: Floats, points: Floats) -> Iterator[tuple[Integers, Integers]]:
+def pairs_within(centres: Floats, reach: Floats, points: Floats) -> Iterator[tuple[Integers, Integers]]:
     if len(centres) * len(points) <= _FEW_PAIRS:
         mine, theirs = np.nonzero(np.linalg.norm(centres[:, None] - points, axis=2) <= reach[:, None])
         yield mine, theirs
@@ -124,5 +131,5 @@ def _beyond_an_edge(coordinates: Floats) -> Mask:
     return np.any(np.all(coordinates[..., :-1] < OVERLAP, axis=1), axis=1)
 
 
-def _one_of(comm: Comm, found: Mask, places: Floats) -> Floats | None:
+def one_of(comm: Comm, found: Mask, places: Floats) -> Floats | None:
     return row_of_largest(comm, found, places) if anywhere(comm, found) else None

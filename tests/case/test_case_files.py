@@ -109,12 +109,6 @@ def test_refusals_name_their_cause(comm, overrides, words):
     assert words in refusal(hpcocp.load_problem, "paper", {"mesh.cells": 4} | overrides, comm=comm)
 
 
-def test_a_misspelt_definition_is_pointed_out(comm):
-    (warning,) = load("paper", comm, mesh__cells=4, define__alpah=3).warnings
-    assert "did you mean 'alpha'" in warning
-    assert not load("paper", comm, mesh__cells=4, define__alpha=3, define__c=2, control__upper="c").warnings
-
-
 def test_a_name_in_an_override_may_be_quoted(comm):
     overrides = {"mesh.cells": 4, 'regions."S355.J2"': "x < 0.5", 'state.source."S355.J2"': 6}
     assert hpcocp.load_problem("paper", overrides, comm=comm).case["state"]["source"]["S355.J2"] == 6
@@ -146,7 +140,8 @@ def test_a_target_that_misses_the_boundary_data_is_tracked_by_its_gradient(comm)
     """With v = f = 0 the state is 0, whatever the target."""
     case = {"mesh": {"shape": "rectangle", "cells": 3}, "control": {"lower": 0, "upper": 0}}
     for target, exact in (("x^2", 4 / 3), ("where(x > 0 and x < 1 and y > 0 and y < 1, 1 + x, 0)", 1)):
-        result = hpcocp.solve(hpcocp.build_problem(case | {"cost": {"target": target, "alpha": 1}}, comm=comm))
+        cost = {"tracking": "energy", "target": target, "alpha": 1}
+        result = hpcocp.solve(hpcocp.build_problem(case | {"cost": cost}, comm=comm))
         assert result.summary["tracking"] == "flux"
         assert exact in result.optimal_cost
 

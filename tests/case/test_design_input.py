@@ -69,12 +69,6 @@ def test_one_mistake_gets_one_message(case, changes, cause):
     assert "\n" not in message
 
 
-def test_an_override_that_adds_a_misspelt_entry_is_pointed_out():
-    added = {"on": "first", "lower": 0, "upper": 1}
-    assert "did you mean 'first'" in load("heaters", control__amplitudes__frist=added).warnings[0]
-    assert not load("heaters", control__amplitudes__lamp=added).warnings
-
-
 def test_an_empty_admissible_set_is_refused_on_all_ranks(comm):
     for case, lower in (("heaters", 2000), ("sparse", 9)):
         assert "set is empty" in refusal(load, case, comm, control__budgets__p__lower=lower)

@@ -137,29 +137,7 @@ def test_a_piece_without_a_wall(comm, folder):
     case = {"mesh": {"file": path}, "boundaries": {"wall": "x < 2"}, "state": {"dirichlet": {"wall": 0}}}
     message = refusal(hpcocp.build_problem, case | {"cost": {"target": 0, "alpha": 1}}, comm=comm)
     assert "has no Dirichlet boundary" in message
-    (warning,) = plain(comm, path).warnings
-    assert "share no facet" in warning
-
-
-def edited(comm, folder, name, *changes):
-    text = (MESHES / name).read_text()
-    for pattern, replacement in changes:
-        text, count = re.subn(pattern, replacement, text, flags=re.MULTILINE)
-        assert count
-    return written(comm, folder / name, text)
-
-
-def test_a_name_that_is_another_groups_id(comm, folder):
-    problem = plain(comm, edited(comm, folder, "ascii41.msh", ('"cuivré"', '"2"')))
-    assert [measure(problem, region) for region in ("1", "2")] == pytest.approx([1, 1])
-    assert "available by its id, 1" in problem.warnings[0]
-
-
-def test_a_group_that_is_partly_inside(comm, folder):
-    seam = re.search(r'1 (\d+) "seam"', (MESHES / "ascii22.msh").read_text())[1]
-    problem = plain(comm, edited(comm, folder, "ascii22.msh", (rf"^(\d+ 1 2) {seam} ", r"\1 11 ")))
-    assert measure(problem, "wall", True) == pytest.approx(1)
-    assert "'wall' lies partly inside" in problem.warnings[0]
+    assert "share no facet" in plain(comm, path).notes[-1]
 
 
 def test_a_mesh_in_several_grids_is_refused(comm, folder):

@@ -1,4 +1,4 @@
-"""Hanging nodes and slits, between two halves of a square or a cube that are meshed apart."""
+"""Hanging nodes, slits and overlaps, between bodies that are meshed apart."""
 
 import itertools
 
@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 from helpers import refusal
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linprog
 from scipy.spatial.transform import Rotation
 
 import hpcocp
 from hpcocp.mesh import slits
+from hpcocp.mesh.overlaps import simplices_meet
 from hpcocp.parallel.collective import on_root
 
 
@@ -57,7 +61,7 @@ def test_a_hanging_node_is_refused_unless_it_is_meant(comm, folder, dimension, l
     message = refusal(problem_of, comm, folder, place(points), cells)
     assert "hanging node at (" + "0.5, " * (place is np.array) in message
     assert "slits = true" in message
-    assert not any("slit" in text for text in problem_of(comm, folder, place(points), cells, slits=True).warnings)
+    assert not problem_of(comm, folder, place(points), cells, slits=True).warnings
 
 
 @pytest.mark.parametrize("shift", [0.002, 0.05, -0.05])
@@ -71,12 +75,12 @@ def test_a_hanging_node_that_lies_off_its_facet(comm, folder, dimension, shift):
 @pytest.mark.parametrize("place", [np.array, askew])
 @pytest.mark.parametrize(("left", "right", "tip"), [(4, 4, -1), (4, 4, 0.5), (2, 3, -1), (2, 4, -1)])
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_a_crack_or_a_seam_brings_a_warning(comm, folder, dimension, left, right, tip, place):
+def test_a_crack_or_a_seam_is_refused_unless_it_is_meant(comm, folder, dimension, left, right, tip, place):
     points, cells = halves(dimension, left, right, lambda y: y <= tip)
-    warning = problem_of(comm, folder, place(points), cells).warnings[0]
-    assert "lie on each other near (" + "0.5, " * (place is np.array) in warning
-    assert "slits = true" in warning
-    assert not any("slit" in text for text in problem_of(comm, folder, place(points), cells, slits=True).warnings)
+    message = refusal(problem_of, comm, folder, place(points), cells)
+    assert "lie on each other or cross near (" + "0.5, " * (place is np.array) in message
+    assert "slits = true" in message
+    assert not problem_of(comm, folder, place(points), cells, slits=True).warnings
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -85,8 +89,46 @@ def test_sound_meshes_bring_no_message(comm, folder, dimension):
     sheet = points * ([1e-6] + [1] * (dimension - 1))
     assert not problem_of(comm, folder, askew(points), cells).warnings
     assert not problem_of(comm, folder, sheet, cells).warnings
-    (pieces,) = problem_of(comm, folder, *halves(dimension, 4, 4, lambda y: False, gap=0.01)).warnings
-    assert "share no facet" in pieces
+    apart = problem_of(comm, folder, *halves(dimension, 4, 4, lambda y: False, gap=0.01))
+    assert "share no facet" in apart.notes[-1]
+    assert not apart.warnings
+
+
+def together(*bodies):
+    starts = np.cumsum([0, *(len(points) for points, _ in bodies)])
+    cells = [own + start for (_, own), start in zip(bodies, starts, strict=False)]
+    return np.concatenate([points for points, _ in bodies]), np.concatenate(cells)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.4, 0.6), (0.5, 1.5), (0, 1), (0.7, 1.2), (-3, 4)])
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_bodies_that_overlap_are_refused_even_with_slits(comm, folder, dimension, low, high):
+    bodies = together(*(block([a] * dimension, [b] * dimension, [2] * dimension) for a, b in ((0, 1), (low, high))))
+    assert "bodies of the mesh overlap" in refusal(problem_of, comm, folder, *bodies, slits=True)
+    assert "overlap" in problem_of(comm, folder, *bodies, slits=True, ignore=["overlap"]).notes[-2]
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_bars_that_cross_between_their_nodes(comm, folder, dimension):
+    points, cells = block([-0.8] + [-0.01] * (dimension - 1), [1.2] + [0.01] * (dimension - 1), [1] * dimension)
+    bodies = together((points, cells), (np.roll(points, 1, axis=1) + 0.001, cells))
+    assert "cross near" in refusal(problem_of, comm, folder, askew(bodies[0]), bodies[1])
+
+
+def test_one_body_that_passes_through_itself(comm, folder):
+    points, cells = block([1, 0], [2, 7], [2, 20])
+    ring = points[:, :1] * np.column_stack([np.cos(points[:, 1]), np.sin(points[:, 1])])
+    assert "cross near" in refusal(problem_of, comm, folder, ring, cells)
+    assert not problem_of(comm, folder, ring, cells[points[cells, 1].max(axis=1) < 6]).warnings
+
+
+@given(st.integers(0, 10**6), st.sampled_from([2, 3]))
+def test_simplices_meet_just_if_a_linear_program_finds_a_common_point(seed, dimension):
+    first, second = np.random.default_rng(seed).random((2, 4, dimension + 1, dimension))
+    ones, zeros = np.ones(dimension + 1), np.zeros(dimension + 1)
+    for a, b, meet in zip(first, second, simplices_meet(first, second), strict=True):
+        rows = np.vstack([np.hstack([a.T, -b.T]), [*ones, *zeros], [*zeros, *ones]])
+        assert meet == linprog([*zeros, *zeros], A_eq=rows, b_eq=[0] * dimension + [1, 1]).success
 
 
 def test_a_mesh_from_python_takes_the_key_too(comm):
