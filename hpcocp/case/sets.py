@@ -66,14 +66,15 @@ class Sets:
         condition = None if by_name else self._reader.expression(value)
         parts = self._parts(on_facets)
         assert self.mesh is not None
-        if name == "default" or self.knows(name, on_facets):
+        if name == "default" or name in parts.named:
             raise InputError("this name is taken, by the mesh or as a built-in one")
         members = (
             parts.mask(self.subset(value, on_facets).labels)
             if condition is None
             else self._where(name, condition, on_facets)
         )
-        return self.mesh.with_boundary(name, members) if on_facets else self.mesh.with_region(name, members)
+        mesh = self.mesh.with_free_name(name)
+        return mesh.with_boundary(name, members) if on_facets else mesh.with_region(name, members)
 
     def _where(self, name: str, condition: Expr, on_facets: bool) -> Mask:
         assert self.mesh is not None
@@ -135,6 +136,8 @@ class Sets:
         listed = names if isinstance(names, list) else [names]
         in_cells, on_facets = (all(self.knows(name, kind) for name in listed) for kind in (False, True))
         if in_cells and on_facets and listed and listed != ["domain"]:
+            if _spelled(listed[0]) in self._parts(False).unusable:
+                return False  # taking it gives the reason
             raise InputError(
                 f"{listed[0]!r} is both a region and a boundary part. Give the one that you mean a new name, as in "
                 f"[regions] or [boundaries] new = {json.dumps(listed[:1], ensure_ascii=False)}"

@@ -69,6 +69,8 @@ class RawMesh:
     unsupported: Mapping[str, str] = field(default_factory=dict)
     # Why a name of the file stands for no one set, as a clause. A case that uses the name is refused.
     unusable: Mapping[str, str] = field(default_factory=dict)
+    unusable_regions: Mapping[str, str] = field(default_factory=dict)  # the same, for a name of one kind only
+    unusable_boundaries: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def dimension(self) -> int:

@@ -26,7 +26,8 @@ def with_groups(mesh: Mesh, raw: RawMesh, cells: Integers, ignored: Ignored) -> 
     mesh = _with_tagged(mesh, raw, cells, False, ignored)
     mesh = _with_tagged(mesh, raw, facets, True, ignored)
     mesh = _with_node_sets(mesh, raw, cells, facets, ignored)
-    return mesh.with_unusable(raw.unusable, False).with_unusable(raw.unusable, True)
+    mesh = mesh.with_unusable({**raw.unusable, **raw.unusable_regions}, False)
+    return mesh.with_unusable({**raw.unusable, **raw.unusable_boundaries}, True)
 
 
 def _with_tagged(mesh: Mesh, raw: RawMesh, rows: Integers, on_facets: bool, ignored: Ignored) -> Mesh:

@@ -145,6 +145,15 @@ class Mesh:
         kind, parts = ("boundaries", self.boundaries) if on_facets else ("regions", self.regions)
         return self._with(**{kind: replace(parts, unusable={**parts.unusable, **reasons})})
 
+    def with_free_name(self, name: str) -> "Mesh":
+        """Without the reason against a name that has no set, so that a case may define it."""
+
+        def freed(parts: Parts) -> Parts:
+            kept = {other: why for other, why in parts.unusable.items() if other != name or name in parts.named}
+            return replace(parts, unusable=kept)
+
+        return self._with(regions=freed(self.regions), boundaries=freed(self.boundaries))
+
     def with_field(self, name: str, coefficients: Floats) -> "Mesh":
         return self._with(fields={**self.fields, name: coefficients})
 
