@@ -18,9 +18,11 @@ from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.storage import folder as files
 from hpcocp.storage import store
 from hpcocp.storage.fingerprint import fingerprint
-from hpcocp.storage.folder import RunFolder, as_csv, as_json
+from hpcocp.storage.folder import as_csv, as_json
+from hpcocp.storage.inputs import input_files
 from hpcocp.storage.paraview import describe_fields
 from hpcocp.storage.result import Result
+from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary, history_rows, read_summary, summarise
 
@@ -41,9 +43,11 @@ class Run(ExitStack):
         self.watch.assumptions += problem.assumptions
         self.watch.notes += problem.notes
 
-    def open(self, path: Path, resume: bool, force: bool) -> None:
+    def open(self, path: Path, resume: bool, force: bool, control: object = None) -> None:
+        """Take the folder, or refuse it. `control` is the one that `certify` was given."""
         problem = self._problem
-        self._folder = folder = RunFolder(problem.comm, path, resume=resume, force=force)
+        inputs = on_root(problem.comm, lambda: input_files(problem, control))
+        self._folder = folder = RunFolder(problem.comm, path, resume=resume, force=force, inputs=inputs)
         self.callback(folder.close)
         with self.watch.phase("output"):
             self._fingerprint = fingerprint(problem)
@@ -55,6 +59,10 @@ class Run(ExitStack):
                 and on_root(problem.comm, lambda: read_summary(path).get("levels")) != []
             ):
                 raise InputError(f"{path}: cannot resume, because {files.RESULT} is missing; --force starts again")
+            names = [files.SUMMARY, files.RESULT, files.FIELDS, files.HISTORY]
+            if self._command == "solve" and problem.settings.method == "projected-gradient":
+                names.append(files.ITERATES)
+            folder.reserve(names)
 
     def _resume(self, checkpoint: store.Checkpoint) -> None:
         self._stage, self._constants = checkpoint.stage.ended(self._problem.settings), checkpoint.constants
@@ -123,8 +131,7 @@ class Run(ExitStack):
         with self.watch.phase("output"):
             summary = self._summary()
             # The result goes first: a resumed run trusts it, and writes the others again.
-            arrays = store.save(folder.path / files.RESULT, self._problem, self._fingerprint, stage, summary)
-            folder.keep(files.RESULT)
+            arrays = store.save(folder, self._problem, self._fingerprint, stage, summary)
             folder.drop_report()
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))

@@ -20,7 +20,9 @@ from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.description import describe_problem
 from hpcocp.presentation.wording import bracketed, outwards, verdict
-from hpcocp.storage.folder import SUMMARY, RunFolder, as_json, fresh_folder
+from hpcocp.storage.folder import SUMMARY, as_json, fresh_folder
+from hpcocp.storage.inputs import input_files
+from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.summary import constants_summary
 
 Stop = Callable[[], bool]
@@ -137,7 +139,9 @@ def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
 
 def constants(options: Namespace, comm: Comm, _: Stop) -> int:
     problem = _load(options, comm)
-    with contextlib.closing(RunFolder(comm, _folder(options, comm), force=options.force)) as folder:
+    inputs = on_root(comm, lambda: input_files(problem))
+    with contextlib.closing(RunFolder(comm, _folder(options, comm), force=options.force, inputs=inputs)) as folder:
+        folder.reserve([SUMMARY])
         summary = constants_summary(domain_constants(problem, Watch(comm)))
         folder.write(SUMMARY, as_json(summary))
     friedrichs, trace = summary["constants"]["friedrichs"], summary["constants"]["trace"]

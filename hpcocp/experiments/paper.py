@@ -12,13 +12,14 @@ from hpcocp.api import load_problem, solve
 from hpcocp.errors import InputError
 from hpcocp.fields.calculus import gradient
 from hpcocp.fields.expression import dot
-from hpcocp.parallel.collective import Comm, collectively, total
+from hpcocp.parallel.collective import Comm, on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation import plots
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.storage.folder import RunFolder, as_csv
+from hpcocp.storage.folder import as_csv
+from hpcocp.storage.run_folder import RunFolder
 
 FILES = ("cost.png", "error.png", "iterates.csv")
 PARAMETERS = ("k1", "k2", "m1", "m2", "beta", "alpha")
@@ -76,10 +77,8 @@ def run_experiments(
                 f"J* − {exact - level['lower']:.2e} to J* + {level['upper'] - exact:.2e}"
             )
         folder.write("iterates.csv", as_csv(rows))
-        with collectively(comm):
-            if comm.rank == 0:
-                plots.save(_figure(rows, _draw_cost), folder.path / "cost.png")
-                plots.save(_figure(rows, _draw_error), folder.path / "error.png")
+        folder.write("cost.png", on_root(comm, lambda: plots.png(_figure(rows, _draw_cost))))
+        folder.write("error.png", on_root(comm, lambda: plots.png(_figure(rows, _draw_error))))
     say(f"Figures and numbers are in {folder.path}")
 
 

@@ -1,15 +1,13 @@
 """Graphs of a run's history. Not collective."""
 
+import io
 import warnings
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
-
-from hpcocp.storage.folder import commit, partial_name, writing
 
 BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d1600a", "#2a8a57", "#555555"
 
@@ -20,11 +18,11 @@ def axes(title: str, xlabel: str, ylabel: str, size: tuple[float, float] = (6.4,
     return plot
 
 
-def save(figure: Figure, path: Path) -> None:
-    with writing(path), warnings.catch_warnings():
+def png(figure: Figure) -> bytes:
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # of a user's name; the page has it as text too
-        figure.savefig(partial_name(path), format="png", dpi=130, bbox_inches="tight")
-        commit(partial_name(path), path)
+        figure.savefig(picture := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
+    return picture.getvalue()
 
 
 def bounds(levels: Sequence[Mapping[str, Any]]) -> Figure:

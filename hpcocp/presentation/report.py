@@ -13,7 +13,8 @@ from hpcocp.presentation.case_text import case_text
 from hpcocp.presentation.scenes import Scenes
 from hpcocp.presentation.wording import bracketed, limit_lines, number_or_interval, outwards, verdict
 from hpcocp.storage import store
-from hpcocp.storage.folder import REPORT, RESULT, write_text
+from hpcocp.storage.folder import REPORT, RESULT
+from hpcocp.storage.own_files import OwnFiles
 from hpcocp.storage.summary import Summary, read_summary
 
 _STYLE = """
@@ -46,6 +47,7 @@ _PICTURES = (
 class _Picture(NamedTuple):
     name: str
     description: str
+    png: bytes
 
 
 def write_report(comm: Comm, folder: Path) -> Path:
@@ -60,25 +62,30 @@ def write_report(comm: Comm, folder: Path) -> Path:
     for scene in Scenes(comm, solution).all():
         with collectively(comm):
             if comm.rank == 0:
-                plots.save(maps.draw(scene), folder / f"{scene.name}.png")
-        listed = list(scene.legend.values()) or [panel.title for row in scene.rows for panel in row if panel.title]
-        pictures.append(_Picture(scene.name, scene.title + ": " * bool(listed) + "; ".join(listed)))
-    with collectively(comm):
-        if comm.rank == 0:
-            page = _page(folder, summary, pictures, _graphs(folder, summary))
-            write_text(folder / REPORT, page.encode(errors="replace").decode())
+                listed = list(scene.legend.values()) or [each.title for row in scene.rows for each in row if each.title]
+                description = f"{scene.title}: {'; '.join(listed)}" if listed else scene.title
+                pictures.append(_Picture(scene.name, description, plots.png(maps.draw(scene))))
+    on_root(comm, lambda: _write(folder, summary, pictures))
     return folder / REPORT
 
 
-def _graphs(folder: Path, summary: Summary) -> list[_Picture]:
+def _write(folder: Path, summary: Summary, pictures: list[_Picture]) -> None:
+    graphs = _graphs(summary)
+    contents = {f"{picture.name}.png": picture.png for picture in (*pictures, *graphs)}
+    contents[REPORT] = _page(folder, summary, pictures, graphs).encode(errors="replace")
+    own = OwnFiles(folder)
+    own.require_free(contents)
+    for name, content in contents.items():
+        own.write(name, content)
+
+
+def _graphs(summary: Summary) -> list[_Picture]:
     figures = {
         "bounds": plots.bounds(summary["levels"]),
         "gap": plots.gap(summary["levels"], 2 * summary["degree"] / summary["dimension"]),
         "phases": plots.phases(summary["seconds"]),
     }
-    for name, figure in figures.items():
-        plots.save(figure, folder / f"{name}.png")
-    return [_Picture(name, figure.axes[0].get_title()) for name, figure in figures.items()]
+    return [_Picture(name, figure.axes[0].get_title(), plots.png(figure)) for name, figure in figures.items()]
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -95,9 +102,9 @@ def _paragraphs(lines: Iterable[str]) -> str:
     return "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 
-def _images(folder: Path, pictures: Iterable[_Picture]) -> str:
+def _images(pictures: Iterable[_Picture]) -> str:
     def image(picture: _Picture) -> str:
-        data = base64.b64encode((folder / f"{picture.name}.png").read_bytes()).decode()
+        data = base64.b64encode(picture.png).decode()
         return f'<img alt="{escape(picture.description)}" src="data:image/png;base64,{data}">'
 
     return "".join(map(image, pictures))
@@ -162,11 +169,11 @@ def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list
 {_paragraphs([_CONDITIONS, *(f"{note}." for note in summary.get("notes", []))])}
 <h2>Pictures</h2>
 {_paragraphs([_PICTURES])}
-<div class="pictures{" solid" * (summary["dimension"] == 3)}">{_images(folder, pictures)}</div>
+<div class="pictures{" solid" * (summary["dimension"] == 3)}">{_images(pictures)}</div>
 <h2>Levels</h2>
 {_table(("unknowns", "cells", "degree", "lower", "upper", "gap", "Newton steps", "seconds"), levels)}
 <p>The last start of this run took {summary["seconds"]["total"]:.1f} s, on {summary["ranks"]} rank(s).</p>
-<div class="pictures">{_images(folder, graphs)}</div>
+<div class="pictures">{_images(graphs)}</div>
 <h2>Constants of the domain</h2>
 {_table(("constant", "enclosure"), constants)}
 <h2>Case</h2>

@@ -11,7 +11,8 @@ from mpi4py import MPI
 from hpcocp.errors import InputError
 from hpcocp.presentation import plots
 from hpcocp.presentation.wording import outwards
-from hpcocp.storage.folder import SUMMARY, RunFolder, as_csv
+from hpcocp.storage.folder import SUMMARY, as_csv
+from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.summary import Summary, read_summary
 
 Row = dict[str, Any]
@@ -146,6 +147,6 @@ def scaling_study(folders: Sequence[Path], out: Path, force: bool) -> str:
     ]
     with closing(RunFolder(MPI.COMM_SELF, out, force=force, files=["scaling.csv", "scaling.png"])) as target:
         target.write("scaling.csv", as_csv(rows))
-        plots.save(plot.figure, out / "scaling.png")
+        target.write("scaling.png", plots.png(plot.figure))
     table = as_text([size | row for size, row in zip(sizes, efficiencies, strict=True)])
     return f"{kind} scaling: efficiency per phase\n{table}\nThe table and the plot are in {out}"

@@ -1,11 +1,12 @@
-"""An HDF5 file of distributed arrays and one JSON document, with checksums. All collective."""
+"""An HDF5 file of distributed arrays and one JSON document, with checksums."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,23 +17,41 @@ from hpcocp.arrays import Array
 from hpcocp.errors import InputError, StorageError
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import offsets, share
-from hpcocp.storage.folder import commit, if_supported, partial_name, writing
+from hpcocp.storage.folder import if_supported, partial_name, writing
 
 FORMAT = 1
+_SIGNATURE, _DOCUMENT_START = b"\x89HDF\r\n\x1a\n", b'{"summary": {"format": '
+_HEAD_BYTES = 1 << 20  # the document starts within so many
+_ROWS_AT_A_TIME = 1 << 18
 
 
-def _checksum(comm: Comm, rows: Array, first: int) -> int:
-    """Of the global array, however it is divided. Each word counts with an odd weight given by its place."""
+class DamagedArchive(InputError):
+    """A file that began as a result, and does not read as one."""
+
+
+def _share_of_checksum(rows: Array, first: int) -> int:
+    """Each word counts with an odd weight given by its place in the global array."""
     words: Array = np.ascontiguousarray(rows).reshape(-1).view(np.uint64 if rows.itemsize == 8 else np.uint32)
     start, local = first * math.prod(rows.shape[1:]), 0
     for at in range(0, len(words), 1 << 16):
         part = words[at : at + (1 << 16)]
         local += int(part @ np.arange(2 * (start + at) + 1, 2 * (start + at + len(part)), 2, dtype=np.uint64))
-    return sum(comm.allgather(local)) % 2**64
+    return local
 
 
-def write_archive(comm: Comm, path: Path, document: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-    """Each rank gives its rows of each array. `document` is taken from rank 0."""
+def _checksum(comm: Comm, rows: Array, first: int) -> int:
+    """Of the global array, however it is divided."""
+    return sum(comm.allgather(_share_of_checksum(rows, first))) % 2**64
+
+
+def write_archive(
+    comm: Comm,
+    path: Path,
+    document: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+    put: Callable[[Path, Path], object] = os.replace,
+) -> None:
+    """Each rank gives its rows of each array. Rank 0 gives `document`, and `put`s the file in place. Collective."""
     starts = {name: offsets(comm, len(rows)) for name, rows in arrays.items()}
     checksums = {name: _checksum(comm, rows, int(starts[name][comm.rank])) for name, rows in arrays.items()}
     text = comm.bcast(json.dumps({**document, "checksums": checksums}).encode())
@@ -63,7 +82,7 @@ def write_archive(comm: Comm, path: Path, document: Mapping[str, Any], arrays: M
                 file.close()
         with collectively(comm), writing(path):
             if comm.rank == 0:
-                commit(partial, path)
+                put(partial, path)
     finally:
         if comm.rank == 0:
             with contextlib.suppress(OSError):
@@ -75,7 +94,7 @@ def _reserve(path: Path, size: int) -> Path:
     partial = partial_name(path)
     with writing(path):
         try:
-            with partial.open("wb") as file, if_supported():
+            with partial.open("xb") as file, if_supported():
                 if hasattr(os, "posix_fallocate"):
                     os.posix_fallocate(file.fileno(), 0, size)
         finally:
@@ -83,29 +102,94 @@ def _reserve(path: Path, size: int) -> Path:
     return partial
 
 
-def read_archive(comm: Comm, path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The document, and an even share of the rows of each array."""
-    damaged = f"{path}: the file is damaged"
-    with collectively(comm):
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    """Blames the file only for what its contents cause."""
+    head = b""
+    try:
         if not path.is_file():
             raise InputError(f"{path}: there is no such file")
-        try:
-            with h5py.File(path, "r", locking=False) as file:
-                if (found := int(file.attrs["format"])) != FORMAT:
-                    raise InputError(f"{path}: this release reads results of format {FORMAT}, not {found}")
-                text = file["document"][:].tobytes()
-                if hashlib.sha256(text).hexdigest().encode() != file.attrs["sha256"]:
-                    raise InputError(f"{damaged}: its description does not match its checksum")
-                document = json.loads(text)
-                mine = {name: share(comm, len(file[name])) for name in document["checksums"]}
-                arrays = {name: file[name][rows] for name, rows in mine.items()}
-                if any(rows.itemsize not in (4, 8) for rows in arrays.values()):
-                    raise InputError(f"{damaged}: an array has an unexpected type")
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(f"{damaged}, or is no result of hpcocp: {error}") from None
+        # Through a stream, HDF5 takes no lock, and does not mind how the process has the file open elsewhere.
+        with path.open("rb") as stream:
+            head = stream.read(len(_SIGNATURE))
+            with h5py.File(stream, "r") as file:
+                yield file
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        number = getattr(error, "errno", None)
+        if number == errno.ENOMEM or "memory allocation failed" in str(error):  # the latter is HDF5's
+            raise MemoryError(str(error)) from None
+        if number and number != errno.EINVAL:  # that one comes from seeking to a senseless address
+            kind = InputError if isinstance(error, PermissionError) else StorageError
+            raise kind(f"{path}: cannot be read: {os.strerror(number)}") from None
+        if head != _SIGNATURE:
+            raise InputError(f"{path}: this is no result of hpcocp") from None
+        raise DamagedArchive(f"{path}: the file is damaged: {error}") from None
+
+
+def _document(path: Path, file: h5py.File) -> dict[str, Any]:
+    if "format" not in file.attrs or "document" not in file:
+        raise InputError(f"{path}: this is no result of hpcocp")
+    if (found := int(file.attrs["format"])) != FORMAT:
+        raise InputError(f"{path}: this release reads results of format {FORMAT}, not {found}")
+    text = _dataset(file, "document")[:].tobytes()
+    if hashlib.sha256(text).hexdigest().encode() != file.attrs["sha256"]:
+        raise ValueError("its description does not match its checksum")
+    return dict(json.loads(text))
+
+
+def _dataset(file: h5py.File, name: str) -> h5py.Dataset:
+    dataset = file[name]
+    if name != "document" and dataset.dtype.itemsize not in (4, 8):
+        raise ValueError(f"{name} has an unexpected type")
+    if dataset.compression is None and dataset.nbytes > file.id.get_filesize():
+        raise ValueError(f"{name} is larger than the file")
+    return dataset
+
+
+def read_archive(comm: Comm, path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The document, and an even share of the rows of each array. Collective."""
+    with collectively(comm), _opened(path) as file:
+        document = _document(path, file)
+        mine = {name: share(comm, len(file[name])) for name in document["checksums"]}
+        arrays = {name: _dataset(file, name)[rows] for name, rows in mine.items()}
     for name, expected in document.pop("checksums").items():
         if _checksum(comm, arrays[name], mine[name].start) != expected:
-            raise InputError(f"{damaged}: {name} does not match its checksum")
+            raise InputError(f"{path}: the file is damaged: {name} does not match its checksum")
     return document, arrays
+
+
+def read_document(path: Path) -> dict[str, Any]:
+    """The document, with a checksum for each array. Not collective."""
+    with _opened(path) as file:
+        return _document(path, file)
+
+
+def is_as_written(path: Path) -> bool:
+    """Whether the file holds what `write_archive` wrote, or the start of that, and nothing else. Not collective."""
+    with path.open("rb") as stream:
+        head = stream.read(_HEAD_BYTES)
+    try:
+        with _opened(path) as file:
+            checksums = _document(path, file)["checksums"]
+            return _has_only(file, {"document", *checksums}) and all(
+                _serial_checksum(_dataset(file, name)) == expected for name, expected in checksums.items()
+            )
+    except DamagedArchive as error:
+        return "truncated file" in str(error) and _DOCUMENT_START in head
+    except InputError:
+        return False
+
+
+def _has_only(file: h5py.File, datasets: set[str]) -> bool:
+    names: list[str] = []
+    file.visit(names.append)
+    groups = {name.partition("/")[0] for name in datasets}
+    is_bare = set(file.attrs) == {"format", "sha256"} and not any(len(file[name].attrs) for name in names)
+    return is_bare and set(names) == datasets | groups
+
+
+def _serial_checksum(dataset: h5py.Dataset) -> int:
+    starts = range(0, len(dataset), _ROWS_AT_A_TIME)
+    return sum(_share_of_checksum(dataset[first : first + _ROWS_AT_A_TIME], first) for first in starts) % 2**64

@@ -1,6 +1,7 @@
 """fields.xdmf: tells ParaView where the samples lie in the result file."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -24,34 +25,61 @@ def oriented_cells(mesh: Mesh) -> Integers:
     return cells.astype(np.int32) if fits else cells
 
 
+class Layout(NamedTuple):
+    """Of one array in the result file."""
+
+    shape: tuple[int, ...]
+    kind: str  # Float or Int
+    precision: int
+
+
 def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:
     """`arrays` are this rank's rows of what the result file holds. Collective."""
+    layouts = {}
+    for name, rows in arrays.items():
+        shape = (comm.allreduce(len(rows)), *rows.shape[1:])
+        layouts[name] = Layout(shape, "Float" if rows.dtype.kind == "f" else "Int", rows.itemsize)
+    return _description(layouts, ORIENTED_CELLS)
 
+
+def described_arrays(text: str) -> list[str] | None:
+    """The arrays that a fields.xdmf names. None if it is not exactly what hpcocp writes for them."""
+    try:
+        layouts = {
+            (item.text or "").removeprefix(f"{RESULT}:/"): Layout(
+                tuple(map(int, item.attrib["Dimensions"].split())),
+                item.attrib["DataType"],
+                int(item.attrib["Precision"]),
+            )
+            for item in ElementTree.fromstring(text).iter("DataItem")
+        }
+        cells = ORIENTED_CELLS if ORIENTED_CELLS in layouts else "cells"
+        return list(layouts) if text == _description(layouts, cells) else None
+    except (ElementTree.ParseError, LookupError, ValueError):
+        return None
+
+
+def _description(layouts: Mapping[str, Layout], cells: str) -> str:
     def item(parent: Element, name: str) -> None:
-        rows = arrays[name]
-        shape = " ".join(map(str, (comm.allreduce(len(rows)), *rows.shape[1:])))
-        kind = "Float" if rows.dtype.kind == "f" else "Int"
+        shape, kind, precision = layouts[name]
+        sizes = " ".join(map(str, shape))
         SubElement(
-            parent, "DataItem", Dimensions=shape, DataType=kind, Precision=str(rows.itemsize), Format="HDF"
+            parent, "DataItem", Dimensions=sizes, DataType=kind, Precision=str(precision), Format="HDF"
         ).text = f"{RESULT}:/{name}"
 
-    planar = arrays["points"].shape[1] == 2
+    planar = layouts["points"].shape[1] == 2
     root = Element("Xdmf", Version="3.0")
     grid = SubElement(SubElement(root, "Domain"), "Grid", Name="hpcocp", GridType="Uniform")
     item(SubElement(grid, "Geometry", GeometryType="XY" if planar else "XYZ"), "points")
-    count = str(comm.allreduce(len(arrays["cells"])))
+    count = str(layouts[cells].shape[0])
     item(
         SubElement(grid, "Topology", TopologyType="Triangle" if planar else "Tetrahedron", NumberOfElements=count),
-        ORIENTED_CELLS,
+        cells,
     )
-    for name, rows in arrays.items():
+    for name, layout in layouts.items():
         group, _, field = name.partition("/")
         if centre := {"point_data": "Node", "cell_data": "Cell"}.get(group):
-            item(
-                SubElement(
-                    grid, "Attribute", Name=field, AttributeType="Scalar" if rows.ndim == 1 else "Vector", Center=centre
-                ),
-                name,
-            )
+            kind = "Scalar" if len(layout.shape) == 1 else "Vector"
+            item(SubElement(grid, "Attribute", Name=field, AttributeType=kind, Center=centre), name)
     ElementTree.indent(root)
     return '<?xml version="1.0"?>\n' + ElementTree.tostring(root, encoding="unicode") + "\n"

@@ -34,10 +34,11 @@ from hpcocp.parallel.exchange import fetch
 from hpcocp.problem.data import Subset
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
-from hpcocp.storage.archive import read_archive, write_archive
+from hpcocp.storage.archive import read_archive
 from hpcocp.storage.fingerprint import MESH, require_same_problem
 from hpcocp.storage.folder import as_json
 from hpcocp.storage.paraview import ORIENTED_CELLS, oriented_cells
+from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary
 from hpcocp.version import __version__
@@ -57,7 +58,9 @@ def versions() -> dict[str, str]:
     }
 
 
-def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage, summary: Summary) -> dict[str, Array]:
+def save(
+    folder: RunFolder, problem: Problem, fingerprint: dict[str, str], stage: Stage, summary: Summary
+) -> dict[str, Array]:
     """Collective. Returns the arrays that were written."""
     mesh, supports = stage.carried.mesh, [place.support for place in problem.control.places]
     arrays: dict[str, Array] = {
@@ -106,7 +109,7 @@ def save(path: Path, problem: Problem, fingerprint: dict[str, str], stage: Stage
         "constants_have_margin": True,
         "drifts_are_known": True,
     }
-    write_archive(mesh.comm, path, document, arrays)
+    folder.write_result(document, arrays)
     return arrays
 
 
