@@ -3,292 +3,309 @@
 meshio knows no parts, instances, surfaces or heat transfer elements, and keeps only the last block of nodes.
 """
 
-import re
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import assembled, decoded, rows_of, unpacked, with_a_warning_if_cut_short, with_named_sets
-from hpcocp.mesh.elements import Block, Kind, RawMesh
+from hpcocp.formats import abaqus_names as names
+from hpcocp.formats.abaqus_cards import Card, key_of, read_cards, words_of
+from hpcocp.formats.abaqus_sets import ASSEMBLY, Scope, Sets, Statement
+from hpcocp.formats.deck import (
+    ONLY_THE_MESH,
+    SCOPE,
+    Deck,
+    Elements,
+    Findings,
+    Unusable,
+    joined_ids,
+    without_gaps,
+)
+from hpcocp.formats.frames import Frame, from_cylindrical
+from hpcocp.mesh.elements import Block, RawMesh
 
-MOST_NESTED_FILES = 10
-_SOLIDS: dict[int, Kind] = {
-    **dict.fromkeys((4, 10), "tetrahedron"),
-    **dict.fromkeys((5, 13), "pyramid"),
-    **dict.fromkeys((6, 15), "prism"),
-    **dict.fromkeys((8, 20, 27), "hexahedron"),
-}
-_SHEETS: dict[int, Kind] = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
-_SIDES: dict[Kind, list[list[int]]] = {  # S1, S2, and so on
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetrahedron": [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
-    "pyramid": [[0, 1, 2, 3], [0, 4, 1], [1, 4, 2], [2, 4, 3], [3, 4, 0]],
-    "prism": [[0, 1, 2], [3, 5, 4], [0, 3, 4, 1], [1, 4, 5, 2], [2, 5, 3, 0]],
-    "hexahedron": [[0, 1, 2, 3], [4, 7, 6, 5], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]],
-}
-_SIDE_KINDS: dict[int, Kind] = {2: "line", 3: "triangle", 4: "quadrilateral"}
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "SYSTEM")
-_JOINTS = ("TIE", "CONTACT PAIR", "EQUATION", "MPC")
-_WITHOUT_SHAPE = re.compile(r"MASS|HEATCAP|ROTARYI|SPRING|DASHPOT|CONN|DCOUP|D?GAP")
-_SCOPE = 2**32  # an id is made unique by adding this times the number of its instance
-
-
-class _Card(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    lines: list[str]
-
-    @property
-    def words(self) -> list[str]:
-        return [word.strip().strip('"') for word in ",".join(self.lines).split(",") if word.strip()]
-
-
-class _Sets:
-    """Lists of ids by name. Abaqus ignores the case of names, so the first spelling is kept."""
-
-    def __init__(self) -> None:
-        self.members: dict[str, list[Integers]] = defaultdict(list)
-        self.spelling: dict[str, str] = {}
-
-    def add(self, name: str, ids: Integers) -> None:
-        self.members[name.upper()].append(ids)
-        self.spelling.setdefault(name.upper(), name)
-
-    def __getitem__(self, name: str) -> Integers:
-        if name.upper() not in self.members:
-            raise InputError(f"it uses the set {name!r} before defining it")
-        return np.concatenate(self.members[name.upper()])
+_BRACKETS = ("PART", "INSTANCE", "ASSEMBLY", "END PART", "END INSTANCE", "END ASSEMBLY")
 
 
 @dataclass
 class _Model:
+    findings: Findings = field(default_factory=Findings)
     nodes: list[tuple[Integers, Floats]] = field(default_factory=list)
-    elements: list[tuple[Integers, Block]] = field(default_factory=list)  # their nodes by id
-    node_sets: _Sets = field(default_factory=_Sets)
-    element_sets: _Sets = field(default_factory=_Sets)
-    surfaces: dict[str, list[tuple[Integers, int]]] = field(default_factory=dict)  # elements, and their side
-    instances: dict[str, int] = field(default_factory=lambda: {"": 0})  # what each adds to its ids
-    hidden: set[str] = field(default_factory=set)  # sets that only serve to define others
-    warnings: list[str] = field(default_factory=list)
-    axisymmetric: str = ""  # a type of such elements, if it has one
+    elements: list[Elements] = field(default_factory=list)  # their nodes by id
+    shells: list[Integers] = field(default_factory=list)
+    left_out: list[Integers] = field(default_factory=list)  # elements that are no cells and no faces
+    reference_nodes: list[Integers] = field(default_factory=list)  # which need no cell
+    statements: list[Statement] = field(default_factory=list)  # for the sets, which need the whole mesh
+    instances: dict[str, Scope] = field(default_factory=dict)
+    assembly: str = ""  # its name
+    frame: Frame | None = None  # that of *SYSTEM
 
 
 def read_abaqus(path: Path) -> RawMesh:
-    model, parts = _Model(), dict[str, list[_Card]]()
-    cards = _cards(path)
+    cards, model = read_cards(path), _Model()
+    _add_all(model, list(_outside_steps(cards)))
+    points = np.concatenate([np.zeros((0, 3)), *(points for _, points in model.nodes)])
+    deck = Deck(joined_ids(ids for ids, _ in model.nodes), points, _joined(model.elements), model.findings)
+    _check_for_a_cut(deck, cards, joined_ids(model.reference_nodes))
+    sets = Sets(deck, model.instances, model.assembly, joined_ids(model.shells), joined_ids(model.left_out))
+    sets.define(model.statements)
+    sections = _sections(deck, sets, model.statements)
+    sets.publish(sections)
+    return deck.raw_mesh()
+
+
+def _check_for_a_cut(deck: Deck, cards: Sequence[Card], reference_nodes: Integers) -> None:
+    """The format marks no end of a file, but an assembly or a step comes after the mesh."""
+    last = [card for card in cards if card.ends_a_file]
+    if any(card.keyword == "ELEMENT" and card.ends_in_a_line for card in last):
+        deck.check_for_a_cut(reference_nodes, 0)
+    elif any(card.keyword in ("NODE", "ELEMENT") for card in last) or not any(
+        card.keyword in ("END ASSEMBLY", "STEP") for card in cards
+    ):
+        deck.check_for_a_cut(reference_nodes)
+
+
+def _outside_steps(cards: Sequence[Card]) -> Iterator[Card]:
+    """A step has loads and output of many kinds, and very few keywords that bear on the mesh."""
+    in_a_step = False
+    for card in cards:
+        in_a_step = card.keyword == "STEP" or (in_a_step and card.keyword != "END STEP")
+        if not in_a_step or card.keyword in (*names.PARAMETERS, *names.JOINTS, "MODEL CHANGE", "STEP"):
+            yield card
+
+
+def _add_all(model: _Model, all_cards: Sequence[Card]) -> None:
+    parts: dict[str, tuple[str, list[Card]]] = {}
+    cards, is_open = iter(all_cards), False
     for card in cards:
         if card.keyword == "PART":
-            parts[card.options["NAME"].upper()] = _until(cards, "END PART")
+            name = card.option("NAME")
+            if key_of(name) in parts:
+                raise InputError(f"two parts have the same name, {name}")
+            parts[key_of(name)] = name, _until(cards, "END PART")
         elif card.keyword == "INSTANCE":
-            own = parts[card.options["PART"].upper()] + _until(cards, "END INSTANCE")
-            _add_instance(model, card.options["NAME"], own, card.lines)
+            if "LIBRARY" in card.options or "INSTANCE" in card.options:
+                raise InputError("an *INSTANCE is imported from another analysis; save the deck with its mesh")
+            if (part := key_of(card.option("PART"))) not in parts:
+                raise InputError(f"it has an instance of the part {card.option('PART')}, but not that part")
+            _check_parameters(card, model.findings)
+            _add_instance(model, card, part, parts[part][1], _until(cards, "END INSTANCE"))
+        elif card.keyword in ("ASSEMBLY", "END ASSEMBLY"):
+            is_open = card.keyword == "ASSEMBLY"
+            model.assembly = key_of(card.options.get("NAME", model.assembly))
         else:
-            _add(model, card, "")
-    if len(model.instances) == 1:  # parts without an assembly
-        for name, own in parts.items():
-            _add_instance(model, name, own, [])
-    return _raw_mesh(model)
+            _add(model, card, ASSEMBLY)
+            if card.keyword == "NODE" and is_open:
+                model.reference_nodes.append(model.nodes[-1][0])
+    if is_open:
+        raise InputError("the file is truncated: it lacks *END ASSEMBLY")
+    if not model.instances:
+        if len(parts) > 1:
+            model.findings.unsupported["no assembly"] = "it has several parts, but no *INSTANCE to say where each lies"
+        for part, (name, own) in parts.items():
+            _add_instance(model, Card("INSTANCE", {"NAME": name}), part, own, [])
 
 
-def _lines(path: Path, depth: int = 0) -> Iterator[str]:
-    if depth > MOST_NESTED_FILES or not path.is_file():
-        raise InputError(f"its included file {path.name} is missing, or includes itself")
-    with unpacked(path) as plain:
-        text = decoded(plain.read_bytes())
-    for line in filter(None, map(str.strip, text.splitlines())):
-        source = re.search(r'(?i),\s*input\s*=\s*"?([^,"]+)', line) if line[0] == "*" else None
-        if not line.startswith("**"):
-            if not line.upper().startswith("*INCLUDE"):
-                yield line
-            if source and re.match(r"(?i)\*(include|node|element)\s*,", line):
-                yield from _lines(path.parent / source[1].strip(), depth + 1)
-
-
-def _cards(path: Path) -> Iterator[_Card]:
-    heading, lines = "", list[str]()
-    for line in (*_lines(path), "*"):
-        if line[0] != "*" and heading.endswith(",") and not lines and re.match(r"[A-Za-z ]+=", line):
-            heading += line
-        elif line[0] != "*":
-            lines.append(line)
-        else:
-            keyword, *options = (part.partition("=") for part in heading[1:].split(","))
-            named = {key.strip().upper(): value.strip().strip('"') for key, _, value in options}
-            yield _Card(" ".join(keyword[0].upper().split()), named, lines)
-            heading, lines = line, []
-
-
-def _until(cards: Iterator[_Card], end: str) -> list[_Card]:
-    taken: list[_Card] = []
+def _until(cards: Iterator[Card], end: str) -> list[Card]:
+    taken: list[Card] = []
     for card in cards:
         if card.keyword == end:
             return taken
+        if card.keyword in _BRACKETS:
+            raise InputError(f"it lacks *{end} before a *{card.keyword}")
         taken.append(card)
     raise InputError(f"the file is truncated: it lacks *{end}")
 
 
-def _add_instance(model: _Model, name: str, cards: list[_Card], placement: list[str]) -> None:
-    """`placement` is a translation, and then a rotation about the line through two points."""
+def _add_instance(model: _Model, card: Card, part: str, inherited: list[Card], own: list[Card]) -> None:
+    """The data of `card` are a translation, and then a rotation about the line through two points."""
     from scipy.spatial.transform import Rotation  # slow to import, and only needed here
 
-    model.instances[name.upper()], first = _SCOPE * len(model.instances), len(model.nodes)
-    for card in cards:
-        _add(model, card, name)
-    numbers = [np.array([float(word.strip() or 0) for word in line.split(",")]) for line in placement]
+    name = card.option("NAME")
+    if key_of(name) in model.instances:
+        raise InputError(f"two instances have the same name, {name}")
+    is_a_copy = not any(each.keyword in names.PARAMETERS for each in own)
+    scope = Scope(name.replace('"', ""), SCOPE * (1 + len(model.instances)), part if is_a_copy else "")
+    model.instances[key_of(name)], first, outer_frame = scope, len(model.nodes), model.frame
+    for cards in (inherited, own):
+        model.frame = None
+        for each in cards:
+            _add(model, each, scope)
+    model.frame = outer_frame
+    if not card.lines:
+        return
+    shift, *turns = map(card.numbers, card.lines)
+    if len(shift) > 3:
+        raise card.error(card.lines[0], "the three numbers of a translation")
+    start, end, (angle, *more) = np.split(np.array(_filled(turns[0] if turns else [], 7)), [3, 6])
+    if more or turns[1:] or (angle and np.array_equal(start, end)):
+        raise card.error(card.lines[-1], "two different points of an axis, and an angle")
     for _, points in model.nodes[first:]:
-        if numbers:
-            points[:, : len(numbers[0][:3])] += numbers[0][:3]
-        if len(numbers) > 1:
-            start, end, angle = numbers[1][:3], numbers[1][3:6], numbers[1][6]
+        points += _filled(shift, 3)
+        if not np.array_equal(start, end):
             turn = Rotation.from_rotvec(angle * (end - start) / np.linalg.norm(end - start), degrees=True)
             points[:] = start + turn.apply(points - start)
 
 
-def _add(model: _Model, card: _Card, instance: str) -> None:
-    """A name within an instance gets that instance's name, and a dot, in front."""
-    keyword, options, _ = card
-    prefix, shift = f"{instance}." if instance else "", model.instances[instance.upper()]
-    if keyword in _GENERATORS or (keyword == "NODE" and options.get("SYSTEM", "R").upper() != "R"):
-        if card.lines:
+def _filled(numbers: list[float], count: int) -> list[float]:
+    return numbers + [0.0] * (count - len(numbers))
+
+
+def _check_parameters(card: Card, findings: Findings) -> None:
+    for name in (each for each in card.options if each not in names.PARAMETERS[card.keyword]):
+        findings.unknown(f"*{card.keyword}, {name}")
+
+
+def _add(model: _Model, card: Card, scope: Scope) -> None:
+    keyword, findings = card.keyword, model.findings
+    if keyword in ("SYSTEM", "NODE", "ELEMENT"):
+        _check_parameters(card, findings)
+    if keyword == "SYSTEM":
+        model.frame = _frame(card)
+    elif keyword in ("NODE", "ELEMENT"):
+        add = _add_nodes if keyword == "NODE" else _add_elements
+        model.statements.append(Statement(card, scope, add(model, card, scope.shift)))
+    elif keyword in ("NSET", "ELSET", "SURFACE", *names.SECTIONS):
+        model.statements.append(Statement(card, scope, joined_ids([])))
+    elif keyword in names.GENERATORS:
+        if card.lines or keyword not in ("NGEN", "NFILL", "NMAP", "ELGEN"):
             raise InputError(f"*{keyword} generates or maps the mesh; save it with all its nodes and elements in place")
-    elif keyword in _JOINTS:
-        model.warnings.append(f"*{keyword} is not read, so what it joins stays apart")
-    elif keyword == "NODE":
-        ids = _add_nodes(model, card, shift)
-        if "NSET" in options:
-            model.node_sets.add(prefix + options["NSET"], ids)
-    elif keyword == "ELEMENT":
-        ids = _add_elements(model, card, shift)
-        if "ELSET" in options:
-            model.element_sets.add(prefix + options["ELSET"], ids)
-    elif keyword in ("NSET", "ELSET"):
-        _add_set(model, card, prefix, options.get("INSTANCE", instance))
-    elif keyword == "SURFACE":
-        _add_surface(model, card, prefix, instance)
-
-
-def _add_nodes(model: _Model, card: _Card, shift: int) -> Integers:
-    rows = np.zeros((len(card.lines), 4))
-    for row, line in zip(rows, card.lines, strict=True):
-        numbers = [float(word.strip() or 0) for word in line.upper().replace("D", "E").split(",")[:4]]
-        row[: len(numbers)] = numbers
-    model.nodes.append((shift + rows[:, 0].astype(np.int64), rows[:, 1:]))
-    return model.nodes[-1][0]
-
-
-def _add_elements(model: _Model, card: _Card, shift: int) -> Integers:
-    name = card.options["TYPE"].upper()
-    if _WITHOUT_SHAPE.match(name):
-        return np.zeros(0, dtype=np.int64)
-    kind, nodes = _kind(name)
-    if "AX" in name:
-        model.axisymmetric = name
-    numbers = shift + np.array(card.words, dtype=np.int64)
-    if len(numbers) % (1 + nodes):
-        raise InputError(f"its elements of type {name} are truncated: each needs {nodes} nodes")
-    rows = numbers.reshape(-1, 1 + nodes)
-    model.elements.append((rows[:, 0], Block(kind, rows[:, [1, -1]] if kind == "line" else rows[:, 1:])))
-    return rows[:, 0]
-
-
-def _kind(name: str) -> tuple[Kind, int]:
-    """With the number of its nodes."""
-    if (solid := re.match(r"(?:[A-Z]*C|F)3D(\d+)", name)) and int(solid[1]) in _SOLIDS:
-        return _SOLIDS[int(solid[1])], int(solid[1])
-    sheet = re.match(r"(?:[A-Z]*C2D|CPEG?|CPS|[A-Z]*CG?AX|D?S|S?F?M3D|R3D|STRI)(\d)", name)
-    if sheet and int(sheet[1]) in _SHEETS:
-        return _SHEETS[int(sheet[1])], int(sheet[1])
-    if line := re.match(r"(?:T[23]D|R2D|[A-Z]*C1D)([23])", name):
-        return "line", int(line[1])
-    if beam := re.match(r"B[23]([123])", name):
-        return "line", 3 if beam[1] == "2" else 2
-    raise InputError(f"the mesh has elements of type {name}, which is not supported")
-
-
-def _ids(model: _Model, sets: _Sets, words: list[str], instance: str) -> Integers:
-    """Each word is an id or a set, and may have an instance in front."""
-    found: list[Integers] = [np.zeros(0, dtype=np.int64)]
-    if all(map(str.isdigit, words)):
-        return model.instances[instance.upper()] + np.array(words, dtype=np.int64)
-    for word in (f"{instance}.{each}" if instance else each for each in words):
-        owner, _, last = word.replace('"', "").rpartition(".")
-        found.append(np.array([model.instances[owner.upper()] + int(last)]) if last.isdigit() else sets[word])
-    return np.concatenate(found)
-
-
-def _add_set(model: _Model, card: _Card, prefix: str, instance: str) -> None:
-    sets, name = model.node_sets if card.keyword == "NSET" else model.element_sets, prefix + card.options[card.keyword]
-    if "INTERNAL" in card.options:
-        model.hidden.add(name.upper())
-    if card.keyword == "NSET" and "ELSET" in card.options:
-        elements = model.element_sets[prefix + card.options["ELSET"]]
-        for ids, block in model.elements:
-            sets.add(name, block.nodes[np.isin(ids, elements)].ravel())
-    elif "GENERATE" in card.options:
-        # Only ids that exist are listed, so that a huge range costs nothing.
-        listed = model.nodes if card.keyword == "NSET" else model.elements
-        known = np.concatenate([np.zeros(0, dtype=np.int64), *(each[0] for each in listed)])
-        own = known - model.instances[instance.upper()]
-        for line in card.lines:
-            first, last, step = (*map(int, card._replace(lines=[line]).words), 1)[:3]
-            sets.add(name, known[(own >= first) & (own <= last) & ((own - first) % max(step, 1) == 0)])
+    elif keyword in names.JOINTS:
+        findings.joint(f"*{keyword}")
+    elif keyword == "MODEL CHANGE":
+        findings.unsupported[f"*{keyword}"] = (
+            f"*{keyword} adds or removes elements in a step, and hpcocp takes them all"
+        )
+    elif keyword == "NODAL THICKNESS":
+        findings.unsupported["thickness"] = f"*{keyword} varies the thickness, and hpcocp gives a 2D mesh one thickness"
+    elif keyword in (*names.HARMLESS, "STEP", "END STEP"):
+        if keyword in ("MATERIAL", "BOUNDARY", "STEP"):
+            findings.note(ONLY_THE_MESH)
     else:
-        sets.add(name, _ids(model, sets, card.words, instance))
+        findings.unknown(f"*{keyword}")
 
 
-def _add_surface(model: _Model, card: _Card, prefix: str, instance: str) -> None:
-    name, kind = prefix + card.options["NAME"], card.options.get("TYPE", "ELEMENT").upper()
-    rows = [card._replace(lines=[line]).words for line in card.lines]
-    if kind == "NODE":
-        model.node_sets.add(name, _ids(model, model.node_sets, [row[0] for row in rows], instance))
-        return
-    by_side = defaultdict(list)
-    for row in rows:
-        by_side[row[1].upper() if len(row) > 1 else ""].append(row[0])
-    if kind != "ELEMENT" or not all(re.fullmatch("S[1-6]", side) for side in by_side):
-        model.warnings.append(f"the surface {name!r} is not read, as it is not given by the sides S1 to S6 of elements")
-        return
-    sides = [(_ids(model, model.element_sets, words, instance), int(side[1]) - 1) for side, words in by_side.items()]
-    model.surfaces.setdefault(name, []).extend(sides)
+def _frame(card: Card) -> Frame | None:
+    """From its origin, a point on its x axis, and one in its xy plane. Without the last, the z axis stays."""
+    if not card.lines:
+        return None
+    first, *rest = map(card.numbers, card.lines)
+    if len(first) > 6 or rest[1:] or (rest and len(rest[0]) > 3):
+        raise card.error(card.lines[-1], "two points on the first line, and one on the second")
+    origin, on_x = np.reshape(_filled(first, 6), (2, 3))
+    if rest:
+        return Frame.with_x_axis("a *SYSTEM", origin, on_x, np.array(_filled(rest[0], 3)))
+    if len(first) <= 3:
+        return Frame(origin, np.eye(3))
+    return Frame.with_z_axis("a *SYSTEM", origin, origin + np.eye(3)[2], on_x)
 
 
-def _raw_mesh(model: _Model) -> RawMesh:
-    if not model.nodes:
-        raise InputError("it has no *NODE, so it is no Abaqus mesh")
-    node_ids, points = (np.concatenate(arrays) for arrays in zip(*model.nodes, strict=True))
-    if not np.array_equal(points[rows_of(node_ids, node_ids)], points):
-        raise InputError("two nodes have the same number")
-    elements = [(ids, Block(block.kind, rows_of(node_ids, block.nodes))) for ids, block in model.elements]
+def _add_nodes(model: _Model, card: Card, shift: int) -> Integers:
+    rows = np.array([_filled(card.numbers(line), 4)[:4] for line in card.lines]).reshape(-1, 4)
+    for row in np.flatnonzero(~((rows[:, 0] >= 0) & (rows[:, 0] < SCOPE) & (rows[:, 0] == np.rint(rows[:, 0])))):
+        raise card.error(card.lines[row], "a node's number first")
+    ids, points = shift + rows[:, 0].astype(np.int64), rows[:, 1:]
+    system = card.choice("SYSTEM", "RECTANGULAR", "CYLINDRICAL")
+    if system == "CYLINDRICAL":
+        points = from_cylindrical(points)
+    elif system != "RECTANGULAR":
+        raise InputError(f"*NODE, SYSTEM={system} is not read; save the nodes in rectangular coordinates")
+    model.nodes.append((ids, model.frame.placed(points) if model.frame else points))
+    return ids
 
-    def among(wanted: Integers) -> list[Block]:
-        return [Block(block.kind, block.nodes[np.isin(ids, wanted)]) for ids, block in elements]
 
-    def shown(sets: _Sets) -> list[str]:
-        return [name for key, name in sets.spelling.items() if key not in model.hidden]
+def _add_elements(model: _Model, card: Card, shift: int) -> Integers:
+    name, findings = key_of(card.option("TYPE")), model.findings
+    if not card.lines:
+        return joined_ids([])
+    shape = names.shape_of(name)
+    if names.AXISYMMETRIC.match(name):
+        findings.axisymmetric(f"the element type {name}")
+    if shape is None:
+        if names.CONNECTORS.match(name) and not names.POINTS.match(name):
+            findings.joint(name)
+        elif not names.POINTS.match(name):
+            findings.unsupported[name] = f"it has elements of the type {name}, which hpcocp cannot take as cells"
+        records = list(_records(card, None))
+        model.left_out.append(shift + np.array([record[0] for record in records], dtype=np.int64))
+        model.reference_nodes.append(shift + np.array([n for record in records for n in record[1:]], dtype=np.int64))
+        return model.left_out[-1]
+    rows = np.array(list(_records(card, shape)), dtype=np.int64)
+    ids, nodes = shift + rows[:, 0], shift + without_gaps(shape.kind, rows[:, 1:])
+    if shape.kind == "line" and shape.nodes == 3:
+        nodes = nodes[:, [0, 2, 1]]
+    model.elements.append(Elements(ids, Block(shape.kind, nodes)))
+    if shape.is_shell:
+        model.shells.append(ids)
+    return ids
 
-    def short(name: str) -> str:
-        """Sets of one name in several instances are joined."""
-        owner, dot, own = name.partition(".")
-        return own if dot and owner.upper() in model.instances else name
 
-    groups, node_sets = defaultdict[str, list[Block]](list), defaultdict[str, list[Integers]](list)
-    for name in shown(model.element_sets):
-        groups[short(name)] += among(model.element_sets[name])
-    for name, sides in model.surfaces.items():
-        for block, side in ((block, side) for wanted, side in sides for block in among(wanted) if len(block.nodes)):
-            corners = _SIDES[block.kind][side]
-            groups[short(name)].append(Block(_SIDE_KINDS[len(corners)], block.nodes[:, corners]))
-    for name in shown(model.node_sets):
-        node_sets[short(name)].append(rows_of(node_ids, model.node_sets[name]))
-    raw = with_named_sets(assembled(points, [block for _, block in elements], []), groups)
-    joined = {name: np.concatenate(rows) for name, rows in node_sets.items()}
-    if model.axisymmetric and raw.dimension == 2:
-        model.warnings.append(f"elements of type {model.axisymmetric} are taken as plane, and not as axisymmetric")
-    return with_a_warning_if_cut_short(replace(raw, node_sets=joined, warnings=model.warnings))
+def _records(card: Card, shape: names.Shape | None) -> Iterator[list[int]]:
+    """Each element's number and nodes. Where its type does not fix their count, a last comma says that more follow."""
+    record: list[int] = []
+    for line in card.lines:
+        words = line.rstrip(", \t").split(",")
+        try:
+            if shape is None:  # its nodes may be in instances, as in Left.7
+                record += [int(word) for word in words if word.strip().isdecimal()]
+            else:
+                record += [int(word.strip() or 0) for word in words]
+        except ValueError:
+            raise card.error(line, "whole numbers with commas between them") from None
+        is_open = line.endswith(",")
+        if shape is None:
+            if record and not is_open:
+                yield record
+                record = []
+        elif len(record) > shape.nodes or (0 < shape.fewest_nodes < len(record) and not is_open):
+            # A beam may have one more node, which only turns its section.
+            if len(record) > 1 + shape.nodes + (shape.kind == "line") and any(record[1 + shape.nodes :]):
+                raise card.error(line, f"{shape.nodes} nodes for each element of the type {card.option('TYPE')}")
+            yield (record + [0] * shape.nodes)[: 1 + shape.nodes]
+            record = []
+    if record and shape:
+        raise InputError(f"its elements of type {card.option('TYPE')} are truncated: each needs {shape.nodes} nodes")
+    if record:
+        yield record
+
+
+def _joined(elements: Sequence[Elements]) -> list[Elements]:
+    """Some programs start a block for every element."""
+    runs = itertools.groupby(elements, lambda each: (each.block.kind, each.block.nodes.shape[1]))
+    return [
+        Elements(joined_ids(ids for ids, _ in run), Block(kind, np.concatenate([block.nodes for _, block in run])))
+        for (kind, _), run in ((key, list(run)) for key, run in runs)
+    ]
+
+
+def _sections(deck: Deck, sets: Sets, statements: Sequence[Statement]) -> set[tuple[Scope, str]]:
+    """Checks that the cells alone conduct, and all through one thickness. Returns the sets that have a section."""
+    conducting, thicknesses, used = [], set[float | str](), set[tuple[Scope, str]]()
+    for card, scope, _ in (each for each in statements if each.card.keyword in names.SECTIONS):
+        name = card.option("ELSET")
+        used.add((scope, key_of(name)))
+        try:
+            ids = sets.members("ELSET", [name], scope)
+        except Unusable:  # it may hold any element
+            ids = joined_ids(ids for ids, _ in deck.elements)
+        conducting.append(ids)
+        if deck.dimension == 2 and np.isin(ids, deck.cell_ids).any():
+            thicknesses |= _thicknesses(card)
+    deck.check_sections(joined_ids(conducting))
+    deck.findings.thicknesses(thicknesses)
+    return used
+
+
+def _thicknesses(card: Card) -> set[float | str]:
+    for name in ("SHELL THICKNESS", "MEMBRANE THICKNESS"):
+        if name in card.options:
+            return {f"the distribution {card.options[name]}", "its default"}
+    layers = [words_of(line)[0] or "1" for line in card.lines[: None if "COMPOSITE" in card.options else 1]] or ["1"]
+    try:
+        return {float(f"{sum(card.numbers(layer)[0] for layer in layers):.12g}")}
+    except InputError:  # a parameter, or the distribution of a layer
+        return {" + ".join(layers)}

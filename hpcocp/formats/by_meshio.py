@@ -29,7 +29,6 @@ FORMATS = {
     ".mesh": "medit",
     ".meshb": "medit",
     ".vtk": "vtk",
-    **dict.fromkeys((".bdf", ".fem", ".nas"), "nastran"),
     **dict.fromkeys((".e", ".exo", ".ex2"), "exodus"),
     **dict.fromkeys((".ele", ".node"), "tetgen"),
     **dict.fromkeys((".post", ".dato"), "permas"),

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from hpcocp.errors import InputError
-from hpcocp.formats import by_meshio, vtu, xdmf
+from hpcocp.formats import by_meshio, nastran, vtu, xdmf
 from hpcocp.formats.abaqus import read_abaqus
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
 from hpcocp.formats.gmsh import read_gmsh
@@ -27,6 +27,8 @@ def _read_serial(path: Path, facet_path: Path | None) -> RawMesh:
     suffix = plain_suffix(path)
     if suffix == ".inp":
         return read_abaqus(path)
+    if suffix in nastran.SUFFIXES or (suffix == ".dat" and nastran.is_nastran(path)):
+        return nastran.read_nastran(path)
     if suffix == ".xml":
         return read_dolfin_xml(path, facet_path)
     with unpacked(path) as plain:

@@ -1,0 +1,125 @@
+"""The keywords and element types of Abaqus and CalculiX, by what they mean for the mesh."""
+
+import re
+from collections.abc import Collection
+from functools import cache
+from typing import NamedTuple
+
+from hpcocp.mesh.elements import Kind
+
+
+def _listed(text: str) -> list[str]:
+    return [" ".join(name.split()) for name in text.split(",")]
+
+
+PARAMETERS = {  # of the keywords that are read whole
+    "INCLUDE": _listed("INPUT"),
+    "PART": _listed("NAME"),
+    "ASSEMBLY": _listed("NAME"),
+    "INSTANCE": _listed("NAME, PART"),
+    "SYSTEM": [],
+    "NODE": _listed("NSET, SYSTEM, INPUT"),
+    "ELEMENT": _listed("TYPE, ELSET, INPUT"),
+    "NSET": _listed("NSET, ELSET, GENERATE, INSTANCE, INTERNAL, UNSORTED, INPUT"),
+    "ELSET": _listed("ELSET, GENERATE, INSTANCE, INTERNAL, UNSORTED, INPUT"),
+    "SURFACE": _listed(
+        "NAME, TYPE, COMBINE, INTERNAL, TRIM, PROPERTY, NO OFFSET, NO THICK, MAX RATIO, SCALE THICK, INPUT"
+    ),
+}
+SECTIONS = _listed(
+    """SOLID SECTION, SHELL SECTION, SHELL GENERAL SECTION, MEMBRANE SECTION, BEAM SECTION, BEAM GENERAL SECTION,
+    FRAME SECTION"""
+)
+GENERATORS = _listed(
+    "NGEN, NFILL, NCOPY, NMAP, ELGEN, ELCOPY, IMPORT, SYMMETRIC MODEL GENERATION, PARAMETER SHAPE VARIATION"
+)
+JOINTS = _listed(
+    """TIE, CONTACT, CONTACT PAIR, EQUATION, EQUATIONF, MPC, COUPLING, KINEMATIC COUPLING, DISTRIBUTING COUPLING,
+    RIGID BODY, SHELL TO SOLID COUPLING, EMBEDDED ELEMENT, FASTENER, CYCLIC SYMMETRY MODEL, PERIODIC MEDIA"""
+)
+_ENDS = _listed("END PART, END INSTANCE, END ASSEMBLY, STEP, END STEP")
+# Materials, properties, loads, steps and output. In a step, no keyword but a joint or *MODEL CHANGE matters.
+HARMLESS = _listed(
+    """HEADING, PREPRINT, PARAMETER, PARAMETER DEPENDENCE, PHYSICAL CONSTANTS, UNIT SYSTEM, RESTART, FILE FORMAT,
+    AMPLITUDE, TIME POINTS, FILTER, INITIAL CONDITIONS, ORIENTATION, TRANSFORM, TRANSFORMF, NORMAL, DISTRIBUTION,
+    DISTRIBUTION TABLE, SECTION CONTROLS, CONSTRAINT CONTROLS, HOURGLASS STIFFNESS, TRANSVERSE SHEAR STIFFNESS,
+    SECTION POINTS, CENTROID, SHEAR CENTER, RELEASE, SURFACE SECTION, COHESIVE SECTION, GASKET SECTION, FLUID SECTION,
+    CONNECTOR SECTION, INTEGRATED OUTPUT SECTION, PRE-TENSION SECTION, SUBMODEL, MASS, NONSTRUCTURAL MASS, HEATCAP,
+    ROTARY INERTIA, SPRING, DASHPOT, GAP, KINEMATIC, DISTRIBUTING, FASTENER PROPERTY, UEL PROPERTY, USER ELEMENT,
+    MATERIAL, CONDUCTIVITY, SPECIFIC HEAT, LATENT HEAT, DENSITY, HEAT GENERATION, INELASTIC HEAT FRACTION, EXPANSION,
+    JOULE HEAT FRACTION, ELECTRICAL CONDUCTIVITY, ELECTRICAL RESISTIVITY, DIELECTRIC, PIEZOELECTRIC, DIFFUSIVITY,
+    MAGNETIC PERMEABILITY, SOLUBILITY, KAPPA, PERMEABILITY, SORPTION, POROUS ELASTIC, POROUS BULK MODULI, ELASTIC,
+    PLASTIC, HYPERELASTIC, HYPERFOAM, HYPOELASTIC, ANISOTROPIC HYPERELASTIC, VISCOELASTIC, VISCOUS, VISCOSITY, CREEP,
+    SWELLING, TRS, POTENTIAL, RATE DEPENDENT, CYCLIC HARDENING, ANNEAL TEMPERATURE, DEFORMATION PLASTICITY, DAMPING,
+    MULLINS EFFECT, UNIAXIAL TEST DATA, BIAXIAL TEST DATA, PLANAR TEST DATA, VOLUMETRIC TEST DATA, SHEAR TEST DATA,
+    COMBINED TEST DATA, DAMAGE INITIATION, DAMAGE EVOLUTION, DAMAGE STABILIZATION, FAIL STRESS, FAIL STRAIN,
+    SHEAR FAILURE, TENSILE FAILURE, BRITTLE CRACKING, BRITTLE SHEAR, BRITTLE FAILURE, CONCRETE, TENSION STIFFENING,
+    FAILURE RATIOS, CONCRETE DAMAGED PLASTICITY, CONCRETE COMPRESSION HARDENING, CONCRETE TENSION STIFFENING,
+    CONCRETE COMPRESSION DAMAGE, CONCRETE TENSION DAMAGE, DRUCKER PRAGER, DRUCKER PRAGER HARDENING, MOHR COULOMB,
+    MOHR COULOMB HARDENING, CAP PLASTICITY, CAP HARDENING, CLAY PLASTICITY, CRUSHABLE FOAM, CRUSHABLE FOAM HARDENING,
+    CAST IRON PLASTICITY, POROUS METAL PLASTICITY, NO COMPRESSION, NO TENSION, EOS, ACOUSTIC MEDIUM, FLUID CONSTANTS,
+    SPECIFIC GAS CONSTANT, USER MATERIAL, USER DEFINED FIELD, USER OUTPUT VARIABLES, DEPVAR, SURFACE INTERACTION,
+    SURFACE BEHAVIOR, SURFACE PROPERTY, SURFACE PROPERTY ASSIGNMENT, SURFACE SMOOTHING, EMISSIVITY, FILM PROPERTY,
+    FRICTION, COHESIVE BEHAVIOR, CLEARANCE, GAP CONDUCTANCE, GAP RADIATION, GAP HEAT GENERATION, CAVITY DEFINITION,
+    GAP ELECTRICAL CONDUCTANCE, CONTACT DAMPING, CONTACT INCLUSIONS, CONTACT EXCLUSIONS, CONTACT PROPERTY ASSIGNMENT,
+    CONTACT FORMULATION, CONTACT CONTROLS, CONTACT INITIALIZATION DATA, CONTACT INITIALIZATION ASSIGNMENT,
+    CONNECTOR BEHAVIOR, CONNECTOR ELASTICITY, CONNECTOR DAMPING, GASKET BEHAVIOR, GASKET THICKNESS BEHAVIOR,
+    GASKET ELASTICITY, BOUNDARY, BOUNDARYF, CLOAD, DLOAD, DSLOAD, CFLUX, DFLUX, DSFLUX, FILM, CFILM, SFILM, RADIATE,
+    CRADIATE, SRADIATE, TEMPERATURE, FIELD, MASS FLOW, MASS FLOW RATE, VALUES AT INFINITY, VIEWFACTOR, DESIGNVARIABLES,
+    HEAT TRANSFER, STATIC, DYNAMIC, FREQUENCY, BUCKLE, COUPLED TEMPERATURE-DISPLACEMENT, CONTROLS, OUTPUT, NODE OUTPUT,
+    NODE PRINT, NODE FILE, ELEMENT OUTPUT, ELEMENT MATRIX OUTPUT, EL PRINT, EL FILE, CONTACT OUTPUT, CONTACT PRINT,
+    CONTACT FILE, ENERGY OUTPUT, ENERGY PRINT, SECTION PRINT, FACE PRINT, MONITOR, PRINT"""
+)
+_KEYWORDS = (*PARAMETERS, *SECTIONS, *GENERATORS, *JOINTS, *_ENDS, *HARMLESS, "MODEL CHANGE", "NODAL THICKNESS")
+
+
+def spelled_out(word: str, names: Collection[str]) -> str:
+    """The name that `word` abbreviates, whatever its blanks and case; else the word itself, in capitals."""
+    short = "".join(word.upper().split())
+    fitting = sorted((name.replace(" ", ""), name) for name in names if name.replace(" ", "").startswith(short))
+    # *ELEM is *ELEMENT, though *ELEMENT OUTPUT starts so too.
+    if short and fitting and all(whole.startswith(fitting[0][0]) for whole, _ in fitting):
+        return fitting[0][1]
+    return " ".join(word.upper().split())
+
+
+@cache
+def keyword_of(word: str) -> str:
+    return spelled_out(word, _KEYWORDS)
+
+
+class Shape(NamedTuple):
+    kind: Kind
+    nodes: int
+    is_shell: bool = False  # whether its sides are numbered as a shell's
+    fewest_nodes: int = 0  # of a type that may leave out its last nodes
+
+
+_SOLIDS: dict[int, Kind] = {
+    **dict.fromkeys((4, 10), "tetrahedron"),
+    **dict.fromkeys((5, 13), "pyramid"),
+    **dict.fromkeys((6, 15), "prism"),
+    **dict.fromkeys((8, 20, 27), "hexahedron"),
+}
+_SHEETS: dict[int, Kind] = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
+POINTS = re.compile(r"MASS|HEATCAP|ROTARYI|SPRING1|DASHPOT1|DCOUP[23]D")  # each on one node
+CONNECTORS = re.compile(r"SPRING|DASHPOT|CONN[23]D|JOINT|D?GAP")
+AXISYMMETRIC = re.compile(r"[A-Z]*AX")
+
+
+def shape_of(name: str) -> Shape | None:
+    """None for a type that is no plain piece of a body, such as a cohesive, a gasket or an infinite element."""
+    solid = re.fullmatch(r"(?:(?:A|D|DC|E|EM|F)?C3D|F3D|Q3D|SC|CSS)(\d+)([A-Z]*)", name)
+    if solid and (nodes := int(solid[1])) in _SOLIDS:
+        if nodes == 15 and "V" in solid[2]:
+            return Shape("prism", 18, fewest_nodes=15)
+        return Shape(_SOLIDS[nodes], nodes, fewest_nodes=21 if nodes == 27 else 0)
+    plane = re.fullmatch(r"(?:(?:A|D|DC|EM)?C2D|CPEG?|CPS|(?:A|D|DC)?CG?AX)(\d)[A-Z]*", name)
+    sheet = plane or re.fullmatch(r"(?:D?S|M3D|SFM3D|R3D|STRI)(\d)[A-Z]*5?", name)
+    if sheet and int(sheet[1]) in _SHEETS:
+        return Shape(_SHEETS[int(sheet[1])], int(sheet[1]), is_shell=not plane)
+    if line := re.fullmatch(r"(?:T[23]D|R2D|RB[23]D|(?:A|D|DC)C1D)([23])[A-Z]*", name):
+        return Shape("line", int(line[1]))
+    if beam := re.fullmatch(r"(?:B|PIPE)[23]([123])[A-Z]*", name):
+        return Shape("line", 3 if beam[1] == "2" else 2)
+    return None
