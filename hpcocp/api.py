@@ -138,7 +138,7 @@ def certify(
         with suppress(Interrupted):
             given = given_control(problem, control, field, project, run.watch)
         if out is not None:
-            run.open(Path(out), False, force)
+            run.open(Path(out), False, force, control)
         if given is None:
             return run.result()
         return run.execute(partial(methods.certify, given), given.mesh, on_level)

@@ -14,6 +14,7 @@ PINNED = {"lower": 0, "upper": 0}
 
 def solve(comm, mesh=None, **sections):
     mesh = {"shape": "rectangle", "cells": 4} | (mesh or {})
+    sections["cost"] = {"tracking": "energy"} | sections["cost"]
     return hpcocp.solve(hpcocp.build_problem({"mesh": mesh, **sections}, comm=comm))
 
 

@@ -16,7 +16,8 @@ PINNED = {"lower": 0, "upper": 0}
 
 
 def problem_of(comm, state, cells=4, **sections):
-    case = {"mesh": {"shape": "rectangle", "cells": cells}, "state": state, "cost": {"target": 0, "alpha": 1}}
+    case = {"mesh": {"shape": "rectangle", "cells": cells}, "state": state}
+    case["cost"] = {"tracking": "energy", "target": 0, "alpha": 1}
     return hpcocp.build_problem(case | sections, comm=comm)
 
 
@@ -123,7 +124,9 @@ def test_a_control_on_a_robin_wall(comm, tracking):
 def test_an_energy_target_that_misses_the_dirichlet_data_keeps_its_terms_in_c_and_h(comm):
     """The state is 1, so the cost is 1 + c∫(1 + x)² + h·2²."""
     state = {"dirichlet": {"left": 1}, "reaction": 3, "source": 3, "robin": {"right": {"coefficient": 5, "ambient": 1}}}
-    found = hpcocp.solve(problem_of(comm, state, control=PINNED, cost={"target": "2 + x", "alpha": 1})).optimal_cost
+    found = hpcocp.solve(
+        problem_of(comm, state, control=PINNED, cost={"tracking": "energy", "target": "2 + x", "alpha": 1})
+    ).optimal_cost
     assert 1 + 7 + 20 in found
     assert found.width < 1e-3
 
@@ -137,7 +140,7 @@ def test_a_conductivity_that_jumps_inside_cells(comm):
 
 
 def test_the_papers_bound_takes_a_conductivity_that_varies(comm):
-    cost = {"target": f"{Y} + sin(pi*x)*sin(pi*y)", "alpha": 0.1}
+    cost = {"tracking": "energy", "target": f"{Y} + sin(pi*x)*sin(pi*y)", "alpha": 0.1}
     excesses = []
     for cells in (6, 12):
         shifted, paper = (
@@ -170,7 +173,7 @@ def test_a_floating_run_resumes_with_its_constants_and_notices_changed_walls(com
 def test_a_flux_run_is_not_resumed_as_an_energy_run(comm, folder):
     state = {"reaction": 5, "dirichlet": {}, "source": 1}
     hpcocp.solve(problem_of(comm, state, cost={"tracking": "flux", "target": [1, 0], "alpha": 1}), out=folder)
-    energy = problem_of(comm, state, cost={"target": "x", "alpha": 1})
+    energy = problem_of(comm, state, cost={"tracking": "energy", "target": "x", "alpha": 1})
     assert "target has changed" in refusal(hpcocp.solve, energy, out=folder, resume=True)
 
 
@@ -183,7 +186,9 @@ def test_a_flux_run_is_not_resumed_as_an_energy_run(comm, folder):
     ],
 )
 def test_an_energy_target_must_not_jump_at_a_robin_wall(comm, target, words):
-    assert words in refusal(problem_of, comm, {"robin": ROBIN}, cost={"target": target, "alpha": 1})
+    assert words in refusal(
+        problem_of, comm, {"robin": ROBIN}, cost={"tracking": "energy", "target": target, "alpha": 1}
+    )
 
 
 ROBIN = {"coefficient": 1}

@@ -23,7 +23,8 @@ FAR = [(5000000.1, 5000000.2), (5000001.3, 5000000.33), (5000000.57, 5000001.21)
 
 
 def solve(cost, comm=MPI.COMM_SELF, **sections):
-    case = {"mesh": {"shape": "rectangle", "cells": 4}, "control": PINNED, "cost": {"alpha": 1} | cost} | sections
+    cost = {"tracking": "energy", "alpha": 1} | cost
+    case = {"mesh": {"shape": "rectangle", "cells": 4}, "control": PINNED, "cost": cost} | sections
     return hpcocp.solve(hpcocp.build_problem(case, comm=comm))
 
 
@@ -41,16 +42,22 @@ def solve(cost, comm=MPI.COMM_SELF, **sections):
         ({"tracking": "l2", "target": "exp(-1e5*x^2) > 0"}, {}, 1, 0),
         ({"tracking": "l2", "target": "1e200*(1e-200*(1e-200*x))*1e200"}, {}, 1 / 3, 1e-15),
         ({"target": "min(x/1e-15, 1)"}, {}, 1e15, 1e3),
-        ({"target": "where(x < 1e-15, x/1e-15, 1)"}, {}, 1e15, 1e3),
         ({"tracking": "l2", "target": "(x^2+y^2)^-0.25 + 1e-4*(x^2+y^2)^-0.4995"}, {}, 1.7634185, 2e-7),
     ],
-    ids=["hidden layer", "nested", "saturation", "underflow", "lost digits", "thin ramp", "thin branch", "two powers"],
+    ids=["hidden layer", "nested", "saturation", "underflow", "lost digits", "thin ramp", "two powers"],
 )
 def test_what_no_sample_sees_is_in_the_proved_interval(cost, sections, exact, uncertainty):
     summary = solve(cost, **sections).summary
     assert_encloses(summary, exact, uncertainty)
     assert summary["proved"]
     assert "are proved" in " ".join(verdict(summary))
+
+
+def test_a_branch_as_thin_as_rounding_is_enclosed_but_not_seen_to_be_continuous():
+    summary = solve({"target": "where(x < 1e-15, x/1e-15, 1)"}).summary
+    assert_encloses(summary, 1e15, 1e3)
+    (assumption,) = summary["assumptions"]
+    assert "cost.target has no jump" in assumption
 
 
 def test_a_singularity_of_unknown_strength_is_named_in_the_verdict():

@@ -176,8 +176,8 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
     if not finding.proved:
         place = f" near {finding.place}" if finding.place else ""
         geometry.watch.assume(
-            f"{key} has no jump, which could not be proved{place}; the intervals are for tracking its piecewise "
-            "gradient, and min, max, abs and clip are always seen to be continuous"
+            f"{key} has no jump{place}, so that its piecewise gradient is its gradient; "
+            "one that is written with min, max, abs and clip needs no such assumption"
         )
         if not state.operator.robin.is_zero:
             geometry.watch.assume(f"on the Robin walls, the values of {key} are its limits from inside")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import load, measures, refusal
+from helpers import measures, refusal
 
 import hpcocp
 from hpcocp.mesh.elements import Block, RawMesh
@@ -86,9 +86,3 @@ def test_the_norm_is_asked_for_unless_the_target_meets_a_dirichlet_wall(state, t
     assert words in message
     case["cost"]["tracking"] = "energy"
     assert hpcocp.build_problem(case).cost[0].written
-
-
-def test_a_target_that_may_jump_leaves_the_run_unproved():
-    problem = load("paper", mesh__cells=2, cost__target="x*(1 - x)*y*(1 - y)*where(exp(x) < 1.5, x, log(1.5))")
-    assert "has no jump" in problem.assumptions[0]
-    assert not problem.warnings
