@@ -1,17 +1,49 @@
 """Choosing the reader of a mesh file. Collective."""
 
+import codecs
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 from hpcocp.errors import InputError
-from hpcocp.formats import by_meshio, nastran, vtu, xdmf
+from hpcocp.formats import by_meshio, exodus, med, medit, nastran, netcdf, tetgen, vtu, xdmf
 from hpcocp.formats.abaqus import read_abaqus
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
 from hpcocp.formats.gmsh import read_gmsh
+from hpcocp.formats.netgen import read_netgen
 from hpcocp.formats.serial import plain_suffix, read_on_root, require_small_enough, unpacked
+from hpcocp.formats.su2 import read_su2
 from hpcocp.formats.xdmf_mesh import read_xdmf_mesh
 from hpcocp.mesh.elements import RawMesh
 from hpcocp.parallel.collective import Comm
+
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
+    **dict.fromkeys(vtu.SUFFIXES, vtu.read_mesh),
+    **dict.fromkeys(medit.SUFFIXES, medit.read_medit),
+    **dict.fromkeys(med.SUFFIXES, med.read_med),
+    ".vol": read_netgen,
+    ".su2": read_su2,
+}
+_BY_GMSH = "Open it in Gmsh, and save it as .msh"
+_BY_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as .vtu"
+_BY_MESHIO = "Convert it by `meshio convert FILE mesh.vtu`"
+_BY_EXPORT = "Export the mesh in Abaqus's or Nastran's format"
+_OF_A_SURFACE = "Mesh the solid within it in Gmsh, or convert a plane one by `meshio convert FILE mesh.vtu`"
+# The formats that are known and not read, each with a way to convert it.
+_UNREAD = {
+    ".cas": ("Ansys Fluent", _BY_PARAVIEW),
+    ".cdb": ("Ansys Mechanical", _BY_EXPORT),
+    ".cgns": ("CGNS", _BY_GMSH),
+    ".unv": ("I-DEAS universal", _BY_GMSH),
+    **dict.fromkeys((".dat", ".tec", ".plt"), ("Tecplot", _BY_PARAVIEW)),
+    **dict.fromkeys((".post", ".dato"), ("PERMAS", _BY_MESHIO)),
+    ".avs": ("AVS UCD", _BY_MESHIO),
+    ".f3grid": ("FLAC3D", _BY_MESHIO),
+    ".h5m": ("MOAB H5M", _BY_MESHIO),
+    ".mdpa": ("Kratos MDPA", _BY_MESHIO),
+    **{f".{name.lower()}": (name, _BY_MESHIO) for name in ("HMF", "UGRID", "WKT")},
+    **{f".{name.lower()}": (name, _OF_A_SURFACE) for name in ("OBJ", "OFF", "PLY", "STL")},
+}
 
 
 def read_mesh(comm: Comm, path: Path, facet_path: Path | None) -> RawMesh:
@@ -31,13 +63,27 @@ def _read_serial(path: Path, facet_path: Path | None) -> RawMesh:
         return nastran.read_nastran(path)
     if suffix == ".xml":
         return read_dolfin_xml(path, facet_path)
+    if suffix in tetgen.SUFFIXES:
+        return tetgen.read_tetgen(path)
     with unpacked(path) as plain:
         with plain.open("rb") as file:
-            head = file.read(256).lstrip()
-        if head.startswith(b"$MeshFormat"):  # whatever its name
-            return by_meshio.read_mesh(plain, "gmsh") if head.split()[1:2] in ([b"4"], [b"4.0"]) else read_gmsh(plain)
-        if suffix in vtu.SUFFIXES:
-            return vtu.read_mesh(plain)
-        if suffix in by_meshio.FORMATS:
-            return by_meshio.read_mesh(plain, by_meshio.FORMATS[suffix])
-        return by_meshio.read_mesh(plain, "ansys") if head.startswith(b"(") else read_gmsh(plain)
+            head = file.read(256).removeprefix(codecs.BOM_UTF8).lstrip()
+        return _reader(plain.name, suffix, head)(plain)
+
+
+def _reader(name: str, suffix: str, head: bytes) -> Callable[[Path], RawMesh]:
+    if head.startswith(b"$MeshFormat"):  # whatever its name
+        return read_gmsh
+    if head.startswith(netcdf.CLASSIC) or exodus.NAME.fullmatch(name):
+        return exodus.read_exodus
+    if suffix in _READERS:
+        return _READERS[suffix]
+    if by_meshio.FORMATS.get(suffix) == "vtk":
+        return partial(by_meshio.read_mesh, file_format=by_meshio.FORMATS[suffix])
+    if suffix in _UNREAD or head.startswith(b"("):  # Fluent's meshes end in .msh too
+        title, way = _UNREAD.get(suffix, _UNREAD[".cas"])
+        raise InputError(
+            f"hpcocp does not read {title} files. {way}; then see with `hpcocp check` that the mesh is whole and has "
+            "its sets"
+        )
+    return read_gmsh

@@ -5,6 +5,7 @@ import gzip
 import os
 import re
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,15 +13,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import HpcocpError, InputError, StorageError
-from hpcocp.mesh.elements import UNNUMBERED, Block, RawMesh
+from hpcocp.mesh.elements import MAX_GROUPS, UNNUMBERED, Block, RawMesh
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.parallel.exchange import row_numbers
 
 MAX_BYTES = 2**32  # of a file that one rank reads, also once it is unpacked
 SPARE_NODES = 0.05  # the share that reference points and the like may have
+# Clauses for `RawMesh.unsupported`.
+PERIODIC = {"periodic": "the file marks sides as periodic, and hpcocp cannot join them: each would be a boundary"}
+ONE_PART = {"partition": "the file is one part of a partitioned mesh, whose other parts are in files that are not read"}
+NO_END = {"no end": "the file lacks the keyword that ends such a file, so it may be truncated"}
 _BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 # How expat, HDF5, netCDF, C++ and the loader say so, without an error number.
 _NO_MEMORY = re.compile(
@@ -108,6 +113,18 @@ def decoded(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def numbers_in(text: str | bytes) -> Floats:
+    """All the numbers of a text that has nothing else."""
+    return np.fromstring(text, sep=" ") if text.strip() else np.zeros(0)
+
+
+def whole(values: Array) -> Integers:
+    """Numbers of nodes, elements or groups that were read as text."""
+    if values.dtype.kind == "f" and not np.all((values == np.rint(values)) & (np.abs(values) < 2**53)):
+        raise InputError("the file is damaged: it has another number where a whole one belongs")
+    return values.astype(np.int64)
+
+
 def read_on_root(comm: Comm, path: Path, read: Callable[[Path], RawMesh]) -> RawMesh:
     """Rank 0 gets all rows."""
     with collectively(comm), reading(path):
@@ -152,12 +169,14 @@ def assembled(
     cells, repeats = _distinct([block for block in blocks if block.dimension == top])
     unsupported = {}
     if repeats and not once_per_group:
-        unsupported["repeats"] = f"it repeats cells ({_count_and_place(points, repeats)}), and each can count only once"
+        unsupported["repeats"] = (
+            f"the file repeats cells ({_count_and_place(points, repeats)}), and each can count only once"
+        )
     for dimension, name in ((2, "shells"), (1, "lines")):
         lower = [block for block in blocks if block.dimension == dimension < top]
         if found := [rows for block in lower if len(rows := block.corners[are_loose(block, cells)])]:
             unsupported[name] = (
-                f"it has {name} that lie on no {'solid' if top == 3 else 'plane'} cell "
+                f"the file has {name} that lie on no {'solid' if top == 3 else 'plane'} cell "
                 f"({_count_and_place(points, found)}), and only the cells are solved on{advice}"
             )
     kept = [Block(each.kind, each.corners, each.groups) for each in tagged if top - 1 <= each.dimension <= top]
@@ -214,6 +233,27 @@ def with_named_sets(raw: RawMesh, sets: Mapping[str, Iterable[Block]]) -> RawMes
     return replace(raw, tagged=tagged, names=names)
 
 
+def without_too_many_ids(raw: RawMesh) -> RawMesh:
+    """For a format that numbers each face and body of the drawing. If those are too many, only their names are kept."""
+    for dimension, what in ((raw.dimension, "cells"), (raw.dimension - 1, "facets")):
+        own = [(b, b.groups) for b in raw.tagged if b.dimension == dimension and b.groups is not None]
+        if len(np.unique(np.concatenate([[0], *(groups for _, groups in own)]))) <= MAX_GROUPS:
+            continue
+        ids = defaultdict(list)
+        for (of, group), name in raw.names.items():
+            if of == dimension:
+                ids[name].append(group)
+        raw = replace(
+            raw,
+            tagged=[block for block in raw.tagged if block.dimension != dimension],
+            names={key: name for key, name in raw.names.items() if key[0] != dimension},
+            notes=[*raw.notes, f"The mesh's {what} have too many ids, so a case cannot refer to them by id"],
+        )
+        sets = {name: [Block(b.kind, b.nodes[np.isin(groups, ids[name])]) for b, groups in own] for name in ids}
+        raw = with_named_sets(raw, sets)
+    return raw
+
+
 def with_unsupported(raw: RawMesh, causes: Mapping[str, str]) -> RawMesh:
     """With these too, beside those that it has."""
     return replace(raw, unsupported={**raw.unsupported, **causes})
@@ -224,7 +264,7 @@ def with_unused_nodes_in_doubt(raw: RawMesh) -> RawMesh:
     used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.cells]))
     if (spare := len(raw.points) - len(used)) <= SPARE_NODES * len(raw.points):
         return raw
-    cause = f"{spare:,} of its {len(raw.points):,} nodes belong to no cell, so it may have been cut short"
+    cause = f"{spare:,} of the file's {len(raw.points):,} nodes belong to no cell, so it may have been cut short"
     return with_unsupported(raw, {"unused nodes": cause})
 
 

@@ -55,7 +55,9 @@ def test_loose_elements_against_sets(shells, solids):
 
 
 def test_unused_nodes_may_mean_a_file_that_was_cut_short():
-    assert "1 of its 6" in with_unused_nodes_in_doubt(assembled(POINTS, [SOLIDS], [])).unsupported["unused nodes"]
+    assert (
+        "1 of the file's 6" in with_unused_nodes_in_doubt(assembled(POINTS, [SOLIDS], [])).unsupported["unused nodes"]
+    )
     assert not with_unused_nodes_in_doubt(assembled(POINTS[:5], [SOLIDS], [])).unsupported
 
 

@@ -1,0 +1,105 @@
+"""The names by which a case refers to the blocks and sets of an Exodus file. Not collective.
+
+Exodus numbers and names each kind of set by itself. Blocks are regions and side sets are boundary parts, by id and by
+name. The others go by name, and by id where no other set has it. A title like nodeset_1 tells them apart.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcocp.arrays import Integers
+from hpcocp.formats.serial import with_named_sets
+from hpcocp.mesh.elements import Block, RawMesh
+
+
+@dataclass(frozen=True, eq=False)
+class Set:
+    word: str  # block, sideset, elemset or nodeset
+    id: int
+    name: str
+    blocks: Sequence[Block] = ()
+    nodes: Integers | None = None  # of a node set
+    fault: str = ""  # why it cannot be used, as a clause
+
+    @property
+    def title(self) -> str:
+        return f"{self.word}_{self.id}"
+
+    @property
+    def labels(self) -> list[str]:
+        return [label for label in dict.fromkeys([str(self.id), self.name]) if label]
+
+
+def with_sets(raw: RawMesh, sets: Sequence[Set]) -> RawMesh:
+    """The mesh with those sets, and with the reason for each id or name that could mean several."""
+    top = raw.dimension
+    sets = [_checked(each, top) for each in sets]
+    regions = [each for each in sets if not each.fault and {block.dimension for block in each.blocks} == {top}]
+    boundaries = [
+        each for each in sets if each not in regions and (each.blocks or each.fault or each.word == "nodeset")
+    ]
+    tagged, names, named, node_sets, reasons = [], {}, defaultdict(list), defaultdict(list), []
+    for dimension, own, main in ((top, regions, "block"), (top - 1, boundaries, "sideset")):
+        rivals = _rivals(raw, own)
+        reasons.append(
+            {
+                label: f"it could mean {' or '.join(each.title for each in rivals[label])}; write that"
+                for label in rivals
+            }
+            | {label: each.fault for each in own if each.fault for label in (*each.labels, each.title)}
+        )
+        for each in (each for each in own if not each.fault):
+            labels = [each.title] if any(each in group for group in rivals.values()) else []
+            if each.word == main:
+                tagged += [Block(b.kind, b.corners, np.full(len(b.nodes), each.id)) for b in each.blocks]
+                names[dimension, each.id] = each.name or str(each.id)
+            elif sum(other.id == each.id for other in sets) == 1:
+                labels += each.labels
+            else:
+                labels.append(each.name or each.title)
+            for label in dict.fromkeys(labels):
+                if each.nodes is None:
+                    named[label] += each.blocks
+                else:
+                    node_sets[label].append(each.nodes)
+    return replace(
+        with_named_sets(replace(raw, tagged=tagged, names=names), named),
+        node_sets={label: np.concatenate(nodes) for label, nodes in node_sets.items()},
+        unusable_regions=reasons[0],
+        unusable_boundaries=reasons[1],
+    )
+
+
+def _checked(each: Set, top: int) -> Set:
+    dimensions = {block.dimension for block in each.blocks}
+    if len(dimensions) > 1:
+        return replace(each, fault="it mixes members of different dimensions, such as a shell's faces and edges")
+    if dimensions == {top - 2}:
+        return replace(each, blocks=(), fault="it holds edges, and no faces" if each.word == "sideset" else "")
+    return each
+
+
+def _rivals(raw: RawMesh, sets: Sequence[Set]) -> dict[str, list[Set]]:
+    """For each id or name that differing sets of different kinds have, those sets."""
+    claims = defaultdict(list)
+    for each in sets:
+        for label in each.labels:
+            claims[label].append(each)
+    shared = {label: own for label, own in claims.items() if len({each.word for each in own}) > 1}
+    return {label: own for label, own in shared.items() if not _are_alike(raw, own)}
+
+
+def _are_alike(raw: RawMesh, sets: Sequence[Set]) -> bool:
+    """A node set is like a side set if it holds the same vertices."""
+    members = [
+        {frozenset(row) for block in each.blocks for row in block.corners.tolist()}
+        for each in sets
+        if each.nodes is None
+    ]
+    vertices = np.concatenate([block.corners.ravel() for block in raw.cells])
+    listed = [set(each.nodes[np.isin(each.nodes, vertices)].tolist()) for each in sets if each.nodes is not None]
+    corners = set[int]().union(*members[0])
+    return all(each == members[0] for each in members) and all(each == corners for each in listed)

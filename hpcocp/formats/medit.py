@@ -1,0 +1,141 @@
+"""Medit's meshes, ASCII or binary, as libMeshb defines them. Not collective."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from hpcocp.arrays import Array
+from hpcocp.errors import InputError
+from hpcocp.formats.serial import (
+    NO_END,
+    PERIODIC,
+    assembled,
+    decoded,
+    numbers_in,
+    whole,
+    with_unsupported,
+    without_too_many_ids,
+)
+from hpcocp.mesh.elements import Block, Kind, RawMesh
+
+SUFFIXES = (".mesh", ".meshb")
+# The kind of each keyword's elements, their number of nodes, and its code in a binary file.
+_ELEMENTS: dict[str, tuple[Kind, int, int]] = {
+    "Edges": ("line", 2, 5),
+    "EdgesP2": ("line", 3, 25),
+    "Triangles": ("triangle", 3, 6),
+    "TrianglesP2": ("triangle", 6, 24),
+    "Quadrilaterals": ("quadrilateral", 4, 7),
+    "QuadrilateralsQ2": ("quadrilateral", 9, 27),
+    "Tetrahedra": ("tetrahedron", 4, 8),
+    "TetrahedraP2": ("tetrahedron", 10, 30),
+    "Pyramids": ("pyramid", 5, 49),
+    "PyramidsP2": ("pyramid", 14, 87),
+    "Prisms": ("prism", 6, 9),
+    "PrismsP2": ("prism", 18, 86),
+    "Hexahedra": ("hexahedron", 8, 10),
+    "HexahedraQ2": ("hexahedron", 27, 33),
+}
+_SPELLINGS = {"Hexaedra": "Hexahedra", "Quadrangles": "Quadrilaterals", "Pentahedra": "Prisms"}
+_OTHER_ELEMENTS = re.compile(r"(Edges|Triangles|Quadrilaterals|Tetrahedra|Pyramids|Prisms|Hexahedra)[PQ]\d.*|Poly.*")
+# Hints for a mesher, ties to the drawing, and fields.
+_HARMLESS = re.compile(
+    r"MeshVersionFormatted|Corners|Ridges|Required\w+|Normal\w+|Tangent\w+|\w+OnGeometric\w+|SubDomainFrom\w+"
+    r"|AngleOfCornerBound|BoundingBox|Identifier|Geometry|Comments|\w*SolAt\w+|Iterations|Time"
+)
+_HARMLESS_CODES = {*range(13, 24), 26, 28, 29, *range(40, 45), 50, *range(55, 79), 81, 126, 155}
+_CODES = {3: "Dimension", 4: "Vertices", 46: "Polyhedra", 47: "Polygons", 54: "End"}
+_CODES |= dict.fromkeys(range(82, 86), "Periodic") | {code: name for name, (_, _, code) in _ELEMENTS.items()}
+_Field = tuple[str, Array]  # a keyword, and all the numbers that follow it
+
+
+def read_medit(path: Path) -> RawMesh:
+    """The mesh, with its elements' references as ids."""
+    data = path.read_bytes()
+    order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
+    dimension, points, blocks, unsupported = 0, None, [], dict(NO_END)
+    for keyword, numbers in _binary_fields(data, order) if order else _text_fields(decoded(data)):
+        if keyword == "End":
+            del unsupported[next(iter(NO_END))]
+            break
+        if keyword == "Dimension":
+            dimension = int(numbers[0])
+        elif keyword == "Vertices":
+            if dimension not in (2, 3) or points is not None:
+                raise InputError("expected a Dimension of 2 or 3, and then one list of Vertices")
+            points = _rows(keyword, numbers, dimension + 1)[:, :-1]
+        elif keyword in _ELEMENTS:
+            kind, size, _ = _ELEMENTS[keyword]
+            rows = whole(_rows(keyword, numbers, size + 1))
+            blocks.append(Block(kind, rows[:, :-1] - 1, rows[:, -1]))
+        elif _HARMLESS.fullmatch(keyword) or numbers.tolist() == [0]:
+            continue
+        elif _OTHER_ELEMENTS.fullmatch(keyword):
+            raise InputError(f"the mesh has {keyword}, which are not supported")
+        elif keyword.startswith("Periodic"):
+            unsupported |= PERIODIC
+        else:
+            unsupported[keyword.lower()] = f"the file has the Medit keyword {keyword}, which hpcocp does not know"
+    if points is None:
+        raise InputError("the file has no Vertices; it may be truncated")
+    advice = "; the file may be truncated" if NO_END.keys() <= unsupported.keys() else ""
+    return without_too_many_ids(with_unsupported(assembled(points, blocks, blocks, advice), unsupported))
+
+
+def _rows(keyword: str, numbers: Array, width: int) -> Array:
+    if not len(numbers) or len(numbers) != 1 + numbers[0] * width:
+        raise InputError(f"the file is truncated or damaged: its {keyword} are not as many as it announces")
+    return numbers[1:].reshape(-1, width)
+
+
+def _text_fields(text: str) -> Iterator[_Field]:
+    if text.lstrip().startswith("MFEM"):
+        raise InputError("MFEM's own format is not read; save the mesh with its PrintVTU or PrintVTK")
+    _, *parts = re.split(r"(?<!\S)([A-Za-z]\S*)", re.sub(r'"[^"\n]*"|#.*', " ", text))
+    if parts[:1] != ["MeshVersionFormatted"]:
+        raise InputError("this is not a Medit mesh, which begins with MeshVersionFormatted, or it is truncated")
+    for keyword, body in zip(parts[::2], parts[1::2], strict=True):
+        yield _SPELLINGS.get(keyword, keyword), numbers_in(body)
+
+
+def _binary_fields(data: bytes, order: str) -> Iterator[_Field]:
+    """Each field has a code, the position of the next one, and its numbers."""
+    at = 4
+
+    def take(layout: str | list[tuple[str, str, tuple[int]]], count: int = 1) -> Array:
+        nonlocal at
+        dtype = np.dtype(layout).newbyteorder("<" if order == "<" else ">")
+        if count < 0 or at + count * dtype.itemsize > len(data):
+            raise InputError("the file is truncated: it is shorter than it announces")
+        at += count * dtype.itemsize
+        return np.frombuffer(data, dtype, count, at - count * dtype.itemsize)
+
+    version, dimension = int(take("i4")[0]), 0
+    if version not in (1, 2, 3, 4):
+        raise InputError(f"version {version} of Medit's binary format is not supported")
+    real, position, integer = (
+        "f8" if version > 1 else "f4",
+        "i8" if version > 2 else "i4",
+        "i8" if version > 3 else "i4",
+    )
+    while at < len(data):
+        code = int(take("i4")[0])
+        keyword, numbers = _CODES.get(code, f"number {code}"), np.zeros(0)
+        following = 0 if keyword == "End" else int(take(position)[0])
+        if keyword == "Dimension":
+            numbers = take("i4")
+            dimension = int(numbers[0])
+        elif keyword == "Vertices":
+            rows = take([("x", real, (dimension,)), ("reference", integer, (1,))], int(take(integer)[0]))
+            numbers = np.append(len(rows), np.hstack([rows["x"], rows["reference"]]))
+        elif keyword in _ELEMENTS:
+            count = int(take(integer)[0])
+            numbers = np.append(count, take(integer, count * (_ELEMENTS[keyword][1] + 1)))
+        elif keyword != "End":
+            if not at <= following <= len(data):
+                raise InputError("the file is truncated or damaged: a field ends outside it")
+            at = following
+        if code not in _HARMLESS_CODES:
+            yield keyword, numbers

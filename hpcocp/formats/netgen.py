@@ -1,0 +1,125 @@
+"""Netgen's .vol files, with their materials and boundary names. Not collective."""
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.errors import InputError
+from hpcocp.formats.serial import (
+    NO_END,
+    PERIODIC,
+    assembled,
+    decoded,
+    numbers_in,
+    whole,
+    with_unsupported,
+    without_too_many_ids,
+)
+from hpcocp.mesh.elements import Block, Kind, RawMesh
+
+# By the number of nodes.
+_SURFACES: dict[int, Kind] = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral"}
+_VOLUMES: dict[int, Kind] = {
+    **dict.fromkeys((4, 10), "tetrahedron"),
+    **dict.fromkeys((5, 13), "pyramid"),
+    **dict.fromkeys((6, 12, 15), "prism"),
+    **dict.fromkeys((8, 20), "hexahedron"),
+}
+# Netgen's solids turn the other way.
+_MIRRORED: dict[Kind, list[int]] = {
+    "tetrahedron": [0, 2, 1, 3],
+    "pyramid": [0, 3, 2, 1, 4],
+    "prism": [0, 2, 1, 3, 5, 4],
+    "hexahedron": [0, 3, 2, 1, 4, 7, 6, 5],
+}
+_SEGMENT_WIDTHS = {"edgesegments": 4, "edgesegmentsgi": 6, "edgesegmentsgi2": 12, "edgesegmentsgi3": 7}
+_HARMLESS = re.compile(
+    r"geomtype|(face|edge)descriptors|pointelements|cd[23]names|identification(types|names)|singular_\w+|face_\w+"
+)
+_MESHING_HINTS = (3, 4, 5)  # the types of identification that only pair close surfaces, edges or points
+
+
+def read_netgen(path: Path) -> RawMesh:
+    """The mesh, with its materials and boundary conditions by id and by name."""
+    text, end, _ = decoded(path.read_bytes()).partition("\nendmesh")
+    text, curved, _ = text.partition("\ncurvedelements")
+    # Beside comments, some files have headings of several words over their tables.
+    text = re.sub(r"(?m)^[ \t]*(#|[a-z]\w*[ \t]+[a-z]).*", "", text)
+    _, *parts = re.split(r"(?m)^[ \t]*([A-Za-z_]\S*)", text)
+    if parts[:1] != ["mesh3d"]:
+        raise InputError("this is not a Netgen mesh, which begins with mesh3d, or it is truncated")
+    listed = [(keyword, body) for keyword, body in zip(parts[::2], parts[1::2], strict=True) if body.strip()]
+    sections = dict(listed)
+    if "points" not in sections:
+        raise InputError("the file has no points; it may be truncated")
+    dimension = int(sections.get("dimension", 3))
+
+    blocks, names, unsupported = [], {}, {} if end else dict(NO_END)
+    for keyword, body in listed:
+        if keyword == "volumeelements":
+            blocks += _elements(keyword, body, _VOLUMES, 0, 1)
+        elif keyword in ("surfaceelements", "surfaceelementsgi", "surfaceelementsuv"):
+            blocks += _elements(keyword, body, _SURFACES, 1, 4)
+        elif keyword in _SEGMENT_WIDTHS:
+            blocks.append(_segments(keyword, body))
+        elif keyword in ("materials", "bcnames"):
+            of = dimension if keyword == "materials" else dimension - 1
+            named = (line.split(maxsplit=1) for line in _lines(keyword, body))
+            names |= {(of, int(words[0])): words[1] for words in named if len(words) == 2}
+        elif keyword == "identifications":
+            types = dict(enumerate(numbers_in(sections.get("identificationtypes", "")).tolist()))
+            if any(types.get(each) not in _MESHING_HINTS for each in whole(_table(keyword, body, 3)[:, 2]).tolist()):
+                unsupported |= PERIODIC
+        elif keyword not in ("points", "dimension") and not _HARMLESS.fullmatch(keyword):
+            unsupported[keyword.lower()] = f"the file has the Netgen section {keyword}, which hpcocp does not know"
+    if curved:
+        unsupported["curvedelements"] = "the file curves its cells by the section curvedelements, which is not read"
+    raw = assembled(_table("points", sections["points"], 3)[:, :dimension], blocks, blocks)
+    if raw.dimension != dimension:  # only the surface was meshed, and the names are not those of its cells
+        names = {(2, group): name for (of, group), name in names.items() if of == 2}
+    return without_too_many_ids(with_unsupported(replace(raw, names=names), unsupported))
+
+
+def _miscounted(keyword: str) -> InputError:
+    return InputError(f"the file is truncated or damaged: its {keyword} are not as many as it announces")
+
+
+def _lines(keyword: str, body: str) -> list[str]:
+    count, *lines = filter(None, map(str.strip, body.split("\n")))
+    if int(count) != len(lines):
+        raise _miscounted(keyword)
+    return lines
+
+
+def _table(keyword: str, body: str, width: int) -> Floats:
+    numbers = numbers_in(body)
+    if len(numbers) != 1 + numbers[0] * width:
+        raise _miscounted(keyword)
+    return numbers[1:].reshape(-1, width)
+
+
+def _segments(keyword: str, body: str) -> Block:
+    rows = _table(keyword, body, _SEGMENT_WIDTHS[keyword])
+    if keyword == "edgesegmentsgi3":
+        return Block("line", whole(rows[:, :2]) - 1, whole(rows[:, 6]) + 1)
+    return Block("line", whole(rows[:, 2:4]) - 1, whole(rows[:, 0]))
+
+
+def _elements(keyword: str, body: str, kinds: dict[int, Kind], id_column: int, size_column: int) -> list[Block]:
+    by_size = defaultdict(list)
+    for words in map(str.split, _lines(keyword, body)):
+        size = int(words[size_column])
+        if size not in kinds:
+            raise InputError(f"its {keyword} include one of {size} nodes, which is not supported")
+        if len(words) <= size_column + size:
+            raise _miscounted(keyword)
+        by_size[size].append([int(word) for word in (words[id_column], *words[size_column + 1 :][:size])])
+    blocks = []
+    for size, listed in by_size.items():
+        rows, corners = np.array(listed, dtype=np.int64), _MIRRORED.get(kinds[size], [])
+        blocks.append(Block(kinds[size], rows[:, 1:][:, [*corners, *range(len(corners), size)]] - 1, rows[:, 0]))
+    return blocks
