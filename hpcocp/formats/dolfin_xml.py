@@ -136,8 +136,8 @@ def _disputed(tagged: list[Block], dimension: int) -> dict[str, str]:
     disputed = set[int]()
     for (nodes, groups), (other_nodes, other_groups) in itertools.combinations(lists, 2):
         for group in np.intersect1d(groups, other_groups).tolist():
-            members = nodes[groups == group], other_nodes[other_groups == group]
-            if not np.array_equal(*(np.unique(each, axis=0) for each in members)):
+            first, second = nodes[groups == group], other_nodes[other_groups == group]
+            if not np.array_equal(np.unique(first, axis=0), np.unique(second, axis=0)):
                 disputed.add(group)
     reason = "two lists of markers, in the mesh file or beside it, give that id to different sets; remove one of them"
     return dict.fromkeys(map(str, sorted(disputed)), reason)

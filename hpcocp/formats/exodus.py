@@ -199,7 +199,7 @@ def _bound_blocks(sets: list[Set], plane: list[_Elements]) -> bool:
 
 
 def _unsupported(path: Path, file: Dataset, dimension: int) -> dict[str, str]:
-    causes, named = {}, NAME.fullmatch(path.name)
+    causes, named = dict[str, str](), NAME.fullmatch(path.name)
     if file.sizes.get("num_elems_global", 0) > file.sizes.get("num_elem", 0) or (
         named and int(named["parts"] or 1) > 1
     ):

@@ -41,7 +41,8 @@ def with_sets(raw: RawMesh, sets: Sequence[Set]) -> RawMesh:
     boundaries = [
         each for each in sets if each not in regions and (each.blocks or each.fault or each.word == "nodeset")
     ]
-    tagged, names, named, node_sets, reasons = [], {}, defaultdict(list), defaultdict(list), []
+    tagged, names, node_sets, reasons = [], {}, defaultdict(list), []
+    named: dict[str, list[Block]] = defaultdict(list)
     for dimension, own, main in ((top, regions, "block"), (top - 1, boundaries, "sideset")):
         rivals = _rivals(raw, own)
         reasons.append(

@@ -72,8 +72,8 @@ class _Section:
         """From rows of an id and `width` coordinates."""
         if self.order:
             layout = np.dtype([("id", self.order + "i4"), ("x", self.order + "f8", width)])
-            rows = self.take(f"V{layout.itemsize}", count).view(layout)
-            return rows["id"].astype(np.int64), rows["x"][:, :3].astype(float)
+            records = self.take(f"V{layout.itemsize}", count).view(layout)
+            return records["id"].astype(np.int64), records["x"][:, :3].astype(float)
         rows = self.take("f8", (1 + width) * count).reshape(count, 1 + width)
         return whole(rows[:, 0]), rows[:, 1:4]
 
@@ -98,10 +98,11 @@ class Sections:
     def __init__(self, data: bytes) -> None:
         self.bodies: dict[str, list[bytes]] = {}
         data, end = data.removeprefix(b"\xef\xbb\xbf"), 0
-        while found := _OPENING.search(data, end):
+        if data.lstrip().startswith((b"$NOD", b"$NOE")):
+            raise InputError("Gmsh format 1 is not supported; save the mesh in format 4.1 or 2.2")
+        is_gmsh = b"$MeshFormat" in data  # other formats have lines that begin with $ too
+        while is_gmsh and (found := _OPENING.search(data, end)):
             name, closing = found[1].decode(), b"$End" + found[1]
-            if name in ("NOD", "NOE"):
-                raise InputError("Gmsh format 1 is not supported; save the mesh in format 4.1 or 2.2")
             if (end := data.find(closing, found.end())) < 0:
                 raise InputError(f"the file is truncated in its ${name} section")
             self.bodies.setdefault(name, []).append(data[found.end() : end])
@@ -226,7 +227,7 @@ def _add_entities(
 ) -> None:
     for dimension, count in enumerate(section.integers(size, 4)):
         for _ in range(count):
-            entity, parent_dimension = entities[dimension, *section.integers("i4", 1)], dimension
+            entity, parent_dimension = entities[dimension, section.integers("i4", 1)[0]], dimension
             if partitioned:
                 parent_dimension, _ = section.integers("i4", 2)
                 entity.owners.extend(section.counted("i4" if old else size))

@@ -1,6 +1,7 @@
 """The variables of a netCDF file. Not collective."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -34,7 +35,9 @@ def read_netcdf(path: Path, wanted: re.Pattern[str]) -> Dataset:
 
 
 def _read(data: bytearray, wanted: re.Pattern[str]) -> Dataset:
-    import netCDF4  # slow to import
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # harmless, and NumPy itself hides it
+        import netCDF4  # slow to import
 
     try:
         with netCDF4.Dataset("in memory", memory=data) as file:

@@ -58,7 +58,8 @@ def read_netgen(path: Path) -> RawMesh:
         raise InputError("the file has no points; it may be truncated")
     dimension = int(sections.get("dimension", 3))
 
-    blocks, names, unsupported = [], {}, {} if end else dict(NO_END)
+    blocks, unsupported = [], {} if end else dict(NO_END)
+    names: dict[tuple[int, int], str] = {}
     for keyword, body in listed:
         if keyword == "volumeelements":
             blocks += _elements(keyword, body, _VOLUMES, 0, 1)
@@ -79,8 +80,6 @@ def read_netgen(path: Path) -> RawMesh:
     if curved:
         unsupported["curvedelements"] = "the file curves its cells by the section curvedelements, which is not read"
     raw = assembled(_table("points", sections["points"], 3)[:, :dimension], blocks, blocks)
-    if raw.dimension != dimension:  # only the surface was meshed, and the names are not those of its cells
-        names = {(2, group): name for (of, group), name in names.items() if of == 2}
     return without_too_many_ids(with_unsupported(replace(raw, names=names), unsupported))
 
 

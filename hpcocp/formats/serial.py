@@ -26,6 +26,7 @@ SPARE_NODES = 0.05  # the share that reference points and the like may have
 PERIODIC = {"periodic": "the file marks sides as periodic, and hpcocp cannot join them: each would be a boundary"}
 ONE_PART = {"partition": "the file is one part of a partitioned mesh, whose other parts are in files that are not read"}
 NO_END = {"no end": "the file lacks the keyword that ends such a file, so it may be truncated"}
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _BAD_PATH = (errno.ENOENT, errno.EACCES, errno.EPERM, errno.EISDIR, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 # How expat, HDF5, netCDF, C++ and the loader say so, without an error number.
 _NO_MEMORY = re.compile(
@@ -94,7 +95,7 @@ def unpacked(path: Path, most_bytes: int = MAX_BYTES) -> Iterator[Path]:
                     if target.tell() > most_bytes:
                         raise InputError(f"it unpacks to more than {most_bytes / 2**30:g} GiB")
         except OSError as error:
-            if error.errno is None:  # gzip's own complaint
+            if error.errno not in (*_NO_ROOM, *_BAD_PATH):  # the archive's own fault, or its disk's
                 raise
             raise StorageError(
                 f"it could not be unpacked into the temporary folder: {error.strerror}. "
@@ -266,6 +267,3 @@ def with_unused_nodes_in_doubt(raw: RawMesh) -> RawMesh:
         return raw
     cause = f"{spare:,} of the file's {len(raw.points):,} nodes belong to no cell, so it may have been cut short"
     return with_unsupported(raw, {"unused nodes": cause})
-
-
-with_a_warning_if_cut_short = with_unused_nodes_in_doubt

@@ -34,7 +34,9 @@ def read_su2(path: Path) -> RawMesh:
     if missing := [key for key in ("NDIME", "NELEM", "NPOIN", "NMARK") if key not in values]:
         raise InputError(f"this is not an SU2 mesh, or it is truncated: it has no {missing[0]}")
 
-    dimension, tag, markers, unsupported = int(values["NDIME"]), "", list[tuple[str, list[Block]]](), {}
+    dimension, tag = int(values["NDIME"]), ""
+    markers: list[tuple[str, list[Block]]] = []
+    unsupported: dict[str, str] = {}
     for key, value, body in fields:
         if key == "NELEM":
             cells = _elements(_rows(key, value, body))
@@ -84,7 +86,8 @@ def _in_group(blocks: list[Block], group: int) -> list[Block]:
 
 def _with_markers(raw: RawMesh, markers: list[tuple[str, list[Block]]]) -> RawMesh:
     """A tag that is a number is an id. Another gets the id after the last, unless some marker has that."""
-    tagged, names, unnumbered = list(raw.tagged), {}, defaultdict(list)
+    tagged, names = list(raw.tagged), {}
+    unnumbered: dict[str, list[Block]] = defaultdict(list)
     taken, group = {int(tag) for tag, _ in markers if tag.isdecimal()}, 0
     for tag, blocks in markers:
         group = int(tag) if tag.isdecimal() else group + 1
