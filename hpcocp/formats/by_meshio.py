@@ -17,7 +17,6 @@ import numpy as np
 from hpcocp.errors import InputError
 from hpcocp.formats.piece import Piece, mesh_of
 from hpcocp.formats.serial import (
-    require_small_enough,
     unpacked,
     with_named_sets,
     with_unused_nodes_in_doubt,
@@ -28,7 +27,6 @@ from hpcocp.mesh.elements import Block, Kind, RawMesh
 FORMATS = {
     ".mesh": "medit",
     ".meshb": "medit",
-    ".vtk": "vtk",
     **dict.fromkeys((".e", ".exo", ".ex2"), "exodus"),
     **dict.fromkeys((".ele", ".node"), "tetgen"),
     **dict.fromkeys((".post", ".dato"), "permas"),
@@ -85,11 +83,6 @@ def _require_complete(path: Path, file_format: str, raw: RawMesh) -> None:
     stated = re.search(rb"NELEM\s*=\s*(\d+)", path.read_bytes()) if file_format == "su2" else None
     if stated and (count := sum(len(block.nodes) for block in raw.cells)) < int(stated[1]):
         raise InputError(f"the file is truncated: it has {count} of its {int(stated[1])} elements")
-
-
-def read_piece(path: Path, file_format: str) -> Piece:
-    require_small_enough(path)
-    return _piece(_read(path, file_format))
 
 
 def _read(path: Path, file_format: str) -> Any:

@@ -1,9 +1,8 @@
 """A finite element field from a file or from dolfinx."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import Element
@@ -16,32 +15,53 @@ from hpcocp.arrays import Array, Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.fields.parser import suggestion
-from hpcocp.formats import by_meshio, vtu, xdmf
-from hpcocp.formats.piece import Piece
+from hpcocp.formats import shape_functions, vtu, xdmf
+from hpcocp.formats.cell_fields import as_one, degree_with, in_the_space, on_block
+from hpcocp.formats.joining import with_the_owners_values
+from hpcocp.formats.piece import GHOST_ARRAYS, VALID, Piece, require_known_nodes
 from hpcocp.formats.serial import reading
+from hpcocp.formats.shape_functions import MAX_DEGREE, Shapes, combined
 from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
-from hpcocp.mesh.location import barycentric
-from hpcocp.mesh.splitting import Splitter
-from hpcocp.parallel.collective import Comm, collectively
+from hpcocp.mesh.location import describe_point
+from hpcocp.parallel.collective import Comm, collectively, reduced
 from hpcocp.sampling.cells import CellField
 
-SUFFIXES = (*vtu.SUFFIXES, ".vtk", *xdmf.SUFFIXES)
-MAX_DEGREE = 6
-ON_THE_LATTICE = 0.005  # in barycentric coordinates: a node so close to its regular place lies there but for rounding
-PLANAR = 1e-6  # of its extent, by which the z of a field on a planar mesh may vary
-_MOST_CORNERS = CELLS["hexahedron"].corners
+SUFFIXES = (*vtu.SUFFIXES, *xdmf.SUFFIXES)
+SAME_VALUE = 1e-6  # of the largest value, by which two copies of a cell may differ
+Cleaning = Callable[[Floats], Floats]  # turns the marks of missing values into NaN
+_NOT_FIELDS = (*GHOST_ARRAYS, "HigherOrderDegrees")
 
 
-class _Entry(NamedTuple):
-    """One field at one step."""
+class _Array(NamedTuple):
+    """One of a file's arrays, whatever the step."""
 
     name: str
-    time: float | None
-    read: Callable[[], CellField]
+    centre: str  # "point", "cell", or what else a file may say
+    components: int
+
+    @property
+    def is_usable(self) -> bool:
+        return self.centre in ("point", "cell")
+
+
+class _Choice(NamedTuple):
+    array: _Array
+    component: int
+    label: str  # by which the user can ask for it
+
+
+# Gives the field of the last step, and words that go before and after its name.
+_Reader = Callable[[_Choice, int, Cleaning], tuple[CellField, str, str]]
 
 
 def field_from_file(
-    comm: Comm, path: Path, dimension: int, name: str | None, preferred: str, option: str
+    comm: Comm,
+    path: Path,
+    dimension: int,
+    name: str | None,
+    preferred: str,
+    option: str,
+    cleaned: Cleaning = np.asarray,
 ) -> tuple[CellField, str]:
     """Its last step, on rank 0, and words that say which was taken. Collective.
 
@@ -52,166 +72,166 @@ def field_from_file(
         if comm.rank == 0:
             if not path.is_file():
                 raise InputError("there is no such file")
-            entry, words = _chosen(_entries(path, dimension), name, preferred, option)
-            field = entry.read()
+            arrays, read = _in_vtk(path) if path.suffix.lower() in vtu.SUFFIXES else _in_xdmf(path)
+            choice = _chosen(list(dict.fromkeys(arrays)), name, preferred, option)
+            field, which, remark = read(choice, dimension, cleaned)
+            words = f"{which}the field {choice.label!r} of {path.name}{remark}"
     empty, words = comm.bcast((field and field.first(0), words))
-    return field or empty, f"{words} of {path.name}"
+    return field or empty, words
 
 
-def _entries(path: Path, dimension: int) -> list[_Entry]:
-    if path.suffix.lower() == ".vtk":
-        piece = Piece(**vars(by_meshio.read_piece(path, "vtk")))
-        return [
-            _Entry(name, None, partial(_field, [piece], name, dimension)) for name in (*piece.nodal, *piece.cellwise)
-        ]
-    if path.suffix.lower() in vtu.SUFFIXES:
-        return [
-            _Entry(name, step.time, partial(_vtu_field, files, name, dimension))
-            for step in vtu.steps(path)
-            for name, files in _by_field(step.files).items()
-        ]
+def _chosen(arrays: list[_Array], name: str | None, preferred: str, option: str) -> _Choice:
+    arrays = [each for each in arrays if not each.name.startswith("vtk") and each.name not in _NOT_FIELDS]
+    choices = [_Choice(array, k, _label(array, k, arrays)) for array in arrays for k in range(array.components)]
+    choices = [each for each in choices if each.array.is_usable]
+    scalars = [each for each in choices if each.array.components == 1]
+    wanted = name or preferred
+    for spelled in (str, str.casefold):
+        matches = [each for each in choices if spelled(wanted) in map(spelled, _spellings(each))]
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            labels = ", ".join(each.label for each in matches[:9])
+            raise InputError(f"{wanted!r} is not one scalar field of it; choose one with {option}: {labels}")
+    if other := next((each for each in arrays if each.name.casefold() == wanted.casefold()), None):
+        raise InputError(f"its field {other.name!r} has the centre {other.centre!r}; save it on the nodes or the cells")
+    if name and choices:
+        raise InputError(f"it has no scalar field {name!r}{suggestion(name, [each.label for each in choices])}")
+    if len(scalars) == 1:
+        return scalars[0]
+    if not choices:
+        raise InputError("it holds no scalar field on its nodes or cells")
+    labels = ", ".join(each.label for each in scalars or choices)
+    raise InputError(f"it holds several fields; choose one with {option}: {labels}")
+
+
+def _label(array: _Array, component: int, arrays: list[_Array]) -> str:
+    """Such as T, cell:T if there is a T on the points too, or U:0 for the first component of U."""
+    has_twin = any(other.name == array.name and other.centre != array.centre for other in arrays)
+    name = f"{array.centre}:{array.name}" if has_twin else array.name
+    return name if array.components == 1 else f"{name}:{component}"
+
+
+def _spellings(choice: _Choice) -> list[str]:
+    names = [choice.array.name, f"{choice.array.centre}:{choice.array.name}"]
+    return names if choice.array.components == 1 else [*names, *(f"{name}:{choice.component}" for name in names)]
+
+
+def _in_vtk(path: Path) -> tuple[list[_Array], _Reader]:
+    datasets = vtu.datasets(path)
+    last_step = cache(lambda chosen: vtu.last_step([datasets[index] for index in chosen]))
+    if path.suffix.lower() == ".pvd":  # whose steps are too many to decode
+        headers = [[header for file in each.files for header in vtu.array_headers(file)] for each in datasets]
+    else:
+        headers = [[header for piece in last_step((0,))[0] for header in _headers(piece)]]
+    held = [[_Array(name, "point" if is_nodal else "cell", width) for name, is_nodal, width in own] for own in headers]
+
+    def read(choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str, str]:
+        pieces, which = last_step(tuple(index for index, own in enumerate(held) if choice.array in own))
+        field, remark = _field(pieces, choice, dimension, cleaned)
+        return field, which, remark
+
+    return [array for own in held for array in own], read
+
+
+def _headers(piece: Piece) -> list[tuple[str, bool, int]]:
     return [
-        _Entry(attribute.get("Name", ""), grid.time, partial(_xdmf_field, grid, attribute, dimension))
-        for grid in xdmf.grids(path)
-        for attribute in grid.attributes
-        if attribute.get("Center", "Node") in ("Node", "Cell") or attribute.get("ItemType") == "FiniteElementFunction"
-        if (attribute.get("AttributeType") or attribute.get("Type") or "Scalar") == "Scalar"
+        (name, arrays is piece.nodal, math.prod(each.shape[1:]))
+        for arrays in (piece.nodal, piece.cellwise)
+        for name, each in arrays.items()
     ]
 
 
-def _by_field(files: list[Path]) -> dict[str, list[Path]]:
-    found: dict[str, list[Path]] = {}
-    for file in files:
-        for name in dict.fromkeys(vtu.field_names(file)):
-            found.setdefault(name, []).append(file)
-    return found
+def _in_xdmf(path: Path) -> tuple[list[_Array], _Reader]:
+    held: dict[_Array, list[tuple[xdmf.Grid, Element]]] = {}
+    for grid in xdmf.grids(path):
+        for attribute in grid.attributes:
+            array = _Array(attribute.get("Name", ""), xdmf.centre(attribute), grid.components(attribute))
+            held.setdefault(array, []).append((grid, attribute))
+
+    def read(choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str, str]:
+        steps = sorted({grid.step for grid, _ in held[choice.array]})
+        last = [(grid, attribute) for grid, attribute in held[choice.array] if grid.step == steps[-1]]
+        which = xdmf.last_of(len(steps), last[0][0])
+        if any(map(xdmf.is_checkpoint, (attribute for _, attribute in last))):
+            if len(last) > 1 or choice.array.components > 1:
+                raise InputError(f"its checkpoint of {choice.array.name!r} must be of a single scalar function")
+            return _checkpoint(*last[0], dimension, cleaned), which, ""
+        field, remark = _field([grid.piece([attribute]) for grid, attribute in last], choice, dimension, cleaned)
+        return field, which, remark
+
+    return list(held), read
 
 
-def _chosen(entries: list[_Entry], name: str | None, preferred: str, option: str) -> tuple[_Entry, str]:
-    known = list(dict.fromkeys(entry.name for entry in entries))
-    if not known:
-        raise InputError("it holds no scalar field")
-    wanted = name or (known[0] if len(known) == 1 else preferred)
-    matches = [wanted] if wanted in known else [each for each in known if each.casefold() == wanted.casefold()]
-    if len(matches) != 1:
-        if name:
-            raise InputError(f"it has no scalar field {name!r}{suggestion(name, known)}")
-        raise InputError(f"it holds several fields; choose one with {option}: {', '.join(known)}")
-    steps = sorted((entry for entry in entries if entry.name == matches[0]), key=lambda entry: entry.time or 0)
-    at_time = "" if steps[-1].time is None else f" (time {steps[-1].time:g})"
-    which = f"the last of {len(steps)} steps{at_time} of " * (len(steps) > 1)
-    return steps[-1], f"{which}the field {matches[0]!r}"
-
-
-def _vtu_field(files: list[Path], name: str, dimension: int) -> CellField:
-    return _field(vtu.read_pieces(files), name, dimension)
-
-
-def _xdmf_field(grid: xdmf.Grid, attribute: Element, dimension: int) -> CellField:
-    if attribute.get("ItemType") == "FiniteElementFunction":
-        return _checkpoint(grid, attribute, dimension)
-    values = grid.values(attribute)
-    if values.shape[1] != 1:
-        raise InputError(f"its field {attribute.get('Name')!r} is not scalar")
-    arrays = ({}, {"": values[:, 0]}) if attribute.get("Center") == "Cell" else ({"": values[:, 0]}, {})
-    return _field([Piece(grid.points(), *grid.blocks(), *arrays)], "", dimension)
-
-
-def _field(pieces: list[Piece], name: str, dimension: int) -> CellField:
-    """On the elements of the highest dimension."""
-    top = max((block.dimension for piece in pieces for block in piece.blocks), default=0)
-    if top == 0:
+def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str]:
+    """On the elements of the highest dimension that have values, and a remark on how it was read."""
+    is_nodal = choice.array.centre == "point"
+    pieces = [piece for piece in pieces if choice.array.name in (piece.nodal if is_nodal else piece.cellwise)]
+    arrays = [_values(piece, choice, cleaned) for piece in pieces]
+    found = []
+    for piece, values in zip(pieces, with_the_owners_values(pieces, arrays) if is_nodal else arrays, strict=True):
+        require_known_nodes(piece)
+        owned = piece.without(piece.ghost_cells())
+        for block, rows, hidden in zip(owned.blocks, owned.rows, owned.hidden_cells(not is_nodal), strict=True):
+            given = values[block.nodes] if is_nodal else values[rows, None]
+            found.append((piece.points, block, np.where(hidden[:, None], np.nan, given)))
+    if not found:
         raise InputError("it holds points, but no cells; save them as a table")
+    dimensions = [block.dimension for _, block, given in found if np.isfinite(given).any()]
+    top = max(dimensions or [block.dimension for _, block, _ in found])
     if not dimension - 1 <= top <= dimension:
         raise InputError(f"its cells are of dimension {top}, but the case's mesh is in {dimension}D")
-    parts = []
-    for piece in pieces:
-        points, values = _in_the_space(piece.points, dimension), piece.nodal.get(name, piece.cellwise.get(name))
-        assert values is not None
-        if len(values) != (
-            len(points) if name in piece.nodal else max(len(values), *(1 + r.max() for r in piece.rows))
-        ):
-            raise InputError("its field does not have one value for each point or cell")
-        for block, rows in zip(piece.blocks, piece.rows, strict=True):
-            if block.dimension == top:
-                if block.nodes.min() < 0:
-                    raise InputError("an element refers to a node that the file does not have")
-                given = values[block.nodes] if name in piece.nodal else values[rows, None]
-                parts.append(_on_block(points, block, given.astype(float)))
-    if len({part.degree for part in parts}) > 1:
-        raise InputError("its cells must all be of one order")
-    corners, values = (np.concatenate([getattr(part, key) for part in parts]) for key in ("corners", "values"))
-    if all(part.wholes is None for part in parts):
-        return CellField(corners, values)
-    wholes = np.concatenate([_padded(part.corners) if part.wholes is None else part.wholes for part in parts])
-    return CellField(corners, values, wholes, any(part.is_reduced for part in parts))
+    taken = [
+        (in_the_space(points, dimension), block, given) for points, block, given in found if block.dimension == top
+    ]
+    _require_one_value(taken)
+    field = as_one([on_block(*each) for each in taken])
+    remarks = []
+    if not is_nodal and top - 1 in dimensions:
+        remarks.append("without its values on facets")
+    if field.degree and field.wholes is not None:
+        remarks.append(f"its shape functions interpolated with degree {field.degree} on the parts of each cell")
+    return field, f" ({'; '.join(remarks)})" if remarks else ""
 
 
-def _in_the_space(points: Floats, dimension: int) -> Floats:
-    if not np.all(np.abs(points) < 1e30):
-        raise InputError("it has coordinates that are not finite numbers")
-    sizes = np.ptp(points, axis=0)
-    if len(sizes) < dimension or np.any(sizes[dimension:] > PLANAR * sizes.max()):
-        raise InputError(f"its mesh is not in {dimension}D, as that of the case is")
-    return points[:, :dimension].astype(float)
+def _values(piece: Piece, choice: _Choice, cleaned: Cleaning) -> Floats:
+    """NaN where they are masked."""
+    arrays = piece.nodal if choice.array.centre == "point" else piece.cellwise
+    given = arrays[choice.array.name]
+    values = cleaned((given if given.ndim == 1 else given[:, choice.component]).astype(float))
+    if VALID in arrays:
+        values = np.where(arrays[VALID] >= 1, values, np.nan)  # a fraction is the mean over valid and other points
+    return np.where(piece.hidden_points(), np.nan, values) if arrays is piece.nodal else values
 
 
-def _padded(corners: Floats) -> Floats:
-    """As `CellField.wholes`: with the centre, as often as it takes to fill the row."""
-    centres = np.repeat(corners.mean(axis=1, keepdims=True), _MOST_CORNERS + 1 - corners.shape[1], axis=1)
-    return np.concatenate([corners, centres], axis=1)
-
-
-def _on_block(points: Floats, block: Block, values: Floats) -> CellField:
-    """`values` are [element, node], or one for each element. An element that is split keeps those at its corners."""
-    if block.is_simplex:
-        corners = points[block.corners]
-        is_plain = values.shape[1] <= corners.shape[1]
-        return CellField(
-            corners, values if is_plain else _on_the_lattice(barycentric(corners, points[block.nodes]), values)
+def _require_one_value(taken: list[tuple[Floats, Block, Floats]]) -> None:
+    """Pieces may overlap without marking their ghost cells, but then they must agree."""
+    centres = np.concatenate([np.sort(points[block.corners], axis=1).mean(axis=1) for points, block, _ in taken])
+    ranges = np.concatenate([np.column_stack([given.min(axis=1), given.max(axis=1)]) for _, _, given in taken])
+    known = np.isfinite(ranges).all(axis=1)
+    order = np.lexsort(centres[known].T)
+    centres, ranges = centres[known][order], ranges[known][order]
+    differ = np.abs(np.diff(ranges, axis=0)).max(axis=1) > SAME_VALUE * np.abs(ranges).max(initial=0)
+    if np.any(clash := differ & np.all(centres[1:] == centres[:-1], axis=1)):
+        raise InputError(
+            f"it has the cell at {describe_point(centres[clash.argmax()])} twice, with different values, and marks "
+            "neither as a ghost cell; save only the part or the step that is meant"
         )
-    splitter = Splitter(MPI.COMM_SELF, points, [block], points.shape[1])
-    simplices, parents = splitter.split(block)
-    is_reduced = values.shape[1] > block.corners.shape[1]
-    values = values[parents, : block.corners.shape[1]]
-    if values.shape[1] > 1:
-        same = simplices[:, :, None] == block.corners[parents, None]
-        same |= ~same.any(axis=2, keepdims=True)  # a centre takes the mean
-        values = np.where(same, values[:, None], 0).sum(axis=2) / same.sum(axis=2)
-    return CellField(splitter.points[simplices], values, _padded(points[block.corners[parents]]), is_reduced)
 
 
-def _degree(dimension: int, nodes: int) -> int:
-    degree = next((k for k in range(MAX_DEGREE + 1) if math.comb(k + dimension, k) == nodes), None)
-    if degree is None:
-        raise InputError(f"the field must be a Lagrange polynomial of degree at most {MAX_DEGREE} on each cell")
-    return degree
-
-
-def _on_the_lattice(places: Floats, values: Floats) -> Floats:
-    """From values at barycentric `places` [simplex, node, corner] to those at the equispaced nodes, in their order."""
-    dimension = places.shape[2] - 1
-    degree = _degree(dimension, values.shape[1])
-    indices = np.rint(places * degree).astype(int)
-    regular = np.all(np.abs(places - indices / degree) < ON_THE_LATTICE, axis=(1, 2))
-    result = np.full(values.shape, np.nan)
-    result[np.flatnonzero(regular)[:, None], bernstein.positions(dimension, degree, indices[regular])] = values[regular]
-    coefficients = np.linalg.solve(bernstein.tabulate(degree, places[~regular]), values[~regular, :, None])[..., 0]
-    result[~regular] = coefficients @ bernstein.tabulate(degree, bernstein.nodes(dimension, degree)).T
-    return result
-
-
-def _checkpoint(grid: xdmf.Grid, attribute: Element, dimension: int) -> CellField:
+def _checkpoint(grid: xdmf.Grid, attribute: Element, dimension: int, cleaned: Cleaning) -> CellField:
     """Of legacy FEniCS's `write_checkpoint`: each cell's degrees of freedom, and one vector of all."""
-    family, degree, block = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 0)), grid.block()
-    if family not in ("CG", "DG") or not block.is_simplex or degree > MAX_DEGREE:
+    family, degree, piece = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 0)), grid.piece([])
+    require_known_nodes(piece)
+    block, *others = piece.blocks
+    if family not in ("CG", "DG") or others or not block.is_simplex or degree > MAX_DEGREE:
         raise InputError(f"its field must be of the family CG or DG, on simplices, and of degree at most {MAX_DEGREE}")
     dofs, vector = (grid.rows(item).ravel() for item in grid.items(attribute)[:2])
-    values = vector[dofs.astype(np.int64)].reshape(len(block.nodes), -1).astype(float)
-    if _degree(block.dimension, values.shape[1]) != degree:
+    values = cleaned(vector.astype(float))[dofs.astype(np.int64)].reshape(len(block.nodes), -1)
+    if degree_with(block.dimension, values.shape[1]) != degree:
         raise InputError("its field is not scalar")
     positions = bernstein.positions(block.dimension, degree, _legacy_nodes(block.dimension, degree))
-    return CellField(_in_the_space(grid.points(), dimension)[block.corners], values[:, np.argsort(positions)])
+    return CellField(in_the_space(piece.points, dimension)[block.corners], values[:, np.argsort(positions)])
 
 
 def _legacy_nodes(dimension: int, degree: int) -> Integers:
@@ -226,7 +246,7 @@ def _legacy_nodes(dimension: int, degree: int) -> Integers:
     return np.concatenate(found)
 
 
-def field_from_function(comm: Comm, function: Any, dimension: int) -> CellField:
+def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Cleaning = np.asarray) -> CellField:
     """From a scalar dolfinx Function, on cells or on a boundary. Collective."""
     space = function.function_space
     grid, element, top = space.mesh, space.ufl_element(), space.mesh.topology.dim
@@ -238,21 +258,35 @@ def field_from_function(comm: Comm, function: Any, dimension: int) -> CellField:
     if grid.comm.size not in (1, comm.size):
         raise InputError("the function must live on the ranks of the problem, or whole on each of them")
     function.x.scatter_forward()
+    x = grid.geometry.x.astype(float)
+    sizes = reduced(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - reduced(
+        comm, x.min(axis=0, initial=np.inf), MPI.MIN
+    )
+    in_the_space(np.array([0 * sizes, sizes]), dimension)
+    order = element.embedded_superdegree
+    degree_with(top, math.comb(order + top, top))
     with collectively(comm):
         count = grid.topology.index_map(top).size_local if grid.comm.size > 1 or comm.rank == 0 else 0
-        points, nodes = grid.geometry.x[:, :dimension].astype(float), grid.geometry.dofmaps[0][:count]
+        points, nodes = x[:, :dimension], grid.geometry.dofmaps[0][:count]
         if CELLS[kind].corners == top + 1:
-            degree = _degree(top, math.comb(element.embedded_superdegree + top, top))
-            field = CellField(points[nodes[:, : top + 1]], _at(function, bernstein.nodes(top, degree)[:, 1:], count))
+            values = _at(function, bernstein.nodes(top, order)[:, 1:], count, cleaned)
+            field = CellField(points[nodes[:, : top + 1]], values)
         else:
-            order = (list(range(6)) if kind == "prism" else FROM_TENSOR_ORDER)[: CELLS[kind].corners]
-            corners = basix.geometry(grid.basix_cell())[order if element.embedded_superdegree else order[:1]]
-            field = _on_block(points, Block(kind, nodes[:, order]), _at(function, corners, count))
-            field = replace(field, is_reduced=element.degree > 1)
-    return field
+            corners = (list(range(6)) if kind == "prism" else FROM_TENSOR_ORDER)[: CELLS[kind].corners]
+            places = shape_functions.lattice(kind, order) if order else shape_functions.CORNERS[kind][:1]
+            values = _at(function, _as_in_basix(kind, places), count, cleaned)
+            field = on_block(points, Block(kind, nodes[:, corners]), values, Shapes(kind, places) if order else None)
+    # With the other ranks' outlines it takes their degree, and has `wholes` if any of them has.
+    return as_one([field, *comm.allgather(field.first(0))])
 
 
-def _at(function: Any, reference_points: Floats, cells: int) -> Array:
+def _as_in_basix(kind: str, places: Floats) -> Floats:
+    if kind != "pyramid":
+        return places
+    return np.column_stack([places[:, :2] * places[:, 2:], 1 - places[:, 2]])
+
+
+def _at(function: Any, reference_points: Floats, cells: int, cleaned: Cleaning) -> Array:
     """[cell, point], in the first so many cells."""
     space = function.function_space
     element = space.ufl_element().basix_element
@@ -261,7 +295,5 @@ def _at(function: Any, reference_points: Floats, cells: int) -> Array:
     basis = element.tabulate(0, reference_points.astype(element.dtype))[0, :, :, 0].astype(float)
     # A node's own value then comes through exactly, and a missing one stays at its node.
     exact = np.abs(basis - np.rint(basis)) < 100 * np.finfo(element.dtype).eps
-    given = function.x.array[space.dofmap.list[:cells]].astype(float)
-    if exact.all() and np.all(np.abs(np.rint(basis)).sum(axis=1) == 1):
-        return given[:, basis.argmax(axis=1)]
-    return given @ basis.T
+    given = cleaned(function.x.array.astype(float))[space.dofmap.list[:cells]]
+    return combined(np.where(exact, np.rint(basis), basis), given)

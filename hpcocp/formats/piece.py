@@ -1,40 +1,74 @@
 """The elements and arrays of a file, and the mesh that they make. Not collective."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.formats.serial import assembled
-from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
+from hpcocp.formats.tags import candidates, with_tags
+from hpcocp.formats.tags import marked as marked
+from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 
-_TAG_WORDS = ("physical", "tag", "mark", "region")  # in the name of an array of group ids
-_MORE_TAG_WORDS = ("material", "ref", "entity", "index", "zone", "domain", "block", "group")
-
-
-def by_likeness_to_tags(names: Iterable[str]) -> list[str]:
-    """Those that are named like physical groups go first. Gmsh's geometrical entities are no groups."""
-    usable = [name for name in names if "geometrical" not in name.lower()]
-    return sorted(usable, key=lambda name: not any(word in name.lower() for word in _TAG_WORDS))
-
-
-def marked(values: Array) -> Mask | None:
-    """Which of them are ids; None if some are no whole numbers. Legacy FEniCS gives 2⁶⁴ − 1 to the unmarked."""
-    found = ~(values >= 2.0**63)
-    return found if np.all((np.abs(values[found]) < 2**53) & (values[found] == np.rint(values[found]))) else None
+# The arrays by which VTK and VisIt mark entries, and the bits of the first.
+GHOST_TYPE, VALID = "vtkGhostType", "vtkValidPointMask"
+GHOST_ARRAYS = (GHOST_TYPE, "vtkGhostLevels", "avtGhostZones")
+_DUPLICATE, _HIDDEN_POINT, _REFINED_CELL, _HIDDEN_CELL = 1, 2, 8, 32
+# Of elements with extra nodes on their faces or inside: how many nodes the plain quadratic element has.
+_WITHOUT_BUBBLES = {("triangle", 7): 6, ("tetrahedron", 15): 10, ("prism", 21): 18, ("pyramid", 19): 13}
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """The elements of a file, or of one part of it, and its scalar arrays."""
+    """The elements of a file, or of one part of it, and its arrays [entry] or [entry, component]."""
 
     points: Floats
     blocks: Sequence[Block]
     rows: Sequence[Integers]  # of each block's elements, in the arrays of `cellwise`
     nodal: Mapping[str, Array] = field(default_factory=dict)
     cellwise: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
+
+    def without(self, masks: Sequence[Mask]) -> "Piece":
+        """Without some elements of each block."""
+        kept = [(b, r, ~mask) for b, r, mask in zip(self.blocks, self.rows, masks, strict=True) if not mask.all()]
+        return replace(self, blocks=[Block(b.kind, b.nodes[k]) for b, _, k in kept], rows=[r[k] for _, r, k in kept])
+
+    def ghost_cells(self) -> list[Mask]:
+        """In each block, the elements for which others stand: those of another piece, or finer ones."""
+        return [_is_ghost(self.cellwise, rows, _DUPLICATE | _REFINED_CELL) for rows in self.rows]
+
+    def ghost_points(self) -> Mask:
+        """The copies of another piece's points."""
+        return _is_ghost(self.nodal, np.arange(len(self.points)), _DUPLICATE)
+
+    def hidden_points(self) -> Mask:
+        return _has_bits(self.nodal, np.arange(len(self.points)), _HIDDEN_POINT)
+
+    def hidden_cells(self, by_points: bool = True) -> list[Mask]:
+        """In each block, the elements that are blanked. If `by_points`, a blanked point hides its elements too."""
+        points = self.hidden_points() & by_points
+        return [
+            _has_bits(self.cellwise, rows, _HIDDEN_CELL) | points[block.nodes].any(axis=1)
+            for block, rows in zip(self.blocks, self.rows, strict=True)
+        ]
+
+
+def _has_bits(arrays: Mapping[str, Array], rows: Integers, bits: int) -> Mask:
+    if GHOST_TYPE not in arrays:
+        return np.zeros(len(rows), dtype=bool)
+    return arrays[GHOST_TYPE][rows].astype(np.int64) & bits != 0
+
+
+def _is_ghost(arrays: Mapping[str, Array], rows: Integers, bits: int) -> Mask:
+    levels = [arrays[name][rows] > 0 for name in GHOST_ARRAYS[1:] if name in arrays]
+    return np.any([_has_bits(arrays, rows, bits), *levels], axis=0)
 
 
 def blocks_by_type(
@@ -51,37 +85,37 @@ def blocks_by_type(
     return blocks, rows
 
 
+def segments(polylines: Integers, rows: Integers) -> tuple[Block, Integers]:
+    """The lines between consecutive nodes [polyline, node], and their rows."""
+    ends = np.stack([polylines[:, :-1], polylines[:, 1:]], axis=2)
+    return Block("line", ends.reshape(-1, 2)), np.repeat(rows, ends.shape[1])
+
+
+def require_known_nodes(piece: Piece) -> None:
+    if any(np.any((block.nodes < 0) | (block.nodes >= len(piece.points))) for block in piece.blocks):
+        raise InputError("an element refers to a node that the file does not have")
+
+
+def visible(piece: Piece) -> tuple[Piece, list[str]]:
+    """Without its ghost cells and its hidden cells, and notes that say so."""
+    require_known_nodes(piece)
+    notes = []
+    for kind, find in (("ghost", Piece.ghost_cells), ("hidden", Piece.hidden_cells)):
+        masks = find(piece)
+        if count := sum(map(np.count_nonzero, masks)):
+            piece = piece.without(masks)
+            notes.append(f"The mesh file's {kind} cells, {count:,} in all, are left out")
+    return piece, notes
+
+
+def bare_mesh(piece: Piece) -> RawMesh:
+    """Without groups. A cell may be listed once for each of its ids."""
+    blocks = [Block(b.kind, b.nodes[:, : _WITHOUT_BUBBLES.get((b.kind, b.nodes.shape[1]))]) for b in piece.blocks]
+    return assembled(piece.points, blocks, [], once_per_group=True)
+
+
 def mesh_of(piece: Piece) -> RawMesh:
-    """Its groups are those of the first cell array that is named like ids, or has their type."""
-    for name in by_likeness_to_tags(piece.cellwise):
-        values = piece.cellwise[name]
-        likely = values.dtype.kind in "iu" or any(word in name.lower() for word in _TAG_WORDS + _MORE_TAG_WORDS)
-        if likely and (kept := marked(values)) is not None and len(np.unique(values)) <= MAX_GROUPS:
-            tagged = [
-                Block(block.kind, block.nodes[kept[rows]], values[rows][kept[rows]].astype(np.int64))
-                for block, rows in zip(piece.blocks, piece.rows, strict=True)
-            ]
-            return assembled(piece.points, piece.blocks, tagged)
-    return assembled(piece.points, piece.blocks, [])
-
-
-def joined(pieces: Sequence[Piece]) -> Piece:
-    """The parts of a mesh that was written in parallel. Points with the same coordinates become one."""
-    if len(pieces) == 1:
-        return pieces[0]
-    points, numbers = np.unique(np.concatenate([piece.points for piece in pieces]) + 0.0, axis=0, return_inverse=True)
-    parts: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
-    names = [name for name in pieces[0].cellwise if all(name in piece.cellwise for piece in pieces)]
-    first_point = first_row = 0
-    for piece in pieces:
-        for block, rows in zip(piece.blocks, piece.rows, strict=True):
-            own = numbers.ravel()[first_point : first_point + len(piece.points)]
-            parts.setdefault((block.kind, block.nodes.shape[1]), []).append((own[block.nodes], first_row + rows))
-        first_point += len(piece.points)
-        first_row += len(piece.cellwise[names[0]]) if names else 0
-    return Piece(
-        points,
-        [Block(kind, np.concatenate([nodes for nodes, _ in each])) for (kind, _), each in parts.items()],
-        [np.concatenate([rows for _, rows in each]) for each in parts.values()],
-        cellwise={name: np.concatenate([piece.cellwise[name] for piece in pieces]) for name in names},
-    )
+    """Its visible cells, with the groups that its cell arrays give."""
+    piece, notes = visible(piece)
+    found = candidates(MPI.COMM_SELF, piece.blocks, piece.rows, piece.cellwise, any_whole_numbers=False)
+    return with_tags(MPI.COMM_SELF, replace(bare_mesh(piece), notes=notes), found)

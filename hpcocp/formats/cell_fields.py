@@ -1,0 +1,123 @@
+"""From values on anyone's elements to polynomials on simplices. Not collective."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.arrays import Floats, Integers
+from hpcocp.errors import InputError
+from hpcocp.fields import bernstein
+from hpcocp.formats import shape_functions
+from hpcocp.formats.shape_functions import MAX_DEGREE, ON_THE_LATTICE, Shapes, combined, snapped
+from hpcocp.mesh.elements import CELLS, Block
+from hpcocp.mesh.location import barycentric
+from hpcocp.mesh.splitting import Splitter
+from hpcocp.sampling.cells import CellField
+
+PLANAR = 1e-6  # of its extent, by which the z of a field on a planar mesh may vary
+LINEAR = 1e-13  # of a simplex's largest value: a polynomial so near to a linear one is that but for rounding
+_MOST_CORNERS = CELLS["hexahedron"].corners
+
+
+def in_the_space(points: Floats, dimension: int) -> Floats:
+    """With as many coordinates as the case has."""
+    if not np.all(np.abs(points) < 1e30):
+        raise InputError("it has coordinates that are not finite numbers")
+    sizes = np.ptp(points, axis=0)
+    if len(sizes) < dimension or np.any(sizes[dimension:] > PLANAR * sizes.max()):
+        raise InputError(f"its mesh is not in {dimension}D, as that of the case is")
+    return points[:, :dimension].astype(float)
+
+
+def _padded(corners: Floats) -> Floats:
+    """As `CellField.wholes`: with the centre, as often as it takes to fill the row."""
+    centres = np.repeat(corners.mean(axis=1, keepdims=True), _MOST_CORNERS + 1 - corners.shape[1], axis=1)
+    return np.concatenate([corners, centres], axis=1)
+
+
+def on_block(points: Floats, block: Block, values: Floats, shapes: Shapes | None = None) -> CellField:
+    """`values` are [element, node], or one for each element.
+
+    With `shapes` they lie at its places, not at the block's nodes. Above degree 0, only an inexact field has `wholes`.
+    """
+    if block.is_simplex:
+        corners = points[block.corners]
+        is_plain = values.shape[1] <= corners.shape[1]
+        return CellField(
+            corners, values if is_plain else _on_the_lattice(barycentric(corners, points[block.nodes]), values)
+        )
+    splitter = Splitter(MPI.COMM_SELF, points, [block], points.shape[1])
+    simplices, parents = splitter.split(block)
+    corners, cells = splitter.points[simplices], points[block.corners]
+    if values.shape[1] == 1:
+        return CellField(corners, values[parents], _padded(cells[parents]))
+    same = simplices[:, :, None] == block.corners[parents, None]
+    local = np.where(same.any(axis=2), same.argmax(axis=2), same.shape[2])
+    has_own_nodes, is_straight = shapes is None, True
+    if shapes is None:
+        shapes, is_straight = shape_functions.shapes_of(block.kind, points[block.nodes])
+    if is_affine := is_straight and shape_functions.are_affine(block.kind, cells):
+        found = shape_functions.on_affine_cells(shapes, values, parents, local)
+    else:
+        geometry = Shapes(block.kind, shape_functions.CORNERS[block.kind]) if is_straight else shapes
+        nodes = cells if is_straight else points[block.nodes]
+        found = shape_functions.on_other_cells(shapes, values, parents, local, geometry, nodes, corners)
+        found = _made_continuous(simplices, found) if has_own_nodes else found
+    field = _linear_if_it_is(CellField(corners, found))
+    is_exact = field.degree == 1 or (is_affine and shapes.degree == shapes.full_degree)
+    return field if is_exact else replace(field, wholes=_padded(cells[parents]))
+
+
+def _made_continuous(simplices: Integers, values: Floats) -> Floats:
+    """A side that is not quite flat lies a little inside one of its two cells, which thus disagree on it."""
+    dimension = simplices.shape[1] - 1
+    indices = bernstein.lattice(dimension, bernstein.degree_of(dimension, values)).astype(np.uint64)
+    marks = np.random.default_rng(0).integers(2**64, size=(int(simplices.max()) + 1,), dtype=np.uint64)
+    _, first, nodes = np.unique((marks[simplices] @ indices.T).ravel(), return_index=True, return_inverse=True)
+    return values.ravel()[first[nodes]].reshape(values.shape)
+
+
+def _linear_if_it_is(field: CellField) -> CellField:
+    dimension, degree = field.dimension, field.degree
+    at_corners = field.values[:, bernstein.positions(dimension, degree, degree * bernstein.lattice(dimension, 1))]
+    apart = np.abs(field.values - at_corners @ bernstein.nodes(dimension, degree).T).max(axis=1)
+    return replace(field, values=at_corners) if np.all(apart <= LINEAR * np.abs(at_corners).max(axis=1)) else field
+
+
+def as_one(parts: Sequence[CellField]) -> CellField:
+    """All in the highest of their degrees."""
+    degree = max(part.degree for part in parts)
+    nodes = bernstein.nodes(parts[0].dimension, degree)
+    values = [
+        part.values if part.degree == degree else combined(snapped(bernstein.lagrange(part.degree, nodes)), part.values)
+        for part in parts
+    ]
+    field = CellField(np.concatenate([part.corners for part in parts]), np.concatenate(values))
+    if all(part.wholes is None for part in parts):
+        return field
+    wholes = [_padded(part.corners) if part.wholes is None else part.wholes for part in parts]
+    return replace(field, wholes=np.concatenate(wholes))
+
+
+def degree_with(dimension: int, nodes: int) -> int:
+    """Of the polynomials that have so many nodes on a simplex."""
+    degree = next((k for k in range(MAX_DEGREE + 1) if math.comb(k + dimension, k) == nodes), None)
+    if degree is None:
+        raise InputError(f"the field must be a Lagrange polynomial of degree at most {MAX_DEGREE} on each cell")
+    return degree
+
+
+def _on_the_lattice(places: Floats, values: Floats) -> Floats:
+    """From values at barycentric `places` [simplex, node, corner] to those at the equispaced nodes, in their order."""
+    dimension = places.shape[2] - 1
+    degree = degree_with(dimension, values.shape[1])
+    indices = np.rint(places * degree).astype(int)
+    regular = np.all(np.abs(places - indices / degree) < ON_THE_LATTICE, axis=(1, 2))
+    result = np.full(values.shape, np.nan)
+    result[np.flatnonzero(regular)[:, None], bernstein.positions(dimension, degree, indices[regular])] = values[regular]
+    coefficients = np.linalg.solve(bernstein.tabulate(degree, places[~regular]), values[~regular, :, None])[..., 0]
+    result[~regular] = coefficients @ bernstein.tabulate(degree, bernstein.nodes(dimension, degree)).T
+    return result

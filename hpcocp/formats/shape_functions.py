@@ -1,0 +1,264 @@
+"""Nodal values on quadrilaterals, hexahedra, prisms and pyramids, as polynomials on simplices. Not collective.
+
+A cell's reference coordinates run from 0 to 1. A pyramid is a cube whose face at the last coordinate 0 has collapsed.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpcocp.arrays import Floats, Integers
+from hpcocp.errors import InputError
+from hpcocp.fields import bernstein
+from hpcocp.mesh.elements import Kind
+from hpcocp.parallel.exchange import row_numbers
+
+MAX_DEGREE = 6
+ON_THE_LATTICE = 0.005  # of a cell's size: a node so close to its regular place lies there but for rounding
+AFFINE = 2e-5  # of a cell's size, by which rounded coordinates may move its corners
+ASTRAY = 0.25  # of a cell's size: no curve takes a node so far from its regular place
+_ROUNDING = 1e-11  # a shape function so near to 0 or 1 has that value
+_MOST_CONDITION = 1e9  # of the matrix that gives the shape functions
+_NEWTON_STEPS, _LONGEST_STEP, _LAST_STEP, _DAMPING = 30, 0.25, 1e-8, 1e-14
+_SAMPLE = 101  # cells from which the order of the nodes is found
+_CHUNK = 1_000_000  # numbers that are worked on at a time
+
+_SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
+CORNERS: dict[Kind, Floats] = {
+    "quadrilateral": np.array(_SQUARE, dtype=float),
+    "hexahedron": np.array([[*corner, level] for level in (0.0, 1.0) for corner in _SQUARE]),
+    "prism": np.array([[*corner, level] for level in (0.0, 1.0) for corner in ([0, 0], [1, 0], [0, 1])]),
+    "pyramid": np.array([*([*corner, 1.0] for corner in _SQUARE), [0.5, 0.5, 0.0]]),
+}
+# The corners between which VTK and XDMF put the further nodes of a quadratic cell, and how many nodes it can have.
+_QUADRATIC: dict[Kind, tuple[str, tuple[int, ...]]] = {
+    "quadrilateral": ("01 12 23 30 0123", (8, 9)),
+    "hexahedron": ("01 12 23 30 45 56 67 74 04 15 26 37 0374 1265 0154 3267 0123 4567 01234567", (20, 27)),
+    "prism": ("01 12 20 34 45 53 03 14 25 0143 1254 2035", (15, 18)),
+    "pyramid": ("01 12 23 30 04 14 24 34 0123", (13, 14)),
+}
+
+
+class Shapes:
+    """The shape functions of a kind of cell whose nodes lie at some `places` [node, reference axis]."""
+
+    def __init__(self, kind: Kind, places: Floats) -> None:
+        self.kind, self.places = kind, places
+        self._exponents = _exponents(kind, places)
+        # Powers are taken of coordinates that run from −1 to 1, which keeps their matrix well conditioned.
+        self._origin = np.array([0.5, 0.5, 0.0]) if kind == "pyramid" else np.full(places.shape[1], 0.5)
+        matrix = self._monomials(places, self._exponents)
+        if len(self._exponents) != len(places) or not np.linalg.cond(matrix) < _MOST_CONDITION:
+            raise _not_understood(kind, len(places))
+        self._inverse = np.linalg.inv(matrix)
+
+    @property
+    def full_degree(self) -> int:
+        """On an affine cell."""
+        return 2 * int(self._exponents.max()) if self.kind == "pyramid" else int(self._exponents.sum(axis=1).max())
+
+    @property
+    def degree(self) -> int:
+        """That of the polynomials on the simplices. If it is not the full one, their nodes include all of these."""
+        order = int(self._exponents.max())
+        return self.full_degree if self.full_degree <= MAX_DEGREE else MAX_DEGREE // order * order
+
+    def _monomials(self, places: Floats, exponents: Integers) -> Floats:
+        result = np.ones((len(exponents), *places.shape[:-1]))
+        for centred, own in zip(np.moveaxis(2 * (places - self._origin), -1, 0), exponents.T, strict=True):
+            for power in range(1, own.max() + 1):
+                result[own >= power] *= centred
+        return np.moveaxis(result, 0, -1)
+
+    def at(self, places: Floats) -> Floats:
+        """[..., node], at places [..., reference axis]."""
+        return snapped(self._monomials(places, self._exponents) @ self._inverse)
+
+    def places_of(self, nodes: Floats, points: Floats, guesses: Floats) -> Floats:
+        """Of `points` [cell, point, axis] in cells with those `nodes` [cell, node, axis], by Newton's method."""
+        size, axes = _sizes(nodes)[:, None, None], np.eye(self.places.shape[1], dtype=int)
+        points, coefficients = (points - nodes[:, :1]) / size, self._inverse @ ((nodes - nodes[:, :1]) / size)
+        # [cell, monomial, reference axis, axis]: the derivatives, in the same monomials or those that complete them
+        exponents = np.unique(np.concatenate([np.maximum(self._exponents - step, 0) for step in (0, *axes)]), axis=0)
+        maps = np.zeros((len(nodes), len(exponents), 1 + len(axes), nodes.shape[2]))
+        for index, step in enumerate((0 * axes[0], *axes)):
+            factors = 2 * self._exponents @ step if step.any() else np.ones(len(self._exponents))
+            lowered = np.all(exponents[:, None] == self._exponents - step, axis=2) * factors
+            maps[:, :, index] = lowered @ coefficients
+        places, active = guesses.copy(), np.arange(len(nodes))
+        for _ in range(_NEWTON_STEPS):
+            found = self._monomials(places[active], exponents) @ maps[active].reshape(len(active), len(exponents), -1)
+            found = found.reshape(*found.shape[:2], *maps.shape[2:])
+            misses, slopes = points[active] - found[:, :, 0], found[:, :, 1:]
+            # The normal equations serve a surface in space too, and the damping a collapsed edge.
+            normal = slopes @ slopes.swapaxes(2, 3)
+            normal += (
+                _DAMPING * np.trace(normal, axis1=2, axis2=3)[..., None, None] * axes + np.finfo(float).tiny * axes
+            )
+            steps = np.linalg.solve(normal, slopes @ misses[..., None])[..., 0]
+            lengths = np.abs(steps).max(axis=2, keepdims=True)
+            places[active] += steps / np.maximum(lengths / _LONGEST_STEP, 1)
+            if not len(active := active[lengths.max(axis=(1, 2)) > _LAST_STEP]):
+                return places
+        # A point that a distorted cell does not reach keeps its guess.
+        is_lost = (lengths > _LAST_STEP**0.5)[lengths.max(axis=(1, 2)) > _LAST_STEP]
+        places[active] = np.where(is_lost, guesses[active], places[active])
+        return places
+
+
+def _not_understood(kind: Kind, nodes: int) -> InputError:
+    return InputError(
+        f"the nodes of its cells, each a {kind} with {nodes}, are not those of a Lagrange or serendipity element of "
+        f"order at most {MAX_DEGREE}; save the field on other cells, or as a table"
+    )
+
+
+def _exponents(kind: Kind, places: Floats) -> Integers:
+    """Of the monomials that span the element's functions, as the nodes on the edges from its first corner show."""
+    is_off = np.abs(places - places[0]) > ON_THE_LATTICE
+    orders = [int(np.sum(~np.delete(is_off, axis, axis=1).any(axis=1))) - 1 for axis in range(places.shape[1])]
+    if not 1 <= max(orders) <= MAX_DEGREE:
+        raise _not_understood(kind, len(places))
+    if kind == "pyramid":
+        found = np.array([each for each in np.ndindex((orders[0] + 1,) * 3) if max(each[:2]) <= each[2]])
+        return found[:-1] if len(found) == len(places) + 1 else found
+    found = np.array(list(np.ndindex(*(order + 1 for order in orders))))
+    degrees = found  # on each factor of the cell
+    if kind == "prism":
+        found = found[found[:, :2].sum(axis=1) <= orders[0]]
+        degrees = np.column_stack([found[:, :2].sum(axis=1), found[:, 2]])
+    return found if len(found) == len(places) else found[np.sum(degrees >= 2, axis=1) <= 1]  # serendipity
+
+
+def lattice(kind: Kind, order: int) -> Floats:
+    """The places of a complete element's nodes. The first is the first corner."""
+    if kind == "pyramid":
+        layers = [(i / k, j / k, k / order) for k in range(order, 0, -1) for i, j in np.ndindex(k + 1, k + 1)]
+        return np.array([*layers, CORNERS[kind][-1]])
+    indices = np.array(list(itertools.product(range(order + 1), repeat=CORNERS[kind].shape[1])))
+    return (indices[indices[:, :2].sum(axis=1) <= order] if kind == "prism" else indices) / order
+
+
+def shapes_of(kind: Kind, nodes: Floats) -> tuple[Shapes, bool]:
+    """Of cells with these nodes [cell, node, axis], and whether all are straight.
+
+    Writers differ in the order of the nodes and in their spacing, so their coordinates decide wherever they can.
+    """
+    linear, count = Shapes(kind, CORNERS[kind]), nodes.shape[1]
+    if count == (corners := len(linear.places)):
+        return linear, True
+    sample = nodes[:: len(nodes) // _SAMPLE + 1]
+    guesses = np.tile(linear.places.mean(axis=0), (len(sample), count - corners, 1))
+    found = np.median(linear.places_of(sample[:, :corners], sample[:, corners:], guesses), axis=0)
+
+    def farthest(places: Floats) -> float:
+        apart = np.linalg.norm(linear.at(places) @ nodes[:, :corners] - nodes[:, corners:], axis=2)
+        return float((apart.max(axis=1) / _sizes(nodes)).max())
+
+    between, counts = _QUADRATIC[kind]
+    order = next((k for k in range(2, MAX_DEGREE) if len(lattice(kind, k)) >= count), MAX_DEGREE)
+    if (regular := _regular(found)) is not None:
+        places = regular
+    elif count in counts:
+        places = np.array([_centre(kind, list(map(int, each))) for each in between.split()[: count - corners]])
+    elif farthest(found) <= ON_THE_LATTICE:  # such as Gauss–Lobatto points
+        places = np.where(np.abs(found - np.rint(found)) < ON_THE_LATTICE, np.rint(found), found)
+    else:
+        places = np.rint(found * order) / order
+    if not (apart := farthest(places)) <= ASTRAY:
+        raise _not_understood(kind, count)
+    return Shapes(kind, np.concatenate([linear.places, places])), apart <= ON_THE_LATTICE
+
+
+def _regular(places: Floats) -> Floats | None:
+    """Without their rounding, if they are evenly spaced along each axis."""
+    columns = []
+    for column in places.T:
+        rounded = (np.rint(column * order) / order for order in range(1, MAX_DEGREE + 1))
+        fitting = (each for each in rounded if np.abs(each - column).max() < ON_THE_LATTICE)
+        found = next(fitting, None)
+        # A lattice has nodes at all its levels; quarter points have not.
+        if (
+            found is None
+            or np.ptp(np.diff(np.unique([0, 1, *found]))) > ON_THE_LATTICE
+            or found.min() < 0
+            or found.max() > 1
+        ):
+            return None
+        columns.append(found)
+    return np.column_stack(columns)
+
+
+def _centre(kind: Kind, corners: list[int]) -> Floats:
+    if kind == "pyramid" and corners[-1] == len(CORNERS[kind]) - 1:
+        return CORNERS[kind][corners[0]] * [1, 1, 0.5]
+    return CORNERS[kind][corners].mean(axis=0)
+
+
+def _sizes(nodes: Floats) -> Floats:
+    return np.maximum(np.linalg.norm(np.ptp(nodes, axis=1), axis=1), np.finfo(float).tiny)
+
+
+def snapped(weights: Floats) -> Floats:
+    """So that a node's own value comes through exactly, and a missing one reaches no farther than it must."""
+    whole = np.rint(weights)
+    return np.where(np.abs(weights - whole) < _ROUNDING, whole, weights)
+
+
+def combined(weights: Floats, values: Floats) -> Floats:
+    """[cell, point], from `weights` [point, node] or [cell, point, node]. NaN where a missing value has a weight."""
+    known = np.isfinite(values)
+    result = (weights @ np.where(known, values, 0)[..., None])[..., 0]
+    if not known.all():
+        result[((weights != 0) @ ~known[..., None])[..., 0]] = np.nan
+    return result
+
+
+def are_affine(kind: Kind, corners: Floats) -> bool:
+    """Whether all cells [cell, corner, axis] are."""
+    reference = np.column_stack([np.ones(len(CORNERS[kind])), CORNERS[kind]])
+    relative = corners - corners[:, :1]
+    apart = np.linalg.norm(relative - reference @ np.linalg.pinv(reference) @ relative, axis=2).max(axis=1)
+    return kind != "pyramid" and bool(np.all(apart <= AFFINE * _sizes(corners)))
+
+
+def on_affine_cells(shapes: Shapes, values: Floats, parents: Integers, local: Integers) -> Floats:
+    """[simplex, equispaced node], from `values` [cell, node].
+
+    Each simplex lies in one of the `parents`, and has its corners `local`; the number after the last is its centre.
+    """
+    nodes, patterns = bernstein.nodes(local.shape[1] - 1, shapes.degree), row_numbers(local)
+    result = np.empty((len(local), len(nodes)))
+    for pattern, example in zip(*np.unique(patterns, return_index=True), strict=True):
+        weights = shapes.at(nodes @ _with_centre(shapes.kind)[local[example]])
+        result[patterns == pattern] = combined(weights, values[parents[patterns == pattern]])
+    return result
+
+
+def on_other_cells(
+    shapes: Shapes,
+    values: Floats,
+    parents: Integers,
+    local: Integers,
+    geometry: Shapes,
+    cells: Floats,
+    simplices: Floats,
+) -> Floats:
+    """The same, for `cells` [cell, node of the `geometry`, axis] and their `simplices` [simplex, corner, axis]."""
+    nodes = bernstein.nodes(local.shape[1] - 1, shapes.degree)
+    result = np.empty((len(local), len(nodes)))
+    for rows in _chunks(len(local), len(nodes) * len(shapes.places)):
+        guesses = nodes @ _with_centre(shapes.kind)[local[rows]]
+        places = geometry.places_of(cells[parents[rows]], nodes @ simplices[rows], guesses)
+        result[rows] = combined(shapes.at(places), values[parents[rows]])
+    return result
+
+
+def _with_centre(kind: Kind) -> Floats:
+    return np.vstack([CORNERS[kind], CORNERS[kind].mean(axis=0)])
+
+
+def _chunks(count: int, width: int) -> Iterator[slice]:
+    step = _CHUNK // width + 1
+    return (slice(start, start + step) for start in range(0, count, step))

@@ -1,0 +1,247 @@
+"""VTK's own readers, as a program: it takes a JSON list of files, and writes their pieces as pickled arrays.
+
+A damaged file can crash those readers or send them into a loop, so they get a process of their own. That process
+imports nothing of hpcocp, which would start MPI.
+"""
+
+import json
+import os
+import pickle
+import re
+import resource
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from vtkmodules import vtkCommonCore, vtkIOLegacy, vtkIOXML
+from vtkmodules.util.numpy_support import vtk_to_numpy
+
+CPU_SECONDS, CPU_SECONDS_PER_BYTE = 15, 2e-6  # many times what a sound file takes
+_XML_READERS = {
+    b"UnstructuredGrid": vtkIOXML.vtkXMLUnstructuredGridReader,
+    b"PolyData": vtkIOXML.vtkXMLPolyDataReader,
+    b"ImageData": vtkIOXML.vtkXMLImageDataReader,
+    b"RectilinearGrid": vtkIOXML.vtkXMLRectilinearGridReader,
+    b"StructuredGrid": vtkIOXML.vtkXMLStructuredGridReader,
+}
+_SINGLE_IN_TEXT = re.compile(rb"""(<DataArray\b(?=[^>]*\bformat=["']ascii)[^>]*\btype=["'])Float32""")
+# In legacy files meshio gives small integers names that VTK does not know.
+_MESHIO_TYPE = re.compile(rb" vtktype(u?int(?:8|16|32))(?=\s)")
+_MESHIO_TYPES = {
+    b"int8": b"signed_char",
+    b"int16": b"short",
+    b"int32": b"int",
+    b"uint8": b"unsigned_char",
+    b"uint16": b"unsigned_short",
+    b"uint32": b"unsigned_int",
+}
+_POLYGON, _BEZIER_TO_LAGRANGE = 7, dict(zip(range(75, 81), range(68, 74), strict=True))
+_SAME_AREA = 1e-6  # relatively, of a polygon and its triangles
+
+
+class Refusal(Exception):
+    """What is wrong with a file, as a clause."""
+
+
+def decoded(path: Path) -> list[dict[str, Any]] | str:
+    """The arrays of each piece, or why the file is refused."""
+    said = vtkCommonCore.vtkStringOutputWindow()
+    vtkCommonCore.vtkOutputWindow.SetInstance(said)
+    vtkCommonCore.vtkLogger.SetStderrVerbosity(vtkCommonCore.vtkLogger.VERBOSITY_OFF)
+    try:
+        datasets = _datasets(path)
+        # After a complaint the readers go on, with arrays that they have filled only in part.
+        pieces = [] if said.GetOutput() else [_arrays(each) for each in datasets if each.GetNumberOfCells()]
+        if complaints := _text(said.GetOutput()):
+            first = re.search(r"line \d+\s+(?:vtk\w+ \(\w+\): )?([ -~]*)", complaints)
+            raise _damaged(re.split(r" (?:for|in) file", first[1])[0].strip()[:200] if first else "VTK cannot read it")
+        return pieces
+    except Refusal as refusal:
+        return str(refusal)
+
+
+def _text(given: str | bytes | None) -> str:
+    """VTK gives bytes for what is not UTF-8."""
+    return given.decode(errors="replace") if isinstance(given, bytes) else given or ""
+
+
+def _damaged(sign: str) -> Refusal:
+    return Refusal(f"the file is truncated or damaged: {sign}")
+
+
+def _datasets(path: Path) -> list[Any]:
+    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
+    if content.lstrip()[:5].lower() == b"# vtk":
+        return [_legacy_dataset(content.lstrip())]
+    stated = re.search(rb"""<VTKFile\b[^>]*\btype=["'](\w+)""", content)
+    if stated is None:
+        raise _damaged("it does not begin as a file of VTK does")
+    if stated[1] not in _XML_READERS:
+        raise Refusal(f"it holds a {stated[1].decode()}, which is not supported; in ParaView, apply Merge Blocks")
+    reader = _XML_READERS[stated[1]]()
+    if _SINGLE_IN_TEXT.search(content):  # text keeps all its digits
+        reader.ReadFromInputStringOn()
+        reader.SetInputArray(_as_characters(_SINGLE_IN_TEXT.sub(rb"\1Float64", content)))
+    else:
+        reader.SetFileName(os.fsencode(path))
+    reader.UpdateInformation()
+    count, datasets = reader.GetNumberOfPieces() if reader.IsA("vtkXMLUnstructuredDataReader") else 1, []
+    for index in range(count):
+        reader.UpdatePiece(index, count, 0)
+        datasets.append(reader.GetOutput().NewInstance())
+        datasets[-1].ShallowCopy(reader.GetOutput())
+    return datasets
+
+
+def _as_characters(content: bytes) -> Any:
+    array = vtkCommonCore.vtkCharArray()
+    array.SetNumberOfValues(len(content))
+    memoryview(array).cast("B")[:] = content
+    return array
+
+
+def _legacy_dataset(content: bytes) -> Any:
+    stated = re.search(rb"(?im)^\s*DATASET\s+(\w+)", content)
+    readers = {
+        b"UNSTRUCTURED_GRID": vtkIOLegacy.vtkUnstructuredGridReader,
+        b"POLYDATA": vtkIOLegacy.vtkPolyDataReader,
+        b"STRUCTURED_POINTS": vtkIOLegacy.vtkStructuredPointsReader,
+        b"RECTILINEAR_GRID": vtkIOLegacy.vtkRectilinearGridReader,
+        b"STRUCTURED_GRID": vtkIOLegacy.vtkStructuredGridReader,
+    }
+    if stated is None:
+        raise _damaged("it has no DATASET")
+    if stated[1].upper() not in readers:
+        raise Refusal(f"its DATASET is {stated[1].decode()}, which is not supported; in ParaView, apply Merge Blocks")
+    reader = readers[stated[1].upper()]()
+    content = _MESHIO_TYPE.sub(lambda found: b" " + _MESHIO_TYPES[found[1]], content)
+    reader.ReadFromInputStringOn()
+    reader.SetInputArray(_as_characters(content))
+    for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords", "Fields"):
+        getattr(reader, f"ReadAll{kind}On")()  # by default, only the first of each kind is read
+    reader.Update()
+    return reader.GetOutput()
+
+
+def _arrays(dataset: Any) -> dict[str, Any]:
+    nodal = _named(dataset.GetPointData(), dataset.GetNumberOfPoints())
+    cellwise = _named(dataset.GetCellData(), dataset.GetNumberOfCells())
+    grid = dataset if dataset.IsA("vtkUnstructuredGrid") else _unstructured(dataset)
+    if not grid.GetNumberOfPoints():
+        raise _damaged("it has no points")
+    points = vtk_to_numpy(grid.GetPoints().GetData()).astype(float)
+    offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray()).astype(np.int64)
+    nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(np.int64)
+    types = np.fromiter(map(grid.GetCellType, range(grid.GetNumberOfCells())), np.int64)
+    if offsets[0] != 0 or offsets[-1] != len(nodes) or np.any(np.diff(offsets) < 0):
+        raise _damaged("the offsets of its cells do not fit their nodes")
+    if np.any((nodes < 0) | (nodes >= len(points))):
+        raise Refusal("an element refers to a node that the file does not have")
+    if (bezier := np.isin(types, list(_BEZIER_TO_LAGRANGE))).any():
+        points = _as_lagrange(grid, np.flatnonzero(bezier), types, offsets, nodes, points, nodal)
+        types[bezier] = [_BEZIER_TO_LAGRANGE[code] for code in types[bezier]]
+    polygons = np.flatnonzero((types == _POLYGON) & (np.diff(offsets) > 4))
+    triangles = {int(cell): _triangles(grid.GetCell(cell), points) for cell in polygons}
+    return {
+        "points": points,
+        "types": types,
+        "offsets": offsets,
+        "nodes": nodes,
+        "triangles": triangles,
+        "nodal": nodal,
+        "cellwise": cellwise,
+    }
+
+
+def _named(data: Any, count: int) -> dict[str, Any]:
+    """The arrays of numbers. Those that the file declares to be VTK's book-keeping get names that say so."""
+    found = {}
+    for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
+        name = _text(array.GetName())
+        if array.GetNumberOfTuples() != count:
+            raise _damaged(f"its array {name!r} does not have one value for each point or cell")
+        if array is data.GetGlobalIds():
+            name = "vtkGlobalIds"
+        elif array is data.GetPedigreeIds() or array is data.GetProcessIds():
+            name = f"vtk{name}"
+        if array.IsA("vtkBitArray"):
+            array, bits = vtkCommonCore.vtkUnsignedCharArray(), array
+            array.DeepCopy(bits)
+        found[name] = np.array(vtk_to_numpy(array))
+    return found
+
+
+def _unstructured(dataset: Any) -> Any:
+    """With the same points and cells, in their order."""
+    from vtkmodules.vtkFiltersCore import vtkAppendFilter  # slow to import
+
+    if dataset.IsA("vtkPointSet") and dataset.GetPoints() is None:
+        raise _damaged("it has no points")
+    dataset.GetPointData().Initialize()  # or hidden cells would lose their nodes
+    dataset.GetCellData().Initialize()
+    append = vtkAppendFilter()
+    append.SetOutputPointsPrecision(append.DOUBLE_PRECISION)
+    append.AddInputData(dataset)
+    append.Update()
+    return append.GetOutput()
+
+
+def _as_lagrange(grid: Any, cells: Any, types: Any, offsets: Any, nodes: Any, points: Any, nodal: dict) -> Any:
+    """Turns the control points of Bézier cells, and the `nodal` coefficients, into the values at their nodes."""
+    stated, degrees = grid.GetPointData().GetRationalWeights(), grid.GetCellData().GetHigherOrderDegrees()
+    weights = np.ones(len(points)) if stated is None else np.array(vtk_to_numpy(stated), dtype=float)
+    if stated is not None:
+        del nodal[stated.GetName()]
+        grid.GetPointData().Initialize()
+    given = {name: each for name, each in nodal.items() if each.dtype.kind == "f" and not name.startswith("vtk")}
+    nodal.update({name: each.astype(float) for name, each in given.items()})
+    moved = points.copy()
+    shapes = [types[cells], np.diff(offsets)[cells], *([] if degrees is None else vtk_to_numpy(degrees)[cells].T)]
+    groups = np.unique(np.column_stack(shapes), axis=0, return_inverse=True)[1].ravel()
+    for group in range(groups.max() + 1):
+        example = grid.GetCell(cells[groups == group][0])
+        basis = np.zeros((size := example.GetNumberOfPoints(), size))
+        for row, place in zip(basis, np.reshape(example.GetParametricCoords(), (size, 3)), strict=True):
+            example.InterpolateFunctions(place, row)
+        own = nodes[offsets[cells[groups == group], None] + np.arange(size)]
+        for old, new in [(points, moved), *((given[name], nodal[name]) for name in given)]:
+            weighted = old[own].reshape(*own.shape, -1) * weights[own, None]
+            values = basis @ np.nan_to_num(weighted) / (basis @ weights[own, None])
+            values[(basis != 0) @ ~np.isfinite(weighted)] = np.nan
+            new[own] = values.reshape(old[own].shape)
+    return moved
+
+
+def _triangles(polygon: Any, points: Any) -> Any:
+    """[triangle, corner], which fill the polygon."""
+    chosen = vtkCommonCore.vtkIdList()
+    polygon.Triangulate(0, chosen, vtkCommonCore.vtkPoints())
+    triangles = np.array([chosen.GetId(i) for i in range(chosen.GetNumberOfIds())], dtype=np.int64).reshape(-1, 3)
+    ring = points[[polygon.GetPointId(i) for i in range(polygon.GetNumberOfPoints())]]
+    area = np.linalg.norm(np.cross(ring - ring[0], np.roll(ring, -1, axis=0) - ring[0]).sum(axis=0))
+    a, b, c = points[triangles.T]
+    if not abs(np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() - area) < _SAME_AREA * area:
+        raise Refusal(f"its polygon with a corner at {tuple(ring[0].tolist())} is not flat, or crosses itself")
+    return triangles
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what VTK prints must not get among them
+    paths = [Path(each) for each in json.load(sys.stdin)]
+    seconds = CPU_SECONDS + int(CPU_SECONDS_PER_BYTE * sum(path.stat().st_size for path in paths))
+    hard_limit = resource.getrlimit(resource.RLIMIT_CPU)[1]
+    if hard_limit == resource.RLIM_INFINITY or hard_limit > seconds:
+        resource.setrlimit(resource.RLIMIT_CPU, (seconds, hard_limit))
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    for path in paths:
+        try:
+            pickle.dump(decoded(path), answers)
+        except (MemoryError, OSError) as error:
+            pickle.dump(MemoryError() if isinstance(error, MemoryError) else error, answers)
+        answers.flush()
+
+
+if __name__ == "__main__":
+    main()
