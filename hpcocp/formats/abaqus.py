@@ -176,6 +176,8 @@ def _add(model: _Model, card: Card, scope: Scope) -> None:
             raise InputError(f"*{keyword} generates or maps the mesh; save it with all its nodes and elements in place")
     elif keyword in names.JOINTS:
         findings.joint(f"*{keyword}")
+    elif keyword == "MODEL CHANGE" and card.choice("TYPE", "ELEMENT", "CONTACT PAIR") == "CONTACT PAIR":
+        findings.joint("*CONTACT PAIR")
     elif keyword == "MODEL CHANGE":
         findings.unsupported[f"*{keyword}"] = (
             f"*{keyword} adds or removes elements in a step, and hpcocp takes them all"

@@ -11,7 +11,8 @@ from hpcocp.formats.deck import included, text_of
 
 _WORD = re.compile(r'(?:"[^"]*"|[^,])*')
 _OF_SECTIONS = ("ELSET", "COMPOSITE", "NODAL THICKNESS", "SHELL THICKNESS", "MEMBRANE THICKNESS")
-_FLAG = re.compile(r"(?i)(gen|int|uns)[a-z]*")
+_FLAGS = ("GENERATE", "INTERNAL", "UNSORTED")
+_SHORTEST_FLAG = 3  # fewer letters on a line of their own are rather the name of a set
 
 
 @dataclass(eq=False)
@@ -99,8 +100,8 @@ def _whole_lines(text: str) -> Iterator[str]:
 
 
 def _are_flags(line: str) -> bool:
-    flags = ("GENERATE", "INTERNAL", "UNSORTED")
-    return all(_FLAG.fullmatch(word) and spelled_out(word, flags) in flags for word in words_of(line) if word)
+    words = [key_of(word) for word in words_of(line) if word]
+    return bool(words) and all(len(word) >= _SHORTEST_FLAG and spelled_out(word, _FLAGS) in _FLAGS for word in words)
 
 
 def _card(line: str) -> Card:

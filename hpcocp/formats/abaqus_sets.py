@@ -119,7 +119,7 @@ class Sets:
         numbers, found = list[int](), list[Integers]()
         for word in words:
             owner, key = (scope, word) if word.isdecimal() else self._resolved(space, word, scope)
-            if key.isdecimal() and int(key) < SCOPE:
+            if key.isdecimal() and word.rpartition(".")[2].isdecimal() and int(key) < SCOPE:
                 numbers.append(owner.shift + int(key))
             else:
                 found += self._named(space, word, scope).ids

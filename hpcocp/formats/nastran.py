@@ -17,7 +17,7 @@ from hpcocp.formats.frames import Frame, from_cylindrical, from_spherical
 from hpcocp.formats.nastran_cards import Card, read_cards, replication
 from hpcocp.formats.nastran_names import AXISYMMETRIC, JOINTS, is_harmless
 from hpcocp.formats.nastran_sets import SET_CARDS, add_sets
-from hpcocp.formats.serial import unpacked
+from hpcocp.formats.serial import SPARE_NODES, unpacked
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 
 SUFFIXES = (".bdf", ".nas", ".fem", ".blk")
@@ -38,6 +38,7 @@ _ORDERS = {  # Nastran lists the edges that rise from the base before those of t
     "CHEXA": [*range(12), 16, 17, 18, 19, 12, 13, 14, 15],
     "CTRIAX6": [0, 2, 4, 1, 3, 5],
 }
+_COMPLETE = {"tetrahedron": 10, "pyramid": 14, "prism": 18, "hexahedron": 27}  # Gmsh adds the centres of faces
 _FRAMES = tuple(f"CORD{points}{kind}" for points in "12" for kind in "RCS")
 _PLATES = ("PSHELL", "PSHEAR", "PPLANE")  # with their thickness in the third field
 _BEAMS = ("PBAR", "PBARL", "PBCOMP", "PBEAM", "PBEAM3", "PBEAML", "PBEND", "PBMSECT", "PBRSECT", "PROD", "PTUBE")
@@ -45,7 +46,7 @@ _PROPERTIES = (*_PLATES, *_BEAMS, "PCOMP", "PCOMPG", "PCOMPP", "PLPLANE", "PSOLI
 _FIRST_THICKNESS = 11  # the field of T1, at an element's first corner
 _THICKNESS_FLAGS = {"CTRIA3": 10, "CTRIAR": 10, "CQUAD4": 10, "CQUADR": 10, "CTRIA6": 14, "CQUAD8": 17}
 _NO_PROPERTY = -1
-_SIGNS = re.compile(rb"(?im)^\s*(BEGIN\s+BULK|CEND\b|GRID\*?[ \t,]+\d)")
+_SIGNS = re.compile(rb"(?im)^[ \t]*(BEGIN[ \t]+BULK|CEND\b|GRID\*?[ \t,]+\d)")
 _HEAD_BYTES = 2**20
 
 
@@ -65,8 +66,8 @@ def read_nastran(path: Path) -> RawMesh:
     properties = {card.integer(1): card for name in _PROPERTIES for card in cards[name]}
     deck = Deck(*_Grid(cards).nodes(), _elements(shapes, properties), findings)
     _check_sections(deck, shapes, properties)
-    if not text.is_whole:
-        deck.check_for_a_cut(joined_ids([]))
+    if text.ends < text.files:
+        deck.check_for_a_cut(joined_ids([]), SPARE_NODES if text.ends else 0)
     numbered = _by_property(deck)
     add_sets(deck, cards, text, numbered)
     return deck.raw_mesh(numbered)
@@ -156,8 +157,8 @@ def _elements(cards: Sequence[Card], properties: Mapping[int, Card]) -> list[Ele
     for card in cards:
         kind, most = _SHAPES[card.name]
         first, corners = 2 if card.name == "CONROD" else 3, CELLS[kind].corners
-        if CELLS[kind].dimension == 3 and any(word.isdigit() for word in card.fields[first + most :]):
-            raise InputError(f"{card.name} {card.text(1)} has more than {most} nodes")
+        if kind in _COMPLETE and any(word.isdigit() for word in card.fields[first + _COMPLETE[kind] :]):
+            raise InputError(f"{card.name} {card.text(1)} has more nodes than a {kind} of second order")
         places = [first + index for index in _ORDERS.get(card.name, range(most))]
         nodes = [card.integer(index) for index in places[:corners]]
         if any(card.fields[first + corners : first + most]) and any(

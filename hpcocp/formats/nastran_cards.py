@@ -12,7 +12,7 @@ _COMMENT = ("$", "//", "#")
 _INCLUDE = re.compile(r"(?i)\s*INCLUDE\b[\s,]*(.*)")
 _BEGIN = re.compile(r"(?i)\s*BEGIN\b\s*([^$]*)")
 _END = re.compile(r"(?i)\s*ENDDATA")
-_FREE = re.compile(r"\s*[^\s,(]*\s*,|\s*=")
+_FREE = re.compile(r"[^\s,(]*\s*,|=")
 _MARKER = re.compile(r"[+*]([A-Z_+*].*)?")  # of a continuation, where a number might stand too
 _REAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[ED]([+-]?\d+)|([+-]\d+))?")
 _NAME = re.compile(r"[A-Z]\w*\s*\*?|/")
@@ -62,7 +62,8 @@ class Text(NamedTuple):
     late_cards: list[Card]  # after the ENDDATA of an included file, where Nastran stops
     control: list[str]  # the lines before BEGIN BULK
     comments: list[str]
-    is_whole: bool  # whether each of its files marks its end
+    files: int
+    ends: int  # how many of them have an ENDDATA
 
 
 def read_cards(path: Path) -> Text:
@@ -77,11 +78,11 @@ def read_cards(path: Path) -> Text:
     first = starts[0][0] if starts else 0
     bulk = [line for line in lines[first:] if not _BEGIN.match(line)]
     ends = [index for index, line in enumerate(bulk) if _END.match(line)]
-    if starts and not ends:
+    if not ends and (starts or comments[:1] == ["$ Created by Gmsh"]):  # Gmsh marks the end, but no beginning
         raise InputError("the file is truncated: it lacks ENDDATA")
     last = ends[0] if ends else len(bulk)
     late = _cards([line for line in bulk[last:] if not _END.match(line)])
-    return Text(_cards(bulk[:last]), late, lines[:first], comments, len(ends) == len(files))
+    return Text(_cards(bulk[:last]), late, lines[:first], comments, len(files), len(ends))
 
 
 def _lines(chain: Sequence[Path], files: list[Path]) -> Iterator[str]:
@@ -90,7 +91,7 @@ def _lines(chain: Sequence[Path], files: list[Path]) -> Iterator[str]:
     lines = iter(text_of(chain[-1]).splitlines())
     for line in lines:
         if (start := line.lstrip()).startswith(_COMMENT):
-            yield start if start[0] == "$" else "$"
+            yield start.rstrip() if start[0] == "$" else "$"
         elif found := _INCLUDE.match(line):
             name = _file_name(found[1], lines)
             first, *others = included(name, chain)
@@ -160,7 +161,7 @@ def _per_line(head: str) -> int:
 
 def _split(line: str) -> tuple[str, list[str], str]:
     """A line's first field, its data, and the mark of the line that continues it."""
-    if _FREE.match(line):
+    if _FREE.match(line.lstrip()):
         head, *words = (word.strip() for word in line.split(","))
         last = words[-1] if words else ""
         in_its_place = len(words) == _per_line(head) + 1 and (last.startswith("+") or not _REAL.fullmatch(last))
