@@ -131,14 +131,14 @@ def _cards(lines: Sequence[str]) -> list[Card]:
             cards.append(Card(fields := [head.rstrip("*_ ")]))
         elif (own := head[1:].strip()) in waiting:
             fields = waiting.pop(own)
-        elif not fields or (own and expected):
+        elif not fields or (expected and not expected.endswith(own)):  # a mark's first letter does not count
             raise InputError(f"the line {line[:40]!r} continues no card before it")
         elif not head and _ELEMENT.match(line.lstrip().upper()):
             raise InputError(f"the card {line.strip()[:40]!r} does not start in the first eight columns")
         else:
             waiting.pop(expected, None)
         fields += [""] * (-(len(fields) - 1) % _per_line(head)) + words
-        if expected := mark[1:].strip():
+        if expected := mark.strip("+* "):
             waiting[expected] = fields
     return cards
 
