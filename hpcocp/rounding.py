@@ -21,6 +21,7 @@ CENTRE = 4 * ROUNDOFF  # of a simplex, relative to its coordinates: 3 additions 
 # A row of the M-matrix times a vector, relative to its terms' sizes: a difference, a product, 3 additions in the cell,
 # one across the facet, and taking off this allowance. The eighth covers the rounding in those sizes.
 M_MATRIX_ROW = 8 * ROUNDOFF
+UNDERFLOW = 2.0**-900  # absolute: each product loses at most 2⁻¹⁰⁷⁵ to underflow, and no matrix's row takes 2¹⁷⁵
 MOST_HALVINGS = 128  # that lead to a point of a refined mesh, each of which rounds it once
 
 
@@ -151,13 +152,23 @@ def stiffness_entry(dimension: int, conditioning: Any) -> Any:
     return dimension**4 * (2 * slope(conditioning) + measure(conditioning) + 17 * ROUNDOFF)
 
 
-def bordered_entry(dimension: int, conditioning: float, valence: float) -> float:
+def bordered_entry(dimension: int, conditioning: float) -> float:
     """Of an entry of a mass matrix in the Crouzeix-Raviart basis, or of a wall's term, relative to the terms' sizes.
 
-    A measure, a reference tensor and their coefficient take 24 operations besides the measure's, and adding up the
-    cells at a vertex one each. The change of basis cancels by less than (2d)².
+    Besides the measure's, a coefficient takes up to 12 operations, a reference tensor and the sum over a cell's facets
+    5, and the parameter and the sum of the terms 3. The change of basis takes 8, but only where the coefficient takes
+    1. It cancels by less than (2d)².
     """
-    return (2 * dimension) ** 2 * (measure(conditioning) + 24 * ROUNDOFF) + valence * ROUNDOFF
+    return (2 * dimension) ** 2 * (measure(conditioning) + 24 * ROUNDOFF)
+
+
+def front(count: int) -> tuple[float, float]:
+    """Of an entry of F − PᵀP + NᵀN, where P and N have `count` rows: relative to |F|, and to |P|ᵀ|P| + |N|ᵀ|N|.
+
+    An entry of F has been rounded once, and goes through both additions. A product goes through at most `count`
+    operations in its scalar product, in whatever order that is summed, and through both additions.
+    """
+    return 3 * ROUNDOFF * upwards(3), (count + 2) * ROUNDOFF * upwards(count + 2)
 
 
 def cholesky(factor_entries: int, size: int) -> float:

@@ -24,6 +24,7 @@ They rest on the others:
     profiles     the amplitudes' norms, their uses of the budgets, and the convexity that α gives them
     lifting      how the state meets y_D
     duality_constant   C_H and C_R, by the inertia of `bordered`, on the mesh that `renewal` picks
+    elimination  the proof of that inertia
     regular      the state's error in L² on a box, without a factorisation
     given        a control from outside; `recipe` checks one from a solver
     integrals    the norms and integrals of the formulas, with their allowances

@@ -5,11 +5,10 @@ Its unknowns are a Crouzeix-Raviart function w and a conforming linear function 
     [ K − σM   Bᵀ ]      K is a_h, and M the mass on S with weights w_K ≥ w
     [ B        −E ]      B is b(w, v), which is near a(w, v); E is D/θ plus t times the hat functions' integrals
 
-If it has as many negative eigenvalues as v has unknowns, then σ‖w‖²_M ≤ a_h(w, w) + (Bw)ᵀE⁻¹Bw.
+If it has no more negative eigenvalues than v has unknowns, then σ‖w‖²_M ≤ a_h(w, w) + (Bw)ᵀE⁻¹Bw.
 D is a form with |b(Πz, v) − a(z, v)|² ≤ |||z|||² D(v, v).
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from typing import NamedTuple
@@ -17,18 +16,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Array, Floats
+from hpcocp.bounds.elimination import Elements, most_negative_eigenvalues
 from hpcocp.bounds.relaxation import Relaxation
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.local_constants import interpolation_constants
 from hpcocp.discretisation.unknowns import MatrixTerm
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.factorisation import WITHOUT_MATCHING, Factorisation
-from hpcocp.parallel.krylov import Matrix, diagonal_of, product
+from hpcocp.parallel.krylov import Matrix
 from hpcocp.problem.operator import Form, largest_values
 from hpcocp.quadrature.simplices import Simplices
 
-REFINEMENTS, CONTRACTION = 3, 1e-2  # the factors pass if so many steps of iterative refinement each shrink by this
+FAVOUR = 4  # the scale of v against that of w: the constant is far more sensitive to a margin on v
 
 
 class Parameters(NamedTuple):
@@ -49,27 +49,25 @@ class Bordered:
         at_corners, identity = 1 - d * np.eye(d + 1), np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
 
         conduction = self._blocks([self.linear.stiffness(form.metric.stiffness_weights)])
-        self._conduction, self._absorption = (
-            at_corners @ conduction @ at_corners,
-            relaxation.absorption[..., None] * identity,
-        )
+        # That basis has the gradients −d∇λ_i.
+        self._conduction, self._coupled_conduction = d**2 * conduction, -d * conduction
+        self._absorption = relaxation.absorption[..., None] * identity
         self._mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
         # b(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
         walls = geometry.neumann.spread(form.least_robin * geometry.neumann.measures, geometry.mesh)
         reaction = self._blocks(self.linear.mass(cells, form.least_reaction * cells.measures))
-        self._coupled_conduction = at_corners @ conduction
-        self._coupled_absorption = at_corners @ reaction + walls[..., None] * (1 - identity) / d
+        on_walls = walls[..., None] * (1 - identity) / d
+        self._coupled_absorption = at_corners @ reaction + on_walls
+        self._coupled_sizes = reaction.max(axis=(1, 2), keepdims=True) + on_walls
         self.defect = self._defect_blocks(form, conduction)
         self.hats = np.repeat(cells.measures[:, None] / (d + 1), d + 1, axis=1)
         on_each = simplices.spread(weights * simplices.measures, geometry.mesh)
         # ∫_S w_K times each basis function
-        self.moments = self.facets.assemble(
-            on_each if on_each.ndim == 2 else np.repeat(on_each[:, None] / (d + 1), d + 1, axis=1)
-        )
+        self._moments = on_each if on_each.ndim == 2 else np.repeat(on_each[:, None] / (d + 1), d + 1, axis=1)
+        self.moments = self.facets.assemble(self._moments)
 
-        valence = largest(self.comm, self.linear.summed(np.ones_like(self.hats)))
         worst = largest(self.comm, [np.max(each.conditioning, initial=1) for each in (cells, geometry.neumann)])
-        self._entry_error = rounding.bordered_entry(d, worst, valence)
+        self._entry_error = rounding.bordered_entry(d, worst)
         self._conduction_errors = form.metric.stiffness_errors()
 
     def _blocks(self, terms: Iterable[MatrixTerm]) -> Floats:
@@ -104,22 +102,54 @@ class Bordered:
         )
         return on_gradient[:, None, None] * (conduction + stiffness_margin) + self._blocks(masses)
 
-    def _matrix(self, parameters: Parameters) -> Matrix | None:
-        """Less a diagonal that outweighs its rounding errors. None if it is not finite."""
+    def _element_matrices(self, parameters: Parameters) -> tuple[Floats, Floats]:
+        """With a bound on the rounding error in each entry."""
         sigma, theta, t = parameters
-        size = 2 * (self.dimension + 1)
         relief = self.defect / (theta or 1) + t * self.hats[..., None] * np.eye(self.dimension + 1)
-
-        def joined(first: Floats, coupling: Floats, second: Floats) -> Floats:
-            return np.block([[first, coupling], [coupling.transpose(0, 2, 1), second]])
-
         coupling = self._coupled_conduction + self._coupled_absorption
-        blocks = joined(self._conduction + self._absorption - sigma * self._mass, coupling, -relief)
+        blocks = _joined(self._conduction + self._absorption - sigma * self._mass, coupling, -relief)
         # The walls' terms may be huge, but do not cancel. A mass matrix errs relative to its largest entry.
         masses = sigma * np.abs(self._mass).max(axis=(1, 2), keepdims=True)
-        sizes = joined(self._absorption + masses, np.abs(self._coupled_absorption), np.abs(relief)).sum(axis=2)
-        margin = self._entry_error * sizes + size * self._conduction_errors[:, None]
-        blocks -= margin[..., None] * np.eye(size)
+        # E is a sum of positive semidefinite terms, so its diagonal bounds the sum of their sizes.
+        roots, of_conduction = np.sqrt(np.einsum("caa->ca", relief)), self._conduction_errors[:, None, None]
+        return blocks, _joined(
+            self._entry_error * (self._absorption + masses) + of_conduction,
+            self._entry_error * self._coupled_sizes + of_conduction,
+            self._entry_error * roots[:, :, None] * roots[:, None, :],
+        )
+
+    def is_proved(self, parameters: Parameters, mean_weight: float = 0.0) -> bool:
+        """Whether the inequality holds, with `mean_weight` (∫_S w_K w)² added to its right side."""
+        mesh, width = self.linear.geometry.mesh, self.dimension + 1
+        blocks, errors = self._element_matrices(parameters)
+        # The diagonal may cancel, or nearly vanish, so conduction is added to it.
+        of_w = np.einsum("caa->ca", self._conduction)
+        of_v = of_w / (self.dimension * FAVOUR) ** 2
+        sizes = self._summed(np.abs(np.einsum("caa->ca", blocks)) + np.concatenate([of_w, of_v], axis=1))
+        own, others = self.facets.numbers, self.linear.numbers
+        numbers = np.concatenate([own, np.where(others < 0, -1, others + self.facets.global_size)], axis=1)
+        valences = self._summed(np.ones_like(sizes)).astype(np.int64)
+        if mean_weight:  # one more unknown, with the row (∫_S w_K·, 0, −1/mean_weight). All cells share it
+            row = np.zeros((len(blocks), 2 * width + 1))
+            row[:, :width], row[:, -1] = self._moments, -1 / mean_weight / mesh.global_cells
+            blocks, errors = _with_row(blocks, row), _with_row(errors, self._entry_error * np.abs(row))
+            numbers = _with_column(numbers, self.facets.global_size + self.linear.global_size)
+            valences, sizes = _with_column(valences, mesh.global_cells), _with_column(sizes, 1 / mean_weight)
+        elements = Elements(blocks, errors, numbers, valences, sizes, mesh.vertices.mean(axis=1))
+        count = most_negative_eigenvalues(self.linear.geometry.watch, elements)
+        return count == self.linear.global_size + bool(mean_weight)
+
+    def _summed(self, values: Floats) -> Floats:
+        """[cell, function]: the sum over all cells that have the same unknown."""
+        pairs = zip((self.facets, self.linear), np.split(values, 2, axis=1), strict=True)
+        return np.concatenate([space.gather(space.assemble(part)) for space, part in pairs], axis=1)
+
+    def _matrix(self, parameters: Parameters) -> Matrix | None:
+        """For guesses, with about the margin that a proof takes. None if it is not finite."""
+        blocks, errors = self._element_matrices(parameters)
+        margins, width, size = errors.sum(axis=2), self.dimension + 1, blocks.shape[1]
+        margins[:, width:] += width * self._conduction_errors[:, None]  # the elimination fills the block of E
+        blocks -= margins[..., None] * np.eye(size)
         entries = self._assembler.entries([MatrixTerm(blocks.reshape(len(blocks), size * size))])
         return None if anywhere(self.comm, ~np.isfinite(entries)) else self._assembler.matrix(entries)
 
@@ -131,7 +161,7 @@ class Bordered:
             return
         try:
             with closing(Factorisation(self.comm, self.dimension, "a duality constant", WITHOUT_MATCHING)) as factors:
-                yield Factors(self, matrix, factors) if factors.factorise(matrix) else None
+                yield Factors(self, factors) if factors.factorise(matrix) else None
         finally:
             matrix.destroy()
 
@@ -152,8 +182,10 @@ class Bordered:
 
 
 class Factors:
-    def __init__(self, bordered: Bordered, matrix: Matrix, factors: Factorisation) -> None:
-        self._bordered, self._matrix, self._factors, self._comm = bordered, matrix, factors, bordered.comm
+    """They serve only to guess the parameters."""
+
+    def __init__(self, bordered: Bordered, factors: Factorisation) -> None:
+        self._bordered, self._factors = bordered, factors
 
     def solve(self, on_w: Floats | None, on_v: Floats | None = None) -> tuple[Floats, Floats]:
         """w and v, for these loads."""
@@ -162,35 +194,17 @@ class Factors:
         solution = self._factors.solve(np.concatenate(load))
         return solution[: sizes[0]], solution[sizes[0] :]
 
-    def prove(self, mean_weight: float = 0.0, margin: float = 0.0) -> bool:
-        """Whether the inequality holds, with `mean_weight` (∫_S w_K w)² added to its right side.
 
-        That term of rank one makes up for one more negative eigenvalue, if the determinant changes its sign. `margin`
-        is the relative error allowed in that test.
-        """
-        extra = self._factors.negative_pivots - self._bordered.linear.global_size
-        if extra not in ((0, 1) if mean_weight else (0,)) or not self._are_sound():
-            return False
-        if extra == 0:
-            return True
-        load = np.concatenate([self._bordered.moments, np.zeros(self._bordered.linear.size)])
-        solution = self._factors.solve(load)
-        change = self._factors.solve(load - product(self._comm, self._matrix, solution))
-        value, doubt = total(self._comm, load @ solution), abs(total(self._comm, load @ change))
-        return doubt < margin / 2 * abs(value) and mean_weight * value < -1 - margin
+def _joined(first: Floats, coupling: Floats, second: Floats) -> Floats:
+    return np.block([[first, coupling], [coupling.transpose(0, 2, 1), second]])
 
-    def _are_sound(self) -> bool:
-        """The factors are those of some matrix F. If I − F⁻¹A contracts, no matrix between F and A is singular.
 
-        So the two have one inertia. This watches that iteration, from a random vector.
-        """
-        scales = np.sqrt(np.abs(diagonal_of(self._matrix)))
-        error = np.random.default_rng(self._comm.rank).standard_normal(len(scales)) / scales
-        size = math.sqrt(total(self._comm, (scales * error) ** 2))
-        for _ in range(REFINEMENTS):
-            error /= size
-            error -= self._factors.solve(product(self._comm, self._matrix, error))
-            size = math.sqrt(total(self._comm, (scales * error) ** 2))
-            if not 0 < size <= CONTRACTION:
-                return size == 0
-        return True
+def _with_row(blocks: Floats, row: Floats) -> Floats:
+    """The same numbers are its last column."""
+    grown = np.pad(blocks, ((0, 0), (0, 1), (0, 1)))
+    grown[:, -1, :] = grown[:, :, -1] = row
+    return grown
+
+
+def _with_column(array: Array, value: float) -> Array:
+    return np.pad(array, ((0, 0), (0, 1)), constant_values=value)

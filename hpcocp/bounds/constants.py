@@ -14,7 +14,7 @@ from hpcocp.bounds.floating import Floating, floating_constants
 from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.refinement import refine
-from hpcocp.parallel.collective import anywhere, on_root, total
+from hpcocp.parallel.collective import anywhere, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
@@ -47,7 +47,7 @@ def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Cons
         if not anywhere(comm, coarse is not None):
             return _on_mesh(problem.mesh, problem, watch, goal)
         mesh = coarse or problem.mesh  # only rank 0 has it, and only rank 0 uses it
-        return on_root(comm, lambda: _on_mesh(mesh, problem, Watch(mesh.comm), goal))
+        return watch.on_root(lambda alone: _on_mesh(mesh, problem, alone, goal))
 
 
 def is_worth_tightness(problem: Problem) -> bool:

@@ -19,10 +19,10 @@ from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.simplices import Simplices
 
-LEAK = 1 / 64  # λ. Were it zero, the test of the mean's term would be lost in cancellation
+LEAK = 1 / 64  # λ. Were it zero, rounding would hide the mean's term
 FIRST_THETA, WORTH_ANOTHER_THETA = 1 / 32, 4  # it is tried again if the best seems so many times larger
 RESIDUAL_SHARE = 1 / 32  # of the constant, which t adds to it
-SHARES = (0.93, 0.75, 0.4)  # of the Ritz value, tried in turn as σ
+SHARES = (0.93, 0.75, 0.4, 0.1, 0.01)  # of the Ritz value, tried in turn as σ
 STEPS_PER_OCTAVE = 32  # to which parameters are rounded, so that the number of ranks does not show in them
 RITZ_TOLERANCE, ROUGH_TOLERANCE = 0.04, 0.3
 # The mean costs a solve on each level. It is split off if it is this share of C_H², or if it multiplies C_R² by this.
@@ -59,7 +59,7 @@ def local_terms(form: Form, simplices: Simplices, weights: Floats) -> Floats:
 
 
 def duality_constant(form: Form, gauge: Gauge) -> Duality | None:
-    """On the form's mesh. None if it cannot be confirmed."""
+    """On the form's mesh. None if it cannot be proved."""
     geometry, simplices = form.geometry, gauge.simplices(form.geometry)
     comm, relaxation = simplices.comm, Relaxation(form, form.metric)
     least_total = enclose_integral(simplices, gauge.weight.on(geometry.mesh), TOTAL_ACCURACY, 1).lower
@@ -81,15 +81,13 @@ def duality_constant(form: Form, gauge: Gauge) -> Duality | None:
 
     t = _stepped(RESIDUAL_SHARE * (guess.inverse + local) / guess.per_t)
     # The mean's term has the weight σ(1 + η), where η ∫w_K ≤ λ² ∫w.
-    # A quarter of η is left for rounding, and another for the test.
     eta = LEAK**2 * least_total / most_total.upper
     for share in SHARES:
         geometry.watch.poll()
         sigma = _stepped(share / (guess.inverse + t * guess.per_t))
-        mean_weight = sigma * (1 + 0.75 * eta) / most_total.upper if guess.splits_mean else 0.0
-        with bordered.factorised(Parameters(sigma, theta, t)) as factors:
-            if not (factors and factors.prove(mean_weight, eta / 4)):
-                continue
+        mean_weight = sigma * (1 + eta) / most_total.upper / rounding.upwards(6) if guess.splits_mean else 0.0
+        if not bordered.is_proved(Parameters(sigma, theta, t), mean_weight):
+            continue
         square = Bound.exact(1.0) / sigma + local
         return Duality(
             float((square * (1 + theta)).upper),

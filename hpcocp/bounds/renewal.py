@@ -10,7 +10,7 @@ from hpcocp.bounds.duality_constant import Duality, duality_constant, local_term
 from hpcocp.bounds.enclosure import AFFORDABLE, CHEAP
 from hpcocp.bounds.gauges import Gauge
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import largest, on_root, total
+from hpcocp.parallel.collective import largest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
@@ -99,5 +99,5 @@ class Dualities:
         if fineness < FINE_ENOUGH and first.global_cells <= AFFORDABLE[first.dimension]:
             return on(first, watch)
         mesh = coarse or first  # only rank 0 has the coarse one, and only rank 0 uses it
-        sought = on_root(first.comm, lambda: on(mesh, Watch(mesh.comm))) if fineness else Sought(None, 0, 0.0)
+        sought = watch.on_root(lambda alone: on(mesh, alone)) if fineness else Sought(None, 0, 0.0)
         return replace(sought, lack="size") if fineness < FINE_ENOUGH else sought

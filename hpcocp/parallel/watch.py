@@ -4,8 +4,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
-from hpcocp.parallel.collective import Comm, anywhere
+from mpi4py import MPI
+
+from hpcocp.parallel.collective import Comm, anywhere, on_root
+
+T = TypeVar("T")
 
 
 class Interrupted(Exception):
@@ -102,6 +107,16 @@ class Watch:
         """Record something that the intervals rest on, and that could not be proved."""
         if sentence not in self.assumptions:
             self.assumptions.append(sentence)
+
+    def on_root(self, work: Callable[["Watch"], T]) -> T:
+        """Do `work` on rank 0 alone, with a watch of its own whose warnings and assumptions reach all. Collective."""
+        alone = Watch(MPI.COMM_SELF)
+        result, warnings, assumptions = on_root(self.comm, lambda: (work(alone), alone.warnings, alone.assumptions))
+        for message in warnings:
+            self.warn(message)
+        for sentence in assumptions:
+            self.assume(sentence)
+        return result
 
     def count(self, name: str, iterations: int) -> None:
         self.iterations[name] = self.iterations.get(name, 0) + iterations

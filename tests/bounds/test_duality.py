@@ -16,11 +16,13 @@ import hpcocp
 from hpcocp.bounds import duality_constant as constant_module
 from hpcocp.bounds import gauges, renewal
 from hpcocp.bounds.admit import admit
+from hpcocp.bounds.bordered import Bordered, Parameters
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.bounds.duality import ErrorByDuality
 from hpcocp.bounds.duality_constant import LEAK, duality_constant
 from hpcocp.bounds.majorant import Estimate, majorant
+from hpcocp.bounds.relaxation import Relaxation
 from hpcocp.bounds.shortfall import Shortfall
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ONE, ZERO
@@ -140,11 +142,39 @@ def test_a_guess_that_is_too_good_is_not_confirmed(comm, monkeypatch, kind):
         assert duality_constant(level.form, gauge_of(level)) is None
 
 
-def test_inaccurate_factors_confirm_nothing(comm, monkeypatch):
+def test_a_guess_from_wrong_factors_gives_way_to_a_larger_constant(monkeypatch):
     solve = Factorisation.solve
-    monkeypatch.setattr(Factorisation, "solve", lambda self, load: 0.9 * solve(self, load))
-    with level_of(problem_of(comm, "a corner")) as level:
-        assert duality_constant(level.form, gauge_of(level)) is None
+    with level_of(problem_of(MPI.COMM_SELF, "a corner")) as level:
+        right = duality_constant(level.form, gauge_of(level))
+        monkeypatch.setattr(Factorisation, "solve", lambda self, load: 0.15 * solve(self, load))
+        assert right.on_energy < duality_constant(level.form, gauge_of(level)).on_energy < 2 * right.on_energy
+
+
+@pytest.mark.parametrize("kind", ["Robin walls", "floating", "a huge h", "a reaction and a weight", "a surface in 3D"])
+def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
+    with level_of(problem_of(MPI.COMM_SELF, kind, cells=4 if "3D" in kind else 10, degree=1)) as level:
+        form, gauge = level.form, gauge_of(level)
+        simplices = gauge.simplices(form.geometry)
+        bordered = Bordered(
+            form, Relaxation(form, form.metric), simplices, gauge.largest_weights(form.geometry, simplices)
+        )
+        numbers, count = bordered.facets.numbers, bordered.facets.size
+        numbers = np.hstack([numbers, np.where(bordered.linear.numbers < 0, -1, bordered.linear.numbers + count)])
+
+        def assembled(sigma):
+            matrix = np.zeros((count + bordered.linear.size + 1,) * 2)
+            blocks, _ = bordered._element_matrices(Parameters(sigma, 0.1, 1e-2))
+            np.add.at(matrix, (numbers[:, :, None], numbers[:, None, :]), blocks)
+            return matrix[:-1, :-1]
+
+        whole = assembled(0.0)
+        mass, coupling = (whole - assembled(1.0))[:count, :count], whole[count:, :count]
+        schur = whole[:count, :count] - coupling.T @ np.linalg.solve(whole[count:, count:], coupling)
+        for mean_weight in (0.0, 50.0):
+            with_mean = schur + mean_weight * np.outer(bordered.moments, bordered.moments)
+            least = 1 / scipy.linalg.eigh(mass, with_mean, eigvals_only=True)[-1]
+            assert bordered.is_proved(Parameters(0.999 * least, 0.1, 1e-2), mean_weight)
+            assert not bordered.is_proved(Parameters(1.001 * least, 0.1, 1e-2), mean_weight)
 
 
 def errors(level, state, spoil=lambda auxiliary: auxiliary):
