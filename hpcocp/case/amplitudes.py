@@ -14,7 +14,7 @@ from hpcocp.bounds.profiles import ACCURACY, DEGREE, convexities, gram_matrix, n
 from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
 from hpcocp.case.control_cost import read_place, with_checked_cost
 from hpcocp.case.document import AMPLITUDE_KEYS
-from hpcocp.case.sets import Sets, unions
+from hpcocp.case.sets import DOMAIN, Sets, unions
 from hpcocp.case.values import Entry, Reader, flag
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.parallel.collective import on_root
@@ -47,7 +47,7 @@ def read_amplitudes(reader: Reader, sets: Sets) -> Draft | None:
     entries = reader.entries("control.amplitudes", AMPLITUDE_KEYS, MOST_AMPLITUDES, example)
     if entries == {}:
         reader.note("control.amplitudes", f"expected at least one entry, such as {example}")
-    named = {name: entry.get("on", sets.named, "domain") for name, entry in (entries or {}).items()}
+    named = {name: entry.get("on", sets.named, DOMAIN) for name, entry in (entries or {}).items()}
     members = [_read_member(name, entry, named[name]) for name, entry in (entries or {}).items()]
 
     all_sets = dict(each for listed in named.values() for each in listed or ())

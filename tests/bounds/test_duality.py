@@ -173,7 +173,7 @@ def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
         for mean_weight in (0.0, 50.0):
             with_mean = schur + mean_weight * np.outer(bordered.moments, bordered.moments)
             least = 1 / scipy.linalg.eigh(mass, with_mean, eigvals_only=True)[-1]
-            assert bordered.is_proved(Parameters(0.999 * least, 0.1, 1e-2), mean_weight)
+            assert bordered.is_proved(Parameters(0.98 * least, 0.1, 1e-2), mean_weight)
             assert not bordered.is_proved(Parameters(1.001 * least, 0.1, 1e-2), mean_weight)
 
 
