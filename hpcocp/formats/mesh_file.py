@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from hpcocp.errors import InputError
-from hpcocp.formats import by_meshio, exodus, med, medit, nastran, netcdf, tetgen, vtu, xdmf
+from hpcocp.formats import exodus, med, medit, nastran, netcdf, tetgen, vtu, xdmf
 from hpcocp.formats.abaqus import read_abaqus
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
 from hpcocp.formats.gmsh import read_gmsh
@@ -78,8 +78,6 @@ def _reader(name: str, suffix: str, head: bytes) -> Callable[[Path], RawMesh]:
         return exodus.read_exodus
     if suffix in _READERS:
         return _READERS[suffix]
-    if by_meshio.FORMATS.get(suffix) == "vtk":
-        return partial(by_meshio.read_mesh, file_format=by_meshio.FORMATS[suffix])
     if suffix in _UNREAD or head.startswith(b"("):  # Fluent's meshes end in .msh too
         title, way = _UNREAD.get(suffix, _UNREAD[".cas"])
         raise InputError(

@@ -10,7 +10,6 @@ from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.formats.serial import assembled
 from hpcocp.formats.tags import candidates, with_tags
-from hpcocp.formats.tags import marked as marked
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 
 # The arrays by which VTK and VisIt mark entries, and the bits of the first.

@@ -258,12 +258,3 @@ def without_too_many_ids(raw: RawMesh) -> RawMesh:
 def with_unsupported(raw: RawMesh, causes: Mapping[str, str]) -> RawMesh:
     """With these too, beside those that it has."""
     return replace(raw, unsupported={**raw.unsupported, **causes})
-
-
-def with_unused_nodes_in_doubt(raw: RawMesh) -> RawMesh:
-    """For a format that neither counts its elements nor marks its end. Its nodes come before its cells."""
-    used = np.unique(np.concatenate([block.nodes.ravel() for block in raw.cells]))
-    if (spare := len(raw.points) - len(used)) <= SPARE_NODES * len(raw.points):
-        return raw
-    cause = f"{spare:,} of the file's {len(raw.points):,} nodes belong to no cell, so it may have been cut short"
-    return with_unsupported(raw, {"unused nodes": cause})

@@ -8,7 +8,6 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.piece import marked
 from hpcocp.formats.serial import (
     assembled,
     decoded,
@@ -18,6 +17,7 @@ from hpcocp.formats.serial import (
     with_named_sets,
     without_too_many_ids,
 )
+from hpcocp.formats.tags import marked
 from hpcocp.mesh.elements import MAX_GROUPS, Block, Kind, RawMesh
 
 SUFFIXES = (".node", ".ele")

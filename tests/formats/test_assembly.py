@@ -6,7 +6,7 @@ from helpers import refusal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcocp.formats.serial import are_loose, assembled, with_named_sets, with_unused_nodes_in_doubt
+from hpcocp.formats.serial import are_loose, assembled, with_named_sets
 from hpcocp.mesh.elements import Block
 
 POINTS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [5, 5, 5]])
@@ -52,13 +52,6 @@ def test_loose_elements_against_sets(shells, solids):
     )
     expected = [not any(set(shell) <= set(solid) for solid in solids) for shell in shells]
     assert are_loose(blocks[0], blocks[1:]).tolist() == expected
-
-
-def test_unused_nodes_may_mean_a_file_that_was_cut_short():
-    assert (
-        "1 of the file's 6" in with_unused_nodes_in_doubt(assembled(POINTS, [SOLIDS], [])).unsupported["unused nodes"]
-    )
-    assert not with_unused_nodes_in_doubt(assembled(POINTS[:5], [SOLIDS], [])).unsupported
 
 
 def test_named_sets_may_be_added_in_turns():
