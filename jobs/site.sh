@@ -8,4 +8,5 @@
 hpcocp=("$jobs/../tools/run" python -m hpcocp)
 
 # How to start MPI ranks. `srun --mpi=list` shows the choices; the environment of tools/run needs pmi2.
+# With --kill-on-bad-exit=1, the first rank to leave with status 75 would have the others killed, and the status lost.
 launch=(srun --mpi=pmi2 --kill-on-bad-exit=0)

@@ -10,19 +10,22 @@
 #SBATCH --open-mode=append
 set -u
 jobs=${HPCOCP_JOBS:-$SLURM_SUBMIT_DIR/jobs}
-source "$jobs/site.sh" || exit 2
-case=${1:?the case is missing} out=${2:?the folder is missing}
-shift 2
+source "$jobs/common.sh" || exit 2
+case=${words[0]:?the case is missing} out=${words[1]:?the folder is missing}
+[ ${#words[@]} = 2 ] || refuse "Unexpected argument: ${words[2]}"
 
-levels() { cat "$out/history.csv" 2> /dev/null | wc -l; }
-before=$(levels)
-"${launch[@]}" "${hpcocp[@]}" solve "$case" --out "$out" --resume "$@"
+progress() { cksum 2> /dev/null < "$out/history.csv"; }
+before=$(progress)
+"${launch[@]}" "${hpcocp[@]}" solve "$case" --out "$out" --resume ${options[@]+"${options[@]}"}
 status=$?
 [ $status = 75 ] || exit $status
 
-if [ "$(levels)" -le "$before" ]; then
+if [ "$(progress)" = "$before" ]; then
   echo "Not requeued: this start finished no level, and the next would not either. Ask for more time or more nodes." >&2
   exit 75
 fi
 echo "Requeueing; the run continues from $out."
-scontrol requeue "$SLURM_JOB_ID"
+# One task of an array has the array's own number as its SLURM_JOB_ID, which would requeue them all.
+job=$SLURM_JOB_ID
+[ -z "${SLURM_ARRAY_TASK_ID:-}" ] || job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID
+scontrol requeue "$job"
