@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from hpcocp.errors import HpcocpError, InputError, SolverError, StorageError
+from hpcocp.errors import HpcocpError, HpcocpWarning, InputError, SolverError, StorageError
 from hpcocp.version import __version__
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "HpcocpError",
+    "HpcocpWarning",
     "InputError",
     "Interval",
     "Problem",

@@ -1,4 +1,4 @@
-"""The failures that hpcocp expects. Each is raised on all ranks together."""
+"""The failures that hpcocp expects. Each is raised on all ranks together. And its one kind of warning."""
 
 
 class HpcocpError(Exception):
@@ -14,4 +14,8 @@ class SolverError(HpcocpError, RuntimeError):
 
 
 class StorageError(HpcocpError, OSError):
-    """Results could not be written."""
+    """Results could not be written, or the system failed to read them."""
+
+
+class HpcocpWarning(UserWarning):
+    """A run's intervals rest on an assumption or are wider than they might be, or the run is slower."""

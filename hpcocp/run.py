@@ -1,5 +1,7 @@
 """One run: the loop over levels, joined to its folder. All collective."""
 
+import traceback
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
@@ -9,16 +11,17 @@ from typing import Any
 from hpcocp.adaptivity.loop import Method, levels
 from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.bounds.constants import Constants, domain_constants, is_worth_tightness
-from hpcocp.errors import InputError
+from hpcocp.errors import HpcocpWarning, InputError
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import on_root
+from hpcocp.parallel.collective import collectively, on_root
 from hpcocp.parallel.watch import Interrupted, Watch
+from hpcocp.presentation.wording import assumption_lines
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.storage import folder as files
 from hpcocp.storage import store
 from hpcocp.storage.fingerprint import fingerprint
 from hpcocp.storage.folder import as_csv, as_json
+from hpcocp.storage.inheritance import Inheritance, bequest
 from hpcocp.storage.inputs import input_files
 from hpcocp.storage.paraview import describe_fields
 from hpcocp.storage.result import Result
@@ -27,6 +30,13 @@ from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary, history_rows, read_summary, summarise
 
 OnLevel = Callable[[Mapping[str, Any]], None]
+
+
+def _depth_of_the_caller() -> int:
+    """The `stacklevel`, for the function that asks, of the first frame outside hpcocp."""
+    package = Path(__file__).parent
+    inside = [Path(frame.filename).is_relative_to(package) for frame in reversed(traceback.extract_stack())]
+    return [*inside, False].index(False)
 
 
 class Run(ExitStack):
@@ -38,6 +48,9 @@ class Run(ExitStack):
         self._constants: Constants | None = None
         self._stage: Stage | None = None
         self._history: list[LevelRecord] = []
+        self._inherited = Inheritance()
+        self._stored_mesh: Mesh | None = None  # where it starts, if it can take over no level
+        self._announced: set[str] = set()
         self.watch = Watch(problem.comm, should_stop, problem.seconds)
         self.watch.warnings += problem.warnings
         self.watch.assumptions += problem.assumptions
@@ -65,13 +78,19 @@ class Run(ExitStack):
             folder.reserve(names)
 
     def _resume(self, checkpoint: store.Checkpoint) -> None:
+        watch, inherited = self.watch, checkpoint.inheritance
+        self._inherited, self._history = inherited, checkpoint.history
+        watch.assumptions += inherited.assumptions
+        watch.warnings += inherited.warnings
+        watch.notes += inherited.notes
+        if not inherited.is_same_problem:
+            self._stored_mesh = checkpoint.stage.carried.mesh
+            return
         self._stage, self._constants = checkpoint.stage.ended(self._problem.settings), checkpoint.constants
-        self._history = [LevelRecord(**record) for record in checkpoint.summary["levels"][:-1]] + [self._stage.record]
-        self.watch.assumptions += checkpoint.summary.get("assumptions", [])
-        if checkpoint.target_retaken and not isinstance(self._problem.cost[0], EnergyTerm):
-            self.watch.assume("cost.target is in H¹ and meets the Dirichlet data, as the stored levels took it to")
-        if not checkpoint.constants_have_margin:
-            self._constants = self._find_constants(Watch(self._problem.comm))
+        if not inherited.has_margin:
+            self._constants = self._find_constants(unstoppable := Watch(watch.comm))
+            watch.assumptions += unstoppable.assumptions
+            watch.warnings += unstoppable.warnings
             if checkpoint.constants.contradict(self._constants):
                 raise InputError(
                     "cannot resume, because rounding made the stored run's constants false, and its intervals may be "
@@ -85,11 +104,12 @@ class Run(ExitStack):
         """`mesh` is the problem's, with any fields that the method needs."""
         problem, watch, resumed = self._problem, self.watch, self._stage
         watch.activity.next_level = len(self._history)
+        self._announce(watch.warnings)  # before the wait, of which they may warn
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()
                 self._constants = self._find_constants(watch)
-            for stage in levels(problem, self._constants, watch, method, resumed or mesh):
+            for stage in levels(problem, self._constants, watch, method, resumed or self._stored_mesh or mesh):
                 new = not self._history or stage.record is not self._history[-1]
                 self._stage, resumed = stage, None
                 if new:
@@ -105,11 +125,26 @@ class Run(ExitStack):
     def result(self) -> Result:
         """What has been reached. A run without a level does not replace an earlier one."""
         problem, summary, last = self._problem, self._summary(), self._stage
-        folder = self._folder if self._folder and (last or not self._folder.replaces_a_run) else None
+        replaces_a_run = self._stored_mesh is not None or (self._folder and self._folder.replaces_a_run)
+        folder = self._folder if last or not replaces_a_run else None
         if folder:
             folder.write(files.SUMMARY, as_json(summary))
         solution = Solution.of(problem, last.carried.mesh, last.functions) if last else None
+        self._announce([*assumption_lines(summary["assumptions"]), *summary["warnings"]])
         return Result(problem.comm, summary, solution, folder.path if folder else None)
+
+    def _announce(self, messages: list[str]) -> None:
+        """Give each to Python's warnings once, on rank 0. A filter that makes it an error raises on all ranks."""
+        new = [message for message in dict.fromkeys(messages) if message not in self._announced]
+        self._announced.update(new)
+        with collectively(self.watch.comm):
+            if self.watch.comm.rank == 0:
+                for message in new:
+                    warnings.warn(message, HpcocpWarning, stacklevel=_depth_of_the_caller())
+
+    @property
+    def _doubts(self) -> list[str]:
+        return self._inherited.doubts if self._stage and not self._stage.binds else []
 
     def _summary(self) -> Summary:
         watch = self.watch
@@ -119,9 +154,11 @@ class Run(ExitStack):
             self._command,
             self._constants,
             self._stage,
-            self._history,
+            self._history if self._stage else [],
             timed,
             watch,
+            self._doubts,
+            self._inherited.unproved_levels if self._stage else 0,
         )
 
     def _save(self) -> None:
@@ -130,8 +167,9 @@ class Run(ExitStack):
             return
         with self.watch.phase("output"):
             summary = self._summary()
+            left = bequest(self._problem, self._doubts, self.watch.warnings, self.watch.notes)
             # The result goes first: a resumed run trusts it, and writes the others again.
-            arrays = store.save(folder, self._problem, self._fingerprint, stage, summary)
+            arrays = store.save(folder, self._problem, self._fingerprint, stage, summary, left)
             folder.drop_report()
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))

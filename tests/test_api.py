@@ -28,6 +28,7 @@ SIGNATURES = {
 
 def test_released_signatures_are_kept():
     classes = {"Problem", "Result", "Interval", "HpcocpError", "InputError", "SolverError", "StorageError"}
+    classes.add("HpcocpWarning")
     assert set(hpcocp.__all__) == {*SIGNATURES, *classes, "__version__"}
     assert all(isinstance(getattr(hpcocp, name), type) for name in classes)
     for name, released in SIGNATURES.items():

@@ -3,11 +3,12 @@
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 
 from hpcocp.cli.memory import reuse_freed_memory
 from hpcocp.cli.signals import StopRequest
-from hpcocp.errors import HpcocpError, InputError
+from hpcocp.errors import HpcocpError, HpcocpWarning, InputError
 from hpcocp.startup import start_petsc
 
 FAILED, BAD_INPUT = 1, 2
@@ -34,7 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         if options.command not in commands.STOPPABLE:
             stop.ignore()
-        status = commands.COMMANDS[options.command](options, comm, stop)
+        with warnings.catch_warnings(action="ignore", category=HpcocpWarning):  # the verdict has them
+            status = commands.COMMANDS[options.command](options, comm, stop)
     except SystemExit as request:  # from --help, for example
         status = int(request.code or 0)
     except HpcocpError as error:

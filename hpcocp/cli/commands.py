@@ -13,13 +13,14 @@ import hpcocp
 from hpcocp import examples
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.case.document import parse_override
+from hpcocp.case.overrides import require_used
 from hpcocp.cli import progress
 from hpcocp.errors import InputError
 from hpcocp.fields.parser import suggestion
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.description import describe_problem
-from hpcocp.presentation.wording import bracketed, outwards, verdict
+from hpcocp.presentation.wording import bracketed, caveats, outwards, verdict
 from hpcocp.storage.folder import SUMMARY, as_json, fresh_folder
 from hpcocp.storage.inputs import input_files
 from hpcocp.storage.run_folder import RunFolder
@@ -48,8 +49,6 @@ def _load(options: Namespace, comm: Comm) -> "hpcocp.Problem":
     problem = hpcocp.load_problem(options.case, _overrides(options), comm=comm)
     for note in problem.notes:
         say(comm, f"{note}.")
-    for warning in problem.warnings:
-        say(comm, f"Warning: {warning}" + "." * (not warning.endswith("?")))
     return problem
 
 
@@ -78,7 +77,6 @@ class _Progress:
 
 
 def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") -> int:
-    warnings = [f"Warning: {warning}." for warning in result.summary["warnings"] if warning not in problem.warnings]
     resumable = (
         result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
     )
@@ -88,7 +86,6 @@ def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") ->
         comm,
         *notes,
         *verdict(result.summary),
-        *warnings,
         place if result.folder else "The folder keeps its earlier run.",
     )
     return _EXIT_STATUS[result.status]
@@ -139,10 +136,14 @@ def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
 
 def constants(options: Namespace, comm: Comm, _: Stop) -> int:
     problem = _load(options, comm)
+    require_used(problem.idle)
     inputs = on_root(comm, lambda: input_files(problem))
     with contextlib.closing(RunFolder(comm, _folder(options, comm), force=options.force, inputs=inputs)) as folder:
         folder.reserve([SUMMARY])
-        summary = constants_summary(domain_constants(problem, Watch(comm)))
+        summary = constants_summary(domain_constants(problem, watch := Watch(comm)))
+        for key, raised in (("assumptions", problem.assumptions), ("warnings", problem.warnings)):
+            if sentences := list(dict.fromkeys([*raised, *getattr(watch, key)])):
+                summary[key] = sentences
         folder.write(SUMMARY, as_json(summary))
     friedrichs, trace = summary["constants"]["friedrichs"], summary["constants"]["trace"]
     say(comm, f"The Friedrichs constant lies in {bracketed(friedrichs)}.")
@@ -152,12 +153,14 @@ def constants(options: Namespace, comm: Comm, _: Stop) -> int:
         if trace
         else "There is no Neumann boundary, and so no trace constant.",
     )
-    say(comm, f"Results are in {folder.path}")
+    say(comm, *caveats(summary), f"Results are in {folder.path}")
     return 0
 
 
 def check(options: Namespace, comm: Comm, _: Stop) -> int:
-    say(comm, *describe_problem(_load(options, comm)), "The case is valid.")
+    problem = _load(options, comm)
+    require_used(problem.idle)
+    say(comm, *describe_problem(problem), "The case is valid.")
     return 0
 
 

@@ -15,6 +15,7 @@ from hpcocp.fields.expression import dot
 from hpcocp.parallel.collective import Comm, on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation import plots
+from hpcocp.presentation.wording import caveats
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.quadrature.simplices import Simplices
@@ -76,6 +77,8 @@ def run_experiments(
                 f"{spaces} ({dimensions}), {_BOUNDS[bound][0]} bounds: "
                 f"J* − {exact - level['lower']:.2e} to J* + {level['upper'] - exact:.2e}"
             )
+            for line in caveats(summary):
+                say(line)
         folder.write("iterates.csv", as_csv(rows))
         folder.write("cost.png", on_root(comm, lambda: plots.png(_figure(rows, _draw_cost))))
         folder.write("error.png", on_root(comm, lambda: plots.png(_figure(rows, _draw_error))))

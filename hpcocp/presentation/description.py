@@ -9,11 +9,11 @@ from hpcocp.adaptivity.degree import first_degree
 from hpcocp.fields import bernstein
 from hpcocp.fields.expression import ZERO, Expr
 from hpcocp.mesh.location import describe_point
-from hpcocp.mesh.mesh import INTERIOR
+from hpcocp.mesh.mesh import INTERIOR, Parts
 from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.parallel.collective import largest, reduced, smallest
 from hpcocp.parallel.watch import Watch
-from hpcocp.presentation.wording import assumption_lines
+from hpcocp.presentation.wording import assumption_lines, warning_lines
 from hpcocp.problem.control import Control
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.problem import Problem
@@ -40,7 +40,7 @@ def describe_problem(problem: Problem) -> list[str]:
     rising = ", which may rise" * (settings.degree_is_free and settings.has_tolerance)
     lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {degree}{rising}.", _extent(problem)]
     for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
-        measures, sets = set_measures(problem, on_facets), _with_ids(parts.named)
+        measures, sets = set_measures(problem, on_facets), _with_ids(_usable(parts))
         if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):
             sets["(in no named set)"] = rest
         lines.append(f"{title}, with their {('length', 'area', 'volume')[mesh.dimension - 1 - on_facets]}:")
@@ -48,6 +48,8 @@ def describe_problem(problem: Problem) -> list[str]:
         for name, labels in sets.items():
             roles = _roles(problem, labels, on_facets) if labels else ["empty" + ", or inside the domain" * on_facets]
             lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
+        unusable = [f"{name!r} cannot be used: {reason}." for name, reason in parts.unusable.items()]
+        lines += [line for line in unusable if line not in lines]
 
     lines += _walls(problem)
     lines += _control(problem) + _cost(problem)
@@ -61,6 +63,7 @@ def describe_problem(problem: Problem) -> list[str]:
         *lines,
         f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}.",
         *assumption_lines(problem.assumptions),
+        *warning_lines(problem.warnings),
     ]
 
 
@@ -104,7 +107,7 @@ def _cost(problem: Problem) -> list[str]:
 
 def _sets(problem: Problem, subsets: Iterable[Subset]) -> str:
     parts = {False: problem.mesh.regions, True: problem.mesh.boundaries}
-    return ", ".join(_names_of(set(subset.labels), _with_ids(parts[subset.on_facets].named)) for subset in subsets)
+    return ", ".join(_names_of(set(subset.labels), _with_ids(_usable(parts[subset.on_facets]))) for subset in subsets)
 
 
 def _extent(problem: Problem) -> str:
@@ -127,7 +130,7 @@ def _walls(problem: Problem) -> list[str]:
     for data, labels in walls.items():
         facets = Simplices.of(mesh, Watch(problem.comm), mesh.boundaries.mask(frozenset(labels)))
         condition = _condition(facets, *(on_mesh(each, mesh) for each in data))
-        rows.append((condition, _names_of(labels, _with_ids(mesh.boundaries.named))))
+        rows.append((condition, _names_of(labels, _with_ids(_usable(mesh.boundaries)))))
     width = max(len(names) for _, names in rows)
     return ["Walls:", *(f"  {names:{width}}  {condition}" for condition, names in sorted(rows))]
 
@@ -161,6 +164,12 @@ def _span(facets: Simplices, datum: Expr) -> str:
     least, most = smallest(facets.comm, samples), largest(facets.comm, samples)
     noise = rounding.AGREEMENT * max(abs(least), abs(most))
     return " to ".join(dict.fromkeys(f"{end if abs(end) > noise else 0:.4g}" for end in (least, most)))
+
+
+def _usable(parts: Parts) -> dict[str, frozenset[int]]:
+    """The first set is the whole, whatever else has its name."""
+    whole = next(iter(parts.named), None)
+    return {name: labels for name, labels in parts.named.items() if name == whole or name not in parts.unusable}
 
 
 def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:

@@ -11,11 +11,11 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.presentation import maps, plots
 from hpcocp.presentation.case_text import case_text
 from hpcocp.presentation.scenes import Scenes
-from hpcocp.presentation.wording import bracketed, limit_lines, number_or_interval, outwards, verdict
+from hpcocp.presentation.wording import bracketed, limit_lines, norm_of, number_or_interval, outwards, verdict
 from hpcocp.storage import store
 from hpcocp.storage.folder import REPORT, RESULT
 from hpcocp.storage.own_files import OwnFiles
-from hpcocp.storage.summary import Summary, read_summary
+from hpcocp.storage.summary import Summary, assumptions_of, read_summary
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }
@@ -122,7 +122,8 @@ def _design(summary: Summary) -> str:
         misfit, state = summary["misfits"][name], f"{span['lower']:.6g} to {span['upper']:.6g}"
         if summary["excesses"].get(name):
             state += f", {summary['excesses'][name]:.3g} past its limit"
-        return name, bracketed(misfit) if misfit else "no weight", state, f"{summary['terms'][name]:.6g}"
+        shown = bracketed(misfit) if misfit else "no weight"
+        return name, norm_of(summary, name) or "", shown, state, f"{summary['terms'][name]:.6g}"
 
     amplitudes = [(n, f"{a:.7g}", reached(f"control.amplitudes.{n}")) for n, a in summary["amplitudes"].items()]
     budgets = [(n, number_or_interval(used), reached(f"control.budgets.{n}")) for n, used in summary["budgets"].items()]
@@ -133,14 +134,15 @@ def _design(summary: Summary) -> str:
 {_table(("amplitude", "value", "limit reached"), amplitudes)}
 {_table(("budget", "used", "limit reached"), budgets)}
 {_table(("set", "integral of the control"), integrals)}
-{_table(("term", "true RMS misfit", "computed state", "part of the cost"), terms)}
+{_table(("term", "tracks in", "true RMS misfit", "computed state", "part of the cost"), terms)}
 </div>
 {_paragraphs([" ".join([*limit_lines(summary), f"The control itself costs {summary['terms']['control']:.6g}."])])}"""
 
 
 def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list[_Picture]) -> str:
     title = escape(f"hpcocp: {folder.resolve().name}")
-    first, *others = verdict(summary, with_design=False) + [f"Warning: {each}." for each in summary["warnings"]]
+    first, *others = verdict(summary, with_design=False)
+    is_settled = summary["status"] == "done" and not assumptions_of(summary)
     levels = (
         (
             f"{e['dofs']:,}",
@@ -163,7 +165,7 @@ def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list
 <h1>{title}</h1>
 {_design(summary)}
 <h2>How good it is</h2>
-<div class="verdict{"" if summary["status"] == "done" else " open"}">
+<div class="verdict{"" if is_settled else " open"}">
 <p><strong>{escape(first)}</strong></p>{_paragraphs(others)}
 </div>
 {_paragraphs([_CONDITIONS, *(f"{note}." for note in summary.get("notes", []))])}

@@ -1,6 +1,7 @@
 """Tables over several runs: parameter sweeps and scaling studies. Not collective."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -8,12 +9,12 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hpcocp.errors import InputError
+from hpcocp.errors import HpcocpError, InputError
 from hpcocp.presentation import plots
-from hpcocp.presentation.wording import outwards
+from hpcocp.presentation.wording import caveats, outwards
 from hpcocp.storage.folder import SUMMARY, as_csv
 from hpcocp.storage.run_folder import RunFolder
-from hpcocp.storage.summary import Summary, read_summary
+from hpcocp.storage.summary import Summary, assumptions_of, read_summary
 
 Row = dict[str, Any]
 _INTERVALS = ("lower", "budget.", "misfit.")  # how the columns start that are printed rounded outwards
@@ -69,14 +70,17 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
     folders = [
         run
         for f in folders
-        for run in ([] if (f / SUMMARY).exists() else sorted(s.parent for s in f.glob(f"*/{SUMMARY}"))) or [f]
+        for run in ([] if os.path.exists(f / SUMMARY) else sorted(s.parent for s in f.glob(f"*/{SUMMARY}"))) or [f]
     ]
     summaries: list[Summary] = []
+    unreadable: dict[Path, str] = {}
     for folder in folders:
         try:
             summaries.append(read_summary(folder))
-        except InputError:
+        except HpcocpError as error:
             summaries.append({})
+            if not isinstance(error.__context__, FileNotFoundError | NotADirectoryError):
+                unreadable[folder] = str(error)
     if not any(summaries):
         read_summary(folders[0])
     settings = [_settings(summary) for summary in summaries]
@@ -87,7 +91,7 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
         row = {
             "run": str(folder),
             **{key: values.get(key) for key in varied},
-            "status": summary.get("status", "missing"),
+            "status": summary.get("status", "unreadable" if folder in unreadable else "missing"),
         }
         printed: Row = {}
         if cost := summary.get("optimal_cost"):
@@ -96,6 +100,9 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
                 "dofs": summary["dofs"],
                 "seconds": summary["seconds"]["total"],
             }
+            row["proved"] = "false" if assumptions_of(summary) else "true"
+            for key, sentences in (("assumptions", assumptions_of(summary)), ("warnings", summary["warnings"])):
+                row[key], printed[key] = " | ".join(sentences), len(sentences)
             row |= _design(summary)
             for prefix in [
                 key.removesuffix("lower") for key in row if key.endswith("lower") and key.startswith(_INTERVALS)
@@ -107,7 +114,8 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
     if out is not None:
         with closing(RunFolder(MPI.COMM_SELF, out, force=force, files=["runs.csv"])) as target:
             target.write("runs.csv", as_csv(rows))
-    return as_text(shown)
+    remarks = [f"{run}: {line}" for run, summary in zip(folders, summaries, strict=True) for line in caveats(summary)]
+    return "\n".join([as_text(shown), *remarks, *unreadable.values()])
 
 
 def scaling_study(folders: Sequence[Path], out: Path, force: bool) -> str:

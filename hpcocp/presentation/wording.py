@@ -6,6 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from hpcocp.presentation.advice import advice
+from hpcocp.storage.summary import assumptions_of
 
 _ENDINGS = {
     "solved": "Solved on the given mesh. Set solver.tolerance to refine.",
@@ -22,6 +23,7 @@ _STATE_NORMS = {
     "l2 on the boundary": "in L² on the observed boundary",
     "terms": "in the weighted norm of the terms with a target",
 }
+_NORMS = {"energy": "the energy norm", "flux": "the flux norm", "l2": "L²"}
 MOST_IN_PERCENT = 0.99  # a larger ratio would be rounded up to three digits
 MOST_LISTED = 40  # names in one line of the verdict
 
@@ -48,7 +50,7 @@ def bracketed(interval: Mapping[str, float]) -> str:
 def verdict(summary: Mapping[str, Any], with_design: bool = True) -> list[str]:
     cost = summary["optimal_cost"]
     if cost is None:
-        return ["Stopped before any level ended, so there are no bounds yet."]
+        return ["Stopped before any level ended, so there are no bounds yet.", *caveats(summary)]
     gap = cost["upper"] - cost["lower"]
     relative = f", which is {gap / cost['upper']:.1e} of it" if cost["upper"] else ""
     lines = [
@@ -67,16 +69,42 @@ def verdict(summary: Mapping[str, Any], with_design: bool = True) -> list[str]:
     lines += _distances(summary)
     if with_design and summary.get("terms"):
         lines += _design(summary) + _terms(summary)
+    else:
+        lines += _tracking(summary)
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
     )
-    return [*lines, *advice(summary), _standing(summary), *assumption_lines(summary.get("assumptions", []))]
+    return [*lines, *advice(summary), *_standing(summary), *caveats(summary)]
 
 
-def _standing(summary: Mapping[str, Any]) -> str:
-    if "proved" not in summary:  # the first release's
-        return "The intervals are not proved: their allowance is an estimate."
-    return "The intervals are proved." if summary["proved"] else "The intervals are not proved."
+def _standing(summary: Mapping[str, Any]) -> list[str]:
+    lines = ["The intervals are not proved." if assumptions_of(summary) else "The intervals are proved."]
+    if 0 < (count := summary.get("unproved_levels", 0)) < len(summary["levels"]):
+        lines.append(
+            f"The intervals are independent of the first {count} level(s) of the history, which come from a stored "
+            "run and have no proof."
+        )
+    return lines
+
+
+def caveats(summary: Mapping[str, Any]) -> list[str]:
+    """A line for each assumption and each warning of a run."""
+    return assumption_lines(assumptions_of(summary)) + warning_lines(summary.get("warnings", []))
+
+
+def norm_of(summary: Mapping[str, Any], term: str) -> str | None:
+    """The norm in which a term tracks, in words. An older summary has that of its first term only."""
+    first = next(iter(summary.get("terms") or [term]))
+    norms = summary.get("norms") or {first: summary["tracking"]}
+    return _NORMS.get(norms[term], norms[term]) if term in norms else None
+
+
+def _tracking(summary: Mapping[str, Any]) -> list[str]:
+    names = list(summary.get("norms") or summary.get("state_ranges") or ["cost"])
+    norms = [(name, norm) for name in names[:MOST_LISTED] if (norm := norm_of(summary, name))]
+    if len(names) == 1:
+        return [f"The cost tracks in {norm}." for _, norm in norms]
+    return [f"The cost tracks {', '.join(f'{name} in {norm}' for name, norm in norms)}."]
 
 
 def _distances(summary: Mapping[str, Any]) -> list[str]:
@@ -130,9 +158,8 @@ def _terms(summary: Mapping[str, Any]) -> list[str]:
     lines = _listed("Parts of the cost", [f"{name} {value:.6g}" for name, value in summary["terms"].items()])
     for name, span in list(summary["state_ranges"].items())[:MOST_LISTED]:
         misfit, excess = summary["misfits"][name], summary["excesses"].get(name)
-        line = f"Term {name}: " + (
-            f"the true RMS misfit lies in {bracketed(misfit)}" if misfit else "its weight is zero"
-        )
+        line = f"Term {name}, in {norm}: " if (norm := norm_of(summary, name)) else f"Term {name}: "
+        line += f"the true RMS misfit lies in {bracketed(misfit)}" if misfit else "its weight is zero"
         line += f"; the computed state there runs from {span['lower']:.6g} to {span['upper']:.6g}"
         if excess is not None:
             line += f", and passes its soft limit by up to {excess:.3g}" if excess else ", within its soft limit"
@@ -141,5 +168,8 @@ def _terms(summary: Mapping[str, Any]) -> list[str]:
 
 
 def assumption_lines(assumptions: Iterable[str]) -> list[str]:
-    """Those of this run alone."""
     return [f"The intervals assume that {sentence}." for sentence in assumptions]
+
+
+def warning_lines(warnings: Iterable[str]) -> list[str]:
+    return [f"Warning: {each}" if each.endswith(("?", ".")) else f"Warning: {each}." for each in warnings]

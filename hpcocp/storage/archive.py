@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,9 @@ from hpcocp.parallel.exchange import offsets, share
 from hpcocp.storage.folder import if_supported, partial_name, writing
 
 FORMAT = 1
-_SIGNATURE, _DOCUMENT_START = b"\x89HDF\r\n\x1a\n", b'{"summary": {"format": '
-_HEAD_BYTES = 1 << 20  # the document starts within so many
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ATTRIBUTES = re.compile(rb"sha256\0.{0,64}[0-9a-f]{64}", re.DOTALL)  # as they stand in the file's first bytes
+_HEAD_BYTES = 1 << 16
 _ROWS_AT_A_TIME = 1 << 18
 
 
@@ -177,7 +179,7 @@ def is_as_written(path: Path) -> bool:
                 _serial_checksum(_dataset(file, name)) == expected for name, expected in checksums.items()
             )
     except DamagedArchive as error:
-        return "truncated file" in str(error) and _DOCUMENT_START in head
+        return "truncated file" in str(error) and bool(_ATTRIBUTES.search(head))
     except InputError:
         return False
 

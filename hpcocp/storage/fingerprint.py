@@ -1,9 +1,12 @@
 """What must not change when a run is resumed. Stored results hold these digests, so they are part of that format."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import fields, is_dataclass
 
 from hpcocp.errors import InputError
+from hpcocp.fields.expression import Expr
+from hpcocp.fields.tape import flatten
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Digest
 from hpcocp.problem.problem import Problem
@@ -22,6 +25,21 @@ def fingerprint(problem: Problem) -> dict[str, str]:
         "degree, bound or method": method,
     }
     return {MESH: mesh_digest(problem.mesh)} | {name: _hashed(digest) for name, digest in parts.items()}
+
+
+def exact_digest(problem: Problem) -> str:
+    """A digest of the problem's expressions, with all the digits that `fingerprint` leaves out. Not collective."""
+    return _hashed(flatten(list(_expressions((problem.state, problem.control, problem.cost))))[:2])
+
+
+def _expressions(part: object) -> Iterator[Expr]:
+    if isinstance(part, Expr):
+        yield part
+    elif is_dataclass(part):
+        yield from _expressions([getattr(part, each.name) for each in fields(part)])
+    elif isinstance(part, tuple | list):
+        for item in part:
+            yield from _expressions(item)
 
 
 def mesh_digest(mesh: Mesh) -> str:

@@ -12,7 +12,7 @@ import stat
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from hpcocp.errors import InputError
+from hpcocp.errors import InputError, StorageError
 from hpcocp.storage.archive import is_as_written
 from hpcocp.storage.folder import RESULT, partial_name, sync, writing
 from hpcocp.storage.unlisted import recognised
@@ -100,7 +100,9 @@ class OwnFiles:
                 self._known_result = _identity(status)
         except FileNotFoundError:
             return None
-        except PermissionError as error:
+        except StorageError:
+            raise
+        except OSError as error:
             return f"cannot be read, and so will not be replaced: {error.strerror}"
         return None if is_own else f"{_FOREIGN}, so it will not be replaced; move it away"
 
@@ -110,7 +112,7 @@ class OwnFiles:
             return b""
         try:
             text = path.read_bytes() if stat.S_ISREG(path.lstat().st_mode) else None
-        except PermissionError as error:
+        except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         if text is None or not _HEADING.startswith(text[: len(_HEADING)]):
             raise InputError(f"{path}: {_FOREIGN}, and hpcocp needs its name; move it away")

@@ -16,6 +16,7 @@ from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.as_dolfinx import DolfinxResult, as_dolfinx
 from hpcocp.storage.solution import Solution
+from hpcocp.storage.summary import assumptions_of
 
 _CHUNK = 50_000  # points passed around at a time
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
@@ -64,6 +65,21 @@ class Result:
     def status(self) -> str:
         """One of done, limit and interrupted."""
         return str(self.summary["status"])
+
+    @property
+    def proved(self) -> bool:
+        """Whether there are intervals, and they assume nothing."""
+        return self.optimal_cost is not None and not self.assumptions
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What the intervals rest on, and could not be proved."""
+        return assumptions_of(self.summary)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the intervals are wider, or the run was slower, than they might be."""
+        return list(self.summary["warnings"])
 
     @property
     def optimal_cost(self) -> Interval | None:

@@ -1,6 +1,5 @@
 """result.h5: the last finished level. It is the checkpoint, the result, and the data that ParaView reads."""
 
-import json
 import sys
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -36,7 +35,7 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import read_archive
 from hpcocp.storage.fingerprint import MESH, require_same_problem
-from hpcocp.storage.folder import as_json
+from hpcocp.storage.inheritance import Inheritance, inherited
 from hpcocp.storage.paraview import ORIENTED_CELLS, oriented_cells
 from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.solution import Solution
@@ -59,7 +58,12 @@ def versions() -> dict[str, str]:
 
 
 def save(
-    folder: RunFolder, problem: Problem, fingerprint: dict[str, str], stage: Stage, summary: Summary
+    folder: RunFolder,
+    problem: Problem,
+    fingerprint: dict[str, str],
+    stage: Stage,
+    summary: Summary,
+    bequest: Mapping[str, Any],
 ) -> dict[str, Array]:
     """Collective. Returns the arrays that were written."""
     mesh, supports = stage.carried.mesh, [place.support for place in problem.control.places]
@@ -106,7 +110,7 @@ def save(
         "rounding": stage.rounding,
         "degree_may_rise": stage.carried.may_rise,
         "dualities": {name: asdict(each) for name, each in stage.carried.dualities.items()},
-        "constants_have_margin": True,
+        **bequest,
         "drifts_are_known": True,
     }
     folder.write_result(document, arrays)
@@ -157,14 +161,8 @@ def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
 class Checkpoint:
     stage: Stage
     constants: Constants
-    summary: Summary
-    constants_have_margin: bool  # for the rounding in their factorisation; the first release's have none
-    target_retaken: bool  # whether the stored run tracked an energy target in another way
-
-
-def _as_stated(case: Mapping[str, Any]) -> dict[str, Any]:
-    """As a summary holds it, but for how it is solved."""
-    return {name: section for name, section in json.loads(as_json(dict(case))).items() if name != "solver"}
+    history: list[LevelRecord]
+    inheritance: Inheritance
 
 
 def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -> Checkpoint:
@@ -192,13 +190,13 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         raise InputError(
             f"{path}: cannot resume at degree {settings.degree}, because the stored run chose degree {degree}"
         )
-    # The fingerprint forgives the last digits of a constant, and the first release's constants had no margin.
-    binds = document.get("constants_have_margin", False) and _as_stated(summary["case"]) == _as_stated(problem.case)
+    inheritance = inherited(document, problem, retaken)
+    dualities = document["dualities"] if inheritance.has_dualities else {}
     carried = Carried(
         mesh,
         degree,
         settings.degree_is_free and document.get("degree_may_rise", False),
-        dualities={name: Sought.of_document(each) for name, each in document.get("dualities", {}).items() if binds},
+        dualities={name: Sought.of_document(each) for name, each in dualities.items()},
     )
     stage = Stage(
         carried.on(mesh, {name: rows[array] for name, array in document["start"].items()}),
@@ -218,11 +216,12 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         ),
         Design.of_summary(summary),
         Diagnosis.of_summary(summary),
-        binds=binds,
+        binds=not inheritance.doubts,
     )
     friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
     constants = Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))
-    return Checkpoint(stage, constants, summary, document.get("constants_have_margin", False), retaken)
+    history = [LevelRecord(**record) for record in summary["levels"][:-1]] + [stage.record]
+    return Checkpoint(stage, constants, history[: inheritance.kept_levels], inheritance)
 
 
 def _changed_datum(summary: Mapping[str, Any], problem: Problem) -> str | None:

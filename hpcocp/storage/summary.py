@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,21 @@ from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.stage import LevelRecord, Stage
 from hpcocp.bounds.constants import Constants
-from hpcocp.errors import InputError
+from hpcocp.errors import InputError, StorageError
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.problem.terms.term import Norm
+from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.folder import SUMMARY
 
 FORMAT = 1
 NOTABLE_ALLOWANCE = 0.25  # of the gap, from quadrature alone
 RATE_SPAN, MOST_NEEDED = 2, 1e30  # a rate is measured over at least this growth in unknowns; a cap on its forecast
+# What the intervals of the first releases assume.
+ESTIMATED = "the allowance for quadrature and rounding, which is estimated, covers their true errors"
 Summary = dict[str, Any]
+_OF_THE_PATH = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
 _STATUS = {"solved": "done", "tolerance": "done", "max_dofs": "limit", "rounding": "limit", "stopped": "interrupted"}
 
 
@@ -40,7 +43,10 @@ def summarise(
     history: list[LevelRecord],
     seconds: Mapping[str, float],
     watch: Watch,
+    doubts: Sequence[str] = (),
+    unproved_levels: int = 0,
 ) -> Summary:
+    """`doubts` are assumptions besides the watch's. The first `unproved_levels` come from a stored run."""
     ending = stage.ending if stage else "stopped"
     summary: Summary = {"format": FORMAT, "status": _STATUS[ending], "ending": ending, "command": command}
     summary |= dict.fromkeys(
@@ -51,7 +57,7 @@ def summarise(
     summary |= asdict(stage.diagnosis if stage else Diagnosis()) | {
         "needed_dofs": _needed_dofs(problem, stage, history)
     }
-    warnings, assumptions = list(watch.warnings), list(dict.fromkeys(watch.assumptions))
+    warnings, assumptions = list(dict.fromkeys(watch.warnings)), list(dict.fromkeys([*doubts, *watch.assumptions]))
     if stage:
         found, record, alpha = stage.conclusion, stage.record, problem.control.smallest_alpha
         summary |= {
@@ -80,6 +86,7 @@ def summarise(
     return summary | {
         "constants": constants_summary(constants)["constants"],
         "tracking": problem.cost[0].name,
+        "norms": {term.label: _norm(term) for term in problem.cost},
         "state_norm": _state_norm(problem),
         "dimension": problem.mesh.dimension,
         "degree": stage.record.degree if stage else problem.settings.degree,
@@ -91,9 +98,24 @@ def summarise(
         "warnings": warnings,
         "proved": not assumptions,
         "assumptions": assumptions,
+        "unproved_levels": unproved_levels,
         "case": problem.case,
         "case_folder": problem.folder,
     }
+
+
+def assumptions_of(summary: Mapping[str, Any]) -> list[str]:
+    """What the last intervals of a run assume, whichever release stored it."""
+    assumptions = list(summary.get("assumptions", []))
+    # A level without `terms` is of the first release, even if a later one has saved it again and called it proved.
+    if summary.get("optimal_cost") and ("proved" not in summary or summary.get("terms") is None):
+        return list(dict.fromkeys([ESTIMATED, *assumptions]))
+    return assumptions
+
+
+def _norm(term: Term) -> str:
+    """The one that the case asks for, however it is solved."""
+    return "energy" if isinstance(term, FluxTerm) and term.written else term.name
 
 
 def _needed_dofs(problem: Problem, stage: Stage | None, history: list[LevelRecord]) -> float | None:
@@ -163,9 +185,12 @@ def read_summary(folder: Path) -> Summary:
         summary = json.loads(path.read_text(encoding="utf-8"))
         found = summary["format"]
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        kind = InputError if isinstance(error, _OF_THE_PATH) else StorageError
+        raise kind(f"{path}: cannot be read: {error.strerror}") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path}: this is not a summary of hpcocp") from None
     if found != FORMAT:
         raise InputError(f"{path}: this release reads summaries of format {FORMAT}, not {found}")
+    if "constants" not in summary:
+        raise InputError(f"{path}: this is not a summary of hpcocp")
     return summary

@@ -57,8 +57,8 @@ _OPENING = re.compile(
 _STUDIES = {
     "runs.csv": (
         r"run,((mesh|define|data|regions|boundaries|state|control|cost|solver)\.[^,]+,)*status,lower,upper,gap,dofs,"
-        r"seconds(,((amplitude|integral|term|excess|budget|misfit|state)\.[^,]+|control_norm|relative_distance"
-        r"|active_limits))*",
+        r"seconds(,proved,assumptions,warnings)?"
+        r"(,((amplitude|integral|term|excess|budget|misfit|state)\.[^,]+|control_norm|relative_distance|active_limits))*",
         (),
     ),
     "scaling.csv": (r"ranks,dofs,seconds(,\w+_seconds)*,total_efficiency(,\w+_efficiency)*", ("scaling.png",)),
@@ -88,7 +88,7 @@ def _is_table(content: bytes, header: str) -> bool:
     """Whether it has that header, and is laid out and has its numbers just as `as_csv` writes them."""
     with contextlib.suppress(ValueError, TypeError, csv.Error):
         text = content.decode()
-        rows = [
+        rows: list[dict[str, Any]] = [
             {key: json.loads(cell) if cell and _FIGURES.fullmatch(key) else cell for key, cell in row.items()}
             for row in csv.DictReader(io.StringIO(text, newline=""))
         ]
@@ -128,7 +128,7 @@ def _of_a_run(folder: Path, listed: Collection[str]) -> Iterator[tuple[str, byte
 
 
 def _content(path: Path) -> bytes:
-    with contextlib.suppress(PermissionError):
+    with contextlib.suppress(OSError):
         if path.is_file() and not path.is_symlink() and path.stat().st_size <= MOST_BYTES:
             return path.read_bytes()
     return b""
@@ -136,7 +136,7 @@ def _content(path: Path) -> bytes:
 
 def _summary(content: bytes) -> Summary | None:
     """If it has the keys of one, and the very layout."""
-    with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError):
+    with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError, RecursionError):
         summary = json.loads(content)
         if "levels" in summary:
             history_rows(summary)

@@ -1,11 +1,16 @@
-"""File systems that lack a call, as on some clusters."""
+"""File systems that lack a call, as on some clusters, and systems that fail to read a sound file."""
 
 import errno
+import io
+import shutil
+from pathlib import Path
 
+import h5py
 import pytest
-from helpers import load
+from helpers import load, refusal
 
 import hpcocp
+from hpcocp.presentation.tables import gather_runs
 
 
 def failing(number):
@@ -27,3 +32,52 @@ def test_a_full_disk_is_still_an_error(tmp_path, monkeypatch):
     monkeypatch.setattr("os.posix_fallocate", failing(errno.ENOSPC))
     with pytest.raises(hpcocp.StorageError):
         hpcocp.solve(load("lshape", mesh__cells=2), out=tmp_path)
+
+
+STORED = Path(__file__).parent / "stored" / "format-1-report"
+
+
+@pytest.mark.filterwarnings("ignore::hpcocp.HpcocpWarning")
+@pytest.mark.parametrize("options", [{"mode": "r"}, {"mode": "r+"}, {"mode": "r", "locking": False}])
+def test_a_result_that_the_process_has_open_is_read_and_resumed(tmp_path, options):
+    folder = shutil.copytree(STORED, tmp_path / "run")
+    with h5py.File(folder / "result.h5", **options):
+        stored = hpcocp.load_result(folder)
+        assert hpcocp.solve(folder / "case.toml", out=folder, resume=True).optimal_cost == stored.optimal_cost
+
+
+@pytest.mark.parametrize(
+    ("error", "kind"),
+    [
+        (MemoryError(), MemoryError),
+        (OSError(errno.ENOMEM, "refused"), MemoryError),
+        (OSError(errno.EIO, "refused"), hpcocp.StorageError),
+        (OSError(errno.EMFILE, "refused"), hpcocp.StorageError),
+        (OSError(errno.EACCES, "refused"), hpcocp.InputError),
+    ],
+)
+@pytest.mark.parametrize("offset", [0, 4096])
+def test_a_sound_result_is_not_called_damaged(monkeypatch, error, kind, offset):
+    class Failing(io.FileIO):
+        def readinto(self, buffer):
+            if self.tell() >= offset:
+                raise error
+            return super().readinto(buffer)
+
+    with monkeypatch.context() as patch, pytest.raises(kind) as caught:
+        patch.setattr(Path, "open", lambda path, _: Failing(path))
+        hpcocp.load_result(STORED)
+    assert "damaged" not in str(caught.value)
+
+
+def test_another_programs_file_is_not_called_damaged(tmp_path):
+    with h5py.File(tmp_path / "result.h5", "w") as file:
+        file["points"] = [1.0]
+    assert refusal(hpcocp.load_result, tmp_path).endswith("this is no result of hpcocp")
+
+
+def test_gather_tells_a_summary_that_it_cannot_read_from_a_missing_one(tmp_path):
+    (tmp_path / "odd" / "summary.json").mkdir(parents=True)
+    _, _, odd, lost, cause = gather_runs([STORED, tmp_path / "odd", tmp_path / "lost"], None, False).splitlines()
+    assert (odd.split()[-1], lost.split()[-1]) == ("unreadable", "missing")
+    assert "cannot be read" in cause
