@@ -239,48 +239,55 @@ class Sets:
         deck = self._deck
         for each in (each for each in sets.values() if each.fault):
             raise Unusable(each.fault)
-        ids = joined_ids(sets["ELSET"].ids if "ELSET" in sets else [])
-        # People delete the plane elements from Gmsh's export, and keep their sets for the node set of the same name.
-        is_deleted = len(sets) > 1 and not np.isin(ids, self._known["ELSET"]).any()
-        elements = [] if is_deleted else deck.among(self._whole("ELSET", ids))
-        cells = [block for block in elements if block.dimension == deck.dimension]
-        surface = [block for block in sets["SURFACE"].faces if len(block.nodes)] if "SURFACE" in sets else []
-        if len({block.dimension for block in surface}) > 1:
-            raise Unusable("it has both faces and edges of elements")
-        walls = [[block for block in elements if block.dimension == deck.dimension - 1]]
-        if surface and surface[0].dimension == deck.dimension:
-            if cells and keys_of(cells) != keys_of(surface):
-                raise Unusable("it is ambiguous, as an element set and a surface of that name differ")
-            cells = surface
-        else:
-            walls.append(surface)
+        cells, walls = self._cells_and_walls(sets)
         for each in (each for each in sets.values() if each.is_of_nodes):
             numbers = self._whole("NSET", joined_ids(each.ids))
             rows = np.unique(rows_of(deck.node_ids, numbers))
-            if any(self._are_its_nodes(rows, blocks) for blocks in (cells, elements, *walls) if blocks):
+            if any(self._are_its_nodes(rows, blocks) for blocks in (cells, *walls) if blocks):
                 continue
             wall = deck.wall(name, numbers)
-            # For a face or an edge, Abaqus/CAE writes its nodes, and the cells that touch it under the same name.
-            touch = all(np.isin(block.nodes, rows).any(axis=1).all() for block in cells)
-            are_behind = (
-                bool(cells) and touch and np.isin(rows, joined_ids(b.nodes for b in cells)).all() and not has_a_section
-            )
-            if wall.doubt and (are_behind or not (cells or any(walls))):
+            # For a face or an edge, Abaqus/CAE writes its nodes, and under the same name the cells that touch it.
+            are_behind = not has_a_section and _all_touch(cells, rows)
+            if wall.doubt and (are_behind or not (cells or walls)):
                 return _Meaning(cells or wall.faces, f"its node set names no wall: {wall.doubt}")
-            if not wall.doubt:
-                walls.append(wall.faces)
-                if are_behind and self._instances and np.isin(deck.cell_ids[wall.cells], ids).all():
-                    deck.findings.note("The sets {} are taken as faces, and not as the cells behind them", repr(name))
-                    cells = []
-        first, *others = [wall for wall in walls if wall] or [[]]
+            if wall.doubt:
+                continue
+            walls.append(wall.faces)
+            ids = joined_ids(sets["ELSET"].ids if "ELSET" in sets else [])
+            if are_behind and self._instances and np.isin(deck.cell_ids[wall.cells], ids).all():
+                deck.findings.note("The sets {} are taken as faces, and not as the cells behind them", repr(name))
+                cells = []
+        first, *others = walls or [[]]
         if any(keys_of(other) != keys_of(first) for other in others):
             raise Unusable("it is ambiguous, as the sets and surfaces of that name hold different faces")
         return _Meaning([*cells, *first])
+
+    def _cells_and_walls(self, sets: Mapping[str, _Set]) -> tuple[list[Block], list[list[Block]]]:
+        """Those of an element set and a surface of one name. Each may give a wall."""
+        top, ids = self._deck.dimension, joined_ids(sets["ELSET"].ids if "ELSET" in sets else [])
+        # People delete the plane elements from Gmsh's export, and keep their sets for the node set of the same name.
+        is_deleted = len(sets) > 1 and not np.isin(ids, self._known["ELSET"]).any()
+        elements = [] if is_deleted else self._deck.among(self._whole("ELSET", ids))
+        cells, skin = ([block for block in elements if block.dimension == each] for each in (top, top - 1))
+        surface = [block for block in sets["SURFACE"].faces if len(block.nodes)] if "SURFACE" in sets else []
+        if len({block.dimension for block in surface}) > 1:
+            raise Unusable("it has both faces and edges of elements")
+        if surface and surface[0].dimension == top:  # the face of a plane mesh
+            if cells and keys_of(cells) != keys_of(surface):
+                raise Unusable("it is ambiguous, as an element set and a surface of that name differ")
+            cells, surface = surface, []
+        return cells, [wall for wall in (skin, surface) if wall]
 
     def _are_its_nodes(self, rows: Integers, blocks: Sequence[Block]) -> bool:
         """Whether a node set only repeats these elements or faces. The nodes on their edges do not count."""
         corners = np.unique(joined_ids(block.corners for block in blocks))
         return np.array_equal(corners, rows[self._deck.is_corner[rows]])
+
+
+def _all_touch(cells: Sequence[Block], nodes: Integers) -> bool:
+    """Whether there are cells, each with some of these nodes, and together with all."""
+    have_all = np.isin(nodes, joined_ids(block.nodes for block in cells)).all()
+    return bool(cells and have_all and all(np.isin(block.nodes, nodes).any(axis=1).all() for block in cells))
 
 
 def _side(block: Block, side: str, letter: str, first: int) -> Block:

@@ -276,6 +276,13 @@ def test_a_face_that_cae_writes_as_nodes_and_cells(sizes):
     assert sizes(BAR + face.format("")) == ({"cold": 1}, {"cold": 1})
 
 
+def test_gmsh_writes_a_group_as_elements_and_as_nodes(sizes):
+    skin = "*ELEMENT, type=CPS4, ELSET=Surface1\n9, 1, 6, 16, 11\n"
+    groups = "*ELSET,ELSET=cold\n9, \n*NSET,NSET=cold\n1, 6, 11, 16, \n"
+    assert sizes(BAR + skin + groups) == ({}, {"Surface1": 1, "cold": 1})
+    assert sizes(BAR + groups) == ({}, {"cold": 1})
+
+
 def test_the_assembly_has_the_first_claim_to_a_name(sizes):
     own = "*Elset, elset=SET-1, instance=Bar-1\n4\n"
     own += "*Elset, elset=more\nA.Bar-1.1, Set-1\n*Elset, elset=most\nbar-1.set-1\n"
