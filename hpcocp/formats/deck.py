@@ -202,5 +202,5 @@ class Deck:
         raw = with_named_sets(raw, {name: self._sets[name] for name in names[:room]})
         notes = [sentence.format(listing(about)) for sentence, about in self.findings.notes.items()]
         return replace(
-            raw, notes=notes, unsupported=raw.unsupported | self.findings.unsupported, unusable=self._unusable
+            raw, notes=notes, unsupported={**raw.unsupported, **self.findings.unsupported}, unusable=self._unusable
         )
