@@ -74,17 +74,18 @@ def verdict(summary: Mapping[str, Any], with_design: bool = True) -> list[str]:
     lines.append(
         f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
     )
-    return [*lines, *advice(summary), *_standing(summary), *caveats(summary)]
+    return [*lines, *advice(summary), *warning_lines(summary["warnings"]), *_standing(summary)]
 
 
 def _standing(summary: Mapping[str, Any]) -> list[str]:
-    lines = ["The intervals are not proved." if assumptions_of(summary) else "The intervals are proved."]
+    lines, assumptions = [], assumptions_of(summary)
     if 0 < (count := summary.get("unproved_levels", 0)) < len(summary["levels"]):
         lines.append(
             f"The intervals are independent of the first {count} level(s) of the history, which come from a stored "
             "run and have no proof."
         )
-    return lines
+    lines.append("The intervals are not proved." if assumptions else "The intervals are proved.")
+    return lines + assumption_lines(assumptions)
 
 
 def caveats(summary: Mapping[str, Any]) -> list[str]:

@@ -5,6 +5,7 @@ import csv
 import html
 import itertools
 import re
+import tomllib
 
 import matplotlib.image
 import numpy as np
@@ -13,6 +14,7 @@ from helpers import REFERENCES, load, refusal
 from mpi4py import MPI
 
 import hpcocp
+from hpcocp import examples
 from hpcocp.experiments.paper import run_experiments
 from hpcocp.presentation.report import write_report
 from hpcocp.presentation.scenes import Scenes
@@ -39,8 +41,11 @@ def rows_of(path):
 
 @pytest.mark.parametrize("case", ["neumann", "cube-neumann"])
 def test_the_report_needs_no_other_file(comm, folder, case):
-    hostile = {"regions.<script>alert(1)</script> $\\x$ 熱": "x > -1"}
-    problem = hpcocp.load_problem(case, {"mesh.cells": 2, "solver.tolerance": 0.02} | hostile, comm=comm)
+    values = tomllib.loads(examples.path(case).read_text(encoding="utf-8"))
+    values["mesh"]["cells"] = 2
+    values.setdefault("solver", {})["tolerance"] = 0.02
+    values.setdefault("regions", {})["<script>alert(1)</script> $\\x$ 熱"] = "x > -1"
+    problem = hpcocp.build_problem(values, comm=comm)
     result = hpcocp.solve(problem, out=folder)
     page = write_report(comm, folder).read_text()
     sources = re.findall(r'(?:src|href)="(?:data:image/png;base64,)?([^"]*)"', page)

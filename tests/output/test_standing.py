@@ -50,7 +50,7 @@ def test_a_stored_run_is_proved_only_by_a_level_of_its_own(tmp_path, name, doubt
         result = resumed(folder, **tighter)
         assert result.proved and result.summary["proved"]
         assert result.summary["unproved_levels"] == len(stored["levels"]) < len(result.summary["levels"])
-        assert "have no proof" in verdict(result.summary)[-1]
+        assert "have no proof" in verdict(result.summary)[-2]
 
 
 def test_a_first_release_run_that_was_saved_again_as_proved_is_not(tmp_path):
