@@ -87,13 +87,15 @@ def recognised(folder: Path, listed: Collection[str]) -> Iterator[tuple[str, byt
 def _is_table(content: bytes, header: str) -> bool:
     """Whether it has that header, and is laid out and has its numbers just as `as_csv` writes them."""
     with contextlib.suppress(ValueError, TypeError, csv.Error):
-        text = content.decode()
-        rows: list[dict[str, Any]] = [
-            {key: json.loads(cell) if cell and _FIGURES.fullmatch(key) else cell for key, cell in row.items()}
-            for row in csv.DictReader(io.StringIO(text, newline=""))
+        text, again = content.decode(), io.StringIO()
+        columns, *lines = csv.reader(io.StringIO(text, newline=""))
+        rows = [
+            {key: json.loads(cell) if cell and _FIGURES.fullmatch(key) else cell for key, cell in cells}
+            for cells in (zip(columns, line, strict=True) for line in lines)
         ]
-        gaps_fit = all(row["gap"] == row["upper"] - row["lower"] for row in rows if row.get("gap"))
-        return bool(rows and re.fullmatch(header, ",".join(rows[0]))) and gaps_fit and as_csv(rows) == text
+        csv.writer(again, lineterminator="\n").writerows([columns, *(row.values() for row in rows)])
+        gaps_fit = all(row["gap"] == float(row["upper"]) - float(row["lower"]) for row in rows if row.get("gap"))
+        return bool(rows and re.fullmatch(header, ",".join(columns))) and gaps_fit and again.getvalue() == text
     return False
 
 
