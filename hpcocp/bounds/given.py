@@ -13,7 +13,7 @@ from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError, SolverError
-from hpcocp.fields.expression import ZERO, Expr, Op, operations
+from hpcocp.fields.expression import ONE, ZERO, Expr, Op, minimum, operations
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes
@@ -88,17 +88,25 @@ def admit_given_amplitudes(problem: Problem, values: Floats, project: bool, near
     assert isinstance(amplitudes, Amplitudes)
     if not project:
         for member, value in zip(amplitudes.members, values, strict=True):
-            if not member.lower <= value <= member.upper:
+            allowed = 2 * rounding.AGREEMENT * abs(value)
+            if not member.lower - allowed <= value <= member.upper + allowed:
                 side, end = ("above", "upper") if value > member.upper else ("below", "lower")
                 excess = abs(value - getattr(member, end))
                 raise InputError(
                     f"it is not admissible: {value:.9g} is {side} {member.key}.{end} by {excess:.3g}; {_REMEDY}"
                 )
         _require_kept(amplitudes.constraints, amplitudes.usages(values))
-        weights = np.sum(amplitudes.norms**2, axis=0)
-        if weights @ (nearest - values) ** 2 > AT_THE_LIMIT**2 * (weights @ values**2):
-            raise InputError(f"it cannot be shown to keep control.budgets; {_REMEDY}")
+        _require_unmoved_amplitudes(amplitudes, values, np.abs(nearest - values))
     return GivenAmplitudes(problem.mesh, frozen(nearest))
+
+
+def _require_unmoved_amplitudes(amplitudes: Amplitudes, values: Floats, moves: Floats) -> None:
+    """Each may move by its own rounding. One near zero may move as far as the smallest of those others may."""
+    norms, is_rounding = np.linalg.norm(amplitudes.norms, axis=0), moves <= AT_THE_LIMIT * np.abs(values)
+    others = is_rounding & (moves > 0)
+    sizes = (norms * np.abs(values))[others if others.any() else is_rounding & (values != 0)]
+    if np.any((norms * moves)[~is_rounding] > AT_THE_LIMIT * min(sizes, default=0.0)):
+        raise InputError(f"it cannot be shown to keep control.budgets; {_REMEDY}")
 
 
 def _require_projected(constraint: Constraint, usage: Usage, multiplier: float) -> None:
@@ -110,12 +118,23 @@ def _require_projected(constraint: Constraint, usage: Usage, multiplier: float) 
 
 
 def _require_unmoved(controls: ControlSpace, value: Expr, multipliers: Floats) -> None:
-    """A usage that is at its limit to rounding may still need a large change, where its weight is small."""
-    if (pull := controls.pull(multipliers)) is ZERO:
-        return
-    moved, size = (enclose_integral(controls.simplices, each**2, SIZE_ACCURACY, DEGREE) for each in (pull, value))
-    if not moved.upper <= AT_THE_LIMIT**2 * size.upper:
-        raise InputError(f"it cannot be shown to keep {controls.constraints[np.argmax(multipliers)].key}; {_REMEDY}")
+    """A usage that is at its limit to rounding may still need a large change, where the box holds the rest of it."""
+    for constraint, weight, multiplier in zip(controls.constraints, controls.weights, multipliers, strict=True):
+        shrinkage = multiplier * constraint.curvature
+        if shrinkage > AT_THE_LIMIT or not _is_rounding(controls, float(multiplier) * weight, value):
+            raise InputError(f"it cannot be shown to keep {constraint.key}; {_REMEDY}")
+
+
+def _is_rounding(controls: ControlSpace, move: Expr, value: Expr) -> bool:
+    """Both are measured where the move is, so that large values elsewhere do not hide it."""
+
+    def norm(function: Expr) -> float:
+        return enclose_integral(controls.simplices, function**2, SIZE_ACCURACY, DEGREE).sqrt().upper
+
+    if move is ZERO or not (typical := norm(move) / norm(ONE)):
+        return True
+    place = minimum(abs(move) / typical, 1)
+    return norm(place * move) <= AT_THE_LIMIT * norm(place * value)
 
 
 def _require_in_the_box(geometry: Geometry, controls: ControlSpace, value: Expr) -> None:

@@ -12,6 +12,7 @@ from hpcocp.checks.continuity import Continuity
 from hpcocp.checks.finding import Answer, Finding
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.checks.jumps import Crossings
+from hpcocp.checks.pieces import Pieces
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import Flux
@@ -40,7 +41,10 @@ class Lifting:
 
 
 class Liftings:
-    """The liftings of one mesh, each made from the problem when it is first asked for."""
+    """The liftings of one mesh, each made from the problem when it is first asked for.
+
+    The data were compared facet by facet when the case was read. Here it is enough to measure their mismatch.
+    """
 
     def __init__(self, problem: Problem, form: Form, space: Lagrange, data: Functional) -> None:
         self._problem, self._form, self._space, self._data = problem, form, space, data
@@ -59,7 +63,7 @@ class Liftings:
         return lifting
 
     def _of_boundary(self) -> Lifting:
-        function, values, mismatch, _ = meet_dirichlet_data(self._problem.state, self._space)
+        function, values, mismatch, _ = meet_dirichlet_data(self._problem.state, self._space, locally=False)
         function += _near_the_ambient(self._problem.state, self._form, self._space)
         if isinstance(self._problem.lone_term, EnergyTerm):
             mismatch += self[Lift.TARGET].mismatch
@@ -71,7 +75,7 @@ class Liftings:
         target = self._problem.cost[0].target_in_h1(geometry)
         if target is None:
             return None
-        meets = meets_dirichlet_data(state, geometry, target)
+        meets = meets_dirichlet_data(state, geometry, target, locally=False)
         if not meets.proved:
             return None
         data = self._form.residual(self._data, target)
@@ -91,13 +95,14 @@ class BoundaryData(NamedTuple):
     extensions: dict[Expr, Continuity]  # of the expressions that the space does not hold
 
 
-def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
+def meet_dirichlet_data(state: StateEquation, space: Lagrange, locally: bool = True) -> BoundaryData:
     """q_h interpolates y_D, and ℓ is what it misses. Data that are not shown to be met in this way are refused."""
     geometry, parts = space.geometry, state.dirichlet_parts()
     if set(parts) <= {ZERO}:
         return BoundaryData(ZERO, None, 0.0, {})
-    values = _values_on_the_boundary(space, state.dirichlet.on(geometry.mesh))
-    interpolant, walls, extensions, missed = space.function(values), _walls(state, geometry), {}, {}
+    given = state.dirichlet.on(geometry.mesh)
+    values, walls, extensions, missed = _values_on_the_boundary(space, given), _walls(state, geometry), {}, {}
+    interpolant = polynomial(space.function(values).data.coefficients, space.degree, _nodal_rounding(space, given))
 
     for data, facets in walls.items():
         if data.is_constant or agrees_to_rounding(facets, interpolant, on_mesh(data, geometry.mesh)).proved:
@@ -117,7 +122,7 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
         lifted = sum(
             (error if other is data else _cut_off(cutoff, error) for other, (cutoff, error) in missed.items()), ZERO
         )
-        meets = agrees_to_rounding(facets, lifted + interpolant, on_mesh(data, geometry.mesh))
+        meets = agrees_to_rounding(facets, lifted + interpolant, on_mesh(data, geometry.mesh), locally)
         if not meets.proved:
             raise InputError(
                 f"the data cannot be met exactly near {meets.place}. It must be continuous where two parts meet, and "
@@ -128,10 +133,10 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange) -> BoundaryData:
     return BoundaryData(sum((_cut_off(*each) for each in missed.values()), ZERO), values, mismatch, extensions)
 
 
-def meets_dirichlet_data(state: StateEquation, geometry: Geometry, function: Expr) -> Finding:
+def meets_dirichlet_data(state: StateEquation, geometry: Geometry, function: Expr, locally: bool = True) -> Finding:
     mismatch = 0.0
     for data, facets in _walls(state, geometry).items():
-        if not (finding := agrees_to_rounding(facets, function, on_mesh(data, geometry.mesh))).proved:
+        if not (finding := agrees_to_rounding(facets, function, on_mesh(data, geometry.mesh), locally)).proved:
             return finding
         mismatch = max(mismatch, finding.amount)
     return Finding(Answer.PROVED, amount=mismatch)
@@ -178,6 +183,16 @@ def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
     values[facets.functions(space.degree)] = np.where(np.isfinite(sampled), sampled, 0.0)
     counts[facets.functions(space.degree)] = 1
     return frozen((space.summed(values) / np.maximum(space.summed(counts), 1))[space.dofs])
+
+
+def _nodal_rounding(space: Lagrange, data: Expr) -> Floats:
+    """[cell]: the rounding in those values. A node where two walls meet passes that of one on to the other."""
+    facets = space.geometry.dirichlet
+    nodes = bernstein.nodes(facets.dimension, space.degree)
+    points = Pieces.points(facets, np.repeat(np.arange(len(facets)), len(nodes)), np.tile(nodes, (len(facets), 1)))
+    noise, errors = points.ranges([data]).noise.reshape(len(facets), len(nodes)), np.zeros(space.dofs.shape)
+    np.maximum.at(errors, facets.functions(space.degree), np.where(np.isfinite(noise), noise, 0.0))
+    return space.summed(errors)[space.dofs].max(axis=1)
 
 
 def _cutoff(space: Lagrange, facets: Simplices) -> Floats:

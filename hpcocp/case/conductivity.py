@@ -1,10 +1,13 @@
 """Reading and checking `state.conductivity`."""
 
 import itertools
+from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+from hpcocp import rounding
 from hpcocp.case.values import Reader
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.integrability import require_square_integrable
@@ -12,8 +15,17 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import constant
 from hpcocp.problem.conductivity import MOST_ANISOTROPY, Conductivity, Tensor, constant_tensor, isotropic
+from hpcocp.problem.data import Digest, seen_positive
 
-ASYMMETRY = 1e-15  # of a matrix of numbers, relative to its largest entry
+
+@dataclass(frozen=True)
+class _Rewritten(Conductivity):
+    """With its masks in another form, and the digest of the one that was written."""
+
+    written: Digest = field(default=None, compare=False)
+
+    def digest(self) -> Digest:
+        return self.written
 
 
 def read_tensor(reader: Reader, value: Any) -> Tensor:
@@ -25,7 +37,8 @@ def read_tensor(reader: Reader, value: Any) -> Tensor:
     if (constants := Conductivity((tensor,)).constants) is None:
         return tensor
     (matrix,) = constants
-    if np.max(np.abs(matrix - matrix.T)) > ASYMMETRY * np.max(np.abs(matrix)):
+    scales = np.sqrt(np.abs(matrix.diagonal()))  # the terms of entry ij of R D Rᵀ sum to at most scales i times j
+    if np.any(np.abs(matrix - matrix.T) > rounding.AGREEMENT * np.outer(scales, scales)):
         raise InputError("the matrix must be symmetric")
     eigenvalues = np.linalg.eigvalsh(matrix)
     if eigenvalues[0] <= eigenvalues[-1] / MOST_ANISOTROPY:
@@ -51,4 +64,8 @@ def checked_conductivity(geometry: Geometry, conductivity: Conductivity) -> Cond
                     f"({j + 1}, {i + 1}) {'differ' if found.refuted else 'may differ; write both alike'}"
                 )
     upper = (tuple(tuple(tensor[min(i, j)][max(i, j)] for j in axes) for i in axes) for tensor in conductivity.tensors)
-    return Conductivity(tuple(upper)).shown_definite(geometry)
+    symmetric, rewrite = Conductivity(tuple(upper)), cache(partial(seen_positive, geometry, geometry.cells))
+    tensors = tuple(tuple(tuple(map(rewrite, row)) for row in tensor) for tensor in symmetric.tensors)
+    if tensors != symmetric.tensors:
+        symmetric = _Rewritten(tensors, written=symmetric.digest())
+    return symmetric.shown_definite(geometry)

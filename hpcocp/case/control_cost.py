@@ -18,7 +18,8 @@ from hpcocp.errors import InputError
 from hpcocp.fields.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import anywhere, smallest
 from hpcocp.problem.control import Control, ControlSpace
-from hpcocp.problem.data import Formula, Piecewise, Subset
+from hpcocp.problem.data import Formula, Piecewise, Subset, seen_positive
+from hpcocp.quadrature.simplices import Simplices
 
 LEAST_ALPHA = 1e-100
 _ONLY_WITH_AMPLITUDES = "only control.amplitudes with both bounds can be certified without α"
@@ -78,18 +79,24 @@ def with_checked_cost(reader: Reader, geometry: Geometry, control: Control, for_
     if control.sparsity.constants(geometry.mesh) is None:
         check = partial(require_not_negative, geometry, "the sparsity", controls.simplices, controls.sparsity)
         usable &= bool(reader.attempt("cost.sparsity", check))
-    floor = reader.attempt("cost.alpha", lambda: _smallest_alpha(geometry, controls, for_amplitudes))
-    return replace(control, smallest_alpha=floor) if usable and floor is not None else None
+    checked = reader.attempt("cost.alpha", lambda: _with_checked_alpha(geometry, controls, for_amplitudes))
+    return checked if usable else None
 
 
-def _smallest_alpha(geometry: Geometry, controls: ControlSpace, may_vanish: bool) -> float:
-    simplices = controls.simplices
-    if (constants := controls.control.alpha.constants(geometry.mesh)) is not None:
-        return smallest(simplices.comm, simplices.pick(constants))
+def _with_checked_alpha(geometry: Geometry, controls: ControlSpace, may_vanish: bool) -> Control:
+    control, simplices = controls.control, controls.simplices
+    if (constants := control.alpha.constants(geometry.mesh)) is not None:
+        return replace(control, smallest_alpha=smallest(simplices.comm, simplices.pick(constants)))
     require_square_integrable(simplices, controls.alpha)
     if may_vanish:
         require_not_negative(geometry, "α", simplices, controls.alpha)
-    found = least_factors(geometry, simplices, [(controls.alpha,)], np.ones((len(simplices), 1, 1)), positive=True)
+    alpha = control.alpha.rewritten(partial(seen_positive, geometry, simplices))
+    floor = _smallest_alpha(geometry, simplices, alpha.on(geometry.mesh), may_vanish)
+    return replace(control, alpha=alpha, smallest_alpha=floor)
+
+
+def _smallest_alpha(geometry: Geometry, simplices: Simplices, alpha: Expr, may_vanish: bool) -> float:
+    found = least_factors(geometry, simplices, [(alpha,)], np.ones((len(simplices), 1, 1)), positive=True)
     if (floor := smallest(simplices.comm, found.proved)) >= LEAST_ALPHA or may_vanish:
         return floor if floor >= LEAST_ALPHA else 0.0
     if anywhere(simplices.comm, refuted := np.isfinite(found.seen) & (found.seen < 0)):

@@ -8,11 +8,11 @@ import numpy as np
 
 from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
 from hpcocp.case.control_cost import read_place, with_checked_cost
-from hpcocp.case.sets import Sets, unions
+from hpcocp.case.sets import DOMAIN, Sets, unions
 from hpcocp.case.signs import require_ordered
 from hpcocp.case.values import Reader
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.errors import InputError, SolverError
+from hpcocp.errors import SolverError
 from hpcocp.fields.expression import ZERO, Expr, constant
 from hpcocp.problem.constraints import Ball, BudgetLimit
 from hpcocp.problem.control import Control, ControlSpace, Parabola
@@ -26,17 +26,12 @@ ACCURACY, DEGREE = 1e-10, 2  # of the integrals that show an admissible control
 
 def _read_sets(sets: Sets, value: Any) -> list[tuple[str, Subset]]:
     names = value if isinstance(value, list) else [value]
-    regions, boundaries = (all(sets.knows(name, on_facets) for name in names) for on_facets in (False, True))
-    if regions and boundaries and names and names != ["domain"]:
-        raise InputError(
-            f"{value!r} is both a region and a boundary part; give one of them a new name in [regions] or [boundaries]"
-        )
-    on_facets = sets.subset(value, not regions and bool(names) and sets.knows(names[0], True)).on_facets
+    on_facets = sets.subset(value, sets.lie_on_facets(value)).on_facets
     return [(str(name), sets.subset(name, on_facets)) for name in names]
 
 
 def read_control(reader: Reader, sets: Sets) -> Control | None:
-    named = reader.get("control.on", lambda value: _read_sets(sets, value), "domain")
+    named = reader.get("control.on", lambda value: _read_sets(sets, value), DOMAIN)
     supports = None if named is None else unions(subset for _, subset in named)
 
     def bound(key: str, none: float) -> Piecewise | None:

@@ -1,6 +1,7 @@
 """The `weight` of a term of the cost. All collective."""
 
 import math
+from functools import partial
 from typing import Any
 
 from hpcocp import rounding
@@ -12,7 +13,7 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import largest, smallest
-from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.data import Piecewise, Subset, seen_positive
 from hpcocp.problem.terms.weight import Weight
 from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.interval import Interval
@@ -47,6 +48,7 @@ def _with_its_range(geometry: Geometry, subset: Subset, values: Piecewise) -> We
         )
     else:
         require_not_negative(geometry, "the weight", simplices, weight)
+        weight = values.rewritten(partial(seen_positive, geometry, simplices)).on(mesh)
         lightest = max(smallest(comm, least_values(geometry, simplices, weight)), 0.0)
         heaviest = max(upper_bound(geometry, simplices, weight), 0.0)
         if not math.isfinite(heaviest):

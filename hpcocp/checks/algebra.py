@@ -193,9 +193,10 @@ class Algebra:
     def _atom(self, node: Expr, arguments: list[Expansion]) -> Expansion | None:
         """Equal operations on equal arguments are one atom. Conditions are independent of each other."""
         alike = self._atoms.setdefault(node if node.op == Op.STEP else (node.op, node.value), [])
+        unit = 1.0 if node.op == Op.EXP or Op.SIN <= node.op <= Op.ATAN else math.inf  # the others take any units
         for number, others in alike:
             pairs = zip(arguments, others, strict=True)
-            if all(self.vanishes(subtract(a, b), min(self.size(a), 1.0)) for a, b in pairs):
+            if all(self.vanishes(subtract(a, b), min(self.size(a), unit)) for a, b in pairs):
                 return self._reduced({(number,): Ball(1.0)})
         number = len(self._atom_sizes)
         alike.append((number, arguments))

@@ -1,19 +1,20 @@
 """Whether one expression stays below another, or agrees with it, to rounding. All collective."""
 
+import itertools
+
 import numpy as np
 
-from hpcocp import rounding
-from hpcocp.arrays import Floats, Mask
-from hpcocp.checks.difference import by_choices, collected
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.checks.allowance import field_errors
+from hpcocp.checks.excess import Excess
 from hpcocp.checks.finding import PROVED, Answer, Finding
-from hpcocp.checks.pieces import Pieces, generic_point
+from hpcocp.checks.linear import difference
+from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.checks.switches import simplified
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ZERO, Expr, Op, operations, ordered
+from hpcocp.fields.expression import ZERO, Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest, total, weighted_quantiles
 from hpcocp.quadrature.integrator import Purpose, integrate
-from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
 # A doubt up to this is typical of data that touch their limit. A run may then go on, and must say so.
@@ -21,53 +22,62 @@ SLIGHT_DOUBT = 0.02
 MOST_PIECES = 40_000  # that a proof may have open at once, besides one for each simplex
 SEARCHED_PIECES = 1000  # that the search for an excess follows once a proof is out of reach
 CALLABLE_PIECES = 60  # the same for a Python function, whose samples are dear
-SMALLEST_PIECE = 2.0**-36  # relative to its coordinates
 ROUNDINGS_EXPLAINED = 4  # bounds on the rounding error: in each side, in its nodal values, and left by the integrator
 PEAK_ACCURACY = 0.05  # of the excess that is reported
 
 
-def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr) -> Finding:
-    """The amount is the largest size of their computed difference on a facet.
+def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr, locally: bool = True) -> Finding:
+    """Whether they differ on each facet by no more than their rounding there. The amount is their largest difference.
 
+    Unless `locally`, the largest rounding on any facet counts for all.
     A function that is near a polynomial has about that one's norm, and the rules find that norm exactly.
     """
-    difference, comm = collected(first - second), facets.comm
-    if difference is ZERO:
+    apart, comm = difference(first, second), facets.comm
+    if apart is ZERO:
         return PROVED
 
-    (at_points,) = Pieces.whole(facets).at(generic_point(facets.dimension)).ranges([difference]).noise
+    (at_points,) = Pieces.whole(facets).at(generic_point(facets.dimension)).ranges([apart]).noise
 
-    def found(tolerance: float) -> Finding:
-        integrands = [difference, difference**2]
-        plain, squared = integrate(facets, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM)
-        explained = ROUNDINGS_EXPLAINED * largest(comm, np.maximum(plain.rounding / facets.measures, at_points), 0.0)
-        sampled, unseen = np.sqrt(np.abs(squared.values) / facets.measures), plain.error / facets.measures
-        mismatch = largest(comm, sampled + unseen, 0.0)
-        if mismatch <= explained:
-            return Finding(Answer.PROVED, amount=mismatch)
-        answer = Answer.REFUTED if anywhere(comm, sampled - unseen > explained) else Answer.UNKNOWN
-        return Finding(answer, facets.place_of_largest(sampled + unseen), mismatch)
+    def found(tolerance: float, chosen: Integers) -> tuple[Floats, Floats, Floats]:
+        """On those facets: the difference that is sampled, what samples may miss, and what rounding explains."""
+        part, integrands = facets.subset(chosen), [apart, apart**2]
+        plain, squared = integrate(part, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM)
+        in_norm = np.where(np.isfinite(plain.noise), plain.noise, 0.0)
+        explained = ROUNDINGS_EXPLAINED * np.max([plain.rounding / part.measures, in_norm, at_points[chosen]], axis=0)
+        if not locally:
+            explained = np.full_like(explained, largest(comm, explained, 0.0))
+        return np.sqrt(np.abs(squared.values) / part.measures), plain.error / part.measures, explained
 
-    finding = found(np.inf)
+    sampled, unseen, explained = found(np.inf, np.arange(len(facets)))
     for share in (1e-6, 0.0):  # a clear difference shows long before the errors are down to rounding
-        if finding.answer is Answer.UNKNOWN:
-            finding = found(share * finding.amount * total(comm, facets.measures))
-    return finding
+        is_open = ~(sampled + unseen <= explained)
+        if not anywhere(comm, is_open) or anywhere(comm, sampled - unseen > explained):
+            break
+        is_open |= not locally
+        size = largest(comm, (sampled + unseen)[is_open]) * total(comm, facets.measures[is_open])
+        sampled[is_open], unseen[is_open], explained[is_open] = found(share * size, np.flatnonzero(is_open))
+
+    mismatch, is_open = largest(comm, sampled + unseen, 0.0), ~(sampled + unseen <= explained)
+    if not anywhere(comm, is_open):
+        return Finding(Answer.PROVED, amount=mismatch)
+    answer = Answer.REFUTED if anywhere(comm, sampled - unseen > explained) else Answer.UNKNOWN
+    return Finding(answer, facets.place_of_largest(np.where(is_open, sampled + unseen, -np.inf)), mismatch)
 
 
 def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) -> Finding:
     """Whether value ≤ limit almost everywhere, by halving the pieces on which intervals cannot show it.
 
-    If refuted, the amount is the largest excess. If unknown, it is the doubt: the mean excess that could not be
+    If refuted, the amount is the largest excess. If unknown, it is the doubt: the mean of the excess that could not be
     ruled out, over the size of the data. A Python callable is never proved, and has no doubt that can be measured.
     """
     if value is limit or limit.value == np.inf or value.value == -np.inf:
         return PROVED
     if (value - limit).is_constant and value.value <= limit.value:
         return PROVED
+    value, limit = _with_common_fields(simplices, value, limit)
     if simplices.facets is None:  # on a wall, the zeros of a switch need not be negligible
         value, limit = simplified(simplices, value, limit)
-    comm, excess = simplices.comm, _Excess(geometry, simplices, value, limit)
+    comm, excess = simplices.comm, Excess(geometry, simplices, value, limit)
     most = CALLABLE_PIECES if excess.sampled_only else MOST_PIECES + simplices.global_count
     pieces, peak, doubt, doubted_place = Pieces.whole(simplices), Finding(Answer.UNKNOWN), 0.0, ""
 
@@ -82,65 +92,29 @@ def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) 
             # A few unbounded pieces close in on a singular point, and would make the doubt infinite.
             singular = np.isinf(upper) & (total(comm, np.isinf(upper)) < most / 4)
             dropped = followed & ~singular & ~_most_promising(pieces, sampled, most)
-            doubt, followed = doubt + total(comm, (pieces.measures * upper)[dropped]), followed & ~dropped
+            doubt, followed = doubt + excess.doubt(pieces[dropped], upper[dropped]), followed & ~dropped
         if not doubted_place and anywhere(comm, ~followed):
             doubted_place = pieces.place_of_largest(np.where(followed, -np.inf, upper))
         pieces = pieces[followed].halved()
 
     if peak.refuted or excess.sampled_only:
         return peak
-    if not doubted_place:
-        return PROVED
-    # The smaller side gives the size, since a limit of 1e20 may stand for none.
-    size = min((size for side in (value, limit) if (size := _sampled_size(simplices, side))), default=0.0)
-    return Finding(Answer.UNKNOWN, doubted_place, doubt / size / total(comm, simplices.measures) if size else np.inf)
+    return Finding(Answer.UNKNOWN, doubted_place, doubt) if doubted_place else PROVED
 
 
-class _Excess:
-    """value − limit, as far as rounding does not explain it."""
-
-    def __init__(self, geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) -> None:
-        self._geometry, self.centre = geometry, generic_point(simplices.dimension)
-        self._function, self.sampled_only = by_choices(value, limit), Op.EXTERNAL in operations(value, limit)
-        self._enclosed = [value, limit, self._function, collected(value - limit)]
-        # A finite element field is rounded relative to its size on the whole cell, also where it vanishes.
-        fields = [node.data for node in ordered([value, limit]) if node.op == Op.POLYNOMIAL and node.data.degree]
-        sizes = (np.abs(field.coefficients).max(axis=1)[simplices.cells] for field in fields)
-        self._field_sizes = sum(sizes, np.zeros(len(simplices)))
-
-    def on_open(self, pieces: Pieces, ignored: float) -> tuple[Pieces, Floats, Floats, Floats]:
-        """The pieces where it may exceed `ignored`. On each: a bound, an excess that is certain or 0, and a sample."""
-        lower, upper, _ = pieces.ranges(self._enclosed)
-        least_sizes = np.maximum(np.maximum(lower[:2], -upper[:2]), 0).sum(axis=0)
-        allowed = np.maximum(rounding.AGREEMENT * (least_sizes + self._field_sizes[pieces.owners]), ignored)
-        bound = upper[2:].min(axis=0)
-        is_open = ~(bound <= allowed)
-        pieces, bound, allowed = pieces[is_open], bound[is_open], allowed[is_open]
-
-        # An excess must fill a speck, since a point may lie just where two conditions switch.
-        (sampled,), _, (noise,) = pieces.speck_at(self.centre).ranges([self._function])
-        seen = np.where(sampled - noise > allowed, sampled - noise, 0.0)
-        if not self.sampled_only:
-            bound = np.minimum(bound, _by_mean_value(self._geometry, pieces, self.centre, self._function))
-        is_open = ~(bound <= allowed) | (seen > 0)
-        return pieces[is_open], bound[is_open], seen[is_open], sampled[is_open]
-
-
-def _sampled_size(simplices: Simplices, expression: Expr) -> float:
-    values = np.abs(simplices.sample([expression], rule(simplices.dimension, 2)[0]))
-    return largest(simplices.comm, values[np.isfinite(values)], 0.0)
-
-
-def _by_mean_value(geometry: Geometry, pieces: Pieces, centre: Floats, function: Expr) -> Floats:
-    """A bound on the function, from its value at one point and its gradient. Infinite where it may jump."""
-    centres = pieces.at(centre)
-    _, (value,), (noise,) = centres.ranges([function])
-    lower, upper, _ = pieces.ranges([*geometry.gradient(function), *conditions(function)])
-    axes, offsets = geometry.dimension, pieces.vertices - centres.vertices
-    with np.errstate(invalid="ignore", over="ignore"):
-        rises = np.maximum(offsets * lower[:axes].T[:, None], offsets * upper[:axes].T[:, None]).sum(axis=2).max(axis=1)
-        bound = value + noise + rises + rounding.AGREEMENT * np.abs(rises)
-    return np.where(np.isfinite(bound) & np.all(lower[axes:] == upper[axes:], axis=0), bound, np.inf)
+def _with_common_fields(simplices: Simplices, value: Expr, limit: Expr) -> tuple[Expr, Expr]:
+    """Fields that agree to rounding become one. An earlier run's control holds its own copy of its limits' fields."""
+    ours, theirs = ([node for node in ordered([side]) if node.op == Op.POLYNOMIAL] for side in (value, limit))
+    same = {}
+    for first, second in itertools.product(ours, theirs):
+        a, b = simplices.restrict(first.data), simplices.restrict(second.data)
+        if a.degree == b.degree:
+            errors = (field_errors(a) + field_errors(b))[:, None] if a.degree else 0.0
+            with np.errstate(invalid="ignore"):
+                agree = (a.coefficients == b.coefficients) | (np.abs(a.coefficients - b.coefficients) <= errors)
+            if not anywhere(simplices.comm, ~agree):
+                same[first] = second
+    return (substitute(value, same) if same else value), limit
 
 
 def _most_promising(pieces: Pieces, values: Floats, count: int) -> Mask:

@@ -20,12 +20,13 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import Expr, Op, ordered, substitute
-from hpcocp.parallel.collective import anywhere, largest
+from hpcocp.parallel.collective import anywhere, largest, smallest
 from hpcocp.quadrature.integrator import Purpose, Singularity, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
 PIECES_AT_A_SWITCH, MOST_HALVINGS = 500, 24  # closing in on a switch ends at either
 MOST_SPLITS = 4  # of a switch's zeros into those of simpler ones, in depth
+CONTRAST = 2.0**16  # in the function along a switch, from which a proof is checked by a search for a jump
 MOST_SEARCHES = 12  # for jumps, at switches where a proof failed
 
 
@@ -63,14 +64,24 @@ def _continuity(cells: Simplices, function: Expr, crossings: Crossings) -> Findi
     for step in conditions(function):
         cells.watch.poll()
         near = _pieces_at(cells, step.arguments[0])
-        if not near.global_count or _branches_agree(near, function, step, size):
+        if not near.global_count:
             continue
-        if place := find_jump(cells, function, step, crossings):
+        agree = _branches_agree(near, function, step, size)
+        if (not agree or _has_contrast(near, function)) and (place := find_jump(cells, function, step, crossings)):
             return Finding(Answer.REFUTED, place)
+        if agree:
+            continue
         finding, searches = Finding(Answer.UNKNOWN, near.place_of_largest(near.measures)), searches + 1
         if searches == MOST_SEARCHES:
             break
     return finding
+
+
+def _has_contrast(near: Pieces, function: Expr) -> bool:
+    """Whether its rounding on one part of a switch could hide a jump on another."""
+    (lower,), (upper,), _ = near.ranges([function])
+    comm, sizes = near.simplices.comm, np.maximum(-lower, upper)
+    return largest(comm, sizes) > CONTRAST * smallest(comm, sizes[sizes > 0])
 
 
 def _pieces_at(cells: Simplices, switch: Expr) -> Pieces:

@@ -11,8 +11,7 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.checks.comparison import SMALLEST_PIECE
-from hpcocp.checks.pieces import Pieces, generic_point
+from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import Expr, Vector

@@ -16,6 +16,7 @@ from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import collectively, reduced, row_of_largest
 from hpcocp.quadrature.simplices import Simplices
 
+SMALLEST_PIECE = 2.0**-36  # that a proof halves, relative to its coordinates
 SPECK = 2.0**-42  # relative to its coordinates, which is far above their rounding
 _CHUNK = 1_000_000  # ranges that `hull` holds at a time
 

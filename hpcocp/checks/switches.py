@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Floats
 from hpcocp.checks.algebra import Algebra, Expansion, reciprocal, scaled, significant, subtract
+from hpcocp.checks.linear import are_proportional
 from hpcocp.checks.pieces import Pieces
 from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, operations, ordered, where
@@ -68,7 +69,11 @@ def _merged(algebra: Algebra, shapes: dict[Expr, tuple[Expansion, bool]], step: 
     leading = expansion[max(significant(expansion))]
     shape, rising = scaled(expansion, reciprocal(leading)), leading.centre > 0
     for other, (other_shape, other_rising) in shapes.items():
-        if algebra.vanishes(subtract(shape, other_shape), 1.0):
+        # A curved switch may be flat near its zeros, and rounded far less there than its expansion is.
+        is_affine = all(len(monomial) <= 1 for monomial in shape)
+        if algebra.vanishes(subtract(shape, other_shape), 1.0) and (
+            is_affine or are_proportional(switch, other.arguments[0])
+        ):
             return other if rising == other_rising else where(other, 0, 1)
     shapes[step] = shape, rising
     return step

@@ -25,6 +25,13 @@ def cosh(a: Expr) -> Expr:
     return 0.5 * (apply(Op.EXP, a) + apply(Op.EXP, -a))
 
 
+def slope(function: Expr, argument: Expr) -> Expr:
+    """The derivative of the elementary function at the top of `function`, at another argument."""
+    if function.op == Op.POWER:  # a power of a constant is folded, and keeps no exponent
+        return function.value * argument ** (function.value - 1)
+    return _SLOPES[function.op](argument, apply(function.op, argument, value=function.value))
+
+
 def derivative(expression: Expr, axis: int, of_polynomial: Callable[[Expr], Vector] | None = None) -> Expr:
     """`of_polynomial` gives the gradients of cellwise polynomials, which depend on the mesh."""
     d: dict[Expr, Expr] = {}

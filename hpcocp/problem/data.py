@@ -1,7 +1,8 @@
 """Data that hold on every refinement of the first mesh."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -11,9 +12,12 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
 from hpcocp.checks.continuity import Continuity, check_in_h1
 from hpcocp.checks.jumps import Crossings
+from hpcocp.checks.masks import by_masks
+from hpcocp.checks.pieces import Pieces
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
+from hpcocp.fields.branches import conditions
 from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, cellwise, ordered, polynomial, substitute, where
 from hpcocp.fields.tape import flatten
 from hpcocp.mesh.mesh import ERROR, Mesh, Parts, facet_corners
@@ -21,8 +25,8 @@ from hpcocp.quadrature.simplices import Simplices
 
 # Nested lists of numbers and text that stand for the meaning of a part of a problem, whatever its spelling.
 # Stored runs hold hashes of them, so the digest of a problem that could be stated before must never change.
-HIGH_DEGREE = 32
 Digest = Any
+HIGH_DEGREE = 32
 
 
 class Datum(ABC):
@@ -142,8 +146,30 @@ class Piecewise(Datum):
             for i in sorted(labels)
         }
 
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Piecewise":
+        """With each expression in another form of the same function. The digest stays."""
+        forms = {value: rewrite(value) for value in dict.fromkeys(self.values)}
+        values = tuple(forms[value] for value in self.values)
+        return self if values == self.values else _Rewritten(values, self.on_facets, self.digest())
+
     def digest(self) -> Digest:
         return [[Formula(value).digest() for value in self.values], self.on_facets]
+
+
+@dataclass(frozen=True)
+class _Rewritten(Piecewise):
+    written: Digest = field(default=None, compare=False)
+
+    def digest(self) -> Digest:
+        return self.written
+
+
+def seen_positive(geometry: Geometry, simplices: Simplices, coefficient: Expr) -> Expr:
+    """The same function. If masks hide its sign from intervals, it is written so that they do not. Collective."""
+    if not conditions(coefficient):
+        return coefficient
+    (least,), _, _ = Pieces.whole(simplices).hull([on_mesh(coefficient, geometry.mesh)])
+    return coefficient if least > 0 else by_masks(simplices, coefficient)
 
 
 @dataclass(frozen=True)

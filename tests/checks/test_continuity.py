@@ -26,7 +26,11 @@ def problem_of(comm, target, dimension=2, origin=0.0, **sections):
     define = {axis.upper(): f"{axis} - {origin}" for axis in "xyz"[:dimension]}
     define["r2"] = " + ".join(f"({axis} - 0.45)^2" for axis in define)
     define["bubble"] = "*".join(f"sin(pi*{axis})" for axis in "XYZ"[:dimension])
-    case = {"define": define, "control": PINNED, "cost": {"target": target, "alpha": 1}} | sections
+    case = {
+        "define": define,
+        "control": PINNED,
+        "cost": {"tracking": "energy", "target": target, "alpha": 1},
+    } | sections
     return hpcocp.build_problem(case, mesh=grid, comm=comm)
 
 
@@ -75,7 +79,7 @@ def test_a_target_that_jumps_is_refused(comm, target, dimension, origin):
 )
 def test_a_continuous_target_is_proved_to_be(comm, target, dimension, origin):
     problem = problem_of(comm, f"bubble*({target})", dimension, origin)
-    assert (problem.cost[0].name, problem.warnings) == ("energy", ())
+    assert (problem.cost[0].name, problem.assumptions) == ("energy", ())
 
 
 def test_a_target_of_unknown_continuity_has_its_gradient_tracked(comm):
@@ -83,13 +87,13 @@ def test_a_target_of_unknown_continuity_has_its_gradient_tracked(comm):
     target = "where(exp(x) < 1.5, x, log(1.5))"
     result = hpcocp.solve(problem_of(comm, target, solver={"tolerance": 1e-3}))
     assert np.log(1.5) in result.optimal_cost
-    assert "gradient is tracked" in result.summary["warnings"][0]
+    assert "has no jump" in result.summary["assumptions"][0]
 
 
 def test_a_jump_that_the_search_misses_is_not_proved_absent(comm):
     problem = problem_of(comm, "bubble*(1 + (x > 0.5)*exp(-1e9*(y - 0.4)^2))")
     assert problem.cost[0].name == "flux"
-    assert "could not be shown to be continuous" in problem.warnings[0]
+    assert "has no jump" in problem.assumptions[0]
 
 
 def test_a_targets_value_on_a_wall_does_not_count(comm):
@@ -149,7 +153,7 @@ def largest_step(text):
 @given(piecewise)
 def test_no_function_that_is_seen_to_jump_is_proved_continuous(text):
     try:
-        proved = not problem_of(MPI.COMM_SELF, text).warnings
+        proved = not problem_of(MPI.COMM_SELF, text).assumptions
     except hpcocp.InputError:
         proved = False
     assert not proved or largest_step(text) < 1e-3

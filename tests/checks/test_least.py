@@ -23,7 +23,7 @@ SHAPES = [
 
 
 def form_of(comm, **state):
-    overrides = {f"state__{key}": value for key, value in state.items()}
+    overrides = {f"state__{key}": value for key, value in state.items()} | {"cost__tracking": "energy"}
     problem = load(
         "lshape", comm, **{"mesh__shape": "rectangle", "mesh__cells": 5, "state__dirichlet": None} | overrides
     )
@@ -68,7 +68,10 @@ def turning(strength, angle, dimension):
 def test_a_turning_anisotropy_is_shown_definite_and_bounded_closely(comm, dimension, strength):
     shape = {"mesh__shape": "box", "mesh__cells": 2} if dimension == 3 else {}
     problem = load(
-        "paper", comm, **{"mesh__cells": 6} | shape, state__conductivity=turning(strength, "x + y/2", dimension)
+        "paper",
+        comm,
+        **{"mesh__cells": 6, "cost__tracking": "energy"} | shape,
+        state__conductivity=turning(strength, "x + y/2", dimension),
     )
     form = problem.state.operator.on(problem.state.geometry(problem.mesh, Watch(comm)))
     ratios = least_ratios(form).min(axis=1)

@@ -1,0 +1,61 @@
+"""How far rounding may have moved an expression's value, at each point. Nothing communicates."""
+
+import math
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.geometry import Geometry
+from hpcocp.fields.bernstein import Polynomial
+from hpcocp.fields.calculus import slope
+from hpcocp.fields.expression import ZERO, Expr, Op, cellwise, ordered, where
+
+# Of a number, a coordinate or a function's value. Intervals widen the last by 18 roundings, which this must cover.
+EVALUATION = 4 * rounding.ELEMENTARY_FUNCTION
+
+
+class Allowance:
+    """Forward error analysis: each input's rounding, times whatever multiplies it in the branch that is chosen."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._vertices = geometry.cells.vertices
+        self._errors: dict[Expr, Expr] = {}
+
+    def of(self, expression: Expr) -> Expr:
+        for node in ordered([expression]):
+            if node not in self._errors:
+                self._errors[node] = self._of_operation(node) if node.arguments else self._of_input(node)
+        return self._errors[expression]
+
+    def _of_input(self, node: Expr) -> Expr:
+        if node.is_constant:
+            return EVALUATION * abs(node) if math.isfinite(node.value) else ZERO
+        if node.op == Op.COORDINATE:
+            return cellwise(EVALUATION * np.abs(self._vertices[..., int(node.value)]).max(axis=1))
+        if node.op == Op.POLYNOMIAL and node.data.degree:
+            return cellwise(field_errors(node.data))
+        return rounding.AGREEMENT * abs(node)
+
+    def _of_operation(self, node: Expr) -> Expr:
+        """An operand's error is at least EVALUATION of it, which covers the rounding of a sum or a product."""
+        (a, *others), (of_a, *of_others) = node.arguments, [self._errors[each] for each in node.arguments]
+        if node.op == Op.STEP:
+            return ZERO
+        if node.op >= Op.SELECT:
+            return where(others[1], of_a, of_others[0])
+        if node.op in (Op.ADD, Op.SUBTRACT):
+            return of_a + of_others[0]
+        if node.op == Op.MULTIPLY:
+            return of_a * abs(others[0]) + (abs(a) + of_a) * of_others[0]
+        if of_a is ZERO:
+            return EVALUATION * abs(node)
+        # At zero, the slope of a power or a logarithm says nothing of the change. It is taken one error away.
+        at = abs(a) + of_a if Op.SQUARE <= node.op <= Op.SQRT or node.op == Op.LOG else a
+        return abs(slope(node, at)) * of_a + EVALUATION * abs(node)
+
+
+def field_errors(field: Polynomial) -> Floats:
+    """[cell]. A finite element field is rounded relative to its size on the whole cell, also where it vanishes."""
+    carried = 0.0 if field.uncertainty is None else field.uncertainty
+    return rounding.AGREEMENT * np.abs(field.coefficients).max(axis=1) + 2 * carried

@@ -1,0 +1,152 @@
+"""What counts as rounding does not depend on the units, nor on large values elsewhere."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from helpers import refusal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+import hpcocp
+from hpcocp.checks import comparison
+from hpcocp.checks.comparison import SLIGHT_DOUBT, agrees_to_rounding, at_most
+from hpcocp.checks.continuity import check_in_h1
+from hpcocp.checks.jumps import Crossings
+from hpcocp.checks.least import least_factors
+from hpcocp.fields.parser import parse
+from hpcocp.mesh.mesh import INTERIOR
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.data import Field, seen_positive
+
+SELF = MPI.COMM_SELF
+
+
+def problem_of(comm=SELF, size=1, **sections):
+    cost = {"tracking": "l2", "target": 0, "alpha": 1}
+    case = {"mesh": {"shape": "rectangle", "size": size, "cells": 4}, "cost": cost} | sections
+    return hpcocp.build_problem(case, comm=comm)
+
+
+class Units:
+    """X and Y run from 0 to 1. N is the field 0.3 X + 0.7 Y, in its own unit."""
+
+    def __init__(self, length=1.0, value=1.0, field=1.0):
+        problem = problem_of(size=length)
+        self.geometry, self.value = problem.state.geometry(problem.mesh, Watch(SELF)), value
+        datum, mesh = Field.added_to(problem.mesh, "N", field * (problem.mesh.vertices / length) @ [0.3, 0.7])
+        self.names = {name: parse(f"{name.lower()}/{length}", 2) for name in "XY"} | {"N": datum.on(mesh) / field}
+
+    def read(self, text):
+        return parse(f"{self.value}*({text})", 2, self.names)
+
+    def order(self, value, limit):
+        return at_most(self.geometry, self.geometry.cells, self.read(value), self.read(limit)).answer.name
+
+    def agreement(self, first, second):
+        return agrees_to_rounding(self.geometry.dirichlet, self.read(first), self.read(second)).answer.name
+
+    def continuity(self, text):
+        inside = self.geometry.mesh.boundaries.labels == INTERIOR
+        try:
+            found = check_in_h1(self.geometry, self.geometry.cells, self.read(text), Crossings(inside, inside & False))
+        except hpcocp.InputError:
+            return "REFUTED"
+        return found.finding.answer.name
+
+    def positivity(self, text):
+        cells = self.geometry.cells
+        function = seen_positive(self.geometry, cells, self.read(text))
+        found = least_factors(self.geometry, cells, [(function,)], np.ones((len(cells), 1, 1)), positive=True)
+        return "PROVED" if found.proved.min() > 0 else "REFUTED"
+
+
+plain = cache(Units)
+ANSWERS = [
+    ("order", ("N", "0.3*X + 0.7*Y"), "PROVED"),
+    ("order", ("0", "1 - N"), "PROVED"),
+    ("order", ("N", "1 - 1e-9"), "REFUTED"),
+    ("order", ("20*N*sin(pi*X)*sin(pi*Y)", "1"), "REFUTED"),
+    ("order", ("0", "(X/0.3 - 1)*(X > 0.3)*sin(pi*Y)"), "PROVED"),
+    ("order", ("0.1*3*X", "0.3*X"), "PROVED"),
+    ("order", ("0.3*X*(1 + 1e-11)", "0.3*X"), "REFUTED"),
+    ("agreement", ("N + sin(pi*X)*sin(pi*Y)", "0.3*X + 0.7*Y"), "PROVED"),
+    ("agreement", ("0.1*3*exp(X)", "0.3*exp(X)"), "PROVED"),
+    ("agreement", ("N + 1e-11", "0.3*X + 0.7*Y"), "REFUTED"),
+    ("continuity", ("where(X < 0.3, X/0.3, (1 - X)/0.7)",), "PROVED"),
+    ("continuity", ("where(sqrt(X^2 + Y^2 + 1) < 1.2, 0.44 - X^2 - Y^2, 0)",), "PROVED"),
+    ("continuity", ("where(X < 0.3, X/0.3, 1 + 1e-6)",), "REFUTED"),
+    ("positivity", ("(X < 0.37) + 10*(X > 0.37)",), "PROVED"),
+    ("positivity", ("N - 1e-9",), "REFUTED"),
+]
+units = st.floats(-25, 25).map(lambda exponent: 10**exponent)
+
+
+@settings(max_examples=6)
+@given(st.floats(-8, 8).map(lambda exponent: 10**exponent), units, units)
+def test_a_change_of_units_changes_no_answer(length, value, field):
+    changed = Units(length, value, field)
+    assert [getattr(changed, check)(*texts) for check, texts, _ in ANSWERS] == [answer for *_, answer in ANSWERS]
+
+
+@pytest.mark.parametrize(
+    ("check", "texts"),
+    [
+        ("order", ("where(X > 2*Y + 3, 1e20*N, 2*N)", "1")),
+        ("order", ("min(1e20*N + 5, 2*N)", "1")),
+        ("order", ("(1e20*X + 5*Y) - 1e20*X", "1")),
+        ("order", ("1e18*(N - 0.3*X - 0.7*Y) + 1e5", "1")),
+        ("agreement", ("1e20*max(X - 0.5, 0)*sin(pi*X)*sin(pi*Y) + max(0.25 - X, 0)", "0")),
+        ("continuity", ("where(Y > 0.5, (X > 0.4)*(Y - 0.5), 1e20*(0.5 - Y))",)),
+        ("continuity", ("1e22*Y^8 + (X > 0.4)",)),
+    ],
+)
+def test_a_large_value_hides_no_violation(check, texts):
+    assert getattr(plain(), check)(*texts) == "REFUTED"
+
+
+def test_a_large_value_elsewhere_does_not_lessen_the_doubt(monkeypatch):
+    monkeypatch.setattr(comparison, "MOST_PIECES", 1000)
+    geometry, read = plain().geometry, plain().read
+    hidden_zero, large = "(sin(1e5*X*Y)^2 + cos(1e5*X*Y)^2 > 1.001)", "1e9*(X > 0.75)"
+    assert (
+        at_most(geometry, geometry.cells, read(f"{hidden_zero} + {large}"), read(f"0.1 + 2*{large}")).amount
+        > SLIGHT_DOUBT
+    )
+
+
+@settings(max_examples=3)
+@given(st.floats(-9, 9))
+def test_an_earlier_control_is_judged_alike_for_any_unit_of_alpha(exponent):
+    """With the conductivity k, the control is k times that of k = 1, for α = 0.01/k². That one peaks near 4."""
+    k = 10**exponent
+    cost = {"tracking": "l2", "target": "sin(pi*x)*sin(pi*y)", "alpha": 0.01 / k**2}
+    case = {"state": {"conductivity": k}, "cost": cost, "solver": {"tolerance": 0.5}}
+    boxed = problem_of(**case, control={"upper": 2 * k})
+    result = hpcocp.solve(boxed)
+    assert hpcocp.certify(boxed, result).summary["proved"]
+    assert "above control.upper" in refusal(hpcocp.certify, problem_of(**case, control={"upper": 1.999 * k}), result)
+
+
+def test_asymmetry_is_measured_by_the_entries_own_row_and_column():
+    def conductivity(entry):
+        matrix = [[1e11, 0, 0], [0, 1, 0.3], [0, entry, 1]]
+        case = {"mesh": {"shape": "box", "cells": 1}, "state": {"conductivity": matrix}}
+        return problem_of(**case).state.operator.conductivity.constants[0]
+
+    assert conductivity(0.1 * 3)[1, 2] == pytest.approx(0.3)
+    assert "symmetric" in refusal(conductivity, 0.30001)
+
+
+def test_a_ball_does_not_shrink_what_a_large_part_of_the_control_dwarfs():
+    """The box holds the left half, which fills the ball. Keeping it would take most of the right half away."""
+    control = {"lower": "where(x < 0.5, 1e6, 0)", "radius": float(np.sqrt(0.5e12 + 0.3))}
+    problem = problem_of(control=control)
+    assert "control.radius" in refusal(hpcocp.certify, problem, "where(x < 0.5, 1e6, 0.78)")
+
+
+@pytest.mark.parametrize("top", ["0.3 - 0.1*3*x", "sin(pi*x)", "exp(40*(1 - x))*x*(1 - x)"])
+def test_walls_meet_if_their_data_agree_to_rounding(comm, top):
+    assert problem_of(comm, state={"dirichlet": {"top": top, "right": 0}}).assumptions == ()
+    assert "cannot be met" in refusal(problem_of, comm, state={"dirichlet": {"top": top, "right": 1e-6}})
