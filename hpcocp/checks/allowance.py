@@ -32,7 +32,8 @@ class Allowance:
         if node.is_constant:
             return EVALUATION * abs(node) if math.isfinite(node.value) else ZERO
         if node.op == Op.COORDINATE:
-            return cellwise(EVALUATION * np.abs(self._vertices[..., int(node.value)]).max(axis=1))
+            corners = self._vertices[..., int(node.value)]  # a point is placed in its cell as a field is evaluated
+            return cellwise(EVALUATION * np.abs(corners).max(axis=1) + rounding.AGREEMENT * np.ptp(corners, axis=1))
         if node.op == Op.POLYNOMIAL and node.data.degree:
             return cellwise(field_errors(node.data))
         return rounding.AGREEMENT * abs(node)

@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from dolfinx import fem, mesh
 from helpers import refusal
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -35,8 +36,8 @@ class Units:
     def __init__(self, length=1.0, value=1.0, field=1.0):
         problem = problem_of(size=length)
         self.geometry, self.value = problem.state.geometry(problem.mesh, Watch(SELF)), value
-        datum, mesh = Field.added_to(problem.mesh, "N", field * (problem.mesh.vertices / length) @ [0.3, 0.7])
-        self.names = {name: parse(f"{name.lower()}/{length}", 2) for name in "XY"} | {"N": datum.on(mesh) / field}
+        datum, carrier = Field.added_to(problem.mesh, "N", field * (problem.mesh.vertices / length) @ [0.3, 0.7])
+        self.names = {name: parse(f"{name.lower()}/{length}", 2) for name in "XY"} | {"N": datum.on(carrier) / field}
 
     def read(self, text):
         return parse(f"{self.value}*({text})", 2, self.names)
@@ -150,3 +151,28 @@ def test_a_ball_does_not_shrink_what_a_large_part_of_the_control_dwarfs():
 def test_walls_meet_if_their_data_agree_to_rounding(comm, top):
     assert problem_of(comm, state={"dirichlet": {"top": top, "right": 0}}).assumptions == ()
     assert "cannot be met" in refusal(problem_of, comm, state={"dirichlet": {"top": top, "right": 1e-6}})
+
+
+def test_a_field_rests_on_a_limit_that_passes_through_zero():
+    function = fem.Function(fem.functionspace(mesh.create_unit_square(SELF, 4, 4), ("Lagrange", 2)))
+    function.interpolate(lambda x: 1e9 * (0.3 * x[0] - 0.21 * x[1]))
+    assert hpcocp.certify(problem_of(control={"upper": "1e9*(0.3*x - 0.21*y)"}), function).summary["proved"]
+
+
+def test_an_earlier_control_keeps_a_limit_that_is_a_field(tmp_path):
+    ticks = np.linspace(0, 1, 5)
+    rows = [f"{x},{y},{1e22 * (1 + x * y + np.sin(3 * x))}" for x in ticks for y in ticks]
+    (table := tmp_path / "doping.csv").write_text("\n".join(["x,y,N", *rows]))
+    case = {"data": {"N": str(table)}, "cost": {"tracking": "l2", "target": 1, "alpha": 1e-2}}
+    problem = problem_of(**case, control={"upper": "1e-22*N"}, solver={"tolerance": 0.5})
+    result = hpcocp.solve(problem)
+    assert hpcocp.certify(problem, result).summary["proved"]
+    assert "above" in refusal(hpcocp.certify, problem_of(**case, control={"upper": "0.999999e-22*N"}), result)
+
+
+def test_a_large_control_elsewhere_does_not_hide_what_a_budget_moves():
+    """The box holds the part with a large weight, so the budget's last digits must come from the middle."""
+    weight = "where(x < 0.25, 1, 1e-9*(x < 0.5))"
+    control = {"lower": "x < 0.25", "budgets": {"heat": {"weight": weight, "upper": 0.25 + 0.25e-9 - 4e-15}}}
+    given = "where(x < 0.5, 1, 1e18)"
+    assert "cannot be shown to keep" in refusal(hpcocp.certify, problem_of(control=control), given)
