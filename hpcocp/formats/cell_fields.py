@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.formats import shape_functions
@@ -64,20 +64,11 @@ def on_block(points: Floats, block: Block, values: Floats, shapes: Shapes | None
     else:
         geometry = Shapes(block.kind, shape_functions.CORNERS[block.kind]) if is_straight else shapes
         nodes = cells if is_straight else points[block.nodes]
-        found = shape_functions.on_other_cells(shapes, values, parents, local, geometry, nodes, corners)
-        found = _made_continuous(simplices, found) if has_own_nodes else found
+        names = simplices if has_own_nodes else parents[:, None] * (same.shape[2] + 1) + local
+        found = shape_functions.on_other_cells(shapes, values, parents, local, geometry, nodes, names)
     field = _linear_if_it_is(CellField(corners, found))
     is_exact = field.degree == 1 or (is_affine and shapes.degree == shapes.full_degree)
     return field if is_exact else replace(field, wholes=_padded(cells[parents]))
-
-
-def _made_continuous(simplices: Integers, values: Floats) -> Floats:
-    """A side that is not quite flat lies a little inside one of its two cells, which thus disagree on it."""
-    dimension = simplices.shape[1] - 1
-    indices = bernstein.lattice(dimension, bernstein.degree_of(dimension, values)).astype(np.uint64)
-    marks = np.random.default_rng(0).integers(2**64, size=(int(simplices.max()) + 1,), dtype=np.uint64)
-    _, first, nodes = np.unique((marks[simplices] @ indices.T).ravel(), return_index=True, return_inverse=True)
-    return values.ravel()[first[nodes]].reshape(values.shape)
 
 
 def _linear_if_it_is(field: CellField) -> CellField:

@@ -197,6 +197,8 @@ def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cl
 def _values(piece: Piece, choice: _Choice, cleaned: Cleaning) -> Floats:
     """NaN where they are masked."""
     arrays = piece.nodal if choice.array.centre == "point" else piece.cellwise
+    if choice.array.name in piece.repeated:
+        raise InputError(f"it has several arrays called {choice.array.name!r}; give each its own name")
     given = arrays[choice.array.name]
     values = cleaned((given if given.ndim == 1 else given[:, choice.component]).astype(float))
     if VALID in arrays:

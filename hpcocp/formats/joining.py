@@ -92,6 +92,7 @@ def concatenated(pieces: Sequence[Piece]) -> Piece:
         [np.concatenate([rows for _, rows in each]) for each in parts.values()],
         {name: gathered(name, nodal, sizes) for name in dict.fromkeys(itertools.chain(*nodal))},
         {name: gathered(name, cellwise, counts) for name in dict.fromkeys(itertools.chain(*cellwise))},
+        frozenset().union(*(piece.repeated for piece in pieces)),
     )
 
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.formats.serial import assembled
-from hpcocp.formats.tags import candidates, with_tags
+from hpcocp.formats.tags import candidates, ids_of, with_tags
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 
 # The arrays by which VTK and VisIt mark entries, and the bits of the first.
@@ -29,6 +29,7 @@ class Piece:
     rows: Sequence[Integers]  # of each block's elements, in the arrays of `cellwise`
     nodal: Mapping[str, Array] = field(default_factory=dict)
     cellwise: Mapping[str, Array] = field(default_factory=dict)
+    repeated: frozenset[str] = frozenset()  # names that the file gives to several arrays, of which one is here
 
     @property
     def dimension(self) -> int:
@@ -117,4 +118,10 @@ def mesh_of(piece: Piece) -> RawMesh:
     """Its visible cells, with the groups that its cell arrays give."""
     piece, notes = visible(piece)
     found = candidates(MPI.COMM_SELF, piece.blocks, piece.rows, piece.cellwise, any_whole_numbers=False)
-    return with_tags(MPI.COMM_SELF, replace(bare_mesh(piece), notes=notes), found)
+    unusable = {
+        str(group): f"the mesh has several arrays called {tags.name!r}; rename all but one"
+        for tags in found
+        if tags.name in piece.repeated
+        for group in ids_of(MPI.COMM_SELF, tags.blocks)
+    }
+    return with_tags(MPI.COMM_SELF, replace(bare_mesh(piece), notes=notes, unusable=unusable), found)

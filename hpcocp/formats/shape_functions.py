@@ -4,7 +4,6 @@ A cell's reference coordinates run from 0 to 1. A pyramid is a cube whose face a
 """
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,9 +19,9 @@ AFFINE = 2e-5  # of a cell's size, by which rounded coordinates may move its cor
 ASTRAY = 0.25  # of a cell's size: no curve takes a node so far from its regular place
 _ROUNDING = 1e-11  # a shape function so near to 0 or 1 has that value
 _MOST_CONDITION = 1e9  # of the matrix that gives the shape functions
-_NEWTON_STEPS, _LONGEST_STEP, _LAST_STEP, _DAMPING = 30, 0.25, 1e-8, 1e-14
+_NEWTON_STEPS, _LONGEST_STEP, _LAST_STEP, _DAMPING = 30, 0.25, 1e-7, 1e-14
 _SAMPLE = 101  # cells from which the order of the nodes is found
-_CHUNK = 1_000_000  # numbers that are worked on at a time
+_CHUNK = 100_000  # pairs of a point and a node that are worked on at a time
 
 _SQUARE = [[0, 0], [1, 0], [1, 1], [0, 1]]
 CORNERS: dict[Kind, Floats] = {
@@ -48,7 +47,7 @@ class Shapes:
         self._exponents = _exponents(kind, places)
         # Powers are taken of coordinates that run from −1 to 1, which keeps their matrix well conditioned.
         self._origin = np.array([0.5, 0.5, 0.0]) if kind == "pyramid" else np.full(places.shape[1], 0.5)
-        matrix = self._monomials(places, self._exponents)
+        matrix = self._monomials(places, self._exponents).T
         if len(self._exponents) != len(places) or not np.linalg.cond(matrix) < _MOST_CONDITION:
             raise _not_understood(kind, len(places))
         self._inverse = np.linalg.inv(matrix)
@@ -65,45 +64,43 @@ class Shapes:
         return self.full_degree if self.full_degree <= MAX_DEGREE else MAX_DEGREE // order * order
 
     def _monomials(self, places: Floats, exponents: Integers) -> Floats:
-        result = np.ones((len(exponents), *places.shape[:-1]))
-        for centred, own in zip(np.moveaxis(2 * (places - self._origin), -1, 0), exponents.T, strict=True):
-            for power in range(1, own.max() + 1):
-                result[own >= power] *= centred
-        return np.moveaxis(result, 0, -1)
+        """[monomial, point]"""
+        result, centred = np.ones((len(exponents), len(places))), 2 * (places - self._origin).T.copy()
+        for monomial, powers in zip(result, exponents, strict=True):
+            for axis in np.repeat(np.arange(len(powers)), powers):
+                monomial *= centred[axis]
+        return result
 
     def at(self, places: Floats) -> Floats:
-        """[..., node], at places [..., reference axis]."""
-        return snapped(self._monomials(places, self._exponents) @ self._inverse)
+        """[point, node], at places [point, reference axis]."""
+        return snapped(self._monomials(places, self._exponents).T @ self._inverse)
 
     def places_of(self, nodes: Floats, points: Floats, guesses: Floats) -> Floats:
-        """Of `points` [cell, point, axis] in cells with those `nodes` [cell, node, axis], by Newton's method."""
-        size, axes = _sizes(nodes)[:, None, None], np.eye(self.places.shape[1], dtype=int)
-        points, coefficients = (points - nodes[:, :1]) / size, self._inverse @ ((nodes - nodes[:, :1]) / size)
-        # [cell, monomial, reference axis, axis]: the derivatives, in the same monomials or those that complete them
-        exponents = np.unique(np.concatenate([np.maximum(self._exponents - step, 0) for step in (0, *axes)]), axis=0)
-        maps = np.zeros((len(nodes), len(exponents), 1 + len(axes), nodes.shape[2]))
-        for index, step in enumerate((0 * axes[0], *axes)):
-            factors = 2 * self._exponents @ step if step.any() else np.ones(len(self._exponents))
-            lowered = np.all(exponents[:, None] == self._exponents - step, axis=2) * factors
-            maps[:, :, index] = lowered @ coefficients
-        places, active = guesses.copy(), np.arange(len(nodes))
+        """Of `points`, each in its own cell with those `nodes` [point, node, axis], by Newton's method.
+
+        A point that a distorted cell does not reach keeps its guess.
+        """
+        coefficients = np.tensordot(self._inverse, nodes - nodes[:, :1], (1, 1)).transpose(0, 2, 1).copy()
+        targets, places, active = (points - nodes[:, 0]).T, guesses.copy(), np.arange(len(points))
+        axes = np.eye(places.shape[1], dtype=int)
+
+        def image(exponents: Integers, factors: Floats) -> Floats:
+            monomials = factors[:, None] * self._monomials(places[active], exponents)
+            return np.einsum("mp,map->ap", monomials, coefficients)
+
         for _ in range(_NEWTON_STEPS):
-            found = self._monomials(places[active], exponents) @ maps[active].reshape(len(active), len(exponents), -1)
-            found = found.reshape(*found.shape[:2], *maps.shape[2:])
-            misses, slopes = points[active] - found[:, :, 0], found[:, :, 1:]
+            misses = targets[:, active] - image(self._exponents, np.ones(len(self._exponents)))
+            slopes = np.array([image(np.maximum(self._exponents - a, 0), 2.0 * self._exponents @ a) for a in axes])
             # The normal equations serve a surface in space too, and the damping a collapsed edge.
-            normal = slopes @ slopes.swapaxes(2, 3)
-            normal += (
-                _DAMPING * np.trace(normal, axis1=2, axis2=3)[..., None, None] * axes + np.finfo(float).tiny * axes
-            )
-            steps = np.linalg.solve(normal, slopes @ misses[..., None])[..., 0]
-            lengths = np.abs(steps).max(axis=2, keepdims=True)
-            places[active] += steps / np.maximum(lengths / _LONGEST_STEP, 1)
-            if not len(active := active[lengths.max(axis=(1, 2)) > _LAST_STEP]):
-                return places
-        # A point that a distorted cell does not reach keeps its guess.
-        is_lost = (lengths > _LAST_STEP**0.5)[lengths.max(axis=(1, 2)) > _LAST_STEP]
-        places[active] = np.where(is_lost, guesses[active], places[active])
+            normal = np.einsum("iap,jap->pij", slopes, slopes)
+            normal += (_DAMPING * np.einsum("pii->p", normal) + np.finfo(float).tiny)[:, None, None] * axes
+            steps = np.linalg.solve(normal, np.einsum("iap,ap->pi", slopes, misses)[..., None])[..., 0]
+            lengths = np.linalg.norm(steps, axis=1)
+            places[active] += steps / np.maximum(lengths / _LONGEST_STEP, 1)[:, None]
+            active, coefficients = active[lengths > _LAST_STEP], coefficients[..., lengths > _LAST_STEP]
+            if not len(active):
+                break
+        places[active] = guesses[active]
         return places
 
 
@@ -149,8 +146,9 @@ def shapes_of(kind: Kind, nodes: Floats) -> tuple[Shapes, bool]:
     if count == (corners := len(linear.places)):
         return linear, True
     sample = nodes[:: len(nodes) // _SAMPLE + 1]
-    guesses = np.tile(linear.places.mean(axis=0), (len(sample), count - corners, 1))
-    found = np.median(linear.places_of(sample[:, :corners], sample[:, corners:], guesses), axis=0)
+    cells, further = np.repeat(sample[:, :corners], count - corners, axis=0), np.concatenate(sample[:, corners:])
+    found = linear.places_of(cells, further, np.tile(linear.places.mean(axis=0), (len(further), 1)))
+    found = np.median(found.reshape(len(sample), count - corners, -1), axis=0)
 
     def farthest(places: Floats) -> float:
         apart = np.linalg.norm(linear.at(places) @ nodes[:, :corners] - nodes[:, corners:], axis=2)
@@ -237,28 +235,28 @@ def on_affine_cells(shapes: Shapes, values: Floats, parents: Integers, local: In
 
 
 def on_other_cells(
-    shapes: Shapes,
-    values: Floats,
-    parents: Integers,
-    local: Integers,
-    geometry: Shapes,
-    cells: Floats,
-    simplices: Floats,
+    shapes: Shapes, values: Floats, parents: Integers, local: Integers, geometry: Shapes, cells: Floats, names: Integers
 ) -> Floats:
-    """The same, for `cells` [cell, node of the `geometry`, axis] and their `simplices` [simplex, corner, axis]."""
-    nodes = bernstein.nodes(local.shape[1] - 1, shapes.degree)
-    result = np.empty((len(local), len(nodes)))
-    for rows in _chunks(len(local), len(nodes) * len(shapes.places)):
-        guesses = nodes @ _with_centre(shapes.kind)[local[rows]]
-        places = geometry.places_of(cells[parents[rows]], nodes @ simplices[rows], guesses)
-        result[rows] = combined(shapes.at(places), values[parents[rows]])
-    return result
+    """The same, for `cells` [cell, node of the `geometry`, axis].
+
+    Corners of simplices have the same `names` [simplex, corner] where the field is continuous. A node between such
+    corners gets one value, although a side that is not quite flat lies a little inside one of its two cells.
+    """
+    dimension, corners = local.shape[1] - 1, len(CORNERS[shapes.kind])
+    marks = np.random.default_rng(0).integers(2**64, size=(int(names.max()) + 1,), dtype=np.uint64)
+    hashes = marks[names] @ bernstein.lattice(dimension, shapes.degree).astype(np.uint64).T
+    _, first, distinct = np.unique(hashes.ravel(), return_index=True, return_inverse=True)
+    vertices = np.concatenate([cells[:, :corners], cells[:, :corners].mean(axis=1, keepdims=True)], axis=1)
+    result, step = np.empty(len(first)), _CHUNK // len(shapes.places)
+    for start in range(0, len(first), step):
+        simplices, nodes = np.divmod(first[start : start + step], hashes.shape[1])
+        weights, own = bernstein.nodes(dimension, shapes.degree)[nodes], parents[simplices]
+        points = np.einsum("pc,pca->pa", weights, vertices[own[:, None], local[simplices]])
+        guesses = np.einsum("pc,pca->pa", weights, _with_centre(shapes.kind)[local[simplices]])
+        places = geometry.places_of(cells[own], points, guesses)
+        result[start : start + step] = combined(shapes.at(places)[:, None], values[own])[:, 0]
+    return result[distinct].reshape(hashes.shape)
 
 
 def _with_centre(kind: Kind) -> Floats:
     return np.vstack([CORNERS[kind], CORNERS[kind].mean(axis=0)])
-
-
-def _chunks(count: int, width: int) -> Iterator[slice]:
-    step = _CHUNK // width + 1
-    return (slice(start, start + step) for start in range(0, count, step))

@@ -5,27 +5,34 @@ imports nothing of hpcocp, which would start MPI.
 """
 
 import json
+import math
 import os
 import pickle
 import re
 import resource
 import sys
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 from vtkmodules import vtkCommonCore, vtkIOLegacy, vtkIOXML
-from vtkmodules.util.numpy_support import vtk_to_numpy
+from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
-CPU_SECONDS, CPU_SECONDS_PER_BYTE = 15, 2e-6  # many times what a sound file takes
+CPU_SECONDS, CPU_SECONDS_PER_BYTE = 15, 1e-5  # many times what a sound file takes
 _XML_READERS = {
-    b"UnstructuredGrid": vtkIOXML.vtkXMLUnstructuredGridReader,
-    b"PolyData": vtkIOXML.vtkXMLPolyDataReader,
-    b"ImageData": vtkIOXML.vtkXMLImageDataReader,
-    b"RectilinearGrid": vtkIOXML.vtkXMLRectilinearGridReader,
-    b"StructuredGrid": vtkIOXML.vtkXMLStructuredGridReader,
+    "UnstructuredGrid": vtkIOXML.vtkXMLUnstructuredGridReader,
+    "PolyData": vtkIOXML.vtkXMLPolyDataReader,
+    "ImageData": vtkIOXML.vtkXMLImageDataReader,
+    "RectilinearGrid": vtkIOXML.vtkXMLRectilinearGridReader,
+    "StructuredGrid": vtkIOXML.vtkXMLStructuredGridReader,
 }
-_SINGLE_IN_TEXT = re.compile(rb"""(<DataArray\b(?=[^>]*\bformat=["']ascii)[^>]*\btype=["'])Float32""")
+_HOLDERS = ("PointData", "CellData")
+_REPEATED_NAME = re.compile(r".*\n.*Another \w+ data array named .* already exists.*")  # which is judged elsewhere
 # In legacy files meshio gives small integers names that VTK does not know.
 _MESHIO_TYPE = re.compile(rb" vtktype(u?int(?:8|16|32))(?=\s)")
 _MESHIO_TYPES = {
@@ -46,19 +53,40 @@ class Refusal(Exception):
 
 def decoded(path: Path) -> list[dict[str, Any]] | str:
     """The arrays of each piece, or why the file is refused."""
-    said = vtkCommonCore.vtkStringOutputWindow()
-    vtkCommonCore.vtkOutputWindow.SetInstance(said)
+    vtkCommonCore.vtkOutputWindow.SetInstance(vtkCommonCore.vtkStringOutputWindow())
     vtkCommonCore.vtkLogger.SetStderrVerbosity(vtkCommonCore.vtkLogger.VERBOSITY_OFF)
+    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
     try:
-        datasets = _datasets(path)
-        # After a complaint the readers go on, with arrays that they have filled only in part.
-        pieces = [] if said.GetOutput() else [_arrays(each) for each in datasets if each.GetNumberOfCells()]
-        if complaints := _text(said.GetOutput()):
-            first = re.search(r"line \d+\s+(?:vtk\w+ \(\w+\): )?([ -~]*)", complaints)
-            raise _damaged(re.split(r" (?:for|in) file", first[1])[0].strip()[:200] if first else "VTK cannot read it")
+        with _within(CPU_SECONDS + CPU_SECONDS_PER_BYTE * len(content)):
+            datasets = [_legacy_dataset(content)] if content[:5].lower() == b"# vtk" else _xml_datasets(path, content)
+        pieces = [_arrays(each) | {"repeated": names} for each, names in datasets if each.GetNumberOfCells()]
+        _require_no_complaint()
         return pieces
     except Refusal as refusal:
         return str(refusal)
+
+
+@contextmanager
+def _within(seconds: float) -> Iterator[None]:
+    """Ends the process if the body takes more of the processor's time."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_CPU)
+    limit = math.ceil(time.process_time() + seconds)
+    resource.setrlimit(resource.RLIMIT_CPU, (limit if soft == resource.RLIM_INFINITY else min(limit, soft), hard))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_CPU, (soft, hard))
+
+
+def _require_no_complaint() -> None:
+    """After one the readers go on, with arrays that they have filled only in part."""
+    said = _text(vtkCommonCore.vtkOutputWindow.GetInstance().GetOutput())
+    if complaints := _REPEATED_NAME.sub("", said).strip():
+        if re.search(r"(?i)(unable to|cannot) allocate", complaints):
+            raise MemoryError
+        first = re.search(r"line \d+\s+(?:vtk\w+ \(\w+\): )?([ -~]*)", complaints)
+        is_telling = first and "returned failure" not in first[1]
+        raise _damaged(re.split(r" (?:for|in) file", first[1])[0][:200] if first and is_telling else "VTK rejects it")
 
 
 def _text(given: str | bytes | None) -> str:
@@ -70,39 +98,69 @@ def _damaged(sign: str) -> Refusal:
     return Refusal(f"the file is truncated or damaged: {sign}")
 
 
-def _datasets(path: Path) -> list[Any]:
-    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
-    if content.lstrip()[:5].lower() == b"# vtk":
-        return [_legacy_dataset(content.lstrip())]
-    stated = re.search(rb"""<VTKFile\b[^>]*\btype=["'](\w+)""", content)
-    if stated is None:
-        raise _damaged("it does not begin as a file of VTK does")
-    if stated[1] not in _XML_READERS:
-        raise Refusal(f"it holds a {stated[1].decode()}, which is not supported; in ParaView, apply Merge Blocks")
-    reader = _XML_READERS[stated[1]]()
-    if _SINGLE_IN_TEXT.search(content):  # text keeps all its digits
-        reader.ReadFromInputStringOn()
-        reader.SetInputArray(_as_characters(_SINGLE_IN_TEXT.sub(rb"\1Float64", content)))
-    else:
-        reader.SetFileName(os.fsencode(path))
-    reader.UpdateInformation()
-    count, datasets = reader.GetNumberOfPieces() if reader.IsA("vtkXMLUnstructuredDataReader") else 1, []
-    for index in range(count):
-        reader.UpdatePiece(index, count, 0)
-        datasets.append(reader.GetOutput().NewInstance())
-        datasets[-1].ShallowCopy(reader.GetOutput())
-    return datasets
+def _xml_datasets(path: Path, content: bytes) -> list[tuple[Any, frozenset[str]]]:
+    """One for each piece, with the names that several of its arrays have."""
+    markup, appended, _ = content.partition(b"<AppendedData")  # which need not be XML
+    try:
+        root = ElementTree.fromstring(markup + b"</VTKFile>" if appended else markup)
+    except ElementTree.ParseError as error:
+        raise _damaged(f"it is neither a legacy file nor sound XML ({error})") from None
+    if (kind := root.get("type", root.tag)) not in _XML_READERS:
+        raise Refusal(f"it holds a {kind}, which is not supported; in ParaView, apply Merge Blocks")
+    reader, pieces, found = _XML_READERS[kind](), list(root.iter("Piece")), []
+    reader.SetFileName(os.fsencode(path))
+    for index, piece in enumerate(pieces):
+        if extent := piece.get("Extent"):  # the reader would leave the rest of the whole extent undefined
+            reader.UpdateExtent(list(map(int, extent.split())))
+        else:
+            reader.UpdatePiece(index, len(pieces), 0)
+        _require_no_complaint()
+        dataset = reader.GetOutput().NewInstance()
+        dataset.ShallowCopy(reader.GetOutput())
+        if dataset.GetNumberOfCells():
+            _take_the_text_as_written(piece, dataset)
+        names = [[each.get("Name", "") for each in piece.iterfind(f"{holder}/DataArray")] for holder in _HOLDERS]
+        found.append((dataset, _repeated(names)))
+    return found
 
 
-def _as_characters(content: bytes) -> Any:
-    array = vtkCommonCore.vtkCharArray()
-    array.SetNumberOfValues(len(content))
-    memoryview(array).cast("B")[:] = content
-    return array
+def _take_the_text_as_written(piece: ElementTree.Element, dataset: Any) -> None:
+    """The reader rounds text to its stated type, and passes over whatever follows the numbers that it expects."""
+    for holder in piece:
+        for item in (each for each in holder.iterfind("DataArray") if each.get("format", "ascii") == "ascii"):
+            name, data, array = item.get("Name", ""), None, None
+            if holder.tag in _HOLDERS:
+                data = getattr(dataset, f"Get{holder.tag}")()
+                array = data.GetArray(name)
+            elif holder.tag == "Points":
+                array = dataset.GetPoints().GetData()
+            if array is None and (holder.tag, name) != ("Cells", "types"):
+                continue
+            try:
+                values = np.array((item.text or "").split(), dtype=float)
+            except ValueError as error:
+                raise _damaged(f"in its array {name or holder.tag!r}: {error}") from None
+            if len(values) != (count := dataset.GetNumberOfCells() if array is None else array.GetNumberOfValues()):
+                raise _damaged(f"its array {name or holder.tag!r} has {len(values):,} numbers in place of {count:,}")
+            if array is None or array.IsA("vtkBitArray") or np.array_equal(values, np.ravel(vtk_to_numpy(array)), True):
+                continue
+            if vtk_to_numpy(array).dtype.kind in "iu" and np.all((np.abs(values) < 2**53) & (values % 1 == 0)):
+                values = values.astype(np.int64)
+            exact = numpy_to_vtk(values.reshape(array.GetNumberOfTuples(), -1), deep=True)
+            exact.SetName(name)
+            if data is None:
+                dataset.GetPoints().SetData(exact)
+            else:
+                data.AddArray(exact)
 
 
-def _legacy_dataset(content: bytes) -> Any:
-    stated = re.search(rb"(?im)^\s*DATASET\s+(\w+)", content)
+def _repeated(lists: list[list[str]]) -> frozenset[str]:
+    return frozenset(name for names in lists for name, count in Counter(names).items() if count > 1)
+
+
+def _legacy_dataset(content: bytes) -> tuple[Any, frozenset[str]]:
+    """With the names that several of its arrays have."""
+    stated = re.search(rb"(?i)\n\s*(?:ASCII|BINARY)\s+DATASET\s+(\w+)", content)
     readers = {
         b"UNSTRUCTURED_GRID": vtkIOLegacy.vtkUnstructuredGridReader,
         b"POLYDATA": vtkIOLegacy.vtkPolyDataReader,
@@ -117,11 +175,17 @@ def _legacy_dataset(content: bytes) -> Any:
     reader = readers[stated[1].upper()]()
     content = _MESHIO_TYPE.sub(lambda found: b" " + _MESHIO_TYPES[found[1]], content)
     reader.ReadFromInputStringOn()
-    reader.SetInputArray(_as_characters(content))
+    characters = vtkCommonCore.vtkCharArray()
+    characters.SetNumberOfValues(len(content))
+    memoryview(characters).cast("B")[:] = content
+    reader.SetInputArray(characters)
     for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()  # by default, only the first of each kind is read
     reader.Update()
-    return reader.GetOutput()
+    _require_no_complaint()
+    sections = re.split(rb"\n(?:POINT|CELL)_DATA ", content)
+    names = [[_text(name) for name in re.findall(rb"\nSCALARS +(\S+)", section)] for section in sections]
+    return reader.GetOutput(), _repeated(names)
 
 
 def _arrays(dataset: Any) -> dict[str, Any]:
@@ -230,16 +294,14 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what VTK prints must not get among them
     paths = [Path(each) for each in json.load(sys.stdin)]
-    seconds = CPU_SECONDS + int(CPU_SECONDS_PER_BYTE * sum(path.stat().st_size for path in paths))
-    hard_limit = resource.getrlimit(resource.RLIMIT_CPU)[1]
-    if hard_limit == resource.RLIM_INFINITY or hard_limit > seconds:
-        resource.setrlimit(resource.RLIMIT_CPU, (seconds, hard_limit))
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    print("ready", file=sys.stderr, flush=True)
     for path in paths:
         try:
-            pickle.dump(decoded(path), answers)
-        except (MemoryError, OSError) as error:
-            pickle.dump(MemoryError() if isinstance(error, MemoryError) else error, answers)
+            answer: Any = decoded(path)
+        except OSError as error:
+            answer = error
+        pickle.dump(answer, answers)
         answers.flush()
 
 

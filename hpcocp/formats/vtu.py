@@ -10,6 +10,7 @@ import subprocess
 import sys
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -54,6 +55,7 @@ _REFUSED = {
     41: "convex hulls",
     42: "polyhedra",
 }
+_LEAST_ROOM, _ROOM_PER_BYTE = 2**28, 200  # in bytes: more than reading takes, even if a file is compressed
 _PROBES = 200  # cells of an earlier dataset that are looked for in a later one
 _MOSTLY = 0.9  # of those: two meshes of one curved domain differ at its edge
 
@@ -175,16 +177,25 @@ def _decoded(paths: Sequence[Path]) -> list[Any]:
     command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_decoder.py"))]
     done = subprocess.run(command, input=json.dumps(list(map(str, paths))).encode(), capture_output=True)
     said = done.stderr.decode(errors="replace").strip()
-    if done.returncode == -signal.SIGKILL or "bad_alloc" in said:
+    if done.returncode == -signal.SIGKILL:
         raise MemoryError
     if -done.returncode in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
         raise InterruptedError(errno.EINTR, "a signal ended the reader")
-    if "ImportError" in said or "ModuleNotFoundError" in said:
-        raise ImportError(said.splitlines()[-1])
-    stream, answers = io.BytesIO(done.stdout), []
-    while stream.tell() < len(done.stdout):
-        answers.append(pickle.load(stream))
-    return [*answers, "the file is truncated or damaged: VTK's reader fails on it"] if done.returncode else answers
+    if "ready" not in said.splitlines():
+        if "MemoryError" in said:
+            raise MemoryError
+        raise ImportError(said.rpartition("\n")[2])
+    stream, answers = io.BytesIO(done.stdout), list[Any]()
+    with suppress(EOFError, pickle.UnpicklingError):
+        while len(answers) < len(paths):
+            answers.append(pickle.load(stream))
+    if len(answers) == len(paths):
+        return answers
+    if "bad_alloc" in said or "MemoryError" in said:
+        # A damaged count asks for too much memory too. This fails if there is too little for a sound file.
+        np.empty(_LEAST_ROOM + _ROOM_PER_BYTE * paths[len(answers)].stat().st_size, dtype=np.uint8)
+        return [*answers, "it states more points or cells than the memory holds; is it truncated or damaged?"]
+    return [*answers, "the file is truncated or damaged: VTK's reader fails on it"]
 
 
 def _piece(

@@ -112,13 +112,15 @@ class Grid:
         usual = _COMPONENTS.get(stated(attribute, "AttributeType", "Type"), 1)
         items = children(self.root, attribute, "DataItem")
         shape = shape_of(items[0]) if items and items[0].get("Dimensions") and not is_checkpoint(attribute) else []
-        is_one_row = usual == 1 and math.prod(shape[:-1]) == 1  # of scalars, such as one step of a series
-        return math.prod(shape[1:]) if len(shape) > 1 and not is_one_row else usual
+        while shape[1:] and shape[0] == 1:  # as of one step that is cut from a series
+            del shape[0]
+        return math.prod(shape[1:]) if shape[1:] else usual
 
     def values(self, attribute: Element, comm: Comm = MPI.COMM_SELF) -> Array:
         """[entry], or [entry, component]."""
         item, components = self.items(attribute)[0], self.components(attribute)
-        return self.rows(_flattened(item), comm)[:, 0] if components == 1 else self.rows(item, comm, components)
+        rows = self.rows(_flattened(item), comm, components)
+        return rows[:, 0] if components == 1 else rows
 
     def points(self, comm: Comm = MPI.COMM_SELF) -> Array:
         items = self.items(self.geometry)

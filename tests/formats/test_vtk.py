@@ -154,12 +154,17 @@ def test_the_real_process_reads_gzipped_files_and_survives_damage(tmp_path, monk
     text = saved(path := tmp_path / "bad.vtk", strip(0, 2), ("SetFileVersion", 42)).read_text()
     path.write_text(text.replace("CELLS 2 10\n4", "CELLS 2 10\n99"))
     assert "bad.vtk: the file is truncated or damaged" in refusal(problem_on, path)
+    path.write_text(text.replace("POINTS 6", f"POINTS {10**15}"))
+    assert "states more points or cells than the memory holds" in refusal(problem_on, path)
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize(("end", "words"), [("SEGV", "damaged"), ("KILL", "memory ran out")])
+@pytest.mark.parametrize(
+    ("end", "words"),
+    [("echo ready >&2; kill -SEGV $$", "damaged"), ("kill -KILL $$", "memory ran out"), ("exit 1", "not be loaded")],
+)
 def test_a_reader_that_dies(tmp_path, monkeypatch, end, words):
-    (python := tmp_path / "python").write_text(f"#!/bin/sh\nulimit -c 0\nkill -{end} $$\n")
+    (python := tmp_path / "python").write_text(f"#!/bin/sh\nulimit -c 0\n{end}\n")
     python.chmod(0o700)
     monkeypatch.setattr(vtu, "_decoded", APART)
     monkeypatch.setattr(vtu.sys, "executable", os.fspath(python))
@@ -179,11 +184,40 @@ def test_the_files_of_meshio(tmp_path, name, array):
 
 def test_a_file_as_people_type_it(tmp_path):
     """With a byte-order mark, Windows' line ends, and no end to its last line."""
-    lines = ["# vtk DataFile Version 3.0", "", "ASCII", "DATASET POLYDATA", "POINTS 3 float", "0 0 0 1 0 0 0 1 0"]
+    lines = [
+        "# vtk DataFile Version 3.0",
+        "Dataset one",
+        "ASCII",
+        "DATASET POLYDATA",
+        "POINTS 3 float",
+        "0 0 0 1 0 0 0 1 0",
+    ]
     lines += ["POLYGONS 1 4", "3 0 1 2", "CELL_DATA 1", "SCALARS a float", "LOOKUP_TABLE default", "1.5"]
     lines += ["SCALARS b float", "LOOKUP_TABLE default", "2.5"]
     (path := tmp_path / "typed.vtk").write_text("\r\n".join(lines), "utf-8-sig")
     assert values_of(path, [[0.2, 0.2]], "b") == [2.5]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('NumberOfCells="2"', 'NumberOfCells="1"', "2 numbers in place of 1"),
+        ("1.5 2.5", "1.5 2.5 3.5", "3 numbers in place of 2"),
+        ("1.5 2.5", "1.5 2.5D+02", "2.5D+02"),
+        ('Name="other"', 'Name="k"', "several arrays called 'k'"),
+    ],
+)
+def test_text_that_vtk_would_read_in_part(tmp_path, old, new, words):
+    grid = strip(0, 2, None, {"k": [1.5, 2.5], "other": [0.5, 0.5]})
+    text = saved(path := tmp_path / "a.vtu", grid, ("SetDataModeToAscii",)).read_text()
+    path.write_text(text.replace(old, new))
+    assert words in refusal(field_of, path, "k")
+
+
+def test_a_piece_of_an_image_has_its_own_extent(tmp_path):
+    text = saved(path := tmp_path / "a.vti", structured("vtkImageData"), ("SetDataModeToAscii",)).read_text()
+    path.write_text(text.replace('WholeExtent="0 2', 'WholeExtent="0 5'))
+    assert measures(problem_on(path)) == {"domain": 10, "1": 2, "2": 8}
 
 
 def test_text_keeps_its_digits_whatever_its_type(tmp_path):

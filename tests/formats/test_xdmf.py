@@ -149,6 +149,14 @@ def test_geometries_by_axis_with_an_origin_and_as_a_hyperslab(tmp_path):
         assert np.array(extent).tolist() == [low, [low[0] + 2, low[1] + 1]]
 
 
+def test_one_step_of_an_array_as_petsc_writes_it(tmp_path):
+    steps = item(np.arange(4).reshape(2, 2, 1) + 0.5)
+    slab = (
+        f'<DataItem ItemType="HyperSlab" Dimensions="1 2 1">{item([[1, 0, 0], [1, 1, 1], [1, 2, 1]])}{steps}</DataItem>'
+    )
+    assert value_of(saved(tmp_path, grid(f'<Attribute Name="k" Center="Cell">{slab}</Attribute>')), [1, 0.2]) == 2.5
+
+
 FUNCTION = f'<DataItem ItemType="Function" Function="2 * $0" Dimensions="4 2">{item(POINTS)}</DataItem>'
 
 
