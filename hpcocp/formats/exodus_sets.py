@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcocp.arrays import Integers
+from hpcocp.formats.node_sets import with_node_sets
 from hpcocp.formats.serial import with_named_sets
 from hpcocp.mesh.elements import Block, RawMesh
 
@@ -66,11 +67,9 @@ def with_sets(raw: RawMesh, sets: Sequence[Set]) -> RawMesh:
                     named[label] += each.blocks
                 else:
                     node_sets[label].append(each.nodes)
-    return replace(
-        with_named_sets(replace(raw, tagged=tagged, names=names), named),
-        node_sets={label: np.concatenate(nodes) for label, nodes in node_sets.items()},
-        unusable_regions=reasons[0],
-        unusable_boundaries=reasons[1],
+    raw = replace(raw, tagged=tagged, names=names, unusable_regions=reasons[0], unusable_boundaries=reasons[1])
+    return with_node_sets(
+        with_named_sets(raw, named), {label: np.concatenate(nodes) for label, nodes in node_sets.items()}
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
+from hpcocp.formats.node_sets import with_node_sets
 from hpcocp.formats.serial import ONE_PART, assembled, decoded, with_named_sets, with_unsupported, without_too_many_ids
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 
@@ -91,7 +92,7 @@ def _mesh(step: Any, families: Any) -> RawMesh:
     node_sets = {
         name: np.flatnonzero(np.isin(of_nodes, ids)) for name, ids in _groups(families.get("NOEUD", {})).items()
     }
-    return replace(with_named_sets(raw, sets), node_sets=node_sets)
+    return with_node_sets(with_named_sets(raw, sets), node_sets)
 
 
 def _table(dataset: Any) -> Any:

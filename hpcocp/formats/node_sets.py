@@ -1,14 +1,17 @@
 """The faces of a mesh's cells before they are split, and those that a set of nodes stands for. Not collective."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.mesh.elements import CELLS, Block, Kind
+from hpcocp.errors import InputError
+from hpcocp.formats.serial import with_named_sets
+from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.exchange import row_numbers
 
@@ -42,6 +45,23 @@ class Wall(NamedTuple):
     cells: Integers  # the one behind each face, counted through all blocks
     doubt: str = ""  # why the set cannot be taken for these faces, as a clause
     is_exact: bool = True  # whether they are all the faces between the set's nodes, and hold all those nodes
+
+
+def with_node_sets(raw: RawMesh, sets: Mapping[str, Integers]) -> RawMesh:
+    """With the boundary faces that each set of nodes stands for. A set of cells or of facets keeps its name."""
+    own = {name: nodes for name, nodes in sets.items() if name not in raw.names.values()}
+    if not own:
+        return raw
+    if len(own) > MAX_GROUPS:
+        raise InputError(f"the mesh has more than {MAX_GROUPS} sets of nodes")
+    if any(np.any((nodes < 0) | (nodes >= len(raw.points))) for nodes in own.values()):
+        raise InputError("a set refers to a node that the file does not have")
+    points = np.pad(raw.points, [(0, 0), (0, 3 - raw.points.shape[1])])
+    boundary = Boundary(points, [Block(block.kind, block.corners) for block in raw.cells])
+    walls = {name: boundary.between(nodes) for name, nodes in own.items()}
+    doubts = {name: wall.doubt for name, wall in walls.items() if wall.doubt and name not in ("all", "domain")}
+    raw = with_named_sets(raw, {name: wall.faces for name, wall in walls.items()})
+    return replace(raw, unusable_boundaries={**doubts, **raw.unusable_boundaries})
 
 
 def face_keys(corners: Integers, width: int = 4) -> Integers:

@@ -134,13 +134,7 @@ def read_on_root(comm: Comm, path: Path, read: Callable[[Path], RawMesh]) -> Raw
     def emptied(blocks: Sequence[Block]) -> list[Block]:
         return [Block(b.kind, b.nodes[:0], None if b.groups is None else b.groups[:0]) for b in blocks]
 
-    outline = raw and replace(
-        raw,
-        points=raw.points[:0],
-        cells=emptied(raw.cells),
-        tagged=emptied(raw.tagged),
-        node_sets={name: nodes[:0] for name, nodes in raw.node_sets.items()},
-    )
+    outline = raw and replace(raw, points=raw.points[:0], cells=emptied(raw.cells), tagged=emptied(raw.tagged))
     outline = comm.bcast(outline)
     return raw or outline
 

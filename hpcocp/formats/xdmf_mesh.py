@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Integers
 from hpcocp.errors import InputError
+from hpcocp.formats.node_sets import with_node_sets
 from hpcocp.formats.piece import Piece, bare_mesh, visible
 from hpcocp.formats.serial import read_on_root, reading, with_named_sets
 from hpcocp.formats.tags import Likeness, Tags, candidates, ids_of, with_tags
@@ -113,7 +114,7 @@ def _with_sets(raw: RawMesh, grid: Grid, piece: Piece, sets: dict[str, Element])
         else:
             parts = zip(piece.blocks, piece.rows, strict=True)
             of_cells[name] = [Block(block.kind, block.nodes[np.isin(rows, members)]) for block, rows in parts]
-    return replace(with_named_sets(raw, of_cells), node_sets=of_nodes)
+    return with_node_sets(with_named_sets(raw, of_cells), of_nodes)
 
 
 def _set_type(element: Element) -> str:

@@ -62,8 +62,6 @@ class RawMesh:
     cells: Sequence[Block]
     tagged: Sequence[Block]  # cells and facets, once for each group that they are in
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by dimension and id
-    node_sets: Mapping[str, Integers] = field(default_factory=dict)  # each stands for the boundary facets between them
-    warnings: Sequence[str] = ()
     notes: Sequence[str] = ()  # sentences on how the file was read, without their full stop
     # What the file states and hpcocp cannot do, as a clause. It is refused unless `mesh.ignore` lists its short name.
     unsupported: Mapping[str, str] = field(default_factory=dict)

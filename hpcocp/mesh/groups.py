@@ -1,9 +1,7 @@
-"""From the groups and node sets of someone's mesh to named sets. All collective.
+"""From the groups of someone's mesh to named sets. All collective.
 
 A name that could mean two sets is kept with the reason, and is refused where a case uses it.
 """
-
-import itertools
 
 import numpy as np
 
@@ -12,12 +10,10 @@ from hpcocp.errors import InputError
 from hpcocp.mesh.elements import MAX_GROUPS, UNNUMBERED, RawMesh
 from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
-from hpcocp.mesh.splitting import FACES
 from hpcocp.parallel.collective import Comm, anywhere, largest, reduced
 from hpcocp.parallel.exchange import memberships
 
 INSIDE = "interior facets"  # the entry of mesh.ignore that keeps only the boundary facets of a set
-_TRIPLES = list(itertools.combinations(range(4), 3))  # of a quadrilateral's corners
 
 
 def with_groups(mesh: Mesh, raw: RawMesh, cells: Integers, ignored: Ignored) -> Mesh:
@@ -25,7 +21,6 @@ def with_groups(mesh: Mesh, raw: RawMesh, cells: Integers, ignored: Ignored) -> 
     facets = cells[:, facet_corners(mesh.dimension)][mesh.boundaries.labels != INTERIOR]
     mesh = _with_tagged(mesh, raw, cells, False, ignored)
     mesh = _with_tagged(mesh, raw, facets, True, ignored)
-    mesh = _with_node_sets(mesh, raw, cells, facets, ignored)
     mesh = mesh.with_unusable({**raw.unusable, **raw.unusable_regions}, False)
     return mesh.with_unusable({**raw.unusable, **raw.unusable_boundaries}, True)
 
@@ -56,50 +51,6 @@ def _with_tagged(mesh: Mesh, raw: RawMesh, rows: Integers, on_facets: bool, igno
 
 def _by_id(group: int) -> str:
     return f"id {group}" if group < UNNUMBERED else f"set {group - UNNUMBERED + 1}"
-
-
-def _with_node_sets(mesh: Mesh, raw: RawMesh, cells: Integers, facets: Integers, ignored: Ignored) -> Mesh:
-    """A set of nodes names the boundary faces whose corners all lie in it. Sets of facets or cells keep their names."""
-    if len(raw.node_sets) > MAX_GROUPS:
-        raise InputError(f"the mesh has more than {MAX_GROUPS} sets of nodes")
-    if not raw.node_sets:
-        return mesh
-    comm, vertices = mesh.comm, np.unique(cells)
-    quadrilaterals = _four_sided_faces(comm, raw, facets)
-    for name, nodes in raw.node_sets.items():
-        if name in mesh.boundaries.named or name in mesh.regions.named:
-            continue
-        members = _among(comm, facets[..., None], nodes[:, None]).all(axis=1)
-        if mesh.dimension == 3:  # three corners of a four-sided face are no reason to take half of it
-            partial = ~_among(comm, quadrilaterals[..., None], nodes[:, None]).all(axis=1)
-            members &= ~_among(comm, facets, quadrilaterals[partial][:, _TRIPLES].reshape(-1, 3))
-        if not anywhere(comm, members):
-            continue
-        mesh = _with_set(mesh, True, [name], _on_the_boundary(mesh, members))
-        listed = vertices[_among(comm, vertices[:, None], nodes[:, None])]
-        if anywhere(comm, ~_among(comm, listed[:, None], facets.reshape(-1, 1))):
-            mesh = _partly_inside(mesh, [name], ignored)
-    return mesh
-
-
-def _four_sided_faces(comm: Comm, raw: RawMesh, facets: Integers) -> Integers:
-    """[face, corner]: those of the file's solids that lie on the boundary."""
-    faces = [
-        block.corners[:, face].astype(np.int64)
-        for block in raw.cells
-        for face in FACES.get(block.kind, [])
-        if len(face) == 4
-    ]
-    if not faces:
-        return np.zeros((0, 4), dtype=np.int64)
-    every = np.concatenate(faces)
-    return every[_among(comm, every[:, _TRIPLES], facets).any(axis=1)]
-
-
-def _among(comm: Comm, rows: Integers, members: Integers) -> Mask:
-    """Whether any rank lists each row [..., node] among its `members`, in any order."""
-    flat = rows.reshape(-1, rows.shape[-1])
-    return memberships(comm, flat, members, np.zeros(len(members), dtype=np.int64), 1).reshape(rows.shape[:-1])
 
 
 def _on_the_boundary(mesh: Mesh, members: Mask) -> Mask:
@@ -145,5 +96,6 @@ def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[l
     ids = sorted({i for of, i in raw.names if of == dimension}.union(*comm.allgather(np.unique(groups).tolist())))
     sets, strays = np.searchsorted(ids, groups), np.zeros(len(ids), dtype=np.int64)
     if dimension < raw.dimension:
-        strays = reduced(comm, np.bincount(sets[~_among(comm, members, rows)], minlength=len(ids)))
+        among_rows = memberships(comm, members, rows, np.zeros(len(rows), dtype=np.int64), 1)[:, 0]
+        strays = reduced(comm, np.bincount(sets[~among_rows], minlength=len(ids)))
     return ids, memberships(comm, rows, members, sets, len(ids)), strays > 0

@@ -74,8 +74,6 @@ def _check_nodes(comm: Comm, raw: RawMesh) -> None:
 
 
 def _warn_of_shapes(raw: RawMesh, watch: Watch) -> None:
-    for warning in raw.warnings:
-        watch.warn(warning)
     if any(_is_curved(watch.comm, raw.points, block) for block in raw.cells):
         watch.warn(
             "the mesh has curved cells, which are taken by their vertices; the bounds hold for that polyhedral domain"

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from helpers import measures, refusal
+from mpi4py import MPI
 
 import hpcocp
+from hpcocp.formats.node_sets import with_node_sets
 from hpcocp.mesh.elements import Block, RawMesh
 from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.imported import import_mesh
@@ -54,7 +56,7 @@ def test_the_remedies(tmp_path):
     assert measures(problem, True)["3"] == 1
 
 
-def test_a_set_of_nodes_takes_whole_faces_of_the_boundary(comm):
+def test_a_set_of_nodes_takes_whole_faces_of_the_boundary():
     """On 2 × 2 × 2 bricks, whose nodes are numbered with z running fastest."""
     points = np.indices((3, 3, 3), dtype=float).reshape(3, -1).T
     numbers = np.arange(27).reshape(3, 3, 3)
@@ -62,10 +64,9 @@ def test_a_set_of_nodes_takes_whole_faces_of_the_boundary(comm):
     floor = numbers[..., 0].ravel()
     sets = {f"without {node}": np.setdiff1d(floor, [node]) for node in (0, 6, 18, 24)}
     sets["deep"] = np.append(floor, numbers[1, 1, 1])
-    mine = slice(None if comm.rank == 0 else 0)
-    raw = RawMesh(points[mine], [Block("hexahedron", bricks[mine])], [], {}, {k: v[mine] for k, v in sets.items()})
-    walls = import_mesh(raw, Watch(comm), False, Ignored()).boundaries
-    triangles = {name: comm.allreduce(walls.mask(walls.named[name]).sum()) for name in sets}
+    raw = with_node_sets(RawMesh(points, [Block("hexahedron", bricks)], []), sets)
+    walls = import_mesh(raw, Watch(MPI.COMM_SELF), False, Ignored()).boundaries
+    triangles = {name: walls.mask(walls.named[name]).sum() for name in sets}
     assert triangles == dict.fromkeys(sets, 6) | {"deep": 8}
     assert list(walls.unusable) == ["deep"]
 
