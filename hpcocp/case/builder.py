@@ -3,15 +3,16 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcocp.case.amplitudes import Draft, checked_amplitudes, read_amplitudes
 from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
-from hpcocp.case.data_section import Loaded, announce_data, read_data
-from hpcocp.case.data_uses import flawed_sets, judged_data, uses_in
+from hpcocp.case.data_section import announce_data, read_data
+from hpcocp.case.data_uses import Use, uses_in
+from hpcocp.case.first_mesh import FirstMesh
 from hpcocp.case.mesh_section import read_ignored, read_mesh_file, read_scale, read_shape, read_shape_name, require_room
 from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
@@ -33,6 +34,14 @@ from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost, Norm
+
+
+class _Stated(NamedTuple):
+    mesh: Mesh
+    state: StateEquation
+    control: Control | Amplitudes
+    cost: Cost
+    sets: Sets
 
 
 def build(
@@ -65,42 +74,32 @@ def build(
             key = "mesh.file" if given is None else "mesh"
             mesh = reader.attempt(key, lambda: _imported(raw, settings.degree, slits, ignored, watch))
 
-    data: dict[Expr, Loaded] = {}
+    first = None
     if reader.section("data"):
         with watch.phase("data"):
-            mesh, data = read_data(reader, mesh, folder, scale, objects)
-            reader.define()
-            settings = read_settings(reader)
+            mesh, entries = read_data(reader, mesh, folder, scale, objects)
+        first = FirstMesh(reader, mesh, entries) if mesh else None
 
-    with watch.phase("checks"):
-        sets = Sets(reader, mesh)
-        sets.define()
-        mesh, state = sets.mesh, read_state(reader, sets)
-        written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
-        geometry = None
-        if mesh:
-            held = state.held.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
-            geometry = Geometry(mesh, held, watch)
-        if geometry and state:
-            state = checked_state(reader, geometry, state, settings.degree, connected=shape is not None)
-        control: Control | Amplitudes | None = None
-        if geometry and isinstance(written, Draft):
-            control = checked_amplitudes(reader, geometry, written)
-        elif geometry and isinstance(written, Control):
-            control = checked_control(reader, geometry, written, settings)
-        if state and written:
-            _check_off_the_held_walls(reader, state, written)
-        cost = read_cost(Context(reader, sets, geometry, state))
-        _check_method(reader, state, written, cost, settings)
-        reader.finish()
-    assert mesh and state and control and cost
-    judged = {}
-    if data:
+    told = [list(each) for each in (reader.mistakes, watch.warnings, watch.assumptions, watch.notes)]
+    while True:
+        if reader.section("data"):
+            with watch.phase("data"):
+                mesh = first.with_data() if first else None
+                reader.define()
+                settings = read_settings(reader)
+        with watch.phase("checks"):
+            stated = _stated(reader, mesh, settings, shape is not None, watch)
+        if not first:
+            break
         with watch.phase("data"):
-            uses = [(condition, Subset.whole(mesh, on_facets)) for condition, on_facets in sets.uses]
-            uses += uses_in(mesh, state, control, cost, settings.first_control)
-            judged = judged_data(reader, mesh, data, uses, watch)
-            reader.finish()
+            if not (first.changes_for(stated.mesh, *_uses(stated, settings)) if stated else first.reveals_more()):
+                break
+        # What was found on the coarser mesh does not count.
+        reader.mistakes[:], watch.warnings[:], watch.assumptions[:], watch.notes[:] = told
+    reader.finish()
+    assert stated
+    mesh, state, control, cost, sets = stated
+    judged = first.tell(watch) if first else {}
     return Problem(
         for_keeping(mesh),
         state,
@@ -116,9 +115,45 @@ def build(
         assumptions=tuple(watch.assumptions),
         notes=(*watch.notes, *sets.notes),
         data=judged,
-        flawed={loaded.named.name: flawed_sets(mesh, loaded) for loaded in data.values()},
+        sources=first.sources() if first else {},
+        flawed=first.flawed(mesh) if first else {},
         seconds=watch.phases(),
     )
+
+
+def _stated(reader: Reader, mesh: Mesh | None, settings: Settings, is_a_shape: bool, watch: Watch) -> _Stated | None:
+    """None if the case has a mistake."""
+    sets = Sets(reader, mesh)
+    sets.define()
+    mesh, state = sets.mesh, read_state(reader, sets)
+    written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
+    geometry = None
+    if mesh:
+        held = state.held.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
+        geometry = Geometry(mesh, held, watch)
+    if geometry and state:
+        state = checked_state(reader, geometry, state, settings.degree, connected=is_a_shape)
+    control: Control | Amplitudes | None = None
+    if geometry and isinstance(written, Draft):
+        control = checked_amplitudes(reader, geometry, written)
+    elif geometry and isinstance(written, Control):
+        control = checked_control(reader, geometry, written, settings)
+    if state and written:
+        _check_off_the_held_walls(reader, state, written)
+    cost = read_cost(Context(reader, sets, geometry, state))
+    _check_method(reader, state, written, cost, settings)
+    if reader.mistakes:
+        return None
+    assert mesh and state and control and cost
+    return _Stated(mesh, state, control, cost, sets)
+
+
+def _uses(stated: _Stated, settings: Settings) -> tuple[list[Use], list[Expr]]:
+    """All its expressions with their sets, and those of its conductivity."""
+    mesh, state, control, cost, sets = stated
+    uses = [(condition, Subset.whole(mesh, on_facets)) for condition, on_facets in sets.uses]
+    uses += uses_in(mesh, state, control, cost, settings.first_control)
+    return uses, [entry for tensor in state.operator.conductivity.tensors for row in tensor for entry in row]
 
 
 def _imported(raw: RawMesh, degree: int, slits: bool, ignored: Ignored, watch: Watch) -> Mesh:

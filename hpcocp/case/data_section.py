@@ -2,44 +2,62 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.case.document import DATA_KEYS, FROM_PYTHON
+from hpcocp.case.document import FROM_PYTHON
 from hpcocp.case.mesh_section import existing_file
-from hpcocp.case.values import Entry, Reader, describe, text
+from hpcocp.case.values import Entry, Reader, choice, describe, text
 from hpcocp.errors import InputError
 from hpcocp.fields.expression import Expr, Op
 from hpcocp.fields.parser import suggestion
 from hpcocp.formats import fields
 from hpcocp.formats.serial import reading
-from hpcocp.formats.table import read_table
+from hpcocp.formats.table import Table, read_table
+from hpcocp.formats.table_cells import METRES
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import Comm, collectively
-from hpcocp.problem.data import Named
-from hpcocp.sampling.cells import CellField
+from hpcocp.parallel.collective import Comm, collectively, largest, smallest
+from hpcocp.sampling.cells import CellField, CellSamples
+from hpcocp.sampling.fit import TOLERANCE
+from hpcocp.sampling.following import Source
 from hpcocp.sampling.points import PointSamples
-from hpcocp.sampling.taking import Fill, Taken, taken_at_nodes, taken_from_field
+from hpcocp.sampling.sentinels import is_among, require_no_sentinel
+from hpcocp.sampling.taking import Fill, Taken, taken_exactly
+from hpcocp.sampling.units import require_same_unit
 
+DATA_KEYS = ("file", "field", "degree", "tolerance", "fill", "missing", "real", "coordinates", "scale", "decimal")
 MOST_DATA, MOST_DEGREE = 50, 4
-SINGLE_PRECISION = 2**-23  # relatively: a file may have rounded the mark of a missing value so much
 _EXAMPLE = '{ file = "scan.csv", field = "T" }'
 
 
 @dataclass(frozen=True, eq=False)
 class Loaded:
-    """An entry, with all that is needed to judge it once its uses are known."""
+    """An entry, as it was read."""
 
-    named: Named
-    taken: Taken
+    source: Source
+    exact: Taken | None  # if it is a field on the mesh's own cells or facets
     origin: str  # in words
+    notes: list[str]
+
+
+class _Keys(NamedTuple):
+    """Of one entry; None where one is absent."""
+
+    path: Path | None
+    field: str | None
+    degree: int | None
+    tolerance: float | None
     fill: Fill | None
-    warnings: list[str] = field(default_factory=list)
+    missing: list[float]
+    real: list[float]
+    coordinates: list[str] | None
+    scale: float | None
+    decimal: str | None
 
 
 def announce_data(reader: Reader) -> None:
@@ -51,8 +69,8 @@ def announce_data(reader: Reader) -> None:
 
 def read_data(
     reader: Reader, mesh: Mesh | None, folder: Path, scale: float, objects: Mapping[str, Any]
-) -> tuple[Mesh | None, dict[Expr, Loaded]]:
-    """The mesh that carries them, and each by the leaf that its name now stands for. `objects` came from Python."""
+) -> tuple[Mesh | None, dict[str, Loaded]]:
+    """The mesh, which carries those that lie on its own cells; and the entries. `objects` came from Python."""
     section, found = reader.section("data"), {}
     if len(section) > MOST_DATA:
         reader.note("data", f"at most {MOST_DATA} entries are allowed")
@@ -62,10 +80,10 @@ def read_data(
         loaded = None
         if entry and mesh:
             loaded = reader.attempt(entry.key, partial(_load, entry, name, mesh, folder, scale, objects.get(name)))
-        leaf = Expr(Op.DATUM, data=loaded.named) if loaded else None
-        reader.declare(name, leaf)
-        if leaf and loaded:
-            found[leaf], mesh = loaded, loaded.taken.mesh
+        if loaded:
+            found[name], mesh = loaded, loaded.exact.mesh if loaded.exact else mesh
+        else:
+            reader.declare(name, None)
     return mesh, found
 
 
@@ -81,55 +99,110 @@ def _entry(reader: Reader, name: str, value: Any) -> Entry | None:
     return None if unknown else Entry(reader, key, {k: item for k, item in table.items() if item is not None})
 
 
-def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, given: Any) -> Loaded | None:
+def _keys(entry: Entry, comm: Comm, folder: Path, given: Any) -> _Keys | None:
     reader, mistakes = entry.reader, len(entry.reader.mistakes)
 
     def read_fill(value: Any) -> Fill:
+        if (word := str(value).strip().lower()) in ("nearest", "linear"):
+            return "nearest" if word == "nearest" else "linear"
         try:
-            return "nearest" if str(value).strip().lower() == "nearest" else reader.limit(1)(value)
+            return reader.limit(1)(value)
         except InputError as error:
-            raise InputError(f'expected "nearest" or a number: {error}') from None
+            raise InputError(f'expected "nearest", "linear" or a number: {error}') from None
+
+    def read_tolerance(value: Any) -> float:
+        return np.inf if str(value).strip().lower() == "inf" else reader.positive(value)
+
+    def read_numbers(value: Any) -> list[float]:
+        return [reader.number(each) for each in (value if isinstance(value, list) else [value])]
 
     if given is None and FROM_PYTHON in entry.values and "file" not in entry.values:
         raise InputError(f"this was {entry.values[FROM_PYTHON]} from Python; pass it again, or give a `file`")
-    path = entry.get("file", partial(existing_file, mesh.comm, folder), required=given is None)
-    degree, fill = entry.get("degree", reader.integer(0, MOST_DEGREE), 1), entry.get("fill", read_fill)
-    column, missing = entry.get("field", _column_name), entry.get("missing", reader.number)
-    coordinates, scale = entry.get("coordinates", _column_names), entry.get("scale", reader.positive)
-    if path and given is not None:
+    keys = _Keys(
+        entry.get("file", partial(existing_file, comm, folder), required=given is None),
+        entry.get("field", _column_name),
+        entry.get("degree", reader.integer(0, MOST_DEGREE)),
+        entry.get("tolerance", read_tolerance),
+        entry.get("fill", read_fill),
+        entry.get("missing", read_numbers) or [],
+        entry.get("real", read_numbers) or [],
+        entry.get("coordinates", _column_names),
+        entry.get("scale", reader.positive),
+        entry.get("decimal", choice(".", ",")),
+    )
+    if keys.path and given is not None:
         entry.note("file", "a datum comes from a file or from Python, not from both")
-    if len(reader.mistakes) > mistakes or degree is None:
-        return None
+    if not keys.path or _holds_a_field(keys.path):
+        for key in ("coordinates", "decimal"):
+            if key in entry.values and len(reader.mistakes) == mistakes:
+                entry.note(key, "this key is for a table")
+    return keys if len(reader.mistakes) == mistakes else None
 
-    source: CellField | PointSamples
-    warnings: list[str] = []
-    factor = scale or (mesh_scale if path else 1.0)
-    if hasattr(given, "function_space"):
-        source, origin = fields.field_from_function(mesh.comm, given, mesh.dimension), "a dolfinx Function"
-    elif path and path.suffix.lower() in fields.SUFFIXES:
-        source, origin = fields.field_from_file(mesh.comm, path, mesh.dimension, column, name, "`field`")
+
+def _holds_a_field(path: Path) -> bool:
+    return path.suffix.lower() in fields.SUFFIXES
+
+
+def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, given: Any) -> Loaded | None:
+    if (keys := _keys(entry, mesh.comm, folder, given)) is None:
+        return None
+    comm, key, path = mesh.comm, f"data {name}", keys.path
+    factor, degree = keys.scale or (mesh_scale if path else 1.0), 1 if keys.degree is None else keys.degree
+    samples: CellSamples | PointSamples
+    exact, unit, notes, own_degree = None, None, [], degree
+    if hasattr(given, "function_space") or (path and _holds_a_field(path)):
+        field, origin = _field(mesh, name, keys, given)
+        scales = dict.fromkeys([keys.scale] if keys.scale else [factor, mesh_scale, 1.0])
+        choices = {scale: CellSamples(comm, field.scaled(scale), is_on_root=bool(path)) for scale in scales}
+        for scale, each in choices.items():
+            if exact := taken_exactly(mesh, key, each, keys.fill):
+                factor = scale
+                break
+        samples = choices[factor]
+        if keys.degree is None:
+            own_degree = min(field.degree, MOST_DEGREE)
     else:
         if path:
-            axes, points, values, origin, warnings = _table(mesh, path, column, name, coordinates)
+            table = _table(mesh, path, name, keys)
+            axes, points, values, notes = table.axes, table.points, table.values, table.notes
+            origin = f"the column {table.column!r} of {path.name}"
+            unit = (table.unit, METRES[table.unit]) if table.unit else None
         else:
-            axes, points, values, origin = *_arrays(mesh.comm, mesh.dimension, *given), "arrays"
-        source = PointSamples(mesh.comm, axes, factor * points, _without(values, missing))
-
-    key, filling = f"data {name}", "nearest" if fill is None else fill
-    if isinstance(source, CellField):
-        source = replace(source, values=_without(source.values, missing))
-        scales = [scale] if scale else [factor, mesh_scale, 1.0]
-        taken, factor = taken_from_field(mesh, key, source, scales, degree, filling)
-    else:
-        taken = taken_at_nodes(mesh, key, source, degree, filling)
+            axes, points, values, origin = *_arrays(comm, mesh.dimension, *given), "arrays"
+        require_no_sentinel(comm, values, keys.missing, keys.real)
+        samples = PointSamples(comm, axes, factor * points, _without(values, keys.missing))
+    if not (exact or keys.scale):
+        require_same_unit(mesh, samples, factor, mesh_scale, unit)
     if factor != 1 or mesh_scale != 1:
         origin += f", with its coordinates times {factor:g}"
-    digest = ["samples", taken.samples.checksum, taken.samples.axes, taken.degree, filling]
-    return Loaded(Named(name, taken.datum, taken.is_continuous, digest), taken, origin, fill, warnings)
+    most_degree = MOST_DEGREE if keys.degree is None else degree
+    source = Source(key, samples, degree, keys.fill, keys.tolerance or TOLERANCE, own_degree, most_degree)
+    return Loaded(source, exact, origin, notes)
+
+
+def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, str]:
+    comm, raw = mesh.comm, [np.zeros(0)]
+
+    def cleaned(values: Floats) -> Floats:
+        """Before they are interpolated, which would smear a mark over its cells."""
+        raw.append(values.ravel())
+        return _without(values, keys.missing)
+
+    if keys.path:
+        field, origin = fields.field_from_file(comm, keys.path, mesh.dimension, keys.field, name, "`field`", cleaned)
+    else:
+        field, origin = fields.field_from_function(comm, given, mesh.dimension, cleaned), "a dolfinx Function"
+    values, kept = np.concatenate(raw), field.values[np.isfinite(field.values)]
+    low, high = smallest(comm, kept), largest(comm, kept)
+    if low > high:
+        raise InputError("the field is not finite on any cell")
+    is_masked = np.abs(values - (low + high) / 2) > high - low  # by the file itself, as the field shows nothing of it
+    require_no_sentinel(comm, values[~is_masked], keys.missing, keys.real)
+    return field, origin
 
 
 def _column_name(value: Any) -> str:
-    """A table without a header has columns 1, 2 and so on."""
+    """A column may be given by its number, from 1."""
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else text(value)
 
 
@@ -139,23 +212,18 @@ def _column_names(value: Any) -> list[str]:
     return [each if each == "" else _column_name(each) for each in value]
 
 
-def _without(values: Floats, missing: float | None) -> Floats:
-    if missing is None:
-        return values
-    return np.where(np.abs(values - missing) <= SINGLE_PRECISION * abs(missing), np.nan, values)
+def _without(values: Floats, missing: list[float]) -> Floats:
+    return np.where(is_among(values, missing), np.nan, values)
 
 
-def _table(
-    mesh: Mesh, path: Path, column: str | None, name: str, coordinates: list[str] | None
-) -> tuple[list[int], Floats, Floats, str, list[str]]:
+def _table(mesh: Mesh, path: Path, name: str, keys: _Keys) -> Table:
     """Rank 0 gets the points and values."""
     table = None
     with collectively(mesh.comm), reading(path):
         if mesh.comm.rank == 0:
-            table = read_table(path, mesh.dimension, column, name, coordinates)
-    axes, column, warnings = mesh.comm.bcast(table and (table.axes, table.column, table.warnings))
-    points, values = (table.points, table.values) if table else (np.zeros((0, len(axes))), np.zeros(0))
-    return axes, points, values, f"the column {column!r} of {path.name}", warnings
+            table = read_table(path, mesh.dimension, keys.field, name, keys.coordinates, keys.decimal)
+    empty: Table = mesh.comm.bcast(table and replace(table, points=table.points[:0], values=table.values[:0]))
+    return table or empty
 
 
 def _arrays(comm: Comm, dimension: int, points: Any, values: Any) -> tuple[list[int], Floats, Floats]:

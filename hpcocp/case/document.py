@@ -22,7 +22,6 @@ MAX_DEPTH = 8  # of tables and lists
 ROBIN_KEYS = ("coefficient", "ambient")
 TERM_KEYS = ("tracking", "target", "on", "weight", "lower", "upper")
 AMPLITUDE_KEYS, BUDGET_KEYS = ("on", "profile", "lower", "upper", "normalised"), ("on", "weight", "lower", "upper")
-DATA_KEYS = ("file", "field", "degree", "fill", "missing", "coordinates", "scale")
 FROM_PYTHON = "python"  # the key that stands for a datum's object in a case's text
 _FILE_KEY = re.compile(r"mesh\.(file|facets)|data\.\w+(\.file)?")
 

@@ -37,7 +37,8 @@ class Problem:
     assumptions: tuple[str, ...] = ()  # what the checks could not prove
     notes: tuple[str, ...] = ()  # how its data were read
     data: Mapping[str, Any] = field(default_factory=dict)  # the same, as the summary holds it
-    flawed: Mapping[str, tuple[Subset, ...]] = field(default_factory=dict)  # where each entry of [data] cannot serve
+    sources: Mapping[str, Any] = field(default_factory=dict)  # the samples of the entries that are interpolated
+    flawed: Mapping[str, tuple[Subset, ...]] = field(default_factory=dict)  # where each of the others cannot serve
     idle: Mapping[str, str] = field(default_factory=dict)  # names that overrides added in vain, with their refusals
     seconds: Mapping[str, float] = field(default_factory=dict)  # that building it took
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -10,9 +11,10 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.fields import bernstein
 from hpcocp.mesh.location import candidates, locate, nearest
-from hpcocp.parallel.collective import Comm, collectively, reduced
+from hpcocp.parallel.collective import Comm, collectively, largest, on_root, reduced
 from hpcocp.parallel.exchange import checksum_of_rows, passed_around
-from hpcocp.sampling.samples import Reading, Samples
+from hpcocp.sampling.noise import LEAST_STEP, Noise, noise_of
+from hpcocp.sampling.samples import Reading, Samples, inner_nodes
 
 SAME_CORNER = 0.01  # of a simplex's least height: files round their coordinates
 REACH = 0.5  # of a simplex's size: a point so far outside it is near, as where two meshes follow one curve
@@ -26,7 +28,6 @@ class CellField:
     values: Floats  # [simplex, node], at the equispaced nodes
     # If the simplices are parts of other elements: the corners [simplex, corner, axis] of those, and their centre.
     wholes: Floats | None = None
-    is_reduced: bool = False  # whether those had further nodes, whose values are lost
 
     @property
     def dimension(self) -> int:
@@ -91,8 +92,9 @@ def _with_the_same_corners(
 class CellSamples(Samples):
     """A field as the source of values for another mesh. Its samples are its nodes, once for each simplex."""
 
-    def __init__(self, comm: Comm, field: CellField) -> None:
-        self._comm, self.field, axes = comm, field, field.corners.shape[2]
+    def __init__(self, comm: Comm, field: CellField, is_on_root: bool = False) -> None:
+        """Only a field that `is_on_root` on any number of ranks, as that of a file, is searched for noise."""
+        self._comm, self.field, self._is_on_root, axes = comm, field, is_on_root, field.corners.shape[2]
         self.axes, self.span = list(range(axes)), np.eye(axes)
         self.low = reduced(comm, field.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
         self.high = reduced(comm, field.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
@@ -107,11 +109,42 @@ class CellSamples(Samples):
         return f"a field of degree {self.field.degree} on {self.count:,} {kind}"
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
-        nodes = bernstein.nodes(self.field.dimension, self.field.degree)
         for corners, values in passed_around(self._comm, self.field.corners, self.field.values):
-            known = np.isfinite(values)
-            rows = np.unique(np.column_stack([(nodes @ corners)[known], values[known]]), axis=0)
-            yield rows[:, :-1], rows[:, -1]
+            yield self._distinct_nodes(corners, values)
+
+    def _distinct_nodes(self, corners: Floats, values: Floats) -> tuple[Floats, Floats]:
+        nodes, known = bernstein.nodes(self.field.dimension, self.field.degree), np.isfinite(values)
+        rows = np.unique(np.column_stack([(nodes @ corners)[known], values[known]]), axis=0)
+        return rows[:, :-1], rows[:, -1]
+
+    def probes(self) -> Iterator[tuple[Floats, Floats]]:
+        return self.inside(max(self.field.degree - 1, 0))
+
+    def inside(self, degree: int) -> Iterator[tuple[Floats, Floats]]:
+        """As `chunks`, at the inner nodes of `degree`. On its simplices' sides a field may have two values."""
+        nodes = inner_nodes(self.field.dimension, degree)
+        basis = bernstein.lagrange(self.field.degree, nodes)
+        for corners, given in passed_around(self._comm, self.field.corners, self.field.values):
+            known = np.isfinite(values := np.einsum("sf,nf->sn", given, basis))
+            yield np.einsum("nc,sca->sna", nodes, corners)[known], values[known]
+
+    @cached_property
+    def noise(self) -> Noise:
+        if not self._is_on_root:
+            size = np.abs(self.field.values[np.isfinite(self.field.values)])
+            return Noise(0.0, LEAST_STEP * largest(self._comm, size, 0.0))
+
+        def at_its_corners() -> Noise:
+            corners, values = self.field.corners, self.field.values
+            if self.field.degree:  # the other nodes may only have been interpolated
+                nodes = bernstein.nodes(self.field.dimension, self.field.degree)
+                points, values = corners.reshape(-1, len(self.axes)), values[:, nodes.argmax(axis=0)].ravel()
+            else:
+                points, values = corners.mean(axis=1), values[:, 0]
+            points, first = np.unique(points[np.isfinite(values)], axis=0, return_index=True)
+            return noise_of(points, values[np.isfinite(values)][first])
+
+        return on_root(self._comm, at_its_corners)
 
     def at(self, points: Floats) -> Reading:
         """A point between simplices with different values takes the largest, so that no numbering decides."""
@@ -131,10 +164,11 @@ class CellSamples(Samples):
                 with collectively(self._comm):
                     which, cells, coordinates = locate(corners, points)
                     offer(which, np.zeros(len(which)), given[cells], coordinates)
-        beyond = np.flatnonzero(outside > 0)
+        beyond, reach = np.flatnonzero(outside > 0), np.zeros(len(points))
         for corners, given in passed_around(self._comm, field.corners, field.values):
             with collectively(self._comm):
                 sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
                 found = nearest(corners, points[beyond], REACH * sizes)
                 offer(beyond[found.points], found.distances, given[found.simplices], found.coordinates)
-        return Reading.of(values, outside, np.inf, extent)
+                np.maximum.at(reach, beyond[found.points], REACH * sizes[found.simplices])
+        return Reading.of(values, outside, reach, extent)

@@ -1,115 +1,126 @@
-"""How well a datum stands for its samples, where it is used. All collective."""
+"""Whether a datum follows its samples where it is used, and which cells to refine if it does not. All collective.
 
-import itertools
+An RMS distance would hide a narrow peak, and the largest distance would chase every step and all noise. So there are
+three tests: of the peaks, of the shape, and of the integral.
+"""
+
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
-from hpcocp.arrays import Floats
-from hpcocp.errors import InputError
+from hpcocp.arrays import Floats, Mask
 from hpcocp.fields import bernstein
-from hpcocp.mesh.location import describe_point, locate
-from hpcocp.parallel.collective import anywhere, largest, reduced, total
+from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.cells import CellSamples
-from hpcocp.sampling.samples import Flaw
-from hpcocp.sampling.taking import Fill, Taken, Used
+from hpcocp.sampling.comparison import Distance, Pairs, compare, distance, polynomials_on
+from hpcocp.sampling.noise import Noise
+from hpcocp.sampling.points import PointSamples
+from hpcocp.sampling.taking import Taken, Used
 
-MOST_COMPARISONS = 2_000_000  # of a sample with the datum; beyond them, an even share of the samples is compared
-EDGE_ON = 1e-6  # a face that shows less of itself than this, when seen along the samples' plane, holds none of them
-OTHER_UNIT = 20  # samples that spread so many times wider than the mesh are likely to be in another unit
-
-
-@dataclass(frozen=True)
-class Distance:
-    """Between a datum and those of its samples that lie where it is used."""
-
-    compared: int
-    rms: float
-    largest: float
-    spread: float  # from the least of those samples to the largest
+TOLERANCE = 0.02
+PEAK, INTEGRAL = 2.5, 0.5  # times the tolerance
+FACTOR = 25  # times the tolerance: of a conductivity's own value, since a thin insulator matters as much as a peak
+# Standard deviations of the noise, which the datum has too: that millions of samples keep, and that most keep.
+RARE_NOISE, USUAL_NOISE = 7.0, 3.0
+WORTH_REFINING = 0.55  # of the average share in an error
+SLOPE = 0.5  # of the datum's range on a simplex, by which a sample at the top of a step may lie beyond that
+OVERSHOOT_DEGREE = 8  # of the points at which a polynomial's extremes are sought
 
 
-def require_covered(taken: Taken, used: Used, fill: Fill | None, remedy: str = "") -> list[str]:
-    """Refuses a datum that is used where it has no value, unless the user chose a `fill`. Returns warnings."""
-    samples, comm = taken.samples, taken.mesh.comm
-    places = [Simplices.of(taken.mesh, Watch(comm), mask) for mask in used]
-    filled = "the value of the nearest sample" if fill == "nearest" else f"the value {fill or 0:g}"
-    box = f"{describe_point(samples.low)} to {describe_point(samples.high)}"
-
-    def where_is(flaw: Flaw) -> str | None:
-        for simplices, flaws in zip(places, taken.flaws, strict=True):
-            if anywhere(comm, hit := (simplices.pick(flaws) & flaw) > 0):
-                count, kind = round(total(comm, hit)), "cell" if simplices.facets is None else "facet"
-                others = f" and {count - 1:,} more" * (count > 1)
-                return f"the {kind} at {simplices.place_of_largest(hit)}{others}"
-        return None
-
-    warnings, is_field = [], isinstance(samples, CellSamples)
-    if isinstance(samples, CellSamples) and samples.field.is_reduced:
-        warnings.append("its cells are split, and only the values at their corners are taken")
-    lack = f"{samples.missing:,} of its {'cells lack a value' if is_field else 'values are missing'}"
-    for flaw, cause in (
-        (Flaw.FAR, f"its samples, which lie from {box}, do not cover"),
-        (Flaw.MISSING, f"{lack}, and that affects"),
-    ):
-        if place := where_is(flaw):
-            if fill is None:
-                raise InputError(f"{cause} {place}, where it is used{remedy}")
-            warnings.append(f"{cause} {place}, where it takes {filled}")
-        elif flaw == Flaw.MISSING and samples.missing:
-            warnings.append(f"{lack}; none is needed where it is used")
-    if place := where_is(Flaw.NEAR):
-        most = max(largest(comm, each.pick(outside), 0.0) for each, outside in zip(places, taken.outside, strict=True))
-        warnings.append(f"its samples end up to {most:.2g} short of {place}, where it takes the values at their edge")
-    if place := where_is(Flaw.GAP):
-        warnings.append(f"its samples leave a gap at {place}, which is interpolated across")
-    low, high = (end[samples.axes] for end in taken.mesh.extent())
-    if not taken.is_exact and math.dist(samples.low, samples.high) > OTHER_UNIT * math.dist(low, high):
-        warnings.append(f"its samples lie from {box}, which is far wider than the mesh; are they in another unit?")
-    return warnings
+class Fit(NamedTuple):
+    coarse: Mask  # [cell]: those to refine
+    fault: str | None  # in words, if there are any such cells
+    distance: Distance | None
 
 
-def distance(taken: Taken, used: Used) -> Distance | None:
-    """None if no sample lies there. A sample that lacks a coordinate is compared all along that axis."""
-    samples, comm = taken.samples, taken.mesh.comm
-    faces, polynomials = _seen_by_the_samples(taken, used)
-    covered = total(comm, np.abs(np.linalg.det(faces[:, 1:] - faces[:, :1]))) / math.factorial(faces.shape[2])
-    box = np.prod((samples.high - samples.low) @ np.abs(samples.span))
-    layers = max(covered / box, 1) if faces.shape[2] < taken.mesh.dimension else 1
-    share = MOST_COMPARISONS / (samples.count * layers)
-    count, squares, worst, least, most = 0, 0.0, 0.0, np.inf, -np.inf
-    for points, values in samples.chunks():
-        chosen = np.random.default_rng(0).random(len(points)) < share
-        points, values = points[chosen], values[chosen]
-        which, holders, coordinates = locate(faces, points @ samples.span)
-        errors = np.full(len(points), -1.0)
-        np.maximum.at(errors, which, np.abs(bernstein.evaluate(polynomials[holders], coordinates) - values[which]))
-        found = (errors := reduced(comm, errors, MPI.MAX)) >= 0
-        count, squares = count + int(found.sum()), squares + float(errors[found] @ errors[found])
-        worst = float(errors.max(initial=worst))
-        least, most = float(values[found].min(initial=least)), float(values[found].max(initial=most))
-    return Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
-
-
-def _seen_by_the_samples(taken: Taken, used: Used) -> tuple[Floats, Floats]:
-    """Faces [face, corner, direction] of the used simplices, projected on the samples' span, and the datum on each."""
+def fit_of(taken: Taken, used: Used, tolerance: float, is_conductivity: bool = False) -> Fit:
     mesh, samples = taken.mesh, taken.samples
-    dimension, field = samples.span.shape[1], taken.datum.on(mesh).data
-    # A datum that lives on facets alone has the samples of another mesh's facets, which lie on none of these.
-    cells = used.cells | used.facets.any(axis=1) if dimension == mesh.dimension else used.cells
-    faces, polynomials = [], []
-    for mask in (cells & (not field.per_facet), used.facets):
+    coarse, fault, found = np.zeros(mesh.local_cells, dtype=bool), None, []
+    for mask in used if tolerance < math.inf else ():
         simplices = Simplices.of(mesh, Watch(mesh.comm), mask)
-        given, size = simplices.restrict(field).coefficients, simplices.dimension + 1
-        for face in map(list, itertools.combinations(range(size), dimension + 1)):
-            corners = simplices.vertices[:, face]
-            seen, edges = corners[..., samples.axes] @ samples.span, corners[:, 1:] - corners[:, :1]
-            sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
-            shown = np.abs(np.linalg.det(seen[:, 1:] - seen[:, :1])) > EDGE_ON * sizes
-            faces.append(seen[shown])
-            polynomials.append(bernstein.restricted(given[shown], np.tile(np.eye(size)[face], (shown.sum(), 1, 1))))
-    return np.concatenate(faces), np.concatenate(polynomials)
+        if not simplices.global_count:
+            continue
+        pairs, at_samples = compare(taken, simplices)
+        found.append(at_samples)
+        failing = _failing(taken, simplices, pairs, at_samples, tolerance, is_conductivity)
+        if anywhere(mesh.comm, failing):
+            coarse[np.arange(mesh.local_cells)[simplices.cells][failing]] = True
+            errors = np.zeros(len(simplices))
+            np.maximum.at(errors, pairs.simplices, np.abs(pairs.errors))
+            worst = np.where(failing, errors, -1)
+            fault = f"by {largest(mesh.comm, worst):.3g} near {simplices.place_of_largest(worst)}"
+    if fault or (isinstance(samples, PointSamples) and len(found) == 1 and found[0]):
+        return Fit(coarse, fault, found[0])
+    return Fit(coarse, None, distance(taken, used))
+
+
+def _failing(
+    taken: Taken, simplices: Simplices, pairs: Pairs, found: Distance | None, tolerance: float, is_conductivity: bool
+) -> Mask:
+    comm, noise, own = simplices.comm, taken.samples.noise, polynomials_on(taken, simplices)
+    holders, counts = pairs.simplices[pairs.is_even], np.bincount(pairs.simplices, pairs.is_even, len(simplices))
+    weights = simplices.measures / total(comm, simplices.measures)
+
+    def means(at_points: Floats, otherwise: Floats | float = 0.0) -> Floats:
+        sums = np.bincount(holders, at_points[pairs.is_even], len(simplices))
+        return np.where(counts > 0, sums / np.maximum(counts, 1), otherwise)
+
+    at_nodes = own @ bernstein.tabulate(taken.degree, bernstein.nodes(simplices.dimension, taken.degree)).T
+    least = min(smallest(comm, pairs.given), smallest(comm, at_nodes))
+    most = max(largest(comm, pairs.given), largest(comm, at_nodes))
+    levels = own.mean(axis=1)
+    mean = total(comm, weights * means(pairs.given, levels))
+    size = total(comm, weights * means(np.abs(pairs.given), np.abs(levels)))
+    variation = total(comm, weights * means(np.abs(pairs.given - mean), np.abs(levels - mean)))
+
+    failing = _loses_a_peak(taken, simplices, pairs, (least, most), tolerance, noise, is_conductivity)
+    slight = INTEGRAL * tolerance * min(most - least, size) + noise.within(USUAL_NOISE)
+    excess = means(np.maximum(np.abs(pairs.errors) - slight, 0))
+    if total(comm, weights * excess) > tolerance * variation:
+        failing |= _the_worst(simplices, excess, tolerance * variation)
+    errors = means(pairs.errors)
+    # The noise leaves the samples' own mean uncertain.
+    compared = found.compared if found else taken.samples.count ** (simplices.dimension / taken.mesh.dimension)
+    allowed = INTEGRAL * tolerance * size + noise.deviation / math.sqrt(compared)
+    if abs(total(comm, weights * errors)) > allowed:
+        failing |= _the_worst(simplices, np.abs(errors), allowed)
+    return failing
+
+
+def _the_worst(simplices: Simplices, errors: Floats, allowed: float) -> Mask:
+    """Of those whose mean error is above what is `allowed`, the ones that add the most to its integral."""
+    above = errors > allowed
+    shares = np.where(above, errors * simplices.measures, 0)
+    return shares > WORTH_REFINING * total(simplices.comm, shares) / max(total(simplices.comm, above), 1)
+
+
+def _loses_a_peak(
+    taken: Taken,
+    simplices: Simplices,
+    pairs: Pairs,
+    ends: tuple[float, float],
+    tolerance: float,
+    noise: Noise,
+    is_conductivity: bool,
+) -> Mask:
+    """Whether each simplex holds a sample far outside the datum's range on it, or the datum leaves the samples'."""
+    least, most = ends
+    points = bernstein.nodes(simplices.dimension, OVERSHOOT_DEGREE if taken.degree > 1 else 1)
+    values = polynomials_on(taken, simplices) @ bernstein.tabulate(taken.degree, points).T
+    if not taken.degree:  # a constant stands for what lies between the simplex's corners
+        corners = taken.samples.at(simplices.vertices.reshape(-1, taken.mesh.dimension)).values.reshape(values.shape)
+        otherwise = values if isinstance(taken.fill, str) else taken.fill
+        values = np.hstack([values, np.where(np.isnan(corners), otherwise, corners)])
+    low, high = values.min(axis=1), values.max(axis=1)
+    allowed = np.full(len(pairs.given), PEAK * tolerance * (most - least))
+    if is_conductivity and least > 0:
+        allowed = np.minimum(allowed, FACTOR * tolerance * pairs.given)
+    beyond = np.maximum(low[pairs.simplices] - pairs.given, pairs.given - high[pairs.simplices])
+    beyond -= SLOPE * (high - low)[pairs.simplices]
+    failing = np.zeros(len(simplices), dtype=bool)
+    failing[pairs.simplices[beyond > allowed + noise.within(RARE_NOISE)]] = True
+    if taken.degree > 1:
+        failing |= np.maximum(least - low, high - most) > PEAK * tolerance * (most - least) + noise.within(RARE_NOISE)
+    return failing

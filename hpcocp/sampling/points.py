@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.mesh.location import describe_point
-from hpcocp.parallel.collective import Comm, collectively
+from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import checksum_of_rows, passed_around, row_numbers
-from hpcocp.sampling.interpolation import Grid, interpolant, ticks_of
+from hpcocp.sampling.interpolation import Grid, Scattered, interpolant, ticks_of
+from hpcocp.sampling.noise import Noise, noise_of
 from hpcocp.sampling.samples import ROUNDED, Flaw, Reading, Samples
 
 CONSTANT = 1e-7  # of the extent: a coordinate that varies less is the same for all, to single precision
@@ -40,15 +42,26 @@ class PointSamples(Samples):
         self._points, self._values = points, values = _distinct(points, values)
         if len(points) < 2:
             raise InputError("all its samples lie at one point")
-        span = _span(points)
+        self.span = span = _span(points)
         self._off_span = np.eye(len(span)) - span @ span.T
         self._origin = points.mean(axis=0)
-        self._interpolant = found = interpolant(points @ span, values)
-        layout = "at scattered points"
+        found, layout = self._interpolant, "at scattered points"
         if isinstance(found, Grid):
             sizes = " × ".join(str(len(ticks)) for ticks in found.ticks)
             layout = f"on a grid of {sizes}" if len(found.ticks) > 1 else "on a line"
         return span, points.min(axis=0), points.max(axis=0), len(points), int(np.isnan(values).sum()), layout
+
+    @cached_property
+    def _interpolant(self) -> Grid | Scattered:
+        return interpolant(self._points @ self.span, self._values)
+
+    def release(self) -> None:
+        self.__dict__.pop("_interpolant", None)
+
+    @cached_property
+    def noise(self) -> Noise:
+        known = np.isfinite(self._values)
+        return on_root(self._comm, lambda: noise_of(self._points[known] @ self.span, self._values[known]))
 
     def describe(self) -> str:
         return f"{self.count:,} samples {self._layout}"
@@ -90,7 +103,7 @@ def _distinct(points: Floats, values: Floats) -> tuple[Floats, Floats]:
         row = differ.argmax()
         raise InputError(
             f"it gives both {kept[row]:g} and {values[row]:g} at {describe_point(points[row])}; "
-            "keep one value for each point"
+            "keep one value for each point, or name in `coordinates` a column that tells them apart"
         )
     return points[first], values[first]
 

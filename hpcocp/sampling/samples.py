@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers
+from hpcocp.sampling.noise import Noise
 
 ROUNDED = 2e-5  # of the samples' extent: so far outside them is inside, as files round their coordinates
 FARTHEST = 0.15  # of that extent: farther outside is never near, however coarse the samples are
+HALF_A_SPACING = 0.55  # of the reach: samples at the centres of pixels end so far from the image's edge
+SLIGHT = 0.02  # of the extent: samples that end within their reach and this do not fall short
 
 
 class Flaw(IntFlag):
@@ -20,6 +23,7 @@ class Flaw(IntFlag):
     NEAR = 2  # just outside them, so it takes the value at their edge
     FAR = 4  # outside them, so it has no value
     MISSING = 8  # a sample that it needs has no value
+    SHORT = 16  # near them, but farther than a sample's own share of the space
 
 
 class Reading(NamedTuple):
@@ -35,7 +39,16 @@ class Reading(NamedTuple):
         near = outside > ROUNDED * extent
         far = near & ~(outside <= np.minimum(reach, FARTHEST * extent))
         flaws = np.where(far, Flaw.FAR, near * Flaw.NEAR | ~np.isfinite(values) * Flaw.MISSING)
+        short = near & ~far & (outside > np.maximum(HALF_A_SPACING * reach, SLIGHT * extent))
+        flaws[short] |= Flaw.SHORT
         return cls(np.where(far, np.nan, values), flaws, np.where(near & ~far, outside, 0.0))
+
+
+def inner_nodes(dimension: int, degree: int) -> Floats:
+    """Barycentric points, evenly spread inside a simplex, whose values determine a polynomial of that degree."""
+    steps = np.indices([degree + 1] * dimension).reshape(dimension, -1).T
+    lattice = np.column_stack([degree - steps.sum(axis=1), steps])
+    return (lattice[lattice[:, 0] >= 0] + 1 / (dimension + 1)) / (degree + 1)
 
 
 class Samples(ABC):
@@ -56,6 +69,17 @@ class Samples(ABC):
     @abstractmethod
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
         """All that have a value, on every rank: points [sample, one of `axes`] and values."""
+
+    def probes(self) -> Iterator[tuple[Floats, Floats]]:
+        """Likewise, those that a datum must follow. No two lie at one point."""
+        return self.chunks()
+
+    @property
+    @abstractmethod
+    def noise(self) -> Noise: ...
+
+    def release(self) -> None:  # noqa: B027
+        """Free whatever can be made again."""
 
     @abstractmethod
     def describe(self) -> str: ...

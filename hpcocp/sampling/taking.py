@@ -1,6 +1,5 @@
 """Making a datum on the first mesh from samples. All collective."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -17,10 +16,10 @@ from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Datum, FacetField, Field
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.cells import CellField, CellSamples, own_values
+from hpcocp.sampling.cells import CellSamples, own_values
 from hpcocp.sampling.samples import Flaw, Reading, Samples
 
-Fill = float | Literal["nearest"]  # the value of a node that the samples give none
+Fill = float | Literal["nearest", "linear"]  # the value of a node that the samples give none
 LARGEST = 1e100  # of a value; beyond it, a number stands for "missing" in some files
 
 
@@ -45,36 +44,19 @@ class Taken:
     degree: int
     is_exact: bool  # whether it is a field on the mesh's own cells or facets
     is_continuous: bool
+    fill: Fill
+    is_refilled: bool  # whether `fill` has replaced a value that the samples' interpolant gave
     flaws: tuple[Integers, Integers]  # [cell], and [cell, facet]
     outside: tuple[Floats, Floats]
 
 
-def taken_from_field(
-    mesh: Mesh, name: str, source: CellField, scales: list[float], degree: int, fill: Fill, used: Used | None = None
-) -> tuple[Taken, float]:
-    """Exactly, if its coordinates times one of `scales` are the mesh's. Otherwise at the nodes of `degree`.
-
-    In that case the first scale applies. Returns the one that did.
-    """
-    choices = {scale: CellSamples(mesh.comm, source.scaled(scale)) for scale in dict.fromkeys(scales)}
-    first = choices[scales[0]]
-    if first.count == first.missing:
-        raise InputError("the field is not finite on any cell")
-    for scale, samples in choices.items():
-        if taken := _taken_exactly(mesh, name, samples, fill, used):
-            return taken, scale
-    return taken_at_nodes(mesh, name, first, degree, fill), scales[0]
-
-
-def by_fit(mesh: Mesh, source: CellField, scales: list[float]) -> list[float]:
-    """That scale first, with which the field is nearest to the mesh in size."""
-    samples, size = CellSamples(mesh.comm, source), mesh.diameter()
-    return sorted(scales, key=lambda scale: abs(math.log(scale * math.dist(samples.low, samples.high) / size)))
-
-
-def _taken_exactly(mesh: Mesh, name: str, samples: CellSamples, fill: Fill, used: Used | None) -> Taken | None:
+def taken_exactly(
+    mesh: Mesh, name: str, samples: CellSamples, fill: Fill | None, used: Used | None = None
+) -> Taken | None:
     """None unless the field has all cells, or all facets, where it is used; or else none but those of the mesh."""
     field, geometry = samples.field, _bare(mesh)
+    if samples.count == samples.missing:
+        raise InputError("the field is not finite on any cell")
     if field.dimension < mesh.dimension - 1 or (field.wholes is not None and field.degree):
         return None
     simplices = geometry.cells if field.dimension == mesh.dimension else geometry.neumann
@@ -91,7 +73,7 @@ def _taken_exactly(mesh: Mesh, name: str, samples: CellSamples, fill: Fill, used
     return _datum(geometry, name, samples, simplices, reading, fill, is_exact=True)
 
 
-def taken_at_nodes(mesh: Mesh, name: str, samples: Samples, degree: int, fill: Fill) -> Taken:
+def taken_at_nodes(mesh: Mesh, name: str, samples: Samples, degree: int, fill: Fill | None) -> Taken:
     """The nodes of degree 0 are the centres of the cells or, for a field on a boundary, of the facets."""
     geometry = _bare(mesh)
     on_facets = degree == 0 and isinstance(samples, CellSamples) and samples.field.dimension < mesh.dimension
@@ -101,6 +83,12 @@ def taken_at_nodes(mesh: Mesh, name: str, samples: Samples, degree: int, fill: F
     found, places = samples.at(distinct), places.reshape(nodes.shape[:2])
     reading = Reading(found.values[places], found.flaws[places], found.outside[places])
     return _datum(geometry, name, samples, simplices, reading, fill, is_exact=False)
+
+
+def unfit(reading: Reading, fill: Fill) -> Mask:
+    """The points that take their value from `fill`."""
+    replaced = {"linear": 0, "nearest": Flaw.GAP}[fill] if isinstance(fill, str) else Flaw.GAP | Flaw.SHORT
+    return ~np.isfinite(reading.values) | (reading.flaws & replaced > 0)
 
 
 def _bare(mesh: Mesh) -> Geometry:
@@ -115,13 +103,21 @@ def _nodes(simplices: Simplices, degree: int) -> Floats:
 
 
 def _datum(
-    geometry: Geometry, name: str, samples: Samples, simplices: Simplices, reading: Reading, fill: Fill, is_exact: bool
+    geometry: Geometry,
+    name: str,
+    samples: Samples,
+    simplices: Simplices,
+    reading: Reading,
+    fill: Fill | None,
+    is_exact: bool,
 ) -> Taken:
     """`reading` is at the nodes [simplex, node]."""
-    mesh, values = geometry.mesh, reading.values
+    mesh, fill = geometry.mesh, "linear" if fill is None else fill
+    values = np.where(unfit(reading, fill), np.nan, reading.values)
+    is_refilled = anywhere(mesh.comm, np.isnan(values) & np.isfinite(reading.values))
     degree = bernstein.degree_of(simplices.dimension, values)
     if anywhere(mesh.comm, np.abs(values) > LARGEST):
-        raise InputError(f"it has values beyond {LARGEST:g}")
+        raise InputError(f"it has values beyond {LARGEST:g}; if they mark missing ones, give them in `missing`")
     shared = _shared(geometry, simplices, values, degree, is_exact) if degree else None
     carriers = simplices if shared is None else geometry.cells
     values = _filled(samples, _nodes(carriers, degree), values if shared is None else shared, fill)
@@ -135,7 +131,7 @@ def _datum(
         datum, mesh = FacetField.added_to(mesh, name, by_facet)
     flaws = _by_place(simplices, mesh, np.bitwise_or, reading.flaws, Flaw.FAR)
     outside = _by_place(simplices, mesh, np.maximum, reading.outside, 0)
-    return Taken(samples, datum, mesh, degree, is_exact, shared is not None, flaws, outside)
+    return Taken(samples, datum, mesh, degree, is_exact, shared is not None, fill, is_refilled, flaws, outside)
 
 
 def _shared(geometry: Geometry, simplices: Simplices, values: Floats, degree: int, may_jump: bool) -> Floats | None:
@@ -161,7 +157,7 @@ def _filled(samples: Samples, nodes: Floats, values: Floats, fill: Fill) -> Floa
     from scipy.spatial import KDTree  # slow to import, and only needed here
 
     lacking: Mask = ~np.isfinite(values)
-    if fill != "nearest":
+    if not isinstance(fill, str):
         return np.where(lacking, fill, values)
     points, places = np.unique(nodes[lacking][:, samples.axes], axis=0, return_inverse=True)
     found, distances = np.zeros(len(points)), np.full(len(points), np.inf)

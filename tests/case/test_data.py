@@ -117,7 +117,8 @@ def test_a_field_on_the_meshs_own_cells_is_taken_exactly(comm):
 @pytest.mark.parametrize(("degree", "largest"), [(1, 1 / 64), (2, 0)])
 def test_the_distance_from_the_samples_is_told(comm, degree, largest):
     """x² differs from its linear interpolant by h²/4."""
-    problem = square(comm, {"points": GRID, "values": GRID[:, 0] ** 2, "degree": degree}, cost={"target": "m"})
+    datum = {"points": GRID, "values": GRID[:, 0] ** 2, "degree": degree, "tolerance": 0.1}
+    problem = square(comm, datum, cost={"target": "m"})
     found = problem.data["m"]["distance"]
     assert (found["compared"], found["largest"]) == (81, pytest.approx(largest, abs=1e-14))
     assert found["rms"] == pytest.approx(largest * (4 / 9) ** 0.5, abs=1e-14)
@@ -131,7 +132,7 @@ def test_samples_must_cover_where_they_are_used_and_only_there(comm):
         assert not square(comm, datum, **half, cost={"target": "m"} | cost).warnings
     assert "do not cover" in refusal(hpcocp.certify, square(comm, datum, **half), "m")
     filled = square(comm, datum | {"fill": 7}, cost={"target": "m"})
-    assert "takes the value 7" in filled.warnings[0]
+    assert "takes the value 7" in filled.notes[0]
     assert hpcocp.certify(filled, "m").control([[0.2, 0.5], [0.9, 0.5]]) == pytest.approx([2.2, 7])
 
 
@@ -139,8 +140,8 @@ def test_missing_values_are_never_filled_in_silently(comm, folder):
     values = np.where(np.all(GRID == 0.5, axis=1), -9999, plane(GRID))
     datum = {"file": table(comm, folder / "m.csv", GRID, values), "missing": -9999}
     assert "1 of its values are missing" in refusal(square, comm, datum, cost={"target": "m"})
-    assert "nearest sample" in square(comm, datum | {"fill": "nearest"}, cost={"target": "m"}).warnings[0]
-    assert "none is needed" in square(comm, datum, cost={"on": "top", "target": "m"}).warnings[0]
+    assert "nearest sample" in square(comm, datum | {"fill": "nearest"}, cost={"target": "m"}).notes[0]
+    assert "none is needed" in square(comm, datum, cost={"on": "top", "target": "m"}).notes[0]
 
 
 @pytest.mark.parametrize("columns", [2, 3])
@@ -161,7 +162,7 @@ def test_the_scale_of_the_mesh_holds_for_its_tables(comm, folder):
     in_mm, in_m = table(comm, folder / "mm.csv", 1000 * GRID, plane(GRID)), table(comm, folder / "m.csv")
     for datum in ({"file": in_mm}, {"file": in_m, "scale": 1}):
         assert hpcocp.certify(square(comm, datum, **drawn), "m").control(POINTS) == pytest.approx(plane(POINTS))
-    assert "another unit" in " ".join(square(comm, {"file": in_mm}, cost={"target": "m"}).warnings)
+    assert "set scale = 0.001" in refusal(square, comm, {"file": in_mm}, cost={"target": "m"})
 
 
 def test_the_unit_of_a_field_on_another_mesh_is_not_guessed(comm, folder):
@@ -180,21 +181,13 @@ def test_the_unit_of_a_field_on_another_mesh_is_not_guessed(comm, folder):
         problem = square(comm, {"file": folder / "room.vtu"} | keys, **drawn)
         assert f"coordinates times {factor}" in problem.notes[0]
         assert hpcocp.certify(problem, "m").control(POINTS) == pytest.approx(POINTS[:, 0] / factor)
-    assert "scaled already" in " ".join(hpcocp.certify(problem, folder / "room.vtu").summary["warnings"])
+    assert "to state its `scale`" in refusal(hpcocp.certify, problem, folder / "room.vtu")
 
 
 def test_the_mark_of_a_missing_value_may_have_been_rounded(comm):
     values = np.where(np.all(GRID == 0.5, axis=1), -999.9, plane(GRID)).astype(np.float32)
     datum = {"points": GRID, "values": values, "missing": -999.9}
     assert "1 of its values are missing" in refusal(square, comm, datum, cost={"target": "m"})
-
-
-@pytest.mark.parametrize("degree", [1, 2])
-def test_nodes_that_splitting_loses_get_a_warning(comm, degree):
-    grid = mesh.create_unit_square(comm, 4, 4, mesh.CellType.quadrilateral)
-    function = fem.Function(fem.functionspace(grid, ("Lagrange", degree)))
-    warnings = square(comm, function, cost={"target": "m"}).warnings
-    assert ["only the values at their corners" in each for each in warnings] == [True] * (degree - 1)
 
 
 def test_check_describes_a_datum_on_a_wall(comm):
@@ -235,7 +228,7 @@ def test_resuming_notices_other_samples_and_a_result_needs_no_file(comm, folder)
         ((GRID, np.full(81, np.nan)), "no sample has a value"),
         ((GRID, plane(GRID) - 2), "state.conductivity"),
         ((GRID, 1j * plane(GRID)), "real numbers"),
-        ({"points": GRID, "values": plane(GRID), "fill": "linear"}, '"nearest" or a number'),
+        ({"points": GRID, "values": plane(GRID), "fill": "cubic"}, '"linear" or a number'),
         (3, "expected a table"),
     ],
 )

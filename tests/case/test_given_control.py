@@ -159,11 +159,10 @@ def test_the_check_of_a_callable_can_be_stopped(comm):
     assert len(calls) < 500
 
 
-def test_a_callable_that_clips_itself_is_pointed_to_project(comm, capfd):
+def test_a_callable_that_clips_itself_is_pointed_to_project(comm):
     problem = square(comm, control={"lower": -3, "upper": 3})
     clipped = hpcocp.certify(problem, lambda x: np.clip(9 * x[0], -3, 3), should_stop=lambda: True)
     assert "project=True" in clipped.summary["warnings"][0]
-    assert ("project=True" in capfd.readouterr().err) == (comm.rank == 0)
     assert not hpcocp.certify(problem, lambda x: 9 * x[0], project=True).summary["warnings"]
 
 

@@ -1,0 +1,157 @@
+"""A datum beside its samples, point by point. All collective."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.fields import bernstein
+from hpcocp.mesh.location import locate
+from hpcocp.parallel.collective import reduced, total
+from hpcocp.parallel.exchange import row_numbers
+from hpcocp.parallel.watch import Watch
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.sampling.samples import Samples, inner_nodes
+from hpcocp.sampling.taking import Taken, Used, unfit
+
+MOST_COMPARISONS = 2_000_000  # of a sample with the datum; beyond them, a share of the samples is compared
+SAMPLES_PER_BOX = 4  # of that share; the least and the largest sample of each such box are compared too
+EDGE_ON = 1e-6  # a face that shows less of itself than this, when seen along the samples' plane, holds none of them
+ENOUGH = 12  # samples in a simplex for a mean; fewer overrate the errors, which are largest at the samples' kinks
+FEWEST_PROBES, MOST_PROBES, MOST_IN_ONE = 20_000, 200_000, 500  # in all simplices that hold too few, and in one
+MOST_PROBED = 500_000  # simplices; a mesh with more of those is finer than the samples
+
+
+class Pairs(NamedTuple):
+    """Some points of some simplices."""
+
+    simplices: Integers
+    given: Floats  # what the samples say there
+    errors: Floats  # the datum, less that
+    is_even: Mask  # whether the point was chosen regardless of its value, so that it may enter a mean
+
+
+@dataclass(frozen=True)
+class Distance:
+    """Between a datum and those of its samples that lie where it is used."""
+
+    compared: int
+    rms: float
+    largest: float
+    spread: float  # from the least of those samples to the largest
+
+
+class Comparison(NamedTuple):
+    pairs: Pairs  # of this rank's simplices
+    distance: Distance | None  # None if no sample lies in them
+
+
+def polynomials_on(taken: Taken, simplices: Simplices) -> Floats:
+    return simplices.restrict(taken.datum.on(taken.mesh).data).coefficients
+
+
+def compare(taken: Taken, simplices: Simplices) -> Comparison:
+    """At the samples that lie in the simplices and, in those that hold too few for a mean, with their interpolant."""
+    samples, dimension = taken.samples, simplices.dimension
+    pairs, found = at_samples(taken, [simplices], samples.probes(), MOST_COMPARISONS)
+    counts = np.bincount(pairs.simplices, pairs.is_even, len(simplices))
+    # A datum that meets all samples of a simplex is as good there as any other interpolant.
+    misses = np.bincount(pairs.simplices, np.abs(pairs.errors) > samples.noise.step, len(simplices)) > 0
+    is_sparse = (counts == 0) | (misses & (counts < ENOUGH))
+    count = round(total(simplices.comm, is_sparse))
+    if 0 < count <= MOST_PROBED:
+        each = min(min(max(2 * samples.count, FEWEST_PROBES), MOST_PROBES) // count, MOST_IN_ONE)
+        degree = max((k for k in range(each) if math.comb(k + dimension, k) <= each), default=0)
+        probed = between_samples(taken, simplices, np.flatnonzero(is_sparse), max(degree, taken.degree, 1))
+        pairs = _joined([pairs._replace(is_even=pairs.is_even & ~is_sparse[pairs.simplices]), probed])
+    return Comparison(pairs, found)
+
+
+def between_samples(taken: Taken, simplices: Simplices, chosen: Integers, degree: int) -> Pairs:
+    """At the inner nodes of `degree` in the chosen simplices, as far as the samples or a `fill` give a value."""
+    nodes = inner_nodes(simplices.dimension, degree)
+    points = np.einsum("nc,sca->sna", nodes, simplices.vertices[chosen])
+    reading = taken.samples.at(points.reshape(-1, points.shape[2]))
+    given = np.where(unfit(reading, taken.fill), np.nan if isinstance(taken.fill, str) else taken.fill, reading.values)
+    own = np.einsum("sf,nf->sn", polynomials_on(taken, simplices)[chosen], bernstein.tabulate(taken.degree, nodes))
+    known = np.isfinite(given)
+    return Pairs(np.repeat(chosen, len(nodes))[known], given[known], (own.ravel() - given)[known], known[known])
+
+
+def distance(taken: Taken, used: Used) -> Distance | None:
+    """None if no sample lies there. A wall that lies among the samples is judged by the cells behind it."""
+    mesh = taken.mesh
+    if taken.samples.span.shape[1] == mesh.dimension:
+        used = Used(used.cells | used.facets.any(axis=1), np.zeros_like(used.facets))
+    places = [Simplices.of(mesh, Watch(mesh.comm), mask) for mask in used]
+    return at_samples(taken, places, taken.samples.chunks(), MOST_COMPARISONS)[1]
+
+
+def at_samples(
+    taken: Taken, places: list[Simplices], chunks: Iterable[tuple[Floats, Floats]], most_comparisons: float
+) -> Comparison:
+    """A sample that lacks a coordinate is compared all along that axis."""
+    samples, comm = taken.samples, taken.mesh.comm
+    seen = [each for simplices in places for each in _seen_by_the_samples(taken, simplices)]
+    parts = [Pairs(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))]
+    if not seen:
+        return Comparison(parts[0], None)
+    faces, polynomials, owners = (np.concatenate(each) for each in zip(*seen, strict=True))
+    covered = total(comm, np.abs(np.linalg.det(faces[:, 1:] - faces[:, :1]))) / math.factorial(faces.shape[2])
+    box = np.prod((samples.high - samples.low) @ np.abs(samples.span))
+    layers = max(covered / box, 1) if faces.shape[2] < taken.mesh.dimension else 1
+    share = most_comparisons / (samples.count * layers)
+    count, squares, worst, least, most = 0, 0.0, 0.0, np.inf, -np.inf
+    for all_points, all_values in chunks:
+        points, values, is_even = _thinned(samples, all_points, all_values, share)
+        which, holders, coordinates = locate(faces, points @ samples.span)
+        signed = bernstein.evaluate(polynomials[holders], coordinates) - values[which]
+        parts.append(Pairs(owners[holders], values[which], signed, is_even[which]))
+        errors = np.full(len(points), -1.0)
+        np.maximum.at(errors, which, np.abs(signed))
+        found = (errors := reduced(comm, errors, MPI.MAX)) >= 0
+        count, squares = count + int(np.sum(found & is_even)), squares + float(np.sum(errors[found & is_even] ** 2))
+        worst = float(errors.max(initial=worst))
+        least, most = float(values[found].min(initial=least)), float(values[found].max(initial=most))
+    return Comparison(
+        _joined(parts), Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
+    )
+
+
+def _joined(parts: list[Pairs]) -> Pairs:
+    return Pairs(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+def _thinned(samples: Samples, points: Floats, values: Floats, share: float) -> tuple[Floats, Floats, Mask]:
+    """A random share, which the mask picks; and the local extremes, so that no peak is left out."""
+    is_even = np.random.default_rng(0).random(len(points)) < share
+    if is_even.all():
+        return points, values, is_even
+    sides = (share * samples.count / SAMPLES_PER_BOX) ** (1 / samples.span.shape[1])
+    widths = (samples.high - samples.low) @ np.abs(samples.span)
+    boxes = row_numbers(np.floor(points @ samples.span * sides / widths).astype(np.int64))
+    order = np.lexsort((values, boxes))
+    starts = np.flatnonzero(np.diff(boxes[order], prepend=-1))
+    kept = is_even.copy()
+    kept[order[starts]] = kept[order[starts - 1]] = True
+    return points[kept], values[kept], is_even[kept]
+
+
+def _seen_by_the_samples(taken: Taken, simplices: Simplices) -> Iterator[tuple[Floats, Floats, Integers]]:
+    """Their faces [face, corner, direction], projected on the samples' span; the datum on each; and its simplex."""
+    samples, size = taken.samples, simplices.dimension + 1
+    # A datum that lives on facets alone has the samples of another mesh's facets, which lie in no cell.
+    if simplices.facets is None and taken.datum.on(taken.mesh).data.per_facet:
+        return
+    given = polynomials_on(taken, simplices)
+    for face in map(list, itertools.combinations(range(size), samples.span.shape[1] + 1)):
+        corners = simplices.vertices[:, face]
+        seen, edges = corners[..., samples.axes] @ samples.span, corners[:, 1:] - corners[:, :1]
+        sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
+        shown = np.flatnonzero(np.abs(np.linalg.det(seen[:, 1:] - seen[:, :1])) > EDGE_ON * sizes)
+        yield seen[shown], bernstein.restricted(given[shown], np.tile(np.eye(size)[face], (len(shown), 1, 1))), shown

@@ -1,0 +1,88 @@
+"""Refining a mesh until fields of another mesh are polynomials on its cells. All collective."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.fields import bernstein
+from hpcocp.mesh.bisection import bisect
+from hpcocp.mesh.location import nearest
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.refinement import rebalance, refine
+from hpcocp.parallel.collective import anywhere, collectively, largest
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.data import Subset
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.sampling.cells import SAME_CORNER, CellSamples
+from hpcocp.sampling.comparison import at_samples, between_samples, polynomials_on
+from hpcocp.sampling.taking import Taken, taken_at_nodes
+
+MOST_ADDED = 300_000  # cells
+# Cells that may be added for each of the field's: by refinement that repeats its pattern, or that only holds it.
+ALIKE, HOLDING = 2, 12
+
+
+def reproduced(
+    mesh: Mesh, support: Subset, fields: Sequence[tuple[CellSamples, int]], precision: float, watch: Watch
+) -> list[Taken] | str:
+    """Each field at its degree, within `precision` of its size on the support; or else a place where one is not.
+
+    The mesh of the last carries them all.
+    """
+    count = max(samples.count for samples, _ in fields)
+    first = _attempt(mesh, support, fields, precision)
+    if not anywhere(mesh.comm, first[1]):
+        return first[0]
+    ways: list[tuple[Callable[[Mesh, Mask], Mesh], int]] = [
+        (lambda coarse, _: rebalance(refine(coarse, _cells_of(coarse, support)).fine, {})[0], ALIKE),
+        (lambda coarse, wrong: bisect(coarse, wrong, {})[0], HOLDING),
+    ]
+    for refined, allowed in ways:
+        fine, wrong = mesh, first[1]
+        while (fine := refined(fine, wrong)).global_cells <= mesh.global_cells + min(allowed * count, MOST_ADDED):
+            watch.poll()
+            found, wrong = _attempt(fine, support, fields, precision)
+            if not anywhere(mesh.comm, wrong):
+                return found
+    return Simplices.of(mesh, watch).place_of_largest(first[1])
+
+
+def _cells_of(mesh: Mesh, support: Subset) -> Mask:
+    return support.mask(mesh).any(axis=1) if support.on_facets else support.mask(mesh)
+
+
+def _attempt(
+    mesh: Mesh, support: Subset, fields: Sequence[tuple[CellSamples, int]], precision: float
+) -> tuple[list[Taken], Mask]:
+    """With the cells on which any differs from its field."""
+    found, wrong = [], np.zeros(mesh.local_cells, dtype=bool)
+    for place, (samples, degree) in enumerate(fields):
+        found.append(taken := taken_at_nodes(mesh, f"control {place}", samples, degree, 0.0))
+        mesh = taken.mesh
+        simplices = Simplices.of(mesh, Watch(mesh.comm), support.mask(mesh))
+        # Each side is tried at the other's points, so that no small cell of either is passed over.
+        own = between_samples(taken, simplices, np.arange(len(simplices)), samples.field.degree + 1)
+        cells, errors = _at_its_points(taken, samples, simplices, _cells_of(mesh, support))
+        allowed = precision * largest(mesh.comm, np.abs(own.given), 0.0)
+        wrong[np.arange(mesh.local_cells)[simplices.cells][own.simplices[np.abs(own.errors) > allowed]]] = True
+        wrong[cells[np.abs(errors) > allowed]] = True
+    return found, wrong
+
+
+def _at_its_points(taken: Taken, samples: CellSamples, support: Simplices, behind: Mask) -> tuple[Integers, Floats]:
+    """The errors within the field's own simplices, and the cells that have them."""
+    mesh, points = taken.mesh, samples.inside(samples.field.degree)
+    if samples.field.dimension == mesh.dimension:
+        cells = Simplices.of(mesh, support.watch, behind)
+        pairs = at_samples(taken, [cells], points, math.inf).pairs
+        return np.flatnonzero(behind)[pairs.simplices], pairs.errors
+    own, holders, errors = polynomials_on(taken, support), [np.zeros(0, dtype=int)], [np.zeros(0)]
+    edges = np.linalg.norm(support.vertices[:, 1:] - support.vertices[:, :1], axis=2)
+    for places, values in points:
+        with collectively(mesh.comm):
+            found = nearest(support.vertices, places, SAME_CORNER * edges.min(axis=1))
+            holders.append(found.simplices)
+            errors.append(bernstein.evaluate(own[found.simplices], found.coordinates) - values[found.points])
+    return np.arange(mesh.local_cells)[support.cells][np.concatenate(holders)], np.concatenate(errors)
