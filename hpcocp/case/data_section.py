@@ -181,7 +181,8 @@ def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, 
 
 
 def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, str]:
-    comm, raw = mesh.comm, [np.zeros(0)]
+    comm = mesh.comm
+    raw: list[Floats] = [np.zeros(0)]
 
     def cleaned(values: Floats) -> Floats:
         """Before they are interpolated, which would smear a mark over its cells."""

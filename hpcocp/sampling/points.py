@@ -99,7 +99,8 @@ def _distinct(points: Floats, values: Floats) -> tuple[Floats, Floats]:
     order = np.lexsort((values, numbers))
     first = order[np.diff(numbers[order], prepend=-1) > 0]
     kept = values[first][numbers]
-    if np.any(differ := np.abs(values - kept) > rounding.AGREEMENT * np.nanmax(np.abs(values))):
+    sizes = np.maximum(np.abs(values), np.nanmedian(np.abs(values)))  # a value near zero is rounded like the usual ones
+    if np.any(differ := np.abs(values - kept) > rounding.AGREEMENT * sizes):
         row = differ.argmax()
         raise InputError(
             f"it gives both {kept[row]:g} and {values[row]:g} at {describe_point(points[row])}; "

@@ -12,7 +12,7 @@ from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError
 from hpcocp.fields import bernstein
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import anywhere, largest, total
+from hpcocp.parallel.collective import anywhere, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Datum, FacetField, Field
 from hpcocp.quadrature.simplices import Simplices
@@ -148,8 +148,10 @@ def _shared(geometry: Geometry, simplices: Simplices, values: Floats, degree: in
     with np.errstate(invalid="ignore"):
         means = summed(values) / counts
         means += summed(values - means[places]) / counts  # which makes the mean of equal values exact
-    jump, size = (largest(geometry.mesh.comm, np.abs(each[known]), 0.0) for each in (values - means[places], values))
-    return None if may_jump and jump > rounding.AGREEMENT * size else means
+        sizes = np.where(known, np.abs(values), 0.0).max(axis=1, keepdims=True, initial=0.0)  # of each simplex
+        allowed = rounding.AGREEMENT * (summed(np.broadcast_to(sizes, values.shape)) / counts)[places]
+    jumps = anywhere(geometry.mesh.comm, known & (np.abs(values - means[places]) > allowed))
+    return None if may_jump and jumps else means
 
 
 def _filled(samples: Samples, nodes: Floats, values: Floats, fill: Fill) -> Floats:

@@ -37,10 +37,10 @@ def test_the_files_of_legacy_fenics(comm, name, words):
     assert "taken exactly" in note
 
 
-def test_a_field_on_another_mesh_is_interpolated_and_the_run_says_so(comm):
+def test_a_field_on_another_mesh_is_taken_if_the_mesh_holds_it(comm):
     result = hpcocp.certify(problem_on(comm, {"shape": "rectangle", "cells": 3}), FILES / "leg_two.xdmf")
     assert result.control(POINTS) == pytest.approx(PLANE)
-    assert "those of its interpolant" in result.summary["warnings"][0]
+    assert "which the case's mesh holds" in result.summary["notes"][0]
     larger = problem_on(comm, {"shape": "rectangle", "cells": 3, "size": 2})
     assert "do not cover" in refusal(hpcocp.certify, larger, FILES / "leg_two.xdmf")
 
