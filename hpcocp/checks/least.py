@@ -14,7 +14,7 @@ from hpcocp.arrays import Floats
 from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import Expr, Vector
+from hpcocp.fields.expression import ONE, ZERO, Expr, Vector, substitute
 from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.quadrature.simplices import Simplices
 
@@ -23,6 +23,7 @@ SHARP_ENOUGH = 0.97  # of a piece's sample, from which intervals need no help fr
 HALVINGS_PER_AXIS = 3  # after which only a proof of positivity goes on
 MOST_PIECES = 20_000  # that may be open at once, besides one for each simplex
 MOST_FOR_A_PROOF = 300_000  # that a proof of positivity may halve in all, besides ten for each simplex
+MOST_OPEN_CONDITIONS = 3  # on one piece, whose cases a matrix is taken in
 HEADROOM, MOST_CEILINGS = 2.0, 40  # an upper bound is sought at this multiple of the largest sample, so many times
 
 
@@ -79,7 +80,9 @@ def least_factors(
 class _Enclosed:
     """Arrays of entries are [piece, row, column]."""
 
-    def __init__(self, geometry: Geometry, matrix: Sequence[Vector], shapes: Floats) -> None:
+    def __init__(self, geometry: Geometry, matrix: Sequence[Vector], shapes: Floats, depth: int = 0) -> None:
+        self._geometry, self._matrix, self._shapes, self._depth = geometry, matrix, shapes, depth
+        self._cases: dict[Expr, list[_Enclosed]] = {}
         self._size, self._entries = len(matrix), [entry for row in matrix for entry in row]
         self._slopes = [slope for entry in self._entries for slope in geometry.gradient(entry)]
         self._conditions = list(dict.fromkeys(step for entry in self._entries for step in conditions(entry)))
@@ -99,7 +102,29 @@ class _Enclosed:
             loose = np.flatnonzero(bound < SHARP_ENOUGH * sample)
             sharper = self._by_mean_value(pieces[loose], centres[loose], value[loose], noise[loose])
         bound[loose] = np.maximum(bound[loose], sharper)
+        if self._size > 1 and self._conditions and self._depth < MOST_OPEN_CONDITIONS:
+            failed = np.flatnonzero((bound <= 0) & (sample > 0))
+            bound[failed] = np.maximum(bound[failed], self._by_cases(pieces[failed]))
         return bound, sample
+
+    def _by_cases(self, pieces: Pieces) -> Floats:
+        """Entries that jump do so together. The lesser θ on the two sides of a switch holds across it."""
+        lower, upper, _ = pieces.ranges(self._conditions)
+        bound, is_left = np.full(len(pieces), -np.inf), np.ones(len(pieces), dtype=bool)
+        for step, is_open in zip(self._conditions, lower < upper, strict=True):
+            if anywhere(pieces.simplices.comm, chosen := is_left & is_open):
+                bound[chosen] = np.minimum(*(case.on(pieces[chosen])[0] for case in self._cases_of(step)))
+                is_left &= ~chosen
+        return bound
+
+    def _cases_of(self, step: Expr) -> list["_Enclosed"]:
+        if step not in self._cases:
+            matrices = (
+                [tuple(substitute(entry, {step: answer}) for entry in row) for row in self._matrix]
+                for answer in (ONE, ZERO)
+            )
+            self._cases[step] = [_Enclosed(self._geometry, each, self._shapes, self._depth + 1) for each in matrices]
+        return self._cases[step]
 
     def _by_intervals(self, pieces: Pieces) -> Floats:
         if self._size > 1:

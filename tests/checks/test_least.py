@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import load
+from helpers import load, refusal
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -99,3 +99,15 @@ def test_a_determinant_that_overflows_is_not_trusted(comm):
     problem = load("cube", comm, mesh__cells=2, state__conductivity=conductivity)
     form = problem.state.operator.on(problem.state.geometry(problem.mesh, Watch(comm)))
     assert np.all(samples(form.geometry.cells, form.resisted((1.0, 0.0, 0.0))[:1]) >= 1e-110 / 3)
+
+
+@pytest.mark.parametrize("outer", ["x >= 0.37", "x > 0.37"])
+def test_entries_that_jump_together_are_shown_definite(comm, outer):
+    """The least eigenvalues on the two sides are 1/2 and 3 − `coupling`."""
+
+    def conductivity(coupling):
+        diagonal, other = f"(x < 0.37) + 3*({outer})", f"0.5*(x < 0.37) + {coupling}*({outer})"
+        return [[diagonal, other], [other, diagonal]]
+
+    assert least_ratios(form_of(comm, conductivity=conductivity(2))).min() >= 1
+    assert "positive definite" in refusal(form_of, comm, conductivity=conductivity(3.001))
