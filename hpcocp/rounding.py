@@ -125,15 +125,6 @@ def least_eigenvalue(anisotropy: Any) -> Any:
     return 64 * ROUNDOFF * anisotropy
 
 
-def eigenvalue(size: int) -> float:
-    """Of an eigenvalue of a symmetric matrix, relative to its norm.
-
-    LAPACK's backward error grows modestly with the size; 8 roundings for each row are allowed. Another 8 cover forming
-    the matrix, and taking off this allowance.
-    """
-    return 8 * (size + 1) * ROUNDOFF
-
-
 def square(conditioning: Any) -> Any:
     """Of an integrated square, apart from the rounding in the function itself.
 

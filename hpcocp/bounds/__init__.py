@@ -21,7 +21,8 @@ They rest on the others:
     constants    c_Ω and c_Γ, on a mesh from `coarse` and `anchors`
     enclosure    one of them on one mesh: from above by `relaxation` with `inertia` or `m_matrix`, from below by `mode`
     floating     sharper bounds where there is no Γ_D, and c and h are weak
-    profiles     the amplitudes' norms, their uses of the budgets, and the convexity that α gives them
+    profiles     the amplitudes' norms, and their uses of the budgets
+    gram         the products of their profiles, and by `convexity` the d_i that α gives them
     lifting      how the state meets y_D
     duality_constant   C_H and C_R, by the inertia of `bordered`, on the mesh that `renewal` picks
     elimination  the proof of that inertia

@@ -20,10 +20,11 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate, admit_response
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Response
+from hpcocp.bounds.convexity import convexities
 from hpcocp.bounds.errors import Error
 from hpcocp.bounds.integrals import enclosed
 from hpcocp.bounds.majorant import Estimate, majorant, sharpest
-from hpcocp.bounds.profiles import ACCURACY, convexities
+from hpcocp.bounds.profiles import ACCURACY
 from hpcocp.bounds.remainder import Remainder, summed
 from hpcocp.bounds.spaces import Spaces
 from hpcocp.fields.expression import ZERO, Expr

@@ -10,7 +10,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.profiles import ACCURACY, DEGREE, convexities, gram_matrix, normalised, profile_norms, unit_usages
+from hpcocp.bounds.gram import gram_and_convexities
+from hpcocp.bounds.profiles import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
 from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
 from hpcocp.case.control_cost import read_place, with_checked_cost
 from hpcocp.case.document import AMPLITUDE_KEYS
@@ -89,14 +90,14 @@ def checked_amplitudes(reader: Reader, geometry: Geometry, draft: Draft) -> Ampl
     if not _have_usable_sizes(reader, checked.members, np.sqrt(np.sum(norms**2, axis=0))):
         return None
 
-    gram, usages = gram_matrix(profiles), unit_usages(profiles, draft.constraints, geometry.mesh)
+    usages = unit_usages(profiles, draft.constraints, geometry.mesh)
     bounded = np.array([member.is_bounded for member in checked.members])
-    least = on_root(geometry.mesh.comm, partial(convexities, gram, bounded))
+    gram, least = gram_and_convexities(profiles, bounded)
     pull = profiles.tested(
         [place.alpha * place.target for place in profiles.places], range(len(bounded)), ACCURACY, 0.0, DEGREE
     ).centre
     amplitudes = Amplitudes(
-        checked.members, checked.places, draft.constraints, usages, norms, least, gram.centre, pull, np.zeros(0)
+        checked.members, checked.places, draft.constraints, usages, norms, least, gram, pull, np.zeros(0)
     )
     interior, limiting = on_root(geometry.mesh.comm, partial(interior_point, amplitudes))
     usable = [_can_be_certified(reader, amplitudes), _leave_room(reader, amplitudes, interior, limiting)]

@@ -1,7 +1,7 @@
 """Controls v = Σ a_i b_i, whose unknowns are the numbers a_i."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats, frozen
+from hpcocp.arrays import Floats, Mask, frozen
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.problem.constraints import BudgetLimit, Usage
@@ -44,9 +44,6 @@ class Amplitude:
 
     def labels(self, on_facets: bool) -> frozenset[int]:
         return frozenset[int]().union(*(subset.labels for subset in self.subsets if subset.on_facets == on_facets))
-
-    def overlaps(self, other: "Amplitude") -> bool:
-        return any(self.labels(on_facets) & other.labels(on_facets) for on_facets in (False, True))
 
     def digest(self) -> Digest:
         sets = [subset.digest() for subset in self.subsets]
@@ -116,9 +113,21 @@ class Profiles:
     """The b_i on one mesh. A function on ω is a tuple, with an expression for each place."""
 
     def __init__(self, members: Sequence[Amplitude], places: Sequence[Control], geometry: Geometry) -> None:
-        self.members, self.places, self._geometry = members, tuple(place.on(geometry) for place in places), geometry
+        self.members, self.places, self.geometry = members, tuple(place.on(geometry) for place in places), geometry
         cells = geometry.mesh.local_cells
         self._doubt = polynomial(np.zeros((cells, 1)), 0, np.ones(cells))  # zero, give or take one
+        self._indicators: dict[Subset, Expr] = {}
+
+    def overlaps(self) -> Mask:
+        """[i, j]: whether the sets of two profiles meet."""
+        mesh, count = self.geometry.mesh, len(self.members)
+        found = np.zeros((count, count), dtype=bool)
+        for on_facets, parts in ((False, mesh.regions), (True, mesh.boundaries)):
+            has = np.zeros((count, parts.count), dtype=np.float32)
+            for row, member in zip(has, self.members, strict=True):
+                row[list(member.labels(on_facets))] = 1
+            found |= has @ has.T > 0
+        return found
 
     def control(self, values: Floats) -> tuple[Expr, ...]:
         """Σ a_i b_i"""
@@ -134,7 +143,7 @@ class Profiles:
 
     def _sum(self, chosen: Sequence[tuple[Amplitude, float]], on_facets: bool) -> Expr:
         """Constant profiles share one field. The others share an indicator if they lie on the same set."""
-        mesh = self._geometry.mesh
+        mesh = self.geometry.mesh
         parts = mesh.boundaries if on_facets else mesh.regions
         constants, errors, varying = np.zeros(parts.count), np.zeros(parts.count), dict[frozenset[int], Expr]()
         for member, value in chosen:
@@ -151,17 +160,42 @@ class Profiles:
             cellwise(constants[parts.labels]) + cellwise(errors[parts.labels]) * self._doubt if errors.any() else ZERO
         )
         for labels, function in varying.items():
-            result += where(Subset(labels, on_facets).indicator(mesh), function, 0)
+            if (subset := Subset(labels, on_facets)) not in self._indicators:
+                self._indicators[subset] = subset.indicator(mesh)
+            result += where(self._indicators[subset], function, 0)
         return result
 
     def tested(
-        self, function: Sequence[Expr], chosen: Sequence[int], accuracy: float, allowed: Floats | float, degree: int
+        self,
+        function: Sequence[Expr],
+        chosen: Sequence[int],
+        accuracy: float,
+        allowed: Floats | float,
+        degree: int,
+        within: Amplitude | None = None,
     ) -> Enclosed:
         """∫ function × b_i for the chosen i. Collective.
 
-        The integrator aims at a relative `accuracy`, plus the error `allowed`.
+        The integrator aims at a relative `accuracy`, plus the error `allowed`. The function may be known to vanish
+        but `within` an amplitude's sets.
         """
-        mesh, comm = self._geometry.mesh, self._geometry.mesh.comm
+        return self._integrals(function, lambda b: b, chosen, accuracy, allowed, degree, within)
+
+    def squared(self, weight: Sequence[Expr], accuracy: float, degree: int) -> Enclosed:
+        """∫ weight × b_i² for all i. Collective."""
+        return self._integrals(weight, lambda b: b**2, range(len(self.members)), accuracy, 0.0, degree, None)
+
+    def _integrals(
+        self,
+        function: Sequence[Expr],
+        of_profile: Callable[[Expr], Expr],
+        chosen: Sequence[int],
+        accuracy: float,
+        allowed: Floats | float,
+        degree: int,
+        within: Amplitude | None,
+    ) -> Enclosed:
+        mesh, comm = self.geometry.mesh, self.geometry.mesh.comm
         sums = [Interval(0.0, 0.0)] * len(chosen)
         for start in range(0, len(chosen), BATCH):
             batch = [self.members[index] for index in chosen[start : start + BATCH]]
@@ -172,10 +206,11 @@ class Profiles:
 
             for place, factor in zip(self.places, function, strict=True):
                 labels = frozenset[int]().union(*(member.labels(place.on_boundary) for member in batch))
+                labels &= within.labels(place.on_boundary) if within else labels
                 if factor is ZERO or not labels:
                     continue
-                simplices = Simplices.of(mesh, self._geometry.watch, Subset(labels, place.on_boundary).mask(mesh))
-                integrands = [factor * self._sum([(member, 1.0)], place.on_boundary) for member in batch]
+                simplices = Simplices.of(mesh, self.geometry.watch, Subset(labels, place.on_boundary).mask(mesh))
+                integrands = [factor * of_profile(self._sum([(member, 1.0)], place.on_boundary)) for member in batch]
                 for row, integral in enumerate(integrate(simplices, integrands, tolerance, degree), start):
                     sums[row] += Interval.of_sum(comm, integral.values, integral.allowance)
         return Enclosed.of(sums)

@@ -14,8 +14,8 @@ from modes import Mode
 
 import hpcocp
 from hpcocp.bounds import amplitudes as judge_of_amplitudes
+from hpcocp.bounds.convexity import convexities
 from hpcocp.bounds.cost import judge
-from hpcocp.bounds.profiles import convexities
 from hpcocp.parallel.collective import largest
 from hpcocp.problem.amplitudes import Enclosed
 from hpcocp.solvers.amplitudes import AmplitudeSolver
