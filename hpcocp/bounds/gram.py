@@ -25,6 +25,7 @@ from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
 FEW_PAIRS = 200  # up to so many are each integrated
+FULL_EFFORTS = 8  # that all rows share. A curved jump takes whatever the integrator may spend
 MOST_SIMPLICES, MOST_INTEGRALS, MOST_SAMPLES = 512, 100_000, 4_000_000  # at a time
 RULES = {1: (15, 63), 2: (15, 25, 41), 3: (9, 15, 23)}  # the degrees of the samples, tried in turn on each simplex
 SAMPLED_ACCURACY = 1e-9  # relative to the diagonal. An entry that samples seem to miss by more is integrated
@@ -77,11 +78,13 @@ def _diagonal(profiles: Profiles) -> Floats:
 def _integrated(profiles: Profiles, pairs: Mask, others: Enclosed, diagonal: Floats) -> Enclosed:
     """With an integral for each of these `pairs`. The rough `diagonal` sets their tolerance."""
     gram = Enclosed(others.centre.copy(), others.radius.copy())
-    for i in np.flatnonzero(np.tril(pairs).any(axis=1)).tolist():
+    rows = np.flatnonzero(np.tril(pairs).any(axis=1)).tolist()
+    effort = FULL_EFFORTS / max(len(rows), FULL_EFFORTS)
+    for i in rows:
         weighted = [place.alpha * part for place, part in zip(profiles.places, profiles.single(i), strict=True)]
         chosen = np.flatnonzero(pairs[i, : i + 1]).tolist()
         allowed = ACCURACY * np.sqrt(diagonal[i]) * np.sqrt(diagonal[chosen])
-        row = profiles.tested(weighted, chosen, 0.0, allowed, DEGREE, within=profiles.members[i])
+        row = profiles.tested(weighted, chosen, 0.0, allowed, DEGREE, profiles.members[i], effort)
         for matrix, values in zip(gram, row, strict=True):
             matrix[i, chosen] = matrix[chosen, i] = values
     return gram

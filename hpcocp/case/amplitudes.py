@@ -12,12 +12,13 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.gram import gram_and_convexities
 from hpcocp.bounds.profiles import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
-from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
+from hpcocp.case.budgets import LARGEST_CONTROL, have_usable_weights, out_of_reach, read_budgets, usable_size
 from hpcocp.case.control_cost import read_place, with_checked_cost
 from hpcocp.case.document import AMPLITUDE_KEYS
 from hpcocp.case.sets import DOMAIN, Sets, unions
 from hpcocp.case.values import Entry, Reader, flag
 from hpcocp.discretisation.geometry import Geometry
+from hpcocp.errors import InputError
 from hpcocp.parallel.collective import on_root
 from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Profiles
 from hpcocp.problem.constraints import BudgetLimit
@@ -27,7 +28,6 @@ from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.amplitude_limits import interior_point, is_admissible
 
 MOST_AMPLITUDES = 1000
-LARGEST = 1e100  # of a profile's norm, and of its inverse
 
 
 @dataclass(frozen=True)
@@ -87,9 +87,6 @@ def checked_amplitudes(reader: Reader, geometry: Geometry, draft: Draft) -> Ampl
     if not have_usable_weights(reader, profiles.places, draft.constraints, geometry.mesh):
         return None
     norms = profile_norms(profiles)
-    if not _have_usable_sizes(reader, checked.members, np.sqrt(np.sum(norms**2, axis=0))):
-        return None
-
     usages = unit_usages(profiles, draft.constraints, geometry.mesh)
     bounded = np.array([member.is_bounded for member in checked.members])
     gram, least = gram_and_convexities(profiles, bounded)
@@ -110,15 +107,19 @@ def _checked_member(reader: Reader, geometry: Geometry, member: Amplitude) -> Am
     profile = on_mesh(member.profile, mesh)
     if not all(reader.is_integrable(key, simplices, profile) for simplices in parts):
         return None
-    return reader.attempt(key, lambda: normalised(member, profile, parts)) if member.normalised else member
 
+    def checked() -> Amplitude:
+        size = usable_size([(each, profile) for each in parts], "the amplitude's bounds")
+        if not size:
+            raise InputError("it is zero on its set")
+        scaled = normalised(member, profile, parts) if member.normalised else member
+        if max(member.lower, -member.upper) * abs(scaled.scale) * size > LARGEST_CONTROL:
+            raise InputError(
+                f"with the amplitude's bounds it gives a control beyond {LARGEST_CONTROL:g}; use other units"
+            )
+        return scaled
 
-def _have_usable_sizes(reader: Reader, members: Sequence[Amplitude], norms: Floats) -> bool:
-    usable = (norms > 1 / LARGEST) & (norms < LARGEST)
-    for index in np.flatnonzero(~usable).tolist():
-        cause = "it is zero on its set, or nearly so" if norms[index] < 1 else f"its norm must be below {LARGEST:g}"
-        reader.note(f"{members[index].key}.profile", cause)
-    return bool(usable.all())
+    return reader.attempt(key, checked)
 
 
 def _can_be_certified(reader: Reader, amplitudes: Amplitudes) -> bool:

@@ -2,18 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from hpcocp.case.document import BUDGET_KEYS
 from hpcocp.case.sets import Sets, unions
 from hpcocp.case.values import Entry, Reader, Reported
 from hpcocp.errors import InputError
+from hpcocp.fields.expression import Expr, magnitude
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.parallel.collective import total
 from hpcocp.problem.constraints import Budget, BudgetLimit, Constraint
 from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.data import Formula, Subset
+from hpcocp.quadrature.integrator import enclose_integral
+from hpcocp.quadrature.simplices import Simplices
 
 MOST_BUDGETS = 50
+LARGEST_SIZE, SIZE_ACCURACY = 1e60, 0.1  # of a weight or a profile, and of its inverse
+LARGEST_CONTROL = 1e100  # that limits may demand. Its square must not overflow
 NARROWEST = 1e-10  # the gap between a budget's two ends, relative to them, that rounding leaves room for
 
 
@@ -67,12 +74,40 @@ def have_usable_weights(
     reader: Reader, places: Sequence[ControlSpace], limits: Sequence[Constraint], mesh: Mesh
 ) -> bool:
     budgets = dict.fromkeys(limit.budget for limit in limits if isinstance(limit, BudgetLimit))
-    usable = [
-        reader.is_integrable(f"{budget.key}.weight", place.simplices, budget.weight(mesh, place.on_boundary))
-        for budget in budgets
-        for place in places
-    ]
+    usable = [_is_usable(reader, budget, places, mesh) for budget in budgets]
     return all(usable)
+
+
+def _is_usable(reader: Reader, budget: Budget, places: Sequence[ControlSpace], mesh: Mesh) -> bool:
+    key, parts = f"{budget.key}.weight", [(each.simplices, budget.weight(mesh, each.on_boundary)) for each in places]
+    if not all(reader.is_integrable(key, *part) for part in parts):
+        return False
+    size = reader.attempt(key, partial(usable_size, parts, "its limits"))
+    if size and max(budget.lower, -budget.upper) > LARGEST_CONTROL * size * _measure(parts):
+        reader.note(
+            budget.key, f"with this weight its limits need a control beyond {LARGEST_CONTROL:g}; use other units"
+        )
+        return False
+    return size is not None
+
+
+def _measure(parts: Sequence[tuple[Simplices, Expr]]) -> float:
+    return sum(total(simplices.comm, simplices.measures) for simplices, _ in parts)
+
+
+def usable_size(parts: Sequence[tuple[Simplices, Expr]], others: str) -> float:
+    """At least the mean size of a function on some sets. It is zero, or its squares are far from under- and overflow.
+
+    The `others` change with its unit.
+    """
+    integral = sum(enclose_integral(where, magnitude(what), SIZE_ACCURACY, 1).upper for where, what in parts)
+    size = integral / _measure(parts)
+    if size and not 1 / LARGEST_SIZE <= size <= LARGEST_SIZE:
+        raise InputError(
+            f"it is too {'small' if size < 1 else 'large'} to compute with: its mean size must lie between "
+            f"{1 / LARGEST_SIZE:g} and {LARGEST_SIZE:g}. Give it, and {others}, in other units"
+        )
+    return size
 
 
 def out_of_reach(limit: BudgetLimit, least_usage: float, bounds: str) -> str:
@@ -80,4 +115,4 @@ def out_of_reach(limit: BudgetLimit, least_usage: float, bounds: str) -> str:
     side = "least" if limit.sign > 0 else "most"
     is_empty = least_usage > limit.limit.upper + NARROWEST * abs(limit.end)
     outcome = "so the admissible set is empty" if is_empty else "which leaves no room for rounding; relax one of them"
-    return f"within {bounds} the control uses at {side} {limit.sign * least_usage:.6g}, {outcome}"
+    return f"within {bounds} the control uses at {side} {0.0 + limit.sign * least_usage:.6g}, {outcome}"

@@ -173,17 +173,18 @@ class Profiles:
         allowed: Floats | float,
         degree: int,
         within: Amplitude | None = None,
+        effort: float = 1.0,
     ) -> Enclosed:
         """∫ function × b_i for the chosen i. Collective.
 
         The integrator aims at a relative `accuracy`, plus the error `allowed`. The function may be known to vanish
         but `within` an amplitude's sets.
         """
-        return self._integrals(function, lambda b: b, chosen, accuracy, allowed, degree, within)
+        return self._integrals(function, lambda b: b, chosen, accuracy, allowed, degree, within, effort)
 
     def squared(self, weight: Sequence[Expr], accuracy: float, degree: int) -> Enclosed:
         """∫ weight × b_i² for all i. Collective."""
-        return self._integrals(weight, lambda b: b**2, range(len(self.members)), accuracy, 0.0, degree, None)
+        return self._integrals(weight, lambda b: b**2, range(len(self.members)), accuracy, 0.0, degree, None, 1.0)
 
     def _integrals(
         self,
@@ -194,6 +195,7 @@ class Profiles:
         allowed: Floats | float,
         degree: int,
         within: Amplitude | None,
+        effort: float,
     ) -> Enclosed:
         mesh, comm = self.geometry.mesh, self.geometry.mesh.comm
         sums = [Interval(0.0, 0.0)] * len(chosen)
@@ -211,6 +213,8 @@ class Profiles:
                     continue
                 simplices = Simplices.of(mesh, self.geometry.watch, Subset(labels, place.on_boundary).mask(mesh))
                 integrands = [factor * of_profile(self._sum([(member, 1.0)], place.on_boundary)) for member in batch]
-                for row, integral in enumerate(integrate(simplices, integrands, tolerance, degree), start):
+                for row, integral in enumerate(
+                    integrate(simplices, integrands, tolerance, degree, effort=effort), start
+                ):
                     sums[row] += Interval.of_sum(comm, integral.values, integral.allowance)
         return Enclosed.of(sums)

@@ -10,6 +10,8 @@ from hpcocp.solvers.quadratic import Program, minimise
 
 MOST_TIGHTENINGS = 30
 LEAST_ENTRY = 1e-8  # of the linear program's matrix; its solver drops much smaller ones
+FAR = 1e30  # a limit that its solver takes for none
+AMPLE = 1e-4  # a room, relative to the amplitudes
 
 
 def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
@@ -23,19 +25,25 @@ def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats
     """Of the quadratic with this `gradient` at the amplitudes `at`, with the budgets' multipliers. Not collective."""
     (lower, upper), (rows, radii) = amplitudes.box, amplitudes.unit_usages
     limits = np.array([constraint.limit.lower for constraint in amplitudes.constraints])
-    rooms, start, margins = limits - rows @ amplitudes.interior, np.clip(at, lower, upper), np.zeros(len(limits))
+    interior, start, margins = amplitudes.interior, np.clip(at, lower, upper), np.zeros(len(limits))
+    rooms = limits - rows @ interior
     for _ in range(MOST_TIGHTENINGS):
         # The start must be feasible, so it goes towards the interior as far as that needs.
         excess = np.maximum(rows @ start - (limits - margins), 0)
         share = min(float(np.max(excess / np.maximum(excess + rooms - margins, 1e-300), initial=0)), 1.0)
-        start = np.clip(start + share * (amplitudes.interior - start), lower, upper)
+        start = np.clip(start + share * (interior - start), lower, upper)
         program = Program(hessian, gradient + hessian @ (start - at), lower, upper, rows, limits - margins)
         start, multipliers = minimise(program, start)
         if not np.isfinite(start).all():
             break
         if is_admissible(amplitudes, start):
             return start, multipliers
-        margins = np.minimum(2 * margins + (radii + ROUNDOFF * np.abs(rows)) @ np.abs(start), rooms / 2)
+        margins = 2 * margins + (radii + ROUNDOFF * np.abs(rows)) @ np.abs(start)
+        if np.any(margins > rooms / 2):  # these amplitudes are far larger than the limits suggested
+            deeper, _ = interior_point(amplitudes, start)
+            interior = deeper if is_admissible(amplitudes, deeper) else interior
+            rooms = limits - rows @ interior
+        margins = np.minimum(margins, rooms / 2)
     raise SolverError("no amplitudes were found that are shown to keep their budgets")
 
 
@@ -47,8 +55,17 @@ def projected(amplitudes: Amplitudes, values: Floats) -> Floats:
     return admissible_minimum(amplitudes, np.diag(weights), np.zeros(len(values)), values)[0]
 
 
-def interior_point(amplitudes: Amplitudes) -> tuple[Floats, list[int]]:
-    """Amplitudes in the box that leave the budgets most room, and the constraints that limit it. Not collective."""
+def first_guess(amplitudes: Amplitudes) -> Floats:
+    """Admissible amplitudes that are not needlessly large. Not collective."""
+    nearest = np.clip(0.0, *amplitudes.box)
+    return nearest if is_admissible(amplitudes, nearest) else amplitudes.interior
+
+
+def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tuple[Floats, list[int]]:
+    """Amplitudes in the box that leave the budgets room, and the constraints that limit it. Not collective.
+
+    If it can be had, the room is ample for the rounding errors of `typical` amplitudes.
+    """
     (lower, upper), constraints = amplitudes.box, amplitudes.constraints
     nearest = np.clip(0.0, lower, upper)
     if not constraints:
@@ -60,13 +77,17 @@ def interior_point(amplitudes: Amplitudes) -> tuple[Floats, list[int]]:
     lengths = np.where(rows.any(axis=1), np.linalg.norm(rows / norms, axis=1), 1.0)
     rooms = (np.array([constraint.limit.lower for constraint in constraints]) - rows @ nearest) / lengths
     spans = np.where(np.isfinite(upper - lower), upper - lower, 0) * norms
-    size = np.abs(rooms).max() or spans.max() or 1.0
-    breadths = np.minimum(np.array([constraint.breadth for constraint in constraints]) / lengths / size, 1)
+    # A limit that is far away, such as 1e30 for none, must not set the unit.
+    needed = max(-rooms.min(), AMPLE * np.max(norms * np.abs(nearest if typical is None else typical)))
+    size = max(needed, min(np.abs(rooms[rooms != 0]), default=0.0)) or spans.max() or 1.0
+    with np.errstate(over="ignore"):
+        breadths = np.minimum(np.array([constraint.breadth for constraint in constraints]) / lengths / size, 1)
+        rooms, ends = np.minimum(rooms / size, FAR), (np.column_stack([lower, upper]).T - nearest) * norms / size
     found = linprog(
         np.append(np.zeros(len(lower)), -1.0),
         np.column_stack([rows / norms / lengths[:, None], np.maximum(breadths, LEAST_ENTRY)]),
-        rooms / size,
-        bounds=[*zip((lower - nearest) * norms / size, (upper - nearest) * norms / size, strict=True), (None, 0.5)],
+        rooms,
+        bounds=[*zip(*ends, strict=True), (None, 0.5)],
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     if not found.success:

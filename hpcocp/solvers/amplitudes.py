@@ -14,7 +14,7 @@ from hpcocp.parallel.collective import on_root, reduced
 from hpcocp.parallel.krylov import product
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.functional import Density
-from hpcocp.solvers.amplitude_limits import admissible_minimum
+from hpcocp.solvers.amplitude_limits import admissible_minimum, first_guess
 from hpcocp.solvers.auxiliary import AuxiliarySolver
 from hpcocp.solvers.flux import FluxSolver
 from hpcocp.solvers.level import Level, Load
@@ -70,7 +70,7 @@ class AmplitudeSolver:
 
     def _minimise(self) -> tuple[Floats, Floats]:
         """The best amplitudes, and the budgets' multipliers. Only the last step has exact loads, as those are dear."""
-        level, values = self._level, self._amplitudes.interior
+        level, values = self._level, first_guess(self._amplitudes)
         hessian, lengths = self._hessian(values), list[float]()
         for _ in range(MAX_MODELS):
             best, _, gradient = self._step(values, hessian, np.inf)
