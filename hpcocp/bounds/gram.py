@@ -20,12 +20,14 @@ from hpcocp.fields.expression import ZERO, Expr, maximum
 from hpcocp.mesh.refinement import refine
 from hpcocp.parallel.collective import collectively, largest, on_root, reduced
 from hpcocp.problem.amplitudes import Enclosed, Profiles
-from hpcocp.quadrature.integrator import BATCH, Integral, integrate
+from hpcocp.quadrature.integrator import Integral, integrate
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
 FEW_PAIRS = 200  # up to so many are each integrated
-FULL_EFFORTS = 8  # that all rows share. A curved jump takes whatever the integrator may spend
+# A curved jump takes whatever effort the integrator may spend. So many integrals share a few, down to a least one.
+FULL_EFFORTS, LEAST_EFFORT = 2, 1 / 32
+TOGETHER = 8  # integrands. Each is run on the pieces that any of them needs
 MOST_SIMPLICES, MOST_INTEGRALS, MOST_SAMPLES = 512, 100_000, 4_000_000  # at a time
 RULES = {1: (15, 63), 2: (15, 25, 41), 3: (9, 15, 23)}  # the degrees of the samples, tried in turn on each simplex
 SAMPLED_ACCURACY = 1e-9  # relative to the diagonal. An entry that samples seem to miss by more is integrated
@@ -79,7 +81,7 @@ def _integrated(profiles: Profiles, pairs: Mask, others: Enclosed, diagonal: Flo
     """With an integral for each of these `pairs`. The rough `diagonal` sets their tolerance."""
     gram = Enclosed(others.centre.copy(), others.radius.copy())
     rows = np.flatnonzero(np.tril(pairs).any(axis=1)).tolist()
-    effort = FULL_EFFORTS / max(len(rows), FULL_EFFORTS)
+    effort = max(FULL_EFFORTS / max(len(rows), FULL_EFFORTS), LEAST_EFFORT)
     for i in rows:
         weighted = [place.alpha * part for place, part in zip(profiles.places, profiles.single(i), strict=True)]
         chosen = np.flatnonzero(pairs[i, : i + 1]).tolist()
@@ -130,10 +132,11 @@ class _Singles:
     def _integrals(self, chunk: Simplices, integrands: list[Expr], allowed: Floats, moments: int = 0) -> list[Integral]:
         """`allowed` are the errors of all chunks together, each as the L² norm of its means on the simplices."""
         found, chunks = [], sum(self._counts)
-        for start in range(0, len(integrands), BATCH):
-            batch, share = integrands[start : start + BATCH], allowed[start : start + BATCH] / math.sqrt(chunks)
+        effort = LEAST_EFFORT / chunks
+        for start in range(0, len(integrands), TOGETHER):
+            batch, share = integrands[start : start + TOGETHER], allowed[start : start + TOGETHER] / math.sqrt(chunks)
             found += integrate(
-                chunk, batch, partial(_fixed, share), DEGREE, moments=moments, as_density=True, effort=1 / chunks
+                chunk, batch, partial(_fixed, share), DEGREE, moments=moments, as_density=True, effort=effort
             )
         return found
 
@@ -143,10 +146,10 @@ class _Singles:
         count = sum(place.simplices.global_count for place in self._profiles.places)
         measure = reduced(self._comm, sum(place.simplices.measures.sum() for place in self._profiles.places))
         allowed = SAMPLED_ACCURACY / 2 * self._norms
+        tolerances = np.column_stack([allowed, allowed * self._norms / np.sqrt(measure)]).ravel()
         for chunk, functions in self._chunks():
-            plain = _stacked(self._integrals(chunk, functions, allowed))
-            squared = [each**2 for each in functions]
-            squares = _stacked(self._integrals(chunk, squared, allowed * self._norms / np.sqrt(measure)))
+            both = self._integrals(chunk, [each for f in functions for each in (f, f**2)], tolerances)
+            plain, squares = _stacked(both[::2]), _stacked(both[1::2])
             sizes = np.sqrt(np.maximum(squares.centre + squares.radius, 0))
             with collectively(self._comm), np.errstate(all="ignore"):
                 matrix, misses = _by_samples(chunk, functions, plain, squares, allowed / math.sqrt(count))
