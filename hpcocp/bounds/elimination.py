@@ -103,7 +103,7 @@ class _Dissection:
 
     def _leaf(self, cells: Integers) -> _Front | None:
         numbers, blocks = self._elements.numbers[cells], self._blocks[cells]
-        front, places = _laid_out(numbers.ravel(), self._elements.valences[cells].ravel(), np.ones(numbers.size))
+        front, places = _laid_out(numbers.ravel(), self._elements.valences[cells].ravel(), np.ones(numbers.size, int))
         size, rows = len(front.numbers) + 1, places.reshape(numbers.shape)
         slots = rows[:, :, None] * size + rows[:, None, :]
         matrix = np.bincount(slots.ravel(), blocks.ravel(), size**2).reshape(size, size)[:-1, :-1]
@@ -113,7 +113,7 @@ class _Dissection:
         return _eliminated(replace(front, matrix=matrix, doubts=doubts))
 
 
-def _laid_out(numbers: Integers, valences: Integers, seen: Integers | Floats) -> tuple[_Front, Integers]:
+def _laid_out(numbers: Integers, valences: Integers, seen: Integers) -> tuple[_Front, Integers]:
     """A front of zeros that begins with the unknowns whose cells are all seen, and the place of each number in it.
 
     The place of −1 is behind the last.
@@ -142,7 +142,7 @@ def _merged(first: _Front | None, second: _Front | None) -> _Front | None:
 
 def _eliminated(front: _Front) -> _Front | None:
     """Without the unknowns whose cells are all seen. Each entry and doubt of the front may have been rounded once."""
-    count, size = np.count_nonzero(front.seen == front.valences), len(front.numbers)
+    count, size = int(np.sum(front.seen == front.valences)), len(front.numbers)
     of_entries, of_products = rounding.front(count)
     entries = np.abs(front.matrix).sum(axis=1)
     doubts, upwards = front.doubts + of_entries * entries + rounding.UNDERFLOW, rounding.upwards(2 * size + 8)
@@ -161,7 +161,7 @@ def _eliminated(front: _Front) -> _Front | None:
             dropped = np.concatenate([np.abs(rest[:count]).sum(axis=1), np.abs(rest[count:, :count]).sum(axis=1)])
             needed = (needed + dropped) * upwards
             if np.all(diagonal >= needed[:count]) and np.isfinite(needed).all():
-                kept = (each[count:] for each in (front.numbers, front.valences, front.seen))
+                kept = front.numbers[count:], front.valences[count:], front.seen[count:]
                 return _Front(*kept, rest[count:, count:], needed[count:], front.negatives + len(negative))
         margins = SPARE * needed[:count]
     return None

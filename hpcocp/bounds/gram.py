@@ -57,7 +57,7 @@ def gram_and_convexities(profiles: Profiles, bounded: Mask) -> tuple[Floats, Flo
     sampled, doubts, reaches = singles.survey()
     missed = overlaps & (doubts > SAMPLED_ACCURACY * units)
     estimate = _integrated(profiles, missed, Enclosed(sampled, nothing), diagonal).centre
-    hoped = least(Enclosed(estimate, overlaps * np.minimum(ACCURACY * units, reaches)))
+    hoped = least(Enclosed(estimate, np.where(overlaps, np.minimum(ACCURACY * units, reaches), 0)))
     if not np.any(hoped > 0):
         return estimate, np.zeros(len(bounded))
 

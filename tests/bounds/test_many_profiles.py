@@ -18,11 +18,11 @@ RATES = np.array([-9.0, -4.0, 0.5, 5.0, 11.0])
 SUMS = RATES + RATES[:, None]
 # The profiles, α, their set, and the exact matrix.
 FAMILIES = {
-    "powers, with an α that vanishes": (
+    "powers, with an α that varies": (
         [f"x^{k}" for k in POWERS],
-        "y",
+        "2*y + 1",
         "domain",
-        0.5 / (POWERS + POWERS[:, None] + 1),
+        2 / (POWERS + POWERS[:, None] + 1),
     ),
     "exponentials on a wall": ([f"exp({r}*x)" for r in RATES], 3, "top", 3 * np.expm1(SUMS) / SUMS),
     "steps": ([f"x < {a}" for a in ENDS], 2, "domain", 2 * np.minimum.outer(ENDS, ENDS)),
