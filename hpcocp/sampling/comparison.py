@@ -16,7 +16,7 @@ from hpcocp.parallel.collective import reduced, total
 from hpcocp.parallel.exchange import row_numbers
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.samples import Samples, inner_nodes
+from hpcocp.sampling.samples import Flaw, Samples, inner_nodes, most_degree
 from hpcocp.sampling.taking import Taken, Used, unfit
 
 MOST_COMPARISONS = 2_000_000  # of a sample with the datum; beyond them, a share of the samples is compared
@@ -63,11 +63,14 @@ def compare(taken: Taken, simplices: Simplices) -> Comparison:
     # A datum that meets all samples of a simplex is as good there as any other interpolant.
     misses = np.bincount(pairs.simplices, np.abs(pairs.errors) > samples.noise.step, len(simplices)) > 0
     is_sparse = (counts == 0) | (misses & (counts < ENOUGH))
+    if not isinstance(taken.fill, str):  # the samples say nothing of the part that is filled
+        flaws = simplices.pick(taken.flaws[simplices.facets is not None])
+        is_sparse |= (flaws & (Flaw.GAP | Flaw.FAR | Flaw.MISSING)) > 0
     count = round(total(simplices.comm, is_sparse))
     if 0 < count <= MOST_PROBED:
         each = min(min(max(2 * samples.count, FEWEST_PROBES), MOST_PROBES) // count, MOST_IN_ONE)
-        degree = max((k for k in range(each) if math.comb(k + dimension, k) <= each), default=0)
-        probed = between_samples(taken, simplices, np.flatnonzero(is_sparse), max(degree, taken.degree, 1))
+        degree = max(most_degree(dimension, each), taken.degree, 1)
+        probed = between_samples(taken, simplices, np.flatnonzero(is_sparse), degree)
         pairs = _joined([pairs._replace(is_even=pairs.is_even & ~is_sparse[pairs.simplices]), probed])
     return Comparison(pairs, found)
 

@@ -1,13 +1,37 @@
 """Whether the samples give a datum a value wherever it is used. All collective."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from hpcocp.errors import InputError
 from hpcocp.mesh.location import describe_point
+from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellSamples
-from hpcocp.sampling.samples import Flaw
+from hpcocp.sampling.samples import Flaw, inner_nodes, most_degree
 from hpcocp.sampling.taking import Fill, Taken, Used
+
+PROBES, MOST_IN_ONE = 20_000, 200  # points at which a coarse mesh is searched for gaps, and those in one simplex
+LACKING = 0.25  # of a simplex: where the samples have no value on so much, its nodes do not stand for it
+
+
+def with_inner_flaws(taken: Taken) -> Taken:
+    """A gap may lie between the nodes, on a mesh that is coarse for it."""
+    mesh, found = taken.mesh, []
+    for flaws, members in zip(taken.flaws, (None, mesh.boundaries.labels != INTERIOR), strict=True):
+        simplices = Simplices.of(mesh, Watch(mesh.comm), members)
+        if degree := most_degree(simplices.dimension, min(PROBES // simplices.global_count, MOST_IN_ONE)):
+            points = np.einsum("nc,sca->sna", inner_nodes(simplices.dimension, degree), simplices.vertices)
+            inner = taken.samples.at(points.reshape(-1, mesh.dimension)).flaws.reshape(points.shape[:2])
+            added = np.bitwise_or.reduce(inner & Flaw.GAP, axis=1)
+            for flaw in (Flaw.FAR, Flaw.MISSING):
+                added[np.mean(inner & flaw > 0, axis=1) > LACKING] |= flaw
+            flaws = flaws | simplices.spread(added, mesh).astype(flaws.dtype)
+        found.append(flaws)
+    return replace(taken, flaws=(found[0], found[1]))
 
 
 def require_covered(taken: Taken, used: Used, fill: Fill | None, has_keys: bool = True) -> list[str]:

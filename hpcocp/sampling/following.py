@@ -11,7 +11,7 @@ from hpcocp.errors import InputError
 from hpcocp.mesh.bisection import bisect
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import total
-from hpcocp.sampling.coverage import require_covered
+from hpcocp.sampling.coverage import require_covered, with_inner_flaws
 from hpcocp.sampling.fit import Fit, fit_of
 from hpcocp.sampling.samples import Samples
 from hpcocp.sampling.taking import Fill, Taken, Used, taken_at_nodes
@@ -33,7 +33,7 @@ class Source:
     most_degree: int  # to which it may rise once the mesh cannot be refined
 
     def on(self, mesh: Mesh) -> Taken:
-        return taken_at_nodes(mesh, self.name, self.samples, self.degree, self.fill)
+        return with_inner_flaws(taken_at_nodes(mesh, self.name, self.samples, self.degree, self.fill))
 
 
 class Unfollowed(InputError):

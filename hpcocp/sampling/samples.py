@@ -1,5 +1,6 @@
 """What every source of values can tell."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from enum import IntFlag
@@ -49,6 +50,11 @@ def inner_nodes(dimension: int, degree: int) -> Floats:
     steps = np.indices([degree + 1] * dimension).reshape(dimension, -1).T
     lattice = np.column_stack([degree - steps.sum(axis=1), steps])
     return (lattice[lattice[:, 0] >= 0] + 1 / (dimension + 1)) / (degree + 1)
+
+
+def most_degree(dimension: int, points: int) -> int:
+    """The highest whose inner nodes are at most so many, or else 0."""
+    return max((k for k in range(points) if math.comb(k + dimension, k) <= points), default=0)
 
 
 class Samples(ABC):

@@ -157,6 +157,7 @@ def test_a_gap_and_a_short_end_need_a_fill():
     )
     assert integral(across) == pytest.approx(1.5)
     assert integral(filled) == pytest.approx(1.5 - 1.5 / 16)
+    assert "leave a gap" in refusal(square, 1 + holed[:, 0], holed, cells=3)  # which has no node in it
     centres, short = (grid(8) * 7 + 0.5) / 8, grid(8) * 7 / 8
     assert "takes the values at their edge" in square(np.ones(64), centres).notes[0]
     assert "short of the cell" in refusal(square, np.ones(64), short)
