@@ -4,14 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, where
 from hpcocp.fields.tape import Listing, flatten, rebuild
 from hpcocp.mesh.inheritance import with_fields_of
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import Comm
 from hpcocp.problem.data import Datum, Digest, FacetField, Field, Subset
-from hpcocp.sampling.cells import CellField
 from hpcocp.storage.solution import Solution
 
 
@@ -52,10 +49,3 @@ def earlier_control(first: Mesh, solution: Solution) -> tuple[Datum, Mesh]:
         )
         leaves.append(leaf)
     return StoredControl(listing, tuple(leaves), solution.supports["control"]), mesh
-
-
-def sampled_control(comm: Comm, solution: Solution, degree: int) -> CellField:
-    """On its support, for a case on another mesh."""
-    simplices = solution.simplices(comm, solution.mask(solution.supports["control"]))
-    values = simplices.sample([solution.functions["control"]], bernstein.nodes(simplices.dimension, degree))[0]
-    return CellField(simplices.vertices, values)
