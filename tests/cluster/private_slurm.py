@@ -4,6 +4,7 @@ import os
 import shutil
 import socket
 import subprocess
+import time
 from contextlib import ExitStack
 
 from helpers import wait_until
@@ -55,6 +56,8 @@ class Cluster(ExitStack):
             "ClusterName": "tests",
             "SlurmctldHost": f"{node}(127.0.0.1)",
             "SlurmUser": "root",
+            # MPICH names its shared memory after the job, and cannot start on what a killed job of that number left.
+            "FirstJobId": 1 + 100 * (int(time.time()) % 500_000),
             # A requeued job waits until its old credential has expired.
             "AuthInfo": f"socket={home}/munge,cred_expire=5",
             "StateSaveLocation": home / "state",

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -67,6 +68,8 @@ def test_a_dead_rank_ends_the_job(cluster, tmp_path):
     listed = cluster.run("scontrol", "listpids", f"{job}.0").stdout.splitlines()[1:]
     ranks = sorted({rank for line in listed for rank in ranks_of(int(line.split()[0]))})
     assert len(ranks) == 2
+    for memory in set(re.findall(r"/dev/shm/mpich_\w+", Path(f"/proc/{ranks[0]}/maps").read_text())):
+        Path(memory).unlink(missing_ok=True)  # the ranks keep it, and will have no time to remove it
     os.kill(ranks[-1], signal.SIGKILL)
     wait_until(lambda: cluster.describe(job)["JobState"] not in ("RUNNING", "COMPLETING"), 60)
     state = cluster.describe(job)
