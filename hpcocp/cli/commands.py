@@ -18,7 +18,7 @@ from hpcocp.cli import progress
 from hpcocp.errors import InputError
 from hpcocp.fields.parser import suggestion
 from hpcocp.parallel.collective import Comm, on_root
-from hpcocp.parallel.watch import Watch
+from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.presentation.description import describe_problem
 from hpcocp.presentation.wording import bracketed, caveats, outwards, verdict
 from hpcocp.storage.folder import SUMMARY, as_json, fresh_folder
@@ -95,7 +95,11 @@ def _showing_progress(command: Command) -> Command:
     @functools.wraps(command)
     def shown(options: Namespace, comm: Comm, stop: Stop) -> int:
         with progress.showing(options.progress if comm.rank == 0 else "none", stop):
-            return command(options, comm, stop)
+            try:
+                return command(options, comm, stop)
+            except Interrupted:
+                say(comm, "Stopped while the case was being set up; nothing was written.")
+                return _EXIT_STATUS["interrupted"]
 
     return shown
 
