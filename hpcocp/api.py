@@ -34,13 +34,20 @@ def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, 
 
     `overrides` maps keys such as "solver.degree" to values, as --set does; None removes a key.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
+    return load_until(None, case, overrides or {}, MPI.COMM_WORLD if comm is None else comm)
+
+
+def load_until(
+    should_stop: Callable[[], bool] | None, case: PathLike, overrides: Mapping[str, Any], comm: Comm
+) -> Problem:
+    """`load_problem` for the command line, which it leaves by `Interrupted` once `should_stop` returns true."""
     path = on_root(comm, lambda: document.locate(os.fspath(case)))
     original = on_root(comm, lambda: document.read(path))
-    overrides, given = document.without_objects(overrides or {}, "data.")
+    overrides, given = document.without_objects(overrides, "data.")
     values, objects = _without_objects(overridden(original, overrides))
     idle = idle_names(original, values)
-    return replace(build(comm, values, os.fspath(case), path.parent, objects | given), idle=idle)
+    problem = build(comm, values, os.fspath(case), path.parent, objects | given, should_stop=should_stop)
+    return replace(problem, idle=idle)
 
 
 def build_problem(

@@ -1,7 +1,7 @@
 """From the values of a case to a checked Problem. All collective."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,12 +51,13 @@ def build(
     folder: Path,
     objects: Mapping[str, Any],
     given: RawMesh | None = None,
+    should_stop: Callable[[], bool] | None = None,
 ) -> Problem:
     """`folder` is where relative paths start, and `objects` are the data that came from Python.
 
     A `given` mesh takes the place of the `[mesh]` section.
     """
-    reader, watch = Reader(document, name), Watch(comm)
+    reader, watch = Reader(document, name), Watch(comm, should_stop)
     with watch.phase("mesh"):
         if given is not None and set(reader.section("mesh")) - {"slits", "ignore"}:
             reader.note("mesh", "when you pass a mesh, this section may hold only `slits` and `ignore`")

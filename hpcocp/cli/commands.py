@@ -11,6 +11,7 @@ from typing import Any
 
 import hpcocp
 from hpcocp import examples
+from hpcocp.api import load_until
 from hpcocp.bounds.constants import domain_constants
 from hpcocp.case.document import parse_override
 from hpcocp.case.overrides import require_used
@@ -45,8 +46,8 @@ def _overrides(options: Namespace) -> dict[str, Any]:
     return dict(map(parse_override, options.set))
 
 
-def _load(options: Namespace, comm: Comm) -> "hpcocp.Problem":
-    problem = hpcocp.load_problem(options.case, _overrides(options), comm=comm)
+def _load(options: Namespace, comm: Comm, stop: Stop | None = None) -> "hpcocp.Problem":
+    problem = load_until(stop, options.case, _overrides(options), comm)
     for note in problem.notes:
         say(comm, f"{note}.")
     return problem
@@ -106,7 +107,7 @@ def _showing_progress(command: Command) -> Command:
 
 @_showing_progress
 def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
-    problem = _load(options, comm)
+    problem = _load(options, comm, stop)
     out = options.out if options.resume else _folder(options, comm)
     result = hpcocp.solve(
         problem,
@@ -124,7 +125,7 @@ def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
 
 @_showing_progress
 def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
-    problem, out = _load(options, comm), _folder(options, comm)
+    problem, out = _load(options, comm, stop), _folder(options, comm)
     try:
         result = hpcocp.certify(
             problem, options.control, project=options.project, field=options.field, out=out, force=options.force,

@@ -18,6 +18,8 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.case.document import parse_override
+from hpcocp.cli import commands
+from hpcocp.cli.arguments import parse_arguments
 
 CLEAN = """[mesh]
 shape = "rectangle"
@@ -200,3 +202,9 @@ def test_none_stands_for_a_key_that_is_absent(comm):
 def test_other_kinds_of_numbers_are_numbers(comm):
     for value in (Fraction(1, 4), Decimal("0.25"), np.float32(0.25), np.longdouble(0.25), np.array(0.25)):
         assert load("lshape", comm, cost__alpha=value, mesh__cells=np.int8(2)).case["cost"]["alpha"] == 0.25
+
+
+def test_a_signal_ends_the_set_up(comm, capsys):
+    options = parse_arguments(["solve", "heaters", "--progress", "none"], quiet=True)
+    assert commands.solve(options, comm, lambda: comm.rank == 0) == 75
+    assert comm.rank > 0 or "being set up; nothing was written" in capsys.readouterr().out
