@@ -85,6 +85,8 @@ def _headers(
         spaced = re.split(r"\s{2,}+|\t", uncommented(top[at]).strip()) if separator == BLANKS else []
         if len(as_divided) < 2 or not (coordinates_in(as_divided) or coordinates_in(spaced)):
             continue
+        if separator == BLANKS and any(name.startswith(_SEPARATORS) for name in as_divided):  # as in "x [mm],y"
+            continue
         below = list(itertools.islice(rows_below(at), 2))
         for first, cells in below:
             names = spaced if len(spaced) == len(cells) and '"' not in top[at] else as_divided
