@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcocp.arrays import Floats
 from hpcocp.case.data_uses import places_of, uses_of
 from hpcocp.case.first_mesh import how_taken, leaf_of
 from hpcocp.errors import InputError
@@ -11,9 +12,9 @@ from hpcocp.fields import bernstein
 from hpcocp.fields.expression import Expr, Op, operations, substitute
 from hpcocp.fields.tape import flatten
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.parallel.collective import same_ranks, total
+from hpcocp.parallel.collective import largest, same_ranks, total
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.data import Datum, Formula, Piecewise, Subset, named_in
+from hpcocp.problem.data import Datum, FacetField, Field, Formula, Piecewise, Subset, named_in
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellField, CellSamples
@@ -119,9 +120,12 @@ def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: W
     """Its formula stays. The polynomials in it must be held by a refinement of this mesh."""
     listing, _, polynomials = flatten([solution.functions["control"]])
     simplices, fields = solution.simplices(mesh.comm, solution.mask(solution.places[0])), []
-    for each in polynomials:
+    infinities = [_for_infinity(mesh, each.coefficients) for each in polynomials]
+    for each, infinity in zip(polynomials, infinities, strict=True):
         basis = bernstein.tabulate(each.degree, bernstein.nodes(simplices.dimension, each.degree))
-        fields.append(CellField(simplices.vertices, simplices.restrict(each).coefficients @ basis.T))
+        fields.append(
+            CellField(simplices.vertices, simplices.restrict(each).coefficients.clip(-infinity, infinity) @ basis.T)
+        )
     extent = CellSamples(mesh.comm, CellField(simplices.vertices, np.ones((len(simplices), 1))))
     require_covered(taken_at_nodes(mesh, "control", extent, 0, 0.0), _used_on(mesh, support), None, has_keys=False)
     _require_as_large(mesh, support, simplices)
@@ -132,8 +136,19 @@ def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: W
             f"that run began on another mesh, or with other named sets, and near {found} the case's mesh cannot hold "
             "its control, even if refined. Give the case that run's [mesh], [regions], [boundaries] and [data]"
         )
-    watch.tell(f"The control is that of a run on another mesh, {_held(mesh, found[-1].mesh, IN_A_RESULT)}")
-    return StoredControl(listing, tuple(taken.datum for taken in found[: len(fields)]), support), found[-1].mesh
+    holding, leaves = found[-1].mesh, tuple(taken.datum for taken in found[: len(fields)])
+    for leaf, infinity in zip(leaves, infinities, strict=True):
+        for part in leaf.extensions if isinstance(leaf, FacetField) else [leaf]:
+            assert isinstance(part, Field)
+            rows = holding.fields[part.name]
+            holding = holding.with_field(part.name, np.where(np.abs(rows) == infinity, np.copysign(np.inf, rows), rows))
+    watch.tell(f"The control is that of a run on another mesh, {_held(mesh, holding, IN_A_RESULT)}")
+    return StoredControl(listing, leaves, support), holding
+
+
+def _for_infinity(mesh: Mesh, coefficients: Floats) -> float:
+    """A number to stand for it. A limit that holds on some sets only is infinite on the others."""
+    return 2 * largest(mesh.comm, np.abs(coefficients[np.isfinite(coefficients)]), 0.0) or 1.0
 
 
 def _require_as_large(mesh: Mesh, support: Subset, theirs: Simplices) -> None:

@@ -71,7 +71,7 @@ def compare(taken: Taken, simplices: Simplices) -> Comparison:
         each = min(min(max(2 * samples.count, FEWEST_PROBES), MOST_PROBES) // count, MOST_IN_ONE)
         degree = max(most_degree(dimension, each), taken.degree, 1)
         probed = between_samples(taken, simplices, np.flatnonzero(is_sparse), degree)
-        pairs = _joined([pairs._replace(is_even=pairs.is_even & ~is_sparse[pairs.simplices]), probed])
+        pairs = joined([pairs._replace(is_even=pairs.is_even & ~is_sparse[pairs.simplices]), probed])
     return Comparison(pairs, found)
 
 
@@ -122,11 +122,11 @@ def at_samples(
         worst = float(errors.max(initial=worst))
         least, most = float(values[found].min(initial=least)), float(values[found].max(initial=most))
     return Comparison(
-        _joined(parts), Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
+        joined(parts), Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
     )
 
 
-def _joined(parts: list[Pairs]) -> Pairs:
+def joined(parts: list[Pairs]) -> Pairs:
     return Pairs(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 

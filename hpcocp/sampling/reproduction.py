@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Mask
 from hpcocp.fields import bernstein
 from hpcocp.mesh.bisection import bisect
 from hpcocp.mesh.location import nearest
@@ -16,7 +16,7 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Subset
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import SAME_CORNER, CellSamples
-from hpcocp.sampling.comparison import at_samples, between_samples, polynomials_on
+from hpcocp.sampling.comparison import Pairs, at_samples, between_samples, joined, polynomials_on
 from hpcocp.sampling.taking import Taken, taken_at_nodes
 
 MOST_ADDED = 300_000  # cells
@@ -64,25 +64,27 @@ def _attempt(
         simplices = Simplices.of(mesh, Watch(mesh.comm), support.mask(mesh))
         # Each side is tried at the other's points, so that no small cell of either is passed over.
         own = between_samples(taken, simplices, np.arange(len(simplices)), samples.field.degree + 1)
-        cells, errors = _at_its_points(taken, samples, simplices, _cells_of(mesh, support))
-        allowed = precision * largest(mesh.comm, np.abs(own.given), 0.0)
-        wrong[np.arange(mesh.local_cells)[simplices.cells][own.simplices[np.abs(own.errors) > allowed]]] = True
-        wrong[cells[np.abs(errors) > allowed]] = True
+        own = own._replace(simplices=np.arange(mesh.local_cells)[simplices.cells][own.simplices])
+        size = largest(mesh.comm, np.abs(own.given), 0.0)
+        for pairs in (own, _at_its_points(taken, samples, simplices, _cells_of(mesh, support))):
+            # Constants are copied, so a large one elsewhere excuses nothing.
+            allowed = precision * (size if degree else np.abs(pairs.given))
+            wrong[pairs.simplices[np.abs(pairs.errors) > allowed]] = True
     return found, wrong
 
 
-def _at_its_points(taken: Taken, samples: CellSamples, support: Simplices, behind: Mask) -> tuple[Integers, Floats]:
-    """The errors within the field's own simplices, and the cells that have them."""
+def _at_its_points(taken: Taken, samples: CellSamples, support: Simplices, behind: Mask) -> Pairs:
+    """Within the field's own simplices. The pairs name cells of the mesh."""
     mesh, points = taken.mesh, samples.inside(samples.field.degree)
     if samples.field.dimension == mesh.dimension:
-        cells = Simplices.of(mesh, support.watch, behind)
-        pairs = at_samples(taken, [cells], points, math.inf).pairs
-        return np.flatnonzero(behind)[pairs.simplices], pairs.errors
-    own, holders, errors = polynomials_on(taken, support), [np.zeros(0, dtype=int)], [np.zeros(0)]
+        pairs = at_samples(taken, [Simplices.of(mesh, support.watch, behind)], points, math.inf).pairs
+        return pairs._replace(simplices=np.flatnonzero(behind)[pairs.simplices])
+    own, cells, parts = polynomials_on(taken, support), np.arange(mesh.local_cells)[support.cells], []
     edges = np.linalg.norm(support.vertices[:, 1:] - support.vertices[:, :1], axis=2)
     for places, values in points:
         with collectively(mesh.comm):
             found = nearest(support.vertices, places, SAME_CORNER * edges.min(axis=1))
-            holders.append(found.simplices)
-            errors.append(bernstein.evaluate(own[found.simplices], found.coordinates) - values[found.points])
-    return np.arange(mesh.local_cells)[support.cells][np.concatenate(holders)], np.concatenate(errors)
+            given = values[found.points]
+            errors = bernstein.evaluate(own[found.simplices], found.coordinates) - given
+            parts.append(Pairs(cells[found.simplices], given, errors, np.ones(len(given), dtype=bool)))
+    return joined(parts)

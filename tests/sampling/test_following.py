@@ -243,12 +243,13 @@ def test_a_control_on_a_finer_mesh_is_certified_as_it_is(diagonal):
 
 def test_the_control_of_a_run_on_another_mesh_is_the_same_function(comm):
     def stated(cells):
-        case = {"mesh": {"shape": "rectangle", "cells": cells}, "control": {"upper": 0.3}}
+        case = {"mesh": {"shape": "rectangle", "cells": cells}, "regions": {"west": "x < 0.5"}}
+        case["control"] = {"upper": {"west": 0.3}}
         return hpcocp.build_problem(case | {"cost": {"tracking": "l2", "target": 1, "alpha": 0.1}}, comm=comm)
 
-    earlier = hpcocp.solve(stated(4))
+    earlier, points = hpcocp.solve(stated(4)), POINTS[X != 0.5]  # it jumps there
     for cells in (2, 8):
-        assert hpcocp.certify(stated(cells), earlier).control(POINTS) == pytest.approx(
-            earlier.control(POINTS), abs=1e-12
+        assert hpcocp.certify(stated(cells), earlier).control(points) == pytest.approx(
+            earlier.control(points), abs=1e-12
         )
-    assert "Give the case that run's [mesh]" in refusal(hpcocp.certify, stated(3), earlier)
+    assert "Give the case that run's [mesh]" in refusal(hpcocp.certify, stated(14), earlier)
