@@ -169,9 +169,8 @@ def test_the_control_of_an_earlier_run(comm, folder, case, changes, point):
     assert result.control([point, [0.5, 1]]) == pytest.approx(earlier.control([point, [0.5, 1]]), rel=1e-12)
     assert result.control_integrals == pytest.approx(earlier.control_integrals, rel=1e-4)
     assert result.control_cost.intersection(earlier.control_cost)
-    assert "another mesh" in refusal(
-        hpcocp.certify, load(case, comm, **changes | {"mesh__cells": 5}), folder, project=True
-    )
+    elsewhere = hpcocp.certify(load(case, comm, **changes | {"mesh__cells": 3}), folder)
+    assert elsewhere.control([point, [0.5, 1]]) == pytest.approx(earlier.control([point, [0.5, 1]]), rel=1e-9)
     assert "above control.upper" in refusal(hpcocp.certify, load(case, comm, **changes | {"control__upper": 1}), folder)
 
 
