@@ -129,14 +129,15 @@ class _Singles:
                 place.simplices.watch.poll()
                 yield place.simplices.subset(chosen), functions
 
-    def _integrals(self, chunk: Simplices, integrands: list[Expr], allowed: Floats, moments: int = 0) -> list[Integral]:
+    def _integrals(
+        self, chunk: Simplices, integrands: list[Expr], allowed: Floats, effort: float, moments: int = 0
+    ) -> list[Integral]:
         """`allowed` are the errors of all chunks together, each as the L² norm of its means on the simplices."""
         found, chunks = [], sum(self._counts)
-        effort = LEAST_EFFORT / chunks
         for start in range(0, len(integrands), TOGETHER):
             batch, share = integrands[start : start + TOGETHER], allowed[start : start + TOGETHER] / math.sqrt(chunks)
             found += integrate(
-                chunk, batch, partial(_fixed, share), DEGREE, moments=moments, as_density=True, effort=effort
+                chunk, batch, partial(_fixed, share), DEGREE, moments=moments, as_density=True, effort=effort / chunks
             )
         return found
 
@@ -148,7 +149,7 @@ class _Singles:
         allowed = SAMPLED_ACCURACY / 2 * self._norms
         tolerances = np.column_stack([allowed, allowed * self._norms / np.sqrt(measure)]).ravel()
         for chunk, functions in self._chunks():
-            both = self._integrals(chunk, [each for f in functions for each in (f, f**2)], tolerances)
+            both = self._integrals(chunk, [each for f in functions for each in (f, f**2)], tolerances, LEAST_EFFORT)
             plain, squares = _stacked(both[::2]), _stacked(both[1::2])
             sizes = np.sqrt(np.maximum(squares.centre + squares.radius, 0))
             with collectively(self._comm), np.errstate(all="ignore"):
@@ -170,7 +171,7 @@ class _Singles:
             basis = _orthonormal(chunk.dimension)
             amplification, most = np.linalg.norm(basis, axis=0).max(), max(most, len(basis))
             allowed = SPARED * math.sqrt(least / count) / amplification * self._norms
-            integrals = self._integrals(chunk, functions, allowed, BESSEL_DEGREE)
+            integrals = self._integrals(chunk, functions, allowed, 1.0, BESSEL_DEGREE)
             roots = np.sqrt(chunk.measures * (rounding.upwards(4) + rounding.measure(chunk.conditioning)))
             moments = np.array([each.moments for each in integrals])  # [i, simplex, function]
             noise = (len(basis) + 2) * rounding.ROUNDOFF * np.abs(moments).sum(axis=2)
