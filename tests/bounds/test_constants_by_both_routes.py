@@ -47,7 +47,8 @@ def unit_box(comm, dimension, state, cells=None, twist=0.0):
     grid = create(comm, *[cells or (12 if dimension == 2 else 4)] * dimension)
     x = grid.geometry.x[:, :dimension]
     x += twist * np.sin(pi * x) * np.cos(2 * pi * np.roll(x, 1, axis=1)) * (x < 1)
-    case = {"boundaries": {"left": "x == 0", "right": "x == 1"}, "state": state, "cost": {"target": 0, "alpha": 1}}
+    case = {"boundaries": {"left": "x == 0", "right": "x == 1"}, "state": state}
+    case["cost"] = {"tracking": "energy", "target": 0, "alpha": 1}
     return hpcocp.build_problem(case, mesh=grid)
 
 

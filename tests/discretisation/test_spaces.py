@@ -42,7 +42,8 @@ def test_the_matrix_of_varying_coefficients_agrees_with_ufl(comm, shape, degree)
         "reaction": "1 + x*y",
         "robin": {"coefficient": "2 + x - y"},
     }
-    case = {"mesh": {"shape": shape, "cells": 2}, "state": state, "cost": {"target": 0, "alpha": 1}}
+    case = {"mesh": {"shape": shape, "cells": 2}, "state": state}
+    case["cost"] = {"tracking": "energy", "target": 0, "alpha": 1}
     with level_of(hpcocp.build_problem(case | {"solver": {"degree": degree}}, comm=comm)) as level:
         vector = level.space.free_values(level.space.interpolate(parse("1 + x*y - y^2", 2)))
         x, y, *_ = ufl.SpatialCoordinate(level.mesh.grid)
