@@ -9,7 +9,7 @@ from hpcocp.arrays import Floats
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.calculus import slope
-from hpcocp.fields.expression import ZERO, Expr, Op, cellwise, ordered, where
+from hpcocp.fields.expression import ZERO, Expr, Op, cellwise, minimum, ordered, where
 
 # Of a number, a coordinate or a function's value. Intervals widen the last by 18 roundings, which this must cover.
 EVALUATION = 4 * rounding.ELEMENTARY_FUNCTION
@@ -51,6 +51,8 @@ class Allowance:
             return of_a * abs(others[0]) + (abs(a) + of_a) * of_others[0]
         if of_a is ZERO:
             return EVALUATION * abs(node)
+        if node.op == Op.ASIN:  # its slope is infinite at ±1, but an error e changes it by at most π√(e/2)
+            return minimum(abs(slope(node, a)) * of_a, math.pi * (of_a / 2) ** 0.5) + EVALUATION * abs(node)
         # At zero, the slope of a power or a logarithm says nothing of the change. It is taken one error away.
         at = abs(a) + of_a if Op.SQUARE <= node.op <= Op.SQRT or node.op == Op.LOG else a
         return abs(slope(node, at)) * of_a + EVALUATION * abs(node)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from hpcocp.checks.linear import Sum, as_sums, nearest, nearly_equal
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.fields.branches import conditions
+from hpcocp.fields.branches import conditions, first_unguarded
 from hpcocp.fields.expression import (
     ONE,
     ZERO,
@@ -96,7 +96,11 @@ def _switch_on_null_sets(simplices: Simplices, expression: Expr) -> bool:
     """Whether no switch that `_has_null_levels` vanishes on a whole simplex, as it may on a facet."""
     switches = [step.arguments[0] for step in conditions(expression)]
     formulas = [switch for switch in switches if not operations(switch) & {Op.DATUM, Op.POLYNOMIAL, Op.EXTERNAL}]
-    if simplices.facets is None or not formulas:
+    if simplices.facets is None:
+        return True
+    if Op.STEP in operations(*switches):  # one point cannot speak for the other cases of an inner condition
+        return False
+    if not formulas:
         return True
     lower, upper, noise = Pieces.whole(simplices).at(generic_point(simplices.dimension)).ranges(formulas)
     return formulas == switches and not anywhere(simplices.comm, (lower <= 4 * noise) & (upper >= -4 * noise))
@@ -162,7 +166,7 @@ class _Cases:
         decided = {step: answer for step in steps if (answer := self._answer(step, bounds)) is not None}
         if decided:
             return self._split(substitute(expression, decided), bounds, depth + 1)
-        step, cases = steps[0], []
+        step, cases = first_unguarded(expression), []
         for answer in (ONE, ZERO):
             known = dict(bounds)
             for line in self._lines_of(step):

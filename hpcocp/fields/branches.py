@@ -15,9 +15,20 @@ def conditions(expression: Expr) -> list[Expr]:
     return [node for node in nodes if node in used and node.op == Op.STEP]
 
 
+def first_unguarded(expression: Expr) -> Expr:
+    """The condition to move outside first. One within a branch of `where` may be undefined elsewhere."""
+    reached, waiting = set[Expr](), [expression]
+    while waiting:
+        if (node := waiting.pop()) not in reached:
+            reached.add(node)
+            waiting += node.arguments[2:] if node.op == Op.SELECT else node.arguments[:2]
+    steps = conditions(expression)
+    return next((step for step in steps if step in reached), steps[0])
+
+
 def by_branches(expression: Expr, depth: int = MOST_JUMPS) -> Expr:
     """The same function, with its first `depth` jumps outermost. A branch without jumps is cheap to integrate."""
-    steps = conditions(expression)
-    if not steps or depth == 0:
+    if not conditions(expression) or depth == 0:
         return expression
-    return where(steps[0], *(by_branches(substitute(expression, {steps[0]: side}), depth - 1) for side in (ONE, ZERO)))
+    step = first_unguarded(expression)
+    return where(step, *(by_branches(substitute(expression, {step: side}), depth - 1) for side in (ONE, ZERO)))

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.checks.comparison import at_most
 from hpcocp.checks.masks import by_masks
+from hpcocp.fields.branches import by_branches
 from hpcocp.fields.expression import ZERO
 from hpcocp.fields.parser import parse
 from hpcocp.parallel.watch import Watch
@@ -191,3 +192,25 @@ def test_a_wall_that_lies_between_two_masks_has_no_alpha():
     on_walls = {"state__dirichlet": {"left": 0}, "control__on": ["top", "right"]}
     assert problem_of(cost__alpha="(x < a) + 2*(x > a)", **on_walls).control.smallest_alpha == pytest.approx(1)
     assert "positive" in refusal(problem_of, cost__alpha="(x < 1) + 2*(x > 1)", **on_walls)
+
+
+def test_a_switch_with_an_inner_condition_may_vanish_on_part_of_a_wall():
+    """For y > 0.9 both masks are 0 on the wall x = 0."""
+    masks = "(x > where(y < 0.9, 0.2, 0)) + (x < where(y < 0.9, 0.2, 0))"
+    wall = {"mesh__cells": 2, "control__on": "left", "state__dirichlet": {"right": 0}, "cost__target": 1}
+    masked, plain = (
+        hpcocp.solve(problem_of(cost__alpha=alpha, solver__tolerance=0.05, **wall)).optimal_cost
+        for alpha in (f"{masks} + 0.01*(y > 0.8)", "where(y < 0.8, 1, where(y < 0.9, 1.01, 0.01))")
+    )
+    assert masked.intersection(plain)
+    robin = {"left": {"coefficient": f"{masks} - 0.5"}}
+    assert "must not be negative" in refusal(problem_of, state__robin=robin, **wall)
+
+
+@pytest.mark.parametrize("switch", ["sqrt(x - 0.5) - 0.3", "log(x - 0.5) + 2"])
+def test_a_mask_stays_within_the_branch_that_defines_it(switch):
+    cells, written = square().cells, read(f"where(x > 0.5, ({switch} < 0) + 2*({switch} >= 0), 3)")
+    forms = [written, by_masks(cells, written), by_branches(written)]
+    before, *after = cells.sample(forms, np.array([[0.21, 0.33, 0.46]]))
+    assert set(before.ravel()) == {1, 2, 3}
+    assert np.array_equal([before, before], after)

@@ -176,3 +176,10 @@ def test_a_large_control_elsewhere_does_not_hide_what_a_budget_moves():
     control = {"lower": "x < 0.25", "budgets": {"heat": {"weight": weight, "upper": 0.25 + 0.25e-9 - 4e-15}}}
     given = "where(x < 0.5, 1, 1e18)"
     assert "cannot be shown to keep" in refusal(hpcocp.certify, problem_of(control=control), given)
+
+
+def test_an_infinite_slope_allows_no_large_excess():
+    """The limit is 0 for x > 0.5."""
+    upper = "where(x > 0.5, acos(min(2*x, 1)), 1e20)"
+    assert "above control.upper" in refusal(hpcocp.certify, problem_of(control={"upper": upper}), "5")
+    assert "exceeds control.upper" in refusal(problem_of, control={"lower": 5, "upper": upper})
