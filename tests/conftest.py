@@ -1,4 +1,4 @@
-"""A test that takes `comm` is collective: it runs on 1, 2 and 3 ranks."""
+"""A test that takes `comm` is collective: it runs on 1 and 2 ranks, and on 3 if tools/test lists its file."""
 
 import shutil
 import tempfile
