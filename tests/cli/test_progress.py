@@ -257,9 +257,9 @@ def test_a_stopped_run_leaves_no_bar(tmp_path, number):
 
 
 def test_an_error_gets_a_clean_line(tmp_path):
-    # The warning about the unused definition is what starts the bar.
-    words = ["certify", "paper", "--control", "-4*x", "--set", "define.unused=1", "--out", tmp_path]
-    status, output = on_a_terminal(eager(*words))
+    # The note about the snapped region is what starts the bar.
+    snapped = ["--set", "regions.west=x < 0.5 + 1e-9", "--set", "state.reaction.west=0"]
+    status, output = on_a_terminal(eager("certify", "paper", "--control", "-4*x", *snapped, "--out", tmp_path))
     assert status == 2
     assert "set-up" in output
     assert screen(output)[-2].startswith("hpcocp: ")
