@@ -5,13 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
 from hpcocp.formats.node_sets import with_node_sets
 from hpcocp.formats.serial import ONE_PART, assembled, decoded, with_named_sets, with_unsupported, without_too_many_ids
+from hpcocp.hdf5 import open_hdf5
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 
 SUFFIXES = (".med", ".mmed", ".rmed")
@@ -33,8 +33,7 @@ _EQUIVALENCES = {
 
 def read_med(path: Path) -> RawMesh:
     """The file's one mesh, with its groups by name and its families by id."""
-    # Through Python's own file, HDF5 neither takes a lock nor minds another handle of this process.
-    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+    with path.open("rb") as stream, open_hdf5(stream) as file:
         meshes = list(file.get("ENS_MAA", ()))
         if len(meshes) != 1:
             listed = f" ({', '.join(meshes)})" if meshes else ""

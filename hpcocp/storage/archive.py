@@ -16,6 +16,7 @@ import numpy as np
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError, StorageError
+from hpcocp.hdf5 import open_hdf5
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import offsets, share
 from hpcocp.storage.folder import if_supported, partial_name, writing
@@ -111,10 +112,9 @@ def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         if not path.is_file():
             raise InputError(f"{path}: there is no such file")
-        # Through a stream, HDF5 takes no lock, and does not mind how the process has the file open elsewhere.
         with path.open("rb") as stream:
             head = stream.read(len(_SIGNATURE))
-            with h5py.File(stream, "r") as file:
+            with open_hdf5(stream) as file:
                 yield file
     except (InputError, MemoryError):
         raise

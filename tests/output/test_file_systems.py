@@ -3,6 +3,8 @@
 import errno
 import io
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import h5py
@@ -68,6 +70,22 @@ def test_a_sound_result_is_not_called_damaged(monkeypatch, error, kind, offset):
         patch.setattr(Path, "open", lambda path, _: Failing(path))
         hpcocp.load_result(STORED)
     assert "damaged" not in str(caught.value)
+
+
+KEEPS_THE_ERROR = """
+import sys, threading, hpcocp
+try:
+    hpcocp.load_result(sys.argv[1])
+except hpcocp.InputError as error:
+    threading.Thread(target=lambda kept: threading.Event().wait(), args=[error], daemon=True).start()
+    print(error)
+"""
+
+
+def test_a_program_that_keeps_the_error_of_a_damaged_result_ends_cleanly(tmp_path):
+    (tmp_path / "result.h5").write_bytes((STORED / "result.h5").read_bytes()[:3000])
+    done = subprocess.run([sys.executable, "-c", KEEPS_THE_ERROR, tmp_path], capture_output=True, text=True)
+    assert done.returncode == 0 and "damaged" in done.stdout
 
 
 def test_another_programs_file_is_not_called_damaged(tmp_path):
