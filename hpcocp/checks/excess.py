@@ -50,7 +50,7 @@ class Excess:
         (sampled,), _, (noise,) = pieces.speck_at(self.centre).ranges([self._function])
         if not self.sampled_only:
             bound = np.minimum(bound, _by_mean_value(self._geometry, pieces, self.centre, self._function))
-        is_open, errors = ~(bound <= allowed), np.full(len(pieces), self._most_allowed)
+        is_open, errors = ~(bound <= allowed), self._most_allowed[pieces.owners]
         if anywhere(self._simplices.comm, close := is_open & (bound <= allowed + errors)):
             is_open[close], errors[close] = self._beyond_rounding(pieces[close], bound[close], allowed[close])
         seen = np.where(sampled - noise > allowed + errors, sampled - noise, 0.0)
@@ -62,17 +62,22 @@ class Excess:
         (least, _), (most, lowered), _ = pieces.ranges(self._with_rounding)
         # The smallest pieces count as points. Where both sides vanish, the least allowance on a piece stays zero.
         explained = np.where(pieces.relative_sizes > SMALLEST_PIECE, np.maximum(least, 0), most)
-        return ~(bound <= allowed + explained) & ~(lowered <= allowed), np.minimum(most, self._most_allowed)
+        return ~(bound <= allowed + explained) & ~(lowered <= allowed), np.minimum(
+            most, self._most_allowed[pieces.owners]
+        )
 
     def doubt(self, pieces: Pieces, bounds: Floats) -> float:
         """What these pieces add to the mean excess over the data's size. Large data elsewhere do not lessen it."""
         comm = self._simplices.comm
-        # The smaller side gives the size, since a limit of 1e20 may stand for none.
-        overall = min((size for side in self._sizes if (size := largest(comm, side, 0.0))), default=0.0)
+        overall = self._of_smaller_side(self._sizes)
         nearby = np.where(self._sizes > 0, self._sizes, self._sizes.max(axis=0)).min(axis=0)[pieces.owners]
         with np.errstate(divide="ignore", over="ignore"):
             shares = np.maximum(bounds / overall, np.minimum(bounds / nearby, 1))
         return total(comm, pieces.measures * shares) / total(comm, self._simplices.measures)
+
+    def _of_smaller_side(self, sizes: Floats) -> float:
+        """The data's size. The smaller side gives it, since a limit of 1e20 may stand for none."""
+        return min((size for side in sizes if (size := largest(self._simplices.comm, side, 0.0))), default=0.0)
 
     @cached_property
     def _sizes(self) -> Floats:
@@ -81,12 +86,13 @@ class Excess:
         return np.where(np.isfinite(values), values, 0.0).max(axis=2)
 
     @cached_property
-    def _most_allowed(self) -> float:
-        """Terms that cancel may leave nothing but rounding. That shows no order."""
+    def _most_allowed(self) -> Floats:
+        """[simplex]. Terms that cancel may leave nothing but rounding. That shows no order."""
         comm, sizes = self._simplices.comm, self._sizes
         if not anywhere(comm, sizes):  # the samples miss a narrow bump
             sizes = np.abs(Pieces.whole(self._simplices).ranges(self._collected)[:2])
-        return LARGEST_DOUBT * largest(comm, sizes[np.isfinite(sizes)], 0.0)
+            sizes = np.where(np.isfinite(sizes), sizes, 0.0).max(axis=0)
+        return LARGEST_DOUBT * np.maximum(sizes.max(axis=0), self._of_smaller_side(sizes))
 
     @cached_property
     def _choices(self) -> Expr:

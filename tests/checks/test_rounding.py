@@ -183,3 +183,9 @@ def test_an_infinite_slope_allows_no_large_excess():
     upper = "where(x > 0.5, acos(min(2*x, 1)), 1e20)"
     assert "above control.upper" in refusal(hpcocp.certify, problem_of(control={"upper": upper}), "5")
     assert "exceeds control.upper" in refusal(problem_of, control={"lower": 5, "upper": upper})
+
+
+def test_a_limit_that_stands_for_none_allows_no_excess_elsewhere():
+    """The limit is 0 for x > 0.5, where a root magnifies the rounding of its base to about 0.05."""
+    upper = "where(x > 0.5, (1 - min(2*x, 1))^0.1, 1e20)"
+    assert "exceeds control.upper" in refusal(problem_of, control={"lower": 1e-3, "upper": upper})
