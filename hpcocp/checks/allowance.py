@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
+from hpcocp.checks.algebra import LARGEST_DOUBT
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields.bernstein import Polynomial
 from hpcocp.fields.calculus import slope
@@ -55,7 +56,11 @@ class Allowance:
             return minimum(abs(slope(node, a)) * of_a, math.pi * (of_a / 2) ** 0.5) + EVALUATION * abs(node)
         # At zero, the slope of a power or a logarithm says nothing of the change. It is taken one error away.
         at = abs(a) + of_a if Op.SQUARE <= node.op <= Op.SQRT or node.op == Op.LOG else a
-        return abs(slope(node, at)) * of_a + EVALUATION * abs(node)
+        change, exponent = abs(slope(node, at)) * of_a, 0.5 if node.op == Op.SQRT else node.value
+        if node.op in (Op.SQRT, Op.POWER) and 0 < exponent < 1:
+            # A tenth root would turn rounding into 4% of its own scale, which is the root of its argument's terms.
+            change = minimum(change, LARGEST_DOUBT * (of_a / EVALUATION) ** exponent)
+        return change + EVALUATION * abs(node)
 
 
 def field_errors(field: Polynomial) -> Floats:

@@ -185,7 +185,16 @@ def test_an_infinite_slope_allows_no_large_excess():
     assert "exceeds control.upper" in refusal(problem_of, control={"lower": 5, "upper": upper})
 
 
-def test_a_limit_that_stands_for_none_allows_no_excess_elsewhere():
-    """The limit is 0 for x > 0.5, where a root magnifies the rounding of its base to about 0.05."""
-    upper = "where(x > 0.5, (1 - min(2*x, 1))^0.1, 1e20)"
-    assert "exceeds control.upper" in refusal(problem_of, control={"lower": 1e-3, "upper": upper})
+@pytest.mark.parametrize(
+    ("lower", "limited"),
+    [
+        (1e-3, "x > 0.5, (1 - min(2*x, 1))^0.1"),
+        (1e-3, "x > 0.99, (1 - min(x/0.99, 1))^0.1"),
+        (0, "x > 0.5, (1 - min(2*x, 1))^0.1 - 1e-3"),
+        (0, "x > 0.5, sqrt(sqrt(sqrt(1 - min(2*x, 1)))) - 1e-3"),
+    ],
+)
+def test_a_limit_that_stands_for_none_allows_no_excess_elsewhere(lower, limited):
+    """The root is 0 where it is chosen, and magnifies the rounding of its base to some 0.01."""
+    control = {"lower": lower, "upper": f"where({limited}, 1e20)"}
+    assert "exceeds control.upper" in refusal(problem_of, control=control)
