@@ -1,6 +1,6 @@
-"""Short names for array types, and read-only arrays."""
+"""Short names for array types, lists of ids, and read-only arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -14,6 +14,11 @@ Array = NDArray[Any]
 
 T = TypeVar("T")
 P = ParamSpec("P")
+
+
+def joined_ids(arrays: Iterable[Integers]) -> Integers:
+    """All their entries in one list, which is empty if there are no arrays."""
+    return np.concatenate([np.zeros(0, dtype=np.int64), *(each.ravel() for each in arrays)])
 
 
 def frozen(value: T) -> T:

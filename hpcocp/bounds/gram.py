@@ -18,7 +18,7 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.fields import bernstein, tape
 from hpcocp.fields.expression import ZERO, Expr, maximum
 from hpcocp.mesh.refinement import refine
-from hpcocp.parallel.collective import collectively, largest, on_root, reduced
+from hpcocp.parallel.collective import anywhere, collectively, largest, on_root, reduced
 from hpcocp.problem.amplitudes import Enclosed, Profiles
 from hpcocp.quadrature.integrator import Integral, integrate
 from hpcocp.quadrature.rules import rule
@@ -104,7 +104,7 @@ def _on_enough_simplices(profiles: Profiles) -> Profiles:
                 < sum(bool(each.labels(place.on_boundary)) for each in profiles.members)
             ):
                 marked[place.simplices.cells] = True
-        if not largest(mesh.comm, marked, 0):
+        if not anywhere(mesh.comm, marked):
             return profiles
         fine = refine(mesh, marked).fine
         geometry = Geometry(fine, np.zeros(fine.boundaries.labels.shape, dtype=bool), watch)

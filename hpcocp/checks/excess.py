@@ -52,7 +52,8 @@ class Excess:
             bound = np.minimum(bound, _by_mean_value(self._geometry, pieces, self.centre, self._function))
         is_open, errors = ~(bound <= allowed), self._most_allowed[pieces.owners]
         if anywhere(self._simplices.comm, close := is_open & (bound <= allowed + errors)):
-            is_open[close], errors[close] = self._beyond_rounding(pieces[close], bound[close], allowed[close])
+            is_open[close], explained = self._beyond_rounding(pieces[close], bound[close], allowed[close])
+            errors[close] = np.minimum(explained, errors[close])
         seen = np.where(sampled - noise > allowed + errors, sampled - noise, 0.0)
         is_open |= seen > 0
         return pieces[is_open], bound[is_open], seen[is_open], sampled[is_open]
@@ -62,9 +63,7 @@ class Excess:
         (least, _), (most, lowered), _ = pieces.ranges(self._with_rounding)
         # The smallest pieces count as points. Where both sides vanish, the least allowance on a piece stays zero.
         explained = np.where(pieces.relative_sizes > SMALLEST_PIECE, np.maximum(least, 0), most)
-        return ~(bound <= allowed + explained) & ~(lowered <= allowed), np.minimum(
-            most, self._most_allowed[pieces.owners]
-        )
+        return ~(bound <= allowed + explained) & ~(lowered <= allowed), most
 
     def doubt(self, pieces: Pieces, bounds: Floats) -> float:
         """What these pieces add to the mean excess over the data's size. Large data elsewhere do not lessen it."""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats, Integers, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.formats import abaqus_names as names
 from hpcocp.formats.abaqus_cards import Card, key_of, read_cards, words_of
@@ -22,7 +22,6 @@ from hpcocp.formats.deck import (
     Elements,
     Findings,
     Unusable,
-    joined_ids,
     without_gaps,
 )
 from hpcocp.formats.frames import Frame, from_cylindrical

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Integers
+from hpcocp.arrays import Integers, joined_ids
 from hpcocp.formats.abaqus_cards import Card, key_of, words_of
 from hpcocp.formats.abaqus_names import PARAMETERS
-from hpcocp.formats.deck import SCOPE, Deck, Unusable, joined_ids, keys_of, listing, side_of
+from hpcocp.formats.deck import SCOPE, Deck, Unusable, keys_of, listing, side_of
 from hpcocp.formats.node_sets import SIDES, face_keys
 from hpcocp.formats.serial import rows_of
 from hpcocp.mesh.elements import Block

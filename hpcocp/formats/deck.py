@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Floats, Integers, Mask, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.formats.node_sets import EDGES, FACE_KINDS, Boundary, Wall, face_keys
 from hpcocp.formats.serial import SPARE_NODES, assembled, decoded, rows_of, unpacked, with_named_sets
@@ -67,10 +67,6 @@ class Findings:
 def listing(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(names[:_MOST_LISTED]) + more
-
-
-def joined_ids(arrays: Iterable[Integers]) -> Integers:
-    return np.concatenate([np.zeros(0, dtype=np.int64), *(each.ravel() for each in arrays)])
 
 
 def text_of(path: Path) -> str:

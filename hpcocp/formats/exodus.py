@@ -15,6 +15,7 @@ from hpcocp.arrays import Array, Floats
 from hpcocp.errors import InputError
 from hpcocp.formats.exodus_sets import Set, with_sets
 from hpcocp.formats.netcdf import Dataset, read_netcdf
+from hpcocp.formats.node_sets import FACE_KINDS
 from hpcocp.formats.serial import ONE_PART, assembled, decoded, with_unsupported
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 from hpcocp.parallel.exchange import row_numbers
@@ -60,7 +61,6 @@ _SIDES: dict[Kind, list[list[int]]] = {
     "prism": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
     "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
 }
-_SIDE_KINDS: dict[int, Kind] = {2: "line", 3: "triangle", 4: "quadrilateral"}
 _UNREAD = {"num_ed_blk": "edge blocks", "num_fa_blk": "face blocks", "num_edge_sets": "edge sets"}
 _UNREAD |= {"num_face_sets": "face sets", "num_assembly": "assemblies"}
 
@@ -179,9 +179,9 @@ def _side_set(empty: Set, elements: list[_Elements], numbers: Array, sides: Arra
         faces = [list(range(CELLS[block.kind].corners))] * 2 if owner.is_shell or owner.type.startswith("BEA") else []
         table = dict(enumerate(faces + _SIDES[block.kind], 1))
         for side in np.unique(sides[within]).tolist():
-            if len(table.get(side, ())) not in _SIDE_KINDS:
+            if len(table.get(side, ())) not in FACE_KINDS:
                 return replace(empty, fault=f"it has the side {side} of a {owner.type}, which is no edge or face")
-            blocks.append(Block(_SIDE_KINDS[len(table[side])], block.nodes[sides[within] == side][:, table[side]]))
+            blocks.append(Block(FACE_KINDS[len(table[side])], block.nodes[sides[within] == side][:, table[side]]))
     return replace(empty, blocks=blocks)
 
 

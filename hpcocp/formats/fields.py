@@ -18,8 +18,8 @@ from hpcocp.fields.parser import suggestion
 from hpcocp.formats import shape_functions, vtu, xdmf
 from hpcocp.formats.cell_fields import as_one, degree_with, in_the_space, on_block
 from hpcocp.formats.joining import with_the_owners_values
-from hpcocp.formats.piece import GHOST_ARRAYS, VALID, Piece, require_known_nodes
-from hpcocp.formats.serial import reading
+from hpcocp.formats.piece import GHOST_ARRAYS, VALID, Piece
+from hpcocp.formats.serial import reading, require_known_nodes
 from hpcocp.formats.shape_functions import MAX_DEGREE, Shapes, combined
 from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
 from hpcocp.mesh.location import describe_point
@@ -170,7 +170,7 @@ def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cl
     arrays = [_values(piece, choice, cleaned) for piece in pieces]
     found = []
     for piece, values in zip(pieces, with_the_owners_values(pieces, arrays) if is_nodal else arrays, strict=True):
-        require_known_nodes(piece)
+        require_known_nodes(piece.points, piece.blocks)
         owned = piece.without(piece.ghost_cells())
         for block, rows, hidden in zip(owned.blocks, owned.rows, owned.hidden_cells(not is_nodal), strict=True):
             given = values[block.nodes] if is_nodal else values[rows, None]
@@ -224,7 +224,7 @@ def _require_one_value(taken: list[tuple[Floats, Block, Floats]]) -> None:
 def _checkpoint(grid: xdmf.Grid, attribute: Element, dimension: int, cleaned: Cleaning) -> CellField:
     """Of legacy FEniCS's `write_checkpoint`: each cell's degrees of freedom, and one vector of all."""
     family, degree, piece = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 0)), grid.piece([])
-    require_known_nodes(piece)
+    require_known_nodes(piece.points, piece.blocks)
     block, *others = piece.blocks
     if family not in ("CG", "DG") or others or not block.is_simplex or degree > MAX_DEGREE:
         raise InputError(f"its field must be of the family CG or DG, on simplices, and of degree at most {MAX_DEGREE}")

@@ -6,24 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcocp.arrays import Array, Floats, Integers
+from hpcocp.arrays import Array, Floats, Integers, joined_ids
 from hpcocp.errors import InputError
+from hpcocp.formats.node_sets import SIDES
 from hpcocp.formats.piece import GHOST_ARRAYS, Piece, mesh_of
 from hpcocp.formats.serial import with_unsupported
 from hpcocp.formats.tags import UNMARKED
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 from hpcocp.mesh.location import describe_point
-from hpcocp.mesh.splitting import FACES
 from hpcocp.parallel.exchange import row_numbers
 
 SAME_POINT = 1e-6  # of the extent, by which two pieces may differ on a point that has one global id
 _ID_ARRAYS = ("vtkglobalids", "globalnodeid", "globalnodeids", "globalpointids", "globalids", "vtkoriginalpointids")
-_FACETS: dict[Kind, list[list[int]]] = {
-    "triangle": [[0, 1], [1, 2], [2, 0]],
-    "quadrilateral": [[0, 1], [1, 2], [2, 3], [3, 0]],
-    "tetrahedron": [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]],
-    **FACES,
-}
 _MOST_LIPS = 2  # a crack doubles a point; more copies show a writer that gives each cell points of its own
 
 
@@ -31,7 +25,7 @@ def mesh_of_pieces(pieces: Sequence[Piece]) -> RawMesh:
     """Joined by global ids, or else through their ghost cells, or else where their facets coincide."""
     whole = concatenated(pieces)
     cells = [block for block in whole.blocks if block.dimension == whole.dimension]
-    uses = np.bincount(np.concatenate([np.zeros(0, dtype=int), *(b.corners.ravel() for b in cells)]))
+    uses = np.bincount(joined_ids(block.corners for block in cells))
     if whole.dimension < 2 or (len(pieces) == 1 and uses.max() > 1):
         return mesh_of(whole)
     owners = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
@@ -119,7 +113,7 @@ def _linked(cells: Sequence[Block], places: Integers, owners: Integers, by_whole
     links = [np.zeros((2, 0), dtype=np.int64)]
     by_size: dict[int, list[Integers]] = {}
     for block in cells:
-        for face in [list(range(CELLS[block.kind].corners))] if by_whole_cells else _FACETS[block.kind]:
+        for face in [list(range(CELLS[block.kind].corners))] if by_whole_cells else SIDES[block.kind]:
             nodes = block.nodes[:, face]
             by_size.setdefault(len(face), []).append(nodes[is_shared[nodes].all(axis=1)])
     for nodes in map(np.concatenate, by_size.values()):

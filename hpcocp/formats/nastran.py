@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats, Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.deck import ONLY_THE_MESH, Deck, Elements, Findings, joined_ids, without_gaps
+from hpcocp.formats.deck import ONLY_THE_MESH, Deck, Elements, Findings, without_gaps
 from hpcocp.formats.frames import Frame, from_cylindrical, from_spherical
 from hpcocp.formats.nastran_cards import Card, read_cards, replication
 from hpcocp.formats.nastran_names import AXISYMMETRIC, JOINTS, is_harmless

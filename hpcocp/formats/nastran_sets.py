@@ -10,9 +10,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hpcocp.arrays import Integers
+from hpcocp.arrays import Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.deck import Deck, Unusable, joined_ids, side_of
+from hpcocp.formats.deck import Deck, Unusable, side_of
 from hpcocp.formats.nastran_cards import Card, Text
 from hpcocp.formats.node_sets import FACE_KINDS, SIDES
 from hpcocp.formats.serial import rows_of

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import assembled
+from hpcocp.formats.serial import assembled, require_known_nodes
 from hpcocp.formats.tags import candidates, ids_of, with_tags
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 
@@ -91,14 +91,9 @@ def segments(polylines: Integers, rows: Integers) -> tuple[Block, Integers]:
     return Block("line", ends.reshape(-1, 2)), np.repeat(rows, ends.shape[1])
 
 
-def require_known_nodes(piece: Piece) -> None:
-    if any(np.any((block.nodes < 0) | (block.nodes >= len(piece.points))) for block in piece.blocks):
-        raise InputError("an element refers to a node that the file does not have")
-
-
 def visible(piece: Piece) -> tuple[Piece, list[str]]:
     """Without its ghost cells and its hidden cells, and notes that say so."""
-    require_known_nodes(piece)
+    require_known_nodes(piece.points, piece.blocks)
     notes = []
     for kind, find in (("ghost", Piece.ghost_cells), ("hidden", Piece.hidden_cells)):
         masks = find(piece)

@@ -148,6 +148,11 @@ def rows_of(ids: Integers, wanted: Integers) -> Integers:
     return np.where(ids[places] == wanted, places, -1)
 
 
+def require_known_nodes(points: Floats, blocks: Iterable[Block]) -> None:
+    if any(np.any((block.nodes < 0) | (block.nodes >= len(points))) for block in blocks):
+        raise InputError("an element refers to a node that the file does not have")
+
+
 def assembled(
     points: Floats, blocks: Sequence[Block], tagged: Iterable[Block], advice: str = "", once_per_group: bool = False
 ) -> RawMesh:
@@ -159,8 +164,7 @@ def assembled(
     top = max((block.dimension for block in blocks if len(block.nodes)), default=0)
     if top < 2:
         raise InputError(f"the mesh has no triangles or tetrahedra{advice}")
-    if any(np.any((block.nodes < 0) | (block.nodes >= len(points))) for block in blocks):
-        raise InputError("an element refers to a node that the file does not have")
+    require_known_nodes(points, blocks)
     cells, repeats = _distinct([block for block in blocks if block.dimension == top])
     unsupported = {}
     if repeats and not once_per_group:

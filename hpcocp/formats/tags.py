@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hpcocp.arrays import Array, Integers, Mask
+from hpcocp.arrays import Array, Integers, Mask, joined_ids
 from hpcocp.mesh.elements import MAX_GROUPS, UNNUMBERED, Block, RawMesh
 from hpcocp.parallel.collective import Comm, anywhere
 from hpcocp.parallel.exchange import checksum_of_rows
@@ -86,7 +86,7 @@ def _likeness(name: str, has_integers: bool, all_differ: bool) -> Likeness:
 
 def ids_of(comm: Comm, blocks: Sequence[Block]) -> list[int]:
     """In order. If there are more than a mesh may have, only some of them."""
-    own = np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *(_groups(block) for block in blocks)]))
+    own = np.unique(joined_ids(map(_groups, blocks)))
     return sorted(set(itertools.chain(*comm.allgather(own[: MAX_GROUPS + 1].tolist()))))
 
 

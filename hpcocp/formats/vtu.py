@@ -40,13 +40,8 @@ _TYPES: dict[Kind, dict[int, int]] = {
     "hexahedron": {11: 8, 12: 8, 25: 20, 29: 27, 33: 24, 72: 0},
 }
 _KINDS = {code: kind for kind, codes in _TYPES.items() for code in codes}
-_EMPTY, _VERTEX, _VERTICES, _POLYLINE, _TRIANGLE, _STRIP, _POLYGON, _PIXEL, _QUADRILATERAL, _VOXEL = (
-    0,
-    1,
-    2,
-    *range(4, 10),
-    11,
-)
+_EMPTY, _VERTEX, _VERTICES, _POLYLINE = 0, 1, 2, 4
+_TRIANGLE, _STRIP, _POLYGON, _PIXEL, _QUADRILATERAL, _VOXEL = 5, 6, 7, 8, 9, 11
 _SIZES = {code: size for codes in _TYPES.values() for code, size in codes.items() if size} | {_VERTEX: 1}
 _REFUSED = {
     15: "pentagonal prisms",

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from mpi4py import MPI
 
-from hpcocp.arrays import Array, Integers
+from hpcocp.arrays import Array, Integers, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.formats.node_sets import with_node_sets
 from hpcocp.formats.piece import Piece, bare_mesh, visible
@@ -101,13 +101,14 @@ def _mesh(comm: Comm, top: Grid, sharing: Sequence[Grid], dimension: int) -> Raw
 def _with_sets(raw: RawMesh, grid: Grid, piece: Piece, sets: dict[str, Element]) -> RawMesh:
     """Those of nodes and of cells. Not collective."""
     of_cells, of_nodes = dict[str, list[Block]](), dict[str, Integers]()
+    cell_count = grid.elements()[2] if "cell" in map(_set_type, sets.values()) else 0
     for name, each in sets.items():
         if stated(each, "Ghost", default="0") != "0":
             raise InputError(f"its Set {name!r} marks ghosts, which is not supported; save the mesh without them")
         if (kind := _set_type(each)) not in ("node", "cell"):
             continue
         members = grid.rows(grid.items(each)[0]).ravel().astype(np.int64)
-        if np.any((members < 0) | (members >= (len(piece.points) if kind == "node" else grid.elements()[2]))):
+        if np.any((members < 0) | (members >= (len(piece.points) if kind == "node" else cell_count))):
             raise InputError(f"its Set {name!r} has a {kind} that the mesh lacks")
         if kind == "node":
             of_nodes[name] = members
@@ -218,7 +219,7 @@ def _has_the_points(comm: Comm, grid: Grid, blocks: Sequence[Block], points: Arr
     with collectively(comm), reading(grid.path):
         own = grid.points(comm)
     count, axes = min(comm.allreduce(len(own)), comm.allreduce(len(points))), min(own.shape[1], points.shape[1])
-    corners = np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *(block.corners.ravel() for block in blocks)]))
+    corners = np.unique(joined_ids(block.corners for block in blocks))
     if anywhere(comm, (corners < 0) | (corners >= count)):
         return False
     apart = fetch(comm, own[:, :axes], corners) - fetch(comm, points[:, :axes], corners)

@@ -5,7 +5,7 @@ A name that could mean two sets is kept with the reason, and is refused where a 
 
 import numpy as np
 
-from hpcocp.arrays import Integers, Mask
+from hpcocp.arrays import Integers, Mask, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.mesh.elements import MAX_GROUPS, UNNUMBERED, RawMesh
 from hpcocp.mesh.ignored import Ignored
@@ -90,7 +90,7 @@ def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[l
     """The ids of the groups of one dimension, which of `rows` each holds, and whether it holds other facets too."""
     tagged = [block for block in raw.tagged if block.dimension == dimension]
     members = np.concatenate([np.zeros((0, dimension + 1), dtype=np.int64), *(block.nodes for block in tagged)])
-    groups = np.concatenate([np.zeros(0, dtype=np.int64), *(np.asarray(b.groups, dtype=np.int64) for b in tagged)])
+    groups = joined_ids(np.asarray(block.groups, dtype=np.int64) for block in tagged)
     if largest(comm, len(np.unique(groups))) > MAX_GROUPS:
         raise InputError(f"the mesh has more than {MAX_GROUPS} groups")
     ids = sorted({i for of, i in raw.names if of == dimension}.union(*comm.allgather(np.unique(groups).tolist())))

@@ -76,14 +76,12 @@ class Follower:
         self._judge_anew(mesh, [source for name, source in sources.items() if name not in self.fits], carried)
         while faulty := [name for name in sources if self.fits[name].fault]:
             raised = {name: each.own_degree for name in faulty if (each := sources[name]).degree < each.own_degree}
-            if not raised and (refined := self._refined(mesh, faulty, carried)):
-                mesh, carried = refined
-            else:
-                for name in () if raised else faulty:
-                    if sources[name].degree >= sources[name].most_degree:
-                        raise Unfollowed(self._refusal(sources[name], mesh.global_cells), name)
-                    raised[name] = sources[name].degree + 1
-                sources |= {name: replace(sources[name], degree=degree) for name, degree in raised.items()}
+            if not raised:
+                if refined := self._refined(mesh, faulty, carried):
+                    mesh, carried = refined
+                else:
+                    raised = {name: self._next_degree(sources[name], mesh.global_cells) for name in faulty}
+            sources |= {name: replace(sources[name], degree=degree) for name, degree in raised.items()}
             self._judge_anew(mesh, sources.values(), carried)
         return Followed(mesh, sources, {name: carried[name] for name in rows})
 
@@ -109,9 +107,12 @@ class Follower:
                 raise Unfollowed(str(error), source.name) from None
             self.judge(source, taken, used)
 
-    def _refusal(self, source: Source, cells: int) -> str:
-        return (
+    def _next_degree(self, source: Source, cells: int) -> int:
+        if source.degree < source.most_degree:
+            return source.degree + 1
+        raise Unfollowed(
             f"its samples vary too finely for the first mesh: with {cells:,} cells, it still differs from them "
             f"{self.fits[source.name].fault}. Use a finer mesh, or accept more of a difference "
-            f"with a `tolerance` above {source.tolerance:g}"
+            f"with a `tolerance` above {source.tolerance:g}",
+            source.name,
         )
