@@ -8,9 +8,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.adaptivity.loop import Method, levels
-from hpcocp.adaptivity.stage import LevelRecord, Stage
-from hpcocp.bounds.constants import Constants, domain_constants, is_worth_tightness
+from hpcocp.bounds.eigenvalues.friedrichs import Constants, domain_constants, is_worth_tightness
 from hpcocp.errors import HpcocpWarning, InputError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import collectively, on_root
@@ -46,7 +46,7 @@ class Run(ExitStack):
         self._folder: RunFolder | None = None
         self._fingerprint: dict[str, str] = {}
         self._constants: Constants | None = None
-        self._stage: Stage | None = None
+        self._level: LevelResult | None = None
         self._history: list[LevelRecord] = []
         self._inherited = Inheritance()
         self._stored_mesh: Mesh | None = None  # where it starts, if it can take over no level
@@ -84,9 +84,9 @@ class Run(ExitStack):
         watch.warnings += inherited.warnings
         watch.notes += inherited.notes
         if not inherited.is_same_problem:
-            self._stored_mesh = checkpoint.stage.carried.mesh
+            self._stored_mesh = checkpoint.stage.level_state.mesh
             return
-        self._stage, self._constants = checkpoint.stage.ended(self._problem.settings), checkpoint.constants
+        self._level, self._constants = checkpoint.stage.ended(self._problem.settings), checkpoint.constants
         if not inherited.has_margin:
             self._constants = self._find_constants(unstoppable := Watch(watch.comm))
             watch.assumptions += unstoppable.assumptions
@@ -102,21 +102,21 @@ class Run(ExitStack):
 
     def execute(self, method: Method, mesh: Mesh, on_level: OnLevel | None) -> Result:
         """`mesh` is the problem's, with any fields that the method needs."""
-        problem, watch, resumed = self._problem, self.watch, self._stage
+        problem, watch, resumed = self._problem, self.watch, self._level
         watch.activity.next_level = len(self._history)
         self._announce(watch.warnings)  # before the wait, of which they may warn
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()
                 self._constants = self._find_constants(watch)
-            for stage in levels(problem, self._constants, watch, method, resumed or self._stored_mesh or mesh):
-                new = not self._history or stage.record is not self._history[-1]
-                self._stage, resumed = stage, None
+            for level in levels(problem, self._constants, watch, method, resumed or self._stored_mesh or mesh):
+                new = not self._history or level.record is not self._history[-1]
+                self._level, resumed = level, None
                 if new:
-                    self._history.append(stage.record)
+                    self._history.append(level.record)
                 self._save()
                 if new and on_level:
-                    on_level(asdict(stage.record))
+                    on_level(asdict(level.record))
                 watch.deadline = problem.settings.max_seconds
         if resumed:  # no level was added, but the status may have changed
             self._save()
@@ -124,12 +124,12 @@ class Run(ExitStack):
 
     def result(self) -> Result:
         """What has been reached. A run without a level does not replace an earlier one."""
-        problem, summary, last = self._problem, self._summary(), self._stage
+        problem, summary, last = self._problem, self._summary(), self._level
         replaces_a_run = self._stored_mesh is not None or (self._folder and self._folder.replaces_a_run)
         folder = self._folder if last or not replaces_a_run else None
         if folder:
             folder.write(files.SUMMARY, as_json(summary))
-        solution = Solution.of(problem, last.carried.mesh, last.functions) if last else None
+        solution = Solution.of(problem, last.level_state.mesh, last.functions) if last else None
         self._announce([*assumption_lines(summary["assumptions"]), *summary["warnings"]])
         return Result(problem.comm, summary, solution, folder.path if folder else None)
 
@@ -144,7 +144,7 @@ class Run(ExitStack):
 
     @property
     def _doubts(self) -> list[str]:
-        return self._inherited.doubts if self._stage and not self._stage.binds else []
+        return self._inherited.doubts if self._level and not self._level.binds else []
 
     def _summary(self) -> Summary:
         watch = self.watch
@@ -153,23 +153,23 @@ class Run(ExitStack):
             self._problem,
             self._command,
             self._constants,
-            self._stage,
-            self._history if self._stage else [],
+            self._level,
+            self._history if self._level else [],
             timed,
             watch,
             self._doubts,
-            self._inherited.unproved_levels if self._stage else 0,
+            self._inherited.unproved_levels if self._level else 0,
         )
 
     def _save(self) -> None:
-        folder, stage = self._folder, self._stage
-        if folder is None or stage is None:
+        folder, level = self._folder, self._level
+        if folder is None or level is None:
             return
         with self.watch.phase("output"):
             summary = self._summary()
             left = bequest(self._problem, self._doubts, self.watch.warnings, self.watch.notes)
             # The result goes first: a resumed run trusts it, and writes the others again.
-            arrays = store.save(folder, self._problem, self._fingerprint, stage, summary, left)
+            arrays = store.save(folder, self._problem, self._fingerprint, level, summary, left)
             folder.drop_report()
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))

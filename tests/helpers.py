@@ -7,17 +7,17 @@ from pathlib import Path
 import pytest
 
 import hpcocp
-from hpcocp.bounds.constants import domain_constants, is_worth_tightness
-from hpcocp.bounds.spaces import Spaces
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.eigenvalues.friedrichs import domain_constants, is_worth_tightness
 from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.description import set_measures
 from hpcocp.quadrature.integrator import integrate, relative
-from hpcocp.solvers.control_points import ControlPoints
-from hpcocp.solvers.level import Level
+from hpcocp.solvers.kkt.choice import optimality_system
+from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.proposal import propose_by_newton
-from hpcocp.solvers.start import Start
-from hpcocp.solvers.systems import optimality_system
+from hpcocp.solvers.warm_start import WarmStart
 
 ROOT = Path(__file__).parent.parent
 # Optimal costs of the built-in cases, each with the method by which it was found without dolfinx.
@@ -53,18 +53,18 @@ def assert_reference(summary, name):
     assert_encloses(summary, REFERENCES[name]["optimal_cost"], REFERENCES[name]["uncertainty"])
 
 
-def level_of(problem):
+def assembly_of(problem):
     watch = Watch(problem.comm)
     constants = domain_constants(problem, watch, is_worth_tightness(problem))
-    return Level(Spaces(problem, problem.mesh, constants, watch))
+    return Assembly(DiscreteProblem(problem, problem.mesh, constants, watch))
 
 
-def system_of(level):
-    return optimality_system(ControlPoints(level))
+def system_of(assembly):
+    return optimality_system(ControlPoints(assembly))
 
 
-def best_proposal(level):
-    return propose_by_newton(system_of(level), Start())
+def best_proposal(assembly):
+    return propose_by_newton(system_of(assembly), WarmStart())
 
 
 def integral(simplices, expression, accuracy=1e-12):

@@ -10,7 +10,7 @@ from math import inf, pi, sin, sqrt, tan
 from scipy.optimize import brentq
 
 import hpcocp
-from hpcocp.fields.parser import parse
+from hpcocp.expressions.parser import parse
 
 ALPHA, SOURCE, TARGET, WANTED = 0.01, 2.0, 0.7, -1.0
 # The limits on c. Without c and h, the free optimum lies above each of the upper ones.

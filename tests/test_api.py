@@ -51,8 +51,9 @@ LAYERS = [
     "checks",
     "discretisation",
     "quadrature",
-    "fields",
+    "expressions",
     "mesh",
+    "linalg",
     "parallel kernels examples",
 ]
 
@@ -69,7 +70,7 @@ def test_each_part_imports_only_from_below():
                     if depth.get(name.split(".")[1], len(LAYERS)) < depth[part]:
                         upwards.add((part, name))
     # Refinement carries polynomials, whose basis depends on nothing.
-    assert upwards == {("mesh", "hpcocp.fields.bernstein")}
+    assert upwards == {("mesh", "hpcocp.expressions.bernstein")}
 
 
 def test_only_the_judge_makes_what_it_trusts():
@@ -77,7 +78,8 @@ def test_only_the_judge_makes_what_it_trusts():
     made = set()
     for path in (ROOT / "hpcocp").rglob("*.py"):
         calls = [node.func for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]
-        made |= {(path.parent.name, call.id) for call in calls if isinstance(call, ast.Name) and call.id in trusted}
+        part = path.relative_to(ROOT / "hpcocp").parts[0]
+        made |= {(part, call.id) for call in calls if isinstance(call, ast.Name) and call.id in trusted}
     assert made == {("bounds", name) for name in trusted}
 
 

@@ -3,14 +3,15 @@
 from dataclasses import dataclass, replace
 
 import pytest
-from helpers import assert_encloses, best_proposal, level_of, refusal
+from helpers import assembly_of, assert_encloses, best_proposal, refusal
 from modes import Mode
 
 import hpcocp
-from hpcocp.bounds.cost import judge
-from hpcocp.fields.expression import Expr
+from hpcocp.bounds.judge import judge
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.expressions.expression import Expr
 from hpcocp.problem.constraints import Constraint
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.interval import Interval
 
@@ -62,11 +63,11 @@ class Faint(Term):
     name = "faint"
     norm = Norm.L2
 
-    def density(self, form, state):
-        return Density((state - self.target) ** 2 / 4)
+    def integrand(self, form, state):
+        return Integrand({Measure.CELLS: (state - self.target) ** 2 / 4})
 
     def adjoint_load(self, form, state):
-        return Functional.of_load(Density((state - self.target) / 4), form.geometry.dimension)
+        return Functional.of_load(Integrand({Measure.CELLS: (state - self.target) / 4}), form.geometry.dimension)
 
     def target_digest(self):
         return ["faint"]
@@ -79,10 +80,10 @@ def test_a_term_is_judged(comm):
     """Four of them are L² tracking, so that one's certificate is as good for them."""
     mode = Mode(2, "l2", "box")
     problem = mode.problem(comm, cells=8)
-    with level_of(problem) as level:
-        certificate = best_proposal(level).certificate
+    with assembly_of(problem) as assembly:
+        certificate = best_proposal(assembly).certificate
     (term,) = problem.cost
-    with level_of(replace(problem, cost=(Faint(term.label, term.weight, term.target.expression),) * 4)) as level:
-        interval = judge(level.spaces, certificate).optimal_cost
+    with assembly_of(replace(problem, cost=(Faint(term.label, term.weight, term.target.expression),) * 4)) as assembly:
+        interval = judge(assembly.discrete, certificate).optimal_cost
     assert mode.optimal_cost in interval
     assert interval.width < 1e-3 * interval.upper

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from sweep import try_seed
 
 import hpcocp
-from hpcocp.bounds.integrals import _square
-from hpcocp.fields.parser import parse
+from hpcocp.bounds.majorant.integrals import _square
+from hpcocp.expressions.parser import parse
 from hpcocp.mesh.refinement import rebalance, refine
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import verdict

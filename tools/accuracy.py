@@ -8,7 +8,9 @@ import numpy as np
 from benchmark import CASES, HOT_PLATE, PLATE, row, table
 
 import hpcocp
-from hpcocp.bounds import constants, enclosure, remainder
+from hpcocp.bounds.cost import remainder
+from hpcocp.bounds.eigenvalues import enclosure
+from hpcocp.bounds.eigenvalues import friedrichs as constants
 from hpcocp.parallel.watch import Watch
 
 PAPER_COST = 3.39078052338485

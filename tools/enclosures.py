@@ -19,9 +19,9 @@ from mpi4py import MPI
 from random_expressions import Formula, Grammar
 
 from hpcocp import kernels
-from hpcocp.fields import bernstein, tape
-from hpcocp.fields.expression import Expr, polynomial
-from hpcocp.fields.parser import parse
+from hpcocp.expressions import bernstein, tape
+from hpcocp.expressions.expression import Expr, polynomial
+from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.integrator import Purpose
 from hpcocp.quadrature.rules import rules_by_degree
 

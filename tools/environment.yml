@@ -15,6 +15,10 @@ dependencies:
   - netcdf4 1.7.*
   - vtk-base 9.7.*
   - tomli-w 1.*
+  - tqdm 4.*
+  - lxml 6.*
+  - daqp
+  - highspy
   # Building
   - gxx 16.*
   - cmake 4.*
@@ -26,6 +30,7 @@ dependencies:
   - pytest 9.*
   - pytest-mpi 0.6.*
   - pytest-timeout 2.*
+  - pytest-xdist 3.*
   - hypothesis 6.*
   - python-flint 0.8.*
   - ruff 0.16.*

@@ -5,7 +5,7 @@ Degree 3 is the fastest on most problems. In 3D its cells are dear to cut at kin
 
 import math
 
-from hpcocp.adaptivity.carried import Carried
+from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.problem.settings import Settings
@@ -25,10 +25,10 @@ def first_degree(mesh: Mesh, settings: Settings) -> int:
     return USUAL if fits else settings.degree
 
 
-def is_worth_raising(carried: Carried, cost: Interval, excess: float, settings: Settings) -> bool:
+def is_worth_raising(level_state: LevelState, cost: Interval, excess: float, settings: Settings) -> bool:
     """For an interval that is `excess` times too wide."""
-    mesh, degree = carried.mesh, carried.degree
-    if not carried.may_rise or excess <= WORTH_RAISING.get((mesh.dimension, degree), math.inf):
+    mesh, degree = level_state.mesh, level_state.degree
+    if not level_state.may_rise or excess <= WORTH_RAISING.get((mesh.dimension, degree), math.inf):
         return False
     is_resolved = degree < USUAL or cost.width <= RESOLVED * cost.upper
     return is_resolved and ROOM * count_unknowns(mesh, degree + 1) <= settings.max_dofs

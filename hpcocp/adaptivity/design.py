@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpcocp.bounds.admit import Candidate
-from hpcocp.bounds.conclusions import Verdict
-from hpcocp.bounds.spaces import Spaces
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr
+from hpcocp.bounds.cost.conclusions import Verdict
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import largest, reduced
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.constraints import BudgetLimit
@@ -57,15 +57,15 @@ class Design:
         return cls(**values)
 
 
-def describe_design(spaces: Spaces, verdict: Verdict) -> Design:
-    candidate, readings, control = verdict.candidate, verdict.readings, spaces.problem.control
+def describe_design(discrete: DiscreteProblem, verdict: Verdict) -> Design:
+    candidate, readings, control = verdict.candidate, verdict.readings, discrete.problem.control
     amplitudes, shares, active = {}, {}, []
     if isinstance(control, Amplitudes) and candidate.control.amplitudes is not None:
         for member, value in zip(control.members, candidate.control.amplitudes.tolist(), strict=True):
             amplitudes[member.name] = value
             active += [f"{member.key}.{end}" for end in ("lower", "upper") if value == getattr(member, end)]
     else:
-        shares = _shares(spaces, candidate)
+        shares = _shares(discrete, candidate)
         active = [f"control.{end}" for end in ("lower", "upper") if shares.get(end)]
 
     budgets: dict[str, Interval] = {}
@@ -81,12 +81,12 @@ def describe_design(spaces: Spaces, verdict: Verdict) -> Design:
     terms = readings.terms | {CONTROL_LABEL: readings.quadratic_cost + readings.sparsity_cost}
     return Design(
         amplitudes, budgets, readings.integrals, readings.norm, active, shares,
-        terms, readings.sparsity_cost, readings.misfits, *_state_on_the_terms(spaces, candidate.state),
+        terms, readings.sparsity_cost, readings.misfits, *_state_on_the_terms(discrete, candidate.state),
     )  # fmt: skip
 
 
-def _shares(spaces: Spaces, candidate: Candidate) -> dict[str, float]:
-    controls, simplices = spaces.controls, spaces.controls.simplices
+def _shares(discrete: DiscreteProblem, candidate: Candidate) -> dict[str, float]:
+    controls, simplices = discrete.controls, discrete.controls.simplices
     names = ["lower", "upper"] * controls.control.has_box + ["zero"] * (not controls.control.sparsity.is_zero)
     if not names:
         return {}
@@ -96,17 +96,17 @@ def _shares(spaces: Spaces, candidate: Candidate) -> dict[str, float]:
     )
     at = {"lower": v <= lower, "upper": v >= upper, "zero": (v == 0) & (sparsity > 0)}
     whole, *parts = reduced(
-        spaces.comm, [simplices.measures.sum(), *(simplices.measures @ (at[name] @ weights) for name in names)]
+        discrete.comm, [simplices.measures.sum(), *(simplices.measures @ (at[name] @ weights) for name in names)]
     )
     return {name: min(float(part / whole), 1.0) for name, part in zip(names, parts, strict=True)}
 
 
-def _state_on_the_terms(spaces: Spaces, state: Expr) -> tuple[dict[str, Interval], dict[str, float]]:
-    ranges, excesses, mesh = {}, {}, spaces.mesh
-    for term in spaces.problem.cost:
-        simplices = Simplices.of(mesh, spaces.watch, term.weight.subset.mask(mesh))
+def _state_on_the_terms(discrete: DiscreteProblem, state: Expr) -> tuple[dict[str, Interval], dict[str, float]]:
+    ranges, excesses, mesh = {}, {}, discrete.mesh
+    for term in discrete.problem.cost:
+        simplices = Simplices.of(mesh, discrete.watch, term.weight.subset.mask(mesh))
         overshoots = term.overshoots(mesh, state).values() if isinstance(term, SoftLimit) else []
-        below, above, *passed = _peaks(simplices, [-state, state, *overshoots], spaces.degree)
+        below, above, *passed = _peaks(simplices, [-state, state, *overshoots], discrete.degree)
         ranges[term.label] = Interval(0.0 - below, above)
         if passed:
             excesses[term.label] = max(*passed, 0.0)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcocp.bounds.gap import Gap
-from hpcocp.bounds.renewal import Lack
-from hpcocp.bounds.spaces import Spaces
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.indicators import Gap
+from hpcocp.bounds.l2_error.constant_cache import Lack
 from hpcocp.parallel.collective import largest, smallest
 from hpcocp.problem.terms.term import Norm
 
@@ -38,18 +38,18 @@ class Diagnosis:
         return cls(summary.get("gap_parts", {}), scales and Scales(**scales), summary.get("plain_constants"))
 
 
-def diagnose(spaces: Spaces, gap: Gap) -> Diagnosis:
-    return Diagnosis(gap.parts, _scales(spaces), spaces.dualities.lack)
+def diagnose(discrete: DiscreteProblem, gap: Gap) -> Diagnosis:
+    return Diagnosis(gap.parts, _scales(discrete), discrete.dualities.lack)
 
 
-def _scales(spaces: Spaces) -> Scales | None:
-    terms = [term for term in spaces.problem.cost if term.norm is not Norm.ENERGY and term.weight.heaviest]
-    if spaces.profiles or not terms:
+def _scales(discrete: DiscreteProblem) -> Scales | None:
+    terms = [term for term in discrete.problem.cost if term.norm is not Norm.ENERGY and term.weight.heaviest]
+    if discrete.profiles or not terms:
         return None
-    comm, simplices, (low, high) = spaces.comm, spaces.controls.simplices, spaces.mesh.extent()
-    power = 4 - spaces.controls.on_boundary - (terms[0].norm is Norm.TRACE)
-    conductivity = smallest(comm, 1 / simplices.pick(spaces.form.metric.largest_resistivity))
-    price = spaces.problem.control.smallest_alpha / terms[0].weight.heaviest
+    comm, simplices, (low, high) = discrete.comm, discrete.controls.simplices, discrete.mesh.extent()
+    power = 4 - discrete.controls.on_boundary - (terms[0].norm is Norm.TRACE)
+    conductivity = smallest(comm, 1 / simplices.pick(discrete.form.metric.largest_resistivity))
+    price = discrete.problem.control.smallest_alpha / terms[0].weight.heaviest
     length, layer = float(np.max(high - low)), price ** (1 / power) * conductivity ** (2 / power)
     cell = largest(comm, np.ptp(simplices.vertices, axis=1))
     return Scales(length, power, min(layer / length, 1e70) ** power, layer, cell)

@@ -6,20 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcocp.adaptivity.carried import Carried
 from hpcocp.adaptivity.degree import first_degree, is_worth_raising
 from hpcocp.adaptivity.design import describe_design
 from hpcocp.adaptivity.diagnosis import diagnose
-from hpcocp.adaptivity.growth import next_mesh
+from hpcocp.adaptivity.level_result import LevelRecord, LevelResult, excess_of
+from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.adaptivity.marking import refinable
 from hpcocp.adaptivity.methods import Outcome
-from hpcocp.adaptivity.samples import CONTROL_NAMES, misfit_name, take_samples
-from hpcocp.adaptivity.stage import LevelRecord, Stage, excess_of
+from hpcocp.adaptivity.next_mesh import next_mesh
+from hpcocp.adaptivity.plot_data import CONTROL_NAMES, misfit_name, take_samples
 from hpcocp.arrays import Floats
-from hpcocp.bounds.conclusions import Conclusion
-from hpcocp.bounds.constants import Constants
-from hpcocp.bounds.gap import Gap
-from hpcocp.bounds.spaces import Spaces
+from hpcocp.bounds.cost.conclusions import Conclusion
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.eigenvalues.friedrichs import Constants
+from hpcocp.bounds.indicators import Gap
 from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, largest
@@ -27,56 +27,56 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.integrator import UndefinedIntegral
-from hpcocp.solvers.level import Level
-from hpcocp.solvers.start import Start
+from hpcocp.solvers.pde.assembly import Assembly
+from hpcocp.solvers.warm_start import WarmStart
 
-Method = Callable[[Level, Start], Outcome]
+Method = Callable[[Assembly, WarmStart], Outcome]
 
 
 def levels(
-    problem: Problem, constants: Constants, watch: Watch, method: Method, first: Stage | Mesh
-) -> Iterator[Stage]:
+    problem: Problem, constants: Constants, watch: Watch, method: Method, first: LevelResult | Mesh
+) -> Iterator[LevelResult]:
     """Yield each level as it ends, starting after a stage or on a mesh.
 
     If refinement proves impossible, the last stage comes once more, with that ending.
     """
 
-    def solve(carried: Carried, earlier: Conclusion | None, began: float) -> Stage:
+    def solve(level_state: LevelState, earlier: Conclusion | None, began: float) -> LevelResult:
         watch.poll()
         watch.iterations.clear()
-        at_its_degree = replace(problem, settings=problem.settings.at_degree(carried.degree))
+        at_its_degree = replace(problem, settings=problem.settings.at_degree(level_state.degree))
         with watch.phase("spaces"):
-            spaces = Spaces(at_its_degree, carried.mesh, constants, watch, carried.dualities)
-        watch.activity.unknowns = spaces.states.dimension_with_fixed
-        with Level(spaces, earlier.optimal_cost.width if earlier else None) as level, _watching_the_scales():
-            outcome = method(level, carried.start)
-        return _stage(spaces, outcome, carried, earlier, began).ended(problem.settings)
+            discrete = DiscreteProblem(at_its_degree, level_state.mesh, constants, watch, level_state.dualities)
+        watch.activity.unknowns = discrete.states.dimension_with_fixed
+        with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _watching_the_scales():
+            outcome = method(assembly, level_state.start)
+        return _level(discrete, outcome, level_state, earlier, began).ended(problem.settings)
 
-    if isinstance(first, Stage):
-        stage = first
+    if isinstance(first, LevelResult):
+        level = first
     else:
         watch.activity.begin_level()
         degree, may_rise = first_degree(first, problem.settings), problem.settings.degree_is_free
-        yield (stage := solve(Carried(first, degree, may_rise), None, watch.elapsed))
+        yield (level := solve(LevelState(first, degree, may_rise), None, watch.elapsed))
     del first
-    while stage.ending == "stopped":
+    while level.ending == "stopped":
         watch.poll()
         watch.activity.begin_level()
-        began, carried, remaining = watch.elapsed, stage.carried, stage.remaining(problem.settings)
-        earlier = stage.conclusion if stage.binds else None
-        if is_worth_raising(carried, stage.conclusion.delivered, remaining, problem.settings):
-            yield (stage := solve(carried.raised(), earlier, began))
+        began, level_state, remaining = watch.elapsed, level.level_state, level.remaining(problem.settings)
+        earlier = level.conclusion if level.binds else None
+        if is_worth_raising(level_state, level.conclusion.delivered, remaining, problem.settings):
+            yield (level := solve(level_state.raised(), earlier, began))
             continue
         with watch.phase("refinement"):
-            indicators = stage.indicators * refinable(carried.mesh)
+            indicators = level.indicators * refinable(level_state.mesh)
             if not anywhere(watch.comm, indicators > 0):
-                yield replace(stage, ending="rounding")
+                yield replace(level, ending="rounding")
                 return
-            refined = next_mesh(carried, indicators, remaining, problem.settings)
+            refined = next_mesh(level_state, indicators, remaining, problem.settings)
         if refined is None:
-            yield replace(stage, ending="max_dofs")
+            yield replace(level, ending="max_dofs")
             return
-        yield (stage := solve(refined, earlier, began))
+        yield (level := solve(refined, earlier, began))
 
 
 @contextmanager
@@ -91,15 +91,17 @@ def _watching_the_scales() -> Iterator[None]:
         raise SolverError(f"while solving, {error}; the data's scales may be too far apart") from None
 
 
-def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, earlier: Conclusion | None, began: float) -> Stage:
-    mesh, comm, watch, candidate = spaces.mesh, spaces.comm, spaces.watch, outcome.certified.candidate
+def _level(
+    discrete: DiscreteProblem, outcome: Outcome, level_state: LevelState, earlier: Conclusion | None, began: float
+) -> LevelResult:
+    mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, outcome.certified.candidate
     with watch.phase("output"):
-        samples, design = take_samples(spaces, candidate), describe_design(spaces, outcome.certified)
+        samples, design = take_samples(discrete, candidate), describe_design(discrete, outcome.certified)
     conclusion = outcome.certified.conclusion.knowing(outcome.optimum.optimal_cost)
     if earlier:
         conclusion = conclusion.after(earlier, same_control=outcome.given is not None)
     record = LevelRecord(
-        dofs=spaces.states.dimension_with_fixed,
+        dofs=discrete.states.dimension_with_fixed,
         cells=mesh.global_cells,
         lower=conclusion.optimal_cost.lower,
         upper=conclusion.optimal_cost.upper,
@@ -107,22 +109,27 @@ def _stage(spaces: Spaces, outcome: Outcome, carried: Carried, earlier: Conclusi
         control_lower=conclusion.control_cost.lower,
         control_upper=conclusion.control_cost.upper,
         allowance=max(outcome.optimum.gap.allowance, outcome.certified.gap.allowance),
-        flux_dofs=spaces.fluxes.dimension_with_fixed,
+        flux_dofs=discrete.fluxes.dimension_with_fixed,
         iterations=dict(watch.iterations),
         imbalance=largest(comm, mesh.local_cells) * comm.size / mesh.global_cells,
         seconds=comm.bcast(watch.elapsed - began),
         ranks=comm.size,
-        degree=spaces.degree,
+        degree=discrete.degree,
     )
     functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
     functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
-    misfits = {misfit_name(term.label): term.misfit(spaces.geometry, candidate.state) for term in spaces.problem.cost}
+    misfits = {
+        misfit_name(term.label): term.misfit(discrete.geometry, candidate.state) for term in discrete.problem.cost
+    }
     functions |= {name: misfit for name, misfit in misfits.items() if misfit}
-    rounding, indicators, widest = _what_is_left(outcome, spaces.problem.settings)
-    diagnosis = diagnose(spaces, widest)
-    carried, given = replace(carried, start=outcome.start, dualities=spaces.dualities.known), outcome.given is not None
-    return Stage(
-        carried,
+    rounding, indicators, widest = _what_is_left(outcome, discrete.problem.settings)
+    diagnosis = diagnose(discrete, widest)
+    level_state, given = (
+        replace(level_state, start=outcome.start, dualities=discrete.dualities.known),
+        outcome.given is not None,
+    )
+    return LevelResult(
+        level_state,
         conclusion,
         given,
         rounding,

@@ -7,9 +7,9 @@ from typing import Protocol
 
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.problem.control import Multipliers
-from hpcocp.problem.functional import Density
+from hpcocp.problem.functional import Integrand
 
 # From the admitted adjoint and flux, any function on ω. The judge copies it, checks it and clips it.
 Recipe = Callable[[Expr, Flux], Expr]
@@ -22,7 +22,7 @@ Response = Callable[[int], Solved]
 class Auxiliary(Protocol):
     """Further solves that the judge may ask for."""
 
-    def response(self, load: Density) -> Solved:
+    def response(self, load: Integrand) -> Solved:
         """To that load alone."""
 
     def projection(self, residuals: Floats) -> Floats | None:

@@ -17,8 +17,8 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import InputError, SolverError
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.mesh.mesh import INTERIOR, facet_corners
 from hpcocp.problem.data import in_h1, named_in, on_mesh
 from hpcocp.problem.functional import Functional
@@ -151,7 +151,9 @@ def _walls(state: StateEquation, geometry: Geometry) -> dict[Expr, Simplices]:
 def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr:
     """A function in V₀. With it the state can follow y_a, as it must on a wall whose h is nearly infinite."""
     geometry, mesh, function = space.geometry, space.geometry.mesh, ZERO
-    for ambient, part in state.ambient.parts(frozenset(range(mesh.boundaries.count)) - state.held.labels).items():
+    for ambient, part in state.ambient.parts(
+        frozenset(range(mesh.boundaries.count)) - state.dirichlet_boundary.labels
+    ).items():
         if ambient.is_constant or named_in(ambient):  # a field is no formula that the cells beside the wall share
             continue
         stiff = form.least_robin * form.oscillation_constants(geometry.neumann) > STIFF_WALL

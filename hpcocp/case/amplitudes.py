@@ -10,8 +10,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.gram import gram_and_convexities
-from hpcocp.bounds.profiles import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
+from hpcocp.bounds.cost.gram import gram_and_convexities
+from hpcocp.bounds.cost.profile_integrals import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
 from hpcocp.case.budgets import LARGEST_CONTROL, have_usable_weights, out_of_reach, read_budgets, usable_size
 from hpcocp.case.control_cost import read_place, with_checked_cost
 from hpcocp.case.document import AMPLITUDE_KEYS
@@ -25,7 +25,7 @@ from hpcocp.problem.constraints import BudgetLimit
 from hpcocp.problem.control import Control
 from hpcocp.problem.data import Subset, on_mesh
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.solvers.amplitude_limits import interior_point, is_admissible
+from hpcocp.solvers.amplitudes.feasibility import interior_point, is_admissible
 
 MOST_AMPLITUDES = 1000
 

@@ -9,7 +9,7 @@ from hpcocp.case.document import BUDGET_KEYS
 from hpcocp.case.sets import Sets, unions
 from hpcocp.case.values import Entry, Reader, Reported
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import Expr, magnitude
+from hpcocp.expressions.expression import Expr, magnitude
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import total
 from hpcocp.problem.constraints import Budget, BudgetLimit, Constraint

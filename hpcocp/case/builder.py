@@ -18,7 +18,7 @@ from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.case.values import Reader, flag, read_settings
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.elements import CELLS, RawMesh
 from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.imported import import_mesh
@@ -130,7 +130,7 @@ def _stated(reader: Reader, mesh: Mesh | None, settings: Settings, is_a_shape: b
     written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
     geometry = None
     if mesh:
-        held = state.held.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
+        held = state.dirichlet_boundary.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
         geometry = Geometry(mesh, held, watch)
     if geometry and state:
         state = checked_state(reader, geometry, state, settings.degree, connected=is_a_shape)
@@ -166,9 +166,13 @@ def _imported(raw: RawMesh, degree: int, slits: bool, ignored: Ignored, watch: W
 
 def _check_off_the_held_walls(reader: Reader, state: StateEquation, control: Control | Draft) -> None:
     if isinstance(control, Draft):
-        keys = [member.key for member in control.members if member.labels(True) & state.held.labels]
+        keys = [member.key for member in control.members if member.labels(True) & state.dirichlet_boundary.labels]
     else:
-        keys = ["control"] if control.support.on_facets and control.support.labels & state.held.labels else []
+        keys = (
+            ["control"]
+            if control.support.on_facets and control.support.labels & state.dirichlet_boundary.labels
+            else []
+        )
     for key in keys:
         reader.note(f"{key}.on", "a boundary control must not lie where state.dirichlet holds the state")
 

@@ -13,7 +13,7 @@ from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import constant
+from hpcocp.expressions.expression import constant
 from hpcocp.problem.conductivity import MOST_ANISOTROPY, Conductivity, Tensor, constant_tensor, isotropic
 from hpcocp.problem.data import Digest, seen_positive
 

@@ -15,7 +15,7 @@ from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.checks.least import least_factors
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO, Expr, constant
+from hpcocp.expressions.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import anywhere, smallest
 from hpcocp.problem.control import Control, ControlSpace
 from hpcocp.problem.data import Formula, Piecewise, Subset, seen_positive

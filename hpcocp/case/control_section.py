@@ -13,13 +13,13 @@ from hpcocp.case.signs import require_ordered
 from hpcocp.case.values import Reader
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import SolverError
-from hpcocp.fields.expression import ZERO, Expr, constant
+from hpcocp.expressions.expression import ZERO, Expr, constant
 from hpcocp.problem.constraints import Ball, BudgetLimit
 from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.integrator import enclose_integral
-from hpcocp.solvers.ruled import RuledControls
+from hpcocp.solvers.optimisation.control_quadrature import RuledControls
 
 ACCURACY, DEGREE = 1e-10, 2  # of the integrals that show an admissible control
 

@@ -8,9 +8,9 @@ from hpcocp.arrays import Floats
 from hpcocp.case.data_uses import places_of, uses_of
 from hpcocp.case.first_mesh import how_taken, leaf_of
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, Op, operations, substitute
-from hpcocp.fields.tape import flatten
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import Expr, Op, operations, substitute
+from hpcocp.expressions.tape import flatten
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import largest, same_ranks, total
 from hpcocp.parallel.watch import Watch
@@ -19,9 +19,9 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellField, CellSamples
 from hpcocp.sampling.coverage import require_covered
-from hpcocp.sampling.following import Follower, Source, Unfollowed
+from hpcocp.sampling.datum import Used, taken_at_nodes, taken_exactly
+from hpcocp.sampling.refinement import Follower, Source, Unfollowed
 from hpcocp.sampling.reproduction import reproduced
-from hpcocp.sampling.taking import Used, taken_at_nodes, taken_exactly
 from hpcocp.sampling.units import lies_within, sign_of_another_unit
 from hpcocp.storage.earlier import StoredControl, earlier_control
 from hpcocp.storage.fingerprint import mesh_digest

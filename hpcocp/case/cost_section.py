@@ -21,8 +21,8 @@ from hpcocp.checks.finding import Finding
 from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import Expr, constant
+from hpcocp.expressions.calculus import gradient
+from hpcocp.expressions.expression import Expr, constant
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.problem.data import Formula, Subset, in_h1, named_in, on_mesh
 from hpcocp.problem.state import StateEquation
@@ -170,7 +170,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
         return None
     (finding, function), written, mesh = continuity, WrittenTarget(target, geometry.dimension), geometry.mesh
     meets = meets_dirichlet_data(state, geometry, on_mesh(function, mesh))
-    if "tracking" not in entry.values and not (state.held.labels and meets.proved):
+    if "tracking" not in entry.values and not (state.dirichlet_boundary.labels and meets.proved):
         entry.note("tracking", _which_norm(state, meets))
         return None
     if not finding.proved:
@@ -192,7 +192,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
 def _which_norm(state: StateEquation, meets: Finding) -> str:
     """Energy tracking is blind to much of such a target, as to a constant temperature, so it is no safe default."""
     cause = "there is no Dirichlet wall"
-    if state.held.labels:
+    if state.dirichlet_boundary.labels:
         cause = "the target is not seen to meet the Dirichlet data" + (f" at {meets.place}" if meets.place else "")
     return (
         f'this key is required here, since {cause}. Write tracking = "l2" to bring the state\'s values near the '

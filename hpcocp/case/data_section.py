@@ -14,20 +14,20 @@ from hpcocp.case.document import FROM_PYTHON
 from hpcocp.case.mesh_section import existing_file
 from hpcocp.case.values import Entry, Reader, choice, describe, text
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import Expr, Op
-from hpcocp.fields.parser import suggestion
+from hpcocp.expressions.expression import Expr, Op
+from hpcocp.expressions.parser import suggestion
 from hpcocp.formats import fields
 from hpcocp.formats.serial import reading
-from hpcocp.formats.table import Table, read_table
-from hpcocp.formats.table_cells import METRES
+from hpcocp.formats.tables.cells import METRES
+from hpcocp.formats.tables.reader import Table, read_table
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import Comm, collectively, largest, smallest
 from hpcocp.sampling.cells import CellField, CellSamples
+from hpcocp.sampling.datum import Fill, Taken, taken_exactly
 from hpcocp.sampling.fit import TOLERANCE
-from hpcocp.sampling.following import Source
 from hpcocp.sampling.points import PointSamples
+from hpcocp.sampling.refinement import Source
 from hpcocp.sampling.sentinels import is_among, require_no_sentinel
-from hpcocp.sampling.taking import Fill, Taken, taken_exactly
 from hpcocp.sampling.units import require_same_unit
 
 DATA_KEYS = ("file", "field", "degree", "tolerance", "fill", "missing", "real", "coordinates", "scale", "decimal")

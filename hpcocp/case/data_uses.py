@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from hpcocp.checks.integrability import where_used
-from hpcocp.fields.expression import ONE, Expr, greater, where
+from hpcocp.expressions.expression import ONE, Expr, greater, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes
@@ -17,7 +17,7 @@ from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.taking import Used
+from hpcocp.sampling.datum import Used
 
 Use = tuple[Expr, Subset]
 SLIVER = 1e-6  # of a simplex: a condition that chooses a datum on less of it only rounds
@@ -26,11 +26,11 @@ SLIVER = 1e-6  # of a simplex: a condition that chooses a datum on less of it on
 def uses_in(mesh: Mesh, state: StateEquation, control: Control | Amplitudes, cost: Cost, first: Expr) -> Iterator[Use]:
     """Every expression of a problem, with the set on which it counts. `first` is `solver.first_control`."""
     domain, operator = Subset.whole(mesh), state.operator
-    free = Subset(frozenset(range(mesh.boundaries.count)) - state.held.labels, True)
+    free = Subset(frozenset(range(mesh.boundaries.count)) - state.dirichlet_boundary.labels, True)
     for label, tensor in enumerate(operator.conductivity.tensors):
         yield from ((entry, Subset(frozenset({label}))) for row in tensor for entry in row)
     yield from uses_of(mesh, domain, state.source, operator.reaction)
-    yield from uses_of(mesh, state.held, state.dirichlet)
+    yield from uses_of(mesh, state.dirichlet_boundary, state.dirichlet)
     yield from uses_of(mesh, free, state.neumann, operator.robin, state.ambient)
     for place in control.places:
         yield from uses_of(mesh, place.support, place.lower, place.upper, place.alpha, place.target, place.sparsity)

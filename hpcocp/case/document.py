@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcocp import examples
 from hpcocp.errors import InputError
-from hpcocp.fields.parser import suggestion
+from hpcocp.expressions.parser import suggestion
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists

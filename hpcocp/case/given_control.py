@@ -12,15 +12,22 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.given import ACCURACY, DEGREE, GivenAmplitudes, GivenControl, admit_given, admit_given_amplitudes
+from hpcocp.bounds.given_control import (
+    ACCURACY,
+    DEGREE,
+    GivenAmplitudes,
+    GivenControl,
+    admit_given,
+    admit_given_amplitudes,
+)
 from hpcocp.case.assignments import assignments
 from hpcocp.case.control_sources import control_of_a_field, control_of_a_run, control_of_data
 from hpcocp.case.document import plain
 from hpcocp.case.sets import Sets
 from hpcocp.case.values import Reader
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import Expr, external
-from hpcocp.fields.parser import parse, suggestion
+from hpcocp.expressions.expression import Expr, external
+from hpcocp.expressions.parser import parse, suggestion
 from hpcocp.formats.fields import SUFFIXES, field_from_file, field_from_function
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, on_root
@@ -31,8 +38,8 @@ from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Datum, Formula, Piecewise
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.amplitude_limits import projected
-from hpcocp.solvers.ruled import RuledControls
+from hpcocp.solvers.amplitudes.feasibility import projected
+from hpcocp.solvers.optimisation.control_quadrature import RuledControls
 from hpcocp.storage import store
 from hpcocp.storage.folder import RESULT
 from hpcocp.storage.result import ControlFunction, Result, on_this_rank_alone

@@ -8,7 +8,7 @@ from typing import Any
 
 from hpcocp.case.document import AMPLITUDE_KEYS, BUDGET_KEYS, ROBIN_KEYS, TERM_KEYS, is_one_wall, plain
 from hpcocp.errors import InputError
-from hpcocp.fields.parser import NAME, suggestion
+from hpcocp.expressions.parser import NAME, suggestion
 
 Document = dict[str, Any]
 KeyPath = tuple[str, ...]

@@ -11,8 +11,8 @@ import numpy as np
 from hpcocp.arrays import Mask
 from hpcocp.case.values import Reader, Reported, describe
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import Expr
-from hpcocp.fields.parser import is_condition, suggestion
+from hpcocp.expressions.expression import Expr
+from hpcocp.expressions.parser import is_condition, suggestion
 from hpcocp.mesh.mesh import INTERIOR, Mesh, Parts
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch

@@ -4,7 +4,7 @@ from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.quadrature.simplices import Simplices
 
 

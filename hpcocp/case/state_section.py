@@ -5,18 +5,18 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from hpcocp.bounds.anchors import floating_cells, integrals
+from hpcocp.bounds.eigenvalues.coercivity import floating_cells, integrals
 from hpcocp.bounds.lifting import meet_dirichlet_data
 from hpcocp.case.conductivity import checked_conductivity, read_tensor
 from hpcocp.case.document import ROBIN_KEYS, is_one_wall
 from hpcocp.case.sets import ALL, Sets
 from hpcocp.case.signs import require_not_negative
 from hpcocp.case.values import Reader, describe
-from hpcocp.discretisation.geometry import Geometry
+from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO, Expr
-from hpcocp.fields.parser import suggestion
+from hpcocp.expressions.expression import ZERO, Expr
+from hpcocp.expressions.parser import suggestion
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.conductivity import Conductivity
 from hpcocp.problem.data import Piecewise, Subset
@@ -113,7 +113,7 @@ def checked_state(
     mesh = geometry.mesh
     reader.is_integrable("state.source", geometry.cells, state.source.on(mesh))
     if reader.is_integrable("state.neumann", geometry.neumann, state.neumann.on(mesh)) and not state.ambient.is_zero:
-        reader.is_integrable("state.robin", geometry.neumann, state.data(mesh).load.facets)
+        reader.is_integrable("state.robin", geometry.neumann, state.data(mesh).load[Measure.NEUMANN])
     _check_absorption(reader, geometry, state, connected)
     conductivity = reader.attempt(
         "state.conductivity", lambda: checked_conductivity(geometry, state.operator.conductivity)

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 from hpcocp.case.document import TERM_KEYS
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import Expr, constant
-from hpcocp.fields.parser import NAME, RESERVED, parse, suggestion
+from hpcocp.expressions.expression import Expr, constant
+from hpcocp.expressions.parser import NAME, RESERVED, parse, suggestion
 from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.simplices import Simplices
 

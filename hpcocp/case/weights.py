@@ -11,7 +11,7 @@ from hpcocp.case.values import Entry
 from hpcocp.checks.least import least_values, upper_bound
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO, Expr, constant
+from hpcocp.expressions.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import largest, smallest
 from hpcocp.problem.data import Piecewise, Subset, seen_positive
 from hpcocp.problem.terms.weight import Weight

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.checks.integrability import divides
-from hpcocp.fields.expression import Expr, Op, apply, ordered
+from hpcocp.expressions.expression import Expr, Op, apply, ordered
 
 # Rounding explains a difference only while it is this small beside the data. Beyond that, nothing is known.
 LARGEST_DOUBT = 2.0**-30

@@ -8,9 +8,9 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.checks.algebra import LARGEST_DOUBT
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.bernstein import Polynomial
-from hpcocp.fields.calculus import slope
-from hpcocp.fields.expression import ZERO, Expr, Op, cellwise, minimum, ordered, where
+from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.calculus import slope
+from hpcocp.expressions.expression import ZERO, Expr, Op, cellwise, minimum, ordered, where
 
 # Of a number, a coordinate or a function's value. Intervals widen the last by 18 roundings, which this must cover.
 EVALUATION = 4 * rounding.ELEMENTARY_FUNCTION

@@ -12,7 +12,7 @@ from hpcocp.checks.linear import difference
 from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.checks.switches import simplified
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ZERO, Expr, Op, ordered, substitute
+from hpcocp.expressions.expression import ZERO, Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest, total, weighted_quantiles
 from hpcocp.quadrature.integrator import Purpose, integrate
 from hpcocp.quadrature.simplices import Simplices

@@ -18,8 +18,8 @@ from hpcocp.checks.pieces import Pieces
 from hpcocp.checks.switches import bounding_box, simplified
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import Expr, Op, ordered, substitute
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest, smallest
 from hpcocp.quadrature.integrator import Purpose, Singularity, integrate, relative
 from hpcocp.quadrature.simplices import Simplices

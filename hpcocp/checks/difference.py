@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import cache
 
 from hpcocp.checks.algebra import HIGHEST_POWER
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, maximum, minimum, ordered, substitute, where
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, maximum, minimum, ordered, substitute, where
 
 MOST_CASES, MOST_SHARED_CONDITIONS = 300, 3  # into which a difference is split
 

@@ -14,8 +14,8 @@ from hpcocp.checks.linear import difference
 from hpcocp.checks.masks import by_masks
 from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ZERO, Expr, Op, constant, minimum, operations
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import ZERO, Expr, Op, constant, minimum, operations
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcocp.checks.finding import PROVED, Answer, Finding
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ONE, Expr, Op, dot, operations, ordered, where
+from hpcocp.expressions.expression import ONE, Expr, Op, dot, operations, ordered, where
 from hpcocp.quadrature.integrator import Purpose, Singularity, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ONE, ZERO, Expr, substitute
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import ONE, ZERO, Expr, substitute
 from hpcocp.parallel.collective import anywhere
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices

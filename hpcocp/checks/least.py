@@ -13,8 +13,8 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ONE, ZERO, Expr, Vector, substitute
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import ONE, ZERO, Expr, Vector, substitute
 from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.quadrature.simplices import Simplices
 

@@ -4,7 +4,7 @@ import math
 from fractions import Fraction
 
 from hpcocp import rounding
-from hpcocp.fields.expression import ONE, Expr, Op, constant, dot, ordered
+from hpcocp.expressions.expression import ONE, Expr, Op, constant, dot, ordered
 
 Sum = dict[Expr, Fraction]  # the factor of each term. The term ONE holds the constant part
 FACTOR_BITS = 1000  # a factor stays between 2 to minus this power and 2 to this power, so that it is a double

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from hpcocp.checks.linear import Sum, as_sums, nearest, nearly_equal
 from hpcocp.checks.pieces import Pieces, generic_point
-from hpcocp.fields.branches import conditions, first_unguarded
-from hpcocp.fields.expression import (
+from hpcocp.expressions.branches import conditions, first_unguarded
+from hpcocp.expressions.expression import (
     ONE,
     ZERO,
     Expr,

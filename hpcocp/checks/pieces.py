@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from hpcocp import kernels
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import collectively, reduced, row_of_largest
 from hpcocp.quadrature.simplices import Simplices

@@ -7,8 +7,8 @@ from hpcocp.arrays import Floats
 from hpcocp.checks.algebra import Algebra, Expansion, reciprocal, scaled, significant, subtract
 from hpcocp.checks.linear import are_proportional
 from hpcocp.checks.pieces import Pieces
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, operations, ordered, where
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, operations, ordered, where
 from hpcocp.parallel.collective import reduced
 from hpcocp.quadrature.simplices import Simplices
 

@@ -12,12 +12,12 @@ from typing import Any
 import hpcocp
 from hpcocp import examples
 from hpcocp.api import load_until
-from hpcocp.bounds.constants import domain_constants
+from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
 from hpcocp.case.document import parse_override
 from hpcocp.case.overrides import require_used
 from hpcocp.cli import progress
 from hpcocp.errors import InputError
-from hpcocp.fields.parser import suggestion
+from hpcocp.expressions.parser import suggestion
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.presentation.description import describe_problem

@@ -1,6 +1,7 @@
 """The cells' affine maps, and the two parts of the boundary. Arrays have the cell as their last index."""
 
 import itertools
+from enum import Enum, auto
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -8,12 +9,24 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask, read_only
-from hpcocp.fields import bernstein, calculus
-from hpcocp.fields.bernstein import Polynomial
-from hpcocp.fields.expression import ZERO, Expr, Op, Vector, polynomial
+from hpcocp.expressions import bernstein, calculus
+from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.expression import ZERO, Expr, Op, Vector, polynomial
 from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
+
+
+class Measure(Enum):
+    """The sets over which a problem integrates."""
+
+    CELLS = auto()  # Ω
+    NEUMANN = auto()  # Γ_N, which includes the Robin walls
+    DIRICHLET = auto()  # Γ_D
+
+
+# Those that can carry a load or a residual, since a function in V₀ need not vanish on them.
+LOADED = (Measure.CELLS, Measure.NEUMANN)
 
 
 def symmetric_pairs(dimension: int) -> list[tuple[int, int]]:
@@ -26,12 +39,13 @@ def symmetric_tensors(products: Floats) -> Floats:
 
 
 class Geometry:
-    def __init__(self, mesh: Mesh, held: Mask, watch: Watch) -> None:
-        """`held` [cell, facet] is Γ_D."""
+    def __init__(self, mesh: Mesh, dirichlet: Mask, watch: Watch) -> None:
+        """Divide the boundary, where `dirichlet` [cell, facet] is Γ_D."""
         self.mesh, self.dimension, self.watch = mesh, mesh.dimension, watch
         self.cells = Simplices.of(mesh, watch)
-        self.neumann = Simplices.of(mesh, watch, (mesh.boundaries.labels != INTERIOR) & ~held)
-        self.dirichlet = Simplices.of(mesh, watch, held)
+        self.neumann = Simplices.of(mesh, watch, (mesh.boundaries.labels != INTERIOR) & ~dirichlet)
+        self.dirichlet = Simplices.of(mesh, watch, dirichlet)
+        self.simplices = {Measure.CELLS: self.cells, Measure.NEUMANN: self.neumann, Measure.DIRICHLET: self.dirichlet}
         self._gradients: WeakKeyDictionary[Expr, Vector] = WeakKeyDictionary()
 
     @cached_property

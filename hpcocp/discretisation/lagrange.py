@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import fem
 
 from hpcocp.arrays import Floats, frozen, read_only
+from hpcocp.discretisation.dofmap import DofMap, MatrixTerm
 from hpcocp.discretisation.geometry import Geometry, symmetric_tensors
-from hpcocp.discretisation.unknowns import MatrixTerm, Unknowns
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, polynomial
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import Expr, polynomial
 from hpcocp.quadrature.rules import CELL_TYPES
 from hpcocp.quadrature.simplices import Simplices
 
@@ -26,7 +26,7 @@ def _stiffness_tensors(dimension: int, degree: int, varies: bool) -> Floats:
     return tensors.reshape(len(tensors) * len(products), -1)
 
 
-class Lagrange(Unknowns):
+class Lagrange(DofMap):
     def __init__(self, geometry: Geometry, degree: int) -> None:
         mesh, dimension = geometry.mesh, geometry.dimension
         self.geometry, self.degree = geometry, degree

@@ -13,10 +13,10 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, read_only
+from hpcocp.discretisation.dofmap import DofMap
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.discretisation.unknowns import Unknowns
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, Vector, plus, polynomial
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import Expr, Vector, plus, polynomial
 from hpcocp.mesh.mesh import INTERIOR, facet_corners
 
 
@@ -47,7 +47,7 @@ def reference_basis(dimension: int, degree: int) -> tuple[Floats, Floats]:
     return basis[:, 1:] / degree, divergence / degree
 
 
-class Traces(Unknowns):
+class Traces(DofMap):
     """Polynomials on each facet, numbered alike from both sides, and fixed on Γ_D."""
 
     def __init__(self, geometry: Geometry, degree: int) -> None:

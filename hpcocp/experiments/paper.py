@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from hpcocp.api import load_problem, solve
 from hpcocp.errors import InputError
-from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import dot
+from hpcocp.expressions.calculus import gradient
+from hpcocp.expressions.expression import dot
 from hpcocp.parallel.collective import Comm, on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation import plots

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.formats import shape_functions
 from hpcocp.formats.shape_functions import MAX_DEGREE, ON_THE_LATTICE, Shapes, combined, snapped
 from hpcocp.mesh.elements import CELLS, Block

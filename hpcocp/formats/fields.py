@@ -13,14 +13,16 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
-from hpcocp.fields.parser import suggestion
-from hpcocp.formats import shape_functions, vtu, xdmf
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.parser import suggestion
+from hpcocp.formats import shape_functions
 from hpcocp.formats.cell_fields import as_one, degree_with, in_the_space, on_block
-from hpcocp.formats.joining import with_the_owners_values
 from hpcocp.formats.piece import GHOST_ARRAYS, VALID, Piece
 from hpcocp.formats.serial import reading, require_known_nodes
 from hpcocp.formats.shape_functions import MAX_DEGREE, Shapes, combined
+from hpcocp.formats.vtk import reader as vtu
+from hpcocp.formats.vtk.joining import with_the_owners_values
+from hpcocp.formats.xdmf import grids as xdmf
 from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import Comm, collectively, reduced

@@ -6,14 +6,19 @@ from functools import partial
 from pathlib import Path
 
 from hpcocp.errors import InputError
-from hpcocp.formats import exodus, med, medit, nastran, netcdf, tetgen, vtu, xdmf
-from hpcocp.formats.abaqus import read_abaqus
+from hpcocp.formats import med, medit, tetgen
+from hpcocp.formats.abaqus.reader import read_abaqus
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
-from hpcocp.formats.gmsh import read_gmsh
+from hpcocp.formats.exodus import netcdf
+from hpcocp.formats.exodus import reader as exodus
+from hpcocp.formats.gmsh.reader import read_gmsh
+from hpcocp.formats.nastran import reader as nastran
 from hpcocp.formats.netgen import read_netgen
 from hpcocp.formats.serial import plain_suffix, read_on_root, require_small_enough, unpacked
 from hpcocp.formats.su2 import read_su2
-from hpcocp.formats.xdmf_mesh import read_xdmf_mesh
+from hpcocp.formats.vtk import reader as vtu
+from hpcocp.formats.xdmf import grids as xdmf
+from hpcocp.formats.xdmf.mesh import read_xdmf_mesh
 from hpcocp.mesh.elements import RawMesh
 from hpcocp.parallel.collective import Comm
 

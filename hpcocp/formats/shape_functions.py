@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.elements import Kind
 from hpcocp.parallel.exchange import row_numbers
 

@@ -7,7 +7,7 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.location import barycentric, locate
 from hpcocp.mesh.mesh import ERROR, Mesh
 from hpcocp.parallel.collective import anywhere

@@ -10,7 +10,7 @@ from dolfinx import mesh as dolfinx_mesh
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import ERROR, INTERIOR, CellData, Mesh, distribute, input_order
 from hpcocp.parallel.collective import largest
 

@@ -1,1 +1,1 @@
-"""Collective errors, the abort, data exchange and checked Krylov solves."""
+"""Collective errors, the abort, and data exchange."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.adaptivity.degree import first_degree
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import INTERIOR, Parts
 from hpcocp.mesh.refinement import count_unknowns
@@ -123,7 +123,9 @@ def _walls(problem: Problem) -> list[str]:
     walls: dict[tuple[Expr, ...], set[int]] = {}
     for label in range(mesh.boundaries.count):
         given = (
-            (state.dirichlet,) if label in state.held.labels else (state.neumann, state.operator.robin, state.ambient)
+            (state.dirichlet,)
+            if label in state.dirichlet_boundary.labels
+            else (state.neumann, state.operator.robin, state.ambient)
         )
         walls.setdefault(tuple(datum.values[label] for datum in given), set()).add(label)
     rows = []
@@ -185,7 +187,7 @@ def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
 
 def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[str]:
     if on_facets:
-        held = problem.state.held.labels
+        held = problem.state.dirichlet_boundary.labels
         robin = problem.state.operator.robin.support.labels
         neumann = labels - held - robin
         insulated = neumann - problem.state.neumann.support.labels

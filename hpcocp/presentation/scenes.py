@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hpcocp.adaptivity.samples import misfit_name
+from hpcocp.adaptivity.plot_data import misfit_name
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.collective import Comm

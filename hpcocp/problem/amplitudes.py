@@ -11,11 +11,11 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask, frozen
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ZERO, Expr, cellwise, polynomial, where
+from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.problem.constraints import BudgetLimit, Usage
 from hpcocp.problem.control import Control
 from hpcocp.problem.data import Digest, Formula, Subset, on_mesh
-from hpcocp.problem.functional import Density
+from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
@@ -138,8 +138,8 @@ class Profiles:
         """b_i"""
         return tuple(self._sum([(self.members[index], 1.0)], place.on_boundary) for place in self.places)
 
-    def density(self, function: Sequence[Expr]) -> Density:
-        return sum((place.density(part) for place, part in zip(self.places, function, strict=True)), Density())
+    def integrand(self, function: Sequence[Expr]) -> Integrand:
+        return sum((place.integrand(part) for place, part in zip(self.places, function, strict=True)), Integrand())
 
     def _sum(self, chosen: Sequence[tuple[Amplitude, float]], on_facets: bool) -> Expr:
         """Constant profiles share one field. The others share an indicator if they lie on the same set."""

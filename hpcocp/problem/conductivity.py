@@ -12,7 +12,7 @@ from hpcocp.checks.pieces import Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.metric import Metric
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import ZERO, Expr, Vector, cellwise, constant, dot, where
+from hpcocp.expressions.expression import ZERO, Expr, Vector, cellwise, constant, dot, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, smallest
 from hpcocp.problem.data import Digest, Formula, Piecewise
@@ -36,6 +36,8 @@ def constant_tensor(matrix: Floats) -> Tensor:
 class Conductivity:
     tensors: tuple[Tensor, ...]  # one for each label of the cells
     floor: float = 0.0  # if A varies, `shown_definite` finds this number below all its eigenvalues
+
+    is_zero = False
 
     @property
     def constants(self) -> Floats | None:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hpcocp.fields.expression import ZERO, Expr, where
+from hpcocp.expressions.expression import ZERO, Expr, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest, Subset
 from hpcocp.quadrature.interval import Interval

@@ -1,7 +1,6 @@
 """Where the control lives, what it may be, and what it costs."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,13 +8,26 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, frozen
-from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.branches import by_branches
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, clip, constant, dot, greater, magnitude, minimum, where
+from hpcocp.discretisation.geometry import Geometry, Measure
+from hpcocp.expressions.branches import by_branches
+from hpcocp.expressions.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    Op,
+    apply,
+    clip,
+    constant,
+    dot,
+    greater,
+    magnitude,
+    minimum,
+    where,
+)
 from hpcocp.parallel.collective import total
 from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
-from hpcocp.problem.functional import Density
+from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
@@ -48,7 +60,7 @@ class Control:
         return (self,)
 
     def on(self, geometry: Geometry) -> "ControlSpace":
-        return (FacetControls if self.support.on_facets else CellControls)(self, geometry)
+        return ControlSpace(self, geometry)
 
     def digest(self) -> Digest:
         first, *others = [constraint.digest() for constraint in self.constraints] or [None]
@@ -65,13 +77,13 @@ class Parabola(NamedTuple):
     kink: Expr = ZERO
 
 
-class ControlSpace(ABC):
-    """The controls on one mesh."""
-
-    on_boundary: bool
+class ControlSpace:
+    """The controls on one mesh. On cells they add to f, and on Γ_N to g."""
 
     def __init__(self, control: Control, geometry: Geometry) -> None:
         mesh = geometry.mesh
+        self.on_boundary = control.support.on_facets
+        self.measure = Measure.NEUMANN if self.on_boundary else Measure.CELLS
         self.control, self.constraints, self.mask = control, control.constraints, frozen(control.support.mask(mesh))
         whole = control.support.is_domain(mesh)
         self.simplices = geometry.cells if whole else Simplices.of(mesh, geometry.watch, self.mask)
@@ -81,25 +93,17 @@ class ControlSpace(ABC):
         self.weights = [constraint.weight(mesh, self.on_boundary) for constraint in self.constraints]
         self._indicator = control.support.indicator(mesh)
 
-    @abstractmethod
-    def density(self, value: Expr) -> Density:
-        """∫_ω value. For a control, this is its load in the state equation."""
+    def integrand(self, value: Expr) -> Integrand:
+        """Return ∫_ω value. For a control, this is its load in the state equation."""
+        return Integrand({self.measure: where(self._indicator, value, 0)})
 
-    @abstractmethod
-    def part_of(self, density: Density) -> Expr:
-        """The part to which a control adds."""
-
-    @abstractmethod
-    def pick(self, for_cells: float, for_facets: float) -> float:
-        """The one that applies to ω. Of c_Ω and c_Γ, it is the c in ‖z‖_ω ≤ c|||z|||."""
-
-    def quadratic_cost(self, control: Expr) -> Density:
+    def quadratic_cost(self, control: Expr) -> Integrand:
         """∫ α(v − u^d)²"""
-        return self.density(self.alpha * (control - self.target) ** 2)
+        return self.integrand(self.alpha * (control - self.target) ** 2)
 
-    def sparsity_cost(self, control: Expr) -> Density:
+    def sparsity_cost(self, control: Expr) -> Integrand:
         """∫ β|v|"""
-        return Density() if self.sparsity is ZERO else self.density(self.sparsity * magnitude(control))
+        return Integrand() if self.sparsity is ZERO else self.integrand(self.sparsity * magnitude(control))
 
     def clipped(self, value: Expr) -> Expr:
         return clip(value, self.lower, self.upper)
@@ -159,33 +163,3 @@ class ControlSpace(ABC):
                 interval = Interval.of_sum(comm, integral.values, integral.allowance)
                 found.append(Usage(interval, total(comm, np.abs(integral.values))))
         return found
-
-
-class CellControls(ControlSpace):
-    """Functions on regions, which add to f."""
-
-    on_boundary = False
-
-    def density(self, value: Expr) -> Density:
-        return Density(where(self._indicator, value, 0), ZERO)
-
-    def part_of(self, density: Density) -> Expr:
-        return density.cells
-
-    def pick(self, for_cells: float, for_facets: float) -> float:
-        return for_cells
-
-
-class FacetControls(ControlSpace):
-    """Functions on parts of Γ_N, which add to g."""
-
-    on_boundary = True
-
-    def density(self, value: Expr) -> Density:
-        return Density(ZERO, where(self._indicator, value, 0))
-
-    def part_of(self, density: Density) -> Expr:
-        return density.facets
-
-    def pick(self, for_cells: float, for_facets: float) -> float:
-        return for_facets

@@ -16,10 +16,10 @@ from hpcocp.checks.masks import by_masks
 from hpcocp.checks.pieces import Pieces
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
-from hpcocp.fields.branches import conditions
-from hpcocp.fields.expression import ONE, ZERO, Expr, Op, apply, cellwise, ordered, polynomial, substitute, where
-from hpcocp.fields.tape import flatten
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.branches import conditions
+from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, cellwise, ordered, polynomial, substitute, where
+from hpcocp.expressions.tape import flatten
 from hpcocp.mesh.mesh import ERROR, Mesh, Parts, facet_corners
 from hpcocp.quadrature.simplices import Simplices
 

@@ -1,6 +1,6 @@
 """a(y, z) = (A∇y, ∇z) + (cy, z) + (hy, z)_ΓN, and its energy norm |||z|||² = a(z, z)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -8,35 +8,52 @@ import numpy as np
 from hpcocp.arrays import Floats, frozen
 from hpcocp.checks.least import least_values
 from hpcocp.discretisation import local_constants
-from hpcocp.discretisation.geometry import Geometry
+from hpcocp.discretisation.dofmap import MatrixTerm
+from hpcocp.discretisation.geometry import LOADED, Geometry, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.metric import Metric
 from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.discretisation.unknowns import MatrixTerm
-from hpcocp.fields.expression import Expr, Vector, dot, minus, plus, transform
+from hpcocp.expressions.expression import Expr, Vector, dot, minus, plus, transform
 from hpcocp.problem.conductivity import Conductivity, Tensor
 from hpcocp.problem.data import Digest, Piecewise, named_in
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.quadrature.simplices import Simplices
 
 
 @dataclass(frozen=True)
 class Operator:
-    """a(·,·), whatever the mesh. The terms in c and h are called its absorption."""
+    """a(·,·), whatever the mesh. Each field is one term of it. The terms in c and h are called its absorption."""
 
     conductivity: Conductivity
     reaction: Piecewise  # c ≥ 0
     robin: Piecewise  # h ≥ 0; zero on Γ_D
 
+    def has_only(self, *terms: str) -> bool:
+        """Tell whether every term but these is zero.
+
+        A shortcut names the terms for which it is proved. So a new term turns it off, until it is derived anew.
+        """
+        return all(field.name in terms or getattr(self, field.name).is_zero for field in fields(self))
+
+    @property
+    def is_symmetric(self) -> bool:
+        return self.has_only("conductivity", "reaction", "robin")
+
+    @property
+    def absorption(self) -> dict[Measure, Piecewise]:
+        """The coefficient of (y, z) for each measure."""
+        return {Measure.CELLS: self.reaction, Measure.NEUMANN: self.robin}
+
     @property
     def absorbs(self) -> bool:
-        return not (self.reaction.is_zero and self.robin.is_zero)
+        return not all(coefficient.is_zero for coefficient in self.absorption.values())
 
     @property
     def uniform_conductivity(self) -> Floats | None:
         """The matrix A, if a(y, z) is (A∇y, ∇z) with one constant A."""
         constants = self.conductivity.constants
-        return constants[0] if constants is not None and self.conductivity.is_one_formula and not self.absorbs else None
+        is_uniform = self.conductivity.is_one_formula and self.has_only("conductivity")
+        return constants[0] if constants is not None and is_uniform else None
 
     @property
     def uses_data(self) -> bool:
@@ -60,11 +77,38 @@ class Form:
         mesh = geometry.mesh
         self.operator, self.geometry = operator, geometry
         self.conductivity = operator.conductivity.on(mesh)
-        self.reaction, self.robin = operator.reaction.on(mesh), operator.robin.on(mesh)
+        self.absorption = {measure: coefficient.on(mesh) for measure, coefficient in operator.absorption.items()}
         # Constants below them: A_K and c_K on each cell, and h_E on each facet of Γ_N.
         self.metric: Metric = operator.conductivity.least(geometry)
-        self.least_reaction = _least(geometry, geometry.cells, operator.reaction)
-        self.least_robin = _least(geometry, geometry.neumann, operator.robin)
+        self.least_absorption = {
+            measure: _least(geometry, geometry.simplices[measure], coefficient)
+            for measure, coefficient in operator.absorption.items()
+        }
+
+    @property
+    def adjoint(self) -> "Form":
+        """The form (p, z) ↦ a(z, p), whose `residual` is that of an adjoint equation."""
+        return self._if_symmetric()
+
+    @property
+    def symmetric_part(self) -> "Form":
+        """The form (a(y, z) + a(z, y))/2, which gives the energy norm, and so the majorant and all constants."""
+        return self._if_symmetric()
+
+    def _if_symmetric(self) -> "Form":
+        if not self.operator.is_symmetric:
+            raise NotImplementedError("a form that is not symmetric must define its adjoint and its symmetric part")
+        return self
+
+    @property
+    def least_reaction(self) -> Floats:
+        """The c_K."""
+        return self.least_absorption[Measure.CELLS]
+
+    @property
+    def least_robin(self) -> Floats:
+        """The h_E."""
+        return self.least_absorption[Measure.NEUMANN]
 
     def conducted(self, gradient: Vector) -> Vector:
         """A times it."""
@@ -83,50 +127,51 @@ class Form:
     def _resistivity(self) -> tuple[Tensor, Floats | float]:
         return self.operator.conductivity.resistivity(self.metric)
 
-    def absorbed(self, value: Expr) -> Density:
+    def absorbed(self, value: Expr) -> Integrand:
         """(c × value, h × value)"""
-        return Density(self.reaction * value, self.robin * value)
+        return Integrand({measure: coefficient * value for measure, coefficient in self.absorption.items()})
 
-    def gradient_energy(self, gradient: Vector) -> Density:
-        """‖gradient‖²_A"""
-        return Density(dot(gradient, self.conducted(gradient)))
+    def gradient_energy(self, gradient: Vector) -> Expr:
+        """Return |gradient|²_A."""
+        return dot(gradient, self.conducted(gradient))
 
     def conduction(self, y: Expr, z: Expr) -> Expr:
         """A∇y·∇z"""
         return dot(self.conducted(self.geometry.gradient(y)), self.geometry.gradient(z))
 
-    def energy(self, z: Expr) -> Density:
+    def energy(self, z: Expr) -> Integrand:
         """a(z, z)"""
-        return self.gradient_energy(self.geometry.gradient(z)) + self.absorbed(z**2)
+        return Integrand({Measure.CELLS: self.gradient_energy(self.geometry.gradient(z))}) + self.absorbed(z**2)
 
     def residual(self, functional: Functional, q: Expr) -> Functional:
         """z ↦ functional(z) − a(q, z)"""
         # A functional's gradient enters with a minus sign, so taking off a(q, z) adds ∇q to it.
         return Functional(functional.load - self.absorbed(q), plus(self.geometry.gradient(q), functional.gradient))
 
-    def value(self, functional: Functional, z: Expr) -> Density:
+    def value(self, functional: Functional, z: Expr) -> Integrand:
         """functional(z)"""
         work = dot(self.conducted(functional.gradient), self.geometry.gradient(z))
-        return Density(functional.load.cells * z - work, functional.load.facets * z)
+        return Integrand({measure: functional.load[measure] * z for measure in LOADED}) - Integrand(
+            {Measure.CELLS: work}
+        )
 
-    def by_parts(self, functional: Functional, flux: Flux) -> tuple[Vector, Density]:
+    def by_parts(self, functional: Functional, flux: Flux) -> tuple[Vector, Integrand]:
         """τ − F and (r, s) in functional(z) = (τ − F, ∇z) + (r, z) + (s, z)_ΓN, for z in V₀. Collective."""
         return minus(flux.field, self.conducted(functional.gradient)), functional.load + self.balance(flux)
 
-    def balance(self, flux: Flux) -> Density:
+    def balance(self, flux: Flux) -> Integrand:
         """(div τ, −τ·n). Collective."""
         if not self.geometry.neumann.global_count:
-            return Density(flux.divergence)
-        return Density(flux.divergence, -dot(flux.field, self.geometry.normal))
+            return Integrand({Measure.CELLS: flux.divergence})
+        return Integrand({Measure.CELLS: flux.divergence, Measure.NEUMANN: -dot(flux.field, self.geometry.normal)})
 
     def least_terms(self, space: Lagrange, metric: Metric | None = None) -> list[MatrixTerm]:
         """The matrix of the form with A_K, c_K and h_E. The first term is that of A_K. It enters no bound."""
-        cells, facets = self.geometry.cells, self.geometry.neumann
         terms = [space.stiffness((metric or self.metric).stiffness_weights)]
-        if not self.operator.reaction.is_zero:
-            terms += space.mass(cells, self.least_reaction * cells.measures)
-        if not self.operator.robin.is_zero:
-            terms += space.mass(facets, self.least_robin * facets.measures)
+        for measure, coefficient in self.operator.absorption.items():
+            if not coefficient.is_zero:
+                simplices = self.geometry.simplices[measure]
+                terms += space.mass(simplices, self.least_absorption[measure] * simplices.measures)
         return terms
 
     def oscillation_constants(self, simplices: Simplices) -> Floats:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from hpcocp.fields.expression import ZERO, Expr
+from hpcocp.expressions.expression import ZERO, Expr
 
 
 @dataclass(frozen=True)

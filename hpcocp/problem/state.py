@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hpcocp.checks.continuity import Continuity
-from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import Expr
+from hpcocp.discretisation.geometry import Geometry, Measure
+from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.operator import Operator
 
 
@@ -19,7 +19,7 @@ class StateEquation:
 
     operator: Operator
     source: Datum
-    held: Subset  # Γ_D
+    dirichlet_boundary: Subset  # Γ_D
     dirichlet: Piecewise
     neumann: Piecewise
     ambient: Piecewise  # y_a; zero off the Robin walls
@@ -27,18 +27,20 @@ class StateEquation:
     extensions: Mapping[Expr, Continuity] = field(default_factory=dict)
 
     def geometry(self, mesh: Mesh, watch: Watch) -> Geometry:
-        return Geometry(mesh, self.held.mask(mesh), watch)
+        return Geometry(mesh, self.dirichlet_boundary.mask(mesh), watch)
 
     def data(self, mesh: Mesh) -> Functional:
         """z ↦ (f, z) + (g + h y_a, z)_ΓN"""
         walls = zip(self.neumann.values, self.operator.robin.values, self.ambient.values, strict=True)
         inflow = Piecewise(tuple(g + h * ambient for g, h, ambient in walls), True)
-        return Functional.of_load(Density(self.source.on(mesh), inflow.on(mesh)), mesh.dimension)
+        return Functional.of_load(
+            Integrand({Measure.CELLS: self.source.on(mesh), Measure.NEUMANN: inflow.on(mesh)}), mesh.dimension
+        )
 
     def dirichlet_parts(self) -> dict[Expr, Subset]:
         """Γ_D, divided by the expression of y_D."""
-        return self.dirichlet.parts(self.held.labels)
+        return self.dirichlet.parts(self.dirichlet_boundary.labels)
 
     def digest(self) -> Digest:
-        parts = self.operator, self.source, self.held, self.dirichlet, self.neumann
+        parts = self.operator, self.source, self.dirichlet_boundary, self.dirichlet, self.neumann
         return [part.digest() for part in parts] + ([] if self.ambient.is_zero else [self.ambient.digest()])

@@ -15,8 +15,8 @@ import numpy as np
 from hpcocp import kernels, rounding
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.fields import bernstein
-from hpcocp.fields.expression import Expr, Op, operations
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import Expr, Op, operations
 from hpcocp.kernels import ESTIMATED, EXTENDED, ISOLATED
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
 from hpcocp.quadrature.interval import Interval

@@ -11,9 +11,9 @@ import numpy as np
 
 from hpcocp import kernels, rounding
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
-from hpcocp.fields import bernstein, tape
-from hpcocp.fields.bernstein import Polynomial
-from hpcocp.fields.expression import Expr, cellwise
+from hpcocp.expressions import bernstein, tape
+from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.expression import Expr, cellwise
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, facet_corners
 from hpcocp.parallel.collective import Comm, collectively, row_of_largest

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.location import candidates, locate, nearest
 from hpcocp.parallel.collective import Comm, collectively, largest, on_root, reduced
 from hpcocp.parallel.exchange import checksum_of_rows, passed_around

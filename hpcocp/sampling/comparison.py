@@ -10,14 +10,14 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.location import locate
 from hpcocp.parallel.collective import reduced, total
 from hpcocp.parallel.exchange import row_numbers
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.sampling.datum import Taken, Used, unfit
 from hpcocp.sampling.samples import Flaw, Samples, inner_nodes, most_degree
-from hpcocp.sampling.taking import Taken, Used, unfit
 
 MOST_COMPARISONS = 2_000_000  # of a sample with the datum; beyond them, a share of the samples is compared
 SAMPLES_PER_BOX = 4  # of that share; the least and the largest sample of each such box are compared too

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, Mask
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.comparison import Distance, Pairs, compare, distance, polynomials_on
+from hpcocp.sampling.datum import Taken, Used
 from hpcocp.sampling.noise import Noise
 from hpcocp.sampling.points import PointSamples
-from hpcocp.sampling.taking import Taken, Used
 
 TOLERANCE = 0.02
 PEAK, INTEGRAL = 2.5, 0.5  # times the tolerance

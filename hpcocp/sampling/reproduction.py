@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hpcocp.arrays import Mask
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.bisection import bisect
 from hpcocp.mesh.location import nearest
 from hpcocp.mesh.mesh import Mesh
@@ -17,7 +17,7 @@ from hpcocp.problem.data import Subset
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import SAME_CORNER, CellSamples
 from hpcocp.sampling.comparison import Pairs, at_samples, between_samples, joined, polynomials_on
-from hpcocp.sampling.taking import Taken, taken_at_nodes
+from hpcocp.sampling.datum import Taken, taken_at_nodes
 
 MOST_ADDED = 300_000  # cells
 # Cells that may be added for each of the field's: by refinement that repeats its pattern, or that only holds it.

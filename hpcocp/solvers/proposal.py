@@ -9,22 +9,22 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Certificate
-from hpcocp.bounds.regular import is_regular
+from hpcocp.bounds.l2_error.regular import is_regular
 from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.control import Parabola
 from hpcocp.problem.terms.term import Norm
-from hpcocp.solvers.auxiliary import AuxiliarySolver
-from hpcocp.solvers.control_points import ControlPoints
-from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.following import Following, balancing_shift, stiff_simplices
-from hpcocp.solvers.level import Load
-from hpcocp.solvers.newton import Newton
-from hpcocp.solvers.optimum import exact_load, solve_with_exact_loads
-from hpcocp.solvers.start import Start
-from hpcocp.solvers.state import Fields
-from hpcocp.solvers.systems.system import System
+from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_recovery import Following, balancing_shift, stiff_simplices
+from hpcocp.solvers.optimisation.defect_correction import exact_load, solve_with_exact_loads
+from hpcocp.solvers.optimisation.semismooth_newton import Newton
+from hpcocp.solvers.pde.assembly import Load
+from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
+from hpcocp.solvers.pde.flux_equilibration import FluxSolver
+from hpcocp.solvers.pde.state import Fields
+from hpcocp.solvers.warm_start import WarmStart
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +44,15 @@ def admitting_multipliers(
     guess: Floats | None = None,
 ) -> Floats:
     """Nearly the least μ for which the judge will admit the parabola's minimum, or a `control` that resembles it."""
-    level, controls = points.level, points.controls
+    assembly, controls = points.assembly, points.controls
     if not controls.constraints:
         return np.zeros(0)
     admitted = control or partial(controls.minimum, parabola)
-    with level.watch.phase("loads"):
-        accuracy = 2 * level.spaces.usage_accuracy
-        return points.admitting_multipliers(parabola, lambda mu: level.spaces.usages(admitted(mu)), accuracy, guess)
+    with assembly.watch.phase("loads"):
+        accuracy = 2 * assembly.discrete.usage_accuracy
+        return points.admitting_multipliers(
+            parabola, lambda mu: assembly.discrete.usages(admitted(mu)), accuracy, guess
+        )
 
 
 def best_multipliers(points: ControlPoints, adjoint: Expr, guess: Floats | None = None) -> Floats:
@@ -75,17 +77,17 @@ def projection(
 
 def certificate_for(system: System, fields: Fields, load: Load, compliance: Floats | float = 0.0) -> Certificate:
     """Complete a state and an adjoint with the flux for the state's `load`, and the adjoint's if it needs one."""
-    level, adjoint, auxiliary = system.level, fields.adjoint_flux, system.level.shared(AuxiliarySolver)
+    assembly, adjoint, auxiliary = system.assembly, fields.adjoint_flux, system.assembly.shared(AuxiliarySolver)
     whole, adjoint_flux = load if fields.flux.load is None else load + fields.flux.load, None
     # The plain solver is kept for the judge only if it may ask for a response. Otherwise its memory is freed.
-    kept = any(term.norm is not Norm.ENERGY for term in level.problem.cost) and not is_regular(level.spaces)
+    kept = any(term.norm is not Norm.ENERGY for term in assembly.problem.cost) and not is_regular(assembly.discrete)
     with ExitStack() as cleanup:
 
         def made(compliance: Floats | float) -> FluxSolver:
             cleanup.close()
             if kept and np.ndim(compliance) == 0:
                 return auxiliary.flux_solver
-            return cleanup.enter_context(closing(FluxSolver(level, compliance)))
+            return cleanup.enter_context(closing(FluxSolver(assembly, compliance)))
 
         solver = made(compliance)
         flux, error_means = solver.solve(whole, fields.flux.potential, fields.flux.extra)
@@ -98,31 +100,31 @@ def certificate_for(system: System, fields: Fields, load: Load, compliance: Floa
 
 def propose_for_control(system: System, control: Expr) -> Proposal:
     """The state, the adjoint and the fluxes of an admissible control. The certificate does not hold the control."""
-    level = system.level
+    assembly = system.assembly
     load = exact_load(system, control)
-    with level.watch.phase("state"):
-        fields = system.fields(system.respond(level.load_vector(load)))
+    with assembly.watch.phase("state"):
+        fields = system.fields(system.respond(assembly.load_vector(load)))
     return Proposal(system, fields, certificate_for(system, fields, load), 0)
 
 
-def proposals_by_newton(system: System, start: Start) -> Iterator[Proposal]:
+def proposals_by_newton(system: System, start: WarmStart) -> Iterator[Proposal]:
     """A control that follows the flux puts a polynomial in place of the data. If those vary, v̂ may be better."""
     yield (first := propose_by_newton(system, start))
-    if first.avoids_chatter and not system.level.controls.part_of(system.flux_data).is_constant:
+    if first.avoids_chatter and not system.flux_data[system.assembly.controls.measure].is_constant:
         yield propose_by_newton(system, start, minds_chatter=False)
 
 
-def propose_by_newton(system: System, start: Start, minds_chatter: bool = True) -> Proposal:
-    level, points = system.level, system.points
-    stiff = anywhere(level.comm, stiff_simplices(system, 0.0))
-    with level.watch.phase("newton"), closing(Newton(system, stiff)) as newton:
+def propose_by_newton(system: System, start: WarmStart, minds_chatter: bool = True) -> Proposal:
+    assembly, points = system.assembly, system.points
+    stiff = anywhere(assembly.comm, stiff_simplices(system, 0.0))
+    with assembly.watch.phase("newton"), closing(Newton(system, stiff)) as newton:
         now, data = solve_with_exact_loads(
             system, newton, start, minds_chatter and points.kinked and system.may_chatter
         )
         points.restore_ramps()
         fields, load = system.fields(now.x), data + points.load(now.control)
         following, multipliers = Following(system, now), now.multipliers
-        energy = system.energy(now.x) if level.spaces.floating else 0.0
+        energy = system.energy(now.x) if assembly.discrete.floating else 0.0
         del now, data
     certificate = certificate_for(system, fields, load, following.compliance)
     if not following.present:
@@ -130,17 +132,17 @@ def propose_by_newton(system: System, start: Start, minds_chatter: bool = True) 
         return Proposal(system, fields, certificate, newton.steps, newton.gave_up)
 
     assert certificate.flux is not None
-    own_flux = level.spaces.fluxes.function(certificate.flux)
-    unbalanced = system.flux_data - level.form.absorbed(fields.flux.potential)
-    with level.watch.phase("loads"):
+    own_flux = assembly.discrete.fluxes.function(certificate.flux)
+    unbalanced = system.flux_data - assembly.form.absorbed(fields.flux.potential)
+    with assembly.watch.phase("loads"):
         wanted = following.wanted(own_flux, unbalanced)
 
     def shifted(adjoint: Expr, flux: Flux, shift: float) -> Expr:
-        elsewhere = level.controls.unclipped_minimiser(adjoint, multipliers)
+        elsewhere = assembly.controls.unclipped_minimiser(adjoint, multipliers)
         return following.with_zeros(following.control(elsewhere + shift, wanted(flux) + shift))
 
-    with level.watch.phase("loads"):
-        shift = balancing_shift(level, unbalanced, partial(shifted, fields.adjoint, own_flux), energy)
+    with assembly.watch.phase("loads"):
+        shift = balancing_shift(assembly, unbalanced, partial(shifted, fields.adjoint, own_flux), energy)
     control = partial(shifted, shift=shift)
     projected = projection(points, control(fields.adjoint, own_flux), following.with_zeros)
     certificate = replace(certificate, multipliers=multipliers, control=lambda p, flux: projected(control(p, flux)))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcocp.fields.expression import Expr, where
-from hpcocp.fields.tape import Listing, flatten, rebuild
+from hpcocp.expressions.expression import Expr, where
+from hpcocp.expressions.tape import Listing, flatten, rebuild
 from hpcocp.mesh.inheritance import with_fields_of
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest, FacetField, Field, Subset

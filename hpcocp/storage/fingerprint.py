@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 
 from hpcocp.errors import InputError
-from hpcocp.fields.expression import Expr
-from hpcocp.fields.tape import flatten
+from hpcocp.expressions.expression import Expr
+from hpcocp.expressions.tape import flatten
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Digest
 from hpcocp.problem.problem import Problem

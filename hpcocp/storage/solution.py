@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from hpcocp.adaptivity.samples import CONTROL_NAMES
+from hpcocp.adaptivity.plot_data import CONTROL_NAMES
 from hpcocp.arrays import Array, Floats, Integers, Mask
-from hpcocp.fields import tape
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions import tape
+from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.location import locate
 from hpcocp.mesh.mesh import Mesh, distribute
 from hpcocp.parallel.collective import Comm, collectively, reduced

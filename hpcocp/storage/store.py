@@ -12,20 +12,20 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpcocp.adaptivity.carried import Carried
 from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
-from hpcocp.adaptivity.samples import Samples
-from hpcocp.adaptivity.stage import LevelRecord, Stage
+from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
+from hpcocp.adaptivity.level_state import LevelState
+from hpcocp.adaptivity.plot_data import Samples
 from hpcocp.arrays import Array, Floats
-from hpcocp.bounds.conclusions import Conclusion
-from hpcocp.bounds.constants import Constants
-from hpcocp.bounds.floating import Floating
-from hpcocp.bounds.renewal import Sought
+from hpcocp.bounds.cost.conclusions import Conclusion
+from hpcocp.bounds.eigenvalues.friedrichs import Constants
+from hpcocp.bounds.eigenvalues.poincare import Floating
+from hpcocp.bounds.l2_error.constant_cache import Sought
 from hpcocp.errors import InputError
-from hpcocp.fields.bernstein import Polynomial
-from hpcocp.fields.expression import Expr, Op, operations
-from hpcocp.fields.tape import flatten, rebuild
+from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.expression import Expr, Op, operations
+from hpcocp.expressions.tape import flatten, rebuild
 from hpcocp.mesh.inheritance import with_fields_of
 from hpcocp.mesh.mesh import distribute
 from hpcocp.parallel.collective import Comm, anywhere
@@ -61,12 +61,12 @@ def save(
     folder: RunFolder,
     problem: Problem,
     fingerprint: dict[str, str],
-    stage: Stage,
+    stage: LevelResult,
     summary: Summary,
     bequest: Mapping[str, Any],
 ) -> dict[str, Array]:
     """Collective. Returns the arrays that were written."""
-    mesh, supports = stage.carried.mesh, [place.support for place in problem.control.places]
+    mesh, supports = stage.level_state.mesh, [place.support for place in problem.control.places]
     arrays: dict[str, Array] = {
         "points": mesh.owned_points(),
         "cells": mesh.corner_numbers(),
@@ -106,10 +106,10 @@ def save(
         "polynomials": [
             {"array": stored(p.coefficients), "degree": p.degree, "per_facet": p.per_facet} for p in polynomials
         ],
-        "start": {name: stored(values) for name, values in stage.carried.arrays().items()},
+        "start": {name: stored(values) for name, values in stage.level_state.arrays().items()},
         "rounding": stage.rounding,
-        "degree_may_rise": stage.carried.may_rise,
-        "dualities": {name: asdict(each) for name, each in stage.carried.dualities.items()},
+        "degree_may_rise": stage.level_state.may_rise,
+        "dualities": {name: asdict(each) for name, each in stage.level_state.dualities.items()},
         **bequest,
         "drifts_are_known": True,
     }
@@ -159,7 +159,7 @@ def load(comm: Comm, path: Path) -> tuple[Summary, Solution]:
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    stage: Stage
+    stage: LevelResult
     constants: Constants
     history: list[LevelRecord]
     inheritance: Inheritance
@@ -192,14 +192,14 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         )
     inheritance = inherited(document, problem, retaken)
     dualities = document["dualities"] if inheritance.has_dualities else {}
-    carried = Carried(
+    level_state = LevelState(
         mesh,
         degree,
         settings.degree_is_free and document.get("degree_may_rise", False),
         dualities={name: Sought.of_document(each) for name, each in dualities.items()},
     )
-    stage = Stage(
-        carried.on(mesh, {name: rows[array] for name, array in document["start"].items()}),
+    stage = LevelResult(
+        level_state.on(mesh, {name: rows[array] for name, array in document["start"].items()}),
         Conclusion(Interval(**summary["control_cost"]), Interval(**summary["optimal_cost"])),
         False,
         document["rounding"],

@@ -9,8 +9,8 @@ from typing import Any
 
 from hpcocp.adaptivity.design import Design
 from hpcocp.adaptivity.diagnosis import Diagnosis
-from hpcocp.adaptivity.stage import LevelRecord, Stage
-from hpcocp.bounds.constants import Constants
+from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
+from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.errors import InputError, StorageError
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
@@ -39,7 +39,7 @@ def summarise(
     problem: Problem,
     command: str,
     constants: Constants | None,
-    stage: Stage | None,
+    stage: LevelResult | None,
     history: list[LevelRecord],
     seconds: Mapping[str, float],
     watch: Watch,
@@ -118,7 +118,7 @@ def _norm(term: Term) -> str:
     return "energy" if isinstance(term, FluxTerm) and term.written else term.name
 
 
-def _needed_dofs(problem: Problem, stage: Stage | None, history: list[LevelRecord]) -> float | None:
+def _needed_dofs(problem: Problem, stage: LevelResult | None, history: list[LevelRecord]) -> float | None:
     """For a tolerance that is not met, by the rate at which the gap has lately fallen. It is a guess."""
     if not (stage and stage.ending in ("max_dofs", "stopped") and stage.record.lower > 0):
         return None
@@ -150,7 +150,7 @@ def _state_norm(problem: Problem) -> str | None:
     return "terms" if targeted else None
 
 
-def _iterates(stage: Stage) -> list[dict[str, float]]:
+def _iterates(stage: LevelResult) -> list[dict[str, float]]:
     """The bounds at each step of the projected gradient method; err² uses the last step's interval for J*."""
     rows = []
     for step, iterate in enumerate(stage.iterates):

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import level_of
+from helpers import assembly_of
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from modes import Mode
 
 import hpcocp
-from hpcocp.bounds import amplitudes as judge_of_amplitudes
-from hpcocp.bounds.convexity import convexities
-from hpcocp.bounds.cost import judge
+from hpcocp.bounds.cost import amplitudes as judge_of_amplitudes
+from hpcocp.bounds.cost.convexity import convexities
+from hpcocp.bounds.judge import judge
 from hpcocp.parallel.collective import largest
 from hpcocp.problem.amplitudes import Enclosed
-from hpcocp.solvers.amplitudes import AmplitudeSolver
+from hpcocp.solvers.amplitudes.responses import AmplitudeSolver
 
 FIRST, SECOND = 2 * math.pi**2, 5 * math.pi**2  # the eigenvalues
 MODES = {"s1": "sin(pi*x)*sin(pi*y)", "s2": "sin(2*pi*x)*sin(pi*y)", "s3": "sin(pi*x)*sin(2*pi*y)"}
@@ -71,8 +71,8 @@ def test_the_best_amplitudes_are_found(comm, kind):
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_garbage_gives_true_intervals(comm, kind):
     exact = optimum(**kind)[1]
-    with level_of(problem(comm, degree=3, cells=4, **kind)) as level:
-        best = AmplitudeSolver(level).optimal()
+    with assembly_of(problem(comm, degree=3, cells=4, **kind)) as assembly:
+        best = AmplitudeSolver(assembly).optimal()
 
         @settings(max_examples=5)
         @given(st.integers(0, 1000), st.tuples(*[st.sampled_from([0, 1e-4, 1e-2, 10])] * 4))
@@ -92,7 +92,7 @@ def test_garbage_gives_true_intervals(comm, kind):
                 response=lambda index: tuple(spoiled(each, noises[2]) for each in best.response(index)),
                 amplitudes=best.amplitudes - np.abs(spoiled(best.amplitudes, noises[3]) - best.amplitudes),
             )
-            verdict = judge(level.spaces, certificate)
+            verdict = judge(assembly.discrete, certificate)
             assert exact in verdict.optimal_cost
             assert cost_of(verdict.candidate.control.amplitudes, kind.get("alpha", 0)) in verdict.control_cost
 
@@ -103,8 +103,8 @@ def test_garbage_gives_true_intervals(comm, kind):
 def test_poor_amplitudes_with_their_own_exact_state(comm, kind):
     """Here nothing but the gain of other amplitudes keeps the lower bound below J*."""
     exact = optimum(**kind)[1]
-    with level_of(problem(comm, degree=3, **kind)) as level:
-        verdict = judge(level.spaces, AmplitudeSolver(level).certificate(np.array([7.0, 3.0])))
+    with assembly_of(problem(comm, degree=3, **kind)) as assembly:
+        verdict = judge(assembly.discrete, AmplitudeSolver(assembly).certificate(np.array([7.0, 3.0])))
     assert verdict.control_cost.lower > 1.02 * exact
     assert exact in verdict.optimal_cost
 
@@ -114,15 +114,15 @@ def test_poor_amplitudes_with_their_own_exact_state(comm, kind):
 def test_the_bound_by_price_holds_alone(comm, monkeypatch, box, values, adjoint_share):
     """With poor amplitudes only its brackets keep the bound true, and without an adjoint only its doubt does."""
 
-    def by_price(spaces, candidate, response, rest, known_gap):
-        return judge_of_amplitudes._by_price(spaces, candidate, rest, math.inf)[0]
+    def by_price(discrete, candidate, response, rest, known_gap):
+        return judge_of_amplitudes._by_price(discrete, candidate, rest, math.inf)[0]
 
-    monkeypatch.setattr("hpcocp.bounds.cost.gain_by_amplitudes", by_price)
+    monkeypatch.setattr("hpcocp.bounds.judge.gain_by_amplitudes", by_price)
     exact = optimum(0.5, box)[1]
-    with level_of(problem(comm, 0.5, box, degree=3)) as level:
-        solver = AmplitudeSolver(level)
+    with assembly_of(problem(comm, 0.5, box, degree=3)) as assembly:
+        solver = AmplitudeSolver(assembly)
         certificate = solver.optimal() if values is None else solver.certificate(np.array(values))
-        verdict = judge(level.spaces, replace(certificate, adjoint=adjoint_share * certificate.adjoint))
+        verdict = judge(assembly.discrete, replace(certificate, adjoint=adjoint_share * certificate.adjoint))
     assert exact in verdict.optimal_cost
     assert verdict.optimal_cost.lower > (0.9999 if values is None else 0.5) * exact
     assert (verdict.control_cost.lower > exact) == (values is not None)
@@ -144,10 +144,10 @@ def test_a_vast_range_in_which_the_mesh_sees_no_gain(box):
 
 def test_amplitudes_beyond_a_budget_are_refused(comm):
     with (
-        level_of(problem(comm, budget=12)) as level,
+        assembly_of(problem(comm, budget=12)) as assembly,
         pytest.raises(hpcocp.SolverError, match="could not be shown to keep"),
     ):
-        judge(level.spaces, AmplitudeSolver(level).certificate(np.array([6.0, 6.001])))
+        judge(assembly.discrete, AmplitudeSolver(assembly).certificate(np.array([6.0, 6.001])))
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -4,24 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import REFERENCES, assert_encloses, assert_reference, best_proposal, integral, level_of, load
+from helpers import REFERENCES, assembly_of, assert_encloses, assert_reference, best_proposal, integral, load
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from modes import SETS, Mode
 
 import hpcocp
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.conclusions import Conclusion, cost_between
-from hpcocp.bounds.cost import judge
-from hpcocp.discretisation.unknowns import Assembler
-from hpcocp.fields.expression import ZERO, Expr, Op, apply, coordinate, dot, external, polynomial, where
-from hpcocp.fields.parser import parse
+from hpcocp.bounds.cost.conclusions import Conclusion, cost_between
+from hpcocp.bounds.judge import judge
+from hpcocp.discretisation.dofmap import Assembler
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.expressions.expression import ZERO, Expr, Op, apply, coordinate, dot, external, polynomial, where
+from hpcocp.expressions.parser import parse
+from hpcocp.linalg.krylov import Krylov
 from hpcocp.parallel.collective import largest, total
-from hpcocp.parallel.krylov import Krylov
-from hpcocp.problem.functional import Density
+from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.auxiliary import AuxiliarySolver
-from hpcocp.solvers.systems.system import System
+from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
 
 ARRAYS = ("state", "adjoint", "flux", "adjoint_flux", "error_means")
 # Small errors leave the interval narrow, so that a missing term shows.
@@ -30,23 +31,25 @@ garbage = st.tuples(st.integers(0, 1000), st.tuples(*[sizes] * 6))
 ALL_GARBAGE, SLIGHT_GARBAGE = (0, (10,) * 6), (1, (1e-3,) * 6)
 
 
-def spoiled(level, certificate, seed, noises):
+def spoiled(assembly, certificate, seed, noises):
     """With noise in every array and multiplier, which differs from rank to rank. Arrays that were absent are filled."""
-    random, changes = np.random.default_rng([seed, level.comm.rank]), {}
+    random, changes = np.random.default_rng([seed, assembly.comm.rank]), {}
     for name, noise in zip(ARRAYS, noises, strict=False):
         values = getattr(certificate, name)
         if values is None:
             values = 0 * (certificate.state if name == "adjoint" else certificate.flux)
-        changes[name] = values + noise * (largest(level.comm, np.abs(values), 0) or 1) * random.normal(
+        changes[name] = values + noise * (largest(assembly.comm, np.abs(values), 0) or 1) * random.normal(
             size=values.shape
         )
-    count = len(level.controls.constraints)
+    count = len(assembly.controls.constraints)
     multipliers = certificate.multipliers + noises[-1] * random.normal(size=count)
-    return replace(certificate, **changes, multipliers=multipliers, auxiliary=level.shared(AuxiliarySolver))
+    return replace(certificate, **changes, multipliers=multipliers, auxiliary=assembly.shared(AuxiliarySolver))
 
 
-def random_control(level, seed, size):
-    values = np.random.default_rng([seed, level.comm.rank]).normal(size=(level.mesh.local_cells, level.dimension + 1))
+def random_control(assembly, seed, size):
+    values = np.random.default_rng([seed, assembly.comm.rank]).normal(
+        size=(assembly.mesh.local_cells, assembly.dimension + 1)
+    )
     return polynomial(size * values, 1)
 
 
@@ -78,37 +81,37 @@ def test_garbage_with_a_reaction_or_robin_walls(comm, mode):
 def test_a_constant_error_on_a_floating_domain(comm, cost, name, shift):
     """It has nearly no energy, and no gradient, so only ρ(1) shows it."""
     mode = Mode(2, cost, "free", biot=1e-3)
-    with level_of(mode.problem(comm)) as level:
-        assert level.spaces.floating
-        best = best_proposal(level).certificate
+    with assembly_of(mode.problem(comm)) as assembly:
+        assert assembly.discrete.floating
+        best = best_proposal(assembly).certificate
         shifted = replace(best, **{name: (best.state if cost == "energy" else getattr(best, name)) + shift})
-        assert mode.optimal_cost in judge(level.spaces, shifted).optimal_cost
-        verdict = judge(level.spaces, replace(shifted, control=lambda *_: mode.control(-1.99)))
+        assert mode.optimal_cost in judge(assembly.discrete, shifted).optimal_cost
+        verdict = judge(assembly.discrete, replace(shifted, control=lambda *_: mode.control(-1.99)))
     assert mode.optimal_cost in verdict.optimal_cost
     assert mode.cost_of(-1.99) in verdict.control_cost
 
 
 def assert_true_for_garbage(comm, mode):
     dimension, cost, admissible = mode.dimension, mode.cost, mode.admissible
-    with level_of(replace(mode, cost=cost.split("+")[0]).problem(comm, degree=4 - dimension)) as level:
-        best = best_proposal(level).certificate
+    with assembly_of(replace(mode, cost=cost.split("+")[0]).problem(comm, degree=4 - dimension)) as assembly:
+        best = best_proposal(assembly).certificate
     low, high = SETS[admissible]
 
-    with level_of(mode.problem(comm, degree=4 - dimension)) as level:
-        lifts = [lift for lift in Lift if level.spaces.liftings.offer(lift)]
+    with assembly_of(mode.problem(comm, degree=4 - dimension)) as assembly:
+        lifts = [lift for lift in Lift if assembly.discrete.liftings.offer(lift)]
 
         @settings(max_examples=8 if dimension == 2 else 2)
         @given(garbage, st.sampled_from([-0.5, 1.1, -7, 1e4]), st.sampled_from(lifts), st.booleans())
         @example(ALL_GARBAGE, 1e4, lifts[-1], False)
         @example(SLIGHT_GARBAGE, 1.1, Lift.BOUNDARY, True)
         def check(spoiling, c, lift, split):
-            certificate = replace(spoiled(level, best, *spoiling), lift=lift, control=lambda *_: mode.control(c))
+            certificate = replace(spoiled(assembly, best, *spoiling), lift=lift, control=lambda *_: mode.control(c))
             clipped = min(max(c, -1), 2) if "box" in admissible else c
             if not low <= clipped <= high:
                 with pytest.raises(hpcocp.SolverError, match="could not be shown to keep"):
-                    judge(level.spaces, certificate, split=split)
+                    judge(assembly.discrete, certificate, split=split)
                 return
-            verdict = judge(level.spaces, certificate, split=split)
+            verdict = judge(assembly.discrete, certificate, split=split)
             assert mode.optimal_cost in verdict.optimal_cost
             assert mode.cost_of(clipped) in verdict.control_cost
 
@@ -121,19 +124,21 @@ CASES = ["paper", "box-and-ball", "neumann", "heater", "layers", "flux", "free-t
 @pytest.mark.parametrize("case", [*CASES, "cube-neumann"])
 def test_garbage_in_the_control_too(comm, case):
     known, cells = REFERENCES[case], {"paper": {"mesh__cells": 6}, "cube-neumann": {"mesh__cells": 2}}
-    with level_of(load(case, comm, **cells.get(case, {}))) as level:
-        best = best_proposal(level).certificate
+    with assembly_of(load(case, comm, **cells.get(case, {}))) as assembly:
+        best = best_proposal(assembly).certificate
 
         @settings(max_examples=8)
         @given(garbage, sizes, st.booleans())
         @example(SLIGHT_GARBAGE, 1e-3, True)
         def check(spoiling, size, split):
             def control(adjoint, flux):
-                near = level.controls.unclipped_minimiser(adjoint, best.multipliers)
-                return 0.99 * near + random_control(level, spoiling[0], size)
+                near = assembly.controls.unclipped_minimiser(adjoint, best.multipliers)
+                return 0.99 * near + random_control(assembly, spoiling[0], size)
 
             try:
-                verdict = judge(level.spaces, replace(spoiled(level, best, *spoiling), control=control), split=split)
+                verdict = judge(
+                    assembly.discrete, replace(spoiled(assembly, best, *spoiling), control=control), split=split
+                )
             except hpcocp.SolverError as error:
                 assert "control.radius" in str(error)
                 assert spoiling != SLIGHT_GARBAGE or size > 1e-3
@@ -147,17 +152,17 @@ def test_garbage_in_the_control_too(comm, case):
 @pytest.mark.parametrize("name", [*ARRAYS, "multipliers", "control"])
 @pytest.mark.parametrize("fault", [np.nan, np.inf, "shape"])
 def test_numbers_that_are_none_are_refused_on_all_ranks(comm, name, fault):
-    with level_of(Mode(2, "l2", "ball").problem(comm)) as level:
-        best = best_proposal(level).certificate
+    with assembly_of(Mode(2, "l2", "ball").problem(comm)) as assembly:
+        best = best_proposal(assembly).certificate
         if name == "control":
-            broken = random_control(level, 0, 1e3 if fault == "shape" else fault if comm.rank == 0 else 1)
+            broken = random_control(assembly, 0, 1e3 if fault == "shape" else fault if comm.rank == 0 else 1)
             certificate = replace(best, control=lambda *_: broken)
         else:
             values = getattr(best, name)
             broken = np.concatenate([values, values]) if fault == "shape" else values + fault
             certificate = replace(best, **{name: broken}) if comm.rank == 0 else best
         with pytest.raises(hpcocp.SolverError):
-            judge(level.spaces, certificate)
+            judge(assembly.discrete, certificate)
 
 
 def with_faulty_systems(monkeypatch, spoil):
@@ -178,7 +183,7 @@ def test_a_solver_that_forgets_the_dirichlet_data(comm, monkeypatch):
 
 def test_a_solver_that_halves_the_liftings_source(comm, monkeypatch):
     def halved(lifting):
-        return replace(lifting, data=lifting.data + Density(-0.5 * lifting.data.load.cells))
+        return replace(lifting, data=lifting.data + Integrand({Measure.CELLS: -0.5 * lifting.data.load[Measure.CELLS]}))
 
     with_faulty_systems(monkeypatch, halved)
     result = hpcocp.solve(load("paper", comm, mesh__cells=8))
@@ -187,9 +192,9 @@ def test_a_solver_that_halves_the_liftings_source(comm, monkeypatch):
 
 
 def test_a_solver_that_leaves_the_control_unclipped(comm):
-    with level_of(load("moving-box", comm)) as level:
-        best, controls = best_proposal(level).certificate, level.controls
-        verdict = judge(level.spaces, replace(best, control=lambda p, _: controls.unclipped_minimiser(p, ())))
+    with assembly_of(load("moving-box", comm)) as assembly:
+        best, controls = best_proposal(assembly).certificate, assembly.controls
+        verdict = judge(assembly.discrete, replace(best, control=lambda p, _: controls.unclipped_minimiser(p, ())))
         functions = [verdict.candidate.control.function, controls.lower, controls.upper]
         control, lower, upper = controls.simplices.sample(functions, rule(2, 4)[0])
     assert REFERENCES["moving-box"]["optimal_cost"] in verdict.optimal_cost
@@ -214,19 +219,19 @@ def reachable_arrays(value, seen):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_solver_cannot_write_to_what_the_judge_reads(comm, dimension):
     handed = []
-    with level_of(Mode(dimension, "l2", "box").problem(comm)) as level:
-        best = best_proposal(level).certificate
-        judge(level.spaces, replace(best, control=lambda *functions: handed.extend(functions) or ZERO))
-        arrays = reachable_arrays([level.spaces, handed], set())
+    with assembly_of(Mode(dimension, "l2", "box").problem(comm)) as assembly:
+        best = best_proposal(assembly).certificate
+        judge(assembly.discrete, replace(best, control=lambda *functions: handed.extend(functions) or ZERO))
+        arrays = reachable_arrays([assembly.discrete, handed], set())
     assert len(arrays) > 40
     assert not [array.shape for array in arrays if array.flags.writeable]
 
 
 def test_the_judge_keeps_its_own_copy_of_the_control(comm):
-    with level_of(Mode(2, "l2", "free").problem(comm)) as level:
-        buffer, cells = np.full((level.mesh.local_cells, 1), 3.0), level.geometry.cells
+    with assembly_of(Mode(2, "l2", "free").problem(comm)) as assembly:
+        buffer, cells = np.full((assembly.mesh.local_cells, 1), 3.0), assembly.geometry.cells
         verdict = judge(
-            level.spaces, Certificate(Lift.BOUNDARY, None, None, control=lambda *_: polynomial(buffer[:], 0))
+            assembly.discrete, Certificate(Lift.BOUNDARY, None, None, control=lambda *_: polynomial(buffer[:], 0))
         )
         buffer[:] = 1
         assert integral(cells, verdict.candidate.control.function) == pytest.approx(3)
@@ -234,11 +239,11 @@ def test_the_judge_keeps_its_own_copy_of_the_control(comm):
 
 def test_a_recipe_that_is_not_what_it_claims_to_be(comm):
     mode, disc = Mode(2, "energy", "free"), parse("x*x + y > 0.613", 2)
-    with level_of(mode.problem(comm)) as level:
-        best = best_proposal(level).certificate
+    with assembly_of(mode.problem(comm)) as assembly:
+        best = best_proposal(assembly).certificate
 
         def cost(control):
-            return judge(level.spaces, replace(best, control=lambda *_: control)).control_cost
+            return judge(assembly.discrete, replace(best, control=lambda *_: control)).control_cost
 
         assert cost(apply(Op.MIN, 5, 0, disc)) == cost(where(disc, 5, 0))
         for broken in (where(coordinate(0), 1, 2), parse("1/x", 2), parse("sqrt(x - 2)", 2), external(np.sum)):
@@ -247,11 +252,14 @@ def test_a_recipe_that_is_not_what_it_claims_to_be(comm):
 
 
 def test_a_control_that_was_admitted_for_another_problem_is_refused(comm):
-    with level_of(Mode(2, "l2", "free").problem(comm)) as level:
-        best = best_proposal(level).certificate
-        control = judge(level.spaces, best).candidate.control
-    with level_of(Mode(2, "l2", "box").problem(comm)) as level, pytest.raises(hpcocp.SolverError, match="another"):
-        judge(level.spaces, best, control)
+    with assembly_of(Mode(2, "l2", "free").problem(comm)) as assembly:
+        best = best_proposal(assembly).certificate
+        control = judge(assembly.discrete, best).candidate.control
+    with (
+        assembly_of(Mode(2, "l2", "box").problem(comm)) as assembly,
+        pytest.raises(hpcocp.SolverError, match="another"),
+    ):
+        judge(assembly.discrete, best, control)
 
 
 @pytest.mark.parametrize(("control", "multiplier"), [("s", 1.0), ("3*s", 0.5), ("3*s", 2.0)])
@@ -262,17 +270,17 @@ def test_a_faulty_search_cannot_change_a_given_control(comm, monkeypatch, contro
 
 
 def test_a_lifting_by_a_target_that_misses_the_dirichlet_data_is_refused(comm):
-    with level_of(load("l2-mother", comm, cost__target="1 + x")) as level:
-        certificate = replace(best_proposal(level).certificate, lift=Lift.TARGET)
+    with assembly_of(load("l2-mother", comm, cost__target="1 + x")) as assembly:
+        certificate = replace(best_proposal(assembly).certificate, lift=Lift.TARGET)
         with pytest.raises(hpcocp.SolverError, match="Dirichlet data"):
-            judge(level.spaces, certificate)
+            judge(assembly.discrete, certificate)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_loosely_solved_systems_only_widen(comm, case, monkeypatch):
     problem, solve = load(case, comm), Krylov.solve
     sharp = hpcocp.solve(problem).optimal_cost
-    monkeypatch.setattr("hpcocp.solvers.newton.MAX_STEPS", 1)
+    monkeypatch.setattr("hpcocp.solvers.optimisation.semismooth_newton.MAX_STEPS", 1)
     monkeypatch.setattr(Krylov, "solve", lambda self, load, tolerance: solve(self, load, 0.5) / 2)
     loose = hpcocp.solve(problem)
     assert_encloses(loose.summary, REFERENCES[case]["optimal_cost"], REFERENCES[case]["uncertainty"])
@@ -280,11 +288,11 @@ def test_loosely_solved_systems_only_widen(comm, case, monkeypatch):
 
 
 def test_a_control_just_outside_the_ball_is_not_certified(comm):
-    with level_of(load("ball", comm)) as level:
-        best = best_proposal(level).certificate
-        outside = replace(best, control=lambda p, _: 1.0001 * level.controls.minimiser(p, best.multipliers))
+    with assembly_of(load("ball", comm)) as assembly:
+        best = best_proposal(assembly).certificate
+        outside = replace(best, control=lambda p, _: 1.0001 * assembly.controls.minimiser(p, best.multipliers))
         with pytest.raises(hpcocp.SolverError, match="keep control"):
-            judge(level.spaces, outside)
+            judge(assembly.discrete, outside)
 
 
 @pytest.mark.parametrize(("lower", "upper"), [(2, 1), (-2, -1), (np.nan, 1), (0, np.nan), (0, np.inf)])
@@ -301,7 +309,7 @@ def test_levels_that_contradict_each_other_end_the_run(comm, monkeypatch):
         shift = next(shifts)
         return Conclusion(*[verdict.optimal_cost + hpcocp.Interval(shift, shift)] * 2)
 
-    monkeypatch.setattr("hpcocp.bounds.conclusions.Verdict.conclusion", property(shifted))
+    monkeypatch.setattr("hpcocp.bounds.cost.conclusions.Verdict.conclusion", property(shifted))
     with pytest.raises(hpcocp.SolverError, match="contradict"):
         hpcocp.solve(load("lshape", comm, solver__tolerance=1e-4))
 
@@ -309,11 +317,15 @@ def test_levels_that_contradict_each_other_end_the_run(comm, monkeypatch):
 def test_plain_quadrature_would_miss(comm):
     """With a fixed rule of degree 2k + 4 for Λ, the same interval no longer holds J*."""
     exact = REFERENCES["paper"]["optimal_cost"]
-    with level_of(load("paper", comm, solver__degree=3)) as level:
-        verdict = judge(level.spaces, best_proposal(level).certificate)
-        candidate, interval, source = verdict.candidate, verdict.optimal_cost, level.spaces.data.load.cells
-        p, v, cells = candidate.adjoint, candidate.control.function, level.geometry.cells
-        slope, state_slope = map(level.geometry.gradient, (p, candidate.state))
+    with assembly_of(load("paper", comm, solver__degree=3)) as assembly:
+        verdict = judge(assembly.discrete, best_proposal(assembly).certificate)
+        candidate, interval, source = (
+            verdict.candidate,
+            verdict.optimal_cost,
+            assembly.discrete.data.load[Measure.CELLS],
+        )
+        p, v, cells = candidate.adjoint, candidate.control.function, assembly.geometry.cells
+        slope, state_slope = map(assembly.geometry.gradient, (p, candidate.state))
         density = dot(slope, slope) + 2 * ((source + v) * p - dot(state_slope, slope)) + 0.05 * v**2
         points, weights = rule(2, 10)
         plain = total(comm, cells.measures * (cells.sample([density], points)[0] @ weights))

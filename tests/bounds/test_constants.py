@@ -7,14 +7,14 @@ from helpers import REFERENCES, integral, load
 from scipy.optimize import brentq
 
 import hpcocp
-from hpcocp.bounds import constants as constants_module
-from hpcocp.bounds.coarse import coarse_domain
-from hpcocp.bounds.constants import domain_constants
-from hpcocp.bounds.inertia import Pencil
-from hpcocp.bounds.relaxation import Relaxation
+from hpcocp.bounds.eigenvalues import friedrichs as constants_module
+from hpcocp.bounds.eigenvalues.coarse_mesh import coarse_domain
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
+from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
+from hpcocp.bounds.eigenvalues.inertia import Pencil
 from hpcocp.discretisation.lagrange import Lagrange
-from hpcocp.fields.parser import parse
-from hpcocp.parallel.krylov import default_options
+from hpcocp.expressions.parser import parse
+from hpcocp.linalg.krylov import default_options
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.interval import Interval
 

@@ -17,13 +17,13 @@ from scipy.optimize import brentq
 from scipy.sparse import csr_array
 
 import hpcocp
-from hpcocp.bounds import constants as constants_module
-from hpcocp.bounds import enclosure
-from hpcocp.bounds.constants import domain_constants
-from hpcocp.bounds.inertia import Pencil
-from hpcocp.bounds.m_matrix import MMatrix, by_m_matrix
-from hpcocp.bounds.relaxation import Eigenvalue, Relaxation
-from hpcocp.bounds.supersolutions import Supersolutions
+from hpcocp.bounds.eigenvalues import enclosure
+from hpcocp.bounds.eigenvalues import friedrichs as constants_module
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import Eigenvalue, Relaxation
+from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
+from hpcocp.bounds.eigenvalues.inertia import Pencil
+from hpcocp.bounds.eigenvalues.m_matrix import MMatrix, by_m_matrix
+from hpcocp.bounds.eigenvalues.supersolutions import Supersolutions
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Interrupted, Watch

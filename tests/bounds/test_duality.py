@@ -7,33 +7,34 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from helpers import integral, level_of, system_of
+from helpers import assembly_of, integral, system_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.bounds import duality_constant as constant_module
-from hpcocp.bounds import gauges, renewal
 from hpcocp.bounds.admit import admit
-from hpcocp.bounds.bordered import Bordered, Parameters
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.constants import domain_constants
-from hpcocp.bounds.duality import ErrorByDuality
-from hpcocp.bounds.duality_constant import LEAK, duality_constant
-from hpcocp.bounds.majorant import Estimate, majorant
-from hpcocp.bounds.relaxation import Relaxation
-from hpcocp.bounds.shortfall import Shortfall
-from hpcocp.bounds.spaces import Spaces
-from hpcocp.fields.expression import ONE, ZERO
-from hpcocp.fields.parser import parse
+from hpcocp.bounds.cost.lower_bound import Shortfall
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
+from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
+from hpcocp.bounds.l2_error import constant_cache as renewal
+from hpcocp.bounds.l2_error import duality_constant as constant_module
+from hpcocp.bounds.l2_error import weighted_norm as gauges
+from hpcocp.bounds.l2_error.aubin_nitsche import ErrorByDuality
+from hpcocp.bounds.l2_error.duality_constant import LEAK, duality_constant
+from hpcocp.bounds.l2_error.saddle_point import Bordered, Parameters
+from hpcocp.bounds.majorant.majorant import Estimate, majorant
+from hpcocp.expressions.expression import ONE, ZERO
+from hpcocp.expressions.parser import parse
+from hpcocp.linalg.factorisation import Factorisation
 from hpcocp.mesh.refinement import refine
-from hpcocp.parallel.factorisation import Factorisation
 from hpcocp.presentation.wording import verdict
-from hpcocp.solvers.auxiliary import AuxiliarySolver
-from hpcocp.solvers.level import Level
-from hpcocp.solvers.observation import Observation
-from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.pde.assembly import Assembly
+from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
+from hpcocp.solvers.pde.observation import Observation
 from hpcocp.solvers.proposal import certificate_for
 
 JUMP = {"east": 200, "default": 1}
@@ -68,8 +69,8 @@ def problem_of(comm, kind, cells=None, degree=None):
     return hpcocp.build_problem(case, comm=comm)
 
 
-def gauge_of(level):
-    return gauges.of_term(level.problem, level.problem.cost[0])
+def gauge_of(assembly):
+    return gauges.of_term(assembly.problem, assembly.problem.cost[0])
 
 
 def dense(matrix):
@@ -79,13 +80,15 @@ def dense(matrix):
 class Conforming:
     """The solvers' matrices of the state's space, with the true A, c, h and w. The constants use none of them."""
 
-    def __init__(self, level):
-        assembler, gauge = level.space.assembler, gauge_of(level)
-        self.stiffness, self.hats = dense(level.stiffness), dense(level.prolongation)
-        self.mass = dense(level.own(assembler.matrix(assembler.entries(Observation(level, ZERO).terms(level.space)))))
-        total = integral(gauge.simplices(level.geometry), gauge.weight.on(level.mesh))
-        self.mean = level.load_vector(level.load(gauge.density(level.mesh, ONE), 1e-6)) / math.sqrt(total)
-        self.integrals = self.hats.T @ level.load_vector(level.load(level.controls.density(ONE)))
+    def __init__(self, assembly):
+        assembler, gauge = assembly.space.assembler, gauge_of(assembly)
+        self.stiffness, self.hats = dense(assembly.stiffness), dense(assembly.prolongation)
+        self.mass = dense(
+            assembly.own(assembler.matrix(assembler.entries(Observation(assembly, ZERO).terms(assembly.space))))
+        )
+        total = integral(gauge.simplices(assembly.geometry), gauge.weight.on(assembly.mesh))
+        self.mean = assembly.load_vector(assembly.load(gauge.integrand(assembly.mesh, ONE), 1e-6)) / math.sqrt(total)
+        self.integrals = self.hats.T @ assembly.load_vector(assembly.load(assembly.controls.integrand(ONE)))
 
     def most(self, norm, energy, constraints):
         """The largest ratio of two forms where some functionals vanish, and its function."""
@@ -104,8 +107,8 @@ class Conforming:
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_constants_lie_above_conforming_values_and_near_them(kind):
-    with level_of(problem_of(MPI.COMM_SELF, kind)) as level:
-        found, conforming = duality_constant(level.form, gauge_of(level)), Conforming(level)
+    with assembly_of(problem_of(MPI.COMM_SELF, kind)) as assembly:
+        found, conforming = duality_constant(assembly.form, gauge_of(assembly)), Conforming(assembly)
     centred = found.total_weight is not None
     below, _ = conforming.worst_orthogonal(centred)
     assert below < found.on_energy < (25 if kind == "a jump within cells" else 10) * below
@@ -120,40 +123,40 @@ def test_the_constants_lie_above_conforming_values_and_near_them(kind):
 
 
 def test_the_mean_is_split_off_where_it_is_the_weakest_mode(comm):
-    with level_of(problem_of(comm, "a good conductor on a stem")) as level:
-        found = duality_constant(level.form, gauge_of(level))
-        assert found.total_weight == pytest.approx(integral(gauge_of(level).simplices(level.geometry), ONE))
-        assert found.on_energy < 1e-3 * level.friedrichs**2
+    with assembly_of(problem_of(comm, "a good conductor on a stem")) as assembly:
+        found = duality_constant(assembly.form, gauge_of(assembly))
+        assert found.total_weight == pytest.approx(integral(gauge_of(assembly).simplices(assembly.geometry), ONE))
+        assert found.on_energy < 1e-3 * assembly.friedrichs**2
 
 
 @pytest.mark.parametrize("kind", ["Robin walls", "floating", "a surface in 3D"])
 def test_the_constants_do_not_depend_on_the_ranks(comm, kind):
     found = []
     for each in (comm, MPI.COMM_SELF):
-        with level_of(problem_of(each, kind)) as level:
-            found.append(duality_constant(level.form, gauge_of(level)).on_energy)
+        with assembly_of(problem_of(each, kind)) as assembly:
+            found.append(duality_constant(assembly.form, gauge_of(assembly)).on_energy)
     assert found[0] == pytest.approx(found[1], rel=0.03)
 
 
 @pytest.mark.parametrize("kind", ["a corner", "a good conductor on a stem", "floating"])
 def test_a_guess_that_is_too_good_is_not_confirmed(comm, monkeypatch, kind):
     monkeypatch.setattr(constant_module, "SHARES", (4.0,))
-    with level_of(problem_of(comm, kind)) as level:
-        assert duality_constant(level.form, gauge_of(level)) is None
+    with assembly_of(problem_of(comm, kind)) as assembly:
+        assert duality_constant(assembly.form, gauge_of(assembly)) is None
 
 
 def test_a_guess_from_wrong_factors_gives_way_to_a_larger_constant(monkeypatch):
     solve = Factorisation.solve
-    with level_of(problem_of(MPI.COMM_SELF, "a corner")) as level:
-        right = duality_constant(level.form, gauge_of(level))
+    with assembly_of(problem_of(MPI.COMM_SELF, "a corner")) as assembly:
+        right = duality_constant(assembly.form, gauge_of(assembly))
         monkeypatch.setattr(Factorisation, "solve", lambda self, load: 0.15 * solve(self, load))
-        assert right.on_energy < duality_constant(level.form, gauge_of(level)).on_energy < 2 * right.on_energy
+        assert right.on_energy < duality_constant(assembly.form, gauge_of(assembly)).on_energy < 2 * right.on_energy
 
 
 @pytest.mark.parametrize("kind", ["Robin walls", "floating", "a huge h", "a reaction and a weight", "a surface in 3D"])
 def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
-    with level_of(problem_of(MPI.COMM_SELF, kind, cells=4 if "3D" in kind else 10, degree=1)) as level:
-        form, gauge = level.form, gauge_of(level)
+    with assembly_of(problem_of(MPI.COMM_SELF, kind, cells=4 if "3D" in kind else 10, degree=1)) as assembly:
+        form, gauge = assembly.form, gauge_of(assembly)
         simplices = gauge.simplices(form.geometry)
         bordered = Bordered(
             form, Relaxation(form, form.metric), simplices, gauge.largest_weights(form.geometry, simplices)
@@ -177,39 +180,42 @@ def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
             assert not bordered.is_proved(Parameters(1.001 * least, 0.1, 1e-2), mean_weight)
 
 
-def errors(level, state, spoil=lambda auxiliary: auxiliary):
+def errors(assembly, state, spoil=lambda auxiliary: auxiliary):
     """All data are zero, so e = −q. Returns ‖e‖_S, its bound, and the plain bound."""
-    system, spaces, gauge = system_of(level), level.spaces, gauge_of(level)
+    system, discrete, gauge = system_of(assembly), assembly.discrete, gauge_of(assembly)
     certificate = certificate_for(system, system.fields(np.concatenate([state, 0 * state])), exact_load(system, ZERO))
-    candidate = admit(spaces, replace(certificate, control=lambda *_: ZERO))
-    residual = candidate.state_residual(spaces)
-    m = majorant(spaces, residual, candidate.flux, for_l2=True)
-    true = integral(gauge.simplices(level.geometry), gauge.weight.on(level.mesh) * candidate.state**2)
-    plain = math.sqrt(gauge.heaviest) * (level.trace if gauge.subset.on_facets else level.friedrichs) * m.value.upper
+    candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
+    residual = candidate.state_residual(discrete)
+    m = majorant(discrete, residual, candidate.flux, for_l2=True)
+    true = integral(gauge.simplices(assembly.geometry), gauge.weight.on(assembly.mesh) * candidate.state**2)
+    plain = (
+        math.sqrt(gauge.heaviest) * (assembly.trace if gauge.subset.on_facets else assembly.friedrichs) * m.value.upper
+    )
     return (
         math.sqrt(true),
-        ErrorByDuality(spaces, residual, m, spoil(certificate.auxiliary)).on(gauge).value.upper,
+        ErrorByDuality(discrete, residual, m, spoil(certificate.auxiliary)).on(gauge).value.upper,
         plain,
     )
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_worst_orthogonal_error_nearly_attains_the_bound(kind):
-    with level_of(problem_of(MPI.COMM_SELF, kind)) as level:
-        true, bound, plain = errors(level, Conforming(level).worst_orthogonal(centred=False)[1])
+    with assembly_of(problem_of(MPI.COMM_SELF, kind)) as assembly:
+        true, bound, plain = errors(assembly, Conforming(assembly).worst_orthogonal(centred=False)[1])
     assert true < bound < (8 if kind == "a jump within cells" else 3.5) * true
     assert bound < plain or kind == "a jump within cells"
 
 
-def interpolated(level, text):
-    return level.space.free_values(level.space.interpolate(parse(text, level.dimension)))
+def interpolated(assembly, text):
+    return assembly.space.free_values(assembly.space.interpolate(parse(text, assembly.dimension)))
 
 
 @pytest.mark.parametrize("kind", ["a corner", "a good conductor on a stem", "Robin walls", "floating"])
 def test_a_smooth_error_is_not_orthogonal_and_is_bounded_sharply(comm, kind):
-    with level_of(problem_of(comm, kind, cells=16)) as level:
+    with assembly_of(problem_of(comm, kind, cells=16)) as assembly:
         true, bound, _ = errors(
-            level, level.poisson.solve(level.load_vector(level.load(level.controls.density(ONE))), 1e-9)
+            assembly,
+            assembly.poisson.solve(assembly.load_vector(assembly.load(assembly.controls.integrand(ONE))), 1e-9),
         )
     assert true < bound < 1.5 * true
 
@@ -231,22 +237,22 @@ factors = st.sampled_from([1, 1, 0, 0.9, -1, 30])
 @settings(max_examples=50)
 @given(st.sampled_from(list(KINDS)), st.sampled_from([0, 1e-3, 1]), st.sampled_from([0, 1]), st.tuples(*[factors] * 3))
 def test_spoiled_states_and_spoiled_helpers_are_still_bounded(kind, noise, constant, spoiling):
-    with level_of(problem_of(MPI.COMM_SELF, kind, degree=2)) as level:
-        state = interpolated(level, f"{constant} + (x + 1)*cos(2*y)")
+    with assembly_of(problem_of(MPI.COMM_SELF, kind, degree=2)) as assembly:
+        state = interpolated(assembly, f"{constant} + (x + 1)*cos(2*y)")
         state += noise * np.random.default_rng(0).normal(size=len(state))
-        true, bound, _ = errors(level, state, lambda auxiliary: Spoiled(auxiliary, spoiling))
+        true, bound, _ = errors(assembly, state, lambda auxiliary: Spoiled(auxiliary, spoiling))
     assert true < bound
 
 
 def test_a_coarse_meshs_constants_serve_its_refinements(monkeypatch):
     problem = problem_of(MPI.COMM_SELF, "Robin walls", cells=4, degree=2)
     monkeypatch.setattr(renewal, "CHEAP", {2: 0})
-    with level_of(problem) as first:
+    with assembly_of(problem) as first:
         fine = refine(problem.mesh, problem.mesh.vertices[:, 0, 0] < 0.4).fine
-        spaces = Spaces(problem, fine, domain_constants(problem, first.watch), first.watch)
-    with Level(spaces) as level:
-        true, bound, _ = errors(level, Conforming(level).worst_orthogonal(centred=False)[1])
-        assert spaces.dualities.known["cost"].cells == problem.mesh.global_cells
+        discrete = DiscreteProblem(problem, fine, domain_constants(problem, first.watch), first.watch)
+    with Assembly(discrete) as assembly:
+        true, bound, _ = errors(assembly, Conforming(assembly).worst_orthogonal(centred=False)[1])
+        assert discrete.dualities.known["cost"].cells == problem.mesh.global_cells
     assert true < bound
 
 
@@ -275,9 +281,9 @@ def test_the_shortfall_is_at_least_the_most_that_its_inequalities_allow(alpha, d
     m, weight = 1e-3, 7.0
     case = {"mesh": {"shape": "rectangle", "size": [1e4, 1e4], "cells": 2}}
     case["cost"] = {"tracking": "l2", "target": 1, "alpha": alpha, "weight": weight}
-    with level_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as level:
+    with assembly_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as assembly:
         nothing, adjoint, huge = (Estimate(Bound.exact(value), np.ones(1)) for value in (0.0, m, 1e9))
-        shortfall = Shortfall(level.spaces, alpha, nothing, NOTHING, adjoint, huge)
+        shortfall = Shortfall(assembly.discrete, alpha, nothing, NOTHING, adjoint, huge)
         found = shortfall.for_optimum(Bound.exact(1e30), Bound.exact(float(distance))).value.upper
 
     def loss(logarithms):

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from hpcocp.bounds import elimination
-from hpcocp.bounds.elimination import Elements, most_negative_eigenvalues
-from hpcocp.parallel.signed_squares import signed_squares
+from hpcocp.bounds.l2_error import verified_inertia as elimination
+from hpcocp.bounds.l2_error.verified_inertia import Elements, most_negative_eigenvalues
+from hpcocp.linalg.signed_squares import signed_squares
 from hpcocp.parallel.watch import Watch
 
 

@@ -5,8 +5,8 @@ import pytest
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.bounds import gram
-from hpcocp.bounds.gram import gram_and_convexities
+from hpcocp.bounds.cost import gram
+from hpcocp.bounds.cost.gram import gram_and_convexities
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.mesh.packing import unpacked
 from hpcocp.parallel.watch import Interrupted, Watch

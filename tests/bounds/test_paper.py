@@ -6,44 +6,50 @@ from math import pi
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import REFERENCES, assert_reference, best_proposal, integral, level_of, load, solve, system_of
+from helpers import REFERENCES, assembly_of, assert_reference, best_proposal, integral, load, solve, system_of
 from mpi4py import MPI
 
 import hpcocp
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.cost import _bracket_density, judge
-from hpcocp.bounds.majorant import majorant
+from hpcocp.bounds.judge import _bracket_density, judge
+from hpcocp.bounds.majorant.majorant import majorant
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
-from hpcocp.fields.expression import ZERO, constant, dot, minus, plus
-from hpcocp.fields.parser import parse
+from hpcocp.expressions.expression import ZERO, constant, dot, minus, plus
+from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.alternation import best_control, best_weights, paper_certificate, reaction_diffusion_certificate
-from hpcocp.solvers.flux import FluxSolver
-from hpcocp.solvers.optimum import exact_load
+from hpcocp.solvers.kkt.choice import optimality_system
+from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.optimisation.line_search import golden_section
+from hpcocp.solvers.paper.alternation import (
+    best_control,
+    best_weights,
+    paper_certificate,
+    reaction_diffusion_certificate,
+)
+from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 from hpcocp.solvers.proposal import propose_for_control
-from hpcocp.solvers.roots import golden_section
-from hpcocp.solvers.start import Start
-from hpcocp.solvers.systems import optimality_system
+from hpcocp.solvers.warm_start import WarmStart
 
 WAVE = "sin(pi*x)*sin(pi*y)"
 
 
-def energy(level, function):
-    slope = level.geometry.gradient(function)
-    return integral(level.geometry.cells, dot(slope, slope))
+def energy(assembly, function):
+    slope = assembly.geometry.gradient(function)
+    return integral(assembly.geometry.cells, dot(slope, slope))
 
 
 def test_mikhlins_identity(comm):
     """J(v) = L(v, q) + |||y(v) − q|||², where the judge's lower bound on J(v) is L."""
-    with level_of(
+    with assembly_of(
         load("lshape", comm, mesh__shape="rectangle", state__source=0, cost__target="x*(1 - x)*y*(1 - y)")
-    ) as level:
+    ) as assembly:
         state, control = parse(WAVE, 2), parse(f"2*pi^2*{WAVE}", 2)
-        certificate = replace(propose_for_control(system_of(level), control).certificate, control=lambda *_: control)
-        cost = energy(level, state - level.problem.cost[0].target.on(level.mesh)) + 0.1 * pi**4
-        verdict = judge(level.spaces, certificate, optimum=False)
-        error = energy(level, state - verdict.candidate.state)
+        certificate = replace(propose_for_control(system_of(assembly), control).certificate, control=lambda *_: control)
+        cost = energy(assembly, state - assembly.problem.cost[0].target.on(assembly.mesh)) + 0.1 * pi**4
+        verdict = judge(assembly.discrete, certificate, optimum=False)
+        error = energy(assembly, state - verdict.candidate.state)
     assert cost - verdict.control_cost.lower == pytest.approx(error, rel=0.02)
     assert error < verdict.state.value.upper**2 < 2 * error
 
@@ -61,8 +67,8 @@ def test_the_error_measure_has_three_terms(comm):
 def test_the_printed_neumann_majorant_is_no_bound(comm):
     """y = 3x − x² has the energy 13/3. With τ = 0 the residuals are r = 2 and s = 1 on one side."""
     case = {"state__dirichlet": {"left": 0}, "state__source": 2, "state__neumann": {"right": 1}}
-    with level_of(load("lshape", comm, mesh__shape="rectangle", **case)) as level:
-        found = majorant(level.spaces, level.spaces.data, Flux((ZERO, ZERO), ZERO), split=False)
+    with assembly_of(load("lshape", comm, mesh__shape="rectangle", **case)) as assembly:
+        found = majorant(assembly.discrete, assembly.discrete.data, Flux((ZERO, ZERO), ZERO), split=False)
     printed = (1 + 1 / 100) * (found.parts[1] ** 2 + found.parts[2] ** 2)
     assert printed < 13 / 3 < found.value.upper**2
 
@@ -70,14 +76,17 @@ def test_the_printed_neumann_majorant_is_no_bound(comm):
 @pytest.mark.parametrize("case", ["moving-box", "box-and-ball"])
 def test_the_projection_minimises_the_lower_bound(case):
     """At each point, v̂ is what a numerical search finds, and the bracket is what v costs more than that."""
-    with level_of(load(case, MPI.COMM_SELF, mesh__cells=3)) as level:
-        controls, random = level.controls, np.random.default_rng(0)
+    with assembly_of(load(case, MPI.COMM_SELF, mesh__cells=3)) as assembly:
+        controls, random = assembly.controls, np.random.default_rng(0)
         multipliers = [0.04] * len(controls.constraints)
         given = {"multipliers": multipliers, "control": lambda *_: parse("1.5*sin(3*x + y)", 2)}
         candidate = admit(
-            level.spaces, Certificate(Lift.BOUNDARY, random.normal(0, 0.5, level.space.size), None, **given)
+            assembly.discrete, Certificate(Lift.BOUNDARY, random.normal(0, 0.5, assembly.space.size), None, **given)
         )
-        found = [controls.minimiser(candidate.adjoint, multipliers), _bracket_density(level.spaces, candidate).cells]
+        found = [
+            controls.minimiser(candidate.adjoint, multipliers),
+            _bracket_density(assembly.discrete, candidate)[Measure.CELLS],
+        ]
         data = [candidate.adjoint, candidate.control.function, controls.alpha, controls.target]
         rows = controls.simplices.sample([*found, *data, controls.lower, controls.upper], rule(2, 3)[0])
 
@@ -96,10 +105,10 @@ def test_the_projection_minimises_the_lower_bound(case):
 
 @pytest.mark.parametrize("case", ["moving-box", "box-and-ball"])
 def test_newtons_projection_minimises_the_discrete_lower_bound(case):
-    with level_of(load(case, MPI.COMM_SELF, mesh__cells=1, solver__degree=1)) as level:
-        points = system_of(level).points
+    with assembly_of(load(case, MPI.COMM_SELF, mesh__cells=1, solver__degree=1)) as assembly:
+        points = system_of(assembly).points
         adjoint = np.random.default_rng(0).normal(0, 0.3, (2, len(points.weights)))
-        radius, shape = level.problem.case["control"].get("radius"), adjoint.shape
+        radius, shape = assembly.problem.case["control"].get("radius"), adjoint.shape
         closed = points.projected(points.parabola(adjoint), points.limits)[0]
 
         def cost(v):
@@ -128,27 +137,33 @@ def test_the_best_beta():
 def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
     """A numerical search along a random direction finds no better τ, and none along a segment a better v."""
     weights = np.array([0.6, 0.3, 0.1])
-    with level_of(load(case, comm, mesh__cells=4, solver__bound_steps=1)) as level:
-        system, geometry, support = system_of(level), level.geometry, level.controls
-        given = admit(level.spaces, Certificate(Lift.BOUNDARY, None, None, control=lambda *_: constant(0.5))).control
-        candidate = admit(level.spaces, paper_certificate(system, given, False), given)
-        system, fluxes = optimality_system(system.points, Lift.TARGET), level.spaces.fluxes
+    with assembly_of(load(case, comm, mesh__cells=4, solver__bound_steps=1)) as assembly:
+        system, geometry, support = system_of(assembly), assembly.geometry, assembly.controls
+        given = admit(
+            assembly.discrete, Certificate(Lift.BOUNDARY, None, None, control=lambda *_: constant(0.5))
+        ).control
+        candidate = admit(assembly.discrete, paper_certificate(system, given, False), given)
+        system, fluxes = optimality_system(system.points, Lift.TARGET), assembly.discrete.fluxes
 
         def upper(control, flux):
-            residual = level.form.residual(candidate.lifting.data + support.density(control), candidate.discrete_state)
+            residual = assembly.form.residual(
+                candidate.lifting.data + support.integrand(control), candidate.discrete_state
+            )
             misfit = minus(flux.field, residual.gradient)
             inside = (
                 dot(misfit, misfit) / weights[0]
-                + (level.friedrichs * (residual.load.cells + flux.divergence)) ** 2 / weights[1]
+                + (assembly.friedrichs * (residual.load[Measure.CELLS] + flux.divergence)) ** 2 / weights[1]
             )
-            outside = (level.trace * (residual.load.facets - dot(flux.field, geometry.normal))) ** 2 / weights[2]
+            outside = (
+                assembly.trace * (residual.load[Measure.NEUMANN] - dot(flux.field, geometry.normal))
+            ) ** 2 / weights[2]
             penalty = integral(support.simplices, support.alpha * (control - support.target) ** 2, 1e-7)
             return integral(geometry.cells, inside, 1e-7) + integral(geometry.neumann, outside) + penalty
 
         solver = FluxSolver(
-            level,
-            weights[1] / weights[0] / level.friedrichs**2,
-            level.trace and weights[2] / weights[0] / level.trace**2,
+            assembly,
+            weights[1] / weights[0] / assembly.friedrichs**2,
+            assembly.trace and weights[2] / weights[0] / assembly.trace**2,
         )
         coefficients, _ = solver.solve(exact_load(system, given.function), ZERO, system.lifting_moments, 1e-9)
         solver.close()
@@ -161,7 +176,7 @@ def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
         assert golden_section(lambda t: upper(given.function, moved(t - 0.01)), 0.02, 20) == pytest.approx(
             0.01, abs=1e-5
         )
-        recipe = best_control(system, system.fields(system.start(Start())), coefficients, weights)
+        recipe = best_control(system, system.fields(system.start(WarmStart())), coefficients, weights)
         best = support.clipped(recipe(candidate.adjoint, flux))
         for other in (given.function, support.clipped(parse("1 - 2*x", 2))):
             assert golden_section(lambda t, w=other: upper(best + t * (w - best), flux), 1.0, 15) < 1e-3
@@ -169,21 +184,25 @@ def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
 
 def test_the_reaction_diffusion_majorant(comm):
     """The gap is the paper's majorant with ν, minimised numerically over ν and β."""
-    with level_of(
+    with assembly_of(
         load("unconstrained", comm, solver__bound="reaction-diffusion", solver__bound_tolerance=1e-9)
-    ) as level:
-        verdict = judge(level.spaces, reaction_diffusion_certificate(best_proposal(level)), split=False)
-        candidate, cells, source = verdict.candidate, level.geometry.cells, level.spaces.data.load.cells
-        misfit = minus(candidate.flux.field, level.geometry.gradient(candidate.state))
+    ) as assembly:
+        verdict = judge(assembly.discrete, reaction_diffusion_certificate(best_proposal(assembly)), split=False)
+        candidate, cells, source = (
+            verdict.candidate,
+            assembly.geometry.cells,
+            assembly.discrete.data.load[Measure.CELLS],
+        )
+        misfit = minus(candidate.flux.field, assembly.geometry.gradient(candidate.state))
         flux_term = integral(cells, dot(misfit, misfit))
         residual = integral(
-            cells, (candidate.flux.divergence + source + level.controls.minimiser(candidate.adjoint, ())) ** 2
+            cells, (candidate.flux.divergence + source + assembly.controls.minimiser(candidate.adjoint, ())) ** 2
         )
 
     def printed(parameters):
         beta, nu = np.exp(parameters)
         return (1 + beta) * flux_term + (
-            (1 + 1 / beta) * (level.friedrichs * nu) ** 2 + 0.02 * (1 - nu) ** 2
+            (1 + 1 / beta) * (assembly.friedrichs * nu) ** 2 + 0.02 * (1 - nu) ** 2
         ) * residual
 
     least = scipy.optimize.minimize(lambda p: np.log(printed(p)), [0, -1], method="Nelder-Mead")

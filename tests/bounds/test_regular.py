@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import integral, level_of, system_of
+from helpers import assembly_of, integral, system_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
 from hpcocp.bounds.admit import admit
-from hpcocp.bounds.majorant import majorant
-from hpcocp.bounds.regular import error_by_regularity, is_regular
-from hpcocp.fields.expression import ZERO
-from hpcocp.fields.parser import parse
-from hpcocp.solvers.optimum import exact_load
+from hpcocp.bounds.l2_error.regular import error_by_regularity, is_regular
+from hpcocp.bounds.majorant.majorant import majorant
+from hpcocp.expressions.expression import ZERO
+from hpcocp.expressions.parser import parse
+from hpcocp.solvers.optimisation.defect_correction import exact_load
 from hpcocp.solvers.proposal import certificate_for
 
 SINES = "sin(pi*x)*sin(pi*y)"
@@ -54,17 +54,17 @@ def problem_of(comm, mesh, state, degree=2, **sections):
 def errors(comm, exact, cells, degree, state_factor=1, load_factor=1, spoil=lambda means: means):
     """The true ‖e‖, its bound by duality, and c_Ω M_y."""
     mesh, state = STATES[exact]
-    with level_of(problem_of(comm, mesh | {"cells": cells}, state, degree)) as level:
-        system = system_of(level)
+    with assembly_of(problem_of(comm, mesh | {"cells": cells}, state, degree)) as assembly:
+        system = system_of(assembly)
         data = exact_load(system, ZERO)
-        fields = system.fields(state_factor * system.respond(level.load_vector(data)))
+        fields = system.fields(state_factor * system.respond(assembly.load_vector(data)))
         data = replace(data, cells=data.cells * load_factor, facets=data.facets / load_factor)
-        spaces, certificate = level.spaces, certificate_for(system, fields, data)
-        candidate = admit(spaces, replace(certificate, control=lambda *_: ZERO))
-        residual, flux = candidate.state_residual(spaces), candidate.flux
-        true = math.sqrt(integral(level.geometry.cells, (candidate.state - parse(exact, level.dimension)) ** 2))
-        plain = level.friedrichs * majorant(spaces, residual, flux).value.upper
-        return true, error_by_regularity(spaces, residual, flux, spoil(certificate.error_means)).value.upper, plain
+        discrete, certificate = assembly.discrete, certificate_for(system, fields, data)
+        candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
+        residual, flux = candidate.state_residual(discrete), candidate.flux
+        true = math.sqrt(integral(assembly.geometry.cells, (candidate.state - parse(exact, assembly.dimension)) ** 2))
+        plain = assembly.friedrichs * majorant(discrete, residual, flux).value.upper
+        return true, error_by_regularity(discrete, residual, flux, spoil(certificate.error_means)).value.upper, plain
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
@@ -95,10 +95,10 @@ def test_the_bound_is_all_but_attained_by_the_first_eigenfunction(comm):
 
 def test_bubbles_are_continuous_and_vanish_on_the_dirichlet_boundary(comm):
     """Then Green's formula holds for every field whose normal component vanishes on Γ_N."""
-    with level_of(problem_of(comm, {"shape": "box", "cells": 2}, STATES[f"{SINES}*cos(pi*z)"][1])) as level:
-        traces, cells = level.spaces.fluxes.traces, level.geometry.cells
+    with assembly_of(problem_of(comm, {"shape": "box", "cells": 2}, STATES[f"{SINES}*cos(pi*z)"][1])) as assembly:
+        traces, cells = assembly.discrete.fluxes.traces, assembly.geometry.cells
         w = traces.bubbles(np.random.default_rng(comm.rank).uniform(1, 2, traces.size // traces.per_facet))
-        slope = level.geometry.gradient(w)
+        slope = assembly.geometry.gradient(w)
         flow = slope[0] * parse("x*x*y", 3) + slope[1] * parse("y*z", 3) + slope[2] * parse("z*(1 - z)", 3)
         assert integral(cells, flow) == pytest.approx(-integral(cells, w * parse("2*x*y + 1 - z", 3)), rel=1e-11)
 
@@ -115,8 +115,8 @@ def test_bubbles_are_continuous_and_vanish_on_the_dirichlet_boundary(comm):
 )
 def test_singular_dual_problems_are_recognised(comm, shape, state):
     sets = {"regions": {"west": "x < 0.5"}, "boundaries": {"half": "x < 0.5"}}
-    with level_of(problem_of(comm, {"shape": shape, "cells": 4}, state, **sets)) as level:
-        assert not is_regular(level.spaces)
+    with assembly_of(problem_of(comm, {"shape": shape, "cells": 4}, state, **sets)) as assembly:
+        assert not is_regular(assembly.discrete)
 
 
 def test_the_upper_bound_stays_sharp_at_a_small_alpha(comm):

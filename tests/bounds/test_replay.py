@@ -6,16 +6,16 @@ from math import factorial, prod
 
 import pytest
 from flint import arb, fmpq, fmpq_mpoly_ctx
-from helpers import level_of
+from helpers import assembly_of
 from mpi4py import MPI
 
 import hpcocp
 from hpcocp.bounds.certificate import Lift
-from hpcocp.bounds.cost import judge
-from hpcocp.solvers.control_points import ControlPoints
+from hpcocp.bounds.judge import judge
+from hpcocp.solvers.kkt.choice import optimality_system
+from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.proposal import propose_by_newton
-from hpcocp.solvers.start import Start
-from hpcocp.solvers.systems import optimality_system
+from hpcocp.solvers.warm_start import WarmStart
 
 RING = fmpq_mpoly_ctx.get(("x", "y"))
 X, Y = RING.gens()
@@ -153,10 +153,12 @@ def test_a_replayed_certificate_has_its_interval_inside_the_products(tracking):
         "cost": {"tracking": tracking, "target": target, "alpha": str(ALPHA)},
         "solver": {"degree": DEGREE, "flux_degree": DEGREE},
     }
-    with level_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as level:
-        certificate = propose_by_newton(optimality_system(ControlPoints(level), Lift.BOUNDARY), Start()).certificate
-        found, space = judge(level.spaces, certificate).optimal_cost, level.space
-        cells = [Triangle(corners) for corners in level.mesh.vertices]
+    with assembly_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as assembly:
+        certificate = propose_by_newton(
+            optimality_system(ControlPoints(assembly), Lift.BOUNDARY), WarmStart()
+        ).certificate
+        found, space = judge(assembly.discrete, certificate).optimal_cost, assembly.space
+        cells = [Triangle(corners) for corners in assembly.mesh.vertices]
         q, p = (
             None if nodal is None else function(cells, space.function(space.gather(nodal)).data.coefficients)
             for nodal in (certificate.state, certificate.adjoint)

@@ -52,7 +52,7 @@ def test_the_remedies(tmp_path):
     problem = problem_with(tmp_path, ['2 1 "2"'], regions={"near": ["id 1"]}, cost={"on": "near"})
     assert problem.mesh.regions.named["near"] == problem.mesh.regions.named["1"] == problem.cost[0].weight.subset.labels
     problem = problem_with(tmp_path, mesh={"ignore": "Interior facets"}, state={"dirichlet": {"3": 0}})
-    assert problem.state.held.labels == problem.mesh.boundaries.named["3"]
+    assert problem.state.dirichlet_boundary.labels == problem.mesh.boundaries.named["3"]
     assert measures(problem, True)["3"] == 1
 
 

@@ -38,7 +38,7 @@ def walls(problem):
     state, found = problem.state, {}
     for side in SIDES:
         (label,) = problem.mesh.boundaries.named[side]
-        held = label in state.held.labels
+        held = label in state.dirichlet_boundary.labels
         data = (state.dirichlet,) if held else (state.neumann, state.operator.robin, state.ambient)
         found[side] = tuple(datum.values[label].value for datum in data)
     return found

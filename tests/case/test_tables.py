@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpcocp.errors import InputError
-from hpcocp.formats import table
-from hpcocp.formats.table import read_table
+from hpcocp.formats.tables import reader as table
+from hpcocp.formats.tables.reader import read_table
 
 ROWS = np.array([[0, 0, 1.5], [0.25, 0, -2e-7], [0, 1.5, 300], [0.25, 1.5, 4.125]])
 

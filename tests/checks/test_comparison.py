@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.checks.comparison import SLIGHT_DOUBT, at_most
-from hpcocp.fields.parser import parse
+from hpcocp.expressions.parser import parse
 from hpcocp.parallel.watch import Watch
 
 

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.checks.finding import PROVED
-from hpcocp.fields import tape
-from hpcocp.fields.parser import parse
+from hpcocp.expressions import tape
+from hpcocp.expressions.parser import parse
 from hpcocp.presentation.wording import verdict
 
 PINNED = {"lower": 0, "upper": 0}

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from hpcocp.fields import bernstein
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import largest
 from hpcocp.parallel.watch import Watch
 
@@ -50,8 +51,8 @@ def test_the_constants_lie_below_all_samples(shape, a, b):
     form = form_of(MPI.COMM_SELF, conductivity=text, reaction=text, robin={"coefficient": text})
     geometry = form.geometry
     assert least_ratios(form).min() >= 1
-    assert np.all(samples(geometry.cells, [form.reaction])[0] >= form.least_reaction[:, None])
-    assert np.all(samples(geometry.neumann, [form.robin])[0] >= form.least_robin[:, None])
+    assert np.all(samples(geometry.cells, [form.absorption[Measure.CELLS]])[0] >= form.least_reaction[:, None])
+    assert np.all(samples(geometry.neumann, [form.absorption[Measure.NEUMANN]])[0] >= form.least_robin[:, None])
 
 
 def turning(strength, angle, dimension):

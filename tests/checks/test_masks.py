@@ -12,9 +12,9 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.checks.comparison import at_most
 from hpcocp.checks.masks import by_masks
-from hpcocp.fields.branches import by_branches
-from hpcocp.fields.expression import ZERO
-from hpcocp.fields.parser import parse
+from hpcocp.expressions.branches import by_branches
+from hpcocp.expressions.expression import ZERO
+from hpcocp.expressions.parser import parse
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Formula
 

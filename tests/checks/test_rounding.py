@@ -16,7 +16,7 @@ from hpcocp.checks.comparison import SLIGHT_DOUBT, agrees_to_rounding, at_most
 from hpcocp.checks.continuity import check_in_h1
 from hpcocp.checks.jumps import Crossings
 from hpcocp.checks.least import least_factors
-from hpcocp.fields.parser import parse
+from hpcocp.expressions.parser import parse
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Field, seen_positive

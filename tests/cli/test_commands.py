@@ -82,10 +82,10 @@ def python(code, ranks=1, **options):
 
 def test_a_bug_on_one_rank_ends_all(tmp_path):
     code = """
-import hpcocp.cli, hpcocp.solvers.flux
+import hpcocp.cli, hpcocp.solvers.pde.flux_equilibration
 from mpi4py import MPI
 if MPI.COMM_WORLD.rank == 1:
-    hpcocp.solvers.flux.FluxSolver.solve = lambda *_: 1 / 0
+    hpcocp.solvers.pde.flux_equilibration.FluxSolver.solve = lambda *_: 1 / 0
 raise SystemExit(hpcocp.cli.main([]))
 """
     done = python(code, ranks=3, cwd=tmp_path)

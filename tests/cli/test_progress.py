@@ -25,7 +25,8 @@ ENDLESS = ["solve", "lshape", "--set", "solver.degree=1", "--set", "solver.toler
 EAGER = """
 import hpcocp.startup
 hpcocp.startup.start_petsc()
-from hpcocp.cli import main, progress
+from hpcocp.cli import main
+from hpcocp.cli import progress
 progress.BAR_AFTER = progress.LINE_AFTER = 0
 raise SystemExit(main())
 """

@@ -4,32 +4,33 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import integral, level_of, load
+from helpers import assembly_of, integral, load
 
 import hpcocp
-from hpcocp.fields.expression import ZERO, dot
-from hpcocp.fields.parser import parse
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.expressions.expression import ZERO, dot
+from hpcocp.expressions.parser import parse
+from hpcocp.linalg.krylov import product
 from hpcocp.parallel.collective import total
-from hpcocp.parallel.krylov import product
-from hpcocp.problem.functional import Density
-from hpcocp.solvers.flux import FluxSolver
+from hpcocp.problem.functional import Integrand
+from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 
 CONDUCTIVITY = {"rectangle": [[3, 1], [1, 2]], "box": [[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]}
 
 
 def mixed_level(comm, shape, degree):
     overrides = {"mesh__shape": shape, "mesh__cells": 2, "state__conductivity": CONDUCTIVITY[shape]}
-    return level_of(load("lshape", comm, **overrides, state__dirichlet={"left": 0}, solver__degree=degree))
+    return assembly_of(load("lshape", comm, **overrides, state__dirichlet={"left": 0}, solver__degree=degree))
 
 
 @pytest.mark.parametrize(("shape", "degree"), [("rectangle", 4), ("box", 3)])
 def test_the_stiffness_matrix_agrees_with_ufl(comm, shape, degree):
-    with mixed_level(comm, shape, degree) as level:
-        vector = level.space.free_values(level.space.interpolate(parse("x*(1 + y^2) - x^3", 2)))
-        x = ufl.SpatialCoordinate(level.mesh.grid)
+    with mixed_level(comm, shape, degree) as assembly:
+        vector = assembly.space.free_values(assembly.space.interpolate(parse("x*(1 + y^2) - x^3", 2)))
+        x = ufl.SpatialCoordinate(assembly.mesh.grid)
         slope = ufl.grad(x[0] * (1 + x[1] ** 2) - x[0] ** 3)
         expected = fem.assemble_scalar(fem.form(ufl.dot(ufl.as_matrix(CONDUCTIVITY[shape]) * slope, slope) * ufl.dx))
-        assert total(comm, vector @ product(comm, level.stiffness, vector)) == pytest.approx(
+        assert total(comm, vector @ product(comm, assembly.stiffness, vector)) == pytest.approx(
             total(comm, expected), rel=1e-12
         )
 
@@ -44,14 +45,14 @@ def test_the_matrix_of_varying_coefficients_agrees_with_ufl(comm, shape, degree)
     }
     case = {"mesh": {"shape": shape, "cells": 2}, "state": state}
     case["cost"] = {"tracking": "energy", "target": 0, "alpha": 1}
-    with level_of(hpcocp.build_problem(case | {"solver": {"degree": degree}}, comm=comm)) as level:
-        vector = level.space.free_values(level.space.interpolate(parse("1 + x*y - y^2", 2)))
-        x, y, *_ = ufl.SpatialCoordinate(level.mesh.grid)
+    with assembly_of(hpcocp.build_problem(case | {"solver": {"degree": degree}}, comm=comm)) as assembly:
+        vector = assembly.space.free_values(assembly.space.interpolate(parse("1 + x*y - y^2", 2)))
+        x, y, *_ = ufl.SpatialCoordinate(assembly.mesh.grid)
         z = 1 + x * y - y**2
         conducted = (3 + x) * z.dx(0) ** 2 + 2 * x * y * z.dx(0) * z.dx(1) + 2 * z.dx(1) ** 2
         energy = (conducted + (1 + x * y) * z**2) * ufl.dx + (2 + x - y) * z**2 * ufl.ds
         expected = total(comm, fem.assemble_scalar(fem.form(energy)))
-        assert total(comm, vector @ product(comm, level.stiffness, vector)) == pytest.approx(expected, rel=1e-12)
+        assert total(comm, vector @ product(comm, assembly.stiffness, vector)) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("shape", CONDUCTIVITY)
@@ -59,11 +60,11 @@ def test_the_matrix_of_varying_coefficients_agrees_with_ufl(comm, shape, degree)
 def test_random_coefficients_give_conforming_functions(comm, shape, degree):
     """Integration by parts over the whole domain fails if either function jumps."""
     random = np.random.default_rng(comm.rank)
-    with mixed_level(comm, shape, degree) as level:
-        geometry, space = level.geometry, level.space
+    with mixed_level(comm, shape, degree) as assembly:
+        geometry, space = assembly.geometry, assembly.space
         z = space.function(random.normal(size=space.dofs.shape) * (space.numbers >= 0))
-        flux = level.spaces.fluxes.function(
-            random.normal(size=(level.mesh.local_cells, len(level.spaces.fluxes.basis)))
+        flux = assembly.discrete.fluxes.function(
+            random.normal(size=(assembly.mesh.local_cells, len(assembly.discrete.fluxes.basis)))
         )
         inside = integral(geometry.cells, dot(flux.field, geometry.gradient(z)) + flux.divergence * z)
         assert inside == pytest.approx(integral(geometry.neumann, dot(flux.field, geometry.normal) * z), abs=1e-10)
@@ -71,11 +72,11 @@ def test_random_coefficients_give_conforming_functions(comm, shape, degree):
 
 @pytest.mark.parametrize("shape", CONDUCTIVITY)
 def test_the_flux_solve_finds_a_flux_that_its_space_holds(comm, shape):
-    with mixed_level(comm, shape, 3) as level, closing(FluxSolver(level)) as solver:
-        geometry = level.geometry
+    with mixed_level(comm, shape, 3) as assembly, closing(FluxSolver(assembly)) as solver:
+        geometry = assembly.geometry
         slope = geometry.gradient(parse("x*(1 + y^2) - x^3", 2))
         exact = [dot(row, slope) for row in CONDUCTIVITY[shape]]
         source = -sum((geometry.gradient(component)[axis] for axis, component in enumerate(exact)), ZERO)
-        load = level.load(Density(source, dot(exact, geometry.normal)))
-        flux = level.spaces.fluxes.function(solver.solve(load, ZERO, accuracy=1e-10).coefficients)
+        load = assembly.load(Integrand({Measure.CELLS: source, Measure.NEUMANN: dot(exact, geometry.normal)}))
+        flux = assembly.discrete.fluxes.function(solver.solve(load, ZERO, accuracy=1e-10).coefficients)
         assert integral(geometry.cells, sum((a - b) ** 2 for a, b in zip(flux.field, exact, strict=True))) < 1e-16

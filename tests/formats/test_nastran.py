@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.formats.nastran import read_nastran
+from hpcocp.formats.nastran.reader import read_nastran
 
 CUBE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 SOLIDS = {

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.formats.cell_fields import as_one, on_block
 from hpcocp.formats.fields import field_from_function
 from hpcocp.formats.shape_functions import CORNERS, Shapes, lattice

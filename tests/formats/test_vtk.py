@@ -14,8 +14,9 @@ from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
 import hpcocp
-from hpcocp.formats import vtk_decoder, vtu
 from hpcocp.formats.fields import field_from_file
+from hpcocp.formats.vtk import decoder as vtk_decoder
+from hpcocp.formats.vtk import reader as vtu
 from hpcocp.sampling.cells import CellSamples
 
 FILES = Path(__file__).parent.parent / "case" / "files"

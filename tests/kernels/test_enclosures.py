@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcocp import kernels
-from hpcocp.fields import bernstein, tape
-from hpcocp.fields.expression import Op, apply, constant, polynomial
-from hpcocp.fields.parser import parse
+from hpcocp.expressions import bernstein, tape
+from hpcocp.expressions.expression import Op, apply, constant, polynomial
+from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.rules import rule
 
 PRECISION = 2300  # bits: a sum or a product of any two doubles is exact

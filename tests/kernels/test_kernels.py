@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpcocp import kernels
-from hpcocp.fields import bernstein, tape
-from hpcocp.fields.expression import polynomial
-from hpcocp.fields.parser import parse
+from hpcocp.expressions import bernstein, tape
+from hpcocp.expressions.expression import polynomial
+from hpcocp.expressions.parser import parse
 
 seeds = st.integers(0, 2**32)
 

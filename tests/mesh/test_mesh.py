@@ -3,7 +3,7 @@ import pytest
 from helpers import load
 from mpi4py import MPI
 
-from hpcocp.fields import bernstein
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.mesh.refinement import count_unknowns, rebalance, refine
 from hpcocp.mesh.shapes import Shape

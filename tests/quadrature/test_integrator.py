@@ -11,8 +11,8 @@ from scipy.integrate import quad
 from scipy.stats import qmc
 
 from hpcocp import InputError, Interval
-from hpcocp.fields import bernstein
-from hpcocp.fields.parser import parse
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.parser import parse
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.integrator import UNKNOWN_SINGULARITY, Purpose, integrate, relative

@@ -7,8 +7,8 @@ from helpers import REFERENCES, assert_reference, solve
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.parallel.krylov import default_options
-from hpcocp.solvers import ladder
+from hpcocp.linalg.krylov import default_options
+from hpcocp.solvers.kkt import preconditioner_fallback as ladder
 
 
 def fixed_data(alpha, limit=None, **overrides):

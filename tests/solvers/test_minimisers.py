@@ -3,17 +3,18 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import level_of, load, system_of
+from helpers import assembly_of, load, system_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.cost import _bracket_density
-from hpcocp.fields.parser import parse
+from hpcocp.bounds.judge import _bracket_density
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.quadratic import Program, minimise
+from hpcocp.solvers.optimisation.quadratic_program import Program, minimise
 
 BUDGETS = {"total": {"lower": -50, "upper": 0.1}, "tilt": {"weight": "x - 0.3", "lower": 0.02}}
 BOXES = {"moving": ("2*x - 1.5", "2*x - 0.3 + y"), "above": (0, None), "none": (None, None)}
@@ -29,18 +30,18 @@ def sparse_problem(box, cells, **overrides):
 @pytest.mark.parametrize("box", BOXES)
 def test_the_pointwise_minimiser_and_the_bracket(box):
     ball, total_below, total_above, tilt = multipliers = [0.04, 0.01, 0.2, 0.3]
-    with level_of(sparse_problem(box, 3)) as level:
-        controls, adjoint = level.controls, np.random.default_rng(0).normal(0, 0.7, level.space.size)
+    with assembly_of(sparse_problem(box, 3)) as assembly:
+        controls, adjoint = assembly.controls, np.random.default_rng(0).normal(0, 0.7, assembly.space.size)
         recipe = parse("2*x - 1 + 0.4*sin(7*y)" if box != "above" else "x - 0.8", 2)
         certificate = Certificate(
             Lift.BOUNDARY, None, None, adjoint, multipliers=multipliers, control=lambda *_: recipe
         )
         with pytest.MonkeyPatch.context() as patch:  # the bracket does not depend on the budgets being kept
             patch.setattr("hpcocp.bounds.admit._kept", lambda _, usages: tuple(usages))
-            candidate = admit(level.spaces, certificate)
+            candidate = admit(assembly.discrete, certificate)
         p = candidate.adjoint
         found = [controls.minimiser(p, multipliers), controls.clipped(controls.unclipped_minimiser(p, multipliers))]
-        found += [_bracket_density(level.spaces, candidate).cells, p, candidate.control.function]
+        found += [_bracket_density(assembly.discrete, candidate)[Measure.CELLS], p, candidate.control.function]
         rows = controls.simplices.sample(
             [*found, controls.lower, controls.upper, parse("x", 2), parse("y", 2)], rule(2, 3)[0]
         )
@@ -69,8 +70,8 @@ def test_the_pointwise_minimiser_and_the_bracket(box):
 
 @pytest.mark.parametrize(("box", "radius"), [("moving", 0.6), ("above", 30), ("none", 0.25)])
 def test_newtons_projection_with_budgets_a_ball_and_an_l1_term(box, radius):
-    with level_of(sparse_problem(box, 1, solver__degree=1, control__radius=radius)) as level:
-        points = system_of(level).points
+    with assembly_of(sparse_problem(box, 1, solver__degree=1, control__radius=radius)) as assembly:
+        points = system_of(assembly).points
         adjoint = np.random.default_rng(1).normal(-0.5, 0.5, (2, len(points.weights)))
         closed, _, multipliers = points.projected(points.parabola(adjoint), points.limits)
         x, y = (points.sample(parse(name, 2)) for name in "xy")

@@ -4,8 +4,8 @@ import pytest
 from helpers import ROOT, assert_encloses, solve
 
 import hpcocp
-from hpcocp.solvers import ladder
-from hpcocp.solvers.systems import tracking
+from hpcocp.solvers.kkt import preconditioner_fallback as ladder
+from hpcocp.solvers.kkt import tracking_system as tracking
 
 CASES = ROOT / "tools" / "cases"
 BOX = {"mesh": {"shape": "lshape", "cells": 8}, "control": {"lower": -30, "upper": 30}}

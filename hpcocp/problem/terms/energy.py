@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.calculus import gradient
-from hpcocp.fields.expression import Expr
+from hpcocp.discretisation.geometry import Geometry, Measure
+from hpcocp.expressions.calculus import gradient
+from hpcocp.expressions.expression import Expr
 from hpcocp.problem.data import Datum, Digest, Formula, named_in
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.problem.terms.term import Norm, Term
 
@@ -50,15 +50,17 @@ class EnergyTerm(Term):
     def misfit(self, geometry: Geometry, state: Expr) -> Expr:
         return state - self.target.on(geometry.mesh)
 
-    def density(self, form: Form, state: Expr) -> Density:
+    def integrand(self, form: Form, state: Expr) -> Integrand:
         return self.weight.heaviest * form.energy(state - self.target.on(form.geometry.mesh))
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
-        nothing = Functional.of_load(Density(), form.geometry.dimension)
+        nothing = Functional.zero(form.geometry.dimension)
         return form.residual(nothing, self.weight.heaviest * (self.target.on(form.geometry.mesh) - state))
 
-    def product(self, form: Form, first: Expr, second: Expr) -> Density:
-        return self.weight.heaviest * (Density(form.conduction(first, second)) + form.absorbed(first * second))
+    def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
+        return self.weight.heaviest * (
+            Integrand({Measure.CELLS: form.conduction(first, second)}) + form.absorbed(first * second)
+        )
 
     def target_in_h1(self, geometry: Geometry) -> Expr:
         return self.target.on(geometry.mesh)

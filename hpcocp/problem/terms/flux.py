@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ZERO, Expr, Vector, dot, minus
+from hpcocp.expressions.expression import ZERO, Expr, Vector, dot, minus
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.operator import Form, Operator
 from hpcocp.problem.terms.energy import WrittenTarget
 from hpcocp.problem.terms.term import Norm, Term
@@ -51,10 +51,10 @@ class FluxTerm(Term):
         """y − y^d, as far as the terms in c and h track it."""
         return ZERO if self.values is None else state - self.values.on(mesh)
 
-    def density(self, form: Form, state: Expr) -> Density:
+    def integrand(self, form: Form, state: Expr) -> Integrand:
         mesh = form.geometry.mesh
         misfit = minus(form.geometry.gradient(state), self.target_on(form.geometry))
-        in_gradient = self.weight.density(mesh, form.gradient_energy(misfit).cells)
+        in_gradient = self.weight.integrand(mesh, form.gradient_energy(misfit))
         return in_gradient + self.weight.heaviest * form.absorbed(self.excess(mesh, state) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
@@ -63,8 +63,8 @@ class FluxTerm(Term):
         weighted = tuple(self.weight.times(mesh, component) for component in shortfall)
         return Functional(self.weight.heaviest * form.absorbed(self.excess(mesh, state)), weighted)
 
-    def product(self, form: Form, first: Expr, second: Expr) -> Density:
-        in_gradient = self.weight.density(form.geometry.mesh, form.conduction(first, second))
+    def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
+        in_gradient = self.weight.integrand(form.geometry.mesh, form.conduction(first, second))
         return in_gradient + self.weight.heaviest * form.absorbed(ZERO if self.values is None else first * second)
 
     def target_digest(self) -> Digest:

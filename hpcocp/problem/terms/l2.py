@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.problem.data import Datum, Digest, Subset
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.problem.terms.term import Norm, Term
 
@@ -29,16 +29,16 @@ class L2Term(Term):
     def misfit(self, geometry: Geometry, state: Expr) -> Expr:
         return state - self.target.on(geometry.mesh)
 
-    def density(self, form: Form, state: Expr) -> Density:
+    def integrand(self, form: Form, state: Expr) -> Integrand:
         mesh = form.geometry.mesh
-        return self.weight.density(mesh, (state - self.target.on(mesh)) ** 2)
+        return self.weight.integrand(mesh, (state - self.target.on(mesh)) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         mesh = form.geometry.mesh
-        return Functional.of_load(self.weight.density(mesh, state - self.target.on(mesh)), mesh.dimension)
+        return Functional.of_load(self.weight.integrand(mesh, state - self.target.on(mesh)), mesh.dimension)
 
-    def product(self, form: Form, first: Expr, second: Expr) -> Density:
-        return self.weight.density(form.geometry.mesh, first * second)
+    def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
+        return self.weight.integrand(form.geometry.mesh, first * second)
 
     def hold_on(self, subset: Subset) -> float:
         return self.weight.lightest if subset <= self.weight.subset else 0.0

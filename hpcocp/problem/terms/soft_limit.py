@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import ZERO, Expr, maximum
+from hpcocp.expressions.expression import ZERO, Expr, maximum
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.problem.terms.term import Norm, Term
 
@@ -40,13 +40,13 @@ class SoftLimit(Term):
     def misfit(self, geometry: Geometry, state: Expr) -> Expr:
         return self.excess(geometry.mesh, state)
 
-    def density(self, form: Form, state: Expr) -> Density:
+    def integrand(self, form: Form, state: Expr) -> Integrand:
         mesh = form.geometry.mesh
-        return self.weight.density(mesh, self.excess(mesh, state) ** 2)
+        return self.weight.integrand(mesh, self.excess(mesh, state) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         mesh = form.geometry.mesh
-        return Functional.of_load(self.weight.density(mesh, self.excess(mesh, state)), mesh.dimension)
+        return Functional.of_load(self.weight.integrand(mesh, self.excess(mesh, state)), mesh.dimension)
 
     def target_digest(self) -> Digest:
         return [

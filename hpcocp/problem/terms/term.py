@@ -6,9 +6,9 @@ from enum import Enum, auto
 from typing import ClassVar
 
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.fields.expression import Expr
+from hpcocp.expressions.expression import Expr
 from hpcocp.problem.data import Datum, Digest, Subset
-from hpcocp.problem.functional import Density, Functional
+from hpcocp.problem.functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.problem.terms.weight import Weight
 
@@ -41,7 +41,7 @@ class Term(ABC):
         """‖Ce‖² is at most the heaviest weight times the square of this norm of e."""
 
     @abstractmethod
-    def density(self, form: Form, state: Expr) -> Density:
+    def integrand(self, form: Form, state: Expr) -> Integrand:
         """T(q)"""
 
     @abstractmethod
@@ -81,9 +81,9 @@ class Term(ABC):
         """A w for which the term has a target, and ‖Ce‖² is at least w‖∇e‖²_A. It sharpens the lower bound."""
         return 0.0
 
-    def product(self, form: Form, first: Expr, second: Expr) -> Density:
+    def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
         """(C first, C second), if the term has a target. It sharpens the lower bound for amplitudes."""
-        return Density()
+        return Integrand()
 
     def hold_on(self, subset: Subset) -> float:
         """As `hold_on_the_gradient`, for the L² norm of e on a set."""

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from hpcocp.fields.expression import ONE, Expr, where
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.expressions.expression import ONE, Expr, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Piecewise, Subset
-from hpcocp.problem.functional import Density
+from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.interval import Interval
 
 
@@ -28,7 +29,8 @@ class Weight:
         """Off the subset `value` may be undefined."""
         return where(self.subset.indicator(mesh), self.values.on(mesh) * value, 0)
 
-    def density(self, mesh: Mesh, value: Expr) -> Density:
+    def integrand(self, mesh: Mesh, value: Expr) -> Integrand:
         """∫ w × value"""
         weighted = self.times(mesh, value)
-        return Density(facets=weighted, held=weighted) if self.subset.on_facets else Density(weighted)
+        measures = [Measure.NEUMANN, Measure.DIRICHLET] if self.subset.on_facets else [Measure.CELLS]
+        return Integrand(dict.fromkeys(measures, weighted))

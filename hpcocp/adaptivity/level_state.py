@@ -1,0 +1,35 @@
+"""What one level hands to the next."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.l2_error.constant_cache import Sought
+from hpcocp.expressions import bernstein
+from hpcocp.mesh.mesh import CellData, Mesh
+from hpcocp.solvers.warm_start import WarmStart
+
+
+@dataclass(frozen=True, eq=False)
+class LevelState:
+    """A mesh, and what goes along with it from level to level."""
+
+    mesh: Mesh
+    degree: int
+    may_rise: bool = False  # whether later levels may have a higher degree
+    start: WarmStart = field(default_factory=WarmStart)
+    inherited: Floats | None = None  # [cell]: the indicator of its parent, if that was marked
+    dualities: Mapping[str, Sought] = field(default_factory=dict)  # of this mesh, or of ones that it refines
+
+    def arrays(self) -> CellData:
+        return self.start.arrays() | ({} if self.inherited is None else {"inherited": self.inherited})
+
+    def on(self, mesh: Mesh, arrays: CellData) -> "LevelState":
+        start = {name: values for name, values in arrays.items() if name != "inherited"}
+        return replace(self, mesh=mesh, start=WarmStart(**start), inherited=arrays.get("inherited"))
+
+    def raised(self) -> "LevelState":
+        """On the same mesh, with the next degree. The indicators will not compare with their parents'."""
+        table = bernstein.elevation(self.mesh.dimension, self.degree, self.degree + 1)
+        start = WarmStart(**{name: values @ table for name, values in self.start.arrays().items()})
+        return replace(self, degree=self.degree + 1, start=start, inherited=None)

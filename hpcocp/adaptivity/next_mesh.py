@@ -1,0 +1,112 @@
+"""The next mesh, and how much larger it is. All collective."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from hpcocp.adaptivity.level_state import LevelState
+from hpcocp.adaptivity.marking import largest_share
+from hpcocp.arrays import Floats, Mask
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.refinement import Refinement, count_unknowns, rebalance, refine
+from hpcocp.parallel.collective import anywhere, total
+from hpcocp.problem.settings import Settings
+
+GROWTH = 2.5  # of the unknowns per level, so that the last level dominates the cost
+AIM, STRETCH = 0.6, 0.4  # of the tolerance, for a last level; which may aim at this share of a usual level's gap
+MOST_MARKED = 0.98  # of the indicators
+LEAST_GROWTH, NEAR = 1.25, 16  # that is worth a level near max_dofs, or within so many times the tolerance
+LEAST_ROOM = 1.1  # a smaller growth that max_dofs leaves is used only by a level that may meet the tolerance
+FULL = 0.85  # of the growth that max_dofs allows, which a last level should reach
+MOST_TRIES = 5
+FINEST = 2.0**-40  # of a cell's coordinates: rounding would deform smaller cells
+HALVED = 0.75  # of the marked indicators' sum, in 3D
+# A cell that kept this share of its parent's indicator is halved twice, if the gap is that far off, and they are few.
+STUBBORN, FAR, FEW = 0.2, 4, 0.02
+
+
+def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settings: Settings) -> LevelState | None:
+    """Refine a mesh whose gap is `excess` times too wide; None if max_dofs forbids."""
+    mesh, settings = level_state.mesh, settings.at_degree(level_state.degree)
+    comm, degree = mesh.comm, min(settings.degree, settings.flux_degree)
+    if settings.refinement == "uniform":
+        steps = [refine(mesh, np.ones(mesh.local_cells, dtype=bool))]
+        return (
+            _through(steps, level_state)
+            if count_unknowns(steps[0].fine, settings.degree) <= settings.max_dofs
+            else None
+        )
+
+    extents, places = np.ptp(mesh.vertices, axis=1).max(axis=1), np.abs(mesh.vertices).max(axis=(1, 2), initial=0)
+    indicators = indicators * (extents > FINEST * places)
+    if not anywhere(comm, indicators):
+        return None
+
+    usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), AIM / excess
+    may_finish = finishing > STRETCH * usual
+    if not may_finish and settings.max_dofs < LEAST_ROOM * count_unknowns(mesh, settings.degree):
+        return None
+    # Halving a cell where the solution is smooth divides its indicator by 4^k.
+    fraction = (1 - (finishing if may_finish else usual)) / (1 - 4.0**-degree)
+    marked = largest_share(comm, indicators, indicators, min(fraction, MOST_MARKED))
+    # At a singularity one child keeps much of its parent's indicator. Halving it twice saves levels.
+    stubborn = marked & (indicators > STUBBORN * (np.inf if level_state.inherited is None else level_state.inherited))
+    if not (excess > FAR and total(comm, stubborn) < FEW * mesh.global_cells):
+        stubborn[:] = False
+
+    found = _sized(mesh, indicators, marked, stubborn, excess, settings)
+    if found is None:
+        return None
+    inherited = np.where(found.stubborn, STUBBORN, 1) * np.where(found.halved, indicators, np.inf)
+    return _through(found.steps, replace(level_state, inherited=inherited))
+
+
+class _Trial:
+    def __init__(self, mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, degree: int) -> None:
+        halved = marked
+        # Conformity makes dozens of tetrahedra for each that is halved, so the lesser ones are only bisected.
+        if mesh.dimension == 3:
+            halved = marked & largest_share(mesh.comm, indicators, indicators * marked, HALVED)
+        self.halved, self.stubborn, self.steps = halved, stubborn & halved, [refine(mesh, halved, marked & ~halved)]
+        if anywhere(mesh.comm, self.stubborn):
+            self.steps.append(refine(self.steps[0].fine, self.stubborn[self.steps[0].parents]))
+        self.count, self.unknowns = total(mesh.comm, marked), count_unknowns(self.steps[-1].fine, degree)
+
+
+def _sized(
+    mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, excess: float, settings: Settings
+) -> _Trial | None:
+    """Mark more cells or fewer, so that neither this level nor the next adds only a few percent of unknowns."""
+    comm, most, now = mesh.comm, settings.max_dofs, count_unknowns(mesh, settings.degree)
+    trial = _Trial(mesh, indicators, marked, stubborn, settings.degree)
+    if trial.unknowns > most and most < LEAST_GROWTH * now:
+        return None
+    if LEAST_GROWTH * trial.unknowns > most:  # this level will be the last
+        low, high = now + FULL * (most - now), float(most)
+    elif excess < NEAR:
+        low, high = LEAST_GROWTH * now, max(trial.unknowns, min(LEAST_GROWTH**2 * now, most))
+    else:
+        return trial
+
+    best, counts, candidates = None, set[float](), (indicators > 0).astype(float)
+    for tries in itertools.count():
+        if trial.unknowns <= most and (best is None or trial.unknowns > best.unknowns):
+            best = trial
+        if low <= trial.unknowns <= high or (best and tries >= MOST_TRIES):
+            break
+        counts.add(trial.count)
+        # Once the usual tries are spent, only a mesh that fits is sought.
+        factor = ((low + high) / 2 - now) / (trial.unknowns - now) if tries < MOST_TRIES else 0.5
+        marked = largest_share(comm, indicators, candidates, min(factor * trial.count / total(comm, candidates), 1))
+        if total(comm, marked) in counts:  # the indicators tie
+            break
+        trial = _Trial(mesh, indicators, marked, stubborn, settings.degree)
+    return best
+
+
+def _through(steps: list[Refinement], level_state: LevelState) -> LevelState:
+    arrays = level_state.arrays()
+    for step in steps:
+        arrays = step.carry(arrays)
+    return level_state.on(*rebalance(steps[-1].fine, arrays))

@@ -1,0 +1,80 @@
+"""What a verdict says of the design itself: the parts of its cost, and the misfits of its true state."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from hpcocp.bounds.admit import Admissible
+from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.majorant.integrals import Tally
+from hpcocp.errors import SolverError
+from hpcocp.problem.functional import Integrand
+from hpcocp.problem.terms.term import Cost
+from hpcocp.quadrature.interval import Interval
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    terms: dict[str, float]  # T_j(q): values, and no bounds
+    misfits: dict[str, Interval | None]  # hold (T_j(y(v))/∫w)^½; None where the weight is zero
+    quadratic_cost: float
+    sparsity_cost: float
+    norm: Interval  # holds ‖v‖
+    integrals: dict[str, float]  # of v, on each of its sets
+
+
+class Reported:
+    """The densities that the readings need."""
+
+    def __init__(self, control: Admissible, terms: Sequence[Integrand]) -> None:
+        self._control, self.terms = control, terms
+        self.quadratic_cost = control.summed(lambda place, v: place.quadratic_cost(v))
+        self.sparsity_cost = control.summed(lambda place, v: place.sparsity_cost(v))
+        self._square = control.summed(lambda place, v: place.integrand(v**2))
+        self._load = control.load
+        self.densities = [*terms, self.quadratic_cost, self.sparsity_cost, self._square, self._load]
+
+    def readings(
+        self, cost: Cost, tallies: Mapping[Integrand, Tally], errors: Sequence[Bound], control_cost: Interval
+    ) -> Readings:
+        """`errors` are the N_j, and `control_cost` holds J(v)."""
+        quadratic, sparsity, terms = (
+            tallies[self.quadratic_cost],
+            tallies[self.sparsity_cost],
+            [tallies[t] for t in self.terms],
+        )
+        true_terms = _true_terms(
+            [t.interval for t in terms], errors, control_cost - quadratic.interval - sparsity.interval
+        )
+        by_label, sets = (
+            tallies[self._load].by_label,
+            [each for place in self._control.places for each in place.control.named],
+        )
+        return Readings(
+            {term.label: max(tally.value, 0.0) for term, tally in zip(cost, terms, strict=True)},
+            {term.label: _root_mean(true, term.weight.total) for term, true in zip(cost, true_terms, strict=True)},
+            max(quadratic.value, 0.0),
+            max(sparsity.value, 0.0),
+            tallies[self._square].interval.non_negative().sqrt(),
+            {name: float(by_label[subset.on_facets][list(subset.labels)].sum()) for name, subset in sets},
+        )
+
+
+def _true_terms(computed: Sequence[Interval], errors: Sequence[Bound], together: Interval) -> list[Interval]:
+    """Each T_j(y(v)). Its root lies within N_j of that of T_j(q), and their sum lies in `together`."""
+    alone = []
+    for term, error in zip(computed, errors, strict=True):
+        root = (term.non_negative().sqrt() + Interval(-float(error.upper), float(error.upper))).non_negative()
+        alone.append(Interval.outwards(root.lower**2, root.upper**2).non_negative())
+    narrowed = []
+    for j, own in enumerate(alone):
+        common = own.intersection(together - sum(alone[:j] + alone[j + 1 :], Interval(0.0, 0.0)))
+        if common is None:
+            raise SolverError("the bounds on the cost and on its terms contradict each other, so none is reported")
+        narrowed.append(common)
+    return narrowed
+
+
+def _root_mean(square: Interval, weight: Interval) -> Interval | None:
+    if not weight.lower > 0:
+        return None
+    return Interval.outwards(square.lower / weight.upper, square.upper / weight.lower).sqrt()

@@ -1,0 +1,109 @@
+"""A problem on one mesh, as the judge sees it. Solvers share it, so its arrays are read-only. All collective."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from hpcocp.arrays import Floats, frozen
+from hpcocp.bounds.eigenvalues.friedrichs import Constants
+from hpcocp.bounds.l2_error.constant_cache import Dualities, Sought
+from hpcocp.bounds.lifting import Liftings
+from hpcocp.discretisation.geometry import Measure
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.raviart_thomas import RaviartThomas
+from hpcocp.expressions.expression import Expr
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.parallel.watch import Watch
+from hpcocp.problem.amplitudes import Amplitudes, Profiles
+from hpcocp.problem.constraints import Usage
+from hpcocp.problem.control import ControlSpace
+from hpcocp.problem.problem import Problem
+from hpcocp.quadrature.simplices import Simplices
+
+COARSEST = 50  # cells; no mesh counts as resolving less than this one
+FINEST_USAGE = 1e-14  # the relative accuracy of a constraint's integral that rounding still allows
+WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
+
+
+class DiscreteProblem:
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: Mesh,
+        constants: Constants,
+        watch: Watch,
+        inherited: Mapping[str, Sought] | None = None,
+    ) -> None:
+        """`inherited` are the duality constants of meshes that this one refines."""
+        self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
+        self.geometry = problem.state.geometry(mesh, watch)
+        self.form = problem.state.operator.on(self.geometry)  # a(·,·)
+        self.data = problem.state.data(mesh)  # z ↦ (f, z) + (g + h y_a, z)_ΓN
+        self.states = Lagrange(self.geometry, problem.settings.degree)
+        control = problem.control
+        self.profiles = (
+            Profiles(control.members, control.places, self.geometry) if isinstance(control, Amplitudes) else None
+        )
+        self.places = self.profiles.places if self.profiles else (control.places[0].on(self.geometry),)
+        self.liftings = Liftings(problem, self.form, self.states, self.data)
+
+        # Upper bounds on c_Ω and on c_Γ.
+        self.friedrichs = constants.friedrichs.upper
+        self.trace = constants.trace.upper if constants.trace else 0.0
+        self.constants = {Measure.CELLS: self.friedrichs, Measure.NEUMANN: self.trace}
+        self.floating = constants.floating
+        self.dualities = Dualities(problem, self.form, inherited or {})
+
+        # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
+        self.inverse_reaction = _inverse(self.form.least_reaction, self.friedrichs)
+        self.inverse_robin = _inverse(self.form.least_robin, self.trace)
+
+        # The rest only says how hard the integrator tries.
+        self.mean_weights = self.friedrichs, self.trace  # what ‖r̄‖ and ‖s̄‖ are multiplied by in M
+        if self.floating:
+            self.mean_weights = min(self.friedrichs, self.floating.in_cells), min(self.trace, self.floating.on_facets)
+        self.degree = problem.settings.degree
+        self.highest_degree = max(self.degree, problem.settings.flux_degree)
+        # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.
+        self.resolution = max(mesh.global_cells, COARSEST) ** (-self.degree / mesh.dimension)
+        # An error in the control's integral shifts the whole state, by the more the looser the domain is held.
+        firmness = (self.mean_weights[0] / self.friedrichs) ** 2
+        self.usage_accuracy = max(0.01 * self.resolution * min(self.resolution, firmness), FINEST_USAGE)
+
+    @property
+    def controls(self) -> ControlSpace:
+        """Of a control that is a function, and so lies in one place."""
+        assert self.profiles is None
+        return self.places[0]
+
+    @property
+    def control_constant(self) -> float:
+        """At least the c of ‖z‖_ω ≤ c|||z|||."""
+        return self.constants[self.controls.measure]
+
+    @cached_property
+    def linear(self) -> Lagrange:
+        return self.states if self.degree == 1 else Lagrange(self.geometry, 1)
+
+    @cached_property
+    def fluxes(self) -> RaviartThomas:
+        return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
+
+    def local_weights(self, simplices: Simplices) -> Floats:
+        """About what ‖r − r̄‖² is multiplied by in M², on some cells or on facets of Γ_N. It enters no bound."""
+        form = self.form
+        if simplices.facets is None:
+            least = simplices.pick(form.least_reaction)
+        else:
+            least = simplices.pick(self.geometry.neumann.spread(form.least_robin, self.mesh))
+        constants = form.oscillation_constants(simplices)
+        return constants / np.maximum(constants * least, 1)
+
+    def usages(self, control: Expr) -> list[Usage]:
+        """G(v) of each constraint, exactly as the judge will enclose it."""
+        return self.controls.usages(control, self.usage_accuracy, self.degree)
+
+
+def _inverse(least: Floats, constant: float) -> Floats:
+    return frozen(np.divide(1, least, out=np.zeros_like(least), where=least * constant**2 >= WEAK))

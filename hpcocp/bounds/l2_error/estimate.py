@@ -1,0 +1,69 @@
+"""N_j ≥ ‖C_j e‖ and N* ≥ ‖e*‖_ω: by c_Ω and c_Γ or, where that is worth its time, by duality. All collective."""
+
+import math
+from functools import cached_property
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Auxiliary
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.l2_error import weighted_norm as gauges
+from hpcocp.bounds.l2_error.aubin_nitsche import ErrorByDuality
+from hpcocp.bounds.l2_error.regular import error_by_regularity, is_regular
+from hpcocp.bounds.majorant.majorant import Estimate, Majorant, representer_norm, sharpest
+from hpcocp.discretisation.raviart_thomas import Flux
+from hpcocp.errors import SolverError
+from hpcocp.linalg.krylov import LibraryError
+from hpcocp.problem.functional import Functional
+from hpcocp.problem.terms.term import Norm, Term
+
+
+class Error:
+    """The e with a(e, z) = ρ(z), where ρ has the majorant `m`."""
+
+    def __init__(
+        self,
+        discrete: DiscreteProblem,
+        residual: Functional,
+        m: Majorant,
+        auxiliary: Auxiliary | None,
+        local: tuple[Flux, Floats | None] | None = None,
+    ) -> None:
+        """`local` holds the flux of `m`, and a guess at the means of e on the facets. They serve on a box."""
+        self._discrete, self._residual, self._m, self._local = discrete, residual, m, local
+        self._by_duality = ErrorByDuality(discrete, residual, m, auxiliary)
+
+    def in_the_terms(self, negligible: float = math.inf) -> list[Estimate]:
+        """The N_j. One whose square is `negligible` is not sharpened."""
+        return [self._in_term(term, negligible) for term in self._discrete.problem.cost]
+
+    def _in_term(self, term: Term, negligible: float) -> Estimate:
+        discrete, m, root = self._discrete, self._m, math.sqrt(term.weight.heaviest)
+        if term.norm is Norm.ENERGY:
+            return Estimate(root * m.value, m.shares)
+        simplices = discrete.geometry.cells if term.norm is Norm.L2 else discrete.geometry.neumann  # on Γ_D, e is zero
+        plain = Estimate(root * representer_norm(discrete, m, m.value, simplices), m.shares)
+        if not plain.value.upper**2 > negligible:
+            return plain
+        if term.norm is Norm.L2 and (on_a_box := self._by_regularity):
+            return sharpest(plain, Estimate(root * on_a_box.value, on_a_box.shares))
+        return self._sharpened(plain, gauges.of_term(discrete.problem, term), negligible)
+
+    def on_the_control(self, plain: Estimate, negligible: float) -> Estimate:
+        """N*, from a `plain` bound on it."""
+        return self._sharpened(plain, gauges.of_control(self._discrete.problem), negligible)
+
+    def _sharpened(self, plain: Estimate, gauge: gauges.Gauge, negligible: float) -> Estimate:
+        try:
+            return sharpest(plain, self._by_duality.on(gauge, negligible) or plain)
+        except LibraryError:
+            raise
+        except SolverError as error:
+            self._discrete.watch.warn(f"the sharp L² bound failed on some mesh, so the bounds are wider there: {error}")
+            return plain
+
+    @cached_property
+    def _by_regularity(self) -> Estimate | None:
+        """It is about as sharp as the general bound, and needs no factorisation."""
+        if self._local is None or not is_regular(self._discrete):
+            return None
+        return error_by_regularity(self._discrete, self._residual, *self._local)

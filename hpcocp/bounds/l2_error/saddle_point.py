@@ -1,0 +1,210 @@
+"""The matrix whose inertia proves a duality constant. All collective.
+
+Its unknowns are a Crouzeix-Raviart function w and a conforming linear function v:
+
+    [ K − σM   Bᵀ ]      K is a_h, and M the mass on S with weights w_K ≥ w
+    [ B        −E ]      B is b(w, v), which is near a(w, v); E is D/θ plus t times the hat functions' integrals
+
+If it has no more negative eigenvalues than v has unknowns, then σ‖w‖²_M ≤ a_h(w, w) + (Bw)ᵀE⁻¹Bw.
+D is a form with |b(Πz, v) − a(z, v)|² ≤ |||z|||² D(v, v).
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Array, Floats
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
+from hpcocp.bounds.l2_error.verified_inertia import Elements, most_negative_eigenvalues
+from hpcocp.discretisation.dofmap import MatrixTerm
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.local_constants import interpolation_constants
+from hpcocp.linalg.factorisation import WITHOUT_MATCHING, Factorisation
+from hpcocp.linalg.krylov import Matrix
+from hpcocp.parallel.collective import anywhere, largest, total
+from hpcocp.problem.operator import Form, largest_values
+from hpcocp.quadrature.simplices import Simplices
+
+FAVOUR = 4  # the scale of v against that of w: the constant is far more sensitive to a margin on v
+
+
+class Parameters(NamedTuple):
+    sigma: float
+    theta: float
+    t: float
+
+
+class Bordered:
+    """Blocks are element matrices [cell, function, function]."""
+
+    def __init__(self, form: Form, relaxation: Relaxation, simplices: Simplices, weights: Floats) -> None:
+        """`weights` are the w_K of the `simplices`."""
+        geometry, d = form.geometry, form.geometry.dimension
+        self.comm, self.dimension, self.linear = simplices.comm, d, Lagrange(geometry, 1)
+        self.facets, cells = relaxation.space, geometry.cells
+        self._assembler = self.facets.joined(self.linear)
+        at_corners, identity = 1 - d * np.eye(d + 1), np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
+
+        conduction = self._blocks([self.linear.stiffness(form.metric.stiffness_weights)])
+        # That basis has the gradients −d∇λ_i.
+        self._conduction, self._coupled_conduction = d**2 * conduction, -d * conduction
+        self._absorption = relaxation.absorption[..., None] * identity
+        self._mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
+        # b(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
+        walls = geometry.neumann.spread(form.least_robin * geometry.neumann.measures, geometry.mesh)
+        reaction = self._blocks(self.linear.mass(cells, form.least_reaction * cells.measures))
+        on_walls = walls[..., None] * (1 - identity) / d
+        self._coupled_absorption = at_corners @ reaction + on_walls
+        self._coupled_sizes = reaction.max(axis=(1, 2), keepdims=True) + on_walls
+        self.defect = self._defect_blocks(form, conduction)
+        self.hats = np.repeat(cells.measures[:, None] / (d + 1), d + 1, axis=1)
+        on_each = simplices.spread(weights * simplices.measures, geometry.mesh)
+        # ∫_S w_K times each basis function
+        self._moments = on_each if on_each.ndim == 2 else np.repeat(on_each[:, None] / (d + 1), d + 1, axis=1)
+        self.moments = self.facets.assemble(self._moments)
+
+        worst = largest(self.comm, [np.max(each.conditioning, initial=1) for each in (cells, geometry.neumann)])
+        self._entry_error = rounding.bordered_entry(d, worst)
+        self._conduction_errors = form.metric.stiffness_errors()
+
+    def _blocks(self, terms: Iterable[MatrixTerm]) -> Floats:
+        count, size = self.linear.dofs.shape
+        blocks = np.zeros((count, size * size))
+        for term in terms:
+            assert term.tensors is not None
+            blocks[term.cells] += term.weights @ term.tensors
+        return blocks.reshape(count, size, size)
+
+    def _defect_blocks(self, form: Form, conduction: Floats) -> Floats:
+        """D. Each part of b(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
+
+        ((A − A_K)∇z, ∇v), h_E(z − z̄, v − v̄)_E and c_K(z − Πz, v) do. ((c − c_K)z, v) and ((h − h_E)z, v)_E do not.
+        """
+        geometry, operator = form.geometry, form.operator
+        cells, facets = geometry.cells, geometry.neumann
+
+        def variation(most: Floats, least: Floats) -> Floats:
+            return np.divide((most - least) ** 2, most, out=np.zeros_like(most), where=most != least)
+
+        on_walls = facets.per_cell(form.least_robin * form.oscillation_constants(facets), len(cells))
+        on_gradient = 2 * (operator.conductivity.excess(form.metric) + on_walls) ** 2
+        in_cells = 2 * form.least_reaction**2 * interpolation_constants(form.metric, cells)
+        in_cells += variation(largest_values(geometry, cells, operator.reaction), form.least_reaction)
+        on_facets = variation(largest_values(geometry, facets, operator.robin), form.least_robin)
+        masses = self.linear.mass(cells, in_cells * cells.measures) + self.linear.mass(
+            facets, on_facets * facets.measures
+        )
+        stiffness_margin = (
+            (geometry.dimension + 1) * form.metric.stiffness_errors()[:, None, None] * np.eye(conduction.shape[1])
+        )
+        return on_gradient[:, None, None] * (conduction + stiffness_margin) + self._blocks(masses)
+
+    def _element_matrices(self, parameters: Parameters) -> tuple[Floats, Floats]:
+        """With a bound on the rounding error in each entry."""
+        sigma, theta, t = parameters
+        relief = self.defect / (theta or 1) + t * self.hats[..., None] * np.eye(self.dimension + 1)
+        coupling = self._coupled_conduction + self._coupled_absorption
+        blocks = _joined(self._conduction + self._absorption - sigma * self._mass, coupling, -relief)
+        # The walls' terms may be huge, but do not cancel. A mass matrix errs relative to its largest entry.
+        masses = sigma * np.abs(self._mass).max(axis=(1, 2), keepdims=True)
+        # E is a sum of positive semidefinite terms, so its diagonal bounds the sum of their sizes.
+        roots, of_conduction = np.sqrt(np.einsum("caa->ca", relief)), self._conduction_errors[:, None, None]
+        return blocks, _joined(
+            self._entry_error * (self._absorption + masses) + of_conduction,
+            self._entry_error * self._coupled_sizes + of_conduction,
+            self._entry_error * roots[:, :, None] * roots[:, None, :],
+        )
+
+    def is_proved(self, parameters: Parameters, mean_weight: float = 0.0) -> bool:
+        """Whether the inequality holds, with `mean_weight` (∫_S w_K w)² added to its right side."""
+        mesh, width = self.linear.geometry.mesh, self.dimension + 1
+        blocks, errors = self._element_matrices(parameters)
+        # The diagonal may cancel, or nearly vanish, so conduction is added to it.
+        of_w = np.einsum("caa->ca", self._conduction)
+        of_v = of_w / (self.dimension * FAVOUR) ** 2
+        sizes = self._summed(np.abs(np.einsum("caa->ca", blocks)) + np.concatenate([of_w, of_v], axis=1))
+        own, others = self.facets.numbers, self.linear.numbers
+        numbers = np.concatenate([own, np.where(others < 0, -1, others + self.facets.global_size)], axis=1)
+        valences = self._summed(np.ones_like(sizes)).astype(np.int64)
+        if mean_weight:  # one more unknown, with the row (∫_S w_K·, 0, −1/mean_weight). All cells share it
+            row = np.zeros((len(blocks), 2 * width + 1))
+            row[:, :width], row[:, -1] = self._moments, -1 / mean_weight / mesh.global_cells
+            blocks, errors = _with_row(blocks, row), _with_row(errors, self._entry_error * np.abs(row))
+            numbers = _with_column(numbers, self.facets.global_size + self.linear.global_size)
+            valences, sizes = _with_column(valences, mesh.global_cells), _with_column(sizes, 1 / mean_weight)
+        elements = Elements(blocks, errors, numbers, valences, sizes, mesh.vertices.mean(axis=1))
+        count = most_negative_eigenvalues(self.linear.geometry.watch, elements)
+        return count == self.linear.global_size + bool(mean_weight)
+
+    def _summed(self, values: Floats) -> Floats:
+        """[cell, function]: the sum over all cells that have the same unknown."""
+        pairs = zip((self.facets, self.linear), np.split(values, 2, axis=1), strict=True)
+        return np.concatenate([space.gather(space.assemble(part)) for space, part in pairs], axis=1)
+
+    def _matrix(self, parameters: Parameters) -> Matrix | None:
+        """For guesses, with about the margin that a proof takes. None if it is not finite."""
+        blocks, errors = self._element_matrices(parameters)
+        margins, width, size = errors.sum(axis=2), self.dimension + 1, blocks.shape[1]
+        margins[:, width:] += width * self._conduction_errors[:, None]  # the elimination fills the block of E
+        blocks -= margins[..., None] * np.eye(size)
+        entries = self._assembler.entries([MatrixTerm(blocks.reshape(len(blocks), size * size))])
+        return None if anywhere(self.comm, ~np.isfinite(entries)) else self._assembler.matrix(entries)
+
+    @contextmanager
+    def factorised(self, parameters: Parameters) -> Iterator["Factors | None"]:
+        matrix = self._matrix(parameters)
+        if matrix is None:
+            yield None
+            return
+        try:
+            with closing(Factorisation(self.comm, self.dimension, "a duality constant", WITHOUT_MATCHING)) as factors:
+                yield Factors(self, factors) if factors.factorise(matrix) else None
+        finally:
+            matrix.destroy()
+
+    def mass_times(self, w: Floats) -> Floats:
+        return self.facets.assemble(np.einsum("cab,cb->ca", self._mass, self.facets.gather(w)))
+
+    def defect_of(self, v: Floats) -> float:
+        """D(v, v)"""
+        values = self.linear.gather(v)
+        return total(self.comm, np.einsum("ca,cab,cb->c", values, self.defect, values))
+
+    def scattered(self) -> Floats:
+        """Crouzeix-Raviart values without a pattern, which depend on the facets' places and not on the ranks."""
+        mesh = self.linear.geometry.mesh
+        centres = (mesh.vertices.sum(axis=1, keepdims=True) - mesh.vertices) / self.dimension
+        phases = (centres - mesh.extent()[0]) / mesh.diameter() @ np.sqrt([2e9, 3e9, 5e9][: self.dimension])
+        return self.facets.free_values(np.sin(phases))
+
+
+class Factors:
+    """They serve only to guess the parameters."""
+
+    def __init__(self, bordered: Bordered, factors: Factorisation) -> None:
+        self._bordered, self._factors = bordered, factors
+
+    def solve(self, on_w: Floats | None, on_v: Floats | None = None) -> tuple[Floats, Floats]:
+        """w and v, for these loads."""
+        sizes = self._bordered.facets.size, self._bordered.linear.size
+        load = [np.zeros(size) if part is None else part for part, size in zip((on_w, on_v), sizes, strict=True)]
+        solution = self._factors.solve(np.concatenate(load))
+        return solution[: sizes[0]], solution[sizes[0] :]
+
+
+def _joined(first: Floats, coupling: Floats, second: Floats) -> Floats:
+    return np.block([[first, coupling], [coupling.transpose(0, 2, 1), second]])
+
+
+def _with_row(blocks: Floats, row: Floats) -> Floats:
+    """The same numbers are its last column."""
+    grown = np.pad(blocks, ((0, 0), (0, 1), (0, 1)))
+    grown[:, -1, :] = grown[:, :, -1] = row
+    return grown
+
+
+def _with_column(array: Array, value: float) -> Array:
+    return np.pad(array, ((0, 0), (0, 1)), constant_values=value)

@@ -1,0 +1,59 @@
+"""The weighted L² norms in which the intervals need an error: those of the cost's terms, and that of the control."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.geometry import Geometry, Measure
+from hpcocp.expressions.expression import ONE, Expr, where
+from hpcocp.mesh.mesh import Mesh
+from hpcocp.problem.data import Piecewise, Subset
+from hpcocp.problem.functional import Integrand
+from hpcocp.problem.operator import largest_values
+from hpcocp.problem.problem import Problem
+from hpcocp.problem.terms.term import CONTROL_LABEL, Norm, Term
+from hpcocp.quadrature.simplices import Simplices
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """‖z‖²_S = ∫_S w z², for z in V₀. So Γ_D is no part of S."""
+
+    name: str  # under which a run stores its constants
+    subset: Subset
+    weight: Piecewise
+    heaviest: float
+
+    def simplices(self, geometry: Geometry) -> Simplices:
+        mask = self.subset.mask(geometry.mesh)
+        if self.subset.on_facets:
+            mask = mask.copy()
+            mask[geometry.dirichlet.cells, geometry.dirichlet.facets] = False
+        return Simplices.of(geometry.mesh, geometry.watch, mask)
+
+    def largest_weights(self, geometry: Geometry, simplices: Simplices) -> Floats:
+        """w_K ≥ w, on each of its `simplices`. Collective."""
+        return np.clip(largest_values(geometry, simplices, self.weight), 0, self.heaviest)
+
+    def integrand(self, mesh: Mesh, value: Expr) -> Integrand:
+        """∫_S w × value"""
+        weighted = where(self.subset.indicator(mesh), self.weight.on(mesh) * value, 0)
+        return Integrand({Measure.NEUMANN if self.subset.on_facets else Measure.CELLS: weighted})
+
+
+def of_term(problem: Problem, term: Term) -> Gauge:
+    """Terms with one set and one weight share a gauge."""
+    weight = term.weight
+    first = next(each for each in problem.cost if each.norm is not Norm.ENERGY and each.weight == weight)
+    return Gauge(first.label, weight.subset, weight.values, weight.heaviest)
+
+
+def of_control(problem: Problem) -> Gauge:
+    """Of a control that is a function."""
+    support, mesh = problem.control.places[0].support, problem.mesh
+    for term in problem.cost:
+        if term.norm is not Norm.ENERGY and term.weight.is_one and term.weight.subset == support:
+            return of_term(problem, term)
+    labels = (mesh.boundaries if support.on_facets else mesh.regions).count
+    return Gauge(CONTROL_LABEL, support, Piecewise((ONE,) * labels, support.on_facets), 1.0)

@@ -1,0 +1,1 @@
+"""The majorant M: a bound on the energy norm of an error, from any flux."""

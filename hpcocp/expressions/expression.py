@@ -1,0 +1,257 @@
+"""Expressions as a graph of elementary operations.
+
+Equal subexpressions are one object, so `is` compares structure. A condition is an expression whose
+values are 0 and 1.
+"""
+
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from enum import IntEnum
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.expressions import folding
+from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.folding import Number
+
+
+class Op(IntEnum):
+    """In the order of `Op` in kernels/tape.hpp. Stored results use the names."""
+
+    (CONSTANT, COORDINATE, POLYNOMIAL, EXTERNAL, ADD, SUBTRACT, MULTIPLY, SQUARE, RECIPROCAL, POWER) = range(10)
+    (SQRT, EXP, LOG, SIN, COS, SINH, TANH, ASIN, ATAN, STEP, SELECT, MAX, MIN) = range(10, 23)
+    DATUM = -1  # stands for a field until a mesh is given, so no kernel sees it
+
+
+class Expr:
+    """`value` is a constant, an exponent or an axis; `data` is a Polynomial, a function of points or a Datum.
+
+    A constant that comes from others has a `radius`, within which its exact value lies.
+    """
+
+    __slots__ = ("__weakref__", "arguments", "data", "op", "radius", "value")
+    __array_ufunc__ = None  # numpy scalars defer to the operators below
+
+    def __init__(self, op: Op, arguments: tuple["Expr", ...] = (), value: float = 0.0, data: Any = None) -> None:
+        self.op, self.arguments, self.value, self.data = op, arguments, value, data
+        self.radius = 0.0
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op == Op.CONSTANT
+
+    def __add__(self, other: "Operand") -> "Expr":
+        return apply(Op.ADD, self, other)
+
+    def __radd__(self, other: float) -> "Expr":
+        return apply(Op.ADD, other, self)
+
+    def __sub__(self, other: "Operand") -> "Expr":
+        return apply(Op.SUBTRACT, self, other)
+
+    def __rsub__(self, other: float) -> "Expr":
+        return apply(Op.SUBTRACT, other, self)
+
+    def __mul__(self, other: "Operand") -> "Expr":
+        return apply(Op.MULTIPLY, self, other)
+
+    def __rmul__(self, other: float) -> "Expr":
+        return apply(Op.MULTIPLY, other, self)
+
+    def __truediv__(self, other: "Operand") -> "Expr":
+        divisor = as_expression(other)
+        if self.is_constant and divisor.is_constant and divisor.value:
+            numbers = Number(self.value, self.radius), Number(divisor.value, divisor.radius)
+            return constant(*folding.rational(operator.truediv, *numbers))
+        return self * apply(Op.RECIPROCAL, divisor)
+
+    def __rtruediv__(self, other: float) -> "Expr":
+        return constant(other) / self
+
+    def __neg__(self) -> "Expr":
+        return 0 - self
+
+    def __abs__(self) -> "Expr":
+        return apply(Op.MAX, self, -self, greater(self, 0))
+
+    def __pow__(self, other: "Operand") -> "Expr":
+        exponent = as_expression(other)
+        if not exponent.is_constant:
+            return apply(Op.EXP, exponent * apply(Op.LOG, self))
+        if exponent.value in (0, 1):
+            return self if exponent.value else ONE
+        special = {2.0: Op.SQUARE, -1.0: Op.RECIPROCAL, 0.5: Op.SQRT}.get(exponent.value)
+        return apply(special, self) if special else apply(Op.POWER, self, value=exponent.value)
+
+
+Operand = Expr | float
+Vector = tuple[Expr, ...]
+_known: "WeakValueDictionary[tuple[Any, ...], Expr]" = WeakValueDictionary()
+_RATIONAL = {Op.ADD: operator.add, Op.SUBTRACT: operator.sub, Op.MULTIPLY: operator.mul}
+_ELEMENTARY: dict[Op, Any] = {
+    Op.SQRT: np.sqrt,
+    Op.EXP: np.exp,
+    Op.LOG: np.log,
+    Op.SIN: np.sin,
+    Op.COS: np.cos,
+    Op.SINH: np.sinh,
+    Op.TANH: np.tanh,
+    Op.ASIN: np.arcsin,
+    Op.ATAN: np.arctan,
+}
+
+
+def _node(op: Op, arguments: tuple[Expr, ...] = (), value: float = 0.0) -> Expr:
+    return _known.setdefault((op, value, *map(id, arguments)), Expr(op, arguments, value))
+
+
+def constant(value: float, radius: float = 0.0) -> Expr:
+    node = Expr(Op.CONSTANT, value=float(value) + 0.0)
+    node.radius = radius
+    return _known.setdefault((Op.CONSTANT, node.value, radius), node)
+
+
+def _folded(op: Op, arguments: Sequence[Expr], exponent: float) -> Expr:
+    a, *others = numbers = [Number(argument.value, argument.radius) for argument in arguments]
+    if op == Op.STEP:
+        return constant(np.heaviside(a.value, 0))
+    if op == Op.SQUARE:
+        return constant(*folding.rational(operator.mul, a, a))
+    if op == Op.RECIPROCAL:
+        return constant(*folding.rational(operator.truediv, Number(1.0), a))
+    if others:
+        return constant(*folding.rational(_RATIONAL[op], *numbers))
+    return constant(*folding.elementary(_ELEMENTARY.get(op) or (lambda x: np.power(x, exponent)), a))
+
+
+ZERO, ONE = constant(0), constant(1)
+
+
+def as_expression(operand: Operand) -> Expr:
+    return operand if isinstance(operand, Expr) else constant(operand)
+
+
+def coordinate(axis: int) -> Expr:
+    return _node(Op.COORDINATE, value=axis)
+
+
+def polynomial(coefficients: Floats, degree: int, uncertainty: Floats | None = None) -> Expr:
+    return Expr(Op.POLYNOMIAL, data=Polynomial(coefficients, degree, uncertainty))
+
+
+def cellwise(values: Any) -> Expr:
+    """A constant on each cell or, for a two-dimensional array, on each facet of each cell."""
+    values = np.asarray(values, dtype=float)
+    per_facet = values.ndim == 2
+    return Expr(Op.POLYNOMIAL, data=Polynomial(values if per_facet else values[:, None], 0, per_facet=per_facet))
+
+
+def external(function: Callable[[Floats], Floats]) -> Expr:
+    """A function of points [axis, point], known only by its values."""
+    return Expr(Op.EXTERNAL, data=function)
+
+
+def apply(op: Op, *operands: Operand, value: float = 0.0) -> Expr:
+    """An operation, simplified where that is exact or concerns constants only."""
+    arguments = tuple(map(as_expression, operands))
+    a, b = arguments[0], arguments[min(1, len(arguments) - 1)]
+    if op >= Op.SELECT:
+        condition = arguments[2]
+        if condition.is_constant:
+            return a if condition.value == 1 else b if condition.value == 0 else condition
+        if a is b:
+            return a
+    elif a.is_constant and b.is_constant and not (op == Op.STEP and 0 < a.radius >= abs(a.value)):
+        return _folded(op, arguments, value)
+    elif op == Op.ADD and ZERO in arguments:
+        return b if a is ZERO else a
+    elif op == Op.SUBTRACT and b in (ZERO, a):
+        return a if b is ZERO else ZERO
+    elif op == Op.MULTIPLY:
+        if ZERO in arguments or ONE in arguments:
+            return ZERO if ZERO in arguments else b if a is ONE else a
+        if a is b:
+            return _node(Op.SQUARE, (a,))
+    return _node(op, arguments, value)
+
+
+def greater(a: Operand, b: Operand) -> Expr:
+    return apply(Op.STEP, as_expression(a) - b)
+
+
+def where(condition: Expr, a: Operand, b: Operand) -> Expr:
+    return apply(Op.SELECT, a, b, condition)
+
+
+def maximum(a: Operand, b: Operand) -> Expr:
+    return apply(Op.MAX, a, b, greater(a, b))
+
+
+def minimum(a: Operand, b: Operand) -> Expr:
+    return apply(Op.MIN, b, a, greater(a, b))
+
+
+def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
+    """Valid where lower ≤ upper. The bounds may be infinite."""
+    raised = value if lower.is_constant and lower.value == -np.inf else maximum(value, lower)
+    if upper.is_constant and upper.value == np.inf:
+        return raised
+    return apply(Op.MIN, upper, raised, greater(value, upper))
+
+
+def magnitude(value: Expr) -> Expr:
+    """|value|, taken in each branch of its choices. Its switches then have no kinks, and vanish on no whole branch."""
+    rising: dict[Expr, tuple[Expr, Expr]] = {}  # max(node, 0) and min(node, 0), which both commute with max and min
+    for node in ordered([value]):
+        if node.op < Op.SELECT:
+            rising[node] = maximum(node, 0), minimum(node, 0)
+        else:
+            first, second, condition = node.arguments
+            above, below = (apply(node.op, a, b, condition) for a, b in zip(rising[first], rising[second], strict=True))
+            rising[node] = above, below
+    return rising[value][0] - rising[value][1]
+
+
+def dot(a: Iterable[Operand], b: Iterable[Operand]) -> Expr:
+    return sum((as_expression(x) * y for x, y in zip(a, b, strict=True)), ZERO)
+
+
+def transform(matrix: Sequence[Vector], vector: Vector) -> Vector:
+    return tuple(dot(row, vector) for row in matrix)
+
+
+def plus(a: Vector, b: Vector) -> Vector:
+    return tuple(x + y for x, y in zip(a, b, strict=True))
+
+
+def minus(a: Vector, b: Vector) -> Vector:
+    return tuple(x - y for x, y in zip(a, b, strict=True))
+
+
+def ordered(roots: Iterable[Expr]) -> list[Expr]:
+    """Every subexpression once, each after its arguments."""
+    done: dict[Expr, None] = {}
+    stack = list(roots)[::-1]
+    while stack:
+        waiting = [argument for argument in stack[-1].arguments if argument not in done]
+        if waiting:
+            stack += waiting[::-1]
+        else:
+            done[stack.pop()] = None
+    return list(done)
+
+
+def operations(*roots: Expr) -> set[Op]:
+    return {node.op for node in ordered(roots)}
+
+
+def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
+    new = dict(replacements)
+    for node in ordered([expression]):
+        if node not in new:
+            arguments = [new[argument] for argument in node.arguments]
+            new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
+    return new[expression]

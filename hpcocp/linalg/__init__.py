@@ -1,0 +1,1 @@
+"""Checked linear solves and eigenvalue guesses, by PETSc, SLEPc and LAPACK."""

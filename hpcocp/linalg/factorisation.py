@@ -1,0 +1,53 @@
+"""MUMPS's factorisation of a symmetric matrix, which need not be definite. All collective."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp.arrays import Floats
+from hpcocp.linalg.krylov import Matrix, applied, checked, default_options
+from hpcocp.parallel.collective import Comm, anywhere
+
+# Room to work in, and in 2D the minimum-fill ordering, since nested dissection costs more than it saves.
+MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
+# For indefinite matrices. Matching, and its compressed ordering, cost more than the delayed pivots that they save.
+WITHOUT_MATCHING = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
+_COUNTING_PIVOTS = {"mat_mumps_icntl_13": 1}  # ScaLAPACK counts none
+# Other options, such as static pivoting, could defeat a proof. So only those for output, ordering and memory pass.
+_PRIVATE, _USERS_ICNTLS = "hpcocp_pivots_", (4, 7, 14, 22, 23, 28, 29)
+
+
+class Factorisation:
+    """Close it. It does not own its matrix."""
+
+    def __init__(self, comm: Comm, dimension: int, what: str, options: Mapping[str, object] | None = None) -> None:
+        self._comm, self._what = comm, f"the factorisation for {what}"
+        self._options = {**MUMPS[dimension], **_users_options(), **_COUNTING_PIVOTS, **(options or {})}
+        self.pc = PETSc.PC().create(comm)
+        self.pc.setOptionsPrefix(_PRIVATE)
+        self.pc.setType("cholesky")
+        self.pc.setFactorSolverType("mumps")
+
+    def factorise(self, matrix: Matrix) -> bool:
+        """False if it fails, as at a pivot of zero. If only the matrix's values have changed, the ordering is kept."""
+        with checked(self._what), default_options(_PRIVATE, self._options):
+            self.pc.setOperators(matrix)
+            self.pc.setUp()
+        return not anywhere(self._comm, self.pc.getFailedReason())
+
+    @property
+    def negative_pivots(self) -> int:
+        return int(self.pc.getFactorMatrix().getMumpsInfog(12))
+
+    def solve(self, load: Floats) -> Floats:
+        with checked(self._what):
+            return applied(self.pc.apply, load, np.zeros(len(load)), self._comm)
+
+    def close(self) -> None:
+        self.pc.destroy()
+
+
+def _users_options() -> dict[str, str]:
+    options, names = PETSc.Options("inertia_"), [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
+    return {name: options.getString(name) for name in names if name in options}

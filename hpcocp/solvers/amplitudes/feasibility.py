@@ -1,0 +1,96 @@
+"""Amplitudes that the judge will admit: within their box, and inside each budget by its rounding errors."""
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.errors import SolverError
+from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.rounding import ROUNDOFF
+from hpcocp.solvers.optimisation.quadratic_program import Program, minimise
+
+MOST_TIGHTENINGS = 30
+LEAST_ENTRY = 1e-8  # of the linear program's matrix; its solver drops much smaller ones
+FAR = 1e30  # a limit that its solver takes for none
+AMPLE = 1e-4  # a room, relative to the amplitudes
+
+
+def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
+    lower, upper = amplitudes.box
+    pairs = zip(amplitudes.constraints, amplitudes.usages(values), strict=True)
+    kept = all(usage.interval.upper <= constraint.limit.lower for constraint, usage in pairs)
+    return kept and bool(np.all((lower <= values) & (values <= upper)))
+
+
+def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats, at: Floats) -> tuple[Floats, Floats]:
+    """Of the quadratic with this `gradient` at the amplitudes `at`, with the budgets' multipliers. Not collective."""
+    (lower, upper), (rows, radii) = amplitudes.box, amplitudes.unit_usages
+    limits = np.array([constraint.limit.lower for constraint in amplitudes.constraints])
+    interior, start, margins = amplitudes.interior, np.clip(at, lower, upper), np.zeros(len(limits))
+    rooms = limits - rows @ interior
+    for _ in range(MOST_TIGHTENINGS):
+        # The start must be feasible, so it goes towards the interior as far as that needs.
+        excess = np.maximum(rows @ start - (limits - margins), 0)
+        share = min(float(np.max(excess / np.maximum(excess + rooms - margins, 1e-300), initial=0)), 1.0)
+        start = np.clip(start + share * (interior - start), lower, upper)
+        program = Program(hessian, gradient + hessian @ (start - at), lower, upper, rows, limits - margins)
+        start, multipliers = minimise(program, start)
+        if not np.isfinite(start).all():
+            break
+        if is_admissible(amplitudes, start):
+            return start, multipliers
+        margins = 2 * margins + (radii + ROUNDOFF * np.abs(rows)) @ np.abs(start)
+        if np.any(margins > rooms / 2):  # these amplitudes are far larger than the limits suggested
+            deeper, _ = interior_point(amplitudes, start)
+            interior = deeper if is_admissible(amplitudes, deeper) else interior
+            rooms = limits - rows @ interior
+        margins = np.minimum(margins, rooms / 2)
+    raise SolverError("no amplitudes were found that are shown to keep their budgets")
+
+
+def projected(amplitudes: Amplitudes, values: Floats) -> Floats:
+    """The admissible amplitudes that are nearest in Σ ‖b_i‖² δ_i². Not collective."""
+    if is_admissible(amplitudes, values):
+        return values
+    weights = np.sum(amplitudes.norms**2, axis=0)
+    return admissible_minimum(amplitudes, np.diag(weights), np.zeros(len(values)), values)[0]
+
+
+def first_guess(amplitudes: Amplitudes) -> Floats:
+    """Admissible amplitudes that are not needlessly large. Not collective."""
+    nearest = np.clip(0.0, *amplitudes.box)
+    return nearest if is_admissible(amplitudes, nearest) else amplitudes.interior
+
+
+def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tuple[Floats, list[int]]:
+    """Amplitudes in the box that leave the budgets room, and the constraints that limit it. Not collective.
+
+    If it can be had, the room is ample for the rounding errors of `typical` amplitudes.
+    """
+    (lower, upper), constraints = amplitudes.box, amplitudes.constraints
+    nearest = np.clip(0.0, lower, upper)
+    if not constraints:
+        return nearest, []
+    from scipy.optimize import linprog  # slow to import, and only budgets need it
+
+    # In these units each profile has the same norm, and the rows and the limits are of order one.
+    rows, norms = amplitudes.unit_usages.centre, np.linalg.norm(amplitudes.norms, axis=0)
+    lengths = np.where(rows.any(axis=1), np.linalg.norm(rows / norms, axis=1), 1.0)
+    rooms = (np.array([constraint.limit.lower for constraint in constraints]) - rows @ nearest) / lengths
+    spans = np.where(np.isfinite(upper - lower), upper - lower, 0) * norms
+    # A limit that is far away, such as 1e30 for none, must not set the unit.
+    needed = max(-rooms.min(), AMPLE * np.max(norms * np.abs(nearest if typical is None else typical)))
+    size = max(needed, min(np.abs(rooms[rooms != 0]), default=0.0)) or spans.max() or 1.0
+    with np.errstate(over="ignore"):
+        breadths = np.minimum(np.array([constraint.breadth for constraint in constraints]) / lengths / size, 1)
+        rooms, ends = np.minimum(rooms / size, FAR), (np.column_stack([lower, upper]).T - nearest) * norms / size
+    found = linprog(
+        np.append(np.zeros(len(lower)), -1.0),
+        np.column_stack([rows / norms / lengths[:, None], np.maximum(breadths, LEAST_ENTRY)]),
+        rooms,
+        bounds=[*zip(*ends, strict=True), (None, 0.5)],
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    if not found.success:
+        raise SolverError(f"the search for amplitudes within the budgets failed: {found.message}")
+    interior = np.clip(nearest + size / norms * found.x[:-1], lower, upper)
+    return interior, np.flatnonzero(found.ineqlin.marginals).tolist()

@@ -1,0 +1,1 @@
+"""The discrete optimality systems, with their Jacobians and preconditioners."""

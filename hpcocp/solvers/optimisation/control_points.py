@@ -1,0 +1,127 @@
+"""The control at the points of a fixed rule, joined to the state's space. All collective.
+
+Arrays are [simplex of the support, point]. Nothing here enters a bound.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.dofmap import MatrixTerm
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.expressions import bernstein
+from hpcocp.parallel.collective import anywhere, total
+from hpcocp.problem.functional import Integrand
+from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, RuledControls, Sampled
+from hpcocp.solvers.pde.assembly import Assembly, Load
+
+RAMP = 0.5  # its least width, as a share of the distance between a simplex's nodes
+UNSETTLED = 0.25  # the share of the crossed simplices whose α must halve or double for the change to count
+
+
+class ControlPoints(RuledControls):
+    def __init__(self, assembly: Assembly, degree: int | None = None) -> None:
+        """The rule is exact for products of two polynomials of `degree`, by default the state's."""
+        super().__init__(assembly.controls, max(degree or 0, assembly.degree))
+        self.assembly, controls = assembly, assembly.controls
+        self.alpha, self.target, self.kink = map(
+            self.sample, (controls.alpha, controls.target, 0.5 * controls.sparsity)
+        )
+        self._true_cost = self.alpha, self.target, self.kink
+        self.alphas = self.alpha if np.ndim(self.alpha) == 0 else self.alpha @ self.weights  # [simplex]
+        self.sparse = not controls.control.sparsity.is_zero
+        self.kinked = self.boxed or self.sparse  # whether v̂ has kinks
+        self._basis = bernstein.lagrange(assembly.degree, self.points)
+        self._functions = self.simplices.functions(assembly.degree)
+
+    def parabola(self, adjoint: Floats) -> Sampled:
+        """As `ControlSpace.parabola`."""
+        return Sampled(self.alpha * self.target - adjoint, self.alpha, self.kink)
+
+    def widen_ramps(self, adjoint: Floats) -> bool | None:
+        """Raise α until the rule resolves the ramp on which v̂ crosses the box, and keep the ramp's centre in place.
+
+        A narrower ramp makes the ruled problem a staircase, on which Newton's method crawls. What the wider one changes
+        is a part of what the rule misses. Returns whether α has changed much, on a simplex that the ramp crosses;
+        None if no ramp needs widening.
+        """
+        alpha, target, kink = self._true_cost
+        span, centre = self.upper - self.lower + 0 * adjoint, (self.upper + self.lower) / 2
+        closed = np.isfinite(span) & (span > 0)
+        wanted = RAMP / self.assembly.degree * np.ptp(adjoint, axis=1, keepdims=True) / np.where(closed, span, np.inf)
+        extra = np.maximum(wanted - alpha, 0)
+        if not anywhere(self.assembly.comm, extra) and self.alpha is alpha:
+            return None
+        span, centre = np.where(closed, span, 0), np.where(closed, centre, 0)
+        two_ramps = (kink > 0) & (self.lower < 0) & (self.upper > 0) & closed  # with the L¹ term's rest between them
+        extra = np.where(two_ramps, np.minimum(extra, 4 * kink / np.where(closed, span, 1)), extra)
+        before, self.alpha = self.alpha, alpha + extra
+        self.target = (alpha * target + extra * centre * np.where(two_ramps, 0.5, 1)) / self.alpha
+        self.kink = kink - two_ramps * extra * span / 4 if self.sparse else kink
+        control = self.clipped(self.free_minimum(self.parabola(adjoint), np.zeros(len(self.limits))))
+        crossed = (control > self.lower).any(axis=1) & (control < self.upper).any(axis=1)
+        changed = np.abs(np.log2(self.alpha / before)).max(axis=1, initial=0) > 1
+        return total(self.assembly.comm, crossed & changed) > UNSETTLED * total(self.assembly.comm, crossed)
+
+    def restore_ramps(self) -> None:
+        self.alpha, self.target, self.kink = self._true_cost
+
+    def of_function(self, nodal_values: Floats) -> Floats:
+        return nodal_values[self._functions] @ self._basis.T
+
+    def tested(self, values: Floats) -> Floats:
+        """The load vector z ↦ (values, z)."""
+        local = values @ (self.weights[:, None] * self._basis)
+        local *= self.simplices.measures[:, None]
+        if not isinstance(self._functions, slice):
+            local, parts = np.zeros(self.assembly.space.dofs.shape), local
+            np.add.at(local, self._functions, parts)
+        return self.assembly.space.assemble(local)
+
+    def load(self, values: Floats) -> Load:
+        assembly = self.assembly
+        table = self.weights[:, None] * bernstein.tabulate(assembly.moment_degree, self.points)
+        load = assembly.load(Integrand())
+        if assembly.controls.on_boundary:
+            rows = assembly.geometry.neumann.pick(assembly.controls.mask)
+            load.facets[rows] = values @ table * self.simplices.measures[:, None]
+        else:
+            load.cells[self.simplices.cells] = values @ table * self.simplices.measures[:, None]
+        return load
+
+    def reaction(self, coefficient: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
+        """The matrix (coefficient y, z), for any Lagrange space."""
+        simplices, weights = self.simplices, coefficient * self.simplices.measures[:, None]
+
+        def tensors(degree: int, points: Floats) -> Floats:
+            basis = bernstein.lagrange(degree, points)
+            return np.einsum("q,qa,qb->qab", self.weights, basis, basis).reshape(len(points), -1)
+
+        def terms(space: Lagrange) -> list[MatrixTerm]:
+            if simplices.facets is None:
+                return [MatrixTerm(weights, tensors(space.degree, self.points), simplices.cells)]
+            groups = [(i, simplices.facets == i) for i in range(simplices.dimension + 2)]
+            cells = np.asarray(simplices.cells)
+            return [
+                MatrixTerm(weights[g], tensors(space.degree, np.insert(self.points, i, 0, axis=1)), cells[g])
+                for i, g in groups
+            ]
+
+        return terms
+
+    def corrections(self, slope: Floats, normals: list[Floats], gram: Floats) -> list[Floats]:
+        """Vectors b such that the constraints, by keeping their usage, take Σ b bᵀ from the Jacobian."""
+        units = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))  # the constraints' scales may differ widely
+        sizes, axes = np.linalg.eigh(gram / units / units[:, None])
+        loads = np.array([self.tested(slope * normal) / unit for normal, unit in zip(normals, units, strict=True)])
+        kept = sizes > MULTIPLIER_ACCURACY * sizes.max(initial=0)
+        return [axis @ loads / np.sqrt(size) for size, axis in zip(sizes[kept], axes.T[kept], strict=True)]
+
+    def projected(
+        self, parabola: Sampled, limits: Floats, guess: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The clipped minimum, the same before clipping, and the least multipliers that keep the limits."""
+        multipliers = self.best_multipliers(parabola, limits, guess)
+        unclipped = self.free_minimum(parabola, multipliers)
+        return self.clipped(unclipped), unclipped, multipliers

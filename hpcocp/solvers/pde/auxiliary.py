@@ -1,0 +1,50 @@
+"""The further solves that the judge may ask for. All collective."""
+
+from contextlib import closing
+from functools import cached_property
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Solved
+from hpcocp.linalg.multigrid import Multigrid
+from hpcocp.problem.functional import Integrand
+from hpcocp.solvers.pde.assembly import Assembly, Load
+from hpcocp.solvers.pde.flux_equilibration import FluxSolver
+
+RESPONSE_TOLERANCE = 1e-5  # M_φ need only be well below C_H
+FLUX_ACCURACY = 0.03
+PROJECTION_TOLERANCE = 1e-9
+
+
+class AuxiliarySolver:
+    """Get it by `Assembly.shared`. It lasts as long as its level."""
+
+    def __init__(self, assembly: Assembly) -> None:
+        self._assembly = assembly
+
+    @cached_property
+    def flux_solver(self) -> FluxSolver:
+        return self._assembly.enter_context(closing(FluxSolver(self._assembly, many=True)))
+
+    def response(self, load: Integrand) -> Solved:
+        assembly = self._assembly
+        with assembly.watch.phase("state"):
+            moments = assembly.load(load)
+            vector = assembly.poisson.solve(
+                assembly.load_vector(moments), RESPONSE_TOLERANCE / assembly.friedrichs_ratio
+            )
+        return vector, self.flux_for(moments, vector)
+
+    def flux_for(self, load: Load, vector: Floats) -> Floats:
+        """For a response. Its majorant enters only a minor term."""
+        space = self._assembly.space
+        return self.flux_solver.solve(load, space.function(space.gather(vector)), accuracy=FLUX_ACCURACY).coefficients
+
+    @cached_property
+    def _linear_solver(self) -> Multigrid:
+        assembly = self._assembly
+        solver = Multigrid(assembly.watch, "projection", assembly.dimension, assembly.matrix(assembly.linear, []))
+        return assembly.enter_context(closing(solver))
+
+    def projection(self, residuals: Floats) -> Floats:
+        with self._assembly.watch.phase("state"):
+            return self._linear_solver.solve(residuals, PROJECTION_TOLERANCE)

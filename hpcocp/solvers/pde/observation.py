@@ -1,0 +1,145 @@
+"""The quadratic model of the cost's terms about one state. Nothing here enters a bound. All collective."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.discretisation.dofmap import MatrixTerm
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import ONE, ZERO, Expr, greater
+from hpcocp.parallel.collective import total
+from hpcocp.problem.terms.energy import EnergyTerm
+from hpcocp.problem.terms.flux import FluxTerm
+from hpcocp.problem.terms.soft_limit import SoftLimit
+from hpcocp.problem.terms.term import Norm, Term
+from hpcocp.quadrature.rules import rule
+from hpcocp.quadrature.simplices import Simplices
+from hpcocp.solvers.optimisation.line_search import step_length
+from hpcocp.solvers.pde.assembly import Assembly, Load
+from hpcocp.solvers.pde.stiffness import of_tensor
+
+TARGET_ACCURACY = 1e-4  # of the adjoint's load, relative to the discretisation error
+LINE_SEARCH_DEGREE = 2  # above that of the squared state, for the rule on which a soft limit's step is chosen
+
+
+@dataclass(frozen=True, eq=False)
+class AdjointLoad:
+    """z ↦ Σ (C_j q − t_j, C_j z), by its moments."""
+
+    load: Load
+    gradient: Floats | None  # the `flux_moments` of the functional's gradient
+
+    @classmethod
+    def at(cls, assembly: Assembly, state: Expr, accuracy: float) -> "AdjointLoad":
+        first, *others = (term.adjoint_load(assembly.form, state) for term in assembly.problem.cost)
+        functional = sum(others, first)
+        gradient = None if set(functional.gradient) == {ZERO} else assembly.flux_moments(functional.gradient, accuracy)
+        return cls(assembly.load(functional.load, accuracy), gradient)
+
+    def vector(self, assembly: Assembly) -> Floats:
+        vector = assembly.load_vector(self.load)
+        return vector if self.gradient is None else vector - assembly.gradient_vector(self.gradient)
+
+
+class Observation:
+    """The matrix M of Σ (C_j y, C_j z), for any Lagrange space. A soft limit counts where `state` passes it."""
+
+    def __init__(self, assembly: Assembly, state: Expr) -> None:
+        self._assembly, cells, cost = assembly, assembly.geometry.cells, assembly.problem.cost
+        self._masses = [_mass(assembly, term, state) for term in cost if term.norm is not Norm.ENERGY]
+        self._absorbed = sum(term.weight.heaviest for term in cost if _is_energy(term))
+        in_gradient = [term.weight for term in cost if term.norm is Norm.ENERGY]
+        weight = sum((each.times(assembly.mesh, ONE) for each in in_gradient), ZERO)
+        self._conduction: Floats | None = None
+        self.gradient_weights = np.zeros(len(cells))  # [cell]: the mean weight of the terms that see ∇y
+        if weight is not ZERO:
+            self.gradient_weights = assembly.moments(cells, [weight], 0)[0][:, 0] / cells.measures
+            varies = assembly.form.operator.conductivity.constants is None or any(
+                each.values.constants(assembly.mesh) is None for each in in_gradient
+            )
+            self._conduction = (
+                of_tensor(assembly.form, assembly.degree, assembly.moments, weight)
+                if varies
+                else assembly.form.metric.stiffness_weights * self.gradient_weights[:, None]
+            )
+
+    def terms(self, space: Lagrange, factor: float = 1.0) -> list[MatrixTerm]:
+        """Of factor × M."""
+        assembly, terms = self._assembly, []
+        for simplices, moments in self._masses:
+            lowering = bernstein.elevation(simplices.dimension, 2 * space.degree, 2 * assembly.degree)
+            terms += space.mass(simplices, moments @ lowering.T if moments.ndim == 2 else moments)
+        if (conduction := self._conduction) is not None:
+            lowering = bernstein.elevation(assembly.dimension, 2 * space.degree - 2, 2 * assembly.degree - 2)
+            terms.append(space.stiffness(conduction @ lowering.T if conduction.ndim == 3 else conduction))
+        if self._absorbed:
+            terms += [
+                term._replace(weights=self._absorbed * term.weights) for term in assembly.coefficients.absorption(space)
+            ]
+        return terms if factor == 1 else [term._replace(weights=factor * term.weights) for term in terms]
+
+    @cached_property
+    def typical_weights(self) -> tuple[float, float]:
+        """Of y² in the cells, with that of the facets spread over Ω; and of |∇y|²_A. Each is of where it counts."""
+        assembly, cells = self._assembly, self._assembly.geometry.cells
+        in_cells, on_facets = np.zeros(len(cells)), 0.0
+        for simplices, moments in self._masses:
+            integrals = np.maximum(moments.sum(axis=1) if moments.ndim == 2 else moments, 0)
+            if simplices.facets is None:
+                in_cells[simplices.cells] += integrals / simplices.measures
+            else:
+                on_facets += total(assembly.comm, integrals) / total(assembly.comm, cells.measures)
+
+        def typical(weights: Floats) -> float:
+            extent = total(assembly.comm, cells.measures[weights > 0])
+            return (total(assembly.comm, cells.measures @ np.sqrt(weights)) / extent) ** 2 if extent else 0.0
+
+        return typical(in_cells) + on_facets, typical(np.maximum(self.gradient_weights, 0))
+
+
+def _is_energy(term: Term) -> bool:
+    return isinstance(term, EnergyTerm) or (isinstance(term, FluxTerm) and term.values is not None)
+
+
+def _mass(assembly: Assembly, term: Term, state: Expr) -> tuple[Simplices, Floats]:
+    """The term's simplices, and what `Lagrange.mass` needs of its weight on them."""
+    mesh, weight = assembly.mesh, term.weight
+    simplices = Simplices.of(mesh, assembly.watch, weight.subset.mask(mesh))
+    if isinstance(term, SoftLimit):
+        passed = sum((greater(overshoot, 0) for overshoot in term.overshoots(mesh, state).values()), ZERO)
+        return simplices, assembly.moments(simplices, [weight.values.on(mesh) * passed], 2 * assembly.degree, np.inf)[0]
+    if (constants := weight.values.constants(mesh)) is not None:
+        return simplices, simplices.pick(constants) * simplices.measures
+    return simplices, assembly.moments(simplices, [weight.values.on(mesh)], 2 * assembly.degree, TARGET_ACCURACY)[0]
+
+
+def soft_limits(assembly: Assembly) -> list[SoftLimit]:
+    return [term for term in assembly.problem.cost if isinstance(term, SoftLimit)]
+
+
+def damped_length(assembly: Assembly, old: Expr, new: Expr, curvature: float) -> float:
+    """How far to go from the state of a model towards the state of its minimiser, so that the true cost falls.
+
+    `curvature` is half the model's second derivative along that line. Its slope at t is at most −2(1 − t) times that.
+    """
+    mesh, samples = assembly.mesh, []
+    for term in soft_limits(assembly):
+        simplices = Simplices.of(mesh, assembly.watch, term.weight.subset.mask(mesh))
+        points, weights = rule(simplices.dimension, 2 * assembly.degree + LINE_SEARCH_DEGREE)
+        for sign, overshoot in term.overshoots(mesh, old).items():
+            weight, first, change = np.nan_to_num(
+                simplices.sample([term.weight.values.on(mesh), overshoot, sign * (new - old)], points)
+            )
+            samples.append((weight * weights * simplices.measures[:, None], first, change))
+
+    def descent(t: float) -> float:
+        unforeseen = (
+            np.sum(weight * change * (np.maximum(first + t * change, 0) - (first > 0) * (first + t * change)))
+            for weight, first, change in samples
+        )
+        return (1 - t) * curvature - total(assembly.comm, list(unforeseen))
+
+    return step_length(descent, curvature)
