@@ -17,6 +17,8 @@ dependencies:
   - tomli-w 1.*
   - tqdm 4.*
   - lxml 6.*
+  - beautifulsoup4 4.*
+  - webencodings
   - daqp
   - highspy
   # Building
