@@ -13,6 +13,7 @@ from hpcocp.problem.control import Control
 from hpcocp.problem.data import Subset
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
+from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.problem.terms.term import Cost, Term
 
 
@@ -50,6 +51,12 @@ class Problem:
     def lone_term(self) -> Term | None:
         """The only term of the cost, if the control is a function. Some of those have sharper bounds of their own."""
         return self.cost[0] if len(self.cost) == 1 and isinstance(self.control, Control) else None
+
+    @property
+    def has_energy_identity(self) -> bool:
+        """Whether the adjoint is w(q − y^d), so that J(v) = Λ(v) + w|||e|||²."""
+        is_energy_tracking = isinstance(self.lone_term, EnergyTerm)
+        return is_energy_tracking and self.state.operator.has_only("conductivity", "reaction", "robin")
 
     @property
     def weighted_alpha(self) -> float:
