@@ -1,4 +1,4 @@
-"""A test that takes `comm` is collective: it runs on 1 and 2 ranks, and on 3 if tools/test lists its file."""
+"""A test that takes `comm` is collective, and only those run on several ranks. tools/test selects by the markers."""
 
 import shutil
 import tempfile
@@ -26,8 +26,6 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.option.ranks != WORLD.size:
         raise pytest.UsageError(f"expected {config.option.ranks} rank(s), but MPI has {WORLD.size}")
-    if not (config.option.only_mpi or (config.option.with_mpi and WORLD.size == 1)):
-        raise pytest.UsageError("pass --with-mpi on one rank or --only-mpi on several, or use tools/test")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -38,11 +36,12 @@ def pytest_sessionstart(session):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    collective = [item for item in items if "comm" in item.fixturenames]
-    for item in collective:
-        item.add_marker(pytest.mark.mpi)
-    if config.option.only_mpi:
-        items[:] = collective
+    serial = [item for item in items if "comm" not in item.fixturenames]
+    if mismarked := [item.nodeid for item in serial if item.get_closest_marker("ranks")]:
+        raise pytest.UsageError(f"a test that is marked `ranks` must take `comm`: {', '.join(mismarked)}")
+    if WORLD.size > 1:
+        config.hook.pytest_deselected(items=serial)
+        items[:] = [item for item in items if "comm" in item.fixturenames]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -83,6 +83,7 @@ def test_only_the_judge_makes_what_it_trusts():
     assert made == {("bounds", name) for name in trusted}
 
 
+@pytest.mark.ranks
 def test_a_sweep_on_sub_communicators(comm):
     alphas = [1, 0.01]
     group = comm.Split(comm.rank % 2)
@@ -110,6 +111,7 @@ def resident_megabytes():
         return int(file.read().split()[1]) * resource.getpagesize() / 2**20
 
 
+@pytest.mark.slow
 def test_thousands_of_solves_leak_nothing():
     """MPICH has 2,048 communicators. The collector is off: it cannot be relied on to run on all ranks together."""
     grid = mesh.create_unit_square(MPI.COMM_SELF, 6, 6)
