@@ -12,8 +12,9 @@ import numpy as np
 from hpcocp.arrays import Floats, Integers, Mask, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.formats.node_sets import EDGES, FACE_KINDS, Boundary, Wall, face_keys
-from hpcocp.formats.serial import SPARE_NODES, assembled, decoded, rows_of, unpacked, with_named_sets
+from hpcocp.formats.serial import SPARE_NODES, assembled, rows_of, unpacked, with_named_sets
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
+from hpcocp.text import decode
 
 MOST_NESTED_FILES = 20
 SCOPE = 2**32  # a number is made unique by adding this times the number of its instance
@@ -71,7 +72,7 @@ def listing(names: Sequence[str]) -> str:
 
 def text_of(path: Path) -> str:
     with unpacked(path) as plain:
-        return decoded(plain.read_bytes()).rstrip("\x1a")
+        return decode(plain.read_bytes()).rstrip("\x1a")
 
 
 def included(name: str, chain: Sequence[Path]) -> list[Path]:

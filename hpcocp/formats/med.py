@@ -10,9 +10,10 @@ import numpy as np
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
 from hpcocp.formats.node_sets import with_node_sets
-from hpcocp.formats.serial import ONE_PART, assembled, decoded, with_named_sets, with_unsupported, without_too_many_ids
+from hpcocp.formats.serial import ONE_PART, assembled, with_named_sets, with_unsupported, without_too_many_ids
 from hpcocp.hdf5 import open_hdf5
 from hpcocp.mesh.elements import Block, Kind, RawMesh
+from hpcocp.text import decode
 
 SUFFIXES = (".med", ".mmed", ".rmed")
 # The kind of each type, and how many of its nodes are kept: TR7 has one in its middle.
@@ -119,4 +120,4 @@ def _groups(families: Any) -> dict[str, list[int]]:
 
 def _text(value: Any) -> str:
     data = value.encode() if isinstance(value, str) else bytes(value)
-    return decoded(data.partition(b"\0")[0]).strip()
+    return decode(data.partition(b"\0")[0]).strip()

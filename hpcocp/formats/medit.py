@@ -12,13 +12,13 @@ from hpcocp.formats.serial import (
     NO_END,
     PERIODIC,
     assembled,
-    decoded,
     numbers_in,
     whole,
     with_unsupported,
     without_too_many_ids,
 )
 from hpcocp.mesh.elements import Block, Kind, RawMesh
+from hpcocp.text import decode
 
 SUFFIXES = (".mesh", ".meshb")
 # The kind of each keyword's elements, their number of nodes, and its code in a binary file.
@@ -56,7 +56,7 @@ def read_medit(path: Path) -> RawMesh:
     data = path.read_bytes()
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
     dimension, points, blocks, unsupported = 0, None, [], dict(NO_END)
-    for keyword, numbers in _binary_fields(data, order) if order else _text_fields(decoded(data)):
+    for keyword, numbers in _binary_fields(data, order) if order else _text_fields(decode(data)):
         if keyword == "End":
             del unsupported[next(iter(NO_END))]
             break

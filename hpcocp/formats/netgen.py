@@ -13,13 +13,13 @@ from hpcocp.formats.serial import (
     NO_END,
     PERIODIC,
     assembled,
-    decoded,
     numbers_in,
     whole,
     with_unsupported,
     without_too_many_ids,
 )
 from hpcocp.mesh.elements import Block, Kind, RawMesh
+from hpcocp.text import decode
 
 # By the number of nodes.
 _SURFACES: dict[int, Kind] = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral"}
@@ -45,7 +45,7 @@ _MESHING_HINTS = (3, 4, 5)  # the types of identification that only pair close s
 
 def read_netgen(path: Path) -> RawMesh:
     """The mesh, with its materials and boundary conditions by id and by name."""
-    text, end, _ = decoded(path.read_bytes()).partition("\nendmesh")
+    text, end, _ = decode(path.read_bytes()).partition("\nendmesh")
     text, curved, _ = text.partition("\ncurvedelements")
     # Beside comments, some files have headings of several words over their tables.
     text = re.sub(r"(?m)^[ \t]*(#|[a-z]\w*[ \t]+[a-z]).*", "", text)

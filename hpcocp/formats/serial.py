@@ -104,16 +104,6 @@ def unpacked(path: Path, most_bytes: int = MAX_BYTES) -> Iterator[Path]:
         yield copy
 
 
-def decoded(data: bytes) -> str:
-    """Text in UTF-8 or UTF-16, or else in Windows' Western code page."""
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
-
-
 def numbers_in(text: str | bytes) -> Floats:
     """All the numbers of a text that has nothing else."""
     return np.fromstring(text, sep=" ") if text.strip() else np.zeros(0)

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import ONE_PART, PERIODIC, assembled, decoded, with_named_sets, with_unsupported
+from hpcocp.formats.serial import ONE_PART, PERIODIC, assembled, with_named_sets, with_unsupported
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
+from hpcocp.text import decode
 
 _KINDS: dict[int, Kind] = {
     3: "line",
@@ -26,7 +27,7 @@ _HARMLESS = re.compile(r"IZONE|AO[AS]_OFFSET|FFD_\w+|BSPLINE_\w+|PERIODIC_INDEX|
 
 def read_su2(path: Path) -> RawMesh:
     """The mesh, with its markers by name, and by their number in the file."""
-    _, *parts = re.split(r"(?m)^[ \t]*(\w+)[ \t]*=(.*)", re.sub(r"%.*", "", decoded(path.read_bytes())))
+    _, *parts = re.split(r"(?m)^[ \t]*(\w+)[ \t]*=(.*)", re.sub(r"%.*", "", decode(path.read_bytes())))
     fields = [(key, value.strip(), body) for key, value, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True)]
     values = {key: value for key, value, _ in fields}
     if int(values.get("NZONE", 1)) > 1 or sum(key == "NELEM" for key, _, _ in fields) > 1:

@@ -10,7 +10,6 @@ from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.formats.serial import (
     assembled,
-    decoded,
     rows_of,
     unpacked,
     whole,
@@ -19,6 +18,7 @@ from hpcocp.formats.serial import (
 )
 from hpcocp.formats.tags import marked
 from hpcocp.mesh.elements import MAX_GROUPS, Block, Kind, RawMesh
+from hpcocp.text import decode
 
 SUFFIXES = (".node", ".ele")
 _KINDS: dict[tuple[int, int], Kind] = {  # by the dimension and the number of nodes
@@ -55,7 +55,7 @@ def _lines(path: Path, ending: str) -> _Lines | None:
     if found is None:
         return None
     with unpacked(found) as plain:
-        text = re.sub(r"#.*", "", decoded(plain.read_bytes())).replace(",", " ")
+        text = re.sub(r"#.*", "", decode(plain.read_bytes())).replace(",", " ")
     return list(filter(None, map(str.split, text.splitlines())))
 
 

@@ -16,9 +16,10 @@ from hpcocp.errors import InputError
 from hpcocp.formats.exodus.netcdf import Dataset, read_netcdf
 from hpcocp.formats.exodus.sets import Set, with_sets
 from hpcocp.formats.node_sets import FACE_KINDS
-from hpcocp.formats.serial import ONE_PART, assembled, decoded, with_unsupported
+from hpcocp.formats.serial import ONE_PART, assembled, with_unsupported
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 from hpcocp.parallel.exchange import row_numbers
+from hpcocp.text import decode
 
 # A remeshing adds -s002 to the name, and a decomposition the number of parts and the part's own.
 NAME = re.compile(r"(?i).*\.(e|exo|ex2|exii|exoii|g|gen)(-s\d+)?(\.(?P<parts>\d+)\.\d+)?")
@@ -108,7 +109,7 @@ def _points(file: Dataset) -> Floats:
 
 
 def _texts(file: Dataset, variable: str) -> list[str]:
-    return [decoded(row.tobytes().partition(b"\0")[0]).strip() for row in file.arrays.get(variable, ())]
+    return [decode(row.tobytes().partition(b"\0")[0]).strip() for row in file.arrays.get(variable, ())]
 
 
 def _listed(file: Dataset, word: str) -> Iterator[tuple[int, Set]]:

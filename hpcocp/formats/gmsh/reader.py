@@ -15,12 +15,12 @@ from hpcocp.formats.serial import (
     PERIODIC,
     are_loose,
     assembled,
-    decoded,
     rows_of,
     with_named_sets,
     with_unsupported,
 )
 from hpcocp.mesh.elements import Block, RawMesh
+from hpcocp.text import decode
 
 _KNOWN_SECTIONS = re.compile(
     r"MeshFormat|PhysicalNames|(Partitioned)?Entities|(Parametric)?Nodes|(Ghost)?Elements|Periodic\w*"
@@ -62,7 +62,7 @@ def _names(sections: Sections) -> list[tuple[int, int, str]]:
     """Each with its dimension and id. Format 2.0 gives no dimension."""
     names = []
     for body in sections.bodies.get("PhysicalNames", []):
-        count, *lines = filter(None, map(str.strip, unicodedata.normalize("NFC", decoded(body)).split("\n")))
+        count, *lines = filter(None, map(str.strip, unicodedata.normalize("NFC", decode(body)).split("\n")))
         found = [re.fullmatch(r'(?:([0-3])\s+)?-?(\d+)\s+(?:"(.*)"|([^"]+))', line) for line in lines]
         if int(count) != len(found) or None in found:
             raise InputError('the $PhysicalNames section is damaged: expected a count, and lines such as 2 1 "name"')

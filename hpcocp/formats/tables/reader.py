@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions.parser import suggestion
-from hpcocp.formats.serial import decoded, unpacked
+from hpcocp.formats.serial import unpacked
 from hpcocp.formats.tables.cells import (
     METRES,
     is_number,
@@ -24,6 +24,7 @@ from hpcocp.formats.tables.cells import (
 )
 from hpcocp.formats.tables.layout import MOST_TITLE_ROWS, Layout, find_layout
 from hpcocp.formats.tables.numbers import read_numbers
+from hpcocp.text import decode
 
 MAX_BYTES, MAX_ROWS, MAX_LINE = 2**29, 10_000_000, 100_000
 WIDEST_WITHOUT_HEADER = 15  # columns; a wider table of bare numbers is taken to be a matrix
@@ -90,7 +91,7 @@ def _lines(path: Path) -> list[str]:
         raise InputError(f"a table may have at most {MAX_ROWS:,} rows")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("this is a workbook or an archive; save the sheet as CSV")
-    text = decoded(data)
+    text = decode(data)
     if "\0" in text:
         raise InputError("this is no table of text, and its name's ending is not that of a VTK or XDMF file")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
