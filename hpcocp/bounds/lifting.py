@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.certificate import Lift
+from hpcocp.checks.check_result import Answer, Finding
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.continuity import Continuity
-from hpcocp.checks.finding import Answer, Finding
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.checks.jumps import Crossings
-from hpcocp.checks.pieces import Pieces
+from hpcocp.checks.subdivision import Pieces
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import Flux

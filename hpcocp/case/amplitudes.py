@@ -15,8 +15,8 @@ from hpcocp.bounds.cost.profile_integrals import ACCURACY, DEGREE, normalised, p
 from hpcocp.case.budgets import LARGEST_CONTROL, have_usable_weights, out_of_reach, read_budgets, usable_size
 from hpcocp.case.control_cost import read_place, with_checked_cost
 from hpcocp.case.document import AMPLITUDE_KEYS
+from hpcocp.case.reader import Entry, Reader, flag
 from hpcocp.case.sets import DOMAIN, Sets, unions
-from hpcocp.case.values import Entry, Reader, flag
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.parallel.collective import on_root

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from hpcocp.case.document import BUDGET_KEYS
+from hpcocp.case.reader import Entry, Reader, Reported
 from hpcocp.case.sets import Sets, unions
-from hpcocp.case.values import Entry, Reader, Reported
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, magnitude
 from hpcocp.mesh.mesh import Mesh

@@ -11,12 +11,12 @@ from hpcocp.case.amplitudes import Draft, checked_amplitudes, read_amplitudes
 from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
 from hpcocp.case.data_section import announce_data, read_data
-from hpcocp.case.data_uses import Use, uses_in
+from hpcocp.case.data_supports import Use, uses_in
 from hpcocp.case.first_mesh import FirstMesh
 from hpcocp.case.mesh_section import read_ignored, read_mesh_file, read_scale, read_shape, read_shape_name, require_room
+from hpcocp.case.reader import Reader, flag, read_settings
 from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
-from hpcocp.case.values import Reader, flag, read_settings
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.elements import CELLS, RawMesh

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.case.values import Reader
+from hpcocp.case.reader import Reader
 from hpcocp.checks.comparison import agrees_to_rounding
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from hpcocp.case.inequalities import require_not_negative
+from hpcocp.case.reader import Reader
 from hpcocp.case.sets import Sets, unions
-from hpcocp.case.signs import require_not_negative
-from hpcocp.case.values import Reader
+from hpcocp.checks.coefficient_bounds import least_factors
 from hpcocp.checks.integrability import require_square_integrable
-from hpcocp.checks.least import least_factors
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ZERO, Expr, constant

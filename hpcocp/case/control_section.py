@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
 from hpcocp.case.control_cost import read_place, with_checked_cost
+from hpcocp.case.inequalities import require_ordered
+from hpcocp.case.reader import Reader
 from hpcocp.case.sets import DOMAIN, Sets, unions
-from hpcocp.case.signs import require_ordered
-from hpcocp.case.values import Reader
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import SolverError
 from hpcocp.expressions.expression import ZERO, Expr, constant

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.case.data_uses import places_of, uses_of
+from hpcocp.case.data_supports import places_of, uses_of
 from hpcocp.case.first_mesh import how_taken, leaf_of
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
@@ -19,9 +19,9 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellField, CellSamples
 from hpcocp.sampling.coverage import require_covered
-from hpcocp.sampling.datum import Used, taken_at_nodes, taken_exactly
-from hpcocp.sampling.refinement import Follower, Source, Unfollowed
-from hpcocp.sampling.reproduction import reproduced
+from hpcocp.sampling.data_refinement import Follower, Source, Unfollowed
+from hpcocp.sampling.exact_transfer import reproduced
+from hpcocp.sampling.nodal_interpolant import Used, taken_at_nodes, taken_exactly
 from hpcocp.sampling.units import lies_within, sign_of_another_unit
 from hpcocp.storage.earlier import StoredControl, earlier_control
 from hpcocp.storage.fingerprint import mesh_digest

@@ -12,12 +12,12 @@ import numpy as np
 
 from hpcocp.bounds.lifting import meets_dirichlet_data
 from hpcocp.case.document import TERM_KEYS
+from hpcocp.case.inequalities import require_ordered
+from hpcocp.case.reader import Entry, Reader, choice
 from hpcocp.case.sets import DOMAIN, Sets
-from hpcocp.case.signs import require_ordered
-from hpcocp.case.values import Entry, Reader, choice
 from hpcocp.case.weights import read_weight
+from hpcocp.checks.check_result import Finding
 from hpcocp.checks.continuity import Continuity
-from hpcocp.checks.finding import Finding
 from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError

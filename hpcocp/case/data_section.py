@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.case.document import FROM_PYTHON
 from hpcocp.case.mesh_section import existing_file
-from hpcocp.case.values import Entry, Reader, choice, describe, text
+from hpcocp.case.reader import Entry, Reader, choice, describe, text
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, Op
 from hpcocp.expressions.parser import suggestion
@@ -23,10 +23,10 @@ from hpcocp.formats.tables.reader import Table, read_table
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import Comm, collectively, largest, smallest
 from hpcocp.sampling.cells import CellField, CellSamples
-from hpcocp.sampling.datum import Fill, Taken, taken_exactly
-from hpcocp.sampling.fit import TOLERANCE
+from hpcocp.sampling.data_refinement import Source
+from hpcocp.sampling.nodal_interpolant import Fill, Taken, taken_exactly
 from hpcocp.sampling.points import PointSamples
-from hpcocp.sampling.refinement import Source
+from hpcocp.sampling.refinement_criteria import TOLERANCE
 from hpcocp.sampling.sentinels import is_among, require_no_sentinel
 from hpcocp.sampling.units import require_same_unit
 

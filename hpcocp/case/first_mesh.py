@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from hpcocp.case.data_section import Loaded
-from hpcocp.case.data_uses import Use, places_of
-from hpcocp.case.values import Reader
+from hpcocp.case.data_supports import Use, places_of
+from hpcocp.case.reader import Reader
 from hpcocp.expressions.expression import Expr, Op
 from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.parallel.collective import anywhere, largest, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Named, Subset, named_in
-from hpcocp.sampling.comparison import Distance
 from hpcocp.sampling.coverage import require_covered
-from hpcocp.sampling.datum import Taken, Used
-from hpcocp.sampling.refinement import Follower, Source, Unfollowed
+from hpcocp.sampling.data_refinement import Follower, Source, Unfollowed
+from hpcocp.sampling.interpolation_error import Distance
+from hpcocp.sampling.nodal_interpolant import Taken, Used
 from hpcocp.sampling.samples import Flaw
 
 

@@ -23,8 +23,8 @@ from hpcocp.bounds.given_control import (
 from hpcocp.case.assignments import assignments
 from hpcocp.case.control_sources import control_of_a_field, control_of_a_run, control_of_data
 from hpcocp.case.document import plain
+from hpcocp.case.reader import Reader
 from hpcocp.case.sets import Sets
-from hpcocp.case.values import Reader
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, external
 from hpcocp.expressions.parser import parse, suggestion

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from hpcocp.case.values import Reader, choice, text
+from hpcocp.case.reader import Reader, choice, text
 from hpcocp.errors import InputError
 from hpcocp.formats.mesh_file import read_mesh
 from hpcocp.mesh.elements import RawMesh

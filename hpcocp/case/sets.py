@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcocp.arrays import Mask
-from hpcocp.case.values import Reader, Reported, describe
+from hpcocp.case.reader import Reader, Reported, describe
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr
 from hpcocp.expressions.parser import is_condition, suggestion

@@ -9,9 +9,9 @@ from hpcocp.bounds.eigenvalues.coercivity import floating_cells, integrals
 from hpcocp.bounds.lifting import meet_dirichlet_data
 from hpcocp.case.conductivity import checked_conductivity, read_tensor
 from hpcocp.case.document import ROBIN_KEYS, is_one_wall
+from hpcocp.case.inequalities import require_not_negative
+from hpcocp.case.reader import Reader, describe
 from hpcocp.case.sets import ALL, Sets
-from hpcocp.case.signs import require_not_negative
-from hpcocp.case.values import Reader, describe
 from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError

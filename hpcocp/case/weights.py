@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 from hpcocp import rounding
+from hpcocp.case.inequalities import require_not_negative
+from hpcocp.case.reader import Entry
 from hpcocp.case.sets import Sets
-from hpcocp.case.signs import require_not_negative
-from hpcocp.case.values import Entry
-from hpcocp.checks.least import least_values, upper_bound
+from hpcocp.checks.coefficient_bounds import least_values, upper_bound
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ZERO, Expr, constant

@@ -5,12 +5,12 @@ import itertools
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.checks.allowance import field_errors
-from hpcocp.checks.excess import Excess
-from hpcocp.checks.finding import PROVED, Answer, Finding
-from hpcocp.checks.linear import difference
-from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
-from hpcocp.checks.switches import simplified
+from hpcocp.checks.check_result import PROVED, Answer, Finding
+from hpcocp.checks.difference_bounds import Excess
+from hpcocp.checks.error_propagation import field_errors
+from hpcocp.checks.linear_combinations import difference
+from hpcocp.checks.redundant_conditions import simplified
+from hpcocp.checks.subdivision import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import ZERO, Expr, Op, ordered, substitute
 from hpcocp.parallel.collective import anywhere, largest, total, weighted_quantiles

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.checks.algebra import Algebra, subtract
-from hpcocp.checks.finding import Answer, Finding
+from hpcocp.checks.check_result import Answer, Finding
+from hpcocp.checks.expansion import Algebra, subtract
 from hpcocp.checks.integrability import divides, has_no_pole, require_square_integrable
 from hpcocp.checks.jumps import Crossings, find_jump
-from hpcocp.checks.pieces import Pieces
-from hpcocp.checks.switches import bounding_box, simplified
+from hpcocp.checks.redundant_conditions import bounding_box, simplified
+from hpcocp.checks.subdivision import Pieces
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.branches import conditions

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcocp.checks.finding import PROVED, Answer, Finding
+from hpcocp.checks.check_result import PROVED, Answer, Finding
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ONE, Expr, Op, dot, operations, ordered, where
 from hpcocp.quadrature.integrator import Purpose, Singularity, integrate, relative

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.checks.pieces import Pieces, generic_point
+from hpcocp.checks.subdivision import Pieces, generic_point
 from hpcocp.expressions.branches import conditions
 from hpcocp.expressions.expression import ONE, ZERO, Expr, substitute
 from hpcocp.parallel.collective import anywhere

@@ -7,8 +7,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.checks.least import Least, least_factors
-from hpcocp.checks.pieces import Pieces, generic_point
+from hpcocp.checks.coefficient_bounds import Least, least_factors
+from hpcocp.checks.subdivision import Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.metric import Metric
 from hpcocp.errors import InputError

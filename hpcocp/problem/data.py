@@ -10,10 +10,10 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
+from hpcocp.checks.case_splitting import by_masks
 from hpcocp.checks.continuity import Continuity, check_in_h1
 from hpcocp.checks.jumps import Crossings
-from hpcocp.checks.masks import by_masks
-from hpcocp.checks.pieces import Pieces
+from hpcocp.checks.subdivision import Pieces
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcocp.arrays import Floats, frozen
-from hpcocp.checks.least import least_values
+from hpcocp.checks.coefficient_bounds import least_values
 from hpcocp.discretisation import local_constants
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import LOADED, Geometry, Measure

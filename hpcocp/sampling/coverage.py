@@ -11,7 +11,7 @@ from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellSamples
-from hpcocp.sampling.datum import Fill, Taken, Used
+from hpcocp.sampling.nodal_interpolant import Fill, Taken, Used
 from hpcocp.sampling.samples import Flaw, inner_nodes, most_degree
 
 PROBES, MOST_IN_ONE = 20_000, 200  # points at which a coarse mesh is searched for gaps, and those in one simplex

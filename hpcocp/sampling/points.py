@@ -12,8 +12,8 @@ from hpcocp.errors import InputError
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import checksum_of_rows, passed_around, row_numbers
-from hpcocp.sampling.interpolation import Grid, Scattered, interpolant, ticks_of
 from hpcocp.sampling.noise import Noise, noise_of
+from hpcocp.sampling.point_interpolation import Grid, Scattered, interpolant, ticks_of
 from hpcocp.sampling.samples import ROUNDED, Flaw, Reading, Samples
 
 CONSTANT = 1e-7  # of the extent: a coordinate that varies less is the same for all, to single precision

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.checks.finding import PROVED
+from hpcocp.checks.check_result import PROVED
 from hpcocp.expressions import tape
 from hpcocp.expressions.parser import parse
 from hpcocp.presentation.wording import verdict

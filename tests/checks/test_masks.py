@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
+from hpcocp.checks.case_splitting import by_masks
 from hpcocp.checks.comparison import at_most
-from hpcocp.checks.masks import by_masks
 from hpcocp.expressions.branches import by_branches
 from hpcocp.expressions.expression import ZERO
 from hpcocp.expressions.parser import parse

@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.checks import comparison
+from hpcocp.checks.coefficient_bounds import least_factors
 from hpcocp.checks.comparison import SLIGHT_DOUBT, agrees_to_rounding, at_most
 from hpcocp.checks.continuity import check_in_h1
 from hpcocp.checks.jumps import Crossings
-from hpcocp.checks.least import least_factors
 from hpcocp.expressions.parser import parse
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.watch import Watch

@@ -16,7 +16,7 @@ from hpcocp.mesh.mesh import INTERIOR, unlabelled
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling import refinement as following
+from hpcocp.sampling import data_refinement as following
 from hpcocp.sampling.sentinels import require_no_sentinel
 from hpcocp.storage.fingerprint import mesh_digest
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 from functools import cache
 
-from hpcocp.checks.algebra import HIGHEST_POWER
+from hpcocp.checks.expansion import HIGHEST_POWER
 from hpcocp.expressions.branches import conditions
 from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, maximum, minimum, ordered, substitute, where
 

@@ -16,7 +16,7 @@ from hpcocp.parallel.collective import reduced, total
 from hpcocp.parallel.exchange import row_numbers
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.datum import Taken, Used, unfit
+from hpcocp.sampling.nodal_interpolant import Taken, Used, unfit
 from hpcocp.sampling.samples import Flaw, Samples, inner_nodes, most_degree
 
 MOST_COMPARISONS = 2_000_000  # of a sample with the datum; beyond them, a share of the samples is compared

@@ -14,8 +14,8 @@ from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.comparison import Distance, Pairs, compare, distance, polynomials_on
-from hpcocp.sampling.datum import Taken, Used
+from hpcocp.sampling.interpolation_error import Distance, Pairs, compare, distance, polynomials_on
+from hpcocp.sampling.nodal_interpolant import Taken, Used
 from hpcocp.sampling.noise import Noise
 from hpcocp.sampling.points import PointSamples
 

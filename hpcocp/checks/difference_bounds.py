@@ -7,12 +7,12 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
-from hpcocp.checks.algebra import LARGEST_DOUBT
-from hpcocp.checks.allowance import Allowance
-from hpcocp.checks.difference import by_choices, factored
-from hpcocp.checks.linear import difference
-from hpcocp.checks.masks import by_masks
-from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
+from hpcocp.checks.case_splitting import by_masks
+from hpcocp.checks.difference_forms import by_choices, factored
+from hpcocp.checks.error_propagation import Allowance
+from hpcocp.checks.expansion import LARGEST_DOUBT
+from hpcocp.checks.linear_combinations import difference
+from hpcocp.checks.subdivision import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.branches import conditions
 from hpcocp.expressions.expression import ZERO, Expr, Op, constant, minimum, operations

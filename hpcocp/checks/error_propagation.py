@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.checks.algebra import LARGEST_DOUBT
+from hpcocp.checks.expansion import LARGEST_DOUBT
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.bernstein import Polynomial
 from hpcocp.expressions.calculus import slope

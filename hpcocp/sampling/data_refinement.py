@@ -12,8 +12,8 @@ from hpcocp.mesh.bisection import bisect
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import total
 from hpcocp.sampling.coverage import require_covered, with_inner_flaws
-from hpcocp.sampling.datum import Fill, Taken, Used, taken_at_nodes
-from hpcocp.sampling.fit import Fit, fit_of
+from hpcocp.sampling.nodal_interpolant import Fill, Taken, Used, taken_at_nodes
+from hpcocp.sampling.refinement_criteria import Fit, fit_of
 from hpcocp.sampling.samples import Samples
 
 MOST_ADDED = {2: 200_000, 3: 150_000}  # cells

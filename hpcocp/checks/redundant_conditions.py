@@ -4,9 +4,9 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcocp.arrays import Floats
-from hpcocp.checks.algebra import Algebra, Expansion, reciprocal, scaled, significant, subtract
-from hpcocp.checks.linear import are_proportional
-from hpcocp.checks.pieces import Pieces
+from hpcocp.checks.expansion import Algebra, Expansion, reciprocal, scaled, significant, subtract
+from hpcocp.checks.linear_combinations import are_proportional
+from hpcocp.checks.subdivision import Pieces
 from hpcocp.expressions.branches import conditions
 from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, operations, ordered, where
 from hpcocp.parallel.collective import reduced

@@ -17,7 +17,7 @@ from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.datum import Used
+from hpcocp.sampling.nodal_interpolant import Used
 
 Use = tuple[Expr, Subset]
 SLIVER = 1e-6  # of a simplex: a condition that chooses a datum on less of it only rounds

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.checks.pieces import SMALLEST_PIECE, Pieces, generic_point
+from hpcocp.checks.subdivision import SMALLEST_PIECE, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.branches import conditions
 from hpcocp.expressions.expression import ONE, ZERO, Expr, Vector, substitute

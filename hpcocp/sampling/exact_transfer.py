@@ -16,8 +16,8 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Subset
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import SAME_CORNER, CellSamples
-from hpcocp.sampling.comparison import Pairs, at_samples, between_samples, joined, polynomials_on
-from hpcocp.sampling.datum import Taken, taken_at_nodes
+from hpcocp.sampling.interpolation_error import Pairs, at_samples, between_samples, joined, polynomials_on
+from hpcocp.sampling.nodal_interpolant import Taken, taken_at_nodes
 
 MOST_ADDED = 300_000  # cells
 # Cells that may be added for each of the field's: by refinement that repeats its pattern, or that only holds it.

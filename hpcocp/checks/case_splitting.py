@@ -9,8 +9,8 @@ from fractions import Fraction
 from functools import cache
 from typing import NamedTuple
 
-from hpcocp.checks.linear import Sum, as_sums, nearest, nearly_equal
-from hpcocp.checks.pieces import Pieces, generic_point
+from hpcocp.checks.linear_combinations import Sum, as_sums, nearest, nearly_equal
+from hpcocp.checks.subdivision import Pieces, generic_point
 from hpcocp.expressions.branches import conditions, first_unguarded
 from hpcocp.expressions.expression import (
     ONE,
