@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from hpcocp.adaptivity import methods
+from hpcocp.adaptivity import level_solve
 from hpcocp.case import document
 from hpcocp.case.builder import build
 from hpcocp.case.given_control import given_control
@@ -116,7 +116,7 @@ def solve(
     with Run(problem, "solve", should_stop) as run:
         if out is not None:
             run.open(Path(out), resume, force)
-        return run.execute(methods.optimise, problem.mesh, on_level)
+        return run.execute(level_solve.optimise, problem.mesh, on_level)
 
 
 def certify(
@@ -148,7 +148,7 @@ def certify(
             run.open(Path(out), False, force, control)
         if given is None:
             return run.result()
-        return run.execute(partial(methods.certify, given), given.mesh, on_level)
+        return run.execute(partial(level_solve.certify, given), given.mesh, on_level)
 
 
 def load_result(path: PathLike, *, comm: Comm | None = None) -> Result:

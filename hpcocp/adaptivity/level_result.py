@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from hpcocp.adaptivity.design import Design
+from hpcocp.adaptivity.control_summary import ControlSummary
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.level_state import LevelState
-from hpcocp.adaptivity.plot_data import Samples
+from hpcocp.adaptivity.plot_data import PlotData
 from hpcocp.arrays import Floats
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.expressions.expression import Expr
@@ -52,8 +52,8 @@ class LevelResult:
     record: LevelRecord
     iterates: tuple[Conclusion, ...]
     functions: dict[str, Expr]
-    samples: Samples
-    design: Design | None  # None if an earlier release stored the level
+    samples: PlotData
+    design: ControlSummary | None  # None if an earlier release stored the level
     diagnosis: Diagnosis
     binds: bool = True  # whether later levels may build on its intervals
     ending: Ending = "stopped"  # what ends the run here; "stopped" while it would go on

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcocp.adaptivity.control_summary import summarise_control
 from hpcocp.adaptivity.degree import first_degree, is_worth_raising
-from hpcocp.adaptivity.design import describe_design
 from hpcocp.adaptivity.diagnosis import diagnose
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult, excess_of
+from hpcocp.adaptivity.level_solve import LevelVerdicts
 from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.adaptivity.marking import refinable
-from hpcocp.adaptivity.methods import Outcome
 from hpcocp.adaptivity.next_mesh import next_mesh
-from hpcocp.adaptivity.plot_data import CONTROL_NAMES, misfit_name, take_samples
+from hpcocp.adaptivity.plot_data import CONTROL_NAMES, misfit_name, sample_for_plots
 from hpcocp.arrays import Floats
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.bounds.discrete_problem import DiscreteProblem
@@ -30,7 +30,7 @@ from hpcocp.quadrature.integrator import UndefinedIntegral
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.warm_start import WarmStart
 
-Method = Callable[[Assembly, WarmStart], Outcome]
+Method = Callable[[Assembly, WarmStart], LevelVerdicts]
 
 
 def levels(
@@ -92,11 +92,11 @@ def _watching_the_scales() -> Iterator[None]:
 
 
 def _level(
-    discrete: DiscreteProblem, outcome: Outcome, level_state: LevelState, earlier: Conclusion | None, began: float
+    discrete: DiscreteProblem, outcome: LevelVerdicts, level_state: LevelState, earlier: Conclusion | None, began: float
 ) -> LevelResult:
     mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, outcome.certified.candidate
     with watch.phase("output"):
-        samples, design = take_samples(discrete, candidate), describe_design(discrete, outcome.certified)
+        samples, design = sample_for_plots(discrete, candidate), summarise_control(discrete, outcome.certified)
     conclusion = outcome.certified.conclusion.knowing(outcome.optimum.optimal_cost)
     if earlier:
         conclusion = conclusion.after(earlier, same_control=outcome.given is not None)
@@ -143,7 +143,7 @@ def _level(
     )
 
 
-def _what_is_left(outcome: Outcome, settings: Settings) -> tuple[float, Floats, Gap]:
+def _what_is_left(outcome: LevelVerdicts, settings: Settings) -> tuple[float, Floats, Gap]:
     """Of the gaps that are still too wide: the largest share that is rounding, the indicators, and the widest."""
     optimum, given = outcome.optimum, outcome.given
     goals = [(optimum.gap, optimum.optimal_cost)] + ([(given.gap, given.control_cost)] if given else [])

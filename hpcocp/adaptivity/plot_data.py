@@ -16,7 +16,7 @@ CONTROL_NAMES = ("control", "boundary_control")  # of the control in each of its
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class PlotData:
     points: dict[str, Array]  # at the mesh's owned points
     cells: dict[str, Array]
 
@@ -26,7 +26,7 @@ def misfit_name(label: str) -> str:
     return f"misfit of {label}"
 
 
-def take_samples(discrete: DiscreteProblem, candidate: Candidate) -> Samples:
+def sample_for_plots(discrete: DiscreteProblem, candidate: Candidate) -> PlotData:
     """Collective. Off its support the control is zero; a boundary control shows on the cells that it touches."""
     cells, places, functions = discrete.geometry.cells, discrete.places, candidate.control.functions
     support, centre = places[0], bernstein.nodes(places[0].simplices.dimension, 0)
@@ -45,7 +45,7 @@ def take_samples(discrete: DiscreteProblem, candidate: Candidate) -> Samples:
     for name, place, function in zip(CONTROL_NAMES, places, functions, strict=False):
         at_points[name] = _at_points(discrete, place.simplices, function)
     in_cells = {"control_at_centre": at_centres, "active_set": active, "flux": flux}
-    return Samples(at_points, in_cells | ({} if support.control.sparsity.is_zero else {"zero_set": zero}))
+    return PlotData(at_points, in_cells | ({} if support.control.sparsity.is_zero else {"zero_set": zero}))
 
 
 def _mark_amplitudes(discrete: DiscreteProblem, candidate: Candidate, active: Array) -> None:

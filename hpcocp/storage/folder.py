@@ -76,20 +76,25 @@ def sync(file: BinaryIO) -> None:
         os.fsync(file.fileno())
 
 
-def _signed(stem: str) -> str:
+def _with_checksum(stem: str) -> str:
     return f"{stem}.{hashlib.sha256(stem.encode(errors='replace')).hexdigest()[:16]}{_PARTIAL}"
 
 
 def partial_name(path: Path) -> Path:
     """A new name for a file while it is written. It holds its own checksum, so nobody else's file has it."""
-    return path.with_name(_signed(f".{path.name}.{secrets.token_hex(8)}"))
+    return path.with_name(_with_checksum(f".{path.name}.{secrets.token_hex(8)}"))
 
 
 def remove_partial_files(folder: Path) -> None:
     """Remove what a run that was killed had not finished writing."""
     for path in folder.glob(f".*{_PARTIAL}"):
-        if path.name == _signed(path.name.removesuffix(_PARTIAL).rpartition(".")[0]):
+        if path.name == _with_checksum(path.name.removesuffix(_PARTIAL).rpartition(".")[0]):
             path.unlink(missing_ok=True)
+
+
+def signed(page: bytes) -> bytes:
+    """Return an HTML page with its own digest as its last line, which shows later that nobody has changed it."""
+    return page + f"<!-- hpcocp {hashlib.sha256(page).hexdigest()} -->\n".encode()
 
 
 def as_json(document: Mapping[str, Any]) -> str:

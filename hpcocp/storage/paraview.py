@@ -25,7 +25,7 @@ def oriented_cells(mesh: Mesh) -> Integers:
     return cells.astype(np.int32) if fits else cells
 
 
-class Layout(NamedTuple):
+class ArrayFormat(NamedTuple):
     """Of one array in the result file."""
 
     shape: tuple[int, ...]
@@ -38,7 +38,7 @@ def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:
     layouts = {}
     for name, rows in arrays.items():
         shape = (comm.allreduce(len(rows)), *rows.shape[1:])
-        layouts[name] = Layout(shape, "Float" if rows.dtype.kind == "f" else "Int", rows.itemsize)
+        layouts[name] = ArrayFormat(shape, "Float" if rows.dtype.kind == "f" else "Int", rows.itemsize)
     return _description(layouts, ORIENTED_CELLS)
 
 
@@ -46,7 +46,7 @@ def described_arrays(text: str) -> list[str] | None:
     """The arrays that a fields.xdmf names. None if it is not exactly what hpcocp writes for them."""
     try:
         layouts = {
-            (item.text or "").removeprefix(f"{RESULT}:/"): Layout(
+            (item.text or "").removeprefix(f"{RESULT}:/"): ArrayFormat(
                 tuple(map(int, item.attrib["Dimensions"].split())),
                 item.attrib["DataType"],
                 int(item.attrib["Precision"]),
@@ -59,7 +59,7 @@ def described_arrays(text: str) -> list[str] | None:
         return None
 
 
-def _description(layouts: Mapping[str, Layout], cells: str) -> str:
+def _description(layouts: Mapping[str, ArrayFormat], cells: str) -> str:
     def item(parent: Element, name: str) -> None:
         shape, kind, precision = layouts[name]
         sizes = " ".join(map(str, shape))

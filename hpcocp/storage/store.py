@@ -12,11 +12,11 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpcocp.adaptivity.design import Design
+from hpcocp.adaptivity.control_summary import ControlSummary
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.adaptivity.level_state import LevelState
-from hpcocp.adaptivity.plot_data import Samples
+from hpcocp.adaptivity.plot_data import PlotData
 from hpcocp.arrays import Array, Floats
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
@@ -210,11 +210,11 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
             for row in summary.get("iterates", [])
         ),
         stored_functions(document, rows),
-        Samples(
+        PlotData(
             {name.partition("/")[2]: fetch(comm, values, owned) for name, values in nodal.items()},
             {name.partition("/")[2]: values for name, values in rows.items() if name.startswith("cell_data/")},
         ),
-        Design.of_summary(summary),
+        ControlSummary.of_summary(summary),
         Diagnosis.of_summary(summary),
         binds=not inheritance.doubts,
     )

@@ -7,7 +7,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
-from hpcocp.adaptivity.design import Design
+from hpcocp.adaptivity.control_summary import ControlSummary
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
@@ -53,7 +53,7 @@ def summarise(
         ["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"]
     )
     summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells", "relative_control_distance"])
-    summary |= dict.fromkeys(each.name for each in fields(Design))
+    summary |= dict.fromkeys(each.name for each in fields(ControlSummary))
     summary |= asdict(stage.diagnosis if stage else Diagnosis()) | {
         "needed_dofs": _needed_dofs(problem, stage, history)
     }

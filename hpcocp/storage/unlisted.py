@@ -16,7 +16,18 @@ from typing import Any
 
 from hpcocp.errors import InputError
 from hpcocp.storage.archive import read_document
-from hpcocp.storage.folder import FIELDS, HISTORY, ITERATES, REPORT, REPORT_FILES, RESULT, SUMMARY, as_csv, as_json
+from hpcocp.storage.folder import (
+    FIELDS,
+    HISTORY,
+    ITERATES,
+    REPORT,
+    REPORT_FILES,
+    RESULT,
+    SUMMARY,
+    as_csv,
+    as_json,
+    signed,
+)
 from hpcocp.storage.paraview import described_arrays
 from hpcocp.storage.summary import Summary, history_rows
 
@@ -163,6 +174,8 @@ def _is_description(text: str, arrays: Mapping[str, int]) -> bool:
 
 def _pictures(page: str, notes: Sequence[str]) -> list[str] | None:
     """Those in a report, in base 64. None if the page has a part that hpcocp does not write."""
+    if signed(page.rpartition("<!--")[0].encode()) == page.encode():
+        return _IMAGE.findall(page)
     if not (match := _PAGE.fullmatch(page)):
         return None
     body = match["body"]

@@ -7,7 +7,7 @@ import pytest
 from helpers import assert_reference, load, refusal, solve
 
 import hpcocp
-from hpcocp.adaptivity import methods
+from hpcocp.adaptivity import level_solve
 from hpcocp.presentation.wording import verdict
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import read_archive
@@ -66,7 +66,7 @@ def test_a_resumed_run_keeps_its_duality_constants(comm, folder):
 
 def test_a_worse_level_widens_nothing_and_does_not_meet_the_tolerance(comm, monkeypatch):
     """The first level's upper bound and the second's lower one would meet it together, but no one control would."""
-    optimise, numbers = methods.optimise, itertools.count()
+    optimise, numbers = level_solve.optimise, itertools.count()
 
     def spoiled(level, start):
         outcome = optimise(level, start)
@@ -74,7 +74,7 @@ def test_a_worse_level_widens_nothing_and_does_not_meet_the_tolerance(comm, monk
         wider = Interval(below * cost.lower, above * cost.upper)
         return replace(outcome, optimum=replace(outcome.optimum, optimal_cost=wider, control_cost=wider))
 
-    monkeypatch.setattr(methods, "optimise", spoiled)
+    monkeypatch.setattr(level_solve, "optimise", spoiled)
     first, second, third = solve("lshape", comm, solver__tolerance=0.05, solver__degree=2).summary["levels"]
     assert second["upper"] == first["upper"] < second["control_upper"]
     assert second["upper"] - second["lower"] < 0.05 * second["upper"]

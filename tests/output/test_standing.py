@@ -11,7 +11,7 @@ from helpers import contents, load, run, summary_of
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.adaptivity import methods
+from hpcocp.adaptivity import level_solve
 from hpcocp.presentation.report import write_report
 from hpcocp.presentation.tables import gather_runs
 from hpcocp.presentation.wording import verdict
@@ -98,7 +98,7 @@ def test_an_older_run_whose_case_is_rewritten_is_solved_again(tmp_path):
 
 def troubled(comm, folder, monkeypatch):
     """A run whose levels raise a warning and an assumption."""
-    optimise = methods.optimise
+    optimise = level_solve.optimise
 
     def method(level, start):
         level.watch.warn("a solver <gave up>")
@@ -106,7 +106,7 @@ def troubled(comm, folder, monkeypatch):
         return optimise(level, start)
 
     with monkeypatch.context() as patch:
-        patch.setattr(methods, "optimise", method)
+        patch.setattr(level_solve, "optimise", method)
         return hpcocp.solve(load("lshape", comm, solver__degree=1, solver__tolerance=0.1), out=folder)
 
 

@@ -27,7 +27,7 @@ PEAK_CANDIDATES, PEAK_DEGREE = 16, 8  # so many simplices with the largest sampl
 
 
 @dataclass(frozen=True)
-class Design:
+class ControlSummary:
     """The names are those of summary.json."""
 
     amplitudes: dict[str, float]
@@ -46,7 +46,7 @@ class Design:
         return asdict(self)
 
     @classmethod
-    def of_summary(cls, summary: Mapping[str, Any]) -> "Design | None":
+    def of_summary(cls, summary: Mapping[str, Any]) -> "ControlSummary | None":
         """None if an earlier release wrote it."""
         if summary.get("terms") is None:
             return None
@@ -57,7 +57,7 @@ class Design:
         return cls(**values)
 
 
-def describe_design(discrete: DiscreteProblem, verdict: Verdict) -> Design:
+def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSummary:
     candidate, readings, control = verdict.candidate, verdict.readings, discrete.problem.control
     amplitudes, shares, active = {}, {}, []
     if isinstance(control, Amplitudes) and candidate.control.amplitudes is not None:
@@ -79,7 +79,7 @@ def describe_design(discrete: DiscreteProblem, verdict: Verdict) -> Design:
             budgets[constraint.budget.name] = used.intersection(budgets.get(constraint.budget.name, used)) or used
 
     terms = readings.terms | {CONTROL_LABEL: readings.quadratic_cost + readings.sparsity_cost}
-    return Design(
+    return ControlSummary(
         amplitudes, budgets, readings.integrals, readings.norm, active, shares,
         terms, readings.sparsity_cost, readings.misfits, *_state_on_the_terms(discrete, candidate.state),
     )  # fmt: skip

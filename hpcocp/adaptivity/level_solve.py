@@ -18,7 +18,7 @@ from hpcocp.solvers.warm_start import WarmStart
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class LevelVerdicts:
     optimum: Verdict
     start: WarmStart
     steps: int
@@ -32,7 +32,7 @@ class Outcome:
         return self.given or self.optimum
 
 
-def optimise(assembly: Assembly, start: WarmStart) -> Outcome:
+def optimise(assembly: Assembly, start: WarmStart) -> LevelVerdicts:
     if assembly.discrete.profiles:
         return _by_amplitudes(assembly)
     if assembly.problem.settings.method == "projected-gradient":
@@ -45,7 +45,7 @@ def optimise(assembly: Assembly, start: WarmStart) -> Outcome:
     return best
 
 
-def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: WarmStart) -> Outcome:
+def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: WarmStart) -> LevelVerdicts:
     if isinstance(given, GivenAmplitudes):
         return _by_amplitudes(assembly, given)
     best, control = optimise(assembly, start), given.on(assembly.discrete)
@@ -56,14 +56,14 @@ def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: Wa
     return replace(best, given=verdict, iterates=())
 
 
-def _by_amplitudes(assembly: Assembly, given: GivenAmplitudes | None = None) -> Outcome:
+def _by_amplitudes(assembly: Assembly, given: GivenAmplitudes | None = None) -> LevelVerdicts:
     solver, discrete = AmplitudeSolver(assembly), assembly.discrete
     optimum = judge(discrete, solver.optimal())
     verdict = judge(discrete, solver.certificate(given.values), given.on(discrete), optimum=False) if given else None
-    return Outcome(optimum, WarmStart(), solver.steps, verdict)
+    return LevelVerdicts(optimum, WarmStart(), solver.steps, verdict)
 
 
-def _judged(proposal: Proposal) -> Outcome:
+def _judged(proposal: Proposal) -> LevelVerdicts:
     discrete, settings = proposal.system.assembly.discrete, proposal.system.assembly.problem.settings
     if settings.bound == "reaction-diffusion":
         verdict = judge(discrete, reaction_diffusion_certificate(proposal), split=False)
@@ -71,7 +71,7 @@ def _judged(proposal: Proposal) -> Outcome:
         verdict = judge(discrete, proposal.certificate)
     if settings.bound == "paper":
         verdict = _with_paper_bound(proposal.system, verdict, settings.minimise_control)
-    return Outcome(verdict, proposal.fields.start, proposal.steps, gave_up=proposal.gave_up)
+    return LevelVerdicts(verdict, proposal.fields.start, proposal.steps, gave_up=proposal.gave_up)
 
 
 def _with_paper_bound(system: System, shifted: Verdict, minimise_control: bool) -> Verdict:
@@ -88,7 +88,7 @@ def _with_paper_bound(system: System, shifted: Verdict, minimise_control: bool) 
     return replace(shifted.with_upper_bounds_of(paper), gap=gap)
 
 
-def _by_projected_gradient(assembly: Assembly, start: WarmStart) -> Outcome:
+def _by_projected_gradient(assembly: Assembly, start: WarmStart) -> LevelVerdicts:
     points = ControlPoints(assembly, assembly.problem.settings.control_degree)
     iterates = []
     for proposal in ProjectedGradient(optimality_system(points)).iterates(start):
