@@ -16,8 +16,8 @@ from hpcocp.case.builder import build
 from hpcocp.case.given_control import given_control
 from hpcocp.case.overrides import idle_names, overridden, require_used
 from hpcocp.errors import InputError
+from hpcocp.mesh.communicator_limit import unpacked
 from hpcocp.mesh.imported import from_dolfinx
-from hpcocp.mesh.packing import unpacked
 from hpcocp.parallel.collective import Comm, on_root, same_ranks
 from hpcocp.parallel.watch import Interrupted
 from hpcocp.problem.problem import Problem

@@ -19,12 +19,12 @@ from hpcocp.case.sets import Sets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import Expr
+from hpcocp.mesh.communicator_limit import for_keeping
 from hpcocp.mesh.elements import CELLS, RawMesh
-from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.imported import import_mesh
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.mesh.packing import for_keeping
 from hpcocp.mesh.shapes import DIMENSIONS
+from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes

@@ -16,8 +16,9 @@ from hpcocp.case.reader import Entry, Reader, choice, describe, text
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, Op
 from hpcocp.expressions.parser import suggestion
-from hpcocp.formats import fields
-from hpcocp.formats.serial import reading
+from hpcocp.formats.common.files import reading
+from hpcocp.formats.fields.dolfinx_function import field_from_function
+from hpcocp.formats.fields.field_file import SUFFIXES, field_from_file
 from hpcocp.formats.tables.cells import METRES
 from hpcocp.formats.tables.reader import Table, read_table
 from hpcocp.mesh.mesh import Mesh
@@ -140,7 +141,7 @@ def _keys(entry: Entry, comm: Comm, folder: Path, given: Any) -> _Keys | None:
 
 
 def _holds_a_field(path: Path) -> bool:
-    return path.suffix.lower() in fields.SUFFIXES
+    return path.suffix.lower() in SUFFIXES
 
 
 def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, given: Any) -> Loaded | None:
@@ -190,9 +191,9 @@ def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, s
         return _without(values, keys.missing)
 
     if keys.path:
-        field, origin = fields.field_from_file(comm, keys.path, mesh.dimension, keys.field, name, "`field`", cleaned)
+        field, origin = field_from_file(comm, keys.path, mesh.dimension, keys.field, name, "`field`", cleaned)
     else:
-        field, origin = fields.field_from_function(comm, given, mesh.dimension, cleaned), "a dolfinx Function"
+        field, origin = field_from_function(comm, given, mesh.dimension, cleaned), "a dolfinx Function"
     values, kept = np.concatenate(raw), field.values[np.isfinite(field.values)]
     low, high = smallest(comm, kept), largest(comm, kept)
     if low > high:

@@ -28,7 +28,8 @@ from hpcocp.case.sets import Sets
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, external
 from hpcocp.expressions.parser import parse, suggestion
-from hpcocp.formats.fields import SUFFIXES, field_from_file, field_from_function
+from hpcocp.formats.fields.dolfinx_function import field_from_function
+from hpcocp.formats.fields.field_file import SUFFIXES, field_from_file
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, on_root
 from hpcocp.parallel.watch import Watch

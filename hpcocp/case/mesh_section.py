@@ -12,8 +12,8 @@ from hpcocp.case.reader import Reader, choice, text
 from hpcocp.errors import InputError
 from hpcocp.formats.mesh_file import read_mesh
 from hpcocp.mesh.elements import RawMesh
-from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.shapes import DIMENSIONS, NOTCHES, Shape
+from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.collective import Comm, collectively, on_root
 
 MAX_CELLS_PER_RANK = 20_000_000

@@ -11,8 +11,8 @@ import numpy as np
 
 from hpcocp.arrays import Array, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import assembled, reading, unpacked, whole, with_unsupported
-from hpcocp.formats.tags import marked
+from hpcocp.formats.common.files import assembled, reading, unpacked, whole, with_unsupported
+from hpcocp.formats.common.tags import marked
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 from hpcocp.mesh.mesh import facet_corners
 from hpcocp.parallel.exchange import row_numbers

@@ -9,8 +9,8 @@ import numpy as np
 
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.node_sets import with_node_sets
-from hpcocp.formats.serial import ONE_PART, assembled, with_named_sets, with_unsupported, without_too_many_ids
+from hpcocp.formats.common.files import ONE_PART, assembled, with_named_sets, with_unsupported, without_too_many_ids
+from hpcocp.formats.common.node_sets import with_node_sets
 from hpcocp.hdf5 import open_hdf5
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 from hpcocp.text import decode

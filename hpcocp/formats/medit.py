@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import (
+from hpcocp.formats.common.files import (
     NO_END,
     PERIODIC,
     assembled,

@@ -8,13 +8,13 @@ from pathlib import Path
 from hpcocp.errors import InputError
 from hpcocp.formats import med, medit, tetgen
 from hpcocp.formats.abaqus.reader import read_abaqus
+from hpcocp.formats.common.files import plain_suffix, read_on_root, require_small_enough, unpacked
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
 from hpcocp.formats.exodus import netcdf
 from hpcocp.formats.exodus import reader as exodus
 from hpcocp.formats.gmsh.reader import read_gmsh
 from hpcocp.formats.nastran import reader as nastran
 from hpcocp.formats.netgen import read_netgen
-from hpcocp.formats.serial import plain_suffix, read_on_root, require_small_enough, unpacked
 from hpcocp.formats.su2 import read_su2
 from hpcocp.formats.vtk import reader as vtu
 from hpcocp.formats.xdmf import grids as xdmf

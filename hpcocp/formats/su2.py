@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import ONE_PART, PERIODIC, assembled, with_named_sets, with_unsupported
+from hpcocp.formats.common.files import ONE_PART, PERIODIC, assembled, with_named_sets, with_unsupported
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 from hpcocp.text import decode
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import (
+from hpcocp.formats.common.files import (
     assembled,
     rows_of,
     unpacked,
@@ -16,7 +16,7 @@ from hpcocp.formats.serial import (
     with_named_sets,
     without_too_many_ids,
 )
-from hpcocp.formats.tags import marked
+from hpcocp.formats.common.tags import marked
 from hpcocp.mesh.elements import MAX_GROUPS, Block, Kind, RawMesh
 from hpcocp.text import decode
 

@@ -8,8 +8,8 @@ import numpy as np
 from hpcocp.arrays import Integers, Mask, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.mesh.elements import MAX_GROUPS, UNNUMBERED, RawMesh
-from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
+from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.collective import Comm, anywhere, largest, reduced
 from hpcocp.parallel.exchange import memberships
 

@@ -15,12 +15,12 @@ from hpcocp.errors import InputError
 from hpcocp.mesh.connectivity import unreached_cells
 from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block, Kind, RawMesh
 from hpcocp.mesh.groups import with_groups
-from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, distribute, facet_corners, unlabelled
 from hpcocp.mesh.overlaps import find_buried_cell, find_crossing
 from hpcocp.mesh.slits import find_slits
 from hpcocp.mesh.splitting import Splitter, twisted_face
+from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.collective import Comm, anywhere, reduced, row_of_largest
 from hpcocp.parallel.exchange import fetch, most_repeats, offsets
 from hpcocp.parallel.watch import Watch

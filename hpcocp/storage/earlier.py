@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcocp.expressions.expression import Expr, where
 from hpcocp.expressions.tape import Listing, flatten, rebuild
-from hpcocp.mesh.inheritance import with_fields_of
+from hpcocp.mesh.field_transfer import with_fields_of
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Datum, Digest, FacetField, Field, Subset
 from hpcocp.storage.solution import Solution

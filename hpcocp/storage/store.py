@@ -26,7 +26,7 @@ from hpcocp.errors import InputError
 from hpcocp.expressions.bernstein import Polynomial
 from hpcocp.expressions.expression import Expr, Op, operations
 from hpcocp.expressions.tape import flatten, rebuild
-from hpcocp.mesh.inheritance import with_fields_of
+from hpcocp.mesh.field_transfer import with_fields_of
 from hpcocp.mesh.mesh import distribute
 from hpcocp.parallel.collective import Comm, anywhere
 from hpcocp.parallel.exchange import fetch

@@ -8,7 +8,7 @@ import hpcocp
 from hpcocp.bounds.cost import gram
 from hpcocp.bounds.cost.gram import gram_and_convexities
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.mesh.packing import unpacked
+from hpcocp.mesh.communicator_limit import unpacked
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.problem.amplitudes import Profiles
 

@@ -6,10 +6,10 @@ from helpers import measures, refusal
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.formats.node_sets import with_node_sets
+from hpcocp.formats.common.node_sets import with_node_sets
 from hpcocp.mesh.elements import Block, RawMesh
-from hpcocp.mesh.ignored import Ignored
 from hpcocp.mesh.imported import import_mesh
+from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.watch import Watch
 
 # Two unit squares side by side. The line from node 2 to node 5 lies between them.

@@ -6,7 +6,7 @@ from helpers import refusal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcocp.formats.serial import are_loose, assembled, with_named_sets
+from hpcocp.formats.common.files import are_loose, assembled, with_named_sets
 from hpcocp.mesh.elements import Block
 
 POINTS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [5, 5, 5]])

@@ -13,7 +13,7 @@ import pytest
 from helpers import problem_of, refusal
 
 import hpcocp
-from hpcocp.formats.serial import reading
+from hpcocp.formats.common.files import reading
 
 MESH = Path(__file__).parents[1] / "case" / "meshes" / "solid.msh"
 

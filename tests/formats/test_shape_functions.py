@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from hpcocp.expressions import bernstein
-from hpcocp.formats.cell_fields import as_one, on_block
-from hpcocp.formats.fields import field_from_function
-from hpcocp.formats.shape_functions import CORNERS, Shapes, lattice
+from hpcocp.formats.fields.dolfinx_function import field_from_function
+from hpcocp.formats.fields.on_simplices import as_one, on_block
+from hpcocp.formats.fields.shape_functions import CORNERS, Shapes, lattice
 from hpcocp.mesh.elements import Block
 
 

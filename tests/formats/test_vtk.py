@@ -14,7 +14,7 @@ from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
 import hpcocp
-from hpcocp.formats.fields import field_from_file
+from hpcocp.formats.fields.field_file import field_from_file
 from hpcocp.formats.vtk import decoder as vtk_decoder
 from hpcocp.formats.vtk import reader as vtu
 from hpcocp.sampling.cells import CellSamples

@@ -13,7 +13,7 @@ from helpers import measures, refusal, written
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.formats.fields import field_from_file
+from hpcocp.formats.fields.field_file import field_from_file
 from hpcocp.sampling.cells import CellSamples
 
 FILES = Path(__file__).parent.parent / "case" / "files"

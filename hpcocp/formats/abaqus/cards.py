@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcocp.errors import InputError
 from hpcocp.formats.abaqus.keywords import PARAMETERS, SECTIONS, keyword_of, spelled_out
-from hpcocp.formats.deck import included, text_of
+from hpcocp.formats.common.deck import included, text_of
 
 _WORD = re.compile(r'(?:"[^"]*"|[^,])*')
 _OF_SECTIONS = ("ELSET", "COMPOSITE", "NODAL THICKNESS", "SHELL THICKNESS", "MEMBRANE THICKNESS")

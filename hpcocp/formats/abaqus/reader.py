@@ -15,7 +15,8 @@ from hpcocp.errors import InputError
 from hpcocp.formats.abaqus import keywords as names
 from hpcocp.formats.abaqus.cards import Card, key_of, read_cards, words_of
 from hpcocp.formats.abaqus.sets import ASSEMBLY, Scope, Sets, Statement
-from hpcocp.formats.deck import (
+from hpcocp.formats.common.coordinate_systems import Frame, from_cylindrical
+from hpcocp.formats.common.deck import (
     ONLY_THE_MESH,
     SCOPE,
     Deck,
@@ -24,7 +25,6 @@ from hpcocp.formats.deck import (
     Unusable,
     without_gaps,
 )
-from hpcocp.formats.frames import Frame, from_cylindrical
 from hpcocp.mesh.elements import Block, RawMesh
 
 _BRACKETS = ("PART", "INSTANCE", "ASSEMBLY", "END PART", "END INSTANCE", "END ASSEMBLY")

@@ -11,9 +11,9 @@ import numpy as np
 from hpcocp.arrays import Integers, joined_ids
 from hpcocp.formats.abaqus.cards import Card, key_of, words_of
 from hpcocp.formats.abaqus.keywords import PARAMETERS
-from hpcocp.formats.deck import SCOPE, Deck, Unusable, keys_of, listing, side_of
-from hpcocp.formats.node_sets import SIDES, face_keys
-from hpcocp.formats.serial import rows_of
+from hpcocp.formats.common.deck import SCOPE, Deck, Unusable, keys_of, listing, side_of
+from hpcocp.formats.common.files import rows_of
+from hpcocp.formats.common.node_sets import SIDES, face_keys
 from hpcocp.mesh.elements import Block
 
 _WHOLE_FACES = ("SPOS", "SNEG", "SP", "SN")  # of a plane element or a shell

@@ -13,10 +13,10 @@ import numpy as np
 
 from hpcocp.arrays import Array, Floats
 from hpcocp.errors import InputError
+from hpcocp.formats.common.files import ONE_PART, assembled, with_unsupported
+from hpcocp.formats.common.node_sets import FACE_KINDS
 from hpcocp.formats.exodus.netcdf import Dataset, read_netcdf
 from hpcocp.formats.exodus.sets import Set, with_sets
-from hpcocp.formats.node_sets import FACE_KINDS
-from hpcocp.formats.serial import ONE_PART, assembled, with_unsupported
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 from hpcocp.parallel.exchange import row_numbers
 from hpcocp.text import decode

@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcocp.arrays import Integers
-from hpcocp.formats.node_sets import with_node_sets
-from hpcocp.formats.serial import with_named_sets
+from hpcocp.formats.common.files import with_named_sets
+from hpcocp.formats.common.node_sets import with_node_sets
 from hpcocp.mesh.elements import Block, RawMesh
 
 

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.gmsh.sections import Contents, Sections, kind_of, read_version_2, read_version_4
-from hpcocp.formats.serial import (
+from hpcocp.formats.common.files import (
     ONE_PART,
     PERIODIC,
     are_loose,
@@ -19,6 +18,7 @@ from hpcocp.formats.serial import (
     with_named_sets,
     with_unsupported,
 )
+from hpcocp.formats.gmsh.sections import Contents, Sections, kind_of, read_version_2, read_version_4
 from hpcocp.mesh.elements import Block, RawMesh
 from hpcocp.text import decode
 

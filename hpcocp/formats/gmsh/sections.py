@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcocp.arrays import Array, Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import numbers_in, whole
+from hpcocp.formats.common.files import numbers_in, whole
 from hpcocp.mesh.elements import Kind
 
 # The number of nodes of each element type. Points have no kind.

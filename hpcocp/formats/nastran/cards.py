@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcocp.errors import InputError
-from hpcocp.formats.deck import included, text_of
+from hpcocp.formats.common.deck import included, text_of
 
 _COMMENT = ("$", "//", "#")
 _INCLUDE = re.compile(r"(?i)\s*INCLUDE\b[\s,]*(.*)")

@@ -12,12 +12,12 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.deck import ONLY_THE_MESH, Deck, Elements, Findings, without_gaps
-from hpcocp.formats.frames import Frame, from_cylindrical, from_spherical
+from hpcocp.formats.common.coordinate_systems import Frame, from_cylindrical, from_spherical
+from hpcocp.formats.common.deck import ONLY_THE_MESH, Deck, Elements, Findings, without_gaps
+from hpcocp.formats.common.files import SPARE_NODES, unpacked
 from hpcocp.formats.nastran.cards import Card, read_cards, replication
 from hpcocp.formats.nastran.keywords import AXISYMMETRIC, JOINTS, is_harmless
 from hpcocp.formats.nastran.sets import SET_CARDS, add_sets
-from hpcocp.formats.serial import SPARE_NODES, unpacked
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 
 SUFFIXES = (".bdf", ".nas", ".fem", ".blk")

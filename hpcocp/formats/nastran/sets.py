@@ -12,10 +12,10 @@ import numpy as np
 
 from hpcocp.arrays import Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.deck import Deck, Unusable, side_of
+from hpcocp.formats.common.deck import Deck, Unusable, side_of
+from hpcocp.formats.common.files import rows_of
+from hpcocp.formats.common.node_sets import FACE_KINDS, SIDES
 from hpcocp.formats.nastran.cards import Card, Text
-from hpcocp.formats.node_sets import FACE_KINDS, SIDES
-from hpcocp.formats.serial import rows_of
 from hpcocp.mesh.elements import Block, Kind
 
 SET_CARDS = (

@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions.parser import suggestion
-from hpcocp.formats.serial import unpacked
+from hpcocp.formats.common.files import unpacked
 from hpcocp.formats.tables.cells import (
     METRES,
     is_number,

@@ -8,10 +8,10 @@ import numpy as np
 
 from hpcocp.arrays import Array, Floats, Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.node_sets import SIDES
-from hpcocp.formats.piece import GHOST_ARRAYS, Piece, mesh_of
-from hpcocp.formats.serial import with_unsupported
-from hpcocp.formats.tags import UNMARKED
+from hpcocp.formats.common.files import with_unsupported
+from hpcocp.formats.common.node_sets import SIDES
+from hpcocp.formats.common.tags import UNMARKED
+from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, Piece, mesh_of
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.exchange import row_numbers

@@ -21,8 +21,8 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.piece import Piece, blocks_by_type, segments
-from hpcocp.formats.serial import require_small_enough
+from hpcocp.formats.common.files import require_small_enough
+from hpcocp.formats.common.unstructured_grid import Piece, blocks_by_type, segments
 from hpcocp.formats.vtk.joining import concatenated, mesh_of_pieces
 from hpcocp.mesh.elements import FROM_TENSOR_ORDER, Block, Kind, RawMesh
 from hpcocp.mesh.location import nearest

@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.piece import GHOST_ARRAYS, VALID, Piece, blocks_by_type, segments
+from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, Piece, blocks_by_type, segments
 from hpcocp.formats.xdmf.data_items import rows_of_item, shape_of, stated
 from hpcocp.formats.xdmf.xpointer import children, pointed_at
 from hpcocp.mesh.elements import CELLS, Block, Kind

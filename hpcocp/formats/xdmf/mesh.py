@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.node_sets import with_node_sets
-from hpcocp.formats.piece import Piece, bare_mesh, visible
-from hpcocp.formats.serial import read_on_root, reading, with_named_sets
-from hpcocp.formats.tags import Likeness, Tags, candidates, ids_of, with_tags
+from hpcocp.formats.common.files import read_on_root, reading, with_named_sets
+from hpcocp.formats.common.node_sets import with_node_sets
+from hpcocp.formats.common.tags import Likeness, Tags, candidates, ids_of, with_tags
+from hpcocp.formats.common.unstructured_grid import Piece, bare_mesh, visible
 from hpcocp.formats.xdmf.data_items import stated
 from hpcocp.formats.xdmf.grids import Grid, Step, centre, grids, last_of
 from hpcocp.mesh.elements import CELLS, Block, RawMesh

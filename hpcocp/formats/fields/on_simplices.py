@@ -1,7 +1,7 @@
 """From values on anyone's elements to polynomials on simplices. Not collective."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,8 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
-from hpcocp.formats import shape_functions
-from hpcocp.formats.shape_functions import MAX_DEGREE, ON_THE_LATTICE, Shapes, combined, snapped
+from hpcocp.formats.fields import shape_functions
+from hpcocp.formats.fields.shape_functions import MAX_DEGREE, ON_THE_LATTICE, Shapes, combined, snapped
 from hpcocp.mesh.elements import CELLS, Block
 from hpcocp.mesh.location import barycentric
 from hpcocp.mesh.splitting import Splitter
@@ -19,6 +19,7 @@ from hpcocp.sampling.cells import CellField
 
 PLANAR = 1e-6  # of its extent, by which the z of a field on a planar mesh may vary
 LINEAR = 1e-13  # of a simplex's largest value: a polynomial so near to a linear one is that but for rounding
+Cleaning = Callable[[Floats], Floats]  # turns the marks of missing values into NaN
 _MOST_CORNERS = CELLS["hexahedron"].corners
 
 

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import assembled, require_known_nodes
-from hpcocp.formats.tags import candidates, ids_of, with_tags
+from hpcocp.formats.common.files import assembled, require_known_nodes
+from hpcocp.formats.common.tags import candidates, ids_of, with_tags
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 
 # The arrays by which VTK and VisIt mark entries, and the bits of the first.

@@ -11,8 +11,8 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.node_sets import EDGES, FACE_KINDS, Boundary, Wall, face_keys
-from hpcocp.formats.serial import SPARE_NODES, assembled, rows_of, unpacked, with_named_sets
+from hpcocp.formats.common.files import SPARE_NODES, assembled, rows_of, unpacked, with_named_sets
+from hpcocp.formats.common.node_sets import EDGES, FACE_KINDS, Boundary, Wall, face_keys
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 from hpcocp.text import decode
 

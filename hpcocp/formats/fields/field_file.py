@@ -1,36 +1,33 @@
-"""A finite element field from a file or from dolfinx."""
+"""A finite element field from a file of VTK or XDMF."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import basix
 import numpy as np
-from mpi4py import MPI
 
-from hpcocp.arrays import Array, Floats, Integers
+from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.parser import suggestion
-from hpcocp.formats import shape_functions
-from hpcocp.formats.cell_fields import as_one, degree_with, in_the_space, on_block
-from hpcocp.formats.piece import GHOST_ARRAYS, VALID, Piece
-from hpcocp.formats.serial import reading, require_known_nodes
-from hpcocp.formats.shape_functions import MAX_DEGREE, Shapes, combined
+from hpcocp.formats.common.files import reading, require_known_nodes
+from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, Piece
+from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block
+from hpcocp.formats.fields.shape_functions import MAX_DEGREE
 from hpcocp.formats.vtk import reader as vtu
 from hpcocp.formats.vtk.joining import with_the_owners_values
 from hpcocp.formats.xdmf import grids as xdmf
-from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
+from hpcocp.mesh.elements import Block
 from hpcocp.mesh.location import describe_point
-from hpcocp.parallel.collective import Comm, collectively, reduced
+from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.sampling.cells import CellField
 
 SUFFIXES = (*vtu.SUFFIXES, *xdmf.SUFFIXES)
 SAME_VALUE = 1e-6  # of the largest value, by which two copies of a cell may differ
-Cleaning = Callable[[Floats], Floats]  # turns the marks of missing values into NaN
 _NOT_FIELDS = (*GHOST_ARRAYS, "HigherOrderDegrees")
 
 
@@ -248,56 +245,3 @@ def _legacy_nodes(dimension: int, degree: int) -> Integers:
             inner = 1 + bernstein.lattice(len(corners) - 1, degree - len(corners)) if len(corners) > 1 else [[degree]]
             found.append(inner @ np.eye(dimension + 1, dtype=int)[corners])
     return np.concatenate(found)
-
-
-def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Cleaning = np.asarray) -> CellField:
-    """From a scalar dolfinx Function, on cells or on a boundary. Collective."""
-    space = function.function_space
-    grid, element, top = space.mesh, space.ufl_element(), space.mesh.topology.dim
-    kind = {"interval": "line"}.get(grid.topology.cell_type.name, grid.topology.cell_type.name)
-    if element.reference_value_shape != () or np.iscomplexobj(function.x.array):
-        raise InputError("the function must be scalar and real")
-    if not dimension - 1 <= top <= dimension <= grid.geometry.dim:
-        raise InputError(f"the function must live on the cells or the boundary of a mesh in {dimension}D")
-    if grid.comm.size not in (1, comm.size):
-        raise InputError("the function must live on the ranks of the problem, or whole on each of them")
-    function.x.scatter_forward()
-    x = grid.geometry.x.astype(float)
-    sizes = reduced(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - reduced(
-        comm, x.min(axis=0, initial=np.inf), MPI.MIN
-    )
-    in_the_space(np.array([0 * sizes, sizes]), dimension)
-    order = element.embedded_superdegree
-    degree_with(top, math.comb(order + top, top))
-    with collectively(comm):
-        count = grid.topology.index_map(top).size_local if grid.comm.size > 1 or comm.rank == 0 else 0
-        points, nodes = x[:, :dimension], grid.geometry.dofmaps[0][:count]
-        if CELLS[kind].corners == top + 1:
-            values = _at(function, bernstein.nodes(top, order)[:, 1:], count, cleaned)
-            field = CellField(points[nodes[:, : top + 1]], values)
-        else:
-            corners = (list(range(6)) if kind == "prism" else FROM_TENSOR_ORDER)[: CELLS[kind].corners]
-            places = shape_functions.lattice(kind, order) if order else shape_functions.CORNERS[kind][:1]
-            values = _at(function, _as_in_basix(kind, places), count, cleaned)
-            field = on_block(points, Block(kind, nodes[:, corners]), values, Shapes(kind, places) if order else None)
-    # With the other ranks' outlines it takes their degree, and has `wholes` if any of them has.
-    return as_one([field, *comm.allgather(field.first(0))])
-
-
-def _as_in_basix(kind: str, places: Floats) -> Floats:
-    if kind != "pyramid":
-        return places
-    return np.column_stack([places[:, :2] * places[:, 2:], 1 - places[:, 2]])
-
-
-def _at(function: Any, reference_points: Floats, cells: int, cleaned: Cleaning) -> Array:
-    """[cell, point], in the first so many cells."""
-    space = function.function_space
-    element = space.ufl_element().basix_element
-    if not element.dof_transformations_are_permutations and not element.dof_transformations_are_identity:
-        raise InputError("the function's element is not understood; interpolate it into a Lagrange space")
-    basis = element.tabulate(0, reference_points.astype(element.dtype))[0, :, :, 0].astype(float)
-    # A node's own value then comes through exactly, and a missing one stays at its node.
-    exact = np.abs(basis - np.rint(basis)) < 100 * np.finfo(element.dtype).eps
-    given = cleaned(function.x.array.astype(float))[space.dofmap.list[:cells]]
-    return combined(np.where(exact, np.rint(basis), basis), given)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.formats.serial import with_named_sets
+from hpcocp.formats.common.files import with_named_sets
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.exchange import row_numbers

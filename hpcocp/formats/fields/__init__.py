@@ -1,0 +1,1 @@
+"""Finite element fields of other programs, as polynomials on simplices."""
