@@ -1,6 +1,7 @@
 """MUMPS's factorisation of a symmetric matrix, which need not be definite. All collective."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,14 +16,16 @@ MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_
 WITHOUT_MATCHING = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
 _COUNTING_PIVOTS = {"mat_mumps_icntl_13": 1}  # ScaLAPACK counts none
 # Other options, such as static pivoting, could defeat a proof. So only those for output, ordering and memory pass.
-_PRIVATE, _USERS_ICNTLS = "hpcocp_pivots_", (4, 7, 14, 22, 23, 28, 29)
+_PRIVATE = "hpcocp_pivots_"
+_USERS_ICNTLS = (4, 7, 14, 22, 23, 28, 29)
 
 
 class Factorisation:
-    """Close it. It does not own its matrix."""
+    """The factors LDLᵀ of a matrix that the caller owns. The caller must close them."""
 
     def __init__(self, comm: Comm, dimension: int, what: str, options: Mapping[str, object] | None = None) -> None:
-        self._comm, self._what = comm, f"the factorisation for {what}"
+        self._comm = comm
+        self._what = f"the factorisation for {what}"
         self._options = {**MUMPS[dimension], **_users_options(), **_COUNTING_PIVOTS, **(options or {})}
         self.pc = PETSc.PC().create(comm)
         self.pc.setOptionsPrefix(_PRIVATE)
@@ -30,7 +33,10 @@ class Factorisation:
         self.pc.setFactorSolverType("mumps")
 
     def factorise(self, matrix: Matrix) -> bool:
-        """False if it fails, as at a pivot of zero. If only the matrix's values have changed, the ordering is kept."""
+        """Factorise the matrix, and return False if that fails, as at a pivot of zero.
+
+        If only the matrix's values have changed, the ordering is kept.
+        """
         with checked(self._what), default_options(_PRIVATE, self._options):
             self.pc.setOperators(matrix)
             self.pc.setUp()
@@ -40,14 +46,26 @@ class Factorisation:
     def negative_pivots(self) -> int:
         return int(self.pc.getFactorMatrix().getMumpsInfog(12))
 
-    def solve(self, load: Floats) -> Floats:
-        with checked(self._what):
-            return applied(self.pc.apply, load, np.zeros(len(load)), self._comm)
+    def solve(self, loads: Floats) -> Floats:
+        """Solve for a vector, or for all rows of a block in one pass through the factors."""
+        solutions = np.zeros(loads.shape)
+        with checked(self._what), ExitStack() as cleanup:
+            if loads.ndim == 1:
+                return applied(self.pc.apply, loads, solutions, self._comm)
+            sizes = (loads.shape[1], None), (None, len(loads))  # PETSc stores by columns, which are the block's rows
+            blocks = [
+                PETSc.Mat().createDense(sizes, array=each.ravel(), comm=self._comm) for each in (loads, solutions)
+            ]
+            for block in blocks:
+                cleanup.callback(block.destroy)
+            self.pc.matApply(*blocks)
+        return solutions
 
     def close(self) -> None:
         self.pc.destroy()
 
 
 def _users_options() -> dict[str, str]:
-    options, names = PETSc.Options("inertia_"), [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
+    options = PETSc.Options("inertia_")
+    names = [f"mat_mumps_icntl_{number}" for number in _USERS_ICNTLS]
     return {name: options.getString(name) for name in names if name in options}

@@ -1,4 +1,7 @@
-"""PETSc solves on numpy arrays, each one checked. Everything here is collective."""
+"""PETSc solves on numpy arrays, each one checked. All collective.
+
+A vector holds this rank's unknowns. A block [right-hand side, unknown] has one vector in each row.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -14,16 +17,16 @@ from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Interrupted, Watch
 
 Matrix = Any
-Operator = Callable[[Floats], Floats]
+LinearMap = Callable[[Floats], Floats]
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
 class NotConverged(SolverError):
-    """Raised on all ranks together."""
+    """A solve has not reached its tolerance. This is raised on all ranks together."""
 
 
 class LibraryError(SolverError):
-    """It may be raised on some ranks only, so none can go on after it."""
+    """PETSc has failed. This may be raised on some ranks only, so none can go on after it."""
 
 
 @contextmanager
@@ -61,14 +64,18 @@ def applied(action: Callable[[Any, Any], None], argument: Floats, result: Floats
     return result
 
 
-def product(comm: Comm, matrix: Matrix, vector: Floats) -> Floats:
-    return applied(matrix.mult, vector, np.empty(len(vector)), comm)
+def product(comm: Comm, matrix: Matrix, vectors: Floats) -> Floats:
+    """Multiply a vector, or each row of a block, by a square matrix."""
+    result = np.empty(vectors.shape)
+    for vector, row in zip(np.atleast_2d(vectors), np.atleast_2d(result), strict=True):
+        applied(matrix.mult, vector, row, comm)
+    return result
 
 
 class _Shell:
     """A function of arrays, as PETSc's Python matrix or preconditioner."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: LinearMap) -> None:
         self._operator = operator
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
@@ -77,8 +84,8 @@ class _Shell:
     apply = mult
 
 
-def in_blocks(matrix: Matrix) -> Matrix:
-    """In its place, a copy that is stored by blocks. Products with that take about half the time."""
+def in_block_storage(matrix: Matrix) -> Matrix:
+    """Replace the matrix by a copy in block storage, whose products take about half the time."""
     try:
         return matrix.convert("baij", PETSc.Mat())
     finally:
@@ -93,7 +100,8 @@ def diagonal_of(matrix: Matrix) -> Floats:
         vector.destroy()
 
 
-def shell_matrix(comm: Comm, size: int, operator: Operator) -> Matrix:
+def shell_matrix(comm: Comm, size: int, operator: LinearMap) -> Matrix:
+    """Return a matrix that applies `operator` to this rank's `size` unknowns. The caller destroys it."""
     return PETSc.Mat().createPython(((size, None), (size, None)), _Shell(operator), comm=comm).setUp()
 
 
@@ -121,27 +129,33 @@ class Krylov:
         self.ksp.addConvergenceTest(stop_on_request, prepend=True)
 
     def set_up(self, defaults: Mapping[str, object]) -> None:
-        """With the user's options, and `defaults` where there are none."""
+        """Set up the solver with the user's options, and with `defaults` where there are none."""
         with default_options(f"{self._name}_", defaults), checked(f"setting up the {self._name} solve"):
             self.ksp.setFromOptions()
             self.ksp.setUp()
 
-    def use_preconditioner(self, operator: Operator) -> None:
+    def use_preconditioner(self, operator: LinearMap) -> None:
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(_Shell(operator))
 
     def precondition(self, residual: Floats) -> Floats:
+        """Apply the preconditioner to one vector."""
         with checked(f"the preconditioner of the {self._name} solve"):
             return applied(self.ksp.pc.apply, residual, np.zeros(len(residual)), self._watch.comm)
 
-    def solve(self, right_hand_side: Floats, tolerance: float, start: Floats | None = None) -> Floats:
-        """Solve until the residual is `tolerance` times the right-hand side."""
-        solution = np.zeros(len(right_hand_side)) if start is None else start.copy()
+    def solve(self, right_hand_sides: Floats, tolerance: float) -> Floats:
+        """Solve for a vector, or for each row of a block, until each residual is `tolerance` times its own load."""
         if f"{self._name}_ksp_rtol" not in PETSc.Options():
             self.ksp.setTolerances(rtol=tolerance)
-        self.ksp.setInitialGuessNonzero(start is not None)
-        with checked(f"the {self._name} solve"):
-            applied(self.ksp.solve, right_hand_side, solution, self._watch.comm)
+        solutions = np.zeros(right_hand_sides.shape)
+        # For CG and GMRES, KSPMatSolve is the same loop, and tells only how the last row ended.
+        for right_hand_side, solution in zip(np.atleast_2d(right_hand_sides), np.atleast_2d(solutions), strict=True):
+            with checked(f"the {self._name} solve"):
+                applied(self.ksp.solve, right_hand_side, solution, self._watch.comm)
+            self._check_convergence()
+        return solutions
+
+    def _check_convergence(self) -> None:
         if self._interrupted[0]:
             raise Interrupted
         steps, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
@@ -150,7 +164,6 @@ class Krylov:
             raise NotConverged(
                 f"the {self._name} solve failed after {steps} iterations: {_REASONS.get(reason, reason)}"
             )
-        return solution
 
     def close(self) -> None:
         self.ksp.destroy()

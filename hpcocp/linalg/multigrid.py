@@ -12,7 +12,7 @@ _ALGEBRAIC: dict[int, dict[str, object]] = {
 
 
 class Multigrid(Krylov):
-    """Owns `matrix` and `coarse`, but not `prolongation`. Without `coarse` it is algebraic throughout."""
+    """A solver that owns `matrix` and `coarse`, but not `prolongation`. Without `coarse` it is wholly algebraic."""
 
     def __init__(
         self,
@@ -27,8 +27,9 @@ class Multigrid(Krylov):
         light: bool = False,
         dominant: bool = False,
     ) -> None:
-        """`light` suits a few rough solves: in 3D it coarsens faster, which halves the set-up.
+        """Set up the solver, with `smoothing` steps before and after the coarse solve.
 
+        `light` suits a few rough solves: in 3D it coarsens faster, which halves the set-up.
         A `dominant` diagonal puts the spectrum of Jacobi's method below 2, so that it needs no estimate.
         """
         super().__init__(watch, name, "cg")

@@ -9,14 +9,16 @@ from slepc4py import SLEPc
 
 from hpcocp.arrays import Floats
 from hpcocp.linalg.factorisation import MUMPS
-from hpcocp.linalg.krylov import Krylov, Matrix, Operator, checked, default_options, shell_matrix
+from hpcocp.linalg.krylov import Krylov, LinearMap, Matrix, checked, default_options, shell_matrix
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Interrupted, Watch
 
-TOLERANCE, MOST_RESTARTS, SUBSPACE = 1e-3, 1000, 8
-MOST_OPERATOR_RESTARTS = 30
-# Where each solve with K is iterative. A Rayleigh quotient errs by only the square of the vector's error.
-ROUGH_TOLERANCE, ROUGH_SUBSPACE, INNER_TOLERANCE, MOST_INNER_STEPS = 0.03, 4, 1e-2, 300
+# The rough ones are for iterative solves with K. A Rayleigh quotient errs by only the square of the vector's error.
+TOLERANCE, ROUGH_TOLERANCE = 1e-3, 0.03
+SUBSPACE, ROUGH_SUBSPACE = 8, 4
+MOST_RESTARTS, MOST_OPERATOR_RESTARTS = 1000, 30
+INNER_TOLERANCE = 1e-2
+MOST_INNER_STEPS = 300
 _FACTORISING = {"st_ksp_type": "preonly", "st_pc_type": "cholesky", "st_pc_factor_mat_solver_type": "mumps"}
 
 
@@ -29,7 +31,7 @@ class RitzPair(NamedTuple):
 def lowest_ritz_pair(
     watch: Watch, dimension: int, stiffness: Matrix, mass: Matrix, solver: Krylov | None = None
 ) -> RitzPair | None:
-    """Of K x = λ M x; None if it is not found.
+    """Return the lowest eigenpair of K x = λ M x, or None if it is not found.
 
     K is factorised, unless there is a `solver` for it, which must not stop on request.
     """
@@ -60,7 +62,9 @@ def _solve(eps: Any, watch: Watch, dimension: int, solver: Krylov | None) -> Non
         reasons = SLEPc.EPS.ConvergedReason
         if watch.stop_requested():
             return int(reasons.CONVERGED_USER)
-        return int(reasons.CONVERGED_TOL if converged >= wanted else reasons.DIVERGED_ITS if restarts >= most else 0)
+        if converged >= wanted:
+            return int(reasons.CONVERGED_TOL)
+        return int(reasons.DIVERGED_ITS if restarts >= most else reasons.CONVERGED_ITERATING)
 
     eps.setOptionsPrefix("constants_")
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
@@ -78,8 +82,8 @@ def _solve(eps: Any, watch: Watch, dimension: int, solver: Krylov | None) -> Non
         eps.solve()
 
 
-def dominant_pair(watch: Watch, operator: Operator, start: Floats, tolerance: float) -> tuple[float, Floats] | None:
-    """The largest eigenvalue of an operator whose spectrum is real, and its vector. None if it is not found."""
+def dominant_pair(watch: Watch, operator: LinearMap, start: Floats, tolerance: float) -> tuple[float, Floats] | None:
+    """Return the largest eigenpair of an operator whose spectrum is real, or None if it is not found."""
     eps, shell = SLEPc.EPS().create(watch.comm), shell_matrix(watch.comm, len(start), operator)
     vector = shell.createVecRight()
     with ExitStack() as cleanup, checked("the search for an eigenvalue"):
@@ -96,7 +100,7 @@ def dominant_pair(watch: Watch, operator: Operator, start: Floats, tolerance: fl
 
 
 def factor_entries(pc: Any) -> int:
-    """Zero for a solver other than MUMPS."""
+    """Return the number of entries in the factors, or zero for a solver other than MUMPS."""
     if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
         return 0
     count = pc.getFactorMatrix().getMumpsInfog(29)

@@ -6,7 +6,7 @@ from hpcocp.arrays import Floats, Integers
 
 
 def signed_squares(rows: Floats, margins: Floats) -> tuple[Floats, Floats]:
-    """P and N such that PᵀP − NᵀN begins with about these `rows` of a matrix, less the `margins` on its diagonal.
+    """Return P and N such that PᵀP − NᵀN begins with about these `rows`, less the `margins` on their diagonal.
 
     Together they have as many rows as are given. They are not finite if the leading block is singular.
     """
@@ -41,7 +41,7 @@ def signed_squares(rows: Floats, margins: Floats) -> tuple[Floats, Floats]:
 
 
 def _decoded(pivots: list[int]) -> tuple[Integers, Integers]:
-    """From LAPACK's interchanges: the order of the unknowns, and where the 2 × 2 blocks begin."""
+    """Return the order of the unknowns, and where the 2 × 2 blocks begin, from LAPACK's interchanges."""
     order, pairs, row = list(range(len(pivots))), [], 0
     while row < len(pivots):
         if pivots[row] < 0:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.dofmap import MatrixTerm
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.linalg.krylov import Krylov, Matrix, NotConverged, product, shell_matrix
 from hpcocp.linalg.multigrid import Multigrid
@@ -158,10 +159,9 @@ class GradientJacobian(CoupledJacobian):
     def _weaker(self, slope: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
         assembly, points = self._assembly, self._points
         mesh, cells, facets = assembly.mesh, assembly.geometry.cells, assembly.geometry.neumann
-        reaction, robin = assembly.coefficients.integrals
         c, h, conductivity = (
-            reaction / cells.measures,
-            robin / facets.measures,
+            assembly.element_matrices.mean_absorption(Measure.CELLS),
+            assembly.element_matrices.mean_absorption(Measure.NEUMANN),
             1 / assembly.form.metric.largest_resistivity,
         )
         slopes = points.simplices.spread(slope @ points.weights, mesh)

@@ -24,7 +24,10 @@ class GradientSystem(CoupledSystem):
         assembly, (term,) = self.assembly, self.assembly.problem.cost
         assert isinstance(term, FluxTerm)
         self._target = assembly.flux_moments(minus(term.target_on(assembly.geometry), lifting.data.gradient))
-        conduction, load = [assembly.coefficients.conduction(assembly.space)], -assembly.gradient_vector(self._target)
+        conduction, load = (
+            [assembly.element_matrices.conduction(assembly.space)],
+            -assembly.gradient_vector(self._target),
+        )
         if self.boundary_values is not None:
             load += assembly.space.assemble(assembly.space.act(conduction, self.boundary_values))
         self.observe(conduction, load)
@@ -32,8 +35,8 @@ class GradientSystem(CoupledSystem):
         # a multiple of a(p, 1)a(z, 1) is added to its equation.
         self._holding: Floats = np.zeros(assembly.space.size)
         if not assembly.geometry.dirichlet.global_count:
-            self._holding = assembly.anchoring * math.sqrt(
-                (assembly.friedrichs_ratio**2 - 1) / total(assembly.comm, assembly.anchoring)
+            self._holding = assembly.stiffness_times_one * math.sqrt(
+                (assembly.friedrichs_ratio**2 - 1) / total(assembly.comm, assembly.stiffness_times_one)
             )
 
     def _adjoint_load(self, state: Floats) -> Floats:

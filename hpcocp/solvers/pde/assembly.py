@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.discretisation.dofmap import MatrixTerm
-from hpcocp.discretisation.geometry import Measure
+from hpcocp.discretisation.geometry import LOADED, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ONE, Expr, Vector
@@ -21,9 +21,10 @@ from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import largest, total
 from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.functional import Integrand
+from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import Purpose, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.solvers.pde.stiffness import Coefficients
+from hpcocp.solvers.pde.stiffness_matrix import ElementMatrices
 
 T = TypeVar("T")
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
@@ -31,37 +32,66 @@ LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """A functional z ↦ (r, z) + (s, z)_ΓN, by its values on the Bernstein bases of cells and facets."""
+    """A functional z ↦ (r, z) + (s, z)_ΓN, by its values [simplex, function] on the Bernstein basis of each measure."""
 
-    cells: Floats
-    facets: Floats
+    moments: dict[Measure, Floats]
+
+    @property
+    def cells(self) -> Floats:
+        return self[Measure.CELLS]
+
+    @property
+    def facets(self) -> Floats:
+        return self[Measure.NEUMANN]
+
+    def __getitem__(self, measure: Measure) -> Floats:
+        return self.moments[measure]
 
     def __add__(self, other: "Load") -> "Load":
-        return Load(self.cells + other.cells, self.facets + other.facets)
+        return Load({measure: self[measure] + other[measure] for measure in LOADED})
 
     def __sub__(self, other: "Load") -> "Load":
-        return Load(self.cells - other.cells, self.facets - other.facets)
+        return Load({measure: self[measure] - other[measure] for measure in LOADED})
 
 
 class Assembly(ExitStack):
-    """Close it, or use it in a `with` statement: PETSc objects must go on all ranks together."""
+    """The matrices and solvers of one form on one mesh, each made when it is first used.
 
-    def __init__(self, discrete: DiscreteProblem, previous_gap: float | None = None) -> None:
+    Close it, or use it in a `with` statement: PETSc objects must go on all ranks together.
+    """
+
+    def __init__(self, discrete: DiscreteProblem, previous_gap: float | None = None, form: Form | None = None) -> None:
+        """Assemble the state equation's form, unless another `form` is given."""
         super().__init__()
         self.discrete, self.previous_gap = discrete, previous_gap
         self.problem, self.mesh, self.watch, self.comm = discrete.problem, discrete.mesh, discrete.watch, discrete.comm
-        self.geometry, self.form, self.space = discrete.geometry, discrete.form, discrete.states
+        self.geometry, self.space = discrete.geometry, discrete.states
+        self.form = form or discrete.form
         self.friedrichs, self.trace = discrete.friedrichs, discrete.trace
-        self.dimension, self.degree, self.moment_degree = (
-            discrete.mesh.dimension,
-            discrete.degree,
-            discrete.highest_degree,
-        )
+        self.dimension = discrete.mesh.dimension
+        self.degree, self.moment_degree = discrete.degree, discrete.highest_degree
         self.resolution = discrete.resolution
         self._stiffness_entries: dict[Lagrange, Floats] = {}
         self._shared: dict[object, object] = {}
         self.callback(self._stiffness_entries.clear)
         self.callback(self._shared.clear)
+
+    @property
+    def adjoint(self) -> "Assembly":
+        """The assembly of the adjoint form, whose stiffness matrix is Kᵀ. It is this one if the form is symmetric."""
+        return self._of_form(self.form.adjoint)
+
+    @property
+    def symmetric_part(self) -> "Assembly":
+        """The assembly whose stiffness matrix is (K + Kᵀ)/2. It is this one if the form is symmetric."""
+        return self._of_form(self.form.symmetric_part)
+
+    def _of_form(self, form: Form) -> "Assembly":
+        if form is self.form:
+            return self
+        if form not in self._shared:
+            self._shared[form] = self.enter_context(Assembly(self.discrete, self.previous_gap, form))
+        return cast(Assembly, self._shared[form])
 
     @property
     def controls(self) -> ControlSpace:
@@ -76,43 +106,45 @@ class Assembly(ExitStack):
         return self.discrete.linear
 
     def shared(self, kind: Callable[["Assembly"], T]) -> T:
-        """The level's one object of this kind."""
+        """Return this assembly's one object of a kind, which is made on the first call."""
         if kind not in self._shared:
             self._shared[kind] = kind(self)
         return cast(T, self._shared[kind])
 
     @cached_property
     def friedrichs_ratio(self) -> float:
-        """How many times c_Ω exceeds that of a domain with a held wall. It is about 1/√Bi at a small Biot number."""
+        """How many times c_Ω exceeds that of a domain with a Dirichlet wall: about 1/√Bi at a small Biot number."""
         if not self.form.operator.absorbs:
             return 1.0
         across = self.mesh.diameter() * math.sqrt(largest(self.comm, self.form.metric.largest_resistivity))
         return self.friedrichs / min(across, self.discrete.mean_weights[0])
 
     @cached_property
-    def anchoring(self) -> Floats:
+    def stiffness_times_one(self) -> Floats:
         """The vector of z ↦ a(1, z), where there is no Γ_D."""
         return self.load_vector(self.load(self.form.absorbed(ONE)))
 
     def constant_part(self, vector: Floats) -> float:
-        """Its mean, on a floating domain. That may be huge, and its rounding errors must not pass through A."""
+        """Return the vector's mean on a floating domain, and zero on any other."""
         return total(self.comm, vector) / self.space.global_size if self.discrete.floating else 0.0
 
     def stiffness_times(self, vector: Floats) -> Floats:
+        """Multiply by K. A constant part may be huge, so its rounding errors are kept away from the term in A."""
         if mean := self.constant_part(vector):
-            return product(self.comm, self.stiffness, vector - mean) + mean * self.anchoring
+            return product(self.comm, self.stiffness, vector - mean) + mean * self.stiffness_times_one
         return product(self.comm, self.stiffness, vector)
 
     @cached_property
-    def coefficients(self) -> Coefficients:
-        return Coefficients(self.form, self.degree, self.moments)
+    def element_matrices(self) -> ElementMatrices:
+        return ElementMatrices(self.form, self.degree, self.moments)
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:
-            self._stiffness_entries[space] = space.assembler.entries(self.coefficients.terms(space))
+            self._stiffness_entries[space] = space.assembler.entries(self.element_matrices.stiffness(space))
         return self._stiffness_entries[space]
 
     def own(self, matrix: Matrix) -> Matrix:
+        """Return the matrix, and destroy it when this assembly is closed."""
         self.callback(matrix.destroy)
         return matrix
 
@@ -125,7 +157,7 @@ class Assembly(ExitStack):
         return self.own(self.space.prolongation(self.linear, self.space.nodes))
 
     def matrix(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Matrix:
-        """The stiffness matrix plus a reaction term. The caller destroys it."""
+        """Return the stiffness matrix plus a reaction term. The caller destroys it."""
         entries = space.assembler.entries(reaction)
         entries += self._entries(space)
         return space.assembler.matrix(entries)
@@ -138,7 +170,7 @@ class Assembly(ExitStack):
         def assembled(space: Lagrange) -> Matrix:
             if with_absorption:
                 return self.matrix(space, reaction(space))
-            terms = [self.coefficients.conduction(space), *reaction(space)]
+            terms = [self.element_matrices.conduction(space), *reaction(space)]
             return space.assembler.matrix(space.assembler.entries(terms))
 
         matrix = assembled(self.space)
@@ -157,11 +189,12 @@ class Assembly(ExitStack):
     def moments(
         self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float = LOAD_ACCURACY
     ) -> list[Floats]:
+        """Return each integrand's integrals [simplex, function] against the Bernstein basis of a degree."""
         wanted = list(integrands)
         if all(integrand.is_constant for integrand in wanted):
             size = len(bernstein.lattice(simplices.dimension, degree))
             return [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
-        # An error in the sum of a load shifts the whole state, by the more the looser the domain is held.
+        # An error in the sum of a load shifts the whole state, by the more the larger c_Ω is.
         tolerance = relative(accuracy * self.resolution / self.friedrichs_ratio**2)
         with self.watch.phase("loads"):
             found = integrate(
@@ -176,32 +209,38 @@ class Assembly(ExitStack):
             )
         return [np.ascontiguousarray(integral.moments) for integral in found]
 
-    def load(self, density: Integrand, accuracy: float = LOAD_ACCURACY) -> Load:
-        (cells,) = self.moments(self.geometry.cells, [density[Measure.CELLS]], self.moment_degree, accuracy)
-        (facets,) = self.moments(self.geometry.neumann, [density[Measure.NEUMANN]], self.moment_degree, accuracy)
-        return Load(cells, facets)
+    def load(self, integrand: Integrand, accuracy: float = LOAD_ACCURACY) -> Load:
+        """Return the moments of z ↦ ∫ integrand × z."""
+        moments = {}
+        for measure in LOADED:
+            simplices = self.geometry.simplices[measure]
+            (moments[measure],) = self.moments(simplices, [integrand[measure]], self.moment_degree, accuracy)
+        return Load(moments)
 
     def flux_moments(self, gradient: Vector, accuracy: float = LOAD_ACCURACY) -> Floats:
-        """[axis, cell, function]: those of A times it."""
+        """Return the moments [axis, cell, function] of A times the gradient."""
         flux = self.form.conducted(gradient)
         return np.array(
             self.moments(self.geometry.cells, flux, self.moment_degree, accuracy * self.friedrichs_ratio**2)
         )
 
-    def lowered(self, moments: Floats, degree: int, on_facets: bool = False) -> Floats:
-        """The moments against the basis of a lower degree."""
+    def lowered(self, moments: Floats, degree: int, measure: Measure = Measure.CELLS) -> Floats:
+        """Turn moments of the `moment_degree` into those of a lower degree."""
         if degree == self.moment_degree:
             return moments
-        return moments @ bernstein.elevation(self.dimension - on_facets, degree, self.moment_degree).T
+        return moments @ bernstein.elevation(self.geometry.simplices[measure].dimension, degree, self.moment_degree).T
 
     def load_vector(self, load: Load) -> Floats:
-        moments = self.lowered(load.cells, self.degree).copy()
-        neumann = self.geometry.neumann
-        np.add.at(moments, neumann.functions(self.degree), self.lowered(load.facets, self.degree, True))
+        """Return the load's values on the basis of the state's space."""
+        moments = self.lowered(load[Measure.CELLS], self.degree).copy()
+        for measure in LOADED:
+            if measure is not Measure.CELLS:
+                functions = self.geometry.simplices[measure].functions(self.degree)
+                np.add.at(moments, functions, self.lowered(load[measure], self.degree, measure))
         return self.space.assemble(moments @ self.space.to_bernstein.T)
 
     def gradient_vector(self, moments: Floats) -> Floats:
-        """z ↦ (AG, ∇z), from the `flux_moments` of G."""
+        """Return the vector of z ↦ (AG, ∇z), from the `flux_moments` of G."""
         along = np.einsum("iac,acb->icb", self.geometry.slopes, self.lowered(moments, self.degree - 1))
         slopes = self.space.to_bernstein @ bernstein.derivatives(self.dimension, self.degree)
         return self.space.assemble(np.sum(along @ slopes.transpose(0, 2, 1), axis=0))

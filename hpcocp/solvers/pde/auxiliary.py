@@ -16,7 +16,7 @@ PROJECTION_TOLERANCE = 1e-9
 
 
 class AuxiliarySolver:
-    """Get it by `Assembly.shared`. It lasts as long as its level."""
+    """The solver behind a certificate's `auxiliary`. Get it by `Assembly.shared`: it lasts as long as the assembly."""
 
     def __init__(self, assembly: Assembly) -> None:
         self._assembly = assembly
@@ -26,6 +26,7 @@ class AuxiliarySolver:
         return self._assembly.enter_context(closing(FluxSolver(self._assembly, many=True)))
 
     def response(self, load: Integrand) -> Solved:
+        """Return the state and the flux that this load alone causes."""
         assembly = self._assembly
         with assembly.watch.phase("state"):
             moments = assembly.load(load)
@@ -35,7 +36,7 @@ class AuxiliarySolver:
         return vector, self.flux_for(moments, vector)
 
     def flux_for(self, load: Load, vector: Floats) -> Floats:
-        """For a response. Its majorant enters only a minor term."""
+        """Return a rough flux for a response's vector. Its majorant enters only a minor term."""
         space = self._assembly.space
         return self.flux_solver.solve(load, space.function(space.gather(vector)), accuracy=FLUX_ACCURACY).coefficients
 
@@ -46,5 +47,6 @@ class AuxiliarySolver:
         return assembly.enter_context(closing(solver))
 
     def projection(self, residuals: Floats) -> Floats:
+        """Return the linear ξ in V₀ for which a(ξ, φ_i) has these values on the hat functions."""
         with self._assembly.watch.phase("state"):
             return self._linear_solver.solve(residuals, PROJECTION_TOLERANCE)

@@ -10,6 +10,7 @@ weakly. Each cell eliminates τ and u. Since u and λ approximate the state's er
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -20,17 +21,22 @@ from hpcocp import kernels
 from hpcocp.arrays import Floats
 from hpcocp.bounds.discrete_problem import WEAK
 from hpcocp.discretisation.dofmap import MatrixTerm
-from hpcocp.discretisation.geometry import symmetric_tensors
+from hpcocp.discretisation.geometry import Measure, symmetric_tensors
 from hpcocp.discretisation.raviart_thomas import reference_basis
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr
-from hpcocp.linalg.krylov import Matrix, in_blocks, product
+from hpcocp.linalg.krylov import Matrix, in_block_storage, product
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import reduced
+from hpcocp.problem.operator import Form
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.pde.assembly import Assembly, Load
 
-WORTH_BLOCKS = 3  # unknowns on a facet, from which a matrix of blocks repays its making
+WORTH_BLOCK_STORAGE = 3  # unknowns on a facet, from which that repays its making
+ACCURACY = 5e-3  # about what the facet solve's error adds to the majorant, relatively
+FIRST_TOLERANCE = 0.5  # of the facet solve, relative to the accuracy and to the mesh size
+TIGHTEST_TOLERANCE = 1e-10
+MOST_FACET_SOLVES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +69,20 @@ def _element(dimension: int, degree: int) -> _Element:
     return _Element(tensors, coupling, orthonormal, np.where(np.abs(from_linear) < 1e-12, 0, from_linear))
 
 
-def _absorption(assembly: Assembly) -> tuple[Floats, Floats]:
-    """c_K and h_E. Where a coefficient's patch holds no whole cell, a little of it keeps the system regular."""
-    form, geometry = assembly.form, assembly.geometry
-    reaction, robin = assembly.coefficients.integrals
-    return (
-        np.maximum(form.least_reaction, np.minimum(reaction / geometry.cells.measures, WEAK / assembly.friedrichs**2)),
-        np.maximum(form.least_robin, np.minimum(robin / geometry.neumann.measures, WEAK / (assembly.trace or 1) ** 2)),
-    )
+def _compliance(assembly: Assembly, measure: Measure) -> Floats:
+    """Return c_K or h_E. Where a coefficient's patch holds no whole cell, a little of it keeps the system regular."""
+    weak = WEAK / (assembly.discrete.constants[measure] or 1) ** 2
+    little = np.minimum(assembly.element_matrices.mean_absorption(measure), weak)
+    return np.maximum(assembly.form.least_absorption[measure], little)
+
+
+class Residual(NamedTuple):
+    """The functional z ↦ load(z) − form(potential, z) − (F′, ∇z), which a flux is to balance."""
+
+    form: Form
+    load: Load
+    potential: Expr
+    flux_moments: Floats | None = None  # [axis, cell, function], of F′
 
 
 class FluxSolution(NamedTuple):
@@ -79,94 +91,119 @@ class FluxSolution(NamedTuple):
 
 
 class FluxSolver:
+    """The facet system of one mesh, with its multigrid. The caller must close it."""
+
     def __init__(
         self, assembly: Assembly, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0, many: bool = False
     ) -> None:
-        """`many` says that several solves will follow."""
+        """Add the compliances to c and to h. `many` says that several solves will follow."""
         with assembly.watch.phase("flux"):
-            self._assembly, self._space = assembly, assembly.discrete.fluxes
-            geometry, traces = assembly.geometry, self._space.traces
-            self._element = element = _element(assembly.dimension, self._space.degree)
-            measures = geometry.cells.measures
-            reaction, robin = _absorption(assembly)
-            self._weights = np.column_stack(
-                [
-                    *(assembly.form.metric.edge_products / measures),
-                    (reaction + compliance) * measures,
-                    np.ones(len(measures)),
-                ]
-            )
-            size = len(element.coupling)
-            self._cell_tensors = np.ascontiguousarray(element.tensors[:, :-size, :-size])
+            # The majorant is in the energy norm, so one system serves the state and the adjoint.
+            symmetric, geometry = assembly.symmetric_part, assembly.geometry
+            self._assembly = assembly
+            self._space = assembly.discrete.fluxes
+            self._element = _element(assembly.dimension, self._space.degree)
+            size = len(self._element.coupling)
+            self._cell_tensors = np.ascontiguousarray(self._element.tensors[:, :-size, :-size])
+            on_facets = np.arange(size).reshape(assembly.dimension + 1, -1)
+            self._on_neumann = np.asarray(geometry.neumann.cells)[:, None], on_facets[geometry.neumann.facets]
 
-            condensed = np.empty((len(measures), size, size))
-            kernels.condense_cells(element.tensors, self._weights, condensed)
-            condensed *= -1
-            self._on_neumann = (
-                np.asarray(geometry.neumann.cells)[:, None],
-                np.arange(size).reshape(assembly.dimension + 1, -1)[geometry.neumann.facets],
-            )
-            on_facets = (robin + neumann_compliance) * geometry.neumann.measures
-            condensed[*self._on_neumann, self._on_neumann[1]] += on_facets[:, None]
-            flat = condensed.reshape(len(measures), size**2)
-            coarse = None if assembly.form.metric.is_stretched else self._on_linear_elements(flat)
-            block = traces.per_facet if many and coarse is not None and traces.per_facet >= WORTH_BLOCKS else 1
-            matrix = traces.assembler.matrix(traces.assembler.entries([MatrixTerm(flat)]), block)
-            matrix = in_blocks(matrix) if block > 1 else matrix
-            del condensed, flat, traces.assembler
-            self._prolongation = None if coarse is None else traces.prolongation(assembly.linear, element.from_linear)
+            volumes = geometry.cells.measures
+            reaction = _compliance(symmetric, Measure.CELLS)
+            metric = symmetric.form.metric.edge_products / volumes
+            self._weights = np.column_stack([*metric, (reaction + compliance) * volumes, np.ones(len(volumes))])
+            matrix, coarse = self._facet_matrices(_compliance(symmetric, Measure.NEUMANN) + neumann_compliance, many)
+            self._prolongation = None
+            if coarse is not None:
+                self._prolongation = self._space.traces.prolongation(assembly.linear, self._element.from_linear)
             smoothing = max(self._space.degree, 2) if assembly.dimension == 3 else 2
             self._solver = Multigrid(
                 assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing
             )
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
             weight = assembly.discrete.mean_weights[0] ** 2
-            costs = weight / np.maximum(weight * reaction, 1)
-            self._imbalance_weights = traces.assemble(np.repeat((costs / 4 / measures)[:, None], size, axis=1))
+            costs = weight / np.maximum(weight * reaction, 1) / 4 / volumes
+            self._imbalance_weights = self._space.traces.assemble(np.repeat(costs[:, None], size, axis=1))
 
-    def _on_linear_elements(self, condensed: Floats) -> Matrix:
-        assembler, change = self._assembly.linear.assembler, self._element.from_linear
-        return assembler.matrix(assembler.entries([MatrixTerm(condensed, np.kron(change, change))]))
+    def _facet_matrices(self, robin: Floats, many: bool) -> tuple[Matrix, Matrix | None]:
+        """Return the matrix for λ and, unless the cells are stretched, the same on linear elements."""
+        assembly, traces, element = self._assembly, self._space.traces, self._element
+        size = len(element.coupling)
+        condensed = np.empty((len(self._weights), size, size))
+        kernels.condense_cells(element.tensors, self._weights, condensed)
+        condensed *= -1
+        cells, functions = self._on_neumann
+        condensed[cells, functions, functions] += (robin * assembly.geometry.neumann.measures)[:, None]
+        term = MatrixTerm(condensed.reshape(len(condensed), size**2))
+
+        coarse, block = None, 1
+        if not assembly.form.metric.is_stretched:
+            linear = assembly.linear.assembler
+            coarse = linear.matrix(
+                linear.entries([term.transformed(np.kron(element.from_linear, element.from_linear))])
+            )
+            if many and traces.per_facet >= WORTH_BLOCK_STORAGE:
+                block = traces.per_facet
+        matrix = traces.assembler.matrix(traces.assembler.entries([term]), block)
+        del traces.assembler  # it is as large as the matrix
+        return in_block_storage(matrix) if block > 1 else matrix, coarse
 
     def close(self) -> None:
         self._solver.close()
         if self._prolongation is not None:
             self._prolongation.destroy()
 
-    def solve(self, load: Load, potential: Expr, extra: Floats | None = None, accuracy: float = 5e-3) -> FluxSolution:
-        """For the residual z ↦ load(z) − a(potential, z) − (F′, ∇z), where F′ has the moments `extra`.
+    def solve(
+        self, load: Load, potential: Expr, flux_moments: Floats | None = None, accuracy: float = ACCURACY
+    ) -> FluxSolution:
+        """Return the flux for one `Residual` of the state equation."""
+        return self.solve_block([Residual(self._assembly.form, load, potential, flux_moments)], accuracy)[0]
 
-        The solve's error adds about `accuracy` to the majorant, relatively.
-        """
+    def solve_adjoint(self, load: Load, potential: Expr, flux_moments: Floats | None = None) -> FluxSolution:
+        """Return the flux for one `Residual` of the adjoint equation."""
+        return self.solve_block([Residual(self._assembly.form.adjoint, load, potential, flux_moments)])[0]
+
+    def solve_block(self, residuals: Sequence[Residual], accuracy: float = ACCURACY) -> list[FluxSolution]:
+        """Return a flux for each residual. The solve's error adds about `accuracy` to each majorant, relatively."""
+        with self._assembly.watch.phase("flux"):
+            cell_loads, jumps, scales = zip(*map(self._eliminate_cells, residuals), strict=True)
+            multipliers = self._solve_facets(np.array(jumps), np.array(scales), accuracy)
+            return list(map(self._recover_flux, cell_loads, multipliers))
+
+    def _eliminate_cells(self, residual: Residual) -> tuple[Floats, Floats, Floats]:
+        """Return the cells' right-hand sides, the facet system's, and the size of the terms that cancel in that."""
         assembly, space, element = self._assembly, self._space, self._element
-        with assembly.watch.phase("flux"):
-            size = len(element.coupling)
-            if assembly.form.operator.absorbs:
-                load = load - assembly.load(assembly.form.absorbed(potential))
-            data = np.concatenate(
-                [self._tested(potential, extra), -assembly.lowered(load.cells, space.degree - 1)], axis=1
-            )
-            outflow = self._solve_cells(data.copy())[:, :size] @ element.coupling.T
-            scale = np.abs(space.traces.assemble(np.abs(outflow)))
-            outflow[self._on_neumann] -= assembly.lowered(load.facets, space.degree - 1, True) @ element.orthonormal
-            multiplier = self._solve_facets(-space.traces.assemble(outflow), scale, accuracy)
-            data[:, :size] += space.traces.gather(multiplier) @ element.coupling
-            means = multiplier.reshape(-1, space.traces.per_facet).sum(axis=1) / math.sqrt(space.traces.per_facet)
-            return FluxSolution(self._solve_cells(data)[:, : len(space.basis)].copy(), means)
+        load = residual.load
+        if residual.form.operator.absorbs:
+            load = load - assembly.load(residual.form.absorbed(residual.potential))
+        sources = assembly.lowered(load[Measure.CELLS], space.degree - 1)
+        inflows = assembly.lowered(load[Measure.NEUMANN], space.degree - 1, Measure.NEUMANN)
+        cell_loads = np.concatenate([self._flux_load(residual), -sources], axis=1)
+        outflow = self._solve_cells(cell_loads.copy())[:, : len(element.coupling)] @ element.coupling.T
+        scale = np.abs(space.traces.assemble(np.abs(outflow)))
+        outflow[self._on_neumann] -= inflows @ element.orthonormal
+        return cell_loads, -space.traces.assemble(outflow), scale
 
-    def _tested(self, potential: Expr, extra: Floats | None) -> Floats:
-        """(A_K⁻¹F, ξ) for the basis functions ξ."""
+    def _recover_flux(self, cell_loads: Floats, multiplier: Floats) -> FluxSolution:
+        traces, coupling = self._space.traces, self._element.coupling
+        cell_loads[:, : len(coupling)] += traces.gather(multiplier) @ coupling
+        means = multiplier.reshape(-1, traces.per_facet).sum(axis=1) / math.sqrt(traces.per_facet)
+        return FluxSolution(self._solve_cells(cell_loads)[:, : len(self._space.basis)].copy(), means)
+
+    def _flux_load(self, residual: Residual) -> Floats:
+        """Return (A_K⁻¹F, ξ) for the basis functions ξ, where F = A∇potential + F′."""
         assembly, space, d = self._assembly, self._space, self._assembly.dimension
+        potential, moments = residual.potential, residual.flux_moments
         result = np.zeros((assembly.mesh.local_cells, len(space.basis)))
         if assembly.form.operator.conductivity.constants is None:
-            extra = assembly.flux_moments(assembly.geometry.gradient(potential)) + (0 if extra is None else extra)
+            moments = assembly.flux_moments(assembly.geometry.gradient(potential)) + (0 if moments is None else moments)
         elif not potential.is_constant:
             coefficients, degree = potential.data.coefficients, potential.data.degree
             slopes = bernstein.derivatives(d, degree) @ bernstein.mass(d, degree - 1, space.degree)
             result += (coefficients - coefficients[:, :1]) @ np.einsum("iab,nib->an", slopes, space.basis)
-        if extra is not None:
+        if moments is not None:
             edges = assembly.form.metric.resisted(assembly.geometry.edges) / assembly.geometry.cells.measures
-            along = np.einsum("iac,acb->icb", edges, assembly.lowered(extra, space.degree))
+            along = np.einsum("iac,acb->icb", edges, assembly.lowered(moments, space.degree))
             result += np.sum(along @ space.basis.transpose(1, 2, 0), axis=0)
         return result
 
@@ -174,17 +211,21 @@ class FluxSolver:
         kernels.solve_cells(self._cell_tensors, self._weights, vectors)
         return vectors
 
-    def _solve_facets(self, jumps: Floats, scale: Floats, accuracy: float) -> Floats:
-        """Iterate until the imbalance that is left no longer moves the majorant, or is rounding."""
-        comm, weights = self._assembly.comm, self._imbalance_weights
-        multiplier, residual = np.zeros_like(jumps), jumps
-        floor = ROUNDOFF * math.sqrt(reduced(comm, weights @ scale**2))
-        tolerance = 1e-2 * self._assembly.mesh.global_cells ** (-1 / self._assembly.dimension) * accuracy / 5e-3 / 4
-        for _ in range(4):
-            multiplier += self._solver.solve(residual, tolerance)
-            residual = jumps - product(comm, self._solver.matrix, multiplier)
-            imbalance, energy = np.sqrt(np.abs(reduced(comm, [weights @ residual**2, multiplier @ jumps])))
-            if imbalance <= max(accuracy * energy, floor):
+    def _solve_facets(self, jumps: Floats, scales: Floats, accuracy: float) -> Floats:
+        """Iterate on each row until the imbalance that is left no longer moves its majorant, or is rounding."""
+        assembly, weights = self._assembly, self._imbalance_weights
+        multipliers, defects = np.zeros_like(jumps), jumps
+        floors = ROUNDOFF * np.sqrt(reduced(assembly.comm, scales**2 @ weights))
+        tolerance = FIRST_TOLERANCE * accuracy * assembly.mesh.global_cells ** (-1 / assembly.dimension)
+        pending = np.ones(len(jumps), dtype=bool)
+        for _ in range(MOST_FACET_SOLVES):
+            multipliers[pending] += self._solver.solve(defects[pending], tolerance)
+            defects = jumps - product(assembly.comm, self._solver.matrix, multipliers)
+            squares = reduced(assembly.comm, [defects**2 @ weights, np.einsum("ri,ri->r", multipliers, jumps)])
+            imbalances, energies = np.sqrt(np.abs(squares))
+            allowed = np.maximum(accuracy * energies, floors)
+            pending = imbalances > allowed
+            if not pending.any():
                 break
-            tolerance = max(0.3 * max(accuracy * energy, floor) / imbalance, 1e-10)
-        return multiplier
+            tolerance = max(0.3 * np.min(allowed[pending] / imbalances[pending]), TIGHTEST_TOLERANCE)
+        return multipliers

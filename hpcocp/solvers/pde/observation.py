@@ -8,7 +8,6 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
-from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ONE, ZERO, Expr, greater
 from hpcocp.parallel.collective import total
 from hpcocp.problem.terms.energy import EnergyTerm
@@ -19,7 +18,7 @@ from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.optimisation.line_search import step_length
 from hpcocp.solvers.pde.assembly import Assembly, Load
-from hpcocp.solvers.pde.stiffness import of_tensor
+from hpcocp.solvers.pde.stiffness_matrix import conduction_moments, conduction_term, mass_terms, means
 
 TARGET_ACCURACY = 1e-4  # of the adjoint's load, relative to the discretisation error
 LINE_SEARCH_DEGREE = 2  # above that of the squared state, for the rule on which a soft limit's step is chosen
@@ -27,19 +26,21 @@ LINE_SEARCH_DEGREE = 2  # above that of the squared state, for the rule on which
 
 @dataclass(frozen=True, eq=False)
 class AdjointLoad:
-    """z ↦ Σ (C_j q − t_j, C_j z), by its moments."""
+    """The functional z ↦ Σ (C_j q − t_j, C_j z), by its moments."""
 
     load: Load
     gradient: Floats | None  # the `flux_moments` of the functional's gradient
 
     @classmethod
     def at(cls, assembly: Assembly, state: Expr, accuracy: float) -> "AdjointLoad":
+        """Return the adjoint's load at a state."""
         first, *others = (term.adjoint_load(assembly.form, state) for term in assembly.problem.cost)
         functional = sum(others, first)
         gradient = None if set(functional.gradient) == {ZERO} else assembly.flux_moments(functional.gradient, accuracy)
         return cls(assembly.load(functional.load, accuracy), gradient)
 
     def vector(self, assembly: Assembly) -> Floats:
+        """Return its values on the basis of the state's space."""
         vector = assembly.load_vector(self.load)
         return vector if self.gradient is None else vector - assembly.gradient_vector(self.gradient)
 
@@ -50,7 +51,7 @@ class Observation:
     def __init__(self, assembly: Assembly, state: Expr) -> None:
         self._assembly, cells, cost = assembly, assembly.geometry.cells, assembly.problem.cost
         self._masses = [_mass(assembly, term, state) for term in cost if term.norm is not Norm.ENERGY]
-        self._absorbed = sum(term.weight.heaviest for term in cost if _is_energy(term))
+        self._energy_weight = sum(term.weight.heaviest for term in cost if _is_energy(term))
         in_gradient = [term.weight for term in cost if term.norm is Norm.ENERGY]
         weight = sum((each.times(assembly.mesh, ONE) for each in in_gradient), ZERO)
         self._conduction: Floats | None = None
@@ -61,37 +62,35 @@ class Observation:
                 each.values.constants(assembly.mesh) is None for each in in_gradient
             )
             self._conduction = (
-                of_tensor(assembly.form, assembly.degree, assembly.moments, weight)
+                conduction_moments(assembly.form, assembly.degree, assembly.moments, weight)
                 if varies
                 else assembly.form.metric.stiffness_weights * self.gradient_weights[:, None]
             )
 
     def terms(self, space: Lagrange, factor: float = 1.0) -> list[MatrixTerm]:
-        """Of factor × M."""
-        assembly, terms = self._assembly, []
-        for simplices, moments in self._masses:
-            lowering = bernstein.elevation(simplices.dimension, 2 * space.degree, 2 * assembly.degree)
-            terms += space.mass(simplices, moments @ lowering.T if moments.ndim == 2 else moments)
-        if (conduction := self._conduction) is not None:
-            lowering = bernstein.elevation(assembly.dimension, 2 * space.degree - 2, 2 * assembly.degree - 2)
-            terms.append(space.stiffness(conduction @ lowering.T if conduction.ndim == 3 else conduction))
-        if self._absorbed:
-            terms += [
-                term._replace(weights=self._absorbed * term.weights) for term in assembly.coefficients.absorption(space)
-            ]
-        return terms if factor == 1 else [term._replace(weights=factor * term.weights) for term in terms]
+        """Return the element matrices of factor × M."""
+        degree = self._assembly.degree
+        terms = [term for simplices, moments in self._masses for term in mass_terms(space, simplices, moments, degree)]
+        if self._conduction is not None:
+            terms.append(conduction_term(space, self._conduction, degree))
+        if self._energy_weight:
+            terms += _scaled(self._assembly.element_matrices.absorption(space), self._energy_weight)
+        return _scaled(terms, factor)
 
     @cached_property
     def typical_weights(self) -> tuple[float, float]:
-        """Of y² in the cells, with that of the facets spread over Ω; and of |∇y|²_A. Each is of where it counts."""
+        """The typical weights of y² and of |∇y|²_A, each taken where it is not zero.
+
+        A weight on facets is spread over Ω.
+        """
         assembly, cells = self._assembly, self._assembly.geometry.cells
         in_cells, on_facets = np.zeros(len(cells)), 0.0
         for simplices, moments in self._masses:
-            integrals = np.maximum(moments.sum(axis=1) if moments.ndim == 2 else moments, 0)
+            weights = np.maximum(means(simplices, moments), 0)
             if simplices.facets is None:
-                in_cells[simplices.cells] += integrals / simplices.measures
+                in_cells[simplices.cells] += weights
             else:
-                on_facets += total(assembly.comm, integrals) / total(assembly.comm, cells.measures)
+                on_facets += total(assembly.comm, weights * simplices.measures) / total(assembly.comm, cells.measures)
 
         def typical(weights: Floats) -> float:
             extent = total(assembly.comm, cells.measures[weights > 0])
@@ -100,12 +99,16 @@ class Observation:
         return typical(in_cells) + on_facets, typical(np.maximum(self.gradient_weights, 0))
 
 
+def _scaled(terms: list[MatrixTerm], factor: float) -> list[MatrixTerm]:
+    return terms if factor == 1 else [term._replace(weights=factor * term.weights) for term in terms]
+
+
 def _is_energy(term: Term) -> bool:
     return isinstance(term, EnergyTerm) or (isinstance(term, FluxTerm) and term.values is not None)
 
 
 def _mass(assembly: Assembly, term: Term, state: Expr) -> tuple[Simplices, Floats]:
-    """The term's simplices, and what `Lagrange.mass` needs of its weight on them."""
+    """Return the term's simplices, and the moments that `mass_terms` needs of its weight."""
     mesh, weight = assembly.mesh, term.weight
     simplices = Simplices.of(mesh, assembly.watch, weight.subset.mask(mesh))
     if isinstance(term, SoftLimit):
@@ -121,7 +124,7 @@ def soft_limits(assembly: Assembly) -> list[SoftLimit]:
 
 
 def damped_length(assembly: Assembly, old: Expr, new: Expr, curvature: float) -> float:
-    """How far to go from the state of a model towards the state of its minimiser, so that the true cost falls.
+    """Return how far to go from a model's state towards that of its minimiser, so that the true cost falls.
 
     `curvature` is half the model's second derivative along that line. Its slope at t is at most −2(1 − t) times that.
     """

@@ -46,7 +46,9 @@ class DiscreteState:
         if self.lifting_moments is not None:
             self.boundary_load -= assembly.gradient_vector(self.lifting_moments)
         if self.boundary_values is not None:
-            self.boundary_load -= space.assemble(space.act(assembly.coefficients.terms(space), self.boundary_values))
+            self.boundary_load -= space.assemble(
+                space.act(assembly.element_matrices.stiffness(space), self.boundary_values)
+            )
 
     def nodal_state(self, vector: Floats) -> Floats:
         values = self.assembly.space.gather(vector)
