@@ -9,7 +9,7 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
 from hpcocp.checks.case_splitting import by_masks
 from hpcocp.checks.difference_forms import by_choices, factored
-from hpcocp.checks.error_propagation import Allowance
+from hpcocp.checks.error_propagation import RoundingErrors
 from hpcocp.checks.expansion import LARGEST_DOUBT
 from hpcocp.checks.linear_combinations import difference
 from hpcocp.checks.subdivision import SMALLEST_PIECE, Pieces, generic_point
@@ -107,7 +107,8 @@ class Excess:
     @cached_property
     def _with_rounding(self) -> list[Expr]:
         """The allowance, and the difference less the allowance of each of its cases."""
-        allowance, (value, limit) = Allowance(self._geometry), self._sides
+        allowance = RoundingErrors(self._geometry, self._simplices, self._sides)
+        value, limit = self._sides
         lowered = constant(np.inf)
         if not self.sampled_only:
             lowered = by_masks(self._simplices, self._choices, lambda case: _in_two_forms(case) - allowance.of(case))

@@ -1,32 +1,45 @@
-"""How far rounding may have moved an expression's value, at each point. Nothing communicates."""
+"""How far rounding may have moved an expression's value, at each point.
+
+An excess within these errors counts as none. So each cap on them makes a check stricter, and never less safe.
+"""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.checks.expansion import LARGEST_DOUBT
+from hpcocp.checks.integrability import where_used
+from hpcocp.checks.subdivision import NOISE_MARGIN, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.branches import by_branches
 from hpcocp.expressions.calculus import slope
 from hpcocp.expressions.expression import ZERO, Expr, Op, cellwise, minimum, ordered, where
+from hpcocp.quadrature.simplices import Simplices
 
 # Of a number, a coordinate or a function's value. Intervals widen the last by 18 roundings, which this must cover.
 EVALUATION = 4 * rounding.ELEMENTARY_FUNCTION
+SEARCHED_PIECES, MOST_HALVINGS = 500, 24  # in the search for samples of narrow branches
 
 
-class Allowance:
+class RoundingErrors:
     """Forward error analysis: each input's rounding, times whatever multiplies it in the branch that is chosen."""
 
-    def __init__(self, geometry: Geometry) -> None:
+    def __init__(self, geometry: Geometry, simplices: Simplices, data: Sequence[Expr]) -> None:
+        """Prepare for the `data` on the simplices, and for expressions that are made of their parts. Collective."""
         self._vertices = geometry.cells.vertices
+        self._caps = _caps_of_branches(simplices, data)
         self._errors: dict[Expr, Expr] = {}
 
     def of(self, expression: Expr) -> Expr:
+        """Return the error of an expression, as a function of the point."""
         for node in ordered([expression]):
             if node not in self._errors:
-                self._errors[node] = self._of_operation(node) if node.arguments else self._of_input(node)
+                error = self._of_operation(node) if node.arguments else self._of_input(node)
+                self._errors[node] = minimum(error, self._caps[node]) if node in self._caps else error
         return self._errors[expression]
 
     def _of_input(self, node: Expr) -> Expr:
@@ -40,8 +53,9 @@ class Allowance:
         return rounding.AGREEMENT * abs(node)
 
     def _of_operation(self, node: Expr) -> Expr:
-        """An operand's error is at least EVALUATION of it, which covers the rounding of a sum or a product."""
-        (a, *others), (of_a, *of_others) = node.arguments, [self._errors[each] for each in node.arguments]
+        # An operand's error is at least EVALUATION of it, which covers the rounding of a sum or a product.
+        a, *others = node.arguments
+        of_a, *of_others = (self._errors[each] for each in node.arguments)
         if node.op == Op.STEP:
             return ZERO
         if node.op >= Op.SELECT:
@@ -50,20 +64,52 @@ class Allowance:
             return of_a + of_others[0]
         if node.op == Op.MULTIPLY:
             return of_a * abs(others[0]) + (abs(a) + of_a) * of_others[0]
-        if of_a is ZERO:
-            return EVALUATION * abs(node)
-        if node.op == Op.ASIN:  # its slope is infinite at ±1, but an error e changes it by at most π√(e/2)
-            return minimum(abs(slope(node, a)) * of_a, math.pi * (of_a / 2) ** 0.5) + EVALUATION * abs(node)
-        # At zero, the slope of a power or a logarithm says nothing of the change. It is taken one error away.
-        at = abs(a) + of_a if Op.SQUARE <= node.op <= Op.SQRT or node.op == Op.LOG else a
-        change, exponent = abs(slope(node, at)) * of_a, 0.5 if node.op == Op.SQRT else node.value
-        if node.op in (Op.SQRT, Op.POWER) and 0 < exponent < 1:
-            # A tenth root would turn rounding into 4% of its own scale, which is the root of its argument's terms.
-            change = minimum(change, LARGEST_DOUBT * (of_a / EVALUATION) ** exponent)
-        return change + EVALUATION * abs(node)
+        return EVALUATION * abs(node) + (ZERO if of_a is ZERO else _change_of_function(node, of_a))
+
+
+def _change_of_function(function: Expr, error: Expr) -> Expr:
+    """Return how much an error in its argument changes a function, up to a small share of the function's own scale."""
+    (argument,) = function.arguments
+    exponent = {Op.SQUARE: 2, Op.RECIPROCAL: -1, Op.SQRT: 0.5, Op.POWER: function.value}.get(function.op)
+    if exponent is not None or function.op == Op.LOG:
+        argument = abs(argument) + error  # at zero, their slopes say nothing of the change
+    change = abs(slope(function, argument)) * error
+    if exponent is None:
+        scale = function if function.op == Op.EXP else 1 + abs(function)
+    elif exponent < 0:
+        scale = abs(function)
+    elif exponent < 1:  # a tenth root would turn rounding into 4% of the root of its argument's terms
+        scale = (error / EVALUATION) ** exponent
+    else:  # it magnifies as a product does
+        return change
+    return minimum(change, LARGEST_DOUBT * scale)
+
+
+def _caps_of_branches(simplices: Simplices, data: Sequence[Expr]) -> dict[Expr, float]:
+    """Return the largest error that counts in each branch, from samples where that branch holds. Collective.
+
+    It is a small share of the branch's own size, so a limit of 1e20 in another branch does not lift it. A branch
+    that vanishes to rounding keeps the noise of its computed values, and one that no sample meets keeps nothing.
+    """
+    used = where_used([by_branches(each) for each in data])
+    choices = (node for node in used if node.op == Op.SELECT)
+    branches = [each for node in choices for each in node.arguments[:2] if each.arguments and each.op != Op.SELECT]
+    if not branches:
+        return {}
+    restricted = [where(used[branch], branch, 0) for branch in branches]
+    pieces, caps = Pieces.whole(simplices), np.zeros(len(branches))
+    for _ in range(MOST_HALVINGS):
+        lower, upper, noise = pieces.at(generic_point(simplices.dimension)).hull(restricted)
+        caps = np.maximum(caps, LARGEST_DOUBT * np.maximum(-lower, upper) + NOISE_MARGIN * noise)
+        never, maybe, _ = pieces.ranges([used[branch] for branch in branches])
+        pieces = pieces[np.any((never < maybe) & (caps == 0)[:, None], axis=0)]
+        if not pieces.global_count:
+            break
+        pieces = pieces[pieces.drawn(SEARCHED_PIECES)].halved()
+    return {branch: cap for branch, cap in zip(branches, caps.tolist(), strict=True) if math.isfinite(cap)}
 
 
 def field_errors(field: Polynomial) -> Floats:
-    """[cell]. A finite element field is rounded relative to its size on the whole cell, also where it vanishes."""
+    """Return a finite element field's errors [cell]. It is rounded relative to its size on the whole cell."""
     carried = 0.0 if field.uncertainty is None else field.uncertainty
     return rounding.AGREEMENT * np.abs(field.coefficients).max(axis=1) + 2 * carried

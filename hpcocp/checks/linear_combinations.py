@@ -59,6 +59,12 @@ def nearest(number: Fraction) -> Expr:
         return constant(math.inf if number > 0 else -math.inf)
 
 
+def _enclosed(number: Fraction) -> Expr:
+    """Return the nearest double with its radius, so that 1e15 − 1e-3 does not pass for 1e15."""
+    value = nearest(number).value
+    return constant(value, 0.0 if value == number or math.isinf(value) else math.ulp(value) / 2)
+
+
 def nearly_equal(a: Fraction, b: Fraction) -> bool:
     """Whether two numbers in an expression differ by their rounding alone."""
     return abs(a - b) <= Fraction(rounding.CONSTANT) * (abs(a) + abs(b))
@@ -82,7 +88,7 @@ def difference(a: Expr, b: Expr) -> Expr:
     sums = as_sums(a, b)
     first, second = sums[a], sums[b]
     kept = {
-        term: nearest(factor)
+        term: _enclosed(factor)
         for term, factor in _combined(first, second, -1).items()
         if not (term in first and term in second and nearly_equal(first[term], second[term]))
     }

@@ -18,6 +18,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 SMALLEST_PIECE = 2.0**-36  # that a proof halves, relative to its coordinates
 SPECK = 2.0**-42  # relative to its coordinates, which is far above their rounding
+NOISE_MARGIN = 4  # times the noise of a computed value: within this, it cannot be told from zero
 _CHUNK = 1_000_000  # ranges that `hull` holds at a time
 
 

@@ -198,3 +198,28 @@ def test_a_limit_that_stands_for_none_allows_no_excess_elsewhere(lower, limited)
     """The root is 0 where it is chosen, and magnifies the rounding of its base to some 0.01."""
     control = {"lower": lower, "upper": f"where({limited}, 1e20)"}
     assert "exceeds control.upper" in refusal(problem_of, control=control)
+
+
+@pytest.mark.parametrize(
+    "upper",
+    [
+        "where(x > 0.5, tanh(1e15*(1 - min(2*x, 1))) - 1e-3, 1e20)",
+        "where(x > 0.99, atan(1e15*(1 - min(x/0.99, 1))) - 1e-3, 1e20)",
+        "where(x > 0.5, exp(1e15*(1 - min(2*x, 1))) - 1.001, 1e20)",
+        "where(x > 0.5, (1 + 1e13*(1 - min(2*x, 1)))^20 - 1.001, 1e20)",
+        "where(x > 0.5, 1e15*(1 - min(2*x, 1)) - 1e-3, 1e20)",
+        "(x > 0.5)*(sin(1e15*(1 - min(2*x, 1))) - 1e-3) + 1e20*(x <= 0.5)",
+        "tanh(1e15*(1 - min(2*x, 1))) - 1e-3 + 1e20*max(0.5 - x, 0)",
+    ],
+)
+def test_magnified_rounding_hides_no_empty_box(upper):
+    """The limit is -1e-3 beside the right wall."""
+    assert "control.upper" in refusal(problem_of, control={"lower": 0, "upper": upper})
+
+
+@pytest.mark.parametrize(
+    "branch",
+    ["x > 0.5, 0.3 - 0.1*3*min(2*x, 1)", "x > 0.3, tanh(100*(x/0.3 - 1))", "abs(x - 0.3) < 1e-4, sin(pi*x)*sin(pi*y)"],
+)
+def test_a_branch_may_touch_its_limit_to_its_own_rounding(comm, branch):
+    assert problem_of(comm, control={"lower": 0, "upper": f"where({branch}, 1e20)"}).assumptions == ()
