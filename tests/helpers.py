@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ import pytest
 import hpcocp
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.eigenvalues.friedrichs import domain_constants, is_worth_tightness
+from hpcocp.mesh.communicator_limit import unpacked
 from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.description import set_measures
@@ -54,6 +56,7 @@ def assert_reference(summary, name):
 
 
 def assembly_of(problem):
+    problem = replace(problem, mesh=unpacked(problem.mesh))
     watch = Watch(problem.comm)
     constants = domain_constants(problem, watch, is_worth_tightness(problem))
     return Assembly(DiscreteProblem(problem, problem.mesh, constants, watch))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from hpcocp.bounds.cost.conclusions import Conclusion, Verdict
 from hpcocp.bounds.given_control import GivenAmplitudes, GivenControl
 from hpcocp.bounds.indicators import Gap
-from hpcocp.bounds.judge import judge
+from hpcocp.bounds.judge import judge, judge_control
 from hpcocp.solvers.amplitudes.responses import AmplitudeSolver
 from hpcocp.solvers.kkt.choice import optimality_system, system_for
 from hpcocp.solvers.kkt.system import System
@@ -50,7 +50,7 @@ def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: Wa
         return _by_amplitudes(assembly, given)
     best, control = optimise(assembly, start), given.on(assembly.discrete)
     proposal = propose_for_control(optimality_system(ControlPoints(assembly)), control.function)
-    verdict = judge(assembly.discrete, proposal.certificate, control, optimum=False)
+    verdict = judge_control(assembly.discrete, proposal.certificate, control)
     if assembly.problem.settings.bound == "paper":
         verdict = _with_paper_bound(proposal.system, verdict, minimise_control=False)
     return replace(best, given=verdict, iterates=())
@@ -59,14 +59,14 @@ def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: Wa
 def _by_amplitudes(assembly: Assembly, given: GivenAmplitudes | None = None) -> LevelVerdicts:
     solver, discrete = AmplitudeSolver(assembly), assembly.discrete
     optimum = judge(discrete, solver.optimal())
-    verdict = judge(discrete, solver.certificate(given.values), given.on(discrete), optimum=False) if given else None
+    verdict = judge_control(discrete, solver.certificate(given.values), given.on(discrete)) if given else None
     return LevelVerdicts(optimum, WarmStart(), solver.steps, verdict)
 
 
 def _judged(proposal: Proposal) -> LevelVerdicts:
     discrete, settings = proposal.system.assembly.discrete, proposal.system.assembly.problem.settings
     if settings.bound == "reaction-diffusion":
-        verdict = judge(discrete, reaction_diffusion_certificate(proposal), split=False)
+        verdict = judge(discrete, reaction_diffusion_certificate(proposal))
     else:
         verdict = judge(discrete, proposal.certificate)
     if settings.bound == "paper":
@@ -78,9 +78,7 @@ def _with_paper_bound(system: System, shifted: Verdict, minimise_control: bool) 
     """Keep the lower bounds and the computed state, and take the upper bounds from the paper's majorant."""
     control = shifted.candidate.control
     certificate = paper_certificate(system, control, minimise_control)
-    paper = judge(
-        system.assembly.discrete, certificate, None if minimise_control else control, optimum=False, split=False
-    )
+    paper = judge_control(system.assembly.discrete, certificate, None if minimise_control else control)
     # The excess of this bound is linear in the residuals.
     flux_term, *residual_terms = paper.state.parts
     weight = 2 * flux_term * sum(residual_terms) / (sum(term**2 for term in residual_terms) or 1)

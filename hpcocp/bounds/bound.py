@@ -51,26 +51,28 @@ class Bound:
         return _monotone(np.cbrt, self).widened(rounding.ELEMENTARY_FUNCTION)
 
     def or_smaller(self, other: "Bound") -> "Bound":
-        """The better of two bounds on one quantity, on each simplex."""
+        """Return the better of two bounds on one quantity, on each simplex."""
         return _monotone(np.minimum, self, other)
 
     def or_larger(self, other: "Bound") -> "Bound":
-        """A bound on whichever of two quantities is larger. It is not a number if either is not."""
+        """Bound whichever of two quantities is larger. It is not a number if either is not."""
         return _monotone(np.maximum, self, other)
 
     def widened(self, relative_error: Any) -> "Bound":
-        """By a rounding error that its arithmetic has not seen."""
+        """Widen the bound by a rounding error that its arithmetic has not seen."""
         factor = rounding.upwards() + relative_error
         return Bound(self.computed, factor * self.rounded, factor * self.upper)
 
     def total(self, comm: Comm) -> "Bound":
-        """The sum over all ranks' simplices. Collective."""
+        """Sum over all ranks' simplices. Collective."""
         factor = rounding.upwards(rounding.additions(np.size(self.upper)))
         sums = reduced(comm, [np.sum(self.computed), factor * np.sum(self.rounded), factor * np.sum(self.upper)])
         return Bound(*sums.tolist()).widened(comm.size * rounding.ROUNDOFF)
 
     def per_cell(self, simplices: Simplices, cell_count: int) -> "Bound":
-        """The sum over each cell's simplices, of which it has up to four."""
+        """Sum over each cell's simplices, of which it has up to four."""
+        if isinstance(simplices.cells, slice):  # they are the cells themselves
+            return self
         sums = (simplices.per_cell(values, cell_count) for values in (self.computed, self.rounded, self.upper))
         return Bound(*sums).widened(3 * rounding.ROUNDOFF)
 
@@ -79,7 +81,7 @@ NOTHING = Bound.exact(0.0)
 
 
 def _monotone(operation: Callable[..., Any], *operands: Any) -> Bound:
-    """An operation that rises with each of its operands that is a Bound."""
+    """Apply an operation that rises with each of its operands that is a Bound."""
     bounds = [operand if isinstance(operand, Bound) else Bound.exact(operand) for operand in operands]
     return Bound(
         operation(*(bound.computed for bound in bounds)),

@@ -23,10 +23,10 @@ class Auxiliary(Protocol):
     """Further solves that the judge may ask for."""
 
     def response(self, load: Integrand) -> Solved:
-        """To that load alone."""
+        """Solve the state equation for this load alone."""
 
     def projection(self, residuals: Floats) -> Floats | None:
-        """The linear ξ in V₀ for which a(ξ, φ_i) has these values on the hat functions."""
+        """Return the linear ξ in V₀ for which a(ξ, φ_i) has these values on the hat functions."""
 
 
 class Lift(Enum):
@@ -55,3 +55,4 @@ class Certificate:
     amplitudes: Floats | None = None  # in place of `control`, if the problem has them
     response: Response | None = None
     auxiliary: Auxiliary | None = None
+    split: bool = True  # whether the majorant may split the residual into its means and the rest; the paper's does not

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
-from hpcocp.bounds.l2_error.constant_cache import Dualities, Sought
+from hpcocp.bounds.l2_error.constant_cache import DualityCache, Sought
 from hpcocp.bounds.lifting import Liftings
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
@@ -27,6 +27,8 @@ WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
 
 
 class DiscreteProblem:
+    """The form, the data, the finite element spaces and the constants, by the names that the formulas use."""
+
     def __init__(
         self,
         problem: Problem,
@@ -35,7 +37,7 @@ class DiscreteProblem:
         watch: Watch,
         inherited: Mapping[str, Sought] | None = None,
     ) -> None:
-        """`inherited` are the duality constants of meshes that this one refines."""
+        """Set the problem up on a mesh. `inherited` are the duality constants of meshes that this one refines."""
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm
         self.geometry = problem.state.geometry(mesh, watch)
         self.form = problem.state.operator.on(self.geometry)  # a(·,·)
@@ -53,33 +55,35 @@ class DiscreteProblem:
         self.trace = constants.trace.upper if constants.trace else 0.0
         self.constants = {Measure.CELLS: self.friedrichs, Measure.NEUMANN: self.trace}
         self.floating = constants.floating
-        self.dualities = Dualities(problem, self.form, inherited or {})
+        self.dualities = DualityCache(problem, self.form, inherited or {})
 
         # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
-        self.inverse_reaction = _inverse(self.form.least_reaction, self.friedrichs)
-        self.inverse_robin = _inverse(self.form.least_robin, self.trace)
+        self._least_absorption = self.form.symmetric_part.least_absorption
+        self.inverse_absorption = {
+            measure: _inverse(least, self.constants[measure]) for measure, least in self._least_absorption.items()
+        }
 
         # The rest only says how hard the integrator tries.
-        self.mean_weights = self.friedrichs, self.trace  # what ‖r̄‖ and ‖s̄‖ are multiplied by in M
+        self.mean_constants = self.constants  # what ‖r̄‖ is multiplied by in M
         if self.floating:
-            self.mean_weights = min(self.friedrichs, self.floating.in_cells), min(self.trace, self.floating.on_facets)
+            self.mean_constants = {each: min(c, self.floating.constants[each]) for each, c in self.constants.items()}
         self.degree = problem.settings.degree
         self.highest_degree = max(self.degree, problem.settings.flux_degree)
         # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.
         self.resolution = max(mesh.global_cells, COARSEST) ** (-self.degree / mesh.dimension)
         # An error in the control's integral shifts the whole state, by the more the looser the domain is held.
-        firmness = (self.mean_weights[0] / self.friedrichs) ** 2
+        firmness = (self.mean_constants[Measure.CELLS] / self.friedrichs) ** 2
         self.usage_accuracy = max(0.01 * self.resolution * min(self.resolution, firmness), FINEST_USAGE)
 
     @property
     def controls(self) -> ControlSpace:
-        """Of a control that is a function, and so lies in one place."""
+        """The space of a control that is a function, and so lies in one place."""
         assert self.profiles is None
         return self.places[0]
 
     @property
     def control_constant(self) -> float:
-        """At least the c of ‖z‖_ω ≤ c|||z|||."""
+        """An upper bound on the c of ‖z‖_ω ≤ c|||z|||."""
         return self.constants[self.controls.measure]
 
     @cached_property
@@ -91,17 +95,14 @@ class DiscreteProblem:
         return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
 
     def local_weights(self, simplices: Simplices) -> Floats:
-        """About what ‖r − r̄‖² is multiplied by in M², on some cells or on facets of Γ_N. It enters no bound."""
-        form = self.form
-        if simplices.facets is None:
-            least = simplices.pick(form.least_reaction)
-        else:
-            least = simplices.pick(self.geometry.neumann.spread(form.least_robin, self.mesh))
-        constants = form.oscillation_constants(simplices)
+        """Return about what ‖r − r̄‖² is multiplied by in M², on some cells or facets of Γ_N. It enters no bound."""
+        measure = Measure.CELLS if simplices.facets is None else Measure.NEUMANN
+        least = simplices.pick(self.geometry.simplices[measure].spread(self._least_absorption[measure], self.mesh))
+        constants = self.form.oscillation_constants(simplices)
         return constants / np.maximum(constants * least, 1)
 
     def usages(self, control: Expr) -> list[Usage]:
-        """G(v) of each constraint, exactly as the judge will enclose it."""
+        """Enclose G(v) of each constraint, exactly as the judge will."""
         return self.controls.usages(control, self.usage_accuracy, self.degree)
 
 

@@ -42,7 +42,7 @@ class GivenControl:
     usages: tuple[Usage, ...]
 
     def on(self, discrete: DiscreteProblem) -> Admissible:
-        """It is the same function on every refinement, so it needs no further check."""
+        """Return the control on a refinement. It is the same function there, so it needs no further check."""
         function = discrete.controls.minimum(Parabola(self.datum.on(discrete.mesh)), self.multipliers)
         return Admissible(discrete.places, (function,), self.usages)
 
@@ -59,6 +59,7 @@ class GivenAmplitudes:
 def admit_given(
     problem: Problem, mesh: Mesh, datum: Datum, project: bool, search: Search, watch: Watch
 ) -> GivenControl:
+    """Show that the datum is an admissible control or, with `project`, find its projection. Otherwise refuse it."""
     assert isinstance(problem.control, Control)
     geometry = problem.state.geometry(mesh, watch)
     controls, value = problem.control.on(geometry), datum.on(mesh)
@@ -83,7 +84,7 @@ def admit_given(
 
 
 def admit_given_amplitudes(problem: Problem, values: Floats, project: bool, nearest: Floats) -> GivenAmplitudes:
-    """`nearest` is their projection, which the judge will check. Without `project` it may differ by rounding alone."""
+    """Admit the values' projection, `nearest`. Without `project` it may differ from them by rounding alone."""
     amplitudes = problem.control
     assert isinstance(amplitudes, Amplitudes)
     if not project:
@@ -101,7 +102,7 @@ def admit_given_amplitudes(problem: Problem, values: Floats, project: bool, near
 
 
 def _require_unmoved_amplitudes(amplitudes: Amplitudes, values: Floats, moves: Floats) -> None:
-    """Each may move by its own rounding. One near zero may move as far as the smallest of those others may."""
+    """Let each move by its own rounding, and one near zero as far as the smallest of those others."""
     norms, is_rounding = np.linalg.norm(amplitudes.norms, axis=0), moves <= AT_THE_LIMIT * np.abs(values)
     others = is_rounding & (moves > 0)
     sizes = (norms * np.abs(values))[others if others.any() else is_rounding & (values != 0)]
@@ -110,7 +111,7 @@ def _require_unmoved_amplitudes(amplitudes: Amplitudes, values: Floats, moves: F
 
 
 def _require_projected(constraint: Constraint, usage: Usage, multiplier: float) -> None:
-    """v is the projection if it keeps each limit, and reaches those whose multiplier is positive."""
+    """Check that v is the projection: it keeps the limit, and reaches it if the multiplier is positive."""
     room = constraint.limit - usage.interval
     reached = room.lower <= AT_THE_LIMIT * usage.size + usage.interval.width
     if not (room.lower >= 0 and (multiplier == 0 or reached)):
@@ -118,7 +119,7 @@ def _require_projected(constraint: Constraint, usage: Usage, multiplier: float) 
 
 
 def _require_unmoved(controls: ControlSpace, value: Expr, multipliers: Floats) -> None:
-    """A usage that is at its limit to rounding may still need a large change, where the box holds the rest of it."""
+    """Refuse a large change. A usage at its limit to rounding may need one, where the box holds the rest of it."""
     for constraint, weight, multiplier in zip(controls.constraints, controls.weights, multipliers, strict=True):
         shrinkage = multiplier * constraint.curvature
         if shrinkage > AT_THE_LIMIT or not _is_rounding(controls, float(multiplier) * weight, value):
@@ -126,7 +127,7 @@ def _require_unmoved(controls: ControlSpace, value: Expr, multipliers: Floats) -
 
 
 def _is_rounding(controls: ControlSpace, move: Expr, value: Expr) -> bool:
-    """Both are measured where the move is, so that large values elsewhere do not hide it."""
+    """Compare the move with the value where the move is, so that large values elsewhere do not hide it."""
 
     def norm(function: Expr) -> float:
         return enclose_integral(controls.simplices, function**2, SIZE_ACCURACY, DEGREE).sqrt().upper

@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from hpcocp.arrays import Floats
-from hpcocp.bounds.bound import Bound
-from hpcocp.bounds.majorant.integrals import CostIntegrals
+from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cost.integrals import CostIntegrals
+from hpcocp.bounds.estimate import Estimate
 
 _ABOVE = ("state", "product")  # the parts of a gap that reach above Λ
 
@@ -28,38 +27,24 @@ class Gap:
         )
 
 
-def shares_of_norms(squares: Sequence[Bound], norms: Sequence[Bound]) -> Floats:
-    """Each cell's share of a sum of norms, from their squares on the cells."""
-    whole = sum(norm.upper for norm in norms)
-    shares = np.zeros(len(squares[0].upper))
-    for square, norm in zip(squares, norms, strict=True):
-        shares += square.upper / norm.upper / whole if norm.upper > 0 else 0
-    return shares
-
-
-def blended(*parts: tuple[Bound, Floats]) -> Floats:
-    """Each cell's share of a sum, from the sizes of its parts and the shares of each."""
-    whole = sum(size.upper for size, _ in parts)
-    return np.sum([size.upper / (whole or 1) * shares for size, shares in parts], axis=0)
-
-
 def account_for(
     integrals: CostIntegrals,
     below: Bound,
     above: Bound,
-    majorants: Sequence[tuple[Bound, Floats]],
+    estimates: Sequence[Estimate],
     parts: Mapping[str, Bound],
 ) -> Gap:
-    """For the interval from Λ − below to Λ + above, of which each of the `majorants` is shared among the cells."""
+    """Explain the interval from Λ − below to Λ + above, of which the `estimates` are shared among the cells."""
     down, up = below + integrals.allowance, above + integrals.allowance
     # No cost is negative, so what would take the lower bound below zero is no part of the gap.
     most = max(integrals.value.upper, 0.0)
     computed = min(down.computed, most) + up.computed
+    parts = {"other_controls": NOTHING, "control": NOTHING, **parts}
     sizes = {name: float(part.upper if name in _ABOVE else min(part.upper, most)) for name, part in parts.items()}
     sizes["integrals"] = float(2 * integrals.allowance.upper)
     return Gap(
         float(min(down.upper, most) + up.upper - computed),
         float(min(down.rounded, most) + up.rounded - computed),
-        sum((size.upper * shares for size, shares in majorants), integrals.indicators),
+        sum((each.value.upper * each.shares for each in estimates), integrals.indicators),
         sizes,
     )

@@ -25,7 +25,6 @@ from hpcocp.problem.functional import Functional
 from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.state import StateEquation
-from hpcocp.problem.terms.energy import EnergyTerm
 from hpcocp.quadrature.simplices import Simplices
 
 STIFF_WALL = 1.0  # h C_E² from which the wall's error outweighs that of the gradient beside it
@@ -52,7 +51,7 @@ class Liftings:
         self._made: dict[Lift, Lifting | None] = {}
 
     def offer(self, kind: Lift) -> Lifting | None:
-        """None if the problem has no such lifting."""
+        """Return the lifting of this kind, or None if the problem has none."""
         if kind not in self._made:
             self._made[kind] = self._of_boundary() if kind is Lift.BOUNDARY else self._by_target(kind)
         return self._made[kind]
@@ -65,12 +64,12 @@ class Liftings:
     def _of_boundary(self) -> Lifting:
         function, values, mismatch, _ = meet_dirichlet_data(self._problem.state, self._space, locally=False)
         function += _near_the_ambient(self._problem.state, self._form, self._space)
-        if isinstance(self._problem.lone_term, EnergyTerm):
+        if self._problem.has_energy_identity:
             mismatch += self[Lift.TARGET].mismatch
         return Lifting(Lift.BOUNDARY, function, values, mismatch, self._form.residual(self._data, function))
 
     def _by_target(self, kind: Lift) -> Lifting | None:
-        """ℓ = y^d, so that q_h is small with α, and so are its errors."""
+        """Take ℓ = y^d, so that q_h is small with α, and so are its errors."""
         geometry, state = self._geometry, self._problem.state
         target = self._problem.cost[0].target_in_h1(geometry)
         if target is None:
@@ -96,7 +95,7 @@ class BoundaryData(NamedTuple):
 
 
 def meet_dirichlet_data(state: StateEquation, space: Lagrange, locally: bool = True) -> BoundaryData:
-    """q_h interpolates y_D, and ℓ is what it misses. Data that are not shown to be met in this way are refused."""
+    """Let q_h interpolate y_D, and ℓ be what it misses. Refuse data that are not shown to be met in this way."""
     geometry, parts = space.geometry, state.dirichlet_parts()
     if set(parts) <= {ZERO}:
         return BoundaryData(ZERO, None, 0.0, {})
@@ -134,6 +133,7 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange, locally: bool = T
 
 
 def meets_dirichlet_data(state: StateEquation, geometry: Geometry, function: Expr, locally: bool = True) -> Finding:
+    """Check whether the function equals y_D on Γ_D, to rounding."""
     mismatch = 0.0
     for data, facets in _walls(state, geometry).items():
         if not (finding := agrees_to_rounding(facets, function, on_mesh(data, geometry.mesh), locally)).proved:
@@ -143,13 +143,13 @@ def meets_dirichlet_data(state: StateEquation, geometry: Geometry, function: Exp
 
 
 def _walls(state: StateEquation, geometry: Geometry) -> dict[Expr, Simplices]:
-    """The facets on which each expression of the Dirichlet data holds."""
+    """Return the facets on which each expression of the Dirichlet data holds."""
     mesh = geometry.mesh
     return {data: Simplices.of(mesh, geometry.watch, part.mask(mesh)) for data, part in state.dirichlet_parts().items()}
 
 
 def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr:
-    """A function in V₀. With it the state can follow y_a, as it must on a wall whose h is nearly infinite."""
+    """Return a function in V₀ with which the state can follow y_a, as it must on a wall whose h is nearly infinite."""
     geometry, mesh, function = space.geometry, space.geometry.mesh, ZERO
     for ambient, part in state.ambient.parts(
         frozenset(range(mesh.boundaries.count)) - state.dirichlet_boundary.labels
@@ -173,12 +173,12 @@ def _interpolation_error(space: Lagrange, data: Expr) -> Expr:
 
 
 def _cut_off(cutoff: Floats, function: Expr) -> Expr:
-    """φ times the function, which need not be defined where φ vanishes."""
+    """Return φ times the function, which need not be defined where φ vanishes."""
     return where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * function, 0)
 
 
 def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
-    """[cell, node]: at each node on Γ_D, the mean of the data's values on the facets that share it."""
+    """Return [cell, node], at each node on Γ_D, the mean of the data's values on the facets that share it."""
     facets = space.geometry.dirichlet
     values, counts = np.zeros((2, *space.dofs.shape))
     sampled = facets.sample([data], bernstein.nodes(facets.dimension, space.degree))[0]
@@ -188,7 +188,7 @@ def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
 
 
 def _nodal_rounding(space: Lagrange, data: Expr) -> Floats:
-    """[cell]: the rounding in those values. A node where two walls meet passes that of one on to the other."""
+    """Bound each cell's rounding in those values. A node where two walls meet passes that of one to the other."""
     facets = space.geometry.dirichlet
     nodes = bernstein.nodes(facets.dimension, space.degree)
     points = Pieces.points(facets, np.repeat(np.arange(len(facets)), len(nodes)), np.tile(nodes, (len(facets), 1)))
@@ -198,7 +198,7 @@ def _nodal_rounding(space: Lagrange, data: Expr) -> Floats:
 
 
 def _cutoff(space: Lagrange, facets: Simplices) -> Floats:
-    """φ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0."""
+    """Return φ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0."""
     dimension, degree = space.geometry.dimension, space.degree
     touched = np.zeros(space.dofs.shape)
     touched[facets.functions(degree)] = 1
@@ -207,16 +207,14 @@ def _cutoff(space: Lagrange, facets: Simplices) -> Floats:
 
 
 def _extension(space: Lagrange, cutoff: Floats, data: Expr) -> Continuity:
-    """φ times the data must be in H¹, so they must not jump where φ is positive."""
+    """Check that φ times the data is in H¹: they must not jump where φ is positive."""
     geometry = space.geometry
-    reached, inside = (
-        cutoff[:, facet_corners(geometry.dimension)].any(axis=2),
-        geometry.mesh.boundaries.labels == INTERIOR,
-    )
-    held = np.zeros_like(inside)
-    held[geometry.dirichlet.cells, geometry.dirichlet.facets] = True
+    reached = cutoff[:, facet_corners(geometry.dimension)].any(axis=2)
+    inside = geometry.mesh.boundaries.labels == INTERIOR
+    dirichlet = np.zeros_like(inside)
+    dirichlet[geometry.dirichlet.cells, geometry.dirichlet.facets] = True
     cells = geometry.cells.subset(np.flatnonzero(cutoff.any(axis=1)))
     try:
-        return in_h1(geometry, cells, data, Crossings(reached & inside, reached & held))
+        return in_h1(geometry, cells, data, Crossings(reached & inside, reached & dirichlet))
     except InputError as error:
         raise InputError(f"the expression must extend into the domain, but {error}") from None

@@ -17,7 +17,7 @@ _HARMLESS = {Op.CONSTANT, Op.COORDINATE, Op.POLYNOMIAL, Op.ADD, Op.SUBTRACT, Op.
 
 
 def own_copy(function: Expr, trusted: Iterable[Expr], mesh: Mesh, support: Simplices) -> Expr:
-    """Parts of the `trusted` expressions stay as they are. The rest is checked, and its arrays are copied."""
+    """Check the function, and copy its arrays. Parts of the `trusted` expressions stay as they are."""
     new = {node: node for node in ordered(trusted)}
     sound, may_be_singular = True, False
     for node in ordered([function]):
@@ -47,7 +47,7 @@ def own_copy(function: Expr, trusted: Iterable[Expr], mesh: Mesh, support: Simpl
 
 
 def _is_what_it_says(node: Expr) -> bool:
-    """Whether it is a maximum or a minimum whose condition compares its two branches."""
+    """Tell whether the node is a maximum or a minimum whose condition compares its two branches."""
     if node.op not in (Op.MAX, Op.MIN):
         return False
     first, second, _ = node.arguments
@@ -66,14 +66,12 @@ def _fits(field: Polynomial, mesh: Mesh, support: Simplices) -> bool:
 
 
 def _is_condition(node: Expr) -> bool:
-    """Whether its only values are 0 and 1."""
+    """Tell whether the node's only values are 0 and 1."""
     if node.op == Op.POLYNOMIAL:
         return node.data.degree == 0 and bool(np.isin(node.data.coefficients, (0, 1)).all())
-    return (
-        all(map(_is_condition, node.arguments[:2]))
-        if node.op == Op.SELECT
-        else node in (ZERO, ONE) or node.op == Op.STEP
-    )
+    if node.op == Op.SELECT:
+        return all(map(_is_condition, node.arguments[:2]))
+    return node in (ZERO, ONE) or node.op == Op.STEP
 
 
 def _is_cellwise_constant(function: Expr) -> bool:

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from modes import Mode
 
 import hpcocp
+from hpcocp.bounds import linear_output
 from hpcocp.bounds.cost import amplitudes as judge_of_amplitudes
 from hpcocp.bounds.cost.convexity import convexities
 from hpcocp.bounds.judge import judge
@@ -114,10 +115,10 @@ def test_poor_amplitudes_with_their_own_exact_state(comm, kind):
 def test_the_bound_by_price_holds_alone(comm, monkeypatch, box, values, adjoint_share):
     """With poor amplitudes only its brackets keep the bound true, and without an adjoint only its doubt does."""
 
-    def by_price(discrete, candidate, response, rest, known_gap):
-        return judge_of_amplitudes._by_price(discrete, candidate, rest, math.inf)[0]
+    def by_price(discrete, candidate, rest, known_gap):
+        return judge_of_amplitudes._by_price(discrete, candidate, rest.adjoint, math.inf)[0]
 
-    monkeypatch.setattr("hpcocp.bounds.judge.gain_by_amplitudes", by_price)
+    monkeypatch.setattr("hpcocp.bounds.cost.lower_bound.gain_by_amplitudes", by_price)
     exact = optimum(0.5, box)[1]
     with assembly_of(problem(comm, 0.5, box, degree=3)) as assembly:
         solver = AmplitudeSolver(assembly)
@@ -191,7 +192,7 @@ def test_nearly_collinear_profiles():
 
 
 def test_the_responses_fluxes_are_dropped_one_by_one(monkeypatch):
-    admit, admitted, most_alive = judge_of_amplitudes.admit_response, [], []
+    admit, admitted, most_alive = linear_output.admit_response, [], []
 
     def watched(*arguments):
         state, flux = admit(*arguments)
@@ -199,7 +200,7 @@ def test_the_responses_fluxes_are_dropped_one_by_one(monkeypatch):
         most_alive.append(sum(each() is not None for pair in admitted for each in pair))
         return state, flux
 
-    monkeypatch.setattr(judge_of_amplitudes, "admit_response", watched)
+    monkeypatch.setattr(linear_output, "admit_response", watched)
     monkeypatch.setattr(judge_of_amplitudes, "MOST_CURVED", 5)
     hpcocp.solve(many_lamps(12, 100))
     assert len(admitted) > 6

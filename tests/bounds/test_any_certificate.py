@@ -12,7 +12,7 @@ from modes import SETS, Mode
 import hpcocp
 from hpcocp.bounds.certificate import Certificate, Lift
 from hpcocp.bounds.cost.conclusions import Conclusion, cost_between
-from hpcocp.bounds.judge import judge
+from hpcocp.bounds.judge import judge, judge_control
 from hpcocp.discretisation.dofmap import Assembler
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ZERO, Expr, Op, apply, coordinate, dot, external, polynomial, where
@@ -105,15 +105,18 @@ def assert_true_for_garbage(comm, mode):
         @example(ALL_GARBAGE, 1e4, lifts[-1], False)
         @example(SLIGHT_GARBAGE, 1.1, Lift.BOUNDARY, True)
         def check(spoiling, c, lift, split):
-            certificate = replace(spoiled(assembly, best, *spoiling), lift=lift, control=lambda *_: mode.control(c))
+            certificate = replace(
+                spoiled(assembly, best, *spoiling), lift=lift, control=lambda *_: mode.control(c), split=split
+            )
             clipped = min(max(c, -1), 2) if "box" in admissible else c
             if not low <= clipped <= high:
                 with pytest.raises(hpcocp.SolverError, match="could not be shown to keep"):
-                    judge(assembly.discrete, certificate, split=split)
+                    judge(assembly.discrete, certificate)
                 return
-            verdict = judge(assembly.discrete, certificate, split=split)
+            verdict = judge(assembly.discrete, certificate)
             assert mode.optimal_cost in verdict.optimal_cost
             assert mode.cost_of(clipped) in verdict.control_cost
+            assert mode.cost_of(clipped) in judge_control(assembly.discrete, certificate).control_cost
 
         check()
 
@@ -137,7 +140,7 @@ def test_garbage_in_the_control_too(comm, case):
 
             try:
                 verdict = judge(
-                    assembly.discrete, replace(spoiled(assembly, best, *spoiling), control=control), split=split
+                    assembly.discrete, replace(spoiled(assembly, best, *spoiling), control=control, split=split)
                 )
             except hpcocp.SolverError as error:
                 assert "control.radius" in str(error)
@@ -259,7 +262,7 @@ def test_a_control_that_was_admitted_for_another_problem_is_refused(comm):
         assembly_of(Mode(2, "l2", "box").problem(comm)) as assembly,
         pytest.raises(hpcocp.SolverError, match="another"),
     ):
-        judge(assembly.discrete, best, control)
+        judge_control(assembly.discrete, best, control)
 
 
 @pytest.mark.parametrize(("control", "multiplier"), [("s", 1.0), ("3*s", 0.5), ("3*s", 2.0)])

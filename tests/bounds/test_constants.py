@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import hpcocp
 from hpcocp.bounds.eigenvalues import friedrichs as constants_module
 from hpcocp.bounds.eigenvalues.coarse_mesh import coarse_domain
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
 from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
 from hpcocp.bounds.eigenvalues.inertia import Pencil
 from hpcocp.discretisation.lagrange import Lagrange
@@ -94,7 +94,7 @@ def test_the_pivots_tell_a_shift_below_the_eigenvalue_from_one_above(comm, shape
     problem = load("lshape", comm, mesh__shape=shape, mesh__cells=4)
     geometry = problem.state.geometry(problem.mesh, Watch(comm))
     form = problem.state.operator.on(geometry)
-    pencil = Pencil(Relaxation(form, form.metric), Lagrange(geometry, 1), geometry.cells)
+    pencil = Pencil(CrouzeixRaviart(form, form.metric), Lagrange(geometry, 1), geometry.cells)
     computed = pencil.lowest_eigenvalue().computed
     assert computed == pytest.approx(problem.mesh.dimension * pi**2, rel=0.1)
     with default_options("inertia_", {"mat_mumps_cntl_4": 10}):  # static pivoting would hide a negative pivot

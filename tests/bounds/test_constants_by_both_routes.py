@@ -19,7 +19,7 @@ from scipy.sparse import csr_array
 import hpcocp
 from hpcocp.bounds.eigenvalues import enclosure
 from hpcocp.bounds.eigenvalues import friedrichs as constants_module
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Eigenvalue, Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart, Eigenvalue
 from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
 from hpcocp.bounds.eigenvalues.inertia import Pencil
 from hpcocp.bounds.eigenvalues.m_matrix import MMatrix, by_m_matrix
@@ -136,12 +136,12 @@ def test_a_large_mesh_is_not_factorised_and_can_be_interrupted(comm, monkeypatch
             domain_constants(problem, Watch(comm, lambda: comm.rank == 0 and next(polls) > after), tight=False)  # noqa: B023
 
 
-def small_relaxation(dimension, twist, anisotropy):
+def small_nonconforming(dimension, twist, anisotropy):
     conductivity = (np.eye(dimension) + anisotropy * np.outer(*[np.array([1, -0.6, 0.3][:dimension])] * 2)).tolist()
     state = {"conductivity": conductivity, "dirichlet": {"left": 0}, "robin": {"right": {"coefficient": 3}}}
     problem = unit_box(MPI.COMM_SELF, dimension, state | {"reaction": "4*x"}, cells=7 - 2 * dimension + 1, twist=twist)
     form = problem.state.operator.on(problem.state.geometry(problem.mesh, Watch(MPI.COMM_SELF)))
-    return Relaxation(form, form.metric), Lagrange(form.geometry, 1)
+    return CrouzeixRaviart(form, form.metric), Lagrange(form.geometry, 1)
 
 
 def dense(space, entries):
@@ -154,23 +154,23 @@ def dense(space, entries):
 
 @given(st.sampled_from([2, 3]), st.floats(0, 0.1), st.sampled_from([0, 1, 100]), st.booleans(), st.integers(0, 99))
 def test_the_m_matrix_lies_below_the_stiffness_and_any_guess_gives_a_bound(dimension, twist, anisotropy, trace, seed):
-    relaxation, linear = small_relaxation(dimension, twist, anisotropy)
-    space, simplices = relaxation.space, relaxation.geometry.neumann if trace else relaxation.geometry.cells
-    pencil = Pencil(relaxation, linear, simplices)
+    nonconforming, linear = small_nonconforming(dimension, twist, anisotropy)
+    space, simplices = nonconforming.space, nonconforming.geometry.neumann if trace else nonconforming.geometry.cells
+    pencil = Pencil(nonconforming, linear, simplices)
     stiffness, mass = dense(space, pencil._stiffness), dense(space, pencil._mass)
-    comparison = dense(space, space.assembler.entries([MMatrix(relaxation).term()]))
+    comparison = dense(space, space.assembler.entries([MMatrix(nonconforming).term()]))
     assert np.all(comparison - np.diag(np.diag(comparison)) <= 0)
     assert eigh(comparison, stiffness, eigvals_only=True)[-1] <= 1 + 1e-12
     guess = linear.gather(np.random.default_rng(seed).normal(size=linear.size))
     exact = 1 / eigh(mass, stiffness, eigvals_only=True)[-1]
-    assert 0 < by_m_matrix(relaxation, linear, simplices, guess, 1.02).below <= exact
+    assert 0 < by_m_matrix(nonconforming, linear, simplices, guess, 1.02).below <= exact
 
 
 @pytest.mark.parametrize("spoil", [np.negative, np.sqrt, np.square, np.ones_like, lambda w: w * np.nan])
 def test_the_m_matrix_trusts_no_solve(monkeypatch, spoil):
-    relaxation, linear = small_relaxation(2, 0.05, 0)
-    cells, honest = relaxation.geometry.cells, Supersolutions.solve
+    nonconforming, linear = small_nonconforming(2, 0.05, 0)
+    cells, honest = nonconforming.geometry.cells, Supersolutions.solve
     monkeypatch.setattr(Supersolutions, "solve", lambda *arguments: spoil(honest(*arguments)))
     with np.errstate(all="ignore"):
-        found = by_m_matrix(relaxation, linear, cells, np.ones(linear.dofs.shape), 1.02)
-    assert 0 <= found.below <= Pencil(relaxation, linear, cells).lowest_eigenvalue().computed
+        found = by_m_matrix(nonconforming, linear, cells, np.ones(linear.dofs.shape), 1.02)
+    assert 0 <= found.below <= Pencil(nonconforming, linear, cells).lowest_eigenvalue().computed

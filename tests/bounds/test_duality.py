@@ -15,17 +15,18 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.cost.lower_bound import Shortfall
+from hpcocp.bounds.cost.lower_bound import ControlComparison
+from hpcocp.bounds.cost.remainder import Deficit
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
 from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
-from hpcocp.bounds.l2_error import constant_cache as renewal
+from hpcocp.bounds.estimate import Estimate
+from hpcocp.bounds.l2_error import constant_cache, weighted_norm
 from hpcocp.bounds.l2_error import duality_constant as constant_module
-from hpcocp.bounds.l2_error import weighted_norm as gauges
-from hpcocp.bounds.l2_error.aubin_nitsche import ErrorByDuality
+from hpcocp.bounds.l2_error.aubin_nitsche import AubinNitsche
 from hpcocp.bounds.l2_error.duality_constant import LEAK, duality_constant
-from hpcocp.bounds.l2_error.saddle_point import Bordered, Parameters
-from hpcocp.bounds.majorant.majorant import Estimate, majorant
+from hpcocp.bounds.l2_error.saddle_point import Parameters, SaddlePoint
+from hpcocp.bounds.majorant.majorant import majorant
 from hpcocp.expressions.expression import ONE, ZERO
 from hpcocp.expressions.parser import parse
 from hpcocp.linalg.factorisation import Factorisation
@@ -38,20 +39,20 @@ from hpcocp.solvers.pde.observation import Observation
 from hpcocp.solvers.proposal import certificate_for
 
 JUMP = {"east": 200, "default": 1}
-COOLED = {"conductivity": JUMP, "robin": {"coefficient": 0.5}, "dirichlet": {"left": 0}}
+ROBIN = {"conductivity": JUMP, "robin": {"coefficient": 0.5}, "dirichlet": {"left": 0}}
 # The shape, the state equation, and the term.
 KINDS = {
     "a corner": ("lshape", {}, {}),
     "a good conductor on a stem": ("lshape", {"conductivity": JUMP, "dirichlet": {"left": 0}}, {"on": "east"}),
-    "Robin walls": ("lshape", COOLED, {}),
-    "a surface, partly held": ("lshape", COOLED, {"on": "all"}),
+    "Robin walls": ("lshape", ROBIN, {}),
+    "a surface, partly Dirichlet": ("lshape", ROBIN, {"on": "all"}),
     "floating": ("lshape", {"conductivity": JUMP, "robin": {"coefficient": 1e-4}}, {"on": "top", "weight": "2 + x"}),
     "a huge h": ("lshape", {"robin": {"coefficient": "1e6*(2 + x)"}}, {}),
     "a reaction and a weight": ("lshape", {"reaction": "3*(1 + x*x)", "dirichlet": {}}, {"weight": "exp(3*x)"}),
     "a graded, sheared A": ("lshape", {"conductivity": [["2 + x", "0.5*y"], ["0.5*y", "3 - x*y"]]}, {}),
     "a jump within cells": ("lshape", {"conductivity": "where(x + 0.3*y > 0.1, 30, 1)"}, {}),
-    "Fichera's corner": ("fichera", COOLED, {"on": "east"}),
-    "a surface in 3D": ("fichera", COOLED, {"on": "top"}),
+    "Fichera's corner": ("fichera", ROBIN, {"on": "east"}),
+    "a surface in 3D": ("fichera", ROBIN, {"on": "top"}),
 }
 
 
@@ -69,8 +70,8 @@ def problem_of(comm, kind, cells=None, degree=None):
     return hpcocp.build_problem(case, comm=comm)
 
 
-def gauge_of(assembly):
-    return gauges.of_term(assembly.problem, assembly.problem.cost[0])
+def norm_of(assembly):
+    return weighted_norm.norm_of_term(assembly.problem, assembly.problem.cost[0])
 
 
 def dense(matrix):
@@ -81,13 +82,13 @@ class Conforming:
     """The solvers' matrices of the state's space, with the true A, c, h and w. The constants use none of them."""
 
     def __init__(self, assembly):
-        assembler, gauge = assembly.space.assembler, gauge_of(assembly)
+        assembler, norm = assembly.space.assembler, norm_of(assembly)
         self.stiffness, self.hats = dense(assembly.stiffness), dense(assembly.prolongation)
         self.mass = dense(
             assembly.own(assembler.matrix(assembler.entries(Observation(assembly, ZERO).terms(assembly.space))))
         )
-        total = integral(gauge.simplices(assembly.geometry), gauge.weight.on(assembly.mesh))
-        self.mean = assembly.load_vector(assembly.load(gauge.integrand(assembly.mesh, ONE), 1e-6)) / math.sqrt(total)
+        total = integral(norm.simplices(assembly.geometry), norm.weight.on(assembly.mesh))
+        self.mean = assembly.load_vector(assembly.load(norm.integrand(assembly.mesh, ONE), 1e-6)) / math.sqrt(total)
         self.integrals = self.hats.T @ assembly.load_vector(assembly.load(assembly.controls.integrand(ONE)))
 
     def most(self, norm, energy, constraints):
@@ -108,7 +109,7 @@ class Conforming:
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_constants_lie_above_conforming_values_and_near_them(kind):
     with assembly_of(problem_of(MPI.COMM_SELF, kind)) as assembly:
-        found, conforming = duality_constant(assembly.form, gauge_of(assembly)), Conforming(assembly)
+        found, conforming = duality_constant(assembly.form, norm_of(assembly)), Conforming(assembly)
     centred = found.total_weight is not None
     below, _ = conforming.worst_orthogonal(centred)
     assert below < found.on_energy < (25 if kind == "a jump within cells" else 10) * below
@@ -124,8 +125,8 @@ def test_the_constants_lie_above_conforming_values_and_near_them(kind):
 
 def test_the_mean_is_split_off_where_it_is_the_weakest_mode(comm):
     with assembly_of(problem_of(comm, "a good conductor on a stem")) as assembly:
-        found = duality_constant(assembly.form, gauge_of(assembly))
-        assert found.total_weight == pytest.approx(integral(gauge_of(assembly).simplices(assembly.geometry), ONE))
+        found = duality_constant(assembly.form, norm_of(assembly))
+        assert found.total_weight == pytest.approx(integral(norm_of(assembly).simplices(assembly.geometry), ONE))
         assert found.on_energy < 1e-3 * assembly.friedrichs**2
 
 
@@ -134,7 +135,7 @@ def test_the_constants_do_not_depend_on_the_ranks(comm, kind):
     found = []
     for each in (comm, MPI.COMM_SELF):
         with assembly_of(problem_of(each, kind)) as assembly:
-            found.append(duality_constant(assembly.form, gauge_of(assembly)).on_energy)
+            found.append(duality_constant(assembly.form, norm_of(assembly)).on_energy)
     assert found[0] == pytest.approx(found[1], rel=0.03)
 
 
@@ -142,31 +143,31 @@ def test_the_constants_do_not_depend_on_the_ranks(comm, kind):
 def test_a_guess_that_is_too_good_is_not_confirmed(comm, monkeypatch, kind):
     monkeypatch.setattr(constant_module, "SHARES", (4.0,))
     with assembly_of(problem_of(comm, kind)) as assembly:
-        assert duality_constant(assembly.form, gauge_of(assembly)) is None
+        assert duality_constant(assembly.form, norm_of(assembly)) is None
 
 
 def test_a_guess_from_wrong_factors_gives_way_to_a_larger_constant(monkeypatch):
     solve = Factorisation.solve
     with assembly_of(problem_of(MPI.COMM_SELF, "a corner")) as assembly:
-        right = duality_constant(assembly.form, gauge_of(assembly))
+        right = duality_constant(assembly.form, norm_of(assembly))
         monkeypatch.setattr(Factorisation, "solve", lambda self, load: 0.15 * solve(self, load))
-        assert right.on_energy < duality_constant(assembly.form, gauge_of(assembly)).on_energy < 2 * right.on_energy
+        assert right.on_energy < duality_constant(assembly.form, norm_of(assembly)).on_energy < 2 * right.on_energy
 
 
 @pytest.mark.parametrize("kind", ["Robin walls", "floating", "a huge h", "a reaction and a weight", "a surface in 3D"])
 def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
     with assembly_of(problem_of(MPI.COMM_SELF, kind, cells=4 if "3D" in kind else 10, degree=1)) as assembly:
-        form, gauge = assembly.form, gauge_of(assembly)
-        simplices = gauge.simplices(form.geometry)
-        bordered = Bordered(
-            form, Relaxation(form, form.metric), simplices, gauge.largest_weights(form.geometry, simplices)
+        form, norm = assembly.form, norm_of(assembly)
+        simplices = norm.simplices(form.geometry)
+        saddle = SaddlePoint(
+            form, CrouzeixRaviart(form, form.metric), simplices, norm.largest_weights(form.geometry, simplices)
         )
-        numbers, count = bordered.facets.numbers, bordered.facets.size
-        numbers = np.hstack([numbers, np.where(bordered.linear.numbers < 0, -1, bordered.linear.numbers + count)])
+        numbers, count = saddle.facets.numbers, saddle.facets.size
+        numbers = np.hstack([numbers, np.where(saddle.linear.numbers < 0, -1, saddle.linear.numbers + count)])
 
         def assembled(sigma):
-            matrix = np.zeros((count + bordered.linear.size + 1,) * 2)
-            blocks, _ = bordered._element_matrices(Parameters(sigma, 0.1, 1e-2))
+            matrix = np.zeros((count + saddle.linear.size + 1,) * 2)
+            blocks, _ = saddle._element_matrices(Parameters(sigma, 0.1, 1e-2))
             np.add.at(matrix, (numbers[:, :, None], numbers[:, None, :]), blocks)
             return matrix[:-1, :-1]
 
@@ -174,26 +175,26 @@ def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
         mass, coupling = (whole - assembled(1.0))[:count, :count], whole[count:, :count]
         schur = whole[:count, :count] - coupling.T @ np.linalg.solve(whole[count:, count:], coupling)
         for mean_weight in (0.0, 50.0):
-            with_mean = schur + mean_weight * np.outer(bordered.moments, bordered.moments)
+            with_mean = schur + mean_weight * np.outer(saddle.moments, saddle.moments)
             least = 1 / scipy.linalg.eigh(mass, with_mean, eigvals_only=True)[-1]
-            assert bordered.is_proved(Parameters(0.98 * least, 0.1, 1e-2), mean_weight)
-            assert not bordered.is_proved(Parameters(1.001 * least, 0.1, 1e-2), mean_weight)
+            assert saddle.is_proved(Parameters(0.98 * least, 0.1, 1e-2), mean_weight)
+            assert not saddle.is_proved(Parameters(1.001 * least, 0.1, 1e-2), mean_weight)
 
 
 def errors(assembly, state, spoil=lambda auxiliary: auxiliary):
     """All data are zero, so e = −q. Returns ‖e‖_S, its bound, and the plain bound."""
-    system, discrete, gauge = system_of(assembly), assembly.discrete, gauge_of(assembly)
+    system, discrete, norm = system_of(assembly), assembly.discrete, norm_of(assembly)
     certificate = certificate_for(system, system.fields(np.concatenate([state, 0 * state])), exact_load(system, ZERO))
     candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
     residual = candidate.state_residual(discrete)
     m = majorant(discrete, residual, candidate.flux, for_l2=True)
-    true = integral(gauge.simplices(assembly.geometry), gauge.weight.on(assembly.mesh) * candidate.state**2)
+    true = integral(norm.simplices(assembly.geometry), norm.weight.on(assembly.mesh) * candidate.state**2)
     plain = (
-        math.sqrt(gauge.heaviest) * (assembly.trace if gauge.subset.on_facets else assembly.friedrichs) * m.value.upper
+        math.sqrt(norm.heaviest) * (assembly.trace if norm.subset.on_facets else assembly.friedrichs) * m.value.upper
     )
     return (
         math.sqrt(true),
-        ErrorByDuality(discrete, residual, m, spoil(certificate.auxiliary)).on(gauge).value.upper,
+        AubinNitsche(discrete, residual, m, spoil(certificate.auxiliary)).on(norm).value.upper,
         plain,
     )
 
@@ -246,7 +247,7 @@ def test_spoiled_states_and_spoiled_helpers_are_still_bounded(kind, noise, const
 
 def test_a_coarse_meshs_constants_serve_its_refinements(monkeypatch):
     problem = problem_of(MPI.COMM_SELF, "Robin walls", cells=4, degree=2)
-    monkeypatch.setattr(renewal, "CHEAP", {2: 0})
+    monkeypatch.setattr(constant_cache, "CHEAP", {2: 0})
     with assembly_of(problem) as first:
         fine = refine(problem.mesh, problem.mesh.vertices[:, 0, 0] < 0.4).fine
         discrete = DiscreteProblem(problem, fine, domain_constants(problem, first.watch), first.watch)
@@ -264,10 +265,10 @@ def corner_case(comm, cells):
 def test_a_mesh_that_is_too_large_takes_a_coarser_one_or_says_so(comm, monkeypatch):
     own = corner_case(comm, 24)
     for name in ("CHEAP", "AFFORDABLE"):
-        monkeypatch.setattr(renewal, name, {2: 300})
-    monkeypatch.setattr(renewal, "SERIAL", {2: 300})
+        monkeypatch.setattr(constant_cache, name, {2: 300})
+    monkeypatch.setattr(constant_cache, "SERIAL", {2: 300})
     nested = corner_case(comm, 24)
-    monkeypatch.setattr(renewal, "SERIAL", {2: 1})
+    monkeypatch.setattr(constant_cache, "SERIAL", {2: 1})
     plain = corner_case(comm, 24)
     assert own.optimal_cost.upper < nested.optimal_cost.upper < plain.optimal_cost.upper
     assert [result.summary["plain_constants"] for result in (own, nested, plain)] == [None, None, "size"]
@@ -276,15 +277,15 @@ def test_a_mesh_that_is_too_large_takes_a_coarser_one_or_says_so(comm, monkeypat
 
 @pytest.mark.parametrize("distance", [0, 1e-3, 50])
 @pytest.mark.parametrize("alpha", [1e-9, 1e-3])
-def test_the_shortfall_is_at_least_the_most_that_its_inequalities_allow(alpha, distance):
+def test_the_gain_is_at_least_the_most_that_its_inequalities_allow(alpha, distance):
     """That is the most of 2m((δ + d)x)^½ − αδ² − wx² over ‖δ‖ and x = ‖e‖, with M_y = 0 and a huge N*."""
     m, weight = 1e-3, 7.0
     case = {"mesh": {"shape": "rectangle", "size": [1e4, 1e4], "cells": 2}}
     case["cost"] = {"tracking": "l2", "target": 1, "alpha": alpha, "weight": weight}
     with assembly_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as assembly:
         nothing, adjoint, huge = (Estimate(Bound.exact(value), np.ones(1)) for value in (0.0, m, 1e9))
-        shortfall = Shortfall(assembly.discrete, alpha, nothing, NOTHING, adjoint, huge)
-        found = shortfall.for_optimum(Bound.exact(1e30), Bound.exact(float(distance))).value.upper
+        comparison = ControlComparison(assembly.discrete, Deficit(NOTHING, adjoint, nothing), huge, alpha)
+        found = comparison.gain(Bound.exact(1e30), Bound.exact(float(distance))).value.upper
 
     def loss(logarithms):
         delta, x = np.exp(logarithms)
@@ -304,7 +305,7 @@ def test_a_helper_that_fails_leaves_the_plain_bound_and_a_warning(comm, monkeypa
 
 def test_constants_that_cannot_be_confirmed_are_named_and_not_sought_on_every_level(comm, monkeypatch):
     tries = []
-    monkeypatch.setattr(renewal, "duality_constant", lambda form, gauge: tries.append(gauge.name))
+    monkeypatch.setattr(constant_cache, "duality_constant", lambda form, norm: tries.append(norm.name))
     case = {"mesh": {"shape": "lshape", "cells": 8}, "cost": {"tracking": "l2", "target": 1, "alpha": 1e-3}}
     case["solver"] = {"degree": 3, "tolerance": 1e-9, "max_dofs": 3000}
     summary = hpcocp.solve(hpcocp.build_problem(case, comm=comm)).summary

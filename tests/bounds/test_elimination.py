@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from hpcocp.bounds.l2_error import verified_inertia as elimination
-from hpcocp.bounds.l2_error.verified_inertia import Elements, most_negative_eigenvalues
+from hpcocp.bounds.l2_error.verified_inertia import ElementMatrices, most_negative_eigenvalues
 from hpcocp.linalg.signed_squares import signed_squares
 from hpcocp.parallel.watch import Watch
 
@@ -31,7 +31,7 @@ def counted(blocks, numbers, comm=MPI.COMM_SELF, error=0.0, sizes=None, ranks=No
     sizes = np.ones(numbers.shape) if sizes is None else sizes
     whole = blocks, np.full_like(blocks, error), numbers, valences, sizes, np.arange(len(blocks))[:, None] * 1.0
     mine = np.arange(len(blocks)) * (ranks or comm.size) // len(blocks) == comm.rank
-    return most_negative_eigenvalues(Watch(comm), Elements(*(each[mine] for each in whole)))
+    return most_negative_eigenvalues(Watch(comm), ElementMatrices(*(each[mine] for each in whole)))
 
 
 def exactly(blocks, numbers):

@@ -12,7 +12,8 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.judge import _bracket_density, judge
+from hpcocp.bounds.cost.lower_bound import bracket
+from hpcocp.bounds.judge import judge, judge_control
 from hpcocp.bounds.majorant.majorant import majorant
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
@@ -48,7 +49,7 @@ def test_mikhlins_identity(comm):
         state, control = parse(WAVE, 2), parse(f"2*pi^2*{WAVE}", 2)
         certificate = replace(propose_for_control(system_of(assembly), control).certificate, control=lambda *_: control)
         cost = energy(assembly, state - assembly.problem.cost[0].target.on(assembly.mesh)) + 0.1 * pi**4
-        verdict = judge(assembly.discrete, certificate, optimum=False)
+        verdict = judge_control(assembly.discrete, certificate)
         error = energy(assembly, state - verdict.candidate.state)
     assert cost - verdict.control_cost.lower == pytest.approx(error, rel=0.02)
     assert error < verdict.state.value.upper**2 < 2 * error
@@ -85,20 +86,20 @@ def test_the_projection_minimises_the_lower_bound(case):
         )
         found = [
             controls.minimiser(candidate.adjoint, multipliers),
-            _bracket_density(assembly.discrete, candidate)[Measure.CELLS],
+            bracket(assembly.discrete, candidate)[Measure.CELLS],
         ]
         data = [candidate.adjoint, candidate.control.function, controls.alpha, controls.target]
         rows = controls.simplices.sample([*found, *data, controls.lower, controls.upper], rule(2, 3)[0])
 
     kinds = set()
-    for best, bracket, p, v, alpha, target, lower, upper in rows.reshape(len(rows), -1).T:
+    for best, excess, p, v, alpha, target, lower, upper in rows.reshape(len(rows), -1).T:
 
         def cost(w, p=p, alpha=alpha, target=target):
             return 2 * p * w + alpha * (w - target) ** 2 + sum(multipliers) * w**2
 
         numerical = scipy.optimize.minimize_scalar(cost, bounds=(lower, upper), options={"xatol": 1e-10})
         assert best == pytest.approx(numerical.x, abs=1e-6)
-        assert bracket == pytest.approx(cost(v) - numerical.fun, abs=1e-6)
+        assert excess == pytest.approx(cost(v) - numerical.fun, abs=1e-6)
         kinds.add("lower" if best == lower else "upper" if best == upper else "free")
     assert kinds == {"lower", "free", "upper"}
 
@@ -187,7 +188,7 @@ def test_the_reaction_diffusion_majorant(comm):
     with assembly_of(
         load("unconstrained", comm, solver__bound="reaction-diffusion", solver__bound_tolerance=1e-9)
     ) as assembly:
-        verdict = judge(assembly.discrete, reaction_diffusion_certificate(best_proposal(assembly)), split=False)
+        verdict = judge(assembly.discrete, reaction_diffusion_certificate(best_proposal(assembly)))
         candidate, cells, source = (
             verdict.candidate,
             assembly.geometry.cells,

@@ -14,9 +14,11 @@ import hpcocp
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.l2_error.regular import error_by_regularity, is_regular
 from hpcocp.bounds.majorant.majorant import majorant
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ZERO
 from hpcocp.expressions.parser import parse
 from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.pde.assembly import Load
 from hpcocp.solvers.proposal import certificate_for
 
 SINES = "sin(pi*x)*sin(pi*y)"
@@ -58,7 +60,8 @@ def errors(comm, exact, cells, degree, state_factor=1, load_factor=1, spoil=lamb
         system = system_of(assembly)
         data = exact_load(system, ZERO)
         fields = system.fields(state_factor * system.respond(assembly.load_vector(data)))
-        data = replace(data, cells=data.cells * load_factor, facets=data.facets / load_factor)
+        factors = {Measure.CELLS: load_factor, Measure.NEUMANN: 1 / load_factor}
+        data = Load({measure: factor * data[measure] for measure, factor in factors.items()})
         discrete, certificate = assembly.discrete, certificate_for(system, fields, data)
         candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
         residual, flux = candidate.state_residual(discrete), candidate.flux

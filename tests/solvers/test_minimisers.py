@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.judge import _bracket_density
+from hpcocp.bounds.cost.lower_bound import bracket
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.rules import rule
@@ -41,13 +41,13 @@ def test_the_pointwise_minimiser_and_the_bracket(box):
             candidate = admit(assembly.discrete, certificate)
         p = candidate.adjoint
         found = [controls.minimiser(p, multipliers), controls.clipped(controls.unclipped_minimiser(p, multipliers))]
-        found += [_bracket_density(assembly.discrete, candidate)[Measure.CELLS], p, candidate.control.function]
+        found += [bracket(assembly.discrete, candidate)[Measure.CELLS], p, candidate.control.function]
         rows = controls.simplices.sample(
             [*found, controls.lower, controls.upper, parse("x", 2), parse("y", 2)], rule(2, 3)[0]
         )
 
     kinds = set()
-    for best, same, bracket, p, v, lower, upper, x, y in rows.reshape(len(rows), -1).T:
+    for best, same, excess, p, v, lower, upper, x, y in rows.reshape(len(rows), -1).T:
 
         def cost(w, p=p, x=x, y=y):
             budgets = (total_above - total_below) * w - tilt * (x - 0.3) * w
@@ -63,7 +63,7 @@ def test_the_pointwise_minimiser_and_the_bracket(box):
             cost, bounds=np.clip([lower, upper], -50, 50), options={"xatol": 1e-10}
         )
         assert best == pytest.approx(numerical.x, abs=1e-6) == same
-        assert bracket == pytest.approx(cost(v) - numerical.fun, abs=1e-6)
+        assert excess == pytest.approx(cost(v) - numerical.fun, abs=1e-6)
         kinds.add("zero" if best == 0 else "bound" if best in (lower, upper) else "free")
     assert kinds == {"zero", "free"} | ({"bound"} if box == "moving" else set())
 

@@ -17,19 +17,21 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.admit import Candidate, admit_response
+from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.certificate import Response
+from hpcocp.bounds.certificate import Solved
 from hpcocp.bounds.cost.convexity import convexities
 from hpcocp.bounds.cost.profile_integrals import ACCURACY
-from hpcocp.bounds.cost.remainder import Remainder, summed
+from hpcocp.bounds.cost.remainder import Remainder
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.l2_error.estimate import Error
-from hpcocp.bounds.majorant.integrals import enclosed
-from hpcocp.bounds.majorant.majorant import Estimate, majorant, sharpest
+from hpcocp.bounds.estimate import Estimate, sharpest, summed
+from hpcocp.bounds.integrals import enclosed
+from hpcocp.bounds.l2_error.error_norms import ErrorNorms
+from hpcocp.bounds.linear_output import dual_solution, output_error
+from hpcocp.bounds.majorant.majorant import Majorant
 from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Enclosed
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.interval import Interval
 
 NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
@@ -51,17 +53,17 @@ class _Direction:
     convexity: float  # d_i
     shares: Floats
     response: Expr = ZERO  # q_i
-    error: Error | None = None  # y_i − q_i, if there is a q_i
+    error: ErrorNorms | None = None  # y_i − q_i, if there is a q_i
 
     def gain(self, more_convexity: float = 0.0) -> Estimate:
-        """The largest 2|δ|M_pM_i − 2δg_i − d_iδ², where a_i + δ lies within its bounds."""
+        """Bound the largest 2|δ|M_pM_i − 2δg_i − d_iδ², where a_i + δ lies within its bounds."""
         convexity = (Interval(self.convexity, self.convexity) + Interval(more_convexity, more_convexity)).lower
         upwards = self._along(self.member.upper - self.value, -self.slope.lower, -self.slope.upper, convexity)
         downwards = self._along(self.value - self.member.lower, self.slope.upper, self.slope.lower, convexity)
         return Estimate(upwards.or_larger(downwards), self.shares)
 
     def _along(self, room: float, steepest: float, gentlest: float, convexity: float) -> Bound:
-        """In one direction, in which the cost falls at a rate between 2 × gentlest and 2 × steepest."""
+        """Bound the gain in one direction, in which the cost falls at a rate between 2 × gentlest and 2 × steepest."""
         most = max((Interval(steepest, steepest) + Interval(self.doubt.upper, self.doubt.upper)).upper, 0.0)
         computed = min(max((steepest + gentlest) / 2 + self.doubt.computed, 0.0), most)
         rate = Bound(computed, min(computed + self.doubt.rounded - self.doubt.computed, most), most)
@@ -71,51 +73,44 @@ class _Direction:
         return min(bounds, key=lambda bound: bound.upper)
 
 
-def gain_by_amplitudes(
-    discrete: DiscreteProblem, candidate: Candidate, response: Response | None, rest: Remainder, known_gap: float
-) -> Estimate:
-    """At least minus the last two terms of the lower bound. `known_gap` only decides what is worth its time."""
-    rough = _without_responses(discrete, candidate, rest)
+def gain_by_amplitudes(discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, known_gap: float) -> Estimate:
+    """Bound minus the last two terms of the lower bound. `known_gap` only decides what is worth its time."""
+    m_p, response = rest.adjoint, candidate.response
+    assert m_p
+    rough = _without_responses(discrete, candidate, m_p)
     if response is None:
-        return _total([direction.gain() for direction in rough])
+        return summed(*(direction.gain() for direction in rough))
 
     def sharpened(index: int) -> _Direction:
-        return _with_response(discrete, candidate, rest, rough[index], index, response)
+        return _with_response(discrete, candidate, m_p, rough[index], index, response(index))
 
-    gain, count, known = Estimate(NOTHING, rest.shares), len(rough), dict[int, _Direction]()
+    gain, count = Estimate(NOTHING, m_p.shares), len(rough)
+    kept: dict[int, _Direction] = {}
     for index, direction in enumerate(rough):
         own = direction.gain()
         if own.value.upper > NEGLIGIBLE * known_gap / count:
             sharper = sharpened(index)
             own = sharpest(own, sharper.gain())
-            known |= {index: sharper} if count <= MOST_CURVED else {}
-        gain = _total([gain, own])
+            if count <= MOST_CURVED:
+                kept[index] = sharper
+        gain = summed(gain, own)
     if gain.value.upper > known_gap:
-        gain = sharpest(gain, *_by_price(discrete, candidate, rest, gain.value.upper))
+        gain = sharpest(gain, *_by_price(discrete, candidate, m_p, gain.value.upper))
     if gain.value.upper <= known_gap or count > MOST_CURVED:
         return gain
-    moving = [known.get(i) or sharpened(i) for i, each in enumerate(rough) if each.member.lower < each.member.upper]
+    moving = [kept.get(i) or sharpened(i) for i, each in enumerate(rough) if each.member.lower < each.member.upper]
     return sharpest(gain, *_by_curvature(discrete, rest, moving))
 
 
-def _total(gains: Sequence[Estimate]) -> Estimate:
-    return summed(*((gain.value, gain.shares) for gain in gains))
-
-
 def _without_responses(
-    discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, exactly: bool = False
+    discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, exactly: bool = False
 ) -> list[_Direction]:
-    """With q_i = 0, M_i is at most c‖b_i‖. That settles an amplitude which is firmly pressed against a bound.
+    """Take q_i = 0, so that M_i ≤ c‖b_i‖. That settles an amplitude which is firmly pressed against a bound.
 
     The g_i are integrated as far as that doubt makes it worth while, unless they are wanted `exactly`.
     """
-    amplitudes, profiles, values, m_p = (
-        discrete.problem.control,
-        discrete.profiles,
-        candidate.control.amplitudes,
-        rest.adjoint,
-    )
-    assert isinstance(amplitudes, Amplitudes) and profiles and values is not None and m_p
+    amplitudes, profiles, values = discrete.problem.control, discrete.profiles, candidate.control.amplitudes
+    assert isinstance(amplitudes, Amplitudes) and profiles and values is not None
     constants = [discrete.constants[place.measure] for place in discrete.places]
     doubts = [
         m_p.value * sum((c * Bound.exact(n) for c, n in zip(constants, norms, strict=True)), NOTHING)
@@ -136,14 +131,14 @@ def _without_responses(
     return [_Direction(*each, m_p.shares) for each in parts]
 
 
-def _by_price(discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, known: float) -> list[Estimate]:
-    """For profiles that are nearly alike, whose d_i are tiny. There is none if it cannot beat the `known` gain.
+def _by_price(discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, known: float) -> list[Estimate]:
+    """Bound the gain of profiles that are nearly alike, whose d_i are tiny, unless that cannot beat the `known` one.
 
     With q_i = 0 and w = Σ δ_i b_i, all doubts together are at most 2M_p c‖w‖ in each place. The share 1 − θ of α‖w‖²
     turns that into c²M_p²/((1 − θ)α), and the share θ stays in the brackets.
     """
-    m_p, prices = rest.adjoint, [place.control.smallest_alpha for place in discrete.places]
-    if not (m_p and all(prices)):
+    prices = [place.control.smallest_alpha for place in discrete.places]
+    if not all(prices):
         return []
     constants = [discrete.constants[place.measure] for place in discrete.places]
     doubt = sum(((c * m_p.value) ** 2 / price for c, price in zip(constants, prices, strict=True)), NOTHING)
@@ -151,50 +146,51 @@ def _by_price(discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, 
         return []
     brackets = [
         replace(each, doubt=NOTHING, convexity=KEPT_PRICE * each.convexity).gain()
-        for each in _without_responses(discrete, candidate, rest, exactly=True)
+        for each in _without_responses(discrete, candidate, m_p, exactly=True)
     ]
-    return [_total([Estimate(doubt / (1 - KEPT_PRICE), m_p.shares), *brackets])]
+    return [summed(Estimate(doubt / (1 - KEPT_PRICE), m_p.shares), *brackets)]
 
 
 def _with_response(
-    discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, rough: _Direction, index: int, response: Response
+    discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, rough: _Direction, index: int, response: Solved
 ) -> _Direction:
-    profiles, m_p = discrete.profiles, rest.adjoint
-    assert profiles and m_p
-    q_i, flux = admit_response(discrete, response(index))
-    load = Functional.of_load(profiles.integrand(profiles.single(index)), discrete.mesh.dimension)
-    residual = discrete.form.residual(load, q_i)
-    m_i = majorant(discrete, residual, flux, for_l2=True)
-    doubt = m_p.value * m_i.value
-    (correction,) = enclosed(
-        discrete, [discrete.form.value(candidate.adjoint_residual(discrete), q_i)], 0.0, SLOPE_ACCURACY * doubt.upper
+    """Enclose (b_i, e*), which is a linear output of the adjoint's error. Its dual solution is the response y_i."""
+    assert discrete.profiles
+    profile = discrete.profiles.integrand(discrete.profiles.single(index))
+    dual = dual_solution(discrete, discrete.form.adjoint, profile, response, for_l2=True)
+    allowed = SLOPE_ACCURACY * (m_p.value * dual.majorant.value).upper
+    correction, doubt = output_error(discrete, dual, candidate.adjoint_residual(discrete), m_p, allowed)
+    return replace(
+        rough,
+        slope=rough.slope + correction,
+        doubt=doubt.value,
+        shares=doubt.shares,
+        response=dual.function,
+        error=ErrorNorms(discrete, dual.residual, dual.majorant, candidate.auxiliary),
     )
-    error = Error(discrete, residual, m_i, candidate.auxiliary)
-    shares = (m_p.shares + m_i.shares) / 2
-    return _Direction(rough.member, rough.value, rough.slope + correction, doubt, rough.convexity, shares, q_i, error)
 
 
 def _in_the_targets(discrete: DiscreteProblem, errors: Sequence[Bound]) -> Bound:
-    """From a bound in each term's norm, one in the norm ‖C·‖ of the terms that have a target."""
+    """Turn a bound in each term's norm into one in the norm ‖C·‖ of the terms that have a target."""
     return sum(
         (error**2 for term, error in zip(discrete.problem.cost, errors, strict=True) if term.has_target), NOTHING
     ).sqrt()
 
 
 def _by_curvature(discrete: DiscreteProblem, rest: Remainder, directions: Sequence[_Direction]) -> list[Estimate]:
-    """Let ‖C Σ δ_i q_i‖² ≥ Σ D_i δ_i² = ‖δ‖², and let N and N_i bound the errors of q and the q_i. Then
+    """Bound the gain by the term ‖Ce_w‖², in one way for each θ.
 
+    Let ‖C Σ δ_i q_i‖² ≥ Σ D_i δ_i² = ‖δ‖², and let N and N_i bound the errors of q and the q_i. Then
     ‖Ce_w‖ ≥ κ‖δ‖ − N with κ = 1 − (Σ N_i²/D_i)^½, and so ‖Ce_w‖² ≥ θκ²‖δ‖² − θN²/(1 − θ) for 0 < θ < 1.
     """
-    gram, responses = Enclosed(*np.zeros((2, len(directions), len(directions)))), [each.response for each in directions]
+    gram = Enclosed(*np.zeros((2, len(directions), len(directions))))
+    responses = [each.response for each in directions]
     for i, first in enumerate(responses):
         products = [
             sum((term.product(discrete.form, first, second) for term in discrete.problem.cost), Integrand())
             for second in responses[: i + 1]
         ]
-        for matrix, row in zip(
-            gram, Enclosed.of(enclosed(discrete, products, discrete.usage_accuracy, 0.0)), strict=True
-        ):
+        for matrix, row in zip(gram, Enclosed.of(enclosed(discrete, products, discrete.usage_accuracy)), strict=True):
             matrix[i, : i + 1] = matrix[: i + 1, i] = row
     least = discrete.comm.bcast(convexities(gram, np.ones(len(directions), dtype=bool)))
     if not np.all(least > 0):
@@ -207,12 +203,9 @@ def _by_curvature(discrete: DiscreteProblem, rest: Remainder, directions: Sequen
     lost = sum(losses, NOTHING).sqrt().upper
     kept = max(1 - lost, 0.0) ** 2 / rounding.upwards(3) * least
     price = _in_the_targets(discrete, rest.errors) ** 2
-    return [
-        _total(
-            [
-                Estimate(theta * price / (1 - theta), rest.shares),
-                *(each.gain(theta * d) for each, d in zip(directions, kept, strict=True)),
-            ]
-        )
-        for theta in CURVATURE_SHARES
-    ]
+    shares = summed(rest.below, rest.above).shares
+    bounds = []
+    for theta in CURVATURE_SHARES:
+        brackets = (each.gain(theta * d) for each, d in zip(directions, kept, strict=True))
+        bounds.append(summed(Estimate(theta * price / (1 - theta), shares), *brackets))
+    return bounds

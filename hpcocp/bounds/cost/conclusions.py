@@ -11,11 +11,9 @@ from hpcocp.bounds.majorant.majorant import Majorant
 from hpcocp.errors import SolverError
 from hpcocp.quadrature.interval import Interval
 
-# Every run rests on this, so none counts as proved.
-
 
 def cost_between(lower: float, upper: float) -> Interval:
-    """Bounds on a cost, which is never negative. Ends that cross show a fault, and are never a result."""
+    """Make the interval for a cost, which is never negative. Ends that cross show a fault, and are never a result."""
     if not (lower < math.inf and upper < math.inf):
         raise SolverError("the bounds overflow; the data's scales may be too far apart")
     if max(lower, 0.0) > upper:
@@ -34,7 +32,7 @@ class Conclusion:
     optimal_cost: Interval  # holds J*
 
     def knowing(self, optimal_cost: Interval) -> "Conclusion":
-        """With another interval for J*. Since v is admissible, J* ≤ J(v)."""
+        """Combine it with another interval for J*. Since v is admissible, J* ≤ J(v)."""
         lower = max(self.optimal_cost.lower, optimal_cost.lower)
         upper = min(self.optimal_cost.upper, optimal_cost.upper, self.control_cost.upper)
         return Conclusion(
@@ -42,23 +40,24 @@ class Conclusion:
         )
 
     def after(self, earlier: "Conclusion", same_control: bool) -> "Conclusion":
-        """With what an earlier level has shown. Two intervals for one number must meet."""
-        own, other = self.control_cost, earlier.control_cost if same_control else self.control_cost
+        """Combine it with what an earlier level has shown. Two intervals for one number must meet."""
+        own = self.control_cost
+        other = earlier.control_cost if same_control else own
         control_cost = cost_between(max(own.lower, other.lower), min(own.upper, other.upper))
         return Conclusion(control_cost, self.optimal_cost).knowing(earlier.optimal_cost)
 
     @property
     def delivered(self) -> Interval:
-        """From the best lower bound on J* to the upper bound of this control, which an earlier one may have beaten."""
+        """The interval from the best lower bound on J* to the upper bound of this control."""
         return Interval(self.optimal_cost.lower, self.control_cost.upper)
 
     @property
     def error_squared(self) -> Interval:
-        """err²(v) = J(v) − J*"""
+        """The interval for err²(v) = J(v) − J*."""
         return (self.control_cost - self.optimal_cost).non_negative()
 
     def error_squared_of(self, other: "Conclusion") -> Interval:
-        """err² of another control, by this interval for J*."""
+        """Enclose err² of another control, by this interval for J*."""
         return Conclusion(other.control_cost, self.optimal_cost).error_squared
 
     # err² is at least ‖C(y(v) − y(u))‖² + α‖v − u‖², where u is optimal and C is of the terms with a target.
@@ -68,11 +67,11 @@ class Conclusion:
         return Interval(0.0, self.error_squared.upper).sqrt()
 
     def control_distance(self, smallest_alpha: float) -> Interval | None:
-        """None if there is no α, as optimal controls may then lie far apart."""
+        """Enclose ‖v − u‖. Return None if there is no α, as optimal controls may then lie far apart."""
         return Interval.outwards(0.0, self.error_squared.upper / smallest_alpha).sqrt() if smallest_alpha else None
 
     def relative_control_distance(self, smallest_alpha: float, norm: Interval) -> Interval | None:
-        """‖v − u‖/‖v‖, where `norm` holds ‖v‖."""
+        """Enclose ‖v − u‖/‖v‖, where `norm` holds ‖v‖."""
         distance = self.control_distance(smallest_alpha)
         return Interval.outwards(0.0, distance.upper / norm.lower) if distance and norm.lower > 0 else None
 
@@ -97,7 +96,7 @@ class Verdict:
         return replace(self, optimal_cost=cost_between(lower, self.optimal_cost.upper))
 
     def with_upper_bounds_of(self, other: "Verdict") -> "Verdict":
-        """And with its control, to which they belong. This one's bound on J(v) stays only if that is the same."""
+        """Take the other's upper bounds, and its control. The lower bound on J(v) stays only if that is the same."""
         control = other.candidate.control
         same = control is self.candidate.control
         lower = (self.control_cost if same else self.optimal_cost).lower

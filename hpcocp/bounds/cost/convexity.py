@@ -3,14 +3,14 @@
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.problem.amplitudes import Enclosed
 
 HALVINGS = 50  # of the convexity that is tried for
 
 
 def convexities(gram: Enclosed, bounded: Mask) -> Floats:
-    """d such that the matrix less diag d is positive semidefinite. They are positive, where that can be shown.
+    """Find d such that the matrix less diag d is positive semidefinite. They are positive, where that can be shown.
 
     Otherwise those of the unbounded amplitudes come first, and the others may be slightly negative.
     """
@@ -33,7 +33,7 @@ def convexities(gram: Enclosed, bounded: Mask) -> Floats:
 
 
 def _most_convexity(matrix: Floats, wanted: Mask, doubt: float) -> float:
-    """The largest power of a half that the `wanted` diagonal entries seem able to spare. It is only a guess."""
+    """Guess the largest power of a half that the `wanted` diagonal entries can spare."""
     low, high = 0, HALVINGS
     while low < high:
         middle = (low + high) // 2
@@ -43,7 +43,7 @@ def _most_convexity(matrix: Floats, wanted: Mask, doubt: float) -> float:
 
 
 def _least_eigenvalue(centre: Floats, distance: float) -> tuple[float, float]:
-    """At most that of any symmetric matrix within `distance` of the `centre`, and how much was taken off for that.
+    """Bound it from below for all symmetric matrices within `distance` of `centre`. Also return the margin taken.
 
     LAPACK only proposes λ and P. The centre is λI + PᵀP + R, and R is computed with a bound on its rounding.
     """
@@ -57,17 +57,13 @@ def _least_eigenvalue(centre: Floats, distance: float) -> tuple[float, float]:
 
 
 def _norm(sizes: Floats) -> float:
-    """At least the norm of any symmetric matrix whose entries are no larger."""
+    """Bound the norm of any symmetric matrix whose entries are no larger."""
     return float(sizes.sum(axis=1).max()) * rounding.upwards(len(sizes))
 
 
-def _groups(linked: Mask) -> list[list[int]]:
-    """The amplitudes that have a price, divided so that no two groups overlap."""
-    groups, left = [], linked.any(axis=1)
-    while left.any():
-        group = np.arange(len(left)) == np.argmax(left)
-        while np.any((grown := group | linked[group].any(axis=0)) != group):
-            group = grown
-        groups.append(np.flatnonzero(group).tolist())
-        left &= ~group
-    return groups
+def _groups(linked: Mask) -> list[Integers]:
+    """Divide the amplitudes that have a price into groups, of which no two overlap."""
+    from scipy.sparse.csgraph import connected_components  # slow to import, and only amplitudes need it
+
+    labels, priced = connected_components(linked, directed=False)[1], linked.any(axis=1)
+    return [np.flatnonzero(labels == label) for label in np.unique(labels[priced])]

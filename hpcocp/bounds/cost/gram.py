@@ -38,7 +38,7 @@ ENOUGH, SLIGHT = 1 / 16, 1e-8
 
 
 def gram_and_convexities(profiles: Profiles, bounded: Mask) -> tuple[Floats, Floats]:
-    """About the matrix, for the solver; and d_i with ∫ α(Σ δ_i b_i)² ≥ Σ d_i δ_i²."""
+    """Return about the matrix, for the solver, and d_i with ∫ α(Σ δ_i b_i)² ≥ Σ d_i δ_i²."""
     comm, overlaps, nothing = profiles.geometry.mesh.comm, profiles.overlaps(), np.zeros((len(bounded),) * 2)
     if all(place.alpha is ZERO for place in profiles.places):
         return nothing, np.zeros(len(bounded))
@@ -72,13 +72,13 @@ def gram_and_convexities(profiles: Profiles, bounded: Mask) -> tuple[Floats, Flo
 
 
 def _diagonal(profiles: Profiles) -> Floats:
-    """Roughly, from above."""
+    """Bound the matrix's diagonal roughly, from above."""
     squares = profiles.squared([place.alpha for place in profiles.places], NORM_ACCURACY, DEGREE)
     return np.maximum(squares.centre + squares.radius, 0.0)
 
 
 def _integrated(profiles: Profiles, pairs: Mask, others: Enclosed, diagonal: Floats) -> Enclosed:
-    """With an integral for each of these `pairs`. The rough `diagonal` sets their tolerance."""
+    """Replace the entries of these `pairs` by their integrals. The rough `diagonal` sets the tolerance."""
     gram = Enclosed(others.centre.copy(), others.radius.copy())
     rows = np.flatnonzero(np.tril(pairs).any(axis=1)).tolist()
     effort = max(FULL_EFFORTS / max(len(rows), FULL_EFFORTS), LEAST_EFFORT)
@@ -93,16 +93,13 @@ def _integrated(profiles: Profiles, pairs: Mask, others: Enclosed, diagonal: Flo
 
 
 def _on_enough_simplices(profiles: Profiles) -> Profiles:
-    """On a mesh with a simplex for each profile, so that polynomials can tell them apart."""
+    """Put the profiles on a mesh with a simplex for each profile, so that polynomials can tell them apart."""
     while True:
         mesh, watch = profiles.geometry.mesh, profiles.geometry.watch
         marked = np.zeros(mesh.local_cells, dtype=bool)
         for place in profiles.places:
-            if (
-                0
-                < place.simplices.global_count
-                < sum(bool(each.labels(place.on_boundary)) for each in profiles.members)
-            ):
+            count = sum(bool(each.labels(place.on_boundary)) for each in profiles.members)
+            if 0 < place.simplices.global_count < count:
                 marked[place.simplices.cells] = True
         if not anywhere(mesh.comm, marked):
             return profiles
@@ -120,7 +117,7 @@ class _Singles:
         self._counts = [math.ceil(largest(self._comm, len(each.simplices)) / self._size) for each in profiles.places]
 
     def _chunks(self) -> Iterator[tuple[Simplices, list[Expr]]]:
-        """A few simplices of ω, and the f_i there."""
+        """Yield a few simplices of ω at a time, and the f_i there."""
         singles = [self._profiles.single(index) for index in range(len(self._norms))]
         for i, (place, count) in enumerate(zip(self._profiles.places, self._counts, strict=True)):
             root = maximum(place.alpha, 0) ** 0.5
@@ -132,7 +129,7 @@ class _Singles:
     def _integrals(
         self, chunk: Simplices, integrands: list[Expr], allowed: Floats, effort: float, moments: int = 0
     ) -> list[Integral]:
-        """`allowed` are the errors of all chunks together, each as the L² norm of its means on the simplices."""
+        """Integrate on a chunk. `allowed` are the errors of all chunks, as L² norms of the means on the simplices."""
         found, chunks = [], sum(self._counts)
         for start in range(0, len(integrands), TOGETHER):
             batch, share = integrands[start : start + TOGETHER], allowed[start : start + TOGETHER] / math.sqrt(chunks)
@@ -142,7 +139,7 @@ class _Singles:
         return found
 
     def survey(self) -> tuple[Floats, Floats, Floats]:
-        """The matrix by samples, a guess at its errors, and a bound on its entries by Cauchy and Schwarz."""
+        """Return the matrix by samples, a guess at its errors, and a bound on its entries by Cauchy and Schwarz."""
         sampled, doubts, reaches = np.zeros((3, len(self._norms), len(self._norms)))
         count = sum(place.simplices.global_count for place in self._profiles.places)
         measure = reduced(self._comm, sum(place.simplices.measures.sum() for place in self._profiles.places))
@@ -161,7 +158,7 @@ class _Singles:
         return sampled, doubts + doubts.T, np.maximum(reaches, reaches.T) * rounding.upwards(self._additions(1) + 4)
 
     def by_bessel(self, least: float, overlaps: Mask) -> Enclosed:
-        """Holds a matrix below ∫ α b_i b_j, whose `least` eigenvalue, relative to its diagonal, is about known.
+        """Enclose a matrix below ∫ α b_i b_j, whose `least` eigenvalue, relative to its diagonal, is about known.
 
         The moments W against functions that are at most orthonormal have ‖Wδ‖² ≤ ∫ α(Σ δ_i b_i)².
         """
@@ -188,7 +185,7 @@ class _Singles:
         )
 
     def _additions(self, per_simplex: int) -> int:
-        """The most that a term of a sum over ω goes through, with its product."""
+        """Count the most roundings that a term of a sum over ω goes through, with its product."""
         return per_simplex * self._size + sum(self._counts) + self._comm.size
 
 
@@ -197,16 +194,16 @@ def _fixed(allowed: Floats, sizes: Floats) -> Floats:
 
 
 def _stacked(integrals: list[Integral]) -> Enclosed:
-    """[i, simplex]"""
+    """Stack the integrals as [i, simplex]."""
     return Enclosed(np.array([each.values for each in integrals]), np.array([each.allowance for each in integrals]))
 
 
 def _by_samples(
     chunk: Simplices, functions: list[Expr], plain: Enclosed, squares: Enclosed, allowed: Floats
 ) -> tuple[Floats, Floats]:
-    """The products' integrals, and [i, simplex] about the norm of what the samples miss of each f_i. Not collective.
+    """Return the products' integrals, and [i, simplex] about the norm of what the samples miss of each f_i.
 
-    The integrals of the f_i, and their `squares`, show what is missed.
+    The integrals of the f_i, and their `squares`, show what is missed. It is not collective.
     """
     matrix, misses, left = np.zeros((len(functions),) * 2), np.zeros_like(plain.centre), np.arange(len(chunk))
     for degree in RULES[chunk.dimension]:
@@ -233,7 +230,7 @@ def _by_samples(
 @cache
 @read_only
 def _orthonormal(dimension: int) -> Floats:
-    """[function, Bernstein function]: polynomials whose products' means form a matrix below the identity."""
+    """Return polynomials [function, Bernstein function] whose products' means form a matrix below the identity."""
     means = bernstein.mass(dimension, BESSEL_DEGREE, BESSEL_DEGREE)
     basis = (1 - SPARED / 4) * np.linalg.inv(np.linalg.cholesky(means))
     noise = (2 * len(means) + 2) * rounding.ROUNDOFF * (np.abs(basis) @ means @ np.abs(basis).T)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hpcocp.bounds.admit import Admissible
 from hpcocp.bounds.bound import Bound
-from hpcocp.bounds.majorant.integrals import Tally
+from hpcocp.bounds.cost.integrals import Tally
 from hpcocp.errors import SolverError
 from hpcocp.problem.functional import Integrand
 from hpcocp.problem.terms.term import Cost
@@ -22,8 +22,8 @@ class Readings:
     integrals: dict[str, float]  # of v, on each of its sets
 
 
-class Reported:
-    """The densities that the readings need."""
+class CostParts:
+    """The integrands of the cost's parts, and the others that a verdict reports."""
 
     def __init__(self, control: Admissible, terms: Sequence[Integrand]) -> None:
         self._control, self.terms = control, terms
@@ -31,24 +31,18 @@ class Reported:
         self.sparsity_cost = control.summed(lambda place, v: place.sparsity_cost(v))
         self._square = control.summed(lambda place, v: place.integrand(v**2))
         self._load = control.load
-        self.densities = [*terms, self.quadratic_cost, self.sparsity_cost, self._square, self._load]
+        self.integrands = [*terms, self.quadratic_cost, self.sparsity_cost, self._square, self._load]
 
     def readings(
         self, cost: Cost, tallies: Mapping[Integrand, Tally], errors: Sequence[Bound], control_cost: Interval
     ) -> Readings:
-        """`errors` are the N_j, and `control_cost` holds J(v)."""
-        quadratic, sparsity, terms = (
-            tallies[self.quadratic_cost],
-            tallies[self.sparsity_cost],
-            [tallies[t] for t in self.terms],
-        )
-        true_terms = _true_terms(
-            [t.interval for t in terms], errors, control_cost - quadratic.interval - sparsity.interval
-        )
-        by_label, sets = (
-            tallies[self._load].by_label,
-            [each for place in self._control.places for each in place.control.named],
-        )
+        """Report on the design, from the integrals of `integrands`. `errors` are the N_j; `control_cost` holds J(v)."""
+        quadratic, sparsity = tallies[self.quadratic_cost], tallies[self.sparsity_cost]
+        terms = [tallies[term] for term in self.terms]
+        together = control_cost - quadratic.interval - sparsity.interval
+        true_terms = _true_terms([term.interval for term in terms], errors, together)
+        by_label = tallies[self._load].by_label
+        sets = [each for place in self._control.places for each in place.control.named]
         return Readings(
             {term.label: max(tally.value, 0.0) for term, tally in zip(cost, terms, strict=True)},
             {term.label: _root_mean(true, term.weight.total) for term, true in zip(cost, true_terms, strict=True)},
@@ -60,7 +54,7 @@ class Reported:
 
 
 def _true_terms(computed: Sequence[Interval], errors: Sequence[Bound], together: Interval) -> list[Interval]:
-    """Each T_j(y(v)). Its root lies within N_j of that of T_j(q), and their sum lies in `together`."""
+    """Enclose each T_j(y(v)). Its root lies within N_j of that of T_j(q), and their sum lies in `together`."""
     alone = []
     for term, error in zip(computed, errors, strict=True):
         root = (term.non_negative().sqrt() + Interval(-float(error.upper), float(error.upper))).non_negative()

@@ -23,7 +23,7 @@ LARGEST_SCALE_ERROR = 1e-4  # relative; it is carried as rounding errors are, an
 
 
 def normalised(member: Amplitude, profile: Expr, parts: Sequence[Simplices]) -> Amplitude:
-    """With the scale 1/∫profile. `profile` is its own, on the mesh of its sets `parts`."""
+    """Give the amplitude the scale 1/∫profile. `profile` is its own, on the mesh of its sets `parts`."""
     integral = sum((enclose_integral(each, profile, ACCURACY, DEGREE) for each in parts), Interval(0.0, 0.0))
     least = max(integral.lower, -integral.upper)
     if not integral.width < LARGEST_SCALE_ERROR * least:
@@ -33,14 +33,14 @@ def normalised(member: Amplitude, profile: Expr, parts: Sequence[Simplices]) -> 
 
 
 def profile_norms(profiles: Profiles) -> Floats:
-    """[place, i]: at least ‖b_i‖."""
+    """Return upper bounds [place, i] on ‖b_i‖."""
     only = [[ONE if other is place else ZERO for other in profiles.places] for place in profiles.places]
     squares = np.array([np.add(*profiles.squared(weight, NORM_ACCURACY, DEGREE)) for weight in only])
     return np.sqrt(np.maximum(squares, 0.0)) * rounding.upwards(2)
 
 
 def unit_usages(profiles: Profiles, limits: Sequence[BudgetLimit], mesh: Mesh) -> Enclosed:
-    """[constraint, i]: G_j(b_i)"""
+    """Enclose G_j(b_i), as [constraint, i]."""
     count, rows = len(profiles.members), {}
     for budget in dict.fromkeys(limit.budget for limit in limits):
         weight = [budget.weight(mesh, place.on_boundary) for place in profiles.places]
@@ -53,7 +53,7 @@ def unit_usages(profiles: Profiles, limits: Sequence[BudgetLimit], mesh: Mesh) -
 
 
 def _exact_usage(budget: Budget, member: Amplitude) -> float | None:
-    """A normalised profile that lies within a budget of constant weight uses just that weight."""
+    """Return the budget's weight if that is constant, and the profile is normalised and lies within the budget."""
     weights = {weight for _, weight in budget.weights}
     within = all(any(subset <= counted for counted, _ in budget.weights) for subset in member.subsets)
     match list(weights):

@@ -16,6 +16,7 @@ from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm, anywhere, collectively, reduced
 from hpcocp.problem.data import named_in
+from hpcocp.problem.operator import Operator
 from hpcocp.problem.problem import Problem
 
 MOST_CELLS = 60_000
@@ -23,40 +24,40 @@ PLANES = 3  # per axis, in which a shape can have a wall: at both ends, and half
 
 
 def coarse_domain(problem: Problem) -> Mesh | None:
-    """On rank 0 alone. None if there is no such mesh."""
-    mesh, shape, operator, held = (
-        problem.mesh,
-        problem.shape,
-        problem.state.operator,
-        problem.state.dirichlet_boundary.labels,
-    )
-    if shape is None or operator.uses_data:
+    """Return that mesh on rank 0, if there is one, and None on the other ranks."""
+    mesh, shape, operator = problem.mesh, problem.shape, problem.state.operator
+    dirichlet = problem.state.dirichlet_boundary.labels
+    if shape is None or not _has_formulas_by_label(operator):
         return None
     # Labels that a(·,·) and V₀ do not tell apart are replaced by the first of them.
     by_region = _first_alike(zip(operator.conductivity.tensors, operator.reaction.values, strict=True))
-    by_part = _first_alike((label in held, h) for label, h in enumerate(operator.robin.values))
+    by_part = _first_alike((label in dirichlet, h) for label, h in enumerate(operator.robin.values))
     # A mesh of nearly square cells shares only the whole domain and its whole walls. A nested one shares its cells.
     shapes = [(shape.evened(), False), *((coarser, True) for coarser in shape.nested())]
     return _first_that_fits(mesh, [each for each in shapes if each[0].simplices <= MOST_CELLS], by_region, by_part)
 
 
 def coarser_mesh(problem: Problem, most_cells: int) -> Mesh | None:
-    """On rank 0 alone: the finest small mesh that the problem's own refines, with all its labels. None if none has."""
-    if problem.state.operator.uses_data or any(named_in(*term.weight.values.values) for term in problem.cost):
+    """Return on rank 0 the finest small mesh that the problem's own refines and that has all its labels, if any."""
+    if not _has_formulas_by_label(problem.state.operator) or any(
+        named_in(*term.weight.values.values) for term in problem.cost
+    ):
         return None
     mesh, nested = problem.mesh, problem.shape.nested() if problem.shape else []
     shapes = [(shape, True) for shape in reversed(nested) if shape.simplices <= most_cells]
     return _first_that_fits(mesh, shapes, np.arange(mesh.regions.count), np.arange(mesh.boundaries.count))
 
 
+def _has_formulas_by_label(operator: Operator) -> bool:
+    return operator.has_only("conductivity", "reaction", "robin") and not operator.uses_data
+
+
 def _first_that_fits(
     mesh: Mesh, shapes: list[tuple[Shape, bool]], by_region: Integers, by_part: Integers
 ) -> Mesh | None:
-    """Each shape comes with whether it is nested. The last two arguments replace the labels."""
-    materials, walls = (
-        by_region[mesh.regions.labels],
-        by_part[mesh.boundaries.labels[mesh.boundaries.labels != INTERIOR]],
-    )
+    """Label the first shape that can be. Each comes with whether it is nested; the last arguments replace labels."""
+    materials = by_region[mesh.regions.labels]
+    walls = by_part[mesh.boundaries.labels[mesh.boundaries.labels != INTERIOR]]
     for coarse, nested in shapes:
         cell_places, wall_places, count = _places(mesh, coarse, nested)
         material_at = _single_labels(mesh.comm, cell_places, materials, count)
@@ -74,7 +75,7 @@ def _first_alike(values: Iterable[Hashable]) -> Integers:
 
 
 def _places(mesh: Mesh, coarse: Shape, nested: bool) -> tuple[Integers, Integers, int]:
-    """The place of each cell and of each boundary facet, and how many places cells can have."""
+    """Return the place of each cell and of each boundary facet, and how many places cells can have."""
     cell_places, count = np.zeros(mesh.local_cells, dtype=np.int64), 1
     if nested:  # a coarse cell is known by its box, and by the order of the coordinates within that
         within, boxes = np.modf(coarse.in_unit_box(mesh.vertices.mean(axis=1)) * coarse.cells)
@@ -90,7 +91,7 @@ def _places(mesh: Mesh, coarse: Shape, nested: bool) -> tuple[Integers, Integers
 
 
 def _single_labels(comm: Comm, places: Integers, labels: Integers, count: int) -> Integers | None:
-    """The label at each place; None if some place has two."""
+    """Return the label at each place, or None if some place has two."""
     some = np.full(count, -1)
     some[places] = labels
     some = reduced(comm, some, MPI.MAX)

@@ -1,4 +1,4 @@
-"""What keeps a piece of the domain from floating: Dirichlet data, a reaction, or a Robin wall. All collective."""
+"""Whether a(·,·) is coercive: each piece of the domain needs Γ_D, a reaction or a Robin wall. All collective."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ MOST_REFINEMENTS = 25
 
 
 def integrals(operator: Operator, geometry: Geometry) -> tuple[Integral, Integral]:
-    """Of c on each cell, and of h on each facet of Γ_N."""
+    """Integrate c on each cell, and h on each facet of Γ_N."""
 
     def over(simplices: Simplices, coefficient: Piecewise) -> Integral:
         if (constants := coefficient.constants(geometry.mesh)) is None:
@@ -32,10 +32,10 @@ def integrals(operator: Operator, geometry: Geometry) -> tuple[Integral, Integra
     return over(geometry.cells, operator.reaction), over(geometry.neumann, operator.robin)
 
 
-def floating_cells(geometry: Geometry, reacting: Mask, cooled: Mask, connected: bool) -> Mask:
-    """The cells that are joined neither to Γ_D, nor to a `reacting` cell, nor to a `cooled` facet of Γ_N."""
+def floating_cells(geometry: Geometry, reacting: Mask, robin: Mask, connected: bool) -> Mask:
+    """Mark the cells that are joined neither to Γ_D, nor to a `reacting` cell, nor to a `robin` facet of Γ_N."""
     mesh = geometry.mesh
-    seeds = (geometry.neumann.spread(cooled, mesh) > 0) | reacting[:, None]
+    seeds = (geometry.neumann.spread(robin, mesh) > 0) | reacting[:, None]
     seeds[geometry.dirichlet.cells, geometry.dirichlet.facets] = True
     if connected:
         return np.full(mesh.local_cells, not anywhere(mesh.comm, seeds))
@@ -43,17 +43,17 @@ def floating_cells(geometry: Geometry, reacting: Mask, cooled: Mask, connected: 
 
 
 def anchored(mesh: Mesh, state: StateEquation, watch: Watch, connected: bool) -> Mesh:
-    """Refined until c_K or h_E anchors each piece. A narrow patch of c or h may hold no whole cell at first."""
+    """Refine the mesh until c_K or h_E anchors each piece. A narrow patch of c or h may hold no whole cell at first."""
     operator = state.operator
     if operator.reaction.constants(mesh) is not None and operator.robin.constants(mesh) is not None:
         return mesh
     for _ in range(MOST_REFINEMENTS):
         geometry = state.geometry(mesh, watch)
-        form, cells, facets = operator.on(geometry), geometry.cells, geometry.neumann
+        form, cells, facets = operator.on(geometry).symmetric_part, geometry.cells, geometry.neumann
         reaction, robin = (found.values for found in integrals(operator, geometry))
         reacting = form.least_reaction * cells.measures > RESOLVED * np.abs(reaction)
-        cooled = form.least_robin * facets.measures > RESOLVED * np.abs(robin)
-        floating = floating_cells(geometry, reacting, cooled, connected)
+        exchanging = form.least_robin * facets.measures > RESOLVED * np.abs(robin)
+        floating = floating_cells(geometry, reacting, exchanging, connected)
         if not anywhere(mesh.comm, floating):
             break
         strengths = floating * (reaction + facets.per_cell(robin, len(cells))) / cells.measures

@@ -30,11 +30,11 @@ class Eigenvalue(NamedTuple):
     computed: float = np.inf  # about what that would be without rounding
 
 
-class Relaxation:
+class CrouzeixRaviart:
     """a_h(w, w) is (A_K∇w, ∇w), plus `absorption` [cell, facet] times the square of w's mean on each facet."""
 
     def __init__(self, form: Form, metric: Metric) -> None:
-        """`metric` is the form's, or a lower one."""
+        """Make a_h with this `metric`, which is the form's or a lower one."""
         self.geometry, self.metric = form.geometry, metric
         cells, facets, d = self.geometry.cells, self.geometry.neumann, self.geometry.dimension
         self._thetas = np.where(form.least_reaction > 0, THETA, 0.0)
@@ -49,11 +49,11 @@ class Relaxation:
         return Traces(self.geometry, 0)
 
     def local_terms(self, simplices: Simplices) -> Floats:
-        """[cell]: c² is at most 1/λ plus the largest of these."""
+        """Return a number for each cell, such that c² is at most 1/λ plus the largest."""
         return self._interpolation_constants(simplices) / (1 - self._thetas)
 
     def _interpolation_constants(self, simplices: Simplices) -> Floats:
-        """Per cell, C² in ‖z − Πz‖ ≤ C‖∇(z − Πz)‖_{A_K}, with the norm of the cell or of its facets on Γ_N."""
+        """Return each cell's C² in ‖z − Πz‖ ≤ C‖∇(z − Πz)‖_{A_K}, for the cell or its facets on Γ_N."""
         cells = self.geometry.cells
         if simplices.facets is None:
             return interpolation_constants(self.metric, cells)

@@ -1,4 +1,4 @@
-"""The enclosure of one constant on one mesh. All collective.
+"""The enclosure of c_Ω or of c_Γ on one mesh. All collective.
 
 The upper end comes from the lowest eigenvalue of a form a_h on Crouzeix-Raviart elements, which a factorisation or an
 M-matrix bounds from below. The lower end is a conforming Rayleigh quotient.
@@ -13,7 +13,7 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import Bound
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Eigenvalue, Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart, Eigenvalue
 from hpcocp.bounds.eigenvalues.inertia import Pencil
 from hpcocp.bounds.eigenvalues.m_matrix import by_m_matrix
 from hpcocp.bounds.eigenvalues.rayleigh import Mode, lowest_mode
@@ -50,7 +50,7 @@ class Enclosure:
 
 
 def enclose(form: Form, simplices: Simplices, goal: Goal) -> Enclosure:
-    """c in ‖z‖ ≤ c|||z|||, with the norm of the cells or of the facets in `simplices`.
+    """Enclose the c in ‖z‖ ≤ c|||z|||, with the norm of the cells or of the facets in `simplices`.
 
     Lowering A can only raise c. That serves where the contrast is so large that rounding hides the eigenvalue.
     """
@@ -62,13 +62,13 @@ def enclose(form: Form, simplices: Simplices, goal: Goal) -> Enclosure:
         mode = lowest_mode(form, metric, linear, simplices, geometry.mesh.global_cells <= CHEAP[geometry.dimension])
         if mode is None:
             continue
-        lower, relaxation = max(lower, mode.lower), Relaxation(form, metric)
-        local_terms = relaxation.local_terms(simplices)
+        lower, nonconforming = max(lower, mode.lower), CrouzeixRaviart(form, metric)
+        local_terms = nonconforming.local_terms(simplices)
         if by_absorption < math.inf:
             found.append((by_absorption, local_terms, mode))
         if CLOSE * by_absorption**2 <= mode.aim**2:
             break
-        eigenvalue = _eigenvalue(relaxation, linear, simplices, mode, goal)
+        eigenvalue = _eigenvalue(nonconforming, linear, simplices, mode, goal)
         if eigenvalue.below > 0:
             upper = (Bound.exact(1.0) / eigenvalue.below + largest(comm, local_terms)).sqrt().upper
             found.append((float(upper), local_terms, mode))
@@ -84,7 +84,7 @@ def enclose(form: Form, simplices: Simplices, goal: Goal) -> Enclosure:
 
 
 def _by_absorption(form: Form, simplices: Simplices) -> float:
-    """c_Ω² ≤ 1/inf c, and c_Γ² ≤ 1/inf h. A large c also confines the trace, however coarse the mesh."""
+    """Use c_Ω² ≤ 1/inf c and c_Γ² ≤ 1/inf h. A large c also confines the trace, however coarse the mesh."""
     cells, comm = form.geometry.cells, simplices.comm
     with np.errstate(divide="ignore", over="ignore"):
         inverse = Bound.exact(1.0) / simplices.pick(form.least_reaction)
@@ -97,21 +97,23 @@ def _by_absorption(form: Form, simplices: Simplices) -> float:
     return math.sqrt(min(largest(comm, by_reaction.upper), largest(comm, by_robin.upper))) * rounding.upwards()
 
 
-def _eigenvalue(relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Mode, goal: Goal) -> Eigenvalue:
-    """By the route that suits the mesh's size, and by the other too if that disappoints."""
+def _eigenvalue(
+    nonconforming: CrouzeixRaviart, linear: Lagrange, simplices: Simplices, mode: Mode, goal: Goal
+) -> Eigenvalue:
+    """Bound λ by the route that suits the mesh's size, and by the other too if that disappoints."""
     cells, dimension = linear.geometry.mesh.global_cells, linear.geometry.dimension
 
     def by_inertia() -> Eigenvalue:
-        return Pencil(relaxation, linear, simplices).lowest_eigenvalue()
+        return Pencil(nonconforming, linear, simplices).lowest_eigenvalue()
 
     def by_comparison() -> Eigenvalue:
-        return by_m_matrix(relaxation, linear, simplices, mode.values, goal.settled)
+        return by_m_matrix(nonconforming, linear, simplices, mode.values, goal.settled)
 
     if cells <= CHEAP[dimension]:
         first = by_inertia()
         return first if _is_close(first) else max(first, by_comparison())
     first, wanted = by_comparison(), (goal.patience * goal.ratio(simplices) * mode.aim) ** 2
-    room = wanted - largest(simplices.comm, relaxation.local_terms(simplices))  # for 1/λ, which is at least aim²
+    room = wanted - largest(simplices.comm, nonconforming.local_terms(simplices))  # for 1/λ, which is at least aim²
     could_gain = first.below == 0 or mode.aim**2 < room < 1 / first.below
     return max(first, by_inertia()) if could_gain and cells <= AFFORDABLE[dimension] else first
 
@@ -121,7 +123,7 @@ def _is_close(eigenvalue: Eigenvalue) -> bool:
 
 
 def _lowered(form: Form) -> Iterator[Metric]:
-    """The A_K, and then each scaled down to at most some contrast above the poorest. Powers of 2 scale exactly."""
+    """Yield the A_K, and then each scaled down to some contrast above the poorest. Powers of 2 scale exactly."""
     yield form.metric
     geometry, comm = form.geometry, form.geometry.mesh.comm
     least = 1 / form.metric.largest_resistivity

@@ -41,6 +41,7 @@ class Constants:
 
 
 def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Constants:
+    """Enclose c_Ω and c_Γ. Without `tight`, wider enclosures are found in less time."""
     comm, goal = problem.comm, TIGHT if tight else LOOSE
     with watch.phase("constants"):
         coarse = coarse_domain(problem)
@@ -51,7 +52,7 @@ def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Cons
 
 
 def is_worth_tightness(problem: Problem) -> bool:
-    """For a run. Only the paper's bounds depend much on the constants, so others ask for it only where it is cheap."""
+    """Tell whether a run wants tight constants. The paper's bounds always do, and others only if that is cheap."""
     mesh, operator = problem.mesh, problem.state.operator
     small = problem.shape is not None or mesh.global_cells <= CHEAP[2]
     plain = operator.conductivity.constants is not None and not operator.absorbs
@@ -62,7 +63,7 @@ def _on_mesh(mesh: Mesh, problem: Problem, watch: Watch, goal: Goal) -> Constant
     while mesh.global_cells < FEWEST_CELLS:
         mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
     state, connected = problem.state, problem.shape is not None
-    form = state.operator.on(state.geometry(anchored(mesh, state, watch, connected), watch))
+    form = state.operator.on(state.geometry(anchored(mesh, state, watch, connected), watch)).symmetric_part
     friedrichs, trace = _by_refinement(form, state, goal)
     return Constants(friedrichs, trace, floating_constants(form, friedrichs, connected, goal))
 
@@ -75,7 +76,7 @@ def _common(first: Interval, second: Interval) -> Interval:
 
 
 def _by_refinement(form: Form, state: StateEquation, goal: Goal) -> tuple[Interval, Interval | None]:
-    """Every mesh of the domain gives true enclosures. This refines the form's until they are narrow enough."""
+    """Refine the form's mesh until the enclosures are narrow enough. Every mesh of the domain gives true ones."""
     found: dict[int, Interval] = {}
     settled: set[int] = set()
     for refinements in itertools.count():
@@ -97,12 +98,12 @@ def _by_refinement(form: Form, state: StateEquation, goal: Goal) -> tuple[Interv
                 marked |= _to_refine(mesh, enclosure, LOCAL_SHARE * (goal.ratio(sets[i]) ** 2 - 1))
         if mesh.global_cells > goal.most_cells or refinements == MOST_REFINEMENTS or not anywhere(mesh.comm, marked):
             break
-        form = state.operator.on(state.geometry(refine(mesh, marked).fine, geometry.watch))
+        form = state.operator.on(state.geometry(refine(mesh, marked).fine, geometry.watch)).symmetric_part
     return found[0], found.get(1)
 
 
 def _to_refine(mesh: Mesh, enclosure: Enclosure, allowed: float) -> Mask:
-    """The cells whose local term, or whose coefficients' variation, adds more than the share `allowed` to c²."""
+    """Mark the cells whose local term, or whose coefficients' variation, adds more than the share `allowed` to c²."""
     most, losses = allowed * enclosure.mode.aim**2, enclosure.mode.losses
     marked = enclosure.local_terms > most
     if 0 < total(mesh.comm, marked) < FEW_MARKED * mesh.global_cells:

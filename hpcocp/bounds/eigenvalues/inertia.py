@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Eigenvalue, Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart, Eigenvalue
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.linalg.factorisation import Factorisation
@@ -26,22 +26,24 @@ _UNSCALED = {"mat_mumps_icntl_8": 0}  # the margin does not cover a scaling
 
 
 class Pencil:
-    """K is the matrix of a_h. M is that of the L² product on some cells or facets."""
+    """The matrix K of a_h, and the matrix M of the L² product on some cells or facets."""
 
-    def __init__(self, relaxation: Relaxation, linear: Lagrange, simplices: Simplices) -> None:
-        self._geometry, self._space, d = relaxation.geometry, relaxation.space, relaxation.geometry.dimension
+    def __init__(self, nonconforming: CrouzeixRaviart, linear: Lagrange, simplices: Simplices) -> None:
+        self._geometry, self._space, d = nonconforming.geometry, nonconforming.space, nonconforming.geometry.dimension
         at_corners = 1 - d * np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
         change, units = np.kron(at_corners, at_corners), np.eye((d + 1) ** 2)[:: d + 2]
-        stiffness = linear.stiffness(relaxation.metric.stiffness_weights).transformed(change)
+        stiffness = linear.stiffness(nonconforming.metric.stiffness_weights).transformed(change)
         assert stiffness.tensors is not None
         entries, diagonal = self._space.assembler.entries, np.eye(d + 1).reshape(1, -1)
 
-        absorption = MatrixTerm(relaxation.absorption, units)
+        absorption = MatrixTerm(nonconforming.absorption, units)
         self._stiffness = entries([stiffness, absorption])
         self._diagonal = entries([MatrixTerm(stiffness.weights, stiffness.tensors * diagonal), absorption])
         self._mass = entries(term.transformed(change) for term in linear.mass(simplices, simplices.measures))
         # If no entry of an element matrix is off by more than ε, then (d + 1)ε on its diagonal outweighs them all.
-        self._assembly_margin = entries([MatrixTerm((d + 1) * relaxation.metric.stiffness_errors()[:, None], diagonal)])
+        self._assembly_margin = entries(
+            [MatrixTerm((d + 1) * nonconforming.metric.stiffness_errors()[:, None], diagonal)]
+        )
         self._mass_error = largest(simplices.comm, rounding.measure(simplices.conditioning))
 
     def lowest_eigenvalue(self) -> Eigenvalue:
@@ -58,7 +60,7 @@ class Pencil:
         return Eigenvalue()
 
     def _is_below(self, shift: float, most_entries: int) -> bool:
-        """Whether K − shift·M is shown to be positive definite, by a factor with at most so many entries."""
+        """Tell whether K − shift·M is shown to be positive definite, by a factor with at most so many entries."""
         margin = self._assembly_margin + rounding.cholesky(most_entries, self._space.global_size) * self._diagonal
         entries = self._stiffness - shift * self._mass - margin
         if anywhere(self._space.comm, ~np.isfinite(entries)):

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Eigenvalue, Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart, Eigenvalue
 from hpcocp.bounds.eigenvalues.supersolutions import Supersolutions
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import symmetric_pairs
@@ -26,15 +26,15 @@ SPOILT = 2.0  # a μ this many times above its vector's Rayleigh quotient is put
 
 
 def by_m_matrix(
-    relaxation: Relaxation, linear: Lagrange, simplices: Simplices, mode: Floats, settled: float
+    nonconforming: CrouzeixRaviart, linear: Lagrange, simplices: Simplices, mode: Floats, settled: float
 ) -> Eigenvalue:
-    """`mode` [cell, corner] is a guess at the eigenfunction. The search ends within the factor `settled`."""
-    space = relaxation.space
-    matrix, (lumped, lumping_error) = MMatrix(relaxation), _lumped_mass(relaxation, simplices)
+    """Bound λ, to within the factor `settled`. `mode` [cell, corner] is a guess at the eigenfunction."""
+    space = nonconforming.space
+    matrix, (lumped, lumping_error) = MMatrix(nonconforming), _lumped_mass(nonconforming, simplices)
     x = np.abs(space.free_values(mode.sum(axis=1, keepdims=True) - mode))
     mu, quotient = np.inf, 0.0
     # A solve fails where rounding makes L indefinite. What is proved by then stands.
-    with suppress(SolverError), closing(Supersolutions(relaxation, linear, matrix.term())) as solver:
+    with suppress(SolverError), closing(Supersolutions(nonconforming, linear, matrix.term())) as solver:
         for _ in range(MOST_STEPS):
             x = x / (largest(space.comm, x[lumped > 0]) or 1) + FLOOR
             load = lumped * x
@@ -52,9 +52,9 @@ def by_m_matrix(
 class MMatrix:
     """wᵀLw = Σ_K Σ_{i<j} ω_ij (w_i − w_j)² + Σ absorption × w_i², over the facets of each cell, with ω ≥ 0."""
 
-    def __init__(self, relaxation: Relaxation) -> None:
-        geometry, metric, d = relaxation.geometry, relaxation.metric, relaxation.geometry.dimension
-        self._space, self._absorption = relaxation.space, relaxation.absorption
+    def __init__(self, nonconforming: CrouzeixRaviart) -> None:
+        geometry, metric, d = nonconforming.geometry, nonconforming.metric, nonconforming.geometry.dimension
+        self._space, self._absorption = nonconforming.space, nonconforming.absorption
         self._pairs = list(itertools.combinations(range(d + 1), 2))
         # The cell's stiffness S is −Σ S_ij (w_i − w_j)², where S_ij = d²|K| A∇λ_i·∇λ_j.
         products = dict(zip(symmetric_pairs(d), d**2 * metric.stiffness_weights.T, strict=True))
@@ -72,14 +72,14 @@ class MMatrix:
         self._weights = np.maximum(-most, 0) / ((1 + excess) * rounding.upwards(3))  # [pair, cell]
 
     def term(self) -> MatrixTerm:
-        """For the solver alone."""
+        """Return L for the solver, which proves nothing."""
         units = np.eye(self._absorption.shape[1])
         vectors = np.array([*(units[i] - units[j] for i, j in self._pairs), *units])
         tensors = np.einsum("ti,tj->tij", vectors, vectors).reshape(len(vectors), -1)
         return MatrixTerm(np.column_stack([*self._weights, self._absorption]), tensors)
 
     def largest_ratio(self, lumped: Floats, w: Floats) -> float:
-        """μ, or infinity if this w shows nothing. Differences come first, so that rounding is relative to them."""
+        """Return μ, or infinity if this w shows nothing. Differences come first, to keep the rounding small."""
         space, values = self._space, self._space.gather(w)
         sums = self._absorption * values
         sizes = np.abs(sums)
@@ -94,9 +94,9 @@ class MMatrix:
         return largest(space.comm, lumped * w / least, 0.0) * rounding.upwards(2)
 
 
-def _lumped_mass(relaxation: Relaxation, simplices: Simplices) -> tuple[Floats, float]:
-    """D, and a γ with ‖w‖² ≤ wᵀDw + γ a_h(w, w). What D misses of w is a sum over edges of (∇w·e)²."""
-    geometry, h2 = relaxation.geometry, relaxation.metric.diameters_squared
+def _lumped_mass(nonconforming: CrouzeixRaviart, simplices: Simplices) -> tuple[Floats, float]:
+    """Return D, and a γ with ‖w‖² ≤ wᵀDw + γ a_h(w, w). What D misses of w is a sum over edges of (∇w·e)²."""
+    geometry, h2 = nonconforming.geometry, nonconforming.metric.diameters_squared
     cells, d = geometry.cells, geometry.dimension
     measures = simplices.measures * (rounding.upwards(3) + rounding.measure(simplices.conditioning))
     if simplices.facets is None:
@@ -104,4 +104,4 @@ def _lumped_mass(relaxation: Relaxation, simplices: Simplices) -> tuple[Floats, 
     else:
         ratios = simplices.per_cell(simplices.measure_ratios(cells), len(cells))
         shares, missed = simplices.spread(measures, geometry.mesh), ratios * h2 / 12
-    return relaxation.space.assemble(shares), largest(simplices.comm, missed, 0.0) * rounding.upwards(5)
+    return nonconforming.space.assemble(shares), largest(simplices.comm, missed, 0.0) * rounding.upwards(5)

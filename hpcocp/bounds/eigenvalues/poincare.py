@@ -1,7 +1,8 @@
-"""Sharper bounds for a domain without Γ_D whose c and h are weak, as at a small Biot number. All collective.
+"""Poincaré's constants of a floating domain: one without Γ_D whose c and h are weak. All collective.
 
-There c_Ω and c_Γ are huge, but only because of the constant function. Let m(z) = a(z, 1)/a(1, 1) be the mean of z with
-the weights c and h. Then z − m(z) obeys Poincaré's inequality, and a residual sees m(z) only through ρ(1).
+At a small Biot number c_Ω and c_Γ are huge, but only because of the constant function. Let m(z) = a(z, 1)/a(1, 1) be
+the mean of z with the weights c and h. Then z − m(z) obeys Poincaré's inequality, and a residual sees m(z) only
+through ρ(1).
 """
 
 import math
@@ -37,18 +38,22 @@ class Floating:
     on_facets: float  # P_Γ
     anchor: float  # β: at most a(1, 1), and positive
 
+    @property
+    def constants(self) -> dict[Measure, float]:
+        return {Measure.CELLS: self.in_cells, Measure.NEUMANN: self.on_facets}
+
 
 def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: Goal) -> Floating | None:
-    """None where they do not apply, or would gain little."""
+    """Bound the constants, or return None where they do not apply or would gain little."""
     geometry, mesh = form.geometry, form.geometry.mesh
     cells, facets = geometry.cells, geometry.neumann
-    if geometry.dirichlet.global_count:
+    if geometry.dirichlet.global_count or not form.operator.has_only("conductivity", "reaction", "robin"):
         return None
     anchor = (
         _integral(cells, form.absorption[Measure.CELLS]) + _integral(facets, form.absorption[Measure.NEUMANN])
     ).lower
     across = mesh.diameter() / math.pi * math.sqrt(smallest(mesh.comm, form.metric.largest_resistivity))
-    if not 0 < NEARLY_CONSTANT * friedrichs.lower**2 * anchor <= measure(cells).upper or friedrichs.upper < 2 * across:
+    if not 0 < NEARLY_CONSTANT * friedrichs.lower**2 * anchor <= volume(cells).upper or friedrichs.upper < 2 * across:
         return None
     pin = _pin(form)
     if not connected and anywhere(mesh.comm, unreached_cells(mesh, pin)):
@@ -68,13 +73,14 @@ def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: 
         + _norm(facets, form.absorption[Measure.NEUMANN]) * on_facets
     ) / anchor
     return Floating(
-        float((in_cells + measure(cells).sqrt() * mean).upper),
-        float((on_facets + measure(facets).sqrt() * mean).upper),
+        float((in_cells + volume(cells).sqrt() * mean).upper),
+        float((on_facets + volume(facets).sqrt() * mean).upper),
         anchor,
     )
 
 
-def measure(simplices: Simplices) -> Bound:
+def volume(simplices: Simplices) -> Bound:
+    """Bound the total volume, area or length of the simplices."""
     return Bound.exact(simplices.measures).widened(rounding.measure(simplices.conditioning)).total(simplices.comm)
 
 
@@ -87,7 +93,7 @@ def _norm(simplices: Simplices, function: Expr) -> Bound:
 
 
 def _pin(form: Form) -> Mask:
-    """[cell, facet]: exactly one interior facet. A large cell of a good conductor near the centre holds best."""
+    """Mark one interior facet [cell, facet]. A large cell of a good conductor near the centre holds best."""
     mesh, comm = form.geometry.mesh, form.geometry.mesh.comm
     centres, interior = mesh.vertices.mean(axis=1), mesh.boundaries.labels == INTERIOR
     distances = np.linalg.norm(centres - np.mean(mesh.extent(), axis=0), axis=1) / mesh.diameter()

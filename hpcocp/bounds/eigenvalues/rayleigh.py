@@ -32,7 +32,7 @@ class Mode(NamedTuple):
 
 
 def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplices, factorise: bool) -> Mode | None:
-    """For the norm of some cells or facets. None if it is not found. `metric` is the form's, or a lower one."""
+    """Look for the mode in the norm of some cells or facets. `metric` is the form's, or a lower one."""
     geometry, comm = form.geometry, simplices.comm
     cells, facets = geometry.cells, geometry.neumann
     if not anywhere(comm, linear.numbers[simplices.functions(1)] >= 0):  # every corner lies on Γ_D
@@ -45,10 +45,10 @@ def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplic
     z = linear.function(values)
 
     absorbed = form.absorbed(z**2)
-    densities = [form.gradient_energy(geometry.gradient(z)), absorbed[Measure.CELLS]]
-    conducted, reacting = integrate(cells, densities, lambda sizes: [ACCURACY * sizes.sum()] * 2, 1)
-    (cooled,) = integrate(facets, [absorbed[Measure.NEUMANN]], relative(ACCURACY), 1)
-    energy = conducted + reacting + cooled.per_cell(facets, len(cells))
+    in_cells = [form.gradient_energy(geometry.gradient(z)), absorbed[Measure.CELLS]]
+    conducted, reacting = integrate(cells, in_cells, lambda sizes: [ACCURACY * sizes.sum()] * 2, 1)
+    (on_walls,) = integrate(facets, [absorbed[Measure.NEUMANN]], relative(ACCURACY), 1)
+    energy = conducted + reacting + on_walls.per_cell(facets, len(cells))
     most_energy = Interval.of_sum(comm, energy.values, energy.allowance).upper
     least_square = max(enclose_integral(simplices, z**2, ACCURACY, 1).lower, 0.0)
     if not most_energy > 0:
@@ -56,7 +56,7 @@ def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplic
     lower = math.sqrt(least_square / most_energy) / rounding.upwards(2)
 
     lowered = conducted.values * metric.scales / form.metric.scales
-    lowered += reacting.values + facets.per_cell(cooled.values, len(cells))
+    lowered += reacting.values + facets.per_cell(on_walls.values, len(cells))
     whole = total(comm, lowered) or most_energy
     # A constant part has no gradient, but the matrix would leave its rounding errors.
     varying = values - values[:, :1]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import SolverError
@@ -21,11 +21,11 @@ NOISE = 8 * ROUNDOFF  # in Lw from rounding w, relative to L's diagonal times w
 
 
 class Supersolutions:
-    def __init__(self, relaxation: Relaxation, linear: Lagrange, term: MatrixTerm) -> None:
-        space, geometry, d = relaxation.space, relaxation.geometry, relaxation.geometry.dimension
+    def __init__(self, nonconforming: CrouzeixRaviart, linear: Lagrange, term: MatrixTerm) -> None:
+        space, geometry, d = nonconforming.space, nonconforming.geometry, nonconforming.geometry.dimension
         self._comm, self._prolongation, coarse = space.comm, None, None
         matrix = space.assembler.matrix(space.assembler.entries([term]))
-        if not relaxation.metric.is_stretched:
+        if not nonconforming.metric.is_stretched:
             facet_means = (1 - np.eye(d + 1)) / d
             on_linear = term.transformed(np.kron(facet_means, facet_means))
             coarse = linear.assembler.matrix(linear.assembler.entries([on_linear]))
@@ -41,7 +41,7 @@ class Supersolutions:
             self._prolongation.destroy()
 
     def solve(self, load: Floats, shape: Floats, settled: float) -> Floats:
-        """A w with Lw > 0 and near `load`. It resembles the positive `shape`.
+        """Return a w with Lw > 0 and near `load`. It resembles the positive `shape`.
 
         The inexact solve raises the largest load_i w_i/(shape_i (Lw)_i) by well under the factor `settled`.
         """
@@ -50,13 +50,13 @@ class Supersolutions:
         plain_rounds = 0 if anywhere(comm, ~loaded) else PLAIN_ROUNDS
         for rounds, (w, residual) in enumerate(self._iterates(load, start), 1):
             most = (1 + slack) * largest(comm, (w / shape)[loaded])
-            shortfall = residual - load * (1 - w / (most * shape))
+            deficit = residual - load * (1 - w / (most * shape))
             if rounds <= plain_rounds:
-                if not anywhere(comm, shortfall > 0):
+                if not anywhere(comm, deficit > 0):
                     return w
                 continue
             diagonal, cushion = self._cushion
-            needed, noise = largest(comm, shortfall / diagonal, 0.0), NOISE * largest(comm, w)
+            needed, noise = largest(comm, deficit / diagonal, 0.0), NOISE * largest(comm, w)
             added = 2 * (needed + noise) * cushion
             if needed <= noise or largest(comm, (added / shape)[loaded]) <= slack * most:
                 break
@@ -77,7 +77,7 @@ class Supersolutions:
         raise SolverError("rounding hides the sign of the residual")
 
     def _iterates(self, load: Floats, start: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """Ever better solutions, each with its residual."""
+        """Yield ever better solutions, each with its residual."""
         solution, residual = start, load - self._times(start)
         for _ in range(MOST_ROUNDS):
             solution = solution + self._solver.solve(residual, REDUCTION)

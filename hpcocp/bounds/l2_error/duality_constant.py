@@ -1,4 +1,4 @@
-"""How small in a gauge's norm a function is, if it is nearly a-orthogonal to linear elements. All collective.
+"""The proof of C_H and C_R: how small in L² a function is that is nearly a-orthogonal to linear elements. Collective.
 
 No regularity is assumed. The constants of a mesh hold on each of its refinements.
 """
@@ -10,9 +10,9 @@ from typing import NamedTuple
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import Bound
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
-from hpcocp.bounds.l2_error.saddle_point import Bordered, Factors, Parameters
-from hpcocp.bounds.l2_error.weighted_norm import Gauge
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
+from hpcocp.bounds.l2_error.saddle_point import Factors, Parameters, SaddlePoint
+from hpcocp.bounds.l2_error.weighted_norm import WeightedNorm
 from hpcocp.linalg.ritz import dominant_pair
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.problem.operator import Form
@@ -31,9 +31,10 @@ TOTAL_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True)
-class Duality:
-    """For z in V₀, with R² = Σ a(z, φ_i)²/m_i over the hat functions φ_i, whose integrals are m_i, put
+class DualityConstants:
+    """The constants of the bound by duality.
 
+    For z in V₀, let R² = Σ a(z, φ_i)²/m_i over the hat functions φ_i, whose integrals are m_i, and
     Y² = C_H²|||z|||² + C_R²R². Then ‖z‖_S ≤ Y or, if the mean is split off, ‖z − z̄‖_S ≤ (Y + λ‖z̄‖_S)/(1 − λ).
     """
 
@@ -43,7 +44,7 @@ class Duality:
 
 
 class _Guess(NamedTuple):
-    """None of it is trusted."""
+    """Ritz values from which the parameters are chosen. None of them is trusted."""
 
     inverse: float  # of the least eigenvalue, for t = 0
     per_t: float  # the most that a unit of t adds to that
@@ -51,31 +52,39 @@ class _Guess(NamedTuple):
     splits_mean: bool
 
 
-def local_terms(form: Form, simplices: Simplices, weights: Floats) -> Floats:
-    """[cell]: ‖z − Πz‖²_S is at most the largest of these times the energy that a_h leaves."""
+def local_terms(form: Form, norm: WeightedNorm) -> Floats:
+    """Return a number for each cell, such that ‖z − Πz‖²_S is at most the largest times the energy that a_h leaves."""
+    simplices = norm.simplices(form.geometry)
+    return _local_terms(form, simplices, norm.largest_weights(form.geometry, simplices))
+
+
+def _local_terms(form: Form, simplices: Simplices, weights: Floats) -> Floats:
     heaviest = simplices.spread(weights, form.geometry.mesh)
     heaviest = heaviest if simplices.facets is None else heaviest.max(axis=1)
-    return heaviest * Relaxation(form, form.metric).local_terms(simplices) * rounding.upwards()
+    return heaviest * CrouzeixRaviart(form, form.metric).local_terms(simplices) * rounding.upwards()
 
 
-def duality_constant(form: Form, gauge: Gauge) -> Duality | None:
-    """On the form's mesh. None if it cannot be proved."""
-    geometry, simplices = form.geometry, gauge.simplices(form.geometry)
-    comm, relaxation = simplices.comm, Relaxation(form, form.metric)
-    least_total = enclose_integral(simplices, gauge.weight.on(geometry.mesh), TOTAL_ACCURACY, 1).lower
+def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
+    """Prove the constants on the form's mesh. Return None if that fails, or if b and D lack a term of the form."""
+    if not form.operator.has_only("conductivity", "reaction", "robin"):
+        return None
+    geometry, simplices = form.geometry, norm.simplices(form.geometry)
+    comm, nonconforming = simplices.comm, CrouzeixRaviart(form, form.metric)
+    least_total = enclose_integral(simplices, norm.weight.on(geometry.mesh), TOTAL_ACCURACY, 1).lower
     if not least_total > 0:
         return None
-    weights = gauge.largest_weights(geometry, simplices)
+    weights = norm.largest_weights(geometry, simplices)
     most_total = Bound.exact(weights * simplices.measures).widened(rounding.measure(simplices.conditioning)).total(comm)
-    local = largest(comm, local_terms(form, simplices, weights))
+    local = largest(comm, _local_terms(form, simplices, weights))
 
-    bordered = Bordered(form, relaxation, simplices, weights)
-    theta = FIRST_THETA if anywhere(comm, bordered.defect) else 0.0
-    guess = _guess(bordered, theta, most_total.computed, local)
+    saddle = SaddlePoint(form, nonconforming, simplices, weights)
+    theta = FIRST_THETA if anywhere(comm, saddle.defect) else 0.0
+    guess = _guess(saddle, theta, most_total.computed, local)
     if guess and theta:  # C_H² is about (1 + θ)(rest + a multiple of 1/θ)
         best = math.sqrt(theta * guess.of_defect / (max(guess.inverse - guess.of_defect, 0) + local))
         if best > WORTH_ANOTHER_THETA * theta:
-            guess = _guess(bordered, theta := _stepped(best), most_total.computed, local)
+            theta = _stepped(best)
+            guess = _guess(saddle, theta, most_total.computed, local)
     if guess is None:
         return None
 
@@ -86,10 +95,10 @@ def duality_constant(form: Form, gauge: Gauge) -> Duality | None:
         geometry.watch.poll()
         sigma = _stepped(share / (guess.inverse + t * guess.per_t))
         mean_weight = sigma * (1 + eta) / most_total.upper / rounding.upwards(6) if guess.splits_mean else 0.0
-        if not bordered.is_proved(Parameters(sigma, theta, t), mean_weight):
+        if not saddle.is_proved(Parameters(sigma, theta, t), mean_weight):
             continue
         square = Bound.exact(1.0) / sigma + local
-        return Duality(
+        return DualityConstants(
             float((square * (1 + theta)).upper),
             float((square / t).upper),
             least_total if guess.splits_mean else None,
@@ -101,39 +110,39 @@ def _stepped(value: float) -> float:
     return float(2 ** (math.floor(STEPS_PER_OCTAVE * math.log2(value)) / STEPS_PER_OCTAVE))
 
 
-def _guess(bordered: Bordered, theta: float, total_weight: float, local: float) -> _Guess | None:
-    if not (bordered.linear.global_size and bordered.facets.global_size > 2):
+def _guess(saddle: SaddlePoint, theta: float, total_weight: float, local: float) -> _Guess | None:
+    if not (saddle.linear.global_size and saddle.facets.global_size > 2):
         return None
-    with bordered.factorised(Parameters(0.0, theta, 0.0)) as factors:
-        found = _by_ritz(bordered, factors, theta, total_weight, local) if factors else None
-    return bordered.comm.bcast(found)
+    with saddle.factorised(Parameters(0.0, theta, 0.0)) as factors:
+        found = _by_ritz(saddle, factors, theta, total_weight, local) if factors else None
+    return saddle.comm.bcast(found)
 
 
-def _by_ritz(bordered: Bordered, factors: Factors, theta: float, total_weight: float, local: float) -> _Guess | None:
-    """The eigenvalue is the most of fᵀw over loads f of norm 1. Adding E′ to E raises it by at most vᵀE′v."""
-    comm, watch, mean = bordered.comm, bordered.linear.geometry.watch, bordered.moments / math.sqrt(total_weight)
-    hats = bordered.linear.assemble(bordered.hats)
+def _by_ritz(saddle: SaddlePoint, factors: Factors, theta: float, total_weight: float, local: float) -> _Guess | None:
+    """Guess the eigenvalue, the most of fᵀw over loads f of norm 1. Adding E′ to E raises it by at most vᵀE′v."""
+    comm, watch, mean = saddle.comm, saddle.linear.geometry.watch, saddle.moments / math.sqrt(total_weight)
+    hats = saddle.linear.assemble(saddle.hats)
 
     def load(w: Floats) -> Floats:
-        """Of w less its mean."""
-        return bordered.mass_times(w) - total(comm, mean @ w) * mean
+        """Return the load of w less its mean."""
+        return saddle.mass_times(w) - total(comm, mean @ w) * mean
 
     def through_v(w: Floats) -> Floats:
         return factors.solve(None, hats * factors.solve(load(w))[1])[0]
 
-    main = dominant_pair(watch, lambda w: factors.solve(load(w))[0], bordered.scattered(), RITZ_TOLERANCE)
+    main = dominant_pair(watch, lambda w: factors.solve(load(w))[0], saddle.scattered(), RITZ_TOLERANCE)
     watch.poll()
-    rough = dominant_pair(watch, through_v, bordered.scattered(), ROUGH_TOLERANCE)
+    rough = dominant_pair(watch, through_v, saddle.scattered(), ROUGH_TOLERANCE)
     if not (main and rough):
         return None
     (inverse, mode), per_t = main, rough[0]
     _, v = factors.solve(load(mode))
-    of_defect = bordered.defect_of(v) / (theta or 1)
+    of_defect = saddle.defect_of(v) / (theta or 1)
     of_defect /= total(comm, mode @ load(mode)) or math.inf
 
     w, v = factors.solve(mean)
     of_mean, mean_per_t = abs(total(comm, mean @ w)), total(comm, hats @ v**2)
     if of_mean > WORTH_THE_MEAN * (inverse + local) or mean_per_t > MEAN_AMPLIFIES * per_t:
         return _Guess(inverse, per_t, abs(of_defect), True)
-    whole = dominant_pair(watch, lambda w: factors.solve(bordered.mass_times(w))[0], mode + w, RITZ_TOLERANCE)
+    whole = dominant_pair(watch, lambda w: factors.solve(saddle.mass_times(w))[0], mode + w, RITZ_TOLERANCE)
     return whole and _Guess(max(whole[0], inverse), per_t + mean_per_t, abs(of_defect), False)

@@ -11,8 +11,9 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.majorant.integrals import magnitude
-from hpcocp.bounds.majorant.majorant import Estimate, forms, sum_of_norms
+from hpcocp.bounds.estimate import Estimate, sum_of_norms
+from hpcocp.bounds.integrals import magnitude
+from hpcocp.bounds.majorant.majorant import majorant_terms
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import ZERO, Expr, Vector, plus, polynomial
@@ -25,7 +26,7 @@ ACCURACY = 0.02  # of the integrals, relative to the bound
 
 
 def is_regular(discrete: DiscreteProblem) -> bool:
-    """Whether ‖D²φ‖ ≤ ‖div A∇φ‖, in the metric A⁻¹, is known for the solutions φ with data in L².
+    """Tell whether ‖D²φ‖ ≤ ‖div A∇φ‖, in the metric A⁻¹, is known for the solutions φ with data in L².
 
     It is on a box where a(y, z) = (A∇y, ∇z) with one A, if Γ_D is all of the boundary, or if Γ_D is whole sides and
     A is diagonal.
@@ -37,12 +38,12 @@ def is_regular(discrete: DiscreteProblem) -> bool:
     ):
         return False
     corners = np.concatenate([geometry.dirichlet.vertices, geometry.neumann.vertices])
-    held = np.arange(len(corners)) < len(geometry.dirichlet)
-    on_a_side = np.zeros_like(held)
+    is_dirichlet = np.arange(len(corners)) < len(geometry.dirichlet)
+    on_a_side = np.zeros_like(is_dirichlet)
     for axis in range(geometry.dimension):
         for heights in (corners[..., axis], -corners[..., axis]):
             side = np.all(heights == largest(comm, heights), axis=1)
-            if anywhere(comm, side & held) and anywhere(comm, side & ~held):
+            if anywhere(comm, side & is_dirichlet) and anywhere(comm, side & ~is_dirichlet):
                 return False
             on_a_side |= side
     return not anywhere(comm, ~on_a_side)
@@ -51,7 +52,7 @@ def is_regular(discrete: DiscreteProblem) -> bool:
 def error_by_regularity(
     discrete: DiscreteProblem, residual: Functional, flux: Flux, error_means: Floats | None
 ) -> Estimate:
-    """‖e‖ ≤ ‖b‖ + (Σ (C_K η_K)²)^½ + c_Ω(‖m‖ + c_Ω‖r̄‖ + c_Γ‖s̄‖), where a(e, z) = ρ(z), if `is_regular`.
+    """Bound ‖e‖ ≤ ‖b‖ + (Σ (C_K η_K)²)^½ + c_Ω(‖m‖ + c_Ω‖r̄‖ + c_Γ‖s̄‖), where a(e, z) = ρ(z), if `is_regular`.
 
     This holds for any b in V₀, with η_K and m those of the residual of e − b. Bubbles with the flux solver's means
     make m vanish.
@@ -59,11 +60,11 @@ def error_by_regularity(
     form, cells, c_omega = discrete.form, discrete.geometry.cells, discrete.friedrichs
     bubbles = ZERO if error_means is None else discrete.fluxes.traces.bubbles(error_means)
     corrected = form.residual(residual, bubbles)
-    eta_squared, r_means, s_means = forms(discrete, corrected, flux, split=True).by_means
+    eta_squared, r_means, s_means = majorant_terms(discrete, corrected, flux, split=True).by_means
     local = form.oscillation_constants(cells) * eta_squared
     m_squared = _m_squared(discrete, *form.by_parts(corrected, flux), beside=local)
     means = [c_omega**2 * square for square in (m_squared, r_means, s_means)]
-    return sum_of_norms(discrete, [_squared_norms(cells, bubbles), local, *means])
+    return sum_of_norms(discrete.comm, [_squared_norms(cells, bubbles), local, *means])
 
 
 def _squared_norms(cells: Simplices, function: Expr) -> Bound:
@@ -71,7 +72,7 @@ def _squared_norms(cells: Simplices, function: Expr) -> Bound:
 
 
 def _m_squared(discrete: DiscreteProblem, misfit: Vector, balance: Integrand, beside: Bound) -> Bound:
-    """‖m‖²_{A⁻¹,K}, where |K| m = ∫_K (τ − F) + ∫_K r (x − x_K) + Σ_E ∫_E s (x − x_E).
+    """Bound ‖m‖²_{A⁻¹,K}, where |K| m = ∫_K (τ − F) + ∫_K r (x − x_K) + Σ_E ∫_E s (x − x_E).
 
     It need only be accurate `beside` the squares of the bound's main term.
     """
@@ -91,9 +92,9 @@ def _m_squared(discrete: DiscreteProblem, misfit: Vector, balance: Integrand, be
     return square.widened(discrete.form.resistivity_error + rounding.measure(cells.conditioning))
 
 
-def _moments(discrete: DiscreteProblem, simplices: Simplices, density: Expr) -> Vector:
-    """The density times x − x_K, or x − x_E. The uncertainty is the error in those points."""
+def _moments(discrete: DiscreteProblem, simplices: Simplices, residual: Expr) -> Vector:
+    """Return the residual times x − x_K, or x − x_E. The uncertainty is the error in those points."""
     corners, centres = discrete.mesh.vertices.transpose(2, 0, 1), simplices.vertices.mean(axis=1).T
     errors = rounding.CENTRE * np.abs(corners).max(axis=2) + discrete.geometry.cells.edge_drifts.T
     axes = [polynomial(np.ascontiguousarray(x), 1, np.array(error)) for x, error in zip(corners, errors, strict=True)]
-    return tuple(density * (x - simplices.constants(at, discrete.mesh)) for x, at in zip(axes, centres, strict=True))
+    return tuple(residual * (x - simplices.constants(at, discrete.mesh)) for x, at in zip(axes, centres, strict=True))

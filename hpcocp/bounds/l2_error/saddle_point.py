@@ -17,8 +17,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Array, Floats
-from hpcocp.bounds.eigenvalues.crouzeix_raviart import Relaxation
-from hpcocp.bounds.l2_error.verified_inertia import Elements, most_negative_eigenvalues
+from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
+from hpcocp.bounds.l2_error.verified_inertia import ElementMatrices, most_negative_eigenvalues
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.local_constants import interpolation_constants
@@ -37,21 +37,21 @@ class Parameters(NamedTuple):
     t: float
 
 
-class Bordered:
-    """Blocks are element matrices [cell, function, function]."""
+class SaddlePoint:
+    """The matrix on one mesh, by its element matrices [cell, function, function]."""
 
-    def __init__(self, form: Form, relaxation: Relaxation, simplices: Simplices, weights: Floats) -> None:
-        """`weights` are the w_K of the `simplices`."""
+    def __init__(self, form: Form, nonconforming: CrouzeixRaviart, simplices: Simplices, weights: Floats) -> None:
+        """Make the element matrices. `weights` are the w_K of the `simplices`."""
         geometry, d = form.geometry, form.geometry.dimension
         self.comm, self.dimension, self.linear = simplices.comm, d, Lagrange(geometry, 1)
-        self.facets, cells = relaxation.space, geometry.cells
+        self.facets, cells = nonconforming.space, geometry.cells
         self._assembler = self.facets.joined(self.linear)
         at_corners, identity = 1 - d * np.eye(d + 1), np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
 
         conduction = self._blocks([self.linear.stiffness(form.metric.stiffness_weights)])
         # That basis has the gradients −d∇λ_i.
         self._conduction, self._coupled_conduction = d**2 * conduction, -d * conduction
-        self._absorption = relaxation.absorption[..., None] * identity
+        self._absorption = nonconforming.absorption[..., None] * identity
         self._mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
         # b(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
         walls = geometry.neumann.spread(form.least_robin * geometry.neumann.measures, geometry.mesh)
@@ -79,8 +79,9 @@ class Bordered:
         return blocks.reshape(count, size, size)
 
     def _defect_blocks(self, form: Form, conduction: Floats) -> Floats:
-        """D. Each part of b(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
+        """Return D.
 
+        Each part of b(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
         ((A − A_K)∇z, ∇v), h_E(z − z̄, v − v̄)_E and c_K(z − Πz, v) do. ((c − c_K)z, v) and ((h − h_E)z, v)_E do not.
         """
         geometry, operator = form.geometry, form.operator
@@ -103,7 +104,7 @@ class Bordered:
         return on_gradient[:, None, None] * (conduction + stiffness_margin) + self._blocks(masses)
 
     def _element_matrices(self, parameters: Parameters) -> tuple[Floats, Floats]:
-        """With a bound on the rounding error in each entry."""
+        """Return the element matrices, and a bound on the rounding error in each entry."""
         sigma, theta, t = parameters
         relief = self.defect / (theta or 1) + t * self.hats[..., None] * np.eye(self.dimension + 1)
         coupling = self._coupled_conduction + self._coupled_absorption
@@ -119,7 +120,7 @@ class Bordered:
         )
 
     def is_proved(self, parameters: Parameters, mean_weight: float = 0.0) -> bool:
-        """Whether the inequality holds, with `mean_weight` (∫_S w_K w)² added to its right side."""
+        """Tell whether the inequality holds, with `mean_weight` (∫_S w_K w)² added to its right side."""
         mesh, width = self.linear.geometry.mesh, self.dimension + 1
         blocks, errors = self._element_matrices(parameters)
         # The diagonal may cancel, or nearly vanish, so conduction is added to it.
@@ -135,17 +136,17 @@ class Bordered:
             blocks, errors = _with_row(blocks, row), _with_row(errors, self._entry_error * np.abs(row))
             numbers = _with_column(numbers, self.facets.global_size + self.linear.global_size)
             valences, sizes = _with_column(valences, mesh.global_cells), _with_column(sizes, 1 / mean_weight)
-        elements = Elements(blocks, errors, numbers, valences, sizes, mesh.vertices.mean(axis=1))
+        elements = ElementMatrices(blocks, errors, numbers, valences, sizes, mesh.vertices.mean(axis=1))
         count = most_negative_eigenvalues(self.linear.geometry.watch, elements)
         return count == self.linear.global_size + bool(mean_weight)
 
     def _summed(self, values: Floats) -> Floats:
-        """[cell, function]: the sum over all cells that have the same unknown."""
+        """Sum values [cell, function] over all cells that have the same unknown."""
         pairs = zip((self.facets, self.linear), np.split(values, 2, axis=1), strict=True)
         return np.concatenate([space.gather(space.assemble(part)) for space, part in pairs], axis=1)
 
     def _matrix(self, parameters: Parameters) -> Matrix | None:
-        """For guesses, with about the margin that a proof takes. None if it is not finite."""
+        """Assemble it for guesses, with about the margin that a proof takes. Return None if it is not finite."""
         blocks, errors = self._element_matrices(parameters)
         margins, width, size = errors.sum(axis=2), self.dimension + 1, blocks.shape[1]
         margins[:, width:] += width * self._conduction_errors[:, None]  # the elimination fills the block of E
@@ -169,12 +170,12 @@ class Bordered:
         return self.facets.assemble(np.einsum("cab,cb->ca", self._mass, self.facets.gather(w)))
 
     def defect_of(self, v: Floats) -> float:
-        """D(v, v)"""
+        """Return D(v, v)."""
         values = self.linear.gather(v)
         return total(self.comm, np.einsum("ca,cab,cb->c", values, self.defect, values))
 
     def scattered(self) -> Floats:
-        """Crouzeix-Raviart values without a pattern, which depend on the facets' places and not on the ranks."""
+        """Return Crouzeix-Raviart values without a pattern, which depend on the facets' places and not on the ranks."""
         mesh = self.linear.geometry.mesh
         centres = (mesh.vertices.sum(axis=1, keepdims=True) - mesh.vertices) / self.dimension
         phases = (centres - mesh.extent()[0]) / mesh.diameter() @ np.sqrt([2e9, 3e9, 5e9][: self.dimension])
@@ -182,14 +183,14 @@ class Bordered:
 
 
 class Factors:
-    """They serve only to guess the parameters."""
+    """The factors of the matrix, which serve only to guess the parameters."""
 
-    def __init__(self, bordered: Bordered, factors: Factorisation) -> None:
-        self._bordered, self._factors = bordered, factors
+    def __init__(self, saddle: SaddlePoint, factors: Factorisation) -> None:
+        self._saddle, self._factors = saddle, factors
 
     def solve(self, on_w: Floats | None, on_v: Floats | None = None) -> tuple[Floats, Floats]:
-        """w and v, for these loads."""
-        sizes = self._bordered.facets.size, self._bordered.linear.size
+        """Return w and v for these loads."""
+        sizes = self._saddle.facets.size, self._saddle.linear.size
         load = [np.zeros(size) if part is None else part for part, size in zip((on_w, on_v), sizes, strict=True)]
         solution = self._factors.solve(np.concatenate(load))
         return solution[: sizes[0]], solution[sizes[0] :]
@@ -200,7 +201,7 @@ def _joined(first: Floats, coupling: Floats, second: Floats) -> Floats:
 
 
 def _with_row(blocks: Floats, row: Floats) -> Floats:
-    """The same numbers are its last column."""
+    """Append a row to each block, and the same numbers as its last column."""
     grown = np.pad(blocks, ((0, 0), (0, 1), (0, 1)))
     grown[:, -1, :] = grown[:, :, -1] = row
     return grown

@@ -22,7 +22,7 @@ SPARE, TRIES = 2, 4  # a margin that falls short is replaced by so many times wh
 
 
 @dataclass(frozen=True, eq=False)
-class Elements:
+class ElementMatrices:
     """This rank's cells. The arrays [cell, function] have the same value wherever an unknown occurs."""
 
     blocks: Floats  # [cell, function, function]
@@ -45,8 +45,8 @@ class _Front:
     negatives: int = 0  # the rows of N
 
 
-def most_negative_eigenvalues(watch: Watch, elements: Elements) -> int | None:
-    """None if rounding allows no proof. Collective."""
+def most_negative_eigenvalues(watch: Watch, elements: ElementMatrices) -> int | None:
+    """Bound the number of negative eigenvalues, or return None if rounding allows no proof. Collective."""
     comm, step = watch.comm, 1
     with collectively(comm), np.errstate(all="ignore"):
         front = _Dissection(elements).front(np.arange(len(elements.numbers)))
@@ -64,9 +64,9 @@ def most_negative_eigenvalues(watch: Watch, elements: Elements) -> int | None:
 
 
 class _Dissection:
-    """Of one rank's cells."""
+    """The nested dissection of one rank's cells."""
 
-    def __init__(self, elements: Elements) -> None:
+    def __init__(self, elements: ElementMatrices) -> None:
         self._elements, free = elements, elements.numbers >= 0
         # Powers of two scale exactly.
         scales = free * np.ldexp(1.0, -(np.frexp(elements.sizes)[1] // 2))
@@ -76,7 +76,7 @@ class _Dissection:
         self._places = np.zeros(self._local.max(initial=0) + 1, dtype=int)
 
     def front(self, cells: Integers) -> _Front | None:
-        """None if the proof fails."""
+        """Eliminate the inner unknowns of these cells. Return None if the proof fails."""
         if len(cells) <= LEAF:
             return self._leaf(cells)
         cuts = (self._best_cut(cells[np.argsort(along)]) for along in self._elements.centres[cells].T)
@@ -85,12 +85,12 @@ class _Dissection:
         return first and _merged(first, self.front(behind))
 
     def _best_cut(self, cells: Integers) -> tuple[float, Integers, Integers]:
-        """In the middle third of this order: its cost, and the cells on each side. Any cut gives a true count."""
+        """Cut this order in its middle third, and return the cost and both sides. Any cut gives a true count."""
         free, count = self._elements.numbers[cells] >= 0, len(cells)
         unknowns, places = self._local[cells][free], np.nonzero(free)[0]
 
         def ending(extreme: np.ufunc) -> Integers:
-            """[cell]: how many unknowns occur there first, or last."""
+            """Count for each cell the unknowns that occur there first, or last."""
             self._places[unknowns] = places
             extreme.at(self._places, unknowns, places)
             return np.bincount(places[self._places[unknowns] == places], minlength=count)
@@ -114,7 +114,7 @@ class _Dissection:
 
 
 def _laid_out(numbers: Integers, valences: Integers, seen: Integers) -> tuple[_Front, Integers]:
-    """A front of zeros that begins with the unknowns whose cells are all seen, and the place of each number in it.
+    """Return a front of zeros that begins with the unknowns whose cells are all seen, and each number's place in it.
 
     The place of −1 is behind the last.
     """
@@ -141,7 +141,7 @@ def _merged(first: _Front | None, second: _Front | None) -> _Front | None:
 
 
 def _eliminated(front: _Front) -> _Front | None:
-    """Without the unknowns whose cells are all seen. Each entry and doubt of the front may have been rounded once."""
+    """Eliminate the unknowns whose cells are all seen. Each entry and doubt may have been rounded once."""
     count, size = int(np.sum(front.seen == front.valences)), len(front.numbers)
     of_entries, of_products = rounding.front(count)
     entries = np.abs(front.matrix).sum(axis=1)

@@ -17,8 +17,8 @@ from hpcocp.quadrature.simplices import Simplices
 
 
 @dataclass(frozen=True)
-class Gauge:
-    """‖z‖²_S = ∫_S w z², for z in V₀. So Γ_D is no part of S."""
+class WeightedNorm:
+    """The norm ‖z‖²_S = ∫_S w z², for z in V₀. So Γ_D is no part of S."""
 
     name: str  # under which a run stores its constants
     subset: Subset
@@ -33,27 +33,27 @@ class Gauge:
         return Simplices.of(geometry.mesh, geometry.watch, mask)
 
     def largest_weights(self, geometry: Geometry, simplices: Simplices) -> Floats:
-        """w_K ≥ w, on each of its `simplices`. Collective."""
+        """Return w_K ≥ w, on each of the norm's `simplices`. Collective."""
         return np.clip(largest_values(geometry, simplices, self.weight), 0, self.heaviest)
 
     def integrand(self, mesh: Mesh, value: Expr) -> Integrand:
-        """∫_S w × value"""
+        """Return ∫_S w × value."""
         weighted = where(self.subset.indicator(mesh), self.weight.on(mesh) * value, 0)
         return Integrand({Measure.NEUMANN if self.subset.on_facets else Measure.CELLS: weighted})
 
 
-def of_term(problem: Problem, term: Term) -> Gauge:
-    """Terms with one set and one weight share a gauge."""
+def norm_of_term(problem: Problem, term: Term) -> WeightedNorm:
+    """Return the norm of an L² term. Terms with one set and one weight share theirs."""
     weight = term.weight
     first = next(each for each in problem.cost if each.norm is not Norm.ENERGY and each.weight == weight)
-    return Gauge(first.label, weight.subset, weight.values, weight.heaviest)
+    return WeightedNorm(first.label, weight.subset, weight.values, weight.heaviest)
 
 
-def of_control(problem: Problem) -> Gauge:
-    """Of a control that is a function."""
+def norm_of_control(problem: Problem) -> WeightedNorm:
+    """Return the L² norm on ω, for a control that is a function."""
     support, mesh = problem.control.places[0].support, problem.mesh
     for term in problem.cost:
         if term.norm is not Norm.ENERGY and term.weight.is_one and term.weight.subset == support:
-            return of_term(problem, term)
+            return norm_of_term(problem, term)
     labels = (mesh.boundaries if support.on_facets else mesh.regions).count
-    return Gauge(CONTROL_LABEL, support, Piecewise((ONE,) * labels, support.on_facets), 1.0)
+    return WeightedNorm(CONTROL_LABEL, support, Piecewise((ONE,) * labels, support.on_facets), 1.0)

@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Admissible
 from hpcocp.bounds.certificate import Certificate, Lift, Recipe
-from hpcocp.bounds.judge import judge
+from hpcocp.bounds.judge import judge_control
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import Expr
 from hpcocp.problem.control import Parabola
@@ -82,7 +82,8 @@ def _alternate(
 ) -> tuple[Certificate, Floats]:
     """`control` gives the first load. It is minimised over, unless it is `fixed`."""
     system, fields, assembly = first.system, first.fields, first.system.assembly
-    load, certificate = exact_load(system, control), first.certificate
+    load = exact_load(system, control)
+    certificate = replace(first.certificate, split=False)
     best, least = certificate, np.inf
     for _ in range(assembly.problem.settings.bound_steps):
         compliance = (weights[1] / assembly.friedrichs**2 + (0 if reaction is None else reaction)) / weights[0]
@@ -91,7 +92,7 @@ def _alternate(
             flux = solver.solve(load, fields.flux.potential, fields.flux.extra, FLUX_ACCURACY).coefficients
         recipe = None if fixed else best_control(system, fields, flux, weights)
         certificate = replace(certificate, flux=flux, control=recipe)
-        verdict = judge(assembly.discrete, certificate, fixed, optimum=False, split=False)
+        verdict = judge_control(assembly.discrete, certificate, fixed)
         if not fixed and reaction is None:
             load = exact_load(system, verdict.candidate.control.function)
         assembly.watch.count("alternation", 1)

@@ -117,7 +117,7 @@ class Assembly(ExitStack):
         if not self.form.operator.absorbs:
             return 1.0
         across = self.mesh.diameter() * math.sqrt(largest(self.comm, self.form.metric.largest_resistivity))
-        return self.friedrichs / min(across, self.discrete.mean_weights[0])
+        return self.friedrichs / min(across, self.discrete.mean_constants[Measure.CELLS])
 
     @cached_property
     def stiffness_times_one(self) -> Floats:

@@ -121,7 +121,7 @@ class FluxSolver:
                 assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing
             )
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
-            weight = assembly.discrete.mean_weights[0] ** 2
+            weight = assembly.discrete.mean_constants[Measure.CELLS] ** 2
             costs = weight / np.maximum(weight * reaction, 1) / 4 / volumes
             self._imbalance_weights = self._space.traces.assemble(np.repeat(costs[:, None], size, axis=1))
 

@@ -6,10 +6,12 @@ from functools import cached_property
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Auxiliary
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.l2_error import weighted_norm as gauges
-from hpcocp.bounds.l2_error.aubin_nitsche import ErrorByDuality
+from hpcocp.bounds.estimate import Estimate, scaled, sharpest
+from hpcocp.bounds.l2_error.aubin_nitsche import AubinNitsche
 from hpcocp.bounds.l2_error.regular import error_by_regularity, is_regular
-from hpcocp.bounds.majorant.majorant import Estimate, Majorant, representer_norm, sharpest
+from hpcocp.bounds.l2_error.weighted_norm import WeightedNorm, norm_of_control, norm_of_term
+from hpcocp.bounds.majorant.majorant import Majorant, representer_norm
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import SolverError
 from hpcocp.linalg.krylov import LibraryError
@@ -17,8 +19,8 @@ from hpcocp.problem.functional import Functional
 from hpcocp.problem.terms.term import Norm, Term
 
 
-class Error:
-    """The e with a(e, z) = ρ(z), where ρ has the majorant `m`."""
+class ErrorNorms:
+    """Bounds on the norms of the e with a(e, z) = ρ(z), where ρ has the majorant `m`."""
 
     def __init__(
         self,
@@ -28,33 +30,34 @@ class Error:
         auxiliary: Auxiliary | None,
         local: tuple[Flux, Floats | None] | None = None,
     ) -> None:
-        """`local` holds the flux of `m`, and a guess at the means of e on the facets. They serve on a box."""
+        """Take e by its residual. `local` holds the flux of `m` and a guess at e's means on the facets, for a box."""
         self._discrete, self._residual, self._m, self._local = discrete, residual, m, local
-        self._by_duality = ErrorByDuality(discrete, residual, m, auxiliary)
+        self._by_duality = AubinNitsche(discrete, residual, m, auxiliary)
 
     def in_the_terms(self, negligible: float = math.inf) -> list[Estimate]:
-        """The N_j. One whose square is `negligible` is not sharpened."""
+        """Return the N_j. One whose square is `negligible` is not sharpened."""
         return [self._in_term(term, negligible) for term in self._discrete.problem.cost]
 
     def _in_term(self, term: Term, negligible: float) -> Estimate:
         discrete, m, root = self._discrete, self._m, math.sqrt(term.weight.heaviest)
         if term.norm is Norm.ENERGY:
-            return Estimate(root * m.value, m.shares)
-        simplices = discrete.geometry.cells if term.norm is Norm.L2 else discrete.geometry.neumann  # on Γ_D, e is zero
-        plain = Estimate(root * representer_norm(discrete, m, m.value, simplices), m.shares)
+            return scaled(root, m)
+        measure = Measure.CELLS if term.norm is Norm.L2 else Measure.NEUMANN  # on Γ_D, e is zero
+        simplices = discrete.geometry.simplices[measure]
+        plain = Estimate(root * representer_norm(discrete, m, m.value, measure, simplices), m.shares)
         if not plain.value.upper**2 > negligible:
             return plain
         if term.norm is Norm.L2 and (on_a_box := self._by_regularity):
-            return sharpest(plain, Estimate(root * on_a_box.value, on_a_box.shares))
-        return self._sharpened(plain, gauges.of_term(discrete.problem, term), negligible)
+            return sharpest(plain, scaled(root, on_a_box))
+        return self._sharpened(plain, norm_of_term(discrete.problem, term), negligible)
 
     def on_the_control(self, plain: Estimate, negligible: float) -> Estimate:
-        """N*, from a `plain` bound on it."""
-        return self._sharpened(plain, gauges.of_control(self._discrete.problem), negligible)
+        """Return N*, from a `plain` bound on it."""
+        return self._sharpened(plain, norm_of_control(self._discrete.problem), negligible)
 
-    def _sharpened(self, plain: Estimate, gauge: gauges.Gauge, negligible: float) -> Estimate:
+    def _sharpened(self, plain: Estimate, norm: WeightedNorm, negligible: float) -> Estimate:
         try:
-            return sharpest(plain, self._by_duality.on(gauge, negligible) or plain)
+            return sharpest(plain, self._by_duality.on(norm, negligible) or plain)
         except LibraryError:
             raise
         except SolverError as error:
@@ -63,7 +66,7 @@ class Error:
 
     @cached_property
     def _by_regularity(self) -> Estimate | None:
-        """It is about as sharp as the general bound, and needs no factorisation."""
+        """The bound on a box, which is about as sharp as the general one, and needs no factorisation."""
         if self._local is None or not is_regular(self._discrete):
             return None
         return error_by_regularity(self._discrete, self._residual, *self._local)
