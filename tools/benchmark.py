@@ -1,9 +1,8 @@
-"""Speed and memory, as ratios to one Poisson solve. Times are of whole processes, the best of REPEATS.
+"""Measure the times and the memory of whole processes, for docs/performance.md and docs/cluster.md.
 
-Usage: tools/run python tools/benchmark.py [--repeats N] [--ngsolve PYTHON] [--only TABLE...]
+Usage: tools/run python tools/benchmark.py [--only TABLE...] [--repeats N] [--ngsolve PYTHON] [--write]
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -14,15 +13,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
+import meshio
 import numpy as np
+from doc_tables import DOCS, README, ROOT, argument_parser, hardware, publish, replace, table, two_digits
 
-BASELINES = Path(__file__).parent / "baselines"
-CASES, TUTORIALS = Path(__file__).parent / "cases", Path(__file__).parent.parent / "docs" / "tutorial"
-PLATE, HOT_PLATE, BOARD = (TUTORIALS / f"{name}.toml" for name in ("plate", "hot-plate", "board"))
+BASELINES, CASES = ROOT / "tools" / "baselines", ROOT / "tools" / "cases"
+PLATE, HOT_PLATE, BOARD = (DOCS / "tutorial" / f"{name}.toml" for name in ("plate", "hot-plate", "board"))
+FIXED_LOSS = CASES / "hot-plate-fixed-loss.toml"
+IMAGE_SIZES = ((640, 480), (2024, 1518))  # a thermal image, and one with ten times its pixels
+AT_A_LIMIT = 3  # the exit status of a run that reaches max_dofs
 PHASES = ("mesh", "constants", "spaces", "newton", "state", "loads", "flux", "bounds", "refinement", "output")
+
+
+class Figures(NamedTuple):
+    tables: str
+    headline: str = ""  # for the README
 
 
 @dataclass(frozen=True)
@@ -35,38 +43,53 @@ class Timing:
     def gap(self) -> float:
         return self.summary["optimal_cost"]["upper"] - self.summary["optimal_cost"]["lower"]
 
+    @property
+    def relative_gap(self) -> float:
+        return self.gap / self.summary["optimal_cost"]["upper"]
+
+    @property
+    def unknowns(self) -> int:
+        return self.summary["dofs"]
+
 
 class Benchmark:
-    def __init__(self, scratch: Path, repeats: int) -> None:
-        self.scratch, self.out, self.repeats = scratch, scratch / "run", repeats
+    """A runner of whole processes, whose results go to one scratch folder."""
+
+    def __init__(self, scratch: Path, repeats: int, ngsolve: str | None) -> None:
+        self.scratch, self.repeats, self.ngsolve = scratch, repeats, ngsolve
+        self.out = scratch / "run"
         self.poisson = cache(self._poisson)
 
-    def time(self, *command: object, repeats: int | None = None) -> Timing:
+    def time(self, *command: object) -> Timing:
+        """Run the command `repeats` times, and return the fastest run."""
         timings = []
-        for _ in range(repeats or self.repeats):
+        for _ in range(self.repeats):
             began = time.perf_counter()
             process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
             _, status, usage = os.wait4(process.pid, 0)
-            if status:
+            if os.waitstatus_to_exitcode(status) not in (0, AT_A_LIMIT):
                 raise SystemExit(f"failed: {command}")
-            summary = json.loads((self.out / "summary.json").read_text()) if "hpcocp" in command else {}
-            timings.append(Timing(time.perf_counter() - began, usage.ru_maxrss / 1024, summary))
+            timings.append(Timing(time.perf_counter() - began, usage.ru_maxrss / 1024))
         return min(timings, key=lambda timing: timing.seconds)
 
     def _poisson(self, ranks: int, dimension: int, cells: int) -> Timing:
         script = BASELINES / "poisson.py"
-        self.time(sys.executable, script, dimension, 2, 2, repeats=1)  # compiles its forms
+        self.time(sys.executable, script, dimension, 2, 2)  # compiles its forms
         return self.time("mpirun", "-n", ranks, sys.executable, script, dimension, 2, cells)
 
-    def solve(self, ranks: int, case: str, *settings: str, repeats: int | None = None) -> Timing:
+    def small_unit(self) -> float:
+        """Return the seconds of a Poisson solve with 251,001 unknowns on one rank."""
+        return self.poisson(1, 2, 250).seconds
+
+    def solve(self, ranks: int, case: str | Path, *settings: str) -> Timing:
+        """Time `hpcocp solve`, with each of the settings as a `--set`."""
         options = [word for setting in settings for word in ("--set", setting)]
         command = ["mpirun", "-n", ranks, sys.executable, "-m", "hpcocp", "solve", case, "--out", self.out, "--force"]
-        return self.time(*command, *options, repeats=repeats)
+        timing = self.time(*command, *options)
+        return Timing(timing.seconds, timing.megabytes, json.loads((self.out / "summary.json").read_text()))
 
     def last_mesh(self) -> Path:
-        """The mesh of the last run, as a file of its own."""
-        import meshio
-
+        """Save the mesh of the last run as a file of its own."""
         with h5py.File(self.out / "result.h5") as result:
             points, cells = result["points"][:], result["cells"][:]
         kind = "triangle" if cells.shape[1] == 3 else "tetra"
@@ -74,179 +97,204 @@ class Benchmark:
         return self.scratch / "last.xdmf"
 
 
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+def phases(runs: dict[str, Timing]) -> str:
+    """Tabulate the seconds of each phase that any of the runs has."""
+    seconds = {name: run.summary["seconds"] for name, run in runs.items()}
+    present = [phase for phase in PHASES if any(phase in each for each in seconds.values())]
+    rows = [[name, *(f"{each.get(phase, 0):.2f}" for phase in present)] for name, each in seconds.items()]
+    return table(["seconds", *present], rows)
 
 
-def table(*header: str) -> None:
-    print()
-    row(*header)
-    row(*["---"] * len(header))
-
-
-def single_solves(bench: Benchmark) -> None:
-    smooth = ("state.source=10*x", "control.upper=1", "control.lower=-2")
+def single_solves(bench: Benchmark) -> Figures:
+    """Time one solve on a large mesh, against a Poisson solve on the same mesh."""
+    kinks = ("state.source=10*x", "control.upper=1", "control.lower=-2")
     jobs = {
-        "2D, `paper`": (2, 2, 500, "paper"),
-        "2D, kinks that do not cancel": (2, 2, 500, "paper", *smooth),
-        "2D, `l2-box`": (2, 2, 500, "l2-box"),
-        "3D, `cube`": (2, 3, 32, "cube"),
+        "2D, `paper`": (2, 500, "paper"),
+        "2D, kinks that do not cancel": (2, 500, "paper", *kinks),
+        "2D, `l2-box`": (2, 500, "l2-box"),
+        "3D, `cube`": (3, 32, "cube"),
     }
-    runs = {}
-    table("job, degree 2, 2 ranks", "unknowns", "gap", "seconds", "units", "memory ratio")
-    for name, (ranks, dimension, cells, case, *settings) in jobs.items():
-        unit, run = bench.poisson(ranks, dimension, cells), bench.solve(ranks, case, f"mesh.cells={cells}", *settings)
-        runs[name] = run
-        ratios = f"{run.seconds / unit.seconds:.1f}", f"{run.megabytes / unit.megabytes:.1f}"
-        row(name, f"{run.summary['dofs']:,}", f"{run.gap:.1e}", f"{run.seconds:.1f}", *ratios)
-    phases(runs)
-
-
-def phases(runs: dict[str, Timing]) -> None:
-    table("seconds per phase", *PHASES)
-    for name, run in runs.items():
-        row(name, *(f"{run.summary['seconds'].get(phase, 0):.2f}" for phase in PHASES))
-
-
-def real_parts(bench: Benchmark) -> None:
-    """The degree is left to hpcocp."""
-    tolerances = {PLATE: 1e-6, CASES / "lshape-box.toml": 1e-3}
-    tolerances |= {CASES / "hot-plate-fixed-loss.toml": 0.3, HOT_PLATE: 0.3}
-    unit, runs = bench.poisson(1, 2, 250).seconds, {}
-    table(
-        "case, 1 rank",
-        "tolerance",
-        "relative gap",
-        "unknowns",
-        "degree",
-        "levels",
-        "seconds",
-        "Poisson solves of 251,001",
-        "MB",
+    runs, units, rows = {}, {}, []
+    for name, (dimension, cells, case, *settings) in jobs.items():
+        poisson = bench.poisson(2, dimension, cells)
+        run = runs[name] = bench.solve(2, case, f"mesh.cells={cells}", *settings)
+        units[name] = f"{run.seconds / poisson.seconds:.1f}"
+        memory_ratio = f"{run.megabytes / poisson.megabytes:.1f}"
+        rows.append([name, f"{run.unknowns:,}", f"{run.gap:.1e}", f"{run.seconds:.1f}", units[name], memory_ratio])
+    header = ["job, degree 2, 2 ranks", "unknowns", "gap", "seconds", "units", "memory, in units"]
+    plane, solid = "2D, `paper`", "3D, `cube`"
+    headline = (
+        f"In 2D with {runs[plane].unknowns:,} unknowns, a certified optimum takes {units[plane]} times as long as a "
+        f"plain Poisson solve on the same mesh.\nIn 3D with {runs[solid].unknowns:,} unknowns, it takes {units[solid]} "
+        "times as long."
     )
+    return Figures(f"{table(header, rows)}\n\n{phases(runs)}", headline)
+
+
+def real_parts(bench: Benchmark) -> Figures:
+    """Time runs to a tolerance, with the degree left to hpcocp."""
+    tolerances = {PLATE: 1e-6, CASES / "lshape-box.toml": 1e-3, FIXED_LOSS: 0.3, HOT_PLATE: 0.3}
+    unit = bench.small_unit()
+    runs, rows = {}, []
     for case, tolerance in tolerances.items():
-        runs[name := f"`{case.stem}`"] = run = bench.solve(1, str(case), f"solver.tolerance={tolerance}")
-        summary = run.summary
-        sizes = f"{summary['dofs']:,}", summary["degree"], len(summary["levels"])
+        name = f"`{case.stem}`"
+        run = runs[name] = bench.solve(1, case, f"solver.tolerance={tolerance}")
+        sizes = f"{run.unknowns:,}", run.summary["degree"], len(run.summary["levels"])
         costs = f"{run.seconds:.1f}", f"{run.seconds / unit:.1f}", f"{run.megabytes:.0f}"
-        row(name, f"{tolerance:g}", f"{run.gap / summary['optimal_cost']['upper']:.1e}", *sizes, *costs)
-    phases(runs)
-
-
-def ratios(bench: Benchmark, ngsolve: str) -> None:
-    table("measure", "value")
-    unit = bench.poisson(1, 2, 250).seconds
-    digits = bench.solve(1, "paper", "mesh.cells=8", "solver.degree=3", "solver.tolerance=1e-8")
-    row("`paper` to 8 digits, adaptively, in Poisson solves of 251,001 unknowns", f"{digits.seconds / unit:.2f}")
-    row(
-        "`paper` with 251,001 unknowns, 1 rank, in units",
-        f"{bench.solve(1, 'paper', 'mesh.cells=250').seconds / unit:.1f}",
+        rows.append([name, f"{tolerance:g}", f"{run.relative_gap:.1e}", *sizes, *costs])
+    header = ["case", "tolerance", "gap / upper bound", "unknowns", "last degree", "levels", "seconds", "units", "MB"]
+    headline = (
+        f"The 2D tutorial's plate is certified to six digits in the time of {runs['`plate`'].seconds / unit:.1f} "
+        "Poisson solves with 251,001 unknowns."
     )
-    if subprocess.run([ngsolve, "-c", "import ngsolve"], capture_output=True).returncode == 0:
-        peer = bench.time(ngsolve, BASELINES / "ngsolve_newton.py", 2, 250)
-        row("the same in NGSolve, without bounds", f"{peer.seconds / unit:.1f}")
+    return Figures(f"{table(header, rows)}\n\n{phases(runs)}", headline)
 
-    tenth, one, two, four = (
-        bench.solve(r, "paper", f"mesh.cells={n}") for r, n in ((1, 158), (1, 500), (2, 500), (4, 500))
-    )
-    row("time for ten times the unknowns", f"{one.seconds / tenth.seconds:.1f}")
-    speed_up = bench.poisson(1, 2, 500).seconds / bench.poisson(2, 2, 500).seconds
-    row("speed-up on 2 ranks, over the Poisson solve's", f"{one.seconds / two.seconds / speed_up:.2f}")
-    row("memory of the largest of 4 ranks, over one rank's", f"{four.megabytes / one.megabytes:.2f}")
-    row(
-        "bytes per unknown on one rank, 2D",
-        f"{(one.megabytes - tenth.megabytes) * 2**20 / (one.summary['dofs'] - tenth.summary['dofs']):.0f}",
-    )
 
+def large_parts(bench: Benchmark) -> Figures:
+    """Refine the hot plates as far as a workstation allows."""
+    rows = []
+    for case in (FIXED_LOSS, HOT_PLATE):
+        run = bench.solve(1, case, "solver.tolerance=0.01", "solver.max_dofs=600000")
+        costs = f"{run.seconds:.0f}", f"{run.megabytes / 1024:.1f}"
+        rows.append([f"`{case.stem}`", f"{run.relative_gap:.2g}", f"{run.unknowns:,}", *costs])
+    return Figures(table(["case", "gap / upper bound", "unknowns", "seconds", "GB"], rows))
+
+
+def against_ngsolve(bench: Benchmark) -> Figures:
+    """Time one solve of the paper's example, and NGSolve's on the same mesh."""
+    ours = bench.solve(1, "paper", "mesh.cells=250")
+    peer = bench.time(bench.ngsolve, BASELINES / "ngsolve_newton.py", 2, 250)
+    runs = {"hpcocp": ours, "a Newton method in NGSolve, without bounds": peer}
+    rows = [[name, two_digits(run.seconds / bench.small_unit())] for name, run in runs.items()]
+    return Figures(table([f"`paper` with {ours.unknowns:,} unknowns, on 1 rank", "units"], rows))
+
+
+def other_methods(bench: Benchmark) -> Figures:
+    """Time the paper's example with refinement, and with the paper's own bound."""
+    refined = bench.solve(1, "paper", "mesh.cells=8", "solver.degree=3", "solver.tolerance=1e-8")
+    ours = bench.solve(1, "paper", "mesh.cells=8", "solver.tolerance=1e-4")
+    papers = bench.solve(1, "paper", "mesh.cells=8", "solver.tolerance=1e-4", "solver.bound=paper")
+    slower = f"{papers.seconds / ours.seconds:.0f} times the time"
+    sizes = f"{papers.unknowns:,} unknowns against {ours.unknowns:,}"
+    rows = [
+        ["to a tolerance of 1e-8, at degree 3", f"{two_digits(refined.seconds / bench.small_unit())} units"],
+        ["to 1e-4, with the paper's bound over hpcocp's", f"{slower}; {sizes}"],
+    ]
+    return Figures(table(["`paper`, refined on 1 rank", ""], rows))
+
+
+def adaptive_overhead(bench: Benchmark) -> Figures:
+    """Compare all levels of a run with one solve on its last mesh."""
+    rows = []
     for degree, tolerance in ((1, 5e-5), (2, 1e-8)):
         adaptive = bench.solve(1, "lshape", f"solver.degree={degree}", f"solver.tolerance={tolerance}")
         last = bench.solve(1, "lshape", f"solver.degree={degree}", f"mesh.file={bench.last_mesh()}")
-        name = (
-            f"`lshape`, degree {degree}, all {len(adaptive.summary['levels'])} levels over one solve on the last mesh"
-        )
-        name += f" ({last.summary['dofs']:,} unknowns)"
-        # A mesh from a file has no coarse mesh for the constants, which would flatter the ratio.
-        extra = last.summary["seconds"]["constants"]
-        row(name, f"{adaptive.seconds / (last.seconds - extra):.1f}")
-        row("the constants on that mesh, over the rest of that solve", f"{extra / (last.seconds - extra):.1f}")
-
-    shifted, paper = (
-        bench.solve(1, "paper", "mesh.cells=8", "solver.tolerance=1e-4", f"solver.bound={b}", repeats=1)
-        for b in ("shifted", "paper")
-    )
-    sizes = f"{paper.summary['dofs']:,} against {shifted.summary['dofs']:,} unknowns"
-    row(
-        f"the paper's bound over the shifted one, to a tolerance of 1e-4 ({sizes})",
-        f"{paper.seconds / shifted.seconds:.0f}",
-    )
+        # The adaptive run finds its constants on the first mesh, so counting them here would flatter it.
+        constants = last.summary["seconds"]["constants"]
+        one_solve = last.seconds - constants
+        rows.append([degree, f"{adaptive.seconds / one_solve:.1f}", f"{constants / one_solve:.1f}"])
+    return Figures(table(["degree", "all levels", "the constants, if they are computed on the last mesh"], rows))
 
 
-def meshes_from_files(bench: Benchmark) -> None:
-    """Over the same built-in mesh, whose constants come from a coarse one."""
-    table("`cube` from a file, degree 1, 2 ranks", "time", "memory", "gap", "the constants' share of the time")
+def scaling(bench: Benchmark) -> Figures:
+    """Measure how time and memory change with the unknowns and the ranks."""
+    tenth = bench.solve(1, "paper", "mesh.cells=158")
+    one, two, four = (bench.solve(ranks, "paper", "mesh.cells=500") for ranks in (1, 2, 4))
+    poisson_speed_up = bench.poisson(1, 2, 500).seconds / bench.poisson(2, 2, 500).seconds
+    rows = [
+        ["the time, over that with a tenth of the unknowns", f"{one.seconds / tenth.seconds:.1f}"],
+        ["the speed-up on 2 ranks, over the Poisson solve's", f"{one.seconds / two.seconds / poisson_speed_up:.2f}"],
+        ["the memory of the largest of 4 ranks, over that of a single rank", f"{four.megabytes / one.megabytes:.2f}"],
+    ]
+    return Figures(table([f"`paper` with {one.unknowns:,} unknowns", "ratio"], rows))
+
+
+def meshes_from_files(bench: Benchmark) -> Figures:
+    """Compare a mesh from a file with the same mesh as a built-in shape."""
+    rows = []
     for cells in (38, 56):
         built = bench.solve(2, "cube", "solver.degree=1", f"mesh.cells={cells}")
         read = bench.solve(2, "cube", "solver.degree=1", f"mesh.file={bench.last_mesh()}")
         ratios = read.seconds / built.seconds, read.megabytes / built.megabytes, read.gap / built.gap
         share = read.summary["seconds"]["constants"] / read.seconds
-        row(f"{read.summary['cells']:,} tetrahedra", *(f"{ratio:.2f}" for ratio in ratios), f"{share:.0%}")
+        rows.append([f"{read.summary['cells']:,}", *(f"{ratio:.2f}" for ratio in ratios), f"{share:.0%}"])
+    return Figures(table(["tetrahedra", "time", "memory", "gap", "the constants' share of the time"], rows))
 
 
-def data_tables(bench: Benchmark) -> None:
-    """Whole solves of the tutorial's board, with other samples of a smooth temperature."""
-    path, random = bench.scratch / "table.csv", np.random.default_rng(0)
-    table("samples, 1 rank", "rows", "seconds", "MB", "seconds with ten times the rows", "ratio", "MB")
-    for layout in ("on a grid", "scattered"):
-        runs = []
-        for columns, rows in ((640, 480), (2024, 1518)):
-            x, y = np.mgrid[0 : 80 : columns * 1j, 0 : 60 : rows * 1j].reshape(2, -1)
-            if layout == "scattered":
-                x, y = x + random.uniform(-0.01, 0.01, len(x)), y + random.uniform(-0.01, 0.01, len(y))
+def data_tables(bench: Benchmark) -> Figures:
+    """Time whole solves of the tutorial's board, with large tables of a smooth temperature."""
+    path, random, rows = bench.scratch / "table.csv", np.random.default_rng(0), []
+    for layout, jitter in (("on a grid", 0.0), ("scattered", 0.01)):
+        for width, height in IMAGE_SIZES:
+            points = np.mgrid[0 : 80 : width * 1j, 0 : 60 : height * 1j].reshape(2, -1)
+            x, y = points + random.uniform(-jitter, jitter, points.shape)
             values = 35 + np.cos(np.pi * x / 80) * np.cos(np.pi * y / 60)
             np.savetxt(path, np.column_stack([x, y, values]), "%.7g", ",", header="x,y,Temperature", comments="")
-            runs.append(bench.solve(1, str(BOARD), f"data.measured.file={path}"))
-        usual, large = runs
-        costs = f"{large.seconds:.1f}", f"{large.seconds / usual.seconds:.1f}", f"{large.megabytes:.0f}"
-        row(layout, "307,200", f"{usual.seconds:.1f}", f"{usual.megabytes:.0f}", *costs)
+            run = bench.solve(1, BOARD, f"data.measured.file={path}")
+            rows.append([layout, f"{len(x):,}", f"{run.seconds:.1f}", f"{run.megabytes:,.0f}"])
+    return Figures(table(["samples", "rows", "seconds", "MB"], rows))
 
 
-def counts(bench: Benchmark) -> None:
-    table(
-        "ranks",
-        "`paper`, 160,801 unknowns: Newton steps",
-        "their CG iterations",
-        "flux CG iterations",
-        "`lshape`, adaptive: worst imbalance",
-    )
+def iteration_counts(bench: Benchmark) -> Figures:
+    """Count iterations, and measure the imbalance, on more ranks than can be timed."""
+    rows = []
     for ranks in (1, 2, 4, 8):
-        level = bench.solve(ranks, "paper", "mesh.cells=200", repeats=1).summary["levels"][-1]
-        levels = bench.solve(ranks, "lshape", "solver.tolerance=1e-7", repeats=1).summary["levels"]
-        imbalance = np.max([entry["imbalance"] for entry in levels])
-        row(
-            ranks,
-            level["newton_iterations"],
-            level["iterations"]["newton"],
-            level["iterations"]["flux"],
-            f"{imbalance - 1:.1%}",
-        )
+        (level,) = bench.solve(ranks, "paper", "mesh.cells=200").summary["levels"]
+        levels = bench.solve(ranks, "lshape", "solver.tolerance=1e-7").summary["levels"]
+        imbalance = max(entry["imbalance"] for entry in levels) - 1
+        counts = level["newton_iterations"], level["iterations"]["newton"], level["iterations"]["flux"]
+        rows.append([ranks, *counts, f"{imbalance:.1%}"])
+    header = ["ranks", "Newton steps", "their CG iterations", "flux CG iterations", "worst imbalance"]
+    return Figures(table(header, rows))
+
+
+def memory(bench: Benchmark) -> Figures:
+    """Measure the peak memory of one solve, beyond that of a tiny one."""
+    degrees, rows = (1, 2, 4), []
+    base = bench.solve(1, "paper", "mesh.cells=4").megabytes
+    for name, case, spacings in (("2D, `paper`", "paper", 500), ("3D, `cube`", "cube", 40)):
+        runs = [bench.solve(1, case, f"solver.degree={k}", f"mesh.cells={spacings // k}") for k in degrees]
+        kilobytes = [1024 * (run.megabytes - base) / run.unknowns for run in runs]
+        rows.append([name, f"{base:.0f} MB", *(f"{two_digits(each)} kB" for each in kilobytes)])
+    return Figures(table(["case", "per rank", *(f"per unknown, at degree {k}" for k in degrees)], rows))
+
+
+# Each table's name in its markers, its page, and what measures it.
+TABLES: dict[str, tuple[str, Callable[[Benchmark], Figures]]] = {
+    "single": ("performance.md", single_solves),
+    "real": ("performance.md", real_parts),
+    "large": ("performance.md", large_parts),
+    "ngsolve": ("performance.md", against_ngsolve),
+    "methods": ("performance.md", other_methods),
+    "adaptive": ("performance.md", adaptive_overhead),
+    "files": ("performance.md", meshes_from_files),
+    "tables": ("performance.md", data_tables),
+    "scaling": ("performance.md", scaling),
+    "counts": ("performance.md", iteration_counts),
+    "memory": ("cluster.md", memory),
+}
+HEADLINES = ("single", "real")  # the tables that also have a sentence in the README
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES), help="by default all tables")
+    parser.add_argument("--repeats", type=int, default=1, help="take the best time of so many runs")
+    parser.add_argument("--ngsolve", metavar="PYTHON", help="an interpreter that has NGSolve, for the table `ngsolve`")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Benchmark(Path(folder), options.repeats, options.ngsolve)
+        for name in options.only:
+            if name == "ngsolve" and not options.ngsolve:
+                print("\nThe table `ngsolve` is left as it is, since it needs --ngsolve.")
+                continue
+            page, measure = TABLES[name]
+            figures = measure(bench)
+            text = f"{figures.tables}\n\nBest of {options.repeats}, on {hardware()}."
+            publish(DOCS / page, name, text, write=options.write)
+            if options.write and name in HEADLINES:
+                replace(README, name, figures.headline)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--ngsolve", default=sys.executable, metavar="PYTHON", help="an interpreter that has NGSolve")
-    parts: dict[str, Callable[[Benchmark], None]] = {
-        "single": single_solves,
-        "real": real_parts,
-        "ratios": lambda bench: ratios(bench, arguments.ngsolve),
-        "files": meshes_from_files,
-        "tables": data_tables,
-        "counts": counts,
-    }
-    parser.add_argument("--only", nargs="+", choices=parts, help="the tables to measure; by default all")
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        benchmark = Benchmark(Path(folder), arguments.repeats)
-        for name, part in parts.items():
-            if arguments.only is None or name in arguments.only:
-                part(benchmark)
+    main()

@@ -1,4 +1,7 @@
-"""Create a conda environment with py-rattler. Usage: create_environment.py SPEC PREFIX"""
+"""Create a conda environment with py-rattler.
+
+Usage: create_environment.py SPEC PREFIX
+"""
 
 import asyncio
 import sys

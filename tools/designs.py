@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from manufactured import POINTS, WEIGHTS, Manufactured
-from physics import HELD, SIDES, Wave, drawn, fitted_wave, value
+from physics import DIRICHLET, SIDES, Wave, drawn, fitted_wave, value
 
 WIGGLE, FREQUENCY = 0.15, 4.0  # of the kinks, which are level sets of 2ξ_last − 1 + WIGGLE sin(FREQUENCY ξ₀)
 
@@ -24,9 +24,11 @@ class _Design:
         self.d = d = self.pick(2, 2, 2, 2, 2, 3)
         length, stiffness = self.pick(1, 1, 1e-2, 10), self.pick(1, 1, 50, 1e-2)
         self.size = size = [length * self.pick(1, 1, 1.5, 0.5) for _ in range(d)]
-        held = [self.pick("both", "low"), *(self.pick("both", "low", "none") for _ in range(d - 2)), "low"]
-        self.physics = physics = replace(drawn(self.random, size, [stiffness] * d, held, "l2", False), shear=0.0)
-        self.wall = SIDES[d - 1][1]  # it is never held
+        dirichlet_ends = [self.pick("both", "low"), *(self.pick("both", "low", "none") for _ in range(d - 2)), "low"]
+        self.physics = physics = replace(
+            drawn(self.random, size, [stiffness] * d, dirichlet_ends, "l2", False), shear=0.0
+        )
+        self.wall = SIDES[d - 1][1]  # it is never a Dirichlet wall
         self.xi = [f"({name}/{extent!r})" for name, extent in zip("xyz", size, strict=False)]
 
         waves, phases = zip(*(fitted_wave(1, ends) for ends in physics.biots), strict=True)
@@ -50,15 +52,16 @@ class _Design:
 
     def maybe(self, kind: str, chance: float = 0.4) -> bool:
         drawn_now = bool(self.random.random() < chance)
-        self.kinds += [kind] * drawn_now
+        if drawn_now:
+            self.kinds.append(kind)
         return drawn_now
 
     def ramp(self, where: str) -> str:
         axes = self.d - (where == self.wall)
-        return f"(2*{self.xi[axes - 1]} - 1 + {WIGGLE * (axes > 1)}*sin({FREQUENCY}*{self.xi[0]}))"
+        return f"(2*{self.xi[axes - 1]} - 1 + {WIGGLE if axes > 1 else 0.0}*sin({FREQUENCY}*{self.xi[0]}))"
 
     def integral(self, text: str, where: str = "domain", kinks: Sequence[float] = ()) -> float:
-        """Over `domain`, `part` or the wall. `kinks` are the values of the ramp at which the function has them."""
+        """Integrate over `domain`, `part` or the wall. The function has kinks where the ramp equals one of `kinks`."""
         axes = self.d - (where == self.wall)
         halves = [np.concatenate([POINTS, POINTS + 1]) / 2, np.tile(WEIGHTS, 2) / 2]
         first = [each[: len(POINTS)] for each in halves] if where == "part" else halves
@@ -74,13 +77,13 @@ class _Design:
         return float(total * math.prod(self.size[:axes]))
 
     def terms(self, adjoint_size: float) -> tuple[dict[str, Any], dict[str, Any], float]:
-        """The first term, the others, and their sum at the state. It defines the adjoint."""
+        """Draw the first term and the others, and return them with their sum at the state. This defines the adjoint."""
         physics, d, xi = self.physics, self.d, self.xi
         adjoint, terms, cost = replace(self.mode, amplitude=adjoint_size), {}, 0.0
         if self.maybe("wall term"):  # an adjoint that misses the wall's condition leaves a load there
             adjoint = replace(adjoint, numbers=[*adjoint.numbers[:-1], 0.7 * adjoint.numbers[-1]])
             conductance, biot = physics.diagonal[-1], physics.biots[-1][1]
-            if physics.biots[-1][0] != HELD:  # the opposite wall keeps its condition
+            if physics.biots[-1][0] != DIRICHLET:  # the opposite wall keeps its condition
                 phase = math.atan2(adjoint.numbers[-1] * self.size[-1], physics.biots[-1][0])
                 adjoint = replace(adjoint, phases=[*adjoint.phases[:-1], phase])
             load = f"{conductance!r}*grade*({adjoint.text(d - 1)} + {biot / self.size[-1]!r}*{adjoint.text()})"
@@ -118,12 +121,12 @@ class _Design:
         return first, terms, cost + self.integral(f"({rest})^2/{weight}", kinks=kinks)
 
     def budget(self, pull: float) -> tuple[str, float]:
-        """Its weight, and its multiplier ν: positive at an upper limit, and zero for a budget that is not reached."""
+        """Draw a budget's weight, and its multiplier ν: positive at an upper limit, and zero if none is reached."""
         return self.pick("1", f"({self.xi[0]} - 0.3)"), self.pick(-1, 1, 1, 0) * pull * self.maybe("budget", 0.5)
 
     def limits(self, weight: str, multiplier: float, used: float, size: float) -> dict[str, Any]:
         room = size * self.spread(-5, 0)
-        ends = {"lower": used - room * (multiplier >= 0), "upper": used + room * (multiplier <= 0)}
+        ends = {"lower": used - room if multiplier >= 0 else used, "upper": used + room if multiplier <= 0 else used}
         if multiplier and self.pick(False, True):
             del ends["lower" if multiplier > 0 else "upper"]
         return {"budgets": {"total": {"weight": weight, **ends}}} if "budget" in self.kinds else {}
@@ -131,7 +134,7 @@ class _Design:
     def function(
         self, where: str, size: float, alpha: float
     ) -> tuple[dict[str, Any], dict[str, Any], dict[str, str], float]:
-        """The section [control], the control's cost in [cost], the optimal control on each set, and what it costs."""
+        """Draw a function as the control. Return [control], its keys of [cost], its value on each set, and its cost."""
         self.define["alpha"] = f"{alpha!r}*exp(2*{self.xi[0]} - 1)" if self.maybe("varying α") else repr(alpha)
         mu, kink = alpha * self.spread(-1, 1) * self.maybe("ball", 0.25), 0.2 * self.maybe("sparse")
         low, high = (-0.3, 0.5) if self.maybe("box", 0.6) else (-9.0, 9.0)
@@ -157,7 +160,10 @@ class _Design:
     def amplitudes(
         self, size: float, alpha: float, adjoint_size: float
     ) -> tuple[dict[str, Any], dict[str, Any], dict[str, str], float]:
-        """As `function`. With α, the free amplitudes solve their equations. Without, their profiles are made to."""
+        """Draw amplitudes, and return what `function` does.
+
+        With α, the free amplitudes solve their equations. Without, their profiles are made to.
+        """
         count, (weight, nu) = self.pick(1, 2, 3, 5), self.budget(0.3 * adjoint_size)
         sets = [self.pick("domain", "part", self.wall) for _ in range(count)]
         free, pull = self.random.random(count) < 0.6, f"(adjoint + {nu!r}*{weight})"

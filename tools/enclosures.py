@@ -1,9 +1,9 @@
 """Integrate random expressions with the kernel, and count the enclosures that miss Arb's.
 
-Usage: tools/run mpirun -n 2 python tools/enclosures.py [COUNT [FIRST_SEED]]. Each rank takes its own expressions.
+Usage: tools/run mpirun -n 2 python tools/enclosures.py [COUNT [FIRST_SEED]] [--write]
 
-Each is a function of one variable t, which is a plane or a curved function of the coordinates. The distribution of t
-is known, so Arb needs only an integral along a line.
+Each rank takes its own expressions. Each is a function of one variable t, which is a plane or a curved function of the
+coordinates. The distribution of t is known, so Arb needs only an integral along a line.
 """
 
 import itertools
@@ -14,6 +14,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from doc_tables import DOCS, argument_parser, count_table, publish, source
 from flint import acb, arb, arb_mat, ctx
 from mpi4py import MPI
 from random_expressions import Formula, Grammar
@@ -38,7 +39,7 @@ class Domain(NamedTuple):
 
 
 def _boxes(generator: random.Random, dimension: int) -> tuple[np.ndarray, list[str]]:
-    """The unit cube, perhaps far from the origin, and the coordinates in it."""
+    """Return the simplices of a unit cube, perhaps far from the origin, and the coordinates in it."""
     count, offset = generator.choice((1, 2, 4, 8)[: 5 - dimension]), generator.choice((0, 0, 3, 2**20))
     paths = [np.cumsum([[0] * dimension, *order], axis=0) for order in itertools.permutations(np.eye(dimension))]
     corners = np.array(list(itertools.product(range(count), repeat=dimension)))[:, None, None] + np.array(paths)
@@ -46,7 +47,7 @@ def _boxes(generator: random.Random, dimension: int) -> tuple[np.ndarray, list[s
 
 
 def _plane(generator: random.Random, dimension: int) -> Domain:
-    """One simplex, perhaps a facet. On it, the density of an affine function is a B-spline."""
+    """Draw one simplex, perhaps a facet. On it, the density of an affine function is a B-spline."""
     axes = max(2, min(dimension + generator.randrange(2), 3))
     size, offset = 10 ** generator.uniform(-3, 1), generator.choice((0, 1, 1e3, 1e6))
     vertices = np.array([[offset + size * generator.random() for _ in range(axes)] for _ in range(dimension + 1)])
@@ -63,7 +64,7 @@ def _plane(generator: random.Random, dimension: int) -> Domain:
 
 
 def _hyperbolas(generator: random.Random, dimension: int) -> Domain:
-    """t = y(1 + x), or z(1 + x)(1 + y). Half the time it is a finite element function, with exact coefficients."""
+    """Take t = y(1 + x), or z(1 + x)(1 + y). Half the time it is a finite element function with exact coefficients."""
     vertices, (x, y, z) = _boxes(generator, dimension)
     t = parse(f"{y}*(1 + {x})" if dimension == 2 else f"{z}*(1 + {x})*(1 + {y})", dimension)
     if generator.random() < 0.5:
@@ -88,7 +89,7 @@ def _hyperbolas(generator: random.Random, dimension: int) -> Domain:
 
 
 def _circles(generator: random.Random, dimension: int) -> Domain:
-    """t is the distance from a point, up to a radius that fits into the cube."""
+    """Take as t the distance from a point, up to a radius that fits into the cube."""
     vertices, names = _boxes(generator, dimension)
     centre = [generator.choice((0.5, generator.uniform(0.4, 0.6))) for _ in range(dimension)]
     squares = " + ".join(f"({x} - {at!r})^2" for x, at in zip(names, centre, strict=False))
@@ -109,7 +110,7 @@ def exact_mean(formula: Formula, domain: Domain, accuracy: float) -> arb:
 
 
 def kernel_mean(generator: random.Random, integrand: Expr, vertices: np.ndarray, budget: int) -> arb | None:
-    """With rules of a random degree. None if the kernel gives no bound, or only an estimate."""
+    """Enclose the mean with rules of a random degree. Return None if the kernel gives no bound, or only an estimate."""
     count, dimension = len(vertices), vertices.shape[1] - 1
     degree, moments = generator.randint(2, 15), generator.randrange(3)
     request = kernels.Request(moments, generator.randint(2, degree), degree, int(Purpose.BOUND))
@@ -127,13 +128,12 @@ def kernel_mean(generator: random.Random, integrand: Expr, vertices: np.ndarray,
 
 
 def try_seed(seed: int) -> dict[str, Any]:
-    """`used` is the largest share of an allowance that the error is seen to take."""
+    """Compare the enclosures of one expression with Arb's. `used` is the most of an allowance that the error takes."""
     generator = random.Random(seed)
     dimension = generator.choice((1, 2, 2, 2, 3, 3))
     with ctx.workprec(PRECISION):
-        domain = generator.choice((_plane, _plane, _hyperbolas, _circles) if dimension > 1 else (_plane,))(
-            generator, dimension
-        )
+        draw_domain = generator.choice((_plane, _plane, _hyperbolas, _circles) if dimension > 1 else (_plane,))
+        domain = draw_domain(generator, dimension)
         grammar = Grammar(generator, float(domain.stretches[0][0]), float(domain.stretches[-1][1]))
         formula = grammar.formula(generator.randint(1, 4))
         integrand, vertices = parse(formula.text, 3, {"t": domain.t}), domain.vertices
@@ -156,20 +156,30 @@ def try_seed(seed: int) -> dict[str, Any]:
         }
 
 
-def main(count: int = 100_000, first: int = 0) -> int:
-    world, rows = MPI.COMM_WORLD, []
-    for seed in range(first + world.rank, first + count, world.size):
+def main() -> int:
+    parser = argument_parser(__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=100_000)
+    parser.add_argument("first_seed", type=int, nargs="?", default=0)
+    options, world, rows = parser.parse_args(), MPI.COMM_WORLD, []
+    for seed in range(options.first_seed + world.rank, options.first_seed + options.count, world.size):
         row = try_seed(seed)
         if row["misses"]:
             print(row, flush=True)
         rows.append([row[key] for key in ("bounded", "misses", "decided", "used")])
     bounded, misses, decided, used = np.concatenate(world.allgather(np.reshape(rows, (-1, 4)))).T
     if world.rank == 0:
-        print(f"{count} expressions, {int(bounded.sum())} with a proved enclosure; {int(misses.sum())} enclosures miss")
-        print(f"Arb's ball lies inside all enclosures of {int(decided.sum())}, and overlaps those of the others")
-        print(f"the error takes over half of an allowance for {np.sum(used > 0.5)}, and at most {used.max():.6f} of it")
+        print(f"the error takes at most {used.max():.6f} of an allowance")
+        counts = {
+            "expressions": options.count,
+            "with a proved enclosure": int(bounded.sum()),
+            "**enclosures that miss Arb's ball**": int(misses.sum()),
+            "expressions whose ball lies inside every enclosure": int(decided.sum()),
+            "expressions whose true error takes over half of an allowance": int(np.sum(used > 0.5)),
+        }
+        command = f"mpirun -n {world.size} python tools/enclosures.py {options.count} {options.first_seed}"
+        publish(DOCS / "accuracy.md", "enclosures", f"{count_table(counts)}\n\n{source(command)}", write=options.write)
     return int(misses.any())
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())

@@ -1,6 +1,6 @@
 """Kill a rank at seeded random moments, resume on another number of ranks, and check every interval.
 
-Usage: tools/run python tools/faults.py [KILLS [SEED]]
+Usage: tools/run python tools/faults.py [KILLS [SEED]] [--write]
 """
 
 import contextlib
@@ -9,18 +9,19 @@ import os
 import random
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
+
+from doc_tables import DOCS, argument_parser, count_table, publish, source
 
 EXACT, UNCERTAINTY = 0.11057494853430024, 3e-13  # of the case lshape; see tests/references.json
 TOLERANCE = 1e-4
 
 
 def ranks_of(launcher: int) -> list[int]:
-    """The Python processes among the launcher's descendants."""
+    """Return the Python processes among the launcher's descendants."""
     found, waiting = [], [launcher]
     while waiting:
         process = Path("/proc", str(waiting.pop()))
@@ -35,22 +36,9 @@ def ranks_of(launcher: int) -> list[int]:
 
 def start(out: Path, ranks: int) -> subprocess.Popen[str]:
     settings = ["--set", "solver.degree=1", "--set", f"solver.tolerance={TOLERANCE}"]
-    command = [
-        "mpirun",
-        "-n",
-        str(ranks),
-        "python",
-        "-m",
-        "hpcocp",
-        "solve",
-        "lshape",
-        "--resume",
-        "--out",
-        str(out),
-        *settings,
-    ]
+    command = ["mpirun", "-n", str(ranks), "python", "-m", "hpcocp", "solve", "lshape", "--resume", "--out", str(out)]
     return subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+        command + settings, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )
 
 
@@ -65,7 +53,7 @@ def checked_levels(out: Path, before: list[dict[str, Any]]) -> list[dict[str, An
 
 
 def run_with_kills(kills: int, seed: int, scratch: Path) -> dict[str, int]:
-    """A run is left to finish after three kills, so that they do not all fall on its last level."""
+    """Kill and resume runs, and count them. Each may finish after three kills, lest all fall on its last level."""
     chance, counts, ranks = random.Random(seed), {"kills": 0, "runs": 0, "intervals": 0}, 1
     began = time.perf_counter()
     start(scratch / "whole", 2).communicate()
@@ -96,11 +84,21 @@ def run_with_kills(kills: int, seed: int, scratch: Path) -> dict[str, int]:
     return counts
 
 
-if __name__ == "__main__":
-    wanted, first_seed = [*map(int, sys.argv[1:]), *[50, 0][len(sys.argv) - 1 :]]
+def main() -> None:
+    parser = argument_parser(__doc__)
+    parser.add_argument("kills", type=int, nargs="?", default=50)
+    parser.add_argument("seed", type=int, nargs="?", default=0)
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        print(
-            "{kills} kills in {runs} runs; all reached the tolerance, and all {intervals} intervals hold J*".format(
-                **run_with_kills(wanted, first_seed, Path(folder))
-            )
-        )
+        found = run_with_kills(options.kills, options.seed, Path(folder))
+    counts = {
+        "kills": found["kills"],
+        "runs, which all reach their tolerance": found["runs"],
+        "intervals, which all hold the optimal cost": found["intervals"],
+    }
+    command = f"python tools/faults.py {options.kills} {options.seed}"
+    publish(DOCS / "cluster.md", "faults", f"{count_table(counts)}\n\n{source(command)}", write=options.write)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,4 +1,4 @@
-"""Solves every built-in case, and writes docs/gallery.md with its pictures.
+"""Solve every built-in case, and write docs/gallery.md with its pictures.
 
 Usage: tools/run python tools/gallery.py [--out DIR] [NAME...]
 """

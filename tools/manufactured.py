@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from physics import HELD, SIDES, Physics, Wave, drawn, fitted_wave
+from physics import DIRICHLET, SIDES, Physics, Wave, drawn, fitted_wave
 
 Function = Callable[..., Any]  # of the coordinates ξ
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -26,7 +26,7 @@ class Manufactured:
 
 
 def layered_mean(function: Function, axes: int, first: float, breaks: Function) -> float:
-    """The integral over ξ₀ < first, with the last axis split at `breaks` of the others."""
+    """Integrate over ξ₀ < first, with the last axis split at `breaks` of the others."""
     outer = np.meshgrid(*[POINTS * (first if axis == 0 else 1) for axis in range(axes - 1)], indexing="ij")
     weights = math.prod(np.meshgrid(*[WEIGHTS] * (axes - 1), indexing="ij")) * (first if axes > 1 else 1)
     outer = [coordinate[..., None] for coordinate in outer]
@@ -42,9 +42,10 @@ def disc_integral(function: Function, centre: list[float], radius: float) -> flo
 
 
 def _flux_target(physics: Physics, state: Wave, adjoint: Wave, swirl: float) -> tuple[list[str], float]:
-    """σ^d = ∇y − ∇p − A⁻¹H, and the tracking term. It needs (H, ∇z) = (cp, z), since p vanishes on the Robin walls.
+    """Return σ^d = ∇y − ∇p − A⁻¹H, and the tracking term.
 
-    One part of H runs along x, on which c does not depend. The other is a curl, and orthogonal to every gradient.
+    It needs (H, ∇z) = (cp, z), since p vanishes on the Robin walls. One part of H runs along x, on which c does not
+    depend. The other is a curl, and orthogonal to every gradient.
     """
     d = len(physics.size)
     stream = Wave(swirl * (not physics.shear), [math.pi / length for length in physics.size], [0.0] * d)
@@ -57,7 +58,7 @@ def _flux_target(physics: Physics, state: Wave, adjoint: Wave, swirl: float) -> 
 
 
 def manufacture(seed: int, plain: bool = False) -> Manufactured:
-    """A `plain` problem has a constant diagonal conductivity, no reaction and no Robin wall."""
+    """Draw a problem. A `plain` one has a constant diagonal conductivity, no reaction and no Robin wall."""
     random = np.random.default_rng(seed)
 
     def pick(*options: Any) -> Any:
@@ -80,13 +81,13 @@ def manufacture(seed: int, plain: bool = False) -> Manufactured:
     ]
     xi = [f"{name}/{extent!r}" for name, extent in zip("xyz", size, strict=False)]
 
-    # Which ends of each axis are held. A boundary control needs the last one free.
-    held = [pick("both", "low") if axis == 0 else pick("both", "both", "low", "none") for axis in range(d)]
-    if support == "boundary" and held[-1] == "both":
-        held[-1] = "low"
-    physics = drawn(np.random.default_rng([seed, 1]), size, conductivity, held, tracking, plain)
+    # Which ends of each axis are Dirichlet walls. A boundary control needs the last one free.
+    dirichlet_ends = [pick("both", "low") if axis == 0 else pick("both", "both", "low", "none") for axis in range(d)]
+    if support == "boundary" and dirichlet_ends[-1] == "both":
+        dirichlet_ends[-1] = "low"
+    physics = drawn(np.random.default_rng([seed, 1]), size, conductivity, dirichlet_ends, tracking, plain)
     # With flux tracking the adjoint need meet no condition on a Robin wall, and is zero there.
-    biots = [tuple(HELD if tracking == "flux" and biot else biot for biot in ends) for ends in physics.biots]
+    biots = [tuple(DIRICHLET if tracking == "flux" and biot else biot for biot in ends) for ends in physics.biots]
     waves, phases = zip(*(fitted_wave(int(random.integers(1, 3)), (low, high)) for low, high in biots), strict=True)
     mode = Wave(1.0, [w / extent for w, extent in zip(waves, size, strict=True)], phases)
     eigenvalue = physics.eigenvalue(mode) + physics.integral("c") / math.prod(size)
@@ -128,7 +129,7 @@ def manufacture(seed: int, plain: bool = False) -> Manufactured:
         return [(1 + bound - shift) / 2 for bound in (low, high) if math.isfinite(bound)]
 
     def over_support(density: Callable[[Any, Any], Any]) -> float:
-        """Of a function of u and u^d."""
+        """Integrate a function of u and u^d over the control's support."""
 
         def at(*x: Any, clipping: bool = True) -> Any:
             s = unclipped(*x)
@@ -144,7 +145,7 @@ def manufacture(seed: int, plain: bool = False) -> Manufactured:
     if admissible != "island":
         shape = f"2*{xi[axes - 1]} - 1 + {wiggle!r}*sin({frequency!r}*{xi[0]})"
     bounds = {name: bound * control_size for name, bound in (("lower", low), ("upper", high)) if math.isfinite(bound)}
-    optimum = "s" if not bounds else "min(s, {upper!r})" if len(bounds) == 1 else "clip(s, {lower!r}, {upper!r})"
+    optimum = {0: "s", 1: "min(s, {upper!r})", 2: "clip(s, {lower!r}, {upper!r})"}[len(bounds)]
     define = physics.definitions | {
         "wave": state.text(),
         "state": f"{offset} + wave",
@@ -175,8 +176,8 @@ def manufacture(seed: int, plain: bool = False) -> Manufactured:
         "state": {
             "conductivity": physics.conductivity,
             "source": {
-                "part": source + " - optimum" * (support != "boundary"),
-                "default": source + " - optimum" * (support == "domain"),
+                "part": source if support == "boundary" else f"{source} - optimum",
+                "default": f"{source} - optimum" if support == "domain" else source,
             },
             "reaction": "c",
             **walls,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
-HELD, INSULATED = math.inf, 0.0  # as Biot numbers
+DIRICHLET, INSULATED = math.inf, 0.0  # as Biot numbers
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _FUNCTIONS = {name: getattr(np, name) for name in ("sin", "cos", "exp", "where", "clip", "abs")}
 _FUNCTIONS |= {"max": np.maximum, "min": np.minimum}
@@ -20,14 +20,14 @@ _FUNCTIONS |= {"max": np.maximum, "min": np.minimum}
 
 @dataclass(frozen=True)
 class Wave:
-    """amplitude × Π sin(k_i x_i + phase_i)"""
+    """The function amplitude × Π sin(k_i x_i + phase_i)."""
 
     amplitude: float
     numbers: Sequence[float]
     phases: Sequence[float]
 
     def text(self, *derived: int) -> str:
-        """Differentiated once along each of these axes."""
+        """Write the wave, differentiated once along each of these axes."""
         factors = [
             f"{k!r}*cos({k!r}*{x} + {phase!r})" if axis in derived else f"sin({k!r}*{x} + {phase!r})"
             for axis, (k, x, phase) in enumerate(zip(self.numbers, "xyz", self.phases, strict=False))
@@ -43,8 +43,8 @@ def value(text: str, definitions: dict[str, str], points: Sequence[Any]) -> Any:
 
 
 def fitted_wave(count: int, biots: tuple[float, float]) -> tuple[float, float]:
-    """k and the phase of a sin(kξ + phase) on [0, 1] that has ∂_n + Biot = 0 at both ends."""
-    turns = (count + (HELD not in biots)) * math.pi
+    """Return k and the phase of a sin(kξ + phase) on [0, 1] that has ∂_n + Biot = 0 at both ends."""
+    turns = (count + (DIRICHLET not in biots)) * math.pi
 
     def defect(k: float) -> float:
         return k + sum(math.atan2(k, biot) for biot in biots) - turns
@@ -71,10 +71,11 @@ class Physics:
 
     @property
     def conductivity(self) -> list[list[str]]:
-        axes = range(len(self.size))
-        return [
-            [f"{self.diagonal[i]!r}*grade" if i == j else "shear" if i + j == 1 else "0" for j in axes] for i in axes
-        ]
+        matrix = [["0"] * len(self.size) for _ in self.size]
+        matrix[0][1] = matrix[1][0] = "shear"
+        for i, entry in enumerate(self.diagonal):
+            matrix[i][i] = f"{entry!r}*grade"
+        return matrix
 
     @property
     def _shear(self) -> Wave:
@@ -88,17 +89,17 @@ class Physics:
             "graded": any(self.rates),
             "sheared": self.shear,
             "reaction": self.reaction != "0",
-            "robin": set(numbers) - {HELD, INSULATED},
-            "floating": HELD not in numbers,
+            "robin": set(numbers) - {DIRICHLET, INSULATED},
+            "floating": DIRICHLET not in numbers,
         }
         return " ".join(name for name, found in present.items() if found) or "plain"
 
     def eigenvalue(self, wave: Wave) -> float:
-        """Of −div A∇ without the grade and the shear."""
+        """Return the wave's eigenvalue of −div A∇ without the grade and the shear."""
         return sum(a * k**2 for a, k in zip(self.diagonal, wave.numbers, strict=True))
 
     def applied(self, wave: Wave) -> str:
-        """−div A∇ + c"""
+        """Apply −div A∇ + c to the wave."""
         terms = [f"({self.eigenvalue(wave)!r}*grade + c)*{wave.text()}"]
         terms += [
             f"{a * rate!r}*grade*{wave.text(i)}"
@@ -109,11 +110,11 @@ class Physics:
         return f"({' - '.join(terms)})"
 
     def walls(self, state: Wave, offset: float, at_walls: str, near_ambient: bool) -> dict[str, dict[str, Any]]:
-        """The boundary conditions that offset + state meets. `at_walls` is its value on those that are held."""
+        """Return the boundary conditions that offset + state meets. `at_walls` is its value on the Dirichlet walls."""
         found: dict[str, dict[str, Any]] = {"dirichlet": {}, "neumann": {}, "robin": {}}
         for axis, ends in enumerate(self.biots):
             for side, sign, biot in zip(SIDES[axis], (-1, 1), ends, strict=True):
-                if biot == HELD:
+                if biot == DIRICHLET:
                     found["dirichlet"][side] = at_walls
                     continue
                 found["neumann"][side] = f"{sign * self.diagonal[axis]!r}*grade*{state.text(axis)}"
@@ -125,7 +126,7 @@ class Physics:
         return found
 
     def integral(self, text: str) -> float:
-        """Over the box, by a Gauss rule on each half of each axis."""
+        """Integrate over the box, by a Gauss rule on each half of each axis."""
         unit, weights = np.concatenate([_POINTS + 1, _POINTS + 3]) / 4, np.tile(_WEIGHTS, 2) / 4
         points = np.meshgrid(*[length * unit for length in self.size], indexing="ij")
         weight = math.prod(np.meshgrid(*[length * weights for length in self.size], indexing="ij"))
@@ -133,15 +134,21 @@ class Physics:
 
 
 def drawn(
-    random: Any, size: list[float], diagonal: list[float], held: list[str], tracking: str, plain: bool
+    random: Any, size: list[float], diagonal: list[float], dirichlet_ends: list[str], tracking: str, plain: bool
 ) -> Physics:
-    """`held` says which ends of each axis are held, before some become Robin walls. Two in five are plain anyway."""
-    biots = [(HELD if ends != "none" else INSULATED, HELD if ends == "both" else INSULATED) for ends in held]
+    """Draw a state equation. Two in five are plain, whatever `plain` says.
+
+    `dirichlet_ends` says which ends of each axis are Dirichlet walls, before some become Robin walls.
+    """
+    biots = [
+        (DIRICHLET if ends != "none" else INSULATED, DIRICHLET if ends == "both" else INSULATED)
+        for ends in dirichlet_ends
+    ]
     d, plain = len(size), random.random() < 0.4 or plain
-    graded, sheared, reacting, cooled, floating = (not plain and random.random() < 0.45 for _ in range(5))
+    graded, sheared, reacting, robin, floating = (not plain and random.random() < 0.45 for _ in range(5))
     if floating:
-        biots, cooled = [(INSULATED, INSULATED)] * d, cooled or not reacting
-    if cooled:  # with flux tracking the first axis has no Robin wall: the target has a part that runs along it
+        biots, robin = [(INSULATED, INSULATED)] * d, robin or not reacting
+    if robin:  # with flux tracking the first axis has no Robin wall: the target has a part that runs along it
         weak = float(10 ** random.uniform(-6, 0))
         spread = (lambda: weak) if random.random() < 0.3 else (lambda: float(10 ** random.uniform(-6, 8)))
         for axis in range(tracking == "flux", d):

@@ -34,7 +34,7 @@ def binary(symbol: str, a: Formula, b: Formula) -> Formula:
 
 
 def _real_or_unknown(function: Callable[[arb], arb], z: acb, analytic: bool, low: float, high: float) -> acb:
-    """On a real ball that touches a branch point, for a monotone function with the domain [low, high]."""
+    """Enclose a monotone function with the domain [low, high] on a real ball that touches a branch point."""
     if analytic or not z.is_finite():
         return UNKNOWN
     first, last = (function(end.max(low).min(high).mid()) for end in (z.real.lower(), z.real.upper()))
@@ -68,7 +68,7 @@ def call(name: str, a: Formula) -> Formula:
 
 
 def choice(text: str, switch: Formula, on: Formula, off: Formula) -> Formula:
-    """`on` where the switch is positive."""
+    """Choose `on` where the switch is positive."""
 
     def at(t: acb, analytic: bool) -> acb:
         s = switch.at(t, analytic).real
@@ -114,7 +114,7 @@ def atan2(y: Formula, x: Formula) -> Formula:
 
 
 class Grammar:
-    """Draws formulas that are defined for all t. Their features lie between `low` and `high`."""
+    """A source of random formulas that are defined for all t. Their features lie between `low` and `high`."""
 
     def __init__(self, generator: random.Random, low: float, high: float) -> None:
         self._random, self._low, self._high = generator, low, high
@@ -132,7 +132,7 @@ class Grammar:
         return number(10 ** self._random.uniform(least, most))
 
     def _feature(self) -> Formula:
-        """A line, a wave, a peak or a layer. Some lie at simple places, where cells and pieces meet."""
+        """Draw a line, a wave, a peak or a layer. Some lie at simple places, where cells and pieces meet."""
         share = self._random.choice([self._random.random(), self._random.random(), self._random.randrange(5) / 4])
         shifted = binary("-", T, number(self._low + share * (self._high - self._low)))
         line = binary("*", number(1 / (self._high - self._low)), shifted)
@@ -158,7 +158,7 @@ class Grammar:
         return call(self._random.choice(("sin", "cos", "exp", "sinh", "cosh", "tanh", "atan")), inner())
 
     def _guarded(self, inner: Callable[[], Formula]) -> Formula:
-        """Functions with a pole or a branch point, which the argument comes near or touches."""
+        """Draw a function with a pole or a branch point, which the argument comes near or touches."""
         size = absolute(inner()) if self._random.random() < 0.3 else power(inner(), 2.0)
         positive = binary("+", size, self._positive(-4, 0.5))
         match self._random.randrange(8):
@@ -211,7 +211,7 @@ class Grammar:
         return where(self._condition(inner), a, other)
 
     def _extreme(self, inner: Callable[[], Formula]) -> Formula:
-        """Cancellation, large arguments, underflow, and ramps as thin as rounding."""
+        """Draw cancellation, a large argument, underflow, or a ramp as thin as rounding."""
         a, large = inner(), self._positive(3, 16)
         match self._random.randrange(4):
             case 0:

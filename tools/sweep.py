@@ -1,6 +1,6 @@
 """Solve many manufactured problems, and count the intervals that miss J*.
 
-Usage: tools/run mpirun -n 2 python tools/sweep.py [COUNT [FIRST_SEED]]. Each rank takes its own problems.
+Usage: tools/run mpirun -n 2 python tools/sweep.py [COUNT [FIRST_SEED]] [--write]. Each rank takes its own problems.
 """
 
 import itertools
@@ -8,9 +8,9 @@ import sys
 import time
 from typing import Any
 
-import benchmark
 import numpy as np
 from designs import manufacture_design
+from doc_tables import DOCS, README, argument_parser, count_table, publish, replace, source, table, two_digits
 from manufactured import manufacture
 from mpi4py import MPI
 
@@ -19,11 +19,13 @@ import hpcocp
 TRACKINGS = ("energy", "flux", "l2", "sums", "amplitudes")
 DESIGNS = (3, 4)  # of every five seeds, these draw a problem of designs.py
 DISGUISED = 13  # one problem in so many
+ALPHA_BANDS = {"1e-2 to 1e2": (1e-2, 1e2), "1e-5 to 1e-2": (1e-5, 1e-2), "1e-8 to 1e-5": (1e-8, 1e-5)}
+NEWTON = "Newton's method did not converge"
 REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
 
 
 def disguised(case: dict[str, Any], seed: int) -> dict[str, Any]:
-    """The same problem, with its source times a 1 that is made of samples, of two jumps, or of a singularity."""
+    """Multiply the source by a 1 that is made of samples, of two jumps, or of a singularity."""
     size, source = case["mesh"]["size"], case["state"]["source"]
     squared = " + ".join(f"({x}/{length} - 0.4)^2" for x, length in zip("xyz", size, strict=False))
     grid = np.array(list(itertools.product(*(np.linspace(0, length, 4) for length in size))))
@@ -38,8 +40,9 @@ def disguised(case: dict[str, Any], seed: int) -> dict[str, Any]:
 def try_seed(
     seed: int, comm: MPI.Intracomm, plain: bool = False, design: bool = False, disguise: bool = False
 ) -> dict[str, Any]:
-    """Every third problem is also refined a few times."""
-    made, start = manufacture_design(seed) if design else manufacture(seed, plain), time.perf_counter()
+    """Solve the problem of this seed, and compare its intervals with J*. Every third problem is also refined."""
+    made = manufacture_design(seed) if design else manufacture(seed, plain)
+    start = time.perf_counter()
     refinement = {"tolerance": 1e-7, "max_dofs": 3000, "max_seconds": 15} if seed % 3 == 0 else {}
     row = made.kind | {"seed": seed}
     try:
@@ -62,46 +65,67 @@ def try_seed(
     }
 
 
-def print_effectivity(rows: list[dict[str, Any]]) -> None:
-    """The median, the 90th percentile and the largest of gap / (J* − lower), where lower > 0."""
-    bands = {"1e-2 to 1e2": (1e-2, 1e2), "1e-5 to 1e-2": (1e-5, 1e-2), "1e-8 to 1e-5": (1e-8, 1e-5)}
-    benchmark.table("relative α", *TRACKINGS)
-    for name, (low, high) in bands.items():
+def effectivity_table(solved: list[dict[str, Any]]) -> str:
+    """Tabulate the median, the 90th percentile and the largest of gap / (J* − lower), where lower > 0."""
+    rows = []
+    for name, (low, high) in ALPHA_BANDS.items():
         entries = []
         for tracking in TRACKINGS:
-            values = [row["effectivity"] for row in rows if row["tracking"] == tracking and low <= row["alpha"] < high]
-            quantiles = np.nanquantile([*values, np.nan], [0.5, 0.9, 1])
-            entries.append(
-                " / ".join(f"{q:.3g}" for q in quantiles) + f" ({np.isfinite(values).sum()} of {len(values)})"
-            )
-        benchmark.row(name, *entries)
+            values = [
+                run["effectivity"] for run in solved if run["tracking"] == tracking and low <= run["alpha"] < high
+            ]
+            known = [value for value in values if np.isfinite(value)]
+            quantiles = " / ".join(map(two_digits, np.quantile(known, [0.5, 0.9, 1]))) if known else "–"
+            entries.append(f"{quantiles} ({len(known)} of {len(values)})")
+        rows.append([name, *entries])
+    return table(["relative α", *TRACKINGS], rows)
 
 
-def main(count: int = 2000, first: int = 0) -> int:
-    world = MPI.COMM_WORLD
-    seeds = range(first + world.rank, first + count, world.size)
+def report(runs: list[dict[str, Any]], command: str, write: bool) -> None:
+    """Print each run that needs a look, and publish the counts."""
+    solved = [run for run in runs if "error" not in run]
+    for run in runs:
+        if is_faulty(run) or run["warnings"] or not run["proved"]:
+            print(run)
+    slowest = sorted(solved, key=lambda run: -run["seconds"])[:5]
+    print("slowest:", ", ".join(f"seed {run['seed']} {run['seconds']:.1f} s" for run in slowest))
+
+    proved, intervals, misses = (sum(run[key] for run in solved) for key in ("proved", "intervals", "misses"))
+    warnings = [run["warnings"] for run in solved]
+    small_allowances = np.mean([run["allowance"] < 0.1 for run in solved])
+    counts = {
+        "problems": len(runs),
+        "solved and proved": proved,
+        "intervals": intervals,
+        "**intervals that miss the optimal cost**": misses,
+        "runs whose allowance is under a tenth of the gap": f"{small_allowances:.0%}",
+        "runs that warn that Newton's method did not converge": sum(any(NEWTON in w for w in ws) for ws in warnings),
+        "runs with another warning": sum(any(NEWTON not in w for w in ws) for ws in warnings),
+    }
+    text = f"{count_table(counts)}\n\n{effectivity_table(solved)}\n\n{source(command)}"
+    publish(DOCS / "accuracy.md", "sweep", text, write=write)
+    if write:
+        headline = f"Of {len(runs):,} random problems with a known optimum, {proved:,} are solved and proved"
+        replace(README, "sweep", f"{headline}, and {misses or 'none'} of their intervals miss it.")
+
+
+def is_faulty(run: dict[str, Any]) -> bool:
+    return "error" in run or run["misses"] > 0
+
+
+def main() -> int:
+    parser = argument_parser(__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=2000)
+    parser.add_argument("first_seed", type=int, nargs="?", default=0)
+    options, world = parser.parse_args(), MPI.COMM_WORLD
+    seeds = range(options.first_seed + world.rank, options.first_seed + options.count, world.size)
     mine = [try_seed(seed, MPI.COMM_SELF, design=seed % 5 in DESIGNS, disguise=seed % DISGUISED == 0) for seed in seeds]
-    rows = sorted((row for part in world.allgather(mine) for row in part), key=lambda row: row["seed"])
-    solved = [row for row in rows if "error" not in row]
-    faulty = [row for row in rows if "error" in row or row["misses"]]
+    runs = sorted((run for part in world.allgather(mine) for run in part), key=lambda run: run["seed"])
     if world.rank == 0:
-        for row in rows:
-            if row in faulty or row["warnings"] or not row["proved"]:
-                print(row)
-        intervals, misses = (sum(row[key] for row in solved) for key in ("intervals", "misses"))
-        print(f"{count} problems, {count - len(solved)} not solved; {intervals} intervals, {misses} miss J*")
-        print_effectivity(solved)
-        print(f"{sum(bool(row['warnings']) for row in solved)} runs gave a warning")
-        print(f"{sum(row['proved'] for row in solved)} runs are proved")
-        print(f"allowance under a tenth of the gap in {np.mean([row['allowance'] < 0.1 for row in solved]):.1%}")
-        print(
-            "slowest:",
-            ", ".join(
-                f"seed {r['seed']} {r['seconds']:.1f} s" for r in sorted(solved, key=lambda r: -r["seconds"])[:5]
-            ),
-        )
-    return int(bool(faulty))
+        command = f"mpirun -n {world.size} python tools/sweep.py {options.count} {options.first_seed}"
+        report(runs, command, options.write)
+    return int(any(map(is_faulty, runs)))
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main())

@@ -1,4 +1,7 @@
-"""The benchmark's unit: −Δy = 1 with dolfinx, CG and BoomerAMG. Usage: poisson.py DIMENSION DEGREE CELLS"""
+"""The benchmark's unit: −Δy = 1 with dolfinx, CG and BoomerAMG.
+
+Usage: poisson.py DIMENSION DEGREE CELLS
+"""
 
 import sys
 
@@ -17,7 +20,7 @@ def solve(dimension: int, degree: int, cells: int) -> None:
     )
     grid.topology.create_connectivity(dimension - 1, dimension)
     space = fem.functionspace(grid, ("Lagrange", degree))
-    held = fem.locate_dofs_topological(space, dimension - 1, mesh.exterior_facet_indices(grid.topology))
+    on_walls = fem.locate_dofs_topological(space, dimension - 1, mesh.exterior_facet_indices(grid.topology))
     trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
     options = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_error_if_not_converged": True, "pc_type": "hypre"}
     if dimension == 3:
@@ -27,7 +30,7 @@ def solve(dimension: int, degree: int, cells: int) -> None:
         options["pc_hypre_boomeramg_P_max"] = 4
     forms = ufl.dot(ufl.grad(trial), ufl.grad(test)) * ufl.dx, test * ufl.dx
     LinearProblem(
-        *forms, bcs=[fem.dirichletbc(0.0, held, space)], petsc_options=options, petsc_options_prefix="unit_"
+        *forms, bcs=[fem.dirichletbc(0.0, on_walls, space)], petsc_options=options, petsc_options_prefix="unit_"
     ).solve()
 
 
