@@ -26,7 +26,7 @@ MOST_HALVINGS = 128  # that lead to a point of a refined mesh, each of which rou
 
 
 def upwards(operations: float = 1) -> float:
-    """The factor that makes the result of so many operations on positive numbers an upper bound.
+    """Return the factor that makes the result of so many operations on positive numbers an upper bound.
 
     It covers them, its own product, and one rounding in each of two operands. An even count keeps it representable.
     """
@@ -34,7 +34,7 @@ def upwards(operations: float = 1) -> float:
 
 
 def additions(count: int) -> float:
-    """The most additions that one of `count` terms goes through in numpy's sum.
+    """Return the most additions that one of `count` terms goes through in numpy's sum.
 
     It adds blocks of 128 in 8 lanes, which is 16 and then 3 additions, and adds the blocks pairwise.
     """
@@ -42,7 +42,7 @@ def additions(count: int) -> float:
 
 
 def conditioning(determinant: Any, products: Any, drift: Any) -> Any:
-    """κ, from the determinant's products summed without their signs, and what the vertices' drift may add to them.
+    """Return κ, from the determinant's products summed without their signs, and what the vertices' drift may add.
 
     So `measure` has 4.5 times the drift, of which a slope needs 3. No constant below has over 32 κ roundings for each
     factor of a product, so the last division turns n u into n u/(1 − n u), which holds to all orders.
@@ -53,12 +53,12 @@ def conditioning(determinant: Any, products: Any, drift: Any) -> Any:
 
 
 def measure(conditioning: Any) -> Any:
-    """Of a simplex's measure: 3 edges, 2 products, 3 additions and a division, all amplified by κ."""
+    """Bound the error of a simplex's measure: 3 edges, 2 products, 3 additions and a division, all amplified by κ."""
     return 9 * ROUNDOFF * conditioning
 
 
 def slope(conditioning: Any) -> Any:
-    """Of a barycentric coordinate's gradient, relative to its products taken without their signs.
+    """Bound the error of a barycentric coordinate's gradient, relative to its products taken without their signs.
 
     It is a cofactor, of 2 edges, a product and a difference, divided by the measure.
     """
@@ -66,12 +66,12 @@ def slope(conditioning: Any) -> Any:
 
 
 def gradient(conditioning: Any) -> Any:
-    """Of a polynomial's gradient: a difference of coefficients, times the degree, times a slope, and 2 additions."""
+    """Bound the error of a polynomial's gradient: a difference, times the degree, times a slope, and 2 additions."""
     return 5 * ROUNDOFF + slope(conditioning)
 
 
 def flux(conditioning: Any) -> Any:
-    """Of a Raviart-Thomas field's coefficients, relative to the terms that make them up.
+    """Bound the error of a Raviart-Thomas field's coefficients, relative to the terms that make them up.
 
     Averaging takes 2 operations, the division by the measure 1, the reference basis 5, and the sum over edges 4.
     """
@@ -79,12 +79,12 @@ def flux(conditioning: Any) -> Any:
 
 
 def restriction(size: int) -> float:
-    """Of a polynomial's coefficients on a smaller cell: a mean of `size` of them, and adding this to earlier errors."""
+    """Bound the error of a coefficient on a smaller cell: a mean of `size` others, and adding this to their errors."""
     return (size + 2) * ROUNDOFF
 
 
 def stored_field(amplification: float) -> float:
-    """Of a field's coefficients: the last digits of its nodal values, amplified by the change of basis.
+    """Bound the error of a field's coefficients: the last digits of its nodal values, amplified by the change of basis.
 
     The field is that of the coefficients. This lets it agree to rounding with what its values stood for.
     """
@@ -92,7 +92,7 @@ def stored_field(amplification: float) -> float:
 
 
 def metric(anisotropy: float) -> float:
-    """Of a squared length in the metric A⁻¹, where `anisotropy` is the condition number of A.
+    """Bound the error of a squared length in the metric A⁻¹, where `anisotropy` is the condition number of A.
 
     Inverting A costs 8 roundings times that number. The vector costs 2, its two products with the matrix 6, and A's
     scale 1.
@@ -101,12 +101,12 @@ def metric(anisotropy: float) -> float:
 
 
 def diameter(anisotropy: float) -> float:
-    """Of a cell's squared diameter in the metric A⁻¹: |e − e′|² has four terms, and none exceeds it."""
+    """Bound the error of a cell's squared diameter in the metric A⁻¹: |e − e′|² has four terms, and none exceeds it."""
     return 4 * metric(anisotropy)
 
 
 def stretch(of_lengths: Any) -> Any:
-    """Of the bound on ‖B‖₂² from a cell's squared edge lengths. It is their mean plus a seminorm of them.
+    """Bound the error of the bound on ‖B‖₂², which is the mean of the squared edge lengths plus a seminorm of them.
 
     Each length errs by `of_lengths` times h², and h² ≤ ‖B‖₂². Dividing by h² and adding opposite edges count as 2 more
     roundings in each. The mean passes these errors on once, and the seminorm at most (64/9 + 4)^½ < 4 times. The
@@ -117,7 +117,7 @@ def stretch(of_lengths: Any) -> Any:
 
 
 def least_eigenvalue(anisotropy: Any) -> Any:
-    """Of the least eigenvalue of C⁻¹A, relative to the largest in size. `anisotropy` is the condition number of C.
+    """Bound the error of the least eigenvalue of C⁻¹A, relative to the largest in size. `anisotropy` is that of C.
 
     C's eigenvectors and the final eigenvalues each take LAPACK's backward error, of at most 20 roundings for a 3 × 3
     matrix. Forming A and its two products take 8 on each entry, which is 24 in norm. The whitening amplifies them all.
@@ -126,7 +126,7 @@ def least_eigenvalue(anisotropy: Any) -> Any:
 
 
 def square(conditioning: Any) -> Any:
-    """Of an integrated square, apart from the rounding in the function itself.
+    """Bound the error of an integrated square, apart from the rounding in the function itself.
 
     The square and its weight take 8 operations, the rule's weights 120, a block's sum 19, and a piece's share 50.
     A root, and its square, take 6.
@@ -135,7 +135,7 @@ def square(conditioning: Any) -> Any:
 
 
 def stiffness_entry(dimension: int, conditioning: Any) -> Any:
-    """Of an entry of a Crouzeix-Raviart element matrix, relative to |K| ‖A‖ max |∇λ_i|².
+    """Bound the error of an entry of a Crouzeix-Raviart element matrix, relative to |K| ‖A‖ max |∇λ_i|².
 
     A product |K| A∇λ_i·∇λ_j has two slopes, the measure and 7 operations. An entry is d² times a sum of up to d²
     of them, which takes up to 9 more. A's scale takes one.
@@ -143,8 +143,8 @@ def stiffness_entry(dimension: int, conditioning: Any) -> Any:
     return dimension**4 * (2 * slope(conditioning) + measure(conditioning) + 17 * ROUNDOFF)
 
 
-def bordered_entry(dimension: int, conditioning: float) -> float:
-    """Of an entry of a mass matrix in the Crouzeix-Raviart basis, or of a wall's term, relative to the terms' sizes.
+def saddle_point_entry(dimension: int, conditioning: float) -> float:
+    """Bound the error of a Crouzeix-Raviart mass matrix's entry, or of a wall's term, relative to the terms' sizes.
 
     Besides the measure's, a coefficient takes up to 12 operations, a reference tensor and the sum over a cell's facets
     5, and the parameter and the sum of the terms 3. The change of basis takes 8, but only where the coefficient takes
@@ -154,16 +154,16 @@ def bordered_entry(dimension: int, conditioning: float) -> float:
 
 
 def front(count: int) -> tuple[float, float]:
-    """Of an entry of F − PᵀP + NᵀN, where P and N have `count` rows: relative to |F|, and to |P|ᵀ|P| + |N|ᵀ|N|.
+    """Bound the error of an entry of F − PᵀP + NᵀN, relative to |F|, and to |P|ᵀ|P| + |N|ᵀ|N|.
 
-    An entry of F has been rounded once, and goes through both additions. A product goes through at most `count`
-    operations in its scalar product, in whatever order that is summed, and through both additions.
+    An entry of F has been rounded once, and goes through both additions. P and N have `count` rows, so a product goes
+    through at most `count` operations in its scalar product, in whatever order, and through both additions.
     """
     return 3 * ROUNDOFF * upwards(3), (count + 2) * ROUNDOFF * upwards(count + 2)
 
 
 def cholesky(factor_entries: int, size: int) -> float:
-    """γ such that K − σM is positive definite if the computed K − σM − γ diag K has only positive pivots.
+    """Return a γ_F such that K − σM is positive definite if the computed K − σM − γ_F diag K has positive pivots.
 
     After S. M. Rump, "Verification of positive definiteness". Let row i of the factor have w_i entries, and let
     d_i² be K's diagonal. Without pivoting, the factors are those of a matrix whose entry ij is off by at most

@@ -8,6 +8,7 @@ import re
 import resource
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from dolfinx import mesh
@@ -83,6 +84,12 @@ def test_only_the_judge_makes_what_it_trusts():
     assert made == {("bounds", name) for name in trusted}
 
 
+def test_no_two_classes_have_one_name():
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "hpcocp").rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
 @pytest.mark.ranks
 def test_a_sweep_on_sub_communicators(comm):
     alphas = [1, 0.01]
@@ -132,6 +139,7 @@ def test_thousands_of_solves_leak_nothing():
     assert after[1] - before[1] < 20
 
 
+@pytest.mark.slow
 def test_every_petsc_object_is_destroyed():
     """By PETSc's own count, with the collector off."""
     code = """

@@ -11,6 +11,9 @@ import hpcocp
 
 PINNED = {"lower": 0, "upper": 0}
 
+SEEDS = [*range(16, 56), 76, 804]
+SLOW_SEEDS = {18, 27, 29, 32, 33, 39, 45, 50, 51, 53, 54}
+
 
 def solve(comm, mesh=None, **sections):
     mesh = {"shape": "rectangle", "cells": 4} | (mesh or {})
@@ -18,7 +21,9 @@ def solve(comm, mesh=None, **sections):
     return hpcocp.solve(hpcocp.build_problem({"mesh": mesh, **sections}, comm=comm))
 
 
-@pytest.mark.parametrize("seed", [*range(16, 56), 76, 804])
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] if seed in SLOW_SEEDS else []) for seed in SEEDS]
+)
 def test_manufactured_problems(seed):
     row = try_seed(seed, MPI.COMM_SELF)
     assert row.get("misses") == 0, row
@@ -36,7 +41,7 @@ def test_gmres_stays_orthogonal_with_a_tiny_alpha(seed):
         ("3*((x - 0.4)^2 + (y - 0.5)^2 < 0.07)", 9 * 0.07 * pi),
         ("where(x + 2*y < 0.9, 2, 0)", 0.81),
         ("1e4*exp(-1e7*((x - 0.31)^2 + (y - 0.77)^2))", 5 * pi),
-        ("sin(32*pi*x)*sin(32*pi*y)", 0.25),
+        pytest.param("sin(32*pi*x)*sin(32*pi*y)", 0.25, marks=pytest.mark.slow),
     ],
 )
 def test_data_that_sampling_misses(comm, source, square_integral):
@@ -78,7 +83,11 @@ def test_an_l2_target_that_jumps_on_a_part(comm):
     ("target", "square"),
     [
         ("where(x > 0.3, sqrt(x - 0.3), 0)", 0.7**2 / 2),
-        ("where((x - 0.5)^2 + (y - 0.5)^2 < 0.1, sqrt(0.1 - (x - 0.5)^2 - (y - 0.5)^2), 0)", pi * 0.1**2 / 2),
+        pytest.param(
+            "where((x - 0.5)^2 + (y - 0.5)^2 < 0.1, sqrt(0.1 - (x - 0.5)^2 - (y - 0.5)^2), 0)",
+            pi * 0.1**2 / 2,
+            marks=pytest.mark.slow,
+        ),
         ("1/(0.001 + abs(x - 0.3))", 2 / 0.001 - 1 / 0.301 - 1 / 0.701),
     ],
 )

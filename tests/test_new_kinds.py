@@ -1,6 +1,7 @@
 """A new constraint or term needs only its own class. docs/contributing.md walks through these."""
 
 from dataclasses import dataclass, replace
+from math import pi
 
 import pytest
 from helpers import assembly_of, assert_encloses, best_proposal, refusal
@@ -8,10 +9,15 @@ from modes import Mode
 
 import hpcocp
 from hpcocp.bounds.judge import judge
+from hpcocp.bounds.l2_error.duality_constant import duality_constant
+from hpcocp.bounds.l2_error.regular import is_regular
+from hpcocp.bounds.l2_error.weighted_norm import norm_of_term
 from hpcocp.discretisation.geometry import Measure
-from hpcocp.expressions.expression import Expr
+from hpcocp.expressions.expression import Expr, constant
 from hpcocp.problem.constraints import Constraint
+from hpcocp.problem.data import Piecewise
 from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.operator import Form, Operator
 from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.interval import Interval
 
@@ -87,3 +93,72 @@ def test_a_term_is_judged(comm):
         interval = judge(assembly.discrete, certificate).optimal_cost
     assert mode.optimal_cost in interval
     assert interval.width < 1e-3 * interval.upper
+
+
+@dataclass(frozen=True)
+class WithWind(Operator):
+    """a(y, z) gains (b ∂y/∂x, z). For a constant b that is skew on V₀, if all of the boundary is Γ_D."""
+
+    wind: Piecewise
+
+    def on(self, geometry):
+        return WindyForm(self, geometry)
+
+
+class WindyForm(Form):
+    @property
+    def adjoint(self):
+        return replace(self.operator, wind=Piecewise(tuple(-b for b in self.operator.wind.values))).on(self.geometry)
+
+    @property
+    def symmetric_part(self):
+        return Operator(self.operator.conductivity, self.operator.reaction, self.operator.robin).on(self.geometry)
+
+    def residual(self, functional, q):
+        carried = self.operator.wind.on(self.geometry.mesh) * self.geometry.gradient(q)[0]
+        return super().residual(functional, q) + Integrand({Measure.CELLS: -carried})
+
+
+def with_wind(problem, speed):
+    old = problem.state.operator
+    operator = WithWind(old.conductivity, old.reaction, old.robin, Piecewise((constant(speed),)))
+    return replace(problem, state=replace(problem.state, operator=operator))
+
+
+def manufactured(comm, speed, state=None, cost=None):
+    """With this wind, y = s and p = s/20 are optimal, where s = sin(πx) sin(πy)."""
+    case = {
+        "define": {"s": "sin(pi*x)*sin(pi*y)", "carried": f"{speed}*pi*cos(pi*x)*sin(pi*y)"},
+        "mesh": {"shape": "rectangle", "cells": 12},
+        "state": {"source": "2*pi^2*s + carried + s/20"} | (state or {}),
+        "cost": cost or {"tracking": "l2", "target": "s - (2*pi^2*s - carried)/20", "alpha": 1},
+    }
+    return hpcocp.build_problem(case, comm=comm)
+
+
+def test_a_form_that_is_not_symmetric_is_judged(comm):
+    """The problem without wind has the same y and p, so its certificate is as good."""
+    speed = 3
+    with assembly_of(manufactured(comm, 0)) as assembly:
+        certificate = replace(best_proposal(assembly).certificate, auxiliary=None)
+    with assembly_of(with_wind(manufactured(comm, speed), speed)) as assembly:
+        interval = judge(assembly.discrete, certificate).optimal_cost
+    assert (4 * pi**4 + speed**2 * pi**2 + 1) / 1600 in interval
+    assert interval.width < 1e-2 * interval.upper
+
+
+@pytest.mark.parametrize("speed", [0, 3])
+def test_a_new_term_turns_the_shortcuts_off(comm, speed):
+    def problem(**sections):
+        plain = manufactured(comm, 0, **sections)
+        return with_wind(plain, speed) if speed else plain
+
+    with assembly_of(problem()) as assembly:
+        norm = norm_of_term(assembly.problem, assembly.problem.cost[0])
+        taken = [is_regular(assembly.discrete), duality_constant(assembly.discrete.form, norm)]
+    with assembly_of(problem(state={"reaction": 1e-4, "dirichlet": {}})) as assembly:
+        taken.append(assembly.discrete.floating)
+    taken.append(problem(cost={"tracking": "energy", "target": "s", "alpha": 1}).has_energy_identity)
+    flux_tracking = problem(cost={"tracking": "flux", "target": ["s", 0], "alpha": 1})
+    taken.append(flux_tracking.lone_term.is_in_energy(flux_tracking.state.operator))
+    assert list(map(bool, taken)) == [speed == 0] * 5

@@ -39,8 +39,10 @@ def solve(cost, comm=MPI.COMM_SELF, **sections):
             1e-4,
         ),
         ({"tracking": "l2", "target": "tanh(100*x + 20) < 1"}, {}, 1, 0),
-        ({"tracking": "l2", "target": "exp(-1e5*x^2) > 0"}, {}, 1, 0),
-        ({"tracking": "l2", "target": "1e200*(1e-200*(1e-200*x))*1e200"}, {}, 1 / 3, 1e-15),
+        pytest.param({"tracking": "l2", "target": "exp(-1e5*x^2) > 0"}, {}, 1, 0, marks=pytest.mark.slow),
+        pytest.param(
+            {"tracking": "l2", "target": "1e200*(1e-200*(1e-200*x))*1e200"}, {}, 1 / 3, 1e-15, marks=pytest.mark.slow
+        ),
         ({"target": "min(x/1e-15, 1)"}, {}, 1e15, 1e3),
         ({"tracking": "l2", "target": "(x^2+y^2)^-0.25 + 1e-4*(x^2+y^2)^-0.4995"}, {}, 1.7634185, 2e-7),
     ],
@@ -92,6 +94,7 @@ def test_a_refined_mesh_far_from_the_origin_is_still_the_users_domain(comm, fold
     assert moment.width < 1e-5
 
 
+@pytest.mark.ranks
 def test_its_intervals_hold_on_every_level_and_after_resuming(comm, folder):
     """J* is the triangle's torsional rigidity."""
     settings = {"degree": 4, "tolerance": 1e-11}

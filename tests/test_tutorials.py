@@ -28,6 +28,7 @@ def quoted_in(page, output):
         assert upper - lower < 5 * (high - low)
 
 
+@pytest.mark.slow
 def test_the_plate_tutorial(tmp_path):
     case = TUTORIAL / "plate.toml"
     assert run("check", case).returncode == 0
@@ -51,6 +52,7 @@ def test_the_dolfinx_tutorial():
     quoted_in("tutorial-certify.md", done.stdout)
 
 
+@pytest.mark.slow
 def test_the_hot_plate_tutorial(tmp_path):
     case = TUTORIAL / "hot-plate.toml"
     assert "Extent: 0.22 × 0.22 × 0.056" in run("check", case).stdout
@@ -66,6 +68,7 @@ def test_the_hot_plate_tutorial(tmp_path):
     assert rounded.control_cost.lower > summary_of(tmp_path)["optimal_cost"]["upper"]
 
 
+@pytest.mark.slow
 def test_the_source_tutorial(tmp_path):
     """Its table comes from a cosine series, for two parts of known power and place."""
     solved = run("solve", TUTORIAL / "board.toml", "--out", tmp_path)
@@ -78,6 +81,7 @@ def test_the_source_tutorial(tmp_path):
         assert points[result.control(1e-3 * points).argmax()] == pytest.approx(place, abs=1)
 
 
+@pytest.mark.slow
 def test_the_gallery(tmp_path):
     page = (ROOT / "docs" / "gallery.md").read_text()
     assert re.findall(r"^## `(.*)`", page, re.MULTILINE) == examples.names()

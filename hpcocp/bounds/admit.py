@@ -50,7 +50,7 @@ class Candidate:
     """The functions of a certificate, once they meet the hypotheses of the bounds."""
 
     lifting: Lifting
-    discrete_state: Expr  # q_h: continuous, and ℓ + q_h = y_D on Γ_D
+    discrete_state: Expr  # q_h: continuous, and q_lift + q_h = y_D on Γ_D
     adjoint: Expr  # p: in V₀
     control: Admissible  # v
     multipliers: Floats  # μ_j ≥ 0, the same on all ranks

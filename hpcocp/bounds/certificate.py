@@ -30,7 +30,7 @@ class Auxiliary(Protocol):
 
 
 class Lift(Enum):
-    """The choice of ℓ in the state q = ℓ + q_h."""
+    """The choice of q_lift in the state q = q_lift + q_h."""
 
     BOUNDARY = auto()  # next to Γ_D and to walls with a huge h: what the space misses of y_D and y_a
     TARGET = auto()  # y^d

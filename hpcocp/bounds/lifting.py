@@ -1,4 +1,4 @@
-"""States q = ℓ + q_h that equal y_D on Γ_D, with q_h in the finite element space. All collective."""
+"""States q = q_lift + q_h that equal y_D on Γ_D, with q_h in the finite element space. All collective."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -33,10 +33,10 @@ STIFF_WALL = 1.0  # h C_E² from which the wall's error outweighs that of the gr
 @dataclass(frozen=True, eq=False)
 class Lifting:
     kind: Lift
-    function: Expr  # ℓ
+    function: Expr  # q_lift
     boundary_values: Floats | None  # [cell, node]: those of q_h on Γ_D, and zero elsewhere. None if all are zero
     mismatch: float  # by how much rounding may keep q from y_D on Γ_D, or from an energy target
-    data: Functional  # z ↦ (f, z) + (g + h y_a, z)_ΓN − a(ℓ, z)
+    data: Functional  # z ↦ (f, z) + (g + h y_a, z)_ΓN − a(q_lift, z)
 
 
 class Liftings:
@@ -69,7 +69,7 @@ class Liftings:
         return Lifting(Lift.BOUNDARY, function, values, mismatch, self._form.residual(self._data, function))
 
     def _by_target(self, kind: Lift) -> Lifting | None:
-        """Take ℓ = y^d, so that q_h is small with α, and so are its errors."""
+        """Take q_lift = y^d, so that q_h is small with α, and so are its errors."""
         geometry, state = self._geometry, self._problem.state
         target = self._problem.cost[0].target_in_h1(geometry)
         if target is None:
@@ -88,14 +88,14 @@ class Liftings:
 
 
 class BoundaryData(NamedTuple):
-    function: Expr  # ℓ
+    function: Expr  # q_lift
     values: Floats | None  # of q_h
     mismatch: float
     extensions: dict[Expr, Continuity]  # of the expressions that the space does not hold
 
 
 def meet_dirichlet_data(state: StateEquation, space: Lagrange, locally: bool = True) -> BoundaryData:
-    """Let q_h interpolate y_D, and ℓ be what it misses. Refuse data that are not shown to be met in this way."""
+    """Let q_h interpolate y_D, and q_lift be what it misses. Refuse data that are not shown to be met in this way."""
     geometry, parts = space.geometry, state.dirichlet_parts()
     if set(parts) <= {ZERO}:
         return BoundaryData(ZERO, None, 0.0, {})
@@ -173,7 +173,7 @@ def _interpolation_error(space: Lagrange, data: Expr) -> Expr:
 
 
 def _cut_off(cutoff: Floats, function: Expr) -> Expr:
-    """Return φ times the function, which need not be defined where φ vanishes."""
+    """Return χ times the function, which need not be defined where χ vanishes."""
     return where(cellwise(cutoff.any(axis=1)), polynomial(cutoff, 1) * function, 0)
 
 
@@ -198,7 +198,7 @@ def _nodal_rounding(space: Lagrange, data: Expr) -> Floats:
 
 
 def _cutoff(space: Lagrange, facets: Simplices) -> Floats:
-    """Return φ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0."""
+    """Return χ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0."""
     dimension, degree = space.geometry.dimension, space.degree
     touched = np.zeros(space.dofs.shape)
     touched[facets.functions(degree)] = 1
@@ -207,7 +207,7 @@ def _cutoff(space: Lagrange, facets: Simplices) -> Floats:
 
 
 def _extension(space: Lagrange, cutoff: Floats, data: Expr) -> Continuity:
-    """Check that φ times the data is in H¹: they must not jump where φ is positive."""
+    """Check that χ times the data is in H¹: they must not jump where χ is positive."""
     geometry = space.geometry
     reached = cutoff[:, facet_corners(geometry.dimension)].any(axis=2)
     inside = geometry.mesh.boundaries.labels == INTERIOR

@@ -28,13 +28,13 @@ class MatrixTerm(NamedTuple):
     cells: Integers | slice = slice(None)
 
     def transformed(self, change: Floats) -> "MatrixTerm":
-        """In another basis. `change` acts on the flattened element matrices."""
+        """Return the term in another basis. `change` acts on the flattened element matrices."""
         return self._replace(tensors=change if self.tensors is None else self.tensors @ change)
 
 
 class DofMap:
     def __init__(self, comm: Comm, index_map: Any, block: int, dofs: Integers, fixed: Floats) -> None:
-        """`dofs` [cell, function] are local; `fixed` is 1 for those that this rank knows to be on Γ_D."""
+        """Take the local `dofs` [cell, function]. `fixed` is 1 for those that this rank knows to be on Γ_D."""
         self.comm, self.dofs = comm, dofs.astype(np.intp)
         self._local = la.vector(index_map, block)
         self._owned = index_map.size_local * block
@@ -47,7 +47,7 @@ class DofMap:
         frozen((self.dofs, self._free, self._starts, self.numbers))
 
     def summed(self, values: Any) -> Floats:
-        """For each local unknown, fixed ones too, the sum of values [cell, function] over all cells."""
+        """Sum values [cell, function] over all cells, for each local unknown, fixed ones too."""
         self._accumulate(values)
         self._local.scatter_forward()
         return self._local.array.copy()
@@ -61,7 +61,7 @@ class DofMap:
         return self._local.array[self._free]
 
     def gather(self, vector: Any) -> Floats:
-        """Values [cell, function], zero where fixed."""
+        """Return a vector's values [cell, function], which are zero at the fixed unknowns."""
         self._local.array[:] = 0
         self._local.array[self._free] = vector
         self._local.scatter_forward()
@@ -74,7 +74,7 @@ class DofMap:
         return self._local.array[self.dofs]
 
     def free_values(self, values: Floats) -> Floats:
-        """The inverse of `gather`."""
+        """Return the vector that `gather` turns into these values."""
         self._local.array[self.dofs] = values
         return self._local.array[self._free]
 
@@ -83,14 +83,14 @@ class DofMap:
         return Assembler(self.comm, self.numbers, self._starts)
 
     def joined(self, other: "DofMap") -> "Assembler":
-        """For a system whose vectors, and whose element matrices, have these unknowns first and then the other's."""
+        """Return an assembler whose vectors and element matrices have these unknowns first, and then the other's."""
         own, others = (np.searchsorted(each._starts, each.numbers, side="right") for each in (self, other))
         first = np.where(self.numbers < 0, -1, self.numbers + other._starts[own - 1])
         second = np.where(other.numbers < 0, -1, other.numbers + self._starts[others])
         return Assembler(self.comm, np.concatenate([first, second], axis=1), self._starts + other._starts)
 
     def prolongation(self, coarse: "DofMap", table: Floats) -> Matrix:
-        """The matrix that is `table` [function, coarse function] on every cell."""
+        """Return the matrix that is `table` [function, coarse function] on every cell."""
         places = np.empty(len(self._local.array), dtype=np.intp)
         places[self.dofs.ravel()] = np.arange(self.dofs.size)
         cells, functions = np.divmod(places[self._free], self.dofs.shape[1])
@@ -130,7 +130,7 @@ class Assembler:
         self._slots.reshape(-1, width, width)[cells, functions] = buffer[np.searchsorted(shared, cells), functions]
 
     def entries(self, terms: Iterable[MatrixTerm]) -> Floats:
-        """The stored entries of the sum of the terms."""
+        """Return the stored entries of the sum of the terms."""
         count = self._count
         values = np.zeros(count + self._buffer_shape[0] * self._buffer_shape[1])
         step = max(_CHUNK // self._buffer_shape[1], 1)
@@ -144,7 +144,7 @@ class Assembler:
         return values[:count]
 
     def matrix(self, entries: Floats, block: int = 1) -> Matrix:
-        """The matrix shares `entries`, which must not change afterwards."""
+        """Make a matrix that shares `entries`, which must not change afterwards."""
         rows, columns, outer_rows, outer_columns = self._pattern
         # PETSc renumbers the outer columns in place.
         return self._of(
@@ -152,7 +152,7 @@ class Assembler:
         )
 
     def without_zeros(self, entries: Floats) -> Matrix:
-        """The same matrix, whose products are faster if its terms lie on a few cells."""
+        """Make the matrix without its zeros, so that products are faster if its terms lie on a few cells."""
         rows, columns, outer_rows, outer_columns = self._pattern
 
         def kept(starts: Integers, indices: Integers, values: Floats) -> tuple[Integers, Integers, Floats]:

@@ -34,7 +34,7 @@ def symmetric_pairs(dimension: int) -> list[tuple[int, int]]:
 
 
 def symmetric_tensors(products: Floats) -> Floats:
-    """From [i, j, ...], the tensors that the entries of a symmetric matrix multiply."""
+    """Turn products [i, j, ...] into the tensors that the entries of a symmetric matrix multiply."""
     return np.array([products[i, j] + products[j, i] * (i != j) for i, j in symmetric_pairs(len(products))])
 
 
@@ -51,19 +51,19 @@ class Geometry:
     @cached_property
     @read_only
     def edges(self) -> Floats:
-        """[i, axis, cell]: from corner 0 to corner i + 1"""
+        """The edges [i, axis, cell] from corner 0 to corner i + 1."""
         corners = np.ascontiguousarray(self.mesh.vertices.transpose(1, 2, 0))
         return corners[1:] - corners[0]
 
     @cached_property
     @read_only
     def slopes(self) -> Floats:
-        """[i, axis, cell]: the gradient of barycentric coordinate i + 1"""
+        """The gradient [i, axis, cell] of barycentric coordinate i + 1."""
         return _inverse(self.edges)
 
     @property
     def _slope_sizes(self) -> Floats:
-        """The same without cancellation in the cofactors, which is what their rounding errors are relative to."""
+        """The slopes without cancellation in the cofactors, which is what their rounding errors are relative to."""
         if self.dimension == 2:
             return np.abs(self.slopes)
         next_edge, last_edge = np.abs(self.edges[[1, 2, 0]]), np.abs(self.edges[[2, 0, 1]])
@@ -115,7 +115,7 @@ class Geometry:
 
 
 def _inverse(edges: Floats) -> Floats:
-    """The dual basis of each cell's edges."""
+    """Return the dual basis of each cell's edges."""
     if len(edges) == 2:
         cofactors = np.array([[edges[1, 1], -edges[1, 0]], [-edges[0, 1], edges[0, 0]]])
     else:

@@ -46,7 +46,7 @@ class Lagrange(DofMap):
         super().__init__(mesh.comm, index_map, 1, dofs, fixed)
 
     def stiffness(self, weights: Floats) -> MatrixTerm:
-        """(A∇y, ∇z), from the integrals [cell, pair] of a constant A∇λ_i·∇λ_j.
+        """Return the matrix of (A∇y, ∇z), from the integrals [cell, pair] of a constant A∇λ_i·∇λ_j.
 
         If A varies they are [cell, pair, function], against the Bernstein basis of twice the gradients' degree.
         """
@@ -54,7 +54,7 @@ class Lagrange(DofMap):
         return MatrixTerm(weights.reshape(len(weights), len(tensors)), tensors)
 
     def mass(self, simplices: Simplices, weights: Floats) -> list[MatrixTerm]:
-        """(cy, z) on some cells or facets, from the integrals [simplex] of a c that is constant on each.
+        """Return the matrix of (cy, z) on some simplices, from the integrals of a c that is constant on each.
 
         If c varies they are [simplex, function], against the Bernstein basis of twice the degree.
         """
@@ -73,7 +73,7 @@ class Lagrange(DofMap):
         return terms
 
     def act(self, terms: Iterable[MatrixTerm], values: Floats) -> Floats:
-        """The terms' element matrices times nodal values [cell, node]."""
+        """Multiply nodal values [cell, node] by the terms' element matrices."""
         result, size = np.zeros_like(values), values.shape[1]
         for term in terms:
             assert term.tensors is not None
@@ -82,7 +82,7 @@ class Lagrange(DofMap):
         return result
 
     def function(self, values: Floats, boundary_mismatch: float = 0.0) -> Expr:
-        """The function with nodal values [cell, node]. It is exactly continuous, whatever the values.
+        """Return the function with nodal values [cell, node]. It is exactly continuous, whatever the values.
 
         It stands for a function that differs from it on Γ_D by up to `boundary_mismatch`.
         """
@@ -94,6 +94,6 @@ class Lagrange(DofMap):
         return coefficients @ bernstein.tabulate(self.degree, self.nodes).T
 
     def interpolate(self, expression: Expr) -> Floats:
-        """Nodal values [cell, node], with zero in place of undefined ones."""
+        """Return nodal values [cell, node], with zero in place of undefined ones."""
         values = self.geometry.cells.sample([expression], self.nodes)[0]
         return np.where(np.isfinite(values), values, 0.0)

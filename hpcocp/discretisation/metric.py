@@ -11,6 +11,7 @@ from hpcocp.discretisation.geometry import Geometry, symmetric_pairs
 from hpcocp.parallel.collective import total
 
 _STRETCHED = {2: 7, 3: 20}  # the aspect ratio from which algebraic multigrid alone measures faster
+_MANY = 0.1  # the share of such cells from which a mesh counts as stretched
 _OPPOSITE_EDGES = (((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2)))  # of a tetrahedron
 
 
@@ -30,11 +31,11 @@ class Metric:
         return replace(self, scales=self.scales * factors)
 
     def conducted(self, vectors: Floats) -> Floats:
-        """A_K times vectors [i, axis, cell]."""
+        """Return A_K times vectors [i, axis, cell]."""
         return self._times(self.matrices, vectors) * self.scales
 
     def resisted(self, vectors: Floats) -> Floats:
-        """A_K⁻¹ times them."""
+        """Return A_K⁻¹ times vectors [i, axis, cell]."""
         return self._times(np.linalg.inv(self.matrices), vectors) / self.scales
 
     @cached_property
@@ -49,17 +50,17 @@ class Metric:
 
     @property
     def largest_resistivity(self) -> Floats:
-        """‖A_K⁻¹‖"""
+        """The norm ‖A_K⁻¹‖ on each cell."""
         return 1 / (self._eigenvalues[self.kinds, 0] * self.scales)
 
     @cached_property
     @read_only
     def edge_products(self) -> Floats:
-        """[pair, cell]: A_K⁻¹e_i·e_j for the edges e from corner 0"""
+        """The products A_K⁻¹e_i·e_j [pair, cell] of the edges e from corner 0."""
         return _gram(self.geometry.edges, self.resisted(self.geometry.edges))
 
     def lengths_squared(self) -> dict[tuple[int, int], Floats]:
-        """Of the edge between each two corners."""
+        """Return the squared length of the edge between each two corners."""
         g = dict(zip(symmetric_pairs(self.geometry.dimension), self.edge_products, strict=True))
         from_corner_0 = {(0, i + 1): g[i, i] for i, j in g if i == j}
         return from_corner_0 | {(i + 1, j + 1): g[i, i] + g[j, j] - 2 * g[i, j] for i, j in g if i != j}
@@ -72,7 +73,7 @@ class Metric:
     @cached_property
     @read_only
     def length_errors(self) -> Floats | float:
-        """Of the squared lengths, relative to h_K²."""
+        """The errors of the squared lengths, relative to h_K²."""
         if self.geometry.mesh.drifts is None:
             return rounding.diameter(self.anisotropy)
         drift = np.sqrt(np.sum(self.geometry.cells.edge_drifts**2, axis=1) * self.largest_resistivity / self._longest)
@@ -81,13 +82,13 @@ class Metric:
     @cached_property
     @read_only
     def diameters_squared(self) -> Floats:
-        """At least h_K², the square of the longest edge."""
+        """An upper bound on h_K², the square of the longest edge."""
         return self._longest * (1.0 + self.length_errors)
 
     @cached_property
     @read_only
     def stretches_squared(self) -> Floats:
-        """At least ‖B‖₂², where B maps the regular simplex with unit edges to the cell.
+        """An upper bound on ‖B‖₂², where B maps the regular simplex with unit edges to the cell.
 
         The eigenvalues of BᵀB exceed their mean by at most √(d − 1) standard deviations (Wolkowicz and Styan), with
         equality in 2D. In terms of the squared edge lengths that excess is a root of squares, so nothing cancels in it.
@@ -105,7 +106,7 @@ class Metric:
     @cached_property
     @read_only
     def stiffness_weights(self) -> Floats:
-        """[cell, pair]: |K| A_K∇λ_i·∇λ_j"""
+        """The products |K| A_K∇λ_i·∇λ_j [cell, pair]."""
         products = _gram(self.geometry.slopes, self.conducted(self.geometry.slopes))
         return np.ascontiguousarray((products * self.geometry.cells.measures).T)
 
@@ -115,10 +116,10 @@ class Metric:
         geometry = self.geometry
         steepest = np.einsum("iac,iac->ic", geometry.slopes, self.conducted(geometry.slopes)).max(axis=0)
         long_cells = total(geometry.mesh.comm, self.diameters_squared * steepest > _STRETCHED[geometry.dimension] ** 2)
-        return long_cells > 0.1 * geometry.mesh.global_cells
+        return long_cells > _MANY * geometry.mesh.global_cells
 
     def stiffness_errors(self) -> Floats:
-        """At least the rounding error in any entry of the cell's Crouzeix-Raviart stiffness matrix."""
+        """Bound the rounding error in any entry of each cell's Crouzeix-Raviart stiffness matrix."""
         geometry, norms = self.geometry, np.abs(self.matrices).sum(axis=2).max(axis=1)[self.kinds] * self.scales
         sizes = geometry.cells.measures * norms * np.sum(geometry.slopes**2, axis=1).max(axis=0)
         return rounding.stiffness_entry(geometry.dimension, geometry.cells.conditioning) * sizes
@@ -130,5 +131,5 @@ class Metric:
 
 
 def _gram(vectors: Floats, weighted: Floats) -> Floats:
-    """[pair, cell]: the products of two lists of vectors [i, axis, cell]."""
+    """Return the products [pair, cell] of two lists of vectors [i, axis, cell]."""
     return np.array([np.einsum("ac,ac->c", vectors[i], weighted[j]) for i, j in symmetric_pairs(len(vectors))])

@@ -34,7 +34,7 @@ class Flux:
 @cache
 @read_only
 def reference_basis(dimension: int, degree: int) -> tuple[Floats, Floats]:
-    """Bernstein coefficients of |K| times the basis: [function, edge, :] and its divergence [function, :]."""
+    """Return the Bernstein coefficients of |K| times the basis [function, edge, :], and of its divergence."""
     indices = bernstein.lattice(dimension, degree - 1)
     members = [(i, b) for i, on_facet in enumerate(bernstein.on_facets(dimension, degree - 1)) for b in on_facet]
     members += [(i, b) for i in range(1, dimension + 1) for b in np.flatnonzero(indices[:, i])]
@@ -71,7 +71,7 @@ class Traces(DofMap):
         self._dimension, self.free_facets = dimension, self.size // self.per_facet
 
     def bubbles(self, means: Floats) -> Expr:
-        """A function in V₀ that has these means on the free facets, and vanishes at their rims. Collective."""
+        """Return a function in V₀ that has these means on the free facets, and vanishes at their rims. Collective."""
         d = self._dimension
         values = self.gather(np.repeat(means, self.per_facet))[:, :: self.per_facet]
         coefficients = np.zeros((len(values), len(bernstein.lattice(d, d))))
@@ -93,7 +93,7 @@ class RaviartThomas:
         return int(facets * self.traces.per_facet + mesh.global_cells * (len(self.basis) - self.facet_functions))
 
     def function(self, coefficients: Floats) -> Flux:
-        """The field with coefficients [cell, function], averaged across facets to lie in H(div). Collective."""
+        """Return the field with coefficients [cell, function], averaged across facets to lie in H(div). Collective."""
         geometry, traces = self.geometry, self.traces
         outflow = coefficients[:, : self.facet_functions]
         inside = np.repeat(geometry.mesh.boundaries.labels == INTERIOR, traces.per_facet, axis=1)

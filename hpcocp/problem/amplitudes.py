@@ -23,7 +23,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 @dataclass(frozen=True)
 class Amplitude:
-    """b = scale × profile on its sets, and lower ≤ a ≤ upper."""
+    """One term a b of the control: b = scale × profile on its sets, and lower ≤ a ≤ upper."""
 
     name: str
     subsets: tuple[Subset, ...]  # of cells, of facets, or one of each
@@ -65,7 +65,7 @@ class Enclosed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Amplitudes:
-    """The arrays hold on every refinement, so they are found once, on the first mesh."""
+    """A control with amplitudes. Its arrays hold on every refinement, so they are found once, on the first mesh."""
 
     members: tuple[Amplitude, ...]
     places: tuple[Control, ...]  # the cells of ω, its facets, or both. They hold α and u^d, and no limits
@@ -90,7 +90,7 @@ class Amplitudes:
         return np.array([each.lower for each in self.members]), np.array([each.upper for each in self.members])
 
     def usages(self, values: Floats) -> list[Usage]:
-        """In exact arithmetic, so that normalised amplitudes can use up a budget to the last digit."""
+        """Enclose the G_j(v) in exact arithmetic, so that amplitudes can use up a budget to the last digit."""
         exact, found = [Fraction(value) for value in values], []
         for centres, radii in zip(*self.unit_usages, strict=True):
             centre = sum((Fraction(unit) * value for unit, value in zip(centres, exact, strict=True)), Fraction())
@@ -119,7 +119,7 @@ class Profiles:
         self._indicators: dict[Subset, Expr] = {}
 
     def overlaps(self) -> Mask:
-        """[i, j]: whether the sets of two profiles meet."""
+        """Tell for each pair [i, j] of profiles whether their sets meet."""
         mesh, count = self.geometry.mesh, len(self.members)
         found = np.zeros((count, count), dtype=bool)
         for on_facets, parts in ((False, mesh.regions), (True, mesh.boundaries)):
@@ -130,19 +130,19 @@ class Profiles:
         return found
 
     def control(self, values: Floats) -> tuple[Expr, ...]:
-        """Σ a_i b_i"""
+        """Return Σ a_i b_i."""
         chosen = [(member, float(value)) for member, value in zip(self.members, values, strict=True) if value]
         return tuple(self._sum(chosen, place.on_boundary) for place in self.places)
 
     def single(self, index: int) -> tuple[Expr, ...]:
-        """b_i"""
+        """Return the profile b_i."""
         return tuple(self._sum([(self.members[index], 1.0)], place.on_boundary) for place in self.places)
 
     def integrand(self, function: Sequence[Expr]) -> Integrand:
         return sum((place.integrand(part) for place, part in zip(self.places, function, strict=True)), Integrand())
 
     def _sum(self, chosen: Sequence[tuple[Amplitude, float]], on_facets: bool) -> Expr:
-        """Constant profiles share one field. The others share an indicator if they lie on the same set."""
+        """Sum the chosen a_i b_i. Constant profiles share one field, and others on one set share an indicator."""
         mesh = self.geometry.mesh
         parts = mesh.boundaries if on_facets else mesh.regions
         constants, errors, varying = np.zeros(parts.count), np.zeros(parts.count), dict[frozenset[int], Expr]()
@@ -175,7 +175,7 @@ class Profiles:
         within: Amplitude | None = None,
         effort: float = 1.0,
     ) -> Enclosed:
-        """∫ function × b_i for the chosen i. Collective.
+        """Enclose ∫ function × b_i for the chosen i. Collective.
 
         The integrator aims at a relative `accuracy`, plus the error `allowed`. The function may be known to vanish
         but `within` an amplitude's sets.
@@ -183,7 +183,7 @@ class Profiles:
         return self._integrals(function, lambda b: b, chosen, accuracy, allowed, degree, within, effort)
 
     def squared(self, weight: Sequence[Expr], accuracy: float, degree: int) -> Enclosed:
-        """∫ weight × b_i² for all i. Collective."""
+        """Enclose ∫ weight × b_i² for all i. Collective."""
         return self._integrals(weight, lambda b: b**2, range(len(self.members)), accuracy, 0.0, degree, None, 1.0)
 
     def _integrals(

@@ -41,7 +41,7 @@ class Conductivity:
 
     @property
     def constants(self) -> Floats | None:
-        """[label, axis, axis], or None if A varies within a label."""
+        """The matrices [label, axis, axis], or None if A varies within a label."""
         if not all(entry.is_constant for tensor in self.tensors for row in tensor for entry in row):
             return None
         return np.array([[[entry.value for entry in row] for row in tensor] for tensor in self.tensors])
@@ -60,7 +60,7 @@ class Conductivity:
         return tuple(tuple(map(piecewise, zip(*rows, strict=True))) for rows in zip(*self.tensors, strict=True))
 
     def shown_definite(self, geometry: Geometry) -> "Conductivity":
-        """One that varies, with its floor; or else it is refused. Collective."""
+        """Prove that a varying A is definite, and return it with its floor. Otherwise refuse it. Collective."""
         cells, tensor = geometry.cells, self.on(geometry.mesh)
         quality = "positive" if _is_isotropic(tensor) else "positive definite"
         shapes, found = _least(geometry, tensor, positive=True)
@@ -73,7 +73,7 @@ class Conductivity:
         return replace(self, floor=smallest(cells.comm, floors) * (1 - rounding.least_eigenvalue(MOST_ANISOTROPY)))
 
     def least(self, geometry: Geometry) -> Metric:
-        """A_K ≤ A all over each cell. Collective."""
+        """Return matrices A_K ≤ A, each of which holds all over its cell. Collective."""
         if (constants := self.constants) is not None:
             return Metric(geometry, constants, geometry.mesh.regions.labels)
         shapes, found = _least(geometry, self.on(geometry.mesh), positive=False)
@@ -81,7 +81,7 @@ class Conductivity:
         return shapes.scaled(np.maximum(found.proved, from_floor) / rounding.upwards())
 
     def excess(self, least: Metric) -> Floats:
-        """[cell]: a θ with A ≤ (1 + θ)A_K all over the cell. It may be infinite. Collective."""
+        """Return for each cell a ϑ_K with A ≤ (1 + ϑ_K)A_K all over it. It may be infinite. Collective."""
         geometry = least.geometry
         if self.constants is not None:
             return np.zeros(len(geometry.cells))
@@ -92,7 +92,7 @@ class Conductivity:
         return np.maximum(most / least.scales * rounding.upwards() - 1, 0)
 
     def resistivity(self, least: Metric) -> tuple[Tensor, Floats | float]:
-        """A matrix that is at least A⁻¹, and the relative rounding error of a squared length in it. Collective.
+        """Return a matrix that is at least A⁻¹, and the relative rounding error of a squared length in it. Collective.
 
         It is A⁻¹ itself, but for cells on which intervals cannot bound the formula for that. There it is A_K⁻¹.
         """
@@ -124,7 +124,7 @@ def _is_isotropic(tensor: Tensor) -> bool:
 
 
 def _least(geometry: Geometry, tensor: Tensor, positive: bool) -> tuple[Metric, Least]:
-    """A matrix C on each cell, and factors θ with θC ≤ A. C is A at one point, or the identity if A is a number."""
+    """Find a matrix C on each cell, and a θ with θC ≤ A. C is A at one point, or the identity if A is a number."""
     cells, d = geometry.cells, geometry.dimension
     if _is_isotropic(tensor):
         found = least_factors(geometry, cells, [tensor[0][:1]], np.ones((len(cells), 1, 1)), positive)
@@ -137,7 +137,7 @@ def _least(geometry: Geometry, tensor: Tensor, positive: bool) -> tuple[Metric, 
 
 
 def _inverse(a: Tensor) -> Tensor:
-    """By elimination. Its pivots vary as A does, and a determinant far more, which would widen the integrals."""
+    """Invert by elimination. A determinant would vary far more than the pivots do, and so widen the integrals."""
     pivot, (first, *others) = 1 / a[0][0], a
     if not others:
         return ((pivot,),)

@@ -17,19 +17,19 @@ class Usage(NamedTuple):
 
 
 class Constraint(ABC):
-    """G(v) = ∫_ω (κv² + 2wv) ≤ L. G(v) is called its usage."""
+    """The constraint G(v) = ∫_ω (κv² + 2wv) ≤ L. G(v) is called its usage."""
 
     curvature: float  # κ ≥ 0
 
     @property
     @abstractmethod
     def key(self) -> str:
-        """In the case, for messages."""
+        """The key that states it in the case, for messages."""
 
     @property
     @abstractmethod
     def limit(self) -> Interval:
-        """Holds L."""
+        """An interval that holds L."""
 
     @property
     def breadth(self) -> float:
@@ -37,7 +37,7 @@ class Constraint(ABC):
         return math.inf
 
     def weight(self, mesh: Mesh, on_facets: bool) -> Expr:
-        """w, on the cells or on the facets of ω."""
+        """Return w, on the cells or on the facets of ω."""
         return ZERO
 
     @abstractmethod
@@ -45,16 +45,16 @@ class Constraint(ABC):
 
     @abstractmethod
     def describe(self) -> str:
-        """The end of the phrase "a control within ..."."""
+        """Return the words that follow "a control within".."""
 
     @abstractmethod
     def describe_excess(self, usage: float) -> str:
-        """Why a control with this usage is not admissible."""
+        """Say why a control with this usage is not admissible."""
 
 
 @dataclass(frozen=True)
 class Ball(Constraint):
-    """‖v‖_ω ≤ R"""
+    """The constraint ‖v‖_ω ≤ radius."""
 
     radius: float
     key = "control.radius"
@@ -76,7 +76,7 @@ class Ball(Constraint):
 
 @dataclass(frozen=True)
 class Budget:
-    """lower ≤ ∫ weight × v ≤ upper, over some parts of ω."""
+    """The limits lower ≤ ∫ weight × v ≤ upper, over some parts of ω."""
 
     name: str
     weights: tuple[tuple[Subset, Datum], ...]  # on cells, on facets, or one of each
@@ -89,7 +89,7 @@ class Budget:
 
     @property
     def limits(self) -> tuple["BudgetLimit", ...]:
-        """It has a constraint for each finite end."""
+        """The constraints, one for each finite end."""
         return tuple(BudgetLimit(self, sign) for sign, end in ((-1, self.lower), (1, self.upper)) if math.isfinite(end))
 
     def weight(self, mesh: Mesh, on_facets: bool) -> Expr:
@@ -101,7 +101,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class BudgetLimit(Constraint):
-    """G(v) = sign × ∫ weight × v. The sign is 1 at the upper end, and −1 at the lower one."""
+    """One end of a budget: G(v) = sign × ∫ weight × v. The sign is 1 at the upper end, and −1 at the lower one."""
 
     budget: Budget
     sign: int
@@ -127,7 +127,7 @@ class BudgetLimit(Constraint):
         return self.sign / 2 * self.budget.weight(mesh, on_facets)
 
     def used(self, usage: Interval) -> Interval:
-        """Holds ∫ weight × v."""
+        """Turn an interval for G(v) into one for ∫ weight × v."""
         return usage if self.sign > 0 else Interval(0.0 - usage.upper, 0.0 - usage.lower)
 
     def digest(self) -> Digest:

@@ -56,7 +56,7 @@ class Control:
 
     @property
     def places(self) -> tuple["Control", ...]:
-        """As for `Amplitudes`, which may lie on cells and on facets at once."""
+        """The control itself. `Amplitudes` have up to two places, one on cells and one on facets."""
         return (self,)
 
     def on(self, geometry: Geometry) -> "ControlSpace":
@@ -98,30 +98,30 @@ class ControlSpace:
         return Integrand({self.measure: where(self._indicator, value, 0)})
 
     def quadratic_cost(self, control: Expr) -> Integrand:
-        """∫ α(v − u^d)²"""
+        """Return ∫ α(v − u^d)²."""
         return self.integrand(self.alpha * (control - self.target) ** 2)
 
     def sparsity_cost(self, control: Expr) -> Integrand:
-        """∫ β|v|"""
+        """Return ∫ β|v|."""
         return Integrand() if self.sparsity is ZERO else self.integrand(self.sparsity * magnitude(control))
 
     def clipped(self, value: Expr) -> Expr:
         return clip(value, self.lower, self.upper)
 
     def curvature(self, multipliers: Multipliers) -> float:
-        """μ = Σ μ_j κ_j"""
+        """Return μ = Σ μ_j κ_j."""
         return float(np.dot(multipliers, [constraint.curvature for constraint in self.constraints]))
 
     def pull(self, multipliers: Multipliers) -> Expr:
-        """w = Σ μ_j w_j"""
+        """Return w = Σ μ_j w_j."""
         return dot(map(float, multipliers), self.weights)
 
     def free_minimum(self, parabola: Parabola, multipliers: Multipliers) -> Expr:
-        """The v that minimises the parabola plus μv² + 2wv."""
+        """Return the v that minimises the parabola plus μv² + 2wv."""
         return self._minimum(parabola, multipliers, constant(-math.inf), constant(math.inf))
 
     def minimum(self, parabola: Parabola, multipliers: Multipliers) -> Expr:
-        """The same over the box. It is the free minimum, clipped."""
+        """Return the v in the box that minimises the parabola plus μv² + 2wv. It is the free minimum, clipped."""
         return self._minimum(parabola, multipliers, self.lower, self.upper)
 
     def _minimum(self, parabola: Parabola, multipliers: Multipliers, lower: Expr, upper: Expr) -> Expr:
@@ -136,22 +136,22 @@ class ControlSpace:
         return apply(Op.MAX, above, clip(if_negative, lower, at_rest), greater(if_positive, at_rest))
 
     def parabola(self, adjoint: Expr) -> Parabola:
-        """2pv + α(v − u^d)² + β|v|, but for a constant."""
+        """Return 2pv + α(v − u^d)² + β|v|, but for a constant."""
         return Parabola(self.alpha * self.target - adjoint, self.alpha, 0.5 * self.sparsity)
 
     def unclipped_minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
         return self.free_minimum(self.parabola(adjoint), multipliers)
 
     def minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
-        """v̂, which minimises 2pv + α(v − u^d)² + β|v| + μv² + 2wv over the box at each point."""
+        """Return v̂, which minimises 2pv + α(v − u^d)² + β|v| + μv² + 2wv over the box at each point."""
         return self.minimum(self.parabola(adjoint), multipliers)
 
     def usages(self, control: Expr, accuracy: float, degree: int) -> list[Usage]:
-        """Of each constraint. `accuracy` and `degree` are for the integrator. Collective."""
+        """Enclose the G_j(v). `accuracy` and `degree` are for the integrator. Collective."""
         comm, found = self.simplices.comm, []
         for start in range(0, len(self.constraints), BATCH):
             constraints, weights = self.constraints[start : start + BATCH], self.weights[start : start + BATCH]
-            densities = [
+            integrands = [
                 each.curvature * control**2 + 2 * w * control for each, w in zip(constraints, weights, strict=True)
             ]
             most = BREADTH_SHARE * np.array([constraint.breadth for constraint in constraints])
@@ -159,7 +159,7 @@ class ControlSpace:
             def tolerance(sizes: Floats, most: Floats = most) -> Floats:
                 return np.minimum(accuracy * sizes, most)
 
-            for integral in integrate(self.simplices, densities, tolerance, degree):
+            for integral in integrate(self.simplices, integrands, tolerance, degree):
                 interval = Interval.of_sum(comm, integral.values, integral.allowance)
                 found.append(Usage(interval, total(comm, np.abs(integral.values))))
         return found

@@ -57,7 +57,7 @@ class Operator:
 
     @property
     def uses_data(self) -> bool:
-        """If not, its coefficients are formulas, which hold on any mesh."""
+        """Whether a coefficient comes from [data]. If none does, they are formulas, which hold on any mesh."""
         entries = (entry for tensor in self.conductivity.tensors for row in tensor for entry in row)
         return bool(named_in(*entries, *self.reaction.values, *self.robin.values))
 
@@ -111,11 +111,11 @@ class Form:
         return self.least_absorption[Measure.NEUMANN]
 
     def conducted(self, gradient: Vector) -> Vector:
-        """A times it."""
+        """Return A times the gradient."""
         return transform(self.conductivity, gradient)
 
     def resisted(self, flux: Vector) -> Vector:
-        """A⁻¹, or a larger matrix, times it."""
+        """Return A⁻¹, or a larger matrix, times the flux."""
         return transform(self._resistivity[0], flux)
 
     @property
@@ -128,7 +128,7 @@ class Form:
         return self.operator.conductivity.resistivity(self.metric)
 
     def absorbed(self, value: Expr) -> Integrand:
-        """(c × value, h × value)"""
+        """Return the load of the absorption: c × value in the cells, and h × value on Γ_N."""
         return Integrand({measure: coefficient * value for measure, coefficient in self.absorption.items()})
 
     def gradient_energy(self, gradient: Vector) -> Expr:
@@ -136,37 +136,37 @@ class Form:
         return dot(gradient, self.conducted(gradient))
 
     def conduction(self, y: Expr, z: Expr) -> Expr:
-        """A∇y·∇z"""
+        """Return A∇y·∇z."""
         return dot(self.conducted(self.geometry.gradient(y)), self.geometry.gradient(z))
 
     def energy(self, z: Expr) -> Integrand:
-        """a(z, z)"""
+        """Return the integrand of a(z, z)."""
         return Integrand({Measure.CELLS: self.gradient_energy(self.geometry.gradient(z))}) + self.absorbed(z**2)
 
     def residual(self, functional: Functional, q: Expr) -> Functional:
-        """z ↦ functional(z) − a(q, z)"""
+        """Return z ↦ functional(z) − a(q, z)."""
         # A functional's gradient enters with a minus sign, so taking off a(q, z) adds ∇q to it.
         return Functional(functional.load - self.absorbed(q), plus(self.geometry.gradient(q), functional.gradient))
 
     def value(self, functional: Functional, z: Expr) -> Integrand:
-        """functional(z)"""
+        """Return the integrand of functional(z)."""
         work = dot(self.conducted(functional.gradient), self.geometry.gradient(z))
         return Integrand({measure: functional.load[measure] * z for measure in LOADED}) - Integrand(
             {Measure.CELLS: work}
         )
 
     def by_parts(self, functional: Functional, flux: Flux) -> tuple[Vector, Integrand]:
-        """τ − F and (r, s) in functional(z) = (τ − F, ∇z) + (r, z) + (s, z)_ΓN, for z in V₀. Collective."""
+        """Return τ − F and (r, s) in functional(z) = (τ − F, ∇z) + (r, z) + (s, z)_ΓN, for z in V₀. Collective."""
         return minus(flux.field, self.conducted(functional.gradient)), functional.load + self.balance(flux)
 
     def balance(self, flux: Flux) -> Integrand:
-        """(div τ, −τ·n). Collective."""
+        """Return the load of a flux: div τ in the cells, and −τ·n on Γ_N. Collective."""
         if not self.geometry.neumann.global_count:
             return Integrand({Measure.CELLS: flux.divergence})
         return Integrand({Measure.CELLS: flux.divergence, Measure.NEUMANN: -dot(flux.field, self.geometry.normal)})
 
     def least_terms(self, space: Lagrange, metric: Metric | None = None) -> list[MatrixTerm]:
-        """The matrix of the form with A_K, c_K and h_E. The first term is that of A_K. It enters no bound."""
+        """Return the matrix of the form with A_K, c_K and h_E, the term of A_K first. It enters no bound."""
         terms = [space.stiffness((metric or self.metric).stiffness_weights)]
         for measure, coefficient in self.operator.absorption.items():
             if not coefficient.is_zero:
@@ -175,12 +175,12 @@ class Form:
         return terms
 
     def oscillation_constants(self, simplices: Simplices) -> Floats:
-        """C² in ‖z − z̄‖ ≤ C‖∇z‖_{A,K}: C_K² on cells, and C_E² on facets. The mean is that of the cell or facet."""
+        """Return C_K² or C_E², the C² in ‖z − z̄‖ ≤ C‖∇z‖_{A,K}. The norm and the mean are the cell's or the facet's."""
         return local_constants.oscillation_constants(self.metric, simplices)
 
 
 def largest_values(geometry: Geometry, simplices: Simplices, coefficient: Piecewise) -> Floats:
-    """[simplex]: at least the coefficient, all over it. It may be infinite. Collective."""
+    """Bound the coefficient from above on each simplex. The bound may be infinite. Collective."""
     if (constants := coefficient.constants(geometry.mesh)) is not None:
         return simplices.pick(constants)
     return -least_values(geometry, simplices, -coefficient.on(geometry.mesh))

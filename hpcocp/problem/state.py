@@ -30,7 +30,7 @@ class StateEquation:
         return Geometry(mesh, self.dirichlet_boundary.mask(mesh), watch)
 
     def data(self, mesh: Mesh) -> Functional:
-        """z ↦ (f, z) + (g + h y_a, z)_ΓN"""
+        """Return z ↦ (f, z) + (g + h y_a, z)_ΓN."""
         walls = zip(self.neumann.values, self.operator.robin.values, self.ambient.values, strict=True)
         inflow = Piecewise(tuple(g + h * ambient for g, h, ambient in walls), True)
         return Functional.of_load(
@@ -38,7 +38,7 @@ class StateEquation:
         )
 
     def dirichlet_parts(self) -> dict[Expr, Subset]:
-        """Γ_D, divided by the expression of y_D."""
+        """Return the parts of Γ_D, by the expression of y_D."""
         return self.dirichlet.parts(self.dirichlet_boundary.labels)
 
     def digest(self) -> Digest:

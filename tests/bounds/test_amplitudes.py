@@ -69,6 +69,7 @@ def test_the_best_amplitudes_are_found(comm, kind):
     assert (result.summary["control_distance"] is None) == ("alpha" not in kind)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_garbage_gives_true_intervals(comm, kind):
     exact = optimum(**kind)[1]
@@ -143,6 +144,7 @@ def test_a_vast_range_in_which_the_mesh_sees_no_gain(box):
     )
 
 
+@pytest.mark.ranks
 def test_amplitudes_beyond_a_budget_are_refused(comm):
     with (
         assembly_of(problem(comm, budget=12)) as assembly,

@@ -75,6 +75,7 @@ def test_garbage_with_a_reaction_or_robin_walls(comm, mode):
     assert_true_for_garbage(comm, mode)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("cost", ["energy", "l2"])
 @pytest.mark.parametrize("name", ["state", "adjoint"])
 @pytest.mark.parametrize("shift", [-1, 1e-2])
@@ -124,6 +125,7 @@ def assert_true_for_garbage(comm, mode):
 CASES = ["paper", "box-and-ball", "neumann", "heater", "layers", "flux", "free-target", "l2-box", "l2-observed"]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("case", [*CASES, "cube-neumann"])
 def test_garbage_in_the_control_too(comm, case):
     known, cells = REFERENCES[case], {"paper": {"mesh__cells": 6}, "cube-neumann": {"mesh__cells": 2}}
@@ -152,6 +154,7 @@ def test_garbage_in_the_control_too(comm, case):
         check()
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("name", [*ARRAYS, "multipliers", "control"])
 @pytest.mark.parametrize("fault", [np.nan, np.inf, "shape"])
 def test_numbers_that_are_none_are_refused_on_all_ranks(comm, name, fault):
@@ -240,6 +243,7 @@ def test_the_judge_keeps_its_own_copy_of_the_control(comm):
         assert integral(cells, verdict.candidate.control.function) == pytest.approx(3)
 
 
+@pytest.mark.ranks
 def test_a_recipe_that_is_not_what_it_claims_to_be(comm):
     mode, disc = Mode(2, "energy", "free"), parse("x*x + y > 0.613", 2)
     with assembly_of(mode.problem(comm)) as assembly:
@@ -304,6 +308,7 @@ def test_ends_that_cross_or_overflow_are_no_result(lower, upper):
         cost_between(lower, upper)
 
 
+@pytest.mark.ranks
 def test_levels_that_contradict_each_other_end_the_run(comm, monkeypatch):
     """A fault in the judge itself shifts the second level's intervals."""
     shifts = iter([0, 1])

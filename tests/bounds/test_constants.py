@@ -26,6 +26,7 @@ def constants(comm, case, distributed=False, **overrides):
     return domain_constants(problem, Watch(comm))
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("distributed", [False, True])
 @pytest.mark.parametrize("case", ["lshape", "layers", "anisotropic", "heater", "neumann"])
 def test_enclosures_hold_the_references(comm, case, distributed):
@@ -102,6 +103,7 @@ def test_the_pivots_tell_a_shift_below_the_eigenvalue_from_one_above(comm, shape
     assert below == [True, False, False, False]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     "options",
     [{"eps_type": "nonsense"}, {"st_ksp_type": "cg", "st_pc_type": "none", "st_ksp_max_it": 1}, {"eps_tol": 1e-300}],
@@ -124,6 +126,7 @@ def measures_and_moments(mesh, problem):
     return [integral(simplices, product) for simplices in sets for product in products]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("shape", "cells", "wall", "region"),
     [

@@ -88,6 +88,7 @@ def test_built_in_shapes_stay_within_five_percent(comm, route, case):
     assert found.upper < 1.05 * found.lower
 
 
+@pytest.mark.ranks
 def test_a_conductivity_that_varies(comm, route):
     """With A = (1 + x)², the mode is sin(π log(1 + x)/log 2)/√(1 + x)."""
     state = {"conductivity": "(1 + x)^2", "dirichlet": {"left": 0, "right": 0}}
@@ -122,6 +123,7 @@ def test_the_floating_constant_is_at_least_what_one_function_shows(comm, route, 
     assert found.anchor == pytest.approx(state.get("reaction", 1e-6), rel=1e-9)
 
 
+@pytest.mark.ranks
 def test_a_large_mesh_is_not_factorised_and_can_be_interrupted(comm, monkeypatch):
     for limit in ("CHEAP", "AFFORDABLE"):
         monkeypatch.setattr(enclosure, limit, {2: 0, 3: 0})

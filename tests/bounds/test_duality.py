@@ -130,6 +130,7 @@ def test_the_mean_is_split_off_where_it_is_the_weakest_mode(comm):
         assert found.on_energy < 1e-3 * assembly.friedrichs**2
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("kind", ["Robin walls", "floating", "a surface in 3D"])
 def test_the_constants_do_not_depend_on_the_ranks(comm, kind):
     found = []
@@ -262,6 +263,7 @@ def corner_case(comm, cells):
     return hpcocp.solve(hpcocp.build_problem(case, comm=comm))
 
 
+@pytest.mark.ranks
 def test_a_mesh_that_is_too_large_takes_a_coarser_one_or_says_so(comm, monkeypatch):
     own = corner_case(comm, 24)
     for name in ("CHEAP", "AFFORDABLE"):
@@ -295,6 +297,7 @@ def test_the_gain_is_at_least_the_most_that_its_inequalities_allow(alpha, distan
     assert 0.3 < most <= 1
 
 
+@pytest.mark.ranks
 def test_a_helper_that_fails_leaves_the_plain_bound_and_a_warning(comm, monkeypatch):
     sharp = corner_case(comm, 8)
     monkeypatch.setattr(AuxiliarySolver, "response", lambda self, load: (np.array([np.nan]), None))

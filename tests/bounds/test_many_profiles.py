@@ -62,6 +62,7 @@ def test_the_matrix_and_the_convexities(as_if_many, family):
     check(MPI.COMM_SELF, family)
 
 
+@pytest.mark.ranks
 def test_they_are_found_on_any_ranks(as_if_many, comm):
     check(comm, "exponentials on a wall")
 

@@ -134,7 +134,7 @@ def test_the_best_beta():
     assert weights[1] / weights[0] == pytest.approx(numerical.x, abs=1e-4)
 
 
-@pytest.mark.parametrize("case", ["paper", "ball", "neumann"])
+@pytest.mark.parametrize("case", [pytest.param("paper", marks=pytest.mark.slow), "ball", "neumann"])
 def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
     """A numerical search along a random direction finds no better τ, and none along a segment a better v."""
     weights = np.array([0.6, 0.3, 0.1])
@@ -211,14 +211,20 @@ def test_the_reaction_diffusion_majorant(comm):
     assert REFERENCES["unconstrained"]["optimal_cost"] in verdict.optimal_cost
 
 
-@pytest.mark.parametrize(("degree", "excess"), [(1, 0.13), (2, 1.5e-3)])
+@pytest.mark.parametrize(("degree", "excess"), [(1, 0.13), pytest.param(2, 1.5e-3, marks=pytest.mark.slow)])
 def test_algorithm_1(comm, degree, excess):
     result = solve("paper", comm, solver__degree=degree, solver__bound="paper")
     assert_reference(result.summary, "paper")
     assert result.optimal_cost.upper - REFERENCES["paper"]["optimal_cost"] == pytest.approx(excess, rel=0.05)
 
 
-@pytest.mark.parametrize("case", ["moving-box", "box-and-ball", "neumann", "flux", "cube-neumann"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        "moving-box",
+        *(pytest.param(case, marks=pytest.mark.slow) for case in ("box-and-ball", "neumann", "flux", "cube-neumann")),
+    ],
+)
 def test_algorithm_1_may_also_minimise_over_the_control(comm, case):
     small = {"mesh__cells": 2 if "cube" in case else 6, "solver__bound": "paper", "solver__bound_steps": 6}
     fixed, free = (solve(case, comm, **small, solver__minimise_control=flag) for flag in (False, True))
@@ -227,7 +233,9 @@ def test_algorithm_1_may_also_minimise_over_the_control(comm, case):
     assert free.optimal_cost.upper < 1.01 * fixed.optimal_cost.upper
 
 
-@pytest.mark.parametrize("case", ["moving-box", "box-and-ball", "neumann", "l2-box"])
+@pytest.mark.parametrize(
+    "case", ["moving-box", pytest.param("box-and-ball", marks=pytest.mark.slow), "neumann", "l2-box"]
+)
 def test_algorithm_2(comm, case):
     summary = solve(case, comm, solver__method="projected-gradient", solver__gradient_steps=8).summary
     first, *_, last = summary["iterates"]

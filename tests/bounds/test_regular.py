@@ -96,6 +96,7 @@ def test_the_bound_is_all_but_attained_by_the_first_eigenfunction(comm):
         assert true < bound < 1.1 * true
 
 
+@pytest.mark.ranks
 def test_bubbles_are_continuous_and_vanish_on_the_dirichlet_boundary(comm):
     """Then Green's formula holds for every field whose normal component vanishes on Γ_N."""
     with assembly_of(problem_of(comm, {"shape": "box", "cells": 2}, STATES[f"{SINES}*cos(pi*z)"][1])) as assembly:

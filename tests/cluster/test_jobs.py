@@ -14,6 +14,8 @@ from faults import ranks_of
 from helpers import ROOT, assert_reference, command_line, run, summary_of, wait_until
 from private_slurm import Cluster, obstacle
 
+pytestmark = pytest.mark.slurm
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -23,6 +23,7 @@ def mixed_level(comm, shape, degree):
     return assembly_of(load("lshape", comm, **overrides, state__dirichlet={"left": 0}, solver__degree=degree))
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(("shape", "degree"), [("rectangle", 4), ("box", 3)])
 def test_the_stiffness_matrix_agrees_with_ufl(comm, shape, degree):
     with mixed_level(comm, shape, degree) as assembly:
@@ -55,6 +56,7 @@ def test_the_matrix_of_varying_coefficients_agrees_with_ufl(comm, shape, degree)
         assert total(comm, vector @ product(comm, assembly.stiffness, vector)) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("shape", CONDUCTIVITY)
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 def test_random_coefficients_give_conforming_functions(comm, shape, degree):

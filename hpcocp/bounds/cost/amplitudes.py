@@ -1,9 +1,9 @@
 """How much other amplitudes can gain on those of a candidate. All collective.
 
 Let y_i be the response to the profile b_i alone, q_i in V₀ its approximation, and M_i that one's majorant. For an
-admissible w = v + Σ δ_i b_i and any multipliers μ_j ≥ 0,
+admissible v + δ, with δ = Σ δ_i b_i, and any multipliers μ_j ≥ 0,
 
-    J(w) ≥ Λ(v) − 2M_pM_y − Σ μ_j (L_j − G_j(v)) + Σ_i [2δ_i g_i − 2|δ_i| M_pM_i + d_i δ_i²] + ‖Ce_w‖²
+    J(v + δ) ≥ Λ(v) − 2M_pM_y − Σ μ_j (L_j − G_j(v)) + Σ_i [2δ_i g_i − 2|δ_i| M_pM_i + d_i δ_i²] + ‖Ce_δ‖²
     g_i = (b_i, p + α(v − u^d)) + Σ μ_j G_j(b_i)/2 + ρ*(q_i)
 
 Each bracket is minimised alone, over the range of its δ_i. The last term is dropped. Where that is too wide, two other
@@ -38,7 +38,7 @@ NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add b
 SLOPE_ACCURACY = 0.02  # of the integrals in g_i, relative to M_pM_i
 MOST_CURVED = 40  # amplitudes; the curvature needs an integral for each pair, and all their q_i at once
 KEPT_PRICE = 1 / 8  # the share of ∫ α(Σ δ_i b_i)² that `_by_price` leaves in the brackets
-SLIGHT_LOSS = 0.2  # of κ, below which the N_i are not sharpened
+SLIGHT_LOSS = 0.2  # of κ_D, below which the N_qi are not sharpened
 CURVATURE_SHARES = (0.5, 2.0**-4, 2.0**-8)  # the θ that are tried
 
 
@@ -134,7 +134,7 @@ def _without_responses(
 def _by_price(discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, known: float) -> list[Estimate]:
     """Bound the gain of profiles that are nearly alike, whose d_i are tiny, unless that cannot beat the `known` one.
 
-    With q_i = 0 and w = Σ δ_i b_i, all doubts together are at most 2M_p c‖w‖ in each place. The share 1 − θ of α‖w‖²
+    With q_i = 0, all doubts together are at most 2M_p c‖δ‖ in each place. The share 1 − θ of α‖δ‖²
     turns that into c²M_p²/((1 − θ)α), and the share θ stays in the brackets.
     """
     prices = [place.control.smallest_alpha for place in discrete.places]
@@ -178,10 +178,10 @@ def _in_the_targets(discrete: DiscreteProblem, errors: Sequence[Bound]) -> Bound
 
 
 def _by_curvature(discrete: DiscreteProblem, rest: Remainder, directions: Sequence[_Direction]) -> list[Estimate]:
-    """Bound the gain by the term ‖Ce_w‖², in one way for each θ.
+    """Bound the gain by the term ‖Ce_δ‖², in one way for each θ.
 
-    Let ‖C Σ δ_i q_i‖² ≥ Σ D_i δ_i² = ‖δ‖², and let N and N_i bound the errors of q and the q_i. Then
-    ‖Ce_w‖ ≥ κ‖δ‖ − N with κ = 1 − (Σ N_i²/D_i)^½, and so ‖Ce_w‖² ≥ θκ²‖δ‖² − θN²/(1 − θ) for 0 < θ < 1.
+    Let ‖C Σ δ_i q_i‖² ≥ Σ D_i δ_i² = ‖δ‖²_D, and let N and N_qi bound the errors of q and the q_i. Then
+    ‖Ce_δ‖ ≥ κ_D‖δ‖_D − N with κ_D = 1 − (Σ N_qi²/D_i)^½, so ‖Ce_δ‖² ≥ θκ_D²‖δ‖²_D − θN²/(1 − θ) for 0 < θ < 1.
     """
     gram = Enclosed(*np.zeros((2, len(directions), len(directions))))
     responses = [each.response for each in directions]

@@ -45,7 +45,7 @@ def _most_convexity(matrix: Floats, wanted: Mask, doubt: float) -> float:
 def _least_eigenvalue(centre: Floats, distance: float) -> tuple[float, float]:
     """Bound it from below for all symmetric matrices within `distance` of `centre`. Also return the margin taken.
 
-    LAPACK only proposes λ and P. The centre is λI + PᵀP + R, and R is computed with a bound on its rounding.
+    LAPACK only proposes λ_G and P. The centre is λ_G I + PᵀP + R, and R is computed with a bound on its rounding.
     """
     values, vectors = np.linalg.eigh(centre)
     factor, shifted = (vectors * np.sqrt(values - values[0])).T, centre - values[0] * np.eye(len(values))

@@ -32,7 +32,7 @@ MOST_SIMPLICES, MOST_INTEGRALS, MOST_SAMPLES = 512, 100_000, 4_000_000  # at a t
 RULES = {1: (15, 63), 2: (15, 25, 41), 3: (9, 15, 23)}  # the degrees of the samples, tried in turn on each simplex
 SAMPLED_ACCURACY = 1e-9  # relative to the diagonal. An entry that samples seem to miss by more is integrated
 BESSEL_DEGREE = 3
-SPARED = 2.0**-4  # ε in ‖a + e‖² ≥ (1 − ε)‖a‖² − ‖e‖²/ε
+SPARED = 2.0**-4  # θ in ‖a + ε‖² ≥ (1 − θ)‖a‖² − ‖ε‖²/θ
 # Bessel's convexity will do if it is this share of what the samples promise, or if that is slight beside the diagonal.
 ENOUGH, SLIGHT = 1 / 16, 1e-8
 

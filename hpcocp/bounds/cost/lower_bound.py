@@ -18,7 +18,7 @@ from hpcocp.problem.functional import Integrand
 
 @dataclass(frozen=True, eq=False)
 class LowerBound:
-    """J* ≥ Λ(v) − below − slack − b − gain(b, d), for any b ≥ ∫ bracket and d² ≥ ∫ distance.
+    """J* ≥ Λ(v) − below − slack − B − gain(B, d_v), for any B ≥ ∫ bracket and d_v² ≥ ∫ distance.
 
     The judge integrates those two in one pass with Λ.
     """

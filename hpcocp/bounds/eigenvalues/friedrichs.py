@@ -63,8 +63,8 @@ def _on_mesh(mesh: Mesh, problem: Problem, watch: Watch, goal: Goal) -> Constant
     while mesh.global_cells < FEWEST_CELLS:
         mesh = refine(mesh, np.ones(mesh.local_cells, dtype=bool)).fine
     state, connected = problem.state, problem.shape is not None
-    form = state.operator.on(state.geometry(anchored(mesh, state, watch, connected), watch)).symmetric_part
-    friedrichs, trace = _by_refinement(form, state, goal)
+    form = state.operator.on(state.geometry(anchored(mesh, state, watch, connected), watch))
+    friedrichs, trace = _by_refinement(form.symmetric_part, state, goal)
     return Constants(friedrichs, trace, floating_constants(form, friedrichs, connected, goal))
 
 

@@ -1,7 +1,7 @@
 """A number below the lowest eigenvalue of a_h, without a factorisation. All collective.
 
 L is a matrix below a_h with no positive entry off its diagonal, and D is the lumped mass. By the theorem of Collatz and
-Wielandt, any w > 0 with Lw > 0 shows that D ≤ μL, where μ is the largest (Dw)_i/(Lw)_i. Multigrid only proposes w.
+Wielandt, any x > 0 with Lx > 0 shows that D is at most L times the largest (Dx)_i/(Lx)_i. Multigrid only proposes x.
 """
 
 import itertools
@@ -22,7 +22,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 FLOOR = 0.01  # of the mode's largest value, which is added to it so that it is positive
 MOST_STEPS = 6  # of inverse iteration
-SPOILT = 2.0  # a μ this many times above its vector's Rayleigh quotient is put down to rounding
+SPOILT = 2.0  # a ratio this many times above its vector's Rayleigh quotient is put down to rounding
 
 
 def by_m_matrix(
@@ -78,9 +78,9 @@ class MMatrix:
         tensors = np.einsum("ti,tj->tij", vectors, vectors).reshape(len(vectors), -1)
         return MatrixTerm(np.column_stack([*self._weights, self._absorption]), tensors)
 
-    def largest_ratio(self, lumped: Floats, w: Floats) -> float:
-        """Return μ, or infinity if this w shows nothing. Differences come first, to keep the rounding small."""
-        space, values = self._space, self._space.gather(w)
+    def largest_ratio(self, lumped: Floats, x: Floats) -> float:
+        """Return the ratio, or infinity if x shows nothing. Differences come first, to keep the rounding small."""
+        space, values = self._space, self._space.gather(x)
         sums = self._absorption * values
         sizes = np.abs(sums)
         for (i, j), weights in zip(self._pairs, self._weights, strict=True):
@@ -89,13 +89,13 @@ class MMatrix:
             sums[:, j] -= flow
             sizes[:, [i, j]] += np.abs(flow)[:, None]
         least = space.assemble(sums) - rounding.M_MATRIX_ROW * space.assemble(sizes)
-        if anywhere(space.comm, ~((w > 0) & (least > 0) & np.isfinite(least))):
+        if anywhere(space.comm, ~((x > 0) & (least > 0) & np.isfinite(least))):
             return np.inf
-        return largest(space.comm, lumped * w / least, 0.0) * rounding.upwards(2)
+        return largest(space.comm, lumped * x / least, 0.0) * rounding.upwards(2)
 
 
 def _lumped_mass(nonconforming: CrouzeixRaviart, simplices: Simplices) -> tuple[Floats, float]:
-    """Return D, and a γ with ‖w‖² ≤ wᵀDw + γ a_h(w, w). What D misses of w is a sum over edges of (∇w·e)²."""
+    """Return D, and a γ_D with ‖x‖² ≤ xᵀDx + γ_D a_h(x, x). What D misses is a sum over edges of (∇x·e)²."""
     geometry, h2 = nonconforming.geometry, nonconforming.metric.diameters_squared
     cells, d = geometry.cells, geometry.dimension
     measures = simplices.measures * (rounding.upwards(3) + rounding.measure(simplices.conditioning))

@@ -1,7 +1,7 @@
 """Poincaré's constants of a floating domain: one without Γ_D whose c and h are weak. All collective.
 
-At a small Biot number c_Ω and c_Γ are huge, but only because of the constant function. Let m(z) = a(z, 1)/a(1, 1) be
-the mean of z with the weights c and h. Then z − m(z) obeys Poincaré's inequality, and a residual sees m(z) only
+At a small Biot number c_Ω and c_Γ are huge, but only because of the constant function. Let ⟨z⟩ = a(z, 1)/a(1, 1) be
+the mean of z with the weights c and h. Then z − ⟨z⟩ obeys Poincaré's inequality, and a residual sees ⟨z⟩ only
 through ρ(1).
 """
 
@@ -32,11 +32,11 @@ NEARLY_CONSTANT = 0.98  # of c_Ω², which the constant function must reach for 
 
 @dataclass(frozen=True)
 class Floating:
-    """‖z − m(z)‖ ≤ in_cells ‖∇z‖_A, and ‖z − m(z)‖_ΓN ≤ on_facets ‖∇z‖_A."""
+    """‖z − ⟨z⟩‖ ≤ in_cells ‖∇z‖_A, and ‖z − ⟨z⟩‖_ΓN ≤ on_facets ‖∇z‖_A."""
 
     in_cells: float  # P_Ω
     on_facets: float  # P_Γ
-    anchor: float  # β: at most a(1, 1), and positive
+    anchor: float  # at most a(1, 1), and positive
 
     @property
     def constants(self) -> dict[Measure, float]:
@@ -59,7 +59,7 @@ def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: 
     if not connected and anywhere(mesh.comm, unreached_cells(mesh, pin)):
         return None
 
-    # Take w = z − t, where t is the mean of z on the pinned facet. The upper bounds on a constant need no more than
+    # Let z₀ be z less its mean on the pinned facet. The upper bounds on a constant need no more than
     # that this mean is zero, since it is all that the Crouzeix-Raviart interpolant sees of Γ_D.
     no_reaction, no_robin = Piecewise((ZERO,) * mesh.regions.count), Piecewise((ZERO,) * mesh.boundaries.count, True)
     pinned = replace(form.operator, reaction=no_reaction, robin=no_robin).on(Geometry(mesh, pin, geometry.watch))
@@ -67,7 +67,7 @@ def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: 
         in_cells, on_facets = (enclose(pinned, simplices, goal).interval.upper for simplices in (cells, facets))
     except SolverError:
         return None
-    # z − m(z) = w − m(w), and |m(w)| ≤ (‖c‖‖w‖ + ‖h‖‖w‖_ΓN)/a(1, 1).
+    # z − ⟨z⟩ = z₀ − ⟨z₀⟩, and |⟨z₀⟩| ≤ (‖c‖‖z₀‖ + ‖h‖‖z₀‖_ΓN)/a(1, 1).
     mean = (
         _norm(cells, form.absorption[Measure.CELLS]) * in_cells
         + _norm(facets, form.absorption[Measure.NEUMANN]) * on_facets

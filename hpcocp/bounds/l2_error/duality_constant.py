@@ -19,9 +19,9 @@ from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.simplices import Simplices
 
-LEAK = 1 / 64  # λ. Were it zero, rounding would hide the mean's term
+LEAK = 1 / 64  # ε. Were it zero, rounding would hide the mean's term
 FIRST_THETA, WORTH_ANOTHER_THETA = 1 / 32, 4  # it is tried again if the best seems so many times larger
-RESIDUAL_SHARE = 1 / 32  # of the constant, which t adds to it
+RESIDUAL_SHARE = 1 / 32  # of the constant, which t_R adds to it
 SHARES = (0.93, 0.75, 0.4, 0.1, 0.01)  # of the Ritz value, tried in turn as σ
 STEPS_PER_OCTAVE = 32  # to which parameters are rounded, so that the number of ranks does not show in them
 RITZ_TOLERANCE, ROUGH_TOLERANCE = 0.04, 0.3
@@ -35,7 +35,7 @@ class DualityConstants:
     """The constants of the bound by duality.
 
     For z in V₀, let R² = Σ a(z, φ_i)²/m_i over the hat functions φ_i, whose integrals are m_i, and
-    Y² = C_H²|||z|||² + C_R²R². Then ‖z‖_S ≤ Y or, if the mean is split off, ‖z − z̄‖_S ≤ (Y + λ‖z̄‖_S)/(1 − λ).
+    Y² = C_H²|||z|||² + C_R²R². Then ‖z‖_S ≤ Y or, if the mean is split off, ‖z − z̄‖_S ≤ (Y + ε‖z̄‖_S)/(1 − ε).
     """
 
     on_energy: float  # C_H²
@@ -46,14 +46,14 @@ class DualityConstants:
 class _Guess(NamedTuple):
     """Ritz values from which the parameters are chosen. None of them is trusted."""
 
-    inverse: float  # of the least eigenvalue, for t = 0
-    per_t: float  # the most that a unit of t adds to that
+    inverse: float  # of the least eigenvalue, for t_R = 0
+    per_t: float  # the most that a unit of t_R adds to that
     of_defect: float  # the part of it that is due to D
     splits_mean: bool
 
 
 def local_terms(form: Form, norm: WeightedNorm) -> Floats:
-    """Return a number for each cell, such that ‖z − Πz‖²_S is at most the largest times the energy that a_h leaves."""
+    """Return a number for each cell. With the largest, κ_S², ‖z − Πz‖²_S ≤ κ_S² times the energy that a_h leaves."""
     simplices = norm.simplices(form.geometry)
     return _local_terms(form, simplices, norm.largest_weights(form.geometry, simplices))
 
@@ -65,7 +65,7 @@ def _local_terms(form: Form, simplices: Simplices, weights: Floats) -> Floats:
 
 
 def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
-    """Prove the constants on the form's mesh. Return None if that fails, or if b and D lack a term of the form."""
+    """Prove the constants on the form's mesh. Return None if that fails, or if b_h and D lack a term of the form."""
     if not form.operator.has_only("conductivity", "reaction", "robin"):
         return None
     geometry, simplices = form.geometry, norm.simplices(form.geometry)
@@ -89,7 +89,7 @@ def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
         return None
 
     t = _stepped(RESIDUAL_SHARE * (guess.inverse + local) / guess.per_t)
-    # The mean's term has the weight σ(1 + η), where η ∫w_K ≤ λ² ∫w.
+    # The mean's term has the weight σ(1 + η_S), where η_S ∫w_K ≤ ε² ∫w.
     eta = LEAK**2 * least_total / most_total.upper
     for share in SHARES:
         geometry.watch.poll()

@@ -1,12 +1,12 @@
 """The matrix whose inertia proves a duality constant. All collective.
 
-Its unknowns are a Crouzeix-Raviart function w and a conforming linear function v:
+Its unknowns are a Crouzeix-Raviart function w, the manual's Πz, and a conforming linear function v, its z_h:
 
     [ K − σM   Bᵀ ]      K is a_h, and M the mass on S with weights w_K ≥ w
-    [ B        −E ]      B is b(w, v), which is near a(w, v); E is D/θ plus t times the hat functions' integrals
+    [ B        −E ]      B is b_h(w, v), which is near a(w, v); E is D/θ plus t_R times the hat functions' integrals
 
 If it has no more negative eigenvalues than v has unknowns, then σ‖w‖²_M ≤ a_h(w, w) + (Bw)ᵀE⁻¹Bw.
-D is a form with |b(Πz, v) − a(z, v)|² ≤ |||z|||² D(v, v).
+D is a form with |b_h(Πz, v) − a(z, v)|² ≤ |||z|||² D(v, v).
 """
 
 from collections.abc import Iterable, Iterator
@@ -34,7 +34,7 @@ FAVOUR = 4  # the scale of v against that of w: the constant is far more sensiti
 class Parameters(NamedTuple):
     sigma: float
     theta: float
-    t: float
+    t: float  # t_R
 
 
 class SaddlePoint:
@@ -53,7 +53,7 @@ class SaddlePoint:
         self._conduction, self._coupled_conduction = d**2 * conduction, -d * conduction
         self._absorption = nonconforming.absorption[..., None] * identity
         self._mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
-        # b(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
+        # b_h(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
         walls = geometry.neumann.spread(form.least_robin * geometry.neumann.measures, geometry.mesh)
         reaction = self._blocks(self.linear.mass(cells, form.least_reaction * cells.measures))
         on_walls = walls[..., None] * (1 - identity) / d
@@ -67,7 +67,7 @@ class SaddlePoint:
         self.moments = self.facets.assemble(self._moments)
 
         worst = largest(self.comm, [np.max(each.conditioning, initial=1) for each in (cells, geometry.neumann)])
-        self._entry_error = rounding.bordered_entry(d, worst)
+        self._entry_error = rounding.saddle_point_entry(d, worst)
         self._conduction_errors = form.metric.stiffness_errors()
 
     def _blocks(self, terms: Iterable[MatrixTerm]) -> Floats:
@@ -81,7 +81,7 @@ class SaddlePoint:
     def _defect_blocks(self, form: Form, conduction: Floats) -> Floats:
         """Return D.
 
-        Each part of b(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
+        Each part of b_h(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
         ((A − A_K)∇z, ∇v), h_E(z − z̄, v − v̄)_E and c_K(z − Πz, v) do. ((c − c_K)z, v) and ((h − h_E)z, v)_E do not.
         """
         geometry, operator = form.geometry, form.operator

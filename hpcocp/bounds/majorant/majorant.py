@@ -79,7 +79,7 @@ def majorant(
 
     net = None
     if floating := discrete.floating:
-        # ρ(z) = ρ(z − m) + mρ(1), where m is the weighted mean of z, so that a(1, 1)m² ≤ ‖z‖²_c + ‖z‖²_h.
+        # ρ(z) = ρ(z − ⟨z⟩) + ⟨z⟩ρ(1), where the weighted mean ⟨z⟩ has a(1, 1)⟨z⟩² ≤ ‖z‖²_c + ‖z‖²_h.
         means = [floating.constants[measure] ** 2 * mean for measure, mean in terms.means.items()]
         centred = sum_of_norms(comm, [terms.choices[0].on_gradient ** 2, *means])
         net = net_load(discrete, residual.load, _net_accuracy(discrete, floating, centred.value, for_l2))

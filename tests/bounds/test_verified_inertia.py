@@ -50,6 +50,7 @@ def random_blocks(seed, cells):
     return blocks + blocks.transpose(0, 2, 1)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("without_diagonal", [False, True])
 def test_the_count_is_exact_on_any_ranks(comm, without_diagonal):
     blocks, numbers = random_blocks(1, 14) * (1 - without_diagonal * np.eye(4)), strip(14)
@@ -98,6 +99,7 @@ def test_wrong_factors_never_give_too_few(monkeypatch, spoil):
     assert found is None or found >= exactly(blocks, numbers)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e308])
 def test_a_failure_on_one_rank_reaches_all(comm, value):
     blocks = random_blocks(4, 9)
