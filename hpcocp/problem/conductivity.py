@@ -1,6 +1,6 @@
 """The conductivity A, and the constant matrices A_K ≤ A that the local constants need."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
@@ -36,6 +36,7 @@ def constant_tensor(matrix: Floats) -> Tensor:
 class Conductivity:
     tensors: tuple[Tensor, ...]  # one for each label of the cells
     floor: float = 0.0  # if A varies, `shown_definite` finds this number below all its eigenvalues
+    written: Digest = field(default=None, compare=False)  # the digest of the user's form, if its masks were rewritten
 
     is_zero = False
 
@@ -51,6 +52,8 @@ class Conductivity:
         return len(set(self.tensors)) == 1
 
     def digest(self) -> Digest:
+        if self.written is not None:
+            return self.written
         if (constants := self.constants) is not None:
             return constants.tolist()
         return [[Formula(entry).digest() for row in tensor for entry in row] for tensor in self.tensors]
