@@ -9,11 +9,9 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 execute_process(COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
                 OUTPUT_VARIABLE nanobind_ROOT OUTPUT_STRIP_TRAILING_WHITESPACE)
 find_package(nanobind CONFIG REQUIRED)
-find_package(Threads REQUIRED)
 
 nanobind_add_module(_hpcocp_kernels NOMINSIZE NOSTRIP hpcocp/kernels/module.cpp)
 target_compile_features(_hpcocp_kernels PRIVATE cxx_std_20)
-target_link_libraries(_hpcocp_kernels PRIVATE Threads::Threads)
 # Never -ffast-math: the enclosures rely on infinities, NaN and the order of operations, and on each being rounded alone.
 target_compile_options(_hpcocp_kernels PRIVATE -O3 -Wall -Wno-psabi -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=off)
 install(TARGETS _hpcocp_kernels LIBRARY DESTINATION .)

@@ -20,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop = StopRequest()
     reuse_freed_memory()
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     from mpi4py import MPI
 
     from hpcocp.cli.arguments import parse_arguments

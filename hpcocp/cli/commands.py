@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping
@@ -33,13 +32,9 @@ _EXIT_STATUS = {"done": 0, "limit": 3, "interrupted": 75}
 
 
 def say(comm: Comm, *lines: str) -> None:
+    """Print the lines on rank 0."""
     if comm.rank == 0:
-        text = "\n".join(lines).encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding)
-        with progress.aside():
-            try:
-                print(text, flush=True)
-            except OSError:  # a closed pipe, or a full disk under the log, must not end the run
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        progress.write("\n".join(lines))
 
 
 def _overrides(options: Namespace) -> dict[str, Any]:
@@ -95,7 +90,10 @@ def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") ->
 def _showing_progress(command: Command) -> Command:
     @functools.wraps(command)
     def shown(options: Namespace, comm: Comm, stop: Stop) -> int:
-        with progress.showing(options.progress if comm.rank == 0 else "none", stop):
+        # Open MPI gives its ranks a pseudo-terminal even on the way to a file.
+        with_bar = options.progress == "bar" or (options.progress == "auto" and comm.size == 1 and sys.stdout.isatty())
+        is_silent = options.progress == "none" or comm.rank > 0
+        with contextlib.nullcontext() if is_silent else progress.showing(with_bar):
             try:
                 return command(options, comm, stop)
             except Interrupted:

@@ -1,28 +1,21 @@
-"""Signs of life during a long level: a bar on a terminal, and a line now and then in a log. Nothing here uses MPI."""
+"""Standard output, with signs of life during a long level: a bar, or a line now and then. Nothing here uses MPI."""
 
 import os
-import select
+import shutil
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import monotonic
+from types import SimpleNamespace
+from typing import Any
 
-from hpcocp.cli.terminal import Terminal, find_terminal
-from hpcocp.kernels import Ticker
-from hpcocp.parallel.watch import Activity, following
+from hpcocp.parallel.watch import Watch
 
 # In seconds.
 BAR_AFTER, REDRAW_EVERY = 2.0, 0.25
 LINE_AFTER, LONGEST_SILENCE = 15.0, 120.0
-TICKER_AFTER = 1.0  # how late Python's thread must be for the ticker to stand in
-FORWARDING_TIME = 0.1  # for a launcher to pass on the erasure before an error, which takes another pipe
 SILENCE_GROWTH = 1.25
-SECONDS_COLUMNS = 7  # kept free for the count and its unit, which the ticker lengthens
-
-_ERASE = "\r\x1b[K"
-_FLUSH = "\x1bM\n"  # up and down again: a newline that leaves the cursor where it is
-_PRINTING_OPTIONS = ("monitor", "view", "converged_reason", "-info")  # of PETSc, whose lines would run into a bar
 
 _WORDS = {
     "mesh": "preparing the mesh",
@@ -39,166 +32,134 @@ _WORDS = {
     "output": "saving results",
 }
 _STAGES = (("refinement",), ("spaces",), ("newton", "gradient", "state", "loads"), ("flux",), ("bounds",), ("output",))
-_STAGE_OF = {phase: stage for stage, phases in enumerate(_STAGES) for phase in phases}
+_STAGE_OF = {phase: stage for stage, phases in enumerate(_STAGES, start=1) for phase in phases}
 
 
-def _position(phases: Sequence[str]) -> tuple[int, int]:
-    """The stage and the pass after these outermost phases. A level that solves again after its bounds starts a pass."""
-    stage, passes = 0, 1
-    for entered in (_STAGE_OF[phase] for phase in phases if phase in _STAGE_OF):
-        if entered < stage == _STAGE_OF["bounds"]:
-            stage, passes = entered, passes + 1
-        stage = max(stage, entered)
-    return stage, passes
+class Position:
+    """How far the level of a watch has come, or the set-up if it has no level yet."""
 
+    def __init__(self, watch: Watch | None = None) -> None:
+        self.watch = watch
+        self.level = watch.level if watch else None
+        self.began = monotonic()
+        self.phase = ""
+        self.stage = 1
+        self.passes = 1
 
-def describe(activity: Activity, columns: int | None = None) -> str:
-    """What goes before the seconds: a log's line, or else a bar that leaves room for them in `columns`."""
-    # The run goes on meanwhile, so each is read once.
-    level, unknowns, iterations = activity.level, activity.unknowns, activity.iterations
-    entered, running = activity.entered[:], activity.running[-1:]
-    stage, passes = _position(entered)
-    latest = running or ([] if level is None else entered[-1:])  # between its phases, a level is still at the last
-    doing = _WORDS.get("".join(latest), "preparing")
-    name = "set-up" if level is None else f"level {level}"
-    size = "" if unknowns is None else f", {unknowns} unknowns"
-    again = f", pass {passes}" * (passes > 1)
-    count = f", {iterations} iteration{'s' * (iterations > 1)}" * (iterations > 0)
-    if columns is None:
-        where = "" if level is None else f" (stage {stage + 1} of {len(_STAGES)}{again})"
-        return f"Working on {name}{size}: {doing}{where}{count}, "
-    bar = "" if level is None else f"[{'#' * stage}>{'.' * (len(_STAGES) - stage - 1)}] "
-    room = max(columns - 1 - SECONDS_COLUMNS, 0)  # some terminals wrap on reaching the last column
-    texts = (
-        f"{bar}{name}{size}: {doing}{again}{count}, ",
-        f"{bar}{name}{size}: {doing}{again}{count.partition('erations')[0]}, ",
-        f"{bar}{name}{size}: {doing}{again}, ",
-        f"{bar}{name}: {doing}, ",
-        f"{bar}{name}, ",
-    )
-    return next((text for text in texts if len(text) <= room), "")
+    def enter(self, phase: str) -> None:
+        """Move on to an outermost phase. A level that solves again after its bounds starts another pass."""
+        stage = _STAGE_OF.get(phase, self.stage)
+        if stage < self.stage == _STAGE_OF["bounds"]:
+            self.stage = stage
+            self.passes += 1
+        self.phase = phase
+        self.stage = max(stage, self.stage)
+
+    def describe(self, with_stage: bool) -> str:
+        """Say which level runs, what it does, and for how long it has run."""
+        watch = self.watch
+        seconds = f"{int(monotonic() - self.began)} s"
+        doing = _WORDS.get(watch.current_phase) if watch else None
+        if watch is None or self.level is None:
+            return f"set-up: {doing or 'preparing'}, {seconds}"
+        size = f", {watch.unknowns} unknowns" if watch.unknowns else ""
+        again = f", pass {self.passes}" if self.passes > 1 else ""
+        stage = f" (stage {self.stage} of {len(_STAGES)}{again})" if with_stage else again
+        parts = [f"level {self.level}{size}: {doing or _WORDS.get(self.phase, 'preparing')}{stage}"]
+        if steps := watch.krylov_steps:
+            parts.append("1 iteration" if steps == 1 else f"{steps} iterations")
+        return ", ".join([*parts, seconds])
 
 
 class Display:
-    """Draws a bar if there is a `terminal`, and otherwise writes lines. All of it is ASCII."""
+    """Shows a run's position once the output has been quiet for a while. Any thread may call it."""
 
-    def __init__(
-        self, activity: Activity, descriptor: int, terminal: Terminal | None, stopping: Callable[[], bool]
-    ) -> None:
-        self._activity, self._descriptor, self._terminal, self._stopping = activity, descriptor, terminal, stopping
-        self._flush = _FLUSH if terminal and terminal.by_lines else ""
-        self._lock, self._ticker = threading.RLock(), Ticker(descriptor)
-        self._drawn = self._closed = False
-        self._start_silence()
-        # A phase may go straight into a long call, during which the ticker must not name the one before.
-        activity.on_phase = lambda: self.tick(write=False)
+    def __init__(self, with_bar: bool) -> None:
+        self._with_bar = with_bar
+        self._bar: Any = None
+        self._position = Position()
+        self.clear()
 
-    def tick(self, write: bool = True) -> None:
-        """Write what is due. Leave word with the ticker, since a call into C may keep the next tick from coming."""
-        with self._lock:
-            if self._closed:
+    def follow(self, watch: Watch, phase: str) -> None:
+        """Take note that `watch` starts an outermost phase."""
+        with _lock:
+            if watch.level != self._position.level:
+                self._position = Position(watch)
+            self._position.watch = watch  # loading and the run each have their own
+            self._position.enter(phase)
+            self.tick()  # the phase may start with a long call into C, during which no other thread runs
+
+    def tick(self) -> None:
+        """Draw the bar or print a line, if that is due."""
+        with _lock:
+            if monotonic() < self._quiet_since + self._silence:
                 return
-            activity, terminal = self._activity, self._terminal
-            if self._ticker.disarm():
-                self._written()
-            if terminal and self._stopping():
-                self._erase()
-                return
-            if terminal:
-                # The cursor rests at the start, so that others' output, such as the echo of Ctrl-C, covers the bar.
-                before, after = "\r" + describe(activity, terminal.columns()), " s\x1b[K\r" + self._flush
+            if self._with_bar:
+                self._draw()
             else:
-                before, after = describe(activity), " s\n"
-            now = activity.clock()
-            seconds = now - activity.began
-            if write and now >= self._due and self._write(f"{before}{int(seconds)}{after}", patient=False):
-                self._written()
-            delay = max(self._due - now, 0.0) + TICKER_AFTER
-            self._ticker.arm(before, seconds, after, delay, TICKER_AFTER if terminal else self._silence)
+                _print(f"Working on {self._position.describe(with_stage=True)}\n")
+                self._quiet_since = monotonic()
+                self._silence = min(SILENCE_GROWTH * self._silence, LONGEST_SILENCE)
 
-    @contextmanager
-    def aside(self) -> Iterator[None]:
-        """Make way for other output."""
-        with self._lock:
-            self._erase()
-            try:
-                yield
-            finally:
-                self._start_silence()
-                self.tick()
+    def clear(self) -> None:
+        """Erase the bar, and start the quiet time afresh."""
+        self._quiet_since = monotonic()
+        self._silence = BAR_AFTER if self._with_bar else LINE_AFTER
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
 
-    def close(self) -> bool:
-        """Whether there was a bar to erase."""
-        with self._lock:
-            self._closed, self._activity.on_phase = True, None
-            return self._erase()
+    def _draw(self) -> None:
+        columns, rows = shutil.get_terminal_size()
+        if self._bar is None:
+            from tqdm import tqdm  # a short run must not pay for the import
 
-    def _start_silence(self) -> None:
-        self._silence = BAR_AFTER if self._terminal else LINE_AFTER
-        self._due = self._activity.clock() + self._silence
-
-    def _written(self) -> None:
-        if self._terminal:
-            self._drawn = True
-        else:
-            self._silence = min(SILENCE_GROWTH * self._silence, LONGEST_SILENCE)
-            self._due = self._activity.clock() + self._silence
-
-    def _erase(self) -> bool:
-        if self._ticker.disarm():
-            self._written()
-        drawn, self._drawn = self._drawn, False
-        return drawn and self._write(_ERASE + self._flush, patient=True)
-
-    def _write(self, text: str, patient: bool) -> bool:
-        """A closed pipe or a full disk must not end the run, nor a stalled reader hold it up for a sign of life."""
-        with suppress(OSError):
-            output = select.poll()
-            output.register(self._descriptor, select.POLLOUT)
-            if patient or output.poll(0):
-                return os.write(self._descriptor, text.encode("ascii")) > 0
-        return False
+            layout = f"[{{bar:{len(_STAGES)}}}] {{desc}}"
+            output = SimpleNamespace(write=_print)  # tqdm keeps its lock for ever if a write raises
+            self._bar = tqdm(total=len(_STAGES), bar_format=layout, ascii=".>#", file=output, leave=False, nrows=rows)
+        self._bar.ncols = columns - 1  # some terminals wrap on reaching the last column
+        # Half a step draws the running stage as `>`.
+        self._bar.n = 0 if self._position.level is None else self._position.stage - 0.5
+        self._bar.set_description_str(self._position.describe(with_stage=False))
 
 
+_lock = threading.RLock()
 _shown: list[Display] = []  # at most one, as there is one standard output
 
 
-def aside() -> AbstractContextManager[None]:
-    """Other output goes in here."""
-    return _shown[-1].aside() if _shown else nullcontext()
+def write(text: str) -> None:
+    """Erase the bar, and print `text` as a line."""
+    with _lock:
+        for display in _shown:
+            display.clear()
+        _print(f"{text}\n")
 
 
-def _terminal(mode: str, descriptor: int) -> Terminal | None:
-    if mode == "bar":
-        return find_terminal(descriptor) or Terminal()
-    petsc_prints = any(word in os.environ.get("PETSC_OPTIONS", "") for word in _PRINTING_OPTIONS)
-    return None if mode == "lines" or petsc_prints else find_terminal(descriptor)
+def _print(text: str) -> None:
+    try:
+        print(text, end="", flush=True)
+    except OSError:  # a closed pipe, or a full disk under the log, must not end the run
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager
-def showing(mode: str, stopping: Callable[[], bool]) -> Iterator[None]:
-    """Show the body's progress, as --progress asks. However it ends, no bar is left."""
-    activity, done, display = Activity(), threading.Event(), None
+def showing(with_bar: bool) -> Iterator[Display]:
+    """Show the body's progress. However it ends, no bar is left."""
+    display = Display(with_bar)
+    done = threading.Event()
 
-    def keep_ticking(display: Display) -> None:
+    def keep_ticking() -> None:
         while not done.wait(REDRAW_EVERY):
             display.tick()
 
-    if mode != "none":
-        with suppress(OSError, RuntimeError):  # without a descriptor, or a thread to spare, the run goes on unseen
-            descriptor = sys.stdout.fileno()
-            made = Display(activity, descriptor, _terminal(mode, descriptor), stopping)
-            threading.Thread(target=keep_ticking, args=(made,), name="progress", daemon=True).start()
-            display = made
-    if display is None:
-        yield
-        return
+    thread = threading.Thread(target=keep_ticking, name="progress", daemon=True)
+    thread.start()
     _shown.append(display)
+    Watch.listener = display.follow
     try:
-        display.tick(write=False)
-        with following(activity):
-            yield
+        yield display
     finally:
+        Watch.listener = None
         done.set()
-        if _shown.pop().close():
-            time.sleep(FORWARDING_TIME)
+        thread.join()
+        _shown.pop().clear()

@@ -3,7 +3,6 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
 #include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
@@ -11,7 +10,6 @@
 #include "hilbert.hpp"
 #include "integrator.hpp"
 #include "sparse.hpp"
-#include "ticker.hpp"
 
 namespace nb = nanobind;
 using namespace hpcocp;
@@ -178,10 +176,6 @@ NB_MODULE(_hpcocp_kernels, m) {
   nb::class_<Request>(m, "Request").def("__init__", [](Request* self, int moment_degree, int least_degree, int most_degree, int purpose) {
     new (self) Request{moment_degree, least_degree, most_degree, Purpose(purpose)};
   }, "moment_degree"_a, "least_degree"_a, "most_degree"_a, "purpose"_a);
-  nb::class_<Ticker>(m, "Ticker")
-      .def(nb::init<int>(), "descriptor"_a)
-      .def("arm", &Ticker::arm, "before"_a, "seconds"_a, "after"_a, "delay"_a, "interval"_a)
-      .def("disarm", &Ticker::disarm);
   m.def("integrate", &integrate, "tape"_a, "rules"_a, "request"_a, "simplices"_a, "tolerances"_a, "budget"_a, "together"_a,
         "rows"_a, "records"_a.noconvert(), "singular"_a.noconvert());
   m.def("enclose", &enclose, "tape"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());

@@ -8,7 +8,7 @@
 
 namespace hpcocp {
 
-// The order is that of `Op` in fields/expression.py.
+// The order is that of `Op` in expressions/expression.py.
 enum class Op : int {
   Constant, Coordinate, Polynomial, External,
   Add, Subtract, Multiply,

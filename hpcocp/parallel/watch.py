@@ -3,8 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from mpi4py import MPI
 
@@ -17,60 +16,38 @@ class Interrupted(Exception):
     """Raised on all ranks together when any of them was asked to stop."""
 
 
-class Activity:
-    """Where a run is, in plain attributes that another thread may read."""
+class _Activity:
+    def __init__(self, watch: "Watch") -> None:
+        self.__dict__["watch"] = watch
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self.clock = clock
-        self.on_phase: Callable[[], None] | None = None  # called as an outermost one starts
-        self.running: list[str] = []  # the phases that have not ended, outermost first
-        self.next_level = 0  # a resumed run starts higher
-        self._begin(None)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.watch, name.replace("iterations", "krylov_steps"))
 
-    def enter(self, phase: str) -> None:
-        self.running.append(phase)
-        if len(self.running) == 1:
-            self.entered.append(phase)
-            if self.on_phase:
-                self.on_phase()
-
-    def begin_level(self) -> None:
-        self._begin(self.next_level)
-        self.next_level += 1
-
-    def _begin(self, level: int | None) -> None:
-        self.entered: list[str] = []  # the level's outermost phases so far
-        self.unknowns: int | None = None
-        self.iterations = 0  # of Krylov solvers, as they happen
-        self.level, self.began = level, self.clock()
-
-
-_followed: ContextVar[Activity | None] = ContextVar("followed", default=None)
-
-
-@contextmanager
-def following(activity: Activity) -> Iterator[None]:
-    """Every Watch that is made in the body reports to `activity`. Loading, the constants and a run have their own."""
-    token = _followed.set(activity)
-    try:
-        yield
-    finally:
-        _followed.reset(token)
+    def __setattr__(self, name: str, value: int) -> None:
+        setattr(self.watch, name.replace("iterations", "krylov_steps"), value)
 
 
 class Watch:
+    """The record of one computation. Another thread may read its level, its counts and its current phase."""
+
+    listener: ClassVar[Callable[["Watch", str], None] | None] = None  # hears of each outermost phase as it starts
+
     def __init__(
         self, comm: Comm, should_stop: Callable[[], bool] | None = None, spent: Mapping[str, float] | None = None
     ) -> None:
-        """`spent` are the seconds of phases that came before."""
+        """Start the clock. `spent` has the seconds of the phases that came before."""
         self.comm = comm
-        self.activity = _followed.get() or Activity()
+        self.level: int | None = None
+        self.next_level = 0  # a resumed run starts higher
+        self.unknowns: int | None = None
+        self.krylov_steps = 0  # of this level, counted as they happen
         self.iterations: dict[str, int] = {}
         self.warnings: list[str] = []
         self.assumptions: list[str] = []
         self.notes: list[str] = []
         self.deadline: float | None = None  # in elapsed seconds
-        self._should_stop, self._seconds = should_stop, dict(spent or {})
+        self._should_stop = should_stop
+        self._seconds = dict(spent or {})
         self._switched = time.perf_counter()
         self._started = self._switched - sum(self._seconds.values())
         self._phases = ["other"]
@@ -79,23 +56,40 @@ class Watch:
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
 
+    @property
+    def activity(self) -> Any:
+        return _Activity(self)
+
+    @property
+    def current_phase(self) -> str:
+        return self._phases[-1]
+
+    def begin_level(self) -> None:
+        """Move on to the next level, whose size is not known yet."""
+        self.level = self.next_level
+        self.next_level += 1
+        self.unknowns = None
+        self.krylov_steps = 0
+
     def phases(self) -> dict[str, float]:
+        """Return the seconds spent in each phase so far."""
         self._book()
         return dict(self._seconds)
 
     def stop_requested(self) -> bool:
-        """Collective."""
+        """Tell whether any rank was asked to stop, or is past the deadline. Collective."""
         if self._should_stop is None and self.deadline is None:
             return False
         late = self.deadline is not None and self.elapsed > self.deadline
         return anywhere(self.comm, late or (self._should_stop is not None and self._should_stop()))
 
     def poll(self) -> None:
-        """Collective."""
+        """Raise `Interrupted` if a stop was requested. Collective."""
         if self.stop_requested():
             raise Interrupted
 
     def warn(self, message: str) -> None:
+        """Record why an interval is wider or the run slower."""
         if message not in self.warnings:
             self.warnings.append(message)
 
@@ -119,22 +113,24 @@ class Watch:
         return result
 
     def count(self, name: str, iterations: int) -> None:
+        """Add to the iterations of the solver `name`."""
         self.iterations[name] = self.iterations.get(name, 0) + iterations
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
         """Time the body. Time spent in an inner phase counts for that one only."""
         self._book()
+        is_outermost = len(self._phases) == 1
         self._phases.append(name)
-        self.activity.enter(name)
+        if is_outermost and Watch.listener:
+            Watch.listener(self, name)
         try:
             yield
         finally:
             self._book()
             self._phases.pop()
-            self.activity.running.pop()
 
     def _book(self) -> None:
-        now, name = time.perf_counter(), self._phases[-1]
-        self._seconds[name] = self._seconds.get(name, 0.0) + now - self._switched
+        now = time.perf_counter()
+        self._seconds[self.current_phase] = self._seconds.get(self.current_phase, 0.0) + now - self._switched
         self._switched = now

@@ -1,37 +1,29 @@
 """The bar and the lines that a long level shows."""
 
 import contextlib
-import ctypes
 import os
 import re
-import signal
 import subprocess
 import sys
 import termios
 from itertools import pairwise
 
 import pytest
-from helpers import load, run, summary_of
+from helpers import load, summary_of
+from mpi4py import MPI
 
 import hpcocp
 from hpcocp.cli import progress
-from hpcocp.cli.progress import Display, describe
-from hpcocp.cli.terminal import Terminal
-from hpcocp.parallel.watch import Activity, Watch, following
+from hpcocp.parallel.watch import Watch
 
-SHORT = ["solve", "lshape", "--set", "solver.tolerance=1e-2"]
-ENDLESS = ["solve", "lshape", "--set", "solver.degree=1", "--set", "solver.tolerance=1e-9"]
-# With no quiet time, each row is followed at once by progress, however fast the machine is.
+# With no quiet time, each phase shows its progress at once, however fast the machine is.
 EAGER = """
 import hpcocp.startup
 hpcocp.startup.start_petsc()
-from hpcocp.cli import main
-from hpcocp.cli import progress
+from hpcocp.cli import main, progress
 progress.BAR_AFTER = progress.LINE_AFTER = 0
 raise SystemExit(main())
 """
-MPIRUN = ["mpirun", "-n", "2"]
-LAUNCHES = pytest.mark.parametrize("launcher", [[], MPIRUN], ids=["alone", "mpirun"])
 
 
 def eager(*words):
@@ -40,105 +32,67 @@ def eager(*words):
 
 def screen(output):
     """The lines that a terminal is left with."""
-    lines, row, column = [""], 0, 0
-    for token in re.findall(r"\x1b\[K|\x1bM|.", output, re.DOTALL):
-        if token == "\x1b[K":
-            lines[row] = lines[row][:column]
-        elif token in ("\r", "\n", "\x1bM"):
-            row, column = row + (token == "\n") - (token == "\x1bM"), 0
-            lines += [""] * (row == len(lines))
-        else:
-            lines[row], column = lines[row][:column] + token + lines[row][column + 1 :], column + 1
+    lines = []
+    for line in output.split("\n"):
+        shown = ""
+        for text in line.split("\r"):
+            shown = text + shown[len(text) :]
+        lines.append(shown.rstrip())
     return lines
 
 
-class Bench:
-    """A display that writes to a file, by a clock that the test sets."""
-
-    def __init__(self, file, terminal):
-        self.now, self.stopping, self.file = 0.0, False, file
-        self.activity = Activity(lambda: self.now)
-        self.display = Display(self.activity, file.fileno(), terminal, lambda: self.stopping)
-
-    def at(self, now):
-        self.now = now
-        self.display.tick()
-        return self.output()
-
-    def output(self):
-        return os.pread(self.file.fileno(), 1 << 20, 0).decode("ascii")
-
-    def say(self, line):
-        with self.display.aside():
-            self.file.write(line.encode() + b"\n")
+def rows(lines):
+    return [int(line.split()[0]) for line in lines if re.match(r" *\d+ ", line)]
 
 
 @pytest.fixture
-def bench(tmp_path, monkeypatch):
-    monkeypatch.setattr(progress, "TICKER_AFTER", 1e6)  # it runs by the real clock
-    monkeypatch.delenv("COLUMNS", raising=False)
-    with contextlib.ExitStack() as cleanup:
-
-        def make(terminal):
-            made = Bench(cleanup.enter_context(open(tmp_path / "output", "w+b", buffering=0)), terminal)
-            cleanup.callback(made.display.close)
-            return made
-
-        yield make
+def clock(monkeypatch):
+    """The display's time, which the test sets. Only the test makes it tick."""
+    now = [0.0]
+    monkeypatch.setattr(progress, "monotonic", lambda: now[0])
+    monkeypatch.setattr(progress, "REDRAW_EVERY", 1e6)
+    return now
 
 
-def in_level(*phases):
-    activity = Activity()
-    activity.next_level = 12
-    activity.begin_level()
-    activity.entered, activity.running = list(phases), list(phases[-1:])
-    activity.unknowns, activity.iterations = 12345678, 2345
-    return activity
+def test_the_bar_comes_after_a_quiet_time_fits_and_makes_way(clock, capsys, monkeypatch):
+    output = []
+
+    def screen_at(seconds):
+        clock[0] = seconds
+        display.tick()
+        output.append(capsys.readouterr().out)
+        return screen("".join(output))
+
+    monkeypatch.setenv("COLUMNS", "80")
+    watch = Watch(MPI.COMM_SELF)
+    with progress.showing(with_bar=True) as display:
+        assert screen_at(1.9) == [""]
+        assert screen_at(2) == ["[......] set-up: preparing, 2 s"]
+        watch.begin_level()
+        watch.unknowns, watch.krylov_steps = 103109, 41
+        for stage, phase in enumerate(["refinement", "spaces", "newton", "flux"]):
+            with watch.phase(phase):
+                assert screen_at(2)[0].startswith(f"[{'#' * stage}>{'.' * (5 - stage)}] level 0")
+        assert screen_at(7) == ["[###>..] level 0, 103109 unknowns: computing fluxes, 41 iterations, 5 s"]
+        progress.write("row")
+        assert screen_at(8) == ["row", ""]
+        monkeypatch.setenv("COLUMNS", "17")
+        assert screen_at(9) == ["row", "[###>..] level 0"]
+    assert screen("".join(output) + capsys.readouterr().out) == ["row", ""]
 
 
-@pytest.mark.parametrize("by_lines", [False, True])
-def test_the_bar_comes_after_a_quiet_time_and_makes_way(bench, by_lines):
-    shown = bench(Terminal(by_lines=by_lines))
-    shown.say("first")
-    assert shown.at(1.9) == "first\n"
-    assert screen(shown.at(2)) == ["first", "set-up: preparing, 2 s"]
-    assert screen(shown.at(30)) == ["first", "set-up: preparing, 30 s"]
-    assert shown.output().endswith("\n") == by_lines
-    shown.say("row")
-    assert screen(shown.at(31)) == ["first", "row", ""]
-    assert screen(shown.at(32))[-1]
-    shown.display.close()
-    assert screen(shown.at(99)) == ["first", "row", ""]
-
-
-def test_a_signal_takes_the_bar_away(bench):
-    shown = bench(Terminal(by_lines=False))
-    assert screen(shown.at(5)) != [""]
-    shown.stopping = True
-    assert screen(shown.at(6)) == screen(shown.at(60)) == [""]
-
-
-def test_lines_come_ever_more_seldom_until_the_next_row(bench):
-    shown = bench(None)
-    for second in range(2000):
-        shown.at(second)
-    times = [0] + [int(line.split()[-2]) for line in shown.output().splitlines()]
+def test_lines_come_ever_more_seldom_until_the_next_row(clock, capsys):
+    with progress.showing(with_bar=False) as display:
+        for clock[0] in range(2000):
+            display.tick()
+        times = [0] + [int(line.split()[-2]) for line in capsys.readouterr().out.splitlines()]
+        progress.write("row")
+        for clock[0] in (2013, 2014):
+            display.tick()
     silences = [later - earlier for earlier, later in pairwise(times)]
     assert silences == sorted(silences)
     assert (silences[:3], silences[-1]) == ([15, 19, 24], 120)
-    shown.say("row")
-    assert shown.at(2013).endswith("row\n")
-    assert shown.at(2014).endswith("row\nWorking on set-up: preparing, 2014 s\n")
-
-
-def test_the_bar_fits_any_width():
-    activity = in_level("spaces", "newton", "flux", "bounds", "state")
-    for columns in range(9, 130):
-        assert len(describe(activity, columns) + "99999 s") < columns
-    assert describe(activity, 120) == (
-        "[##>...] level 12, 12345678 unknowns: solving for states, pass 2, 2345 iterations, "
-    )
-    assert "2345 it" in describe(in_level("newton"), 80)
+    assert capsys.readouterr().out == "row\nWorking on set-up: preparing, 2014 s\n"
 
 
 @pytest.mark.parametrize(
@@ -151,159 +105,86 @@ def test_the_bar_fits_any_width():
         ("spaces newton flux bounds output output", "saving results (stage 6 of 6)"),
     ],
 )
-def test_stages_go_back_only_with_a_new_pass(phases, words):
-    assert words in describe(in_level(*phases.split()))
+def test_stages_go_back_only_with_a_new_pass(clock, capsys, phases, words):
+    watch = Watch(MPI.COMM_SELF)
+    with progress.showing(with_bar=False) as display:
+        watch.begin_level()
+        for phase in phases.split():
+            with watch.phase(phase):
+                pass
+        clock[0] = 19
+        display.tick()
+    assert capsys.readouterr().out == f"Working on level 0: {words}, 19 s\n"
 
 
-@pytest.mark.parametrize("terminal", [None, Terminal(by_lines=False)], ids=["lines", "bar"])
-def test_output_goes_on_while_a_call_into_c_keeps_the_interpreter(monkeypatch, terminal):
-    for name in ("BAR_AFTER", "LINE_AFTER", "TICKER_AFTER"):
-        monkeypatch.setattr(progress, name, 0.01)
-    reader, writer = os.pipe()
-    activity = Activity(lambda: 0.0)  # by this clock, nothing is ever due
-    display = Display(activity, writer, terminal, lambda: False)
-    activity.enter("checks")
-    received = ctypes.create_string_buffer(4096)
-    ctypes.PyDLL(None).read(reader, received, 4095)  # PyDLL keeps the interpreter's lock, as PETSc does
-    assert re.search(rb"set-up: checking the data, \d+ s", received.value)
-    assert display.close() == (terminal is not None)
-    os.close(reader)
-    os.close(writer)
+def test_a_run_reports_its_levels_and_goes_on_counting_when_resumed(clock, capsys, tmp_path):
+    def tick(_):
+        clock[0] += progress.LONGEST_SILENCE
+        display.tick()
 
-
-@pytest.mark.parametrize("fault", ["closed", "stalled", "full"])
-def test_output_that_fails_neither_ends_nor_holds_up_the_run(fault):
-    with contextlib.ExitStack() as cleanup:
-        reader, writer = (
-            cleanup.enter_context(open(*end, buffering=0)) for end in zip(os.pipe(), ("rb", "wb"), strict=True)
-        )
-        if fault == "closed":
-            reader.close()
-        elif fault == "full":
-            writer = cleanup.enter_context(open("/dev/full", "wb", buffering=0))
-        now = [0.0]
-        display = Display(Activity(lambda: now[0]), writer.fileno(), None, lambda: False)
-        for _ in range(5000):  # more than a pipe holds
-            now[0] += progress.LONGEST_SILENCE
-            display.tick()
-        display.close()
-
-
-def test_a_run_reports_its_levels_and_goes_on_counting_when_resumed(comm, folder):
-    seen = []
     for tolerance in (1e-2, 1e-3):
-        activity = Activity()
-
-        def note(level, activity=activity):
-            assert activity.unknowns == level["dofs"]
-            assert activity.iterations == sum(level["iterations"].values())
-            assert "saving results (stage 6 of 6)" in describe(activity)
-            seen.append(activity.level)
-
-        with following(activity):
-            problem = load("lshape", comm, solver__degree=1, solver__tolerance=tolerance)
-            assert (activity.level, activity.entered) == (None, ["mesh", "checks"])
-            result = hpcocp.solve(problem, out=folder, resume=True, on_level=note)
-        assert activity.level is not None
-    assert seen == list(range(len(result.summary["levels"])))
-    assert Watch(comm).activity is not activity
+        with progress.showing(with_bar=False) as display:
+            problem = load("lshape", solver__degree=1, solver__tolerance=tolerance)
+            result = hpcocp.solve(problem, out=tmp_path, resume=True, on_level=tick)
+    assert capsys.readouterr().out.splitlines() == [
+        f"Working on level {number}, {level['dofs']} unknowns: saving results (stage 6 of 6), "
+        f"{sum(level['iterations'].values())} iterations, 120 s"
+        for number, level in enumerate(result.summary["levels"])
+    ]
 
 
-def on_a_terminal(command, columns=60, signal_at_bar=None):
-    """The exit status and the output, with a pseudo-terminal as the controlling one."""
+def on_a_terminal(command, columns=60):
+    """The exit status and the output, with a pseudo-terminal that takes only ASCII."""
     master, slave = os.openpty()
     termios.tcsetwinsize(slave, (24, columns))
-    login = [sys.executable, "-c", "import os, sys; os.login_tty(0); os.execvp(sys.argv[1], sys.argv[1:])"]
-    environment = os.environ | {"TERM": "xterm", "PYTHONIOENCODING": "ascii"}
+    environment = os.environ | {"PYTHONIOENCODING": "ascii", "COLUMNS": ""}
     output = b""
-    with subprocess.Popen([*login, *command], stdin=slave, env=environment) as job:
+    with subprocess.Popen(command, stdin=slave, stdout=slave, stderr=slave, env=environment) as job:
         os.close(slave)
-        try:
-            with contextlib.suppress(OSError):  # that is how Linux reports the end
-                while chunk := os.read(master, 4096):
-                    output += chunk
-                    if signal_at_bar and b"] level" in output:
-                        job.send_signal(signal_at_bar)
-                        signal_at_bar = None
-            return job.wait(60), output.decode("ascii")
-        finally:
-            job.kill()
-            os.close(master)
+        with contextlib.suppress(OSError):  # that is how Linux reports the end
+            while chunk := os.read(master, 4096):
+                output += chunk
+        os.close(master)
+        return job.wait(60), output.decode("ascii")
 
 
-def is_progress(line):
-    return bool(re.search(r"level \d|set-up|\d s$", line))
-
-
-def rows(lines):
-    return [int(line.split()[0]) for line in lines if re.match(r" *\d+ ", line)]
-
-
-@LAUNCHES
-def test_a_terminal_gets_a_bar_that_leaves_no_trace(tmp_path, launcher):
-    status, output = on_a_terminal([*launcher, *eager(*SHORT, "--out", tmp_path)])
+def test_a_terminal_gets_a_bar_that_leaves_no_trace(tmp_path):
+    status, output = on_a_terminal(eager("solve", "lshape", "--set", "solver.tolerance=1e-2", "--out", tmp_path))
     assert status == 0
-    bars = re.findall(r"\r([^\r]+)\x1b\[K", output)
-    assert any(re.match(r"\[#+>+\.*\] level 0", bar) for bar in bars)
-    assert max(map(len, bars)) < 60
-    assert not any(map(is_progress, screen(output)))
+    assert max(map(len, re.findall(r"\[#*>\.*\] level [^\r]*", output))) == 59
+    assert not re.search(r"level \d|set-up", "\n".join(screen(output)))
+    assert rows(screen(output)) == [level["dofs"] for level in summary_of(tmp_path)["levels"]]
+    assert "in L\\xb2" in output
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "sign"), [("auto", "] set-up"), ("lines", "Working on set-up"), ("none", None)])
+def test_the_flag_overrules_a_terminal_and_an_error_gets_a_clean_line(tmp_path, mode, sign):
+    words = ["certify", "paper", "--control", "-4*x", "--out", tmp_path, "--progress", mode]
+    status, output = on_a_terminal(eager(*words))
+    assert status == 2
+    assert set(re.findall(r"\] set-up|Working on set-up", output)) == {sign} - {None}
+    assert screen(output)[-2].startswith("hpcocp: ")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "sign"), [("auto", "\nWorking on level 0, "), ("bar", "] level 0, ")])
+def test_ranks_write_plain_lines_unless_a_bar_is_forced(tmp_path, mode, sign):
+    words = ["certify", "paper", "--control", "optimum", "--out", tmp_path, "--progress", mode]
+    command = ["mpirun", "-n", "2", *eager(*words)]
+    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=100)
+    output = done.stdout.decode()
+    assert (done.returncode, done.stderr) == (0, b"")
+    assert sign in output
+    assert ("\r" in output) == (mode == "bar")
     assert rows(screen(output)) == [level["dofs"] for level in summary_of(tmp_path)["levels"]]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_stopped_run_leaves_no_bar(tmp_path, number):
-    status, output = on_a_terminal(eager(*ENDLESS, "--out", tmp_path), signal_at_bar=number)
-    assert status == 75
-    assert not any(map(is_progress, screen(output)))
-
-
-def test_an_error_gets_a_clean_line(tmp_path):
-    # The note about the snapped region is what starts the bar.
-    snapped = ["--set", "regions.west=x < 0.5 + 1e-9", "--set", "state.reaction.west=0"]
-    status, output = on_a_terminal(eager("certify", "paper", "--control", "-4*x", *snapped, "--out", tmp_path))
-    assert status == 2
-    assert "set-up" in output
-    assert screen(output)[-2].startswith("hpcocp: ")
-    assert output.partition("hpcocp: ")[0].endswith("\r\x1b[K")
-
-
-@pytest.mark.parametrize(
-    "wrapper",
-    [
-        ["sh", "-c", '"$@" | cat', "sh"],
-        ["sh", "-c", '"$@" | cat', "sh", *MPIRUN],
-        [*MPIRUN, "sh", "-c", '"$@" | cat', "sh"],
-        [*MPIRUN, "-prepend-rank"],
-        ["env", "OMPI_COMM_WORLD_RANK=0"],  # Open MPI's pseudo-terminal, with the launcher on another node
-        ["env", "TERM=dumb"],
-    ],
-)
-def test_a_terminal_that_is_in_doubt_gets_no_bar(wrapper):
-    code = "from hpcocp.cli.terminal import find_terminal; print('found', find_terminal(1))"
-    status, output = on_a_terminal([*wrapper, sys.executable, "-c", code])
-    assert status == 0
-    assert "None" in output
-    assert "Terminal" not in output
-
-
-@LAUNCHES
-def test_a_log_gets_plain_lines_that_are_no_rows(tmp_path, launcher):
-    command = [*launcher, *eager("certify", "paper", "--control", "optimum", "--out", tmp_path)]
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, timeout=200)
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["bar", "lines"])
+def test_a_full_disk_under_the_log_does_not_end_the_run(tmp_path, mode):
+    with open("/dev/full", "wb") as log:
+        command = eager("solve", "paper", "--out", tmp_path, "--progress", mode)
+        done = subprocess.run(command, stdout=log, stderr=subprocess.PIPE, timeout=100)
     assert (done.returncode, done.stderr) == (0, b"")
-    assert not re.search(rb"[\x00-\x09\x0b-\x1f\x7f]", done.stdout)
-    lines = done.stdout.decode().splitlines()
-    assert any(line.startswith("Working on level 0, ") for line in lines)
-    assert rows(lines) == [level["dofs"] for level in summary_of(tmp_path)["levels"]]
-
-
-@pytest.mark.parametrize("mode", ["none", "lines"])
-def test_the_flag_overrules_a_terminal(tmp_path, mode):
-    status, output = on_a_terminal(eager(*SHORT, "--out", tmp_path, "--progress", mode))
-    assert (status, "\x1b" in output, "Working on" in output) == (0, False, mode == "lines")
-
-
-def test_the_flag_forces_a_bar_and_refuses_other_modes(tmp_path):
-    command = eager(*SHORT, "--out", tmp_path, "--progress", "bar")
-    assert b"] level 0" in subprocess.run(command, capture_output=True, timeout=200, check=True).stdout
-    assert run(*SHORT, "--progress", "dots").returncode == 2
+    assert summary_of(tmp_path)["status"] == "done"
