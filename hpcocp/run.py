@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
+from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.adaptivity.loop import Method, levels
 from hpcocp.bounds.eigenvalues.friedrichs import Constants, domain_constants, is_worth_tightness
 from hpcocp.errors import HpcocpWarning, InputError
@@ -21,10 +22,10 @@ from hpcocp.storage import folder as files
 from hpcocp.storage import store
 from hpcocp.storage.fingerprint import fingerprint
 from hpcocp.storage.folder import as_csv, as_json
-from hpcocp.storage.inheritance import Inheritance, bequest
 from hpcocp.storage.inputs import input_files
 from hpcocp.storage.paraview import describe_fields
 from hpcocp.storage.result import Result
+from hpcocp.storage.resume import Checkpoint, load_checkpoint
 from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary, history_rows, read_summary, summarise
@@ -33,13 +34,15 @@ OnLevel = Callable[[Mapping[str, Any]], None]
 
 
 def _depth_of_the_caller() -> int:
-    """The `stacklevel`, for the function that asks, of the first frame outside hpcocp."""
+    """Return the `stacklevel`, for the function that asks, of the first frame outside hpcocp."""
     package = Path(__file__).parent
     inside = [Path(frame.filename).is_relative_to(package) for frame in reversed(traceback.extract_stack())]
     return [*inside, False].index(False)
 
 
 class Run(ExitStack):
+    """A run of `solve` or `certify`. Leaving its context lets another run into its folder."""
+
     def __init__(self, problem: Problem, command: str, should_stop: Callable[[], bool] | None) -> None:
         super().__init__()
         self._problem, self._command = problem, command
@@ -47,9 +50,10 @@ class Run(ExitStack):
         self._fingerprint: dict[str, str] = {}
         self._constants: Constants | None = None
         self._level: LevelResult | None = None
+        self._start: LevelState | None = None  # a stored mesh that is to be solved again
         self._history: list[LevelRecord] = []
-        self._inherited = Inheritance()
-        self._stored_mesh: Mesh | None = None  # where it starts, if it can take over no level
+        self._unproved_levels = 0
+        self._replaces_a_run = False
         self._announced: set[str] = set()
         self.watch = Watch(problem.comm, should_stop, problem.seconds)
         self.watch.warnings += problem.warnings
@@ -62,10 +66,11 @@ class Run(ExitStack):
         inputs = on_root(problem.comm, lambda: input_files(problem, control))
         self._folder = folder = RunFolder(problem.comm, path, resume=resume, force=force, inputs=inputs)
         self.callback(folder.close)
+        self._replaces_a_run = folder.replaces_a_run
         with self.watch.phase("output"):
             self._fingerprint = fingerprint(problem)
             if resume and folder.holds(files.RESULT):
-                self._resume(store.load_checkpoint(path / files.RESULT, problem, self._fingerprint))
+                self._resume(load_checkpoint(path / files.RESULT, problem, self._fingerprint))
             elif (
                 resume
                 and folder.holds(files.SUMMARY)
@@ -77,41 +82,30 @@ class Run(ExitStack):
                 names.append(files.ITERATES)
             folder.reserve(names)
 
-    def _resume(self, checkpoint: store.Checkpoint) -> None:
-        watch, inherited = self.watch, checkpoint.inheritance
-        self._inherited, self._history = inherited, checkpoint.history
-        watch.assumptions += inherited.assumptions
-        watch.warnings += inherited.warnings
-        watch.notes += inherited.notes
-        if not inherited.is_same_problem:
-            self._stored_mesh = checkpoint.stage.level_state.mesh
-            return
-        self._level, self._constants = checkpoint.stage.ended(self._problem.settings), checkpoint.constants
-        if not inherited.has_margin:
-            self._constants = self._find_constants(unstoppable := Watch(watch.comm))
-            watch.assumptions += unstoppable.assumptions
-            watch.warnings += unstoppable.warnings
-            if checkpoint.constants.contradict(self._constants):
-                raise InputError(
-                    "cannot resume, because rounding made the stored run's constants false, and its intervals may be "
-                    "too; --force starts again"
-                )
-
-    def _find_constants(self, watch: Watch) -> Constants:
-        return domain_constants(self._problem, watch, is_worth_tightness(self._problem))
+    def _resume(self, checkpoint: Checkpoint) -> None:
+        self._constants, self._replaces_a_run = checkpoint.constants, True
+        self._history, self._unproved_levels = checkpoint.history, checkpoint.unproved_levels
+        self.watch.assumptions += checkpoint.assumptions
+        self.watch.warnings += checkpoint.warnings
+        self.watch.notes += checkpoint.notes
+        if isinstance(checkpoint.start, LevelResult):
+            self._level = checkpoint.start
+        else:
+            self._start = checkpoint.start
 
     def execute(self, method: Method, mesh: Mesh, on_level: OnLevel | None) -> Result:
-        """`mesh` is the problem's, with any fields that the method needs."""
+        """Solve and save level after level. `mesh` is the problem's, with any fields that the method needs."""
         problem, watch, resumed = self._problem, self.watch, self._level
         watch.activity.next_level = len(self._history)
         self._announce(watch.warnings)  # before the wait, of which they may warn
         with suppress(Interrupted):
             if self._constants is None:
                 watch.poll()
-                self._constants = self._find_constants(watch)
-            for level in levels(problem, self._constants, watch, method, resumed or self._stored_mesh or mesh):
+                self._constants = domain_constants(problem, watch, is_worth_tightness(problem))
+            for level in levels(problem, self._constants, watch, method, resumed or self._start or mesh):
                 new = not self._history or level.record is not self._history[-1]
-                self._level, resumed = level, None
+                self._level = level
+                resumed = self._start = None  # their meshes can go
                 if new:
                     self._history.append(level.record)
                 self._save()
@@ -123,10 +117,9 @@ class Run(ExitStack):
         return self.result()
 
     def result(self) -> Result:
-        """What has been reached. A run without a level does not replace an earlier one."""
+        """Return what has been reached. A run without a level does not replace an earlier one."""
         problem, summary, last = self._problem, self._summary(), self._level
-        replaces_a_run = self._stored_mesh is not None or (self._folder and self._folder.replaces_a_run)
-        folder = self._folder if last or not replaces_a_run else None
+        folder = self._folder if last or not self._replaces_a_run else None
         if folder:
             folder.write(files.SUMMARY, as_json(summary))
         solution = Solution.of(problem, last.level_state.mesh, last.functions) if last else None
@@ -134,7 +127,7 @@ class Run(ExitStack):
         return Result(problem.comm, summary, solution, folder.path if folder else None)
 
     def _announce(self, messages: list[str]) -> None:
-        """Give each to Python's warnings once, on rank 0. A filter that makes it an error raises on all ranks."""
+        """Give each message to `warnings` once, on rank 0. A filter that makes it an error raises on all ranks."""
         new = [message for message in dict.fromkeys(messages) if message not in self._announced]
         self._announced.update(new)
         with collectively(self.watch.comm):
@@ -142,23 +135,17 @@ class Run(ExitStack):
                 for message in new:
                     warnings.warn(message, HpcocpWarning, stacklevel=_depth_of_the_caller())
 
-    @property
-    def _doubts(self) -> list[str]:
-        return self._inherited.doubts if self._level and not self._level.binds else []
-
     def _summary(self) -> Summary:
-        watch = self.watch
-        timed = watch.comm.bcast({"total": watch.elapsed} | watch.phases())
+        watch, level = self.watch, self._level
         return summarise(
-            self._problem,
-            self._command,
-            self._constants,
-            self._level,
-            self._history if self._level else [],
-            timed,
-            watch,
-            self._doubts,
-            self._inherited.unproved_levels if self._level else 0,
+            problem=self._problem,
+            command=self._command,
+            constants=self._constants,
+            level=level,
+            history=self._history if level else [],
+            seconds=watch.comm.bcast({"total": watch.elapsed} | watch.phases()),
+            watch=watch,
+            unproved_levels=self._unproved_levels if level else 0,
         )
 
     def _save(self) -> None:
@@ -167,9 +154,8 @@ class Run(ExitStack):
             return
         with self.watch.phase("output"):
             summary = self._summary()
-            left = bequest(self._problem, self._doubts, self.watch.warnings, self.watch.notes)
             # The result goes first: a resumed run trusts it, and writes the others again.
-            arrays = store.save(folder, self._problem, self._fingerprint, level, summary, left)
+            arrays = store.save(folder, self._problem, self._fingerprint, level, summary, self.watch)
             folder.drop_report()
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))

@@ -1,7 +1,7 @@
 """The certified control in the user's terms. Its bounds are the judge's; the rest are samples. All collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,7 @@ PEAK_CANDIDATES, PEAK_DEGREE = 16, 8  # so many simplices with the largest sampl
 
 @dataclass(frozen=True)
 class ControlSummary:
-    """The names are those of summary.json."""
+    """What summary.json says of the certified control, by the names that it has there."""
 
     amplitudes: dict[str, float]
     budgets: dict[str, Interval]
@@ -42,14 +42,8 @@ class ControlSummary:
     state_ranges: dict[str, Interval]
     excesses: dict[str, float]  # for each soft limit: the most by which the computed state passes it
 
-    def as_summary(self) -> dict[str, Any]:
-        return asdict(self)
-
     @classmethod
-    def of_summary(cls, summary: Mapping[str, Any]) -> "ControlSummary | None":
-        """None if an earlier release wrote it."""
-        if summary.get("terms") is None:
-            return None
+    def of_summary(cls, summary: Mapping[str, Any]) -> "ControlSummary":
         values = {each.name: summary[each.name] for each in fields(cls)}
         for key in ("budgets", "misfits", "state_ranges"):
             values[key] = {name: ends and Interval(**ends) for name, ends in values[key].items()}
@@ -78,16 +72,27 @@ def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSum
             used = constraint.used(usage.interval)
             budgets[constraint.budget.name] = used.intersection(budgets.get(constraint.budget.name, used)) or used
 
-    terms = readings.terms | {CONTROL_LABEL: readings.quadratic_cost + readings.sparsity_cost}
+    state_ranges, excesses = _state_on_the_terms(discrete, candidate.state)
     return ControlSummary(
-        amplitudes, budgets, readings.integrals, readings.norm, active, shares,
-        terms, readings.sparsity_cost, readings.misfits, *_state_on_the_terms(discrete, candidate.state),
-    )  # fmt: skip
+        amplitudes=amplitudes,
+        budgets=budgets,
+        control_integrals=readings.integrals,
+        control_norm=readings.norm,
+        active_limits=active,
+        active_shares=shares,
+        terms=readings.terms | {CONTROL_LABEL: readings.quadratic_cost + readings.sparsity_cost},
+        sparsity_cost=readings.sparsity_cost,
+        misfits=readings.misfits,
+        state_ranges=state_ranges,
+        excesses=excesses,
+    )
 
 
 def _shares(discrete: DiscreteProblem, candidate: Candidate) -> dict[str, float]:
     controls, simplices = discrete.controls, discrete.controls.simplices
-    names = ["lower", "upper"] * controls.control.has_box + ["zero"] * (not controls.control.sparsity.is_zero)
+    names = ["lower", "upper"] if controls.control.has_box else []
+    if not controls.control.sparsity.is_zero:
+        names.append("zero")
     if not names:
         return {}
     points, weights = rule(simplices.dimension, SHARE_DEGREE if simplices.global_count <= FEW else 1)
@@ -114,22 +119,18 @@ def _state_on_the_terms(discrete: DiscreteProblem, state: Expr) -> tuple[dict[st
 
 
 def _peaks(simplices: Simplices, functions: Sequence[Expr], degree: int) -> list[float]:
-    """The largest sample of each function."""
+    """Return the largest sample of each function."""
 
     def sampled(where: Simplices, chosen: Sequence[Expr], lattice: int) -> Any:
         values = where.sample(chosen, bernstein.nodes(where.dimension, lattice))
         return np.where(np.isfinite(values), values, -np.inf).max(axis=2)
 
     peaks = []
-    for function, rough in zip(
-        functions, sampled(simplices, functions, degree + 1 if simplices.global_count <= FEW else 1), strict=True
-    ):
-        best = (
-            np.argpartition(-rough, PEAK_CANDIDATES)[:PEAK_CANDIDATES]
-            if len(rough) > PEAK_CANDIDATES
-            else np.arange(len(rough))
-        )
-        peaks.append(
-            largest(simplices.comm, np.append(rough[best], sampled(simplices.subset(best), [function], PEAK_DEGREE)))
-        )
+    first_samples = sampled(simplices, functions, degree + 1 if simplices.global_count <= FEW else 1)
+    for function, rough in zip(functions, first_samples, strict=True):
+        best = np.arange(len(rough))
+        if len(rough) > PEAK_CANDIDATES:
+            best = np.argpartition(-rough, PEAK_CANDIDATES)[:PEAK_CANDIDATES]
+        fine = sampled(simplices.subset(best), [function], PEAK_DEGREE)
+        peaks.append(largest(simplices.comm, np.append(rough[best], fine)))
     return peaks

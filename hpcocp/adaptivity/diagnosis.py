@@ -12,6 +12,8 @@ from hpcocp.bounds.l2_error.constant_cache import Lack
 from hpcocp.parallel.collective import largest, smallest
 from hpcocp.problem.terms.term import Norm
 
+MOST_LAYER = 1e70  # times the domain's length, so that its fourth power is finite
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -26,7 +28,7 @@ class Scales:
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """The summary has these keys. They are empty for a level that an earlier release stored."""
+    """Why a level's gap is as wide as it is. The names are those of summary.json."""
 
     gap_parts: Mapping[str, float] = field(default_factory=dict)
     scales: Scales | None = None  # for a control that is a function, and an L² term
@@ -34,8 +36,8 @@ class Diagnosis:
 
     @classmethod
     def of_summary(cls, summary: Mapping[str, Any]) -> "Diagnosis":
-        scales = summary.get("scales")
-        return cls(summary.get("gap_parts", {}), scales and Scales(**scales), summary.get("plain_constants"))
+        scales = summary["scales"]
+        return cls(summary["gap_parts"], scales and Scales(**scales), summary["plain_constants"])
 
 
 def diagnose(discrete: DiscreteProblem, gap: Gap) -> Diagnosis:
@@ -52,4 +54,4 @@ def _scales(discrete: DiscreteProblem) -> Scales | None:
     price = discrete.problem.control.smallest_alpha / terms[0].weight.heaviest
     length, layer = float(np.max(high - low)), price ** (1 / power) * conductivity ** (2 / power)
     cell = largest(comm, np.ptp(simplices.vertices, axis=1))
-    return Scales(length, power, min(layer / length, 1e70) ** power, layer, cell)
+    return Scales(length, power, relative_alpha=min(layer / length, MOST_LAYER) ** power, layer=layer, cell=cell)

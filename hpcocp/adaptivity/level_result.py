@@ -42,32 +42,31 @@ class LevelRecord:
 
 @dataclass(frozen=True, eq=False)
 class LevelResult:
-    """The run can continue from it."""
+    """A finished level, from which the run can continue."""
 
     level_state: LevelState
     conclusion: Conclusion
-    given: bool  # whether the control came from outside
+    is_given: bool  # whether the control came from outside
     rounding: float  # the largest share of a gap that is rounding
     indicators: Floats
     record: LevelRecord
     iterates: tuple[Conclusion, ...]
     functions: dict[str, Expr]
-    samples: PlotData
-    design: ControlSummary | None  # None if an earlier release stored the level
+    plot_data: PlotData
+    control: ControlSummary
     diagnosis: Diagnosis
-    binds: bool = True  # whether later levels may build on its intervals
     ending: Ending = "stopped"  # what ends the run here; "stopped" while it would go on
 
     @property
     def _goals(self) -> list[Interval]:
         found = self.conclusion
-        return [found.optimal_cost, found.control_cost] if self.given else [found.delivered]
+        return [found.optimal_cost, found.control_cost] if self.is_given else [found.delivered]
 
     def excess(self, settings: Settings) -> float:
         return max(excess_of(interval, settings) for interval in self._goals)
 
     def remaining(self, settings: Settings) -> float:
-        """About the factor by which the gap must fall: more than the excess, if the upper bound falls with it."""
+        """Estimate the factor by which the gap must fall: more than the excess, if the upper bound falls with it."""
         share = min(settings.tolerance or 0, 1 - LEAST_LOWER)
         factors = []
         for interval in self._goals:
@@ -76,7 +75,7 @@ class LevelResult:
         return max(factors)
 
     def ended(self, settings: Settings) -> "LevelResult":
-        """With the ending that its bounds call for."""
+        """Return the level with the ending that its bounds call for."""
         ending: Ending = "stopped"
         if not settings.has_tolerance:
             ending = "solved"
@@ -88,6 +87,8 @@ class LevelResult:
 
 
 def excess_of(interval: Interval, settings: Settings, cost: float | None = None) -> float:
-    """How many times too wide an interval is; at most 1 if it meets a tolerance, of `cost` or else its upper end."""
+    """Return how many times too wide an interval is. A relative tolerance refers to `cost`, or to its upper end."""
     allowed = max((settings.tolerance or 0) * (cost or interval.upper), settings.absolute_tolerance or 0)
-    return interval.width / allowed if allowed else math.inf if interval.width else 0.0
+    if allowed:
+        return interval.width / allowed
+    return math.inf if interval.width else 0.0

@@ -34,11 +34,11 @@ Method = Callable[[Assembly, WarmStart], LevelVerdicts]
 
 
 def levels(
-    problem: Problem, constants: Constants, watch: Watch, method: Method, first: LevelResult | Mesh
+    problem: Problem, constants: Constants, watch: Watch, method: Method, first: LevelResult | LevelState | Mesh
 ) -> Iterator[LevelResult]:
-    """Yield each level as it ends, starting after a stage or on a mesh.
+    """Yield each level as it ends, starting after a finished level, with a stored one, or on the first mesh.
 
-    If refinement proves impossible, the last stage comes once more, with that ending.
+    If refinement proves impossible, the last level comes once more, with that ending.
     """
 
     def solve(level_state: LevelState, earlier: Conclusion | None, began: float) -> LevelResult:
@@ -49,23 +49,23 @@ def levels(
             discrete = DiscreteProblem(at_its_degree, level_state.mesh, constants, watch, level_state.dualities)
         watch.activity.unknowns = discrete.states.dimension_with_fixed
         with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _watching_the_scales():
-            outcome = method(assembly, level_state.start)
-        return _level(discrete, outcome, level_state, earlier, began).ended(problem.settings)
+            verdicts = method(assembly, level_state.start)
+        return _level(discrete, verdicts, level_state, earlier, began).ended(problem.settings)
 
     if isinstance(first, LevelResult):
         level = first
     else:
         watch.activity.begin_level()
-        degree, may_rise = first_degree(first, problem.settings), problem.settings.degree_is_free
-        yield (level := solve(LevelState(first, degree, may_rise), None, watch.elapsed))
+        if isinstance(first, Mesh):
+            first = LevelState(first, first_degree(first, problem.settings), problem.settings.degree_is_free)
+        yield (level := solve(first, None, watch.elapsed))
     del first
     while level.ending == "stopped":
         watch.poll()
         watch.activity.begin_level()
         began, level_state, remaining = watch.elapsed, level.level_state, level.remaining(problem.settings)
-        earlier = level.conclusion if level.binds else None
         if is_worth_raising(level_state, level.conclusion.delivered, remaining, problem.settings):
-            yield (level := solve(level_state.raised(), earlier, began))
+            yield (level := solve(level_state.raised(), level.conclusion, began))
             continue
         with watch.phase("refinement"):
             indicators = level.indicators * refinable(level_state.mesh)
@@ -76,12 +76,12 @@ def levels(
         if refined is None:
             yield replace(level, ending="max_dofs")
             return
-        yield (level := solve(refined, earlier, began))
+        yield (level := solve(refined, level.conclusion, began))
 
 
 @contextmanager
 def _watching_the_scales() -> Iterator[None]:
-    """Overflow in a solver ends the run with one message. The judge refuses any that goes unnoticed here."""
+    """End the run with one message if a solver overflows. The judge refuses any that goes unnoticed here."""
     try:
         with np.errstate(all="ignore"):
             yield
@@ -92,23 +92,28 @@ def _watching_the_scales() -> Iterator[None]:
 
 
 def _level(
-    discrete: DiscreteProblem, outcome: LevelVerdicts, level_state: LevelState, earlier: Conclusion | None, began: float
+    discrete: DiscreteProblem,
+    verdicts: LevelVerdicts,
+    level_state: LevelState,
+    earlier: Conclusion | None,
+    began: float,
 ) -> LevelResult:
-    mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, outcome.certified.candidate
+    mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, verdicts.certified.candidate
     with watch.phase("output"):
-        samples, design = sample_for_plots(discrete, candidate), summarise_control(discrete, outcome.certified)
-    conclusion = outcome.certified.conclusion.knowing(outcome.optimum.optimal_cost)
+        plot_data = sample_for_plots(discrete, candidate)
+        control = summarise_control(discrete, verdicts.certified)
+    conclusion = verdicts.certified.conclusion.knowing(verdicts.optimum.optimal_cost)
     if earlier:
-        conclusion = conclusion.after(earlier, same_control=outcome.given is not None)
+        conclusion = conclusion.after(earlier, same_control=verdicts.given is not None)
     record = LevelRecord(
         dofs=discrete.states.dimension_with_fixed,
         cells=mesh.global_cells,
         lower=conclusion.optimal_cost.lower,
         upper=conclusion.optimal_cost.upper,
-        newton_iterations=outcome.steps,
+        newton_iterations=verdicts.steps,
         control_lower=conclusion.control_cost.lower,
         control_upper=conclusion.control_cost.upper,
-        allowance=max(outcome.optimum.gap.allowance, outcome.certified.gap.allowance),
+        allowance=max(verdicts.optimum.gap.allowance, verdicts.certified.gap.allowance),
         flux_dofs=discrete.fluxes.dimension_with_fixed,
         iterations=dict(watch.iterations),
         imbalance=largest(comm, mesh.local_cells) * comm.size / mesh.global_cells,
@@ -122,30 +127,25 @@ def _level(
         misfit_name(term.label): term.misfit(discrete.geometry, candidate.state) for term in discrete.problem.cost
     }
     functions |= {name: misfit for name, misfit in misfits.items() if misfit}
-    rounding, indicators, widest = _what_is_left(outcome, discrete.problem.settings)
-    diagnosis = diagnose(discrete, widest)
-    level_state, given = (
-        replace(level_state, start=outcome.start, dualities=discrete.dualities.known),
-        outcome.given is not None,
-    )
+    rounding, indicators, widest = _what_is_left(verdicts, discrete.problem.settings)
     return LevelResult(
-        level_state,
-        conclusion,
-        given,
-        rounding,
-        indicators,
-        record,
-        outcome.iterates,
-        functions,
-        samples,
-        design,
-        diagnosis,
+        level_state=replace(level_state, start=verdicts.start, dualities=discrete.dualities.known),
+        conclusion=conclusion,
+        is_given=verdicts.given is not None,
+        rounding=rounding,
+        indicators=indicators,
+        record=record,
+        iterates=verdicts.iterates,
+        functions=functions,
+        plot_data=plot_data,
+        control=control,
+        diagnosis=diagnose(discrete, widest),
     )
 
 
-def _what_is_left(outcome: LevelVerdicts, settings: Settings) -> tuple[float, Floats, Gap]:
-    """Of the gaps that are still too wide: the largest share that is rounding, the indicators, and the widest."""
-    optimum, given = outcome.optimum, outcome.given
+def _what_is_left(verdicts: LevelVerdicts, settings: Settings) -> tuple[float, Floats, Gap]:
+    """Return, of the gaps that are still too wide, the largest share of rounding, the indicators, and the widest."""
+    optimum, given = verdicts.optimum, verdicts.given
     goals = [(optimum.gap, optimum.optimal_cost)] + ([(given.gap, given.control_cost)] if given else [])
     unmet = [(gap, cost) for gap, cost in goals if excess_of(cost, settings) > 1] or goals
     # Two gaps count in proportion to their tolerances.

@@ -20,28 +20,23 @@ LEAST_GROWTH, NEAR = 1.25, 16  # that is worth a level near max_dofs, or within 
 LEAST_ROOM = 1.1  # a smaller growth that max_dofs leaves is used only by a level that may meet the tolerance
 FULL = 0.85  # of the growth that max_dofs allows, which a last level should reach
 MOST_TRIES = 5
-FINEST = 2.0**-40  # of a cell's coordinates: rounding would deform smaller cells
 HALVED = 0.75  # of the marked indicators' sum, in 3D
 # A cell that kept this share of its parent's indicator is halved twice, if the gap is that far off, and they are few.
 STUBBORN, FAR, FEW = 0.2, 4, 0.02
 
 
 def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settings: Settings) -> LevelState | None:
-    """Refine a mesh whose gap is `excess` times too wide; None if max_dofs forbids."""
+    """Refine a mesh whose gap is `excess` times too wide, by indicators that are not all zero.
+
+    Return None if max_dofs forbids it.
+    """
     mesh, settings = level_state.mesh, settings.at_degree(level_state.degree)
     comm, degree = mesh.comm, min(settings.degree, settings.flux_degree)
     if settings.refinement == "uniform":
-        steps = [refine(mesh, np.ones(mesh.local_cells, dtype=bool))]
+        step = refine(mesh, np.ones(mesh.local_cells, dtype=bool))
         return (
-            _through(steps, level_state)
-            if count_unknowns(steps[0].fine, settings.degree) <= settings.max_dofs
-            else None
+            _through([step], level_state) if count_unknowns(step.fine, settings.degree) <= settings.max_dofs else None
         )
-
-    extents, places = np.ptp(mesh.vertices, axis=1).max(axis=1), np.abs(mesh.vertices).max(axis=(1, 2), initial=0)
-    indicators = indicators * (extents > FINEST * places)
-    if not anywhere(comm, indicators):
-        return None
 
     usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), AIM / excess
     may_finish = finishing > STRETCH * usual
@@ -63,12 +58,15 @@ def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settin
 
 
 class _Trial:
+    """The refinement that one choice of marked cells gives."""
+
     def __init__(self, mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, degree: int) -> None:
         halved = marked
         # Conformity makes dozens of tetrahedra for each that is halved, so the lesser ones are only bisected.
         if mesh.dimension == 3:
             halved = marked & largest_share(mesh.comm, indicators, indicators * marked, HALVED)
-        self.halved, self.stubborn, self.steps = halved, stubborn & halved, [refine(mesh, halved, marked & ~halved)]
+        self.halved, self.stubborn = halved, stubborn & halved
+        self.steps = [refine(mesh, halved, marked & ~halved)]
         if anywhere(mesh.comm, self.stubborn):
             self.steps.append(refine(self.steps[0].fine, self.stubborn[self.steps[0].parents]))
         self.count, self.unknowns = total(mesh.comm, marked), count_unknowns(self.steps[-1].fine, degree)

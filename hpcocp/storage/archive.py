@@ -1,7 +1,6 @@
 """An HDF5 file of distributed arrays and one JSON document, with checksums."""
 
 import contextlib
-import errno
 import hashlib
 import json
 import math
@@ -17,11 +16,13 @@ import numpy as np
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError, StorageError
 from hpcocp.hdf5 import open_hdf5
+from hpcocp.io_errors import system_failure
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import offsets, share
 from hpcocp.storage.folder import if_supported, partial_name, writing
 
 FORMAT = 1
+Document = dict[str, Any]
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ATTRIBUTES = re.compile(rb"sha256\0.{0,64}[0-9a-f]{64}", re.DOTALL)  # as they stand in the file's first bytes
 _HEAD_BYTES = 1 << 16
@@ -116,21 +117,17 @@ def _opened(path: Path) -> Iterator[h5py.File]:
             head = stream.read(len(_SIGNATURE))
             with open_hdf5(stream) as file:
                 yield file
-    except (InputError, MemoryError):
+    except InputError:
         raise
     except Exception as error:
-        number = getattr(error, "errno", None)
-        if number == errno.ENOMEM or "memory allocation failed" in str(error):  # the latter is HDF5's
-            raise MemoryError(str(error)) from None
-        if number and number != errno.EINVAL:  # that one comes from seeking to a senseless address
-            kind = InputError if isinstance(error, PermissionError) else StorageError
-            raise kind(f"{path}: cannot be read: {os.strerror(number)}") from None
+        if failure := system_failure(error, path):
+            raise type(failure)(f"{path}: {failure}") from None
         if head != _SIGNATURE:
             raise InputError(f"{path}: this is no result of hpcocp") from None
         raise DamagedArchive(f"{path}: the file is damaged: {error}") from None
 
 
-def _document(path: Path, file: h5py.File) -> dict[str, Any]:
+def _document(path: Path, file: h5py.File) -> Document:
     if "format" not in file.attrs or "document" not in file:
         raise InputError(f"{path}: this is no result of hpcocp")
     if (found := int(file.attrs["format"])) != FORMAT:
@@ -150,7 +147,7 @@ def _dataset(file: h5py.File, name: str) -> h5py.Dataset:
     return dataset
 
 
-def read_archive(comm: Comm, path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_archive(comm: Comm, path: Path) -> tuple[Document, dict[str, Array]]:
     """The document, and an even share of the rows of each array. Collective."""
     with collectively(comm), _opened(path) as file:
         document = _document(path, file)
@@ -162,7 +159,7 @@ def read_archive(comm: Comm, path: Path) -> tuple[dict[str, Any], dict[str, Arra
     return document, arrays
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path) -> Document:
     """The document, with a checksum for each array. Not collective."""
     with _opened(path) as file:
         return _document(path, file)

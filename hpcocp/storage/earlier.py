@@ -30,22 +30,19 @@ class StoredControl(Datum):
 
 
 def earlier_control(first: Mesh, solution: Solution) -> tuple[Datum, Mesh]:
-    """With that run's last mesh, which carries it. That run must have begun on the mesh `first`."""
+    """Return the control of a run that began on the mesh `first`, and that run's last mesh, which carries it."""
     listing, _, polynomials = flatten([solution.functions["control"]])
     by_cell = {str(place): each.coefficients for place, each in enumerate(polynomials)}
-    if solution.drifts is not None:
-        by_cell["drifts"] = solution.drifts
-    grid, rows = solution.on_a_grid(
-        first.comm, by_cell | {"regions": solution.regions, "facets": solution.facet_labels}
-    )
-    mesh = with_fields_of(first, first.labelled_like(grid, rows["regions"], rows["facets"]), rows.get("drifts"))
-    leaves: list[Datum] = []
+    by_cell |= {"drifts": solution.drifts, "regions": solution.regions, "facets": solution.facet_labels}
+    grid, rows = solution.on_a_grid(first.comm, by_cell)
+    mesh = with_fields_of(first, first.labelled_like(grid, rows["regions"], rows["facets"]), rows["drifts"])
+    leaf: Datum
+    leaves = []
     for place, each in enumerate(polynomials):
         name, coefficients = f"control {place}", np.ascontiguousarray(rows[str(place)])
-        leaf, mesh = (
-            FacetField.added_to(mesh, name, coefficients[..., None])
-            if each.per_facet
-            else Field.added_to(mesh, name, coefficients)
-        )
+        if each.per_facet:
+            leaf, mesh = FacetField.added_to(mesh, name, coefficients[..., None])
+        else:
+            leaf, mesh = Field.added_to(mesh, name, coefficients)
         leaves.append(leaf)
     return StoredControl(listing, tuple(leaves), solution.supports["control"]), mesh

@@ -8,12 +8,13 @@ from pathlib import Path
 from hpcocp.problem.problem import Problem
 from hpcocp.storage.folder import RESULT
 
-_XDMF = (".xdmf", ".xmf")
-_REFERENCE = re.compile(r">\s*([^<>:\s][^<>:\n]{0,4096}):|href=[\"']([^\"']+)")  # to an HDF5 file; or an XInclude
+_REFERRING = (".xdmf", ".xmf", ".pvtu", ".pvtp", ".pvd", ".vtm")
+# To an HDF5 file; or to an XInclude, or a piece of a VTK file.
+_REFERENCE = re.compile(r">\s*([^<>:\s][^<>:\n]{0,4096}):|(?:href|Source|file)=[\"']([^\"']+)")
 
 
 def input_files(problem: Problem, control: object = None) -> list[Path]:
-    """Those of the case and of a given control, and those to which they refer."""
+    """Return the files of the case and of a given control, and those to which they refer."""
     mesh, data = problem.case.get("mesh") or {}, problem.case.get("data") or {}
     names = [mesh.get("file"), mesh.get("facets")]
     names += [entry.get("file") if isinstance(entry, dict) else entry for entry in data.values()]
@@ -29,7 +30,7 @@ def input_files(problem: Problem, control: object = None) -> list[Path]:
 
 
 def _referred_to(path: Path) -> list[Path]:
-    if path.suffix.lower() not in _XDMF:
+    if path.suffix.lower() not in _REFERRING:
         return []
     references = _REFERENCE.findall(path.read_text(encoding="utf-8", errors="replace"))
     return [path.parent / unescape(name) for name in {heavy or included for heavy, included in references}]

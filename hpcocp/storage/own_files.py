@@ -15,7 +15,7 @@ from pathlib import Path
 from hpcocp.errors import InputError, StorageError
 from hpcocp.storage.archive import is_as_written
 from hpcocp.storage.folder import RESULT, partial_name, sync, writing
-from hpcocp.storage.unlisted import recognised
+from hpcocp.storage.without_ledger import recognised
 
 LEDGER = ".hpcocp-files"
 _HEADING = b"# The SHA-256 of each file that hpcocp has written here. It replaces and removes no others.\n"

@@ -16,7 +16,6 @@ from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.as_dolfinx import DolfinxResult, as_dolfinx
 from hpcocp.storage.solution import Solution
-from hpcocp.storage.summary import assumptions_of
 
 _CHUNK = 50_000  # points passed around at a time
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
@@ -59,7 +58,7 @@ class Result:
         return f"Result(status={self.status!r}, optimal_cost={self.optimal_cost})"
 
     def _interval(self, key: str) -> Interval | None:
-        return self.summary.get(key) and Interval(**self.summary[key])
+        return self.summary[key] and Interval(**self.summary[key])
 
     @property
     def status(self) -> str:
@@ -74,7 +73,7 @@ class Result:
     @property
     def assumptions(self) -> list[str]:
         """What the intervals rest on, and could not be proved."""
-        return assumptions_of(self.summary)
+        return list(self.summary["assumptions"])
 
     @property
     def warnings(self) -> list[str]:
@@ -99,37 +98,37 @@ class Result:
     @property
     def amplitudes(self) -> dict[str, float]:
         """Those of the certified control, by name."""
-        return dict(self.summary.get("amplitudes") or {})
+        return dict(self.summary["amplitudes"] or {})
 
     @property
     def budgets(self) -> dict[str, Interval]:
         """Each holds what the control uses of that budget."""
-        return {name: Interval(**used) for name, used in (self.summary.get("budgets") or {}).items()}
+        return {name: Interval(**used) for name, used in (self.summary["budgets"] or {}).items()}
 
     @property
     def control_integrals(self) -> dict[str, float]:
         """∫v on each set by which the case says where the control acts."""
-        return dict(self.summary.get("control_integrals") or {})
+        return dict(self.summary["control_integrals"] or {})
 
     @property
     def active_limits(self) -> list[str]:
         """The keys, in the case, of the limits that the control reaches."""
-        return list(self.summary.get("active_limits") or [])
+        return list(self.summary["active_limits"] or [])
 
     @property
     def terms(self) -> dict[str, float]:
         """The parts of the cost at the computed state; "control" is the control's own. They are values, not bounds."""
-        return dict(self.summary.get("terms") or {})
+        return dict(self.summary["terms"] or {})
 
     @property
     def misfits(self) -> dict[str, Interval]:
         """Each holds a term's weighted RMS misfit, for the true state of the control."""
-        return {name: Interval(**misfit) for name, misfit in (self.summary.get("misfits") or {}).items() if misfit}
+        return {name: Interval(**misfit) for name, misfit in (self.summary["misfits"] or {}).items() if misfit}
 
     @property
     def state_ranges(self) -> dict[str, Interval]:
         """The least and the largest samples of the computed state on each term's set. They are no bounds."""
-        return {name: Interval(**found) for name, found in (self.summary.get("state_ranges") or {}).items()}
+        return {name: Interval(**found) for name, found in (self.summary["state_ranges"] or {}).items()}
 
     @property
     def relative_control_distance(self) -> Interval | None:

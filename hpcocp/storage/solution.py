@@ -36,27 +36,27 @@ class Solution:
     region_names: Mapping[str, Sequence[int]]  # the labels of each named set
     boundary_names: Mapping[str, Sequence[int]]
     places: Sequence[Subset]  # of the control
-    observed: Mapping[str, Subset]  # by the cost's terms; empty if an earlier release stored it
+    observed: Mapping[str, Subset]  # by the cost's terms
     functions: Mapping[str, Expr]
     first_mesh: str  # its digest
-    drifts: Floats | None  # as for a mesh; None if an earlier release stored it
+    drifts: Floats  # as for a mesh
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh, functions: Mapping[str, Expr]) -> "Solution":
-        """Collective."""
+        """Copy the functions of a level on `mesh` out of a run. Collective."""
         return cls(
-            mesh.owned_points().copy(),  # a view would keep the dolfinx mesh alive
-            mesh.corner_numbers(),
-            mesh.vertices,
-            mesh.regions.labels,
-            mesh.boundaries.labels,
-            {name: sorted(labels) for name, labels in mesh.regions.named.items()},
-            {name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
-            [place.support for place in problem.control.places],
-            {term.label: term.weight.subset for term in problem.cost},
-            functions,
-            mesh_digest(problem.mesh),
-            np.zeros_like(mesh.vertices) if mesh.drifts is None else mesh.drifts,
+            points=mesh.owned_points().copy(),  # a view would keep the dolfinx mesh alive
+            cells=mesh.corner_numbers(),
+            vertices=mesh.vertices,
+            regions=mesh.regions.labels,
+            facet_labels=mesh.boundaries.labels,
+            region_names={name: sorted(labels) for name, labels in mesh.regions.named.items()},
+            boundary_names={name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
+            places=[place.support for place in problem.control.places],
+            observed={term.label: term.weight.subset for term in problem.cost},
+            functions=functions,
+            first_mesh=mesh_digest(problem.mesh),
+            drifts=np.zeros_like(mesh.vertices) if mesh.drifts is None else mesh.drifts,
         )
 
     def mask(self, subset: Subset) -> Mask:
@@ -64,7 +64,7 @@ class Solution:
 
     @property
     def supports(self) -> dict[str, Subset]:
-        """For each function that is a part of the control."""
+        """The set of each function that is a part of the control."""
         return dict(zip(CONTROL_NAMES, self.places, strict=False))
 
     @property
@@ -73,17 +73,17 @@ class Solution:
         return next((name for name, subset in self.supports.items() if subset.on_facets), None)
 
     def simplices(self, comm: Comm, mask: Mask) -> Simplices:
-        """The cells of a mask [cell], or the facets of a mask [cell, facet]."""
+        """Return the cells of a mask [cell], or the facets of a mask [cell, facet]."""
         cells, *facets = np.nonzero(mask)
         found = Simplices(Watch(comm), self.vertices[cells], cells)
         return found.facets_of(*facets) if facets else found
 
     def on_a_grid(self, comm: Comm, rows: Mapping[str, Array]) -> tuple[Any, dict[str, Array]]:
-        """A new dolfinx mesh of its cells, and arrays [cell, ...] in the order of that. Collective."""
+        """Return a new dolfinx mesh of its cells, and arrays [cell, ...] in the order of that. Collective."""
         return distribute(comm, self.points, self.cells, dict(rows))
 
     def sample(self, comm: Comm, name: str, cells: Integers, facets: Integers | None, coordinates: Floats) -> Floats:
-        """At one point [point, barycentric] in each of `cells`, or on the given facet of each."""
+        """Evaluate a function at one point [point, barycentric] in each of `cells`, or on the given facet of each."""
         values = np.empty(len(cells))
         for start in range(0, len(cells), _CHUNK):
             rows = slice(start, start + _CHUNK)
@@ -96,7 +96,7 @@ class Solution:
         return values
 
     def values(self, comm: Comm, name: str, points: Floats) -> Floats:
-        """At points that all ranks have. A point that several cells hold goes to one of them. Collective."""
+        """Evaluate a function at points that all ranks have. A point in several cells goes to one. Collective."""
         support = self.mask(self.supports[name]) if name in self.supports else np.ones(len(self.vertices), dtype=bool)
         values, claims = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
         with collectively(comm):

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -12,24 +13,25 @@ from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.errors import InputError, StorageError
+from hpcocp.io_errors import system_failure
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.interval import Interval
-from hpcocp.storage.folder import SUMMARY
+from hpcocp.storage.archive import read_document
+from hpcocp.storage.folder import RESULT, SUMMARY
+from hpcocp.storage.migration import migrate
 
 FORMAT = 1
 NOTABLE_ALLOWANCE = 0.25  # of the gap, from quadrature alone
 RATE_SPAN, MOST_NEEDED = 2, 1e30  # a rate is measured over at least this growth in unknowns; a cap on its forecast
-# What the intervals of the first releases assume.
-ESTIMATED = "the allowance for quadrature and rounding, which is estimated, covers their true errors"
 Summary = dict[str, Any]
-_OF_THE_PATH = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError)
 _STATUS = {"solved": "done", "tolerance": "done", "max_dofs": "limit", "rounding": "limit", "stopped": "interrupted"}
 
 
 def constants_summary(constants: Constants | None) -> Summary:
+    """Return the summary of the command `constants`."""
     found = asdict(constants) if constants else {}
     shown = {"friedrichs": None, "trace": None} | {name: value for name, value in found.items() if value is not None}
     return {"format": FORMAT, "constants": shown}
@@ -39,27 +41,25 @@ def summarise(
     problem: Problem,
     command: str,
     constants: Constants | None,
-    stage: LevelResult | None,
+    level: LevelResult | None,
     history: list[LevelRecord],
     seconds: Mapping[str, float],
     watch: Watch,
-    doubts: Sequence[str] = (),
-    unproved_levels: int = 0,
+    unproved_levels: int,
 ) -> Summary:
-    """`doubts` are assumptions besides the watch's. The first `unproved_levels` come from a stored run."""
-    ending = stage.ending if stage else "stopped"
+    """Return the contents of summary.json. The first `unproved_levels` come from a stored run."""
+    ending = level.ending if level else "stopped"
     summary: Summary = {"format": FORMAT, "status": _STATUS[ending], "ending": ending, "command": command}
     summary |= dict.fromkeys(
         ["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"]
     )
     summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells", "relative_control_distance"])
     summary |= dict.fromkeys(each.name for each in fields(ControlSummary))
-    summary |= asdict(stage.diagnosis if stage else Diagnosis()) | {
-        "needed_dofs": _needed_dofs(problem, stage, history)
-    }
-    warnings, assumptions = list(dict.fromkeys(watch.warnings)), list(dict.fromkeys([*doubts, *watch.assumptions]))
-    if stage:
-        found, record, alpha = stage.conclusion, stage.record, problem.control.smallest_alpha
+    summary |= asdict(level.diagnosis if level else Diagnosis())
+    summary["needed_dofs"] = _needed_dofs(problem, level, history[unproved_levels:])
+    warnings, assumptions = list(dict.fromkeys(watch.warnings)), list(dict.fromkeys(watch.assumptions))
+    if level:
+        found, record, alpha = level.conclusion, level.record, problem.control.smallest_alpha
         summary |= {
             "optimal_cost": asdict(found.optimal_cost),
             "control_cost": asdict(found.control_cost),
@@ -70,26 +70,23 @@ def summarise(
             "dofs": record.dofs,
             "cells": record.cells,
         }
-        if stage.design:
-            summary |= stage.design.as_summary()
-            summary["relative_control_distance"] = _ends(
-                found.relative_control_distance(alpha, stage.design.control_norm)
-            )
+        summary |= asdict(level.control)
+        summary["relative_control_distance"] = _ends(found.relative_control_distance(alpha, level.control.control_norm))
         gap = max(found.optimal_cost.width, found.control_cost.width)
-        if record.allowance > (NOTABLE_ALLOWANCE + stage.rounding) * gap:
+        if record.allowance > (NOTABLE_ALLOWANCE + level.rounding) * gap:
             warnings.append(
                 "the integrator could not reach its accuracy on these data, "
                 f"and widened the interval by {record.allowance:.1e}"
             )
-        if stage.iterates:
-            summary["iterates"] = _iterates(stage)
+        if level.iterates:
+            summary["iterates"] = _iterates(level)
     return summary | {
         "constants": constants_summary(constants)["constants"],
         "tracking": problem.cost[0].name,
         "norms": {term.label: _norm(term) for term in problem.cost},
         "state_norm": _state_norm(problem),
         "dimension": problem.mesh.dimension,
-        "degree": stage.record.degree if stage else problem.settings.degree,
+        "degree": level.record.degree if level else problem.settings.degree,
         "ranks": problem.comm.size,
         "levels": [asdict(record) for record in history],
         "seconds": dict(seconds),
@@ -105,24 +102,19 @@ def summarise(
 
 
 def assumptions_of(summary: Mapping[str, Any]) -> list[str]:
-    """What the last intervals of a run assume, whichever release stored it."""
-    assumptions = list(summary.get("assumptions", []))
-    # A level without `terms` is of the first release, even if a later one has saved it again and called it proved.
-    if summary.get("optimal_cost") and ("proved" not in summary or summary.get("terms") is None):
-        return list(dict.fromkeys([ESTIMATED, *assumptions]))
-    return assumptions
+    return list(summary.get("assumptions", []))
 
 
 def _norm(term: Term) -> str:
-    """The one that the case asks for, however it is solved."""
+    """Return the norm that the case asks for, however it is solved."""
     return "energy" if isinstance(term, FluxTerm) and term.written else term.name
 
 
-def _needed_dofs(problem: Problem, stage: LevelResult | None, history: list[LevelRecord]) -> float | None:
-    """For a tolerance that is not met, by the rate at which the gap has lately fallen. It is a guess."""
-    if not (stage and stage.ending in ("max_dofs", "stopped") and stage.record.lower > 0):
+def _needed_dofs(problem: Problem, level: LevelResult | None, history: list[LevelRecord]) -> float | None:
+    """Guess the unknowns that an unmet tolerance needs, from the rate at which the gap has lately fallen."""
+    if not (level and level.ending in ("max_dofs", "stopped") and level.record.lower > 0):
         return None
-    last = stage.record
+    last = level.record
     earlier = [record for record in history if RATE_SPAN * record.dofs <= last.dofs]
     gaps = [record.upper - record.lower for record in (*earlier[-1:], last)]
     if not (earlier and gaps[0] > gaps[1] > 0):
@@ -130,7 +122,7 @@ def _needed_dofs(problem: Problem, stage: LevelResult | None, history: list[Leve
     rate = math.log(gaps[0] / gaps[1]) / math.log(last.dofs / earlier[-1].dofs)
     rate = min(rate, 2 * last.degree / problem.mesh.dimension)
     return math.exp(
-        min(math.log(last.dofs) + math.log(stage.remaining(problem.settings)) / rate, math.log(MOST_NEEDED))
+        min(math.log(last.dofs) + math.log(level.remaining(problem.settings)) / rate, math.log(MOST_NEEDED))
     )
 
 
@@ -139,7 +131,7 @@ def _ends(interval: Interval | None) -> dict[str, float] | None:
 
 
 def _state_norm(problem: Problem) -> str | None:
-    """That of `state_distance`: "terms" stands for any that weights or sums make."""
+    """Name the norm of `state_distance`: "terms" stands for any that weights or sums make."""
     targeted = [term for term in problem.cost if term.has_target]
     if len(targeted) == 1 and (term := targeted[0]).weight.is_one:
         if term.norm is Norm.TRACE:
@@ -150,11 +142,11 @@ def _state_norm(problem: Problem) -> str | None:
     return "terms" if targeted else None
 
 
-def _iterates(stage: LevelResult) -> list[dict[str, float]]:
-    """The bounds at each step of the projected gradient method; err² uses the last step's interval for J*."""
+def _iterates(level: LevelResult) -> list[dict[str, float]]:
+    """List the bounds at each step of the projected gradient method; err² uses the last step's interval for J*."""
     rows = []
-    for step, iterate in enumerate(stage.iterates):
-        cost, error = iterate.control_cost, stage.conclusion.error_squared_of(iterate)
+    for step, iterate in enumerate(level.iterates):
+        cost, error = iterate.control_cost, level.conclusion.error_squared_of(iterate)
         rows.append(
             {
                 "step": step,
@@ -169,6 +161,7 @@ def _iterates(stage: LevelResult) -> list[dict[str, float]]:
 
 
 def history_rows(summary: Summary) -> list[dict[str, Any]]:
+    """Return the rows of history.csv."""
     return [
         {"level": number}
         | {key: value for key, value in level.items() if key != "iterations"}
@@ -179,18 +172,19 @@ def history_rows(summary: Summary) -> list[dict[str, Any]]:
 
 
 def read_summary(folder: Path) -> Summary:
-    """Not collective."""
-    path = folder / SUMMARY
+    """Read the summary.json of a run of any release, in today's form. Not collective."""
+    path, document = folder / SUMMARY, {}
+    with suppress(InputError, StorageError):  # a summary may be read without it
+        document = read_document(folder / RESULT)
     try:
         summary = json.loads(path.read_text(encoding="utf-8"))
-        found = summary["format"]
+        if (found := summary["format"]) == FORMAT and "constants" in summary:
+            return migrate(document | {"summary": summary})["summary"] if "levels" in summary else summary
     except OSError as error:
-        kind = InputError if isinstance(error, _OF_THE_PATH) else StorageError
-        raise kind(f"{path}: cannot be read: {error.strerror}") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path}: this is not a summary of hpcocp") from None
+        failure = system_failure(error, path) or StorageError(f"cannot be read: {error.strerror}")
+        raise type(failure)(f"{path}: {failure}") from None
+    except (ValueError, LookupError, TypeError, AttributeError):
+        found = FORMAT
     if found != FORMAT:
         raise InputError(f"{path}: this release reads summaries of format {FORMAT}, not {found}")
-    if "constants" not in summary:
-        raise InputError(f"{path}: this is not a summary of hpcocp")
-    return summary
+    raise InputError(f"{path}: this is not a summary of hpcocp")

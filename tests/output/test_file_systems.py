@@ -45,7 +45,8 @@ def test_a_result_that_the_process_has_open_is_read_and_resumed(tmp_path, option
     folder = shutil.copytree(STORED, tmp_path / "run")
     with h5py.File(folder / "result.h5", **options):
         stored = hpcocp.load_result(folder)
-        assert hpcocp.solve(folder / "case.toml", out=folder, resume=True).optimal_cost == stored.optimal_cost
+        resumed = hpcocp.solve(folder / "case.toml", out=folder, resume=True)
+    assert resumed.summary["levels"][:-1] == stored.summary["levels"]
 
 
 @pytest.mark.parametrize(
@@ -96,6 +97,6 @@ def test_another_programs_file_is_not_called_damaged(tmp_path):
 
 def test_gather_tells_a_summary_that_it_cannot_read_from_a_missing_one(tmp_path):
     (tmp_path / "odd" / "summary.json").mkdir(parents=True)
-    _, _, odd, lost, cause = gather_runs([STORED, tmp_path / "odd", tmp_path / "lost"], None, False).splitlines()
+    _, _, odd, lost, *remarks = gather_runs([STORED, tmp_path / "odd", tmp_path / "lost"], None, False).splitlines()
     assert (odd.split()[-1], lost.split()[-1]) == ("unreadable", "missing")
-    assert "cannot be read" in cause
+    assert "cannot be read" in " ".join(remarks)

@@ -2,7 +2,6 @@
 
 import errno
 import itertools
-import json
 import os
 import shutil
 from pathlib import Path
@@ -14,8 +13,6 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.parallel.collective import on_root
-from hpcocp.presentation.report import write_report
-from hpcocp.storage.fingerprint import fingerprint
 
 
 def lshape(comm, tolerance=1e-3, **overrides):
@@ -132,25 +129,6 @@ def test_an_unwritable_folder_is_found_before_the_solve(comm, folder):
     assert "cannot write" in refusal(hpcocp.solve, lshape(comm), out=out, on_level=pytest.fail)
 
 
-@pytest.mark.parametrize("stored", sorted((Path(__file__).parent / "stored").glob("*/")), ids=lambda path: path.name)
-def test_runs_stored_in_each_format_still_open(comm, folder, stored):
-    """These folders were written by the release that brought their format. They are never written again."""
-    on_root(comm, lambda: shutil.copytree(stored, folder, dirs_exist_ok=True))
-    old, result = summary_of(folder), hpcocp.load_result(folder, comm=comm)
-    with (folder / "control.csv").open() as file:
-        *axes, values = zip(*([*map(float, line.split(","))] for line in file), strict=True)
-    assert result.control([*zip(*axes, strict=True)]) == pytest.approx(values, rel=1e-12)
-    assert result.summary["levels"] == old["levels"]
-    assert write_report(comm, folder).exists()
-    tighter = {"solver.tolerance": 0.5 * result.optimal_cost.width / result.optimal_cost.upper}
-    resumed = hpcocp.solve(hpcocp.load_problem(folder / "case.toml", tighter, comm=comm), out=folder, resume=True)
-    kept = [level | {"degree": old["degree"]} for level in old["levels"]]
-    assert resumed.summary["levels"][: len(kept)] == kept != resumed.summary["levels"]
-    assert resumed.summary["degree"] == old["degree"]
-    assert result.optimal_cost.lower < resumed.optimal_cost.upper
-    assert resumed.optimal_cost.lower < result.optimal_cost.upper
-
-
 def test_a_change_that_the_fingerprint_forgives_leaves_no_trace_in_new_levels(comm, folder):
     def problem(offset, tolerance):
         return lshape(comm, tolerance, cost__tracking="l2", cost__target=f"(x + {offset}) - 999999999999")
@@ -162,28 +140,12 @@ def test_a_change_that_the_fingerprint_forgives_leaves_no_trace_in_new_levels(co
     assert exact.lower in resumed.optimal_cost
 
 
-FROZEN = json.loads((Path(__file__).parent / "stored" / "format-1-digests.json").read_text())
-
-
-@pytest.mark.parametrize("stored", FROZEN, ids=lambda stored: stored["case"])
-def test_the_digests_of_format_1_never_change(comm, stored):
-    """The release that brought format 1 wrote these. A run resumes only if they come out the same."""
-    overrides = ({"cost.tracking": "energy"} if stored["case"] == "paper" else {}) | stored["overrides"]
-    assert fingerprint(hpcocp.load_problem(stored["case"], overrides, comm=comm)) == stored["digests"]
-
-
-def resumed_copy(comm, folder, name):
-    on_root(comm, lambda: shutil.copytree(Path(__file__).parent / name, folder, dirs_exist_ok=True))
-    return hpcocp.solve(folder / "case.toml", out=folder, resume=True, comm=comm)
-
-
-def test_a_stored_run_that_took_an_unproved_target_on_trust_says_so(comm, folder):
-    summary = resumed_copy(comm, folder, "stored/format-1-condition").summary
-    assert "as the stored levels took it to" in summary["assumptions"][-1]
-    again = hpcocp.solve(folder / "case.toml", out=folder, resume=True, comm=comm)
-    assert again.summary["assumptions"] == summary["assumptions"]
-
-
-def test_a_stored_run_with_false_constants_opens_but_is_not_continued(comm, folder):
-    assert "constants false" in refusal(resumed_copy, comm, folder, "false-constants")
-    assert hpcocp.load_result(folder, comm=comm).summary["constants"]["friedrichs"]["upper"] < 1.16
+def test_names_that_a_mesh_file_has_swapped_are_refused(tmp_path):
+    """The cells and their labels stay as they are."""
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "format-1-gmsh", tmp_path / "run")
+    hpcocp.solve(folder / "case.toml", out=folder, force=True)
+    mesh = (folder / "bar.msh").read_text()
+    (folder / "bar.msh").write_text(
+        mesh.replace('"cuivré"', '"?"').replace('"both"', '"cuivré"').replace('"?"', '"both"')
+    )
+    assert "has changed" in refusal(hpcocp.solve, folder / "case.toml", out=folder, resume=True)

@@ -2,12 +2,10 @@
 
 import csv
 import html
-import shutil
 import warnings
-from pathlib import Path
 
 import pytest
-from helpers import contents, load, run, summary_of
+from helpers import contents, load, run
 from mpi4py import MPI
 
 import hpcocp
@@ -15,54 +13,8 @@ from hpcocp.adaptivity import level_solve
 from hpcocp.presentation.report import write_report
 from hpcocp.presentation.tables import gather_runs
 from hpcocp.presentation.wording import verdict
-from hpcocp.storage.archive import read_archive, write_archive
 
-STORED = Path(__file__).parent / "stored"
 pytestmark = pytest.mark.filterwarnings("ignore::hpcocp.HpcocpWarning")
-
-
-def resumed(folder, **overrides):
-    return hpcocp.solve(load(folder / "case.toml", **overrides), out=folder, resume=True)
-
-
-def change_document(folder, change):
-    document, arrays = read_archive(MPI.COMM_SELF, folder / "result.h5")
-    change(document)
-    write_archive(MPI.COMM_SELF, folder / "result.h5", document, arrays)
-
-
-@pytest.mark.parametrize(("name", "doubt"), [("format-1-shape", "estimated"), ("format-1-report", "duality constants")])
-def test_a_stored_run_is_proved_only_by_a_level_of_its_own(tmp_path, name, doubt):
-    folder = shutil.copytree(STORED / name, tmp_path / "run")
-    stored = summary_of(folder)
-    for _ in range(2):
-        result = resumed(folder)
-        (assumption,) = result.summary["assumptions"]
-        assert doubt in assumption
-        assert (result.summary["proved"], result.summary["optimal_cost"]) == (False, stored["optimal_cost"])
-
-    def falsify(document):
-        document["summary"]["optimal_cost"] = {"lower": 0.0, "upper": 1e-30}
-
-    change_document(folder, falsify)  # a level that built on this would contradict it
-    tighter = {"solver__absolute_tolerance": 0.9 * result.optimal_cost.width, "solver__tolerance": None}
-    for _ in range(2):
-        result = resumed(folder, **tighter)
-        assert result.proved and result.summary["proved"]
-        assert result.summary["unproved_levels"] == len(stored["levels"]) < len(result.summary["levels"])
-        assert "have no proof" in verdict(result.summary)[-2]
-
-
-def test_a_first_release_run_that_was_saved_again_as_proved_is_not(tmp_path):
-    def relabel(document):
-        document["summary"] |= {"proved": True, "assumptions": [], "terms": None}
-        document["constants_have_margin"] = True
-
-    folder = shutil.copytree(STORED / "format-1-shape", tmp_path / "run")
-    change_document(folder, relabel)
-    (folder / "summary.json").unlink()
-    assert not hpcocp.load_result(folder).proved
-    assert not resumed(folder).summary["proved"]
 
 
 def shifted(offset, **more):
@@ -87,13 +39,6 @@ def test_another_spelling_keeps_the_run(tmp_path):
     first = hpcocp.solve(shifted("1000000000000"), out=tmp_path)
     again = hpcocp.solve(shifted("1e12"), out=tmp_path, resume=True)
     assert again.proved and again.summary["levels"] == first.summary["levels"]
-
-
-def test_an_older_run_whose_case_is_rewritten_is_solved_again(tmp_path):
-    folder = shutil.copytree(STORED / "format-1-report", tmp_path / "run")
-    stored, result = summary_of(folder), resumed(folder, cost__target="1.000000000000001 + x")
-    assert result.proved and result.summary["unproved_levels"] == len(stored["levels"])
-    assert result.summary["levels"][len(stored["levels"])]["cells"] == stored["cells"]
 
 
 def troubled(comm, folder, monkeypatch):
@@ -130,12 +75,12 @@ def test_they_survive_resuming_and_reach_every_reader(tmp_path, monkeypatch):
     monkeypatch.setattr("hpcocp.presentation.scenes.Scenes.all", lambda _: [])
     monkeypatch.setattr("hpcocp.presentation.plots.png", lambda _: b"")
     page = html.unescape(write_report(MPI.COMM_SELF, folder).read_text())
-    table = gather_runs([folder, STORED / "format-1-shape", STORED / "format-1-report"], tmp_path, False)
+    table = gather_runs([folder], tmp_path, False)
     for text in (done.stdout, page, table):
         assert text.count("Warning: a solver <gave up>.") == text.count("assume that all is well.") == 1
     with (tmp_path / "runs.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert [row["proved"] for row in rows] == ["false", "false", "true"]
+    assert [row["proved"] for row in rows] == ["false"]
     assert (rows[0]["assumptions"], rows[0]["warnings"]) == ("all is well", "a solver <gave up>")
 
 

@@ -35,10 +35,6 @@ class Constants:
     trace: Interval | None  # None if Γ_N is empty
     floating: Floating | None = None
 
-    def contradict(self, other: "Constants") -> bool:
-        pairs = (self.friedrichs, other.friedrichs), (self.trace, other.trace)
-        return any(a and b and a.intersection(b) is None for a, b in pairs)
-
 
 def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Constants:
     """Enclose c_Ω and c_Γ. Without `tight`, wider enclosures are found in less time."""

@@ -51,25 +51,23 @@ class EnergyTerm(Term):
         return state - self.target.on(geometry.mesh)
 
     def integrand(self, form: Form, state: Expr) -> Integrand:
-        return self.weight.heaviest * form.energy(state - self.target.on(form.geometry.mesh))
+        return self.weight.heaviest * form.symmetric_part.energy(state - self.target.on(form.geometry.mesh))
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         nothing = Functional.zero(form.geometry.dimension)
-        return form.residual(nothing, self.weight.heaviest * (self.target.on(form.geometry.mesh) - state))
+        misfit = self.weight.heaviest * (self.target.on(form.geometry.mesh) - state)
+        return form.symmetric_part.residual(nothing, misfit)
 
     def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
-        return self.weight.heaviest * (
-            Integrand({Measure.CELLS: form.conduction(first, second)}) + form.absorbed(first * second)
-        )
+        symmetric = form.symmetric_part
+        conduction = Integrand({Measure.CELLS: symmetric.conduction(first, second)})
+        return self.weight.heaviest * (conduction + symmetric.absorbed(first * second))
 
     def target_in_h1(self, geometry: Geometry) -> Expr:
         return self.target.on(geometry.mesh)
 
     def target_digest(self) -> Digest:
         return self.written.energy_digest()
-
-    def other_digests(self) -> list[Digest]:
-        return [self.written.gradient_digest()]
 
     def describe(self) -> str:
         return "energy tracking"

@@ -31,8 +31,9 @@ class FluxTerm(Term):
         return self.weight.lightest if self.weight.everywhere else 0.0
 
     def is_in_energy(self, operator: Operator) -> bool:
-        """Whether ‖Ce‖ = |||e|||."""
-        return self.weight.is_one and self.weight.everywhere and (self.values is not None or not operator.absorbs)
+        """Tell whether ‖Ce‖ = |||e|||."""
+        tracked = ("conductivity",) if self.values is None else ("conductivity", "reaction", "robin")
+        return self.weight.is_one and self.weight.everywhere and operator.has_only(*tracked)
 
     @property
     def targets(self) -> tuple[Datum, ...]:
@@ -59,8 +60,8 @@ class FluxTerm(Term):
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         mesh = form.geometry.mesh
-        shortfall = minus(self.target_on(form.geometry), form.geometry.gradient(state))
-        weighted = tuple(self.weight.times(mesh, component) for component in shortfall)
+        missing_gradient = minus(self.target_on(form.geometry), form.geometry.gradient(state))
+        weighted = tuple(self.weight.times(mesh, component) for component in missing_gradient)
         return Functional(self.weight.heaviest * form.absorbed(self.excess(mesh, state)), weighted)
 
     def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
@@ -71,9 +72,6 @@ class FluxTerm(Term):
         if self.written is None:
             return [[part.digest() for part in self.target]]
         return self.written.gradient_digest() if self.values is None else self.written.energy_digest()
-
-    def other_digests(self) -> list[Digest]:
-        return [self.written.energy_digest()] if self.written else []
 
     def describe(self) -> str:
         return "energy tracking, solved as flux tracking of the target's gradient" if self.written else "flux tracking"

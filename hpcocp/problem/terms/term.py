@@ -72,10 +72,6 @@ class Term(ABC):
         weight = [self.label, self.weight.subset.digest(), self.weight.values.digest()]
         return self.target_digest() + ([] if self.is_plain else weight)
 
-    def other_digests(self) -> list[Digest]:
-        """Those that the same text of a case may have had in an earlier release."""
-        return []
-
     @property
     def hold_on_the_gradient(self) -> float:
         """A w for which the term has a target, and ‖Ce‖² is at least w‖∇e‖²_A. It sharpens the lower bound."""

@@ -28,20 +28,15 @@ from hpcocp.storage.folder import (
     as_json,
     signed,
 )
+from hpcocp.storage.migration import SUMMARY_KEYS
 from hpcocp.storage.paraview import described_arrays
 from hpcocp.storage.summary import Summary, history_rows
 
 MOST_BYTES = 1 << 27  # hpcocp's own files, but for result.h5, are far smaller
 # A run may save its last level again, with other values for these.
 _UNSETTLED = {"seconds", "status", "ending", "needed_dofs", "ranks", "warnings", "assumptions", "proved", "case"}
-_SUMMARY_KEYS = _UNSETTLED | {
-    *("format", "command", "optimal_cost", "control_cost", "control_error_squared", "control_distance", "constants"),
-    *("state_distance", "quadrature_allowance", "dofs", "cells", "relative_control_distance", "amplitudes", "budgets"),
-    *("control_integrals", "control_norm", "active_limits", "active_shares", "terms", "sparsity_cost", "misfits"),
-    *("state_ranges", "excesses", "gap_parts", "scales", "plain_constants", "iterates", "tracking", "state_norm"),
-    *("dimension", "degree", "levels", "notes", "data", "case_folder", "norms", "unproved_levels"),
-}
 
+# The pages of the releases that did not sign them. These patterns never change.
 _PAGE = re.compile(
     r'<!DOCTYPE html>\n<html lang="en">\n'
     r'<head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -84,7 +79,7 @@ _PLOT_MARKS = (b"tEXtSoftware\0Matplotlib", b"pHYs\0\0\x13\xfe\0\0\x13\xfe")  # 
 
 
 def recognised(folder: Path, listed: Collection[str]) -> Iterator[tuple[str, bytes]]:
-    """The names and contents of hpcocp's files, but for those whose names are `listed` in the ledger."""
+    """Yield the names and contents of hpcocp's files, but for those whose names are `listed` in the ledger."""
     yield from _of_a_run(folder, listed)
     for table, (header, plots) in _STUDIES.items():
         if table not in listed and _is_table(content := _content(folder / table), header):
@@ -96,7 +91,7 @@ def recognised(folder: Path, listed: Collection[str]) -> Iterator[tuple[str, byt
 
 
 def _is_table(content: bytes, header: str) -> bool:
-    """Whether it has that header, and is laid out and has its numbers just as `as_csv` writes them."""
+    """Tell whether it has that header, and is laid out and has its numbers just as `as_csv` writes them."""
     with contextlib.suppress(ValueError, TypeError, csv.Error):
         text, again = content.decode(), io.StringIO()
         columns, *lines = csv.reader(io.StringIO(text, newline=""))
@@ -148,18 +143,18 @@ def _content(path: Path) -> bytes:
 
 
 def _summary(content: bytes) -> Summary | None:
-    """If it has the keys of one, and the very layout."""
+    """Return the summary that the content holds, if it has the keys of one and the very layout."""
     with contextlib.suppress(ValueError, TypeError, LookupError, AttributeError, RecursionError):
         summary = json.loads(content)
         if "levels" in summary:
             history_rows(summary)
-        if {"format", "constants"} <= summary.keys() <= _SUMMARY_KEYS and as_json(summary).encode() == content:
+        if {"format", "constants"} <= summary.keys() <= SUMMARY_KEYS and as_json(summary).encode() == content:
             return dict(summary)
     return None
 
 
 def _agrees(latest: Summary, stored: Summary) -> bool:
-    """With the summary in result.h5, which is written first and so may be a level ahead."""
+    """Compare summary.json with the summary in result.h5, which is written first and so may be a level ahead."""
     levels, ahead = latest.get("levels", []), stored["levels"]
     if len(levels) < len(ahead):
         return all(level.items() <= other.items() for level, other in zip(levels, ahead, strict=False))
@@ -173,7 +168,7 @@ def _is_description(text: str, arrays: Mapping[str, int]) -> bool:
 
 
 def _pictures(page: str, notes: Sequence[str]) -> list[str] | None:
-    """Those in a report, in base 64. None if the page has a part that hpcocp does not write."""
+    """Return the pictures in a report, in base 64; or None if the page has a part that hpcocp does not write."""
     if signed(page.rpartition("<!--")[0].encode()) == page.encode():
         return _IMAGE.findall(page)
     if not (match := _PAGE.fullmatch(page)):
