@@ -96,7 +96,7 @@ class Run(ExitStack):
     def execute(self, method: Method, mesh: Mesh, on_level: OnLevel | None) -> Result:
         """Solve and save level after level. `mesh` is the problem's, with any fields that the method needs."""
         problem, watch, resumed = self._problem, self.watch, self._level
-        watch.activity.next_level = len(self._history)
+        watch.next_level = len(self._history)
         self._announce(watch.warnings)  # before the wait, of which they may warn
         with suppress(Interrupted):
             if self._constants is None:

@@ -47,7 +47,7 @@ def levels(
         at_its_degree = replace(problem, settings=problem.settings.at_degree(level_state.degree))
         with watch.phase("spaces"):
             discrete = DiscreteProblem(at_its_degree, level_state.mesh, constants, watch, level_state.dualities)
-        watch.activity.unknowns = discrete.states.dimension_with_fixed
+        watch.unknowns = discrete.states.dimension_with_fixed
         with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _watching_the_scales():
             verdicts = method(assembly, level_state.start)
         return _level(discrete, verdicts, level_state, earlier, began).ended(problem.settings)
@@ -55,14 +55,14 @@ def levels(
     if isinstance(first, LevelResult):
         level = first
     else:
-        watch.activity.begin_level()
+        watch.begin_level()
         if isinstance(first, Mesh):
             first = LevelState(first, first_degree(first, problem.settings), problem.settings.degree_is_free)
         yield (level := solve(first, None, watch.elapsed))
     del first
     while level.ending == "stopped":
         watch.poll()
-        watch.activity.begin_level()
+        watch.begin_level()
         began, level_state, remaining = watch.elapsed, level.level_state, level.remaining(problem.settings)
         if is_worth_raising(level_state, level.conclusion.delivered, remaining, problem.settings):
             yield (level := solve(level_state.raised(), level.conclusion, began))
