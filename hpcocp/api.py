@@ -40,7 +40,7 @@ def load_problem(case: PathLike, overrides: Mapping[str, Any] | None = None, *, 
 def load_until(
     should_stop: Callable[[], bool] | None, case: PathLike, overrides: Mapping[str, Any], comm: Comm
 ) -> Problem:
-    """`load_problem` for the command line, which it leaves by `Interrupted` once `should_stop` returns true."""
+    """Load a case as `load_problem` does, but raise `Interrupted` once `should_stop` returns true."""
     path = on_root(comm, lambda: document.locate(os.fspath(case)))
     original = on_root(comm, lambda: document.read(path))
     overrides, given = document.without_objects(overrides, "data.")
@@ -69,10 +69,10 @@ def build_problem(
         raise InputError("the case must be a dictionary of sections; load_problem reads a file")
     if mesh is None and (cell_tags is not None or facet_tags is not None):
         raise InputError("cell_tags and facet_tags need their mesh")
-    if comm is None:
-        # A mesh frees its own communicator, which a result may outlive.
-        same = mesh is None or same_ranks(mesh.comm, MPI.COMM_WORLD)
-        comm = MPI.COMM_WORLD if same else MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm.Dup()
+    if comm is None and (mesh is None or same_ranks(mesh.comm, MPI.COMM_WORLD)):
+        comm = MPI.COMM_WORLD
+    elif comm is None:  # a mesh frees its own communicator, which a result may outlive
+        comm = MPI.COMM_SELF if mesh.comm.size == 1 else mesh.comm.Dup()
     elif mesh is not None and not same_ranks(mesh.comm, comm):
         raise InputError("comm must have the same ranks as the mesh's communicator")
     raw = None if mesh is None else from_dolfinx(mesh, cell_tags, facet_tags)
@@ -103,7 +103,7 @@ def solve(
     should_stop: Callable[[], bool] | None = None,
     comm: Comm | None = None,
 ) -> Result:
-    """The optimal control, with an interval that holds the optimal cost.
+    """Find the optimal control, with an interval that holds the optimal cost.
 
     Files are written only if `out` names a folder. One that holds a run needs `resume` or `force`.
     `on_level` gets each level's entry of the history, on every rank. The run ends soon after
@@ -115,7 +115,7 @@ def solve(
     require_used(problem.idle)
     with Run(problem, "solve", should_stop) as run:
         if out is not None:
-            run.open(Path(out), resume, force)
+            run.open(Path(out), resume=resume, force=force)
         return run.execute(level_solve.optimise, problem.mesh, on_level)
 
 
@@ -131,7 +131,7 @@ def certify(
     should_stop: Callable[[], bool] | None = None,
     comm: Comm | None = None,
 ) -> Result:
-    """Intervals for the cost of a given control, and for its excess over the optimal cost.
+    """Bound the cost of a given control, and its excess over the optimal cost.
 
     `control` is an expression; a mapping from amplitudes, or from sets, to their values; an earlier run, as its
     Result, its `control_function` or its folder; a VTK or XDMF file (`field` names one of several); a dolfinx
@@ -145,14 +145,14 @@ def certify(
         with suppress(Interrupted):
             given = given_control(problem, control, field, project, run.watch)
         if out is not None:
-            run.open(Path(out), False, force, control)
+            run.open(Path(out), force=force, control=control)
         if given is None:
             return run.result()
         return run.execute(partial(level_solve.certify, given), given.mesh, on_level)
 
 
 def load_result(path: PathLike, *, comm: Comm | None = None) -> Result:
-    """The result in a run's folder, on any number of ranks."""
+    """Read the result in a run's folder, on any number of ranks."""
     comm = MPI.COMM_WORLD if comm is None else comm
     file = Path(path, RESULT) if os.path.isdir(path) else Path(path)
     return Result(comm, *store.load(comm, file), file.parent)

@@ -7,7 +7,7 @@ import h5py
 
 
 def open_hdf5(stream: BinaryIO) -> h5py.File:
-    """Through a stream, HDF5 takes no lock, and does not mind how the process has the file open elsewhere."""
+    """Open a file through a stream, so that HDF5 takes no lock, and ignores how else the process has it open."""
     try:
         return h5py.File(stream, "r")
     except BaseException as error:

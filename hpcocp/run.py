@@ -40,6 +40,11 @@ def _depth_of_the_caller() -> int:
     return [*inside, False].index(False)
 
 
+def _has_results(folder: Path) -> bool:
+    """Tell whether the folder's summary is anything but that of a run which was stopped before a level ended."""
+    return read_summary(folder).get("levels") != []
+
+
 class Run(ExitStack):
     """A run of `solve` or `certify`. Leaving its context lets another run into its folder."""
 
@@ -60,7 +65,8 @@ class Run(ExitStack):
         self.watch.assumptions += problem.assumptions
         self.watch.notes += problem.notes
 
-    def open(self, path: Path, resume: bool, force: bool, control: object = None) -> None:
+    def open(self, path: Path, *, force: bool, resume: bool = False, control: object = None) -> None:
+        """Claim the run's folder, and take over the run in it if `resume` is set. `control` is one to certify."""
         """Take the folder, or refuse it. `control` is the one that `certify` was given."""
         problem = self._problem
         inputs = on_root(problem.comm, lambda: input_files(problem, control))
@@ -71,11 +77,7 @@ class Run(ExitStack):
             self._fingerprint = fingerprint(problem)
             if resume and folder.holds(files.RESULT):
                 self._resume(load_checkpoint(path / files.RESULT, problem, self._fingerprint))
-            elif (
-                resume
-                and folder.holds(files.SUMMARY)
-                and on_root(problem.comm, lambda: read_summary(path).get("levels")) != []
-            ):
+            elif resume and folder.holds(files.SUMMARY) and on_root(problem.comm, lambda: _has_results(path)):
                 raise InputError(f"{path}: cannot resume, because {files.RESULT} is missing; --force starts again")
             names = [files.SUMMARY, files.RESULT, files.FIELDS, files.HISTORY]
             if self._command == "solve" and problem.settings.method == "projected-gradient":

@@ -35,7 +35,7 @@ class ControlSummary:
     control_integrals: dict[str, float]
     control_norm: Interval
     active_limits: list[str]
-    active_shares: dict[str, float]  # of ω, where the control is at `lower`, at `upper`, or held at `zero`
+    active_shares: dict[str, float]  # of ω, where the control is at `lower`, at `upper`, or at `zero`
     terms: dict[str, float]
     sparsity_cost: float  # the part of terms["control"] that is the L¹ term
     misfits: dict[str, Interval | None]
@@ -52,6 +52,7 @@ class ControlSummary:
 
 
 def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSummary:
+    """Describe the control of a verdict: its amplitudes, the limits that it reaches, and the parts of its cost."""
     candidate, readings, control = verdict.candidate, verdict.readings, discrete.problem.control
     amplitudes, shares, active = {}, {}, []
     if isinstance(control, Amplitudes) and candidate.control.amplitudes is not None:
@@ -89,6 +90,7 @@ def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSum
 
 
 def _shares(discrete: DiscreteProblem, candidate: Candidate) -> dict[str, float]:
+    """Estimate the shares of ω on which the control is at each bound, and at zero."""
     controls, simplices = discrete.controls, discrete.controls.simplices
     names = ["lower", "upper"] if controls.control.has_box else []
     if not controls.control.sparsity.is_zero:

@@ -19,6 +19,7 @@ ROOM = 2  # times as many unknowns must fit within max_dofs, since singularities
 
 
 def first_degree(mesh: Mesh, settings: Settings) -> int:
+    """Return the degree at which a run starts."""
     if not (settings.degree_is_free and settings.has_tolerance and mesh.dimension == 2):
         return settings.degree
     fits = count_unknowns(mesh, USUAL) <= min(SMALL_START, settings.max_dofs / ROOM)
@@ -26,7 +27,7 @@ def first_degree(mesh: Mesh, settings: Settings) -> int:
 
 
 def is_worth_raising(level_state: LevelState, cost: Interval, excess: float, settings: Settings) -> bool:
-    """For an interval that is `excess` times too wide."""
+    """Tell whether the next degree pays more than refinement, for an interval that is `excess` times too wide."""
     mesh, degree = level_state.mesh, level_state.degree
     if not level_state.may_rise or excess <= WORTH_RAISING.get((mesh.dimension, degree), math.inf):
         return False

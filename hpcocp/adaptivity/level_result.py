@@ -63,6 +63,7 @@ class LevelResult:
         return [found.optimal_cost, found.control_cost] if self.is_given else [found.delivered]
 
     def excess(self, settings: Settings) -> float:
+        """Return how many times too wide the widest interval is."""
         return max(excess_of(interval, settings) for interval in self._goals)
 
     def remaining(self, settings: Settings) -> float:

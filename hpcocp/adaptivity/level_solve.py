@@ -19,6 +19,8 @@ from hpcocp.solvers.warm_start import WarmStart
 
 @dataclass(frozen=True, eq=False)
 class LevelVerdicts:
+    """What the judge has found on one level."""
+
     optimum: Verdict
     start: WarmStart
     steps: int
@@ -33,19 +35,21 @@ class LevelVerdicts:
 
 
 def optimise(assembly: Assembly, start: WarmStart) -> LevelVerdicts:
+    """Solve the level by the case's method, and return the narrowest of the judged proposals."""
     if assembly.discrete.profiles:
         return _by_amplitudes(assembly)
     if assembly.problem.settings.method == "projected-gradient":
         return _by_projected_gradient(assembly, start)
     points, lifts = ControlPoints(assembly), system_for(assembly.problem).lifts(assembly, start)
     proposals = (each for lift in lifts for each in proposals_by_newton(optimality_system(points, lift), start))
-    best = min(map(_judged, proposals), key=lambda outcome: outcome.optimum.optimal_cost.width)
+    best = min(map(_judged, proposals), key=lambda verdicts: verdicts.optimum.optimal_cost.width)
     if best.gave_up:
         assembly.watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
     return best
 
 
 def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: WarmStart) -> LevelVerdicts:
+    """Bound the cost of a given control, and the optimal cost."""
     if isinstance(given, GivenAmplitudes):
         return _by_amplitudes(assembly, given)
     best, control = optimise(assembly, start), given.on(assembly.discrete)
@@ -90,7 +94,9 @@ def _by_projected_gradient(assembly: Assembly, start: WarmStart) -> LevelVerdict
     points = ControlPoints(assembly, assembly.problem.settings.control_degree)
     iterates = []
     for proposal in ProjectedGradient(optimality_system(points)).iterates(start):
-        outcome = _judged(proposal)
-        iterates.append(outcome.optimum.conclusion)
-    assembly.watch.count("gradient", outcome.steps)
-    return replace(outcome, optimum=outcome.optimum.with_best_lower_bound(iterates), steps=0, iterates=tuple(iterates))
+        verdicts = _judged(proposal)
+        iterates.append(verdicts.optimum.conclusion)
+    assembly.watch.count("gradient", verdicts.steps)
+    return replace(
+        verdicts, optimum=verdicts.optimum.with_best_lower_bound(iterates), steps=0, iterates=tuple(iterates)
+    )

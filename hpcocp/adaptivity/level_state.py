@@ -18,18 +18,20 @@ class LevelState:
     degree: int
     may_rise: bool = False  # whether later levels may have a higher degree
     start: WarmStart = field(default_factory=WarmStart)
-    inherited: Floats | None = None  # [cell]: the indicator of its parent, if that was marked
+    parent_indicators: Floats | None = None  # [cell]; infinite unless the parent was halved
     dualities: Mapping[str, Sought] = field(default_factory=dict)  # of this mesh, or of ones that it refines
 
     def arrays(self) -> CellData:
-        return self.start.arrays() | ({} if self.inherited is None else {"inherited": self.inherited})
+        """Return all that belongs to cells, by the names under which it is stored."""
+        return self.start.arrays() | ({} if self.parent_indicators is None else {"inherited": self.parent_indicators})
 
     def on(self, mesh: Mesh, arrays: CellData) -> "LevelState":
+        """Move to another mesh, for which `arrays` are those of the method `arrays`."""
         start = {name: values for name, values in arrays.items() if name != "inherited"}
-        return replace(self, mesh=mesh, start=WarmStart(**start), inherited=arrays.get("inherited"))
+        return replace(self, mesh=mesh, start=WarmStart(**start), parent_indicators=arrays.get("inherited"))
 
     def raised(self) -> "LevelState":
-        """On the same mesh, with the next degree. The indicators will not compare with their parents'."""
+        """Go to the next degree, on the same mesh. The indicators will not compare with their parents'."""
         table = bernstein.elevation(self.mesh.dimension, self.degree, self.degree + 1)
         start = WarmStart(**{name: values @ table for name, values in self.start.arrays().items()})
-        return replace(self, degree=self.degree + 1, start=start, inherited=None)
+        return replace(self, degree=self.degree + 1, start=start, parent_indicators=None)

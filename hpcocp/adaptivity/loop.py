@@ -48,9 +48,9 @@ def levels(
         with watch.phase("spaces"):
             discrete = DiscreteProblem(at_its_degree, level_state.mesh, constants, watch, level_state.dualities)
         watch.unknowns = discrete.states.dimension_with_fixed
-        with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _watching_the_scales():
+        with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _reporting_overflow():
             verdicts = method(assembly, level_state.start)
-        return _level(discrete, verdicts, level_state, earlier, began).ended(problem.settings)
+        return _level_result(discrete, verdicts, level_state, earlier, began).ended(problem.settings)
 
     if isinstance(first, LevelResult):
         level = first
@@ -63,7 +63,8 @@ def levels(
     while level.ending == "stopped":
         watch.poll()
         watch.begin_level()
-        began, level_state, remaining = watch.elapsed, level.level_state, level.remaining(problem.settings)
+        began = watch.elapsed
+        level_state, remaining = level.level_state, level.remaining(problem.settings)
         if is_worth_raising(level_state, level.conclusion.delivered, remaining, problem.settings):
             yield (level := solve(level_state.raised(), level.conclusion, began))
             continue
@@ -80,7 +81,7 @@ def levels(
 
 
 @contextmanager
-def _watching_the_scales() -> Iterator[None]:
+def _reporting_overflow() -> Iterator[None]:
     """End the run with one message if a solver overflows. The judge refuses any that goes unnoticed here."""
     try:
         with np.errstate(all="ignore"):
@@ -91,7 +92,7 @@ def _watching_the_scales() -> Iterator[None]:
         raise SolverError(f"while solving, {error}; the data's scales may be too far apart") from None
 
 
-def _level(
+def _level_result(
     discrete: DiscreteProblem,
     verdicts: LevelVerdicts,
     level_state: LevelState,
@@ -123,11 +124,10 @@ def _level(
     )
     functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
     functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
-    misfits = {
-        misfit_name(term.label): term.misfit(discrete.geometry, candidate.state) for term in discrete.problem.cost
-    }
-    functions |= {name: misfit for name, misfit in misfits.items() if misfit}
-    rounding, indicators, widest = _what_is_left(verdicts, discrete.problem.settings)
+    for term in discrete.problem.cost:
+        if misfit := term.misfit(discrete.geometry, candidate.state):
+            functions[misfit_name(term.label)] = misfit
+    rounding, indicators, widest = _unmet_gaps(verdicts, discrete.problem.settings)
     return LevelResult(
         level_state=replace(level_state, start=verdicts.start, dualities=discrete.dualities.known),
         conclusion=conclusion,
@@ -143,10 +143,12 @@ def _level(
     )
 
 
-def _what_is_left(verdicts: LevelVerdicts, settings: Settings) -> tuple[float, Floats, Gap]:
+def _unmet_gaps(verdicts: LevelVerdicts, settings: Settings) -> tuple[float, Floats, Gap]:
     """Return, of the gaps that are still too wide, the largest share of rounding, the indicators, and the widest."""
     optimum, given = verdicts.optimum, verdicts.given
-    goals = [(optimum.gap, optimum.optimal_cost)] + ([(given.gap, given.control_cost)] if given else [])
+    goals = [(optimum.gap, optimum.optimal_cost)]
+    if given:
+        goals.append((given.gap, given.control_cost))
     unmet = [(gap, cost) for gap, cost in goals if excess_of(cost, settings) > 1] or goals
     # Two gaps count in proportion to their tolerances.
     scaled = [

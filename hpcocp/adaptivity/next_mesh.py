@@ -14,15 +14,16 @@ from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.settings import Settings
 
 GROWTH = 2.5  # of the unknowns per level, so that the last level dominates the cost
-AIM, STRETCH = 0.6, 0.4  # of the tolerance, for a last level; which may aim at this share of a usual level's gap
+AIM = 0.6  # of the tolerance, for a last level
+STRETCH = 0.4  # of a usual level's gap: the least at which a last level may aim
 MOST_MARKED = 0.98  # of the indicators
 LEAST_GROWTH, NEAR = 1.25, 16  # that is worth a level near max_dofs, or within so many times the tolerance
 LEAST_ROOM = 1.1  # a smaller growth that max_dofs leaves is used only by a level that may meet the tolerance
 FULL = 0.85  # of the growth that max_dofs allows, which a last level should reach
 MOST_TRIES = 5
 HALVED = 0.75  # of the marked indicators' sum, in 3D
-# A cell that kept this share of its parent's indicator is halved twice, if the gap is that far off, and they are few.
-STUBBORN, FAR, FEW = 0.2, 4, 0.02
+SINGULAR = 0.2  # a cell that keeps this share of its parent's indicator lies at a singularity
+FAR, FEW = 4, 0.02  # such cells are halved twice if the gap is so many times too wide, and their share is below this
 
 
 def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settings: Settings) -> LevelState | None:
@@ -34,9 +35,8 @@ def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settin
     comm, degree = mesh.comm, min(settings.degree, settings.flux_degree)
     if settings.refinement == "uniform":
         step = refine(mesh, np.ones(mesh.local_cells, dtype=bool))
-        return (
-            _through([step], level_state) if count_unknowns(step.fine, settings.degree) <= settings.max_dofs else None
-        )
+        fits = count_unknowns(step.fine, settings.degree) <= settings.max_dofs
+        return _carried([step], level_state) if fits else None
 
     usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), AIM / excess
     may_finish = finishing > STRETCH * usual
@@ -46,38 +46,40 @@ def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settin
     fraction = (1 - (finishing if may_finish else usual)) / (1 - 4.0**-degree)
     marked = largest_share(comm, indicators, indicators, min(fraction, MOST_MARKED))
     # At a singularity one child keeps much of its parent's indicator. Halving it twice saves levels.
-    stubborn = marked & (indicators > STUBBORN * (np.inf if level_state.inherited is None else level_state.inherited))
-    if not (excess > FAR and total(comm, stubborn) < FEW * mesh.global_cells):
-        stubborn[:] = False
+    parents = np.inf if level_state.parent_indicators is None else level_state.parent_indicators
+    singular = marked & (indicators > SINGULAR * parents)
+    if not (excess > FAR and total(comm, singular) < FEW * mesh.global_cells):
+        singular[:] = False
 
-    found = _sized(mesh, indicators, marked, stubborn, excess, settings)
+    found = _resized(mesh, indicators, marked, singular, excess, settings)
     if found is None:
         return None
-    inherited = np.where(found.stubborn, STUBBORN, 1) * np.where(found.halved, indicators, np.inf)
-    return _through(found.steps, replace(level_state, inherited=inherited))
+    of_parents = np.where(found.singular, SINGULAR, 1) * np.where(found.halved, indicators, np.inf)
+    return _carried(found.steps, replace(level_state, parent_indicators=of_parents))
 
 
-class _Trial:
+class _TrialRefinement:
     """The refinement that one choice of marked cells gives."""
 
-    def __init__(self, mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, degree: int) -> None:
+    def __init__(self, mesh: Mesh, indicators: Floats, marked: Mask, singular: Mask, degree: int) -> None:
         halved = marked
         # Conformity makes dozens of tetrahedra for each that is halved, so the lesser ones are only bisected.
         if mesh.dimension == 3:
             halved = marked & largest_share(mesh.comm, indicators, indicators * marked, HALVED)
-        self.halved, self.stubborn = halved, stubborn & halved
+        self.halved, self.singular = halved, singular & halved
         self.steps = [refine(mesh, halved, marked & ~halved)]
-        if anywhere(mesh.comm, self.stubborn):
-            self.steps.append(refine(self.steps[0].fine, self.stubborn[self.steps[0].parents]))
+        if anywhere(mesh.comm, self.singular):
+            self.steps.append(refine(self.steps[0].fine, self.singular[self.steps[0].parents]))
         self.count, self.unknowns = total(mesh.comm, marked), count_unknowns(self.steps[-1].fine, degree)
 
 
-def _sized(
-    mesh: Mesh, indicators: Floats, marked: Mask, stubborn: Mask, excess: float, settings: Settings
-) -> _Trial | None:
+def _resized(
+    mesh: Mesh, indicators: Floats, marked: Mask, singular: Mask, excess: float, settings: Settings
+) -> _TrialRefinement | None:
     """Mark more cells or fewer, so that neither this level nor the next adds only a few percent of unknowns."""
-    comm, most, now = mesh.comm, settings.max_dofs, count_unknowns(mesh, settings.degree)
-    trial = _Trial(mesh, indicators, marked, stubborn, settings.degree)
+    comm, most = mesh.comm, settings.max_dofs
+    now = count_unknowns(mesh, settings.degree)
+    trial = _TrialRefinement(mesh, indicators, marked, singular, settings.degree)
     if trial.unknowns > most and most < LEAST_GROWTH * now:
         return None
     if LEAST_GROWTH * trial.unknowns > most:  # this level will be the last
@@ -87,7 +89,8 @@ def _sized(
     else:
         return trial
 
-    best, counts, candidates = None, set[float](), (indicators > 0).astype(float)
+    best, counts = None, set[float]()
+    candidates = (indicators > 0).astype(float)
     for tries in itertools.count():
         if trial.unknowns <= most and (best is None or trial.unknowns > best.unknowns):
             best = trial
@@ -99,11 +102,12 @@ def _sized(
         marked = largest_share(comm, indicators, candidates, min(factor * trial.count / total(comm, candidates), 1))
         if total(comm, marked) in counts:  # the indicators tie
             break
-        trial = _Trial(mesh, indicators, marked, stubborn, settings.degree)
+        trial = _TrialRefinement(mesh, indicators, marked, singular, settings.degree)
     return best
 
 
-def _through(steps: list[Refinement], level_state: LevelState) -> LevelState:
+def _carried(steps: list[Refinement], level_state: LevelState) -> LevelState:
+    """Carry a level's arrays through the refinements, and balance the last mesh."""
     arrays = level_state.arrays()
     for step in steps:
         arrays = step.carry(arrays)

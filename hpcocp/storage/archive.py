@@ -26,7 +26,8 @@ Document = dict[str, Any]
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ATTRIBUTES = re.compile(rb"sha256\0.{0,64}[0-9a-f]{64}", re.DOTALL)  # as they stand in the file's first bytes
 _HEAD_BYTES = 1 << 16
-_ROWS_AT_A_TIME = 1 << 18
+_ROWS_AT_A_TIME, _WORDS_AT_A_TIME = 1 << 18, 1 << 16
+_OVERHEAD, _MORE_OBJECTS = 2048, 8  # HDF5's bytes for each object, and the objects besides the arrays
 
 
 class DamagedArchive(InputError):
@@ -34,17 +35,17 @@ class DamagedArchive(InputError):
 
 
 def _share_of_checksum(rows: Array, first: int) -> int:
-    """Each word counts with an odd weight given by its place in the global array."""
+    """Sum the words of the rows from `first` on, each with an odd weight given by its place in the global array."""
     words: Array = np.ascontiguousarray(rows).reshape(-1).view(np.uint64 if rows.itemsize == 8 else np.uint32)
     start, local = first * math.prod(rows.shape[1:]), 0
-    for at in range(0, len(words), 1 << 16):
-        part = words[at : at + (1 << 16)]
+    for at in range(0, len(words), _WORDS_AT_A_TIME):
+        part = words[at : at + _WORDS_AT_A_TIME]
         local += int(part @ np.arange(2 * (start + at) + 1, 2 * (start + at + len(part)), 2, dtype=np.uint64))
     return local
 
 
 def _checksum(comm: Comm, rows: Array, first: int) -> int:
-    """Of the global array, however it is divided."""
+    """Return the checksum of the global array, however it is divided."""
     return sum(comm.allgather(_share_of_checksum(rows, first))) % 2**64
 
 
@@ -55,19 +56,19 @@ def write_archive(
     arrays: Mapping[str, Array],
     put: Callable[[Path, Path], object] = os.replace,
 ) -> None:
-    """Each rank gives its rows of each array. Rank 0 gives `document`, and `put`s the file in place. Collective."""
+    """Write each rank's rows of each array, and the `document` of rank 0, which `put`s it in place. Collective."""
     starts = {name: offsets(comm, len(rows)) for name, rows in arrays.items()}
     checksums = {name: _checksum(comm, rows, int(starts[name][comm.rank])) for name, rows in arrays.items()}
     text = comm.bcast(json.dumps({**document, "checksums": checksums}).encode())
-    size = comm.allreduce(sum(rows.nbytes for rows in arrays.values())) + len(text) + 2048 * (len(arrays) + 8)
+    size = comm.allreduce(sum(rows.nbytes for rows in arrays.values())) + len(text)
+    size += _OVERHEAD * (len(arrays) + _MORE_OBJECTS)
     if comm.size > 1 and not h5py.get_config().mpi:
         raise StorageError("writing results from several ranks needs an h5py that was built with MPI")
     partial = on_root(comm, lambda: _reserve(path, size))
+    options = {"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False}
     try:
         with collectively(comm), writing(path):  # HDF5's own collective calls fail on all ranks or on none
-            file = h5py.File(
-                partial, "w", **({"driver": "mpio", "comm": comm} if comm.size > 1 else {"locking": False})
-            )
+            file = h5py.File(partial, "w", **options)
         try:
             file.attrs["format"] = FORMAT
             file.attrs["sha256"] = np.bytes_(hashlib.sha256(text).hexdigest())
@@ -108,7 +109,7 @@ def _reserve(path: Path, size: int) -> Path:
 
 @contextlib.contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
-    """Blames the file only for what its contents cause."""
+    """Open a result for reading, and blame the file only for what its contents cause."""
     head = b""
     try:
         if not path.is_file():
@@ -148,7 +149,7 @@ def _dataset(file: h5py.File, name: str) -> h5py.Dataset:
 
 
 def read_archive(comm: Comm, path: Path) -> tuple[Document, dict[str, Array]]:
-    """The document, and an even share of the rows of each array. Collective."""
+    """Read the document, and an even share of the rows of each array. Collective."""
     with collectively(comm), _opened(path) as file:
         document = _document(path, file)
         mine = {name: share(comm, len(file[name])) for name in document["checksums"]}
@@ -160,13 +161,13 @@ def read_archive(comm: Comm, path: Path) -> tuple[Document, dict[str, Array]]:
 
 
 def read_document(path: Path) -> Document:
-    """The document, with a checksum for each array. Not collective."""
+    """Read the document, with a checksum for each array. Not collective."""
     with _opened(path) as file:
         return _document(path, file)
 
 
 def is_as_written(path: Path) -> bool:
-    """Whether the file holds what `write_archive` wrote, or the start of that, and nothing else. Not collective."""
+    """Tell whether the file holds just what `write_archive` wrote, or the start of that. Not collective."""
     with path.open("rb") as stream:
         head = stream.read(_HEAD_BYTES)
     try:

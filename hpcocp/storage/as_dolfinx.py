@@ -21,6 +21,7 @@ class DolfinxResult(NamedTuple):
 
 
 def as_dolfinx(comm: Comm, solution: Solution, degree: int) -> DolfinxResult:
+    """Interpolate the state and the control into Lagrange spaces of that degree, on a new dolfinx mesh."""
     cell = basix.CellType.triangle if solution.vertices.shape[2] == 2 else basix.CellType.tetrahedron
     variant = basix.LagrangeVariant.equispaced
     elements = {
@@ -45,17 +46,17 @@ def as_dolfinx(comm: Comm, solution: Solution, degree: int) -> DolfinxResult:
 
 
 def _control(comm: Comm, solution: Solution, support: Mask, nodes: Floats) -> Floats:
-    """[cell, node]; zero off its support."""
+    """Return the control's values [cell, node], which are zero off its support."""
     values = np.zeros((len(support), len(nodes)))
 
     def sampled(mask: Mask, at: Floats) -> Floats:
-        return solution.simplices(comm, mask).sample(
-            [solution.functions["control"]], at + INWARDS * (1 / at.shape[1] - at)
-        )[0]
+        inside = at + INWARDS * (1 / at.shape[1] - at)
+        return solution.simplices(comm, mask).sample([solution.functions["control"]], inside)[0]
 
     if support.ndim == 1:
         values[support] = sampled(support, nodes)
-    for facet in range(nodes.shape[1] if support.ndim == 2 else 0):
+        return values
+    for facet in range(nodes.shape[1]):
         on_it, mask = np.abs(nodes[:, facet]) < INWARDS, support & (np.arange(nodes.shape[1]) == facet)
         values[np.ix_(support[:, facet], on_it)] = sampled(mask, np.delete(nodes[on_it], facet, axis=1))
     return values

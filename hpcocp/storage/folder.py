@@ -30,30 +30,32 @@ UNSUPPORTED = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOLCK, 524)
 
 
 def fresh_folder(comm: Comm, name: str) -> Path:
-    """A new folder under `runs`. Collective."""
+    """Create a new folder under `runs`. Collective."""
 
     def create() -> Path:
-        for attempt in count(1):
-            path = Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}" + (f"-{attempt}" if attempt > 1 else ""))
-            try:
-                path.parent.mkdir(exist_ok=True)
+        path = first = Path("runs", f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+        attempts = count(2)
+        try:
+            path.parent.mkdir(exist_ok=True)
+            while True:
                 with contextlib.suppress(FileExistsError):
                     path.mkdir()
                     return path
-            except OSError as error:
-                raise InputError(f"{path}: cannot create the folder: {error.strerror}; choose one with --out") from None
-        raise AssertionError
+                path = Path(f"{first}-{next(attempts)}")
+        except OSError as error:
+            raise InputError(f"{path}: cannot create the folder: {error.strerror}; choose one with --out") from None
 
     return on_root(comm, create)
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write the file into a StorageError."""
     try:
         yield
+    except StorageError:
+        raise
     except OSError as error:
-        if isinstance(error, StorageError):
-            raise
         raise StorageError(
             f"{path}: cannot be written: {error.strerror or error}. Its previous version is kept"
         ) from None
@@ -61,7 +63,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def if_supported() -> Iterator[None]:
-    """For a precaution that some cluster file systems cannot take."""
+    """Skip a precaution if the file system lacks the call for it, as some on clusters do."""
     try:
         yield
     except OSError as error:
@@ -81,7 +83,7 @@ def _with_checksum(stem: str) -> str:
 
 
 def partial_name(path: Path) -> Path:
-    """A new name for a file while it is written. It holds its own checksum, so nobody else's file has it."""
+    """Make a name for a file while it is written. It holds its own checksum, so nobody else's file has it."""
     return path.with_name(_with_checksum(f".{path.name}.{secrets.token_hex(8)}"))
 
 
@@ -102,7 +104,7 @@ def as_json(document: Mapping[str, Any]) -> str:
 
 
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    """Format rows as CSV. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
 
     def inert(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value

@@ -1,4 +1,7 @@
-"""The one place that turns a stored run of any release into today's form, as it is opened."""
+"""The one place that turns a stored run of any release into today's form, as it is opened.
+
+Whether such a run's files are unchanged, where they are read otherwise today, is the job of `old_inputs`.
+"""
 
 from copy import deepcopy
 from pathlib import Path

@@ -21,6 +21,7 @@ LEDGER = ".hpcocp-files"
 _HEADING = b"# The SHA-256 of each file that hpcocp has written here. It replaces and removes no others.\n"
 _ENTRY = re.compile(rb"([0-9a-f]{64})  ([\w.-]+)\n")  # a line that a kill cut short does not match
 _FOREIGN = "hpcocp did not write this file, or it has been changed since"
+_KINDS = {stat.S_IFLNK: "link", stat.S_IFDIR: "folder"}
 Entry = tuple[str, str]  # a digest and a name
 
 
@@ -34,8 +35,9 @@ def _identity(status: os.stat_result) -> tuple[int, ...]:
 
 
 class OwnFiles:
+    """The files of a folder that hpcocp may replace. The command's `inputs` are never among them."""
+
     def __init__(self, folder: Path, inputs: Sequence[Path] = ()) -> None:
-        """The command reads its `inputs`, so they stay as they are, whoever wrote them."""
         self._folder, self._inputs = folder, inputs
         self._known_result: tuple[int, ...] | None = None
         # These are known by one another, so they enter the ledger before any of them changes.
@@ -44,7 +46,7 @@ class OwnFiles:
         self._unlisted = {(hashlib.sha256(content).hexdigest(), name) for name, content in recognised(folder, listed)}
 
     def holds(self, name: str) -> bool:
-        """Whether there is a file of that name that hpcocp may replace."""
+        """Tell whether there is a file of that name that hpcocp may replace."""
         return os.path.lexists(self._folder / name) and self._objection(name) is None
 
     def require_free(self, names: Iterable[str]) -> None:
@@ -78,21 +80,21 @@ class OwnFiles:
             self._known_result = _identity(path.lstat())
 
     def remove(self, name: str) -> None:
-        """Anyone else's file is left alone."""
+        """Remove the file of that name, unless it is someone else's."""
         if self.holds(name):
             with writing(self._folder / name):
                 self._enter(set())
                 (self._folder / name).unlink(missing_ok=True)
 
     def _objection(self, name: str) -> str | None:
-        """To writing a file of that name."""
+        """Say why a file of that name must not be written; or return None if it may be."""
         path = self._folder / name
         try:
             status = path.lstat()
             if any(_is_same_place(path, each) for each in self._inputs):
                 return "this run reads the file, and would replace it; choose another folder with --out"
             if not stat.S_ISREG(status.st_mode):
-                kind = "link" if stat.S_ISLNK(status.st_mode) else "folder" if path.is_dir() else "special file"
+                kind = _KINDS.get(stat.S_IFMT(status.st_mode), "special file")
                 return f"hpcocp did not make this {kind}, and will not replace it; move it away"
             if name != RESULT:
                 is_own = (_digest(path), name) in self._entries()
@@ -119,7 +121,7 @@ class OwnFiles:
         return text
 
     def _entries(self) -> set[Entry]:
-        """They are read anew each time, as `report` may add some while a run goes on."""
+        """Read the ledger's entries anew, as `report` may add some while a run goes on."""
         return self._unlisted | {(digest.decode(), name.decode()) for digest, name in _ENTRY.findall(self._ledger())}
 
     def _enter(self, entries: set[Entry]) -> None:
@@ -135,6 +137,6 @@ class OwnFiles:
 
 
 def _is_same_place(path: Path, read: Path) -> bool:
-    """Whether replacing `path` changes what is read there. A hard link elsewhere keeps its contents."""
+    """Tell whether replacing `path` changes what is read there. A hard link elsewhere keeps its contents."""
     read = Path(os.path.realpath(read))
     return read.exists() and path.exists() and read.samefile(path) and read.parent.samefile(path.parent)

@@ -16,7 +16,7 @@ ORIENTED_CELLS = "oriented_cells"  # the array `cells` keeps the order of corner
 
 
 def oriented_cells(mesh: Mesh) -> Integers:
-    """[cell, corner], each with a positive volume. ParaView integrates over signed ones."""
+    """Return the cells [cell, corner], each with a positive volume, since ParaView integrates over signed ones."""
     cells = mesh.corner_numbers()
     u, v, *w = (mesh.vertices[:, corner] - mesh.vertices[:, 0] for corner in range(1, mesh.dimension + 1))
     volumes = np.einsum("ca,ca->c", np.cross(u, v), *w) if w else u[:, 0] * v[:, 1] - u[:, 1] * v[:, 0]
@@ -26,7 +26,7 @@ def oriented_cells(mesh: Mesh) -> Integers:
 
 
 class ArrayFormat(NamedTuple):
-    """Of one array in the result file."""
+    """The layout of one array in the result file."""
 
     shape: tuple[int, ...]
     kind: str  # Float or Int
@@ -34,7 +34,7 @@ class ArrayFormat(NamedTuple):
 
 
 def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:
-    """`arrays` are this rank's rows of what the result file holds. Collective."""
+    """Return the text of fields.xdmf, given this rank's rows of the result file's arrays. Collective."""
     layouts = {}
     for name, rows in arrays.items():
         shape = (comm.allreduce(len(rows)), *rows.shape[1:])
@@ -43,7 +43,7 @@ def describe_fields(comm: Comm, arrays: Mapping[str, Array]) -> str:
 
 
 def described_arrays(text: str) -> list[str] | None:
-    """The arrays that a fields.xdmf names. None if it is not exactly what hpcocp writes for them."""
+    """Return the arrays that a fields.xdmf names; or None if it is not exactly what hpcocp writes for them."""
     try:
         layouts = {
             (item.text or "").removeprefix(f"{RESULT}:/"): ArrayFormat(
@@ -63,19 +63,15 @@ def _description(layouts: Mapping[str, ArrayFormat], cells: str) -> str:
     def item(parent: Element, name: str) -> None:
         shape, kind, precision = layouts[name]
         sizes = " ".join(map(str, shape))
-        SubElement(
-            parent, "DataItem", Dimensions=sizes, DataType=kind, Precision=str(precision), Format="HDF"
-        ).text = f"{RESULT}:/{name}"
+        data = SubElement(parent, "DataItem", Dimensions=sizes, DataType=kind, Precision=str(precision), Format="HDF")
+        data.text = f"{RESULT}:/{name}"
 
     planar = layouts["points"].shape[1] == 2
     root = Element("Xdmf", Version="3.0")
     grid = SubElement(SubElement(root, "Domain"), "Grid", Name="hpcocp", GridType="Uniform")
     item(SubElement(grid, "Geometry", GeometryType="XY" if planar else "XYZ"), "points")
-    count = str(layouts[cells].shape[0])
-    item(
-        SubElement(grid, "Topology", TopologyType="Triangle" if planar else "Tetrahedron", NumberOfElements=count),
-        cells,
-    )
+    simplex = "Triangle" if planar else "Tetrahedron"
+    item(SubElement(grid, "Topology", TopologyType=simplex, NumberOfElements=str(layouts[cells].shape[0])), cells)
     for name, layout in layouts.items():
         group, _, field = name.partition("/")
         if centre := {"point_data": "Node", "cell_data": "Cell"}.get(group):

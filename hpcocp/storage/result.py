@@ -23,7 +23,7 @@ _alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 @contextmanager
 def on_this_rank_alone() -> Iterator[None]:
-    """Around a call of a user's function that the other ranks do not make too."""
+    """Mark a call of a user's function as one that the other ranks do not make too."""
     token = _alone.set(True)
     try:
         yield
@@ -82,32 +82,32 @@ class Result:
 
     @property
     def optimal_cost(self) -> Interval | None:
-        """Holds J*."""
+        """An interval that holds J*."""
         return self._interval("optimal_cost")
 
     @property
     def control_cost(self) -> Interval | None:
-        """Holds J(v), for the control v that `control` evaluates."""
+        """An interval that holds J(v), for the control v that `control` evaluates."""
         return self._interval("control_cost")
 
     @property
     def control_error_squared(self) -> Interval | None:
-        """Holds J(v) − J*."""
+        """An interval that holds J(v) − J*."""
         return self._interval("control_error_squared")
 
     @property
     def amplitudes(self) -> dict[str, float]:
-        """Those of the certified control, by name."""
+        """The amplitudes of the certified control, by name."""
         return dict(self.summary["amplitudes"] or {})
 
     @property
     def budgets(self) -> dict[str, Interval]:
-        """Each holds what the control uses of that budget."""
+        """For each budget, an interval that holds what the control uses of it."""
         return {name: Interval(**used) for name, used in (self.summary["budgets"] or {}).items()}
 
     @property
     def control_integrals(self) -> dict[str, float]:
-        """∫v on each set by which the case says where the control acts."""
+        """The integral ∫v on each set by which the case says where the control acts."""
         return dict(self.summary["control_integrals"] or {})
 
     @property
@@ -122,7 +122,7 @@ class Result:
 
     @property
     def misfits(self) -> dict[str, Interval]:
-        """Each holds a term's weighted RMS misfit, for the true state of the control."""
+        """For each term, an interval that holds the weighted RMS misfit of the control's true state."""
         return {name: Interval(**misfit) for name, misfit in (self.summary["misfits"] or {}).items() if misfit}
 
     @property
@@ -132,11 +132,11 @@ class Result:
 
     @property
     def relative_control_distance(self) -> Interval | None:
-        """Holds ‖v − u‖/‖v‖, where u is the optimal control. None if α or v is zero."""
+        """An interval that holds ‖v − u‖/‖v‖, where u is the optimal control. It is None if α or v is zero."""
         return self._interval("relative_control_distance")
 
     def control(self, points: ArrayLike) -> Floats:
-        """The very control that was certified, at points [point, axis]. Collective; each rank may pass its own.
+        """Evaluate the very control that was certified, at points [point, axis]. Collective; each rank passes its own.
 
         It is zero off the control's support, and NaN outside the mesh. Of amplitudes that lie both in regions and on
         the boundary, it is the part in the regions.
@@ -149,20 +149,21 @@ class Result:
         return ControlFunction(self)
 
     def as_dolfinx(self) -> DolfinxResult:
-        """The last `mesh`, with the `state` and the `control` as Functions of the run's degree on it. Collective.
+        """Return the last `mesh`, with the `state` and the `control` as Functions of the run's degree. Collective.
 
         The control is sampled at the nodes of a discontinuous space, so it is near the certified one and not equal.
         """
         return as_dolfinx(self.comm, solution_of(self, "state"), self.summary["degree"])
 
     def boundary_control(self, points: ArrayLike) -> Floats:
-        """The part of the control that lies on the boundary, at points as for `control`."""
-        if self._solution is not None and self._solution.on_the_boundary is None:
+        """Evaluate the part of the control that lies on the boundary, at points as for `control`."""
+        name = self._solution.on_the_boundary if self._solution else "control"
+        if name is None:
             raise InputError("this result has no control on the boundary")
-        return self._evaluate((self._solution and self._solution.on_the_boundary) or "control", points)
+        return self._evaluate(name, points)
 
     def state(self, points: ArrayLike) -> Floats:
-        """The computed state, at points as for `control`. It approximates the state of that control."""
+        """Evaluate the computed state, at points as for `control`. It approximates the state of that control."""
         return self._evaluate("state", points)
 
     def _evaluate(self, name: str, points: ArrayLike) -> Floats:
@@ -189,7 +190,7 @@ class Result:
 
 
 def solution_of(result: Result, name: str) -> Solution:
-    """Its functions, which must include the one of that name."""
+    """Return a result's functions, which must include the one of that name."""
     solution = result._solution
     if solution is None or name not in solution.functions:
         cause = "a Python callable cannot be stored" if solution else "no level ended"

@@ -14,7 +14,7 @@ from hpcocp.storage.own_files import OwnFiles
 
 
 class RunFolder:
-    """Close it to let another run in."""
+    """A folder that one command has claimed. Closing it lets another in."""
 
     _own: OwnFiles  # on rank 0
 
@@ -28,7 +28,7 @@ class RunFolder:
         files: Sequence[str] | None = None,
         inputs: Sequence[Path] = (),
     ) -> None:
-        """A command that writes no run names its `files`. A run calls `reserve`, once it knows its own."""
+        """Claim the folder. A command that writes no run names its `files`; a run calls `reserve` later."""
         self.comm, self.path = comm, path
         self._lock: BinaryIO | None = None
         self._superseded: list[str] = []
@@ -62,7 +62,7 @@ class RunFolder:
         probe.unlink()
 
     def _supersede(self, resume: bool, force: bool, files: Sequence[str] | None) -> bool:
-        """Whether there is something to replace."""
+        """Refuse a folder that holds a run, unless that is resumed or forced out. Tell whether it is forced out."""
         self._own.require_free(files or ())
         present = [] if resume else [name for name in files or RUN_FILES if self._own.holds(name)]
         if present and not force:
@@ -79,7 +79,7 @@ class RunFolder:
         on_root(self.comm, lambda: self._own.require_free(names))
 
     def drop_report(self) -> None:
-        """It shows bounds that the run has left behind."""
+        """Remove the report, whose bounds the run has left behind."""
 
         def drop() -> None:
             for name in REPORT_FILES:
@@ -88,12 +88,12 @@ class RunFolder:
         on_root(self.comm, drop)
 
     def write_result(self, document: Mapping[str, Any], arrays: Mapping[str, Array]) -> None:
-        """Each rank gives its rows of each array."""
+        """Write result.h5, for which each rank gives its rows of each array."""
         write_archive(self.comm, self.path / RESULT, document, arrays, lambda new, old: self._own.put(new, old))
         self._superseded = [name for name in self._superseded if name != RESULT]
 
     def write(self, name: str, content: str | bytes) -> None:
-        """A run that is being replaced goes only now, when the new one has something to show."""
+        """Write a file. A run that is being replaced goes only now, when the new one has something to show."""
 
         def replace() -> None:
             self._own.write(name, content.encode(errors="backslashreplace") if isinstance(content, str) else content)

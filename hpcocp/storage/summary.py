@@ -50,10 +50,8 @@ def summarise(
     """Return the contents of summary.json. The first `unproved_levels` come from a stored run."""
     ending = level.ending if level else "stopped"
     summary: Summary = {"format": FORMAT, "status": _STATUS[ending], "ending": ending, "command": command}
-    summary |= dict.fromkeys(
-        ["optimal_cost", "control_cost", "control_error_squared", "control_distance", "state_distance"]
-    )
-    summary |= dict.fromkeys(["quadrature_allowance", "dofs", "cells", "relative_control_distance"])
+    summary |= dict.fromkeys(["optimal_cost", "control_cost", "control_error_squared", "control_distance"])
+    summary |= dict.fromkeys(["state_distance", "quadrature_allowance", "dofs", "cells", "relative_control_distance"])
     summary |= dict.fromkeys(each.name for each in fields(ControlSummary))
     summary |= asdict(level.diagnosis if level else Diagnosis())
     summary["needed_dofs"] = _needed_dofs(problem, level, history[unproved_levels:])
@@ -121,9 +119,8 @@ def _needed_dofs(problem: Problem, level: LevelResult | None, history: list[Leve
         return None
     rate = math.log(gaps[0] / gaps[1]) / math.log(last.dofs / earlier[-1].dofs)
     rate = min(rate, 2 * last.degree / problem.mesh.dimension)
-    return math.exp(
-        min(math.log(last.dofs) + math.log(level.remaining(problem.settings)) / rate, math.log(MOST_NEEDED))
-    )
+    logarithm = math.log(last.dofs) + math.log(level.remaining(problem.settings)) / rate
+    return math.exp(min(logarithm, math.log(MOST_NEEDED)))
 
 
 def _ends(interval: Interval | None) -> dict[str, float] | None:

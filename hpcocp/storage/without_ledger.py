@@ -33,8 +33,7 @@ from hpcocp.storage.paraview import described_arrays
 from hpcocp.storage.summary import Summary, history_rows
 
 MOST_BYTES = 1 << 27  # hpcocp's own files, but for result.h5, are far smaller
-# A run may save its last level again, with other values for these.
-_UNSETTLED = {"seconds", "status", "ending", "needed_dofs", "ranks", "warnings", "assumptions", "proved", "case"}
+_UNSETTLED = {"seconds", "warnings", "assumptions", "proved"}  # a level that was cut short changes these in the summary
 
 # The pages of the releases that did not sign them. These patterns never change.
 _PAGE = re.compile(

@@ -17,6 +17,7 @@ def degrees(result):
     return [level["degree"] for level in result.summary["levels"]]
 
 
+@pytest.mark.slow
 def test_the_degree_rises_only_with_a_tolerance_and_no_degree(comm):
     chosen = solve("lshape", comm, solver__tolerance=1e-9)
     assert_reference(chosen.summary, "lshape")

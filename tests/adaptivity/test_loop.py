@@ -1,10 +1,13 @@
+"""Marking, rates of convergence, and what ends a run."""
+
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from helpers import assert_reference, solve
 
-from hpcocp.adaptivity.marking import largest_share
+from hpcocp.adaptivity.marking import largest_share, refinable
 from hpcocp.parallel.exchange import share
 
 
@@ -17,6 +20,7 @@ def slope(levels):
 
 
 @pytest.mark.parametrize("fraction", [0.1, 0.5, 0.9])
+@pytest.mark.ranks
 def test_marking_agrees_with_a_global_sort(comm, fraction):
     indicators = 1.01 ** np.random.default_rng(0).permutation(500)
     ordered = np.sort(indicators)[::-1]
@@ -25,7 +29,10 @@ def test_marking_agrees_with_a_global_sort(comm, fraction):
     assert np.array_equal(largest_share(comm, mine, mine, fraction), mine >= threshold)
 
 
-@pytest.mark.parametrize(("degree", "tolerance"), [(1, 1e-3), (2, 1e-6), (3, 1e-9)])
+@pytest.mark.parametrize(
+    ("degree", "tolerance"),
+    [(1, 1e-3), pytest.param(2, 1e-6, marks=pytest.mark.ranks), pytest.param(3, 1e-9, marks=pytest.mark.slow)],
+)
 def test_adaptivity_is_optimal_on_the_l_shape(comm, degree, tolerance):
     result = solve("lshape", comm, solver__degree=degree, solver__tolerance=tolerance)
     assert_reference(result.summary, "lshape")
@@ -52,8 +59,21 @@ def test_the_fichera_corner(comm):
     assert max(level["lower"] for level in levels) < min(level["upper"] for level in levels)
 
 
+@pytest.mark.slow
 def test_rounding_ends_the_run(comm):
     result = solve("paper", comm, mesh__cells=8, solver__degree=4, solver__tolerance=1e-17)
     assert_reference(result.summary, "paper")
     assert (result.status, result.summary["ending"]) == ("limit", "rounding")
     assert result.optimal_cost.width < 1e-11
+
+
+def test_a_cell_that_rounding_would_deform_is_not_refined():
+    triangle = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
+    cells = np.array([1e-13 * triangle, 1 + 1e-9 * triangle, 1 + 1e-13 * triangle])
+    assert refinable(SimpleNamespace(vertices=cells)).tolist() == [True, True, False]
+
+
+def test_a_mesh_without_a_refinable_cell_ends_the_run(comm, monkeypatch):
+    monkeypatch.setattr("hpcocp.adaptivity.loop.refinable", lambda mesh: np.zeros(mesh.local_cells, dtype=bool))
+    summary = solve("lshape", comm, solver__degree=1, solver__tolerance=1e-6).summary
+    assert (summary["ending"], len(summary["levels"])) == ("rounding", 1)

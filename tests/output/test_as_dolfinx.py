@@ -14,7 +14,11 @@ import hpcocp
     ("case", "changes"),
     [
         ("heater", {"mesh__cells": 8, "solver__degree": 3, "solver__tolerance": 1e-5}),
-        ("cube", {"mesh__cells": 2, "solver__degree": 4, "control__lower": -99, "control__upper": 99}),
+        pytest.param(
+            "cube",
+            {"mesh__cells": 2, "solver__degree": 4, "control__lower": -99, "control__upper": 99},
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_state_and_the_control_as_functions(comm, folder, case, changes):
@@ -32,6 +36,7 @@ def test_the_state_and_the_control_as_functions(comm, folder, case, changes):
         assert control.eval(inner_node, own).ravel() == pytest.approx(result.control(inner_node), abs=1e-8)
 
 
+@pytest.mark.ranks
 def test_a_boundary_control_as_a_function(comm):
     result = solve("neumann", comm, mesh__cells=4, solver__degree=2)
     control = result.as_dolfinx().control
@@ -43,6 +48,7 @@ def test_a_boundary_control_as_a_function(comm):
     assert comm.allreduce(mid_facet.sum()) >= 4
 
 
+@pytest.mark.ranks
 def test_the_control_as_a_callable(comm):
     problem = load("paper", comm, mesh__cells=4, solver__tolerance=1e-3)
     result = hpcocp.solve(problem)
@@ -54,6 +60,7 @@ def test_the_control_as_a_callable(comm):
     assert again.width < 2 * result.control_cost.width
 
 
+@pytest.mark.slow
 def test_a_thousand_problems_can_be_kept():
     problems = [load("paper", MPI.COMM_SELF, mesh__cells=2, cost__alpha=1 + i % 999) for i in range(1000)]
     assert hpcocp.solve(problems[0]).optimal_cost.upper == pytest.approx(hpcocp.solve(problems[-1]).optimal_cost.upper)
@@ -67,7 +74,7 @@ def test_a_problem_that_was_packed_solves_alike(comm, monkeypatch):
 
 @pytest.mark.parametrize("case", ["lshape", "cube"])
 def test_paraview_gets_cells_of_positive_volume(comm, folder, case):
-    hpcocp.solve(load(case, comm, mesh__cells=2), out=folder)
+    hpcocp.solve(load(case, comm, mesh__cells=2, solver__degree=1), out=folder)
     assert "result.h5:/oriented_cells" in (folder / "fields.xdmf").read_text()
     with h5py.File(folder / "result.h5", locking=False) as file:
         corners = file["points"][:][file["oriented_cells"][:]]

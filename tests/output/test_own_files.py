@@ -120,6 +120,8 @@ def made_a_link(path):
         ("history.csv", made_a_link),
         ("summary.json", replaced("{\n", '{\n "remark": "good",\n')),
         ("summary.json", replaced('"cells": ', '"cells": 1')),
+        ("summary.json", replaced('"status": "done"', '"status": "checked"')),
+        ("summary.json", replaced('"cells": 2', '"cells": "two"')),
         ("fields.xdmf", replaced('Name="state"', 'Name="temperature"')),
         ("fields.xdmf", replaced("<Domain>", "<Domain><!-- mine -->")),
         ("result.h5", in_hdf5(lambda file: file.create_dataset("point_data/measured", data=[1.0]))),
@@ -150,6 +152,7 @@ def test_a_snapshot_of_hard_links_keeps_its_contents(run, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["history.csv", "result.h5"])
+@pytest.mark.ranks
 def test_a_file_that_comes_during_the_run_stays(comm, folder, name):
     def intrude(_):
         written(comm, folder / name, "mine")

@@ -39,7 +39,7 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
-@pytest.mark.parametrize("case", ["neumann", "cube-neumann"])
+@pytest.mark.parametrize("case", ["neumann", pytest.param("cube-neumann", marks=pytest.mark.slow)])
 def test_the_report_needs_no_other_file(comm, folder, case):
     values = tomllib.loads(examples.path(case).read_text(encoding="utf-8"))
     values["mesh"]["cells"] = 2
@@ -57,6 +57,7 @@ def test_the_report_needs_no_other_file(comm, folder, case):
     assert "Mesh and regions: &lt;script&gt;" in page
 
 
+@pytest.mark.ranks
 def test_sections_pass_through_sets_that_the_middle_of_the_part_misses(comm, folder):
     """Each pixel that shows the misfit must have the value at its own place."""
     regions = {"heater": "x < 0.25 and z < 0.25", "probe": "abs(x - 0.5) > 0.25 and y > 0.75 and z > 0.75"}
@@ -74,6 +75,7 @@ def test_sections_pass_through_sets_that_the_middle_of_the_part_misses(comm, fol
         assert panel.values[*pixels.T] == pytest.approx(result.state(points) - points @ [1, 2, 3], abs=3e-3)
 
 
+@pytest.mark.slow
 def test_the_case_of_a_report_runs_elsewhere_and_resuming_removes_the_report(tmp_path):
     (tmp_path / "case").mkdir()
     (tmp_path / "case" / "scan 1.csv").write_text("x,y,T\n0,0,1\n1,0,2\n0,1,3\n1,1,5\n")
@@ -100,6 +102,7 @@ def test_gather_shows_what_differs_and_what_is_missing(tmp_path):
     assert "runs.csv" in refusal(gather_runs, folders, tmp_path, False)
 
 
+@pytest.mark.slow
 def test_the_papers_experiments(tmp_path):
     run_experiments(MPI.COMM_SELF, {"solver.gradient_steps": 1}, lambda: tmp_path, False, print)
     rows, exact = rows_of(tmp_path / "iterates.csv"), REFERENCES["paper"]["optimal_cost"]

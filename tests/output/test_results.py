@@ -22,12 +22,12 @@ POINTS = np.random.default_rng(0).uniform(0, 1, (200, 3))
 @pytest.mark.parametrize(
     ("case", "overrides"),
     [
-        ("paper", {"solver__tolerance": 1e-4}),
+        pytest.param("paper", {"solver__tolerance": 1e-4}, marks=pytest.mark.ranks),
         ("small-alpha", {}),
         ("box-and-ball", {}),
         ("l2-box", {}),
         ("moving-box", {"solver__method": "projected-gradient", "solver__gradient_steps": 2}),
-        ("cube", {}),
+        pytest.param("cube", {}, marks=pytest.mark.slow),
     ],
 )
 def test_a_result_loads_on_any_number_of_ranks(comm, folder, case, overrides):
@@ -51,6 +51,7 @@ def test_the_stored_control_has_the_certified_cost(comm, folder):
     assert again.control_cost.width < 0.01 * result.control_cost.width
 
 
+@pytest.mark.ranks
 def test_the_control_off_its_support_and_outside_the_mesh(comm):
     heater = hpcocp.solve("heater", comm=comm).control([[1, 0.5], [0.2, 0.5], [3, 0.5]])
     assert heater[0] > 0
@@ -64,7 +65,7 @@ def test_the_control_off_its_support_and_outside_the_mesh(comm):
     assert result.control([0.5, 0.5]) == 0
 
 
-@pytest.mark.parametrize(("case", "cells"), [("paper", 16), ("cube", 4)])
+@pytest.mark.parametrize(("case", "cells"), [pytest.param("paper", 16, marks=pytest.mark.ranks), ("cube", 4)])
 def test_meshio_reads_the_fields(comm, folder, case, cells):
     result = hpcocp.solve(load(case, comm, mesh__cells=cells), out=folder)
     fields = meshio.read(folder / "fields.xdmf")
@@ -83,6 +84,17 @@ def test_meshio_reads_the_fields(comm, folder, case, cells):
     if case == "paper":
         x, y = np.pi * corners.mean(axis=1).T
         assert data["flux"][:, 0] == pytest.approx(np.pi * np.cos(x) * np.sin(y), abs=0.02)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_huge_fields_are_stored_as_they_are(tmp_path):
+    cost = {"tracking": "l2", "target": 1e45, "alpha": 1e-2}
+    case = {"mesh": {"shape": "rectangle", "cells": 2}, "cost": cost, "solver": {"degree": 1}}
+    result = hpcocp.solve(hpcocp.build_problem(case), out=tmp_path)
+    fields = meshio.read(tmp_path / "fields.xdmf")
+    centres = fields.points[fields.cells[0].data].mean(axis=1)
+    assert fields.cell_data["control_at_centre"][0] == pytest.approx(result.control(centres))
+    assert np.finfo(np.float32).max < np.abs(fields.cell_data["flux"][0]).max() < np.inf
 
 
 def test_the_files_agree_with_the_result(comm, folder):

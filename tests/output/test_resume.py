@@ -32,6 +32,7 @@ def test_a_resumed_run_takes_the_same_path(comm, folder):
     assert result.optimal_cost.upper == pytest.approx(whole[-1]["upper"], rel=1e-6)
 
 
+@pytest.mark.ranks
 def test_other_ranks_tighten_a_finished_run_and_lift_its_limit(comm, folder):
     first = on_root(comm, lambda: hpcocp.solve(lshape(MPI.COMM_SELF, 1e-2), out=folder).summary)
     limited = hpcocp.solve(lshape(comm, 1e-5, solver__max_dofs=1000), out=folder, resume=True).summary
@@ -43,6 +44,7 @@ def test_other_ranks_tighten_a_finished_run_and_lift_its_limit(comm, folder):
 
 
 @pytest.mark.parametrize("polls", [0, 5, 30, 60])
+@pytest.mark.ranks
 def test_one_rank_stops_all_in_the_middle_of_a_level(comm, folder, polls):
     counter = itertools.count()
     stopped = hpcocp.solve(
@@ -99,6 +101,7 @@ def test_a_damaged_checkpoint_is_refused(comm, folder, damage, words):
     assert contents(folder) == before
 
 
+@pytest.mark.ranks
 def test_a_folder_in_use_is_refused(comm, folder):
     problem, messages = lshape(comm, None), []
 
@@ -110,6 +113,7 @@ def test_a_folder_in_use_is_refused(comm, folder):
 
 
 @pytest.mark.parametrize("call", ["posix_fallocate", "fsync"])
+@pytest.mark.ranks
 def test_a_full_disk_spares_the_checkpoint(comm, folder, monkeypatch, call):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
@@ -129,6 +133,7 @@ def test_an_unwritable_folder_is_found_before_the_solve(comm, folder):
     assert "cannot write" in refusal(hpcocp.solve, lshape(comm), out=out, on_level=pytest.fail)
 
 
+@pytest.mark.slow
 def test_a_change_that_the_fingerprint_forgives_leaves_no_trace_in_new_levels(comm, folder):
     def problem(offset, tolerance):
         return lshape(comm, tolerance, cost__tracking="l2", cost__target=f"(x + {offset}) - 999999999999")

@@ -55,6 +55,7 @@ def troubled(comm, folder, monkeypatch):
         return hpcocp.solve(load("lshape", comm, solver__degree=1, solver__tolerance=0.1), out=folder)
 
 
+@pytest.mark.ranks
 def test_python_hears_of_each_once_and_on_one_rank(comm, folder, monkeypatch):
     with warnings.catch_warnings(record=True, action="always", category=hpcocp.HpcocpWarning) as caught:
         result = troubled(comm, folder, monkeypatch)

@@ -49,7 +49,7 @@ class FluxTerm(Term):
         return dot(apart, apart) ** 0.5
 
     def excess(self, mesh: Mesh, state: Expr) -> Expr:
-        """y − y^d, as far as the terms in c and h track it."""
+        """Return y − y^d, as far as the terms in c and h track it."""
         return ZERO if self.values is None else state - self.values.on(mesh)
 
     def integrand(self, form: Form, state: Expr) -> Integrand:

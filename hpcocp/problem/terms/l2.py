@@ -52,4 +52,4 @@ class L2Term(Term):
         return [self.target.digest(), self.weight.subset.digest()]
 
     def describe(self) -> str:
-        return "L² tracking" + " on the boundary" * self.weight.subset.on_facets
+        return "L² tracking on the boundary" if self.weight.subset.on_facets else "L² tracking"

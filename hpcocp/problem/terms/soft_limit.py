@@ -25,12 +25,12 @@ class SoftLimit(Term):
         return Norm.TRACE if self.weight.subset.on_facets else Norm.L2
 
     def overshoots(self, mesh: Mesh, state: Expr) -> dict[int, Expr]:
-        """y − upper for the sign 1, and lower − y for the sign −1."""
+        """Return y − upper for the sign 1, and lower − y for the sign −1."""
         below = {} if self.lower is None else {-1: self.lower.on(mesh) - state}
         return below | ({} if self.upper is None else {1: state - self.upper.on(mesh)})
 
     def excess(self, mesh: Mesh, state: Expr) -> Expr:
-        """y − clip(y, lower, upper)"""
+        """Return y − clip(y, lower, upper)."""
         return sum((sign * maximum(overshoot, 0) for sign, overshoot in self.overshoots(mesh, state).items()), ZERO)
 
     @property
@@ -49,11 +49,8 @@ class SoftLimit(Term):
         return Functional.of_load(self.weight.integrand(mesh, self.excess(mesh, state)), mesh.dimension)
 
     def target_digest(self) -> Digest:
-        return [
-            "soft limit",
-            *(limit and limit.digest() for limit in (self.lower, self.upper)),
-            self.weight.subset.digest(),
-        ]
+        limits = [limit and limit.digest() for limit in (self.lower, self.upper)]
+        return ["soft limit", *limits, self.weight.subset.digest()]
 
     def describe(self) -> str:
-        return "a soft limit on the state" + " on the boundary" * self.weight.subset.on_facets
+        return "a soft limit on the state" + (" on the boundary" if self.weight.subset.on_facets else "")

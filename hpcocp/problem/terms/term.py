@@ -42,11 +42,11 @@ class Term(ABC):
 
     @abstractmethod
     def integrand(self, form: Form, state: Expr) -> Integrand:
-        """T(q)"""
+        """Return the integrand of T(q)."""
 
     @abstractmethod
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
-        """z ↦ (Cq − t, Cz)"""
+        """Return the functional z ↦ (Cq − t, Cz)."""
 
     @abstractmethod
     def target_digest(self) -> Digest: ...
@@ -60,7 +60,7 @@ class Term(ABC):
         return ()
 
     def misfit(self, geometry: Geometry, state: Expr) -> Expr | None:
-        """What a picture shows of Cq − t."""
+        """Return what a picture shows of Cq − t."""
         return None
 
     @property
@@ -78,15 +78,15 @@ class Term(ABC):
         return 0.0
 
     def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
-        """(C first, C second), if the term has a target. It sharpens the lower bound for amplitudes."""
+        """Return (C first, C second), if the term has a target. It sharpens the lower bound for amplitudes."""
         return Integrand()
 
     def hold_on(self, subset: Subset) -> float:
-        """As `hold_on_the_gradient`, for the L² norm of e on a set."""
+        """Return a w for which the term has a target, and ‖Ce‖² is at least w‖e‖² in L² on the subset."""
         return 0.0
 
     def target_in_h1(self, geometry: Geometry) -> Expr | None:
-        """A target that is proved to be in H¹, by which the state may be lifted. Collective."""
+        """Return a target that is proved to be in H¹, by which the state may be lifted. Collective."""
         return None
 
 

@@ -26,11 +26,11 @@ class Weight:
         return set(self.values.values) == {ONE}
 
     def times(self, mesh: Mesh, value: Expr) -> Expr:
-        """Off the subset `value` may be undefined."""
+        """Return w × value. Off the subset that is zero, and `value` may be undefined."""
         return where(self.subset.indicator(mesh), self.values.on(mesh) * value, 0)
 
     def integrand(self, mesh: Mesh, value: Expr) -> Integrand:
-        """∫ w × value"""
+        """Return the integrand of ∫ w × value."""
         weighted = self.times(mesh, value)
         measures = [Measure.NEUMANN, Measure.DIRICHLET] if self.subset.on_facets else [Measure.CELLS]
         return Integrand(dict.fromkeys(measures, weighted))
