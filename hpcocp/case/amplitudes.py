@@ -1,6 +1,5 @@
 """The table `control.amplitudes`, and what is found once of its profiles. All collective."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,11 +11,18 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.cost.gram import gram_and_convexities
 from hpcocp.bounds.cost.profile_integrals import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
-from hpcocp.case.budgets import LARGEST_CONTROL, have_usable_weights, out_of_reach, read_budgets, usable_size
+from hpcocp.case.budgets import (
+    LARGEST_CONTROL,
+    have_usable_weights,
+    out_of_reach,
+    read_budgets,
+    read_limits,
+    usable_size,
+)
 from hpcocp.case.control_cost import read_place, with_checked_cost
 from hpcocp.case.document import AMPLITUDE_KEYS
-from hpcocp.case.reader import Entry, Reader, flag
-from hpcocp.case.sets import DOMAIN, Sets, unions
+from hpcocp.case.reader import Entry, Reader, first_few, flag
+from hpcocp.case.sets import DOMAIN, NamedSets, unions
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.parallel.collective import on_root
@@ -31,15 +37,15 @@ MOST_AMPLITUDES = 1000
 
 
 @dataclass(frozen=True)
-class Draft:
-    """The amplitudes as they are written."""
+class AmplitudeInput:
+    """The amplitudes as they are written, before the checks that need integrals."""
 
     members: tuple[Amplitude, ...]
     places: tuple[Control, ...]
     constraints: tuple[BudgetLimit, ...]
 
 
-def read_amplitudes(reader: Reader, sets: Sets) -> Draft | None:
+def read_amplitudes(reader: Reader, sets: NamedSets) -> AmplitudeInput | None:
     for key in ("on", "lower", "upper", "radius"):
         if key in reader.section("control"):
             hint = "" if key == "radius" else "; each amplitude has its own"
@@ -56,46 +62,44 @@ def read_amplitudes(reader: Reader, sets: Sets) -> Draft | None:
     by_kind: list[Any] = [
         [each for each in all_sets.items() if each[1].on_facets == support.on_facets] for support in supports or ()
     ]
-    places = [read_place(reader, sets, each, True, shared=len(by_kind) > 1) for each in by_kind or [None]]
+    places = [
+        read_place(reader, sets, each, for_amplitudes=True, shared=len(by_kind) > 1) for each in by_kind or [None]
+    ]
     budgets = read_budgets(reader, sets, supports)
     if not (all(members) and all(places)) or budgets is None:
         return None
-    return Draft(tuple(filter(None, members)), tuple(filter(None, places)), budgets)
+    return AmplitudeInput(tuple(filter(None, members)), tuple(filter(None, places)), budgets)
 
 
 def _read_member(name: str, entry: Entry, named: Sequence[tuple[str, Subset]] | None) -> Amplitude | None:
     reader = entry.reader
-    profile, is_normalised = entry.get("profile", reader.expression, 1), entry.get("normalised", flag, False)
-    lower, upper = entry.get("lower", reader.limit(-1), -math.inf), entry.get("upper", reader.limit(1), math.inf)
+    profile = entry.get("profile", reader.expression, 1)
+    is_normalised = entry.get("normalised", flag, False)
+    limits = read_limits(entry)
     if name == "default":
         reader.note(entry.key, "this name is taken: in `certify` it stands for all amplitudes that are not named")
-    elif lower is not None and upper is not None and lower > upper:
-        entry.note("lower", f"it exceeds `upper` by {lower - upper:.3g}, so no control is admissible")
-    elif named and profile and lower is not None and upper is not None and is_normalised is not None:
-        return Amplitude(name, unions(subset for _, subset in named), profile, lower, upper, is_normalised)
+    elif named and profile and limits and is_normalised is not None:
+        return Amplitude(name, unions(subset for _, subset in named), profile, *limits, is_normalised)
     return None
 
 
-def checked_amplitudes(reader: Reader, geometry: Geometry, draft: Draft) -> Amplitudes | None:
-    """None if they cannot be used."""
-    places = [with_checked_cost(reader, geometry, place, for_amplitudes=True) for place in draft.places]
-    members = [_checked_member(reader, geometry, member) for member in draft.members]
-    if not (all(places) and all(members)):
+def checked_amplitudes(reader: Reader, geometry: Geometry, written: AmplitudeInput) -> Amplitudes | None:
+    """Check the amplitudes, and integrate their profiles. Return None if they cannot be used."""
+    checked_places = [with_checked_cost(reader, geometry, place, for_amplitudes=True) for place in written.places]
+    checked_members = [_checked_member(reader, geometry, member) for member in written.members]
+    if not (all(checked_places) and all(checked_members)):
         return None
-    checked = Draft(tuple(filter(None, members)), tuple(filter(None, places)), draft.constraints)
-    profiles = Profiles(checked.members, checked.places, geometry)
-    if not have_usable_weights(reader, profiles.places, draft.constraints, geometry.mesh):
+    members, places = tuple(filter(None, checked_members)), tuple(filter(None, checked_places))
+    profiles = Profiles(members, places, geometry)
+    if not have_usable_weights(reader, profiles.places, written.constraints, geometry.mesh):
         return None
     norms = profile_norms(profiles)
-    usages = unit_usages(profiles, draft.constraints, geometry.mesh)
-    bounded = np.array([member.is_bounded for member in checked.members])
-    gram, least = gram_and_convexities(profiles, bounded)
-    pull = profiles.tested(
-        [place.alpha * place.target for place in profiles.places], range(len(bounded)), ACCURACY, 0.0, DEGREE
-    ).centre
-    amplitudes = Amplitudes(
-        checked.members, checked.places, draft.constraints, usages, norms, least, gram, pull, np.zeros(0)
-    )
+    usages = unit_usages(profiles, written.constraints, geometry.mesh)
+    bounded = np.array([member.is_bounded for member in members])
+    gram, convexities = gram_and_convexities(profiles, bounded)
+    targets = [place.alpha * place.target for place in profiles.places]
+    pull = profiles.tested(targets, range(len(members)), ACCURACY, 0.0, DEGREE).centre
+    amplitudes = Amplitudes(members, places, written.constraints, usages, norms, convexities, gram, pull, np.zeros(0))
     interior, limiting = on_root(geometry.mesh.comm, partial(interior_point, amplitudes))
     usable = [_can_be_certified(reader, amplitudes), _leave_room(reader, amplitudes, interior, limiting)]
     return replace(amplitudes, interior=interior) if all(usable) else None
@@ -123,7 +127,7 @@ def _checked_member(reader: Reader, geometry: Geometry, member: Amplitude) -> Am
 
 
 def _can_be_certified(reader: Reader, amplitudes: Amplitudes) -> bool:
-    """Only α, or its two bounds, can keep the lower bound finite as an amplitude moves."""
+    """Tell whether α or its two bounds hold each amplitude, which keeps the lower bound finite."""
     loose = [
         i for i, member in enumerate(amplitudes.members) if not (member.is_bounded or amplitudes.convexities[i] > 0)
     ]
@@ -134,7 +138,7 @@ def _can_be_certified(reader: Reader, amplitudes: Amplitudes) -> bool:
             "where cost.alpha is 0, an amplitude needs both `lower` and `upper`, or no bound can be certified",
         )
     if loose and not unpriced:
-        names = ", ".join(repr(amplitudes.members[index].name) for index in loose[:5]) + ", ..." * (len(loose) > 5)
+        names = first_few([repr(amplitudes.members[index].name) for index in loose], 5)
         reader.note(
             "control.amplitudes",
             f"the profiles cannot be shown to be independent, so these need both `lower` and `upper`: {names}",
@@ -147,7 +151,7 @@ def _leave_room(reader: Reader, amplitudes: Amplitudes, interior: Floats, limiti
         return True
     lower, upper = amplitudes.box
     for constraint, units in zip(amplitudes.constraints, amplitudes.unit_usages.centre, strict=True):
-        cheapest = np.where(units > 0, lower, np.where(units < 0, upper, 0))
+        cheapest = np.select([units > 0, units < 0], [lower, upper])
         if units @ cheapest > constraint.limit.upper + rounding.AGREEMENT * np.abs(units) @ np.abs(cheapest):
             reader.note(constraint.key, out_of_reach(constraint, units @ cheapest, "the amplitudes' bounds"))
             return False

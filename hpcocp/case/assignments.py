@@ -9,15 +9,14 @@ _ASSIGNMENT = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^"'=<>!,]+?))\s*=(?!=)(
 
 
 def assignments(text: str) -> dict[str, str] | None:
-    """None if the text does not start as one."""
+    """Return the values by name, or None if the text does not start with an assignment."""
     if not _ASSIGNMENT.match(text):
         return None
     found: dict[str, str] = {}
     for part in _outer_parts(text):
         if not (match := _ASSIGNMENT.fullmatch(part)) or not match[4].strip():
-            raise InputError(
-                f"expected name=value, not {part.strip()[:80]!r}; a number has a decimal point, not a comma"
-            )
+            shown = part.strip()[:80]
+            raise InputError(f"expected name=value, not {shown!r}; a number has a decimal point, not a comma")
         name = next(group for group in match.groups() if group is not None)
         if name in found:
             raise InputError(f"{name!r} is given twice")
@@ -26,10 +25,10 @@ def assignments(text: str) -> dict[str, str] | None:
 
 
 def _outer_parts(text: str) -> list[str]:
-    """Divided at the commas and semicolons outside brackets and quotes. One at the end adds no part."""
+    """Split the text at the commas and semicolons outside brackets and quotes. One at the end adds no part."""
     parts, depth = [""], 0
     for token in re.findall(r"\"[^\"]*\"|'[^']*'|.", text, re.DOTALL):
-        depth += (token == "(") - (token == ")")
+        depth += {"(": 1, ")": -1}.get(token, 0)
         if token in ",;" and depth == 0:
             parts.append("")
         else:

@@ -1,13 +1,13 @@
 """The table `control.budgets`. All collective."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
-from hpcocp.case.document import BUDGET_KEYS
-from hpcocp.case.reader import Entry, Reader, Reported
-from hpcocp.case.sets import Sets, unions
+from hpcocp.case.document import BUDGET_KEYS, as_list
+from hpcocp.case.reader import AlreadyReported, Entry, Reader
+from hpcocp.case.sets import NamedSets, unions
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, magnitude
 from hpcocp.mesh.mesh import Mesh
@@ -24,8 +24,8 @@ LARGEST_CONTROL = 1e100  # that limits may demand. Its square must not overflow
 NARROWEST = 1e-10  # the gap between a budget's two ends, relative to them, that rounding leaves room for
 
 
-def read_budgets(reader: Reader, sets: Sets, supports: Sequence[Subset] | None) -> tuple[BudgetLimit, ...] | None:
-    """`supports` make up ω. They are None if they have mistakes; values are still read then."""
+def read_budgets(reader: Reader, sets: NamedSets, supports: Sequence[Subset] | None) -> tuple[BudgetLimit, ...] | None:
+    """Read the budgets on the `supports`, which make up ω. Without those, only their values are checked."""
     entries = reader.entries("control.budgets", BUDGET_KEYS, MOST_BUDGETS, "power = { upper = 500 }")
     budgets = [_read_budget(name, entry, sets, supports) for name, entry in (entries or {}).items()]
     if entries is None or not all(budgets):
@@ -33,33 +33,28 @@ def read_budgets(reader: Reader, sets: Sets, supports: Sequence[Subset] | None) 
     return tuple(limit for budget in budgets if budget for limit in budget.limits)
 
 
-def _read_budget(name: str, entry: Entry, sets: Sets, supports: Sequence[Subset] | None) -> Budget | None:
+def _read_budget(name: str, entry: Entry, sets: NamedSets, supports: Sequence[Subset] | None) -> Budget | None:
     def within_the_support(value: Any) -> list[Subset]:
         if supports is None:
-            raise Reported
-        if len(supports) == 1 and all(
-            sets.knows(each, supports[0].on_facets) for each in (value if isinstance(value, list) else [value])
-        ):
+            raise AlreadyReported
+        if len(supports) == 1 and all(sets.knows(name, supports[0].on_facets) for name in as_list(value)):
             subsets = [sets.subset(value, supports[0].on_facets)]
         else:
             subsets = list(unions(subset for _, subset in sets.named(value)))
-        shared = [
-            Subset(a.labels & b.labels, a.on_facets) for a in subsets for b in supports if a.on_facets == b.on_facets
-        ]
-        if not any(subset.labels for subset in shared):
+        pairs = (pair for pair in itertools.product(subsets, supports) if pair[0].on_facets == pair[1].on_facets)
+        shared = [Subset(a.labels & b.labels, a.on_facets) for a, b in pairs if a.labels & b.labels]
+        if not shared:
             raise InputError("the control does not act there, so this budget would count nothing")
-        return [subset for subset in shared if subset.labels]
+        return shared
 
     reader = entry.reader
     subsets = entry.get("on", within_the_support) if "on" in entry.values else supports
     weight = entry.get("weight", reader.expression, 1)
-    lower, upper = entry.get("lower", reader.limit(-1), -math.inf), entry.get("upper", reader.limit(1), math.inf)
-    if lower is None or upper is None:
+    if not (limits := read_limits(entry)):
         return None
+    lower, upper = limits
     if math.isinf(lower) and math.isinf(upper):
         reader.note(entry.key, "a budget needs a `lower` or an `upper` limit, or both")
-    elif lower > upper:
-        entry.note("lower", f"it exceeds `upper` by {lower - upper:.3g}, so no control is admissible")
     elif upper - lower <= NARROWEST * min(abs(lower), abs(upper)):
         entry.note(
             "lower",
@@ -68,6 +63,18 @@ def _read_budget(name: str, entry: Entry, sets: Sets, supports: Sequence[Subset]
     elif subsets and weight:
         return Budget(name, tuple((subset, Formula(weight)) for subset in subsets), lower, upper)
     return None
+
+
+def read_limits(entry: Entry) -> tuple[float, float] | None:
+    """Return the numbers `lower` and `upper` of a budget or an amplitude, or None if they have a mistake."""
+    lower = entry.get("lower", entry.reader.limit(-1), -math.inf)
+    upper = entry.get("upper", entry.reader.limit(1), math.inf)
+    if lower is None or upper is None:
+        return None
+    if lower > upper:
+        entry.note("lower", f"it exceeds `upper` by {lower - upper:.3g}, so no control is admissible")
+        return None
+    return lower, upper
 
 
 def have_usable_weights(
@@ -79,10 +86,11 @@ def have_usable_weights(
 
 
 def _is_usable(reader: Reader, budget: Budget, places: Sequence[ControlSpace], mesh: Mesh) -> bool:
-    key, parts = f"{budget.key}.weight", [(each.simplices, budget.weight(mesh, each.on_boundary)) for each in places]
+    key = f"{budget.key}.weight"
+    parts = [(each.simplices, budget.weight(mesh, each.on_boundary)) for each in places]
     if not all(reader.is_integrable(key, *part) for part in parts):
         return False
-    size = reader.attempt(key, partial(usable_size, parts, "its limits"))
+    size = reader.attempt(key, usable_size, parts, "its limits")
     if size and max(budget.lower, -budget.upper) > LARGEST_CONTROL * size * _measure(parts):
         reader.note(
             budget.key, f"with this weight its limits need a control beyond {LARGEST_CONTROL:g}; use other units"
@@ -96,7 +104,7 @@ def _measure(parts: Sequence[tuple[Simplices, Expr]]) -> float:
 
 
 def usable_size(parts: Sequence[tuple[Simplices, Expr]], others: str) -> float:
-    """At least the mean size of a function on some sets. It is zero, or its squares are far from under- and overflow.
+    """Return a bound on a function's mean size on some sets. Refuse one whose square may under- or overflow.
 
     The `others` change with its unit.
     """
@@ -111,7 +119,7 @@ def usable_size(parts: Sequence[tuple[Simplices, Expr]], others: str) -> float:
 
 
 def out_of_reach(limit: BudgetLimit, least_usage: float, bounds: str) -> str:
-    """Why one end of a budget leaves no admissible control."""
+    """Say why one end of a budget leaves no admissible control."""
     side = "least" if limit.sign > 0 else "most"
     is_empty = least_usage > limit.limit.upper + NARROWEST * abs(limit.end)
     outcome = "so the admissible set is empty" if is_empty else "which leaves no room for rounding; relax one of them"

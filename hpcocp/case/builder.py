@@ -5,9 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from hpcocp.case.amplitudes import Draft, checked_amplitudes, read_amplitudes
+from hpcocp.case.amplitudes import AmplitudeInput, checked_amplitudes, read_amplitudes
 from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
 from hpcocp.case.data_section import announce_data, read_data
@@ -15,7 +13,7 @@ from hpcocp.case.data_supports import Use, uses_in
 from hpcocp.case.first_mesh import FirstMesh
 from hpcocp.case.mesh_section import read_ignored, read_mesh_file, read_scale, read_shape, read_shape_name, require_room
 from hpcocp.case.reader import Reader, flag, read_settings
-from hpcocp.case.sets import Sets
+from hpcocp.case.sets import NamedSets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import Expr
@@ -23,7 +21,7 @@ from hpcocp.mesh.communicator_limit import for_keeping
 from hpcocp.mesh.elements import CELLS, RawMesh
 from hpcocp.mesh.imported import import_mesh
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.mesh.shapes import DIMENSIONS
+from hpcocp.mesh.shapes import DIMENSIONS, Shape
 from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Watch
@@ -36,12 +34,12 @@ from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost, Norm
 
 
-class _Stated(NamedTuple):
+class _ProblemParts(NamedTuple):
     mesh: Mesh
     state: StateEquation
     control: Control | Amplitudes
     cost: Cost
-    sets: Sets
+    sets: NamedSets
 
 
 def build(
@@ -53,27 +51,14 @@ def build(
     given: RawMesh | None = None,
     should_stop: Callable[[], bool] | None = None,
 ) -> Problem:
-    """`folder` is where relative paths start, and `objects` are the data that came from Python.
+    """Return the checked problem. Relative paths start at `folder`, and `objects` are the data from Python.
 
     A `given` mesh takes the place of the `[mesh]` section.
     """
     reader, watch = Reader(document, name), Watch(comm, should_stop)
     with watch.phase("mesh"):
-        if given is not None and set(reader.section("mesh")) - {"slits", "ignore"}:
-            reader.note("mesh", "when you pass a mesh, this section may hold only `slits` and `ignore`")
-        slits, ignored = bool(reader.get("mesh.slits", flag)), read_ignored(reader)
-        shape_name = None if given else read_shape_name(reader)
         scale = read_scale(reader)
-        raw = given or (read_mesh_file(reader, folder, comm, scale) if "file" in reader.section("mesh") else None)
-        reader.dimension = raw.dimension if raw else DIMENSIONS.get(shape_name or "", 3)
-        announce_data(reader)
-        reader.define()
-        settings = read_settings(reader)
-        shape = read_shape(reader, shape_name, settings.degree, comm) if shape_name else None
-        mesh = shape.mesh(comm) if shape else None
-        if raw is not None:
-            key = "mesh.file" if given is None else "mesh"
-            mesh = reader.attempt(key, lambda: _imported(raw, settings.degree, slits, ignored, watch))
+        mesh, shape, settings = _read_mesh(reader, folder, scale, given, watch)
 
     first = None
     if reader.section("data"):
@@ -85,22 +70,23 @@ def build(
     while True:
         if reader.section("data"):
             with watch.phase("data"):
-                mesh = first.with_data() if first else None
+                mesh = first.attach_data() if first else None
                 reader.define()
                 settings = read_settings(reader)
         with watch.phase("checks"):
-            stated = _stated(reader, mesh, settings, shape is not None, watch)
+            parts = _read_parts(reader, mesh, settings, shape is not None, watch)
         if not first:
             break
         with watch.phase("data"):
-            if not (first.changes_for(stated.mesh, *_uses(stated, settings)) if stated else first.reveals_more()):
-                break
+            changed = first.refine_for(parts.mesh, *_uses(parts, settings)) if parts else first.refine_for_constants()
+        if not changed:
+            break
         # What was found on the coarser mesh does not count.
         reader.mistakes[:], watch.warnings[:], watch.assumptions[:], watch.notes[:] = told
     reader.finish()
-    assert stated
-    mesh, state, control, cost, sets = stated
-    judged = first.tell(watch) if first else {}
+    assert parts
+    mesh, state, control, cost, sets = parts
+    data = first.tell(watch) if first else {}
     return Problem(
         for_keeping(mesh),
         state,
@@ -115,43 +101,66 @@ def build(
         warnings=tuple(watch.warnings),
         assumptions=tuple(watch.assumptions),
         notes=(*watch.notes, *sets.notes),
-        data=judged,
+        data=data,
         sources=first.sources() if first else {},
         flawed=first.flawed(mesh) if first else {},
         seconds=watch.phases(),
     )
 
 
-def _stated(reader: Reader, mesh: Mesh | None, settings: Settings, is_a_shape: bool, watch: Watch) -> _Stated | None:
-    """None if the case has a mistake."""
-    sets = Sets(reader, mesh)
+def _read_mesh(
+    reader: Reader, folder: Path, scale: float, given: RawMesh | None, watch: Watch
+) -> tuple[Mesh | None, Shape | None, Settings]:
+    """Read the mesh, and what it depends on: the definitions, and the degree that it must have room for."""
+    if given is not None and set(reader.section("mesh")) - {"slits", "ignore"}:
+        reader.note("mesh", "when you pass a mesh, this section may hold only `slits` and `ignore`")
+    slits, ignored = bool(reader.get("mesh.slits", flag)), read_ignored(reader)
+    shape_name = None if given else read_shape_name(reader)
+    raw = given or (read_mesh_file(reader, folder, watch.comm, scale) if "file" in reader.section("mesh") else None)
+    reader.dimension = raw.dimension if raw else DIMENSIONS.get(shape_name or "", 3)
+    announce_data(reader)
+    reader.define()
+    settings = read_settings(reader)
+    if raw:
+        key = "mesh.file" if given is None else "mesh"
+        return reader.attempt(key, _imported, raw, settings.degree, slits, ignored, watch), None, settings
+    shape = read_shape(reader, shape_name, settings.degree, watch.comm) if shape_name else None
+    return shape.mesh(watch.comm) if shape else None, shape, settings
+
+
+def _read_parts(
+    reader: Reader, mesh: Mesh | None, settings: Settings, is_a_shape: bool, watch: Watch
+) -> _ProblemParts | None:
+    """Read and check the sets, the state, the control and the cost. Return None if the case has a mistake."""
+    sets = NamedSets(reader, mesh)
     sets.define()
-    mesh, state = sets.mesh, read_state(reader, sets)
+    mesh = sets.mesh
+    state = read_state(reader, sets)
     written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
     geometry = None
     if mesh:
-        held = state.dirichlet_boundary.mask(mesh) if state else np.zeros(mesh.boundaries.labels.shape, dtype=bool)
-        geometry = Geometry(mesh, held, watch)
+        dirichlet = state.dirichlet_boundary if state else Subset(frozenset(), on_facets=True)
+        geometry = Geometry(mesh, dirichlet.mask(mesh), watch)
     if geometry and state:
         state = checked_state(reader, geometry, state, settings.degree, connected=is_a_shape)
     control: Control | Amplitudes | None = None
-    if geometry and isinstance(written, Draft):
+    if geometry and isinstance(written, AmplitudeInput):
         control = checked_amplitudes(reader, geometry, written)
     elif geometry and isinstance(written, Control):
         control = checked_control(reader, geometry, written, settings)
     if state and written:
-        _check_off_the_held_walls(reader, state, written)
+        _check_off_dirichlet_boundary(reader, state, written)
     cost = read_cost(Context(reader, sets, geometry, state))
     _check_method(reader, state, written, cost, settings)
     if reader.mistakes:
         return None
     assert mesh and state and control and cost
-    return _Stated(mesh, state, control, cost, sets)
+    return _ProblemParts(mesh, state, control, cost, sets)
 
 
-def _uses(stated: _Stated, settings: Settings) -> tuple[list[Use], list[Expr]]:
-    """All its expressions with their sets, and those of its conductivity."""
-    mesh, state, control, cost, sets = stated
+def _uses(parts: _ProblemParts, settings: Settings) -> tuple[list[Use], list[Expr]]:
+    """Return all the problem's expressions with their sets, and those of its conductivity."""
+    mesh, state, control, cost, sets = parts
     uses = [(condition, Subset.whole(mesh, on_facets)) for condition, on_facets in sets.uses]
     uses += uses_in(mesh, state, control, cost, settings.first_control)
     return uses, [entry for tensor in state.operator.conductivity.tensors for row in tensor for entry in row]
@@ -164,23 +173,24 @@ def _imported(raw: RawMesh, degree: int, slits: bool, ignored: Ignored, watch: W
     return import_mesh(raw, watch, slits, ignored)
 
 
-def _check_off_the_held_walls(reader: Reader, state: StateEquation, control: Control | Draft) -> None:
-    if isinstance(control, Draft):
-        keys = [member.key for member in control.members if member.labels(True) & state.dirichlet_boundary.labels]
+def _check_off_dirichlet_boundary(reader: Reader, state: StateEquation, control: Control | AmplitudeInput) -> None:
+    if isinstance(control, AmplitudeInput):
+        supports = {member.key: member.subsets for member in control.members}
     else:
-        keys = (
-            ["control"]
-            if control.support.on_facets and control.support.labels & state.dirichlet_boundary.labels
-            else []
-        )
-    for key in keys:
-        reader.note(f"{key}.on", "a boundary control must not lie where state.dirichlet holds the state")
+        supports = {"control": (control.support,)}
+    for key, subsets in supports.items():
+        if any(subset.on_facets and subset.labels & state.dirichlet_boundary.labels for subset in subsets):
+            reader.note(f"{key}.on", "a boundary control must not lie where state.dirichlet holds the state")
 
 
 def _check_method(
-    reader: Reader, state: StateEquation | None, control: Control | Draft | None, cost: Cost | None, settings: Settings
+    reader: Reader,
+    state: StateEquation | None,
+    control: Control | AmplitudeInput | None,
+    cost: Cost | None,
+    settings: Settings,
 ) -> None:
-    if isinstance(control, Draft):
+    if isinstance(control, AmplitudeInput):
         for key, value, only in (("bound", settings.bound, "shifted"), ("method", settings.method, "newton")):
             if value != only:
                 reader.note(f"solver.{key}", f'the algorithms of the paper do not extend to amplitudes; use "{only}"')

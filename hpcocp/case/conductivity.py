@@ -1,7 +1,6 @@
 """Reading and checking `state.conductivity`."""
 
 import itertools
-from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
@@ -15,21 +14,11 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import constant
 from hpcocp.problem.conductivity import MOST_ANISOTROPY, Conductivity, Tensor, constant_tensor, isotropic
-from hpcocp.problem.data import Digest, seen_positive
-
-
-@dataclass(frozen=True)
-class _Rewritten(Conductivity):
-    """With its masks in another form, and the digest of the one that was written."""
-
-    written: Digest = field(default=None, compare=False)
-
-    def digest(self) -> Digest:
-        return self.written
+from hpcocp.problem.data import with_visible_sign
 
 
 def read_tensor(reader: Reader, value: Any) -> Tensor:
-    """A constant is checked here. One that varies needs the mesh for that."""
+    """Read one conductivity, and check it if it is constant. One that varies needs the mesh for that."""
     if not isinstance(value, list):
         scalar = reader.expression(value)
         return isotropic(constant(reader.positive(value)) if scalar.is_constant else scalar, reader.dimension)
@@ -50,7 +39,7 @@ def read_tensor(reader: Reader, value: Any) -> Tensor:
 
 
 def checked_conductivity(geometry: Geometry, conductivity: Conductivity) -> Conductivity:
-    """Exactly symmetric, and shown to be positive definite. Collective."""
+    """Return the conductivity, made exactly symmetric and shown to be positive definite. Collective."""
     if conductivity.constants is not None:
         return conductivity
     written, axes = conductivity.on(geometry.mesh), range(geometry.dimension)
@@ -64,8 +53,9 @@ def checked_conductivity(geometry: Geometry, conductivity: Conductivity) -> Cond
                     f"({j + 1}, {i + 1}) {'differ' if found.refuted else 'may differ; write both alike'}"
                 )
     upper = (tuple(tuple(tensor[min(i, j)][max(i, j)] for j in axes) for i in axes) for tensor in conductivity.tensors)
-    symmetric, rewrite = Conductivity(tuple(upper)), cache(partial(seen_positive, geometry, geometry.cells))
+    symmetric = Conductivity(tuple(upper))
+    rewrite = cache(partial(with_visible_sign, geometry, geometry.cells))
     tensors = tuple(tuple(tuple(map(rewrite, row)) for row in tensor) for tensor in symmetric.tensors)
     if tensors != symmetric.tensors:
-        symmetric = _Rewritten(tensors, written=symmetric.digest())
+        symmetric = Conductivity(tensors, written=symmetric.digest())
     return symmetric.shown_definite(geometry)

@@ -10,15 +10,15 @@ import numpy as np
 
 from hpcocp.case.inequalities import require_not_negative
 from hpcocp.case.reader import Reader
-from hpcocp.case.sets import Sets, unions
-from hpcocp.checks.coefficient_bounds import least_factors
+from hpcocp.case.sets import NamedSets, unions
+from hpcocp.checks.coefficient_bounds import least_of_function
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import anywhere, smallest
 from hpcocp.problem.control import Control, ControlSpace
-from hpcocp.problem.data import Formula, Piecewise, Subset, seen_positive
+from hpcocp.problem.data import Formula, Piecewise, Subset, with_visible_sign
 from hpcocp.quadrature.simplices import Simplices
 
 LEAST_ALPHA = 1e-100
@@ -26,9 +26,13 @@ _ONLY_WITH_AMPLITUDES = "only control.amplitudes with both bounds can be certifi
 
 
 def read_place(
-    reader: Reader, sets: Sets, named: Sequence[tuple[str, Subset]] | None, for_amplitudes: bool, shared: bool = False
+    reader: Reader,
+    sets: NamedSets,
+    named: Sequence[tuple[str, Subset]] | None,
+    for_amplitudes: bool,
+    shared: bool = False,
 ) -> Control | None:
-    """A control on the named sets, with its cost and no limits. If `shared`, tables name both kinds of set."""
+    """Read the cost of a control on the named sets, without limits. If `shared`, tables name both kinds of set."""
     support = None if named is None else unions(subset for _, subset in named)[0]
 
     def piecewise(
@@ -54,18 +58,16 @@ def read_place(
         return constant(reader.non_negative(value)) if sparsity.is_constant else sparsity
 
     alpha = piecewise("cost.alpha", read_alpha, 0 if for_amplitudes else None, None)
-    sparsity, target = (
-        piecewise("cost.sparsity", read_sparsity, 0, ZERO),
-        reader.get("cost.control_target", reader.expression, 0),
-    )
+    sparsity = piecewise("cost.sparsity", read_sparsity, 0, ZERO)
+    target = reader.get("cost.control_target", reader.expression, 0)
     if not (named and support and alpha and sparsity and target):
         return None
     lower, upper = (Piecewise((constant(end),) * len(alpha.values), alpha.on_facets) for end in (-math.inf, math.inf))
     return Control(support, tuple(named), lower, upper, (), alpha, Formula(target), sparsity)
 
 
-def _entries_for(sets: Sets, table: dict[str, Any], support: Subset) -> dict[str, Any]:
-    """Those of the support's kind. A table that names no boundary part serves the facets by the regions behind them."""
+def _entries_for(sets: NamedSets, table: dict[str, Any], support: Subset) -> dict[str, Any]:
+    """Return the entries for the support's kind of set. A table of regions serves the facets behind them too."""
     on_facets = {name: subset.on_facets for key in table if key != "default" for name, subset in sets.named(key)}
     if not any(on_facets.values()):
         return table
@@ -73,13 +75,13 @@ def _entries_for(sets: Sets, table: dict[str, Any], support: Subset) -> dict[str
 
 
 def with_checked_cost(reader: Reader, geometry: Geometry, control: Control, for_amplitudes: bool) -> Control | None:
-    """With a proved floor under α. None if the cost cannot be used."""
+    """Return the control with a proved floor under α, or None if its cost cannot be used."""
     controls = control.on(geometry)
     usable = reader.is_integrable("cost.control_target", controls.simplices, controls.target)
     if control.sparsity.constants(geometry.mesh) is None:
         check = partial(require_not_negative, geometry, "the sparsity", controls.simplices, controls.sparsity)
         usable &= bool(reader.attempt("cost.sparsity", check))
-    checked = reader.attempt("cost.alpha", lambda: _with_checked_alpha(geometry, controls, for_amplitudes))
+    checked = reader.attempt("cost.alpha", _with_checked_alpha, geometry, controls, for_amplitudes)
     return checked if usable else None
 
 
@@ -90,13 +92,13 @@ def _with_checked_alpha(geometry: Geometry, controls: ControlSpace, may_vanish: 
     require_square_integrable(simplices, controls.alpha)
     if may_vanish:
         require_not_negative(geometry, "α", simplices, controls.alpha)
-    alpha = control.alpha.rewritten(partial(seen_positive, geometry, simplices))
+    alpha = control.alpha.rewritten(partial(with_visible_sign, geometry, simplices))
     floor = _smallest_alpha(geometry, simplices, alpha.on(geometry.mesh), may_vanish)
     return replace(control, alpha=alpha, smallest_alpha=floor)
 
 
 def _smallest_alpha(geometry: Geometry, simplices: Simplices, alpha: Expr, may_vanish: bool) -> float:
-    found = least_factors(geometry, simplices, [(alpha,)], np.ones((len(simplices), 1, 1)), positive=True)
+    found = least_of_function(geometry, simplices, alpha, positive=True)
     if (floor := smallest(simplices.comm, found.proved)) >= LEAST_ALPHA or may_vanish:
         return floor if floor >= LEAST_ALPHA else 0.0
     if anywhere(simplices.comm, refuted := np.isfinite(found.seen) & (found.seen < 0)):

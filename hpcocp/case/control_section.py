@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcocp.case.budgets import have_usable_weights, out_of_reach, read_budgets
 from hpcocp.case.control_cost import read_place, with_checked_cost
+from hpcocp.case.document import as_list
 from hpcocp.case.inequalities import require_ordered
 from hpcocp.case.reader import Reader
-from hpcocp.case.sets import DOMAIN, Sets, unions
+from hpcocp.case.sets import DOMAIN, NamedSets, unions
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import SolverError
 from hpcocp.expressions.expression import ZERO, Expr, constant
@@ -24,50 +26,48 @@ from hpcocp.solvers.optimisation.control_quadrature import RuledControls
 ACCURACY, DEGREE = 1e-10, 2  # of the integrals that show an admissible control
 
 
-def _read_sets(sets: Sets, value: Any) -> list[tuple[str, Subset]]:
-    names = value if isinstance(value, list) else [value]
+def _read_sets(sets: NamedSets, value: Any) -> list[tuple[str, Subset]]:
     on_facets = sets.subset(value, sets.lie_on_facets(value)).on_facets
-    return [(str(name), sets.subset(name, on_facets)) for name in names]
+    return [(str(name), sets.subset(name, on_facets)) for name in as_list(value)]
 
 
-def read_control(reader: Reader, sets: Sets) -> Control | None:
+def read_control(reader: Reader, sets: NamedSets) -> Control | None:
     named = reader.get("control.on", lambda value: _read_sets(sets, value), DOMAIN)
     supports = None if named is None else unions(subset for _, subset in named)
+    support = supports[0] if supports else None
 
     def bound(key: str, none: float) -> Piecewise | None:
-        def read(value: Any) -> Expr:
-            return constant(none) if value == none else reader.expression(value)
-
-        support = supports[0] if supports else None
+        read = reader.expression_or(none)
         return reader.get(key, lambda value: sets.on_support(key, value, read, support, constant(none)), {})
 
     lower, upper = bound("control.lower", -math.inf), bound("control.upper", math.inf)
-    place, radius = read_place(reader, sets, named, for_amplitudes=False), reader.get(Ball.key, reader.positive)
+    place = read_place(reader, sets, named, for_amplitudes=False)
+    radius = reader.get(Ball.key, reader.positive)
     budgets = read_budgets(reader, sets, supports)
     if not (place and lower and upper) or budgets is None:
         return None
-    return replace(place, lower=lower, upper=upper, constraints=(*([] if radius is None else [Ball(radius)]), *budgets))
+    constraints = budgets if radius is None else (Ball(radius), *budgets)
+    return replace(place, lower=lower, upper=upper, constraints=constraints)
 
 
 def checked_control(reader: Reader, geometry: Geometry, control: Control, settings: Settings) -> Control | None:
-    """None if it cannot be used."""
-    controls, checked = control.on(geometry), with_checked_cost(reader, geometry, control, for_amplitudes=False)
+    """Check the control's cost, box and constraints. Return None if its cost cannot be used."""
+    controls = control.on(geometry)
+    checked = with_checked_cost(reader, geometry, control, for_amplitudes=False)
     reader.is_integrable("solver.first_control", controls.simplices, on_mesh(settings.first_control, geometry.mesh))
     usable = have_usable_weights(reader, [controls], control.constraints, geometry.mesh)
     for key, bound in (("control.lower", control.lower), ("control.upper", control.upper)):
         varying = Piecewise(tuple(ZERO if value.is_constant else value for value in bound.values), bound.on_facets)
         usable &= reader.is_integrable(key, controls.simplices, varying.on(geometry.mesh))
     box = controls.lower, controls.upper
-    if usable and reader.attempt(
-        "control.lower",
-        lambda: require_ordered(geometry, "control", controls.simplices, *box, "no control is admissible"),
-    ):
+    check = partial(require_ordered, geometry, "control", controls.simplices, *box, "no control is admissible")
+    if usable and reader.attempt("control.lower", check):
         _check_constraints(reader, geometry, control)
     return checked
 
 
 def _check_constraints(reader: Reader, geometry: Geometry, control: Control) -> None:
-    """The smallest control that keeps the box and the budgets must exist, and must lie inside the ball."""
+    """Check that a smallest control keeps the box and the budgets, and that it lies inside the ball."""
     budgets = tuple(each for each in control.constraints if isinstance(each, BudgetLimit))
     controls = replace(control, constraints=budgets).on(geometry)
     smallest = _smallest_within_budgets(reader, controls, budgets) if budgets else controls.clipped(ZERO)
@@ -83,9 +83,9 @@ def _check_constraints(reader: Reader, geometry: Geometry, control: Control) -> 
 
 
 def _smallest_within_budgets(reader: Reader, controls: ControlSpace, budgets: tuple[BudgetLimit, ...]) -> Expr | None:
-    ruled, nearest_to_zero = RuledControls(controls, DEGREE), Parabola(ZERO)
+    quadrature, nearest_to_zero = RuledControls(controls, DEGREE), Parabola(ZERO)
     try:
-        multipliers = ruled.admitting_multipliers(
+        multipliers = quadrature.admitting_multipliers(
             nearest_to_zero,
             lambda mu: controls.usages(controls.minimum(nearest_to_zero, mu), ACCURACY, DEGREE),
             2 * ACCURACY,
@@ -94,8 +94,10 @@ def _smallest_within_budgets(reader: Reader, controls: ControlSpace, budgets: tu
     except SolverError:
         pass
     for budget, weight in zip(budgets, controls.weights, strict=True):
-        weights = 2 * ruled.sample(weight) * np.ones((len(ruled.simplices), len(ruled.weights)))
-        least = ruled.integral(weights, np.where(weights > 0, ruled.lower, np.where(weights < 0, ruled.upper, 0)))
+        weights = 2 * quadrature.sample(weight) * np.ones((len(quadrature.simplices), len(quadrature.weights)))
+        least = quadrature.integral(
+            weights, np.select([weights > 0, weights < 0], [quadrature.lower, quadrature.upper])
+        )
         if least >= budget.limit.upper - ACCURACY * abs(budget.end):
             reader.note(budget.key, out_of_reach(budget, least, "control.lower and control.upper"))
             return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.case.data_supports import places_of, uses_of
-from hpcocp.case.first_mesh import how_taken, leaf_of
+from hpcocp.case.first_mesh import describe_datum, leaf_of
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr, Op, operations, substitute
@@ -19,9 +19,9 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellField, CellSamples
 from hpcocp.sampling.coverage import require_covered
-from hpcocp.sampling.data_refinement import Follower, Source, Unfollowed
+from hpcocp.sampling.data_refinement import DataRefiner, UnresolvedSamples
 from hpcocp.sampling.exact_transfer import reproduced
-from hpcocp.sampling.nodal_interpolant import Used, taken_at_nodes, taken_exactly
+from hpcocp.sampling.nodal_interpolant import UsedPlaces, copy_exactly, interpolate_nodal
 from hpcocp.sampling.units import lies_within, sign_of_another_unit
 from hpcocp.storage.earlier import StoredControl, earlier_control
 from hpcocp.storage.fingerprint import mesh_digest
@@ -36,14 +36,15 @@ _AS_DATA = "put it in [data] and give that name"
 def control_of_a_field(
     problem: Problem, support: Subset, field: CellField, origin: str, watch: Watch
 ) -> tuple[Datum, Mesh]:
-    """That very field. Its coordinates may be scaled already, or not."""
-    mesh, used = problem.mesh, _used_on(problem.mesh, support)
+    """Return the very field as a control, and a mesh that carries it. Its coordinates may be scaled, or not."""
+    mesh = problem.mesh
+    used = _used_on(mesh, support)
     choices = {scale: CellSamples(mesh.comm, field.scaled(scale)) for scale in dict.fromkeys([problem.scale, 1.0])}
     for samples in choices.values():
-        if taken := taken_exactly(mesh, "control", samples, 0.0, used):
-            require_covered(taken, used, None, has_keys=False)
-            watch.tell(f"The control is {origin}: {how_taken(taken, None)}")
-            return taken.datum, taken.mesh
+        if datum := copy_exactly(mesh, "control", samples, 0.0, used):
+            require_covered(datum, used, None, has_keys=False)
+            watch.tell(f"The control is {origin}: {describe_datum(datum, None)}")
+            return datum.function, datum.mesh
 
     scale = _scale_of(mesh, used, choices)
     samples = choices[scale]
@@ -60,20 +61,22 @@ def control_of_a_field(
             f"it is {samples.describe()} of another mesh, and near {found} the case's mesh cannot hold it, even if "
             f"refined. Set mesh.file to the control's own mesh; or, to certify its interpolant instead, {_AS_DATA}"
         )
-    (taken,) = found
-    require_covered(taken, _used_on(taken.mesh, support), None, has_keys=False)
+    (datum,) = found
+    require_covered(datum, _used_on(datum.mesh, support), None, has_keys=False)
     scaled = f", with its coordinates times {scale:g}" if len(choices) > 1 else ""
-    watch.tell(f"The control is {origin}{scaled}: {samples.describe()}, {_held(mesh, taken.mesh, IN_A_FILE)}")
-    return taken.datum, taken.mesh
+    watch.tell(
+        f"The control is {origin}{scaled}: {samples.describe()}, {_describe_transfer(mesh, datum.mesh, IN_A_FILE)}"
+    )
+    return datum.function, datum.mesh
 
 
-def _scale_of(mesh: Mesh, used: Used, choices: dict[float, CellSamples]) -> float:
-    """Of two, the one with which the field covers the control's place and does not reach beyond the mesh."""
+def _scale_of(mesh: Mesh, used: UsedPlaces, choices: dict[float, CellSamples]) -> float:
+    """Return the one scale with which the field covers the control's set, and does not reach beyond the mesh."""
     fitting, refusal = [], None
     for scale, samples in choices.items():
         if lies_within(mesh, samples) or (len(choices) == 1 and not sign_of_another_unit(mesh, samples)[0]):
             try:
-                require_covered(taken_at_nodes(mesh, "control", samples, 1, 0.0), used, None, has_keys=False)
+                require_covered(interpolate_nodal(mesh, "control", samples, 1, 0.0), used, None, has_keys=False)
                 fitting.append(scale)
             except InputError as error:
                 refusal = error
@@ -87,19 +90,19 @@ def _scale_of(mesh: Mesh, used: Used, choices: dict[float, CellSamples]) -> floa
     )
 
 
-def _held(given: Mesh, holding: Mesh, precision: float) -> str:
-    refined = f", refined to {holding.global_cells:,} cells," if holding.global_cells > given.global_cells else ""
+def _describe_transfer(given: Mesh, fine: Mesh, precision: float) -> str:
+    refined = f", refined to {fine.global_cells:,} cells," if fine.global_cells > given.global_cells else ""
     return f"which the case's mesh{refined} holds to within {precision:g} of its size"
 
 
-def _used_on(mesh: Mesh, support: Subset) -> Used:
-    used = Used.nowhere(mesh)
+def _used_on(mesh: Mesh, support: Subset) -> UsedPlaces:
+    used = UsedPlaces.nowhere(mesh)
     used[support.on_facets][support.mask(mesh)] = True
     return used
 
 
 def control_of_a_run(problem: Problem, support: Subset, result: Result, watch: Watch) -> tuple[Datum, Mesh]:
-    """The very function that the run certified."""
+    """Return the very function that the run certified, and a mesh that carries it."""
     solution = solution_of(result, "control")
     if not same_ranks(result.comm, problem.comm):
         raise InputError("that result lives on another communicator; pass the folder of its run")
@@ -117,17 +120,17 @@ def control_of_a_run(problem: Problem, support: Subset, result: Result, watch: W
 
 
 def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: Watch) -> tuple[Datum, Mesh]:
-    """Its formula stays. The polynomials in it must be held by a refinement of this mesh."""
+    """Keep the stored control's formula, and transfer its polynomials exactly to a refinement of this mesh."""
     listing, _, polynomials = flatten([solution.functions["control"]])
-    simplices, fields = solution.simplices(mesh.comm, solution.mask(solution.places[0])), []
+    simplices = solution.simplices(mesh.comm, solution.mask(solution.places[0]))
+    fields = []
     infinities = [_for_infinity(mesh, each.coefficients) for each in polynomials]
     for each, infinity in zip(polynomials, infinities, strict=True):
         basis = bernstein.tabulate(each.degree, bernstein.nodes(simplices.dimension, each.degree))
-        fields.append(
-            CellField(simplices.vertices, simplices.restrict(each).coefficients.clip(-infinity, infinity) @ basis.T)
-        )
+        coefficients = simplices.restrict(each).coefficients.clip(-infinity, infinity)
+        fields.append(CellField(simplices.vertices, coefficients @ basis.T))
     extent = CellSamples(mesh.comm, CellField(simplices.vertices, np.ones((len(simplices), 1))))
-    require_covered(taken_at_nodes(mesh, "control", extent, 0, 0.0), _used_on(mesh, support), None, has_keys=False)
+    require_covered(interpolate_nodal(mesh, "control", extent, 0, 0.0), _used_on(mesh, support), None, has_keys=False)
     _require_as_large(mesh, support, simplices)
     wanted = [(CellSamples(mesh.comm, field), field.degree) for field in fields] or [(extent, 0)]
     found = reproduced(mesh, support, wanted, IN_A_RESULT, watch)
@@ -136,18 +139,19 @@ def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: W
             f"that run began on another mesh, or with other named sets, and near {found} the case's mesh cannot hold "
             "its control, even if refined. Give the case that run's [mesh], [regions], [boundaries] and [data]"
         )
-    holding, leaves = found[-1].mesh, tuple(taken.datum for taken in found[: len(fields)])
+    fine = found[-1].mesh
+    leaves = tuple(datum.function for datum in found[: len(fields)])
     for leaf, infinity in zip(leaves, infinities, strict=True):
         for part in leaf.extensions if isinstance(leaf, FacetField) else [leaf]:
             assert isinstance(part, Field)
-            rows = holding.fields[part.name]
-            holding = holding.with_field(part.name, np.where(np.abs(rows) == infinity, np.copysign(np.inf, rows), rows))
-    watch.tell(f"The control is that of a run on another mesh, {_held(mesh, holding, IN_A_RESULT)}")
-    return StoredControl(listing, leaves, support), holding
+            rows = fine.fields[part.name]
+            fine = fine.with_field(part.name, np.where(np.abs(rows) == infinity, np.copysign(np.inf, rows), rows))
+    watch.tell(f"The control is that of a run on another mesh, {_describe_transfer(mesh, fine, IN_A_RESULT)}")
+    return StoredControl(listing, leaves, support), fine
 
 
 def _for_infinity(mesh: Mesh, coefficients: Floats) -> float:
-    """A number to stand for it. A limit that holds on some sets only is infinite on the others."""
+    """Return a number to stand for infinity, which is the value of a limit off the sets that it holds on."""
     return 2 * largest(mesh.comm, np.abs(coefficients[np.isfinite(coefficients)]), 0.0) or 1.0
 
 
@@ -164,7 +168,7 @@ def _require_as_large(mesh: Mesh, support: Subset, theirs: Simplices) -> None:
 def control_of_data(
     problem: Problem, support: Subset, control: Formula | Piecewise, watch: Watch
 ) -> tuple[Datum, Mesh]:
-    """The entries of `[data]` that it names must follow their samples where it acts, too."""
+    """Return the control, and a mesh on which the entries of `[data]` in it resolve their samples where it acts."""
     mesh, uses = problem.mesh, list(uses_of(problem.mesh, support, control))
     leaves = named_in(*(expression for expression, _ in uses))
     for expression, subset in uses:
@@ -173,24 +177,23 @@ def control_of_data(
                 raise InputError(
                     f"the samples of data.{name} do not cover control.on, or some are missing; give it a `fill`"
                 )
-    places, follower = places_of(mesh, leaves, uses), Follower.starting_on(mesh)
-    sampled = {f"control's data.{named.name}": leaf for leaf, named in leaves.items() if named.name in problem.sources}
-    sources: dict[str, Source] = {
-        key: replace(problem.sources[leaves[leaf].name], name=key) for key, leaf in sampled.items()
-    }
+    places = places_of(mesh, leaves, uses)
+    sampled = {named.name: leaf for leaf, named in leaves.items() if named.name in problem.sources}
+    sources = {name: replace(problem.sources[name], name=f"control's data.{name}") for name in sampled}
+    refiner = DataRefiner(mesh)
     try:
-        found = follower.follow(mesh, sources, {key: places[leaf] for key, leaf in sampled.items()}, {})
-    except Unfollowed as error:
-        raise InputError(f"data.{leaves[sampled[error.name]].name}: {error}") from None
+        mesh, sources, _ = refiner.refine(mesh, sources, {name: places[leaf] for name, leaf in sampled.items()})
+    except UnresolvedSamples as error:
+        raise InputError(f"data.{error.name}: {error}") from None
 
-    mesh, anew = found.mesh, dict[Expr, Expr]()
-    for key, leaf in sampled.items():
-        name, taken = leaves[leaf].name, found.sources[key].on(mesh)
-        if follower.rounds or taken.degree != sources[key].degree:  # otherwise it stays the case's own function
-            anew[leaf], mesh = leaf_of(name, taken), taken.mesh
-        watch.tell(f"In the control, data.{name} is {how_taken(taken, follower.fits[key].distance)}")
-        taken.samples.release()
-    if follower.rounds:
+    anew: dict[Expr, Expr] = {}
+    for name, leaf in sampled.items():
+        datum = sources[name].on(mesh)
+        if refiner.rounds or datum.degree != problem.sources[name].degree:  # else it stays the case's own function
+            anew[leaf], mesh = leaf_of(name, datum), datum.mesh
+        watch.tell(f"In the control, data.{name} is {describe_datum(datum, refiner.fits[name].distance)}")
+        datum.samples.release()
+    if refiner.rounds:
         watch.tell(f"For that, the first mesh is refined to {mesh.global_cells:,} cells")
     if isinstance(control, Formula):
         return Formula(substitute(control.expression, anew)), mesh

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from hpcocp.bounds.lifting import meets_dirichlet_data
-from hpcocp.case.document import TERM_KEYS
+from hpcocp.case.document import TERM_KEYS, as_list
 from hpcocp.case.inequalities import require_ordered
 from hpcocp.case.reader import Entry, Reader, choice
-from hpcocp.case.sets import DOMAIN, Sets
+from hpcocp.case.sets import DOMAIN, NamedSets
 from hpcocp.case.weights import read_weight
 from hpcocp.checks.check_result import Finding
 from hpcocp.checks.continuity import Continuity
@@ -22,7 +22,7 @@ from hpcocp.checks.jumps import Crossings, find_switching_wall
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.calculus import gradient
-from hpcocp.expressions.expression import Expr, constant
+from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.problem.data import Formula, Subset, in_h1, named_in, on_mesh
 from hpcocp.problem.state import StateEquation
@@ -39,10 +39,10 @@ MOST_TERMS = 100
 
 @dataclass(frozen=True)
 class Context:
-    """The last two are None if they have mistakes. Values are still read then, so that theirs are found too."""
+    """What a term is read in. The geometry and the state are None if they have mistakes."""
 
     reader: Reader
-    sets: Sets
+    sets: NamedSets
     geometry: Geometry | None
     state: StateEquation | None
 
@@ -69,7 +69,8 @@ def read_cost(context: Context) -> Cost | None:
 
 
 def _read_term(context: Context, label: str, entry: Entry, default_kind: str) -> Term | None:
-    reader, kind = context.reader, entry.get("tracking", choice(*_KINDS), default_kind)
+    reader = context.reader
+    kind = entry.get("tracking", choice(*_KINDS), default_kind)
     limits = [key for key in ("lower", "upper") if key in entry.values]
     if kind is None:
         is_list = isinstance(entry.values.get("target"), list)
@@ -94,10 +95,9 @@ def _components(reader: Reader) -> Callable[[object], list[Expr]]:
     return reader.per_axis(reader.expression, broadcast=False)
 
 
-def _observed(sets: Sets, value: Any) -> Subset:
-    names = value if isinstance(value, list) else [value]
+def _observed(sets: NamedSets, value: Any) -> Subset:
     on_facets = sets.lie_on_facets(value)
-    if on_facets and any(sets.knows(name, False) and not sets.knows(name, True) for name in names):
+    if on_facets and any(sets.knows(name, False) and not sets.knows(name, True) for name in as_list(value)):
         raise InputError("a term lies on regions or on boundary parts; for both, give two terms")
     return sets.subset(value, on_facets)
 
@@ -117,15 +117,12 @@ def _l2(context: Context, label: str, entry: Entry) -> Term | None:
 
 def _soft_limit(context: Context, label: str, entry: Entry) -> Term | None:
     reader, geometry = context.reader, context.geometry
-
-    def read_limit(key: str, none: float) -> Expr | None:
-        return entry.get(key, lambda value: constant(none) if value == none else reader.expression(value), none)
-
-    lower, upper = read_limit("lower", -math.inf), read_limit("upper", math.inf)
+    lower = entry.get("lower", reader.expression_or(-math.inf), -math.inf)
+    upper = entry.get("upper", reader.expression_or(math.inf), math.inf)
     weight = _weight(context, entry, lambda value: _observed(context.sets, value))
     if not (lower and upper and weight and geometry):
         return None
-    simplices, (below, above) = context.simplices(weight), context.on_mesh(lower, upper)
+    simplices = context.simplices(weight)
     limits = {key: limit for key, limit in (("lower", lower), ("upper", upper)) if math.isfinite(limit.value)}
     usable = [
         reader.is_integrable(f"{entry.key}.{key}", simplices, *context.on_mesh(limit)) for key, limit in limits.items()
@@ -133,10 +130,9 @@ def _soft_limit(context: Context, label: str, entry: Entry) -> Term | None:
     if not limits:
         reader.note(entry.key, "a soft limit needs a finite `lower` or `upper`")
     elif all(usable):
-        reader.attempt(
-            f"{entry.key}.lower",
-            lambda: require_ordered(geometry, entry.key, simplices, below, above, "the limits contradict each other"),
-        )
+        below, above = context.on_mesh(lower, upper)
+        effect = "the limits contradict each other"
+        reader.attempt(f"{entry.key}.lower", require_ordered, geometry, entry.key, simplices, below, above, effect)
     if lower is upper:
         return L2Term(label, weight, Formula(lower))
     return SoftLimit(label, weight, *(Formula(limits[key]) if key in limits else None for key in ("lower", "upper")))
@@ -152,24 +148,27 @@ def _flux(context: Context, label: str, entry: Entry) -> Term | None:
 
 
 def _energy(context: Context, label: str, entry: Entry) -> Term | None:
-    """Tracking the piecewise gradient is the same cost, and needs neither continuity nor the Dirichlet data."""
-    reader, geometry, state, key = context.reader, context.geometry, context.state, f"{entry.key}.target"
+    """Read energy tracking. Where the target may jump or miss the Dirichlet data, track its piecewise gradient."""
+    reader, geometry, state = context.reader, context.geometry, context.state
+    key = f"{entry.key}.target"
 
     def whole_domain(value: Any) -> Subset:
         if value not in ("domain", ["domain"]):
             raise InputError('only tracking = "l2" and "flux" can observe a part of the domain')
         return context.sets.subset(value, False)
 
-    weight, target = _weight(context, entry, whole_domain), entry.get("target", reader.expression, required=True)
+    weight = _weight(context, entry, whole_domain)
+    target = entry.get("target", reader.expression, required=True)
     if weight and weight.lightest != weight.heaviest:
         entry.note("weight", 'the weight of energy tracking is one number; that of tracking = "flux" may vary')
     if not (target and geometry):
         return None
-    continuity = reader.attempt(key, lambda: _without_a_jump(geometry, target, state))
+    continuity = reader.attempt(key, _without_a_jump, geometry, target, state)
     if not (continuity and state and weight):
         return None
-    (finding, function), written, mesh = continuity, WrittenTarget(target, geometry.dimension), geometry.mesh
-    meets = meets_dirichlet_data(state, geometry, on_mesh(function, mesh))
+    finding, function = continuity
+    written = WrittenTarget(target, geometry.dimension)
+    meets = meets_dirichlet_data(state, geometry, on_mesh(function, geometry.mesh))
     if "tracking" not in entry.values and not (state.dirichlet_boundary.labels and meets.proved):
         entry.note("tracking", _which_norm(state, meets))
         return None
@@ -190,7 +189,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
 
 
 def _which_norm(state: StateEquation, meets: Finding) -> str:
-    """Energy tracking is blind to much of such a target, as to a constant temperature, so it is no safe default."""
+    """Ask for the norm. Energy tracking is no safe default where it is blind to much, as to a constant target."""
     cause = "there is no Dirichlet wall"
     if state.dirichlet_boundary.labels:
         cause = "the target is not seen to meet the Dirichlet data" + (f" at {meets.place}" if meets.place else "")
@@ -201,15 +200,15 @@ def _which_norm(state: StateEquation, meets: Finding) -> str:
 
 
 def _without_a_jump(geometry: Geometry, target: Expr, state: StateEquation | None) -> Continuity:
-    """The cost sees its values on the Robin walls, so it must not jump there either."""
+    """Check that the target is in H¹. The cost sees its values on the Robin walls, so those count too."""
     mesh = geometry.mesh
     inside = mesh.boundaries.labels == INTERIOR
-    cooled = state.operator.robin.support.mask(mesh) if state else np.zeros_like(inside)
+    on_robin = state.operator.robin.support.mask(mesh) if state else np.zeros_like(inside)
     try:
-        found = in_h1(geometry, geometry.cells, target, Crossings(inside, cooled))
+        found = in_h1(geometry, geometry.cells, target, Crossings(inside, on_robin))
     except InputError as error:
         raise InputError(f'{error}. Energy tracking needs a target in H¹; tracking = "l2" allows jumps') from None
-    walls = Simplices.of(mesh, geometry.watch, cooled)
+    walls = Simplices.of(mesh, geometry.watch, on_robin)
     if not found.finding.proved and (place := find_switching_wall(walls, on_mesh(found.function, mesh))):
         raise InputError(f"a condition switches right on the Robin wall at {place}, so its value there is unclear")
     return found

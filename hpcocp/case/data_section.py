@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.case.document import FROM_PYTHON
+from hpcocp.case.document import FROM_PYTHON, as_list
 from hpcocp.case.mesh_section import existing_file
-from hpcocp.case.reader import Entry, Reader, choice, describe, text
+from hpcocp.case.reader import Entry, Reader, choice, describe, text, without_none
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, Op
-from hpcocp.expressions.parser import suggestion
 from hpcocp.formats.common.files import reading
 from hpcocp.formats.fields.dolfinx_function import field_from_function
 from hpcocp.formats.fields.field_file import SUFFIXES, field_from_file
@@ -24,8 +23,8 @@ from hpcocp.formats.tables.reader import Table, read_table
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import Comm, collectively, largest, smallest
 from hpcocp.sampling.cells import CellField, CellSamples
-from hpcocp.sampling.data_refinement import Source
-from hpcocp.sampling.nodal_interpolant import Fill, Taken, taken_exactly
+from hpcocp.sampling.data_refinement import DataSource
+from hpcocp.sampling.nodal_interpolant import Fill, SampledDatum, copy_exactly
 from hpcocp.sampling.points import PointSamples
 from hpcocp.sampling.refinement_criteria import TOLERANCE
 from hpcocp.sampling.sentinels import is_among, require_no_sentinel
@@ -37,17 +36,17 @@ _EXAMPLE = '{ file = "scan.csv", field = "T" }'
 
 
 @dataclass(frozen=True, eq=False)
-class Loaded:
-    """An entry, as it was read."""
+class DataEntry:
+    """An entry of `[data]`, as it was read."""
 
-    source: Source
-    exact: Taken | None  # if it is a field on the mesh's own cells or facets
+    source: DataSource
+    exact: SampledDatum | None  # if it is a field on the mesh's own cells or facets
     origin: str  # in words
     notes: list[str]
 
 
 class _Keys(NamedTuple):
-    """Of one entry; None where one is absent."""
+    """The keys of one entry, with None for those that are absent."""
 
     path: Path | None
     field: str | None
@@ -62,7 +61,7 @@ class _Keys(NamedTuple):
 
 
 def announce_data(reader: Reader) -> None:
-    """The mesh may need definitions, and they may name data, which need the mesh. So they are read twice."""
+    """Declare the entries' names, so that definitions can be read before the mesh that the data need."""
     for name in reader.section("data"):
         if reader.is_free(f"data.{name}"):
             reader.declare(name, Expr(Op.DATUM))
@@ -70,9 +69,10 @@ def announce_data(reader: Reader) -> None:
 
 def read_data(
     reader: Reader, mesh: Mesh | None, folder: Path, scale: float, objects: Mapping[str, Any]
-) -> tuple[Mesh | None, dict[str, Loaded]]:
-    """The mesh, which carries those that lie on its own cells; and the entries. `objects` came from Python."""
-    section, found = reader.section("data"), {}
+) -> tuple[Mesh | None, dict[str, DataEntry]]:
+    """Return the mesh with the fields that lie on its own cells, and the entries. `objects` came from Python."""
+    section = reader.section("data")
+    found = {}
     if len(section) > MOST_DATA:
         reader.note("data", f"at most {MOST_DATA} entries are allowed")
         reader.finish()
@@ -80,24 +80,24 @@ def read_data(
         entry = _entry(reader, name, value) if reader.is_free(f"data.{name}") else None
         loaded = None
         if entry and mesh:
-            loaded = reader.attempt(entry.key, partial(_load, entry, name, mesh, folder, scale, objects.get(name)))
+            loaded = reader.attempt(entry.key, _load, entry, name, mesh, folder, scale, objects.get(name))
         if loaded:
-            found[name], mesh = loaded, loaded.exact.mesh if loaded.exact else mesh
+            found[name] = loaded
+            mesh = loaded.exact.mesh if loaded.exact else mesh
         else:
             reader.declare(name, None)
     return mesh, found
 
 
 def _entry(reader: Reader, name: str, value: Any) -> Entry | None:
-    """A file's name alone is enough."""
-    key, table = f"data.{name}", {"file": value} if isinstance(value, str) else value
+    """Return the entry's table, for which a file's name alone is enough."""
+    key = f"data.{name}"
+    table = {"file": value} if isinstance(value, str) else value
     if not isinstance(table, dict):
         reader.note(key, f"expected a table such as {_EXAMPLE}, not {describe(value)}")
         return None
-    unknown = [each for each in table if each not in (*DATA_KEYS, FROM_PYTHON)]
-    for each in unknown:
-        reader.note(f"{key}.{each}", f"unknown key{suggestion(each, DATA_KEYS)}")
-    return None if unknown else Entry(reader, key, {k: item for k, item in table.items() if item is not None})
+    written = [each for each in table if each != FROM_PYTHON]
+    return Entry(reader, key, without_none(table)) if reader.are_known(key, written, DATA_KEYS) else None
 
 
 def _keys(entry: Entry, comm: Comm, folder: Path, given: Any) -> _Keys | None:
@@ -115,21 +115,21 @@ def _keys(entry: Entry, comm: Comm, folder: Path, given: Any) -> _Keys | None:
         return np.inf if str(value).strip().lower() == "inf" else reader.positive(value)
 
     def read_numbers(value: Any) -> list[float]:
-        return [reader.number(each) for each in (value if isinstance(value, list) else [value])]
+        return [reader.number(each) for each in as_list(value)]
 
     if given is None and FROM_PYTHON in entry.values and "file" not in entry.values:
         raise InputError(f"this was {entry.values[FROM_PYTHON]} from Python; pass it again, or give a `file`")
     keys = _Keys(
-        entry.get("file", partial(existing_file, comm, folder), required=given is None),
-        entry.get("field", _column_name),
-        entry.get("degree", reader.integer(0, MOST_DEGREE)),
-        entry.get("tolerance", read_tolerance),
-        entry.get("fill", read_fill),
-        entry.get("missing", read_numbers) or [],
-        entry.get("real", read_numbers) or [],
-        entry.get("coordinates", _column_names),
-        entry.get("scale", reader.positive),
-        entry.get("decimal", choice(".", ",")),
+        path=entry.get("file", partial(existing_file, comm, folder), required=given is None),
+        field=entry.get("field", _column_name),
+        degree=entry.get("degree", reader.integer(0, MOST_DEGREE)),
+        tolerance=entry.get("tolerance", read_tolerance),
+        fill=entry.get("fill", read_fill),
+        missing=entry.get("missing", read_numbers) or [],
+        real=entry.get("real", read_numbers) or [],
+        coordinates=entry.get("coordinates", _column_names),
+        scale=entry.get("scale", reader.positive),
+        decimal=entry.get("decimal", choice(".", ",")),
     )
     if keys.path and given is not None:
         entry.note("file", "a datum comes from a file or from Python, not from both")
@@ -144,41 +144,44 @@ def _holds_a_field(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
-def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, given: Any) -> Loaded | None:
+def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, given: Any) -> DataEntry | None:
     if (keys := _keys(entry, mesh.comm, folder, given)) is None:
         return None
-    comm, key, path = mesh.comm, f"data {name}", keys.path
-    factor, degree = keys.scale or (mesh_scale if path else 1.0), 1 if keys.degree is None else keys.degree
+    key = f"data {name}"
+    factor = keys.scale or (mesh_scale if keys.path else 1.0)
     samples: CellSamples | PointSamples
-    exact, unit, notes, own_degree = None, None, [], degree
-    if hasattr(given, "function_space") or (path and _holds_a_field(path)):
+    exact, unit, notes, own_degree = None, None, [], 1
+    if hasattr(given, "function_space") or (keys.path and _holds_a_field(keys.path)):
         field, origin = _field(mesh, name, keys, given)
         scales = dict.fromkeys([keys.scale] if keys.scale else [factor, mesh_scale, 1.0])
-        choices = {scale: CellSamples(comm, field.scaled(scale), is_on_root=bool(path)) for scale in scales}
+        choices = {scale: CellSamples(mesh.comm, field.scaled(scale), is_on_root=bool(keys.path)) for scale in scales}
         for scale, each in choices.items():
-            if exact := taken_exactly(mesh, key, each, keys.fill):
+            if exact := copy_exactly(mesh, key, each, keys.fill):
                 factor = scale
                 break
         samples = choices[factor]
-        if keys.degree is None:
-            own_degree = min(field.degree, MOST_DEGREE)
+        own_degree = min(field.degree, MOST_DEGREE)
+    elif keys.path:
+        table = _table(mesh, keys.path, name, keys)
+        samples = _point_samples(mesh.comm, keys, factor, table.axes, table.points, table.values)
+        origin, notes = f"the column {table.column!r} of {keys.path.name}", table.notes
+        unit = (table.unit, METRES[table.unit]) if table.unit else None
     else:
-        if path:
-            table = _table(mesh, path, name, keys)
-            axes, points, values, notes = table.axes, table.points, table.values, table.notes
-            origin = f"the column {table.column!r} of {path.name}"
-            unit = (table.unit, METRES[table.unit]) if table.unit else None
-        else:
-            axes, points, values, origin = *_arrays(comm, mesh.dimension, *given), "arrays"
-        require_no_sentinel(comm, values, keys.missing, keys.real)
-        samples = PointSamples(comm, axes, factor * points, _without(values, keys.missing))
+        samples = _point_samples(mesh.comm, keys, factor, *_arrays(mesh.comm, mesh.dimension, *given))
+        origin = "arrays"
     if not (exact or keys.scale):
         require_same_unit(mesh, samples, factor, mesh_scale, unit)
     if factor != 1 or mesh_scale != 1:
         origin += f", with its coordinates times {factor:g}"
-    most_degree = MOST_DEGREE if keys.degree is None else degree
-    source = Source(key, samples, degree, keys.fill, keys.tolerance or TOLERANCE, own_degree, most_degree)
-    return Loaded(source, exact, origin, notes)
+    degrees = (1, own_degree, MOST_DEGREE) if keys.degree is None else (keys.degree, keys.degree, keys.degree)
+    return DataEntry(DataSource(key, samples, keys.fill, keys.tolerance or TOLERANCE, *degrees), exact, origin, notes)
+
+
+def _point_samples(
+    comm: Comm, keys: _Keys, scale: float, axes: list[int], points: Floats, values: Floats
+) -> PointSamples:
+    require_no_sentinel(comm, values, keys.missing, keys.real)
+    return PointSamples(comm, axes, scale * points, _without(values, keys.missing))
 
 
 def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, str]:
@@ -186,7 +189,7 @@ def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, s
     raw: list[Floats] = [np.zeros(0)]
 
     def cleaned(values: Floats) -> Floats:
-        """Before they are interpolated, which would smear a mark over its cells."""
+        """Remove the marks of missing values, before interpolation smears them over their cells."""
         raw.append(values.ravel())
         return _without(values, keys.missing)
 
@@ -204,7 +207,7 @@ def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, s
 
 
 def _column_name(value: Any) -> str:
-    """A column may be given by its number, from 1."""
+    """Read a column's name, or its number from 1."""
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else text(value)
 
 
@@ -219,7 +222,7 @@ def _without(values: Floats, missing: list[float]) -> Floats:
 
 
 def _table(mesh: Mesh, path: Path, name: str, keys: _Keys) -> Table:
-    """Rank 0 gets the points and values."""
+    """Read a table. Only rank 0 gets its points and values."""
     table = None
     with collectively(mesh.comm), reading(path):
         if mesh.comm.rank == 0:
@@ -229,7 +232,7 @@ def _table(mesh: Mesh, path: Path, name: str, keys: _Keys) -> Table:
 
 
 def _arrays(comm: Comm, dimension: int, points: Any, values: Any) -> tuple[list[int], Floats, Floats]:
-    """Rank 0 gets those of all ranks. Each may give the same ones, or its own."""
+    """Gather the axes, points and values on rank 0. Each rank may give the same ones, or its own."""
     with collectively(comm):
         try:
             if np.iscomplexobj(values) or np.iscomplexobj(points):
@@ -238,7 +241,8 @@ def _arrays(comm: Comm, dimension: int, points: Any, values: Any) -> tuple[list[
             points = np.asarray(points, dtype=float)
         except (TypeError, ValueError):
             raise InputError("`points` and `values` must be arrays of real numbers") from None
-        points = points.reshape(0, dimension) if points.size == 0 else points[:, None] if points.ndim == 1 else points
+        if points.size == 0 or points.ndim == 1:
+            points = points.reshape(-1, 1 if points.size else dimension)
         if points.ndim != 2 or len(points) != len(values) or not 1 <= points.shape[1] <= 3:
             shape = (len(values), dimension)
             raise InputError(f"for {len(values)} values, `points` must have the shape {shape}, not {points.shape}")

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from hpcocp.checks.integrability import where_used
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ONE, Expr, greater, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
@@ -17,21 +18,26 @@ from hpcocp.problem.state import StateEquation
 from hpcocp.problem.terms.term import Cost
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.nodal_interpolant import Used
+from hpcocp.sampling.nodal_interpolant import UsedPlaces
 
 Use = tuple[Expr, Subset]
 SLIVER = 1e-6  # of a simplex: a condition that chooses a datum on less of it only rounds
 
 
 def uses_in(mesh: Mesh, state: StateEquation, control: Control | Amplitudes, cost: Cost, first: Expr) -> Iterator[Use]:
-    """Every expression of a problem, with the set on which it counts. `first` is `solver.first_control`."""
-    domain, operator = Subset.whole(mesh), state.operator
-    free = Subset(frozenset(range(mesh.boundaries.count)) - state.dirichlet_boundary.labels, True)
+    """Yield every expression of a problem, with the set on which it counts. `first` is `solver.first_control`."""
+    operator = state.operator
+    subsets = {
+        Measure.CELLS: Subset.whole(mesh),
+        Measure.NEUMANN: Subset(frozenset(range(mesh.boundaries.count)) - state.dirichlet_boundary.labels, True),
+    }
     for label, tensor in enumerate(operator.conductivity.tensors):
         yield from ((entry, Subset(frozenset({label}))) for row in tensor for entry in row)
-    yield from uses_of(mesh, domain, state.source, operator.reaction)
+    for measure, coefficient in operator.absorption.items():
+        yield from uses_of(mesh, subsets[measure], coefficient)
+    yield from uses_of(mesh, subsets[Measure.CELLS], state.source)
+    yield from uses_of(mesh, subsets[Measure.NEUMANN], state.neumann, state.ambient)
     yield from uses_of(mesh, state.dirichlet_boundary, state.dirichlet)
-    yield from uses_of(mesh, free, state.neumann, operator.robin, state.ambient)
     for place in control.places:
         yield from uses_of(mesh, place.support, place.lower, place.upper, place.alpha, place.target, place.sparsity)
         yield first, place.support
@@ -58,9 +64,9 @@ def uses_of(mesh: Mesh, subset: Subset, *data: Datum) -> Iterator[Use]:
                 yield where(regions.indicator(mesh), value, 0), subset
 
 
-def places_of(mesh: Mesh, data: Iterable[Expr], uses: Iterable[Use]) -> dict[Expr, Used]:
-    """A datum in a branch of `where` is used only where that branch is chosen."""
-    places = {leaf: Used.nowhere(mesh) for leaf in data}
+def places_of(mesh: Mesh, data: Iterable[Expr], uses: Iterable[Use]) -> dict[Expr, UsedPlaces]:
+    """Return where each datum is used. One in a branch of `where` is used only where that branch is chosen."""
+    places = {leaf: UsedPlaces.nowhere(mesh) for leaf in data}
     for expression, subset in dict.fromkeys(uses):
         for leaf in named_in(expression):
             members, condition = subset.mask(mesh), where_used([expression])[leaf]

@@ -16,18 +16,20 @@ import numpy as np
 from hpcocp import examples
 from hpcocp.errors import InputError
 from hpcocp.expressions.parser import suggestion
+from hpcocp.text import decode
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
 ROBIN_KEYS = ("coefficient", "ambient")
 TERM_KEYS = ("tracking", "target", "on", "weight", "lower", "upper")
-AMPLITUDE_KEYS, BUDGET_KEYS = ("on", "profile", "lower", "upper", "normalised"), ("on", "weight", "lower", "upper")
+AMPLITUDE_KEYS = ("on", "profile", "lower", "upper", "normalised")
+BUDGET_KEYS = ("on", "weight", "lower", "upper")
 FROM_PYTHON = "python"  # the key that stands for a datum's object in a case's text
 _FILE_KEY = re.compile(r"mesh\.(file|facets)|data\.\w+(\.file)?")
 
 
 def locate(case: str | Path) -> Path:
-    """A file, or else the built-in case of that name."""
+    """Return the path of a case file, or else that of the built-in case of that name."""
     path = Path(case)
     if path.is_file():
         return path
@@ -44,13 +46,9 @@ def read(path: Path) -> dict[str, Any]:
             raw = file.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
             raise InputError(f"a case file may have at most {MAX_BYTES} bytes")
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return plain(tomllib.loads(re.sub("\r\n?", "\n", text)))
+        return plain(tomllib.loads(re.sub("\r\n?", "\n", decode(raw))))
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}: line {line} is not UTF-8; save the file in that encoding") from None
     except RecursionError:
         raise InputError(f"{path}: tables and lists may be nested at most {MAX_DEPTH} deep") from None
     except InputError as error:
@@ -60,7 +58,7 @@ def read(path: Path) -> dict[str, Any]:
 
 
 def plain(value: Any, key: str = "", depth: int = 0) -> Any:
-    """A copy made of JSON's types. Keys get one spelling of their accents. `key` is where the value stands.
+    """Return a copy of the value at `key` in JSON's types, with one spelling of the accents in its keys.
 
     An object of another type is refused: its text need not say what it means.
     """
@@ -82,16 +80,19 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return os.fsdecode(value)
     if any(base.__module__.startswith("sympy.") for base in type(value).__mro__):  # it prints as its formula
         return str(value)
-    raise InputError(
-        f"{key + ': ' if key else ''}a value of the type {type(value).__name__} is not understood; "
-        "expected a number, text, a list or a table"
-        + "; give it a name in `data`, and use that name here"
-        * hasattr(value, "function_space")
-    )
+    kind = type(value).__name__
+    message = f"a value of the type {kind} is not understood; expected a number, text, a list or a table"
+    if hasattr(value, "function_space"):
+        message += "; give it a name in `data`, and use that name here"
+    raise InputError(f"{key}: {message}" if key else message)
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def without_objects(data: Any, prefix: str = "") -> tuple[Any, dict[str, Any]]:
-    """The entries under `prefix`, with words in place of each dolfinx Function or pair of arrays; and those by name."""
+    """Return the entries with words for each dolfinx Function or pair of arrays under `prefix`, and those objects."""
     if not isinstance(data, Mapping):
         return data, {}
     entries, objects = dict(data), {}
@@ -115,7 +116,7 @@ def without_objects(data: Any, prefix: str = "") -> tuple[Any, dict[str, Any]]:
 
 
 def is_one_wall(robin: Any) -> bool:
-    """Whether this is a Robin wall's own table, and not a table of walls."""
+    """Tell whether this is a Robin wall's own table, and not a table of walls."""
     return isinstance(robin, dict) and any(not isinstance(robin.get(key, {}), dict) for key in ROBIN_KEYS)
 
 

@@ -23,8 +23,8 @@ from hpcocp.bounds.given_control import (
 from hpcocp.case.assignments import assignments
 from hpcocp.case.control_sources import control_of_a_field, control_of_a_run, control_of_data
 from hpcocp.case.document import plain
-from hpcocp.case.reader import Reader
-from hpcocp.case.sets import Sets
+from hpcocp.case.reader import Reader, first_few
+from hpcocp.case.sets import NamedSets
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, external
 from hpcocp.expressions.parser import parse, suggestion
@@ -56,6 +56,7 @@ _CLIPS_ITSELF = (
 def given_control(
     problem: Problem, control: Any, field: str | None, project: bool, watch: Watch
 ) -> GivenControl | GivenAmplitudes:
+    """Read the control in any of its forms, and admit it or its projection."""
     try:
         is_file = isinstance(control, str | os.PathLike) and str(control).lower().endswith(SUFFIXES)
         if field is not None and not is_file:
@@ -83,7 +84,7 @@ def find_multipliers(controls: ControlSpace, parabola: Parabola, usages: Callabl
 
 
 def _earlier_run(problem: Problem, control: Any) -> Path | None:
-    """Its result file. Text that is also an expression stays one, so a folder named 1 must be written ./1."""
+    """Return the result file that the control names, if any. An expression stays one, so the folder 1 is ./1."""
     if not isinstance(control, str | os.PathLike) or not os.path.exists(control):
         return None
     if isinstance(control, str) and isinstance(problem.control, Control):
@@ -91,9 +92,11 @@ def _earlier_run(problem: Problem, control: Any) -> Path | None:
             parse(control, problem.mesh.dimension, problem.definitions)
             return None
     path = Path(control)
-    if path.is_dir() and not (path / RESULT).is_file():
+    if not path.is_dir():
+        return path if path.name == RESULT else None
+    if not (path / RESULT).is_file():
         raise InputError(f"{path}: this folder holds no {RESULT}, so it is no run with a finished level")
-    return path / RESULT if path.is_dir() else path if path.name == RESULT else None
+    return path / RESULT
 
 
 def _reader(problem: Problem) -> Reader:
@@ -109,7 +112,7 @@ def _amplitudes(problem: Problem, amplitudes: Amplitudes, control: Any) -> Float
             raise InputError("that run has no amplitudes, and this case needs them")
         control = control.amplitudes
     if not isinstance(control, Mapping):
-        example = ", ".join(f"{name}=1" for name in names[:2]) + ", ..." * (len(names) > 2)
+        example = first_few([f"{name}=1" for name in names], 2)
         raise InputError(f"this case has amplitudes; give each by its name, as in {example!r}, or the folder of a run")
     given, reader = plain(control), _reader(problem)
     values = {member.name: member.lower for member in amplitudes.members if member.lower == member.upper}
@@ -149,7 +152,7 @@ def _function(problem: Problem, own: Control, control: Any, field: str | None, w
 
 
 def _warn_if_it_clips(problem: Problem, own: Control, function: Expr, watch: Watch) -> None:
-    """It does if it equals a limit at some points, and lies inside the box at others."""
+    """Warn if the function equals a limit at some points, and lies inside the box at others."""
     if not own.has_box:
         return
     controls = own.on(problem.state.geometry(problem.mesh, watch))
@@ -163,8 +166,8 @@ def _warn_if_it_clips(problem: Problem, own: Control, function: Expr, watch: Wat
 
 def _by_sets(problem: Problem, own: Control, table: Mapping[str, Any]) -> Piecewise:
     reader = _reader(problem)
-    sets = Sets(reader, problem.mesh)
-    datum = reader.attempt("by set", lambda: sets.on_support("by set", table, reader.expression, own.support, None))
+    sets = NamedSets(reader, problem.mesh)
+    datum = reader.attempt("by set", sets.on_support, "by set", table, reader.expression, own.support, None)
     if reader.mistakes:
         raise InputError("; ".join(mistake.removeprefix("by set").lstrip(".: ") for mistake in reader.mistakes))
     assert datum

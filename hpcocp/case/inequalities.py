@@ -9,6 +9,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 
 def require_not_negative(geometry: Geometry, name: str, simplices: Simplices, coefficient: Expr) -> bool:
+    """Refuse a coefficient that is negative somewhere, and else return True. A slight doubt becomes an assumption."""
     require_square_integrable(simplices, coefficient)
     found = at_most(geometry, simplices, ZERO, coefficient)
     if found.refuted:
@@ -21,7 +22,7 @@ def require_not_negative(geometry: Geometry, name: str, simplices: Simplices, co
 
 
 def require_ordered(geometry: Geometry, key: str, simplices: Simplices, lower: Expr, upper: Expr, effect: str) -> bool:
-    """`key`.lower must nowhere exceed `key`.upper. `effect` says what would follow."""
+    """Refuse a `key`.lower that exceeds `key`.upper somewhere, and else return True. `effect` says what follows."""
     found = at_most(geometry, simplices, lower, upper)
     if found.refuted:
         raise InputError(f"it exceeds {key}.upper by {found.amount:.3g} near {found.place}, so {effect}")

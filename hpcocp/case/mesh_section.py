@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from hpcocp.case.document import as_list
 from hpcocp.case.reader import Reader, choice, text
 from hpcocp.errors import InputError
 from hpcocp.formats.mesh_file import read_mesh
@@ -19,10 +20,11 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 MAX_CELLS_PER_RANK = 20_000_000
 BYTES_PER_UNKNOWN = 600  # less than any run needs: this refuses only what cannot fit
 LARGEST_SIZE = 1e30
+MOST_STRETCH = 1e6  # of a cell
 
 
 def read_shape_name(reader: Reader) -> str | None:
-    """None for a mesh from elsewhere."""
+    """Return the name of the built-in shape, or None for a mesh from a file."""
     section = reader.section("mesh")
     if "file" in section:
         for key in {"shape", "cells", "size"} & set(section):
@@ -50,11 +52,11 @@ def read_shape(reader: Reader, name: str, degree: int, comm: Comm) -> Shape | No
     steps = [length / count for length, count in zip(size, cells, strict=True)]
     if name in NOTCHES and any(count % 2 for count in cells):
         reader.note("mesh.cells", f"the shape {name} needs an even number of cells per axis")
-    elif max(steps) > 1e6 * min(steps) or not 1 / LARGEST_SIZE < min(size) <= max(size) < LARGEST_SIZE:
+    elif max(steps) > MOST_STRETCH * min(steps) or not 1 / LARGEST_SIZE < min(size) <= max(size) < LARGEST_SIZE:
         reader.note(
             "mesh.size", "cells may be at most a million times longer than wide, and sizes lie between 1e-30 and 1e30"
         )
-    elif reader.attempt("mesh.cells", lambda: require_room(comm, shape.simplices, len(cells), degree)):
+    elif reader.attempt("mesh.cells", require_room, comm, shape.simplices, len(cells), degree):
         return shape
     return None
 
@@ -93,12 +95,9 @@ def existing_file(comm: Comm, folder: Path, value: object) -> Path:
 
 def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> RawMesh | None:
     path, facets = (reader.get(key, partial(existing_file, comm, folder)) for key in ("mesh.file", "mesh.facets"))
-    raw = reader.attempt("mesh.file", partial(read_mesh, comm, path, facets)) if path else None
+    raw = reader.attempt("mesh.file", read_mesh, comm, path, facets) if path else None
     return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))
 
 
 def read_ignored(reader: Reader) -> Ignored:
-    def names(value: object) -> tuple[str, ...]:
-        return tuple(map(text, value if isinstance(value, list) else [value]))
-
-    return Ignored(reader.get("mesh.ignore", names) or ())
+    return Ignored(reader.get("mesh.ignore", lambda value: tuple(map(text, as_list(value)))) or ())

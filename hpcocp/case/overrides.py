@@ -25,7 +25,7 @@ _WALLS = (_DIRICHLET, ("state", "neumann"), _ROBIN)
 # Values by set that hold everywhere if the case is silent, but have no default within a table.
 _IMPLIED = {("state", "conductivity"): 1, ("cost", "weight"): 1}
 _SHAPE_KEYS = ("shape", "cells", "size")
-ALIKE, A_SLIP_APART = 0.6, 0.8  # difflib's ratio of two names
+ALIKE, A_TYPO_APART = 0.6, 0.8  # difflib's ratio of two names
 
 
 def overridden(original: Mapping[str, Any], overrides: Mapping[str, Any]) -> Document:
@@ -57,7 +57,7 @@ def _checked_path(key: str, value: Any) -> KeyPath:
 
 
 def _path(key: str) -> KeyPath:
-    """The third part is a name, which may hold dots and may stand in quotes. Some have keys of their own."""
+    """Split a dotted key. Its third part is a name, which may hold dots, stand in quotes, and have keys of its own."""
     for table, keys in _NAMED.items():
         if entry := re.fullmatch(rf"({re.escape(table)}\..+)\.({'|'.join(keys)})", key):
             return (*_path(entry[1]), entry[2])
@@ -66,7 +66,7 @@ def _path(key: str) -> KeyPath:
 
 
 def _table(value: Any, *path: str) -> Document:
-    """The table at that place itself; an empty one if there is none."""
+    """Return the table at that path, without copying it, or an empty one if there is none."""
     for name in path:
         value = value.get(name) if isinstance(value, dict) else None
     return value if isinstance(value, dict) else {}
@@ -78,13 +78,13 @@ def _set(document: Document, path: KeyPath, value: Any) -> None:
         return
     table = document
     for depth, name in enumerate(path[:-1], 1):
-        table[name] = _opened(table.get(name), path[:depth], path[depth])
+        table[name] = _as_table(table.get(name), path[:depth], path[depth])
         table = table[name]
     table[path[-1]] = value
 
 
-def _opened(value: Any, path: KeyPath, part: str) -> Document:
-    """The value at `path` as a table with the same meaning, in which `part` can be set alone."""
+def _as_table(value: Any, path: KeyPath, part: str) -> Document:
+    """Return the value at `path` as a table with the same meaning, in which `part` can be set alone."""
     if value is None:
         return {"default": _IMPLIED[path]} if path in _IMPLIED else {}
     if not isinstance(value, dict):
@@ -99,26 +99,26 @@ def _opened(value: Any, path: KeyPath, part: str) -> Document:
 
 
 def _keep_the_default_walls(original: Mapping[str, Any], result: Document, changes: Mapping[KeyPath, Any]) -> None:
-    """Without `dirichlet`, all walls are held at 0, unless there is a `robin` table."""
+    """Write out that all walls have the value 0, as they do without `dirichlet` and `robin`."""
     before, after = _table(original, "state"), _table(result, "state")
     if "dirichlet" in before or _DIRICHLET in changes:
         return
     robin = after.get("robin")
-    cools_the_rest = isinstance(robin, dict) and (is_one_wall(robin) or "default" in robin or "all" in robin)
-    if _ROBIN in changes and ("robin" in before) != ("robin" in after) and not cools_the_rest:
+    robin_elsewhere = isinstance(robin, dict) and (is_one_wall(robin) or "default" in robin or "all" in robin)
+    if _ROBIN in changes and ("robin" in before) != ("robin" in after) and not robin_elsewhere:
         raise InputError(
             "override state.robin: adding or removing this table would change the other walls too. Set "
             "state.dirichlet as well: { default = 0 } holds them at 0, and {} insulates them"
         )
     names_one_wall = any(path[:2] in _WALLS and len(path) > 2 for path in changes)
     named_already = "all" in _table(after, "dirichlet") or "default" in _table(after, "neumann")
-    if "robin" not in before and names_one_wall and not (cools_the_rest or named_already):
+    if "robin" not in before and names_one_wall and not (robin_elsewhere or named_already):
         after["dirichlet"] = {"default": 0} | _table(after, "dirichlet")
         result["state"] = after
 
 
 def _complete_the_robin_walls(original: Mapping[str, Any], result: Document, changes: Mapping[KeyPath, Any]) -> None:
-    """A wall that gets an entry of its own by one key keeps the other key from the default."""
+    """Give a wall that gets an entry of its own by one key the other key from the default."""
     before, walls = _table(original, *_ROBIN), _table(result, *_ROBIN)
     for path in (path for path in changes if path[:2] == _ROBIN and changes[path] is not None):
         is_one_key = len(path) > 2 and path[-1] in ROBIN_KEYS
@@ -143,14 +143,14 @@ def _complete_the_robin_walls(original: Mapping[str, Any], result: Document, cha
 def _require_new_entries_to_be_meant(
     original: Mapping[str, Any], result: Document, changes: Mapping[KeyPath, Any], table: KeyPath
 ) -> None:
-    """A misspelt name would add an entry beside the one that was to change."""
+    """Refuse a misspelt name, which would add an entry beside the one that was to change."""
     if table in changes:
         return
     entries = _table(result, *table)
     kept = [name for name in _table(original, *table) if name in entries]
     for name in (name for name in entries if name not in kept):
         if (*table, name) in changes:
-            meant = [other for other in kept if _is_a_slip(name, other)]
+            meant = [other for other in kept if _is_a_typo(name, other)]
             remedy = "give it a less similar name"
         else:
             keys = set(_table(entries, name))
@@ -170,11 +170,11 @@ def _likeness(first: str, second: str) -> float:
     return difflib.SequenceMatcher(None, first.lower(), second.lower()).ratio()
 
 
-def _is_a_slip(name: str, other: str) -> bool:
-    """Names that differ by a number, or by a last part as in `ring_a` and `ring_b`, are those of a series."""
+def _is_a_typo(name: str, other: str) -> bool:
+    """Tell whether a name is a misspelling. Those of a series, such as `ring_a` and `ring_b`, are not."""
     if name.lower() != other.lower() and _stem(name) == _stem(other):
         return False
-    return _likeness(name, other) >= A_SLIP_APART or sorted(name.lower()) == sorted(other.lower())
+    return _likeness(name, other) >= A_TYPO_APART or sorted(name.lower()) == sorted(other.lower())
 
 
 def _stem(name: str) -> str:
@@ -199,7 +199,7 @@ def idle_names(original: Mapping[str, Any], changed: Mapping[str, Any]) -> dict[
 
 
 def _words(value: Any, depth: int = 0) -> Iterator[str]:
-    """Its texts, the names in them, and the keys of tables that lie within a section's own values."""
+    """Yield a value's texts, the names in them, and the keys of the tables within a section's own values."""
     if isinstance(value, str):
         text = unicodedata.normalize("NFC", value)
         yield from (text, *NAME.findall(text))

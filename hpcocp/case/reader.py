@@ -1,9 +1,9 @@
 """Reading a case's values, so that all its mistakes are found in one go."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 from hpcocp.case.document import TERM_KEYS
 from hpcocp.checks.integrability import require_square_integrable
@@ -14,6 +14,7 @@ from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.simplices import Simplices
 
 T = TypeVar("T")
+P = ParamSpec("P")
 FORMAT = 1
 # The keys of each section; None where the user chooses them.
 SCHEMA: dict[str, Sequence[str] | None] = {
@@ -30,15 +31,17 @@ SCHEMA: dict[str, Sequence[str] | None] = {
 MAX_DEFINITIONS = 1000
 _DATA_FILES = (".csv", ".tsv", ".txt", ".dat", ".vtu", ".pvd", ".vtk", ".xdmf")  # no expression ends so
 MAX_MISTAKES = 30
+_NOT_BY_SET = "; where(condition, a, b) makes one that differs from place to place"
 
 
-class Reported(Exception):
+class AlreadyReported(Exception):
     """This value depends on one whose mistake has been noted already."""
 
 
 class Reader:
     def __init__(self, document: Mapping[str, Any], name: str) -> None:
-        self.name, self.dimension = name, 3
+        self.name = name
+        self.dimension = 3  # until the mesh is known
         self.definitions: dict[str, Expr] = {}
         self.mistakes: list[str] = []
         self._broken: set[str] = set()
@@ -52,7 +55,7 @@ class Reader:
             elif not isinstance(table, dict):
                 self.note(section, f"expected a section, written [{section}]")
             else:
-                self._sections[section] = {key: value for key, value in table.items() if value is not None}
+                self._sections[section] = without_none(table)
                 known = SCHEMA[section] or list(table)
                 for key in table:
                     if key not in known:
@@ -71,31 +74,30 @@ class Reader:
         if mistake not in self.mistakes:
             self.mistakes.append(mistake)
 
-    def attempt(self, key: str, action: Callable[[], T]) -> T | None:
+    def attempt(self, key: str, action: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T | None:
+        """Return the action's result. If it refuses its input, note that as a mistake in `key`, and return None."""
         try:
-            return action()
+            return action(*args, **kwargs)
         except InputError as error:
             self.note(key, error)
-        except Reported:
+        except AlreadyReported:
             pass
         return None
 
     def get(self, key: str, read: Callable[[Any], T], default: Any = None, required: bool = False) -> T | None:
-        """The value of `section.key`; None if it is absent without a default, or wrong."""
+        """Return the value of `section.key`, or None if it is wrong, or absent without a default."""
         section, name = key.split(".", 1)
         return Entry(self, section, self._sections[section]).get(name, read, default, required)
 
     def entries(self, key: str, known: Sequence[str], most: int, example: str) -> "dict[str, Entry] | None":
-        """The named tables within `section.key`; None if one of them is wrong. `example` shows the form of one."""
+        """Return the named tables within `section.key`, or None if one is wrong. `example` shows the form of one."""
         section, name = key.split(".", 1)
         tables = self._sections[section].get(name, {})
-        if not isinstance(tables, dict) or len(tables) > most:
-            self.note(
-                key,
-                f"at most {most} are allowed"
-                if isinstance(tables, dict)
-                else f"expected a table of entries such as {example}",
-            )
+        if not isinstance(tables, dict):
+            self.note(key, f"expected a table of entries such as {example}")
+            return None
+        if len(tables) > most:
+            self.note(key, f"at most {most} are allowed")
             return None
         found = {}
         for name, table in tables.items():
@@ -104,16 +106,20 @@ class Reader:
             elif not name.strip() or not name.isprintable():
                 self.note(key, f"{describe(name)} is no name; a name must be visible text on one line")
             else:
-                found[name] = Entry(
-                    self, f"{key}.{name}", {k: value for k, value in table.items() if value is not None}
-                )
-                for unknown in (each for each in table if each not in known):
-                    self.note(f"{key}.{name}.{unknown}", f"unknown key{suggestion(unknown, known)}")
+                found[name] = Entry(self, f"{key}.{name}", without_none(table))
+                self.are_known(f"{key}.{name}", table, known)
         return found if len(found) == len(tables) else None
 
+    def are_known(self, key: str, names: Iterable[str], known: Sequence[str]) -> bool:
+        """Tell whether the table `key` may have keys of these names. Note those that it may not."""
+        unknown = [name for name in names if name not in known]
+        for name in unknown:
+            self.note(f"{key}.{name}", f"unknown key{suggestion(name, known)}")
+        return not unknown
+
     def is_integrable(self, key: str, simplices: Simplices, *components: Expr) -> bool:
-        """Whether the square of a key's value is. If not, that is noted. Collective."""
-        return self.attempt(key, lambda: require_square_integrable(simplices, *components)) is not None
+        """Tell whether a key's value is square-integrable, and note a mistake if it is not. Collective."""
+        return self.attempt(key, require_square_integrable, simplices, *components) is not None
 
     def finish(self) -> None:
         """Raise the mistakes noted so far, if there are any."""
@@ -121,7 +127,7 @@ class Reader:
         if count == 1:
             raise InputError(f"{self.name}: {self.mistakes[0]}")
         if count:
-            shown = self.mistakes[:MAX_MISTAKES] + ["and more"] * (count > MAX_MISTAKES)
+            shown = self.mistakes if count <= MAX_MISTAKES else [*self.mistakes[:MAX_MISTAKES], "and more"]
             raise InputError("\n  ".join([f"{self.name}: {count} mistakes", *shown]))
 
     def define(self) -> None:
@@ -136,7 +142,7 @@ class Reader:
                 self.declare(name, self.get(f"define.{name}", self.expression))
 
     def is_free(self, key: str) -> bool:
-        """Whether expressions can use the name in `section.name`. If not, that is noted."""
+        """Tell whether expressions can use the name in `section.name`. If not, that is noted."""
         name = key.partition(".")[2]
         if name in RESERVED or not NAME.fullmatch(name):
             self.note(key, "this name is built in" if name in RESERVED else "a name has only letters, digits and _")
@@ -144,7 +150,7 @@ class Reader:
         return True
 
     def declare(self, name: str, value: Expr | None) -> None:
-        """None says that its mistake has been noted, so that its uses add no more."""
+        """Define a name. None says that its mistake has been noted, so that its uses add no more."""
         if value is None:
             self._broken.add(name)
         else:
@@ -154,12 +160,12 @@ class Reader:
     def expression(self, value: Any) -> Expr:
         if isinstance(value, str):
             if self._broken and self._broken.intersection(NAME.findall(value)):
-                raise Reported
+                raise AlreadyReported
             if value.lower().endswith(_DATA_FILES):
                 raise InputError("this is a file's name; give it a name in [data], and use that name here")
             return parse(value, self.dimension, self.definitions)
         if isinstance(value, bool) or not isinstance(value, int | float):
-            hint = "; where(condition, a, b) makes one that differs from place to place" * isinstance(value, dict)
+            hint = _NOT_BY_SET if isinstance(value, dict) else ""
             raise InputError(f"expected a number or an expression, not {describe(value)}{hint}")
         if not abs(value) < 1e308:
             raise InputError("expected a finite number")
@@ -172,11 +178,10 @@ class Reader:
         return expression.value
 
     def positive(self, value: Any) -> float:
-        number = self.number(value)
+        if (number := self.number(value)) <= 0:
+            raise InputError(f"must be positive, not {number:g}")
         if not 1e-100 <= number <= 1e100:
-            raise InputError(
-                f"must be positive, not {number:g}" if number <= 0 else "must lie between 1e-100 and 1e100"
-            )
+            raise InputError("must lie between 1e-100 and 1e100")
         return number
 
     def non_negative(self, value: Any) -> float:
@@ -185,7 +190,7 @@ class Reader:
         return number
 
     def limit(self, sign: int) -> Callable[[Any], float]:
-        """A number. An upper limit, of sign 1, may be inf, and a lower one −inf."""
+        """Return the reader of a number. An upper limit, of sign 1, may be inf, and a lower one −inf."""
 
         def read(value: Any) -> float:
             if value == sign * math.inf:
@@ -195,6 +200,10 @@ class Reader:
             return number
 
         return read
+
+    def expression_or(self, infinity: float) -> Callable[[Any], Expr]:
+        """Return the reader of a limit that may vary, and for which `infinity` stands for none."""
+        return lambda value: constant(infinity) if value == infinity else self.expression(value)
 
     def integer(self, least: int, most: float = math.inf) -> Callable[[Any], int]:
         def read(value: Any) -> int:
@@ -225,18 +234,28 @@ class Entry:
     values: Mapping[str, Any]
 
     def get(self, name: str, read: Callable[[Any], T], default: Any = None, required: bool = False) -> T | None:
-        """None if it is absent without a default, or wrong."""
+        """Return the value of a key, or None if it is wrong, or absent without a default."""
         value = self.values.get(name, default)
         if value is None and required:
             self.note(name, "this key is required")
-        return None if value is None else self.reader.attempt(f"{self.key}.{name}", lambda: read(value))
+        return None if value is None else self.reader.attempt(f"{self.key}.{name}", read, value)
 
     def note(self, name: str, cause: object) -> None:
         self.reader.note(f"{self.key}.{name}", cause)
 
 
 def describe(value: Any) -> str:
-    return "a table" if isinstance(value, dict) else "a list" if isinstance(value, list) else repr(value)[:80]
+    if isinstance(value, dict):
+        return "a table"
+    return "a list" if isinstance(value, list) else repr(value)[:80]
+
+
+def first_few(words: Sequence[str], most: int) -> str:
+    return ", ".join(words if len(words) <= most else [*words[:most], "..."])
+
+
+def without_none(table: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if value is not None}
 
 
 def text(value: Any) -> str:
@@ -259,9 +278,8 @@ def flag(value: Any) -> bool:
 
 
 def read_settings(reader: Reader) -> Settings:
-    degree = reader.integer(1, 4)
     readers: dict[str, Callable[[Any], Any]] = {
-        "degree": degree,
+        "degree": reader.integer(1, 4),
         "flux_degree": reader.integer(1, 5),
         "bound": choice("shifted", "paper", "reaction-diffusion"),
         "method": choice("newton", "projected-gradient"),
@@ -278,7 +296,7 @@ def read_settings(reader: Reader) -> Settings:
     is_papers = given["bound"] not in (None, "shifted") or given["method"] not in (None, "newton")
     given["degree_is_free"] = not (given["degree"] or given["flux_degree"] or is_papers)
     given["flux_degree"] = given["flux_degree"] or given["degree"]
-    settings = Settings(**{key: value for key, value in given.items() if value is not None})
+    settings = Settings(**without_none(given))
     if settings.minimise_control and (settings.bound, settings.method) != ("paper", "newton"):
         reader.note("solver.minimise_control", 'this needs bound = "paper" and method = "newton"')
     return settings

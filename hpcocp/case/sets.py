@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcocp.arrays import Mask
-from hpcocp.case.reader import Reader, Reported, describe
+from hpcocp.case.document import as_list
+from hpcocp.case.reader import AlreadyReported, Reader, describe
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr
 from hpcocp.expressions.parser import is_condition, suggestion
@@ -24,6 +25,7 @@ T = TypeVar("T")
 # The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.
 _SLIVER = {False: 1e-6, True: 1e-4}
 _SILENT = 1e-3  # of that share, which needs no note
+_ACCURACY = 1e-8  # of a simplex's mean share in the integral of a condition
 _SAVE_ALL = " (Gmsh format 2.2 drops all groups under SaveAll; 4.1 keeps them)"
 
 
@@ -34,8 +36,8 @@ class _Implied(str):
 DOMAIN, ALL = _Implied("domain"), _Implied("all")
 
 
-class Sets:
-    """Without a mesh, as when its file was refused, values are still read but names are not looked up."""
+class NamedSets:
+    """The sets of a case. Without a mesh, as when its file was refused, values are read but no name is looked up."""
 
     def __init__(self, reader: Reader, mesh: Mesh | None) -> None:
         self._reader, self.mesh = reader, mesh
@@ -47,12 +49,14 @@ class Sets:
         for section, on_facets in (("regions", False), ("boundaries", True)):
             for name in self._reader.section(section):
                 added = self._reader.get(f"{section}.{name}", partial(self._with_set, name, on_facets))
-                self.mesh = added or self.mesh
-                self._broken |= set() if added else {name}
+                if added:
+                    self.mesh = added
+                else:
+                    self._broken.add(name)
 
     def _parts(self, on_facets: bool) -> Parts:
         if self.mesh is None:
-            raise Reported
+            raise AlreadyReported
         return self.mesh.boundaries if on_facets else self.mesh.regions
 
     def _with_set(self, name: str, on_facets: bool, value: Any) -> Mesh:
@@ -68,11 +72,10 @@ class Sets:
         assert self.mesh is not None
         if name == "default" or name in parts.named:
             raise InputError("this name is taken, by the mesh or as a built-in one")
-        members = (
-            parts.mask(self.subset(value, on_facets).labels)
-            if condition is None
-            else self._where(name, condition, on_facets)
-        )
+        if condition is None:
+            members = parts.mask(self.subset(value, on_facets).labels)
+        else:
+            members = self._where(name, condition, on_facets)
         mesh = self.mesh.with_free_name(name)
         return mesh.with_boundary(name, members) if on_facets else mesh.with_region(name, members)
 
@@ -80,12 +83,10 @@ class Sets:
         assert self.mesh is not None
         if not is_condition(condition):
             raise InputError("expected a condition, such as x < 0.5, or a list of physical groups")
-        members = self._parts(on_facets).labels != INTERIOR
-        simplices = Simplices.of(self.mesh, Watch(self.mesh.comm), members)
+        simplices = Simplices.of(self.mesh, Watch(self.mesh.comm), self._parts(on_facets).labels != INTERIOR)
         self.uses.append((condition, on_facets))
-        (inside,) = integrate(
-            simplices, [on_mesh(condition, self.mesh)], lambda sizes: 1e-8 * sizes / simplices.global_count, 1
-        )
+        tolerance = partial(np.multiply, _ACCURACY / simplices.global_count)
+        (inside,) = integrate(simplices, [on_mesh(condition, self.mesh)], tolerance, 1)
         share = inside.values / simplices.measures
         cut, unseen = np.minimum(share, 1 - share), inside.error / simplices.measures
         for verb, amounts in (("cuts", cut - unseen), ("may cut", cut + unseen)):
@@ -94,7 +95,7 @@ class Sets:
                 raise InputError(f"the condition {verb} through the {place}; it must be seen to follow the mesh")
         if anywhere(self.mesh.comm, cut + unseen > _SILENT * _SLIVER[on_facets]):
             self.notes.append(f"The condition of {name!r} misses the mesh by a sliver, and is snapped to it")
-        members[simplices.cells if simplices.facets is None else (simplices.cells, simplices.facets)] = share > 0.5
+        members = simplices.spread(share, self.mesh) > 0.5
         if not anywhere(self.mesh.comm, members):
             raise InputError(f"the condition holds on no {'boundary facet' if on_facets else 'cell'}")
         return members
@@ -106,19 +107,18 @@ class Sets:
         return _spelled(name) in parts.named or _spelled(name) in parts.unusable
 
     def subset(self, names: Any, on_facets: bool) -> Subset:
-        """The union of one or several sets, given by name or by the id of a physical group."""
-        listed = names if isinstance(names, list) else [names]
+        """Return the union of one or several sets, given by name or by the id of a physical group."""
+        listed = as_list(names)
         if not listed or not all(isinstance(name, str | int) and not isinstance(name, bool) for name in listed):
-            raise InputError(
-                f"expected a name, an id, or a list of them, not {describe(names) if listed else 'an empty list'}"
-            )
-        named, labels = self._parts(on_facets).named, frozenset[int]()
-        unusable = self._parts(on_facets).unusable
+            found = describe(names) if listed else "an empty list"
+            raise InputError(f"expected a name, an id, or a list of them, not {found}")
+        named, unusable = self._parts(on_facets).named, self._parts(on_facets).unusable
+        labels = frozenset[int]()
         kind, other = ("boundary part", "region") if on_facets else ("region", "boundary part")
         for written in listed:
             name = _spelled(written)
             if name in self._broken:
-                raise Reported
+                raise AlreadyReported
             if name in unusable and not isinstance(written, _Implied):
                 raise InputError(f"{name!r} cannot be used: {unusable[name]}")
             if name not in named:
@@ -132,8 +132,8 @@ class Sets:
         return Subset(labels, on_facets)
 
     def lie_on_facets(self, names: Any) -> bool:
-        """Whether one or several sets of one kind are boundary parts. Names that fit both kinds are refused."""
-        listed = names if isinstance(names, list) else [names]
+        """Tell whether one or several sets of one kind are boundary parts. Names that fit both kinds are refused."""
+        listed = as_list(names)
         in_cells, on_facets = (all(self.knows(name, kind) for name in listed) for kind in (False, True))
         if in_cells and on_facets and listed and listed != ["domain"]:
             if _spelled(listed[0]) in self._parts(False).unusable:
@@ -145,18 +145,18 @@ class Sets:
         return not in_cells and any(self.knows(name, True) and not self.knows(name, False) for name in listed)
 
     def named(self, names: Any) -> list[tuple[str, Subset]]:
-        """Each of one or several sets, which may be regions or boundary parts."""
+        """Return each of one or several sets, which may be regions or boundary parts, with its name."""
         listed = names if isinstance(names, list) and names else [names]
         return [(_spelled(name), self.subset(name, self.lie_on_facets(name))) for name in listed]
 
     def on_support(
         self, key: str, value: Any, read: Callable[[Any], Expr], support: Subset | None, fallback: Expr | None
     ) -> Piecewise:
-        """A datum that is needed on a set only. On facets it may go by boundary part, or by the region behind them."""
+        """Read a datum that is needed on a set only. On facets it goes by boundary part, or by the region behind."""
         if support is None:
             for item in value.values() if isinstance(value, dict) else [value]:
                 read(item)
-            raise Reported
+            raise AlreadyReported
         names = [name for name in value if name != "default"] if isinstance(value, dict) else []
         is_by_region = any(self.knows(name, False) for name in names)
         on_facets = support.on_facets and (not is_by_region or self.lie_on_facets(names))
@@ -164,29 +164,28 @@ class Sets:
         return Piecewise(tuple(self.by_label(key, value, read, on_facets, fallback, needed)), on_facets)
 
     def table(self, key: str, value: Any, read: Callable[[Any], T], on_facets: bool) -> tuple[dict[int, T], T | None]:
-        """The values by label, and the default. A single value is the default."""
+        """Read a table into its values by label, and its default. A single value is the default."""
         if not isinstance(value, dict):
             return {}, read(value)
         found: dict[int, tuple[str, Any]] = {}
         default, failed = None, False
         for name, item in value.items():
-            entry = self._reader.attempt(f"{key}.{name}", partial(read, item))
-            subset = (
-                Subset(frozenset())
-                if name == "default"
-                else self._reader.attempt(key, partial(self.subset, name, on_facets))
-            )
+            entry = self._reader.attempt(f"{key}.{name}", read, item)
+            if name == "default":
+                default = entry
+                failed |= entry is None
+                continue
+            subset = self._reader.attempt(key, self.subset, name, on_facets)
             if entry is None or subset is None:
                 failed = True
                 continue
-            default = entry if name == "default" else default
             for label in subset.labels:
                 other, earlier = found.setdefault(label, (name, entry))
                 if earlier != entry:
                     self._reader.note(key, f"{other!r} and {name!r} overlap, and have different values")
                     failed = True
         if failed:
-            raise Reported
+            raise AlreadyReported
         if default is not None and self.mesh is not None:
             _require_a_clear_default(self._parts(on_facets), set(found))
         return {label: entry for label, (_, entry) in found.items()}, default
@@ -200,16 +199,16 @@ class Sets:
         fallback: T | None,
         needed: frozenset[int] | None = None,
     ) -> list[T]:
-        """A value for every label. Those that are not `needed` repeat one that is."""
+        """Read a table into a value for every label. Those that are not `needed` repeat one that is."""
         values, default = self.table(key, value, read, on_facets)
-        default, parts = fallback if default is None else default, self._parts(on_facets)
+        default = fallback if default is None else default
+        parts = self._parts(on_facets)
         wanted = range(parts.count) if needed is None else sorted(needed)
         chosen = {label: values.get(label, default) for label in wanted}
         if missing := {label for label, entry in chosen.items() if entry is None}:
             names = [repr(name) for name, labels in parts.named.items() if labels and labels <= missing]
-            raise InputError(
-                f"no value is given for {', '.join(names[:5]) or 'a part of the mesh'}; add one, or a `default`"
-            )
+            lacking = ", ".join(names[:5]) or "a part of the mesh"
+            raise InputError(f"no value is given for {lacking}; add one, or a `default`")
         complete = {label: entry for label, entry in chosen.items() if entry is not None}
         return [complete.get(label, complete[wanted[0]]) for label in range(parts.count)]
 
@@ -222,7 +221,7 @@ def _require_a_clear_default(parts: Parts, given: set[int]) -> None:
 
 
 def unions(subsets: Iterable[Subset]) -> tuple[Subset, ...]:
-    """That of the cells, and then that of the facets, as far as there are any."""
+    """Return the union of the sets of cells, and that of the sets of facets, leaving out an empty one."""
     listed = list(subsets)
     found = (
         Subset(frozenset[int]().union(*(each.labels for each in listed if each.on_facets == kind)), kind)

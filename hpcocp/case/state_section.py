@@ -11,7 +11,7 @@ from hpcocp.case.conductivity import checked_conductivity, read_tensor
 from hpcocp.case.document import ROBIN_KEYS, is_one_wall
 from hpcocp.case.inequalities import require_not_negative
 from hpcocp.case.reader import Reader, describe
-from hpcocp.case.sets import ALL, Sets
+from hpcocp.case.sets import ALL, NamedSets
 from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError
@@ -24,6 +24,10 @@ from hpcocp.problem.operator import Operator
 from hpcocp.problem.state import StateEquation
 
 Table = tuple[dict[int, Any], Any]  # the values by label, and the default or None
+_ABSORPTION = {  # the key of each coefficient, and its name in messages
+    Measure.CELLS: ("state.reaction", "the reaction"),
+    Measure.NEUMANN: ("state.robin", "the Robin coefficient"),
+}
 
 
 class _Wall(NamedTuple):
@@ -31,7 +35,7 @@ class _Wall(NamedTuple):
     ambient: Expr = ZERO
 
 
-def read_state(reader: Reader, sets: Sets) -> StateEquation | None:
+def read_state(reader: Reader, sets: NamedSets) -> StateEquation | None:
     def in_cells(key: str, read: Callable[[Any], Any], default: Any, fallback: Any) -> Any:
         return reader.get(key, lambda value: tuple(sets.by_label(key, value, read, False, fallback)), default)
 
@@ -47,29 +51,29 @@ def read_state(reader: Reader, sets: Sets) -> StateEquation | None:
         return None
 
     labels = range(sets.mesh.boundaries.count)
-    held, rest = dirichlet
+    fixed, rest = dirichlet
     if rest is not None:
         named = {*neumann[0], *robin[0]}
-        held = {label: held.get(label, rest) for label in labels if label in held or label not in named}
-    apart = [_lies_off(reader, key, table, held, labels) for key, table in (("neumann", neumann), ("robin", robin))]
+        fixed = {label: fixed.get(label, rest) for label in labels if label in fixed or label not in named}
+    apart = [_lies_off(reader, key, table, fixed, labels) for key, table in (("neumann", neumann), ("robin", robin))]
     if not all(apart):
         return None
 
     def everywhere(values: Mapping[int, Expr]) -> Piecewise:
-        """Labels that need no value repeat one that does."""
+        """Extend values to all labels. Those that need none repeat one that does."""
         return Piecewise(tuple(values.get(label, next(iter(values.values()), ZERO)) for label in labels), True)
 
     inflows, other_inflow = neumann
-    g = everywhere({label: inflows.get(label) or other_inflow or ZERO for label in labels if label not in held})
-    walls = [_Wall() if label in held else robin[0].get(label, robin[1] or _Wall()) for label in labels]
+    g = everywhere({label: inflows.get(label) or other_inflow or ZERO for label in labels if label not in fixed})
+    walls = [_Wall() if label in fixed else robin[0].get(label, robin[1] or _Wall()) for label in labels]
     h, ambient = (Piecewise(values, True) for values in zip(*walls, strict=True))
     operator = Operator(Conductivity(conductivity), Piecewise(reaction), h)
-    return StateEquation(operator, Piecewise(source), Subset(frozenset(held), True), everywhere(held), g, ambient)
+    return StateEquation(operator, Piecewise(source), Subset(frozenset(fixed), True), everywhere(fixed), g, ambient)
 
 
-def _lies_off(reader: Reader, key: str, table: Table, held: Mapping[int, Expr], labels: range) -> bool:
+def _lies_off(reader: Reader, key: str, table: Table, fixed: Mapping[int, Expr], labels: range) -> bool:
     named, default = table
-    if not set(held) & set(named) and (default is None or len(held) < len(labels)):
+    if not set(fixed) & set(named) and (default is None or len(fixed) < len(labels)):
         return True
     by_default = "; by default that covers the whole boundary, and dirichlet = {} says that there is none"
     hint = "" if "dirichlet" in reader.section("state") else by_default
@@ -77,8 +81,8 @@ def _lies_off(reader: Reader, key: str, table: Table, held: Mapping[int, Expr], 
     return False
 
 
-def _read_walls(reader: Reader, sets: Sets, value: Any) -> Table:
-    """A single wall is the default, as a single value is for the other keys."""
+def _read_walls(reader: Reader, sets: NamedSets, value: Any) -> Table:
+    """Read the Robin walls. A single wall is the default, as a single value is for the other keys."""
     if not isinstance(value, dict) or is_one_wall(value):
         return {}, _read_wall(reader, value)
     walls = sets.table("state.robin", value, partial(_read_wall, reader), True)
@@ -109,15 +113,13 @@ def _read_wall(reader: Reader, value: Any) -> _Wall:
 def checked_state(
     reader: Reader, geometry: Geometry, state: StateEquation, degree: int, connected: bool
 ) -> StateEquation | None:
-    """With what was learnt of the conductivity and of the Dirichlet data; None if those cannot be used."""
+    """Check the data, and return the equation with what that proved. Return None if it cannot be used."""
     mesh = geometry.mesh
     reader.is_integrable("state.source", geometry.cells, state.source.on(mesh))
     if reader.is_integrable("state.neumann", geometry.neumann, state.neumann.on(mesh)) and not state.ambient.is_zero:
         reader.is_integrable("state.robin", geometry.neumann, state.data(mesh).load[Measure.NEUMANN])
     _check_absorption(reader, geometry, state, connected)
-    conductivity = reader.attempt(
-        "state.conductivity", lambda: checked_conductivity(geometry, state.operator.conductivity)
-    )
+    conductivity = reader.attempt("state.conductivity", checked_conductivity, geometry, state.operator.conductivity)
     if not reader.is_integrable("state.dirichlet", geometry.dirichlet, state.dirichlet.on(mesh)) or not conductivity:
         return None
     state = replace(state, operator=replace(state.operator, conductivity=conductivity))
@@ -129,23 +131,19 @@ def checked_state(
 
 
 def _check_absorption(reader: Reader, geometry: Geometry, state: StateEquation, connected: bool) -> None:
-    """c and h must not be negative, and each piece of the domain needs one of them or Dirichlet data."""
+    """Check that c and h are not negative, and that each piece of the domain has one of them or Dirichlet data."""
     mesh, operator = geometry.mesh, state.operator
-    coefficients = (
-        ("state.reaction", "the reaction", geometry.cells, operator.reaction.on(mesh)),
-        ("state.robin", "the Robin coefficient", geometry.neumann, operator.robin.on(mesh)),
-    )
-    usable = [
-        reader.attempt(key, partial(require_not_negative, geometry, name, simplices, coefficient))
-        for key, name, simplices, coefficient in coefficients
-    ]
+    usable = []
+    for measure, coefficient in operator.absorption.items():
+        key, name = _ABSORPTION[measure]
+        simplices = geometry.simplices[measure]
+        usable.append(reader.attempt(key, require_not_negative, geometry, name, simplices, coefficient.on(mesh)))
     if not all(usable):
         return
-    reacting, cooled = (found.values > found.allowance for found in integrals(operator, geometry))
-    if anywhere(mesh.comm, floating := floating_cells(geometry, reacting, cooled, connected)):
-        piece = (
-            "the domain" if connected else f"the piece of the domain around {geometry.cells.place_of_largest(floating)}"
-        )
+    with_reaction, on_robin = (found.values > found.allowance for found in integrals(operator, geometry))
+    if anywhere(mesh.comm, floating := floating_cells(geometry, with_reaction, on_robin, connected)):
+        place = geometry.cells.place_of_largest(floating)
+        piece = "the domain" if connected else f"the piece of the domain around {place}"
         reader.note(
             "state.dirichlet",
             f"{piece} has no Dirichlet boundary, no Robin wall and no reaction, so nothing fixes its state",

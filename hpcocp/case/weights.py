@@ -7,13 +7,13 @@ from typing import Any
 from hpcocp import rounding
 from hpcocp.case.inequalities import require_not_negative
 from hpcocp.case.reader import Entry
-from hpcocp.case.sets import Sets
+from hpcocp.case.sets import NamedSets
 from hpcocp.checks.coefficient_bounds import least_values, upper_bound
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import largest, smallest
-from hpcocp.problem.data import Piecewise, Subset, seen_positive
+from hpcocp.problem.data import Piecewise, Subset, with_visible_sign
 from hpcocp.problem.terms.weight import Weight
 from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.interval import Interval
@@ -22,7 +22,7 @@ from hpcocp.quadrature.simplices import Simplices
 TOTAL_ACCURACY, DEGREE = 1e-10, 2  # of ∫ weight, by which a misfit is divided
 
 
-def read_weight(entry: Entry, sets: Sets, geometry: Geometry | None, subset: Subset | None) -> Weight | None:
+def read_weight(entry: Entry, sets: NamedSets, geometry: Geometry | None, subset: Subset | None) -> Weight | None:
     reader, key = entry.reader, f"{entry.key}.weight"
 
     def read(value: Any) -> Expr:
@@ -34,21 +34,21 @@ def read_weight(entry: Entry, sets: Sets, geometry: Geometry | None, subset: Sub
     values = entry.get("weight", lambda value: sets.on_support(key, value, read, subset, None), 1)
     if not (values and subset and geometry):
         return None
-    return reader.attempt(key, lambda: _with_its_range(geometry, subset, values))
+    return reader.attempt(key, _with_its_range, geometry, subset, values)
 
 
 def _with_its_range(geometry: Geometry, subset: Subset, values: Piecewise) -> Weight:
-    mesh, comm, weight = geometry.mesh, geometry.mesh.comm, values.on(geometry.mesh)
+    mesh, comm = geometry.mesh, geometry.mesh.comm
     simplices = geometry.cells if subset.is_domain(mesh) else Simplices.of(mesh, geometry.watch, subset.mask(mesh))
     if (constants := values.constants(mesh)) is not None:
         own = simplices.pick(constants)
-        lightest, heaviest, integrals = smallest(comm, own), largest(comm, own), own * simplices.measures
-        total = Interval.of_sum(
-            comm, integrals, (rounding.measure(simplices.conditioning) + rounding.ROUNDOFF) * integrals
-        )
+        lightest, heaviest = smallest(comm, own), largest(comm, own)
+        integrals = own * simplices.measures
+        errors = (rounding.measure(simplices.conditioning) + rounding.ROUNDOFF) * integrals
+        total = Interval.of_sum(comm, integrals, errors)
     else:
-        require_not_negative(geometry, "the weight", simplices, weight)
-        weight = values.rewritten(partial(seen_positive, geometry, simplices)).on(mesh)
+        require_not_negative(geometry, "the weight", simplices, values.on(mesh))
+        weight = values.rewritten(partial(with_visible_sign, geometry, simplices)).on(mesh)
         lightest = max(smallest(comm, least_values(geometry, simplices, weight)), 0.0)
         heaviest = max(upper_bound(geometry, simplices, weight), 0.0)
         if not math.isfinite(heaviest):

@@ -10,14 +10,13 @@ from functools import cache
 from typing import NamedTuple
 
 from hpcocp.checks.linear_combinations import Sum, as_sums, nearest, nearly_equal
-from hpcocp.checks.subdivision import Pieces, generic_point
-from hpcocp.expressions.branches import conditions, first_unguarded
+from hpcocp.checks.subdivision import NOISE_MARGIN, Pieces, generic_point
+from hpcocp.expressions.branches import conditions, first_unguarded, with_conditions_replaced
 from hpcocp.expressions.expression import (
     ONE,
     ZERO,
     Expr,
     Op,
-    apply,
     constant,
     coordinate,
     dot,
@@ -42,7 +41,7 @@ Shape = frozenset[tuple[Expr, Fraction]]  # a sum without a constant part, up to
 
 
 class _Line(NamedTuple):
-    """slope × shape + offset"""
+    """The function slope × shape + offset."""
 
     shape: Shape
     slope: Fraction
@@ -60,27 +59,21 @@ class _TooManyCases(Exception):
     pass
 
 
-def by_masks(simplices: Simplices, expression: Expr, branch: Callable[[Expr], Expr] = lambda each: each) -> Expr:
-    """The same function almost everywhere on the simplices, and to rounding. Collective.
+def split_into_cases(
+    simplices: Simplices, expression: Expr, branch: Callable[[Expr], Expr] = lambda each: each
+) -> Expr:
+    """Return the same function, almost everywhere and to rounding, with its conditions outermost. Collective.
 
     `branch` is applied to the value in each case, or to each of its terms.
     """
-    plain = _without_kinks_in_switches(expression)
+    (plain,) = with_conditions_replaced([expression], _without_kinks)
     return _Cases(_switch_on_null_sets(simplices, plain), branch).outermost(plain)
 
 
-def _without_kinks_in_switches(expression: Expr) -> Expr:
-    """|u| < c becomes u < c and −u < c, and so for any max or min."""
-    new: dict[Expr, Expr] = {}
-    may_jump = set(conditions(expression))
-    for node in ordered([expression]):
-        arguments = [new[argument] for argument in node.arguments]
-        if node.op in (Op.MAX, Op.MIN):  # its own condition stays as it is
-            arguments[2] = apply(Op.STEP, new[node.arguments[2].arguments[0]])
-        new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
-        if node in may_jump and sum(each.op >= Op.MAX for each in ordered(arguments)) <= MOST_KINKS:
-            new[node] = _is_positive(arguments[0])
-    return new[expression]
+def _without_kinks(step: Expr) -> Expr:
+    """Write |u| < c as u < c and −u < c, and likewise for any max or min in the condition's switch."""
+    kinks = sum(node.op >= Op.MAX for node in ordered(step.arguments))
+    return _is_positive(step.arguments[0]) if kinks <= MOST_KINKS else step
 
 
 def _is_positive(switch: Expr) -> Expr:
@@ -93,21 +86,21 @@ def _is_positive(switch: Expr) -> Expr:
 
 
 def _switch_on_null_sets(simplices: Simplices, expression: Expr) -> bool:
-    """Whether no switch that `_has_null_levels` vanishes on a whole simplex, as it may on a facet."""
+    """Tell whether no switch that `_has_null_levels` vanishes on a whole simplex, as it may on a facet."""
     switches = [step.arguments[0] for step in conditions(expression)]
-    formulas = [switch for switch in switches if not operations(switch) & {Op.DATUM, Op.POLYNOMIAL, Op.EXTERNAL}]
     if simplices.facets is None:
         return True
     if Op.STEP in operations(*switches):  # one point cannot speak for the other cases of an inner condition
         return False
+    formulas = [switch for switch in switches if not operations(switch) & {Op.DATUM, Op.POLYNOMIAL, Op.EXTERNAL}]
     if not formulas:
         return True
-    lower, upper, noise = Pieces.whole(simplices).at(generic_point(simplices.dimension)).ranges(formulas)
-    return formulas == switches and not anywhere(simplices.comm, (lower <= 4 * noise) & (upper >= -4 * noise))
+    at_points = Pieces.whole(simplices).at(generic_point(simplices.dimension)).ranges(formulas)
+    return formulas == switches and not anywhere(simplices.comm, at_points.may_be_zero(NOISE_MARGIN))
 
 
 def _has_null_levels(shape: Shape) -> bool:
-    """Whether it takes each value on a null set only, as an analytic function does unless it is constant."""
+    """Tell whether the shape takes each value on a null set only, as an analytic function does if it varies."""
     function = dot((nearest(factor) for _, factor in shape), (term for term, _ in shape))
     if function.op == Op.SQRT:
         (function,) = function.arguments
@@ -125,14 +118,15 @@ def _is_whole_power(node: Expr) -> bool:
 
 class _Cases:
     def __init__(self, null_sets: bool, branch: Callable[[Expr], Expr]) -> None:
-        """With `null_sets`, a formula's zeros may be negligible. Switches that agree to rounding are then one."""
-        self._null_sets, self._branch, self._work = null_sets, branch, 0
+        """Prepare the splitting. With `null_sets` a formula's zeros may be negligible, and close switches are one."""
+        self._null_sets, self._branch = null_sets, branch
+        self._work = 0
         self._places: dict[Expr, int] = {}  # an order of the terms that all ranks share
         self._ratios: dict[frozenset[Expr], list[Sum]] = {}  # of the shapes so far, by their terms
         self._lines_of, self._has_null_levels = cache(self._lines), cache(_has_null_levels)
 
     def outermost(self, expression: Expr, depth: int = 0) -> Expr:
-        """Choices that are outside already, and that tell their branches nothing, stay there."""
+        """Split an expression. Choices that are outside already, and that tell their branches nothing, stay there."""
         if expression.op >= Op.SELECT and depth < MOST_DEPTH:
             first, second, choice = expression.arguments
             if expression.op != Op.SELECT or not conditions(choice):
@@ -177,7 +171,7 @@ class _Cases:
         return where(step, *cases)
 
     def _answer(self, step: Expr, bounds: Bounds) -> Expr | None:
-        """ZERO or ONE, if the bounds decide the condition almost everywhere."""
+        """Return ZERO or ONE if the bounds decide the condition almost everywhere."""
         for line in self._lines_of(step):
             for is_lower in (True, False):
                 if (bound := bounds.get((line.shape, is_lower))) is None:
@@ -191,7 +185,7 @@ class _Cases:
         return None
 
     def _lines(self, step: Expr) -> list[_Line]:
-        """Functions with the sign of its switch: that itself, and the same without a square root."""
+        """Return functions with the sign of the condition's switch: that itself, and the same without a square root."""
         (switch,) = step.arguments
         sums = as_sums(switch)
         if (line := self._line(sums[switch])) is None:
@@ -204,7 +198,7 @@ class _Cases:
         return [line, _Line(inner.shape, line.slope * inner.slope, line.slope * (inner.offset - line.root**2))]
 
     def _line(self, terms: Sum) -> _Line | None:
-        """None for a constant."""
+        """Write a sum as a line, or return None if it is constant."""
         varying = {term: factor for term, factor in terms.items() if term is not ONE}
         if not varying or any(term.is_constant for term in varying):
             return None
@@ -223,18 +217,18 @@ class _Cases:
         return ratios
 
     def _clipped(self, expression: Expr, bounds: Bounds) -> Expr:
-        """With each largest subexpression that the bounds apply to held within them."""
+        """Clip each largest subexpression that the bounds apply to."""
         if not bounds:
             return expression
         lines = {node: self._line(terms) for node, terms in as_sums(expression).items()}
         shapes = {node: line and line.shape for node, line in lines.items()}
         free: dict[Expr, Expr] = {}
-        held: dict[Expr, Expr] = {}
+        clipped: dict[Expr, Expr] = {}
         for node, line in lines.items():
-            arguments = [(free if shapes[each] == shapes[node] else held)[each] for each in node.arguments]
-            free[node] = apply(node.op, *arguments, value=node.value) if arguments else node
-            held[node] = _within(free[node], line, bounds) if line else free[node]
-        return held[expression]
+            arguments = [(free if shapes[each] == shapes[node] else clipped)[each] for each in node.arguments]
+            free[node] = node.with_arguments(arguments)
+            clipped[node] = _within(free[node], line, bounds) if line else free[node]
+        return clipped[expression]
 
 
 def _within(value: Expr, line: _Line, bounds: Bounds) -> Expr:

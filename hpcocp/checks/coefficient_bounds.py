@@ -33,19 +33,25 @@ class Least(NamedTuple):
 
 
 def least_values(geometry: Geometry, simplices: Simplices, function: Expr) -> Floats:
-    return least_factors(geometry, simplices, [(function,)], np.ones((len(simplices), 1, 1))).proved
+    """Return a constant [simplex] below the function on each simplex, or −∞."""
+    return least_of_function(geometry, simplices, function).proved
+
+
+def least_of_function(geometry: Geometry, simplices: Simplices, function: Expr, positive: bool = False) -> Least:
+    """Return `least_factors` for a function."""
+    return least_factors(geometry, simplices, [(function,)], np.ones((len(simplices), 1, 1)), positive)
 
 
 def upper_bound(geometry: Geometry, simplices: Simplices, function: Expr) -> float:
-    """A number that the function nowhere exceeds, if it is not negative. It is infinite if none is found."""
-    comm, ones = simplices.comm, np.ones((len(simplices), 1, 1))
-    first = least_factors(geometry, simplices, [(-function,)], ones)
+    """Return a number that the function nowhere exceeds, if it is not negative, or inf if none is found."""
+    comm = simplices.comm
+    first = least_of_function(geometry, simplices, -function)
     bound, seen = -smallest(comm, first.proved), largest(comm, -first.seen[np.isfinite(first.seen)], 0.0)
     for _ in range(MOST_CEILINGS):
         if not seen > 0 or bound <= HEADROOM * seen:
             break
         ceiling = HEADROOM * seen
-        room = least_factors(geometry, simplices, [(ceiling - function,)], ones, positive=True)
+        room = least_of_function(geometry, simplices, ceiling - function, positive=True)
         bound = min(bound, (ceiling - smallest(comm, room.proved)) * rounding.upwards())
         seen = ceiling - smallest(comm, room.seen[np.isfinite(room.seen)])
         if seen < ceiling:
@@ -56,13 +62,15 @@ def upper_bound(geometry: Geometry, simplices: Simplices, function: Expr) -> flo
 def least_factors(
     geometry: Geometry, simplices: Simplices, matrix: Sequence[Vector], shapes: Floats, positive: bool = False
 ) -> Least:
-    """`shapes` [simplex, row, column] are the C. With `positive`, far more effort goes into finding a θ above zero."""
-    comm, enclosed = simplices.comm, _Enclosed(geometry, matrix, shapes)
+    """Find θ for the `shapes` C [simplex, row, column]. With `positive`, far more effort goes into θ > 0."""
+    comm = simplices.comm
+    enclosure = _MatrixEnclosure(geometry, matrix, shapes)
     proved, seen = np.full((2, len(simplices)), np.inf)
-    pieces, halvings, budget = Pieces.whole(simplices), 0, MOST_FOR_A_PROOF + 10.0 * simplices.global_count
+    pieces, halvings = Pieces.whole(simplices), 0
+    budget = MOST_FOR_A_PROOF + 10.0 * simplices.global_count
     while pieces.global_count:
         simplices.watch.poll()
-        bound, sample = enclosed.on(pieces)
+        bound, sample = enclosure.on(pieces)
         np.minimum.at(seen, pieces.owners, sample)
         is_open = (bound < SHARP * seen[pieces.owners]) & (seen[pieces.owners] > 0)
         too_many = total(comm, is_open) > MOST_PIECES + simplices.global_count
@@ -77,12 +85,12 @@ def least_factors(
     return Least(proved, seen)
 
 
-class _Enclosed:
-    """Arrays of entries are [piece, row, column]."""
+class _MatrixEnclosure:
+    """The bounds θ of one matrix of functions. Arrays of its entries are [piece, row, column]."""
 
     def __init__(self, geometry: Geometry, matrix: Sequence[Vector], shapes: Floats, depth: int = 0) -> None:
         self._geometry, self._matrix, self._shapes, self._depth = geometry, matrix, shapes, depth
-        self._cases: dict[Expr, list[_Enclosed]] = {}
+        self._cases: dict[Expr, list[_MatrixEnclosure]] = {}
         self._size, self._entries = len(matrix), [entry for row in matrix for entry in row]
         self._slopes = [slope for entry in self._entries for slope in geometry.gradient(entry)]
         self._conditions = list(dict.fromkeys(step for entry in self._entries for step in conditions(entry)))
@@ -93,7 +101,7 @@ class _Enclosed:
             self._scales = np.sqrt(np.einsum("sii->si", shapes))
 
     def on(self, pieces: Pieces) -> tuple[Floats, Floats]:
-        """On each piece, a θ that holds all over it, and the θ of one point."""
+        """Return for each piece a θ that holds all over it, and the θ of one point."""
         centres = pieces.at(generic_point(pieces.simplices.dimension))
         with np.errstate(invalid="ignore", over="ignore"):
             value, noise = self._middle_and_radius(centres)
@@ -108,7 +116,7 @@ class _Enclosed:
         return bound, sample
 
     def _by_cases(self, pieces: Pieces) -> Floats:
-        """Entries that jump do so together. The lesser θ on the two sides of a switch holds across it."""
+        """Return the lesser θ of the two sides of a switch. Intervals miss that entries jump together."""
         lower, upper, _ = pieces.ranges(self._conditions)
         bound, is_left = np.full(len(pieces), -np.inf), np.ones(len(pieces), dtype=bool)
         for step, is_open in zip(self._conditions, lower < upper, strict=True):
@@ -117,13 +125,15 @@ class _Enclosed:
                 is_left &= ~chosen
         return bound
 
-    def _cases_of(self, step: Expr) -> list["_Enclosed"]:
+    def _cases_of(self, step: Expr) -> list["_MatrixEnclosure"]:
         if step not in self._cases:
             matrices = (
                 [tuple(substitute(entry, {step: answer}) for entry in row) for row in self._matrix]
                 for answer in (ONE, ZERO)
             )
-            self._cases[step] = [_Enclosed(self._geometry, each, self._shapes, self._depth + 1) for each in matrices]
+            self._cases[step] = [
+                _MatrixEnclosure(self._geometry, each, self._shapes, self._depth + 1) for each in matrices
+            ]
         return self._cases[step]
 
     def _by_intervals(self, pieces: Pieces) -> Floats:
@@ -133,7 +143,7 @@ class _Enclosed:
         return self._least(pieces, lower[:, None, None], noise[:, None, None])
 
     def _by_mean_value(self, pieces: Pieces, centres: Pieces, value: Floats, noise: Floats) -> Floats:
-        """A(x) is affine, but for a remainder of second order. θ is concave, so the corners have the least."""
+        """Return the least θ at the corners. It is concave, and A(x) is affine up to a second-order remainder."""
         lower, upper, slope_noise = pieces.ranges([*self._slopes, *self._conditions])
         count, shape = len(self._slopes), (self._size, self._size, pieces.vertices.shape[2], len(pieces))
         slopes = ((lower + upper)[:count] / 2).reshape(shape)
@@ -158,7 +168,7 @@ class _Enclosed:
         return (lower + upper) / 2, (upper - lower) / 2 + noise
 
     def _least(self, pieces: Pieces, middle: Floats, radius: Floats) -> Floats:
-        """A θ that holds for every symmetric matrix whose entries are within `radius` of `middle`."""
+        """Return a θ that holds for every symmetric matrix whose entries are within `radius` of `middle`."""
         radius = radius + rounding.CONSTANT * (np.abs(middle) + radius)
         finite = np.isfinite(radius).all(axis=(1, 2))
         if self._size == 1:

@@ -23,11 +23,12 @@ MOST_PIECES = 40_000  # that a proof may have open at once, besides one for each
 SEARCHED_PIECES = 1000  # that the search for an excess follows once a proof is out of reach
 CALLABLE_PIECES = 60  # the same for a Python function, whose samples are dear
 ROUNDINGS_EXPLAINED = 4  # bounds on the rounding error: in each side, in its nodal values, and left by the integrator
+FIRST_ACCURACY = 1e-6  # of the difference on facets
 PEAK_ACCURACY = 0.05  # of the excess that is reported
 
 
 def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr, locally: bool = True) -> Finding:
-    """Whether they differ on each facet by no more than their rounding there. The amount is their largest difference.
+    """Check that two expressions differ on each facet by its rounding alone. The amount is the most that they do.
 
     Unless `locally`, the largest rounding on any facet counts for all.
     A function that is near a polynomial has about that one's norm, and the rules find that norm exactly.
@@ -39,7 +40,7 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr, locally: bo
     (at_points,) = Pieces.whole(facets).at(generic_point(facets.dimension)).ranges([apart]).noise
 
     def found(tolerance: float, chosen: Integers) -> tuple[Floats, Floats, Floats]:
-        """On those facets: the difference that is sampled, what samples may miss, and what rounding explains."""
+        """Return for the chosen facets the sampled difference, what samples may miss, and what rounding explains."""
         part, integrands = facets.subset(chosen), [apart, apart**2]
         plain, squared = integrate(part, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM)
         in_norm = np.where(np.isfinite(plain.noise), plain.noise, 0.0)
@@ -49,7 +50,7 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr, locally: bo
         return np.sqrt(np.abs(squared.values) / part.measures), plain.error / part.measures, explained
 
     sampled, unseen, explained = found(np.inf, np.arange(len(facets)))
-    for share in (1e-6, 0.0):  # a clear difference shows long before the errors are down to rounding
+    for share in (FIRST_ACCURACY, 0.0):  # a clear difference shows long before the errors are down to rounding
         is_open = ~(sampled + unseen <= explained)
         if not anywhere(comm, is_open) or anywhere(comm, sampled - unseen > explained):
             break
@@ -65,7 +66,7 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr, locally: bo
 
 
 def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) -> Finding:
-    """Whether value ≤ limit almost everywhere, by halving the pieces on which intervals cannot show it.
+    """Check that value ≤ limit almost everywhere, by halving the pieces on which intervals cannot show it.
 
     If refuted, the amount is the largest excess. If unknown, it is the doubt: the mean of the excess that could not be
     ruled out, over the size of the data. A Python callable is never proved, and has no doubt that can be measured.
@@ -77,9 +78,12 @@ def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) 
     value, limit = _with_common_fields(simplices, value, limit)
     if simplices.facets is None:  # on a wall, the zeros of a switch need not be negligible
         value, limit = simplified(simplices, value, limit)
-    comm, excess = simplices.comm, Excess(geometry, simplices, value, limit)
+    comm = simplices.comm
+    excess = Excess(geometry, simplices, value, limit)
     most = CALLABLE_PIECES if excess.sampled_only else MOST_PIECES + simplices.global_count
-    pieces, peak, doubt, doubted_place = Pieces.whole(simplices), Finding(Answer.UNKNOWN), 0.0, ""
+    pieces = Pieces.whole(simplices)
+    peak = Finding(Answer.UNKNOWN)
+    doubt, doubted_place = 0.0, ""
 
     while pieces.global_count:
         simplices.watch.poll()
@@ -92,7 +96,8 @@ def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) 
             # A few unbounded pieces close in on a singular point, and would make the doubt infinite.
             singular = np.isinf(upper) & (total(comm, np.isinf(upper)) < most / 4)
             dropped = followed & ~singular & ~_most_promising(pieces, sampled, most)
-            doubt, followed = doubt + excess.doubt(pieces[dropped], upper[dropped]), followed & ~dropped
+            doubt += excess.doubt(pieces[dropped], upper[dropped])
+            followed &= ~dropped
         if not doubted_place and anywhere(comm, ~followed):
             doubted_place = pieces.place_of_largest(np.where(followed, -np.inf, upper))
         pieces = pieces[followed].halved()
@@ -103,7 +108,7 @@ def at_most(geometry: Geometry, simplices: Simplices, value: Expr, limit: Expr) 
 
 
 def _with_common_fields(simplices: Simplices, value: Expr, limit: Expr) -> tuple[Expr, Expr]:
-    """Fields that agree to rounding become one. An earlier run's control holds its own copy of its limits' fields."""
+    """Make fields that agree to rounding one. An earlier run's control has its own copy of its limits' fields."""
     ours, theirs = ([node for node in ordered([side]) if node.op == Op.POLYNOMIAL] for side in (value, limit))
     same = {}
     for first, second in itertools.product(ours, theirs):
@@ -118,7 +123,7 @@ def _with_common_fields(simplices: Simplices, value: Expr, limit: Expr) -> tuple
 
 
 def _most_promising(pieces: Pieces, values: Floats, count: int) -> Mask:
-    """Half of them have the largest values, which climbs smooth peaks. Half are drawn, which finds islands."""
+    """Choose pieces, half for their large values, which climbs smooth peaks, and half by lot, which finds islands."""
     comm = pieces.simplices.comm
     depths = np.nan_to_num(largest(comm, values) - values, nan=np.inf).astype(np.float64).view(np.int64)
     (threshold,) = weighted_quantiles(comm, depths, np.ones(len(depths)), np.array([count / 4]))

@@ -37,7 +37,7 @@ class Continuity(NamedTuple):
 
 
 def check_in_h1(geometry: Geometry, cells: Simplices, expression: Expr, crossings: Crossings) -> Continuity:
-    """Refuses one that jumps, or that is not square-integrable with its piecewise gradient. The rest may be unknown.
+    """Refuse an expression that jumps, or is not square-integrable with its gradient. The rest may be unknown.
 
     The polynomials in it must be continuous.
     """
@@ -56,11 +56,12 @@ def check_in_h1(geometry: Geometry, cells: Simplices, expression: Expr, crossing
 
 
 def _continuity(cells: Simplices, function: Expr, crossings: Crossings) -> Finding:
-    finding, searches = has_no_pole(cells, function), 0
+    finding = has_no_pole(cells, function)
     if not conditions(function):
         return finding
     (square,) = integrate(cells, [function**2], relative(0.1), 1, purpose=Purpose.SOLVER, effort=0.1)
     size = math.sqrt(largest(cells.comm, np.abs(square.values) / cells.measures))
+    searches = 0
     for step in conditions(function):
         cells.watch.poll()
         near = _pieces_at(cells, step.arguments[0])
@@ -71,25 +72,25 @@ def _continuity(cells: Simplices, function: Expr, crossings: Crossings) -> Findi
             return Finding(Answer.REFUTED, place)
         if agree:
             continue
-        finding, searches = Finding(Answer.UNKNOWN, near.place_of_largest(near.measures)), searches + 1
+        finding = Finding(Answer.UNKNOWN, near.place_of_largest(near.measures))
+        searches += 1
         if searches == MOST_SEARCHES:
             break
     return finding
 
 
 def _has_contrast(near: Pieces, function: Expr) -> bool:
-    """Whether its rounding on one part of a switch could hide a jump on another."""
+    """Tell whether the function's rounding on one part of a switch could hide a jump on another."""
     (lower,), (upper,), _ = near.ranges([function])
-    comm, sizes = near.simplices.comm, np.maximum(-lower, upper)
-    return largest(comm, sizes) > CONTRAST * smallest(comm, sizes[sizes > 0])
+    sizes = np.maximum(-lower, upper)
+    return largest(near.simplices.comm, sizes) > CONTRAST * smallest(near.simplices.comm, sizes[sizes > 0])
 
 
 def _pieces_at(cells: Simplices, switch: Expr) -> Pieces:
-    """Small pieces that hold all zeros of the switch."""
+    """Return small pieces that hold all zeros of the switch."""
     pieces = Pieces.whole(cells)
     for _ in range(MOST_HALVINGS):
-        (lower,), (upper,), (noise,) = pieces.ranges([switch])
-        pieces = pieces[(lower <= noise) & (upper >= -noise)]
+        pieces = pieces[pieces.ranges([switch]).may_be_zero()[0]]
         if not 0 < pieces.global_count < PIECES_AT_A_SWITCH:
             break
         pieces = pieces.halved()
@@ -97,7 +98,7 @@ def _pieces_at(cells: Simplices, switch: Expr) -> Pieces:
 
 
 def _branches_agree(near: Pieces, function: Expr, step: Expr, size: float) -> bool:
-    """Whether flipping the condition is shown to change nothing, to rounding, where its switch is zero."""
+    """Tell whether flipping the condition is shown to change nothing, to rounding, where its switch is zero."""
     nodes, box = ordered([function]), bounding_box(near.simplices)
     lower, upper, noise = (dict(zip(nodes, row.tolist(), strict=True)) for row in near.hull(nodes))
     magnitudes = {node: max(-lower[node], upper[node]) for node in nodes}
@@ -122,7 +123,7 @@ def _branches_agree(near: Pieces, function: Expr, step: Expr, size: float) -> bo
 
 
 def _simpler_switches(switch: Expr) -> list[Expr]:
-    """Switches whose zeros together hold those of this one; none if there is no such rule."""
+    """Return switches whose zeros together hold those of this one, or none if no rule gives any."""
     if switch.op == Op.MULTIPLY:
         return list(switch.arguments)
     if switch.op == Op.SUBTRACT:

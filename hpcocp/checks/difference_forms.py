@@ -12,8 +12,8 @@ from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, maximum, m
 MOST_CASES, MOST_SHARED_CONDITIONS = 300, 3  # into which a difference is split
 
 
-def by_choices(value: Expr, limit: Expr, subtract: Callable[[Expr, Expr], Expr]) -> Expr:
-    """value − limit, with the choices moved outside. Intervals then see that min(w, limit) never exceeds limit."""
+def difference_by_branches(value: Expr, limit: Expr, subtract: Callable[[Expr, Expr], Expr]) -> Expr:
+    """Return value − limit with the choices outside. Intervals then see that min(w, limit) never exceeds limit."""
     shared = [step for step in conditions(value) if step in conditions(limit)][:MOST_SHARED_CONDITIONS]
 
     def by_shared(a: Expr, b: Expr, steps: list[Expr]) -> Expr:
@@ -36,7 +36,7 @@ def by_choices(value: Expr, limit: Expr, subtract: Callable[[Expr, Expr], Expr])
 
 
 def factored(expression: Expr) -> Expr:
-    """With common factors taken out of sums, so that intervals see the sign of 3t² − 2t³ near t = 0."""
+    """Take common factors out of sums, so that intervals see the sign of 3t² − 2t³ near t = 0."""
     new: dict[Expr, Expr] = {}
     factors: dict[Expr, Counter[Expr]] = {}  # with their exponents
 
@@ -44,8 +44,8 @@ def factored(expression: Expr) -> Expr:
         return math.prod((base**exponent for base, exponent in powers.items()), start=ONE)
 
     for node in ordered([expression]):
-        arguments, parts = [new[each] for each in node.arguments], [factors[each] for each in node.arguments]
-        new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
+        new[node] = node.with_arguments([new[each] for each in node.arguments])
+        parts = [factors[each] for each in node.arguments]
         if node.op == Op.MULTIPLY:
             factors[node] = parts[0] + parts[1]
         elif node.op == Op.SQUARE or (node.op == Op.POWER and node.value in range(1, HIGHEST_POWER + 1)):

@@ -1,7 +1,6 @@
 """Expressions multiplied out, to see whether they cancel where a switch vanishes. Nothing here communicates.
 
 An expansion is a polynomial in atoms: the scaled coordinates, and whatever cannot be multiplied out, such as sin(πy).
-Each coefficient is a ball, whose radius is what rounding may have moved it by.
 """
 
 import math
@@ -22,7 +21,9 @@ MOST_REPLACEMENTS = 2000  # that reducing one product by the switch may take
 
 
 @dataclass(frozen=True)
-class Ball:
+class Coefficient:
+    """A number in ball arithmetic. The radius is what rounding may have moved it by."""
+
     centre: float
     radius: float = 0.0
 
@@ -34,18 +35,20 @@ class Ball:
     def may_be_zero(self) -> bool:
         return not abs(self.centre) > self.radius
 
-    def __add__(self, other: "Ball") -> "Ball":
+    def __add__(self, other: "Coefficient") -> "Coefficient":
         centre = self.centre + other.centre
-        return Ball(centre, self.radius + other.radius + rounding.ROUNDOFF * abs(centre))
+        return Coefficient(centre, self.radius + other.radius + rounding.ROUNDOFF * abs(centre))
 
-    def __mul__(self, other: "Ball") -> "Ball":
+    def __mul__(self, other: "Coefficient") -> "Coefficient":
         centre = self.centre * other.centre
-        return Ball(centre, self.size * other.radius + self.radius * other.size + rounding.ROUNDOFF * abs(centre))
+        return Coefficient(
+            centre, self.size * other.radius + self.radius * other.size + rounding.ROUNDOFF * abs(centre)
+        )
 
 
 Monomial = tuple[int, ...]  # its atoms, largest first, so that tuples compare in the lexicographic order of algebra
-Expansion = dict[Monomial, Ball]
-_ONE: Expansion = {(): Ball(1.0)}
+Expansion = dict[Monomial, Coefficient]
+_ONE: Expansion = {(): Coefficient(1.0)}
 
 
 def add(a: Expansion, b: Expansion) -> Expansion:
@@ -53,17 +56,17 @@ def add(a: Expansion, b: Expansion) -> Expansion:
 
 
 def subtract(a: Expansion, b: Expansion) -> Expansion:
-    return {} if a == b else add(a, {monomial: Ball(-ball.centre, ball.radius) for monomial, ball in b.items()})
+    return {} if a == b else add(a, {monomial: Coefficient(-ball.centre, ball.radius) for monomial, ball in b.items()})
 
 
-def scaled(a: Expansion, factor: Ball) -> Expansion:
+def scaled(a: Expansion, factor: Coefficient) -> Expansion:
     return {monomial: ball * factor for monomial, ball in a.items()}
 
 
-def reciprocal(ball: Ball) -> Ball:
-    """Of a ball that is clear of zero."""
+def reciprocal(ball: Coefficient) -> Coefficient:
+    """Return the reciprocal of a coefficient that is clear of zero."""
     centre = 1 / ball.centre
-    return Ball(centre, abs(centre) * (ball.radius / (abs(ball.centre) - ball.radius) + rounding.ROUNDOFF))
+    return Coefficient(centre, abs(centre) * (ball.radius / (abs(ball.centre) - ball.radius) + rounding.ROUNDOFF))
 
 
 def significant(a: Expansion) -> list[Monomial]:
@@ -72,10 +75,10 @@ def significant(a: Expansion) -> list[Monomial]:
 
 class Algebra:
     def __init__(self, box: tuple[Floats, Floats], magnitudes: Mapping[Expr, float]) -> None:
-        """`box` holds the places in question, and `magnitudes` bound subexpressions there."""
+        """Prepare for the places within `box`, where `magnitudes` bound the subexpressions."""
         self._magnitudes = magnitudes
         self._coordinates = [
-            {(): Ball(float(low + high) / 2), (axis,): Ball(float(high - low) / 2)}
+            {(): Coefficient(float(low + high) / 2), (axis,): Coefficient(float(high - low) / 2)}
             for axis, (low, high) in enumerate(zip(*box, strict=True))
         ]
         self._atom_sizes = [1.0] * len(self._coordinates)
@@ -88,23 +91,23 @@ class Algebra:
         return sum(sizes, 0.0)
 
     def vanishes(self, a: Expansion, scale: float) -> bool:
-        """Whether only rounding is left of it, and that is small beside `scale`."""
+        """Tell whether only rounding is left of an expansion, and that is small beside `scale`."""
         return not significant(a) and self.size(a) <= LARGEST_DOUBT * scale
 
     def restrict_to_zeros(self, switch: Expansion) -> bool:
-        """From now on, take the switch to be zero. Returns whether it can be."""
+        """Take the switch to be zero in all later expansions, and tell whether it can be."""
         varying = [monomial for monomial in significant(switch) if monomial]
         rest = {monomial: switch[monomial] for monomial in varying} | {(): self._constant_part(switch)}
         if not varying:
             return rest[()].may_be_zero
         affine = all(len(monomial) == 1 and monomial[0] < len(self._coordinates) for monomial in varying)
         leading = max(varying, key=lambda monomial: rest[monomial].size) if affine else max(varying)
-        factor = reciprocal(rest.pop(leading)) * Ball(-1.0)
+        factor = reciprocal(rest.pop(leading)) * Coefficient(-1.0)
         self._rule = leading, scaled(rest, factor)
         return True
 
     def expand(self, root: Expr, known: Mapping[Expr, bool]) -> Expansion | None:
-        """With the conditions of `known` fixed. None if it is undefined, or too large."""
+        """Multiply an expression out, given the `known` conditions. Return None if it is undefined or too large."""
         found: dict[Expr, Expansion | None] = {}
         for node in ordered([root]):
             arguments = [found[argument] for argument in node.arguments[: 3 if node.op == Op.SELECT else 2]]
@@ -120,7 +123,7 @@ class Algebra:
         return found[root]
 
     def _ratio(self, node: Expr, found: Mapping[Expr, Expansion | None]) -> Expansion | None:
-        """The constant a/b, where a is a multiple of b. That is so on the diagonals at which atan2 changes branch."""
+        """Return the constant a/b, if a is a multiple of b, as on the diagonals at which atan2 changes branch."""
         if node.op != Op.MULTIPLY or node.arguments[1].op != Op.RECIPROCAL:
             return None
         a, b = found[node.arguments[0]], found[node.arguments[1].arguments[0]]
@@ -133,7 +136,7 @@ class Algebra:
         match node.op, arguments:
             case Op.CONSTANT, []:
                 doubt = 0.0 if node.value.is_integer() else rounding.CONSTANT * abs(node.value)
-                return {(): Ball(node.value, doubt)} if node.value else {}
+                return {(): Coefficient(node.value, doubt)} if node.value else {}
             case Op.COORDINATE, []:
                 return self._reduced(self._coordinates[int(node.value)])
             case Op.ADD, [a, b]:
@@ -154,7 +157,7 @@ class Algebra:
                 if excess is None:
                     return self._atom(node, arguments)
                 chosen = a if (excess.centre > 0) == (node.op == Op.MAX) else b
-                return add(chosen, {(): Ball(0.0, excess.size)}) if excess.may_be_zero else chosen
+                return add(chosen, {(): Coefficient(0.0, excess.size)}) if excess.may_be_zero else chosen
             case Op.STEP, [a]:
                 value = self._as_constant(a)
                 if value is None or value.may_be_zero:
@@ -165,12 +168,12 @@ class Algebra:
                 return self._atom(node, arguments) if value is None else _function_of(node, value)
         return None
 
-    def _constant_part(self, a: Expansion) -> Ball:
-        """The constant term, widened by the terms that are only rounding."""
+    def _constant_part(self, a: Expansion) -> Coefficient:
+        """Return the constant term, widened by the terms that are only rounding."""
         doubt = self.size({monomial: ball for monomial, ball in a.items() if monomial and ball.may_be_zero})
-        return a.get((), Ball(0.0)) + Ball(0.0, doubt)
+        return a.get((), Coefficient(0.0)) + Coefficient(0.0, doubt)
 
-    def _as_constant(self, a: Expansion) -> Ball | None:
+    def _as_constant(self, a: Expansion) -> Coefficient | None:
         return None if any(significant(a)) else self._constant_part(a)
 
     def _times(self, a: Expansion, b: Expansion) -> Expansion:
@@ -191,22 +194,22 @@ class Algebra:
         return self._reduced(product)
 
     def _atom(self, node: Expr, arguments: list[Expansion]) -> Expansion | None:
-        """Equal operations on equal arguments are one atom. Conditions are independent of each other."""
+        """Return the node as an atom. Equal operations on equal arguments are one, but conditions are independent."""
         alike = self._atoms.setdefault(node if node.op == Op.STEP else (node.op, node.value), [])
         unit = 1.0 if node.op == Op.EXP or Op.SIN <= node.op <= Op.ATAN else math.inf  # the others take any units
         for number, others in alike:
             pairs = zip(arguments, others, strict=True)
             if all(self.vanishes(subtract(a, b), min(self.size(a), unit)) for a, b in pairs):
-                return self._reduced({(number,): Ball(1.0)})
+                return self._reduced({(number,): Coefficient(1.0)})
         number = len(self._atom_sizes)
         alike.append((number, arguments))
         self._atom_sizes.append(self._magnitudes.get(node, math.inf))
         if node.op == Op.STEP:
             self._conditions.add(number)
-        return {(number,): Ball(1.0)}
+        return {(number,): Coefficient(1.0)}
 
     def _reduced(self, a: Expansion) -> Expansion | None:
-        """With the switch's leading monomial replaced wherever it is a factor."""
+        """Replace the switch's leading monomial wherever it is a factor."""
         if self._rule is None:
             return a
         leading, replacement = Counter(self._rule[0]), self._rule[1]
@@ -219,8 +222,8 @@ class Algebra:
         return None
 
 
-def _function_of(node: Expr, a: Ball) -> Expansion | None:
-    """The elementary function of a constant."""
+def _function_of(node: Expr, a: Coefficient) -> Expansion | None:
+    """Return the elementary function of a constant."""
 
     def function(x: float) -> float:
         return apply(node.op, x, value=node.value).value
@@ -239,4 +242,4 @@ def _function_of(node: Expr, a: Ball) -> Expansion | None:
     if not all(map(math.isfinite, values)):
         return None
     doubt = rounding.ELEMENTARY_FUNCTION * max(map(abs, values))
-    return {(): Ball((max(values) + min(values)) / 2, (max(values) - min(values)) / 2 + doubt)}
+    return {(): Coefficient((max(values) + min(values)) / 2, (max(values) - min(values)) / 2 + doubt)}

@@ -33,7 +33,7 @@ def require_square_integrable(simplices: Simplices, *components: Expr) -> Singul
 
 
 def where_used(roots: Sequence[Expr]) -> dict[Expr, Expr]:
-    """For each subexpression, the condition under which the `where` above it choose it."""
+    """Return for each subexpression the condition under which the `where` above it choose it."""
     used = dict.fromkeys(roots, ONE)
     for node in reversed(ordered(roots)):
         here = [used[node]] * len(node.arguments)
@@ -51,13 +51,13 @@ def divides(node: Expr) -> bool:
 
 
 def has_no_pole(cells: Simplices, expression: Expr) -> Finding:
-    """Whether each divisor, and each argument of a logarithm, stays clear of zero wherever it is used."""
+    """Check that each divisor, and each argument of a logarithm, stays clear of zero wherever it is used."""
     used = where_used([expression])
     return _are_bounded(cells, [where(used[node], 1 / node.arguments[0], 0) for node in used if divides(node)])
 
 
 def is_analytic(cells: Simplices, expression: Expr) -> Finding:
-    """On every closed cell, and as one formula across them."""
+    """Check that the expression is one formula, which is analytic on every closed cell."""
     if operations(expression) & {Op.STEP, Op.POLYNOMIAL, Op.DATUM}:
         return Finding(Answer.UNKNOWN)
     # Each of these is bounded exactly where its operation is analytic.
@@ -70,11 +70,10 @@ def is_analytic(cells: Simplices, expression: Expr) -> Finding:
 
 
 def _are_bounded(cells: Simplices, expressions: Sequence[Expr]) -> Finding:
+    if not expressions:
+        return PROVED
     try:
-        bounded = (
-            not expressions
-            or not integrate(cells, expressions, relative(np.inf), 1, purpose=Purpose.SEARCH)[0].singularity
-        )
+        first, *_ = integrate(cells, expressions, relative(np.inf), 1, purpose=Purpose.SEARCH)
     except InputError:
-        bounded = False
-    return PROVED if bounded else Finding(Answer.UNKNOWN)
+        return Finding(Answer.UNKNOWN)
+    return Finding(Answer.UNKNOWN) if first.singularity else PROVED

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.checks.subdivision import Pieces, generic_point
+from hpcocp.checks.subdivision import NOISE_MARGIN, Pieces, generic_point
 from hpcocp.expressions.branches import conditions
 from hpcocp.expressions.expression import ONE, ZERO, Expr, substitute
 from hpcocp.parallel.collective import anywhere
@@ -39,7 +39,7 @@ class _Probes(NamedTuple):
 
 
 def find_jump(cells: Simplices, function: Expr, step: Expr, crossings: Crossings) -> str | None:
-    """A place where the function jumps as the condition switches."""
+    """Return a place where the function jumps as the condition switches, if one is found."""
     both = zip(_inside_cells(cells, step), _on_facets(cells, step.arguments[0], crossings), strict=True)
     owners, points, directions, backwards = (np.concatenate(parts) for parts in both)
     vertices = cells.vertices[owners]
@@ -47,11 +47,11 @@ def find_jump(cells: Simplices, function: Expr, step: Expr, crossings: Crossings
     unit = directions * (np.abs(vertices).max(axis=(1, 2), initial=0) / lengths)[:, None]
 
     def difference(distance: float) -> Floats:
-        """Between the two sides, as far as rounding cannot explain it."""
+        """Return the difference between the two sides, as far as rounding cannot explain it."""
         ahead = Pieces.points(cells, owners, points + distance * unit).ranges([function])
         behind = Pieces.points(cells, owners, points - distance * unit * backwards[:, None]).ranges([function])
         apart = np.maximum(ahead.lower - behind.upper, behind.lower - ahead.upper)
-        return (apart - 4 * (ahead.noise + behind.noise))[0]
+        return (apart - NOISE_MARGIN * (ahead.noise + behind.noise))[0]
 
     far, close = difference(FAR), difference(CLOSE)
     jumps = np.where((far > 0) & (close > ALIKE * far), close, 0.0)
@@ -59,12 +59,11 @@ def find_jump(cells: Simplices, function: Expr, step: Expr, crossings: Crossings
 
 
 def find_switching_wall(facets: Simplices, function: Expr) -> str | None:
-    """A facet on which a condition switches between different values. Rounding then decides which of them it gets."""
+    """Find a facet on which a condition switches between different values, so that rounding decides its value."""
     points = Pieces.whole(facets).at(generic_point(facets.dimension))
     for step in conditions(function):
         branches = (substitute(function, {step: answer}) for answer in (ONE, ZERO))
-        lower, upper, noise = points.ranges([step.arguments[0], operator.sub(*branches)])
-        vanishes = (lower <= 4 * noise) & (upper >= -4 * noise)
+        vanishes = points.ranges([step.arguments[0], operator.sub(*branches)]).may_be_zero(NOISE_MARGIN)
         if anywhere(facets.comm, found := vanishes[0] & ~vanishes[1]):
             return points.place_of_largest(found)
     return None
@@ -102,10 +101,10 @@ def _inside_cells(cells: Simplices, step: Expr) -> _Probes:
 
 
 def _on_facets(cells: Simplices, switch: Expr, crossings: Crossings) -> _Probes:
-    """A few points on each facet that counts, in the cells that the switch touches."""
-    (lower,), (upper,), (noise,) = Pieces.whole(cells).ranges([switch])
+    """Return a few points on each facet that counts, in the cells that the switch touches."""
+    (is_touched,) = Pieces.whole(cells).ranges([switch]).may_be_zero()
     between, walls = (mask[cells.cells] for mask in crossings)
-    owners, facets = np.nonzero((between | walls) & ((lower <= noise) & (upper >= -noise))[:, None])
+    owners, facets = np.nonzero((between | walls) & is_touched[:, None])
     samples = rule(cells.dimension - 1, FACET_RULE)[0]
     on_facets = np.array([np.insert(samples, i, 0, axis=1) for i in range(cells.dimension + 1)])
     points = on_facets[facets].reshape(-1, cells.dimension + 1)

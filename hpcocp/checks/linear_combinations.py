@@ -11,7 +11,7 @@ FACTOR_BITS = 1000  # a factor stays between 2 to minus this power and 2 to this
 
 
 def as_sums(*expressions: Expr) -> dict[Expr, Sum]:
-    """Each subexpression as a sum."""
+    """Write each subexpression as a sum."""
     sums: dict[Expr, Sum] = {}
     for node in ordered(expressions):
         found = _sum_of(node, [sums[argument] for argument in node.arguments])
@@ -52,7 +52,7 @@ def _combined(a: Sum, b: Sum, sign: int) -> Sum:
 
 
 def nearest(number: Fraction) -> Expr:
-    """The nearest double, or an infinite one."""
+    """Return the nearest double, or an infinite one."""
     try:
         return constant(float(number))
     except OverflowError:
@@ -66,12 +66,12 @@ def _enclosed(number: Fraction) -> Expr:
 
 
 def nearly_equal(a: Fraction, b: Fraction) -> bool:
-    """Whether two numbers in an expression differ by their rounding alone."""
+    """Tell whether two numbers in an expression differ by their rounding alone."""
     return abs(a - b) <= Fraction(rounding.CONSTANT) * (abs(a) + abs(b))
 
 
 def are_proportional(a: Expr, b: Expr) -> bool:
-    """Term by term, to rounding."""
+    """Tell whether two expressions are proportional term by term, to rounding."""
     sums = as_sums(a, b)
     first, second = sums[a], sums[b]
     if not first or first.keys() != second.keys():
@@ -81,7 +81,7 @@ def are_proportional(a: Expr, b: Expr) -> bool:
 
 
 def difference(a: Expr, b: Expr) -> Expr:
-    """a − b with like terms combined, so that intervals see that 0.9 g − g has the sign of −g.
+    """Return a − b with like terms combined, so that intervals see that 0.9 g − g has the sign of −g.
 
     A term is left out if its factors on the two sides differ by their rounding alone.
     """

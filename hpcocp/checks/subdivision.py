@@ -23,15 +23,19 @@ _CHUNK = 1_000_000  # ranges that `hull` holds at a time
 
 
 class Ranges(NamedTuple):
-    """The values lie between `lower` and `upper`. Computing one may err by `noise`."""
+    """Enclosures of values, which lie between `lower` and `upper`. Computing one may err by `noise`."""
 
     lower: Floats
     upper: Floats
     noise: Floats
 
+    def may_be_zero(self, margin: float = 1.0) -> Mask:
+        """Tell where the values may lie within `margin` times their noise of zero."""
+        return (self.lower <= margin * self.noise) & (self.upper >= -margin * self.noise)
+
 
 def generic_point(dimension: int) -> Floats:
-    """Barycentric coordinates near the centre that lie on no simple line, where a condition might switch."""
+    """Return barycentric coordinates near the centre, off the simple lines where a condition might switch."""
     weights = np.sqrt([11.0, 13.0, 17.0, 19.0][: dimension + 1])
     return weights / weights.sum()
 
@@ -49,7 +53,7 @@ class Pieces:
 
     @classmethod
     def points(cls, simplices: Simplices, owners: Integers, points: Floats) -> "Pieces":
-        """Pieces without extent, at barycentric `points`."""
+        """Return pieces without extent, at barycentric `points` [piece, coordinate]."""
         return cls(simplices, owners, np.repeat(points[:, None], points.shape[1], axis=1))
 
     def __len__(self) -> int:
@@ -64,7 +68,7 @@ class Pieces:
 
     @cached_property
     def vertices(self) -> Floats:
-        """[piece, corner, axis]"""
+        """The pieces' coordinates [piece, corner, axis]."""
         return self.corners @ self.simplices.vertices[self.owners]
 
     @property
@@ -78,25 +82,27 @@ class Pieces:
         return np.ptp(self.vertices, axis=1).max(axis=1, initial=0) / magnitudes
 
     def at(self, point: Floats) -> "Pieces":
-        """One point of each piece, by its barycentric coordinates in the piece."""
+        """Return one point of each piece, given by its barycentric coordinates in the piece."""
         return Pieces.points(self.simplices, self.owners, point @ self.corners)
 
     def speck_at(self, point: Floats) -> "Pieces":
-        """A tiny part of each piece, around that point of it."""
-        centres, shrinkage = (point @ self.corners)[:, None], np.minimum(SPECK / self.relative_sizes, 1)
+        """Return a tiny part of each piece, around that point of it."""
+        centres = (point @ self.corners)[:, None]
+        shrinkage = np.minimum(SPECK / self.relative_sizes, 1)
         return Pieces(self.simplices, self.owners, centres + shrinkage[:, None, None] * (self.corners - centres))
 
     def halved(self) -> "Pieces":
-        """Each piece in two, split at its longest edge."""
+        """Split each piece in two, at its longest edge."""
         edges = np.array(list(itertools.combinations(range(self.simplices.dimension + 1), 2)))
         lengths = np.linalg.norm(self.vertices[:, edges[:, 0]] - self.vertices[:, edges[:, 1]], axis=2)
-        rows, (first, second) = np.arange(len(self)), edges[lengths.argmax(axis=1)].T
+        first, second = edges[lengths.argmax(axis=1)].T
+        rows = np.arange(len(self))
         halves = np.array([self.corners, self.corners])
         halves[0, rows, first] = halves[1, rows, second] = (self.corners[rows, first] + self.corners[rows, second]) / 2
         return Pieces(self.simplices, np.tile(self.owners, 2), np.concatenate(halves))
 
     def drawn(self, count: int) -> Mask:
-        """About `count` pieces over all ranks, drawn by their place so that the number of ranks does not matter."""
+        """Draw about `count` pieces of all ranks. Their places decide, so that the number of ranks does not matter."""
         lots = np.zeros(len(self), dtype=np.uint64)
         for column in np.ascontiguousarray(self.vertices.sum(axis=1).T).view(np.uint64):
             for _ in range(2):
@@ -104,13 +110,13 @@ class Pieces:
         return lots / 2.0**64 * self.global_count <= count
 
     def ranges(self, expressions: Sequence[Expr]) -> Ranges:
-        """Arrays [expression, piece]. For a Python callable they are a guess from samples."""
+        """Enclose the expressions [expression, piece]. For a Python callable the ranges are a guess from samples."""
         with collectively(self.simplices.comm):
             found = self._enclose(self.simplices.bind(expressions), len(expressions))
         return Ranges(*found)
 
     def hull(self, expressions: Sequence[Expr]) -> Ranges:
-        """Arrays [expression], over the pieces of all ranks."""
+        """Enclose the expressions [expression] over the pieces of all ranks."""
         tape, step = self.simplices.bind(expressions), _CHUNK // len(expressions) + 1
         extremes = np.full((3, len(expressions)), -np.inf)
         for start in range(0, len(self), step):

@@ -30,23 +30,23 @@ class Polynomial:
 @cache
 @read_only
 def lattice(dimension: int, degree: int) -> Integers:
-    """The multi-indices of the basis functions."""
+    """Return the multi-indices of the basis functions."""
     return kernels.lattice(dimension, degree).reshape(-1, dimension + 1)
 
 
 def nodes(dimension: int, degree: int) -> Floats:
-    """The equispaced interpolation nodes."""
+    """Return the equispaced interpolation nodes."""
     return lattice(dimension, degree) / degree if degree else np.full((1, dimension + 1), 1 / (dimension + 1))
 
 
 def positions(dimension: int, degree: int, indices: Integers) -> Integers:
-    """The places of multi-indices in the lattice."""
+    """Return the places of multi-indices in the lattice."""
     digits = (degree + 1) ** np.arange(dimension)
     return np.searchsorted(lattice(dimension, degree)[:, 1:] @ digits, indices[..., 1:] @ digits)
 
 
 def tabulate(degree: int, points: Floats) -> Floats:
-    """Values [..., function] at points [..., corner]."""
+    """Return the basis's values [..., function] at points [..., corner]."""
     indices = lattice(points.shape[-1] - 1, degree)
     factors = [math.factorial(degree) / math.prod(map(math.factorial, index)) for index in indices]
     return np.array(factors) * np.prod(points[..., None, :] ** indices, axis=-1)
@@ -55,7 +55,7 @@ def tabulate(degree: int, points: Floats) -> Floats:
 @cache
 @read_only
 def from_nodal(dimension: int, degree: int) -> Floats:
-    """values @ from_nodal are the coefficients of the interpolant."""
+    """Return the matrix M for which values @ M are the coefficients of the interpolant."""
     matrix = np.linalg.inv(tabulate(degree, nodes(dimension, degree))).T
     # Exact zeros keep the coefficients on a facet independent of the values off it.
     matrix[np.abs(matrix) < 1e-10] = 0
@@ -63,14 +63,14 @@ def from_nodal(dimension: int, degree: int) -> Floats:
 
 
 def lagrange(degree: int, points: Floats) -> Floats:
-    """Values [..., function] of the nodal basis."""
+    """Return the nodal basis's values [..., function] at points [..., corner]."""
     return tabulate(degree, points) @ from_nodal(points.shape[-1] - 1, degree).T
 
 
 @cache
 @read_only
 def elevation(dimension: int, low: int, high: int) -> Floats:
-    """coefficients @ elevation writes a polynomial of degree `low` in the basis of degree `high`."""
+    """Return the matrix M for which coefficients @ M writes a polynomial of degree `low` in degree `high`."""
     matrix = np.eye(len(lattice(dimension, low)))
     for degree in range(low, high):
         indices = lattice(dimension, degree)
@@ -84,7 +84,7 @@ def elevation(dimension: int, low: int, high: int) -> Floats:
 @cache
 @read_only
 def neighbours(dimension: int, degree: int) -> Integers:
-    """[corner, function of one degree less]: the function whose index is one higher at that corner."""
+    """Return for each [corner, function of one degree less] the function whose index is one higher at that corner."""
     raised = lattice(dimension, degree - 1) + np.eye(dimension + 1, dtype=int)[:, None]
     return positions(dimension, degree, raised)
 
@@ -92,7 +92,7 @@ def neighbours(dimension: int, degree: int) -> Integers:
 @cache
 @read_only
 def derivatives(dimension: int, degree: int) -> Floats:
-    """coefficients @ derivatives[i] is the derivative along the edge from corner 0 to corner i + 1."""
+    """Return matrices D for which coefficients @ D[i] is the derivative along the edge from corner 0 to i + 1."""
     picks = np.eye(len(lattice(dimension, degree)))[:, neighbours(dimension, degree)].transpose(1, 0, 2)
     return degree * (picks[1:] - picks[0])
 
@@ -100,7 +100,7 @@ def derivatives(dimension: int, degree: int) -> Floats:
 @cache
 @read_only
 def on_facets(dimension: int, degree: int) -> Integers:
-    """[facet, function of the facet]: the cell's function. Facet i is opposite corner i."""
+    """Return the cell's function for each [facet, function of the facet]. Facet i is opposite corner i."""
     indices = lattice(dimension - 1, degree)
     return np.array([positions(dimension, degree, np.insert(indices, i, 0, axis=1)) for i in range(dimension + 1)])
 
@@ -108,7 +108,7 @@ def on_facets(dimension: int, degree: int) -> Integers:
 @cache
 @read_only
 def mass(dimension: int, degree: int, other: int) -> Floats:
-    """The means of the products of two bases."""
+    """Return the means of the products of two bases."""
     first, second = lattice(dimension, degree), lattice(dimension, other)
     choices = np.vectorize(math.comb)(first[:, None] + second, first[:, None]).prod(axis=-1)
     return choices / (math.comb(degree + other, degree) * math.comb(degree + other + dimension, dimension))
@@ -117,7 +117,7 @@ def mass(dimension: int, degree: int, other: int) -> Floats:
 @cache
 @read_only
 def products(dimension: int, degree: int, varies: bool) -> Floats:
-    """[n, a, b]: ∫ c B_a B_b is the sum over n of this times a moment of c.
+    """Return T [n, a, b], with which ∫ c B_a B_b is the sum over n of T times a moment of c.
 
     If c `varies` those are against the basis of twice the degree. Otherwise the one moment is ∫ c.
     """
@@ -127,25 +127,24 @@ def products(dimension: int, degree: int, varies: bool) -> Floats:
     indices = lattice(dimension, degree)
     count = len(lattice(dimension, 2 * degree))
     # Each product is a multiple of one function of that basis, all of which have the mean 1/count.
-    return (positions(dimension, 2 * degree, indices[:, None] + indices) == np.arange(count)[:, None, None]) * (
-        count * means
-    )
+    places = positions(dimension, 2 * degree, indices[:, None] + indices)
+    return np.where(places == np.arange(count)[:, None, None], count * means, 0.0)
 
 
 def _step(coefficients: Floats, degree: int, points: Floats) -> Floats:
-    """One step of de Casteljau's algorithm, which leaves a degree less."""
+    """Take one step of de Casteljau's algorithm, which leaves a degree less."""
     return np.einsum("ncf,nc->nf", coefficients[:, neighbours(points.shape[1] - 1, degree)], points)
 
 
 def evaluate(coefficients: Floats, points: Floats) -> Floats:
-    """Each polynomial [n, function] at its own point [n, corner]."""
+    """Evaluate each polynomial [n, function] at its own point [n, corner]."""
     for degree in range(degree_of(points.shape[1] - 1, coefficients), 0, -1):
         coefficients = _step(coefficients, degree, points)
     return coefficients[:, 0]
 
 
 def restricted(coefficients: Floats, corners: Floats) -> Floats:
-    """The same polynomials, by their coefficients on the simplices with barycentric `corners` [n, corner, :]."""
+    """Return the polynomials' coefficients on the simplices with barycentric `corners` [n, corner, :]."""
     degree, columns = degree_of(corners.shape[2] - 1, coefficients), []
     for index in lattice(corners.shape[1] - 1, degree):
         remaining = coefficients
@@ -156,6 +155,6 @@ def restricted(coefficients: Floats, corners: Floats) -> Floats:
 
 
 def degree_of(dimension: int, coefficients: Floats) -> int:
-    """The degree of coefficients [cell, function]; a plain array [cell] has degree 0."""
+    """Return the degree of coefficients [cell, function]; a plain array [cell] has degree 0."""
     size = math.prod(coefficients.shape[1:])
     return next(degree for degree in range(size) if math.comb(degree + dimension, dimension) == size)

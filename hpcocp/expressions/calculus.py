@@ -26,14 +26,14 @@ def cosh(a: Expr) -> Expr:
 
 
 def slope(function: Expr, argument: Expr) -> Expr:
-    """The derivative of the elementary function at the top of `function`, at another argument."""
+    """Return the derivative of the elementary function at the top of `function`, at another argument."""
     if function.op == Op.POWER:  # a power of a constant is folded, and keeps no exponent
         return function.value * argument ** (function.value - 1)
     return _SLOPES[function.op](argument, apply(function.op, argument, value=function.value))
 
 
 def derivative(expression: Expr, axis: int, of_polynomial: Callable[[Expr], Vector] | None = None) -> Expr:
-    """`of_polynomial` gives the gradients of cellwise polynomials, which depend on the mesh."""
+    """Differentiate along an axis. `of_polynomial` gives the gradients of cellwise polynomials on their mesh."""
     d: dict[Expr, Expr] = {}
     for node in ordered([expression]):
         match node.op, node.arguments:

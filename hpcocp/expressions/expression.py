@@ -19,7 +19,7 @@ from hpcocp.expressions.folding import Number
 
 
 class Op(IntEnum):
-    """In the order of `Op` in kernels/tape.hpp. Stored results use the names."""
+    """The operations, in the order of `Op` in kernels/tape.hpp. Stored results use the names."""
 
     (CONSTANT, COORDINATE, POLYNOMIAL, EXTERNAL, ADD, SUBTRACT, MULTIPLY, SQUARE, RECIPROCAL, POWER) = range(10)
     (SQRT, EXP, LOG, SIN, COS, SINH, TANH, ASIN, ATAN, STEP, SELECT, MAX, MIN) = range(10, 23)
@@ -27,7 +27,7 @@ class Op(IntEnum):
 
 
 class Expr:
-    """`value` is a constant, an exponent or an axis; `data` is a Polynomial, a function of points or a Datum.
+    """A node. `value` is a constant, an exponent or an axis; `data` is a Polynomial, a function of points or a Datum.
 
     A constant that comes from others has a `radius`, within which its exact value lies.
     """
@@ -42,6 +42,10 @@ class Expr:
     @property
     def is_constant(self) -> bool:
         return self.op == Op.CONSTANT
+
+    def with_arguments(self, arguments: Sequence["Expr"]) -> "Expr":
+        """Return the same operation on other arguments. A leaf has none, and stays as it is."""
+        return apply(self.op, *arguments, value=self.value) if arguments else self
 
     def __add__(self, other: "Operand") -> "Expr":
         return apply(Op.ADD, self, other)
@@ -143,25 +147,25 @@ def polynomial(coefficients: Floats, degree: int, uncertainty: Floats | None = N
 
 
 def cellwise(values: Any) -> Expr:
-    """A constant on each cell or, for a two-dimensional array, on each facet of each cell."""
+    """Return the function with a constant on each cell [cell], or on each facet of each cell [cell, facet]."""
     values = np.asarray(values, dtype=float)
     per_facet = values.ndim == 2
     return Expr(Op.POLYNOMIAL, data=Polynomial(values if per_facet else values[:, None], 0, per_facet=per_facet))
 
 
 def external(function: Callable[[Floats], Floats]) -> Expr:
-    """A function of points [axis, point], known only by its values."""
+    """Return the leaf for a function of points [axis, point], which is known only by its values."""
     return Expr(Op.EXTERNAL, data=function)
 
 
 def apply(op: Op, *operands: Operand, value: float = 0.0) -> Expr:
-    """An operation, simplified where that is exact or concerns constants only."""
+    """Apply an operation, simplified where that is exact or concerns constants only."""
     arguments = tuple(map(as_expression, operands))
     a, b = arguments[0], arguments[min(1, len(arguments) - 1)]
     if op >= Op.SELECT:
         condition = arguments[2]
-        if condition.is_constant:
-            return a if condition.value == 1 else b if condition.value == 0 else condition
+        if condition.is_constant:  # one that is undefined stays so
+            return {1.0: a, 0.0: b}.get(condition.value, condition)
         if a is b:
             return a
     elif a.is_constant and b.is_constant and not (op == Op.STEP and 0 < a.radius >= abs(a.value)):
@@ -170,11 +174,12 @@ def apply(op: Op, *operands: Operand, value: float = 0.0) -> Expr:
         return b if a is ZERO else a
     elif op == Op.SUBTRACT and b in (ZERO, a):
         return a if b is ZERO else ZERO
-    elif op == Op.MULTIPLY:
-        if ZERO in arguments or ONE in arguments:
-            return ZERO if ZERO in arguments else b if a is ONE else a
-        if a is b:
-            return _node(Op.SQUARE, (a,))
+    elif op == Op.MULTIPLY and ZERO in arguments:
+        return ZERO
+    elif op == Op.MULTIPLY and ONE in arguments:
+        return b if a is ONE else a
+    elif op == Op.MULTIPLY and a is b:
+        return _node(Op.SQUARE, (a,))
     return _node(op, arguments, value)
 
 
@@ -195,7 +200,7 @@ def minimum(a: Operand, b: Operand) -> Expr:
 
 
 def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
-    """Valid where lower ≤ upper. The bounds may be infinite."""
+    """Clip a value to bounds with lower ≤ upper, which may be infinite."""
     raised = value if lower.is_constant and lower.value == -np.inf else maximum(value, lower)
     if upper.is_constant and upper.value == np.inf:
         return raised
@@ -203,7 +208,7 @@ def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
 
 
 def magnitude(value: Expr) -> Expr:
-    """|value|, taken in each branch of its choices. Its switches then have no kinks, and vanish on no whole branch."""
+    """Return |value|, taken in each branch. Its switches then have no kinks, and vanish on no whole branch."""
     rising: dict[Expr, tuple[Expr, Expr]] = {}  # max(node, 0) and min(node, 0), which both commute with max and min
     for node in ordered([value]):
         if node.op < Op.SELECT:
@@ -232,7 +237,7 @@ def minus(a: Vector, b: Vector) -> Vector:
 
 
 def ordered(roots: Iterable[Expr]) -> list[Expr]:
-    """Every subexpression once, each after its arguments."""
+    """List every subexpression once, each after its arguments."""
     done: dict[Expr, None] = {}
     stack = list(roots)[::-1]
     while stack:
@@ -249,9 +254,9 @@ def operations(*roots: Expr) -> set[Op]:
 
 
 def substitute(expression: Expr, replacements: dict[Expr, Expr]) -> Expr:
+    """Replace subexpressions, and simplify what holds them as `apply` does."""
     new = dict(replacements)
     for node in ordered([expression]):
         if node not in new:
-            arguments = [new[argument] for argument in node.arguments]
-            new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
+            new[node] = node.with_arguments([new[argument] for argument in node.arguments])
     return new[expression]

@@ -21,7 +21,7 @@ class Number(NamedTuple):
 
 
 def rational(operation: Callable[..., Any], *arguments: Number) -> Number:
-    """A sum, a difference, a product or a quotient. Its extremes lie at the ends of the arguments' ranges."""
+    """Enclose a sum, a difference, a product or a quotient. Its extremes lie at the ends of the arguments' ranges."""
     with np.errstate(all="ignore"):
         value = float(operation(*(np.float64(each.value) for each in arguments)))
     if not all(map(math.isfinite, [value, *(each.value for each in arguments)])):
@@ -32,11 +32,13 @@ def rational(operation: Callable[..., Any], *arguments: Number) -> Number:
         return Number(value, math.inf)
     ends = [{Fraction(each.value) + sign * Fraction(each.radius) for sign in (-1, 1)} for each in arguments]
     missed = max(abs(operation(*corner) - Fraction(value)) for corner in itertools.product(*ends))
-    return Number(value, math.inf if missed > GREATEST else math.nextafter(missed, math.inf) if missed else 0.0)
+    if not missed:
+        return Number(value)
+    return Number(value, math.inf if missed > GREATEST else math.nextafter(missed, math.inf))
 
 
 def elementary(function: Callable[[float], Any], argument: Number) -> Number:
-    """For a wave, or a function that is monotone on both sides of zero."""
+    """Enclose a sine, a cosine, or a function that is monotone on both sides of zero."""
     centre, radius = argument
     low, high = math.nextafter(centre - radius, -math.inf), math.nextafter(centre + radius, math.inf)
     with np.errstate(all="ignore"):

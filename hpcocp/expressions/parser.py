@@ -14,6 +14,7 @@ from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, greater, w
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50
+MOST_LISTED = 20  # known words in a message
 MAX_OPERATIONS = 10_000  # distinct ones, with all definitions expanded
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -82,19 +83,19 @@ RESERVED = frozenset({"x", "y", "z", "pi", "and", "or", "not", *_FUNCTIONS})
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown word."""
+    """Return the end of a message about an unknown word."""
     lowered = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(word.lower(), lowered, n=1)
     if close:
         return f"; did you mean {lowered[close[0]]!r}?"
-    return f"; known: {', '.join(sorted(lowered.values()))}" if 0 < len(lowered) <= 20 else ""
+    return f"; known: {', '.join(sorted(lowered.values()))}" if 0 < len(lowered) <= MOST_LISTED else ""
 
 
 def parse(text: str, dimension: int, definitions: Mapping[str, Expr] | None = None) -> Expr:
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"the expression is longer than {MAX_CHARACTERS} characters")
     names = {"pi": ex.constant(math.pi), **{name: ex.coordinate(i) for i, name in enumerate("xyz"[:dimension])}}
-    parser = _Parser(_TOKEN.findall(unicodedata.normalize("NFC", text)), {**names, **(definitions or {})})
+    parser = _ExpressionParser(text, {**names, **(definitions or {})})
     result = _as_read(parser.disjunction())
     parser.expect("")
     nodes = ex.ordered([result])
@@ -106,17 +107,19 @@ def parse(text: str, dimension: int, definitions: Mapping[str, Expr] | None = No
 
 
 def _as_read(expression: Expr) -> Expr:
-    """A constant subexpression means the double that it comes to."""
+    """Drop the radii of constants: a constant subexpression means the double that it comes to."""
     while rounded := [node for node in ex.ordered([expression]) if node.radius]:
         expression = ex.substitute(expression, {node: ex.constant(node.value) for node in rounded})
     return expression
 
 
-class _Parser:
-    """Recursive descent: one method per precedence, lowest first."""
+class _ExpressionParser:
+    """A recursive descent, with one method for each precedence, lowest first."""
 
-    def __init__(self, tokens: list[str], names: Mapping[str, Expr]) -> None:
-        self._tokens, self._names, self._depth = ["", *tokens[::-1]], names, 0
+    def __init__(self, text: str, names: Mapping[str, Expr]) -> None:
+        self._tokens = ["", *reversed(_TOKEN.findall(unicodedata.normalize("NFC", text)))]  # the next one is last
+        self._names = names
+        self._depth = 0
 
     def _take(self, *wanted: str) -> str | None:
         return self._tokens.pop() if self._tokens[-1] in wanted else None

@@ -15,7 +15,7 @@ Listing = list[tuple[str, list[int], float]]
 
 
 def flatten(roots: Sequence[Expr]) -> tuple[Listing, list[int], list[Any]]:
-    """The instructions, the places of the roots, and the data to which leaves refer by their value."""
+    """Return the instructions, the places of the roots, and the data to which leaves refer by their value."""
     place = {node: i for i, node in enumerate(ordered(roots))}
     listing: Listing = []
     data: list[Any] = []
@@ -28,7 +28,7 @@ def flatten(roots: Sequence[Expr]) -> tuple[Listing, list[int], list[Any]]:
 
 
 def rebuild(listing: Listing, data: Sequence[Polynomial]) -> list[Expr]:
-    """The expression of each instruction."""
+    """Return the expression of each instruction."""
     nodes: list[Expr] = []
     for name, arguments, value in listing:
         op = Op[name]
@@ -44,7 +44,7 @@ def rebuild(listing: Listing, data: Sequence[Polynomial]) -> list[Expr]:
 def bind(
     roots: Sequence[Expr], vertices: Floats, restrict: Callable[[Polynomial], Polynomial], drifts: Floats | None = None
 ) -> Any:
-    """The kernels' tape on simplices [simplex, corner, axis], to which `restrict` fits each polynomial.
+    """Return the kernels' tape on simplices [simplex, corner, axis], to which `restrict` fits each polynomial.
 
     The exact vertices lie within `drifts` of the given ones.
     """
@@ -61,7 +61,7 @@ def bind(
 
 
 def _with_own_switches(roots: Sequence[Expr]) -> list[Expr]:
-    """The kernels need the switch of each max and min to be the difference of its branches."""
+    """Make the switch of each max and min the difference of its branches, as the kernels need."""
     new: dict[Expr, Expr] = {}
     for node in ordered(roots):
         arguments = tuple(new[argument] for argument in node.arguments)
@@ -72,12 +72,12 @@ def _with_own_switches(roots: Sequence[Expr]) -> list[Expr]:
         elif node.op == Op.MIN:
             new[node] = minimum(arguments[1], arguments[0])
         else:
-            new[node] = node if arguments == node.arguments else apply(node.op, *arguments, value=node.value)
+            new[node] = node if arguments == node.arguments else node.with_arguments(arguments)
     return [new[root] for root in roots]
 
 
 def sample(tape: Any, outputs: int, simplices: int, points: Floats, paired: bool = False) -> Floats:
-    """Values [output, simplex, point]. If `paired`, simplex i is sampled at point i only."""
+    """Return the tape's values [output, simplex, point]. If `paired`, simplex i is sampled at point i only."""
     values = np.empty((outputs, simplices, 1 if paired else len(points)))
     kernels.sample(tape, np.ascontiguousarray(points), paired, values)
     return values

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask
-from hpcocp.checks.case_splitting import by_masks
+from hpcocp.checks.case_splitting import split_into_cases
 from hpcocp.checks.continuity import Continuity, check_in_h1
 from hpcocp.checks.jumps import Crossings
 from hpcocp.checks.subdivision import Pieces
@@ -18,7 +18,7 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.branches import conditions
-from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, cellwise, ordered, polynomial, substitute, where
+from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, cellwise, ordered, polynomial, substitute, where
 from hpcocp.expressions.tape import flatten
 from hpcocp.mesh.mesh import ERROR, Mesh, Parts, facet_corners
 from hpcocp.quadrature.simplices import Simplices
@@ -26,7 +26,6 @@ from hpcocp.quadrature.simplices import Simplices
 # Nested lists of numbers and text that stand for the meaning of a part of a problem, whatever its spelling.
 # Stored runs hold hashes of them, so the digest of a problem that could be stated before must never change.
 Digest = Any
-HIGH_DEGREE = 32
 
 
 class Datum(ABC):
@@ -38,7 +37,7 @@ class Datum(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Named(Datum):
+class NamedDatum(Datum):
     """An entry of `[data]`. Expressions hold it as a leaf."""
 
     name: str
@@ -53,19 +52,19 @@ class Named(Datum):
         return self.origin
 
 
-def named_in(*expressions: Expr) -> dict[Expr, Named]:
-    """The entries of `[data]` that they use, by their leaves."""
+def named_in(*expressions: Expr) -> dict[Expr, NamedDatum]:
+    """Return the entries of `[data]` that the expressions use, by their leaves."""
     return {node: node.data for node in ordered(expressions) if node.op == Op.DATUM}
 
 
 def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
-    """With each entry of `[data]` as the polynomial that it is there."""
+    """Replace each entry of `[data]` in the expression by the polynomial that it is on the mesh."""
     leaves = {leaf: named.on(mesh) for leaf, named in named_in(expression).items()}
     return substitute(expression, leaves) if leaves else expression
 
 
 def in_h1(geometry: Geometry, cells: Simplices, expression: Expr, crossings: Crossings) -> Continuity:
-    """As `check_in_h1`, for an expression that may name data. Its function holds on any mesh. Collective."""
+    """Run `check_in_h1` on an expression that may name data. The returned function holds on any mesh. Collective."""
     leaves = {named.on(geometry.mesh): leaf for leaf, named in named_in(expression).items()}
     for named in named_in(expression).values():
         if not named.is_continuous:
@@ -85,27 +84,8 @@ class Formula(Datum):
 
     def digest(self) -> Digest:
         # Constants such as sin(1) may differ in the last bit between machines.
-        listing = [
-            (name, arguments, f"{number:.14g}")
-            for name, arguments, number in flatten([_as_in_format_1(self.expression)])[0]
-        ]
+        listing = [(name, arguments, f"{number:.14g}") for name, arguments, number in flatten([self.expression])[0]]
         return listing + [named.digest() for named in named_in(self.expression).values()]
-
-
-def _as_in_format_1(expression: Expr) -> Expr:
-    """Stored digests have each product of a high degree raised to the power 1."""
-    new: dict[Expr, Expr] = {}
-    degrees: dict[Expr, float] = {}
-    for node in ordered([expression]):
-        inner = [degrees[argument] for argument in node.arguments]
-        factor = {Op.SQUARE: 2, Op.POWER: min(abs(node.value), 6)}.get(node.op, 1)
-        degree = sum(inner) if node.op == Op.MULTIPLY else factor * max(inner, default=not node.is_constant)
-        arguments = [new[argument] for argument in node.arguments]
-        new[node] = apply(node.op, *arguments, value=node.value) if arguments else node
-        if degree > HIGH_DEGREE:
-            new[node], degree = apply(Op.POWER, new[node], value=1), HIGH_DEGREE / 4
-        degrees[node] = degree
-    return new[expression]
 
 
 @dataclass(frozen=True)
@@ -114,6 +94,7 @@ class Piecewise(Datum):
 
     values: tuple[Expr, ...]
     on_facets: bool = False
+    written: Digest = field(default=None, compare=False)  # the digest of the user's form, if this is `rewritten`
 
     @property
     def support(self) -> "Subset":
@@ -125,7 +106,7 @@ class Piecewise(Datum):
         return not self.support.labels
 
     def constants(self, mesh: Mesh) -> Floats | None:
-        """Its value on each cell, or on each facet of each cell. None if it varies within a label."""
+        """Return the values [cell] or [cell, facet], or None if the datum varies within a label."""
         if not all(value.is_constant for value in self.values):
             return None
         return np.array([value.value for value in self.values])[_parts(mesh, self.on_facets).labels]
@@ -140,36 +121,28 @@ class Piecewise(Datum):
         return on_mesh(first, mesh)
 
     def parts(self, labels: frozenset[int]) -> dict[Expr, "Subset"]:
-        """These labels, divided by their expression."""
+        """Divide these labels by their expression."""
         return {
             self.values[i]: Subset(frozenset(j for j in labels if self.values[j] is self.values[i]), self.on_facets)
             for i in sorted(labels)
         }
 
     def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Piecewise":
-        """With each expression in another form of the same function. The digest stays."""
+        """Return the datum with each expression in another form of the same function. The digest stays."""
         forms = {value: rewrite(value) for value in dict.fromkeys(self.values)}
         values = tuple(forms[value] for value in self.values)
-        return self if values == self.values else _Rewritten(values, self.on_facets, self.digest())
+        return self if values == self.values else Piecewise(values, self.on_facets, written=self.digest())
 
     def digest(self) -> Digest:
-        return [[Formula(value).digest() for value in self.values], self.on_facets]
+        return self.written or [[Formula(value).digest() for value in self.values], self.on_facets]
 
 
-@dataclass(frozen=True)
-class _Rewritten(Piecewise):
-    written: Digest = field(default=None, compare=False)
-
-    def digest(self) -> Digest:
-        return self.written
-
-
-def seen_positive(geometry: Geometry, simplices: Simplices, coefficient: Expr) -> Expr:
-    """The same function. If masks hide its sign from intervals, it is written so that they do not. Collective."""
+def with_visible_sign(geometry: Geometry, simplices: Simplices, coefficient: Expr) -> Expr:
+    """Return the same function, split into cases if masks hide its sign from intervals. Collective."""
     if not conditions(coefficient):
         return coefficient
     (least,), _, _ = Pieces.whole(simplices).hull([on_mesh(coefficient, geometry.mesh)])
-    return coefficient if least > 0 else by_masks(simplices, coefficient)
+    return coefficient if least > 0 else split_into_cases(simplices, coefficient)
 
 
 @dataclass(frozen=True)
@@ -181,7 +154,7 @@ class Field(Datum):
 
     @classmethod
     def added_to(cls, mesh: Mesh, name: str, coefficients: Floats) -> tuple["Field", Mesh]:
-        """The field with Bernstein coefficients [cell, function], and the mesh that carries it. Collective."""
+        """Return the field with Bernstein coefficients [cell, function], and the mesh that carries it. Collective."""
         carrier = mesh.with_field(name, coefficients)
         if degree := bernstein.degree_of(mesh.dimension, coefficients):
             amplification = np.abs(bernstein.from_nodal(mesh.dimension, degree)).sum(axis=0).max()
@@ -219,9 +192,10 @@ class FacetField(Datum):
 
     @classmethod
     def added_to(cls, mesh: Mesh, name: str, coefficients: Floats) -> tuple["FacetField", Mesh]:
-        """As for `Field`, from coefficients [cell, facet, function of the facet]. Collective."""
+        """Return the field with coefficients [cell, facet, function], and the mesh that carries it. Collective."""
         d = mesh.dimension
-        degree, extensions, coordinates = bernstein.degree_of(d - 1, coefficients[:, 0]), [], []
+        degree = bernstein.degree_of(d - 1, coefficients[:, 0])
+        extensions, coordinates = [], []
         for facet, functions in enumerate(bernstein.on_facets(d, degree)):
             extended = np.zeros((mesh.local_cells, len(bernstein.lattice(d, degree))))
             extended[:, functions] = coefficients[:, facet]

@@ -29,8 +29,10 @@ PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 100_000}  # besides four for each
 # simplices fall short to give each more pieces, the second aim picks the worst of them.
 GAINS = (1e7, 30)
 WORTHWHILE = 4  # times the pieces of the round before, for another round
+STILL_FALLING = 1e-3  # of the error of the round before: after such a gain, the same budget is spent again
 SMALL = 2000  # up to this many simplices each get their own plan, so that the number of ranks changes nothing
 CALLABLE_COST = 20  # of a piece on which a Python function is sampled, in plain pieces
+TETRAHEDRON_COST = 5  # likewise
 CHUNK = 100_000  # pieces between two looks for a request to stop
 BATCH = 32  # integrands that callers pass at a time, since memory grows with their number
 SLIGHT = 0.05  # of the rounding errors: a smaller error is not worth more work
@@ -88,19 +90,19 @@ class Integral:
     def __add__(self, other: "Integral") -> "Integral":
         values = self.values + other.values
         noise = self.rounding + other.rounding + rounding.ROUNDOFF * np.abs(values)
+        converged = self.converged and other.converged
         singularity = max(self.singularity, other.singularity)
-        return Integral(
-            values[:, None], self.error + other.error, noise, self.converged and other.converged, singularity
-        )
+        return Integral(values[:, None], self.error + other.error, noise, converged, singularity)
 
     def per_cell(self, simplices: Simplices, cell_count: int) -> "Integral":
-        """The sums over each cell's simplices, of which it has up to four."""
+        """Sum the integrals over each cell's simplices, of which it has up to four."""
         noise: Floats = self.rounding + 3 * rounding.ROUNDOFF * np.abs(self.values)
         values, error, noise = (simplices.per_cell(each, cell_count) for each in (self.values, self.error, noise))
         return Integral(values[:, None], error, noise, self.converged, self.singularity)
 
 
 def relative(accuracy: float) -> Tolerance:
+    """Return the tolerance that allows each integrand this share of its size."""
     return lambda sizes: accuracy * np.maximum(sizes, 1e-300)
 
 
@@ -123,7 +125,7 @@ def integrate(
     if simplices.global_count == 0:
         nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
         return [Integral(nothing, nothing[:, 0], nothing[:, 0]) for _ in integrands]
-    work = _Work(simplices, integrands, degree, moments, purpose)
+    work = _KernelCalls(simplices, integrands, degree, moments, purpose)
     powers = np.where(np.broadcast_to(as_density, len(integrands)), 2, 1)
     comm, measures = simplices.comm, simplices.measures
 
@@ -154,7 +156,7 @@ def integrate(
             redo, limits = _worst(simplices, errors, np.where(met, np.inf, np.maximum(allowed, now / gain)), powers)
             redo, limits = redo[~hopeless[redo]], limits[~hopeless[redo]]
             budget = min(most, affordable // max(comm.allreduce(len(redo)), 1))
-            if budget > WORTHWHILE * spent or (budget and np.any(~met & (now < 1e-3 * before))):
+            if budget > WORTHWHILE * spent or (budget and np.any(~met & (now < STILL_FALLING * before))):
                 break
         else:
             break
@@ -177,13 +179,13 @@ def integrate(
 
 
 def enclose_integral(simplices: Simplices, integrand: Expr, accuracy: float, degree: int) -> Interval:
-    """Over all ranks' simplices, aiming at a relative `accuracy`. Collective."""
+    """Enclose the integral over all ranks' simplices, aiming at a relative `accuracy`. Collective."""
     (integral,) = integrate(simplices, [integrand], relative(accuracy), degree)
     return Interval.of_sum(simplices.comm, integral.values, integral.allowance)
 
 
 def _worst(simplices: Simplices, errors: Floats, aims: Floats, powers: Integers) -> tuple[Integers, Floats]:
-    """The simplices whose mean `errors` must fall for the norms to meet their `aims`, and what each may keep."""
+    """Return the simplices whose mean `errors` must fall for the norms to meet `aims`, and what each may keep."""
     comm, measures = simplices.comm, simplices.measures[:, None]
     shares = errors / aims
     shares[:, powers == 2] **= 2
@@ -195,13 +197,13 @@ def _worst(simplices: Simplices, errors: Floats, aims: Floats, powers: Integers)
 
 
 def _offenders(comm: Comm, shares: Floats) -> Mask:
-    """The few simplices with the largest shares of the tolerance; the others together use at most half of it."""
+    """Mark the few simplices with the largest shares of the tolerance. The others together use at most half of it."""
     octaves = np.frexp(np.clip(shares, 2.0**-60, 1))[1] + 60
     below = np.cumsum(reduced(comm, np.bincount(octaves, shares, 62).astype(float)))
     return below[octaves] > 0.5
 
 
-class _Work:
+class _KernelCalls:
     """Calls of the kernel for one list of integrands."""
 
     def __init__(
@@ -227,13 +229,13 @@ class _Work:
         return Singularity(int(largest(self._simplices.comm, kinds, 0)))
 
     def floor(self, records: Floats) -> Floats:
-        """The rounding errors that reach the caller's bound. An error below them is not worth more work."""
+        """Return the rounding errors that reach the caller's bound. An error below them is not worth more work."""
         if self._purpose is Purpose.SQUARES:  # of the noise, only about its square does
             return records[..., _BLUR] + rounding.ROUNDOFF * records[..., _ROUNDING]
         return records[..., _ROUNDING]
 
     def keep_the_better(self, records: Floats, chosen: Integers, again: Floats, aimed: Mask) -> None:
-        """`aimed` [chosen, integrand] says where `again` took more effort."""
+        """Update the records from `again`, which took more effort where `aimed` [chosen, integrand] says so."""
         old = records[chosen]
         better = again[..., _ERROR] + self.floor(again) <= old[..., _ERROR] + self.floor(old)
         better |= aimed & self.is_estimated[chosen, None]  # a larger estimate has seen more
@@ -259,12 +261,13 @@ class _Work:
         return kernels.Request(self._moments, least, usual if is_cheap else highest, int(purpose))
 
     def run(self, chosen: Integers, budget: int, limits: Floats) -> Floats:
-        """Means [simplex, integrand, entry] over the chosen simplices. The first round has the `budget` 0."""
-        simplices, request = self._simplices, self._request(budget == 0)
-        rules, budget = rules_by_degree(simplices.dimension), max(budget, 1)
+        """Return the means [simplex, integrand, entry] over the chosen simplices. The first round's `budget` is 0."""
+        simplices = self._simplices
+        rules, request = rules_by_degree(simplices.dimension), self._request(is_first=budget == 0)
+        budget = max(budget, 1)
         records = np.empty((len(chosen), *self._shape), order="F")  # each entry is then an array of its own
         singular = np.zeros(len(chosen), dtype=np.uint8)
-        effort = self.cost * budget * (5 if simplices.dimension == 3 else 1)
+        effort = self.cost * budget * (TETRAHEDRON_COST if simplices.dimension == 3 else 1)
         chunks = max(1, math.ceil(largest(simplices.comm, len(chosen)) / max(CHUNK // effort, 1)))
         together = simplices.global_count > SMALL and budget == 1
         rows = simplices.in_clusters if together and len(chosen) == len(simplices) else np.arange(len(chosen))
@@ -280,15 +283,15 @@ class _Work:
             simplices.watch.poll()
         self._singularities[ordered] |= singular
         if anywhere(simplices.comm, not np.isfinite(records[..., :_NOISE].sum())):
-            faults = np.zeros(len(simplices))
-            faults[chosen] = ~np.isfinite(records[..., :_NOISE]).all(axis=(1, 2)) * 1 + np.isnan(records[..., 0]).any(
-                axis=1
-            )
-            cause = (
-                "is undefined"
-                if anywhere(simplices.comm, faults > 1)
-                else "overflows, or its integral cannot be shown to converge,"
-            )
-            kind = InputError if self._has_callable else UndefinedIntegral  # no check has seen all of a callable
-            raise kind(f"the expression {cause} near {simplices.place_of_largest(faults)}")
+            raise self._not_finite(chosen, records)
         return records
+
+    def _not_finite(self, chosen: Integers, records: Floats) -> InputError:
+        faults = np.zeros(len(self._simplices), dtype=bool)
+        faults[chosen] = np.isnan(records[..., 0]).any(axis=1)
+        cause = "is undefined"
+        if not anywhere(self._simplices.comm, faults):
+            faults[chosen] = ~np.isfinite(records[..., :_NOISE]).all(axis=(1, 2))
+            cause = "overflows, or its integral cannot be shown to converge,"
+        kind = InputError if self._has_callable else UndefinedIntegral  # no check has seen all of a callable
+        return kind(f"the expression {cause} near {self._simplices.place_of_largest(faults)}")

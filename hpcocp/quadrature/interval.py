@@ -19,14 +19,14 @@ class Interval:
 
     @classmethod
     def outwards(cls, lower: float, upper: float) -> "Interval":
-        """From ends that are each the result of one rounded operation."""
-        return cls(
-            math.nextafter(lower, -math.inf) if lower else 0.0, math.nextafter(upper, math.inf) if upper else 0.0
-        )
+        """Return the interval that holds two ends, each of which is the result of one rounded operation."""
+        lower = math.nextafter(lower, -math.inf) if lower else 0.0
+        upper = math.nextafter(upper, math.inf) if upper else 0.0
+        return cls(lower, upper)
 
     @classmethod
     def of_sum(cls, comm: Comm, values: Floats, errors: Floats) -> "Interval":
-        """The sum over all ranks of values that have the given errors. Collective."""
+        """Enclose the sum over all ranks of values that have the given errors. Collective."""
         summing = rounding.additions(len(values)) * rounding.ROUNDOFF
         error = np.sum(errors) + summing * (np.sum(np.abs(values)) + np.sum(errors))
         value, error = map(math.fsum, zip(*comm.allgather((float(np.sum(values)), float(error))), strict=True))
@@ -46,12 +46,12 @@ class Interval:
         return Interval.outwards(self.lower - other.upper, self.upper - other.lower)
 
     def intersection(self, other: "Interval") -> "Interval | None":
-        """None if they have no number in common."""
+        """Return the common part of two intervals, or None if they have none."""
         lower, upper = max(self.lower, other.lower), min(self.upper, other.upper)
         return Interval(lower, upper) if lower <= upper else None
 
     def non_negative(self) -> "Interval":
-        """For a quantity that is known not to be negative."""
+        """Cut off the negative part, for a quantity that is known not to be negative."""
         return Interval(max(self.lower, 0.0), max(self.upper, 0.0))
 
     def sqrt(self) -> "Interval":

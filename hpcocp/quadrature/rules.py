@@ -16,7 +16,7 @@ CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.C
 @cache
 @read_only
 def rule(dimension: int, degree: int) -> tuple[Floats, Floats]:
-    """Interior points and positive weights, exact to `degree`."""
+    """Return interior points [point, corner] and positive weights, exact to `degree`."""
     symmetric = dimension > 1 and degree <= 15
     family = basix.QuadratureType.xiao_gimbutas if symmetric else basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(CELL_TYPES[dimension], max(degree, 1), family)
@@ -25,5 +25,5 @@ def rule(dimension: int, degree: int) -> tuple[Floats, Floats]:
 
 @cache
 def rules_by_degree(dimension: int) -> Any:
-    """The integrator's rules."""
+    """Return the integrator's rules."""
     return kernels.Rules([rule(dimension, degree) for degree in range(kernels.HIGHEST_RULE_DEGREE + 1)])

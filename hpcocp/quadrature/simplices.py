@@ -33,7 +33,7 @@ class Simplices:
 
     @classmethod
     def of(cls, mesh: Mesh, watch: Watch, members: Mask | None = None) -> "Simplices":
-        """The cells of a mask [cell], or the facets of a mask [cell, facet]. By default all cells."""
+        """Return the cells of a mask [cell], or the facets of a mask [cell, facet]. By default all cells."""
         whole = cls(watch, mesh.vertices, slice(None), drifts=mesh.drifts)
         if members is None or (members.ndim == 1 and members.all()):
             return whole
@@ -43,7 +43,7 @@ class Simplices:
         return whole.subset(cells).facets_of(facets)
 
     def facets_of(self, facets: Integers) -> "Simplices":
-        """One facet of each of these cells."""
+        """Return one facet of each of these cells."""
         return self._part((np.arange(len(self))[:, None], facet_corners(self.dimension)[facets]), self.cells, facets)
 
     def subset(self, chosen: Integers) -> "Simplices":
@@ -67,7 +67,7 @@ class Simplices:
 
     @cached_property
     def global_count(self) -> int:
-        """Collective when first used."""
+        """The number on all ranks. Its first use is collective."""
         return int(self.comm.allreduce(len(self)))
 
     @cached_property
@@ -93,40 +93,35 @@ class Simplices:
         """An order in which any stretch of simplices lies close together. A mesh's own order runs in long strips."""
         axes = self.vertices[:, 0].T.copy()
         axes -= axes.min(axis=1, keepdims=True, initial=np.inf)
-        return np.argsort(
-            kernels.hilbert_keys(np.ascontiguousarray(axes.T / (axes.max(initial=0) or 1))), kind="stable"
-        )
+        keys = kernels.hilbert_keys(np.ascontiguousarray(axes.T / (axes.max(initial=0) or 1)))
+        return np.argsort(keys, kind="stable")
 
     @property
     def edge_drifts(self) -> Floats:
-        """[simplex, axis]: at least the error in any edge, before that is rounded."""
+        """Bounds [simplex, axis] on the error in any edge, before that is rounded."""
         return np.zeros_like(self.vertices[:, 0]) if self.drifts is None else 2 * self.drifts.max(axis=1)
 
     def measure_ratios(self, cells: "Simplices") -> Floats:
-        """At least |E|/|K|, for facets E and the cells K of all `cells` that hold them."""
+        """Return upper bounds on |E|/|K|, for these facets E and the cells K of all `cells` that hold them."""
         errors = rounding.measure(self.conditioning) + rounding.measure(self.pick(cells.conditioning))
         return self.measures / self.pick(cells.measures) * (rounding.upwards() + errors)
 
     def pick(self, values: Array) -> Array:
-        """Each simplex's entry of an array [cell] or [cell, facet]."""
+        """Return each simplex's entry of an array [cell] or [cell, facet]."""
         return values[self.cells] if values.ndim == 1 else values[self.cells, self.facets]
 
     def spread(self, values: Array, mesh: Mesh) -> Floats:
-        """The inverse of `pick`, with zero elsewhere."""
-        if self.facets is None:
-            result = np.zeros(mesh.local_cells)
-            result[self.cells] = values
-        else:
-            result = np.zeros(mesh.boundaries.labels.shape)
-            result[self.cells, self.facets] = values
+        """Return values [simplex] as an array [cell] or [cell, facet], with zero elsewhere."""
+        result = np.zeros(mesh.local_cells if self.facets is None else mesh.boundaries.labels.shape)
+        result[self.cells if self.facets is None else (self.cells, self.facets)] = values
         return result
 
     def constants(self, values: Array, mesh: Mesh) -> Expr:
-        """The expression that has one value on each simplex, and is zero elsewhere."""
+        """Return the expression that has one value on each simplex, and is zero elsewhere."""
         return cellwise(self.spread(values, mesh))
 
     def functions(self, degree: int) -> Any:
-        """The index of the simplices' basis functions in an array [cell, function]."""
+        """Return the index of the simplices' basis functions in an array [cell, function]."""
         if self.facets is None:
             return self.cells
         return np.asarray(self.cells)[:, None], bernstein.on_facets(self.dimension + 1, degree)[self.facets]
@@ -147,21 +142,20 @@ class Simplices:
         return tape.bind(expressions, self.vertices, self.restrict, self.drifts)
 
     def sample(self, expressions: Sequence[Expr], points: Floats) -> Floats:
-        """Values [expression, simplex, point] at barycentric points. Collective."""
+        """Return values [expression, simplex, point] at barycentric points. Collective."""
         with collectively(self.comm):
             values = tape.sample(self.bind(expressions), len(expressions), len(self), points)
         return values
 
     def place_of_largest(self, scores: Array) -> str:
-        """For messages: the centre of the simplex with the largest score. Collective."""
+        """Describe the centre of the simplex with the largest score, for a message. Collective."""
         return describe_point(row_of_largest(self.comm, scores, self.vertices.mean(axis=1)))
 
 
 def determinants(vertices: Floats) -> tuple[Floats, Floats]:
-    """The measures times dimension!, and the same sums of products taken without cancellation."""
-    edges = [
-        [vertices[:, k, a] - vertices[:, 0, a] for a in range(vertices.shape[2])] for k in range(1, vertices.shape[1])
-    ]
+    """Return the measures times dimension!, and the same sums of products taken without cancellation."""
+    axes = range(vertices.shape[2])
+    edges = [[vertices[:, k, a] - vertices[:, 0, a] for a in axes] for k in range(1, vertices.shape[1])]
     if len(edges) == 1:
         length = np.hypot(*edges[0])
         return length, length
@@ -175,7 +169,7 @@ def determinants(vertices: Floats) -> tuple[Floats, Floats]:
 
 
 def _added_by_drift(vertices: Floats, drifts: Floats) -> Floats:
-    """The most that errors of up to `drifts` [simplex, axis] in the edges change those products, summed."""
+    """Return the most that errors of up to `drifts` [simplex, axis] in the edges change those products, summed."""
     sizes, added = np.abs(vertices[:, 1:] - vertices[:, :1]), np.zeros(len(vertices))
     for axes in itertools.permutations(range(vertices.shape[2]), vertices.shape[1] - 1):
         product, change = np.ones(len(vertices)), np.zeros(len(vertices))

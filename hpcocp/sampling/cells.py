@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from hpcocp.mesh.location import candidates, locate, nearest
 from hpcocp.parallel.collective import Comm, collectively, largest, on_root, reduced
 from hpcocp.parallel.exchange import checksum_of_rows, passed_around
 from hpcocp.sampling.noise import LEAST_STEP, Noise, noise_of
-from hpcocp.sampling.samples import Reading, Samples, inner_nodes
+from hpcocp.sampling.samples import PointValues, Samples, inner_nodes
 
 SAME_CORNER = 0.01  # of a simplex's least height: files round their coordinates
 REACH = 0.5  # of a simplex's size: a point so far outside it is near, as where two meshes follow one curve
@@ -38,17 +38,16 @@ class CellField:
         return bernstein.degree_of(self.dimension, self.values)
 
     def scaled(self, factor: float) -> "CellField":
-        return replace(
-            self, corners=factor * self.corners, wholes=None if self.wholes is None else factor * self.wholes
-        )
+        return CellField(factor * self.corners, self.values, None if self.wholes is None else factor * self.wholes)
 
     def first(self, count: int) -> "CellField":
-        wholes = None if self.wholes is None else self.wholes[:count]
-        return replace(self, corners=self.corners[:count], values=self.values[:count], wholes=wholes)
+        return CellField(
+            self.corners[:count], self.values[:count], None if self.wholes is None else self.wholes[:count]
+        )
 
 
 def own_values(comm: Comm, vertices: Floats, field: CellField) -> tuple[Floats, Mask]:
-    """Its values [simplex, node] on those of this rank's simplices that it has too, and which those are."""
+    """Return the field's values [simplex, node] on those of this rank's simplices that it has too, and their mask."""
     from scipy.spatial import KDTree  # slow to import, and only needed here
 
     values, found = np.full((len(vertices), field.values.shape[1]), np.nan), np.zeros(len(vertices), dtype=bool)
@@ -78,7 +77,7 @@ def own_values(comm: Comm, vertices: Floats, field: CellField) -> tuple[Floats, 
 def _with_the_same_corners(
     vertices: Floats, wholes: Floats, mine: Integers, theirs: Integers, tolerances: Floats
 ) -> tuple[Integers, Integers, Integers]:
-    """The pairs in which each of my corners is one of theirs, and which one [pair, corner] it is."""
+    """Return the pairs in which each of my corners is one of theirs, and which one [pair, corner] it is."""
     order = np.zeros((len(mine), 0), dtype=int)
     for corner in range(vertices.shape[1]):
         apart = np.column_stack(
@@ -93,8 +92,9 @@ class CellSamples(Samples):
     """A field as the source of values for another mesh. Its samples are its nodes, once for each simplex."""
 
     def __init__(self, comm: Comm, field: CellField, is_on_root: bool = False) -> None:
-        """Only a field that `is_on_root` on any number of ranks, as that of a file, is searched for noise."""
-        self._comm, self.field, self._is_on_root, axes = comm, field, is_on_root, field.corners.shape[2]
+        """Take a field. Only one that `is_on_root` on any number of ranks, as a file's is, is searched for noise."""
+        self._comm, self.field, self._is_on_root = comm, field, is_on_root
+        axes = field.corners.shape[2]
         self.axes, self.span = list(range(axes)), np.eye(axes)
         self.low = reduced(comm, field.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
         self.high = reduced(comm, field.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
@@ -109,19 +109,17 @@ class CellSamples(Samples):
         return f"a field of degree {self.field.degree} on {self.count:,} {kind}"
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
+        nodes = bernstein.nodes(self.field.dimension, self.field.degree)
         for corners, values in passed_around(self._comm, self.field.corners, self.field.values):
-            yield self._distinct_nodes(corners, values)
-
-    def _distinct_nodes(self, corners: Floats, values: Floats) -> tuple[Floats, Floats]:
-        nodes, known = bernstein.nodes(self.field.dimension, self.field.degree), np.isfinite(values)
-        rows = np.unique(np.column_stack([(nodes @ corners)[known], values[known]]), axis=0)
-        return rows[:, :-1], rows[:, -1]
+            known = np.isfinite(values)
+            rows = np.unique(np.column_stack([(nodes @ corners)[known], values[known]]), axis=0)
+            yield rows[:, :-1], rows[:, -1]
 
     def probes(self) -> Iterator[tuple[Floats, Floats]]:
         return self.inside(max(self.field.degree - 1, 0))
 
     def inside(self, degree: int) -> Iterator[tuple[Floats, Floats]]:
-        """As `chunks`, at the inner nodes of `degree`. On its simplices' sides a field may have two values."""
+        """Yield points and values at the inner nodes of `degree`. On a simplex's sides a field may have two values."""
         nodes = inner_nodes(self.field.dimension, degree)
         basis = bernstein.lagrange(self.field.degree, nodes)
         for corners, given in passed_around(self._comm, self.field.corners, self.field.values):
@@ -146,8 +144,8 @@ class CellSamples(Samples):
 
         return on_root(self._comm, at_its_corners)
 
-    def at(self, points: Floats) -> Reading:
-        """A point between simplices with different values takes the largest, so that no numbering decides."""
+    def at(self, points: Floats) -> PointValues:
+        """Evaluate the field. A point between simplices takes the largest of their values, so no numbering decides."""
         field, extent = self.field, math.dist(self.low, self.high)
         to_bernstein = bernstein.from_nodal(field.dimension, field.degree)
         values, outside = np.full(len(points), np.nan), np.full(len(points), np.inf)
@@ -171,4 +169,4 @@ class CellSamples(Samples):
                 found = nearest(corners, points[beyond], REACH * sizes)
                 offer(beyond[found.points], found.distances, given[found.simplices], found.coordinates)
                 np.maximum.at(reach, beyond[found.points], REACH * sizes[found.simplices])
-        return Reading.of(values, outside, reach, extent)
+        return PointValues.of(values, outside, reach, extent)

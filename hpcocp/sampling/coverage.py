@@ -11,36 +11,36 @@ from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellSamples
-from hpcocp.sampling.nodal_interpolant import Fill, Taken, Used
+from hpcocp.sampling.nodal_interpolant import Fill, SampledDatum, UsedPlaces
 from hpcocp.sampling.samples import Flaw, inner_nodes, most_degree
 
 PROBES, MOST_IN_ONE = 20_000, 200  # points at which a coarse mesh is searched for gaps, and those in one simplex
 LACKING = 0.25  # of a simplex: where the samples have no value on so much, its nodes do not stand for it
 
 
-def with_inner_flaws(taken: Taken) -> Taken:
-    """A gap may lie between the nodes, on a mesh that is coarse for it."""
-    mesh, found = taken.mesh, []
-    for flaws, members in zip(taken.flaws, (None, mesh.boundaries.labels != INTERIOR), strict=True):
+def with_inner_flaws(datum: SampledDatum) -> SampledDatum:
+    """Add the flaws that lie between the nodes, as a gap may on a mesh that is coarse for it."""
+    mesh, found = datum.mesh, []
+    for flaws, members in zip(datum.flaws, (None, mesh.boundaries.labels != INTERIOR), strict=True):
         simplices = Simplices.of(mesh, Watch(mesh.comm), members)
         if degree := most_degree(simplices.dimension, min(PROBES // simplices.global_count, MOST_IN_ONE)):
             points = np.einsum("nc,sca->sna", inner_nodes(simplices.dimension, degree), simplices.vertices)
-            inner = taken.samples.at(points.reshape(-1, mesh.dimension)).flaws.reshape(points.shape[:2])
+            inner = datum.samples.at(points.reshape(-1, mesh.dimension)).flaws.reshape(points.shape[:2])
             added = np.bitwise_or.reduce(inner & Flaw.GAP, axis=1)
             for flaw in (Flaw.FAR, Flaw.MISSING):
                 added[np.mean(inner & flaw > 0, axis=1) > LACKING] |= flaw
             flaws = flaws | simplices.spread(added, mesh).astype(flaws.dtype)
         found.append(flaws)
-    return replace(taken, flaws=(found[0], found[1]))
+    return replace(datum, flaws=(found[0], found[1]))
 
 
-def require_covered(taken: Taken, used: Used, fill: Fill | None, has_keys: bool = True) -> list[str]:
-    """Refuses a datum that is used where it has no value, unless the user chose a `fill`. Returns notes."""
-    samples, comm = taken.samples, taken.mesh.comm
-    places = [Simplices.of(taken.mesh, Watch(comm), mask) for mask in used]
+def require_covered(datum: SampledDatum, used: UsedPlaces, fill: Fill | None, has_keys: bool = True) -> list[str]:
+    """Refuse a datum that is used where it has no value, unless the user chose a `fill`. Return notes."""
+    samples, comm = datum.samples, datum.mesh.comm
+    places = [Simplices.of(datum.mesh, Watch(comm), mask) for mask in used]
 
     def where_is(flaw: Flaw) -> str | None:
-        for simplices, flaws in zip(places, taken.flaws, strict=True):
+        for simplices, flaws in zip(places, datum.flaws, strict=True):
             if anywhere(comm, hit := (simplices.pick(flaws) & flaw) > 0):
                 count, kind = round(total(comm, hit)), "cell" if simplices.facets is None else "facet"
                 others = f" and {count - 1:,} more" if count > 1 else ""
@@ -50,7 +50,7 @@ def require_covered(taken: Taken, used: Used, fill: Fill | None, has_keys: bool 
     box = f"{describe_point(samples.low)} to {describe_point(samples.high)}"
     lacking = "cells lack a value" if isinstance(samples, CellSamples) else "values are missing"
     lack = f"{samples.missing:,} of its {lacking}"
-    most = max(largest(comm, each.pick(outside), 0.0) for each, outside in zip(places, taken.outside, strict=True))
+    most = max(largest(comm, each.pick(outside), 0.0) for each, outside in zip(places, datum.outside, strict=True))
     short, notes = f"its samples end up to {most:.2g} short of", []
     for flaw, cause in (
         (Flaw.FAR, f"its samples, which lie from {box}, do not cover"),

@@ -16,7 +16,7 @@ from hpcocp.parallel.collective import reduced, total
 from hpcocp.parallel.exchange import row_numbers
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.nodal_interpolant import Taken, Used, unfit
+from hpcocp.sampling.nodal_interpolant import SampledDatum, UsedPlaces, unfit
 from hpcocp.sampling.samples import Flaw, Samples, inner_nodes, most_degree
 
 MOST_COMPARISONS = 2_000_000  # of a sample with the datum; beyond them, a share of the samples is compared
@@ -27,8 +27,8 @@ FEWEST_PROBES, MOST_PROBES, MOST_IN_ONE = 20_000, 200_000, 500  # in all simplic
 MOST_PROBED = 500_000  # simplices; a mesh with more of those is finer than the samples
 
 
-class Pairs(NamedTuple):
-    """Some points of some simplices."""
+class PointErrors(NamedTuple):
+    """The errors of a datum at some points of some simplices."""
 
     simplices: Integers
     given: Floats  # what the samples say there
@@ -38,7 +38,7 @@ class Pairs(NamedTuple):
 
 @dataclass(frozen=True)
 class Distance:
-    """Between a datum and those of its samples that lie where it is used."""
+    """The distance between a datum and those of its samples that lie where it is used."""
 
     compared: int
     rms: float
@@ -47,91 +47,92 @@ class Distance:
 
 
 class Comparison(NamedTuple):
-    pairs: Pairs  # of this rank's simplices
+    pairs: PointErrors  # of this rank's simplices
     distance: Distance | None  # None if no sample lies in them
 
 
-def polynomials_on(taken: Taken, simplices: Simplices) -> Floats:
-    return simplices.restrict(taken.datum.on(taken.mesh).data).coefficients
+def polynomials_on(datum: SampledDatum, simplices: Simplices) -> Floats:
+    return simplices.restrict(datum.function.on(datum.mesh).data).coefficients
 
 
-def compare(taken: Taken, simplices: Simplices) -> Comparison:
-    """At the samples that lie in the simplices and, in those that hold too few for a mean, with their interpolant."""
-    samples, dimension = taken.samples, simplices.dimension
-    pairs, found = at_samples(taken, [simplices], samples.probes(), MOST_COMPARISONS)
+def compare(datum: SampledDatum, simplices: Simplices) -> Comparison:
+    """Compare a datum with the samples in the simplices or, in those with too few for a mean, their interpolant."""
+    samples, dimension = datum.samples, simplices.dimension
+    pairs, found = at_samples(datum, [simplices], samples.probes(), MOST_COMPARISONS)
     counts = np.bincount(pairs.simplices, pairs.is_even, len(simplices))
     # A datum that meets all samples of a simplex is as good there as any other interpolant.
     misses = np.bincount(pairs.simplices, np.abs(pairs.errors) > samples.noise.step, len(simplices)) > 0
     is_sparse = (counts == 0) | (misses & (counts < ENOUGH))
-    if not isinstance(taken.fill, str):  # the samples say nothing of the part that is filled
-        flaws = simplices.pick(taken.flaws[simplices.facets is not None])
+    if not isinstance(datum.fill, str):  # the samples say nothing of the part that is filled
+        flaws = simplices.pick(datum.flaws[simplices.facets is not None])
         is_sparse |= (flaws & (Flaw.GAP | Flaw.FAR | Flaw.MISSING)) > 0
     count = round(total(simplices.comm, is_sparse))
     if 0 < count <= MOST_PROBED:
         each = min(min(max(2 * samples.count, FEWEST_PROBES), MOST_PROBES) // count, MOST_IN_ONE)
-        degree = max(most_degree(dimension, each), taken.degree, 1)
-        probed = between_samples(taken, simplices, np.flatnonzero(is_sparse), degree)
+        degree = max(most_degree(dimension, each), datum.degree, 1)
+        probed = between_samples(datum, simplices, np.flatnonzero(is_sparse), degree)
         pairs = joined([pairs._replace(is_even=pairs.is_even & ~is_sparse[pairs.simplices]), probed])
     return Comparison(pairs, found)
 
 
-def between_samples(taken: Taken, simplices: Simplices, chosen: Integers, degree: int) -> Pairs:
-    """At the inner nodes of `degree` in the chosen simplices, as far as the samples or a `fill` give a value."""
+def between_samples(datum: SampledDatum, simplices: Simplices, chosen: Integers, degree: int) -> PointErrors:
+    """Return the errors at the chosen simplices' inner nodes of `degree`, where samples or a `fill` give a value."""
     nodes = inner_nodes(simplices.dimension, degree)
     points = np.einsum("nc,sca->sna", nodes, simplices.vertices[chosen])
-    reading = taken.samples.at(points.reshape(-1, points.shape[2]))
-    given = np.where(unfit(reading, taken.fill), np.nan if isinstance(taken.fill, str) else taken.fill, reading.values)
-    own = np.einsum("sf,nf->sn", polynomials_on(taken, simplices)[chosen], bernstein.tabulate(taken.degree, nodes))
+    reading = datum.samples.at(points.reshape(-1, points.shape[2]))
+    given = np.where(unfit(reading, datum.fill), np.nan if isinstance(datum.fill, str) else datum.fill, reading.values)
+    own = np.einsum("sf,nf->sn", polynomials_on(datum, simplices)[chosen], bernstein.tabulate(datum.degree, nodes))
     known = np.isfinite(given)
-    return Pairs(np.repeat(chosen, len(nodes))[known], given[known], (own.ravel() - given)[known], known[known])
+    return PointErrors(np.repeat(chosen, len(nodes))[known], given[known], (own.ravel() - given)[known], known[known])
 
 
-def distance(taken: Taken, used: Used) -> Distance | None:
-    """None if no sample lies there. A wall that lies among the samples is judged by the cells behind it."""
-    mesh = taken.mesh
-    if taken.samples.span.shape[1] == mesh.dimension:
-        used = Used(used.cells | used.facets.any(axis=1), np.zeros_like(used.facets))
+def distance(datum: SampledDatum, used: UsedPlaces) -> Distance | None:
+    """Return the distance from the samples, if any lie there. A wall among them is judged by the cells behind it."""
+    mesh = datum.mesh
+    if datum.samples.span.shape[1] == mesh.dimension:
+        used = UsedPlaces(used.cells | used.facets.any(axis=1), np.zeros_like(used.facets))
     places = [Simplices.of(mesh, Watch(mesh.comm), mask) for mask in used]
-    return at_samples(taken, places, taken.samples.chunks(), MOST_COMPARISONS)[1]
+    return at_samples(datum, places, datum.samples.chunks(), MOST_COMPARISONS)[1]
 
 
 def at_samples(
-    taken: Taken, places: list[Simplices], chunks: Iterable[tuple[Floats, Floats]], most_comparisons: float
+    datum: SampledDatum, places: list[Simplices], chunks: Iterable[tuple[Floats, Floats]], most_comparisons: float
 ) -> Comparison:
-    """A sample that lacks a coordinate is compared all along that axis."""
-    samples, comm = taken.samples, taken.mesh.comm
-    seen = [each for simplices in places for each in _seen_by_the_samples(taken, simplices)]
-    parts = [Pairs(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))]
+    """Compare a datum with its samples. One that lacks a coordinate is compared all along that axis."""
+    samples, comm = datum.samples, datum.mesh.comm
+    seen = [each for simplices in places for each in _seen_by_the_samples(datum, simplices)]
+    parts = [PointErrors(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))]
     if not seen:
         return Comparison(parts[0], None)
     faces, polynomials, owners = (np.concatenate(each) for each in zip(*seen, strict=True))
     covered = total(comm, np.abs(np.linalg.det(faces[:, 1:] - faces[:, :1]))) / math.factorial(faces.shape[2])
     box = np.prod((samples.high - samples.low) @ np.abs(samples.span))
-    layers = max(covered / box, 1) if faces.shape[2] < taken.mesh.dimension else 1
+    layers = max(covered / box, 1) if faces.shape[2] < datum.mesh.dimension else 1
     share = most_comparisons / (samples.count * layers)
-    count, squares, worst, least, most = 0, 0.0, 0.0, np.inf, -np.inf
+    count, squares, worst = 0, 0.0, 0.0
+    least, most = np.inf, -np.inf
     for all_points, all_values in chunks:
         points, values, is_even = _thinned(samples, all_points, all_values, share)
         which, holders, coordinates = locate(faces, points @ samples.span)
         signed = bernstein.evaluate(polynomials[holders], coordinates) - values[which]
-        parts.append(Pairs(owners[holders], values[which], signed, is_even[which]))
+        parts.append(PointErrors(owners[holders], values[which], signed, is_even[which]))
         errors = np.full(len(points), -1.0)
         np.maximum.at(errors, which, np.abs(signed))
         found = (errors := reduced(comm, errors, MPI.MAX)) >= 0
-        count, squares = count + int(np.sum(found & is_even)), squares + float(np.sum(errors[found & is_even] ** 2))
+        count += int(np.sum(found & is_even))
+        squares += float(np.sum(errors[found & is_even] ** 2))
         worst = float(errors.max(initial=worst))
         least, most = float(values[found].min(initial=least)), float(values[found].max(initial=most))
-    return Comparison(
-        joined(parts), Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
-    )
+    measured = Distance(count, math.sqrt(squares / count), worst, most - least) if count else None
+    return Comparison(joined(parts), measured)
 
 
-def joined(parts: list[Pairs]) -> Pairs:
-    return Pairs(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+def joined(parts: list[PointErrors]) -> PointErrors:
+    return PointErrors(*(np.concatenate(each) for each in zip(*parts, strict=True)))
 
 
 def _thinned(samples: Samples, points: Floats, values: Floats, share: float) -> tuple[Floats, Floats, Mask]:
-    """A random share, which the mask picks; and the local extremes, so that no peak is left out."""
+    """Keep a random share of the samples, which the mask picks, and the local extremes, so that no peak is lost."""
     is_even = np.random.default_rng(0).random(len(points)) < share
     if is_even.all():
         return points, values, is_even
@@ -145,13 +146,13 @@ def _thinned(samples: Samples, points: Floats, values: Floats, share: float) -> 
     return points[kept], values[kept], is_even[kept]
 
 
-def _seen_by_the_samples(taken: Taken, simplices: Simplices) -> Iterator[tuple[Floats, Floats, Integers]]:
-    """Their faces [face, corner, direction], projected on the samples' span; the datum on each; and its simplex."""
-    samples, size = taken.samples, simplices.dimension + 1
+def _seen_by_the_samples(datum: SampledDatum, simplices: Simplices) -> Iterator[tuple[Floats, Floats, Integers]]:
+    """Yield faces [face, corner, direction] projected on the samples' span, the datum on each, and its simplex."""
+    samples, size = datum.samples, simplices.dimension + 1
     # A datum that lives on facets alone has the samples of another mesh's facets, which lie in no cell.
-    if simplices.facets is None and taken.datum.on(taken.mesh).data.per_facet:
+    if simplices.facets is None and datum.function.on(datum.mesh).data.per_facet:
         return
-    given = polynomials_on(taken, simplices)
+    given = polynomials_on(datum, simplices)
     for face in map(list, itertools.combinations(range(size), samples.span.shape[1] + 1)):
         corners = simplices.vertices[:, face]
         seen, edges = corners[..., samples.axes] @ samples.span, corners[:, 1:] - corners[:, :1]

@@ -11,35 +11,35 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
-from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Datum, FacetField, Field
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellSamples, own_values
-from hpcocp.sampling.samples import Flaw, Reading, Samples
+from hpcocp.sampling.samples import Flaw, PointValues, Samples
 
 Fill = float | Literal["nearest", "linear"]  # the value of a node that the samples give none
 LARGEST = 1e100  # of a value; beyond it, a number stands for "missing" in some files
 
 
-class Used(NamedTuple):
-    """Where a datum counts."""
+class UsedPlaces(NamedTuple):
+    """The cells and the facets on which a datum counts."""
 
     cells: Mask  # [cell]
     facets: Mask  # [cell, facet]
 
     @classmethod
-    def nowhere(cls, mesh: Mesh) -> "Used":
+    def nowhere(cls, mesh: Mesh) -> "UsedPlaces":
         return cls(np.zeros(mesh.local_cells, dtype=bool), np.zeros(mesh.boundaries.labels.shape, dtype=bool))
 
 
 @dataclass(frozen=True, eq=False)
-class Taken:
+class SampledDatum:
     """A datum that is finite everywhere, with what is wrong with it on each cell and on each of their facets."""
 
     samples: Samples
-    datum: Datum
+    function: Datum
     mesh: Mesh  # which carries it
     degree: int
     is_exact: bool  # whether it is a field on the mesh's own cells or facets
@@ -50,16 +50,16 @@ class Taken:
     outside: tuple[Floats, Floats]
 
 
-def taken_exactly(
-    mesh: Mesh, name: str, samples: CellSamples, fill: Fill | None, used: Used | None = None
-) -> Taken | None:
-    """None unless the field has all cells, or all facets, where it is used; or else none but those of the mesh."""
-    field, geometry = samples.field, _bare(mesh)
+def copy_exactly(
+    mesh: Mesh, name: str, samples: CellSamples, fill: Fill | None, used: UsedPlaces | None = None
+) -> SampledDatum | None:
+    """Copy a field that has all the cells or facets where it is used, or none but the mesh's. Else return None."""
+    field = samples.field
     if samples.count == samples.missing:
         raise InputError("the field is not finite on any cell")
     if field.dimension < mesh.dimension - 1 or (field.wholes is not None and field.degree):
         return None
-    simplices = geometry.cells if field.dimension == mesh.dimension else geometry.neumann
+    simplices = _simplices(mesh, on_facets=field.dimension < mesh.dimension)
     values, found = own_values(mesh.comm, simplices.vertices, field)
     needed: Mask = np.ones(len(simplices), dtype=bool)
     if used and simplices.facets is None:
@@ -68,58 +68,50 @@ def taken_exactly(
         needed = simplices.pick(used.facets)
     if anywhere(mesh.comm, needed & ~found) and total(mesh.comm, found) < samples.count:
         return None
-    flaws = np.where(found[:, None], ~np.isfinite(values) * Flaw.MISSING, Flaw.FAR)
-    reading = Reading(np.where(flaws, np.nan, values), flaws, np.zeros(values.shape))
-    return _datum(geometry, name, samples, simplices, reading, fill, is_exact=True)
+    flaws = np.select([~found[:, None], ~np.isfinite(values)], [Flaw.FAR, Flaw.MISSING])
+    nodal = PointValues(np.where(flaws, np.nan, values), flaws, np.zeros(values.shape))
+    return _datum(mesh, name, samples, simplices, nodal, fill, is_exact=True)
 
 
-def taken_at_nodes(mesh: Mesh, name: str, samples: Samples, degree: int, fill: Fill | None) -> Taken:
-    """The nodes of degree 0 are the centres of the cells or, for a field on a boundary, of the facets."""
-    geometry = _bare(mesh)
+def interpolate_nodal(mesh: Mesh, name: str, samples: Samples, degree: int, fill: Fill | None) -> SampledDatum:
+    """Interpolate samples at the nodes. Those of degree 0 are the centres of the cells, or of a boundary's facets."""
     on_facets = degree == 0 and isinstance(samples, CellSamples) and samples.field.dimension < mesh.dimension
-    simplices = geometry.neumann if on_facets else geometry.cells
+    simplices = _simplices(mesh, on_facets)
     nodes = _nodes(simplices, degree)
     distinct, places = np.unique(nodes.reshape(-1, mesh.dimension), axis=0, return_inverse=True)
     found, places = samples.at(distinct), places.reshape(nodes.shape[:2])
-    reading = Reading(found.values[places], found.flaws[places], found.outside[places])
-    return _datum(geometry, name, samples, simplices, reading, fill, is_exact=False)
+    nodal = PointValues(found.values[places], found.flaws[places], found.outside[places])
+    return _datum(mesh, name, samples, simplices, nodal, fill, is_exact=False)
 
 
-def unfit(reading: Reading, fill: Fill) -> Mask:
-    """The points that take their value from `fill`."""
+def unfit(nodal: PointValues, fill: Fill) -> Mask:
+    """Mark the points that take their value from `fill`."""
     replaced = {"linear": 0, "nearest": Flaw.GAP}[fill] if isinstance(fill, str) else Flaw.GAP | Flaw.SHORT
-    return ~np.isfinite(reading.values) | (reading.flaws & replaced > 0)
+    return ~np.isfinite(nodal.values) | (nodal.flaws & replaced > 0)
 
 
-def _bare(mesh: Mesh) -> Geometry:
-    """Without Γ_D, so that `neumann` is the whole boundary and no node is fixed."""
-    return Geometry(mesh, np.zeros(mesh.boundaries.labels.shape, dtype=bool), Watch(mesh.comm))
+def _simplices(mesh: Mesh, on_facets: bool) -> Simplices:
+    return Simplices.of(mesh, Watch(mesh.comm), mesh.boundaries.labels != INTERIOR if on_facets else None)
 
 
 def _nodes(simplices: Simplices, degree: int) -> Floats:
-    """[simplex, node, axis]. Sorting the terms gives a node the same last bits in all its simplices."""
+    """Return the nodes [simplex, node, axis]. Sorted terms give a node the same last bits in all its simplices."""
     nodes = bernstein.nodes(simplices.dimension, degree)
     return np.stack([np.sort(node[:, None] * simplices.vertices, axis=1).sum(axis=1) for node in nodes], axis=1) + 0.0
 
 
 def _datum(
-    geometry: Geometry,
-    name: str,
-    samples: Samples,
-    simplices: Simplices,
-    reading: Reading,
-    fill: Fill | None,
-    is_exact: bool,
-) -> Taken:
-    """`reading` is at the nodes [simplex, node]."""
-    mesh, fill = geometry.mesh, "linear" if fill is None else fill
-    values = np.where(unfit(reading, fill), np.nan, reading.values)
-    is_refilled = anywhere(mesh.comm, np.isnan(values) & np.isfinite(reading.values))
+    mesh: Mesh, name: str, samples: Samples, simplices: Simplices, nodal: PointValues, fill: Fill | None, is_exact: bool
+) -> SampledDatum:
+    """Make the datum from its values at the nodes [simplex, node]."""
+    fill = "linear" if fill is None else fill
+    values = np.where(unfit(nodal, fill), np.nan, nodal.values)
+    is_refilled = anywhere(mesh.comm, np.isnan(values) & np.isfinite(nodal.values))
     degree = bernstein.degree_of(simplices.dimension, values)
     if anywhere(mesh.comm, np.abs(values) > LARGEST):
         raise InputError(f"it has values beyond {LARGEST:g}; if they mark missing ones, give them in `missing`")
-    shared = _shared(geometry, simplices, values, degree, is_exact) if degree else None
-    carriers = simplices if shared is None else geometry.cells
+    shared = _shared(mesh, simplices, values, degree, is_exact) if degree else None
+    carriers = simplices if shared is None else _simplices(mesh, on_facets=False)
     values = _filled(samples, _nodes(carriers, degree), values if shared is None else shared, fill)
     coefficients = values @ bernstein.from_nodal(carriers.dimension, degree)
     datum: Datum
@@ -129,14 +121,16 @@ def _datum(
         by_facet = np.zeros((*mesh.boundaries.labels.shape, coefficients.shape[1]))
         by_facet[carriers.cells, carriers.facets] = coefficients
         datum, mesh = FacetField.added_to(mesh, name, by_facet)
-    flaws = _by_place(simplices, mesh, np.bitwise_or, reading.flaws, Flaw.FAR)
-    outside = _by_place(simplices, mesh, np.maximum, reading.outside, 0)
-    return Taken(samples, datum, mesh, degree, is_exact, shared is not None, fill, is_refilled, flaws, outside)
+    flaws = _by_place(simplices, mesh, np.bitwise_or, nodal.flaws, Flaw.FAR)
+    outside = _by_place(simplices, mesh, np.maximum, nodal.outside, 0)
+    return SampledDatum(samples, datum, mesh, degree, is_exact, shared is not None, fill, is_refilled, flaws, outside)
 
 
-def _shared(geometry: Geometry, simplices: Simplices, values: Floats, degree: int, may_jump: bool) -> Floats | None:
-    """[cell, node], with one value for each node, or NaN. None if the simplices disagree by more than rounding."""
-    space, known = Lagrange(geometry, degree), np.isfinite(values)
+def _shared(mesh: Mesh, simplices: Simplices, values: Floats, degree: int, may_jump: bool) -> Floats | None:
+    """Return values [cell, node], one or NaN for each node, or None if the simplices differ by more than rounding."""
+    no_dirichlet = np.zeros(mesh.boundaries.labels.shape, dtype=bool)
+    space = Lagrange(Geometry(mesh, no_dirichlet, Watch(mesh.comm)), degree)
+    known = np.isfinite(values)
     places = simplices.functions(degree)
 
     def summed(terms: Array) -> Floats:
@@ -150,12 +144,12 @@ def _shared(geometry: Geometry, simplices: Simplices, values: Floats, degree: in
         means += summed(values - means[places]) / counts  # which makes the mean of equal values exact
         sizes = np.where(known, np.abs(values), 0.0).max(axis=1, keepdims=True, initial=0.0)  # of each simplex
         allowed = rounding.AGREEMENT * (summed(np.broadcast_to(sizes, values.shape)) / counts)[places]
-    jumps = anywhere(geometry.mesh.comm, known & (np.abs(values - means[places]) > allowed))
+    jumps = anywhere(mesh.comm, known & (np.abs(values - means[places]) > allowed))
     return None if may_jump and jumps else means
 
 
 def _filled(samples: Samples, nodes: Floats, values: Floats, fill: Fill) -> Floats:
-    """Whether a filled value is ever used is for `require_covered` to find."""
+    """Fill the values that are missing. `require_covered` finds whether any of those is used."""
     from scipy.spatial import KDTree  # slow to import, and only needed here
 
     lacking: Mask = ~np.isfinite(values)
@@ -175,7 +169,7 @@ def _filled(samples: Samples, nodes: Floats, values: Floats, fill: Fill) -> Floa
 def _by_place(
     simplices: Simplices, mesh: Mesh, combine: np.ufunc, at_nodes: Array, otherwise: int
 ) -> tuple[Array, Array]:
-    """[cell] and [cell, facet], each combined over its nodes."""
+    """Combine values [simplex, node] over the nodes of each [cell], and of each [cell, facet]."""
     in_cells = np.full(mesh.local_cells, otherwise, dtype=at_nodes.dtype)
     on_facets = np.full(mesh.boundaries.labels.shape, otherwise, dtype=at_nodes.dtype)
     if simplices.facets is not None:

@@ -1,11 +1,11 @@
 """How much of the samples' variation is noise or rounding, which no mesh should follow. Not collective."""
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats
+from hpcocp.expressions import bernstein
 
 TRIED = 1000  # samples, round each of which a polynomial is fitted
 FIT_DEGREE, NEIGHBOURS_PER_TERM = 3, 2
@@ -29,7 +29,7 @@ class Noise(NamedTuple):
 
 
 def noise_of(points: Floats, values: Floats) -> Noise:
-    """The points [sample, direction] must be distinct, and the values finite."""
+    """Estimate the noise of finite values at distinct points [sample, direction]."""
     size, spread = float(np.abs(values).max()), float(np.ptp(values))
     deviation = _deviation(points, values)
     if len(points) >= FEWEST_TO_THIN:
@@ -43,9 +43,7 @@ def _deviation(points: Floats, values: Floats) -> float:
     from scipy.spatial import KDTree  # slow to import, and only needed here
     from scipy.special import chdtri
 
-    powers = [
-        each for each in itertools.product(range(FIT_DEGREE + 1), repeat=points.shape[1]) if sum(each) <= FIT_DEGREE
-    ]
+    powers = bernstein.lattice(points.shape[1], FIT_DEGREE)[:, 1:]
     count = NEIGHBOURS_PER_TERM * len(powers)
     if len(points) < FEWEST_NEIGHBOURHOODS * count:
         return 0.0
@@ -54,14 +52,14 @@ def _deviation(points: Floats, values: Floats) -> float:
     if np.mean(values[near[:, 1]] == values[centres]) > 0.5:  # blocks of one value
         return 0.0
     local = (points[near] - points[centres, None]) / distances[:, -1, None, None]
-    basis = np.linalg.qr(np.prod(local[:, :, None] ** np.array(powers), axis=3))[0]
+    basis = np.linalg.qr(np.prod(local[:, :, None] ** powers, axis=3))[0]
     given = values[near] - values[centres, None]
     residuals = given - np.einsum("cnt,ct->cn", basis, np.einsum("cnt,cn->ct", basis, given))
     return float(np.sqrt(np.quantile(np.sum(residuals**2, axis=1), QUIET) / chdtri(count - len(powers), 1 - QUIET)))
 
 
 def _step(values: Floats, spread: float) -> float:
-    """The unit of the last digit that they were written with."""
+    """Return the unit of the last digit that the values were written with."""
     for decimals in range(MOST_DECIMALS):
         scaled = values * 10.0**decimals
         if np.all(np.abs(scaled - np.rint(scaled)) <= WHOLE * np.abs(scaled)):

@@ -8,7 +8,7 @@ import numpy as np
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.mesh.location import barycentric, nearest
-from hpcocp.sampling.samples import FARTHEST, ROUNDED, Flaw, Reading
+from hpcocp.sampling.samples import FARTHEST, ROUNDED, Flaw, PointValues
 
 MOST_SCATTERED = {2: 4_000_000, 3: 500_000}  # points; their triangulation then takes a few GB
 SPARSEST_GRID = 4  # places for each point; a sparser grid is taken as scattered
@@ -20,7 +20,7 @@ NUDGE = 4 * ROUNDED  # of the way to the centre, which takes a point on the hull
 
 
 def ticks_of(points: Floats) -> tuple[list[Floats], Integers]:
-    """The distinct coordinates along each axis, and which of them [point, axis] each point has."""
+    """Return the distinct coordinates along each axis, and which of them [point, axis] each point has."""
     ticks, places = [], []
     for column in points.T:
         distinct, place = np.unique(column, return_inverse=True)
@@ -30,22 +30,22 @@ def ticks_of(points: Floats) -> tuple[list[Floats], Integers]:
     return ticks, np.column_stack(places)
 
 
-def interpolant(points: Floats, values: Floats) -> "Grid | Scattered":
-    """The points must be distinct. A value may be NaN."""
+def interpolant(points: Floats, values: Floats) -> "GridInterpolant | DelaunayInterpolant":
+    """Return the linear interpolant of values, which may be NaN, at distinct points."""
     ticks, places = ticks_of(points)
     if math.prod(map(len, ticks)) <= SPARSEST_GRID * len(points):
-        return Grid(ticks, places, values)
-    return Scattered(points, values)
+        return GridInterpolant(ticks, places, values)
+    return DelaunayInterpolant(points, values)
 
 
 def _weighted(weights: Floats, values: Floats) -> Floats:
-    """[point, sample] to [point]"""
+    """Return the weighted means [point] of values [point, sample]. One without weight may be missing."""
     needed = np.isfinite(values) | (np.abs(weights) > NO_WEIGHT)
     return np.sum(np.where(needed, weights * values, 0), axis=1) / np.sum(weights * needed, axis=1)
 
 
-class Grid:
-    """Linear along each axis. Beside a place that has no sample, the samples around count as scattered."""
+class GridInterpolant:
+    """The multilinear interpolant. Beside a place that has no sample, the samples around count as scattered."""
 
     def __init__(self, ticks: list[Floats], places: Integers, values: Floats) -> None:
         self.ticks, shape = ticks, tuple(map(len, ticks))
@@ -53,7 +53,7 @@ class Grid:
         self._values[tuple(places.T)], self._absent[tuple(places.T)] = values, False
         self.extent = math.hypot(*map(np.ptp, ticks))
 
-    def at(self, points: Floats) -> Reading:
+    def at(self, points: Floats) -> PointValues:
         lower, shares, reach = np.zeros(points.shape, dtype=int), np.zeros(points.shape), np.zeros(points.shape)
         inside, in_gap = np.zeros(points.shape), np.zeros(len(points), dtype=bool)
         for axis, ticks in enumerate(self.ticks):
@@ -69,24 +69,24 @@ class Grid:
         weights = np.where(steps, shares[:, None], 1 - shares[:, None]).prod(axis=2)
         outside = np.linalg.norm(points - inside, axis=1)
         values = _weighted(weights, self._values[corners])
-        reading = Reading.of(values, outside, np.linalg.norm(reach, axis=1) * (1 + ROUNDED), self.extent)
+        reading = PointValues.of(values, outside, np.linalg.norm(reach, axis=1) * (1 + ROUNDED), self.extent)
         reading.flaws[in_gap] |= Flaw.GAP
         if np.any(lacking := np.any(self._absent[corners] & (weights > NO_WEIGHT), axis=1)):
             for whole, part in zip(reading, self._around_the_absent().at(points[lacking]), strict=True):
                 whole[lacking] = part
         return reading
 
-    def _around_the_absent(self) -> "Scattered":
+    def _around_the_absent(self) -> "DelaunayInterpolant":
         from scipy.ndimage import maximum_filter  # slow to import, and only needed here
 
         # Two layers, so that they span the space and show their spacing. The grid's own sides keep the hull.
         chosen = maximum_filter(self._absent, size=5, mode="constant", cval=True) & ~self._absent
         points = np.column_stack([ticks[at] for ticks, at in zip(self.ticks, np.nonzero(chosen), strict=True)])
-        return Scattered(points, self._values[chosen])
+        return DelaunayInterpolant(points, self._values[chosen])
 
 
-class Scattered:
-    """Linear on each simplex of Delaunay's triangulation."""
+class DelaunayInterpolant:
+    """The interpolant that is linear on each simplex of Delaunay's triangulation."""
 
     def __init__(self, points: Floats, values: Floats) -> None:
         from scipy.spatial import Delaunay, KDTree, QhullError  # slow to import, and only needed here
@@ -106,7 +106,7 @@ class Scattered:
         except QhullError:
             raise InputError("its points cannot be triangulated; they may lie nearly on one line or plane") from None
 
-    def at(self, points: Floats) -> Reading:
+    def at(self, points: Floats) -> PointValues:
         x = (points - self._centre) / self.extent
         apart, closest = self._tree.query(x)
         neighbours = min(2 * x.shape[1] + 3, len(self._points))
@@ -114,12 +114,12 @@ class Scattered:
         values, outside = self._values[closest], np.zeros(len(x))
         between = np.flatnonzero(apart > SAME_TICK)
         values[between], outside[between] = self._between(x[between], values[between])
-        reading = Reading.of(values, outside * self.extent, SCATTERED_REACH * spacings * self.extent, self.extent)
+        reading = PointValues.of(values, outside * self.extent, SCATTERED_REACH * spacings * self.extent, self.extent)
         reading.flaws[(apart > GAP * spacings) & (reading.flaws != Flaw.FAR)] |= Flaw.GAP
         return reading
 
     def _between(self, x: Floats, closest_values: Floats) -> tuple[Floats, Floats]:
-        """Values at points or, for those outside the hull, at its nearest points; and their distances from it."""
+        """Return the values at points, or at the hull's nearest points to them, and their distances from the hull."""
         triangulation = self._triangulation
         order = np.lexsort(np.floor(x * len(x) ** (1 / x.shape[1])).T)  # each search starts from the last one's simplex
         simplices, outside = np.empty(len(x), dtype=int), np.zeros(len(x))
@@ -141,6 +141,6 @@ class Scattered:
         return values.clip(np.nanmin(self._values, initial=np.inf), np.nanmax(self._values, initial=-np.inf)), outside
 
     def _are_slivers(self, simplices: Integers) -> Mask:
-        """Whether each is thinner than the rounding of coordinates."""
+        """Tell whether each simplex is thinner than the rounding of coordinates."""
         slopes = self._triangulation.transform[simplices, :-1]
         return ~(np.linalg.norm(slopes, axis=2).max(axis=1, initial=0) * ROUNDED < 1)

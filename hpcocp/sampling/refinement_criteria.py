@@ -1,4 +1,4 @@
-"""Whether a datum follows its samples where it is used, and which cells to refine if it does not. All collective.
+"""Whether a datum resolves its samples where it is used, and which cells to refine if it does not. All collective.
 
 An RMS distance would hide a narrow peak, and the largest distance would chase every step and all noise. So there are
 three tests: of the peaks, of the shape, and of the integral.
@@ -14,9 +14,8 @@ from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import anywhere, largest, smallest, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling.interpolation_error import Distance, Pairs, compare, distance, polynomials_on
-from hpcocp.sampling.nodal_interpolant import Taken, Used
-from hpcocp.sampling.noise import Noise
+from hpcocp.sampling.interpolation_error import Distance, PointErrors, compare, distance, polynomials_on
+from hpcocp.sampling.nodal_interpolant import SampledDatum, UsedPlaces
 from hpcocp.sampling.points import PointSamples
 
 TOLERANCE = 0.02
@@ -35,16 +34,18 @@ class Fit(NamedTuple):
     distance: Distance | None
 
 
-def fit_of(taken: Taken, used: Used, tolerance: float, is_conductivity: bool = False) -> Fit:
-    mesh, samples = taken.mesh, taken.samples
-    coarse, fault, found = np.zeros(mesh.local_cells, dtype=bool), None, []
+def fit_of(datum: SampledDatum, used: UsedPlaces, tolerance: float, is_conductivity: bool = False) -> Fit:
+    """Compare a datum with its samples where it is used, and mark the cells that are too coarse for them."""
+    mesh, samples = datum.mesh, datum.samples
+    coarse = np.zeros(mesh.local_cells, dtype=bool)
+    fault, found = None, []
     for mask in used if tolerance < math.inf else ():
         simplices = Simplices.of(mesh, Watch(mesh.comm), mask)
         if not simplices.global_count:
             continue
-        pairs, at_samples = compare(taken, simplices)
+        pairs, at_samples = compare(datum, simplices)
         found.append(at_samples)
-        failing = _failing(taken, simplices, pairs, at_samples, tolerance, is_conductivity)
+        failing = _failing(datum, simplices, pairs, at_samples, tolerance, is_conductivity)
         if anywhere(mesh.comm, failing):
             coarse[np.arange(mesh.local_cells)[simplices.cells][failing]] = True
             errors = np.zeros(len(simplices))
@@ -53,13 +54,19 @@ def fit_of(taken: Taken, used: Used, tolerance: float, is_conductivity: bool = F
             fault = f"by {largest(mesh.comm, worst):.3g} near {simplices.place_of_largest(worst)}"
     if fault or (isinstance(samples, PointSamples) and len(found) == 1 and found[0]):
         return Fit(coarse, fault, found[0])
-    return Fit(coarse, None, distance(taken, used))
+    return Fit(coarse, None, distance(datum, used))
 
 
 def _failing(
-    taken: Taken, simplices: Simplices, pairs: Pairs, found: Distance | None, tolerance: float, is_conductivity: bool
+    datum: SampledDatum,
+    simplices: Simplices,
+    pairs: PointErrors,
+    found: Distance | None,
+    tolerance: float,
+    is_conductivity: bool,
 ) -> Mask:
-    comm, noise, own = simplices.comm, taken.samples.noise, polynomials_on(taken, simplices)
+    comm, noise = simplices.comm, datum.samples.noise
+    own = polynomials_on(datum, simplices)
     holders, counts = pairs.simplices[pairs.is_even], np.bincount(pairs.simplices, pairs.is_even, len(simplices))
     weights = simplices.measures / total(comm, simplices.measures)
 
@@ -67,7 +74,7 @@ def _failing(
         sums = np.bincount(holders, at_points[pairs.is_even], len(simplices))
         return np.where(counts > 0, sums / np.maximum(counts, 1), otherwise)
 
-    at_nodes = own @ bernstein.tabulate(taken.degree, bernstein.nodes(simplices.dimension, taken.degree)).T
+    at_nodes = own @ bernstein.tabulate(datum.degree, bernstein.nodes(simplices.dimension, datum.degree)).T
     least = min(smallest(comm, pairs.given), smallest(comm, at_nodes))
     most = max(largest(comm, pairs.given), largest(comm, at_nodes))
     levels = own.mean(axis=1)
@@ -75,14 +82,14 @@ def _failing(
     size = total(comm, weights * means(np.abs(pairs.given), np.abs(levels)))
     variation = total(comm, weights * means(np.abs(pairs.given - mean), np.abs(levels - mean)))
 
-    failing = _loses_a_peak(taken, simplices, pairs, (least, most), tolerance, noise, is_conductivity)
+    failing = _loses_a_peak(datum, simplices, pairs, (least, most), tolerance, is_conductivity)
     slight = INTEGRAL * tolerance * min(most - least, size) + noise.within(USUAL_NOISE)
     excess = means(np.maximum(np.abs(pairs.errors) - slight, 0))
     if total(comm, weights * excess) > tolerance * variation:
         failing |= _the_worst(simplices, excess, tolerance * variation)
     errors = means(pairs.errors)
     # The noise leaves the samples' own mean uncertain.
-    compared = found.compared if found else taken.samples.count ** (simplices.dimension / taken.mesh.dimension)
+    compared = found.compared if found else datum.samples.count ** (simplices.dimension / datum.mesh.dimension)
     allowed = INTEGRAL * tolerance * size + noise.deviation / math.sqrt(compared)
     if abs(total(comm, weights * errors)) > allowed:
         failing |= _the_worst(simplices, np.abs(errors), allowed)
@@ -90,28 +97,28 @@ def _failing(
 
 
 def _the_worst(simplices: Simplices, errors: Floats, allowed: float) -> Mask:
-    """Of those whose mean error is above what is `allowed`, the ones that add the most to its integral."""
+    """Mark those simplices with a mean error above `allowed` that add the most to its integral."""
     above = errors > allowed
     shares = np.where(above, errors * simplices.measures, 0)
     return shares > WORTH_REFINING * total(simplices.comm, shares) / max(total(simplices.comm, above), 1)
 
 
 def _loses_a_peak(
-    taken: Taken,
+    datum: SampledDatum,
     simplices: Simplices,
-    pairs: Pairs,
+    pairs: PointErrors,
     ends: tuple[float, float],
     tolerance: float,
-    noise: Noise,
     is_conductivity: bool,
 ) -> Mask:
-    """Whether each simplex holds a sample far outside the datum's range on it, or the datum leaves the samples'."""
+    """Mark the simplices with a sample far outside the datum's range there, or where it leaves the samples' range."""
     least, most = ends
-    points = bernstein.nodes(simplices.dimension, OVERSHOOT_DEGREE if taken.degree > 1 else 1)
-    values = polynomials_on(taken, simplices) @ bernstein.tabulate(taken.degree, points).T
-    if not taken.degree:  # a constant stands for what lies between the simplex's corners
-        corners = taken.samples.at(simplices.vertices.reshape(-1, taken.mesh.dimension)).values.reshape(values.shape)
-        otherwise = values if isinstance(taken.fill, str) else taken.fill
+    noise = datum.samples.noise.within(RARE_NOISE)
+    points = bernstein.nodes(simplices.dimension, OVERSHOOT_DEGREE if datum.degree > 1 else 1)
+    values = polynomials_on(datum, simplices) @ bernstein.tabulate(datum.degree, points).T
+    if not datum.degree:  # a constant stands for what lies between the simplex's corners
+        corners = datum.samples.at(simplices.vertices.reshape(-1, datum.mesh.dimension)).values.reshape(values.shape)
+        otherwise = values if isinstance(datum.fill, str) else datum.fill
         values = np.hstack([values, np.where(np.isnan(corners), otherwise, corners)])
     low, high = values.min(axis=1), values.max(axis=1)
     allowed = np.full(len(pairs.given), PEAK * tolerance * (most - least))
@@ -120,7 +127,7 @@ def _loses_a_peak(
     beyond = np.maximum(low[pairs.simplices] - pairs.given, pairs.given - high[pairs.simplices])
     beyond -= SLOPE * (high - low)[pairs.simplices]
     failing = np.zeros(len(simplices), dtype=bool)
-    failing[pairs.simplices[beyond > allowed + noise.within(RARE_NOISE)]] = True
-    if taken.degree > 1:
-        failing |= np.maximum(least - low, high - most) > PEAK * tolerance * (most - least) + noise.within(RARE_NOISE)
+    failing[pairs.simplices[beyond > allowed + noise]] = True
+    if datum.degree > 1:
+        failing |= np.maximum(least - low, high - most) > PEAK * tolerance * (most - least) + noise
     return failing

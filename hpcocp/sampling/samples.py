@@ -27,38 +27,38 @@ class Flaw(IntFlag):
     SHORT = 16  # near them, but farther than a sample's own share of the space
 
 
-class Reading(NamedTuple):
-    """At some points."""
+class PointValues(NamedTuple):
+    """The samples' interpolant at some points, with what is wrong with it there."""
 
     values: Floats  # NaN where there is none
     flaws: Integers
     outside: Floats  # the distance from the samples, where it is near
 
     @classmethod
-    def of(cls, values: Floats, outside: Floats, reach: Floats | float, extent: float) -> "Reading":
-        """`reach` is how far outside still counts as near."""
+    def of(cls, values: Floats, outside: Floats, reach: Floats | float, extent: float) -> "PointValues":
+        """Find the flaws of values. `reach` is how far outside the samples still counts as near."""
         near = outside > ROUNDED * extent
         far = near & ~(outside <= np.minimum(reach, FARTHEST * extent))
-        flaws = np.where(far, Flaw.FAR, near * Flaw.NEAR | ~np.isfinite(values) * Flaw.MISSING)
+        flaws = np.where(far, Flaw.FAR, np.where(near, Flaw.NEAR, 0) | np.where(np.isfinite(values), 0, Flaw.MISSING))
         short = near & ~far & (outside > np.maximum(HALF_A_SPACING * reach, SLIGHT * extent))
         flaws[short] |= Flaw.SHORT
         return cls(np.where(far, np.nan, values), flaws, np.where(near & ~far, outside, 0.0))
 
 
 def inner_nodes(dimension: int, degree: int) -> Floats:
-    """Barycentric points, evenly spread inside a simplex, whose values determine a polynomial of that degree."""
+    """Return barycentric points, evenly spread inside a simplex, that determine a polynomial of that degree."""
     steps = np.indices([degree + 1] * dimension).reshape(dimension, -1).T
     lattice = np.column_stack([degree - steps.sum(axis=1), steps])
     return (lattice[lattice[:, 0] >= 0] + 1 / (dimension + 1)) / (degree + 1)
 
 
 def most_degree(dimension: int, points: int) -> int:
-    """The highest whose inner nodes are at most so many, or else 0."""
+    """Return the highest degree with at most so many inner nodes, or else 0."""
     return max((k for k in range(points) if math.comb(k + dimension, k) <= points), default=0)
 
 
 class Samples(ABC):
-    """The methods are collective."""
+    """A source of values. Its methods are collective."""
 
     axes: list[int]  # of the mesh, for which they have a coordinate; they hold all along the others
     span: Floats  # [one of those axes, direction]: the orthonormal directions in which they spread
@@ -69,15 +69,15 @@ class Samples(ABC):
     checksum: int
 
     @abstractmethod
-    def at(self, points: Floats) -> Reading:
-        """Interpolated at this rank's points [point, axis of the mesh]."""
+    def at(self, points: Floats) -> PointValues:
+        """Interpolate the samples at this rank's points [point, axis of the mesh]."""
 
     @abstractmethod
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
-        """All that have a value, on every rank: points [sample, one of `axes`] and values."""
+        """Yield on every rank all samples that have a value: points [sample, one of `axes`] and values."""
 
     def probes(self) -> Iterator[tuple[Floats, Floats]]:
-        """Likewise, those that a datum must follow. No two lie at one point."""
+        """Yield likewise the samples that a datum must resolve. No two lie at one point."""
         return self.chunks()
 
     @property

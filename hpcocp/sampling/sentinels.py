@@ -31,7 +31,7 @@ def is_among(values: Floats, marks: Sequence[float]) -> Mask:
 
 
 def require_no_sentinel(comm: Comm, values: Floats, missing: Sequence[float], real: Sequence[float]) -> None:
-    """Refuses a value that looks like such a mark, and stands far from the others. Collective."""
+    """Refuse a value that looks like the mark of a missing one, and stands far from the others. Collective."""
     rest = values[np.isfinite(values) & ~is_among(values, [*missing, *real])].astype(float)
     count, suspects = total(comm, len(rest)), []
     for _ in range(MOST_TRIED):
@@ -64,7 +64,7 @@ def _is_usual(value: float) -> bool:
 
 
 def _stands_apart(value: float, low: float, high: float) -> bool:
-    """From the others, which lie between `low` and `high`."""
+    """Tell whether a value stands apart from the others, which lie between `low` and `high`."""
     gap, spread = max(low - value, value - high), high - low
     if _is_usual(value) and abs(value) < HUGE:
         return gap > APART * spread or value < 0 <= low

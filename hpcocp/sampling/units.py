@@ -19,7 +19,7 @@ _RATIOS = (10, 100, 1e3, 1e4, 1e6, 1e9, 25.4, 1 / 0.0254, 304.8, 1 / 0.3048)  # 
 def require_same_unit(
     mesh: Mesh, samples: Samples, factor: float, mesh_scale: float, unit: tuple[str, float] | None
 ) -> None:
-    """For samples without a `scale`, whose coordinates were multiplied by `factor`. `unit` has its length in metres."""
+    """Refuse samples that seem to be in another unit, once multiplied by `factor`. `unit` has its length in metres."""
     sign, better = sign_of_another_unit(mesh, samples)
     # A mesh without a scale may be in any unit, so also in the table's.
     may_share_it = mesh_scale == 1 and not sign and 1 / ALIKE < _relative_size(mesh, samples) < ALIKE
@@ -36,7 +36,7 @@ def require_same_unit(
 
 
 def sign_of_another_unit(mesh: Mesh, samples: Samples) -> tuple[str | None, float | None]:
-    """In words; and the factor with which they would fill the mesh's box, if a usual one does."""
+    """Return such a sign in words, and the usual factor with which the samples would fill the mesh's box, if any."""
     size, boxes = _relative_size(mesh, samples), _boxes(mesh, samples)
     theirs, own = boxes[:2], boxes[2:]
     for ratio in (*_RATIOS, *(1 / each for each in _RATIOS)):
@@ -48,13 +48,13 @@ def sign_of_another_unit(mesh: Mesh, samples: Samples) -> tuple[str | None, floa
 
 
 def lies_within(mesh: Mesh, samples: Samples) -> bool:
-    """The mesh's box."""
+    """Tell whether the samples lie within the mesh's bounding box."""
     low, high, least, most = _boxes(mesh, samples)
     return bool(max((least - low).max(), (high - most).max()) <= MATCH * math.dist(least, most))
 
 
 def _boxes(mesh: Mesh, samples: Samples) -> Floats:
-    """[corner, axis]: the samples' two, and the mesh's, along the axes in which the samples spread."""
+    """Return two corners [corner, axis] of the samples' box and two of the mesh's, along the axes of their spread."""
     sizes = samples.high - samples.low
     corners = np.array([samples.low, samples.high, *(end[samples.axes] for end in mesh.extent())])
     return corners[:, sizes >= ROUNDED * sizes.max()]

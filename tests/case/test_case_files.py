@@ -48,11 +48,12 @@ def cost_of(comm, path):
         b"\xef\xbb\xbf" + CLEAN.encode(),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.encode("utf-16"),
+        CLEAN.encode("cp1252"),
         CLEAN.replace('{ "cœur_é"', unicodedata.normalize("NFD", '{ "cœur_é"')),
         CLEAN.replace("0.01", '"0.01"').replace("[4, 4]", '["4", "2*2"]').replace("degree = 2", 'degree = "2"'),
         "format = 1\n" + CLEAN,
     ],
-    ids=["byte-order mark", "CRLF", "UTF-16", "decomposed accent", "quoted numbers", "format"],
+    ids=["byte-order mark", "CRLF", "UTF-16", "Windows-1252", "decomposed accent", "quoted numbers", "format"],
 )
 def test_other_spellings_give_the_same_result(comm, folder, content):
     clean, other = written(comm, folder / "clean.toml", CLEAN), written(comm, folder / "other.toml", content)
@@ -129,11 +130,11 @@ def test_continuous_targets_are_accepted_however_they_are_written(comm, target):
         ("#" * 2_000_000, "at most 1000000 bytes"),
         ("a = " + "[" * 5000 + "]" * 5000, "nested"),
         ("[mesh\n", "not valid TOML"),
-        (CLEAN.replace("œ", "oe").encode("latin-1"), "line 5 is not UTF-8"),
         ("format = 2\n" + CLEAN, "format 1, not 2"),
     ],
-    ids=["large", "deep", "syntax", "encoding", "newer format"],
+    ids=["large", "deep", "syntax", "newer format"],
 )
+@pytest.mark.ranks
 def test_files_that_cannot_be_read(comm, folder, content, words):
     assert words in refusal(load, written(comm, folder / "case.toml", content), comm)
 
@@ -204,6 +205,7 @@ def test_other_kinds_of_numbers_are_numbers(comm):
         assert load("lshape", comm, cost__alpha=value, mesh__cells=np.int8(2)).case["cost"]["alpha"] == 0.25
 
 
+@pytest.mark.ranks
 def test_a_signal_ends_the_set_up(comm, capsys):
     options = parse_arguments(["solve", "heaters", "--progress", "none"], quiet=True)
     assert commands.solve(options, comm, lambda: comm.rank == 0) == 75

@@ -85,6 +85,7 @@ def function(comm, element, formula, cells=4, cell_type=mesh.CellType.triangle):
 
 
 @pytest.mark.parametrize("source", ["scattered", "xdmf", "pvd", "function", "quadrilaterals", "arrays", "own arrays"])
+@pytest.mark.ranks
 def test_every_source_of_a_datum(comm, folder, source):
     other = function(comm, ("Lagrange", 1), plane, 5)
     if source == "scattered":
@@ -105,6 +106,7 @@ def test_every_source_of_a_datum(comm, folder, source):
     assert_alike(problem, square(comm, PLANE, **EVERYWHERE))
 
 
+@pytest.mark.ranks
 def test_a_field_on_the_meshs_own_cells_is_taken_exactly(comm):
     steps = function(comm, ("DG", 0), lambda x: 1 + 9 * (x[:, 0] > 0.5))
     problem = square(comm, steps, state={"conductivity": "m"}, solver={"tolerance": 1e-4})
@@ -165,6 +167,7 @@ def test_the_scale_of_the_mesh_holds_for_its_tables(comm, folder):
     assert "set scale = 0.001" in refusal(square, comm, {"file": in_mm}, cost={"target": "m"})
 
 
+@pytest.mark.slow
 def test_the_unit_of_a_field_on_another_mesh_is_not_guessed(comm, folder):
     """The field is x on a square that covers the part in either unit."""
     corners = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])

@@ -69,6 +69,7 @@ def test_one_mistake_gets_one_message(case, changes, cause):
     assert "\n" not in message
 
 
+@pytest.mark.ranks
 def test_an_empty_admissible_set_is_refused_on_all_ranks(comm):
     for case, lower in (("heaters", 2000), ("sparse", 9)):
         assert "set is empty" in refusal(load, case, comm, control__budgets__p__lower=lower)

@@ -16,6 +16,10 @@ ALPHA = 0.1
 POINTS = np.random.default_rng(0).uniform(0, 1, (20, 2))
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def square(comm, cells=4, control=None, **solver):
     case = {
         "mesh": {"shape": "rectangle", "cells": cells},
@@ -46,7 +50,7 @@ def test_cost_and_errors_of_a_known_control(comm, control):
     assert result.summary["state_distance"]["upper"] >= (BEST - 3) / (2 * pi**2) * pi / 2**0.5
 
 
-@pytest.mark.parametrize("case", ["paper", "neumann", "flux", "l2-box", "box-and-ball", "cube"])
+@pytest.mark.parametrize("case", ["paper", "neumann", "flux", "l2-box", slow("box-and-ball"), slow("cube")])
 def test_the_optimal_control_has_no_error(comm, case):
     result = hpcocp.certify(load(case, comm, mesh__cells=3 if case == "cube" else 8), "optimum", project=True)
     assert REFERENCES[case]["optimal_cost"] in result.control_cost
@@ -71,11 +75,13 @@ def assert_same_control(problem, control, expression, **options):
 
 
 @pytest.mark.parametrize("element", [("Lagrange", 2), ("DG", 2), ("Lagrange", 4)])
+@pytest.mark.ranks
 def test_a_dolfinx_function_is_carried_through_refinement(comm, element):
     function = function_on_the_square(comm, element, quadratic)
     assert_same_control(square(comm, tolerance=1e-4), function, "1 + 2*x*y - y^2")
 
 
+@pytest.mark.ranks
 def test_files_from_dolfinx(comm, folder):
     second = function_on_the_square(comm, ("Lagrange", 2), quadratic)
     with io.VTKFile(comm, folder / "v.pvd", "w") as file:
@@ -89,7 +95,7 @@ def test_files_from_dolfinx(comm, folder):
 
 
 def write_shuffled(path, n=4, **options):
-    """The square's mesh in a random numbering, with a nodal and a cell field."""
+    """Write the square's mesh in a random numbering, with a nodal and a cell field."""
     chance, index = np.random.default_rng(1), np.arange((n + 1) ** 2).reshape(n + 1, n + 1)
     a, b, c, d = (corner.ravel() for corner in (index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]))
     order = chance.permutation(index.size)
@@ -101,7 +107,7 @@ def write_shuffled(path, n=4, **options):
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("v.vtu", {}), ("v.vtu", {"compression": None}), ("v.vtu", {"binary": False}), ("v.xdmf", {})],
+    [("v.vtu", {}), slow("v.vtu", {"compression": None}), slow("v.vtu", {"binary": False}), ("v.xdmf", {})],
 )
 def test_files_in_any_numbering(comm, folder, name, options):
     on_root(comm, lambda: write_shuffled(folder / name, **options))
@@ -137,6 +143,7 @@ def test_a_control_outside_the_ball_is_refused_or_scaled(comm):
     assert projected.control([0.5, 0.5]) == pytest.approx(2)
 
 
+@pytest.mark.ranks
 def test_a_callable_that_fails_on_one_rank_fails_on_all(comm):
     def control(x):
         if comm.rank == comm.size - 1:

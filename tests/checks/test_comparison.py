@@ -41,7 +41,7 @@ def test_an_order_is_proved(comm, value, limit, shape):
     assert compare(comm, value, limit, shape).proved
 
 
-@pytest.mark.parametrize("shape", ["rectangle", "box"])
+@pytest.mark.parametrize("shape", ["rectangle", pytest.param("box", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("value", "excess"),
     [
@@ -66,12 +66,14 @@ def test_the_place_where_two_conditions_switch_refutes_nothing(comm):
     assert not compare(comm, "exp(x) >= exp(0.3)", "0.5 + (x > 0.3)", "box").refuted
 
 
+@pytest.mark.slow
 def test_a_singular_point_leaves_a_slight_doubt(comm):
     found = compare(comm, "x/sqrt(x^2 + y^2)", "1")
     assert not found.refuted
     assert found.amount < SLIGHT_DOUBT
 
 
+@pytest.mark.ranks
 def test_a_touch_along_a_line_leaves_a_slight_doubt(comm):
     touching = compare(comm, "x*(0.6 - x)", "0.09")
     assert not touching.proved and not touching.refuted
@@ -95,6 +97,7 @@ def square(comm, **control):
 HIDDEN_ZERO = "(sin(1e5*x*y)^2 + cos(1e5*x*y)^2 > 1.001)"
 
 
+@pytest.mark.slow
 def test_a_large_doubt_is_refused_and_a_slight_one_is_named(comm):
     problem = square(comm, upper=0.09)
     assert "cannot be shown to be admissible" in refusal(hpcocp.certify, problem, HIDDEN_ZERO)
@@ -105,6 +108,7 @@ def test_a_large_doubt_is_refused_and_a_slight_one_is_named(comm):
     assert "control.lower nowhere exceeds" in assumption
 
 
+@pytest.mark.ranks
 def test_a_field_that_rests_on_a_sloping_limit_is_proved(comm):
     function = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 4, 4), ("Lagrange", 1)))
     function.interpolate(lambda x: 1 + 0.3 * x[0] - x[1] * (x[0] > 0.6))

@@ -34,7 +34,7 @@ def problem_of(comm, target, dimension=2, origin=0.0, **sections):
     return hpcocp.build_problem(case, mesh=grid, comm=comm)
 
 
-@pytest.mark.parametrize(("dimension", "origin"), [(2, 0), (2, 1000), (3, 0)])
+@pytest.mark.parametrize(("dimension", "origin"), [(2, 0), (2, 1000), pytest.param(3, 0, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "target",
     [
@@ -56,7 +56,7 @@ def test_a_target_that_jumps_is_refused(comm, target, dimension, origin):
     assert "jumps near" in refusal(problem_of, comm, f"bubble*({target})", dimension, origin)
 
 
-@pytest.mark.parametrize(("dimension", "origin"), [(2, 0), (2, 1000), (3, 0)])
+@pytest.mark.parametrize(("dimension", "origin"), [(2, 0), (2, 1000), pytest.param(3, 0, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "target",
     [
@@ -90,6 +90,7 @@ def test_a_target_of_unknown_continuity_has_its_gradient_tracked(comm):
     assert "has no jump" in result.summary["assumptions"][0]
 
 
+@pytest.mark.ranks
 def test_a_jump_that_the_search_misses_is_not_proved_absent(comm):
     problem = problem_of(comm, "bubble*(1 + (x > 0.5)*exp(-1e9*(y - 0.4)^2))")
     assert problem.cost[0].name == "flux"
@@ -108,6 +109,7 @@ def test_a_targets_value_on_a_wall_does_not_count(comm):
 
 @pytest.mark.parametrize("origin", [0, 1e5])
 @pytest.mark.parametrize("data", ["where(X < 0.01, sin(pi*Y), 0)", "where(X <= 0, sin(pi*Y), 0)", "sin(Y) + (X > 0.5)"])
+@pytest.mark.ranks
 def test_dirichlet_data_that_jump_at_their_wall_are_refused(comm, data, origin):
     assert "state.dirichlet" in refusal(problem_of, comm, 0, 2, origin, state={"dirichlet": {"all": data}})
 
@@ -149,6 +151,7 @@ def largest_step(text):
     return np.abs(np.diff(tape.sample(bound, 1, len(lines), np.column_stack([1 - along, along])))).max()
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(piecewise)
 def test_no_function_that_is_seen_to_jump_is_proved_continuous(text):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.checks.case_splitting import by_masks
+from hpcocp.checks.case_splitting import split_into_cases
 from hpcocp.checks.comparison import at_most
 from hpcocp.expressions.branches import by_branches
 from hpcocp.expressions.expression import ZERO
@@ -139,7 +139,7 @@ masked = st.recursive(
 @given(masked)
 def test_rewriting_keeps_the_values(text):
     points = np.random.default_rng(0).dirichlet(np.ones(3), 20)
-    written, rewritten = square().cells.sample([read(text), by_masks(square().cells, read(text))], points)
+    written, rewritten = square().cells.sample([read(text), split_into_cases(square().cells, read(text))], points)
     assert np.allclose(written, rewritten, rtol=0, atol=1e-13)
 
 
@@ -210,7 +210,7 @@ def test_a_switch_with_an_inner_condition_may_vanish_on_part_of_a_wall():
 @pytest.mark.parametrize("switch", ["sqrt(x - 0.5) - 0.3", "log(x - 0.5) + 2"])
 def test_a_mask_stays_within_the_branch_that_defines_it(switch):
     cells, written = square().cells, read(f"where(x > 0.5, ({switch} < 0) + 2*({switch} >= 0), 3)")
-    forms = [written, by_masks(cells, written), by_branches(written)]
+    forms = [written, split_into_cases(cells, written), by_branches(written)]
     before, *after = cells.sample(forms, np.array([[0.21, 0.33, 0.46]]))
     assert set(before.ravel()) == {1, 2, 3}
     assert np.array_equal([before, before], after)

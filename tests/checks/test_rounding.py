@@ -19,7 +19,7 @@ from hpcocp.checks.jumps import Crossings
 from hpcocp.expressions.parser import parse
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.watch import Watch
-from hpcocp.problem.data import Field, seen_positive
+from hpcocp.problem.data import Field, with_visible_sign
 
 SELF = MPI.COMM_SELF
 
@@ -58,7 +58,7 @@ class Units:
 
     def positivity(self, text):
         cells = self.geometry.cells
-        function = seen_positive(self.geometry, cells, self.read(text))
+        function = with_visible_sign(self.geometry, cells, self.read(text))
         found = least_factors(self.geometry, cells, [(function,)], np.ones((len(cells), 1, 1)), positive=True)
         return "PROVED" if found.proved.min() > 0 else "REFUTED"
 
@@ -84,6 +84,11 @@ ANSWERS = [
 units = st.floats(-25, 25).map(lambda exponent: 10**exponent)
 
 
+def test_each_check_gives_its_answer():
+    assert [getattr(plain(), check)(*texts) for check, texts, _ in ANSWERS] == [answer for *_, answer in ANSWERS]
+
+
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.floats(-8, 8).map(lambda exponent: 10**exponent), units, units)
 def test_a_change_of_units_changes_no_answer(length, value, field):
@@ -207,7 +212,7 @@ def test_a_limit_that_stands_for_none_allows_no_excess_elsewhere(lower, limited)
         "where(x > 0.99, atan(1e15*(1 - min(x/0.99, 1))) - 1e-3, 1e20)",
         "where(x > 0.5, exp(1e15*(1 - min(2*x, 1))) - 1.001, 1e20)",
         "where(x > 0.5, (1 + 1e13*(1 - min(2*x, 1)))^20 - 1.001, 1e20)",
-        "where(x > 0.5, 1e15*(1 - min(2*x, 1)) - 1e-3, 1e20)",
+        pytest.param("where(x > 0.5, 1e15*(1 - min(2*x, 1)) - 1e-3, 1e20)", marks=pytest.mark.slow),
         "(x > 0.5)*(sin(1e15*(1 - min(2*x, 1))) - 1e-3) + 1e20*(x <= 0.5)",
         "tanh(1e15*(1 - min(2*x, 1))) - 1e-3 + 1e20*max(0.5 - x, 0)",
     ],
@@ -221,5 +226,6 @@ def test_magnified_rounding_hides_no_empty_box(upper):
     "branch",
     ["x > 0.5, 0.3 - 0.1*3*min(2*x, 1)", "x > 0.3, tanh(100*(x/0.3 - 1))", "abs(x - 0.3) < 1e-4, sin(pi*x)*sin(pi*y)"],
 )
+@pytest.mark.ranks
 def test_a_branch_may_touch_its_limit_to_its_own_rounding(comm, branch):
     assert problem_of(comm, control={"lower": 0, "upper": f"where({branch}, 1e20)"}).assumptions == ()

@@ -102,9 +102,11 @@ def test_the_allowance_covers_the_error_at_any_accuracy(x, y, log_radius, log_ac
 @pytest.mark.parametrize(
     ("text", "dimension", "exact"),
     [
-        ("x^-0.5", 2, 2),
+        pytest.param("x^-0.5", 2, 2, marks=pytest.mark.slow),
         ("(x - 0.499)^5 > 0", 2, 0.501),
-        ("exp(-1e6*((x - 0.31)^2 + (y - 0.77)^2 + (z - 0.4)^2))", 3, pi**1.5 * 1e-9),
+        pytest.param(
+            "exp(-1e6*((x - 0.31)^2 + (y - 0.77)^2 + (z - 0.4)^2))", 3, pi**1.5 * 1e-9, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_an_accuracy_out_of_reach_is_reported_and_covered(comm, text, dimension, exact):
@@ -122,6 +124,7 @@ def test_an_accuracy_out_of_reach_is_reported_and_covered(comm, text, dimension,
         ("sin(sqrt((x - 0.31)^2 + (y - 0.27)^2 - 1e-8))", "undefined"),
     ],
 )
+@pytest.mark.ranks
 def test_integrals_that_do_not_exist_are_refused(comm, text, cause):
     with pytest.raises(InputError, match=cause):
         enclose(text, comm, purpose=Purpose.SEARCH)
@@ -161,6 +164,7 @@ def test_a_comparison_with_a_value_that_a_whole_branch_takes(comm, text, exact):
 
 
 @pytest.mark.parametrize(("width", "accuracy"), [(1e-4, 1e-2), (1e-7, 1e-2), (1e-9, 2)])
+@pytest.mark.slow
 def test_a_thin_strip_along_a_curve_that_is_no_polynomial(width, accuracy):
     """Planes follow this circle to about 1e-9 before the budget is spent."""
     distance, comm = "abs(sqrt((x - 0.5)^2 + (y - 0.5)^2) - 0.3)", MPI.COMM_SELF
@@ -198,6 +202,7 @@ def test_singularities_that_are_powers_of_a_distance_are_proved(text, dimension,
     assert simplices.watch.assumptions == []
 
 
+@pytest.mark.ranks
 def test_any_other_singularity_is_estimated_and_named(comm):
     simplices = unit_cube(comm, 2, 2)
     (found,) = integrate(simplices, [parse("(x^2 + y^4)^-0.25 * y", 2)], relative(1e-3), 2, effort=0.05)
@@ -260,6 +265,7 @@ piecewise = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(piecewise, relations, levels, st.integers(1, 4))
 def test_nested_conditions_agree_with_dense_sampling(value, relation, level, cells):

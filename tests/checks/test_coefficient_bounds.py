@@ -56,7 +56,7 @@ def test_the_constants_lie_below_all_samples(shape, a, b):
 
 
 def turning(strength, angle, dimension):
-    """The identity plus `strength` along a direction that turns."""
+    """Return the identity plus `strength` along a direction that turns."""
     axis = (
         [f"cos({angle})", f"sin({angle})*0.8", f"sin({angle})*0.6"]
         if dimension == 3
@@ -103,6 +103,7 @@ def test_a_determinant_that_overflows_is_not_trusted(comm):
 
 
 @pytest.mark.parametrize("outer", ["x >= 0.37", "x > 0.37"])
+@pytest.mark.ranks
 def test_entries_that_jump_together_are_shown_definite(comm, outer):
     """The least eigenvalues on the two sides are 1/2 and 3 − `coupling`."""
 

@@ -16,7 +16,7 @@ from hpcocp.mesh.mesh import INTERIOR, unlabelled
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling import data_refinement as following
+from hpcocp.sampling import data_refinement
 from hpcocp.sampling.sentinels import require_no_sentinel
 from hpcocp.storage.fingerprint import mesh_digest
 
@@ -106,7 +106,7 @@ def test_a_table_as_the_control_is_followed_too():
 
 
 def test_what_cannot_be_followed_is_refused_unless_a_tolerance_accepts_it(monkeypatch):
-    monkeypatch.setitem(following.MOST_ADDED, 2, 20)
+    monkeypatch.setitem(data_refinement.MOST_ADDED, 2, 20)
     message = refusal(square, BLOCK, keys={"degree": 1})
     assert "its samples vary too finely" in message
     assert "near (0." in message
@@ -115,6 +115,7 @@ def test_what_cannot_be_followed_is_refused_unless_a_tolerance_accepts_it(monkey
     assert square(np.sin(9 * X)).data["m"]["degree"] > 1
 
 
+@pytest.mark.ranks
 def test_the_refined_mesh_is_the_same_on_any_ranks_and_its_run_resumes(comm, folder):
     steps = fem.Function(fem.functionspace(mesh.create_unit_square(comm, 3, 3), ("DG", 0)))
     steps.interpolate(lambda x: 1 + 9 * (x[0] > 1 / 3))
@@ -133,6 +134,7 @@ def test_the_refined_mesh_is_the_same_on_any_ranks_and_its_run_resumes(comm, fol
 
 
 @pytest.mark.parametrize("shape", [Shape("rectangle", [3, 2], [0.3, 0.7]), Shape("box", [2, 2, 2], [1, 1, 1])])
+@pytest.mark.ranks
 def test_bisection_conforms_and_keeps_the_walls(comm, shape):
     def refined(comm):
         fine = shape.mesh(comm)
@@ -241,6 +243,7 @@ def test_a_control_on_a_finer_mesh_is_certified_as_it_is(diagonal):
     assert "Set mesh.file to the control's own mesh" in refusal(hpcocp.certify, other, control)
 
 
+@pytest.mark.ranks
 def test_the_control_of_a_run_on_another_mesh_is_the_same_function(comm):
     def stated(cells):
         case = {"mesh": {"shape": "rectangle", "cells": cells}, "regions": {"west": "x < 0.5"}}
