@@ -11,13 +11,14 @@ import numpy as np
 
 from hpcocp.arrays import Array, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import assembled, reading, unpacked, whole, with_unsupported
+from hpcocp.formats.common.assembly import assembled, unknown
+from hpcocp.formats.common.files import is_gzipped, plain_path, read_bytes, reading
+from hpcocp.formats.common.records import whole
 from hpcocp.formats.common.tags import marked
-from hpcocp.mesh.elements import Block, Kind, RawMesh
+from hpcocp.mesh.elements import KINDS, Block, RawMesh
 from hpcocp.mesh.mesh import facet_corners
 from hpcocp.parallel.exchange import row_numbers
 
-_KINDS: dict[int, Kind] = {2: "line", 3: "triangle", 4: "tetrahedron"}  # by their corners
 _BESIDE = ("_physical_region.xml", "_facet_region.xml")  # the files that dolfin-convert writes beside a mesh
 
 
@@ -26,7 +27,7 @@ class _Misfit(InputError):
 
 
 def read_dolfin_xml(path: Path, facet_path: Path | None) -> RawMesh:
-    """The mesh, with the markers in its file, beside it, and in `facet_path`."""
+    """Read the mesh, with the markers in its file, beside it, and in `facet_path`."""
     root = _root(path)
     mesh = root.find("mesh")
     if mesh is None or (kind := mesh.get("celltype")) not in ("triangle", "tetrahedron"):
@@ -35,7 +36,9 @@ def read_dolfin_xml(path: Path, facet_path: Path | None) -> RawMesh:
     corners = ["v0", "v1", "v2"] if kind == "triangle" else ["v0", "v1", "v2", "v3"]
     # DOLFIN sorts each cell's corners, and its markers count facets in that order.
     cells = np.sort(whole(_by_index(_entries(mesh.find("cells"), kind), corners)))
-    raw = with_unsupported(assembled(points, [Block(_KINDS[cells.shape[1]], cells)], []), _unknown_parts(mesh))
+    raw = assembled(points, [Block(KINDS[len(corners) - 1, len(corners)], cells)], [])
+    for part in _unknown_parts(mesh):
+        raw = raw.with_unsupported(unknown("DOLFIN's", part))
 
     tagged, misfits = _markers(root, cells, []), []
     for other in _companions(path, facet_path):
@@ -50,35 +53,33 @@ def read_dolfin_xml(path: Path, facet_path: Path | None) -> RawMesh:
                 raise
             misfits.append(str(error))
     if misfits:
-        raw = with_unsupported(raw, {"markers": f"markers beside the mesh cannot be used ({'; '.join(misfits)})"})
+        raw = raw.with_unsupported({"markers": f"markers beside the mesh cannot be used ({'; '.join(misfits)})"})
     regions, boundaries = (_disputed(tagged, dimension) for dimension in (raw.dimension, raw.dimension - 1))
     return replace(raw, tagged=tagged, unusable_regions=regions, unusable_boundaries=boundaries)
 
 
 def _root(path: Path) -> Element:
-    with unpacked(path) as plain:
-        return ElementTree.parse(plain).getroot()
+    return ElementTree.fromstring(read_bytes(path))
 
 
 def _companions(path: Path, facet_path: Path | None) -> list[Path]:
-    """The files of markers. Each may be gzipped, whether the mesh is or not."""
-    stem, found = path.name[: path.name.lower().rindex(".xml")], []
-    packings = (".gz", "") if path.suffix.lower() == ".gz" else ("", ".gz")
+    """Return the files of markers. Each may be gzipped, whether the mesh is or not."""
+    stem, found = plain_path(path).stem, []
+    packings = (".gz", "") if is_gzipped(path) else ("", ".gz")
     for ending in _BESIDE[:1] if facet_path else _BESIDE:
         found += [other for packing in packings if (other := path.with_name(stem + ending + packing)).is_file()][:1]
     return [*found, facet_path] if facet_path else found
 
 
-def _unknown_parts(mesh: Element) -> dict[str, str]:
-    """A submesh notes where its entities came from, which does not matter."""
+def _unknown_parts(mesh: Element) -> list[str]:
+    """Return the names of what is not read, but for a submesh's notes on where its entities came from."""
     parts = [each.tag for each in mesh if each.tag not in ("vertices", "cells", "domains", "data")]
     data = [each.get("name", each.tag) for each in mesh.iterfind("data/*") if not _holders(each)]
-    parts += [name for name in data if not name.startswith("parent_")]
-    return {part.lower(): f"the file has DOLFIN's {part}, which hpcocp does not know" for part in parts}
+    return parts + [name for name in data if not name.startswith("parent_")]
 
 
 def _holders(root: Element) -> list[Element]:
-    """Those of markers. Some only wrap another, and have no dimension."""
+    """Return the elements that hold markers. Some only wrap another, and have no dimension."""
     tags = ("mesh_value_collection", "mesh_function", "meshfunction")
     return [each for tag in tags for each in root.iter(tag) if "dim" in each.attrib and each.find(tags[0]) is None]
 
@@ -105,7 +106,7 @@ def _by_index(elements: Iterable[Element], keys: Iterable[str]) -> Array:
 
 
 def _markers(root: Element, cells: Integers, known: list[Block]) -> list[Block]:
-    """Those of cells and of facets. `known` are the ones read so far."""
+    """Return the markers of cells and of facets. `known` are the ones read so far."""
     top, found = cells.shape[1] - 1, list[Block]()
     for holder in _holders(root):
         dimension = int(holder.attrib["dim"])
@@ -126,13 +127,13 @@ def _markers(root: Element, cells: Integers, known: list[Block]) -> list[Block]:
             raise _Misfit(f"it marks {len(values):,} cells, and the mesh has {len(nodes):,}")
         if (kept := marked(values)) is None:
             raise _Misfit("its values are no whole numbers, and so no ids")
-        found.append(Block(_KINDS[dimension + 1], nodes[kept], values[kept].astype(np.int64)))
+        found.append(Block(KINDS[dimension, dimension + 1], nodes[kept], values[kept].astype(np.int64)))
     return found
 
 
 def _disputed(tagged: list[Block], dimension: int) -> dict[str, str]:
-    """The ids that several lists of markers give to different entities."""
-    lists = [(block.nodes, np.asarray(block.groups)) for block in tagged if block.dimension == dimension]
+    """Return the reason against each id that several lists of markers give to different entities."""
+    lists = [(block.nodes, block.groups) for block in tagged if block.dimension == dimension]
     disputed = set[int]()
     for (nodes, groups), (other_nodes, other_groups) in itertools.combinations(lists, 2):
         for group in np.intersect1d(groups, other_groups).tolist():
@@ -144,7 +145,7 @@ def _disputed(tagged: list[Block], dimension: int) -> dict[str, str]:
 
 
 def _numbered_facets(cells: Integers, values: Array, known: list[Block]) -> Integers:
-    """The facets in the order of their `values`, which no file states.
+    """Return the facets in the order of their `values`, which no file states.
 
     Some releases number them as they first occur, and some by their corners. Under the right one, all facets inside a
     region are unmarked, and so have one value.

@@ -1,7 +1,7 @@
 """Salome's MED files, with their groups. Not collective."""
 
+import io
 from collections import defaultdict
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import ONE_PART, assembled, with_named_sets, with_unsupported, without_too_many_ids
+from hpcocp.formats.common.assembly import ONE_PART, assembled, members, without_too_many_ids
+from hpcocp.formats.common.files import is_gzipped, read_bytes, require_small_enough
 from hpcocp.formats.common.node_sets import with_node_sets
 from hpcocp.hdf5 import open_hdf5
 from hpcocp.mesh.elements import Block, Kind, RawMesh
@@ -33,8 +34,10 @@ _EQUIVALENCES = {
 
 
 def read_med(path: Path) -> RawMesh:
-    """The file's one mesh, with its groups by name and its families by id."""
-    with path.open("rb") as stream, open_hdf5(stream) as file:
+    """Read the file's one mesh, with its groups by name and its families by id."""
+    require_small_enough(path)
+    # HDF5 seeks to and fro, which is slow in an archive.
+    with io.BytesIO(read_bytes(path)) if is_gzipped(path) else path.open("rb") as stream, open_hdf5(stream) as file:
         meshes = list(file.get("ENS_MAA", ()))
         if len(meshes) != 1:
             listed = f" ({', '.join(meshes)})" if meshes else ""
@@ -42,15 +45,15 @@ def read_med(path: Path) -> RawMesh:
         mesh = file["ENS_MAA"][meshes[0]]
 
         def beside(name: str) -> Any:
-            """Version 2 keeps within a mesh what later ones keep beside it."""
+            """Return a group that version 2 keeps within the mesh, and later ones beside it."""
             return mesh.get(name) or file.get(f"{name}/{meshes[0]}") or {}
 
         raw = _mesh(_only_step(mesh), beside("FAS"))
         for name, cause in (("EQS", _EQUIVALENCES), ("JNT", ONE_PART)):
             if len(beside(name)):
-                raw = with_unsupported(raw, cause)
+                raw = raw.with_unsupported(cause)
         if units := dict.fromkeys(_text(mesh.attrs.get("UNI", b"")).split()):
-            raw = replace(raw, notes=[*raw.notes, f"The mesh file gives its coordinates in {' and '.join(units)}"])
+            raw = raw.with_notes(f"The mesh file gives its coordinates in {' and '.join(units)}")
         return raw
 
 
@@ -71,9 +74,8 @@ def _mesh(step: Any, families: Any) -> RawMesh:
         if name == "PO1":
             continue
         if name not in _TYPES:
-            raise InputError(
-                f"the mesh has {_OTHER_TYPES.get(name, f'elements of type {name}')}, which are not supported"
-            )
+            what = _OTHER_TYPES.get(name, f"elements of type {name}")
+            raise InputError(f"the mesh has {what}, which are not supported")
         if "NOD" not in elements:
             raise InputError("it gives its cells by their faces; export it with nodal connectivity")
         kind, size = _TYPES[name]
@@ -82,21 +84,16 @@ def _mesh(step: Any, families: Any) -> RawMesh:
     has_families = any(np.any(block.groups) for block in blocks)
     raw = without_too_many_ids(assembled(points, blocks, blocks if has_families else []))
     if len(step.get("STR", ())):
-        raw = with_unsupported(raw, {"structural elements": "the file has structural elements, such as balls or beams"})
+        raw = raw.with_unsupported({"structural elements": "the file has structural elements, such as balls or beams"})
 
-    sets = {
-        name: [Block(block.kind, block.nodes[np.isin(np.asarray(block.groups), ids)]) for block in blocks]
-        for name, ids in _groups(families.get("ELEME", {})).items()
-    }
+    sets = {name: members(blocks, ids) for name, ids in _groups(families, "ELEME").items()}
     of_nodes = _family_ids(step["NOE"], len(points))
-    node_sets = {
-        name: np.flatnonzero(np.isin(of_nodes, ids)) for name, ids in _groups(families.get("NOEUD", {})).items()
-    }
-    return with_node_sets(with_named_sets(raw, sets), node_sets)
+    node_sets = {name: np.flatnonzero(np.isin(of_nodes, ids)) for name, ids in _groups(families, "NOEUD").items()}
+    return with_node_sets(raw.with_named_sets(sets), node_sets)
 
 
 def _table(dataset: Any) -> Any:
-    """[entity, component]. MED stores one component after the other."""
+    """Return an array [entity, component]. MED stores one component after the other."""
     if _text(dataset.parent.attrs.get("PFL", b"")) not in ("", "MED_NO_PROFILE_INTERNAL"):
         raise InputError("it gives only some of its nodes or elements, by a profile; export the whole mesh")
     count = int(dataset.attrs["NBR"])
@@ -107,10 +104,10 @@ def _family_ids(entities: Any, count: int) -> Integers:
     return entities["FAM"][()].astype(np.int64).reshape(count) if "FAM" in entities else np.zeros(count, dtype=np.int64)
 
 
-def _groups(families: Any) -> dict[str, list[int]]:
-    """The families of each group. A family stands for a combination of groups."""
+def _groups(families: Any, entity: str) -> dict[str, list[int]]:
+    """Return the families of each group. A family stands for a combination of groups."""
     groups = defaultdict(list)
-    for family in families.values():
+    for family in families.get(entity, {}).values():
         names = family["GRO/NOM"][()].tobytes() if "GRO/NOM" in family else b""
         for start in range(0, len(names), _NAME_BYTES):
             if name := _text(names[start : start + _NAME_BYTES]):

@@ -8,15 +8,9 @@ import numpy as np
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import (
-    NO_END,
-    PERIODIC,
-    assembled,
-    numbers_in,
-    whole,
-    with_unsupported,
-    without_too_many_ids,
-)
+from hpcocp.formats.common.assembly import NO_END, PERIODIC, assembled, unknown, without_too_many_ids
+from hpcocp.formats.common.files import read_bytes
+from hpcocp.formats.common.records import NumberStream, counted_rows, numbers_in, whole
 from hpcocp.mesh.elements import Block, Kind, RawMesh
 from hpcocp.text import decode
 
@@ -48,27 +42,29 @@ _HARMLESS = re.compile(
 _HARMLESS_CODES = {*range(13, 24), 26, 28, 29, *range(40, 45), 50, *range(55, 79), 81, 126, 155}
 _CODES = {3: "Dimension", 4: "Vertices", 46: "Polyhedra", 47: "Polygons", 54: "End"}
 _CODES |= dict.fromkeys(range(82, 86), "Periodic") | {code: name for name, (_, _, code) in _ELEMENTS.items()}
+# By the version of a binary file: the types of its reals, its positions and its integers.
+_NUMBER_TYPES = {1: ("f4", "i4", "i4"), 2: ("f8", "i4", "i4"), 3: ("f8", "i8", "i4"), 4: ("f8", "i8", "i8")}
 _Field = tuple[str, Array]  # a keyword, and all the numbers that follow it
 
 
 def read_medit(path: Path) -> RawMesh:
-    """The mesh, with its elements' references as ids."""
-    data = path.read_bytes()
+    """Read the mesh, with its elements' references as ids."""
+    data = read_bytes(path)
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
-    dimension, points, blocks, unsupported = 0, None, [], dict(NO_END)
+    dimension, points, has_an_end = 0, None, False
+    blocks, unsupported = [], dict[str, str]()
     for keyword, numbers in _binary_fields(data, order) if order else _text_fields(decode(data)):
-        if keyword == "End":
-            del unsupported[next(iter(NO_END))]
+        if has_an_end := keyword == "End":
             break
         if keyword == "Dimension":
             dimension = int(numbers[0])
         elif keyword == "Vertices":
             if dimension not in (2, 3) or points is not None:
                 raise InputError("expected a Dimension of 2 or 3, and then one list of Vertices")
-            points = _rows(keyword, numbers, dimension + 1)[:, :-1]
+            points = counted_rows(keyword, numbers, dimension + 1)[:, :-1]
         elif keyword in _ELEMENTS:
             kind, size, _ = _ELEMENTS[keyword]
-            rows = whole(_rows(keyword, numbers, size + 1))
+            rows = whole(counted_rows(keyword, numbers, size + 1))
             blocks.append(Block(kind, rows[:, :-1] - 1, rows[:, -1]))
         elif _HARMLESS.fullmatch(keyword) or numbers.tolist() == [0]:
             continue
@@ -77,17 +73,14 @@ def read_medit(path: Path) -> RawMesh:
         elif keyword.startswith("Periodic"):
             unsupported |= PERIODIC
         else:
-            unsupported[keyword.lower()] = f"the file has the Medit keyword {keyword}, which hpcocp does not know"
+            unsupported |= unknown("the Medit keyword", keyword)
     if points is None:
         raise InputError("the file has no Vertices; it may be truncated")
-    advice = "; the file may be truncated" if NO_END.keys() <= unsupported.keys() else ""
-    return without_too_many_ids(with_unsupported(assembled(points, blocks, blocks, advice), unsupported))
-
-
-def _rows(keyword: str, numbers: Array, width: int) -> Array:
-    if not len(numbers) or len(numbers) != 1 + numbers[0] * width:
-        raise InputError(f"the file is truncated or damaged: its {keyword} are not as many as it announces")
-    return numbers[1:].reshape(-1, width)
+    if has_an_end:
+        raw = assembled(points, blocks, blocks)
+    else:
+        raw = assembled(points, blocks, blocks, "; the file may be truncated").with_unsupported(NO_END)
+    return without_too_many_ids(raw.with_unsupported(unsupported))
 
 
 def _text_fields(text: str) -> Iterator[_Field]:
@@ -101,41 +94,28 @@ def _text_fields(text: str) -> Iterator[_Field]:
 
 
 def _binary_fields(data: bytes, order: str) -> Iterator[_Field]:
-    """Each field has a code, the position of the next one, and its numbers."""
-    at = 4
-
-    def take(layout: str | list[tuple[str, str, tuple[int]]], count: int = 1) -> Array:
-        nonlocal at
-        dtype = np.dtype(layout).newbyteorder("<" if order == "<" else ">")
-        if count < 0 or at + count * dtype.itemsize > len(data):
-            raise InputError("the file is truncated: it is shorter than it announces")
-        at += count * dtype.itemsize
-        return np.frombuffer(data, dtype, count, at - count * dtype.itemsize)
-
-    version, dimension = int(take("i4")[0]), 0
-    if version not in (1, 2, 3, 4):
+    """Yield the fields, each of which has a code, the position of the next one, and its numbers."""
+    stream, dimension = NumberStream(data, "the file", order), 0
+    _, version = stream.integers("i4", 2)
+    if version not in _NUMBER_TYPES:
         raise InputError(f"version {version} of Medit's binary format is not supported")
-    real, position, integer = (
-        "f8" if version > 1 else "f4",
-        "i8" if version > 2 else "i4",
-        "i8" if version > 3 else "i4",
-    )
-    while at < len(data):
-        code = int(take("i4")[0])
+    real, position, integer = _NUMBER_TYPES[version]
+    while stream.at < len(data):
+        (code,) = stream.integers("i4", 1)
         keyword, numbers = _CODES.get(code, f"number {code}"), np.zeros(0)
-        following = 0 if keyword == "End" else int(take(position)[0])
+        following = 0 if keyword == "End" else stream.integers(position, 1)[0]
         if keyword == "Dimension":
-            numbers = take("i4")
+            numbers = stream.take("i4", 1)
             dimension = int(numbers[0])
         elif keyword == "Vertices":
-            rows = take([("x", real, (dimension,)), ("reference", integer, (1,))], int(take(integer)[0]))
-            numbers = np.append(len(rows), np.hstack([rows["x"], rows["reference"]]))
+            (count,) = stream.integers(integer, 1)
+            numbers = np.append(count, np.hstack(stream.records(count, (real, dimension), (integer, 1))))
         elif keyword in _ELEMENTS:
-            count = int(take(integer)[0])
-            numbers = np.append(count, take(integer, count * (_ELEMENTS[keyword][1] + 1)))
+            (count,) = stream.integers(integer, 1)
+            numbers = np.append(count, stream.take(integer, count * (_ELEMENTS[keyword][1] + 1)))
         elif keyword != "End":
-            if not at <= following <= len(data):
+            if not stream.at <= following <= len(data):
                 raise InputError("the file is truncated or damaged: a field ends outside it")
-            at = following
+            stream.at = following
         if code not in _HARMLESS_CODES:
             yield keyword, numbers

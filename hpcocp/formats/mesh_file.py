@@ -2,13 +2,12 @@
 
 import codecs
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 from hpcocp.errors import InputError
 from hpcocp.formats import med, medit, tetgen
 from hpcocp.formats.abaqus.reader import read_abaqus
-from hpcocp.formats.common.files import plain_suffix, read_on_root, require_small_enough, unpacked
+from hpcocp.formats.common.files import opened, plain_path, read_on_root
 from hpcocp.formats.dolfin_xml import read_dolfin_xml
 from hpcocp.formats.exodus import netcdf
 from hpcocp.formats.exodus import reader as exodus
@@ -16,19 +15,20 @@ from hpcocp.formats.gmsh.reader import read_gmsh
 from hpcocp.formats.nastran import reader as nastran
 from hpcocp.formats.netgen import read_netgen
 from hpcocp.formats.su2 import read_su2
-from hpcocp.formats.vtk import reader as vtu
+from hpcocp.formats.vtk import reader as vtk
 from hpcocp.formats.xdmf import grids as xdmf
 from hpcocp.formats.xdmf.mesh import read_xdmf_mesh
 from hpcocp.mesh.elements import RawMesh
 from hpcocp.parallel.collective import Comm
 
 _READERS: dict[str, Callable[[Path], RawMesh]] = {
-    **dict.fromkeys(vtu.SUFFIXES, vtu.read_mesh),
+    **dict.fromkeys(vtk.SUFFIXES, vtk.read_mesh),
     **dict.fromkeys(medit.SUFFIXES, medit.read_medit),
     **dict.fromkeys(med.SUFFIXES, med.read_med),
     ".vol": read_netgen,
     ".su2": read_su2,
 }
+_HEAD_BYTES = 256
 _BY_GMSH = "Open it in Gmsh, and save it as .msh"
 _BY_PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as .vtu"
 _BY_MESHIO = "Convert it by `meshio convert FILE mesh.vtu`"
@@ -52,34 +52,29 @@ _UNREAD = {
 
 
 def read_mesh(comm: Comm, path: Path, facet_path: Path | None) -> RawMesh:
+    """Read a mesh in any known format, with the tags of its facets from a second file if one is given."""
     if path.suffix.lower() in xdmf.SUFFIXES:
         return read_xdmf_mesh(comm, path, facet_path)
-    if facet_path is not None and plain_suffix(path) != ".xml":
+    if plain_path(path).suffix.lower() == ".xml":
+        return read_on_root(comm, path, lambda: read_dolfin_xml(path, facet_path))
+    if facet_path is not None:
         raise InputError("mesh.facets goes with an XDMF or a DOLFIN XML file only")
-    return read_on_root(comm, path, partial(_read_serial, facet_path=facet_path))
+    return read_on_root(comm, path, lambda: _reader(path)(path))
 
 
-def _read_serial(path: Path, facet_path: Path | None) -> RawMesh:
-    require_small_enough(path)
-    suffix = plain_suffix(path)
+def _reader(path: Path) -> Callable[[Path], RawMesh]:
+    suffix = plain_path(path).suffix.lower()
+    with opened(path) as file:
+        head = file.read(_HEAD_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
     if suffix == ".inp":
-        return read_abaqus(path)
+        return read_abaqus
     if suffix in nastran.SUFFIXES or (suffix == ".dat" and nastran.is_nastran(path)):
-        return nastran.read_nastran(path)
-    if suffix == ".xml":
-        return read_dolfin_xml(path, facet_path)
+        return nastran.read_nastran
     if suffix in tetgen.SUFFIXES:
-        return tetgen.read_tetgen(path)
-    with unpacked(path) as plain:
-        with plain.open("rb") as file:
-            head = file.read(256).removeprefix(codecs.BOM_UTF8).lstrip()
-        return _reader(plain.name, suffix, head)(plain)
-
-
-def _reader(name: str, suffix: str, head: bytes) -> Callable[[Path], RawMesh]:
+        return tetgen.read_tetgen
     if head.startswith(b"$MeshFormat"):  # whatever its name
         return read_gmsh
-    if head.startswith(netcdf.CLASSIC) or exodus.NAME.fullmatch(name):
+    if head.startswith(netcdf.CLASSIC) or exodus.NAME.fullmatch(plain_path(path).name):
         return exodus.read_exodus
     if suffix in _READERS:
         return _READERS[suffix]

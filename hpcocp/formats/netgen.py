@@ -9,26 +9,13 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import (
-    NO_END,
-    PERIODIC,
-    assembled,
-    numbers_in,
-    whole,
-    with_unsupported,
-    without_too_many_ids,
-)
-from hpcocp.mesh.elements import Block, Kind, RawMesh
+from hpcocp.formats.common.assembly import NO_END, PERIODIC, assembled, unknown, without_too_many_ids
+from hpcocp.formats.common.files import read_bytes
+from hpcocp.formats.common.records import counted_lines, counted_rows, miscounted, numbers_in, whole
+from hpcocp.mesh.elements import KINDS, Block, Kind, RawMesh
 from hpcocp.text import decode
 
-# By the number of nodes.
-_SURFACES: dict[int, Kind] = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral"}
-_VOLUMES: dict[int, Kind] = {
-    **dict.fromkeys((4, 10), "tetrahedron"),
-    **dict.fromkeys((5, 13), "pyramid"),
-    **dict.fromkeys((6, 12, 15), "prism"),
-    **dict.fromkeys((8, 20), "hexahedron"),
-}
+_SIZES = {2: (3, 4, 6, 8), 3: (4, 5, 6, 8, 10, 12, 13, 15, 20)}  # the numbers of nodes, by the dimension
 # Netgen's solids turn the other way.
 _MIRRORED: dict[Kind, list[int]] = {
     "tetrahedron": [0, 2, 1, 3],
@@ -44,8 +31,8 @@ _MESHING_HINTS = (3, 4, 5)  # the types of identification that only pair close s
 
 
 def read_netgen(path: Path) -> RawMesh:
-    """The mesh, with its materials and boundary conditions by id and by name."""
-    text, end, _ = decode(path.read_bytes()).partition("\nendmesh")
+    """Read the mesh, with its materials and boundary conditions by id and by name."""
+    text, end, _ = decode(read_bytes(path)).partition("\nendmesh")
     text, curved, _ = text.partition("\ncurvedelements")
     # Beside comments, some files have headings of several words over their tables.
     text = re.sub(r"(?m)^[ \t]*(#|[a-z]\w*[ \t]+[a-z]).*", "", text)
@@ -62,43 +49,29 @@ def read_netgen(path: Path) -> RawMesh:
     names: dict[tuple[int, int], str] = {}
     for keyword, body in listed:
         if keyword == "volumeelements":
-            blocks += _elements(keyword, body, _VOLUMES, 0, 1)
+            blocks += _elements(keyword, body, dimension=3, id_column=0, size_column=1)
         elif keyword in ("surfaceelements", "surfaceelementsgi", "surfaceelementsuv"):
-            blocks += _elements(keyword, body, _SURFACES, 1, 4)
+            blocks += _elements(keyword, body, dimension=2, id_column=1, size_column=4)
         elif keyword in _SEGMENT_WIDTHS:
             blocks.append(_segments(keyword, body))
         elif keyword in ("materials", "bcnames"):
             of = dimension if keyword == "materials" else dimension - 1
-            named = (line.split(maxsplit=1) for line in _lines(keyword, body))
+            named = (line.split(maxsplit=1) for line in counted_lines(keyword, body))
             names |= {(of, int(words[0])): words[1] for words in named if len(words) == 2}
         elif keyword == "identifications":
             types = dict(enumerate(numbers_in(sections.get("identificationtypes", "")).tolist()))
             if any(types.get(each) not in _MESHING_HINTS for each in whole(_table(keyword, body, 3)[:, 2]).tolist()):
                 unsupported |= PERIODIC
         elif keyword not in ("points", "dimension") and not _HARMLESS.fullmatch(keyword):
-            unsupported[keyword.lower()] = f"the file has the Netgen section {keyword}, which hpcocp does not know"
+            unsupported |= unknown("the Netgen section", keyword)
     if curved:
         unsupported["curvedelements"] = "the file curves its cells by the section curvedelements, which is not read"
     raw = assembled(_table("points", sections["points"], 3)[:, :dimension], blocks, blocks)
-    return without_too_many_ids(with_unsupported(replace(raw, names=names), unsupported))
-
-
-def _miscounted(keyword: str) -> InputError:
-    return InputError(f"the file is truncated or damaged: its {keyword} are not as many as it announces")
-
-
-def _lines(keyword: str, body: str) -> list[str]:
-    count, *lines = filter(None, map(str.strip, body.split("\n")))
-    if int(count) != len(lines):
-        raise _miscounted(keyword)
-    return lines
+    return without_too_many_ids(replace(raw, names=names).with_unsupported(unsupported))
 
 
 def _table(keyword: str, body: str, width: int) -> Floats:
-    numbers = numbers_in(body)
-    if len(numbers) != 1 + numbers[0] * width:
-        raise _miscounted(keyword)
-    return numbers[1:].reshape(-1, width)
+    return counted_rows(keyword, numbers_in(body), width)
 
 
 def _segments(keyword: str, body: str) -> Block:
@@ -108,17 +81,18 @@ def _segments(keyword: str, body: str) -> Block:
     return Block("line", whole(rows[:, 2:4]) - 1, whole(rows[:, 0]))
 
 
-def _elements(keyword: str, body: str, kinds: dict[int, Kind], id_column: int, size_column: int) -> list[Block]:
+def _elements(keyword: str, body: str, dimension: int, id_column: int, size_column: int) -> list[Block]:
     by_size = defaultdict(list)
-    for words in map(str.split, _lines(keyword, body)):
+    for words in map(str.split, counted_lines(keyword, body)):
         size = int(words[size_column])
-        if size not in kinds:
+        if size not in _SIZES[dimension]:
             raise InputError(f"its {keyword} include one of {size} nodes, which is not supported")
         if len(words) <= size_column + size:
-            raise _miscounted(keyword)
+            raise miscounted(keyword)
         by_size[size].append([int(word) for word in (words[id_column], *words[size_column + 1 :][:size])])
     blocks = []
     for size, listed in by_size.items():
-        rows, corners = np.array(listed, dtype=np.int64), _MIRRORED.get(kinds[size], [])
-        blocks.append(Block(kinds[size], rows[:, 1:][:, [*corners, *range(len(corners), size)]] - 1, rows[:, 0]))
+        rows, kind = np.array(listed, dtype=np.int64), KINDS[dimension, size]
+        corners = _MIRRORED.get(kind, [])
+        blocks.append(Block(kind, rows[:, 1:][:, [*corners, *range(len(corners), size)]] - 1, rows[:, 0]))
     return blocks

@@ -8,26 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import ONE_PART, PERIODIC, assembled, with_named_sets, with_unsupported
-from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
+from hpcocp.formats.common.assembly import ONE_PART, PERIODIC, assembled, unknown
+from hpcocp.formats.common.files import read_bytes
+from hpcocp.formats.vtk.reader import VTK_KINDS
+from hpcocp.mesh.elements import CELLS, Block, RawMesh
 from hpcocp.text import decode
 
-_KINDS: dict[int, Kind] = {
-    3: "line",
-    5: "triangle",
-    9: "quadrilateral",
-    10: "tetrahedron",
-    12: "hexahedron",
-    13: "prism",
-    14: "pyramid",
-}
+_KINDS = {code: VTK_KINDS[code] for code in (3, 5, 9, 10, 12, 13, 14)}  # VTK's types of first order
 # Angles of attack, boxes for shape design, and the parts of what is dealt with by another keyword.
 _HARMLESS = re.compile(r"IZONE|AO[AS]_OFFSET|FFD_\w+|BSPLINE_\w+|PERIODIC_INDEX|SEND_TO")
 
 
 def read_su2(path: Path) -> RawMesh:
-    """The mesh, with its markers by name, and by their number in the file."""
-    _, *parts = re.split(r"(?m)^[ \t]*(\w+)[ \t]*=(.*)", re.sub(r"%.*", "", decode(path.read_bytes())))
+    """Read the mesh, with its markers by name, and by their number in the file."""
+    _, *parts = re.split(r"(?m)^[ \t]*(\w+)[ \t]*=(.*)", re.sub(r"%.*", "", decode(read_bytes(path))))
     fields = [(key, value.strip(), body) for key, value, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True)]
     values = {key: value for key, value, _ in fields}
     if int(values.get("NZONE", 1)) > 1 or sum(key == "NELEM" for key, _, _ in fields) > 1:
@@ -55,11 +49,12 @@ def read_su2(path: Path) -> RawMesh:
         elif key == "NPERIODIC":
             unsupported |= PERIODIC if int(value) > 1 else {}  # the first is the identity
         elif key not in ("NZONE", "NDIME", "NMARK") and not _HARMLESS.fullmatch(key):
-            unsupported[key.lower()] = f"the file has the SU2 keyword {key}, which hpcocp does not know"
+            unsupported |= unknown("the SU2 keyword", key)
     if len(markers) != int(values["NMARK"]):
         raise InputError(f"the file is truncated or damaged: it has {len(markers)} of {values['NMARK']} markers")
-    raw = assembled(points, [*cells, *(block for _, blocks in markers for block in blocks)], _in_group(cells, 0))
-    return with_unsupported(_with_markers(raw, markers), unsupported)
+    facets = [block for _, blocks in markers for block in blocks]
+    raw = assembled(points, cells + facets, [block.in_groups(0) for block in cells])
+    return _with_markers(raw, markers).with_unsupported(unsupported)
 
 
 def _rows(key: str, value: str, body: str) -> list[list[str]]:
@@ -70,7 +65,7 @@ def _rows(key: str, value: str, body: str) -> list[list[str]]:
 
 
 def _elements(rows: list[list[str]]) -> list[Block]:
-    """A row has a type, nodes, and perhaps an index."""
+    """Return the elements of rows that have a type, nodes, and perhaps an index."""
     by_kind = defaultdict(list)
     for row in rows:
         if (kind := _KINDS.get(int(row[0]))) is None:
@@ -81,21 +76,17 @@ def _elements(rows: list[list[str]]) -> list[Block]:
     return [Block(kind, np.array(nodes, dtype=np.int64)) for kind, nodes in by_kind.items()]
 
 
-def _in_group(blocks: list[Block], group: int) -> list[Block]:
-    return [Block(block.kind, block.nodes, np.full(len(block.nodes), group)) for block in blocks]
-
-
 def _with_markers(raw: RawMesh, markers: list[tuple[str, list[Block]]]) -> RawMesh:
-    """A tag that is a number is an id. Another gets the id after the last, unless some marker has that."""
+    """Add the markers. A tag that is a number is an id; another gets the next id, unless some marker has that."""
     tagged, names = list(raw.tagged), {}
     unnumbered: dict[str, list[Block]] = defaultdict(list)
     taken, group = {int(tag) for tag, _ in markers if tag.isdecimal()}, 0
     for tag, blocks in markers:
         group = int(tag) if tag.isdecimal() else group + 1
         if tag.isdecimal() or group not in taken:
-            tagged += _in_group([block for block in blocks if block.dimension == raw.dimension - 1], group)
+            tagged += [block.in_groups(group) for block in blocks if block.dimension == raw.dimension - 1]
             names[raw.dimension - 1, group] = tag
             taken.add(group)
         else:
             unnumbered[tag] += blocks
-    return with_named_sets(replace(raw, tagged=tagged, names=names), unnumbered)
+    return replace(raw, tagged=tagged, names=names).with_named_sets(unnumbered)

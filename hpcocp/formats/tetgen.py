@@ -8,55 +8,42 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import (
-    assembled,
-    rows_of,
-    unpacked,
-    whole,
-    with_named_sets,
-    without_too_many_ids,
-)
+from hpcocp.formats.common.assembly import assembled, rows_of, without_too_many_ids
+from hpcocp.formats.common.files import is_gzipped, plain_path, read_bytes
+from hpcocp.formats.common.records import whole
 from hpcocp.formats.common.tags import marked
-from hpcocp.mesh.elements import MAX_GROUPS, Block, Kind, RawMesh
+from hpcocp.mesh.elements import KINDS, MAX_GROUPS, Block, RawMesh, face_block
 from hpcocp.text import decode
 
 SUFFIXES = (".node", ".ele")
-_KINDS: dict[tuple[int, int], Kind] = {  # by the dimension and the number of nodes
-    **dict.fromkeys([(2, 3), (2, 6)], "triangle"),
-    **dict.fromkeys([(3, 4), (3, 10)], "tetrahedron"),
-}
 _Lines = list[list[str]]
 
 
 def read_tetgen(path: Path) -> RawMesh:
-    """The mesh, with its regions' attributes and its boundary markers as ids."""
+    """Read the mesh, with its regions' attributes and its boundary markers as ids."""
     header, nodes = _table(_required(path, ".node"), ".node")
     dimension, ids = header[1], whole(nodes[:, 0])
     header, elements = _table(_required(path, ".ele"), ".ele")
     size = header[1]
-    if (dimension, size) not in _KINDS:
+    if (dimension, size) not in ((2, 3), (2, 6), (3, 4), (3, 10)):
         raise InputError(f"cells of {size} nodes in {dimension}D are not supported")
     if nodes.shape[1] <= dimension or elements.shape[1] != 1 + size + sum(header[2:3]) or len(set(ids)) < len(ids):
         raise InputError("the files are damaged: their lines do not fit their first ones, or a node is repeated")
-    cells = Block(_KINDS[dimension, size], rows_of(ids, whole(elements[:, 1 : 1 + size])))
+    cells = Block(KINDS[dimension, size], rows_of(ids, whole(elements[:, 1 : 1 + size])))
     facets = _facets(path, cells, ids)
     raw = assembled(nodes[:, 1 : 1 + dimension], [cells, *facets], facets, ". Its files may be of different meshes")
     return without_too_many_ids(_with_attributes(raw, cells, elements[:, 1 + size :]))
 
 
 def _lines(path: Path, ending: str) -> _Lines | None:
-    """The words of the mesh's file with that ending; None if there is none."""
-    stem = Path(re.sub(r"(?i)\.gz$", "", path.name)).stem
+    """Return the words of the mesh's file with that ending, or None if there is none."""
     endings = [ending, ending.upper()]
-    endings = (
-        [each + ".gz" for each in endings] + endings if path.suffix.lower() == ".gz" else [*endings, ending + ".gz"]
-    )
-    found = next((other for each in endings if (other := path.with_name(stem + each)).is_file()), None)
-    if found is None:
-        return None
-    with unpacked(found) as plain:
-        text = re.sub(r"#.*", "", decode(plain.read_bytes())).replace(",", " ")
-    return list(filter(None, map(str.split, text.splitlines())))
+    packed = [each + ".gz" for each in endings]
+    for each in packed + endings if is_gzipped(path) else endings + packed[:1]:
+        if (found := plain_path(path).with_suffix(each)).is_file():
+            text = re.sub(r"#.*", "", decode(read_bytes(found))).replace(",", " ")
+            return list(filter(None, map(str.split, text.splitlines())))
+    return None
 
 
 def _required(path: Path, ending: str) -> _Lines:
@@ -66,14 +53,14 @@ def _required(path: Path, ending: str) -> _Lines:
 
 
 def _table(lines: _Lines, ending: str) -> tuple[list[int], Floats]:
-    """The numbers of the first line, which counts the others, and those."""
+    """Return the numbers of the first line, which counts the others, and the table of those."""
     if not lines or int(lines[0][0]) != len(lines) - 1 or len(set(map(len, lines[1:]))) > 1:
         raise InputError(f"the {ending} file is truncated or damaged: its lines do not fit its first one")
     return [int(word) for word in lines[0]], np.array(lines[1:], dtype=float, ndmin=2)
 
 
 def _facets(path: Path, cells: Block, ids: Integers) -> list[Block]:
-    """Those that have markers. Triangle lists them among all edges, or as the segments of a .poly file."""
+    """Return the facets that have markers. Triangle lists them among all edges, or as the segments of a .poly file."""
     ending = ".face" if cells.dimension == 3 else ".edge"
     lines = _lines(path, ending)
     if lines is None and cells.dimension == 2 and (poly := _lines(path, ".poly")) and poly[0][0] == "0":
@@ -86,17 +73,17 @@ def _facets(path: Path, cells: Block, ids: Integers) -> list[Block]:
     # TetGen lists the nodes on the edges of a quadratic face before the marker.
     column = 7 if cells.nodes.shape[1] == 10 and rows.shape[1] > 7 else 1 + cells.dimension
     corners = rows_of(ids, whole(rows[:, 1 : 1 + cells.dimension]))
-    return [Block("triangle" if cells.dimension == 3 else "line", corners, whole(rows[:, column]))]
+    return [face_block(corners).in_groups(whole(rows[:, column]))]
 
 
 def _with_attributes(raw: RawMesh, cells: Block, attributes: Floats) -> RawMesh:
-    """Of several attributes, none is known to be the region, so their sets are named attribute1.ID and so on."""
+    """Add the regions. Of several attributes none is known to be the region, so each names attributeN.ID."""
     for number, values in enumerate(attributes.T, 1):
         if marked(values) is None or len(np.unique(values)) > MAX_GROUPS:
-            raw = replace(raw, notes=[*raw.notes, f"The cells' attribute {number} holds no ids, and names no regions"])
+            raw = raw.with_notes(f"The cells' attribute {number} holds no ids, and names no regions")
         elif attributes.shape[1] == 1:
-            raw = replace(raw, tagged=[*raw.tagged, Block(cells.kind, cells.corners, whole(values))])
+            raw = replace(raw, tagged=[*raw.tagged, cells.in_groups(whole(values))])
         else:
-            members = {each: Block(cells.kind, cells.nodes[values == each]) for each in np.unique(whole(values))}
-            raw = with_named_sets(raw, {f"attribute{number}.{each}": [block] for each, block in members.items()})
+            ids = np.unique(whole(values))
+            raw = raw.with_named_sets({f"attribute{number}.{each}": [cells.where(values == each)] for each in ids})
     return raw

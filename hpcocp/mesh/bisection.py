@@ -7,11 +7,10 @@ from collections.abc import Mapping
 
 import basix
 import numpy as np
-from dolfinx import graph, la
-from dolfinx import mesh as dolfinx_mesh
+from dolfinx import la
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
-from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, facet_corners, input_order
+from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, create_grid, facet_corners
 from hpcocp.mesh.refinement import Refinement, rebalance
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.exchange import offsets
@@ -31,12 +30,7 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
     parents, nodes = _children(ends, order, _split_edges(mesh, marked, ends, order))
 
     points, numbers = _with_midpoints(mesh, midpoints)
-    cells = np.ascontiguousarray(numbers[parents[:, None], nodes])
-    stay = graph.adjacencylist(np.full((len(cells), 1), mesh.comm.rank, dtype=np.int32))._cpp_object
-    partitioner = (lambda *_: stay) if mesh.comm.size > 1 else None
-    element = mesh.grid.ufl_domain().ufl_coordinate_element()
-    grid = dolfinx_mesh.create_mesh(mesh.comm, cells, element, points, partitioner)
-    moved = input_order(mesh.comm, grid)
+    grid, moved = create_grid(mesh.comm, points, np.ascontiguousarray(numbers[parents[:, None], nodes]))
     parents, nodes = parents[moved], nodes[moved]
 
     corners = np.eye(dimension + 1, dtype=bool)
@@ -46,9 +40,8 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
     def inherited(values: Array, inside: int = 0) -> Array:
         if values.ndim == 1:
             return values[parents]
-        return np.where(lies_on.any(axis=2), values[parents[:, None], lies_on.argmax(axis=2)], inside).astype(
-            values.dtype
-        )
+        of_the_parent = values[parents[:, None], lies_on.argmax(axis=2)]
+        return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
 
     fine = mesh.labelled_like(grid, inherited(mesh.regions.labels), inherited(mesh.boundaries.labels, INTERIOR))
     step = Refinement(mesh, fine, parents)
@@ -57,7 +50,7 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
 
 
 def _split_edges(mesh: Mesh, marked: Mask, ends: Integers, order: Integers) -> Mask:
-    """[cell, edge]. A triangle that has any edge split has its longest split too."""
+    """Mark the edges [cell, edge] to split. A triangle that has any edge split has its longest split too."""
     index_map, cell_edges = mesh.entities(1)
     shared, places = la.vector(index_map), np.argsort(order, axis=1)
     triangles = basix.topology(mesh.grid.basix_cell())[2]
@@ -76,7 +69,7 @@ def _split_edges(mesh: Mesh, marked: Mask, ends: Integers, order: Integers) -> M
 
 
 def _children(ends: Integers, order: Integers, split: Mask) -> tuple[Integers, Integers]:
-    """Their parents, and their corners among the parent's nodes: its corners, and then its edges' midpoints."""
+    """Return each child's parent, and its corners among the parent's corners and then its edges' midpoints."""
     corners = ends.max() + 1
     parents, nodes = np.arange(len(order)), np.tile(np.arange(corners), (len(order), 1))
     for turn in order.T:
@@ -89,7 +82,7 @@ def _children(ends: Integers, order: Integers, split: Mask) -> tuple[Integers, I
 
 
 def _with_midpoints(mesh: Mesh, midpoints: Floats) -> tuple[Floats, Integers]:
-    """This rank's points, followed by the midpoints of its edges; and the global numbers [cell, node] of both."""
+    """Return this rank's points, followed by its edges' midpoints; and the global numbers [cell, node]."""
     index_map, cell_edges = mesh.entities(1)
     own, count = mesh.owned_points(), index_map.size_local + index_map.num_ghosts
     by_edge = np.zeros((count, mesh.dimension))

@@ -19,13 +19,13 @@ _packed: "WeakSet[Mesh]" = WeakSet()
 
 @dataclass(frozen=True, eq=False)
 class _Packed(Mesh):
-    """It has no grid."""
+    """A mesh with arrays in place of its dolfinx grid."""
 
     arrays: dict[str, Array] = field(default_factory=dict)
 
 
 def for_keeping(mesh: Mesh) -> Mesh:
-    """The mesh itself, unless many are being kept already."""
+    """Return the mesh itself or, if many are being kept already, a copy that holds no communicators."""
     if len(_unpacked) >= MOST_UNPACKED and not _packed:
         gc.collect()
     if not anywhere(mesh.comm, len(_unpacked) >= MOST_UNPACKED):
@@ -37,4 +37,5 @@ def for_keeping(mesh: Mesh) -> Mesh:
 
 
 def unpacked(mesh: Mesh) -> Mesh:
+    """Return a usable mesh for what `for_keeping` gave."""
     return rebuilt(mesh, mesh.arrays["points"], mesh.arrays["cells"], {})[0] if isinstance(mesh, _Packed) else mesh

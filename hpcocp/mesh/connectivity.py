@@ -9,10 +9,10 @@ from hpcocp.parallel.collective import anywhere
 
 
 def unreached_cells(mesh: Mesh, seeds: Mask) -> Mask:
-    """The cells from which no path leads to the facets `seeds` [cell, facet]. Collective."""
+    """Mark the cells from which no path leads to the facets `seeds` [cell, facet]. Collective."""
     index_map, facets = mesh.entities(mesh.dimension - 1)
     shared = la.vector(index_map)
-    pieces = pieces_of(facets, len(shared.array))
+    pieces = connected_components(facets, len(shared.array))
     reached = np.isin(pieces, pieces[facets[seeds]])
     while True:
         shared.array[:] = reached
@@ -24,16 +24,10 @@ def unreached_cells(mesh: Mesh, seeds: Mask) -> Mask:
         reached = grown
 
 
-def pieces_of(rows: Integers, count: int) -> Integers:
-    """For each number below `count`, the least that a chain of rows joins it to.
+def connected_components(rows: Integers, count: int) -> Integers:
+    """Label the numbers below `count`, so that those which a chain of rows joins get one label. Not collective."""
+    from scipy.sparse import coo_array, csgraph  # slow to import
 
-    scipy's connected_components would do, but its import takes longer than a small problem's first levels.
-    """
-    roots = np.arange(count)
-    while len(rows):
-        np.minimum.at(roots, rows.ravel(), np.repeat(rows.min(axis=1), rows.shape[1]))
-        while not np.array_equal(roots, higher := roots[roots]):
-            roots = higher
-        rows = roots[rows]
-        rows = rows[rows.min(axis=1) < rows.max(axis=1)]
-    return roots
+    links = np.repeat(rows[:, 0], rows.shape[1] - 1), rows[:, 1:].ravel()
+    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1]

@@ -16,9 +16,9 @@ from hpcocp.parallel.exchange import passed_around
 ON_A_FACET = 1e-4  # of a cell's own extent: a corner so close to a facet of its ancestor lies on it
 
 
-def with_fields_of(first: Mesh, refined: Mesh, drifts: Floats | None) -> Mesh:
-    """Each cell finds its ancestor by its place. `drifts` are those of the refined mesh, if they were stored."""
-    refined = refined.with_drifts(_greatest_drifts(first, refined) if drifts is None else drifts)
+def with_fields_of(first: Mesh, refined: Mesh, drifts: Floats) -> Mesh:
+    """Return the refined mesh with its `drifts` and the first one's fields. A cell's place gives its ancestor."""
+    refined = refined.with_drifts(drifts)
     if not first.fields:
         return refined
     fields = {name: np.zeros((refined.local_cells, rows.shape[1])) for name, rows in first.fields.items()}
@@ -48,17 +48,10 @@ def with_fields_of(first: Mesh, refined: Mesh, drifts: Floats | None) -> Mesh:
 
 
 def _misplacement(ancestors: Floats, vertices: Floats, corners: Floats, drift: Floats) -> Floats:
-    """From how far the barycentric `corners` miss the vertices, and those their exact places."""
+    """Bound the errors in the barycentric `corners`, by how far they miss the vertices, and by the drift."""
     edges = ancestors[:, 1:] - ancestors[:, :1]
     missed = np.abs(corners[..., 1:] @ edges - (vertices - ancestors[:, :1])).max(axis=1, initial=0)
     missed += drift + 3 * rounding.CENTRE * np.abs(edges).max(axis=1, initial=0)
     in_others = np.einsum("ca,cai->c", missed, np.abs(np.linalg.inv(edges)))
     # Corner 0 takes what the others miss. As much again covers the inverse's own error.
     return 4 * in_others + np.abs(corners.sum(axis=2) - 1).max(axis=1, initial=0) + rounding.CENTRE
-
-
-def _greatest_drifts(first: Mesh, refined: Mesh) -> Floats:
-    """For a result of an earlier release. Points on the planes of the bounding box keep those exactly."""
-    low, high = first.extent()
-    inexact = (refined.vertices != low) & (refined.vertices != high) & (refined.global_cells > first.global_cells)
-    return inexact * rounding.MOST_HALVINGS * rounding.ROUNDOFF * np.maximum(-low, high)

@@ -1,4 +1,4 @@
-"""From the groups of someone's mesh to named sets. All collective.
+"""From the groups of an imported mesh to named sets. All collective.
 
 A name that could mean two sets is kept with the reason, and is refused where a case uses it.
 """
@@ -26,8 +26,8 @@ def with_groups(mesh: Mesh, raw: RawMesh, cells: Integers, ignored: Ignored) -> 
 
 
 def _with_tagged(mesh: Mesh, raw: RawMesh, rows: Integers, on_facets: bool, ignored: Ignored) -> Mesh:
-    """`rows` are the corners of the mesh's boundary facets, or of its cells."""
-    dimension = mesh.dimension - on_facets
+    """Add the groups of boundary facets, or of cells, whose corners are `rows`."""
+    dimension = mesh.dimension - 1 if on_facets else mesh.dimension
     ids, members, strays = _groups(mesh.comm, raw, rows, dimension)
     titles = {group: raw.names.get((dimension, group), str(group)) for group in ids}
     numbers = {str(group) for group in ids}
@@ -54,7 +54,7 @@ def _by_id(group: int) -> str:
 
 
 def _on_the_boundary(mesh: Mesh, members: Mask) -> Mask:
-    """[cell, facet], from one entry for each boundary facet."""
+    """Spread one entry for each boundary facet to a mask [cell, facet]."""
     mask = mesh.boundaries.labels != INTERIOR
     mask[mask.copy()] = members
     return mask
@@ -87,10 +87,10 @@ def _with_set(mesh: Mesh, on_facets: bool, names: list[str], mask: Mask) -> Mesh
 
 
 def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[list[int], Mask, Mask]:
-    """The ids of the groups of one dimension, which of `rows` each holds, and whether it holds other facets too."""
+    """Return the ids of the groups of one dimension, which `rows` each holds, and whether it holds others too."""
     tagged = [block for block in raw.tagged if block.dimension == dimension]
     members = np.concatenate([np.zeros((0, dimension + 1), dtype=np.int64), *(block.nodes for block in tagged)])
-    groups = joined_ids(np.asarray(block.groups, dtype=np.int64) for block in tagged)
+    groups = joined_ids(block.groups for block in tagged)
     if largest(comm, len(np.unique(groups))) > MAX_GROUPS:
         raise InputError(f"the mesh has more than {MAX_GROUPS} groups")
     ids = sorted({i for of, i in raw.names if of == dimension}.union(*comm.allgather(np.unique(groups).tolist())))

@@ -1,45 +1,38 @@
-"""From someone's points, elements and physical groups to a checked mesh. All collective."""
+"""From the points, elements and groups of a file or a program to a checked mesh. All collective."""
 
 import itertools
-import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
-from mpi4py import MPI
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.mesh.connectivity import unreached_cells
-from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block, Kind, RawMesh
+from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block, RawMesh
 from hpcocp.mesh.groups import with_groups
 from hpcocp.mesh.location import describe_point
-from hpcocp.mesh.mesh import Mesh, distribute, facet_corners, unlabelled
+from hpcocp.mesh.mesh import Mesh, bounding_box, distribute, facet_corners, unlabelled
 from hpcocp.mesh.overlaps import find_buried_cell, find_crossing
 from hpcocp.mesh.slits import find_slits
 from hpcocp.mesh.splitting import Splitter, twisted_face
 from hpcocp.mesh.unsupported import Ignored
-from hpcocp.parallel.collective import Comm, anywhere, reduced, row_of_largest
+from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
 from hpcocp.parallel.exchange import fetch, most_repeats, offsets
 from hpcocp.parallel.watch import Watch
 
-# The nodes of a complete element of order k.
-_NODES: dict[Kind, Callable[[int], int]] = {
-    "triangle": lambda k: math.comb(k + 2, 2),
-    "quadrilateral": lambda k: (k + 1) ** 2,
-    "tetrahedron": lambda k: math.comb(k + 3, 3),
-    "pyramid": lambda k: (k + 1) * (k + 2) * (2 * k + 3) // 6,
-    "prism": lambda k: (k + 1) * math.comb(k + 2, 2),
-    "hexahedron": lambda k: (k + 1) ** 3,
-}
 OVERLAP = "overlap"  # the entry of mesh.ignore that allows it
+LARGEST_COORDINATE = 1e30
+PLANAR = 1e-12  # of its extent, by which the z of a 2D mesh may vary
+DEGENERATE = 1e-13  # the determinant of a cell's edges, over their size to the power of the dimension
+STRAIGHT = 1e-9  # of an edge's length, by which a node may lie off it
 _JOIN = "Mesh them as one, with shared nodes (in Gmsh, by BooleanFragments or Coherence)"
 
 
 def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored) -> Mesh:
-    """`slits` says that boundary facets which lie on each other are meant."""
+    """Check, split and distribute a mesh. `slits` says that boundary facets which lie on each other are meant."""
     comm, dimension = watch.comm, raw.dimension
     for note in raw.notes:
         watch.tell(note)
@@ -58,7 +51,7 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored) -> Me
         watch.tell("The mesh has several bodies that share no facet, so nothing flows between them")
     if not slits:
         _check_slits(mesh)
-    raw = replace(raw, tagged=[_as_simplices(splitter, block) for block in raw.tagged])
+    raw = replace(raw, tagged=[splitter.split(block) for block in raw.tagged])
     return with_groups(mesh, raw, data["cells"], ignored)
 
 
@@ -69,7 +62,7 @@ def _check_nodes(comm: Comm, raw: RawMesh) -> None:
     if raw.points.shape[1] < raw.dimension:
         raise InputError("the mesh has solid cells, but only two coordinates")
     for block in raw.cells:
-        if anywhere(comm, ~(np.abs(fetch(comm, raw.points, block.corners.astype(np.int64))) < 1e30)):
+        if anywhere(comm, ~(np.abs(fetch(comm, raw.points, block.corners.astype(np.int64))) < LARGEST_COORDINATE)):
             raise InputError("the mesh has coordinates that are not finite numbers")
 
 
@@ -85,13 +78,6 @@ def _warn_of_shapes(raw: RawMesh, watch: Watch) -> None:
                 "triangles; the bounds hold for that polyhedral domain"
             )
             break
-
-
-def _as_simplices(splitter: Splitter, block: Block) -> Block:
-    assert block.groups is not None
-    corners, parents = splitter.split(block)
-    kinds: dict[int, Kind] = {1: "line", 2: "triangle", 3: "tetrahedron"}
-    return Block(kinds[block.dimension], corners, block.groups[parents])
 
 
 def _has_several_pieces(mesh: Mesh) -> bool:
@@ -131,16 +117,15 @@ def _check_slits(mesh: Mesh) -> None:
 def _check_cells(comm: Comm, x: Floats, cells: Integers, dimension: int) -> None:
     if not anywhere(comm, len(cells)):
         raise InputError("the mesh has no cells")
-    low = reduced(comm, x.min(axis=(0, 1), initial=np.inf), MPI.MIN)
-    extent = reduced(comm, x.max(axis=(0, 1), initial=-np.inf), MPI.MAX) - low
-    if len(extent) > dimension and extent[2] > 1e-12 * extent.max():
+    extent = np.ptp(bounding_box(comm, x.reshape(-1, x.shape[2])), axis=0)
+    if len(extent) > dimension and extent[2] > PLANAR * extent.max():
         raise InputError(
             "the mesh is a surface in 3D; a 2D mesh must lie in a plane z = constant. "
             "For a solid, mesh the volume and put it in a physical group"
         )
     edges = x[:, 1:, :dimension] - x[:, :1, :dimension]
     determinants = np.linalg.det(edges)
-    flat = np.abs(determinants) <= 1e-13 * np.abs(edges).max(axis=(1, 2), initial=0) ** dimension
+    flat = np.abs(determinants) <= DEGENERATE * np.abs(edges).max(axis=(1, 2), initial=0) ** dimension
     if anywhere(comm, flat):
         place = describe_point(row_of_largest(comm, flat, x.mean(axis=1)[:, :dimension]))
         raise InputError(f"the cell at {place} is degenerate: it has no {'area' if dimension == 2 else 'volume'}")
@@ -153,11 +138,14 @@ def _check_cells(comm: Comm, x: Floats, cells: Integers, dimension: int) -> None
 
 
 def _is_curved(comm: Comm, points: Floats, block: Block) -> bool:
-    """Whether some higher-order node on an edge is off the straight line."""
-    _, corners, edges = CELLS[block.kind]
+    """Tell whether some higher-order node on an edge is off the straight line."""
+    _, corners, edges, _ = CELLS[block.kind]
     if block.nodes.shape[1] == corners:
         return False
-    order = next(k for k in itertools.count(2) if _NODES[block.kind](k) >= block.nodes.shape[1])
+    cell, spacing = basix.CellType[block.kind], basix.LatticeType.equispaced
+    order = next(
+        k for k in itertools.count(2) if len(basix.create_lattice(cell, k, spacing, True)) >= block.nodes.shape[1]
+    )
     x = fetch(comm, points, block.nodes[:, : corners + edges * (order - 1)].astype(np.int64))
     deviations = []
     for i, j in itertools.combinations(range(corners), 2):
@@ -166,23 +154,28 @@ def _is_curved(comm: Comm, points: Floats, block: Block) -> bool:
             along, offset = edge / np.linalg.norm(edge, axis=2, keepdims=True), x[:, corners:] - x[:, None, i]
             across = offset - along * np.sum(offset * along, axis=2, keepdims=True)
             deviations.append(np.linalg.norm(across, axis=2) / np.linalg.norm(edge, axis=2))
-    return anywhere(comm, np.fmin.reduce(deviations, axis=0) > 1e-9)
+    return anywhere(comm, np.fmin.reduce(deviations, axis=0) > STRAIGHT)
 
 
 def from_dolfinx(grid: Any, cell_tags: Any, facet_tags: Any) -> RawMesh:
-    """The owned cells of a user's dolfinx mesh, with its MeshTags."""
+    """Return the owned cells of a user's dolfinx mesh, with its MeshTags."""
     topology, geometry = grid.topology, grid.geometry
     kind, top = topology.cell_type.name, topology.dim
-    facet_kinds: dict[str, Kind] = {"tetrahedron": "triangle", "hexahedron": "quadrilateral"}
-    if kind not in ("triangle", "quadrilateral", *facet_kinds):
+    facet_kinds = {
+        "triangle": "line",
+        "quadrilateral": "line",
+        "tetrahedron": "triangle",
+        "hexahedron": "quadrilateral",
+    }
+    if kind not in facet_kinds:
         raise InputError(f"mesh: cells of type {kind} are not supported from dolfinx; read them from a file")
     index_map = geometry.index_map()
 
-    def block(kind: Kind, local: Integers, groups: Integers | None = None) -> Block:
+    def block(kind: Any, local: Integers) -> Block:
         nodes = index_map.local_to_global(np.ascontiguousarray(local, dtype=np.int32).ravel()).reshape(local.shape)
         if kind in ("quadrilateral", "hexahedron"):
             nodes[:, : CELLS[kind].corners] = nodes[:, FROM_TENSOR_ORDER[: CELLS[kind].corners]]
-        return Block(kind, nodes, groups)
+        return Block(kind, nodes)
 
     tagged = []
     for name, tags, dimension in (("cell_tags", cell_tags, top), ("facet_tags", facet_tags, top - 1)):
@@ -192,6 +185,6 @@ def from_dolfinx(grid: Any, cell_tags: Any, facet_tags: Any) -> RawMesh:
             topology.create_connectivity(dimension, top)
             topology.create_connectivity(top, dimension)
             local = dolfinx_mesh.entities_to_geometry(grid, dimension, tags.indices)
-            tagged.append(block(kind if dimension == top else facet_kinds.get(kind, "line"), local, tags.values))
+            tagged.append(block(kind if dimension == top else facet_kinds[kind], local).in_groups(tags.values))
     cells = block(kind, geometry.dofmaps[0][: topology.index_map(top).size_local])
     return RawMesh(geometry.x[: index_map.size_local].astype(float), [cells], tagged)

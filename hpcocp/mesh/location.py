@@ -1,17 +1,21 @@
 """Finding the cells that hold given points. Not collective."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Integers
+from hpcocp.arrays import Floats, Integers, joined_ids
 
+INSIDE = -1e-9  # the least barycentric coordinate of a point that a cell holds
+_WIDER = 1 + 1e-6  # covers the rounding in the radius of a simplex
+_BALLS = 2000  # whose points are listed at a time
 _CHUNK = 200_000  # pairs of a point and a simplex that are worked on at a time
 
 
 class Nearest(NamedTuple):
-    """For each point that has a simplex within reach."""
+    """The nearest simplex of each point that has one within reach."""
 
     points: Integers
     simplices: Integers
@@ -25,7 +29,7 @@ def describe_point(point: Floats) -> str:
 
 
 def barycentric(corners: Floats, points: Floats) -> Floats:
-    """Coordinates [simplex, point, corner] of points [simplex, point, axis], or of their feet on a facet."""
+    """Return the coordinates [simplex, point, corner] of points [simplex, point, axis], or of their feet on it."""
     return _completed((points - corners[:, :1]) @ _inverses(corners))
 
 
@@ -38,22 +42,28 @@ def _completed(local: Floats) -> Floats:
     return np.concatenate([1 - local.sum(axis=-1, keepdims=True), local], axis=-1)
 
 
-def candidates(vertices: Floats, points: Floats, reach: Floats | float = 0.0) -> tuple[Integers, Integers]:
-    """Pairs of a point and a simplex, among which are all that are within `reach` of each other."""
-    from scipy.spatial import KDTree  # slow to import, and only needed here
+def pairs_within(centres: Floats, radii: Floats, points: Floats) -> Iterator[tuple[Integers, Integers]]:
+    """Yield the rows of all pairs of a ball and a point in it, a chunk at a time."""
+    from scipy.spatial import KDTree  # slow to import
 
+    tree = KDTree(points, balanced_tree=False)
+    near = np.flatnonzero(tree.query(centres, distance_upper_bound=2 * radii.max(initial=0))[0] <= radii)
+    for chunk in (near[start : start + _BALLS] for start in range(0, len(near), _BALLS)):
+        lists = tree.query_ball_point(centres[chunk], radii[chunk], return_sorted=False)
+        yield np.repeat(chunk, list(map(len, lists))), np.fromiter(itertools.chain.from_iterable(lists), int)
+
+
+def candidates(vertices: Floats, points: Floats, reach: Floats | float = 0.0) -> tuple[Integers, Integers]:
+    """Return pairs of a point and a simplex, among which are all that are within `reach` of each other."""
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     centres = vertices.mean(axis=1)
-    radii = np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1, initial=0) * (1 + 1e-6) + reach
-    tree = KDTree(points[finite], balanced_tree=False)
-    near = np.flatnonzero(tree.query(centres, distance_upper_bound=2 * radii.max(initial=0))[0] <= radii)
-    lists = tree.query_ball_point(centres[near], radii[near], return_sorted=False) if len(near) else []
-    simplices = np.repeat(near, np.array([len(found) for found in lists], dtype=int))
-    return finite[np.fromiter(itertools.chain.from_iterable(lists), int, len(simplices))], simplices
+    radii = np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1, initial=0) * _WIDER + reach
+    pairs = list(pairs_within(centres, radii, points[finite]))
+    return finite[joined_ids(which for _, which in pairs)], joined_ids(simplices for simplices, _ in pairs)
 
 
 def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats]:
-    """All pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates."""
+    """Return all pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates."""
     which, cells = candidates(vertices, points)
     distinct, places = np.unique(cells, return_inverse=True)
     inverses, found = _inverses(vertices[distinct]), []
@@ -61,7 +71,7 @@ def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats
         pairs = np.arange(start, min(start + _CHUNK, len(cells)))
         offsets = points[which[pairs]] - vertices[cells[pairs], 0]
         coordinates = _completed(np.einsum("pa,pai->pi", offsets, inverses[places[pairs]]))
-        inside = coordinates.min(axis=1) >= -1e-9
+        inside = coordinates.min(axis=1) >= INSIDE
         found.append((pairs[inside], coordinates[inside]))
     pairs, coordinates = (np.concatenate(parts) for parts in zip(*found, strict=True))
     # Deepest last, so that it wins an assignment by point.
@@ -70,7 +80,7 @@ def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats
 
 
 def nearest(vertices: Floats, points: Floats, reach: Floats | float) -> Nearest:
-    """The simplices may have any dimension."""
+    """Find each point's nearest simplex within `reach`. The simplices [simplex, corner, axis] have any dimension."""
     which, simplices = candidates(vertices, points, reach)
     coordinates, distances = np.zeros((len(which), vertices.shape[1])), np.full(len(which), np.inf)
     distinct, places = np.unique(simplices, return_inverse=True)

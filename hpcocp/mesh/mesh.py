@@ -18,6 +18,7 @@ from mpi4py import MPI
 
 from hpcocp import kernels
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
+from hpcocp.mesh.elements import KINDS
 from hpcocp.parallel.collective import Comm, anywhere, reduced, weighted_quantiles
 from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
 
@@ -42,7 +43,7 @@ class Parts:
         return np.isin(self.labels, list(labels))
 
     def with_set(self, comm: Comm, name: str, members: Mask) -> "Parts":
-        """Collective. Interior facets are never members."""
+        """Return these sets and one more. Interior facets are never members. Collective."""
         split = np.where(self.labels == INTERIOR, INTERIOR, 2 * self.labels + members)
         used = np.flatnonzero(reduced(comm, np.bincount(split[split >= 0], minlength=2 * self.count)))
         renumbered = np.full(2 * self.count + 1, INTERIOR, dtype=np.int32)
@@ -77,40 +78,40 @@ class Mesh:
     @cached_property
     @read_only
     def vertices(self) -> Floats:
-        """[cell, corner, axis]"""
+        """The cells' corners [cell, corner, axis]."""
         points = np.ascontiguousarray(self.grid.geometry.x[:, : self.dimension])
         return np.take(points, self.grid.geometry.dofmaps[0], axis=0)
 
     @cached_property
     @read_only
     def drifts(self) -> Floats | None:
-        """[cell, corner, axis]: at least the error in `vertices`. None if there is none on any rank."""
+        """Bounds [cell, corner, axis] on the errors in `vertices`, or None if there is no error on any rank."""
         if DRIFT.format(0) not in self.fields:
             return None
         return np.stack([self.fields[DRIFT.format(axis)] for axis in range(self.dimension)], axis=2)
 
     def field_errors(self, name: str) -> Floats:
-        """[cell]: at least what refinement has added to the errors in a field's coefficients."""
+        """Return a bound [cell] on what refinement has added to the errors in a field's coefficients."""
         return self.fields.get(ERROR.format(name), np.zeros((self.local_cells, 1)))[:, 0]
 
     def inexact_fields(self) -> dict[str, Floats]:
-        """The data whose coefficients are rounded when they are restricted to smaller cells."""
+        """Return the data whose coefficients are rounded when they are restricted to smaller cells."""
         bookkeeping = {DRIFT.format(axis) for axis in range(self.dimension)}
         return {name: rows for name, rows in self.fields.items() if rows.shape[1] > 1 and name not in bookkeeping}
 
     def with_drifts(self, drifts: Floats) -> "Mesh":
-        """Collective."""
+        """Return the mesh with these bounds [cell, corner, axis] on the errors in its vertices. Collective."""
         if not anywhere(self.comm, drifts):
             return self
         added = {DRIFT.format(axis): np.ascontiguousarray(drifts[..., axis]) for axis in range(self.dimension)}
         return self._with(fields={**self.fields, **added})
 
     def entities(self, dimension: int) -> tuple[Any, Integers]:
-        """The index map of one kind of entity, and each cell's entities. Collective."""
+        """Return the index map of the entities of one dimension, and each cell's entities. Collective."""
         return _entities(self.grid, dimension)
 
     def corner_numbers(self) -> Integers:
-        """[cell, corner]: the global numbers of the points."""
+        """Return the global numbers [cell, corner] of the points."""
         index_map = self.grid.geometry.index_map()
         local = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
         return index_map.local_to_global(local)[self.grid.geometry.dofmaps[0]]
@@ -119,17 +120,15 @@ class Mesh:
         return self.grid.geometry.x[: self.grid.geometry.index_map().size_local, : self.dimension]
 
     def extent(self) -> tuple[Floats, Floats]:
-        """The least and the largest coordinates. Collective."""
-        points = self.owned_points()
-        least = reduced(self.comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-        return least, reduced(self.comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+        """Return the least and the largest coordinates. Collective."""
+        return bounding_box(self.comm, self.owned_points())
 
     def diameter(self) -> float:
-        """Of the bounding box. Collective."""
+        """Return the diagonal of the bounding box. Collective."""
         return math.dist(*self.extent())
 
     def checksum(self, *more: Floats) -> int:
-        """Of the cells, their labels, and `more` arrays [cell, entry]. Their order does not matter. Collective."""
+        """Return a checksum of the cells in any order, their labels, and `more` arrays [cell, entry]. Collective."""
         corners = self.vertices.reshape(self.local_cells, self.dimension * (self.dimension + 1))
         facet_labels = self.boundaries.labels.astype(np.int64)
         return checksum_of_rows(self.comm, self.regions.labels, corners, facet_labels, *more)
@@ -141,12 +140,12 @@ class Mesh:
         return self._with(boundaries=self.boundaries.with_set(self.comm, name, facets))
 
     def with_unusable(self, reasons: Mapping[str, str], on_facets: bool) -> "Mesh":
-        """With more names that a case must not use."""
+        """Return the mesh with more names that a case must not use."""
         kind, parts = ("boundaries", self.boundaries) if on_facets else ("regions", self.regions)
         return self._with(**{kind: replace(parts, unusable={**parts.unusable, **reasons})})
 
     def with_free_name(self, name: str) -> "Mesh":
-        """Without the reason against a name that has no set, so that a case may define it."""
+        """Drop the reason against a name that has no set, so that a case may define it."""
 
         def freed(parts: Parts) -> Parts:
             kept = {other: why for other, why in parts.unusable.items() if other != name or name in parts.named}
@@ -163,7 +162,7 @@ class Mesh:
         return changed
 
     def labelled_like(self, grid: Any, cell_labels: Integers, facet_labels: Integers) -> "Mesh":
-        """Another grid whose labels mean what they mean here. It has no fields."""
+        """Return a mesh without fields on another grid, whose labels mean what they mean here."""
         regions, boundaries = replace(self.regions, labels=cell_labels), replace(self.boundaries, labels=facet_labels)
         return Mesh(self.comm, grid, regions, boundaries)
 
@@ -177,7 +176,7 @@ def _entities(grid: Any, dimension: int) -> tuple[Any, Integers]:
 
 
 def unlabelled(comm: Comm, grid: Any) -> Mesh:
-    """The mesh whose only named sets are `domain` and `all`. Collective."""
+    """Return the mesh whose only named sets are `domain` and `all`. Collective."""
     top = grid.topology.dim
     index_map, facets = _entities(grid, top - 1)
     uses = np.bincount(facets.ravel(), minlength=index_map.size_local + index_map.num_ghosts)
@@ -189,34 +188,41 @@ def unlabelled(comm: Comm, grid: Any) -> Mesh:
 
 
 def distribute(comm: Comm, points: Floats, cells: Integers, data: CellData | None = None) -> tuple[Any, CellData]:
-    """A balanced dolfinx mesh from blocks of points and of cells, and `data` in its order. Collective.
+    """Build a balanced dolfinx mesh from blocks of points and of cells, and put `data` in its order. Collective.
 
     Each rank gets an equal stretch of a Hilbert curve through the cells.
     """
-    dimension = points.shape[1]
     points, cells, data = np.ascontiguousarray(points, dtype=float), cells.astype(np.int64), dict(data or {})
     if comm.size > 1:
         route = Route(comm, _owners(comm, points, cells))
         cells, data = route.send(cells), {name: route.send(rows) for name, rows in data.items()}
-
-    def stay(*_: Any) -> Any:
-        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
-
-    element = basix.ufl.element("Lagrange", "triangle" if dimension == 2 else "tetrahedron", 1, shape=(dimension,))
-    grid = dolfinx_mesh.create_mesh(comm, cells, element, points, stay if comm.size > 1 else None)
-    order = input_order(comm, grid)
+    grid, order = create_grid(comm, points, cells)
     return grid, {name: rows[order] for name, rows in data.items()}
 
 
+def create_grid(comm: Comm, points: Floats, cells: Integers) -> tuple[Any, Integers]:
+    """Return a dolfinx mesh whose cells stay on their ranks, and its `input_order`. Collective."""
+    dimension = points.shape[1]
+    stay = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
+    element = basix.ufl.element("Lagrange", KINDS[dimension, dimension + 1], 1, shape=(dimension,))
+    grid = dolfinx_mesh.create_mesh(comm, cells, element, points, (lambda *_: stay) if comm.size > 1 else None)
+    return grid, input_order(comm, grid)
+
+
 def input_order(comm: Comm, grid: Any) -> Integers:
-    """For each cell, its row among this rank's input cells; dolfinx reorders them. Collective."""
+    """Return each cell's row among this rank's input cells, which dolfinx reorders. Collective."""
     original = np.asarray(grid.topology.original_cell_index)
     return original - offsets(comm, len(original))[comm.rank]
 
 
-def _owners(comm: Comm, points: Floats, cells: Integers) -> Integers:
+def bounding_box(comm: Comm, points: Floats) -> tuple[Floats, Floats]:
+    """Return the least and the largest coordinates of all ranks' points [point, axis]. Collective."""
     low = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
-    high = reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+    return low, reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def _owners(comm: Comm, points: Floats, cells: Integers) -> Integers:
+    low, high = bounding_box(comm, points)
     corners = fetch(comm, (points - low) / np.max(high - low), cells)
     keys = kernels.hilbert_keys(np.clip(np.einsum("cka->ca", corners) / cells.shape[1], 0, 1))
     shares = comm.allreduce(len(cells)) * np.arange(1, comm.size) / comm.size
@@ -224,5 +230,5 @@ def _owners(comm: Comm, points: Floats, cells: Integers) -> Integers:
 
 
 def facet_corners(dimension: int) -> Integers:
-    """[facet, corner of the facet]: the cell's corner. Facet i is opposite corner i."""
+    """Return the cell's corners [facet, corner of the facet]. Facet i is opposite corner i."""
     return np.array([np.delete(np.arange(dimension + 1), i) for i in range(dimension + 1)])

@@ -7,14 +7,14 @@ import numpy as np
 from hpcocp.arrays import Floats, Mask
 from hpcocp.mesh.location import locate
 from hpcocp.mesh.mesh import INTERIOR, Mesh
-from hpcocp.mesh.slits import BoundaryFacets, boundary_facets, into_boxes, one_of, pairs_within, within_reach
+from hpcocp.mesh.slits import BoundaryFacets, boundary_facets, into_boxes, one_of, pairs_in_reach, within_reach
 
 # Cells that part when each shrinks by this share only touch, to the digits of their file.
 TOUCHING = 0.01
 
 
 def find_buried_cell(mesh: Mesh) -> Floats | None:
-    """The centre of a cell at the boundary that lies in another cell too. Wherever bodies overlap, such cells do."""
+    """Find the centre of a cell at the boundary that lies in another cell, as some do where bodies overlap."""
     centres = mesh.vertices[np.any(mesh.boundaries.labels != INTERIOR, axis=1)].mean(axis=1)
     low, high = mesh.vertices.min(axis=(0, 1), initial=np.inf), mesh.vertices.max(axis=(0, 1), initial=-np.inf)
     route, rows = into_boxes(mesh.comm, centres, low, high)
@@ -24,12 +24,12 @@ def find_buried_cell(mesh: Mesh) -> Floats | None:
 
 
 def find_crossing(mesh: Mesh) -> Floats | None:
-    """A place where the boundary passes through itself, as where two polygons stand for one round wall."""
+    """Find a place where the boundary passes through itself, as where two polygons stand for one round wall."""
     own = boundary_facets(mesh)
     others = within_reach(mesh.comm, own)
     crossed = np.zeros(len(own.cells), dtype=bool)
     (own_low, own_high), (other_low, other_high) = _boxes(own), _boxes(others)
-    for mine, theirs in pairs_within(own.centres, own.reach, others.centres):
+    for mine, theirs in pairs_in_reach(own.centres, own.reach, others.centres):
         near = np.all((own_low[mine] <= other_high[theirs]) & (other_low[theirs] <= own_high[mine]), axis=1)
         mine, theirs = mine[near], theirs[near]
         apart = ~np.any(own.numbers[mine, :, None] == others.numbers[theirs, None], axis=(1, 2))
@@ -49,7 +49,7 @@ def _shrunk(cells: Floats) -> Floats:
 
 
 def simplices_meet(first: Floats, second: Floats) -> Mask:
-    """Whether pairs of cells [pair, corner, axis] meet. Not collective.
+    """Tell whether pairs of cells [pair, corner, axis] meet. Not collective.
 
     Two that do not are parted by the plane of a facet, or by one along an edge of each.
     """

@@ -25,13 +25,13 @@ class Refinement:
     parents: Integers  # children stay on their parent's rank
 
     def carry(self, data: Mapping[str, Floats]) -> CellData:
-        """Cellwise polynomials of any degrees, on the children."""
+        """Restrict cellwise polynomials of any degrees to the children."""
         dimension = self.fine.dimension
         return {name: self.prolong(rows, bernstein.degree_of(dimension, rows)) for name, rows in data.items()}
 
     @cached_property
     def _patterns(self) -> list[tuple[Integers, Floats]]:
-        """Children by their barycentric corners, which are corners and midpoints of the parent. Few kinds occur."""
+        """The children, grouped by their barycentric corners: corners and midpoints of the parent."""
         dimension = self.fine.dimension
         parents = self.coarse.vertices[self.parents]
         inverses = np.linalg.inv(self.coarse.vertices[:, 1:] - self.coarse.vertices[:, :1])[self.parents]
@@ -42,7 +42,7 @@ class Refinement:
         return [(each, np.column_stack([2 - halves[each[0]].sum(axis=1), halves[each[0]]]) / 2) for each in groups]
 
     def prolong(self, coefficients: Floats, degree: int) -> Floats:
-        """The same cellwise polynomials, by their Bernstein coefficients on the children."""
+        """Return the Bernstein coefficients on the children of the same cellwise polynomials."""
         if degree == 0:
             return coefficients[self.parents]
         dimension = self.fine.dimension
@@ -65,7 +65,7 @@ class Refinement:
         self.fine = fine.with_drifts((inherited + self._midpoint_errors()) * rounding.upwards(4))
 
     def _midpoint_errors(self) -> Floats:
-        """[cell, corner, axis]: how far each new point is from the exact midpoint of two stored ones."""
+        """Return how far each new point [cell, corner, axis] is from the exact midpoint of two stored ones."""
         errors = np.empty_like(self.fine.vertices)
         for group, corners in self._patterns:
             parents = self.coarse.vertices[self.parents[group]]
@@ -96,7 +96,7 @@ def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement
 
 
 def _longest_edges(mesh: Mesh, cells: Mask) -> Mask:
-    """[cell, edge]. All that tie count, so that no numbering decides."""
+    """Mark the longest edges [cell, edge]. All that tie count, so that no numbering decides."""
     first, second = np.array(basix.topology(mesh.grid.basix_cell())[1]).T
     vertices = mesh.vertices[cells]
     lengths = np.linalg.norm(vertices[:, first] - vertices[:, second], axis=2)
@@ -111,7 +111,7 @@ def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:
 
 
 def rebuilt(mesh: Mesh, points: Floats, cells: Integers, data: CellData) -> tuple[Mesh, CellData]:
-    """On a new grid of its own points and cells, with its labels and fields."""
+    """Return the mesh, with its labels, fields and `data`, on a new grid of its own points and cells."""
     labels = {"cell_labels": mesh.regions.labels, "facet_labels": mesh.boundaries.labels}
     fields = {f"field {name}": rows for name, rows in mesh.fields.items()}
     grid, moved = distribute(mesh.comm, points, cells, data | labels | fields)
@@ -120,7 +120,7 @@ def rebuilt(mesh: Mesh, points: Floats, cells: Integers, data: CellData) -> tupl
 
 
 def count_unknowns(mesh: Mesh, degree: int) -> int:
-    """The dimension of the Lagrange space."""
+    """Return the dimension of the Lagrange space."""
     count = 0
     for dimension in range(min(degree, mesh.dimension + 1)):
         entities = mesh.global_cells if dimension == mesh.dimension else mesh.entities(dimension)[0].size_global

@@ -29,26 +29,28 @@ class Shape:
     def simplices(self) -> int:
         dimension = len(self.cells)
         boxes = math.prod(self.cells)
-        return math.factorial(dimension) * (boxes - boxes // 2**dimension * (self.name in NOTCHES))
+        if self.name in NOTCHES:
+            boxes -= boxes // 2**dimension
+        return math.factorial(dimension) * boxes
 
     def in_unit_box(self, points: Floats) -> Floats:
-        """Points [..., axis], as shares of the bounding box."""
+        """Return points [..., axis] as shares of the bounding box."""
         return (points + 1) / 2 if self.name in NOTCHES else points / np.array(self.size)
 
     def evened(self) -> "Shape":
-        """A small mesh of the same shape, with nearly square cells."""
+        """Return a small mesh of the same shape, with nearly square cells."""
         step = 2 if self.name in NOTCHES else 1
         side = min((math.prod(self.size) / _EVEN_BOXES) ** (1 / len(self.cells)), min(self.size) / 2)
         return replace(self, cells=[step * max(round(length / side / step), 1) for length in self.size])
 
     def nested(self) -> list["Shape"]:
-        """The meshes whose cells are unions of this one's, coarsest first."""
+        """Return the meshes whose cells are unions of this one's, coarsest first."""
         common = math.gcd(*self.cells) // (2 if self.name in NOTCHES else 1)
         factors = [factor for factor in range(common, 0, -1) if common % factor == 0]
         return [replace(self, cells=[count // factor for count in self.cells]) for factor in factors]
 
     def mesh(self, comm: Comm) -> Mesh:
-        """Collective."""
+        """Build the mesh, with the sides of a rectangle or a box as named boundaries. Collective."""
         counts, notch = np.array(self.cells), NOTCHES.get(self.name)
         points = _grid_indices(comm, counts + 1) / counts
         points = 2 * points - 1 if notch else points * np.array(self.size)

@@ -4,13 +4,13 @@ The cells on the two sides of such facets are not joined, so the domain has a sl
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.mesh.location import barycentric
+from hpcocp.mesh.location import barycentric, pairs_within
 from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners
 from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
 from hpcocp.parallel.exchange import Route
@@ -19,8 +19,8 @@ from hpcocp.parallel.exchange import Route
 # files. The second is for a facet whose corners are all shared, as where a hanging node was moved onto a curved wall.
 NEAR, NEAR_IF_JOINED = 0.01, 0.2
 OVERLAP = 1e-6  # facets that share less of their width than this only touch
-_CHUNK = 2000  # facets whose neighbours are listed at a time
-_FEW_PAIRS = 500_000  # are all tried in less time than scipy takes to import
+_FEW_PAIRS = 500_000  # are all tried in less time than scipy.spatial takes to import
+_OPPOSED = -0.25  # a normal's component against another's main one, which is at least 1/√3
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class BoundaryFacets:
 
     @property
     def reach(self) -> Floats:
-        """No facet that is smaller and overlaps this one has its centre further away."""
+        """The distance within which lie the centres of all smaller facets that overlap each."""
         return 2 * np.linalg.norm(self.corners - self.centres[:, None], axis=2).max(axis=1)
 
     @property
@@ -56,7 +56,7 @@ class BoundaryFacets:
 
 
 def find_slits(mesh: Mesh) -> Slits:
-    """A hanging node lies on a facet that smaller ones cover, and these share its corners."""
+    """Find a hanging node, which lies on a facet that smaller ones with its corners cover, and any overlap."""
     own = boundary_facets(mesh)
     others = within_reach(mesh.comm, own)
     touched, hangs = np.zeros((2, len(own.cells)), dtype=bool)
@@ -86,7 +86,7 @@ def boundary_facets(mesh: Mesh) -> BoundaryFacets:
 
 
 def within_reach(comm: Comm, own: BoundaryFacets) -> BoundaryFacets:
-    """The facets of all ranks whose centres lie in the box that this rank's facets reach."""
+    """Return the facets of all ranks whose centres lie in the box that this rank's facets reach."""
     centres, reach = own.centres, own.reach[:, None]
     low, high = (centres - reach).min(axis=0, initial=np.inf), (centres + reach).max(axis=0, initial=-np.inf)
     route, rows = into_boxes(comm, centres, low, high)
@@ -94,42 +94,35 @@ def within_reach(comm: Comm, own: BoundaryFacets) -> BoundaryFacets:
 
 
 def into_boxes(comm: Comm, points: Floats, low: Floats, high: Floats) -> tuple[Route, Integers]:
-    """Each rank gives a box. Returns the rows of `points`, once for each box that holds them, and the route there."""
+    """Return a route to the ranks whose boxes hold `points`, and the points' rows, once for each such box."""
     wanted = [np.flatnonzero(np.all((a <= points) & (points <= b), axis=1)) for a, b in comm.allgather((low, high))]
     return Route(comm, np.repeat(np.arange(comm.size), list(map(len, wanted)))), np.concatenate(wanted)
 
 
 def _facing_pairs(own: BoundaryFacets, others: BoundaryFacets) -> Iterator[tuple[Integers, Integers]]:
-    """Pairs within reach that face in about opposite directions. Neighbours on a flat wall are never listed."""
+    """Yield the pairs within reach that face in about opposite directions, unlike neighbours on a flat wall."""
     centres, reach, normals = own.centres, own.reach, own.normals
     other_centres, other_normals = others.centres, others.normals
     main_axes = np.abs(normals).argmax(axis=1)
     for axis, sign in itertools.product(range(normals.shape[1]), (1, -1)):
         facing = np.flatnonzero((main_axes == axis) & (sign * normals[:, axis] > 0))
-        opposed = np.flatnonzero(sign * other_normals[:, axis] < -0.25)  # a main component is at least 1/√3
-        for mine, theirs in pairs_within(centres[facing], reach[facing], other_centres[opposed]):
+        opposed = np.flatnonzero(sign * other_normals[:, axis] < _OPPOSED)
+        for mine, theirs in pairs_in_reach(centres[facing], reach[facing], other_centres[opposed]):
             yield facing[mine], opposed[theirs]
 
 
-def pairs_within(centres: Floats, reach: Floats, points: Floats) -> Iterator[tuple[Integers, Integers]]:
-    if len(centres) * len(points) <= _FEW_PAIRS:
-        mine, theirs = np.nonzero(np.linalg.norm(centres[:, None] - points, axis=2) <= reach[:, None])
-        yield mine, theirs
-        return
-    from scipy.spatial import KDTree
-
-    tree = KDTree(points)
-    near = np.flatnonzero(tree.query_ball_point(centres, reach, return_length=True) > 0)
-    for start in range(0, len(near), _CHUNK):
-        chunk = near[start : start + _CHUNK]
-        found = tree.query_ball_point(centres[chunk], reach[chunk])
-        yield np.repeat(chunk, list(map(len, found))), np.concatenate(found)
+def pairs_in_reach(centres: Floats, reach: Floats, points: Floats) -> Iterable[tuple[Integers, ...]]:
+    """Return the rows of the pairs of a centre and a point within its reach, in chunks."""
+    if len(centres) * len(points) > _FEW_PAIRS:
+        return pairs_within(centres, reach, points)
+    return [np.nonzero(np.linalg.norm(centres[:, None] - points, axis=2) <= reach[:, None])]
 
 
 def _beyond_an_edge(coordinates: Floats) -> Mask:
-    """Whether all corners [pair, corner, coordinate] lie outside one edge, or one end, of the other facet."""
+    """Tell whether all corners [pair, corner, coordinate] lie outside one edge, or end, of the other facet."""
     return np.any(np.all(coordinates[..., :-1] < OVERLAP, axis=1), axis=1)
 
 
 def one_of(comm: Comm, found: Mask, places: Floats) -> Floats | None:
+    """Return one of the `places` [entry, axis] that are `found` on any rank, or None."""
     return row_of_largest(comm, found, places) if anywhere(comm, found) else None

@@ -5,13 +5,12 @@ thus cut it alike, whatever the numbering. A solid is then the cone from its own
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.mesh.elements import Block, Kind
+from hpcocp.mesh.elements import KINDS, Block, Kind
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
 from hpcocp.parallel.exchange import fetch
@@ -23,16 +22,12 @@ FACES: dict[Kind, list[list[int]]] = {
     "hexahedron": [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
 SLIVER = 0.01  # of a solid's volume: a tetrahedron below it has the solid split from its centre instead
+BETTER = 1 + 1e-9  # the factor by which a quadrilateral's second diagonal must beat its first
 FLAT = 1e-6  # the twist of a face, over its size, that rounded coordinates explain
 
 
-class Split(NamedTuple):
-    corners: Integers
-    parents: Integers  # the row of each one's element
-
-
 class Splitter:
-    """`points` are the given ones, and then the centres of the solids that no corner sees whole."""
+    """A splitter of elements, whose `points` are the given ones and the centres of solids that no corner sees whole."""
 
     def __init__(self, comm: Comm, points: Floats, cells: Sequence[Block], dimension: int) -> None:
         self._comm, self._dimension = comm, dimension
@@ -50,10 +45,11 @@ class Splitter:
         self._centres = {key: number for number, key in enumerate(centres, comm.allreduce(len(points)))}
         self.points = np.vstack([points, *centres.values()]) if comm.rank == comm.size - 1 else points
 
-    def split(self, block: Block) -> Split:
+    def split(self, block: Block) -> Block:
+        """Return the simplices, each in its element's group. Their `numbers` are the rows of their elements."""
         corners, rows = block.corners.astype(np.int64), np.arange(len(block.nodes))
         if block.is_simplex:
-            return Split(corners, rows)
+            return Block(block.kind, corners, block.groups, rows)
         x = fetch(self._comm, self.points, corners)
         if self._dimension == 2:
             corners = np.where(_other_diagonal_is_better(self._comm, x)[:, None], np.roll(corners, -1, axis=1), corners)
@@ -67,11 +63,13 @@ class Splitter:
             pieces = np.insert(pieces, 0, apexes[:, None], axis=2)
         # A repeated corner marks a face at the apex, or an edge that the element has collapsed.
         kept = np.all(np.diff(np.sort(pieces, axis=2), axis=2) > 0, axis=2).T
-        return Split(pieces.transpose(1, 0, 2)[kept], np.nonzero(kept)[1])
+        parents = np.nonzero(kept)[1]
+        kind = KINDS[block.dimension, block.dimension + 1]
+        return Block(kind, pieces.transpose(1, 0, 2)[kept], block.where(parents).groups, parents)
 
 
 def twisted_face(comm: Comm, points: Floats, block: Block) -> Floats | None:
-    """The centre of the solid whose face is farthest from flat. None if all are flat."""
+    """Return the centre of the solid whose face is farthest from flat, or None if all are flat."""
     if block.kind not in FACES:
         return None
     x = fetch(comm, points, block.corners.astype(np.int64))
@@ -87,12 +85,12 @@ def _keys(corners: Integers) -> list[tuple[int, ...]]:
 
 
 def _ranks(x: Floats) -> Integers:
-    """[element, corner]: its place when they are ordered by x, then y, then z."""
+    """Return each corner's place [element, corner] when they are ordered by x, then y, then z."""
     return np.argsort(np.lexsort(x.transpose(2, 0, 1)[::-1], axis=1), axis=1)
 
 
 def _triangles(faces: list[list[int]], ranks: Integers) -> Integers:
-    """[element, triangle, corner of the triangle]: the element's corner."""
+    """Return the triangles of the faces by the element's corners [element, triangle, corner of the triangle]."""
     triangles = []
     for face in faces:
         turned = np.array(face)[(ranks[:, face].argmin(axis=1)[:, None] + np.arange(len(face))) % len(face)]
@@ -101,7 +99,7 @@ def _triangles(faces: list[list[int]], ranks: Integers) -> Integers:
 
 
 def _sees_all_faces(kind: Kind, x: Floats, apexes: Floats, least_share: float) -> Mask:
-    """Whether the tetrahedra of each cone turn one way, and have more than that share of its volume."""
+    """Tell whether the tetrahedra of each cone turn one way, and have more than that share of its volume."""
     edges = x[np.arange(len(x))[:, None, None], _triangles(FACES[kind], _ranks(x))] - apexes[:, None, None]
     collapsed = np.any(np.all(edges == 0, axis=3) | np.all(edges == np.roll(edges, 1, axis=2), axis=3), axis=2)
     volumes = np.where(collapsed, 0, np.linalg.det(edges))
@@ -110,10 +108,10 @@ def _sees_all_faces(kind: Kind, x: Floats, apexes: Floats, least_share: float) -
 
 
 def _other_diagonal_is_better(comm: Comm, x: Floats) -> Mask:
-    """For quadrilaterals in the plane: whether the diagonal from corner 1 leaves the larger smaller triangle."""
+    """Mark the plane quadrilaterals whose diagonal from corner 1 leaves the larger smaller triangle."""
     after, before = np.roll(x, -1, axis=1) - x, np.roll(x, 1, axis=1) - x
     areas = after[..., 0] * before[..., 1] - after[..., 1] * before[..., 0]  # of the triangle at each corner
     areas *= np.sign(areas.sum(axis=1, keepdims=True))
     if anywhere(comm, np.maximum(areas[:, 0::2].min(axis=1), areas[:, 1::2].min(axis=1)) < 0):
         raise InputError("a quadrilateral crosses itself")
-    return areas[:, 0::2].min(axis=1) > (1 + 1e-9) * areas[:, 1::2].min(axis=1)
+    return areas[:, 0::2].min(axis=1) > BETTER * areas[:, 1::2].min(axis=1)

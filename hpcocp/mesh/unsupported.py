@@ -1,4 +1,4 @@
-"""What a mesh states and hpcocp cannot do is refused, unless `mesh.ignore` says to solve without it."""
+"""Refusing what a mesh states and hpcocp cannot do, unless `mesh.ignore` says to solve without it."""
 
 import json
 from collections.abc import Mapping
@@ -18,6 +18,7 @@ class Ignored:
         return name.lower() in (each.strip().lower() for each in self.names)
 
     def remedy(self, *more: str) -> str:
+        """Return the clause that tells the user how to ignore these names too."""
         return f"set ignore = {json.dumps([*self.names, *more], ensure_ascii=False)} in [mesh]"
 
     def require(self, causes: Mapping[str, str], watch: Watch) -> None:

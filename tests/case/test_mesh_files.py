@@ -89,6 +89,7 @@ def test_check_says_what_each_boundary_part_gets(comm):
     assert re.search(r"\(in no named set\) +4 +Neumann 0", text)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("name", "words"),
     [
@@ -131,6 +132,7 @@ def test_bad_cells(comm, folder, points, cells, words):
     assert words in refusal(plain, comm, path)
 
 
+@pytest.mark.ranks
 def test_a_piece_without_a_wall(comm, folder):
     path, points = folder / "pieces.xdmf", np.array([[0.0, 0], [1, 0], [0, 1], [3, 0], [4, 0], [3, 1]])
     on_root(comm, lambda: meshio.write_points_cells(path, points, [("triangle", np.arange(6).reshape(2, 3))]))
@@ -164,6 +166,7 @@ def tagged_bar(comm, cell_type):
     return grid, mesh.meshtags(grid, top, cells, halves), mesh.meshtags(grid, top - 1, np.sort(wall), 11)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral", "tetrahedron"])
 def test_a_dolfinx_mesh_with_tags(comm, cell_type):
     grid, cells, facets = tagged_bar(comm, mesh.CellType[cell_type])
@@ -184,6 +187,7 @@ def test_xdmf_from_dolfinx(comm, folder, cell_type):
     assert_is_the_bar(bar(comm, folder / "bar.xdmf", "1", "11"))
 
 
+@pytest.mark.ranks
 def test_xdmf_from_meshio_with_facets_in_a_second_file(comm, folder):
     def convert():
         source = meshio.read(MESHES / "ascii41.msh")

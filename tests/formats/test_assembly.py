@@ -6,7 +6,7 @@ from helpers import refusal
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpcocp.formats.common.files import are_loose, assembled, with_named_sets
+from hpcocp.formats.common.assembly import are_loose, assembled
 from hpcocp.mesh.elements import Block
 
 POINTS = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [5, 5, 5]])
@@ -55,5 +55,5 @@ def test_loose_elements_against_sets(shells, solids):
 
 
 def test_named_sets_may_be_added_in_turns():
-    raw = with_named_sets(with_named_sets(assembled(POINTS, [SOLIDS], []), {"a": [SOLIDS]}), {"b": [SOLIDS]})
+    raw = assembled(POINTS, [SOLIDS], []).with_named_sets({"a": [SOLIDS]}).with_named_sets({"b": [SOLIDS]})
     assert list(raw.names.values()) == ["a", "b"]

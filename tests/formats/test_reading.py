@@ -3,8 +3,6 @@
 import errno
 import gzip
 import os
-import resource
-from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -13,7 +11,7 @@ import pytest
 from helpers import problem_of, refusal
 
 import hpcocp
-from hpcocp.formats.common.files import reading
+from hpcocp.formats.common.files import read_bytes, reading
 
 MESH = Path(__file__).parents[1] / "case" / "meshes" / "solid.msh"
 
@@ -67,20 +65,10 @@ def test_an_hdf5_file_that_is_in_use(tmp_path):
     assert "open and locked" in str(error)
 
 
-@contextmanager
-def files_limited_to(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
-
-def test_no_room_to_unpack(tmp_path):
-    (path := tmp_path / "solid.msh.gz").write_bytes(gzip.compress(MESH.read_bytes() + b"\n" * 2**21))
-    with pytest.raises(hpcocp.StorageError, match=r"solid\.msh\.gz: .*TMPDIR"), files_limited_to(2**20):
-        problem_of(None, path)
+def test_an_archive_is_refused_just_if_it_unpacks_to_more_than_the_limit(tmp_path):
+    (path := tmp_path / "a.gz").write_bytes(gzip.compress(b"x" * 5000))
+    assert read_bytes(path, 5000) == b"x" * 5000
+    assert "unpacks to more" in refusal(read_bytes, path, 4999)
 
 
 @pytest.mark.parametrize("spoil", [lambda data: data[:-30], lambda data: b"no" + data])

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from hpcocp.expressions import bernstein
 from hpcocp.formats.fields.dolfinx_function import field_from_function
 from hpcocp.formats.fields.on_simplices import as_one, on_block
-from hpcocp.formats.fields.shape_functions import CORNERS, Shapes, lattice
+from hpcocp.formats.fields.shape_functions import CORNERS, ShapeFunctions, lattice
 from hpcocp.mesh.elements import Block
 
 
@@ -34,7 +34,7 @@ def distorted(kind, seed, size=0.1):
 
 @given(st.sampled_from(list(CORNERS)), st.integers(0, 999))
 def test_a_quadratic_is_reproduced_on_any_cell_whatever_the_order_of_its_nodes(kind, seed):
-    places, linear = lattice(kind, 2), Shapes(kind, CORNERS[kind])
+    places, linear = lattice(kind, 2), ShapeFunctions(kind, CORNERS[kind])
     others = np.random.default_rng(seed).permutation([p for p in places if p.tolist() not in CORNERS[kind].tolist()])
     points = linear.at(np.vstack([CORNERS[kind], others])) @ distorted(kind, seed) + 1000
     field = on_block(points, Block(kind, np.arange(len(points))[None]), quadratic(points - 1000)[None])
@@ -126,6 +126,7 @@ def test_a_function_has_the_values_that_dolfinx_finds(cell, element):
     assert (field.wholes is None) == (cell != "pyramid" and element[1] < 4)
 
 
+@pytest.mark.ranks
 def test_all_ranks_have_one_degree_and_a_missing_value_is_not_smeared(comm):
     grid = mesh.create_unit_square(comm, 4, 1, mesh.CellType.quadrilateral)
     function = fem.Function(fem.functionspace(grid, ("Lagrange", 1)))

@@ -2,105 +2,36 @@
 
 import gzip
 import os
-from pathlib import Path
+import sys
 
 import meshio
 import numpy as np
 import pytest
-from dolfinx import fem, io, mesh
 from helpers import measures, refusal
-from mpi4py import MPI
-from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
+from vtk_files import (
+    APART,
+    FILES,
+    as_points,
+    decode_in_this_process,
+    field_of,
+    grid_of,
+    in_series,
+    problem_on,
+    saved,
+    strip,
+    values_of,
+    with_arrays,
+)
+from vtkmodules import vtkCommonCore, vtkCommonDataModel
 from vtkmodules.util.numpy_support import numpy_to_vtk
 
 import hpcocp
-from hpcocp.formats.fields.field_file import field_from_file
-from hpcocp.formats.vtk import decoder as vtk_decoder
 from hpcocp.formats.vtk import reader as vtu
-from hpcocp.sampling.cells import CellSamples
-
-FILES = Path(__file__).parent.parent / "case" / "files"
-APART = vtu._decoded
 
 
 @pytest.fixture(autouse=True)
-def decoded_in_this_process(monkeypatch):
-    """Which saves half a second for each file."""
-    monkeypatch.setattr(vtu, "_decoded", lambda paths: [vtk_decoder.decoded(path) for path in paths])
-
-
-def problem_on(path, comm=MPI.COMM_SELF, regions=(), **keys):
-    """The case uses those regions."""
-    cost = {"tracking": "l2", "target": 0, "alpha": 1}
-    named = {"regions": {"used": list(regions)}} if regions else {}
-    return hpcocp.build_problem({"mesh": {"file": path, **keys}, "cost": cost} | named, comm=comm)
-
-
-def field_of(path, name=None, dimension=2):
-    return field_from_file(MPI.COMM_SELF, path, dimension, name, "datum", "`field`")
-
-
-def values_of(path, points, name=None):
-    points = np.array(points, dtype=float)
-    return CellSamples(MPI.COMM_SELF, field_of(path, name, points.shape[1])[0]).at(points).values
-
-
-def as_points(points):
-    held = vtkCommonCore.vtkPoints()
-    held.SetData(
-        numpy_to_vtk(np.column_stack([np.array(points, dtype=float), np.zeros((len(points), 2))])[:, :3], True)
-    )
-    return held
-
-
-def with_arrays(dataset, nodal=None, cellwise=None):
-    for data, arrays in ((dataset.GetPointData(), nodal), (dataset.GetCellData(), cellwise)):
-        for name, values in (arrays or {}).items():
-            array = numpy_to_vtk(np.array(values, dtype=np.uint8 if name == "vtkGhostType" else None), deep=True)
-            array.SetName(name)
-            data.AddArray(array)
-    return dataset
-
-
-def grid_of(points, cells, nodal=None, cellwise=None):
-    """`cells` are pairs of a type and its nodes."""
-    grid = vtkCommonDataModel.vtkUnstructuredGrid()
-    grid.SetPoints(as_points(points))
-    for code, nodes in cells:
-        grid.InsertNextCell(code, len(nodes), list(map(int, nodes)))
-    return with_arrays(grid, nodal, cellwise)
-
-
-def saved(path, dataset, *calls):
-    writer = vtkIOLegacy.vtkDataSetWriter() if path.suffix == ".vtk" else vtkIOXML.vtkXMLDataSetWriter()
-    writer.SetFileName(str(path))
-    writer.SetInputData(dataset)
-    for name, *arguments in calls:
-        getattr(writer, name)(*arguments)
-    assert writer.Write()
-    return path
-
-
-def strip(start, stop, nodal=None, cellwise=None):
-    """Unit squares side by side. Their points go up each vertical edge in turn."""
-    points = [(x, y) for x in range(start, stop + 1) for y in (0, 1)]
-    return grid_of(points, [(9, 2 * k + np.array([0, 2, 3, 1])) for k in range(stop - start)], nodal, cellwise)
-
-
-def in_parallel(folder, *grids):
-    names = [saved(folder / f"part{index}.vtu", grid).name for index, grid in enumerate(grids)]
-    pieces = "".join(f'<Piece Source="{name}"/>' for name in names)
-    (path := folder / "whole.pvtu").write_text(f"<VTKFile><PUnstructuredGrid>{pieces}</PUnstructuredGrid></VTKFile>")
-    return path
-
-
-def in_series(folder, *entries):
-    """Each entry is a grid and its attributes."""
-    lines = [
-        f'<DataSet {keys} file="{saved(folder / f"{i}.vtu", grid).name}"/>' for i, (grid, keys) in enumerate(entries)
-    ]
-    (path := folder / "series.pvd").write_text(f"<VTKFile><Collection>{''.join(lines)}</Collection></VTKFile>")
-    return path
+def in_this_process(monkeypatch):
+    decode_in_this_process(monkeypatch)
 
 
 ENCODINGS = {
@@ -134,9 +65,10 @@ def test_a_file_that_was_cut_short_is_refused_or_still_whole(tmp_path, monkeypat
         for length in range(0, len(whole), len(whole) // 40):
             paths.append(tmp_path / f"{length}-{name}")
             paths[-1].write_bytes(whole[:length])
+    contents = [path.read_bytes() for path in paths]
     while len(answers) < len(paths):  # one process serves all, unless a file ends it
-        answers += APART(paths[len(answers) :])
-    monkeypatch.setattr(vtu, "_decoded", lambda wanted: [answers[paths.index(*wanted)]])
+        answers += APART(contents[len(answers) :])
+    monkeypatch.setattr(vtu, "_decoded", lambda wanted: [answers[contents.index(*wanted)]])
     for path in paths:
         try:
             raw = vtu.read_mesh(path)
@@ -158,6 +90,16 @@ def test_the_real_process_reads_gzipped_files_and_survives_damage(tmp_path, monk
     path.write_text(text.replace("POINTS 6", f"POINTS {10**15}"))
     assert "states more points or cells than the memory holds" in refusal(problem_on, path)
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_reader_that_runs_too_long_is_ended(tmp_path, monkeypatch):
+    program = "import sys, runpy; d = runpy.run_path(sys.argv[-1]); g = d['main'].__globals__\n"
+    program += "g.update(CPU_SECONDS=0.01, _xml_datasets=lambda content: all(iter(lambda: 1, 0))); d['main']()"
+    (python := tmp_path / "python").write_text(f"#!{sys.executable}\n{program}\n")
+    python.chmod(0o700)
+    monkeypatch.setattr(vtu, "_decoded", APART)
+    monkeypatch.setattr(vtu.sys, "executable", os.fspath(python))
+    assert "VTK's reader fails on it" in refusal(problem_on, FILES / "pv.vtu")
 
 
 @pytest.mark.parametrize(
@@ -286,110 +228,6 @@ def test_other_cells_are_refused_by_name(tmp_path):
         assert "polyhedra" in refusal(problem_on, saved(tmp_path / name, grid))
 
 
-def test_ghost_cells_count_for_nothing(tmp_path):
-    left = strip(0, 3, None, {"k": [1.5, 2.5, 0], "tags": [1, 1, 9], "vtkGhostType": [0, 0, 1]})
-    right = strip(1, 4, None, {"k": [0, 3.5, 4.5], "tags": [9, 2, 2], "vtkGhostType": [1, 0, 0]})
-    problem = problem_on(path := in_parallel(tmp_path, left, right))
-    assert (measures(problem), measures(problem, True)) == ({"domain": 4, "1": 2, "2": 2}, {"all": 10})
-    assert values_of(path, [[x + 0.5, 0.3] for x in range(4)], "k").tolist() == [1.5, 2.5, 3.5, 4.5]
-    old = saved(tmp_path / "old.vtk", strip(0, 3, None, {"vtkGhostLevels": np.uint8([0, 1, 2])}))
-    assert measures(problem_on(old)) == {"domain": 1}
-
-
-def test_a_ghost_point_takes_its_owners_value(tmp_path):
-    left = strip(0, 1, {"T": [1.0, 1, 2, 2], "vtkGhostType": [0, 0, 0, 0]})
-    right = strip(1, 2, {"T": [0.0, 0, 3, 3], "vtkGhostType": [1, 1, 0, 0]})
-    assert values_of(in_parallel(tmp_path, left, right), [[1.5, 0.5]]) == pytest.approx([2.5])
-
-
-def test_pieces_that_overlap_unmarked_must_agree(tmp_path):
-    path = in_parallel(tmp_path, strip(0, 2, None, {"k": [1.0, 2]}), strip(1, 3, None, {"k": [2.0, 3]}))
-    assert measures(problem_on(path), True) == {"all": 8}
-    assert values_of(path, [[1.5, 0.3]]) == [2]
-    in_parallel(tmp_path, strip(0, 2, None, {"k": [1.0, 0]}), strip(1, 3, None, {"k": [2.0, 3]}))
-    assert "(1.5, 0.5) twice" in refusal(field_of, path)
-
-
-@pytest.mark.parametrize("marks", [{"vtkValidPointMask": np.int8([1] * 5 + [0])}, {"vtkGhostType": [0] * 5 + [2]}])
-def test_a_masked_value_is_missing(tmp_path, marks):
-    path = saved(tmp_path / "a.vtu", strip(0, 2, {"T": [300.0] * 5 + [0], **marks}))
-    assert values_of(path, [[0.5, 0.5], [1.7, 0.9]]) == pytest.approx([300, np.nan], nan_ok=True)
-
-
-def squares(corners, cut=(), ids=None):
-    """Unit squares by their lower left corners. Those above y = 1 have their own copy of the points (x, 1) in `cut`."""
-    keys = [
-        [(x + i, y + j, y >= 1 == y + j and x + i in cut) for i, j in [(0, 0), (1, 0), (1, 1), (0, 1)]]
-        for x, y in corners
-    ]
-    points = sorted({key for cell in keys for key in cell})
-    nodal = ids and {ids: [100 * x + 10 * y + copy for x, y, copy in points]}
-    return grid_of([key[:2] for key in points], [(9, list(map(points.index, cell))) for cell in keys], nodal)
-
-
-def test_a_crack_across_pieces_stays_open(tmp_path):
-    columns = [squares([(x, 0), (x, 1)], cut=(0, 1)) for x in range(3)]
-    assert measures(problem_on(in_parallel(tmp_path, *columns), slits=True), True) == {"all": 14}
-
-
-@pytest.mark.parametrize("ids", ["GlobalNodeId", "vtkOriginalPointIds"])
-def test_global_ids_keep_a_crack_between_pieces_open(tmp_path, ids):
-    rows = [squares([(x, y) for x in range(3)], cut=(0, 1), ids=ids) for y in (0, 1)]
-    assert measures(problem_on(in_parallel(tmp_path, *rows), slits=True), True) == {"all": 14}
-
-
-def test_ids_that_count_within_each_piece_are_not_global(tmp_path):
-    pieces = [strip(x, x + 1, {"vtkOriginalPointIds": range(4)}) for x in (0, 1)]
-    assert measures(problem_on(in_parallel(tmp_path, *pieces)), True) == {"all": 6}
-
-
-def test_a_crack_that_only_ids_could_keep_open_is_refused(tmp_path):
-    path = in_parallel(tmp_path, squares([(0, 0), (0, 1), (1, 0)], (0, 1)), squares([(1, 1), (2, 0), (2, 1)], (0, 1)))
-    assert "closes any crack" in refusal(problem_on, path, slits=True)
-
-
-def test_cells_with_points_of_their_own_are_joined_on_request(tmp_path):
-    points = [(x + i, y + j) for x in (0, 1) for y in (0, 1) for i, j in [(0, 0), (1, 0), (1, 1), (0, 1)]]
-    path = saved(tmp_path / "a.vtu", grid_of(points, [(9, range(k, k + 4)) for k in range(0, 16, 4)]))
-    assert 'ignore = ["cracks"]' in refusal(problem_on, path)
-    assert measures(problem_on(path, ignore=["cracks"]), True) == {"all": 8}
-
-
-def test_several_pieces_in_one_file(tmp_path):
-    texts = [saved(tmp_path / "a.vtu", strip(x, x + 1), ("SetDataModeToAscii",)).read_text() for x in (0, 1)]
-    second = texts[1][texts[1].index("<Piece") : texts[1].index("</UnstructuredGrid>")]
-    (tmp_path / "a.vtu").write_text(texts[0].replace("</UnstructuredGrid>", f"{second}</UnstructuredGrid>"))
-    assert measures(problem_on(tmp_path / "a.vtu"), True) == {"all": 6}
-
-
-@pytest.mark.parametrize("parts", [('part="0"', 'part="1"'), ("", "")])
-def test_all_parts_of_the_latest_step(tmp_path, parts):
-    entries = [
-        (strip(x, x + 1, None, {"k": [time + x + 0.5]}), f'timestep="{time}" {parts[x]}')
-        for time in (2, 10, 9)
-        for x in (0, 1)
-    ]
-    path = in_series(tmp_path, *entries)
-    assert measures(problem_on(path), True) == {"all": 6}
-    assert values_of(path, [[0.5, 0.2], [1.5, 0.2]]).tolist() == [10.5, 11.5]
-    assert "the last of 3 steps (time 10)" in field_of(path)[1]
-
-
-def test_a_step_that_is_written_again_replaces_the_first(tmp_path):
-    path = in_series(tmp_path, *[(strip(0, 2, None, {"k": [k, k]}), 'timestep="0" part="0"') for k in (1.5, 2.5)])
-    assert values_of(path, [[0.5, 0.2]]) == [2.5]
-    assert "overlap in part" in refusal(problem_on, in_series(tmp_path, (strip(0, 2), ""), (strip(1, 3), "")))
-    (tmp_path / "1.vtu").unlink()
-    assert "1.vtu is missing" in refusal(problem_on, path)
-
-
-def test_a_part_with_the_tags_of_facets(tmp_path):
-    wall = grid_of([(0, 0), (0, 1)], [(3, [0, 1])], None, {"boundary": [1]})
-    path = in_series(tmp_path, (strip(0, 2, None, {"material": [1, 2]}), 'part="0"'), (wall, 'part="1"'))
-    problem = problem_on(path)
-    assert (measures(problem), measures(problem, True)) == ({"domain": 2, "1": 1, "2": 1}, {"all": 6, "1": 1})
-
-
 @pytest.mark.parametrize("in_a_series", [False, True])
 def test_a_name_must_stand_for_one_scalar(tmp_path, in_a_series):
     grid = strip(0, 1, {"T": [1.0] * 4, "datum": [[3.0, 4, 5]] * 4}, {"T": [2.0]})
@@ -459,22 +297,3 @@ def test_nodal_values_are_taken_with_vtks_shape_functions(tmp_path, code, count)
     for probe, row in zip(probes, weights, strict=True):
         grid.GetCell(0).InterpolateFunctions([*probe, 0][:3], row)
     assert values_of(saved(tmp_path / "a.vtu", grid), probes @ matrix) == pytest.approx(weights @ values, abs=1e-9)
-
-
-@pytest.mark.parametrize(("cell", "degree"), [("triangle", 3), ("quadrilateral", 3), ("hexahedron", 2)])
-def test_the_files_of_dolfinx_on_any_number_of_ranks(comm, folder, cell, degree):
-    kind = mesh.CellType[cell]
-    grid = (
-        mesh.create_unit_cube(comm, 3, 1, 2, kind)
-        if cell == "hexahedron"
-        else mesh.create_unit_square(comm, 3, 3, kind)
-    )
-    function = fem.Function(fem.functionspace(grid, ("Lagrange", degree)), name="T")
-    function.interpolate(lambda x: x[0] ** (degree - 1) * x[1] + x[2])
-    with io.VTKFile(comm, folder / "T.pvd", "w") as file:
-        file.write_function(function)
-    comm.Barrier()
-    points = np.random.default_rng(0).random((9, grid.topology.dim))
-    assert measures(problem_on(folder / "T.pvd", comm), True) == {"all": 2 * grid.topology.dim}
-    wanted = points[:, 0] ** (degree - 1) * points[:, 1] + points[:, 2:].sum(axis=1)
-    assert values_of(folder / "T.pvd", points) == pytest.approx(wanted)

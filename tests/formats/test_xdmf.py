@@ -79,6 +79,7 @@ def test_the_files_of_paraview_legacy_fenics_and_meshio(tmp_path):
             assert "truncated" in refusal(problem_on, path)
 
 
+@pytest.mark.ranks
 def test_a_mixed_topology_with_a_reference_and_sets(comm, folder):
     points = item([[0, 0], [1, 0], [1, 1], [0, 1], [2, 0]], 'Name="points"')
     referring = '<Geometry Type="XY"><DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="{}"]</DataItem></Geometry>'
@@ -95,6 +96,40 @@ def test_a_mixed_topology_with_a_reference_and_sets(comm, folder):
     )
 
 
+@pytest.mark.parametrize(
+    "pointer",
+    [
+        "xpointer(/Xdmf/Domain/Grid[@Name='large']/*[self::Topology or self::Geometry])",
+        "xpointer(//Grid[@Name != 'small' and Geometry]/*)",
+        "xpointer(/Xdmf/Domain/Grid[2]/Topology | /Xdmf/Domain/Grid[2]/Geometry)",
+    ],
+)
+def test_a_field_lies_on_the_grid_that_its_xpath_selects(tmp_path, pointer):
+    large = grid(name="large", geometry=f'<Geometry GeometryType="XY">{item(10 * np.array(POINTS))}</Geometry>')
+    field = f'<Grid><!-- a remark --><xi:include xpointer="{pointer}"/>{attribute("T", [1.5, 2.5])}</Grid>'
+    assert value_of(saved(tmp_path, grid(name="small"), large, field), [2, 8]) == 2.5
+
+
+def test_inclusions_by_place_under_a_namespace_in_brackets(tmp_path):
+    both = "".join(f'<xi:include xpointer="element(/1/1/1/{child})"/>' for child in (1, 2))
+    path = saved(tmp_path, grid(), f"<Grid>{both}{attribute('T', [1.5, 2.5])}</Grid>")
+    path.write_text(path.read_text().replace('xi="', 'xi="[').replace('XInclude"', 'XInclude]"'))
+    assert value_of(path, [0.2, 0.8]) == 2.5
+
+
+def test_only_the_files_own_entities_are_read(tmp_path):
+    (tmp_path / "points.txt").write_text(numbers := "0 0 2 0 1 1 0 1")
+    (tmp_path / "Xdmf.dtd").write_text(f'<!ENTITY points "{numbers}">')
+    body = (path := saved(tmp_path, grid())).read_text().replace(numbers, "&points;")
+    doctype = f'<!DOCTYPE Xdmf SYSTEM "{tmp_path / "Xdmf.dtd"}" [{{}}]>'
+    path.write_text(doctype.format(f'<!ENTITY points "{numbers}">') + body)
+    assert measures(problem_on(path)) == {"domain": 1.5}
+    for declared in ("", f'<!ENTITY points SYSTEM "{tmp_path / "points.txt"}">'):
+        path.write_text(doctype.format(declared) + body)
+        assert "Entity 'points' not defined" in refusal(problem_on, path)
+
+
+@pytest.mark.ranks
 def test_grids_of_tags_that_use_one_id_for_different_sets(comm, folder):
     def tags(name, cells, ids):
         return grid(attribute(name, ids), cells=topology(cells), name=name)

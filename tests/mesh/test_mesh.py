@@ -17,6 +17,7 @@ def measure(mesh, members):
     return total(mesh.comm, Simplices.of(mesh, Watch(mesh.comm), members).measures)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     ("shape", "volume", "surface"),
     [
@@ -40,6 +41,7 @@ def test_unknowns_are_counted(comm):
     ]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("case", ["lshape", "cube"])
 def test_sets_and_functions_survive_refinement_and_rebalancing(comm, case):
     sets = {"regions": {"a": "x < 0.5", "b": "y < 0.5"}, "boundaries": {"c": "x > 0.5 and y > 0.5"}}
@@ -65,6 +67,7 @@ def test_sets_and_functions_survive_refinement_and_rebalancing(comm, case):
     np.testing.assert_allclose(data["f"], cubic(), atol=1e-13)
 
 
+@pytest.mark.ranks
 def test_a_field_travels_with_the_mesh_and_has_a_digest_of_its_values(comm):
     def field_on(ranks, slope):
         mesh = Shape("rectangle", [4, 4], [1, 1]).mesh(ranks)

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 from scipy.spatial.transform import Rotation
 
 import hpcocp
-from hpcocp.mesh import slits
+from hpcocp.mesh import location, slits
 from hpcocp.mesh.overlaps import simplices_meet
 from hpcocp.parallel.collective import on_root
 
@@ -108,6 +108,7 @@ def test_bodies_that_overlap_are_refused_even_with_slits(comm, folder, dimension
     assert "overlap" in problem_of(comm, folder, *bodies, slits=True, ignore=["overlap"]).notes[-2]
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_bars_that_cross_between_their_nodes(comm, folder, dimension):
     points, cells = block([-0.8] + [-0.01] * (dimension - 1), [1.2] + [0.01] * (dimension - 1), [1] * dimension)
@@ -138,9 +139,11 @@ def test_a_mesh_from_python_takes_the_key_too(comm):
     assert "only `slits`" in refusal(hpcocp.build_problem, case | {"mesh": {"cells": 2}}, mesh=grid)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_the_search_of_large_meshes_finds_a_hanging_node_too(comm, folder, dimension, monkeypatch):
+def test_a_search_in_many_chunks_finds_a_hanging_node_too(comm, folder, dimension, monkeypatch):
     monkeypatch.setattr(slits, "_FEW_PAIRS", 0)
+    monkeypatch.setattr(location, "_BALLS", 3)
     with pytest.raises(hpcocp.InputError, match="hanging node"):
         problem_of(comm, folder, *halves(dimension, 2, 4, lambda y: True))
     assert not problem_of(comm, folder, *halves(dimension, 4, 4, lambda y: True)).warnings

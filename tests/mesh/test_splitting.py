@@ -70,6 +70,7 @@ def test_a_hexahedron_with_repeated_corners_is_the_prism_that_it_stands_for(comm
     assert volume_and_surface(problem_of(comm, folder, CORNERS.astype(float), cells)) == pytest.approx([1, 6])
 
 
+@pytest.mark.ranks
 def test_a_tangled_hexahedron_is_refused_with_its_place(comm, folder):
     message = refusal(problem_of, comm, folder, CORNERS.astype(float), [("hexahedron", [[0, 1, 3, 2, 4, 5, 7, 6]])])
     assert "hexahedron at (0.5, 0.5, 0.5) is flat or tangled" in message

@@ -1,13 +1,13 @@
 """The lines of an Abaqus or CalculiX deck as keywords with their parameters and data. Not collective."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpcocp.errors import InputError
 from hpcocp.formats.abaqus.keywords import PARAMETERS, SECTIONS, keyword_of, spelled_out
-from hpcocp.formats.common.deck import included, text_of
+from hpcocp.formats.common.deck import included, text_of, unbroken
 
 _WORD = re.compile(r'(?:"[^"]*"|[^,])*')
 _OF_SECTIONS = ("ELSET", "COMPOSITE", "NODAL THICKNESS", "SHELL THICKNESS", "MEMBRANE THICKNESS")
@@ -16,7 +16,9 @@ _SHORTEST_FLAG = 3  # fewer letters on a line of their own are rather the name o
 
 
 @dataclass(eq=False)
-class Card:
+class KeywordCard:
+    """A keyword with its parameters and its lines of data."""
+
     keyword: str
     options: dict[str, str]  # as they are written, with their quotes
     lines: list[str] = field(default_factory=list)
@@ -24,15 +26,17 @@ class Card:
     ends_in_a_line: bool = False  # whether that file lacks its last line break
 
     def option(self, name: str) -> str:
+        """Return the value of a parameter that must be given."""
         if not self.options.get(name):
             raise InputError(f"a *{self.keyword} lacks its {name}")
         return self.options[name]
 
     def choice(self, name: str, default: str, *others: str) -> str:
+        """Return the value of a parameter, spelled out if it abbreviates one of these."""
         return spelled_out(self.options.get(name, default).strip('"'), (default, *others))
 
     def numbers(self, line: str) -> list[float]:
-        """A blank is 0."""
+        """Return the numbers of a line, with 0 for a blank."""
         try:
             return [float(word.strip() or 0) for word in line.upper().replace("D", "E").rstrip(", \t").split(",")]
         except ValueError:
@@ -43,7 +47,7 @@ class Card:
 
 
 def words_of(line: str) -> list[str]:
-    """What stands between its commas, blanks too."""
+    """Return what stands between a line's commas, blanks too."""
     if '"' not in line:
         return [word.strip() for word in line.split(",")]
     words, start = [], 0
@@ -54,20 +58,22 @@ def words_of(line: str) -> list[str]:
 
 
 def key_of(name: str) -> str:
-    """Abaqus ignores the case of a name, and its blanks unless they are in quotes."""
+    """Return a name without what Abaqus ignores: its case, and its blanks unless they are in quotes."""
     pieces = name.upper().split('"')
     return "".join(piece if index % 2 else "".join(piece.split()) for index, piece in enumerate(pieces))
 
 
-def read_cards(path: Path) -> list[Card]:
-    cards = [Card("HEADING", {})]
+def read_cards(path: Path) -> list[KeywordCard]:
+    """Return the cards of a deck, with those of included files in their place."""
+    cards = [KeywordCard("HEADING", {})]
     _read(cards, [path])
     return cards[1:]
 
 
-def _read(cards: list[Card], chain: Sequence[Path]) -> None:
+def _read(cards: list[KeywordCard], chain: Sequence[Path]) -> None:
     text = text_of(chain[-1])
-    for line in _whole_lines(text):
+    lines = (line for line in map(str.strip, text.splitlines()) if line and not line.startswith("**"))
+    for line in unbroken(lines, _continues):
         if line[0] != "*":
             cards[-1].lines.append(line)
             continue
@@ -81,32 +87,18 @@ def _read(cards: list[Card], chain: Sequence[Path]) -> None:
     cards[-1].ends_in_a_line |= text[-1:].isdigit()
 
 
-def _whole_lines(text: str) -> Iterator[str]:
-    """Without comments and blank lines. A keyword's line that ends with a comma may go on, or its data may follow."""
-    heading = ""
-    for line in map(str.strip, text.splitlines()):
-        if not line or line.startswith("**"):
-            continue
-        if heading.endswith(",") and line[0] != "*" and ("=" in line or _are_flags(line)):
-            heading += line
-            continue
-        if heading:
-            yield heading
-        heading = line if line[0] == "*" else ""
-        if not heading:
-            yield line
-    if heading:
-        yield heading
-
-
-def _are_flags(line: str) -> bool:
+def _continues(first: str, line: str) -> bool:
+    """Tell whether a line has more parameters of a keyword, and not its data."""
+    if first[0] != "*" or line[0] == "*":
+        return False
     words = [key_of(word) for word in words_of(line) if word]
-    return bool(words) and all(len(word) >= _SHORTEST_FLAG and spelled_out(word, _FLAGS) in _FLAGS for word in words)
+    are_flags = all(len(word) >= _SHORTEST_FLAG and spelled_out(word, _FLAGS) in _FLAGS for word in words)
+    return "=" in line or (bool(words) and are_flags)
 
 
-def _card(line: str) -> Card:
+def _card(line: str) -> KeywordCard:
     first, *options = words_of(line[1:])
     keyword = keyword_of(first)
     known = _OF_SECTIONS if keyword in SECTIONS else PARAMETERS.get(keyword, ())
     pairs = (option.partition("=") for option in options if option)
-    return Card(keyword, {spelled_out(name, known): value.strip() for name, _, value in pairs})
+    return KeywordCard(keyword, {spelled_out(name, known): value.strip() for name, _, value in pairs})

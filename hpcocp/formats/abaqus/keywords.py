@@ -5,7 +5,7 @@ from collections.abc import Collection
 from functools import cache
 from typing import NamedTuple
 
-from hpcocp.mesh.elements import Kind
+from hpcocp.mesh.elements import KINDS, Kind
 
 
 def _listed(text: str) -> list[str]:
@@ -74,7 +74,7 @@ _KEYWORDS = (*PARAMETERS, *SECTIONS, *GENERATORS, *JOINTS, *_ENDS, *HARMLESS, "M
 
 
 def spelled_out(word: str, names: Collection[str]) -> str:
-    """The name that `word` abbreviates, whatever its blanks and case; else the word itself, in capitals."""
+    """Return the name that `word` abbreviates, whatever its blanks and case, or else the word in capitals."""
     short = "".join(word.upper().split())
     fitting = sorted((name.replace(" ", ""), name) for name in names if name.replace(" ", "").startswith(short))
     # *ELEM is *ELEMENT, though *ELEMENT OUTPUT starts so too.
@@ -88,38 +88,32 @@ def keyword_of(word: str) -> str:
     return spelled_out(word, _KEYWORDS)
 
 
-class Shape(NamedTuple):
+class ElementType(NamedTuple):
     kind: Kind
     nodes: int
     is_shell: bool = False  # whether its sides are numbered as a shell's
     fewest_nodes: int = 0  # of a type that may leave out its last nodes
 
 
-_SOLIDS: dict[int, Kind] = {
-    **dict.fromkeys((4, 10), "tetrahedron"),
-    **dict.fromkeys((5, 13), "pyramid"),
-    **dict.fromkeys((6, 15), "prism"),
-    **dict.fromkeys((8, 20, 27), "hexahedron"),
-}
-_SHEETS: dict[int, Kind] = {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"}
+_SOLIDS = (4, 5, 6, 8, 10, 13, 15, 20, 27)  # their numbers of nodes
 POINTS = re.compile(r"MASS|HEATCAP|ROTARYI|SPRING1|DASHPOT1|DCOUP[23]D")  # each on one node
 CONNECTORS = re.compile(r"SPRING|DASHPOT|CONN[23]D|JOINT|D?GAP")
 AXISYMMETRIC = re.compile(r"[A-Z]*AX")
 
 
-def shape_of(name: str) -> Shape | None:
-    """None for a type that is no plain piece of a body, such as a cohesive, a gasket or an infinite element."""
+def element_type(name: str) -> ElementType | None:
+    """Return the type, or None if it is no plain piece of a body, as a cohesive, gasket or infinite element."""
     solid = re.fullmatch(r"(?:(?:A|D|DC|E|EM|F)?C3D|F3D|Q3D|SC|CSS)(\d+)([A-Z]*)", name)
     if solid and (nodes := int(solid[1])) in _SOLIDS:
         if nodes == 15 and "V" in solid[2]:
-            return Shape("prism", 18, fewest_nodes=15)
-        return Shape(_SOLIDS[nodes], nodes, fewest_nodes=21 if nodes == 27 else 0)
+            return ElementType("prism", 18, fewest_nodes=15)
+        return ElementType(KINDS[3, nodes], nodes, fewest_nodes=21 if nodes == 27 else 0)
     plane = re.fullmatch(r"(?:(?:A|D|DC|EM)?C2D|CPEG?|CPS|(?:A|D|DC)?CG?AX)(\d)[A-Z]*", name)
     sheet = plane or re.fullmatch(r"(?:D?S|M3D|SFM3D|R3D|STRI)(\d)[A-Z]*5?", name)
-    if sheet and int(sheet[1]) in _SHEETS:
-        return Shape(_SHEETS[int(sheet[1])], int(sheet[1]), is_shell=not plane)
+    if sheet and (2, int(sheet[1])) in KINDS:
+        return ElementType(KINDS[2, int(sheet[1])], int(sheet[1]), is_shell=not plane)
     if line := re.fullmatch(r"(?:T[23]D|R2D|RB[23]D|(?:A|D|DC)C1D)([23])[A-Z]*", name):
-        return Shape("line", int(line[1]))
+        return ElementType("line", int(line[1]))
     if beam := re.fullmatch(r"(?:B|PIPE)[23]([123])[A-Z]*", name):
-        return Shape("line", 3 if beam[1] == "2" else 2)
+        return ElementType("line", 3 if beam[1] == "2" else 2)
     return None

@@ -13,28 +13,22 @@ import numpy as np
 from hpcocp.arrays import Floats, Integers, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.formats.abaqus import keywords as names
-from hpcocp.formats.abaqus.cards import Card, key_of, read_cards, words_of
-from hpcocp.formats.abaqus.sets import ASSEMBLY, Scope, Sets, Statement
+from hpcocp.formats.abaqus.cards import KeywordCard, key_of, read_cards, words_of
+from hpcocp.formats.abaqus.sets import ASSEMBLY, Scope, SetTable, Statement
 from hpcocp.formats.common.coordinate_systems import Frame, from_cylindrical
-from hpcocp.formats.common.deck import (
-    ONLY_THE_MESH,
-    SCOPE,
-    Deck,
-    Elements,
-    Findings,
-    Unusable,
-    without_gaps,
-)
-from hpcocp.mesh.elements import Block, RawMesh
+from hpcocp.formats.common.deck import ONLY_THE_MESH, SCOPE, Deck, Findings, Unusable, without_gaps
+from hpcocp.mesh.elements import Block, RawMesh, merged
 
 _BRACKETS = ("PART", "INSTANCE", "ASSEMBLY", "END PART", "END INSTANCE", "END ASSEMBLY")
+_MODEL_CHANGE = "*MODEL CHANGE adds or removes elements in a step, and hpcocp takes them all"
+_QUADRATIC_LINE = [0, 2, 1]  # the only element that does not list its corners first
 
 
 @dataclass
 class _Model:
     findings: Findings = field(default_factory=Findings)
     nodes: list[tuple[Integers, Floats]] = field(default_factory=list)
-    elements: list[Elements] = field(default_factory=list)  # their nodes by id
+    elements: list[Block] = field(default_factory=list)  # their nodes by id
     shells: list[Integers] = field(default_factory=list)
     left_out: list[Integers] = field(default_factory=list)  # elements that are no cells and no faces
     reference_nodes: list[Integers] = field(default_factory=list)  # which need no cell
@@ -45,31 +39,33 @@ class _Model:
 
 
 def read_abaqus(path: Path) -> RawMesh:
+    """Read the mesh of all instances, with its sets and surfaces."""
     cards, model = read_cards(path), _Model()
     _add_all(model, list(_outside_steps(cards)))
     points = np.concatenate([np.zeros((0, 3)), *(points for _, points in model.nodes)])
-    deck = Deck(joined_ids(ids for ids, _ in model.nodes), points, _joined(model.elements), model.findings)
+    # Some programs start a block for every element.
+    runs = itertools.groupby(model.elements, lambda block: (block.kind, block.nodes.shape[1]))
+    elements = [block for _, run in runs for block in merged(run)]
+    deck = Deck(joined_ids(ids for ids, _ in model.nodes), points, elements, model.findings)
     _check_for_a_cut(deck, cards, joined_ids(model.reference_nodes))
-    sets = Sets(deck, model.instances, model.assembly, joined_ids(model.shells), joined_ids(model.left_out))
+    sets = SetTable(deck, model.instances, model.assembly, joined_ids(model.shells), joined_ids(model.left_out))
     sets.define(model.statements)
-    sections = _sections(deck, sets, model.statements)
-    sets.publish(sections)
+    sets.publish(_sections(deck, sets, model.statements))
     return deck.raw_mesh()
 
 
-def _check_for_a_cut(deck: Deck, cards: Sequence[Card], reference_nodes: Integers) -> None:
-    """The format marks no end of a file, but an assembly or a step comes after the mesh."""
+def _check_for_a_cut(deck: Deck, cards: Sequence[KeywordCard], reference_nodes: Integers) -> None:
+    """Look for a cut, unless an assembly or a step comes after the mesh. The format marks no end of a file."""
     last = [card for card in cards if card.ends_a_file]
+    has_more = any(card.keyword in ("END ASSEMBLY", "STEP") for card in cards)
     if any(card.keyword == "ELEMENT" and card.ends_in_a_line for card in last):
         deck.check_for_a_cut(reference_nodes, 0)
-    elif any(card.keyword in ("NODE", "ELEMENT") for card in last) or not any(
-        card.keyword in ("END ASSEMBLY", "STEP") for card in cards
-    ):
+    elif any(card.keyword in ("NODE", "ELEMENT") for card in last) or not has_more:
         deck.check_for_a_cut(reference_nodes)
 
 
-def _outside_steps(cards: Sequence[Card]) -> Iterator[Card]:
-    """A step has loads and output of many kinds, and very few keywords that bear on the mesh."""
+def _outside_steps(cards: Sequence[KeywordCard]) -> Iterator[KeywordCard]:
+    """Yield the cards, but of a step's many kinds of loads and output only the few that bear on the mesh."""
     in_a_step = False
     for card in cards:
         in_a_step = card.keyword == "STEP" or (in_a_step and card.keyword != "END STEP")
@@ -77,8 +73,8 @@ def _outside_steps(cards: Sequence[Card]) -> Iterator[Card]:
             yield card
 
 
-def _add_all(model: _Model, all_cards: Sequence[Card]) -> None:
-    parts: dict[str, tuple[str, list[Card]]] = {}
+def _add_all(model: _Model, all_cards: Sequence[KeywordCard]) -> None:
+    parts: dict[str, tuple[str, list[KeywordCard]]] = {}
     cards, is_open = iter(all_cards), False
     for card in cards:
         if card.keyword == "PART":
@@ -106,11 +102,11 @@ def _add_all(model: _Model, all_cards: Sequence[Card]) -> None:
         if len(parts) > 1:
             model.findings.unsupported["no assembly"] = "it has several parts, but no *INSTANCE to say where each lies"
         for part, (name, own) in parts.items():
-            _add_instance(model, Card("INSTANCE", {"NAME": name}), part, own, [])
+            _add_instance(model, KeywordCard("INSTANCE", {"NAME": name}), part, own, [])
 
 
-def _until(cards: Iterator[Card], end: str) -> list[Card]:
-    taken: list[Card] = []
+def _until(cards: Iterator[KeywordCard], end: str) -> list[KeywordCard]:
+    taken: list[KeywordCard] = []
     for card in cards:
         if card.keyword == end:
             return taken
@@ -120,30 +116,36 @@ def _until(cards: Iterator[Card], end: str) -> list[Card]:
     raise InputError(f"the file is truncated: it lacks *{end}")
 
 
-def _add_instance(model: _Model, card: Card, part: str, inherited: list[Card], own: list[Card]) -> None:
-    """The data of `card` are a translation, and then a rotation about the line through two points."""
-    from scipy.spatial.transform import Rotation  # slow to import, and only needed here
-
+def _add_instance(
+    model: _Model, card: KeywordCard, part: str, inherited: list[KeywordCard], own: list[KeywordCard]
+) -> None:
     name = card.option("NAME")
     if key_of(name) in model.instances:
         raise InputError(f"two instances have the same name, {name}")
     is_a_copy = not any(each.keyword in names.PARAMETERS for each in own)
     scope = Scope(name.replace('"', ""), SCOPE * (1 + len(model.instances)), part if is_a_copy else "")
-    model.instances[key_of(name)], first, outer_frame = scope, len(model.nodes), model.frame
+    model.instances[key_of(name)] = scope
+    first, outer_frame = len(model.nodes), model.frame
     for cards in (inherited, own):
         model.frame = None
         for each in cards:
             _add(model, each, scope)
     model.frame = outer_frame
-    if not card.lines:
-        return
+    if card.lines:
+        _place(card, [points for _, points in model.nodes[first:]])
+
+
+def _place(card: KeywordCard, lists: Sequence[Floats]) -> None:
+    """Move an instance's points in place: by a translation, and then a rotation about the line through two points."""
+    from scipy.spatial.transform import Rotation  # slow to import
+
     shift, *turns = map(card.numbers, card.lines)
     if len(shift) > 3:
         raise card.error(card.lines[0], "the three numbers of a translation")
     start, end, (angle, *more) = np.split(np.array(_filled(turns[0] if turns else [], 7)), [3, 6])
     if more or turns[1:] or (angle and np.array_equal(start, end)):
         raise card.error(card.lines[-1], "two different points of an axis, and an angle")
-    for _, points in model.nodes[first:]:
+    for points in lists:
         points += _filled(shift, 3)
         if not np.array_equal(start, end):
             turn = Rotation.from_rotvec(angle * (end - start) / np.linalg.norm(end - start), degrees=True)
@@ -154,12 +156,12 @@ def _filled(numbers: list[float], count: int) -> list[float]:
     return numbers + [0.0] * (count - len(numbers))
 
 
-def _check_parameters(card: Card, findings: Findings) -> None:
+def _check_parameters(card: KeywordCard, findings: Findings) -> None:
     for name in (each for each in card.options if each not in names.PARAMETERS[card.keyword]):
         findings.unknown(f"*{card.keyword}, {name}")
 
 
-def _add(model: _Model, card: Card, scope: Scope) -> None:
+def _add(model: _Model, card: KeywordCard, scope: Scope) -> None:
     keyword, findings = card.keyword, model.findings
     if keyword in ("SYSTEM", "NODE", "ELEMENT"):
         _check_parameters(card, findings)
@@ -178,9 +180,7 @@ def _add(model: _Model, card: Card, scope: Scope) -> None:
     elif keyword == "MODEL CHANGE" and card.choice("TYPE", "ELEMENT", "CONTACT PAIR") == "CONTACT PAIR":
         findings.joint("*CONTACT PAIR")
     elif keyword == "MODEL CHANGE":
-        findings.unsupported[f"*{keyword}"] = (
-            f"*{keyword} adds or removes elements in a step, and hpcocp takes them all"
-        )
+        findings.unsupported["*MODEL CHANGE"] = _MODEL_CHANGE
     elif keyword == "NODAL THICKNESS":
         findings.unsupported["thickness"] = f"*{keyword} varies the thickness, and hpcocp gives a 2D mesh one thickness"
     elif keyword in (*names.HARMLESS, "STEP", "END STEP"):
@@ -190,8 +190,8 @@ def _add(model: _Model, card: Card, scope: Scope) -> None:
         findings.unknown(f"*{keyword}")
 
 
-def _frame(card: Card) -> Frame | None:
-    """From its origin, a point on its x axis, and one in its xy plane. Without the last, the z axis stays."""
+def _frame(card: KeywordCard) -> Frame | None:
+    """Read a *SYSTEM: its origin, a point on its x axis, and one in its xy plane, without which the z axis stays."""
     if not card.lines:
         return None
     first, *rest = map(card.numbers, card.lines)
@@ -205,7 +205,7 @@ def _frame(card: Card) -> Frame | None:
     return Frame.with_z_axis("a *SYSTEM", origin, origin + np.eye(3)[2], on_x)
 
 
-def _add_nodes(model: _Model, card: Card, shift: int) -> Integers:
+def _add_nodes(model: _Model, card: KeywordCard, shift: int) -> Integers:
     rows = np.array([_filled(card.numbers(line), 4)[:4] for line in card.lines]).reshape(-1, 4)
     for row in np.flatnonzero(~((rows[:, 0] >= 0) & (rows[:, 0] < SCOPE) & (rows[:, 0] == np.rint(rows[:, 0])))):
         raise card.error(card.lines[row], "a node's number first")
@@ -219,11 +219,11 @@ def _add_nodes(model: _Model, card: Card, shift: int) -> Integers:
     return ids
 
 
-def _add_elements(model: _Model, card: Card, shift: int) -> Integers:
+def _add_elements(model: _Model, card: KeywordCard, shift: int) -> Integers:
     name, findings = key_of(card.option("TYPE")), model.findings
     if not card.lines:
         return joined_ids([])
-    shape = names.shape_of(name)
+    shape = names.element_type(name)
     if names.AXISYMMETRIC.match(name):
         findings.axisymmetric(f"the element type {name}")
     if shape is None:
@@ -238,15 +238,15 @@ def _add_elements(model: _Model, card: Card, shift: int) -> Integers:
     rows = np.array(list(_records(card, shape)), dtype=np.int64)
     ids, nodes = shift + rows[:, 0], shift + without_gaps(shape.kind, rows[:, 1:])
     if shape.kind == "line" and shape.nodes == 3:
-        nodes = nodes[:, [0, 2, 1]]
-    model.elements.append(Elements(ids, Block(shape.kind, nodes)))
+        nodes = nodes[:, _QUADRATIC_LINE]
+    model.elements.append(Block(shape.kind, nodes, numbers=ids))
     if shape.is_shell:
         model.shells.append(ids)
     return ids
 
 
-def _records(card: Card, shape: names.Shape | None) -> Iterator[list[int]]:
-    """Each element's number and nodes. Where its type does not fix their count, a last comma says that more follow."""
+def _records(card: KeywordCard, shape: names.ElementType | None) -> Iterator[list[int]]:
+    """Yield each element's number and nodes. Where its type does not fix their count, a last comma continues it."""
     record: list[int] = []
     for line in card.lines:
         words = line.rstrip(", \t").split(",")
@@ -264,7 +264,8 @@ def _records(card: Card, shape: names.Shape | None) -> Iterator[list[int]]:
                 record = []
         elif len(record) > shape.nodes or (0 < shape.fewest_nodes < len(record) and not is_open):
             # A beam may have one more node, which only turns its section.
-            if len(record) > 1 + shape.nodes + (shape.kind == "line") and any(record[1 + shape.nodes :]):
+            spare = record[1 + shape.nodes :]
+            if any(spare) and not (shape.kind == "line" and len(spare) == 1):
                 raise card.error(line, f"{shape.nodes} nodes for each element of the type {card.option('TYPE')}")
             yield (record + [0] * shape.nodes)[: 1 + shape.nodes]
             record = []
@@ -274,17 +275,8 @@ def _records(card: Card, shape: names.Shape | None) -> Iterator[list[int]]:
         yield record
 
 
-def _joined(elements: Sequence[Elements]) -> list[Elements]:
-    """Some programs start a block for every element."""
-    runs = itertools.groupby(elements, lambda each: (each.block.kind, each.block.nodes.shape[1]))
-    return [
-        Elements(joined_ids(ids for ids, _ in run), Block(kind, np.concatenate([block.nodes for _, block in run])))
-        for (kind, _), run in ((key, list(run)) for key, run in runs)
-    ]
-
-
-def _sections(deck: Deck, sets: Sets, statements: Sequence[Statement]) -> set[tuple[Scope, str]]:
-    """Checks that the cells alone conduct, and all through one thickness. Returns the sets that have a section."""
+def _sections(deck: Deck, sets: SetTable, statements: Sequence[Statement]) -> set[tuple[Scope, str]]:
+    """Check that the cells alone conduct, all through one thickness, and return the sets that have a section."""
     conducting, thicknesses, used = [], set[float | str](), set[tuple[Scope, str]]()
     for card, scope, _ in (each for each in statements if each.card.keyword in names.SECTIONS):
         name = card.option("ELSET")
@@ -292,7 +284,7 @@ def _sections(deck: Deck, sets: Sets, statements: Sequence[Statement]) -> set[tu
         try:
             ids = sets.members("ELSET", [name], scope)
         except Unusable:  # it may hold any element
-            ids = joined_ids(ids for ids, _ in deck.elements)
+            ids = deck.element_ids
         conducting.append(ids)
         if deck.dimension == 2 and np.isin(ids, deck.cell_ids).any():
             thicknesses |= _thicknesses(card)
@@ -301,7 +293,7 @@ def _sections(deck: Deck, sets: Sets, statements: Sequence[Statement]) -> set[tu
     return used
 
 
-def _thicknesses(card: Card) -> set[float | str]:
+def _thicknesses(card: KeywordCard) -> set[float | str]:
     for name in ("SHELL THICKNESS", "MEMBRANE THICKNESS"):
         if name in card.options:
             return {f"the distribution {card.options[name]}", "its default"}

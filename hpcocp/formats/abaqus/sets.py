@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Integers, joined_ids
-from hpcocp.formats.abaqus.cards import Card, key_of, words_of
+from hpcocp.formats.abaqus.cards import KeywordCard, key_of, words_of
 from hpcocp.formats.abaqus.keywords import PARAMETERS
-from hpcocp.formats.common.deck import SCOPE, Deck, Unusable, keys_of, listing, side_of
-from hpcocp.formats.common.files import rows_of
+from hpcocp.formats.common.assembly import rows_of
+from hpcocp.formats.common.deck import SCOPE, Deck, Members, Unusable, listing, require_listed
 from hpcocp.formats.common.node_sets import SIDES, face_keys
-from hpcocp.mesh.elements import Block
+from hpcocp.mesh.elements import Block, face_block
 
 _WHOLE_FACES = ("SPOS", "SNEG", "SP", "SN")  # of a plane element or a shell
 _SPACES = ("ELSET", "SURFACE", "NSET")  # a name may be used once in each
@@ -32,7 +32,7 @@ ASSEMBLY = Scope("", 0, "")
 
 
 class Statement(NamedTuple):
-    card: Card
+    card: KeywordCard
     scope: Scope
     ids: Integers  # of the nodes or elements that it defines
 
@@ -41,30 +41,26 @@ class Statement(NamedTuple):
 class _Set:
     spelling: str
     place: tuple[int, int]  # among the mesh's sets, whose order is part of its digest
+    is_of_nodes: bool
     is_hidden: bool = False  # whether it only serves to define others
-    is_of_nodes: bool = False
     ids: list[Integers] = field(default_factory=list)
     faces: list[Block] = field(default_factory=list)
     fault: str = ""  # why it cannot be read, as a clause
 
 
-class _Meaning(NamedTuple):
-    blocks: list[Block]
-    fault: str = ""
+class SetTable:
+    """The sets of a deck, by their kind, scope and name. The `left_out` elements are no part of its mesh."""
 
-
-class Sets:
     def __init__(
         self, deck: Deck, instances: Mapping[str, Scope], assembly: str, shells: Integers, left_out: Integers
     ) -> None:
-        """`left_out` are the elements that are no part of the deck's mesh."""
         self._deck, self._instances, self._assembly, self._shells = deck, instances, assembly, shells
-        elements = joined_ids([left_out, *(ids for ids, _ in deck.elements)])
+        elements = joined_ids([left_out, deck.element_ids])
         self._known = {"NSET": np.unique(deck.node_ids), "ELSET": np.unique(elements)}
         self._sets: dict[tuple[str, Scope, str], _Set] = {}
 
     def define(self, statements: Sequence[Statement]) -> None:
-        """Sets are taken as they stand when another lists them. Surfaces come last, as they may precede their sets."""
+        """Define the sets in order, each from the others as they stand. Surfaces may precede theirs, so come last."""
         ordered = sorted(enumerate(statements), key=lambda each: each[1].card.keyword == "SURFACE")
         for number, (card, scope, ids) in ordered:
             space = {"NODE": "NSET", "ELEMENT": "ELSET"}.get(card.keyword, card.keyword)
@@ -73,7 +69,7 @@ class Sets:
             name = card.option("NAME" if space == "SURFACE" else space)
             is_of_nodes = space == "NSET" or (space == "SURFACE" and card.choice("TYPE", "ELEMENT", "NODE") == "NODE")
             place = (_SPACES.index("NSET" if is_of_nodes else space), number)
-            own = self._sets.get((space, scope, key_of(name))) or _Set(name.replace('"', ""), place, False, is_of_nodes)
+            own = self._sets.get((space, scope, key_of(name))) or _Set(name.replace('"', ""), place, is_of_nodes)
             own.is_hidden |= "INTERNAL" in card.options and space != "SURFACE"
             try:
                 if space != card.keyword:
@@ -84,7 +80,7 @@ class Sets:
                 own.fault = own.fault or str(cause)
             self._sets[space, scope, key_of(name)] = own
 
-    def _extend(self, own: _Set, card: Card, scope: Scope) -> None:
+    def _extend(self, own: _Set, card: KeywordCard, scope: Scope) -> None:
         for name in (each for each in card.options if each not in PARAMETERS[card.keyword]):
             raise Unusable(f"the parameter {name} of its *{card.keyword} is not read")
         if "INSTANCE" in card.options:
@@ -104,7 +100,7 @@ class Sets:
             own.ids.append(self.members(card.keyword, words, scope))
 
     def _range(self, space: str, words: Sequence[str], scope: Scope) -> Integers:
-        """Only numbers that exist are listed, so that a huge range costs nothing."""
+        """Return the numbers of a GENERATE that exist, so that a huge range costs nothing."""
         if not (found := re.fullmatch(r"(\d{1,9}),(\d{1,10})(?:,(\d{1,9}))?,*", ",".join(words))):
             raise Unusable(f"its GENERATE has {', '.join(words)!r} for a first number, a last and a step")
         first, last = scope.shift + int(found[1]), scope.shift + min(int(found[2]), SCOPE - 1)
@@ -115,7 +111,7 @@ class Sets:
         return ids[(ids - first) % max(int(found[3] or 1), 1) == 0]
 
     def members(self, space: str, words: Iterable[str], scope: Scope) -> Integers:
-        """Each word is a number or a set, and may have an instance in front."""
+        """Return the numbers that the words stand for: numbers or sets, which may have an instance in front."""
         numbers, found = list[int](), list[Integers]()
         for word in words:
             owner, key = (scope, word) if word.isdecimal() else self._resolved(space, word, scope)
@@ -142,13 +138,7 @@ class Sets:
             raise Unusable(f"it uses {word!r}, and {found.fault}")
         return found
 
-    def _whole(self, space: str, ids: Integers) -> Integers:
-        if len(missing := ids[rows_of(self._known[space], ids) < 0]):
-            what = "node" if space == "NSET" else "element"
-            raise Unusable(f"it lists the {what} {missing[0] % SCOPE}, which the file does not have")
-        return ids
-
-    def _extend_surface(self, own: _Set, card: Card, rows: Sequence[list[str]], scope: Scope) -> None:
+    def _extend_surface(self, own: _Set, card: KeywordCard, rows: Sequence[list[str]], scope: Scope) -> None:
         kind = card.choice("TYPE", "ELEMENT", "NODE")
         if "COMBINE" in card.options:
             parts = [self._named("SURFACE", word, scope) for row in rows for word in row if word]
@@ -164,11 +154,10 @@ class Sets:
             for name, side, *_ in ([*row, ""] for row in rows):
                 by_side[side.upper()].append(name)
             for side, words in by_side.items():
-                ids = self._whole("ELSET", self.members("ELSET", filter(None, words), scope))
+                ids = require_listed(self.members("ELSET", filter(None, words), scope), self._known["ELSET"], "element")
                 if "" in words:  # all elements
-                    ids = self._deck.cell_ids[
-                        (self._deck.cell_ids // SCOPE == scope.shift // SCOPE) | (scope == ASSEMBLY)
-                    ]
+                    cells = self._deck.cell_ids
+                    ids = cells if scope == ASSEMBLY else cells[cells // SCOPE == scope.shift // SCOPE]
                 own.faces += self._faces(ids, side)
 
     def _faces(self, ids: Integers, side: str) -> list[Block]:
@@ -176,16 +165,10 @@ class Sets:
         if side == "EDGE" and deck.dimension == 2:
             return deck.free_faces(ids)
         faces = [_shell_side(block, side) for block in deck.among(ids[is_shell])]
-        others = deck.among(ids[~is_shell])
         if not side:
-            return (
-                faces + deck.free_faces(ids[~is_shell]) + [each for each in others if each.dimension < deck.dimension]
-            )
-        for block in others:
-            if side in _WHOLE_FACES and block.dimension < 3:
-                faces.append(block)
-            else:
-                faces.append(_side(block, side, "S", 1))
+            return faces + deck.free_faces(ids[~is_shell]) + deck.shells_and_lines(ids[~is_shell])
+        for block in deck.among(ids[~is_shell]):
+            faces.append(block if side in _WHOLE_FACES and block.dimension < 3 else _side(block, side, "S", 1))
         return faces
 
     def publish(self, with_a_section: Collection[tuple[Scope, str]]) -> None:
@@ -194,23 +177,28 @@ class Sets:
         for (space, scope, key), each in sorted(self._sets.items(), key=lambda item: item[1].place):
             if not each.is_hidden:
                 by_name[key][scope][space] = each
-        qualified: dict[str, _Meaning] = {}
+        qualified: dict[str, Members] = {}
         for key, scopes in by_name.items():
             spellings = {scope: next(iter(sets.values())).spelling for scope, sets in scopes.items()}
             name = spellings.get(ASSEMBLY, next(iter(spellings.values())))
             full = {s: f"{s.name}.{spellings[s]}" if len(scopes) > 1 and s != ASSEMBLY else name for s in scopes}
-            meanings = {s: self._meaning(full[s], sets, (s, key) in with_a_section) for s, sets in scopes.items()}
+            meanings = {}
+            for scope, sets in scopes.items():
+                try:
+                    meanings[scope] = self._reconciled(full[scope], sets, (scope, key) in with_a_section)
+                except Unusable as cause:
+                    meanings[scope] = Members([], str(cause))
             inner = {full[scope]: meaning for scope, meaning in meanings.items() if full[scope] != name}
             qualified |= inner
             meaning = self._unqualified(meanings, list(map(repr, inner)))
             # Where the parts spell it differently, no spelling picks one of them.
             for spelling in dict.fromkeys([name, *(spellings.values() if meaning.fault else [])]):
-                self._give(spelling, meaning)
+                self._deck.name(spelling, meaning)
         for name, meaning in qualified.items():
-            self._give(name, meaning)
+            self._deck.name(name, meaning)
 
-    def _unqualified(self, meanings: Mapping[Scope, _Meaning], qualified: Sequence[str]) -> _Meaning:
-        """What a name means without an instance in front."""
+    def _unqualified(self, meanings: Mapping[Scope, Members], qualified: Sequence[str]) -> Members:
+        """Return what a name means without an instance in front."""
         note, parts = self._deck.findings.note, {scope.part for scope in meanings}
         if len(meanings) == 1:
             return next(iter(meanings.values()))
@@ -219,29 +207,18 @@ class Sets:
             return meanings[ASSEMBLY]
         blocks = [block for each in meanings.values() for block in each.blocks]
         if len(parts) > 1 or not all(parts):
-            return _Meaning(blocks, f"it is ambiguous, as several parts have such a set; use {listing(qualified)}")
+            return Members(blocks, f"it is ambiguous, as several parts have such a set; use {listing(qualified)}")
         note("A part's set covers all instances of the part. Those of single instances are {}", *qualified)
-        return _Meaning(blocks, next((each.fault for each in meanings.values() if each.fault), ""))
+        return Members(blocks, next((each.fault for each in meanings.values() if each.fault), ""))
 
-    def _give(self, name: str, meaning: _Meaning) -> None:
-        self._deck.name(name, meaning.blocks)
-        if meaning.fault:
-            self._deck.refuse(name, meaning.fault)
-
-    def _meaning(self, name: str, sets: Mapping[str, _Set], has_a_section: bool) -> _Meaning:
-        """Of the element set, the surface and the node set that share a name."""
-        try:
-            return self._reconciled(name, sets, has_a_section)
-        except Unusable as cause:
-            return _Meaning([], str(cause))
-
-    def _reconciled(self, name: str, sets: Mapping[str, _Set], has_a_section: bool) -> _Meaning:
+    def _reconciled(self, name: str, sets: Mapping[str, _Set], has_a_section: bool) -> Members:
+        """Return the one meaning of the element set, the surface and the node set that share a name."""
         deck = self._deck
         for each in (each for each in sets.values() if each.fault):
             raise Unusable(each.fault)
         cells, walls = self._cells_and_walls(sets)
         for each in (each for each in sets.values() if each.is_of_nodes):
-            numbers = self._whole("NSET", joined_ids(each.ids))
+            numbers = require_listed(joined_ids(each.ids), deck.node_ids, "node")
             rows = np.unique(rows_of(deck.node_ids, numbers))
             if any(self._are_its_nodes(rows, blocks) for blocks in (cells, *walls) if blocks):
                 continue
@@ -249,7 +226,7 @@ class Sets:
             # For a face or an edge, Abaqus/CAE writes its nodes, and under the same name the cells that touch it.
             are_behind = not has_a_section and _all_touch(cells, rows)
             if wall.doubt and (are_behind or not (cells or walls)):
-                return _Meaning(cells or wall.faces, f"its node set names no wall: {wall.doubt}")
+                return Members(cells or wall.faces, f"its node set names no wall: {wall.doubt}")
             if wall.doubt:
                 continue
             walls.append(wall.faces)
@@ -258,49 +235,53 @@ class Sets:
                 deck.findings.note("The sets {} are taken as faces, and not as the cells behind them", repr(name))
                 cells = []
         first, *others = walls or [[]]
-        if any(keys_of(other) != keys_of(first) for other in others):
+        if any(_keys(other) != _keys(first) for other in others):
             raise Unusable("it is ambiguous, as the sets and surfaces of that name hold different faces")
-        return _Meaning([*cells, *first])
+        return Members([*cells, *first])
 
     def _cells_and_walls(self, sets: Mapping[str, _Set]) -> tuple[list[Block], list[list[Block]]]:
-        """Those of an element set and a surface of one name. Each may give a wall."""
+        """Return the cells of an element set and a surface of one name, and the wall that each gives."""
         top, ids = self._deck.dimension, joined_ids(sets["ELSET"].ids if "ELSET" in sets else [])
         # People delete the plane elements from Gmsh's export, and keep their sets for the node set of the same name.
         is_deleted = len(sets) > 1 and not np.isin(ids, self._known["ELSET"]).any()
-        elements = [] if is_deleted else self._deck.among(self._whole("ELSET", ids))
+        elements = [] if is_deleted else self._deck.among(require_listed(ids, self._known["ELSET"], "element"))
         cells, skin = ([block for block in elements if block.dimension == each] for each in (top, top - 1))
         surface = [block for block in sets["SURFACE"].faces if len(block.nodes)] if "SURFACE" in sets else []
         if len({block.dimension for block in surface}) > 1:
             raise Unusable("it has both faces and edges of elements")
         if surface and surface[0].dimension == top:  # the face of a plane mesh
-            if cells and keys_of(cells) != keys_of(surface):
+            if cells and _keys(cells) != _keys(surface):
                 raise Unusable("it is ambiguous, as an element set and a surface of that name differ")
             cells, surface = surface, []
         return cells, [wall for wall in (skin, surface) if wall]
 
     def _are_its_nodes(self, rows: Integers, blocks: Sequence[Block]) -> bool:
-        """Whether a node set only repeats these elements or faces. The nodes on their edges do not count."""
+        """Tell whether a node set only repeats these elements or faces, apart from nodes on their edges."""
         corners = np.unique(joined_ids(block.corners for block in blocks))
         return np.array_equal(corners, rows[self._deck.is_corner[rows]])
 
 
+def _keys(blocks: Iterable[Block]) -> set[tuple[int, ...]]:
+    return {tuple(key) for block in blocks for key in face_keys(block.corners).tolist()}
+
+
 def _all_touch(cells: Sequence[Block], nodes: Integers) -> bool:
-    """Whether there are cells, each with some of these nodes, and together with all."""
+    """Tell whether there are cells, each with some of these nodes, and together with all."""
     have_all = np.isin(nodes, joined_ids(block.nodes for block in cells)).all()
     return bool(cells and have_all and all(np.isin(block.nodes, nodes).any(axis=1).all() for block in cells))
 
 
 def _side(block: Block, side: str, letter: str, first: int) -> Block:
-    """The side whose label is the letter and a number, if those count from `first`."""
+    """Return the side whose label is the letter and a number, if those count from `first`."""
     sides = SIDES.get(block.kind, [])
     labels = [f"{letter}{number}" for number in range(first, first + len(sides))]
     if side not in labels:
         raise Unusable(f"it has the side {side} of a {block.kind}, which is no face")
-    return side_of(block, sides[labels.index(side)])
+    return face_block(block.nodes[:, sides[labels.index(side)]])
 
 
 def _shell_side(block: Block, side: str) -> Block:
-    """Abaqus calls a shell's edges E1 to E4. CalculiX calls them S3 to S6, after its two faces."""
+    """Return a shell or its edge: E1 to E4 in Abaqus, and S3 to S6, after its two faces, in CalculiX."""
     if side in ("", "S1", "S2", *_WHOLE_FACES):
         return block
     return _side(block, side, "E", 1) if side.startswith("E") else _side(block, side, "S", 3)
@@ -316,9 +297,9 @@ def _combine(own: _Set, operation: str, parts: Sequence[_Set]) -> None:
     elif operation in ("INTERSECTION", "DIFFERENCE") and len(parts) == 2:
         (first, second), is_common = parts, operation == "INTERSECTION"
         own.ids += [ids[np.isin(ids, joined_ids(second.ids)) == is_common] for ids in first.ids]
-        keys = keys_of(second.faces)
+        keys = _keys(second.faces)
         for block in first.faces:
             kept = [(tuple(key) in keys) == is_common for key in face_keys(block.corners).tolist()]
-            own.faces.append(Block(block.kind, block.nodes[np.array(kept, dtype=bool)]))
+            own.faces.append(block.where(np.array(kept, dtype=bool)))
     else:
         raise Unusable(f"COMBINE={operation} of {len(parts)} surfaces is not read")

@@ -11,6 +11,8 @@ _IN_LINE = 1e-12  # the sine of an angle that rounding explains
 
 
 class Frame(NamedTuple):
+    """A right-handed Cartesian system."""
+
     origin: Floats
     axes: Floats  # a unit vector in each row
 
@@ -27,11 +29,12 @@ class Frame(NamedTuple):
         return Frame(origin, Frame.with_x_axis(name, origin, on_z, in_xz).axes[[1, 2, 0]])
 
     def placed(self, coordinates: Floats) -> Floats:
+        """Return the global coordinates [point, axis] of local ones."""
         return self.origin + coordinates @ self.axes
 
 
 def from_cylindrical(coordinates: Floats) -> Floats:
-    """From the radius, the angle and the height."""
+    """Return Cartesian coordinates for rows of the radius, the angle and the height."""
     from scipy.special import cosdg, sindg  # exact at right angles
 
     radius, angle, height = coordinates.T
@@ -39,6 +42,6 @@ def from_cylindrical(coordinates: Floats) -> Floats:
 
 
 def from_spherical(coordinates: Floats) -> Floats:
-    """From the radius, the angle from the z axis, and the angle round it."""
+    """Return Cartesian coordinates for rows of the radius, the angle from the z axis, and the angle round it."""
     height, distance, _ = from_cylindrical(coordinates).T
     return from_cylindrical(np.column_stack([distance, coordinates[:, 2], height]))

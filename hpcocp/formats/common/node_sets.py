@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import with_named_sets
+from hpcocp.mesh.connectivity import connected_components
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.exchange import row_numbers
@@ -32,14 +32,13 @@ EDGES: dict[Kind, list[list[int]]] = {  # in the order of their middle nodes in 
     "prism": [*SIDES["triangle"], [3, 4], [4, 5], [5, 3], [0, 3], [1, 4], [2, 5]],
     "hexahedron": [*SIDES["quadrilateral"], [4, 5], [5, 6], [6, 7], [7, 4], [0, 4], [1, 5], [2, 6], [3, 7]],
 }
-FACE_KINDS: dict[int, Kind] = {2: "line", 3: "triangle", 4: "quadrilateral"}
 SMOOTH = math.cos(math.radians(30))  # neighbours whose normals differ by less belong to one side of the body
 FLAT = math.cos(math.radians(5))
 _MOST_NODES = 8  # at a cell's corners, or at a face's corners and on its edges
 
 
 class Wall(NamedTuple):
-    """What a set of nodes stands for."""
+    """The faces that a set of nodes stands for."""
 
     faces: list[Block]
     cells: Integers  # the one behind each face, counted through all blocks
@@ -48,7 +47,7 @@ class Wall(NamedTuple):
 
 
 def with_node_sets(raw: RawMesh, sets: Mapping[str, Integers]) -> RawMesh:
-    """With the boundary faces that each set of nodes stands for. A set of cells or of facets keeps its name."""
+    """Add the boundary faces that each set of nodes stands for. A set of cells or of facets keeps its name."""
     own = {name: nodes for name, nodes in sets.items() if name not in raw.names.values()}
     if not own:
         return raw
@@ -60,12 +59,12 @@ def with_node_sets(raw: RawMesh, sets: Mapping[str, Integers]) -> RawMesh:
     boundary = Boundary(points, [Block(block.kind, block.corners) for block in raw.cells])
     walls = {name: boundary.between(nodes) for name, nodes in own.items()}
     doubts = {name: wall.doubt for name, wall in walls.items() if wall.doubt and name not in ("all", "domain")}
-    raw = with_named_sets(raw, {name: wall.faces for name, wall in walls.items()})
+    raw = raw.with_named_sets({name: wall.faces for name, wall in walls.items()})
     return replace(raw, unusable_boundaries={**doubts, **raw.unusable_boundaries})
 
 
 def face_keys(corners: Integers, width: int = 4) -> Integers:
-    """Rows that are equal for faces with the same corners, also where a face repeats one."""
+    """Return rows that are equal for faces with the same corners, also where a face repeats one."""
     keys = np.sort(_padded(corners, width), axis=1)
     keys[:, 1:][keys[:, 1:] == keys[:, :-1]] = -1
     return np.sort(keys, axis=1)
@@ -102,6 +101,7 @@ class Boundary:
         self._is_inside = self._is_corner & ~self._marked(self._corners)
 
     def faces(self, chosen: Mask) -> list[Block]:
+        """Return the chosen faces as blocks."""
         corners = self._corners[chosen]
         if self._dimension == 2:
             return [Block("line", corners)]
@@ -109,33 +109,33 @@ class Boundary:
         return [Block("triangle", corners[three, :3]), Block("quadrilateral", corners[~three])]
 
     def between(self, nodes: Integers) -> Wall:
-        """The faces whose nodes all lie in the set, but for those that are clearly there by accident."""
-        held = self._marked(nodes)
-        has_middles = np.any((held & ~self._is_corner)[self._nodes])
+        """Return the faces whose nodes all lie in the set, but for those that are clearly there by accident."""
+        in_set = self._marked(nodes)
+        has_middles = np.any((in_set & ~self._is_corner)[self._nodes])
         listed = self._nodes if has_middles else self._corners
-        members = spanned = held[listed].all(axis=1)
+        members = spanned = in_set[listed].all(axis=1)
         doubt = ""
         if not members.any():
             doubt = "its nodes are those of no boundary face"
-        elif np.any(inside := held & self._is_inside):
+        elif np.any(inside := in_set & self._is_inside):
             doubt = f"it has nodes inside the domain, as at {self._place(np.flatnonzero(inside)[:1])}, so it is no wall"
         else:
             members = spanned & ~self._cut_corners(spanned, listed)
             # Between the two sides of a plate that is one cell thick, the rim may or may not be meant.
             unsure = self._without_a_node_of_its_own(self._patches(members), members, listed)
-            unsure &= held[self._behind].all(axis=1)
+            unsure &= in_set[self._behind].all(axis=1)
             unsure |= spanned & ~self._marked(listed[members])[listed].all(axis=1)
             if unsure.any():
                 doubt = (
                     f"its nodes do not tell whether it holds the face at {self._place(self._corners[unsure][0])}. "
                     "Name the faces in the file, or give a condition in [boundaries]"
                 )
-        left_over = held & self._is_corner & ~self._marked(self._corners[members])
+        left_over = in_set & self._is_corner & ~self._marked(self._corners[members])
         is_exact = np.array_equal(members, spanned) and not left_over.any()
         return Wall(self.faces(members), self.owners[members], doubt, is_exact)
 
     def _cut_corners(self, members: Mask, listed: Integers) -> Mask:
-        """Where two sides of a set meet a third, a triangle of that flat side may have all its corners on the two."""
+        """Mark the triangles of a flat side that have all their corners on two other sides of the set."""
         first, second, cosines = self._neighbours
         patches = self._patches(members)
         rim = (members[first] != members[second]) & (cosines > FLAT)
@@ -143,16 +143,13 @@ class Boundary:
         return is_partial & self._without_a_node_of_its_own(patches, members, listed)
 
     def _patches(self, members: Mask) -> Integers:
-        """A number for each face, which members share if they join smoothly."""
-        from scipy.sparse import coo_array, csgraph  # slow to import, and only needed here
-
+        """Return a number for each face, which members share if they join smoothly."""
         first, second, cosines = self._neighbours
         joined = members[first] & members[second] & (cosines > SMOOTH)
-        graph = coo_array((np.ones(joined.sum()), (first[joined], second[joined])), shape=(len(members),) * 2)
-        return csgraph.connected_components(graph, directed=False)[1]
+        return connected_components(np.column_stack([first[joined], second[joined]]), len(members))
 
     def _without_a_node_of_its_own(self, patches: Integers, members: Mask, listed: Integers) -> Mask:
-        """The members in patches whose nodes the set would hold anyway, for its other patches."""
+        """Mark the members in patches whose nodes the set would hold anyway, for its other patches."""
         pairs = np.unique(patches[members, None].astype(np.int64) * len(self._points) + listed[members])
         patch, node = np.divmod(pairs, len(self._points))
         return members & ~np.isin(patches, patch[np.bincount(node)[node] == 1])

@@ -8,7 +8,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hpcocp.arrays import Array, Integers, Mask, joined_ids
+from hpcocp.arrays import Array, Mask, joined_ids
 from hpcocp.mesh.elements import MAX_GROUPS, UNNUMBERED, Block, RawMesh
 from hpcocp.parallel.collective import Comm, anywhere
 from hpcocp.parallel.exchange import checksum_of_rows
@@ -43,28 +43,24 @@ class Tags:
 
 
 def marked(values: Array) -> Mask | None:
-    """Which of them are ids; None if some are no whole numbers. Legacy FEniCS gives 2⁶⁴ − 1 to the unmarked."""
+    """Mark the values that are ids, unlike legacy FEniCS's 2⁶⁴ − 1; return None if some are no whole numbers."""
     found = ~(values >= 2.0**63)
     return found if np.all((np.abs(values[found]) < 2**53) & (values[found] == np.rint(values[found]))) else None
 
 
-def candidates(
-    comm: Comm, blocks: Sequence[Block], rows: Sequence[Integers], arrays: Mapping[str, Array], any_whole_numbers: bool
-) -> list[Tags]:
-    """Those `arrays` that are most like tags. One of reals needs a name like theirs, unless `any_whole_numbers`."""
+def candidates(comm: Comm, blocks: Sequence[Block], arrays: Mapping[str, Array], any_whole_numbers: bool) -> list[Tags]:
+    """Return the `arrays` most like tags. One of reals needs a name like theirs, unless `any_whole_numbers`."""
     found = []
     for name, values in arrays.items():
         # Gmsh's geometrical entities are no groups.
         if values.ndim != 1 or name.startswith(("vtk", "avt")) or "geometrical" in name.lower():
             continue
-        given = [values[own] for own in rows]
+        given = [values[block.numbers] for block in blocks]
         kept = [marked(each) for each in given]
         if anywhere(comm, [each is None for each in kept]):
             continue
-        tagged = [
-            Block(block.kind, block.corners[mask], ids[mask].astype(np.int64))
-            for block, ids, mask in zip(blocks, given, kept, strict=True)
-        ]
+        parts = zip(blocks, given, kept, strict=True)
+        tagged = [block.where(mask).in_groups(ids[mask]) for block, ids, mask in parts if mask is not None]
         distinct, count = len(ids_of(comm, tagged)), comm.allreduce(sum(len(block.nodes) for block in tagged))
         likeness = _likeness(name, values.dtype.kind in "iu", distinct == count)
         is_likely = any_whole_numbers or values.dtype.kind in "iu" or likeness <= Likeness.NAMED
@@ -85,37 +81,28 @@ def _likeness(name: str, has_integers: bool, all_differ: bool) -> Likeness:
 
 
 def ids_of(comm: Comm, blocks: Sequence[Block]) -> list[int]:
-    """In order. If there are more than a mesh may have, only some of them."""
-    own = np.unique(joined_ids(map(_groups, blocks)))
+    """Return the ids of the blocks' groups in order, or only some of them if they are more than a mesh may have."""
+    own = np.unique(joined_ids(block.groups for block in blocks))
     return sorted(set(itertools.chain(*comm.allgather(own[: MAX_GROUPS + 1].tolist()))))
 
 
-def _groups(block: Block) -> Integers:
-    assert block.groups is not None
-    return block.groups
-
-
 def with_tags(comm: Comm, raw: RawMesh, found: Sequence[Tags]) -> RawMesh:
-    """With their groups. If an id is in doubt it is unusable, and each group also gets a name such as `material.2`."""
+    """Add the arrays' groups. An id in doubt is unusable, and each group then gets a name such as `material.2`."""
     cells, facets = (_of_dimension(found, dimension) for dimension in (raw.dimension, raw.dimension - 1))
     if not (taken := [*cells, *facets]):
         return raw
     doubts = _doubts(comm, facets) | _doubts(comm, cells)
     names = list(dict.fromkeys(repr(tags.name) for tags in taken))
     note = f"The mesh's ids are the values of the cell array{'s' if names[1:] else ''} {', '.join(names)}"
-    raw = replace(
-        raw,
-        tagged=[*raw.tagged, *(block for tags in taken for block in tags.blocks)],
-        notes=[*raw.notes, note],
-        unusable={**raw.unusable, **doubts},
-    )
+    tagged = [*raw.tagged, *(block for tags in taken for block in tags.blocks)]
+    raw = replace(raw, tagged=tagged, unusable={**raw.unusable, **doubts}).with_notes(note)
     for rivals in (cells, facets) if doubts else ():
         raw = _with_qualified_names(comm, raw, rivals)
     return raw
 
 
 def _of_dimension(found: Sequence[Tags], dimension: int) -> list[Tags]:
-    """Each with a name of its own. Fields and book-keeping count only where there is nothing better."""
+    """Return the tags of one dimension under distinct names. Fields and book-keeping are a last resort."""
     parts = [replace(tags, blocks=[b for b in tags.blocks if b.dimension == dimension]) for tags in found]
     parts = [tags for tags in parts if tags.blocks]
     least = max(min((tags.likeness for tags in parts), default=Likeness.INTEGERS), Likeness.INTEGERS)
@@ -128,7 +115,7 @@ def _of_dimension(found: Sequence[Tags], dimension: int) -> list[Tags]:
 
 
 def _doubts(comm: Comm, rivals: Sequence[Tags]) -> dict[str, str]:
-    """Why some ids stand for no one set."""
+    """Return the reason why an id stands for no one set, for each such id."""
     holders: dict[int, list[Tags]] = {}
     for tags in rivals:
         for group in ids_of(comm, tags.blocks):
@@ -148,13 +135,13 @@ def _doubts(comm: Comm, rivals: Sequence[Tags]) -> dict[str, str]:
 
 
 def _checksum(comm: Comm, tags: Tags, group: int) -> int:
-    """Of the elements with that id, whatever their order."""
-    members = [np.sort(block.nodes[_groups(block) == group], axis=1).astype(np.int64) for block in tags.blocks]
+    """Return a checksum of the elements with that id, whatever their order."""
+    members = [np.sort(block.nodes[block.groups == group], axis=1).astype(np.int64) for block in tags.blocks]
     return sum(checksum_of_rows(comm, np.ones(len(rows), dtype=np.int64), rows) for rows in members) % 2**64
 
 
 def _with_qualified_names(comm: Comm, raw: RawMesh, rivals: Sequence[Tags]) -> RawMesh:
-    """Unless the mesh would have too many groups. Then the user must remove the arrays that are not meant."""
+    """Name each group after its array and id, unless the mesh would then have too many groups."""
     ids = [ids_of(comm, tags.blocks) for tags in rivals]
     plain = set(itertools.chain(*ids))
     if len(plain) + sum(map(len, ids)) > MAX_GROUPS:
@@ -163,6 +150,6 @@ def _with_qualified_names(comm: Comm, raw: RawMesh, rivals: Sequence[Tags]) -> R
     tagged, names = list(raw.tagged), dict(raw.names)
     for tags, own in zip(rivals, ids, strict=True):
         first = max([UNNUMBERED, *(group + 1 for _, group in names)])
-        tagged += [replace(block, groups=first + np.searchsorted(own, _groups(block))) for block in tags.blocks]
+        tagged += [replace(block, groups=first + np.searchsorted(own, block.groups)) for block in tags.blocks]
         names |= {(tags.blocks[0].dimension, first + i): f"{tags.name}.{group}" for i, group in enumerate(own)}
     return replace(raw, tagged=tagged, names=names)

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import assembled, require_known_nodes
+from hpcocp.formats.common.assembly import assembled, require_known_nodes
 from hpcocp.formats.common.tags import candidates, ids_of, with_tags
 from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 
@@ -20,13 +21,20 @@ _DUPLICATE, _HIDDEN_POINT, _REFINED_CELL, _HIDDEN_CELL = 1, 2, 8, 32
 _WITHOUT_BUBBLES = {("triangle", 7): 6, ("tetrahedron", 15): 10, ("prism", 21): 18, ("pyramid", 19): 13}
 
 
+class ArrayHeader(NamedTuple):
+    """One of a file's arrays, whatever the step."""
+
+    name: str
+    centre: str  # "point", "cell", or what else a file may say
+    components: int
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     """The elements of a file, or of one part of it, and its arrays [entry] or [entry, component]."""
 
     points: Floats
-    blocks: Sequence[Block]
-    rows: Sequence[Integers]  # of each block's elements, in the arrays of `cellwise`
+    blocks: Sequence[Block]  # whose `numbers` are rows of the arrays in `cellwise`
     nodal: Mapping[str, Array] = field(default_factory=dict)
     cellwise: Mapping[str, Array] = field(default_factory=dict)
     repeated: frozenset[str] = frozenset()  # names that the file gives to several arrays, of which one is here
@@ -36,28 +44,25 @@ class Piece:
         return max((block.dimension for block in self.blocks if len(block.nodes)), default=0)
 
     def without(self, masks: Sequence[Mask]) -> "Piece":
-        """Without some elements of each block."""
-        kept = [(b, r, ~mask) for b, r, mask in zip(self.blocks, self.rows, masks, strict=True) if not mask.all()]
-        return replace(self, blocks=[Block(b.kind, b.nodes[k]) for b, _, k in kept], rows=[r[k] for _, r, k in kept])
+        """Return the piece without the masked elements of each block."""
+        kept = [block.where(~mask) for block, mask in zip(self.blocks, masks, strict=True) if not mask.all()]
+        return replace(self, blocks=kept)
 
     def ghost_cells(self) -> list[Mask]:
-        """In each block, the elements for which others stand: those of another piece, or finer ones."""
-        return [_is_ghost(self.cellwise, rows, _DUPLICATE | _REFINED_CELL) for rows in self.rows]
+        """Mark in each block the elements for which others stand: those of another piece, or finer ones."""
+        return [_is_ghost(self.cellwise, block.numbers, _DUPLICATE | _REFINED_CELL) for block in self.blocks]
 
     def ghost_points(self) -> Mask:
-        """The copies of another piece's points."""
+        """Mark the copies of another piece's points."""
         return _is_ghost(self.nodal, np.arange(len(self.points)), _DUPLICATE)
 
     def hidden_points(self) -> Mask:
         return _has_bits(self.nodal, np.arange(len(self.points)), _HIDDEN_POINT)
 
     def hidden_cells(self, by_points: bool = True) -> list[Mask]:
-        """In each block, the elements that are blanked. If `by_points`, a blanked point hides its elements too."""
+        """Mark the blanked elements of each block. If `by_points`, a blanked point hides its elements too."""
         points = self.hidden_points() & by_points
-        return [
-            _has_bits(self.cellwise, rows, _HIDDEN_CELL) | points[block.nodes].any(axis=1)
-            for block, rows in zip(self.blocks, self.rows, strict=True)
-        ]
+        return [_has_bits(self.cellwise, b.numbers, _HIDDEN_CELL) | points[b.nodes].any(axis=1) for b in self.blocks]
 
 
 def _has_bits(arrays: Mapping[str, Array], rows: Integers, bits: int) -> Mask:
@@ -73,26 +78,26 @@ def _is_ghost(arrays: Mapping[str, Array], rows: Integers, bits: int) -> Mask:
 
 def blocks_by_type(
     types: Integers, starts: Integers, sizes: Integers, nodes: Integers, kinds: Mapping[int, Kind]
-) -> tuple[list[Block], list[Integers]]:
-    """The blocks and rows of a `Piece`, from one list of all elements' nodes. Types without a kind are left out."""
-    blocks, rows = list[Block](), list[Integers]()
+) -> list[Block]:
+    """Return the blocks of a `Piece`, from one list of all elements' nodes. Types without a kind are left out."""
+    blocks = []
     for code in (code for code in np.unique(types).tolist() if code in kinds):
         for size in np.unique(sizes[types == code]).tolist():
             if size < CELLS[kinds[code]].corners:
                 raise InputError(f"it has a {kinds[code]} of {size} nodes")
-            rows.append(np.flatnonzero((types == code) & (sizes == size)))
-            blocks.append(Block(kinds[code], nodes[starts[rows[-1], None] + np.arange(size)]))
-    return blocks, rows
+            rows = np.flatnonzero((types == code) & (sizes == size))
+            blocks.append(Block(kinds[code], nodes[starts[rows, None] + np.arange(size)], numbers=rows))
+    return blocks
 
 
-def segments(polylines: Integers, rows: Integers) -> tuple[Block, Integers]:
-    """The lines between consecutive nodes [polyline, node], and their rows."""
-    ends = np.stack([polylines[:, :-1], polylines[:, 1:]], axis=2)
-    return Block("line", ends.reshape(-1, 2)), np.repeat(rows, ends.shape[1])
+def unchained(chains: Block) -> Block:
+    """Return the lines of polylines, or the triangles of strips, each with the number of its chain."""
+    windows = np.lib.stride_tricks.sliding_window_view(chains.nodes, CELLS[chains.kind].corners, axis=1)
+    return Block(chains.kind, windows.reshape(-1, windows.shape[2]), numbers=chains.numbers.repeat(windows.shape[1]))
 
 
 def visible(piece: Piece) -> tuple[Piece, list[str]]:
-    """Without its ghost cells and its hidden cells, and notes that say so."""
+    """Return the piece without its ghost cells and its hidden cells, and notes that say so."""
     require_known_nodes(piece.points, piece.blocks)
     notes = []
     for kind, find in (("ghost", Piece.ghost_cells), ("hidden", Piece.hidden_cells)):
@@ -104,15 +109,15 @@ def visible(piece: Piece) -> tuple[Piece, list[str]]:
 
 
 def bare_mesh(piece: Piece) -> RawMesh:
-    """Without groups. A cell may be listed once for each of its ids."""
+    """Return the piece's mesh without groups. A cell may be listed once for each of its ids."""
     blocks = [Block(b.kind, b.nodes[:, : _WITHOUT_BUBBLES.get((b.kind, b.nodes.shape[1]))]) for b in piece.blocks]
     return assembled(piece.points, blocks, [], once_per_group=True)
 
 
 def mesh_of(piece: Piece) -> RawMesh:
-    """Its visible cells, with the groups that its cell arrays give."""
+    """Return the piece's visible cells, with the groups that its cell arrays give."""
     piece, notes = visible(piece)
-    found = candidates(MPI.COMM_SELF, piece.blocks, piece.rows, piece.cellwise, any_whole_numbers=False)
+    found = candidates(MPI.COMM_SELF, piece.blocks, piece.cellwise, any_whole_numbers=False)
     unusable = {
         str(group): f"the mesh has several arrays called {tags.name!r}; rename all but one"
         for tags in found

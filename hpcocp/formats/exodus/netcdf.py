@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 
 from hpcocp.arrays import Array
 from hpcocp.errors import InputError
+from hpcocp.formats.common.files import read_bytes
+from hpcocp.io_errors import system_failure
 
 CLASSIC = (b"CDF\1", b"CDF\2", b"CDF\5")  # how a file begins unless it is HDF5
 _PADDING = 2**16  # bytes: more than the library reads ahead
-_NO_MEMORY = "Memory allocation"
 
 
-class Dataset(NamedTuple):
+class NetcdfFile(NamedTuple):
     sizes: dict[str, int]
     arrays: dict[str, Array]
     attributes: dict[str, dict[str, Any]]  # of each array
 
 
-def read_netcdf(path: Path, wanted: re.Pattern[str]) -> Dataset:
-    """The dimensions, and the variables whose names are `wanted`. Read from memory, the file needs no lock."""
-    data = bytearray(path.read_bytes())
+def read_netcdf(path: Path, wanted: re.Pattern[str]) -> NetcdfFile:
+    """Read the dimensions, and the variables whose names are `wanted`. Read from memory, a file needs no lock."""
+    data = bytearray(read_bytes(path))
     if data[:4] not in CLASSIC:
         return _read(data, wanted)
     # The library does not notice that such a file is short. What lies beyond its end changes with the padding.
@@ -34,7 +35,7 @@ def read_netcdf(path: Path, wanted: re.Pattern[str]) -> Dataset:
     return found
 
 
-def _read(data: bytearray, wanted: re.Pattern[str]) -> Dataset:
+def _read(data: bytearray, wanted: re.Pattern[str]) -> NetcdfFile:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")  # harmless, and NumPy itself hides it
         import netCDF4  # slow to import
@@ -44,13 +45,13 @@ def _read(data: bytearray, wanted: re.Pattern[str]) -> Dataset:
             file.set_auto_mask(False)
             file.set_auto_chartostring(False)
             variables = {name: each for name, each in file.variables.items() if wanted.fullmatch(name)}
-            return Dataset(
+            return NetcdfFile(
                 {name: len(each) for name, each in file.dimensions.items()},
                 {name: each[:] for name, each in variables.items()},
                 {name: {key: each.getncattr(key) for key in each.ncattrs()} for name, each in variables.items()},
             )
     except (OSError, RuntimeError) as error:
-        if _NO_MEMORY in str(error):
-            raise MemoryError from None
+        if isinstance(system_failure(error, Path()), MemoryError):
+            raise
         # No disk is involved, whatever the error's number says.
         raise InputError("the file is truncated or damaged, or it is no netCDF file, as one of Exodus is") from None

@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcocp.arrays import Integers
-from hpcocp.formats.common.files import with_named_sets
+from hpcocp.arrays import Integers, joined_ids
 from hpcocp.formats.common.node_sets import with_node_sets
 from hpcocp.mesh.elements import Block, RawMesh
 
 
 @dataclass(frozen=True, eq=False)
-class Set:
+class ExodusSet:
     word: str  # block, sideset, elemset or nodeset
     id: int
     name: str
@@ -34,29 +33,24 @@ class Set:
         return [label for label in dict.fromkeys([str(self.id), self.name]) if label]
 
 
-def with_sets(raw: RawMesh, sets: Sequence[Set]) -> RawMesh:
-    """The mesh with those sets, and with the reason for each id or name that could mean several."""
+def with_sets(raw: RawMesh, sets: Sequence[ExodusSet]) -> RawMesh:
+    """Add those sets, and the reason against each id or name that could mean several."""
     top = raw.dimension
     sets = [_checked(each, top) for each in sets]
     regions = [each for each in sets if not each.fault and {block.dimension for block in each.blocks} == {top}]
-    boundaries = [
-        each for each in sets if each not in regions and (each.blocks or each.fault or each.word == "nodeset")
-    ]
+    others = [each for each in sets if each not in regions]
+    boundaries = [each for each in others if each.blocks or each.fault or each.word == "nodeset"]
     tagged, names, node_sets, reasons = [], {}, defaultdict(list), []
     named: dict[str, list[Block]] = defaultdict(list)
     for dimension, own, main in ((top, regions, "block"), (top - 1, boundaries, "sideset")):
         rivals = _rivals(raw, own)
-        reasons.append(
-            {
-                label: f"it could mean {' or '.join(each.title for each in rivals[label])}; write that"
-                for label in rivals
-            }
-            | {label: each.fault for each in own if each.fault for label in (*each.labels, each.title)}
-        )
+        titles = {label: " or ".join(each.title for each in group) for label, group in rivals.items()}
+        faults = {label: each.fault for each in own if each.fault for label in (*each.labels, each.title)}
+        reasons.append({label: f"it could mean {titles[label]}; write that" for label in rivals} | faults)
         for each in (each for each in own if not each.fault):
             labels = [each.title] if any(each in group for group in rivals.values()) else []
             if each.word == main:
-                tagged += [Block(b.kind, b.corners, np.full(len(b.nodes), each.id)) for b in each.blocks]
+                tagged += [block.in_groups(each.id) for block in each.blocks]
                 names[dimension, each.id] = each.name or str(each.id)
             elif sum(other.id == each.id for other in sets) == 1:
                 labels += each.labels
@@ -68,12 +62,10 @@ def with_sets(raw: RawMesh, sets: Sequence[Set]) -> RawMesh:
                 else:
                     node_sets[label].append(each.nodes)
     raw = replace(raw, tagged=tagged, names=names, unusable_regions=reasons[0], unusable_boundaries=reasons[1])
-    return with_node_sets(
-        with_named_sets(raw, named), {label: np.concatenate(nodes) for label, nodes in node_sets.items()}
-    )
+    return with_node_sets(raw.with_named_sets(named), {label: joined_ids(nodes) for label, nodes in node_sets.items()})
 
 
-def _checked(each: Set, top: int) -> Set:
+def _checked(each: ExodusSet, top: int) -> ExodusSet:
     dimensions = {block.dimension for block in each.blocks}
     if len(dimensions) > 1:
         return replace(each, fault="it mixes members of different dimensions, such as a shell's faces and edges")
@@ -82,8 +74,8 @@ def _checked(each: Set, top: int) -> Set:
     return each
 
 
-def _rivals(raw: RawMesh, sets: Sequence[Set]) -> dict[str, list[Set]]:
-    """For each id or name that differing sets of different kinds have, those sets."""
+def _rivals(raw: RawMesh, sets: Sequence[ExodusSet]) -> dict[str, list[ExodusSet]]:
+    """Return the sets of each id or name that differing sets of different kinds have."""
     claims = defaultdict(list)
     for each in sets:
         for label in each.labels:
@@ -92,14 +84,11 @@ def _rivals(raw: RawMesh, sets: Sequence[Set]) -> dict[str, list[Set]]:
     return {label: own for label, own in shared.items() if not _are_alike(raw, own)}
 
 
-def _are_alike(raw: RawMesh, sets: Sequence[Set]) -> bool:
-    """A node set is like a side set if it holds the same vertices."""
-    members = [
-        {frozenset(row) for block in each.blocks for row in block.corners.tolist()}
-        for each in sets
-        if each.nodes is None
-    ]
-    vertices = np.concatenate([block.corners.ravel() for block in raw.cells])
+def _are_alike(raw: RawMesh, sets: Sequence[ExodusSet]) -> bool:
+    """Tell whether the sets have the same members. A node set is like a side set with the same vertices."""
+    of_elements = [each.blocks for each in sets if each.nodes is None]
+    members = [{frozenset(row) for block in blocks for row in block.corners.tolist()} for blocks in of_elements]
+    vertices = joined_ids(block.corners for block in raw.cells)
     listed = [set(each.nodes[np.isin(each.nodes, vertices)].tolist()) for each in sets if each.nodes is not None]
     corners = set[int]().union(*members[0])
     return all(each == members[0] for each in members) and all(each == corners for each in listed)

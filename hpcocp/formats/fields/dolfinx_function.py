@@ -4,21 +4,21 @@ import math
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from hpcocp.arrays import Array, Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.formats.fields import shape_functions
 from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block
-from hpcocp.formats.fields.shape_functions import Shapes, combined
+from hpcocp.formats.fields.shape_functions import ShapeFunctions, combined
 from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
-from hpcocp.parallel.collective import Comm, collectively, reduced
+from hpcocp.mesh.mesh import bounding_box
+from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.sampling.cells import CellField
 
 
 def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Cleaning = np.asarray) -> CellField:
-    """From a scalar dolfinx Function, on cells or on a boundary. Collective."""
+    """Return a scalar dolfinx Function, on cells or on a boundary, as polynomials. Collective."""
     space = function.function_space
     grid, element, top = space.mesh, space.ufl_element(), space.mesh.topology.dim
     kind = {"interval": "line"}.get(grid.topology.cell_type.name, grid.topology.cell_type.name)
@@ -30,10 +30,8 @@ def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Clea
         raise InputError("the function must live on the ranks of the problem, or whole on each of them")
     function.x.scatter_forward()
     x = grid.geometry.x.astype(float)
-    sizes = reduced(comm, x.max(axis=0, initial=-np.inf), MPI.MAX) - reduced(
-        comm, x.min(axis=0, initial=np.inf), MPI.MIN
-    )
-    in_the_space(np.array([0 * sizes, sizes]), dimension)
+    low, high = bounding_box(comm, x)
+    in_the_space(np.array([low, high]) - low, dimension)
     order = element.embedded_superdegree
     degree_with(top, math.comb(order + top, top))
     with collectively(comm):
@@ -46,7 +44,9 @@ def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Clea
             corners = (list(range(6)) if kind == "prism" else FROM_TENSOR_ORDER)[: CELLS[kind].corners]
             places = shape_functions.lattice(kind, order) if order else shape_functions.CORNERS[kind][:1]
             values = _at(function, _as_in_basix(kind, places), count, cleaned)
-            field = on_block(points, Block(kind, nodes[:, corners]), values, Shapes(kind, places) if order else None)
+            field = on_block(
+                points, Block(kind, nodes[:, corners]), values, ShapeFunctions(kind, places) if order else None
+            )
     # With the other ranks' outlines it takes their degree, and has `wholes` if any of them has.
     return as_one([field, *comm.allgather(field.first(0))])
 
@@ -58,7 +58,7 @@ def _as_in_basix(kind: str, places: Floats) -> Floats:
 
 
 def _at(function: Any, reference_points: Floats, cells: int, cleaned: Cleaning) -> Array:
-    """[cell, point], in the first so many cells."""
+    """Return the function's values [cell, point] in the first so many cells."""
     space = function.function_space
     element = space.ufl_element().basix_element
     if not element.dof_transformations_are_permutations and not element.dof_transformations_are_identity:

@@ -5,20 +5,21 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree.ElementTree import Element
 
 import basix
 import numpy as np
+from lxml.etree import _Element as Element
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.parser import suggestion
-from hpcocp.formats.common.files import reading, require_known_nodes
-from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, Piece
+from hpcocp.formats.common.assembly import require_known_nodes
+from hpcocp.formats.common.files import reading
+from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, ArrayHeader, Piece
 from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block
 from hpcocp.formats.fields.shape_functions import MAX_DEGREE
-from hpcocp.formats.vtk import reader as vtu
+from hpcocp.formats.vtk import reader as vtk
 from hpcocp.formats.vtk.joining import with_the_owners_values
 from hpcocp.formats.xdmf import grids as xdmf
 from hpcocp.mesh.elements import Block
@@ -26,25 +27,13 @@ from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.sampling.cells import CellField
 
-SUFFIXES = (*vtu.SUFFIXES, *xdmf.SUFFIXES)
+SUFFIXES = (*vtk.SUFFIXES, *xdmf.SUFFIXES)
 SAME_VALUE = 1e-6  # of the largest value, by which two copies of a cell may differ
 _NOT_FIELDS = (*GHOST_ARRAYS, "HigherOrderDegrees")
 
 
-class _Array(NamedTuple):
-    """One of a file's arrays, whatever the step."""
-
-    name: str
-    centre: str  # "point", "cell", or what else a file may say
-    components: int
-
-    @property
-    def is_usable(self) -> bool:
-        return self.centre in ("point", "cell")
-
-
 class _Choice(NamedTuple):
-    array: _Array
+    array: ArrayHeader
     component: int
     label: str  # by which the user can ask for it
 
@@ -62,7 +51,7 @@ def field_from_file(
     option: str,
     cleaned: Cleaning = np.asarray,
 ) -> tuple[CellField, str]:
-    """Its last step, on rank 0, and words that say which was taken. Collective.
+    """Return a field's last step, on rank 0, and words that say which was taken. Collective.
 
     Without a `name` it is the only field, or the `preferred` one. `option` is how the user can give a name.
     """
@@ -71,7 +60,7 @@ def field_from_file(
         if comm.rank == 0:
             if not path.is_file():
                 raise InputError("there is no such file")
-            arrays, read = _in_vtk(path) if path.suffix.lower() in vtu.SUFFIXES else _in_xdmf(path)
+            arrays, read = _in_vtk(path) if path.suffix.lower() in vtk.SUFFIXES else _in_xdmf(path)
             choice = _chosen(list(dict.fromkeys(arrays)), name, preferred, option)
             field, which, remark = read(choice, dimension, cleaned)
             words = f"{which}the field {choice.label!r} of {path.name}{remark}"
@@ -79,10 +68,10 @@ def field_from_file(
     return field or empty, words
 
 
-def _chosen(arrays: list[_Array], name: str | None, preferred: str, option: str) -> _Choice:
+def _chosen(arrays: list[ArrayHeader], name: str | None, preferred: str, option: str) -> _Choice:
     arrays = [each for each in arrays if not each.name.startswith("vtk") and each.name not in _NOT_FIELDS]
     choices = [_Choice(array, k, _label(array, k, arrays)) for array in arrays for k in range(array.components)]
-    choices = [each for each in choices if each.array.is_usable]
+    choices = [each for each in choices if each.array.centre in ("point", "cell")]
     scalars = [each for each in choices if each.array.components == 1]
     wanted = name or preferred
     for spelled in (str, str.casefold):
@@ -104,8 +93,8 @@ def _chosen(arrays: list[_Array], name: str | None, preferred: str, option: str)
     raise InputError(f"it holds several fields; choose one with {option}: {labels}")
 
 
-def _label(array: _Array, component: int, arrays: list[_Array]) -> str:
-    """Such as T, cell:T if there is a T on the points too, or U:0 for the first component of U."""
+def _label(array: ArrayHeader, component: int, arrays: list[ArrayHeader]) -> str:
+    """Return a name such as T, cell:T if there is a T on the points too, or U:0 for the first component of U."""
     has_twin = any(other.name == array.name and other.centre != array.centre for other in arrays)
     name = f"{array.centre}:{array.name}" if has_twin else array.name
     return name if array.components == 1 else f"{name}:{component}"
@@ -116,54 +105,50 @@ def _spellings(choice: _Choice) -> list[str]:
     return names if choice.array.components == 1 else [*names, *(f"{name}:{choice.component}" for name in names)]
 
 
-def _in_vtk(path: Path) -> tuple[list[_Array], _Reader]:
-    datasets = vtu.datasets(path)
-    last_step = cache(lambda chosen: vtu.last_step([datasets[index] for index in chosen]))
+def _in_vtk(path: Path) -> tuple[list[ArrayHeader], _Reader]:
+    datasets = vtk.datasets(path)
+    last_step = cache(lambda chosen: vtk.last_step([datasets[index] for index in chosen]))
     if path.suffix.lower() == ".pvd":  # whose steps are too many to decode
-        headers = [[header for file in each.files for header in vtu.array_headers(file)] for each in datasets]
+        headers = [[header for file in each.files for header in vtk.array_headers(file)] for each in datasets]
     else:
         headers = [[header for piece in last_step((0,))[0] for header in _headers(piece)]]
-    held = [[_Array(name, "point" if is_nodal else "cell", width) for name, is_nodal, width in own] for own in headers]
 
     def read(choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str, str]:
-        pieces, which = last_step(tuple(index for index, own in enumerate(held) if choice.array in own))
+        pieces, which = last_step(tuple(index for index, own in enumerate(headers) if choice.array in own))
         field, remark = _field(pieces, choice, dimension, cleaned)
         return field, which, remark
 
-    return [array for own in held for array in own], read
+    return [array for own in headers for array in own], read
 
 
-def _headers(piece: Piece) -> list[tuple[str, bool, int]]:
-    return [
-        (name, arrays is piece.nodal, math.prod(each.shape[1:]))
-        for arrays in (piece.nodal, piece.cellwise)
-        for name, each in arrays.items()
-    ]
+def _headers(piece: Piece) -> list[ArrayHeader]:
+    arrays = {"point": piece.nodal, "cell": piece.cellwise}
+    return [ArrayHeader(name, at, math.prod(each.shape[1:])) for at in arrays for name, each in arrays[at].items()]
 
 
-def _in_xdmf(path: Path) -> tuple[list[_Array], _Reader]:
-    held: dict[_Array, list[tuple[xdmf.Grid, Element]]] = {}
+def _in_xdmf(path: Path) -> tuple[list[ArrayHeader], _Reader]:
+    holders: dict[ArrayHeader, list[tuple[xdmf.UniformGrid, Element]]] = {}
     for grid in xdmf.grids(path):
         for attribute in grid.attributes:
-            array = _Array(attribute.get("Name", ""), xdmf.centre(attribute), grid.components(attribute))
-            held.setdefault(array, []).append((grid, attribute))
+            array = ArrayHeader(attribute.get("Name", ""), xdmf.centre(attribute), grid.components(attribute))
+            holders.setdefault(array, []).append((grid, attribute))
 
     def read(choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str, str]:
-        steps = sorted({grid.step for grid, _ in held[choice.array]})
-        last = [(grid, attribute) for grid, attribute in held[choice.array] if grid.step == steps[-1]]
+        steps = sorted({grid.step for grid, _ in holders[choice.array]})
+        last = [(grid, attribute) for grid, attribute in holders[choice.array] if grid.step == steps[-1]]
         which = xdmf.last_of(len(steps), last[0][0])
-        if any(map(xdmf.is_checkpoint, (attribute for _, attribute in last))):
+        if any(xdmf.is_checkpoint(attribute) for _, attribute in last):
             if len(last) > 1 or choice.array.components > 1:
                 raise InputError(f"its checkpoint of {choice.array.name!r} must be of a single scalar function")
             return _checkpoint(*last[0], dimension, cleaned), which, ""
         field, remark = _field([grid.piece([attribute]) for grid, attribute in last], choice, dimension, cleaned)
         return field, which, remark
 
-    return list(held), read
+    return list(holders), read
 
 
 def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str]:
-    """On the elements of the highest dimension that have values, and a remark on how it was read."""
+    """Return the field on the elements of the highest dimension that have values, and a remark on how it was read."""
     is_nodal = choice.array.centre == "point"
     pieces = [piece for piece in pieces if choice.array.name in (piece.nodal if is_nodal else piece.cellwise)]
     arrays = [_values(piece, choice, cleaned) for piece in pieces]
@@ -171,8 +156,8 @@ def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cl
     for piece, values in zip(pieces, with_the_owners_values(pieces, arrays) if is_nodal else arrays, strict=True):
         require_known_nodes(piece.points, piece.blocks)
         owned = piece.without(piece.ghost_cells())
-        for block, rows, hidden in zip(owned.blocks, owned.rows, owned.hidden_cells(not is_nodal), strict=True):
-            given = values[block.nodes] if is_nodal else values[rows, None]
+        for block, hidden in zip(owned.blocks, owned.hidden_cells(not is_nodal), strict=True):
+            given = values[block.nodes] if is_nodal else values[block.numbers, None]
             found.append((piece.points, block, np.where(hidden[:, None], np.nan, given)))
     if not found:
         raise InputError("it holds points, but no cells; save them as a table")
@@ -180,9 +165,7 @@ def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cl
     top = max(dimensions or [block.dimension for _, block, _ in found])
     if not dimension - 1 <= top <= dimension:
         raise InputError(f"its cells are of dimension {top}, but the case's mesh is in {dimension}D")
-    taken = [
-        (in_the_space(points, dimension), block, given) for points, block, given in found if block.dimension == top
-    ]
+    taken = [(in_the_space(x, dimension), block, given) for x, block, given in found if block.dimension == top]
     _require_one_value(taken)
     field = as_one([on_block(*each) for each in taken])
     remarks = []
@@ -194,7 +177,7 @@ def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cl
 
 
 def _values(piece: Piece, choice: _Choice, cleaned: Cleaning) -> Floats:
-    """NaN where they are masked."""
+    """Return the chosen component of an array, with NaN where it is masked."""
     arrays = piece.nodal if choice.array.centre == "point" else piece.cellwise
     if choice.array.name in piece.repeated:
         raise InputError(f"it has several arrays called {choice.array.name!r}; give each its own name")
@@ -206,7 +189,7 @@ def _values(piece: Piece, choice: _Choice, cleaned: Cleaning) -> Floats:
 
 
 def _require_one_value(taken: list[tuple[Floats, Block, Floats]]) -> None:
-    """Pieces may overlap without marking their ghost cells, but then they must agree."""
+    """Refuse pieces that overlap without marking their ghost cells, unless they agree."""
     centres = np.concatenate([np.sort(points[block.corners], axis=1).mean(axis=1) for points, block, _ in taken])
     ranges = np.concatenate([np.column_stack([given.min(axis=1), given.max(axis=1)]) for _, _, given in taken])
     known = np.isfinite(ranges).all(axis=1)
@@ -220,9 +203,10 @@ def _require_one_value(taken: list[tuple[Floats, Block, Floats]]) -> None:
         )
 
 
-def _checkpoint(grid: xdmf.Grid, attribute: Element, dimension: int, cleaned: Cleaning) -> CellField:
-    """Of legacy FEniCS's `write_checkpoint`: each cell's degrees of freedom, and one vector of all."""
-    family, degree, piece = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 0)), grid.piece([])
+def _checkpoint(grid: xdmf.UniformGrid, attribute: Element, dimension: int, cleaned: Cleaning) -> CellField:
+    """Read what legacy FEniCS's `write_checkpoint` saves: each cell's degrees of freedom, and one vector of all."""
+    family, degree = attribute.get("ElementFamily"), int(attribute.get("ElementDegree", 0))
+    piece = grid.piece([])
     require_known_nodes(piece.points, piece.blocks)
     block, *others = piece.blocks
     if family not in ("CG", "DG") or others or not block.is_simplex or degree > MAX_DEGREE:
@@ -236,12 +220,8 @@ def _checkpoint(grid: xdmf.Grid, attribute: Element, dimension: int, cleaned: Cl
 
 
 def _legacy_nodes(dimension: int, degree: int) -> Integers:
-    """The multi-indices in FIAT's order: by entity, and within one as the lattice has them."""
-    if degree == 0:
-        return bernstein.lattice(dimension, 0)
-    found = []
-    for entities in basix.topology(getattr(basix.CellType, ("interval", "triangle", "tetrahedron")[dimension - 1])):
-        for corners in (each for each in entities if len(each) <= degree):
-            inner = 1 + bernstein.lattice(len(corners) - 1, degree - len(corners)) if len(corners) > 1 else [[degree]]
-            found.append(inner @ np.eye(dimension + 1, dtype=int)[corners])
-    return np.concatenate(found)
+    """Return the multi-indices in FIAT's order, which Basix shares."""
+    cell = basix.CellType[("interval", "triangle", "tetrahedron")[dimension - 1]]
+    spacing = basix.LagrangeVariant.equispaced
+    nodes = basix.create_element(basix.ElementFamily.P, cell, degree, spacing, discontinuous=True).points
+    return np.rint(degree * np.column_stack([1 - nodes.sum(axis=1), nodes])).astype(int)

@@ -1,4 +1,4 @@
-"""From values on anyone's elements to polynomials on simplices. Not collective."""
+"""From values on elements of any kind to polynomials on simplices. Not collective."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,8 +11,9 @@ from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.formats.fields import shape_functions
-from hpcocp.formats.fields.shape_functions import MAX_DEGREE, ON_THE_LATTICE, Shapes, combined, snapped
+from hpcocp.formats.fields.shape_functions import MAX_DEGREE, ON_THE_LATTICE, ShapeFunctions, combined, snapped
 from hpcocp.mesh.elements import CELLS, Block
+from hpcocp.mesh.imported import LARGEST_COORDINATE
 from hpcocp.mesh.location import barycentric
 from hpcocp.mesh.splitting import Splitter
 from hpcocp.sampling.cells import CellField
@@ -24,8 +25,8 @@ _MOST_CORNERS = CELLS["hexahedron"].corners
 
 
 def in_the_space(points: Floats, dimension: int) -> Floats:
-    """With as many coordinates as the case has."""
-    if not np.all(np.abs(points) < 1e30):
+    """Return the points with as many coordinates as the case has, if the others do not vary."""
+    if not np.all(np.abs(points) < LARGEST_COORDINATE):
         raise InputError("it has coordinates that are not finite numbers")
     sizes = np.ptp(points, axis=0)
     if len(sizes) < dimension or np.any(sizes[dimension:] > PLANAR * sizes.max()):
@@ -34,24 +35,24 @@ def in_the_space(points: Floats, dimension: int) -> Floats:
 
 
 def _padded(corners: Floats) -> Floats:
-    """As `CellField.wholes`: with the centre, as often as it takes to fill the row."""
+    """Return the corners as in `CellField.wholes`: with the centre, as often as it takes to fill the row."""
     centres = np.repeat(corners.mean(axis=1, keepdims=True), _MOST_CORNERS + 1 - corners.shape[1], axis=1)
     return np.concatenate([corners, centres], axis=1)
 
 
-def on_block(points: Floats, block: Block, values: Floats, shapes: Shapes | None = None) -> CellField:
-    """`values` are [element, node], or one for each element.
+def on_block(points: Floats, block: Block, values: Floats, shapes: ShapeFunctions | None = None) -> CellField:
+    """Return the field with these `values`, which are [element, node], or one for each element.
 
     With `shapes` they lie at its places, not at the block's nodes. Above degree 0, only an inexact field has `wholes`.
     """
     if block.is_simplex:
         corners = points[block.corners]
-        is_plain = values.shape[1] <= corners.shape[1]
-        return CellField(
-            corners, values if is_plain else _on_the_lattice(barycentric(corners, points[block.nodes]), values)
-        )
+        if values.shape[1] > corners.shape[1]:
+            values = _on_the_lattice(barycentric(corners, points[block.nodes]), values)
+        return CellField(corners, values)
     splitter = Splitter(MPI.COMM_SELF, points, [block], points.shape[1])
-    simplices, parents = splitter.split(block)
+    split = splitter.split(block)
+    simplices, parents = split.nodes, split.numbers
     corners, cells = splitter.points[simplices], points[block.corners]
     if values.shape[1] == 1:
         return CellField(corners, values[parents], _padded(cells[parents]))
@@ -63,7 +64,7 @@ def on_block(points: Floats, block: Block, values: Floats, shapes: Shapes | None
     if is_affine := is_straight and shape_functions.are_affine(block.kind, cells):
         found = shape_functions.on_affine_cells(shapes, values, parents, local)
     else:
-        geometry = Shapes(block.kind, shape_functions.CORNERS[block.kind]) if is_straight else shapes
+        geometry = ShapeFunctions(block.kind, shape_functions.CORNERS[block.kind]) if is_straight else shapes
         nodes = cells if is_straight else points[block.nodes]
         names = simplices if has_own_nodes else parents[:, None] * (same.shape[2] + 1) + local
         found = shape_functions.on_other_cells(shapes, values, parents, local, geometry, nodes, names)
@@ -80,7 +81,7 @@ def _linear_if_it_is(field: CellField) -> CellField:
 
 
 def as_one(parts: Sequence[CellField]) -> CellField:
-    """All in the highest of their degrees."""
+    """Join the parts, in the highest of their degrees."""
     degree = max(part.degree for part in parts)
     nodes = bernstein.nodes(parts[0].dimension, degree)
     values = [
@@ -95,7 +96,7 @@ def as_one(parts: Sequence[CellField]) -> CellField:
 
 
 def degree_with(dimension: int, nodes: int) -> int:
-    """Of the polynomials that have so many nodes on a simplex."""
+    """Return the degree of the polynomials that have so many nodes on a simplex."""
     degree = next((k for k in range(MAX_DEGREE + 1) if math.comb(k + dimension, k) == nodes), None)
     if degree is None:
         raise InputError(f"the field must be a Lagrange polynomial of degree at most {MAX_DEGREE} on each cell")
@@ -103,7 +104,7 @@ def degree_with(dimension: int, nodes: int) -> int:
 
 
 def _on_the_lattice(places: Floats, values: Floats) -> Floats:
-    """From values at barycentric `places` [simplex, node, corner] to those at the equispaced nodes, in their order."""
+    """Move values from barycentric `places` [simplex, node, corner] to the equispaced nodes, in their order."""
     dimension = places.shape[2] - 1
     degree = degree_with(dimension, values.shape[1])
     indices = np.rint(places * degree).astype(int)

@@ -39,7 +39,7 @@ _QUADRATIC: dict[Kind, tuple[str, tuple[int, ...]]] = {
 }
 
 
-class Shapes:
+class ShapeFunctions:
     """The shape functions of a kind of cell whose nodes lie at some `places` [node, reference axis]."""
 
     def __init__(self, kind: Kind, places: Floats) -> None:
@@ -54,17 +54,17 @@ class Shapes:
 
     @property
     def full_degree(self) -> int:
-        """On an affine cell."""
+        """The total degree of the shape functions on an affine cell."""
         return 2 * int(self._exponents.max()) if self.kind == "pyramid" else int(self._exponents.sum(axis=1).max())
 
     @property
     def degree(self) -> int:
-        """That of the polynomials on the simplices. If it is not the full one, their nodes include all of these."""
+        """The degree of the polynomials on the simplices. If it is not full, their nodes include all of these."""
         order = int(self._exponents.max())
         return self.full_degree if self.full_degree <= MAX_DEGREE else MAX_DEGREE // order * order
 
     def _monomials(self, places: Floats, exponents: Integers) -> Floats:
-        """[monomial, point]"""
+        """Return the monomials' values [monomial, point]."""
         result, centred = np.ones((len(exponents), len(places))), 2 * (places - self._origin).T.copy()
         for monomial, powers in zip(result, exponents, strict=True):
             for axis in np.repeat(np.arange(len(powers)), powers):
@@ -72,11 +72,11 @@ class Shapes:
         return result
 
     def at(self, places: Floats) -> Floats:
-        """[point, node], at places [point, reference axis]."""
+        """Return the values [point, node] at places [point, reference axis]."""
         return snapped(self._monomials(places, self._exponents).T @ self._inverse)
 
     def places_of(self, nodes: Floats, points: Floats, guesses: Floats) -> Floats:
-        """Of `points`, each in its own cell with those `nodes` [point, node, axis], by Newton's method.
+        """Find the places of `points`, each in its cell with those `nodes` [point, node, axis], by Newton.
 
         A point that a distorted cell does not reach keeps its guess.
         """
@@ -112,7 +112,7 @@ def _not_understood(kind: Kind, nodes: int) -> InputError:
 
 
 def _exponents(kind: Kind, places: Floats) -> Integers:
-    """Of the monomials that span the element's functions, as the nodes on the edges from its first corner show."""
+    """Return the exponents of the element's monomials, as the nodes on the edges from its first corner show them."""
     is_off = np.abs(places - places[0]) > ON_THE_LATTICE
     orders = [int(np.sum(~np.delete(is_off, axis, axis=1).any(axis=1))) - 1 for axis in range(places.shape[1])]
     if not 1 <= max(orders) <= MAX_DEGREE:
@@ -129,7 +129,7 @@ def _exponents(kind: Kind, places: Floats) -> Integers:
 
 
 def lattice(kind: Kind, order: int) -> Floats:
-    """The places of a complete element's nodes. The first is the first corner."""
+    """Return the places of a complete element's nodes. The first is the first corner."""
     if kind == "pyramid":
         layers = [(i / k, j / k, k / order) for k in range(order, 0, -1) for i, j in np.ndindex(k + 1, k + 1)]
         return np.array([*layers, CORNERS[kind][-1]])
@@ -137,12 +137,12 @@ def lattice(kind: Kind, order: int) -> Floats:
     return (indices[indices[:, :2].sum(axis=1) <= order] if kind == "prism" else indices) / order
 
 
-def shapes_of(kind: Kind, nodes: Floats) -> tuple[Shapes, bool]:
-    """Of cells with these nodes [cell, node, axis], and whether all are straight.
+def shapes_of(kind: Kind, nodes: Floats) -> tuple[ShapeFunctions, bool]:
+    """Return the shape functions of cells with these nodes [cell, node, axis], and whether all are straight.
 
     Writers differ in the order of the nodes and in their spacing, so their coordinates decide wherever they can.
     """
-    linear, count = Shapes(kind, CORNERS[kind]), nodes.shape[1]
+    linear, count = ShapeFunctions(kind, CORNERS[kind]), nodes.shape[1]
     if count == (corners := len(linear.places)):
         return linear, True
     sample = nodes[:: len(nodes) // _SAMPLE + 1]
@@ -166,23 +166,20 @@ def shapes_of(kind: Kind, nodes: Floats) -> tuple[Shapes, bool]:
         places = np.rint(found * order) / order
     if not (apart := farthest(places)) <= ASTRAY:
         raise _not_understood(kind, count)
-    return Shapes(kind, np.concatenate([linear.places, places])), apart <= ON_THE_LATTICE
+    return ShapeFunctions(kind, np.concatenate([linear.places, places])), apart <= ON_THE_LATTICE
 
 
 def _regular(places: Floats) -> Floats | None:
-    """Without their rounding, if they are evenly spaced along each axis."""
+    """Return the places without their rounding, or None unless they are evenly spaced along each axis."""
     columns = []
     for column in places.T:
         rounded = (np.rint(column * order) / order for order in range(1, MAX_DEGREE + 1))
         fitting = (each for each in rounded if np.abs(each - column).max() < ON_THE_LATTICE)
         found = next(fitting, None)
+        if found is None or found.min() < 0 or found.max() > 1:
+            return None
         # A lattice has nodes at all its levels; quarter points have not.
-        if (
-            found is None
-            or np.ptp(np.diff(np.unique([0, 1, *found]))) > ON_THE_LATTICE
-            or found.min() < 0
-            or found.max() > 1
-        ):
+        if np.ptp(np.diff(np.unique([0, 1, *found]))) > ON_THE_LATTICE:
             return None
         columns.append(found)
     return np.column_stack(columns)
@@ -199,13 +196,13 @@ def _sizes(nodes: Floats) -> Floats:
 
 
 def snapped(weights: Floats) -> Floats:
-    """So that a node's own value comes through exactly, and a missing one reaches no farther than it must."""
+    """Round nearly whole weights, so that a node's value comes through exactly, and a missing one stays local."""
     whole = np.rint(weights)
     return np.where(np.abs(weights - whole) < _ROUNDING, whole, weights)
 
 
 def combined(weights: Floats, values: Floats) -> Floats:
-    """[cell, point], from `weights` [point, node] or [cell, point, node]. NaN where a missing value has a weight."""
+    """Return the sums [cell, point] with `weights` [..., point, node], or NaN where a missing value has a weight."""
     known = np.isfinite(values)
     result = (weights @ np.where(known, values, 0)[..., None])[..., 0]
     if not known.all():
@@ -214,15 +211,15 @@ def combined(weights: Floats, values: Floats) -> Floats:
 
 
 def are_affine(kind: Kind, corners: Floats) -> bool:
-    """Whether all cells [cell, corner, axis] are."""
+    """Tell whether all cells [cell, corner, axis] are affine images of the reference cell."""
     reference = np.column_stack([np.ones(len(CORNERS[kind])), CORNERS[kind]])
     relative = corners - corners[:, :1]
     apart = np.linalg.norm(relative - reference @ np.linalg.pinv(reference) @ relative, axis=2).max(axis=1)
     return kind != "pyramid" and bool(np.all(apart <= AFFINE * _sizes(corners)))
 
 
-def on_affine_cells(shapes: Shapes, values: Floats, parents: Integers, local: Integers) -> Floats:
-    """[simplex, equispaced node], from `values` [cell, node].
+def on_affine_cells(shapes: ShapeFunctions, values: Floats, parents: Integers, local: Integers) -> Floats:
+    """Return the values [simplex, equispaced node] of a field with `values` [cell, node].
 
     Each simplex lies in one of the `parents`, and has its corners `local`; the number after the last is its centre.
     """
@@ -235,9 +232,15 @@ def on_affine_cells(shapes: Shapes, values: Floats, parents: Integers, local: In
 
 
 def on_other_cells(
-    shapes: Shapes, values: Floats, parents: Integers, local: Integers, geometry: Shapes, cells: Floats, names: Integers
+    shapes: ShapeFunctions,
+    values: Floats,
+    parents: Integers,
+    local: Integers,
+    geometry: ShapeFunctions,
+    cells: Floats,
+    names: Integers,
 ) -> Floats:
-    """The same, for `cells` [cell, node of the `geometry`, axis].
+    """Do the same as `on_affine_cells`, for any `cells` [cell, node of the `geometry`, axis].
 
     Corners of simplices have the same `names` [simplex, corner] where the field is continuous. A node between such
     corners gets one value, although a side that is not quite flat lies a little inside one of its two cells.

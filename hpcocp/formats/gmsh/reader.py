@@ -9,15 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import (
-    ONE_PART,
-    PERIODIC,
-    are_loose,
-    assembled,
-    rows_of,
-    with_named_sets,
-    with_unsupported,
-)
+from hpcocp.formats.common.assembly import ONE_PART, PERIODIC, are_loose, assembled, members, rows_of
+from hpcocp.formats.common.files import plain_path, read_bytes
 from hpcocp.formats.gmsh.sections import Contents, Sections, kind_of, read_version_2, read_version_4
 from hpcocp.mesh.elements import Block, RawMesh
 from hpcocp.text import decode
@@ -30,8 +23,8 @@ _ADVICE = ". Gmsh saves only the elements of physical groups, so put the surface
 
 
 def read_gmsh(path: Path) -> RawMesh:
-    """The mesh, with its physical groups."""
-    sections = Sections(path.read_bytes())
+    """Read the mesh, with its physical groups."""
+    sections = Sections(read_bytes(path))
     try:
         if 2 <= sections.version < 3:
             contents = read_version_2(sections)
@@ -48,18 +41,18 @@ def read_gmsh(path: Path) -> RawMesh:
 
     periodic = (body for name, bodies in sections.bodies.items() if name.startswith("Periodic") for body in bodies)
     if any(body.strip(b"0\0 \t\r\n") for body in periodic):
-        raw = with_unsupported(raw, PERIODIC)
+        raw = raw.with_unsupported(PERIODIC)
     # Format 2.2 does not count the parts, and the first shows only by the name that Gmsh gives its file.
-    if len(contents.owners) == 1 and (contents.partitions > 1 or path.stem.endswith("_1")):
-        raw = with_unsupported(raw, ONE_PART)
+    if len(contents.owners) == 1 and (contents.partitions > 1 or plain_path(path).stem.endswith("_1")):
+        raw = raw.with_unsupported(ONE_PART)
     if unknown := [f"${name}" for name in sections.bodies if not _KNOWN_SECTIONS.fullmatch(name)]:
         note = f"The Gmsh format takes a section that it does not define for a comment: {', '.join(unknown)}"
-        raw = replace(raw, notes=[*raw.notes, note])
+        raw = raw.with_notes(note)
     return raw
 
 
 def _names(sections: Sections) -> list[tuple[int, int, str]]:
-    """Each with its dimension and id. Format 2.0 gives no dimension."""
+    """Return the dimension, the id and the name of each physical group. Format 2.0 gives no dimension."""
     names = []
     for body in sections.bodies.get("PhysicalNames", []):
         count, *lines = filter(None, map(str.strip, unicodedata.normalize("NFC", decode(body)).split("\n")))
@@ -73,7 +66,7 @@ def _names(sections: Sections) -> list[tuple[int, int, str]]:
 
 
 def _assemble(contents: Contents, listed: list[tuple[int, int, str]], zero_is_a_group: bool) -> RawMesh:
-    """An element is listed once for each of its groups. In format 2.2 an unnamed group 0 is the rest."""
+    """Build the mesh from elements that are listed once for each group. In 2.2 an unnamed group 0 is the rest."""
     ids, points = (np.concatenate(arrays) for arrays in zip(*contents.nodes, strict=True))
     if not np.array_equal(points[rows_of(ids, ids)], points, equal_nan=True):
         raise InputError("two nodes have the same number")
@@ -82,22 +75,22 @@ def _assemble(contents: Contents, listed: list[tuple[int, int, str]], zero_is_a_
     for element_type, parts in contents.elements.items():
         connectivity, groups = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         if (kind := kind_of(element_type)[0]) and len(groups):
-            block = Block(kind, rows_of(ids, connectivity))
+            block = Block(kind, rows_of(ids, connectivity), groups)
             kept = groups >= (0 if zero_is_a_group or (block.dimension, 0) in names else 1)
-            tagged.append(Block(kind, block.nodes[kept], groups[kept]))
-            rest.append(Block(kind, block.nodes[(groups == 0) & ~kept]))
+            tagged.append(block.where(kept))
+            rest.append(block.where((groups == 0) & ~kept))
             # Gmsh meshes every curve of the drawing, also those that only served to construct it.
             blocks.append(tagged[-1] if kind == "line" else block)
             if kind == "line":
-                curves.append(Block(kind, block.nodes[~kept & (block.nodes >= 0).all(axis=1)]))
+                curves.append(block.where(~kept & (block.nodes >= 0).all(axis=1)))
     raw = replace(assembled(points, blocks, tagged, _ADVICE, once_per_group=True), names=names)
     if any(len(block.nodes) and are_loose(block, raw.cells).any() for block in curves):
-        raw = replace(raw, notes=["The mesh's curves that lie on no cell, and are in no physical group, are left out"])
+        raw = raw.with_notes("The mesh's curves that lie on no cell, and are in no physical group, are left out")
 
     sets: dict[str, list[Block]] = defaultdict(list)
     if any(len(block.nodes) for block in raw.tagged if block.dimension == raw.dimension):
         sets["0"] = [block for block in rest if block.dimension == raw.dimension]
     for dimension, group, name in listed:
         if names[dimension, group] != name:  # a group with several names
-            sets[name] += [Block(b.kind, b.nodes[b.groups == group]) for b in tagged if b.dimension == dimension]
-    return with_named_sets(raw, sets)
+            sets[name] += members((block for block in tagged if block.dimension == dimension), [group])
+    return raw.with_named_sets(sets)

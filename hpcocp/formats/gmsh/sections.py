@@ -3,13 +3,14 @@
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Array, Floats, Integers
+from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import numbers_in, whole
+from hpcocp.formats.common.records import NumberStream, whole
 from hpcocp.mesh.elements import Kind
 
 # The number of nodes of each element type. Points have no kind.
@@ -36,60 +37,40 @@ class Contents:
     owners: set[int] = field(default_factory=set)  # the partitions that have elements in this file
 
 
+@cache
 def kind_of(element_type: int) -> tuple[Kind | None, int]:
-    """The kind of a Gmsh element type, and the number of its nodes."""
+    """Return the kind of a Gmsh element type, and the number of its nodes."""
     for kind, sizes in _TYPES.items():
         if element_type in sizes:
             return kind, sizes[element_type]
     raise InputError(f"the mesh has elements of Gmsh type {element_type}, which is not supported")
 
 
-class _Section:
+class _Section(NumberStream):
     """The numbers of one section, in either encoding."""
 
-    def __init__(self, body: bytes, name: str, order: str) -> None:
-        self._body, self._name, self.order, self._at = body, name, order, 0
-        self._numbers = np.zeros(0) if order else numbers_in(body)
-
-    def take(self, kind: str, count: int) -> Array:
-        """`kind` is the binary type; integers come as 64-bit ones."""
-        dtype = np.dtype(self.order + kind)
-        end = self._at + count * (dtype.itemsize if self.order else 1)
-        if count < 0 or end > len(self._body if self.order else self._numbers):
-            raise InputError(f"the ${self._name} section is truncated: it is shorter than it announces")
-        values = np.frombuffer(self._body, dtype, count, self._at) if self.order else self._numbers[self._at : end]
-        self._at = end
-        return values if dtype.kind in "fV" else whole(values)
-
-    def integers(self, kind: str, count: int) -> list[int]:
-        return self.take(kind, count).tolist()
-
     def counted(self, size: str) -> list[int]:
-        """A list of integers after its length, which has the type `size`."""
+        """Return a list of integers that follows its length, which has the type `size`."""
         return self.integers("i4", *self.integers(size, 1))
 
     def numbered_points(self, count: int, width: int) -> tuple[Integers, Floats]:
-        """From rows of an id and `width` coordinates."""
-        if self.order:
-            layout = np.dtype([("id", self.order + "i4"), ("x", self.order + "f8", width)])
-            records = self.take(f"V{layout.itemsize}", count).view(layout)
-            return records["id"].astype(np.int64), records["x"][:, :3].astype(float)
-        rows = self.take("f8", (1 + width) * count).reshape(count, 1 + width)
-        return whole(rows[:, 0]), rows[:, 1:4]
+        """Return the ids and the points in rows of an id and `width` coordinates."""
+        ids, points = self.records(count, ("i4", 1), ("f8", width))
+        return whole(ids[:, 0]), points[:, :3]
 
     def leading_count(self) -> int:
-        """Format 2.2 writes this as text in both encodings."""
+        """Return the first number, which format 2.2 writes as text in both encodings."""
         if not self.order:
             return self.integers("i4", 1)[0]
-        self._at = self._body.index(b"\n") + 1
-        return int(self._body[: self._at])
+        self.at = self.data.index(b"\n") + 1
+        return int(self.data[: self.at])
 
     def rest(self) -> Integers:
-        return self.take("i4", (len(self._body) - self._at) // 4 if self.order else len(self._numbers) - self._at)
+        return self.take("i4", (len(self.data) - self.at) // (4 if self.order else 1))
 
     def finish(self) -> None:
-        if self._body[self._at :].strip() if self.order else self._at < len(self._numbers):
-            raise InputError(f"the ${self._name} section is damaged: it is longer than it announces")
+        if bytes(self.data[self.at :]).strip() if self.order else self.at < len(self.data):
+            raise InputError(f"{self.name} is damaged: it is longer than it announces")
 
 
 class Sections:
@@ -118,14 +99,14 @@ class Sections:
             self.order = "<" if header.string[header.end() :].startswith(b"\1") else ">"
 
     def each(self, name: str, required: bool = True) -> list[_Section]:
-        """The sections of that name."""
+        """Return the sections of that name."""
         if required and name not in self.bodies:
             raise InputError(f"the file has no ${name} section; it may be truncated")
-        return [_Section(body, name, self.order) for body in self.bodies.get(name, [])]
+        return [_Section(body, f"the ${name} section", self.order) for body in self.bodies.get(name, [])]
 
 
 def read_version_2(sections: Sections) -> Contents:
-    """The contents of a file whose elements carry their own tags."""
+    """Read a file whose elements carry their own tags."""
     contents, parametric = Contents(), sections.each("ParametricNodes", required=False)
     for section in parametric:
         for _ in range(section.leading_count()):
@@ -142,25 +123,28 @@ def read_version_2(sections: Sections) -> Contents:
 
 
 def _add_elements_2(section: _Section, contents: Contents) -> None:
-    remaining, numbers, at, binary = section.leading_count(), section.rest(), 0, bool(section.order)
-    listed = numbers.tolist()
+    remaining, numbers = section.leading_count(), section.rest()
+    listed, at = numbers.tolist(), 0
     starts: dict[tuple[int, int], list[int]] = defaultdict(list)  # of the tags, by type and number of tags
-    sizes: dict[int, int] = {}
     while remaining > 0:
         if at + 3 > len(listed):
             raise InputError("the $Elements section is truncated: it is shorter than it announces")
-        # A binary block has one header for several elements; an ASCII element carries its own.
-        element_type, run, tags = listed[at : at + 3] if binary else (listed[at + 1], 1, listed[at + 2])
-        length = tags + (sizes.get(element_type) or sizes.setdefault(element_type, kind_of(element_type)[1])) + binary
+        if section.order:  # several elements share a header, and each starts with its number
+            element_type, run, tags = listed[at : at + 3]
+            lead = 1
+        else:
+            _, element_type, tags = listed[at : at + 3]
+            run, lead = 1, 0
+        length = lead + tags + kind_of(element_type)[1]
         if run < 1 or tags < 0 or at + 3 + run * length > len(listed):
             raise InputError("the $Elements section is truncated or damaged")
-        starts[element_type, tags] += range(at + 3 + binary, at + 3 + run * length, length)
+        starts[element_type, tags] += range(at + 3 + lead, at + 3 + run * length, length)
         at, remaining = at + 3 + run * length, remaining - run
     if at != len(listed):
         raise InputError("the $Elements section is damaged: it is longer than it announces")
     for (element_type, tags), places in starts.items():
         first = np.array(places)[:, None]
-        connectivity = numbers[first + tags + np.arange(sizes[element_type])]
+        connectivity = numbers[first + tags + np.arange(kind_of(element_type)[1])]
         groups = np.abs(numbers[places]) if tags else np.full(len(first), _NO_GROUP)
         contents.elements[element_type].append((connectivity, groups))
         # After the group and the entity come the number of partitions, the owner, and the negated ones of its ghosts.
@@ -176,7 +160,7 @@ class _Entity(NamedTuple):
 
 
 def read_version_4(sections: Sections) -> Contents:
-    """The contents of a file whose elements belong to entities, which have the tags."""
+    """Read a file whose elements belong to entities, which have the tags."""
     contents = Contents(nodes=[(np.zeros(0, dtype=np.int64), np.zeros((0, 3)))])
     old, size, node_sections = sections.version == 4, sections.size, sections.each("Nodes")
     if old and sections.order == "<" and any(sections.bodies["Nodes"][0][4:8]):
@@ -217,7 +201,7 @@ def read_version_4(sections: Sections) -> Contents:
 
 
 def _block_header(section: _Section, size: str, old: bool) -> tuple[int, int, int, int]:
-    """An entity's dimension and tag, a type, and a count. Format 4.0 has the first two the other way round."""
+    """Return an entity's dimension and tag, a type, and a count. Format 4.0 swaps the first two."""
     (first, second, kind), (count,) = section.integers("i4", 3), section.integers(size, 1)
     return (second, first, kind, count) if old else (first, second, kind, count)
 

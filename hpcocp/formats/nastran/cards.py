@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcocp.errors import InputError
-from hpcocp.formats.common.deck import included, text_of
+from hpcocp.formats.common.deck import included, text_of, unbroken
 
 _COMMENT = ("$", "//", "#")
 _INCLUDE = re.compile(r"(?i)\s*INCLUDE\b[\s,]*(.*)")
@@ -21,7 +21,7 @@ _WIDTH, _PER_LINE = 8, 8  # of small fields
 
 
 class Card(NamedTuple):
-    """`fields` start with the name, and leave out the marks of continuation, so that each line adds eight.
+    """A card's name and data, without the marks of continuation, so that each line adds eight fields.
 
     A line that replicates the card before it has the name "=", and then that card's name.
     """
@@ -45,7 +45,7 @@ class Card(NamedTuple):
             raise self.error(word, "a whole number") from None
 
     def real(self, index: int) -> float:
-        """A blank is 0. The letter of an exponent may be left out, as in 1.5-3."""
+        """Return a field's number, or 0 for a blank. The letter of an exponent may be left out, as in 1.5-3."""
         if not (found := _REAL.fullmatch(word := self.text(index) or "0")):
             raise self.error(word, "a number")
         return float(f"{found[1]}e{found[2] or found[3] or 0}")
@@ -57,7 +57,7 @@ class Card(NamedTuple):
         return InputError(f"{self.name} {self.text(1)} has {found} where {expected} belongs")
 
 
-class Text(NamedTuple):
+class DeckText(NamedTuple):
     cards: list[Card]
     late_cards: list[Card]  # after the ENDDATA of an included file, where Nastran stops
     control: list[str]  # the lines before BEGIN BULK
@@ -66,7 +66,8 @@ class Text(NamedTuple):
     ends: int  # how many of them have an ENDDATA
 
 
-def read_cards(path: Path) -> Text:
+def read_cards(path: Path) -> DeckText:
+    """Read a deck with its included files."""
     files: list[Path] = []
     lines = list(_lines([path], files))
     comments = [line for line in lines if line.startswith("$")]
@@ -82,11 +83,11 @@ def read_cards(path: Path) -> Text:
         raise InputError("the file is truncated: it lacks ENDDATA")
     last = ends[0] if ends else len(bulk)
     late = _cards([line for line in bulk[last:] if not _END.match(line)])
-    return Text(_cards(bulk[:last]), late, lines[:first], comments, len(files), len(ends))
+    return DeckText(_cards(bulk[:last]), late, lines[:first], comments, len(files), len(ends))
 
 
 def _lines(chain: Sequence[Path], files: list[Path]) -> Iterator[str]:
-    """Those that are not blank, with included files in their place, up to each file's ENDDATA."""
+    """Yield the lines that are not blank, with included files in their place, up to each file's ENDDATA."""
     files.append(chain[-1])
     lines = iter(text_of(chain[-1]).splitlines())
     for line in lines:
@@ -105,7 +106,7 @@ def _lines(chain: Sequence[Path], files: list[Path]) -> Iterator[str]:
 
 
 def _file_name(start: str, lines: Iterator[str]) -> str:
-    """A name in quotes may go on over several lines."""
+    """Return the name after INCLUDE, which may go on over several lines if it is in quotes."""
     name = start.strip() or next(lines, "").strip()
     if (quote := name[:1]) not in ("'", '"'):
         return name.partition("$")[0].strip()
@@ -121,7 +122,7 @@ def _cards(lines: Sequence[str]) -> list[Card]:
     waiting: dict[str, list[str]] = {}  # the fields of cards, by the mark that their continuation will have
     fields: list[str] = []
     expected = ""
-    for line in _unbroken(lines):
+    for line in unbroken(lines, _continues):
         head, words, mark = _split(line.upper())
         if head.startswith("="):
             cards.append(Card(fields := ["=", fields[0] if fields else ""]))
@@ -143,16 +144,8 @@ def _cards(lines: Sequence[str]) -> list[Card]:
     return cards
 
 
-def _unbroken(lines: Sequence[str]) -> Iterator[str]:
-    """A line of free fields that ends with a comma may go straight on in the next."""
-    pieces: list[str] = []
-    for line in lines:
-        if pieces and not (pieces[-1].endswith(",") and _REAL.match(line.lstrip()) and line.lstrip()[0] != "+"):
-            yield "".join(pieces)
-            pieces = []
-        pieces.append(line)
-    if pieces:
-        yield "".join(pieces)
+def _continues(_: str, line: str) -> bool:
+    return bool(_REAL.match(line.lstrip())) and line.lstrip()[0] != "+"
 
 
 def _per_line(head: str) -> int:
@@ -160,7 +153,7 @@ def _per_line(head: str) -> int:
 
 
 def _split(line: str) -> tuple[str, list[str], str]:
-    """A line's first field, its data, and the mark of the line that continues it."""
+    """Return a line's first field, its data, and the mark of the line that continues it."""
     if _FREE.match(line.lstrip()):
         head, *words = (word.strip() for word in line.split(","))
         last = words[-1] if words else ""
@@ -173,4 +166,5 @@ def _split(line: str) -> tuple[str, list[str], str]:
 
 
 def replication(name: str) -> InputError:
+    """Return the refusal of cards of this name that repeat the card before them."""
     return InputError(f"its {name} cards are replicated with = or *, which is not read; export the deck in full")

@@ -43,5 +43,5 @@ _HARMLESS_FAMILIES = re.compile(
 
 
 def is_harmless(name: str) -> bool:
-    """Whether such a card changes neither the mesh nor its sets."""
+    """Tell whether such a card changes neither the mesh nor its sets."""
     return name in _HARMLESS or bool(_HARMLESS_FAMILIES.match(name))

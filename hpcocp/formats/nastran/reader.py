@@ -13,15 +13,15 @@ import numpy as np
 from hpcocp.arrays import Floats, Integers, joined_ids
 from hpcocp.errors import InputError
 from hpcocp.formats.common.coordinate_systems import Frame, from_cylindrical, from_spherical
-from hpcocp.formats.common.deck import ONLY_THE_MESH, Deck, Elements, Findings, without_gaps
-from hpcocp.formats.common.files import SPARE_NODES, unpacked
+from hpcocp.formats.common.deck import ONLY_THE_MESH, SPARE_NODES, Deck, Findings, without_gaps
+from hpcocp.formats.common.files import opened
 from hpcocp.formats.nastran.cards import Card, read_cards, replication
 from hpcocp.formats.nastran.keywords import AXISYMMETRIC, JOINTS, is_harmless
 from hpcocp.formats.nastran.sets import SET_CARDS, add_sets
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 
 SUFFIXES = (".bdf", ".nas", ".fem", ".blk")
-_SHAPES: dict[str, tuple[Kind, int]] = {  # with the most nodes that a card may list
+_ELEMENTS: dict[str, tuple[Kind, int]] = {  # with the most nodes that a card may list
     "CTETRA": ("tetrahedron", 10),
     **dict.fromkeys(("CPYRAM", "CPYRA"), ("pyramid", 13)),
     "CPENTA": ("prism", 15),
@@ -33,12 +33,11 @@ _SHAPES: dict[str, tuple[Kind, int]] = {  # with the most nodes that a card may 
     **dict.fromkeys(("CQUAD", "CQUAD9", "CQUADX"), ("quadrilateral", 9)),
     **dict.fromkeys(("CBAR", "CBEAM", "CBEAM3", "CBEND", "CROD", "CTUBE", "CONROD"), ("line", 2)),
 }
-_ORDERS = {  # Nastran lists the edges that rise from the base before those of the top
+_NODE_ORDERS = {  # Nastran lists the edges that rise from the base before those of the top
     "CPENTA": [*range(9), 12, 13, 14, 9, 10, 11],
     "CHEXA": [*range(12), 16, 17, 18, 19, 12, 13, 14, 15],
     "CTRIAX6": [0, 2, 4, 1, 3, 5],
 }
-_COMPLETE = {"tetrahedron": 10, "pyramid": 14, "prism": 18, "hexahedron": 27}  # Gmsh adds the centres of faces
 _FRAMES = tuple(f"CORD{points}{kind}" for points in "12" for kind in "RCS")
 _PLATES = ("PSHELL", "PSHEAR", "PPLANE")  # with their thickness in the third field
 _BEAMS = ("PBAR", "PBARL", "PBCOMP", "PBEAM", "PBEAM3", "PBEAML", "PBEND", "PBMSECT", "PBRSECT", "PROD", "PTUBE")
@@ -51,20 +50,21 @@ _HEAD_BYTES = 2**20
 
 
 def is_nastran(path: Path) -> bool:
-    """Whether a file whose ending others use too is such a deck."""
-    with unpacked(path) as plain, plain.open("rb") as file:
+    """Tell whether a file whose ending others use too is such a deck."""
+    with opened(path) as file:
         return bool(_SIGNS.search(file.read(_HEAD_BYTES)))
 
 
 def read_nastran(path: Path) -> RawMesh:
+    """Read the mesh, with its properties as ids and its sets by name."""
     text, findings = read_cards(path), Findings()
     cards: dict[str, list[Card]] = defaultdict(list)
     for card in text.cards:
         cards[card.name].append(card)
     _check_names(cards, text.late_cards, findings)
-    shapes = [card for card in text.cards if card.name in _SHAPES]
+    shapes = [card for card in text.cards if card.name in _ELEMENTS]
     properties = {card.integer(1): card for name in _PROPERTIES for card in cards[name]}
-    deck = Deck(*_Grid(cards).nodes(), _elements(shapes, properties), findings)
+    deck = Deck(*_GridPoints(cards).nodes(), _elements(shapes, properties), findings)
     _check_sections(deck, shapes, properties)
     if text.ends < text.files:
         deck.check_for_a_cut(joined_ids([]), SPARE_NODES if text.ends else 0)
@@ -84,13 +84,13 @@ def _check_names(cards: Mapping[str, list[Card]], late_cards: Sequence[Card], fi
             findings.joint(name)
         elif is_harmless(name):
             findings.note(ONLY_THE_MESH)
-        elif name not in (*_SHAPES, *_FRAMES, *SET_CARDS, "GRID", "GRDSET", "="):
+        elif name not in (*_ELEMENTS, *_FRAMES, *SET_CARDS, "GRID", "GRDSET", "="):
             findings.unknown(name)
     for card in (each for each in late_cards if not is_harmless(each.name)):
         findings.unsupported["ENDDATA"] = f"ENDDATA in an included file ends the deck before its {card.name} cards"
 
 
-class _Grid:
+class _GridPoints:
     """The nodes, and the coordinate systems that they are given in. Each may rest on others."""
 
     def __init__(self, cards: Mapping[str, list[Card]]) -> None:
@@ -145,35 +145,37 @@ def _numbers(frame: Card) -> list[str | float]:
 
 
 def _property(card: Card, properties: Mapping[int, Card]) -> int:
-    """A blank means the element's own number, if there is such a property."""
+    """Return an element's property. A blank means the element's own number, if there is such a property."""
     if card.name == "CONROD":
         return _NO_PROPERTY
     return card.integer(2, card.integer(1) if card.integer(1) in properties else _NO_PROPERTY)
 
 
-def _elements(cards: Sequence[Card], properties: Mapping[int, Card]) -> list[Elements]:
-    """With their properties as groups."""
+def _elements(cards: Sequence[Card], properties: Mapping[int, Card]) -> list[Block]:
+    """Return the elements, with their properties as groups."""
     found: dict[tuple[Kind, int], list[list[int]]] = defaultdict(list)
     for card in cards:
-        kind, most = _SHAPES[card.name]
+        kind, most = _ELEMENTS[card.name]
         first, corners = 2 if card.name == "CONROD" else 3, CELLS[kind].corners
-        if kind in _COMPLETE and any(word.isdigit() for word in card.fields[first + _COMPLETE[kind] :]):
+        # Gmsh adds the centres of faces.
+        if CELLS[kind].dimension == 3 and any(map(str.isdigit, card.fields[first + max(CELLS[kind].quadratic) :])):
             raise InputError(f"{card.name} {card.text(1)} has more nodes than a {kind} of second order")
-        places = [first + index for index in _ORDERS.get(card.name, range(most))]
+        places = [first + index for index in _NODE_ORDERS.get(card.name, range(most))]
         nodes = [card.integer(index) for index in places[:corners]]
-        if any(card.fields[first + corners : first + most]) and any(
-            more := [card.integer(i, 0) for i in places[corners:]]
-        ):
-            nodes += more
+        if any(card.fields[first + corners : first + most]):
+            more = [card.integer(index, 0) for index in places[corners:]]
+            nodes += more if any(more) else []
         found[kind, len(nodes)].append([card.integer(1), _property(card, properties), *nodes])
     tables = ((kind, np.array(rows, dtype=np.int64)) for (kind, _), rows in found.items())
-    return [Elements(rows[:, 0], Block(kind, without_gaps(kind, rows[:, 2:]), rows[:, 1])) for kind, rows in tables]
+    return [
+        Block(kind, without_gaps(kind, rows[:, 2:]), groups=rows[:, 1], numbers=rows[:, 0]) for kind, rows in tables
+    ]
 
 
 def _check_sections(deck: Deck, shapes: Sequence[Card], properties: Mapping[int, Card]) -> None:
     conducting, thicknesses = [], set[float | str]()
-    for card in (each for each in shapes if CELLS[_SHAPES[each.name][0]].dimension < 3):
-        section, own = properties.get(_property(card, properties)), CELLS[_SHAPES[card.name][0]]
+    for card in (each for each in shapes if CELLS[_ELEMENTS[each.name][0]].dimension < 3):
+        section, own = properties.get(_property(card, properties)), CELLS[_ELEMENTS[card.name][0]]
         found = _thicknesses(card, own.corners, section) if own.dimension == 2 else set()
         thicknesses |= found
         if found or card.name == "CONROD" or (own.dimension == 1 and section and section.name in _BEAMS):
@@ -184,7 +186,7 @@ def _check_sections(deck: Deck, shapes: Sequence[Card], properties: Mapping[int,
 
 
 def _thicknesses(card: Card, corners: int, section: Card | None) -> set[float | str]:
-    """At the corners of a plane element. There are none if it has no section, or one without a thickness."""
+    """Return the thicknesses at a plane element's corners, or none if no section gives it one."""
     plain: float | str = 0.0
     if section and section.name in _PLATES:
         plain = section.real(3)
@@ -201,12 +203,7 @@ def _thicknesses(card: Card, corners: int, section: Card | None) -> set[float | 
 
 
 def _by_property(deck: Deck) -> list[Block]:
-    blocks = [block for _, block in deck.elements]
-    groups = [np.asarray(block.groups) for block in blocks]
-    if len(np.unique(joined_ids(groups))) > MAX_GROUPS:
+    if len(np.unique(joined_ids(block.groups for block in deck.elements))) > MAX_GROUPS:
         deck.findings.note(f"The deck has more than {MAX_GROUPS} properties, so their ids name no sets")
         return []
-    return [
-        Block(block.kind, block.nodes[ids != _NO_PROPERTY], ids[ids != _NO_PROPERTY])
-        for block, ids in zip(blocks, groups, strict=True)
-    ]
+    return [block.where(block.groups != _NO_PROPERTY) for block in deck.elements]

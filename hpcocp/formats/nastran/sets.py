@@ -6,33 +6,21 @@ A set is named after its card and its id, as in `set-10`.
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property, partial
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
 from hpcocp.arrays import Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.common.deck import Deck, Unusable, side_of
-from hpcocp.formats.common.files import rows_of
-from hpcocp.formats.common.node_sets import FACE_KINDS, SIDES
-from hpcocp.formats.nastran.cards import Card, Text
-from hpcocp.mesh.elements import Block, Kind
+from hpcocp.formats.common.assembly import members, rows_of
+from hpcocp.formats.common.deck import Deck, Members, Unusable, require_listed
+from hpcocp.formats.common.node_sets import SIDES
+from hpcocp.formats.nastran.cards import Card, DeckText
+from hpcocp.mesh.elements import Block, Kind, face_block, merged
 
-SET_CARDS = (
-    "SET",
-    "SET1",
-    "SET3",
-    "SURF",
-    "BSURF",
-    "BSURFS",
-    "PLOAD4",
-    "CHBDYE",
-    "CHBDYG",
-    "CHBDYP",
-    "CONV",
-    "QBDY1",
-    "QBDY3",
-)
+_SURFACE_CARDS = ("CHBDYE", "CHBDYG", "CHBDYP")
+SET_CARDS = ("SET", "SET1", "SET3", "SURF", "BSURF", "BSURFS", "PLOAD4", *_SURFACE_CARDS, "CONV", "QBDY1", "QBDY3")
 _CHBDYE_SIDES: dict[Kind, list[list[int]]] = {  # a plane element's first side is itself, and so is its last
     "line": [],
     "triangle": [[0, 1, 2], *SIDES["triangle"], [0, 1, 2]],
@@ -55,35 +43,42 @@ _PROPERTY_NAMES = (
 _COMPONENT = re.compile(r'\$HMNAME COMP\s+(\d+)\s*"([^"]+)"\s*(\d+(?=\s*"))?')
 _CONTROL_SET = re.compile(r"(?im)^\s*SET\s+(\d+)\s*=((?:.*,[ \t]*\n)*.*)")
 
-Reading = Callable[[], list[Block]]
 
-
-def add_sets(deck: Deck, cards: Mapping[str, list[Card]], text: Text, by_property: Sequence[Block]) -> None:
-    """Give the deck its named sets."""
-    sets = _Sets(deck, cards, by_property)
-    readings: dict[str, list[Reading]] = defaultdict(list)
-    for name, reading in sets.readings(text):
-        readings[name].append(reading)
-    found: dict[str, list[Block] | str] = {}
-    for name, parts in readings.items():
-        try:
-            found[name] = [block for reading in parts for block in reading()]
-        except (Unusable, InputError) as cause:
-            found[name] = str(cause)
+def add_sets(deck: Deck, cards: Mapping[str, list[Card]], text: DeckText, by_property: Sequence[Block]) -> None:
+    """Give the deck its named sets. `by_property` are its elements, with their properties as groups."""
+    found = _SetReader(deck, cards, by_property).read(text)
     for name, meanings in _names(text.comments).items():
-        known = {each: found.get(each) if isinstance(each, str) else sets.with_properties([each]) for each in meanings}
-        if known := {each: blocks for each, blocks in known.items() if blocks}:
-            several = f"it is the name of {' and of '.join(map(str, known))}; use those"
-            found.setdefault(name, several if len(known) > 1 else next(iter(known.values())) or "")
-    for name, blocks in found.items():
-        if isinstance(blocks, str):
-            deck.refuse(name, blocks)
-        else:
-            deck.name(name, _merged(blocks))
+        known = {}
+        for each in meanings:
+            own = found.get(each, Members([])) if isinstance(each, str) else Members(members(by_property, [each]))
+            if own.blocks or own.fault:
+                known[each] = own
+        if len(known) > 1:
+            found.setdefault(name, Members([], f"it is the name of {' and of '.join(map(str, known))}; use those"))
+        elif known:
+            found.setdefault(name, known.popitem()[1])
+    for name, (blocks, fault) in found.items():
+        deck.name(name, Members(merged(Block(block.kind, block.corners) for block in blocks), fault))
+
+
+def _lists(cards: Mapping[str, list[Card]], text: DeckText) -> list[tuple[str, str, list[str]]]:
+    """Return the id of each SET, SET1 and SET3, the kind of its members if that is stated, and their list."""
+    stated = filter(None, map(_HYPERMESH_SET.match, text.comments))
+    kinds = {found["id"]: _HYPERMESH_KINDS.get(found["kind"], "") for found in stated}
+    lists = [(card.text(1), kinds.get(card.text(1), ""), card.fields[2:]) for card in cards["SET1"]]
+    lists += [(card.text(1), card.text(2), card.fields[3:]) for card in cards["SET3"]]
+    for card in cards["SET"]:  # OptiStruct's
+        kind = f"{card.text(2)} {card.text(3) or 'LIST'}".removesuffix(" LIST")
+        lists.append((card.text(1), "PROP" if kind == "ELEM PROP" else kind, card.fields[4:]))
+    in_the_bulk = {number for number, _, _ in lists}
+    for number, words in _CONTROL_SET.findall("\n".join(text.control)):
+        if number in kinds and number not in in_the_bulk:  # others may as well list frequencies or modes
+            lists.append((number, kinds[number], words.upper().replace(",", " ").split()))
+    return lists
 
 
 def _names(comments: Sequence[str]) -> dict[str, list[int | str]]:
-    """For each name, the ids of properties and the sets that have it."""
+    """Return the ids of properties, and the sets, that each name in the comments belongs to."""
     names: dict[str, list[int | str]] = defaultdict(list)
     # HyperMesh's components are the properties, unless it says which elements they hold.
     by_property = not any(line.startswith(("$HMMOVE", "$HMCOMP ID")) for line in comments)
@@ -101,15 +96,8 @@ def _names(comments: Sequence[str]) -> dict[str, list[int | str]]:
     return names
 
 
-def _merged(blocks: Sequence[Block]) -> list[Block]:
-    by_kind: dict[Kind, list[Integers]] = defaultdict(list)
-    for block in blocks:
-        by_kind[block.kind].append(block.corners)
-    return [Block(kind, np.concatenate(corners)) for kind, corners in by_kind.items()]
-
-
 def _listed(words: Sequence[str], known: Integers, what: str) -> Integers:
-    """The numbers in a list such as 1, 5 THRU 9 BY 2. A range may pass over numbers that the deck does not use."""
+    """Return the numbers in a list such as 1, 5 THRU 9 BY 2. A range may pass over numbers that are not `known`."""
     singles, ranges = list[int](), list[Integers]()
     for item in re.findall(r"\d+ THRU \d+(?: BY \d+)?(?!\S)|\S+", " ".join(filter(None, words))):
         if not item.replace(" THRU ", "").replace(" BY ", "").isdecimal():
@@ -120,69 +108,63 @@ def _listed(words: Sequence[str], known: Integers, what: str) -> Integers:
             ranges.append(known[(known >= low) & (known <= high) & ((known - first) % step == 0)])
         else:
             singles.append(first)
-    if len(missing := np.setdiff1d(singles, known)):
-        raise Unusable(f"it lists the {what} {int(missing[0])}, which the mesh does not have")
-    return joined_ids([np.array(singles, dtype=np.int64), *ranges])
+    return joined_ids([require_listed(np.array(singles, dtype=np.int64), known, what), *ranges])
 
 
-class _Sets:
+class _SetReader:
     def __init__(self, deck: Deck, cards: Mapping[str, list[Card]], by_property: Sequence[Block]) -> None:
         self._deck, self._cards, self._by_property = deck, cards, by_property
-        self._surfaces = {card.integer(1): card for name in ("CHBDYE", "CHBDYG", "CHBDYP") for card in cards[name]}
+        self._surfaces = {card.integer(1): card for name in _SURFACE_CARDS for card in cards[name]}
         self._surface_ids = np.array(list(self._surfaces), dtype=np.int64)
-        self._element_ids = joined_ids([*(ids for ids, _ in deck.elements), self._surface_ids])
+        self._element_ids = joined_ids([deck.element_ids, self._surface_ids])
+        self._found: dict[str, Members] = {}
 
-    def readings(self, text: Text) -> Iterator[tuple[str, Reading]]:
-        """A set's name, and how to find some of its members."""
+    @contextmanager
+    def _adding_to(self, name: str) -> Iterator[list[Block]]:
+        """Give the list of a set's members. The first failure in finding them makes the set unusable."""
+        try:
+            yield self._found.setdefault(name, Members([])).blocks
+        except (Unusable, InputError) as cause:
+            self._found[name] = Members([], self._found[name].fault or str(cause))
+
+    def read(self, text: DeckText) -> dict[str, Members]:
+        """Return the sets that the cards define, in the order that the mesh's digest depends on."""
         cards = self._cards
-        stated = filter(None, map(_HYPERMESH_SET.match, text.comments))
-        kinds = {found["id"]: _HYPERMESH_KINDS.get(found["kind"], "") for found in stated}
-        lists = [(card.text(1), kinds.get(card.text(1), ""), card.fields[2:]) for card in cards["SET1"]]
-        lists += [(card.text(1), card.text(2), card.fields[3:]) for card in cards["SET3"]]
-        for card in cards["SET"]:  # OptiStruct's
-            way = card.text(3) or "LIST"
-            kind = {("ELEM", "PROP"): "PROP"}.get((card.text(2), way), f"{card.text(2)} {way}".removesuffix(" LIST"))
-            lists.append((card.text(1), kind, card.fields[4:]))
-        in_the_bulk = {number for number, _, _ in lists}
-        for number, words in _CONTROL_SET.findall("\n".join(text.control)):
-            if number in kinds and number not in in_the_bulk:  # others may as well list frequencies or modes
-                lists.append((number, kinds[number], words.upper().replace(",", " ").split()))
-        seen = set[str]()
-        for number, kind, words in lists:
-            name = f"set-{number.lower()}"
-            yield (
-                name,
-                partial(_refused, "two sets have that id") if name in seen else partial(self._set, name, kind, words),
-            )
-            seen.add(name)
+        for number, kind, words in _lists(cards, text):
+            is_taken = (name := f"set-{number.lower()}") in self._found
+            with self._adding_to(name) as blocks:
+                if is_taken:
+                    raise Unusable("two sets have that id")
+                blocks += self._set(name, kind, words)
         for card in cards["SURF"]:
-            yield f"surf-{card.text(1).lower()}", partial(_refused, "OptiStruct's SURF is not read")
+            self._found[f"surf-{card.text(1).lower()}"] = Members([], "OptiStruct's SURF is not read")
         for card in cards["BSURF"]:
-            yield f"bsurf-{card.text(1)}", partial(self._skin, card.fields[2:])
+            with self._adding_to(f"bsurf-{card.text(1)}") as blocks:
+                ids = _listed(card.fields[2:], self._element_ids, "element")
+                blocks += self._deck.free_faces(ids) + self._deck.shells_and_lines(ids)
         for card in cards["BSURFS"]:
             for first in (index for index in range(5, len(card.fields), 4) if card.text(index)):
-                yield f"bsurfs-{card.text(1)}", partial(self._face_with_three_corners, card, first)
+                with self._adding_to(f"bsurfs-{card.text(1)}") as blocks:
+                    corners = set(self._nodes(card, range(first + 1, first + 4)))
+                    blocks += self._one_face(card.integer(first), corners.issubset)
         for card in cards["PLOAD4"]:
-            yield f"pload4-{card.text(1)}", partial(self._loaded_face, card)
+            with self._adding_to(f"pload4-{card.text(1)}") as blocks:
+                blocks += self._loaded_face(card)
         for card in cards["CONV"]:
-            yield f"pconv-{card.text(2)}", partial(self._surface_of, card)
-        for name, first in (("QBDY1", 3), ("QBDY3", 4)):
-            for card in cards[name]:
-                yield f"qbdy-{card.text(1)}", partial(self._surfaces_in, card.fields[first:])
-
-    def with_properties(self, numbers: Sequence[int] | Integers) -> list[Block]:
-        blocks = (Block(each.kind, each.nodes[np.isin(np.asarray(each.groups), numbers)]) for each in self._by_property)
-        return [block for block in blocks if len(block.nodes)]
+            with self._adding_to(f"pconv-{card.text(2)}") as blocks:
+                blocks.append(self._surface(card.integer(1)))
+        for card in (*cards["QBDY1"], *cards["QBDY3"]):
+            with self._adding_to(f"qbdy-{card.text(1)}") as blocks:
+                words = card.fields[3 if card.name == "QBDY1" else 4 :]
+                blocks += map(self._surface, _listed(words, self._surface_ids, "surface element").tolist())
+        return {name: Members([], each.fault) if each.fault else each for name, each in self._found.items()}
 
     def _set(self, name: str, kind: str, words: Sequence[str]) -> list[Block]:
         deck = self._deck
         if not kind:
             numbers = [int(word) for word in words if word.isdecimal()]
-            fits = [
-                kind
-                for kind, ids in (("GRID", deck.node_ids), ("ELEM", self._element_ids))
-                if np.isin(numbers, ids).all()
-            ]
+            known = {"GRID": deck.node_ids, "ELEM": self._element_ids}
+            fits = [each for each, ids in known.items() if np.isin(numbers, ids).all()]
             if len(fits) != 1:
                 raise Unusable("a SET1 does not say whether it lists nodes or elements; use a SET3")
             kind = fits[0]
@@ -195,19 +177,13 @@ class _Sets:
             ids = _listed(words, self._element_ids, "element")
             return deck.among(ids) + [self._surface(each) for each in np.intersect1d(ids, self._surface_ids).tolist()]
         if kind == "PROP":
-            known = np.unique(joined_ids(np.asarray(block.groups) for block in self._by_property))
-            return self.with_properties(_listed(words, known, "property"))
+            properties = np.unique(joined_ids(block.groups for block in self._by_property))
+            return members(self._by_property, _listed(words, properties, "property"))
         raise Unusable(f"a set of the type {kind} is not read")
-
-    def _skin(self, words: Sequence[str]) -> list[Block]:
-        ids = _listed(words, self._element_ids, "element")
-        return self._deck.free_faces(ids) + [
-            each for each in self._deck.among(ids) if each.dimension < self._deck.dimension
-        ]
 
     @cached_property
     def _places(self) -> dict[int, tuple[Block, int]]:
-        return {number: (block, row) for ids, block in self._deck.elements for row, number in enumerate(ids.tolist())}
+        return {n: (block, row) for block in self._deck.elements for row, n in enumerate(block.numbers.tolist())}
 
     @cached_property
     def _rows(self) -> dict[int, int]:
@@ -228,17 +204,13 @@ class _Sets:
 
     def _one_face(self, number: int, fits: Callable[[list[int]], bool]) -> list[Block]:
         element = self._element(number)
-        faces = [side_of(element, side) for side in SIDES.get(element.kind, [])]
+        faces = [face_block(element.nodes[:, side]) for side in SIDES.get(element.kind, [])]
         if len(found := [face for face in faces if fits(face.nodes[0].tolist())]) != 1:
             raise Unusable(f"its nodes pick no one face of the element {number}")
         return found
 
-    def _face_with_three_corners(self, card: Card, first: int) -> list[Block]:
-        corners = self._nodes(card, range(first + 1, first + 4))
-        return self._one_face(card.integer(first), set(corners).issubset)
-
     def _loaded_face(self, card: Card) -> list[Block]:
-        """G1 is a corner of the face. The next field has the one across from it or, in a tetrahedron, off it."""
+        """Return a PLOAD4's face, by a corner G1 and the corner across from it or, in a tetrahedron, off it."""
         if card.text(7) == "THRU":
             return self._deck.among(_listed([card.text(2), "THRU", card.text(8)], self._element_ids, "element"))
         element = self._element(number := card.integer(2))
@@ -253,35 +225,27 @@ class _Sets:
             (first,) = self._nodes(card, [7])
             return self._one_face(number, lambda face: len(face) == 3 and first in face)
         ends = set(self._nodes(card, [7, 8]))
-        if element.kind == "pyramid":  # two neighbours in its base pick the triangle above them
-            return self._one_face(
-                number, lambda face: ends in ({*face[::2]}, {*face[1::2]}) if len(face) == 4 else ends <= {*face}
-            )
-        return self._one_face(number, lambda face: len(face) == 4 and ends in ({*face[::2]}, {*face[1::2]}))
 
-    def _surface_of(self, convection: Card) -> list[Block]:
-        return [self._surface(convection.integer(1))]
+        def fits(face: list[int]) -> bool:
+            if len(face) == 4:
+                return ends in ({*face[::2]}, {*face[1::2]})
+            return element.kind == "pyramid" and ends <= {*face}  # neighbours in its base pick the triangle above
 
-    def _surfaces_in(self, words: Sequence[str]) -> list[Block]:
-        return [self._surface(each) for each in _listed(words, self._surface_ids, "surface element").tolist()]
+        return self._one_face(number, fits)
 
     def _surface(self, number: int) -> Block:
-        """The face that a CHBDYE, CHBDYG or CHBDYP covers."""
+        """Return the face that a CHBDYE, CHBDYG or CHBDYP covers."""
         if (card := self._surfaces.get(number)) is None:
             raise Unusable(f"it lists the surface element {number}, which the mesh does not have")
         if card.name == "CHBDYE":
             element, side = self._element(card.integer(2)), card.integer(3)
             if not 1 <= side <= len(sides := _CHBDYE_SIDES[element.kind]):
                 raise Unusable(f"CHBDYE {number} is on side {side} of a {element.kind}, which is no face")
-            return side_of(element, sides[side - 1])
+            return face_block(element.nodes[:, sides[side - 1]])
         if card.name == "CHBDYG" and card.text(3) in _CHBDYG_CORNERS:
             corners = self._nodes(card, range(9, 9 + _CHBDYG_CORNERS[card.text(3)]))
         elif card.name == "CHBDYP" and card.text(3) == "LINE" and self._deck.dimension == 2:
             corners = self._nodes(card, [6, 7])
         else:
             raise Unusable(f"{card.name} {number} is of the type {card.text(3)}, which is no face")
-        return Block(FACE_KINDS[len(corners)], np.array([corners]))
-
-
-def _refused(cause: str) -> list[Block]:
-    raise Unusable(cause)
+        return face_block(np.array([corners]))

@@ -36,7 +36,7 @@ _BY_INDEX = re.compile(r"x_?([0-3])")
 
 
 def rows_of(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
-    """One for each line."""
+    """Yield the cells of each line."""
     if separator == BLANKS:
         lines = (line.replace("\t", " ").strip() for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -48,7 +48,7 @@ def uncommented(line: str) -> str:
 
 
 def cells_of(line: str, separator: str) -> list[str]:
-    """Of a line near the top. A header may be written as a comment, and a unit may follow a name after a blank."""
+    """Divide a line near the top. A header may be written as a comment, and a unit may follow a name after a blank."""
     line = unicodedata.normalize("NFC", uncommented(line))
     if separator == ANY:
         return re.findall(rf"[^\s,;|]++{_AFTER_A_NAME}", line)
@@ -64,12 +64,12 @@ def cells_of(line: str, separator: str) -> list[str]:
 
 
 def grouped(cell: str) -> re.Match[str] | None:
-    """If it can be a number with a `mark` between thousands: its `head` before the decimal mark, and its `tail`."""
+    """Match a number with a `mark` between thousands: its `head` before the decimal mark, and its `tail`."""
     return _GROUPED.fullmatch(cell.strip().replace("−", "-"))
 
 
 def number(cell: str, decimal: str = "") -> float | None:
-    """NaN stands for a missing value, and None for text. Without a `decimal` mark, either is taken."""
+    """Return a cell's number: NaN for a missing value, and None for text. Without a `decimal` mark, either is taken."""
     cell = cell.strip().lower()
     if cell in _NO_VALUE:
         return np.nan
@@ -92,7 +92,7 @@ def is_number(cell: str) -> bool:
 
 
 def name_and_unit(name: str) -> tuple[str, str]:
-    """Both in lower case, and without COMSOL's parameters."""
+    """Return a column's name and its unit, both in lower case and without COMSOL's parameters."""
     name = name.partition("@")[0].strip().casefold()
     if (start := _UNIT_STARTS.search(name)) and (start[0] not in "([" or name.endswith((")", "]"))):
         return name[: start.start()].strip(), name[start.end() :].strip(" ()[]")
@@ -100,14 +100,14 @@ def name_and_unit(name: str) -> tuple[str, str]:
 
 
 def place_and_unit(name: str) -> tuple[str, str]:
-    """The same for a coordinate, whose unit may also be a suffix, as in x_mm."""
+    """Return a coordinate's name and its unit, which may also be a suffix, as in x_mm."""
     plain, unit = name_and_unit(name)
     suffix = _UNIT_SUFFIX.search(plain)
     return (plain[: suffix.start()], unit or suffix[1]) if suffix else (plain, unit)
 
 
 def matches(names: list[str], wanted: str) -> list[int]:
-    """The columns of that name. If there is none, case and blanks are forgiven, and then a unit that it leaves out."""
+    """Return the columns of that name. If there is none, forgive case and blanks, and then a missing unit."""
     wanted = unicodedata.normalize("NFC", wanted.strip())
     if not wanted:
         return []
@@ -130,7 +130,7 @@ def _squeezed(name: str) -> str:
 
 
 def named_coordinates(names: list[str]) -> list[tuple[int, int]]:
-    """The axis and the column of each that is named like a coordinate, in order."""
+    """Return the axis and the number of each column that is named like a coordinate, in order."""
     lettered, indexed = [], []
     for column in (column for column, name in enumerate(names) if MAY_NAME_AN_AXIS.search(name)):
         name = place_and_unit(names[column])[0]

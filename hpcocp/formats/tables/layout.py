@@ -4,6 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from hpcocp.errors import InputError
@@ -36,7 +37,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(lines: list[str], coordinates: Sequence[str] | None) -> Layout:
-    """The header is the line that names the most coordinates, and has numbers below them. Others are titles."""
+    """Find the header, which names the most coordinates and has numbers below them. Lines above it are titles."""
     top = lines[:MOST_TITLE_ROWS]
     wanted = [name for name in coordinates or () if name and not name.isdecimal()]
     candidates = [at for at, line in enumerate(top) if _may_be_a_header(line, wanted)]
@@ -52,7 +53,7 @@ def find_layout(lines: list[str], coordinates: Sequence[str] | None) -> Layout:
 
 
 def _may_be_a_header(line: str, wanted: list[str]) -> bool:
-    """A quick test, which spares the rows of a wide table from being divided."""
+    """Test a line quickly, which spares the rows of a wide table from being divided."""
     if not wanted:
         return bool(MAY_NAME_AN_AXIS.search(line))
     line = unicodedata.normalize("NFC", line).casefold()
@@ -63,16 +64,11 @@ def _may_be_a_header(line: str, wanted: list[str]) -> bool:
 def _headers(
     top: list[str], candidates: list[int], separator: str, typed_apart: bool, wanted: list[str]
 ) -> Iterator[tuple[int, Layout]]:
-    """Each with the number of its coordinates. One that was `typed_apart` may have another separator than its rows."""
-    divided: dict[int, list[str]] = {}
+    """Yield each header with its number of coordinates. One that was `typed_apart` may have its own separator."""
 
-    def rows_below(header: int) -> Iterator[tuple[int, list[str]]]:
-        for at in range(header + 1, len(top)):
-            if at not in divided:
-                cells = [] if COMMENT.match(top[at]) else cells_of(top[at], separator)
-                divided[at] = cells if any(cells) else []
-            if divided[at]:
-                yield at, divided[at]
+    @cache
+    def divided(at: int) -> list[str]:
+        return [] if COMMENT.match(top[at]) else cells_of(top[at], separator)
 
     def coordinates_in(names: list[str]) -> list[int]:
         if wanted:
@@ -87,33 +83,33 @@ def _headers(
             continue
         if separator == BLANKS and any(name.startswith(_SEPARATORS) for name in as_divided):  # as in "x [mm],y"
             continue
-        below = list(itertools.islice(rows_below(at), 2))
+        rows_below = ((row, divided(row)) for row in range(at + 1, len(top)) if any(divided(row)))
+        below = list(itertools.islice(rows_below, 2))
         for first, cells in below:
             names = spaced if len(spaced) == len(cells) and '"' not in top[at] else as_divided
             columns = coordinates_in(names)
             fits = len(cells) == len(names) or (not typed_apart and len(cells) > 1)
             if columns and fits and all(column < len(cells) and is_number(cells[column]) for column in columns):
-                if _is_units(below[0][1], columns):
-                    yield len(columns), Layout(separator, _trimmed(names, cells), first, True, below[0][1])
-                else:
-                    yield len(columns), Layout(separator, _trimmed(names, cells), below[0][0], True)
+                has_units = _is_units(below[0][1], columns)
+                start, units = (first, below[0][1]) if has_units else (below[0][0], [])
+                yield len(columns), Layout(separator, _trimmed(names, cells), start, has_header=True, units=units)
                 break
 
 
 def _is_units(cells: list[str], coordinates: Iterable[int]) -> bool:
-    """Whether the row below the header may be left out. A unit may be 1, but not that of a coordinate."""
+    """Tell whether the row below the header may be left out. A unit may be 1, but not that of a coordinate."""
     is_text = all(column < len(cells) and number(cells[column]) is None for column in coordinates)
     return is_text or not any(map(is_number, cells))
 
 
 def _trimmed(names: list[str], cells: list[str]) -> list[str]:
-    """Without the empty columns that a separator at the end of each line makes."""
+    """Return the names without the empty columns that a separator at the end of each line makes."""
     width = max(column for row in (names, cells[: len(names)]) for column, cell in enumerate(row) if cell) + 1
     return names[:width]
 
 
 def _layout_by_shape(top: list[str]) -> Layout:
-    """Where no header names a coordinate: the numbers are the rows like the last one."""
+    """Take the rows that are like the last one as the numbers, for a table that names no coordinate."""
     for separator in _SEPARATORS:
         _, last = next(_numeric_rows(top, reversed(range(len(top))), separator), (0, []))
         if not last:
@@ -122,9 +118,9 @@ def _layout_by_shape(top: list[str]) -> Layout:
         first = next(at for at, cells in _numeric_rows(top, range(len(top)), separator) if _kinds(cells) == kinds)
         above = next(filter(any, (cells_of(line, separator) for line in reversed(top[:first]))), [])
         if len(above) == len(last) and sum(map(bool, above)) > 1:
-            return Layout(separator, _trimmed(above, last), first, True)
+            return Layout(separator, _trimmed(above, last), first, has_header=True)
         numbers = [str(column) if cell else "" for column, cell in enumerate(last, 1)]
-        return Layout(separator, _trimmed(numbers, last), first, False)
+        return Layout(separator, _trimmed(numbers, last), first, has_header=False)
     raise InputError("it holds no table: expected a header such as x,y,T, and rows of numbers below it")
 
 
@@ -153,7 +149,7 @@ def _require_no_block(titles: list[str]) -> None:
 
 
 def looks_like_a_row(line: str) -> bool:
-    """Whether it is mostly numbers, whatever separates them."""
+    """Tell whether a line is mostly numbers, whatever separates them."""
     words = re.findall(r'[^\s,;|"]++', line)
     numbers = sum(map(is_number, words))
     return numbers >= 2 and 2 * numbers > len(words)

@@ -30,28 +30,28 @@ _BELOW_A_THOUSAND = re.compile(r"^ *+[+−-]?[1-9]\d{0,2} *+$", re.MULTILINE)
 _NOT_GROUPED = re.compile(r"^ *+[+−-]?\d{4}", re.MULTILINE)
 
 
-class _Block(NamedTuple):
+class _Rows(NamedTuple):
     places: list[int]  # its lines, counted from 0
     rows: list[list[str]]
 
     def column(self, column: int) -> str:
-        """One line for each row."""
+        """Return a column's cells as a text, with one line for each row."""
         return "\n".join(row[column] if column < len(row) else "" for row in self.rows)
 
     def line_of(self, found: re.Match[str]) -> int:
-        """Counted from 1, for a match in a column."""
+        """Return the file's line, counted from 1, of a match in a column."""
         return self.places[found.string.count("\n", 0, found.start())] + 1
 
 
 def read_numbers(lines: list[str], layout: Layout, columns: list[int], decimal: str | None) -> tuple[Floats, list[str]]:
-    """[row, one of `columns`], of which the last holds the values; and notes."""
+    """Return the numbers [row, one of `columns`], of which the last holds the values, and notes."""
     mark = decimal or _decimal_mark(lines, layout, columns)
     found, footer, with_thousands = [], None, set()
     for block in _blocks(lines, layout):
         numbers = _plain_numbers(block.rows, len(layout.names), columns, mark) if footer is None else None
         if numbers is None:
             numbers, footer = _careful_numbers(block, lines, layout, columns, mark, footer)
-            read = _Block(block.places, block.rows[: len(numbers)])
+            read = _Rows(block.places, block.rows[: len(numbers)])
             with_thousands |= {column for column in columns if other_mark(mark) in read.column(column)}
         found.append(numbers)
     if not decimal:
@@ -64,7 +64,7 @@ def read_numbers(lines: list[str], layout: Layout, columns: list[int], decimal: 
     return np.concatenate(found), notes
 
 
-def _blocks(lines: list[str], layout: Layout) -> Iterator[_Block]:
+def _blocks(lines: list[str], layout: Layout) -> Iterator[_Rows]:
     size = _CELLS_AT_A_TIME // len(layout.names) + 1
     for start in range(layout.first, len(lines), size):
         kept = [
@@ -76,11 +76,11 @@ def _blocks(lines: list[str], layout: Layout) -> Iterator[_Block]:
         if len(rows) != len(kept):
             at = next(at for at in kept if lines[at].count('"') % 2)
             raise InputError(f"line {at + 1} has a quotation mark that it does not close; keep each row on one line")
-        yield _Block(kept, rows)
+        yield _Rows(kept, rows)
 
 
 def _decimal_mark(lines: list[str], layout: Layout, columns: list[int]) -> str:
-    """From the first number that shows it. The other columns count only if those that are read leave a doubt."""
+    """Find the first number that shows the mark. Other columns count only if those that are read leave a doubt."""
     doubt, marks, may_group = None, set(), False
     for block in _blocks(lines, layout):
         for cells in map(block.column, columns):
@@ -119,7 +119,7 @@ def _ambiguous(line: int, cell: str) -> InputError:
 
 
 def _require_clear_thousands(lines: list[str], layout: Layout, column: int, mark: str) -> None:
-    """A column may have been pasted in with another decimal mark than the rest, so it must show its own usage."""
+    """Refuse a column that does not show its own usage, as it may have been pasted in from elsewhere."""
     doubt, is_shown, is_contradicted = None, mark == layout.separator, False
     for block in _blocks(lines, layout):
         cells = block.column(column)
@@ -133,7 +133,7 @@ def _require_clear_thousands(lines: list[str], layout: Layout, column: int, mark
 
 
 def _require_one_header(lines: list[str], layout: Layout) -> None:
-    """A comment between the rows may head a second block, with its columns in another order."""
+    """Refuse a comment between the rows that heads a second block, with its columns in another order."""
     own = named_coordinates(layout.names)
     for at in range(layout.first, len(lines)):
         if lines[at].lstrip()[:1] in ("#", "%", "/") and len(names := cells_of(lines[at], ANY)) == len(layout.names):
@@ -143,7 +143,7 @@ def _require_one_header(lines: list[str], layout: Layout) -> None:
 
 
 def _plain_numbers(rows: list[list[str]], width: int, columns: list[int], mark: str) -> Floats | None:
-    """The quick way; None if any row needs care."""
+    """Convert all rows at once, or return None if any needs care."""
     if any(len(row) != width for row in rows):
         return None
     cells = "\n".join(row[column] for row in rows for column in columns)
@@ -157,9 +157,9 @@ def _plain_numbers(rows: list[list[str]], width: int, columns: list[int], mark: 
 
 
 def _careful_numbers(
-    block: _Block, lines: list[str], layout: Layout, columns: list[int], mark: str, footer: int | None
+    block: _Rows, lines: list[str], layout: Layout, columns: list[int], mark: str, footer: int | None
 ) -> tuple[Floats, int | None]:
-    """`footer` is the line at which the rows of numbers ended, if they have."""
+    """Convert the rows one by one. `footer` is the line at which the rows of numbers ended, if they have."""
     found, width = [], len(layout.names)
     for at, row in zip(*block, strict=True):
         *point, value = (number(row[column], mark) if column < len(row) else np.nan for column in columns)

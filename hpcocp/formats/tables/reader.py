@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions.parser import suggestion
-from hpcocp.formats.common.files import unpacked
+from hpcocp.formats.common.files import read_bytes
 from hpcocp.formats.tables.cells import (
     METRES,
     is_number,
@@ -55,7 +55,7 @@ def read_table(
     coordinates: Sequence[str] | None,
     decimal: str | None = None,
 ) -> Table:
-    """Without a `field`, the values are in the only other column, or in the `preferred` one.
+    """Read a table. Without a `field`, the values are in the only other column, or in the `preferred` one.
 
     `coordinates` name the columns of x, y and z, with "" for one that it lacks.
     """
@@ -82,11 +82,9 @@ def read_table(
 
 
 def _lines(path: Path) -> list[str]:
-    too_large = f"a table may have at most {MAX_BYTES // 2**20} MiB"
     if path.stat().st_size > MAX_BYTES:
-        raise InputError(too_large)
-    with unpacked(path, MAX_BYTES) as plain:
-        data = plain.read_bytes()
+        raise InputError(f"a table may have at most {MAX_BYTES // 2**20} MiB")
+    data = read_bytes(path, MAX_BYTES)
     if max(data.count(b"\n"), data.count(b"\r")) > MAX_ROWS + MOST_TITLE_ROWS:
         raise InputError(f"a table may have at most {MAX_ROWS:,} rows")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -110,7 +108,7 @@ def _key(names: Sequence[str]) -> str:
 
 
 def _column(layout: Layout, name: str) -> int:
-    """By its name, or else by its number."""
+    """Find a column by its name, or else by its number."""
     found = matches(layout.names, name)
     if not found and name in map(str, range(1, len(layout.names) + 1)):
         return int(name) - 1
@@ -127,7 +125,7 @@ def _column(layout: Layout, name: str) -> int:
 def _coordinate_columns(
     layout: Layout, dimension: int, coordinates: Sequence[str] | None, field: str | None
 ) -> dict[int, int]:
-    """By axis, in order."""
+    """Return the column of each axis that the table has, in order."""
     if coordinates:
         found = {axis: _column(layout, name) for axis, name in enumerate(coordinates) if name}
         if len(set(found.values())) < len(found):
@@ -172,7 +170,7 @@ def _is_a_full_grid(points: Floats) -> bool:
 
 
 def _require_values_last(layout: Layout, points: Floats, values: Floats) -> None:
-    """Without a header, that is clear if the other columns form a grid, or the last one lies far from them."""
+    """Refuse a table without a header, unless its first columns form a grid, or its last lies far off."""
     low, high = points.min(), points.max()
     is_apart = np.any((values < low - (high - low)) | (values > high + (high - low)))
     if not (is_apart or _is_a_full_grid(points)):
@@ -196,7 +194,7 @@ def _require_no_other_coordinate(
     spare: list[int],
     points: Floats,
 ) -> None:
-    """A table that lacks an axis may have it under another name."""
+    """Refuse a table that lacks an axis, if it may have that under another name."""
     first, is_image = next(rows_of([lines[layout.first]], layout.separator)), _is_a_full_grid(points)
     stem = name_and_unit(layout.names[values])[0].rstrip("0123456789")
     for column in spare:
@@ -216,7 +214,7 @@ def _require_no_other_coordinate(
 
 
 def _unit(lines: list[str], layout: Layout, by_axis: dict[int, int]) -> str | None:
-    """From the names of the coordinates, the row below them, or a title such as COMSOL's."""
+    """Return the unit in the names of the coordinates, in the row below them, or in a title such as COMSOL's."""
     stated = [unit for column in by_axis.values() if (unit := _unit_of(layout, column)) in METRES]
     if len({METRES[unit] for unit in stated}) > 1:
         raise InputError(

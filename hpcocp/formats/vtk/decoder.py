@@ -1,21 +1,17 @@
-"""VTK's own readers, as a program: it takes a JSON list of files, and writes their pieces as pickled arrays.
+"""VTK's own readers, as a program: it takes the contents of files, and gives their pieces as arrays, both pickled.
 
 A damaged file can crash those readers or send them into a loop, so they get a process of their own. That process
 imports nothing of hpcocp, which would start MPI.
 """
 
-import json
-import math
+import codecs
 import os
 import pickle
 import re
 import resource
+import signal
 import sys
-import time
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
@@ -24,13 +20,8 @@ from vtkmodules import vtkCommonCore, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 CPU_SECONDS, CPU_SECONDS_PER_BYTE = 15, 1e-5  # many times what a sound file takes
-_XML_READERS = {
-    "UnstructuredGrid": vtkIOXML.vtkXMLUnstructuredGridReader,
-    "PolyData": vtkIOXML.vtkXMLPolyDataReader,
-    "ImageData": vtkIOXML.vtkXMLImageDataReader,
-    "RectilinearGrid": vtkIOXML.vtkXMLRectilinearGridReader,
-    "StructuredGrid": vtkIOXML.vtkXMLStructuredGridReader,
-}
+_XML_TYPES = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
+_LEGACY_TYPES = (b"UNSTRUCTURED_GRID", b"POLYDATA", b"STRUCTURED_POINTS", b"RECTILINEAR_GRID", b"STRUCTURED_GRID")
 _HOLDERS = ("PointData", "CellData")
 _REPEATED_NAME = re.compile(r".*\n.*Another \w+ data array named .* already exists.*")  # which is judged elsewhere
 # In legacy files meshio gives small integers names that VTK does not know.
@@ -51,35 +42,29 @@ class Refusal(Exception):
     """What is wrong with a file, as a clause."""
 
 
-def decoded(path: Path) -> list[dict[str, Any]] | str:
-    """The arrays of each piece, or why the file is refused."""
+def decoded(content: bytes) -> list[dict[str, Any]] | str:
+    """Return the arrays of each piece of a file, or why it is refused."""
     vtkCommonCore.vtkOutputWindow.SetInstance(vtkCommonCore.vtkStringOutputWindow())
     vtkCommonCore.vtkLogger.SetStderrVerbosity(vtkCommonCore.vtkLogger.VERBOSITY_OFF)
-    content = path.read_bytes().removeprefix(b"\xef\xbb\xbf").lstrip()
+    content = content.removeprefix(codecs.BOM_UTF8).lstrip()
     try:
-        with _within(CPU_SECONDS + CPU_SECONDS_PER_BYTE * len(content)):
-            datasets = [_legacy_dataset(content)] if content[:5].lower() == b"# vtk" else _xml_datasets(path, content)
-        pieces = [_arrays(each) | {"repeated": names} for each, names in datasets if each.GetNumberOfCells()]
+        pieces = [_arrays(each) | {"repeated": names} for each, names in _datasets(content) if each.GetNumberOfCells()]
         _require_no_complaint()
         return pieces
     except Refusal as refusal:
         return str(refusal)
 
 
-@contextmanager
-def _within(seconds: float) -> Iterator[None]:
-    """Ends the process if the body takes more of the processor's time."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_CPU)
-    limit = math.ceil(time.process_time() + seconds)
-    resource.setrlimit(resource.RLIMIT_CPU, (limit if soft == resource.RLIM_INFINITY else min(limit, soft), hard))
+def _datasets(content: bytes) -> list[tuple[Any, frozenset[str]]]:
+    signal.setitimer(signal.ITIMER_PROF, CPU_SECONDS + CPU_SECONDS_PER_BYTE * len(content))  # ends an endless loop
     try:
-        yield
+        return [_legacy_dataset(content)] if content[:5].lower() == b"# vtk" else _xml_datasets(content)
     finally:
-        resource.setrlimit(resource.RLIMIT_CPU, (soft, hard))
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def _require_no_complaint() -> None:
-    """After one the readers go on, with arrays that they have filled only in part."""
+    """Refuse a file that VTK complains of. Its readers go on, with arrays that they fill only in part."""
     said = _text(vtkCommonCore.vtkOutputWindow.GetInstance().GetOutput())
     if complaints := _REPEATED_NAME.sub("", said).strip():
         if re.search(r"(?i)(unable to|cannot) allocate", complaints):
@@ -90,7 +75,7 @@ def _require_no_complaint() -> None:
 
 
 def _text(given: str | bytes | None) -> str:
-    """VTK gives bytes for what is not UTF-8."""
+    """Return one of VTK's strings as text. It gives bytes for what is not UTF-8."""
     return given.decode(errors="replace") if isinstance(given, bytes) else given or ""
 
 
@@ -98,17 +83,26 @@ def _damaged(sign: str) -> Refusal:
     return Refusal(f"the file is truncated or damaged: {sign}")
 
 
-def _xml_datasets(path: Path, content: bytes) -> list[tuple[Any, frozenset[str]]]:
-    """One for each piece, with the names that several of its arrays have."""
+def _reading(reader: Any, content: bytes) -> Any:
+    characters = vtkCommonCore.vtkCharArray()
+    characters.SetNumberOfValues(len(content))
+    memoryview(characters).cast("B")[:] = content
+    reader.ReadFromInputStringOn()
+    reader.SetInputArray(characters)
+    return reader
+
+
+def _xml_datasets(content: bytes) -> list[tuple[Any, frozenset[str]]]:
+    """Return a dataset for each piece, with the names that several of its arrays have."""
     markup, appended, _ = content.partition(b"<AppendedData")  # which need not be XML
     try:
         root = ElementTree.fromstring(markup + b"</VTKFile>" if appended else markup)
     except ElementTree.ParseError as error:
         raise _damaged(f"it is neither a legacy file nor sound XML ({error})") from None
-    if (kind := root.get("type", root.tag)) not in _XML_READERS:
+    if (kind := root.get("type", root.tag)) not in _XML_TYPES:
         raise Refusal(f"it holds a {kind}, which is not supported; in ParaView, apply Merge Blocks")
-    reader, pieces, found = _XML_READERS[kind](), list(root.iter("Piece")), []
-    reader.SetFileName(os.fsencode(path))
+    reader = _reading(getattr(vtkIOXML, f"vtkXML{kind}Reader")(), content)
+    pieces, found = list(root.iter("Piece")), []
     for index, piece in enumerate(pieces):
         if extent := piece.get("Extent"):  # the reader would leave the rest of the whole extent undefined
             reader.UpdateExtent(list(map(int, extent.split())))
@@ -125,7 +119,7 @@ def _xml_datasets(path: Path, content: bytes) -> list[tuple[Any, frozenset[str]]
 
 
 def _take_the_text_as_written(piece: ElementTree.Element, dataset: Any) -> None:
-    """The reader rounds text to its stated type, and passes over whatever follows the numbers that it expects."""
+    """Read ASCII arrays again, since VTK rounds them to their stated type and skips surplus numbers."""
     for holder in piece:
         for item in (each for each in holder.iterfind("DataArray") if each.get("format", "ascii") == "ascii"):
             name, data, array = item.get("Name", ""), None, None
@@ -159,26 +153,14 @@ def _repeated(lists: list[list[str]]) -> frozenset[str]:
 
 
 def _legacy_dataset(content: bytes) -> tuple[Any, frozenset[str]]:
-    """With the names that several of its arrays have."""
+    """Return the dataset, with the names that several of its arrays have."""
     stated = re.search(rb"(?i)\n\s*(?:ASCII|BINARY)\s+DATASET\s+(\w+)", content)
-    readers = {
-        b"UNSTRUCTURED_GRID": vtkIOLegacy.vtkUnstructuredGridReader,
-        b"POLYDATA": vtkIOLegacy.vtkPolyDataReader,
-        b"STRUCTURED_POINTS": vtkIOLegacy.vtkStructuredPointsReader,
-        b"RECTILINEAR_GRID": vtkIOLegacy.vtkRectilinearGridReader,
-        b"STRUCTURED_GRID": vtkIOLegacy.vtkStructuredGridReader,
-    }
     if stated is None:
         raise _damaged("it has no DATASET")
-    if stated[1].upper() not in readers:
+    if stated[1].upper() not in _LEGACY_TYPES:
         raise Refusal(f"its DATASET is {stated[1].decode()}, which is not supported; in ParaView, apply Merge Blocks")
-    reader = readers[stated[1].upper()]()
     content = _MESHIO_TYPE.sub(lambda found: b" " + _MESHIO_TYPES[found[1]], content)
-    reader.ReadFromInputStringOn()
-    characters = vtkCommonCore.vtkCharArray()
-    characters.SetNumberOfValues(len(content))
-    memoryview(characters).cast("B")[:] = content
-    reader.SetInputArray(characters)
+    reader = _reading(vtkIOLegacy.vtkDataSetReader(), content)
     for kind in ("Scalars", "ColorScalars", "Vectors", "Normals", "Tensors", "TCoords", "Fields"):
         getattr(reader, f"ReadAll{kind}On")()  # by default, only the first of each kind is read
     reader.Update()
@@ -207,19 +189,12 @@ def _arrays(dataset: Any) -> dict[str, Any]:
         types[bezier] = [_BEZIER_TO_LAGRANGE[code] for code in types[bezier]]
     polygons = np.flatnonzero((types == _POLYGON) & (np.diff(offsets) > 4))
     triangles = {int(cell): _triangles(grid.GetCell(cell), points) for cell in polygons}
-    return {
-        "points": points,
-        "types": types,
-        "offsets": offsets,
-        "nodes": nodes,
-        "triangles": triangles,
-        "nodal": nodal,
-        "cellwise": cellwise,
-    }
+    cells = {"types": types, "offsets": offsets, "nodes": nodes, "triangles": triangles}
+    return {"points": points, **cells, "nodal": nodal, "cellwise": cellwise}
 
 
 def _named(data: Any, count: int) -> dict[str, Any]:
-    """The arrays of numbers. Those that the file declares to be VTK's book-keeping get names that say so."""
+    """Return the arrays of numbers. Those that the file declares to be VTK's book-keeping get names that say so."""
     found = {}
     for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
         name = _text(array.GetName())
@@ -237,7 +212,7 @@ def _named(data: Any, count: int) -> dict[str, Any]:
 
 
 def _unstructured(dataset: Any) -> Any:
-    """With the same points and cells, in their order."""
+    """Return an unstructured grid with the same points and cells, in their order."""
     from vtkmodules.vtkFiltersCore import vtkAppendFilter  # slow to import
 
     if dataset.IsA("vtkPointSet") and dataset.GetPoints() is None:
@@ -252,7 +227,7 @@ def _unstructured(dataset: Any) -> Any:
 
 
 def _as_lagrange(grid: Any, cells: Any, types: Any, offsets: Any, nodes: Any, points: Any, nodal: dict) -> Any:
-    """Turns the control points of Bézier cells, and the `nodal` coefficients, into the values at their nodes."""
+    """Turn the control points of Bézier cells, and the `nodal` coefficients, into the values at their nodes."""
     stated, degrees = grid.GetPointData().GetRationalWeights(), grid.GetCellData().GetHigherOrderDegrees()
     weights = np.ones(len(points)) if stated is None else np.array(vtk_to_numpy(stated), dtype=float)
     if stated is not None:
@@ -278,7 +253,7 @@ def _as_lagrange(grid: Any, cells: Any, types: Any, offsets: Any, nodes: Any, po
 
 
 def _triangles(polygon: Any, points: Any) -> Any:
-    """[triangle, corner], which fill the polygon."""
+    """Return the triangles [triangle, corner] that fill the polygon."""
     chosen = vtkCommonCore.vtkIdList()
     polygon.Triangulate(0, chosen, vtkCommonCore.vtkPoints())
     triangles = np.array([chosen.GetId(i) for i in range(chosen.GetNumberOfIds())], dtype=np.int64).reshape(-1, 3)
@@ -293,15 +268,10 @@ def _triangles(polygon: Any, points: Any) -> Any:
 def main() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what VTK prints must not get among them
-    paths = [Path(each) for each in json.load(sys.stdin)]
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     print("ready", file=sys.stderr, flush=True)
-    for path in paths:
-        try:
-            answer: Any = decoded(path)
-        except OSError as error:
-            answer = error
-        pickle.dump(answer, answers)
+    for content in pickle.load(sys.stdin.buffer):
+        pickle.dump(decoded(content), answers)
         answers.flush()
 
 

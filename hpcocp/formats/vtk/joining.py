@@ -8,11 +8,11 @@ import numpy as np
 
 from hpcocp.arrays import Array, Floats, Integers, joined_ids
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import with_unsupported
 from hpcocp.formats.common.node_sets import SIDES
 from hpcocp.formats.common.tags import UNMARKED
 from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, Piece, mesh_of
-from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
+from hpcocp.mesh.connectivity import connected_components
+from hpcocp.mesh.elements import CELLS, Block, RawMesh, merged
 from hpcocp.mesh.location import describe_point
 from hpcocp.parallel.exchange import row_numbers
 
@@ -22,7 +22,7 @@ _MOST_LIPS = 2  # a crack doubles a point; more copies show a writer that gives 
 
 
 def mesh_of_pieces(pieces: Sequence[Piece]) -> RawMesh:
-    """Joined by global ids, or else through their ghost cells, or else where their facets coincide."""
+    """Join the pieces by global ids, or else through their ghost cells, or else where their facets coincide."""
     whole = concatenated(pieces)
     cells = [block for block in whole.blocks if block.dimension == whole.dimension]
     uses = np.bincount(joined_ids(block.corners for block in cells))
@@ -53,64 +53,58 @@ def mesh_of_pieces(pieces: Sequence[Piece]) -> RawMesh:
         notes.append(f"The mesh's {len(pieces):,} pieces have no global ids of their points, and are joined {way}")
     raw = mesh_of(_renumbered(whole, numbers, places))
     cause = f"{doubt}, so the cells can be joined only by their coordinates, which closes any crack"
-    return with_unsupported(replace(raw, notes=[*notes, *raw.notes]), {"cracks": cause} if doubt else {})
+    return replace(raw, notes=[*notes, *raw.notes]).with_unsupported({"cracks": cause} if doubt else {})
 
 
 def concatenated(pieces: Sequence[Piece]) -> Piece:
-    """One after the other, with their scalar cell arrays and the marks of their points."""
+    """Put the pieces one after the other, with their scalar cell arrays and the marks of their points."""
     if len(pieces) == 1:
         return pieces[0]
-    parts: dict[tuple[Kind, int], list[tuple[Integers, Integers]]] = {}
-    counts = [1 + max((int(rows.max()) for rows in piece.rows), default=-1) for piece in pieces]
-    first_point = first_row = 0
-    for piece, count in zip(pieces, counts, strict=True):
-        for block, rows in zip(piece.blocks, piece.rows, strict=True):
-            parts.setdefault((block.kind, block.nodes.shape[1]), []).append(
-                (first_point + block.nodes, first_row + rows)
-            )
-        first_point, first_row = first_point + len(piece.points), first_row + count
+    sizes = [len(piece.points) for piece in pieces]
+    counts = [1 + int(joined_ids(block.numbers for block in piece.blocks).max(initial=-1)) for piece in pieces]
+    blocks = merged(
+        Block(block.kind, first_point + block.nodes, numbers=first_row + block.numbers)
+        for piece, first_point, first_row in zip(pieces, np.cumsum([0, *sizes]), np.cumsum([0, *counts]), strict=False)
+        for block in piece.blocks
+    )
 
     def gathered(name: str, holders: Sequence[dict[str, Array]], lengths: Sequence[int]) -> Array:
         lacking = 0 if name in GHOST_ARRAYS else UNMARKED
-        arrays = [
-            each.get(name, np.full(length, lacking))[:length] for each, length in zip(holders, lengths, strict=True)
-        ]
-        return np.concatenate(arrays)
+        parts = zip(holders, lengths, strict=True)
+        return np.concatenate([each.get(name, np.full(length, lacking))[:length] for each, length in parts])
 
     cellwise = [{name: each for name, each in piece.cellwise.items() if each.ndim == 1} for piece in pieces]
     nodal = [{name: each for name, each in piece.nodal.items() if name in GHOST_ARRAYS} for piece in pieces]
-    sizes = [len(piece.points) for piece in pieces]
     return Piece(
         np.concatenate([piece.points for piece in pieces]),
-        [Block(kind, np.concatenate([nodes for nodes, _ in each])) for (kind, _), each in parts.items()],
-        [np.concatenate([rows for _, rows in each]) for each in parts.values()],
-        {name: gathered(name, nodal, sizes) for name in dict.fromkeys(itertools.chain(*nodal))},
-        {name: gathered(name, cellwise, counts) for name in dict.fromkeys(itertools.chain(*cellwise))},
-        frozenset().union(*(piece.repeated for piece in pieces)),
+        blocks,
+        nodal={name: gathered(name, nodal, sizes) for name in dict.fromkeys(itertools.chain(*nodal))},
+        cellwise={name: gathered(name, cellwise, counts) for name in dict.fromkeys(itertools.chain(*cellwise))},
+        repeated=frozenset().union(*(piece.repeated for piece in pieces)),
     )
 
 
 def _places(points: Floats) -> Integers:
-    """Equal points get equal numbers, which rise with x, then y, then z."""
+    """Give equal points equal numbers, which rise with x, then y, then z."""
     return np.unique(points + 0.0, axis=0, return_inverse=True)[1].ravel()
 
 
 def _global_ids(pieces: Sequence[Piece], points: Floats) -> Integers | None:
-    """From 0, for the points of all pieces. An array that gives one id to different points counts within its piece."""
+    """Return the global ids of all pieces' points, from 0, or None unless an array gives each id to one place."""
     arrays = [{name.lower().replace("_", ""): each for name, each in piece.nodal.items()} for piece in pieces]
     for name in (name for name in _ID_ARRAYS if all(name in each and each[name].ndim == 1 for each in arrays)):
-        _, first, ids = np.unique(np.concatenate([each[name] for each in arrays]), True, True)
+        _, first, ids = np.unique(
+            np.concatenate([each[name] for each in arrays]), return_index=True, return_inverse=True
+        )
         if np.abs(points - points[first[ids]]).max() <= SAME_POINT * np.ptp(points, axis=0).max():
             return ids
     return None
 
 
 def _linked(cells: Sequence[Block], places: Integers, owners: Integers, by_whole_cells: bool) -> Integers:
-    """A number for each point, which the corners of a facet or a cell share with those of its twin in another piece."""
-    from scipy.sparse import coo_array, csgraph  # slow to import
-
+    """Return a number for each point, so that a facet or a cell has the corners of its twin in another piece."""
     is_shared = _spans_pieces(places, owners)
-    links = [np.zeros((2, 0), dtype=np.int64)]
+    links = [np.zeros((0, 2), dtype=np.int64)]
     by_size: dict[int, list[Integers]] = {}
     for block in cells:
         for face in [list(range(CELLS[block.kind].corners))] if by_whole_cells else SIDES[block.kind]:
@@ -120,21 +114,19 @@ def _linked(cells: Sequence[Block], places: Integers, owners: Integers, by_whole
         nodes = np.take_along_axis(nodes, np.argsort(places[nodes], axis=1), axis=1)
         twins = row_numbers(places[nodes])
         crossing, first = _spans_pieces(twins, owners[nodes[:, 0]]), np.unique(twins, return_index=True)[1]
-        links.append(np.stack([nodes[crossing].ravel(), nodes[first[twins[crossing]]].ravel()]))
-    ends = np.concatenate(links, axis=1)
-    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (len(places), len(places)))
-    return csgraph.connected_components(graph, directed=False)[1]
+        links.append(np.column_stack([nodes[crossing].ravel(), nodes[first[twins[crossing]]].ravel()]))
+    return connected_components(np.concatenate(links), len(places))
 
 
 def _spans_pieces(numbers: Integers, owners: Integers) -> Array:
-    """For each entry, whether its number also occurs in another piece."""
+    """Tell for each entry whether its number also occurs in another piece."""
     some_owner = np.zeros(numbers.max(initial=0) + 1, dtype=int)
     some_owner[numbers] = owners
     return np.isin(numbers, numbers[some_owner[numbers] != owners])
 
 
 def _with_the_other_points(whole: Piece, numbers: Integers, places: Integers, corners: Integers) -> Integers:
-    """A point that is no corner of a cell, such as one in a piece of tagged facets, goes by its coordinates."""
+    """Give the points that are no corners of cells, as in a piece of facets, the number at their place."""
     at_place = np.zeros(places.max() + 1, dtype=int)
     at_place[places] = numbers
     at_place[places[corners]] = numbers[corners]
@@ -151,17 +143,17 @@ def _with_the_other_points(whole: Piece, numbers: Integers, places: Integers, co
 
 
 def _renumbered(whole: Piece, numbers: Integers, places: Integers) -> Piece:
-    """With one point for each number, in the order of their places."""
+    """Return the piece with one point for each number, in the order of their places."""
     _, first, numbers = np.unique(numbers, return_index=True, return_inverse=True)
     order = np.argsort(places[first], kind="stable")
     new = np.argsort(order)[numbers]
-    blocks = [Block(block.kind, new[block.nodes]) for block in whole.blocks]
+    blocks = [replace(block, nodes=new[block.nodes]) for block in whole.blocks]
     nodal = {name: each[first[order]] for name, each in whole.nodal.items()}
     return replace(whole, points=whole.points[first[order]] + 0.0, blocks=blocks, nodal=nodal)
 
 
 def with_the_owners_values(pieces: Sequence[Piece], values: Sequence[Floats]) -> list[Floats]:
-    """The nodal `values` of each piece. A ghost point's own may be stale, so it takes that of the point it copies."""
+    """Return the nodal `values` of each piece, with its ghost points' stale ones taken from their owners."""
     ghosts = np.concatenate([piece.ghost_points() for piece in pieces])
     if not ghosts.any():
         return list(values)

@@ -2,7 +2,6 @@
 
 import errno
 import io
-import json
 import math
 import pickle
 import signal
@@ -21,12 +20,13 @@ from mpi4py import MPI
 
 from hpcocp.arrays import Integers
 from hpcocp.errors import InputError
-from hpcocp.formats.common.files import require_small_enough
-from hpcocp.formats.common.unstructured_grid import Piece, blocks_by_type, segments
+from hpcocp.formats.common.files import plain_path, read_bytes
+from hpcocp.formats.common.unstructured_grid import ArrayHeader, Piece, blocks_by_type, unchained
 from hpcocp.formats.vtk.joining import concatenated, mesh_of_pieces
 from hpcocp.mesh.elements import FROM_TENSOR_ORDER, Block, Kind, RawMesh
 from hpcocp.mesh.location import nearest
 from hpcocp.mesh.splitting import Splitter
+from hpcocp.text import decode
 
 SUFFIXES = (".vtu", ".pvtu", ".pvd", ".vtk", ".vtp", ".pvtp", ".vti", ".vtr", ".vts")
 # The number of nodes of each of VTK's types of cell. A Lagrange cell, which has 0 here, may be of any order.
@@ -39,7 +39,7 @@ _TYPES: dict[Kind, dict[int, int]] = {
     "prism": {13: 6, 26: 15, 31: 12, 32: 18, 73: 0},
     "hexahedron": {11: 8, 12: 8, 25: 20, 29: 27, 33: 24, 72: 0},
 }
-_KINDS = {code: kind for kind, codes in _TYPES.items() for code in codes}
+VTK_KINDS = {code: kind for kind, codes in _TYPES.items() for code in codes}
 _EMPTY, _VERTEX, _VERTICES, _POLYLINE = 0, 1, 2, 4
 _TRIANGLE, _STRIP, _POLYGON, _PIXEL, _QUADRILATERAL, _VOXEL = 5, 6, 7, 8, 9, 11
 _SIZES = {code: size for codes in _TYPES.values() for code, size in codes.items() if size} | {_VERTEX: 1}
@@ -50,6 +50,8 @@ _REFUSED = {
     41: "convex hulls",
     42: "polyhedra",
 }
+_CENTRES = {"PointData": "point", "CellData": "cell"}  # of the arrays in each kind of XML element
+_CENTRES |= dict.fromkeys(("FieldData", "Points", "Cells", "Coordinates", "Verts", "Lines", "Strips", "Polys"), "")
 _LEAST_ROOM, _ROOM_PER_BYTE = 2**28, 200  # in bytes: more than reading takes, even if a file is compressed
 _PROBES = 200  # cells of an earlier dataset that are looked for in a later one
 _MOSTLY = 0.9  # of those: two meshes of one curved domain differ at its edge
@@ -64,18 +66,18 @@ class Dataset(NamedTuple):
 
 
 def read_mesh(path: Path) -> RawMesh:
-    """The mesh of the last step."""
+    """Read the mesh of the last step."""
     pieces, which = last_step(datasets(path))
     raw = mesh_of_pieces(pieces)
     return replace(raw, notes=[f"The mesh is {which}{path.name}", *raw.notes]) if which else raw
 
 
 def datasets(path: Path) -> list[Dataset]:
-    """In the order of the file. Only a .pvd has more than one."""
-    if path.suffix.lower() != ".pvd":
+    """List the datasets in the order of the file. Only a .pvd has more than one."""
+    if plain_path(path).suffix.lower() != ".pvd":
         return [Dataset(None, (), _files(path))]
     found = []
-    for entry in ElementTree.parse(path).iter("DataSet"):
+    for entry in ElementTree.fromstring(read_bytes(path)).iter("DataSet"):
         if not math.isfinite(time := float(entry.get("timestep") or 0)):
             raise InputError(f"it has a step at the time {time}")
         part = tuple(map(entry.get, ("part", "group", "name")))
@@ -86,13 +88,13 @@ def datasets(path: Path) -> list[Dataset]:
 
 
 def _files(path: Path) -> list[Path]:
-    if path.suffix.lower() not in (".pvtu", ".pvtp"):
+    if plain_path(path).suffix.lower() not in (".pvtu", ".pvtp"):
         return [path]
-    return [path.parent / piece.attrib["Source"] for piece in ElementTree.parse(path).iter("Piece")]
+    return [path.parent / piece.attrib["Source"] for piece in ElementTree.fromstring(read_bytes(path)).iter("Piece")]
 
 
 def last_step(found: Sequence[Dataset]) -> tuple[list[Piece], str]:
-    """The pieces of all parts at the latest time, and words such as "the last of 3 steps (time 2) of ", if any.
+    """Return the pieces of all parts at the latest time, and any words like "the last of 3 steps (time 2) of ".
 
     A part that is listed again at one time is a new step if it covers the same domain, and else a further part.
     """
@@ -114,7 +116,7 @@ def last_step(found: Sequence[Dataset]) -> tuple[list[Piece], str]:
 
 
 def _share_within(earlier: Piece, later: Piece) -> float:
-    """Of the first one's cells."""
+    """Return the share of the earlier piece's cells that lie in the later one."""
     if earlier.dimension != later.dimension or not later.dimension:
         return 0.0
     earlier, later = (each.without(each.ghost_cells()) for each in (earlier, later))
@@ -127,21 +129,16 @@ def _share_within(earlier: Piece, later: Piece) -> float:
     return len(nearest(simplices, centres, reach).points) / len(centres)
 
 
-def array_headers(path: Path) -> list[tuple[str, bool, int]]:
-    """Of an XML file's arrays of numbers: the name, whether it is nodal, and how many components it has."""
-    found, holder = [], ""
+def array_headers(path: Path) -> list[ArrayHeader]:
+    """List the arrays of numbers on the points and cells of an XML file, without decoding them."""
+    found, centre = [], ""
     with _existing(path).open("rb") as file:
         for _, element in ElementTree.iterparse(file, ["start"]):
             if element.tag == "AppendedData":  # which need not be XML
                 break
-            if element.tag in ("PointData", "CellData", "FieldData", "Points", "Cells", "Coordinates", "Piece"):
-                holder = element.tag
-            elif element.tag in ("Verts", "Lines", "Strips", "Polys"):
-                holder = ""
-            elif element.tag == "DataArray" and holder in ("PointData", "CellData") and element.get("type") != "String":
-                found.append(
-                    (element.get("Name", ""), holder == "PointData", int(element.get("NumberOfComponents") or 1))
-                )
+            centre = _CENTRES.get(element.tag, centre)
+            if element.tag == "DataArray" and centre and element.get("type") != "String":
+                found.append(ArrayHeader(element.get("Name", ""), centre, int(element.get("NumberOfComponents") or 1)))
     return found
 
 
@@ -152,13 +149,9 @@ def _existing(path: Path) -> Path:
 
 
 def read_pieces(paths: Sequence[Path]) -> list[Piece]:
-    """Those that have cells."""
-    for path in paths:
-        require_small_enough(_existing(path))
+    """Return the pieces of these files that have cells."""
     pieces = []
-    for path, answer in zip(paths, _decoded(paths), strict=False):
-        if isinstance(answer, Exception):
-            raise answer
+    for path, answer in zip(paths, _decoded([read_bytes(_existing(path)) for path in paths]), strict=False):
         if isinstance(answer, str):
             raise InputError(f"in its part {path.name}: {answer}" if paths[1:] else answer)
         pieces += [_piece(**arrays) for arrays in answer]
@@ -167,11 +160,11 @@ def read_pieces(paths: Sequence[Path]) -> list[Piece]:
     return pieces
 
 
-def _decoded(paths: Sequence[Path]) -> list[Any]:
-    """What `vtk_decoder` answers for each file, up to the one that ends it."""
+def _decoded(contents: list[bytes]) -> list[Any]:
+    """Return what decoder.py answers for each file, up to the one that ends its process."""
     command = [sys.executable, "-P", str(Path(__file__).with_name("decoder.py"))]
-    done = subprocess.run(command, input=json.dumps(list(map(str, paths))).encode(), capture_output=True)
-    said = done.stderr.decode(errors="replace").strip()
+    done = subprocess.run(command, input=pickle.dumps(contents), capture_output=True)
+    said = decode(done.stderr).strip()
     if done.returncode == -signal.SIGKILL:
         raise MemoryError
     if -done.returncode in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2):
@@ -182,13 +175,13 @@ def _decoded(paths: Sequence[Path]) -> list[Any]:
         raise ImportError(said.rpartition("\n")[2])
     stream, answers = io.BytesIO(done.stdout), list[Any]()
     with suppress(EOFError, pickle.UnpicklingError):
-        while len(answers) < len(paths):
+        while len(answers) < len(contents):
             answers.append(pickle.load(stream))
-    if len(answers) == len(paths):
+    if len(answers) == len(contents):
         return answers
     if "bad_alloc" in said or "MemoryError" in said:
         # A damaged count asks for too much memory too. This fails if there is too little for a sound file.
-        np.empty(_LEAST_ROOM + _ROOM_PER_BYTE * paths[len(answers)].stat().st_size, dtype=np.uint8)
+        np.empty(_LEAST_ROOM + _ROOM_PER_BYTE * len(contents[len(answers)]), dtype=np.uint8)
         return [*answers, "it states more points or cells than the memory holds; is it truncated or damaged?"]
     return [*answers, "the file is truncated or damaged: VTK's reader fails on it"]
 
@@ -196,30 +189,25 @@ def _decoded(paths: Sequence[Path]) -> list[Any]:
 def _piece(
     points: Any, types: Integers, offsets: Integers, nodes: Integers, triangles: dict[int, Integers], **arrays: Any
 ) -> Piece:
-    """`triangles` are those of the polygons with more than four corners."""
+    """Return a piece from the decoder's arrays. `triangles` are those of the polygons with over four corners."""
     starts, sizes = offsets[:-1], np.diff(offsets)
     types = np.select([types != _POLYGON, sizes == 3, sizes == 4], [types, _TRIANGLE, _QUADRILATERAL], _POLYGON)
     for code in np.unique(types).tolist():
-        if code not in (*_KINDS, _EMPTY, _VERTEX, _VERTICES, _POLYLINE, _STRIP, _POLYGON):
+        if code not in (*VTK_KINDS, _EMPTY, _VERTEX, _VERTICES, _POLYLINE, _STRIP, _POLYGON):
             raise InputError(
                 f"it has {_REFUSED.get(code, 'cells')} (VTK's type {code}), which are not supported; "
                 "in ParaView, apply Tetrahedralize before saving"
             )
         if code in _SIZES and np.any(wrong := (types == code) & (sizes != _SIZES[code])):
             raise InputError(f"the file is truncated or damaged: a cell of type {code} has {sizes[wrong][0]} nodes")
-    blocks, rows = blocks_by_type(types, starts, sizes, nodes, _KINDS)
-    for index, (block, own) in enumerate(zip(blocks, rows, strict=True)):
-        if types[own[0]] in (_PIXEL, _VOXEL):
-            blocks[index] = replace(block, nodes=block.nodes[:, FROM_TENSOR_ORDER[: block.nodes.shape[1]]])
-    parts = list(zip(blocks, rows, strict=True))
-    for block, own in zip(*blocks_by_type(types, starts, sizes, nodes, {_POLYLINE: "line"}), strict=True):
-        parts.append(segments(block.nodes, own))
-    for block, own in zip(*blocks_by_type(types, starts, sizes, nodes, {_STRIP: "triangle"}), strict=True):
-        corners = np.lib.stride_tricks.sliding_window_view(block.nodes, 3, axis=1)
-        is_proper = np.all(corners != np.roll(corners, 1, axis=2), axis=2)  # a strip turns by repeating a node
-        parts.append((Block("triangle", corners[is_proper]), own[np.nonzero(is_proper)[0]]))
+    blocks = blocks_by_type(types, starts, sizes, nodes, VTK_KINDS)
+    for block in (each for each in blocks if types[each.numbers[0]] in (_PIXEL, _VOXEL)):
+        block.nodes[:] = block.nodes[:, FROM_TENSOR_ORDER[: block.nodes.shape[1]]]
+    blocks += map(unchained, blocks_by_type(types, starts, sizes, nodes, {_POLYLINE: "line"}))
+    for strips in map(unchained, blocks_by_type(types, starts, sizes, nodes, {_STRIP: "triangle"})):
+        # A strip turns by repeating a node.
+        blocks.append(strips.where(np.all(strips.nodes != np.roll(strips.nodes, 1, axis=1), axis=1)))
     if triangles:
-        own = np.repeat(list(triangles), [len(each) for each in triangles.values()])
-        parts.append((Block("triangle", np.concatenate(list(triangles.values()))), own))
-    parts = [(block, own) for block, own in parts if len(own)]
-    return Piece(points, [block for block, _ in parts], [own for _, own in parts], **arrays)
+        rows = np.repeat(list(triangles), [len(each) for each in triangles.values()])
+        blocks.append(Block("triangle", np.concatenate(list(triangles.values())), numbers=rows))
+    return Piece(points, [block for block in blocks if len(block.nodes)], **arrays)

@@ -5,10 +5,10 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
+from lxml.etree import _Element as Element
 from mpi4py import MPI
 
 from hpcocp.arrays import Array
@@ -22,7 +22,7 @@ _FIXED_PRECISIONS = {"char": 1, "uchar": 1, "short": 2, "ushort": 2}
 
 
 def stated(element: Element, *keys: str, default: str = "") -> str:
-    """The first of these attributes that it has, in lower case."""
+    """Return the first of these attributes that the element has, in lower case."""
     return next((element.attrib[key].strip().lower() for key in keys if element.get(key)), default)
 
 
@@ -30,8 +30,8 @@ def shape_of(item: Element) -> list[int]:
     return [int(word) for word in item.attrib["Dimensions"].split()]
 
 
-def rows_of_item(folder: Path, root: Element, item: Element, comm: Comm, width: int | None) -> Array:
-    """[row, column]. A flat array is divided into rows of the given `width`."""
+def rows_of_item(folder: Path, item: Element, comm: Comm = MPI.COMM_SELF, width: int | None = None) -> Array:
+    """Return this rank's rows [row, column] of the numbers, with the given `width` or else the stated one."""
     kind, storage = stated(item, "ItemType", "Type", default="uniform"), stated(item, "Format", default="xml")
     if kind not in ("uniform", "hyperslab"):
         raise InputError(
@@ -40,13 +40,13 @@ def rows_of_item(folder: Path, root: Element, item: Element, comm: Comm, width: 
     if stated(item, "Major", default="row") != "row":
         raise InputError("it has a DataItem in column-major order, which is not supported")
     shape, text = shape_of(item), "".join([item.text or "", *(child.tail or "" for child in item)]).strip()
-    width = max(math.prod(shape[1:]) if len(shape) > 1 or width is None else width, 1)
+    width = max(width or math.prod(shape[1:]), 1)
     count, rest = divmod(math.prod(shape), width)
     if rest:
         raise InputError(f"an array of {math.prod(shape):,} numbers cannot have rows of {width}")
     mine = share(comm, count)
     if kind == "hyperslab":
-        values = _hyperslab(folder, root, item)
+        values = _hyperslab(folder, item)
     elif storage == "xml":
         values = np.array(text.split(), dtype=float)
         if _number_type(item).kind != "f" and np.all((np.abs(values) < 2**53) & (values == np.rint(values))):
@@ -70,12 +70,12 @@ def _number_type(item: Element) -> np.dtype:
     return np.dtype(f"{order}{_NUMBER_TYPES.get(name, 'f')}{_FIXED_PRECISIONS.get(name, item.get('Precision') or 4)}")
 
 
-def _hyperslab(folder: Path, root: Element, item: Element) -> Array:
-    """Its first DataItem has the start, the stride and the count along each axis of its second."""
-    selection, source = children(root, item, "DataItem")
-    starts, strides, counts = rows_of_item(folder, root, selection, MPI.COMM_SELF, None).astype(int).reshape(3, -1)
+def _hyperslab(folder: Path, item: Element) -> Array:
+    """Cut a window from the item's second DataItem. Its first has the start, stride and count along each axis."""
+    selection, source = children(item, "DataItem")
+    starts, strides, counts = rows_of_item(folder, selection).astype(int).reshape(3, -1)
     window = tuple(map(slice, starts, starts + strides * counts, strides))
-    return rows_of_item(folder, root, source, MPI.COMM_SELF, None).reshape(shape_of(source))[window]
+    return rows_of_item(folder, source).reshape(shape_of(source))[window]
 
 
 def _existing(folder: Path, name: str) -> Path:
@@ -110,7 +110,7 @@ def _hdf(folder: Path, text: str, count: int, width: int, mine: slice) -> Array:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.Group]:
-    """If this process has the file open, HDF5 may not open it again, and only that handle sees the latest writes."""
+    """Open an HDF5 file. If this process has it open, only that handle may be used, and sees the latest writes."""
     for handle in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE):
         if os.path.exists(handle.name) and path.samefile(os.fsdecode(handle.name)):
             yield h5py.Group(h5py.h5g.open(handle, b"/"))

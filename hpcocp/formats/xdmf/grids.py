@@ -8,17 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
 
 import numpy as np
+from lxml.etree import _Element as Element
 from mpi4py import MPI
 
-from hpcocp.arrays import Array, Integers
+from hpcocp.arrays import Array
 from hpcocp.errors import InputError
-from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, Piece, blocks_by_type, segments
+from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, Piece, blocks_by_type, unchained
 from hpcocp.formats.xdmf.data_items import rows_of_item, shape_of, stated
-from hpcocp.formats.xdmf.xpointer import children, pointed_at
+from hpcocp.formats.xdmf.xpointer import children, parse
 from hpcocp.mesh.elements import CELLS, Block, Kind
 from hpcocp.parallel.collective import Comm
 
@@ -49,18 +48,17 @@ _COMPONENTS = {"vector": 3, "tensor6": 6, "tensor": 9}
 
 
 class Step(NamedTuple):
-    """In the order of time."""
+    """The place of a grid in its series, which sorts by time."""
 
     time: float = -math.inf  # if none is stated
     turn: int = 0  # among those of its series that have the same time
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class UniformGrid:
     """One uniform grid, with what it refers to put in place. Each rank of a `comm` reads its own rows."""
 
     path: Path
-    root: Element
     name: str
     topology: Element
     geometry: Element | None
@@ -76,7 +74,7 @@ class Grid:
 
     @property
     def kind(self) -> Kind | None:
-        """None if the topology is mixed."""
+        """The kind of its elements, or None if the topology is mixed."""
         return _POLYGONS.get(self._width or 0) if self.type_name == "polygon" else _KINDS.get(self.type_name)
 
     @property
@@ -85,8 +83,7 @@ class Grid:
         in_the_name = re.search(r"_(\d+)$", stated(self.topology, "TopologyType", "Type"))
         if count := int(self.topology.get("NodesPerElement") or (in_the_name[1] if in_the_name else 0)):
             return count
-        shape = shape_of(self.items(self.topology)[0])
-        return math.prod(shape[1:]) if shape[1:] and self.type_name != "mixed" else None
+        return _columns(self.items(self.topology)[0]) if self.type_name != "mixed" else None
 
     @property
     def is_plain(self) -> bool:
@@ -96,52 +93,53 @@ class Grid:
         return self.kind is not None and not (has_marks or is_chain or self.sets)
 
     def items(self, holder: Element | None) -> list[Element]:
-        """The data of a Topology, a Geometry, an Attribute or a Set."""
-        if holder is None or not (found := children(self.root, holder, "DataItem")):
-            computed = holder is not None and holder.find("Function") is not None
-            raise InputError(
-                "a grid computes its data with a Function" if computed else "a grid lacks its geometry or data"
-            )
+        """Return the DataItems of a Topology, a Geometry, an Attribute or a Set."""
+        if holder is None or not (found := children(holder, "DataItem")):
+            if holder is not None and holder.find("Function") is not None:
+                raise InputError("a grid computes its data with a Function")
+            raise InputError("a grid lacks its geometry or data")
         return found
 
     def rows(self, item: Element, comm: Comm = MPI.COMM_SELF, width: int | None = None) -> Array:
-        """[row, column]. A flat array is divided into rows of the given `width`."""
-        return rows_of_item(self.path.parent, self.root, item, comm, width)
+        """Return this rank's rows [row, column] of a DataItem, with the given `width` or else the stated one."""
+        return rows_of_item(self.path.parent, item, comm, width)
 
     def components(self, attribute: Element) -> int:
+        """Return the number of an attribute's components."""
         usual = _COMPONENTS.get(stated(attribute, "AttributeType", "Type"), 1)
-        items = children(self.root, attribute, "DataItem")
+        items = children(attribute, "DataItem")
         shape = shape_of(items[0]) if items and items[0].get("Dimensions") and not is_checkpoint(attribute) else []
         while shape[1:] and shape[0] == 1:  # as of one step that is cut from a series
             del shape[0]
         return math.prod(shape[1:]) if shape[1:] else usual
 
     def values(self, attribute: Element, comm: Comm = MPI.COMM_SELF) -> Array:
-        """[entry], or [entry, component]."""
+        """Return this rank's share of an attribute, as [entry] or [entry, component]."""
         item, components = self.items(attribute)[0], self.components(attribute)
-        rows = self.rows(_flattened(item), comm, components)
+        rows = self.rows(item, comm, components)
         return rows[:, 0] if components == 1 else rows
 
     def points(self, comm: Comm = MPI.COMM_SELF) -> Array:
+        """Return this rank's share [point, axis] of the geometry."""
         items = self.items(self.geometry)
         assert self.geometry is not None
         layout = stated(self.geometry, "GeometryType", "Type", default="xyz")
         if layout not in _GEOMETRIES:
             raise InputError(f"its geometry is of the type {layout.upper()}, which is not supported; list the points")
         if "_" in layout:  # an array for each axis
-            points = np.hstack([self.rows(_flattened(item), comm) for item in items])
+            points = np.hstack([self.rows(item, comm, 1) for item in items])
         else:
-            points = self.rows(items[0], comm, len(layout))
+            points = self.rows(items[0], comm, _columns(items[0]) or len(layout))
         if points.shape[1] not in (2, 3) or ("_" in layout and len(items) != len(layout.split("_"))):
             raise InputError("its geometry must have one row of two or three coordinates per point")
         origin = [float(word) for word in self.geometry.get("Origin", "").split()]
         return points.astype(float) + [*origin, 0, 0, 0][: points.shape[1]] if any(origin) else points.astype(float)
 
     def block(self, comm: Comm = MPI.COMM_SELF) -> Block:
-        """Of a topology that is not mixed."""
+        """Return this rank's share of a topology that is not mixed."""
         assert self.kind is not None
         item, width = self.items(self.topology)[0], self._width or CELLS[self.kind].corners
-        nodes = self.rows(item, comm, width).astype(np.int64)
+        nodes = self.rows(item, comm, _columns(item) or width).astype(np.int64)
         if nodes.shape[1] != width or not _may_have(self.kind, width):
             raise InputError(
                 f"its topology must have one row per cell, but a {self.kind} has not {nodes.shape[1]} nodes"
@@ -149,7 +147,7 @@ class Grid:
         self._require_count(math.prod(shape_of(item)) // width)
         if list(map(int, self.topology.get("Order", "").split())) not in ([], list(range(width))):
             raise InputError("its topology states an `Order` of the nodes, which is not supported")
-        return Block(self.kind, nodes - self._offset)
+        return Block(self.kind, nodes - self._offset, numbers=np.arange(len(nodes)))
 
     @property
     def _offset(self) -> int:
@@ -160,34 +158,32 @@ class Grid:
         if len(words) == 1 and int(words[0]) != count:
             raise InputError(f"its topology states {int(words[0]):,} cells, but lists {count:,}")
 
-    def elements(self) -> tuple[list[Block], list[Integers], int]:
-        """All of them, their rows in an array of cell values, and its length."""
+    @cached_property
+    def elements(self) -> tuple[list[Block], int]:
+        """All its elements, numbered by their rows in an array of cell values, and the length of such an array."""
         if self.kind is None:
-            return self._mixed
+            return self._mixed()
         block = self.block()
-        rows = np.arange(len(block.nodes))
-        split, own = segments(block.nodes, rows) if self.type_name == "polyline" else (block, rows)
-        return [split], [own], len(rows)
+        return [unchained(block) if self.type_name == "polyline" else block], len(block.nodes)
 
     def piece(self, attributes: Sequence[Element]) -> Piece:
-        """The whole grid, with those attributes and the ones that mark ghosts and masked entries."""
-        blocks, rows, count = self.elements()
+        """Return the whole grid, with those attributes and the ones that mark ghosts and masked entries."""
+        blocks, count = self.elements
         points = self.points()
         arrays: dict[str, dict[str, Array]] = {"point": {}, "cell": {}}
         for each in (*attributes, *(each for each in self.attributes if each.get("Name") in (*GHOST_ARRAYS, VALID))):
             values = arrays[centre(each)][each.get("Name", "")] = self.values(each)
             if len(values) != (count if centre(each) == "cell" else len(points)):
                 raise InputError(f"the attribute {each.get('Name')!r} does not have one value per {centre(each)}")
-        return Piece(points, blocks, rows, arrays["point"], arrays["cell"])
+        return Piece(points, blocks, nodal=arrays["point"], cellwise=arrays["cell"])
 
-    @cached_property
-    def _mixed(self) -> tuple[list[Block], list[Integers], int]:
+    def _mixed(self) -> tuple[list[Block], int]:
         numbers = self.rows(self.items(self.topology)[0]).astype(np.int64).ravel()
         sizes = {code: size for each in _MIXED.values() for code, size in each.items()}
         listed, at, found = numbers.tolist(), 0, []
         while at < len(listed):
-            code, start = listed[at], at + 1 + (listed[at] <= _POLYGON)
-            size = listed[at + 1] if _POLYVERTEX <= code <= _POLYGON else sizes.get(code, 0)
+            code = listed[at]
+            start, size = (at + 2, listed[at + 1]) if _POLYVERTEX <= code <= _POLYGON else (at + 1, sizes.get(code, 0))
             if code == _POLYGON:
                 code = {3: 4, 4: 5}.get(size, 0)
             if size < 1 or code < _POLYVERTEX:
@@ -202,27 +198,24 @@ class Grid:
         kinds = {code: kind for kind, each in _MIXED.items() for code in each}
         types, starts, lengths = np.array(found).T
         listing = types, starts, lengths, numbers - self._offset
-        parts = list(zip(*blocks_by_type(*listing, kinds), strict=True))
-        chains = zip(*blocks_by_type(*listing, {_POLYLINE: "line"}), strict=True)
-        parts[:0] = [segments(block.nodes, own) for block, own in chains]
-        return [block for block, _ in parts], [own for _, own in parts], len(found)
+        polylines = blocks_by_type(*listing, {_POLYLINE: "line"})
+        return [*map(unchained, polylines), *blocks_by_type(*listing, kinds)], len(found)
 
 
-def _flattened(item: Element) -> Element:
-    flat = Element(item.tag, item.attrib | {"Dimensions": str(math.prod(shape_of(item)))})
-    flat.text = item.text
-    flat.extend(item)
-    return flat
+def _columns(item: Element) -> int | None:
+    """Return the length of a DataItem's rows, or None if it is flat."""
+    shape = shape_of(item)
+    return math.prod(shape[1:]) if shape[1:] else None
 
 
 def _may_have(kind: Kind, nodes: int) -> bool:
-    """Whether that is the number of nodes of some element of the kind."""
-    dimension, corners, edges = CELLS[kind]
+    """Tell whether that is the number of nodes of some element of the kind."""
+    dimension, corners, edges, _ = CELLS[kind]
     return nodes == corners or nodes >= corners + edges or dimension == 1 < nodes
 
 
 def centre(attribute: Element) -> str:
-    """Where its values lie: "point", "cell", or as the file has it."""
+    """Return where an attribute's values lie: "point", "cell", or as the file has it."""
     word = "node" if is_checkpoint(attribute) else stated(attribute, "Center", default="node")
     return "point" if word == "node" else word
 
@@ -231,31 +224,29 @@ def is_checkpoint(attribute: Element) -> bool:
     return attribute.get("ItemType") == "FiniteElementFunction"
 
 
-def last_of(count: int, grid: Grid) -> str:
-    """Words that go before the name of what is taken from the last of so many steps."""
+def last_of(count: int, grid: UniformGrid) -> str:
+    """Return the words that go before the name of what is taken from the last of so many steps."""
     at_time = f" (time {grid.step.time:g})" if math.isfinite(grid.step.time) else ""
     return f"the last of {count:,} steps{at_time} of " if count > 1 else ""
 
 
-def grids(path: Path) -> list[Grid]:
-    """Those with cells. A grid that names no topology has the file's only one, as in a time series."""
-    root = ElementTree.parse(path).getroot()
-    _require_own_content(root)
-    found, seen = list[Grid](), set[Element]()
-    for element, series, step in _uniform_grids(path, root, root, None, Step()):
-        topologies, geometries, attributes, sets = (
-            children(root, element, tag) for tag in ("Topology", "Geometry", "Attribute", "Set")
-        )
-        if not topologies and not (attributes and found):
-            continue
-        if not topologies:
+def grids(path: Path) -> list[UniformGrid]:
+    """Return the grids that have cells. One that names no topology has the file's only one, as in a time series."""
+    found, seen = list[UniformGrid](), set[Element]()
+    for element, series, step in _uniform_grids(path, parse(path), None, Step()):
+        topologies, geometries = children(element, "Topology"), children(element, "Geometry")
+        name, attributes = element.get("Name", ""), children(element, "Attribute")
+        if topologies:
+            topology, geometry = topologies[0], next(iter(geometries), None)
+        elif attributes and found:
             if len({grid.topology for grid in found if grid.type_name == found[0].type_name}) > 1:
-                raise InputError(f"its grid {element.get('Name', '')!r} does not say on which of its meshes it lies")
-            topologies, geometries = [found[0].topology], [each for each in [found[0].geometry] if each is not None]
-        borrows = topologies[0] in seen
-        seen.add(topologies[0])
-        geometry, name = next(iter(geometries), None), element.get("Name", "")
-        grid = Grid(path, root, name, topologies[0], geometry, attributes, sets, borrows, series, step)
+                raise InputError(f"its grid {name!r} does not say on which of its meshes it lies")
+            topology, geometry = found[0].topology, found[0].geometry
+        else:
+            continue
+        sets, borrows = children(element, "Set"), topology in seen
+        grid = UniformGrid(path, name, topology, geometry, attributes, sets, borrows=borrows, series=series, step=step)
+        seen.add(topology)
         if grid.type_name == "polyvertex":
             continue
         if grid.type_name != "mixed" and grid.kind is None:
@@ -266,21 +257,12 @@ def grids(path: Path) -> list[Grid]:
     return found
 
 
-def _require_own_content(root: Element) -> None:
-    for parent in root.iter():
-        for include in (child for child in parent if child.tag.endswith("include")):
-            if include.get("href"):
-                raise InputError(f"it includes {include.get('href')}, which is not supported; name that file itself")
-            if any(each.tag == "Grid" for each in pointed_at(root, include.get("xpointer", ""))):
-                raise InputError("it includes one grid in another, which is not supported")
-
-
 def _uniform_grids(
-    path: Path, root: Element, parent: Element, series: Element | None, step: Step
+    path: Path, parent: Element, series: Element | None, step: Step
 ) -> Iterator[tuple[Element, Element | None, Step]]:
-    """All below the `parent`, each with its temporal collection and its step."""
+    """Yield all uniform grids below the `parent`, each with its temporal collection and its step."""
     is_series = stated(parent, "CollectionType") == "temporal"
-    listed, turns = iter(_listed_times(path, root, parent)), Counter[float]()
+    listed, turns = iter(_listed_times(path, parent)), Counter[float]()
     for element in (child for child in parent if child.tag in ("Domain", "Grid")):
         own, time = element.find("Time[@Value]"), next(listed, step.time)
         if own is not None and not math.isfinite(time := float(own.attrib["Value"])):
@@ -292,15 +274,15 @@ def _uniform_grids(
         if element.tag == "Grid" and element.find("Grid") is None:
             yield element, *place
         else:
-            yield from _uniform_grids(path, root, element, *place)
+            yield from _uniform_grids(path, element, *place)
 
 
-def _listed_times(path: Path, root: Element, collection: Element) -> list[float]:
-    """Of a collection that states all its times at once."""
+def _listed_times(path: Path, collection: Element) -> list[float]:
+    """Return the times of a collection that states them all at once."""
     time = collection.find("Time")
-    if time is None or not (items := children(root, time, "DataItem")):
+    if time is None or not (items := children(time, "DataItem")):
         return []
-    numbers = rows_of_item(path.parent, root, _flattened(items[0]), MPI.COMM_SELF, None).ravel().tolist()
+    numbers = rows_of_item(path.parent, items[0]).ravel().tolist()
     kind = stated(time, "TimeType", "Type")
     if kind == "hyperslab":
         return [numbers[0] + numbers[1] * index for index in range(len(collection.findall("Grid")))]

@@ -1,56 +1,53 @@
-"""The references and inclusions by which the parts of an XDMF file point to each other. Not collective."""
+"""The XML of an XDMF file, whose parts point to each other by XPath. Not collective.
+
+Inclusions are followed, and not copied as by lxml's `xinclude`: two grids are on one mesh if they share an element.
+"""
 
 import re
-from xml.etree.ElementTree import Element
+from pathlib import Path
+
+from lxml import etree
+from lxml.etree import _Element as Element
 
 from hpcocp.errors import InputError
 
 MOST_REFERENCES = 20  # in a chain
+_XINCLUDE = b"http://www.w3.org/2001/XInclude"
 
 
-def children(root: Element, parent: Element, tag: str) -> list[Element]:
-    """Those with the tag, including the ones that are included or referred to."""
-    found = []
-    for child in parent:
-        for each in pointed_at(root, child.get("xpointer", "")) if child.tag.endswith("include") else [child]:
-            if each.tag == tag:
-                found.append(_dereferenced(root, each))
-    return found
+def parse(path: Path) -> Element:
+    """Return the root of a file that is whole in itself. No DTD, external entity or address is ever opened."""
+    parser = etree.XMLParser(resolve_entities="internal", huge_tree=True, remove_comments=True, remove_pis=True)
+    # Some files have brackets round the namespace, which libxml2 rejects.
+    root = etree.fromstring(path.read_bytes().replace(b"[%s]" % _XINCLUDE, _XINCLUDE), parser)
+    for include in (each for each in root.iter() if each.tag.endswith("include")):
+        if include.get("href"):
+            raise InputError(f"it includes {include.get('href')}, which is not supported; name that file itself")
+        if any(each.tag == "Grid" for each in _included(include)):
+            raise InputError("it includes one grid in another, which is not supported")
+    return root
 
 
-def _dereferenced(root: Element, element: Element) -> Element:
+def children(parent: Element, tag: str) -> list[Element]:
+    """Return the children with the tag, with those that are included or referred to in their place."""
+    found = (each for child in parent for each in (_included(child) if child.tag.endswith("include") else [child]))
+    return [_dereferenced(each) for each in found if each.tag == tag]
+
+
+def _included(include: Element) -> list[Element]:
+    pointer = include.get("xpointer", "").strip()
+    if by_place := re.fullmatch(r"element\(([/\d]+)\)", pointer):
+        return include.xpath(re.sub(r"\d+", r"*[\g<0>]", by_place[1]))
+    by_path = re.fullmatch(r"xpointer\((.*)\)", pointer, re.DOTALL)
+    return include.xpath(by_path[1]) if by_path else []
+
+
+def _dereferenced(element: Element) -> Element:
     for _ in range(MOST_REFERENCES):
         if (reference := element.get("Reference")) is None:
             return element
         path = (element.text or "").strip() if reference == "XML" else reference
-        if not (targets := _select(root, path)):
+        if not (targets := element.xpath(path)):
             raise InputError(f"it refers to {path[:80]}, which it does not hold")
         element = targets[0]
     raise InputError("its references go round in a circle")
-
-
-def pointed_at(root: Element, pointer: str) -> list[Element]:
-    if by_place := re.fullmatch(r"\s*element\(/1((?:/\d+)*)\)\s*", pointer):
-        return _select(root, "/Xdmf" + re.sub(r"\d+", r"*[\g<0>]", by_place[1]))
-    by_path = re.fullmatch(r"\s*xpointer\((.*)\)\s*", pointer, re.DOTALL)
-    return _select(root, by_path[1]) if by_path else []
-
-
-def _select(root: Element, path: str) -> list[Element]:
-    """The part of XPath that writers of XDMF use. ElementTree's own has no `self::`, and counts places otherwise."""
-    document = Element("document")
-    document.append(root)
-    found = [document]
-    for slashes, tag, predicates in re.findall(r"(//?)([\w*]+)((?:\[[^\]]*\])*)", path):
-        parents, found = [each for top in found for each in top.iter()] if slashes == "//" else found, []
-        for parent in parents:
-            matches = [child for child in parent if tag in ("*", child.tag)]
-            for predicate in re.findall(r"\[\s*([^\]]*?)\s*\]", predicates):
-                if predicate.isdigit():
-                    matches = matches[int(predicate) - 1 : int(predicate)]
-                elif stated := re.fullmatch(r"""@(\w+)\s*=\s*["'](.*)["']""", predicate):
-                    matches = [each for each in matches if each.get(stated[1]) == stated[2]]
-                else:
-                    matches = [each for each in matches if each.tag in re.findall(r"self::(\w+)", predicate)]
-            found += matches
-    return found
