@@ -93,7 +93,7 @@ def certificate_for(system: System, fields: Fields, load: Load, compliance: Floa
         flux, error_means = solver.solve(whole, fields.flux.potential, fields.flux.extra)
         if adjoint and adjoint.load is not None:
             solver = made(0.0) if np.ndim(compliance) else solver
-            adjoint_flux = solver.solve(adjoint.load, adjoint.potential, adjoint.extra).coefficients
+            adjoint_flux = solver.solve_adjoint(adjoint.load, adjoint.potential, adjoint.extra).coefficients
     vectors = fields.state_vector, flux, fields.adjoint_vector, adjoint_flux, error_means
     return Certificate(system.lifting.kind, *vectors, auxiliary=auxiliary)
 

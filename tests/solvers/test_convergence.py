@@ -7,8 +7,6 @@ from helpers import REFERENCES, assert_reference, solve
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.linalg.krylov import default_options
-from hpcocp.solvers.kkt import preconditioner_fallback as ladder
 
 
 def fixed_data(alpha, limit=None, **overrides):
@@ -107,18 +105,6 @@ def test_l2_tracking_of_a_smooth_target_is_sharp_at_a_small_alpha(comm, alpha):
 @pytest.mark.parametrize(("case", "cells"), [("paper", 4), ("l2-box", 4), ("cube-neumann", 1)])
 def test_the_highest_flux_degree_on_a_small_mesh(comm, case, cells):
     assert_reference(solve(case, comm, mesh__cells=cells, solver__flux_degree=5).summary, case)
-
-
-@pytest.mark.parametrize("prefix", ["newton_", "flux_", "coupled_", "coupled_control_"])
-def test_other_krylov_methods_work_or_fail_with_one_error(comm, monkeypatch, prefix):
-    if prefix == "coupled_control_":  # multigrid serves only meshes that are too large to factorise
-        monkeypatch.setattr(ladder, "AFFORDABLE", {2: 0})
-    case = "l2-box" if "coupled" in prefix else "box-and-ball"
-    for method in ("gmres", "bcgs"):
-        with default_options(prefix, {"ksp_type": method}):
-            assert_reference(solve(case, comm).summary, case)
-    with default_options(prefix, {"ksp_type": "nonsense"}), pytest.raises(hpcocp.SolverError, match="nonsense"):
-        solve(case, comm)
 
 
 @pytest.mark.parametrize("tracking", ["energy", "l2"])

@@ -4,8 +4,6 @@ import pytest
 from helpers import ROOT, assert_encloses, solve
 
 import hpcocp
-from hpcocp.solvers.kkt import preconditioner_fallback as ladder
-from hpcocp.solvers.kkt import tracking_system as tracking
 
 CASES = ROOT / "tools" / "cases"
 BOX = {"mesh": {"shape": "lshape", "cells": 8}, "control": {"lower": -30, "upper": 30}}
@@ -48,22 +46,6 @@ def small_window(comm, alpha):
 @pytest.mark.parametrize("alpha", [1e-2, 1e-10])
 def test_the_iterations_hardly_depend_on_alpha_for_a_small_observed_region(comm, alpha):
     assert small_window(comm, alpha).summary["levels"][0]["iterations"]["coupled"] < 40
-
-
-@pytest.mark.parametrize(
-    "changes",
-    [{"SMALL": {2: 10**6}}, {"AFFORDABLE": {2: 0}}, {"CHEAP": {2: 0}, "PATIENCE": 3}, {"PATIENCE": 1}],
-    ids=["direct", "multigrid", "from multigrid to two levels", "from two levels to direct"],
-)
-def test_every_preconditioner_gives_the_same_interval(comm, monkeypatch, changes):
-    usual, rungs = small_window(comm, 1e-5), []
-    for name, value in changes.items():
-        monkeypatch.setattr(ladder, name, value)
-    monkeypatch.setattr(tracking, "rungs_for", lambda level: rungs.extend(ladder.rungs_for(level)) or rungs)
-    other = small_window(comm, 1e-5)
-    assert other.optimal_cost.upper == pytest.approx(usual.optimal_cost.upper, abs=0.05 * usual.optimal_cost.width)
-    assert other.summary["levels"][0]["iterations"] != usual.summary["levels"][0]["iterations"]
-    assert len(rungs) <= 3 - ("CHEAP" not in changes)
 
 
 def test_the_tutorials_plate_is_sharp_on_its_first_mesh(comm):

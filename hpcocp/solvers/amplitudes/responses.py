@@ -113,11 +113,11 @@ class AmplitudeSolver:
         with assembly.watch.phase("state"):
             q_h = state.discrete_state(vector)
             tracked = AdjointLoad.at(assembly, state.lifting.function + q_h, self._accuracy)
-            adjoint = self._solve(tracked.vector(assembly))
+            adjoint = assembly.adjoint.poisson.solve(tracked.vector(assembly), self._tolerance)
         load = self._load(state.lifting.data.load + self._profiles.integrand(self._profiles.control(values)))
         flux, error_means = self._flux_solver.solve(load, q_h, state.lifting_moments)
         potential = assembly.space.function(assembly.space.gather(adjoint))
-        adjoint_flux = self._flux_solver.solve(tracked.load, potential, tracked.gradient).coefficients
+        adjoint_flux = self._flux_solver.solve_adjoint(tracked.load, potential, tracked.gradient).coefficients
         return Certificate(
             Lift.BOUNDARY,
             vector,

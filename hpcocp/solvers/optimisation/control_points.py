@@ -83,11 +83,9 @@ class ControlPoints(RuledControls):
         assembly = self.assembly
         table = self.weights[:, None] * bernstein.tabulate(assembly.moment_degree, self.points)
         load = assembly.load(Integrand())
-        if assembly.controls.on_boundary:
-            rows = assembly.geometry.neumann.pick(assembly.controls.mask)
-            load.facets[rows] = values @ table * self.simplices.measures[:, None]
-        else:
-            load.cells[self.simplices.cells] = values @ table * self.simplices.measures[:, None]
+        measure = self.controls.measure
+        rows = assembly.geometry.simplices[measure].pick(self.controls.mask)
+        load[measure][rows] = values @ table * self.simplices.measures[:, None]
         return load
 
     def reaction(self, coefficient: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:

@@ -106,7 +106,8 @@ class Following:
         data = load[controls.measure]
         if self._kinked and not controls.on_boundary:  # a polynomial for f, whose kinks would cross the clipping's
             products = bernstein.mass(assembly.dimension, assembly.moment_degree, assembly.moment_degree)
-            means = assembly.load(Integrand({Measure.CELLS: data})).cells / assembly.geometry.cells.measures[:, None]
+            (moments,) = assembly.moments(assembly.geometry.cells, [data], assembly.moment_degree)
+            means = moments / assembly.geometry.cells.measures[:, None]
             data = polynomial(means @ np.linalg.inv(products), assembly.moment_degree)
 
         def balancing(flux: Flux) -> Expr:
