@@ -1,49 +1,27 @@
-"""The abort, with the test as a launcher that is slow to read."""
+"""The abort, with a communicator that only takes note of it."""
 
-import subprocess
-import sys
-from contextlib import contextmanager
+import io
+from contextlib import redirect_stderr
+from types import SimpleNamespace
 
 import pytest
 
-RANK = """
-import os, sys, types
-from hpcocp.parallel.abort import abort_all
-print("ready", flush=True)
-input()
-sys.stdout.write("progress")
-abort_all(types.SimpleNamespace(Abort=os._exit), 7, "last words", patience_seconds=float(sys.argv[1]))
-"""
+from hpcocp.parallel import abort
 
 
-@contextmanager
-def failing_rank(patience_seconds, deaf=False):
-    pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with subprocess.Popen([sys.executable, "-c", RANK, str(patience_seconds)], bufsize=0, **pipes) as rank:
-        try:
-            assert rank.stdout.readline() == b"ready\n"
-            if deaf:
-                rank.stderr.close()
-            rank.stdin.write(b"\n")
-            yield rank
-        finally:
-            rank.kill()
-
-
-def test_the_abort_waits_until_both_streams_are_read():
-    with failing_rank(patience_seconds=100) as rank:
-        for stream, words in [(rank.stderr, b"last words"), (rank.stdout, b"progress")]:
-            with pytest.raises(subprocess.TimeoutExpired):
-                rank.wait(0.3)
-            assert stream.read(100) == words
-        assert rank.wait(60) == 7
-
-
-def test_the_abort_does_not_wait_for_ever():
-    with failing_rank(patience_seconds=0.1) as rank:
-        assert rank.wait(60) == 7
+def test_the_message_is_out_for_a_while_before_the_abort(tmp_path, monkeypatch):
+    log = tmp_path / "log"
+    events = []
+    monkeypatch.setattr(abort, "time", SimpleNamespace(sleep=lambda _: events.append(log.read_text())))
+    with log.open("w") as stream, redirect_stderr(stream):
+        abort.abort_all(SimpleNamespace(Abort=events.append), 7, "last words")
+    assert events == ["last words", 7]
 
 
 def test_the_abort_comes_even_if_nothing_can_be_written():
-    with failing_rank(patience_seconds=100, deaf=True) as rank:
-        assert rank.wait(60) == 7
+    statuses = []
+    closed = io.StringIO()
+    closed.close()
+    with redirect_stderr(closed), pytest.raises(ValueError, match="closed"):
+        abort.abort_all(SimpleNamespace(Abort=statuses.append), 7, "last words")
+    assert statuses == [7]
