@@ -17,12 +17,12 @@ P = ParamSpec("P")
 
 
 def joined_ids(arrays: Iterable[Integers]) -> Integers:
-    """All their entries in one list, which is empty if there are no arrays."""
+    """Join the entries of all arrays in one list, which is empty if there are no arrays."""
     return np.concatenate([np.zeros(0, dtype=np.int64), *(each.ravel() for each in arrays)])
 
 
 def frozen(value: T) -> T:
-    """The same array, or tuple of them, made read-only. The solvers share these with the judge, which trusts them."""
+    """Make an array, or a tuple of them, read-only. The solvers share these with the judge, which trusts them."""
     for item in value if isinstance(value, tuple) else (value,):
         if isinstance(item, np.ndarray):
             item.flags.writeable = False
@@ -30,7 +30,7 @@ def frozen(value: T) -> T:
 
 
 def read_only(function: Callable[P, T]) -> Callable[P, T]:
-    """Freezes what a function returns, for results that are cached."""
+    """Decorate a function whose results are cached, so that they are frozen."""
 
     @wraps(function)
     def freezing(*arguments: P.args, **options: P.kwargs) -> T:

@@ -1,4 +1,4 @@
-"""The failures that hpcocp expects. Each is raised on all ranks together. And its one kind of warning."""
+"""The failures that hpcocp expects, each raised on all ranks together, and its one kind of warning."""
 
 
 class HpcocpError(Exception):

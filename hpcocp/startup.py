@@ -6,6 +6,6 @@ import petsc4py
 
 
 def start_petsc() -> None:
-    """By default PETSc installs signal handlers that abort. If it is running already, this does nothing."""
+    """Start PETSc without its signal handlers, which abort. If it is running already, do nothing."""
     if "petsc4py.PETSc" not in sys.modules:
         petsc4py.init(["hpcocp", "-no_signal_handler"])

@@ -16,6 +16,7 @@ ONLY_PRINTING = ("check", "examples")  # commands whose copies do each other no 
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, and return its exit status. Collective."""
     # These must precede the slow imports: libraries read their variables once, and a signal may come early.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop = StopRequest()
@@ -35,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         from hpcocp.cli import commands
 
         if options.command not in commands.STOPPABLE:
-            stop.ignore()
+            stop.restore_defaults()
         with warnings.catch_warnings(action="ignore", category=HpcocpWarning):  # the verdict has them
             status = commands.COMMANDS[options.command](options, comm, stop)
     except SystemExit as request:  # from --help, for example

@@ -14,13 +14,26 @@ _EPILOG = """exit status: 0 done; 1 a solver or the system failed; 2 bad input; 
 tolerance; 75 stopped by a signal or by max_seconds. Without a command, the built-in case `paper` is solved."""
 
 
-class _Parser(argparse.ArgumentParser):
+class _RaisingParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
 def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace:
-    parser = _Parser(
+    """Parse the command line, or raise InputError. A `quiet` rank prints neither the help nor the version."""
+    words = list(arguments) or ["solve", "paper"]
+    for i, word in enumerate(words[:-1]):  # an expression may start with a minus sign
+        if word == "--control" and not words[i + 1].startswith("--"):
+            words[i : i + 2] = [f"--control={words[i + 1]}"]
+            break
+    with contextlib.redirect_stdout(io.StringIO()) if quiet else contextlib.nullcontext():
+        options = _parser().parse_args(words)
+    options.by_default = not arguments
+    return options
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _RaisingParser(
         prog="hpcocp", description="Optimal control with guaranteed bounds on the optimal cost.", epilog=_EPILOG
     )
     parser.add_argument("--version", action="version", version=f"hpcocp {__version__}")
@@ -75,13 +88,4 @@ def parse_arguments(arguments: Sequence[str], quiet: bool) -> argparse.Namespace
             "--out", type=Path, metavar="DIR", required=name == "scaling", help="also write the table there, as CSV"
         )
         sub.add_argument("--force", action="store_true", help="replace the table that DIR holds")
-
-    words = list(arguments) or ["solve", "paper"]
-    for i, word in enumerate(words[:-1]):  # an expression may start with a minus sign
-        if word == "--control" and not words[i + 1].startswith("--"):
-            words[i : i + 2] = [f"--control={words[i + 1]}"]
-            break
-    with contextlib.redirect_stdout(io.StringIO()) if quiet else contextlib.nullcontext():
-        options = parser.parse_args(words)
-    options.by_default = not arguments
-    return options
+    return parser

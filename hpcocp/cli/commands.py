@@ -1,10 +1,10 @@
 """What each command does. All collective; rank 0 prints."""
 
 import contextlib
-import functools
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Mapping
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
@@ -52,43 +52,44 @@ def _folder(options: Namespace, comm: Comm) -> Path:
     return options.out or fresh_folder(comm, Path(getattr(options, "case", "paper")).stem)
 
 
-class _Progress:
+class _LevelTable:
+    """Prints a row for each level, and the table's head before the first."""
+
     def __init__(self, comm: Comm, problem: "hpcocp.Problem", certifying: bool) -> None:
-        self._comm, self._certifying, self._started = comm, certifying, False
+        self._comm = comm
+        self._certifying = certifying
         self._with_degree = problem.settings.degree_is_free and problem.settings.has_tolerance
+        self._started = False
 
     def __call__(self, level: Mapping[str, Any]) -> None:
-        if not self._started:
-            heads = f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}"
-            say(self._comm, heads + " degree" * self._with_degree + "  J(C)" * self._certifying)
-        self._started = True
+        head = f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}"
         lower, upper = outwards(level["lower"], level["upper"])
         gap = level["upper"] - level["lower"]
         row = f"{level['dofs']:>11} {lower:>22} {upper:>22} {gap:>9.2e} {level['seconds']:>8.2f}"
         if self._with_degree:
+            head += " degree"
             row += f" {level['degree']:>6}"
         if self._certifying:
+            head += "  J(C)"
             row += "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]})
-        say(self._comm, row)
+        say(self._comm, row if self._started else f"{head}\n{row}")
+        self._started = True
 
 
 def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") -> int:
-    resumable = (
-        result.status != "done" and result.summary["command"] == "solve" and result.summary["ending"] != "rounding"
-    )
-    place = f"Results are in {result.folder}" + ("; --resume continues from there." if resumable else "")
-    notes = [f"{note}." for note in result.summary["notes"] if note not in problem.notes]
-    say(
-        comm,
-        *notes,
-        *verdict(result.summary),
-        place if result.folder else "The folder keeps its earlier run.",
-    )
+    summary = result.summary
+    place = f"Results are in {result.folder}"
+    if not result.folder:
+        place = "The folder keeps its earlier run."
+    elif result.status != "done" and summary["command"] == "solve" and summary["ending"] != "rounding":
+        place += "; --resume continues from there."
+    notes = [f"{note}." for note in summary["notes"] if note not in problem.notes]
+    say(comm, *notes, *verdict(summary), place)
     return _EXIT_STATUS[result.status]
 
 
 def _showing_progress(command: Command) -> Command:
-    @functools.wraps(command)
+    @wraps(command)
     def shown(options: Namespace, comm: Comm, stop: Stop) -> int:
         # Open MPI gives its ranks a pseudo-terminal even on the way to a file.
         with_bar = options.progress == "bar" or (options.progress == "auto" and comm.size == 1 and sys.stdout.isatty())
@@ -112,7 +113,7 @@ def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
         out=out,
         resume=options.resume,
         force=options.force,
-        on_level=_Progress(comm, problem, False),
+        on_level=_LevelTable(comm, problem, certifying=False),
         should_stop=stop,
     )
     status = _conclude(comm, problem, result)
@@ -123,11 +124,12 @@ def solve(options: Namespace, comm: Comm, stop: Stop) -> int:
 
 @_showing_progress
 def certify(options: Namespace, comm: Comm, stop: Stop) -> int:
-    problem, out = _load(options, comm, stop), _folder(options, comm)
+    problem = _load(options, comm, stop)
+    out = _folder(options, comm)
     try:
         result = hpcocp.certify(
             problem, options.control, project=options.project, field=options.field, out=out, force=options.force,
-            on_level=_Progress(comm, problem, True), should_stop=stop,
+            on_level=_LevelTable(comm, problem, certifying=True), should_stop=stop,
         )  # fmt: skip
     except InputError:
         if options.out is None and comm.rank == 0:
@@ -143,19 +145,19 @@ def constants(options: Namespace, comm: Comm, _: Stop) -> int:
     inputs = on_root(comm, lambda: input_files(problem))
     with contextlib.closing(RunFolder(comm, _folder(options, comm), force=options.force, inputs=inputs)) as folder:
         folder.reserve([SUMMARY])
-        summary = constants_summary(domain_constants(problem, watch := Watch(comm)))
-        for key, raised in (("assumptions", problem.assumptions), ("warnings", problem.warnings)):
-            if sentences := list(dict.fromkeys([*raised, *getattr(watch, key)])):
-                summary[key] = sentences
+        watch = Watch(comm)
+        summary = constants_summary(domain_constants(problem, watch))
+        if assumptions := list(dict.fromkeys([*problem.assumptions, *watch.assumptions])):
+            summary["assumptions"] = assumptions
+        if warnings := list(dict.fromkeys([*problem.warnings, *watch.warnings])):
+            summary["warnings"] = warnings
         folder.write(SUMMARY, as_json(summary))
     friedrichs, trace = summary["constants"]["friedrichs"], summary["constants"]["trace"]
     say(comm, f"The Friedrichs constant lies in {bracketed(friedrichs)}.")
-    say(
-        comm,
-        f"The trace constant lies in {bracketed(trace)}."
-        if trace
-        else "There is no Neumann boundary, and so no trace constant.",
-    )
+    if trace:
+        say(comm, f"The trace constant lies in {bracketed(trace)}.")
+    else:
+        say(comm, "There is no Neumann boundary, and so no trace constant.")
     say(comm, *caveats(summary), f"Results are in {folder.path}")
     return 0
 
@@ -183,9 +185,7 @@ def show_examples(options: Namespace, comm: Comm, _: Stop) -> int:
 def paper(options: Namespace, comm: Comm, _: Stop) -> int:
     from hpcocp.experiments.paper import run_experiments
 
-    run_experiments(
-        comm, _overrides(options), lambda: _folder(options, comm), options.force, lambda line: say(comm, line)
-    )
+    run_experiments(comm, _overrides(options), partial(_folder, options, comm), options.force, partial(say, comm))
     return 0
 
 

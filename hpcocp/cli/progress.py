@@ -80,6 +80,14 @@ class Display:
         self._position = Position()
         self.clear()
 
+    def clear(self) -> None:
+        """Erase the bar, and start the quiet time afresh."""
+        self._quiet_since = monotonic()
+        self._silence = BAR_AFTER if self._with_bar else LINE_AFTER
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
     def follow(self, watch: Watch, phase: str) -> None:
         """Take note that `watch` starts an outermost phase."""
         with _lock:
@@ -100,14 +108,6 @@ class Display:
                 _print(f"Working on {self._position.describe(with_stage=True)}\n")
                 self._quiet_since = monotonic()
                 self._silence = min(SILENCE_GROWTH * self._silence, LONGEST_SILENCE)
-
-    def clear(self) -> None:
-        """Erase the bar, and start the quiet time afresh."""
-        self._quiet_since = monotonic()
-        self._silence = BAR_AFTER if self._with_bar else LINE_AFTER
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
 
     def _draw(self) -> None:
         columns, rows = shutil.get_terminal_size()

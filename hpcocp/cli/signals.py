@@ -6,15 +6,15 @@ SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 
 
 class StopRequest:
-    """Call it to learn whether a signal has come."""
+    """Handlers that only take note of a signal. Calling the object tells whether one has come."""
 
     def __init__(self) -> None:
         self._received: list[int] = []
         for number in SIGNALS:
             signal.signal(number, lambda number, _: self._received.append(number))
 
-    def ignore(self) -> None:
-        """For commands that have nothing to save: let signals end the process."""
+    def restore_defaults(self) -> None:
+        """Let signals end the process, as suits a command that has nothing to save."""
         for number in SIGNALS:
             signal.signal(number, signal.SIG_DFL)
         if self._received:

@@ -14,5 +14,5 @@ def path(name: str) -> Path:
 
 
 def headline(name: str) -> str:
-    """The case's first comment line."""
+    """Return the first line of a case, which is a comment that describes it."""
     return path(name).read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,23 +32,8 @@ _BOUNDS = {"paper": ("the paper's", plots.ORANGE, "o"), "shifted": ("shifted", p
 def run_experiments(
     comm: Comm, overrides: Mapping[str, Any], out: Callable[[], Path], force: bool, say: Callable[[str], None]
 ) -> None:
-    """Collective. `out` names the folder, once the overrides are seen to be valid."""
-    # The cost's α is part of the manufactured solution.
-    overrides = {
-        f"define.{name}" if (name := key.removeprefix("cost.")) in PARAMETERS else key: value
-        for key, value in overrides.items()
-    }
-    for key in overrides:
-        section, _, name = key.partition(".")
-        if not (
-            key == "mesh.cells"
-            or (section == "define" and name in PARAMETERS)
-            or (section == "solver" and name not in ("degree", "bound", "method"))
-        ):
-            raise InputError(
-                f"--set {key}: the experiments can change define.{', define.'.join(PARAMETERS)}, "
-                "mesh.cells and the solver's limits"
-            )
+    """Run the experiments, and write their figures. `out` is called once the overrides prove valid. Collective."""
+    overrides = {_checked_key(key): value for key, value in overrides.items()}
     problems = {
         (degree, bound): load_problem(
             "paper", {**_DEFAULTS, **overrides, "solver.degree": degree, "solver.bound": bound}, comm=comm
@@ -61,7 +47,8 @@ def run_experiments(
         rows = []
         for (degree, bound), problem in problems.items():
             summary = solve(problem).summary
-            level, control_degree = summary["levels"][-1], problem.settings.control_degree
+            level = summary["levels"][-1]
+            control_degree = problem.settings.control_degree
             spaces = f"DG{control_degree}/P{degree}/RT{problem.settings.flux_degree}"
             sizes = {
                 "control_dofs": math.comb(control_degree + 2, 2) * level["cells"],
@@ -85,8 +72,22 @@ def run_experiments(
     say(f"Figures and numbers are in {folder.path}")
 
 
+def _checked_key(key: str) -> str:
+    """Return the key that an override changes, or refuse it if the optimum is then unknown."""
+    if (name := key.removeprefix("cost.")) in PARAMETERS:  # the cost's α is part of the manufactured solution
+        return f"define.{name}"
+    section, _, name = key.partition(".")
+    is_limit = section == "solver" and name not in ("degree", "bound", "method")
+    if is_limit or key == "mesh.cells" or (section == "define" and name in PARAMETERS):
+        return key
+    raise InputError(
+        f"--set {key}: the experiments can change define.{', define.'.join(PARAMETERS)}, "
+        "mesh.cells and the solver's limits"
+    )
+
+
 def exact_cost(problem: Problem) -> float:
-    """J* = |||y − y^d|||² + α‖u‖², from the manufactured optimum."""
+    """Integrate J* = |||y − y^d|||² + α‖u‖² for the manufactured optimum. Collective."""
     names = problem.definitions
     for name in PARAMETERS[:4]:
         if not (names[name].is_constant and float(names[name].value).is_integer()):
@@ -94,8 +95,8 @@ def exact_cost(problem: Problem) -> float:
     if not names["beta"].is_constant:
         raise InputError("define.beta: expected a constant")
     misfit = gradient(names["beta"] * names["bump"], 2)
-    density = dot(misfit, misfit) + names["alpha"] * names["optimum"] ** 2
-    (integral,) = integrate(Simplices.of(problem.mesh, Watch(problem.comm)), [density], relative(1e-13), 3)
+    integrand = dot(misfit, misfit) + names["alpha"] * names["optimum"] ** 2
+    (integral,) = integrate(Simplices.of(problem.mesh, Watch(problem.comm)), [integrand], relative(1e-13), 3)
     return total(problem.comm, integral.values)
 
 
@@ -114,8 +115,10 @@ def _figure(rows: list[dict[str, Any]], draw: Callable[[Any, dict[str, list[Any]
 
 
 def _draw_cost(plot: Any, columns: dict[str, list[Any]], bound: str) -> None:
-    """Relative to J*, on a scale that is logarithmic on both sides of it."""
-    (name, colour, marker), steps, exact = _BOUNDS[bound], columns["step"], columns["exact_optimal_cost"][0]
+    """Draw the bounds less J*, on a scale that is logarithmic on both sides of it."""
+    name, colour, marker = _BOUNDS[bound]
+    steps = columns["step"]
+    exact = columns["exact_optimal_cost"][0]
     upper, lower, optimal = (
         [cost - exact for cost in columns[key]] for key in ("control_upper", "control_lower", "optimal_lower")
     )
@@ -129,18 +132,9 @@ def _draw_cost(plot: Any, columns: dict[str, list[Any]], bound: str) -> None:
 
 
 def _draw_error(plot: Any, columns: dict[str, list[Any]], bound: str) -> None:
-    (name, colour, marker), steps = _BOUNDS[bound], columns["step"]
-    plot.semilogy(
-        steps, columns["error_squared_upper"], f"{marker}-", color=colour, markersize=4, label=f"upper bound, {name}"
-    )
+    name, colour, marker = _BOUNDS[bound]
+    line = partial(plot.semilogy, columns["step"], color=colour)
+    line(columns["error_squared_upper"], f"{marker}-", markersize=4, label=f"upper bound, {name}")
     lower = [value or math.nan for value in columns["error_squared_lower"]]
-    plot.semilogy(
-        steps,
-        lower,
-        f"{marker}--",
-        color=colour,
-        fillstyle="none",
-        markersize=8,
-        label=f"lower bound (where positive), {name}",
-    )
+    line(lower, f"{marker}--", fillstyle="none", markersize=8, label=f"lower bound (where positive), {name}")
     plot.set(ylabel="err²(v) = J(v) − J*")

@@ -35,7 +35,7 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
 
 
 def same_ranks(first: Comm, second: Comm) -> bool:
-    """Not collective."""
+    """Tell whether two communicators have the same ranks in the same order. Not collective."""
     return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
@@ -47,38 +47,41 @@ def reduced(comm: Comm, values: Any, operation: MPI.Op = MPI.SUM) -> Array:
 
 
 def total(comm: Comm, values: Any) -> float:
+    """Sum all values of all ranks."""
     return float(reduced(comm, np.sum(values, dtype=float)))
 
 
 def largest(comm: Comm, values: Any, initial: float = -np.inf) -> float:
-    """The maximum over all ranks; NaN counts as infinite."""
+    """Return the maximum over all ranks. NaN counts as infinite."""
     local = np.max(np.asarray(values, dtype=float), initial=initial)
     return float(reduced(comm, np.inf if np.isnan(local) else local, MPI.MAX))
 
 
 def smallest(comm: Comm, values: Any) -> float:
-    """The minimum over all ranks; NaN counts as minus infinity."""
+    """Return the minimum over all ranks. NaN counts as minus infinity."""
     return -largest(comm, np.negative(values))
 
 
 def anywhere(comm: Comm, flags: Any) -> bool:
+    """Tell whether any flag is set on any rank."""
     return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
 
 
 def row_of_largest(comm: Comm, scores: Array, rows: Array) -> Floats:
-    """The row that has the largest score on any rank."""
+    """Return the row of `rows` [row, entry] that has the largest of the `scores` [row] on any rank."""
     best = int(np.argmax(scores)) if len(scores) else None
     offers = comm.allgather(None if best is None else (float(scores[best]), rows[best].tolist()))
     return np.array(max(offer for offer in offers if offer is not None)[1])
 
 
 def weighted_quantiles(comm: Comm, keys: Array, weights: Floats, targets: Floats) -> Array:
-    """For each target, the least key such that the keys up to it weigh at least that much.
+    """Return, for each target, the least key such that the keys up to it weigh at least that much.
 
-    Keys are non-negative 64-bit integers. Bisection by reductions: no rank sees another's keys.
+    Keys are non-negative 64-bit integers. They are bisected by reductions, so no rank sees another's keys.
     """
     order = np.argsort(keys)
-    keys, cumulative = keys[order], np.concatenate([[0.0], np.cumsum(weights[order])])
+    keys = keys[order]
+    cumulative = np.concatenate([[0.0], np.cumsum(weights[order])])
     low = np.zeros(len(targets), dtype=np.int64)
     high = np.full_like(low, reduced(comm, keys.max(initial=0), MPI.MAX))
     while np.any(low < high):

@@ -12,7 +12,7 @@ CHUNK = 100_000  # rows passed around at a time
 
 
 class Route:
-    """Sends row i of an array to rank `destinations[i]`. Rows arrive ordered by their sender."""
+    """A plan that sends row i of an array to rank `destinations[i]`. Rows arrive ordered by their sender."""
 
     def __init__(self, comm: Comm, destinations: Integers) -> None:
         self._comm = comm
@@ -22,6 +22,7 @@ class Route:
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: Array) -> Array:
+        """Send this rank's rows, and return those that it receives."""
         return self._move(rows[self._order], self._sent, self._received)
 
     def reply(self, answers: Array) -> Array:
@@ -38,17 +39,17 @@ class Route:
 
 
 def offsets(comm: Comm, count: int) -> Integers:
-    """Where each rank's block starts in a global array, and at last that array's length."""
+    """Return where each rank's block starts in a global array, and at last that array's length."""
     return np.cumsum([0, *comm.allgather(count)])
 
 
 def share(comm: Comm, count: int) -> slice:
-    """This rank's block when `count` rows are dealt out evenly. Not collective."""
+    """Return this rank's block when `count` rows are dealt out evenly. Not collective."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def fetch(comm: Comm, block: Array, wanted: Integers) -> Array:
-    """The rows `wanted` of the global array that the ranks' blocks form together."""
+    """Return the rows `wanted` of the global array that the ranks' blocks form together."""
     starts = offsets(comm, len(block))
     flat = wanted.ravel()
     remote = np.flatnonzero((flat < starts[comm.rank]) | (flat >= starts[comm.rank + 1]))
@@ -61,14 +62,14 @@ def fetch(comm: Comm, block: Array, wanted: Integers) -> Array:
 
 
 def passed_around(comm: Comm, *arrays: Array) -> Iterator[list[Array]]:
-    """Every rank's rows of the arrays, a chunk at a time, so that none needs room for them all."""
+    """Yield every rank's rows of the arrays, a chunk at a time, so that no rank needs room for them all."""
     for root, count in enumerate(comm.allgather(len(arrays[0]))):
         for start in range(0, count, CHUNK):
             yield comm.bcast([array[start : start + CHUNK] for array in arrays] if comm.rank == root else None, root)
 
 
 def checksum_of_rows(comm: Comm, seeds: Integers, *arrays: Array) -> int:
-    """Of arrays [row, entry] of 64 bits, with a seed for each row. The order of the rows does not matter."""
+    """Hash arrays [row, entry] of 64 bits, with a seed for each row. The order of the rows does not matter."""
     sums = seeds.astype(np.uint64)
     for rows in arrays:
         for column in np.ascontiguousarray(rows + 0).view(np.uint64).T:  # the sum makes −0 into 0
@@ -79,7 +80,7 @@ def checksum_of_rows(comm: Comm, seeds: Integers, *arrays: Array) -> int:
 
 
 def row_numbers(rows: Integers) -> Integers:
-    """Number the distinct rows from 0, so that equal rows get equal numbers. Not collective."""
+    """Give the distinct rows numbers from 0, so that equal rows get equal numbers. Not collective."""
     order = np.lexsort(rows.T)
     numbers = np.zeros(len(rows), dtype=np.int64)
     numbers[order[1:]] = np.cumsum(np.any(rows[order[1:]] != rows[order[:-1]], axis=1))
@@ -87,7 +88,7 @@ def row_numbers(rows: Integers) -> Integers:
 
 
 def memberships(comm: Comm, rows: Integers, members: Integers, sets: Integers, count: int) -> Array:
-    """[row, set]: whether any rank lists the row, in any order, among the `members` of that set."""
+    """Return a mask [row, set]: whether any rank lists the row, in any order, among the `members` of that set."""
     asking, telling = Route(comm, rows.sum(axis=1) % comm.size), Route(comm, members.sum(axis=1) % comm.size)
     questions = asking.send(rows.astype(np.int64))
     numbers = row_numbers(np.sort(np.concatenate([questions, telling.send(members.astype(np.int64))]), axis=1))
@@ -97,6 +98,6 @@ def memberships(comm: Comm, rows: Integers, members: Integers, sets: Integers, c
 
 
 def most_repeats(comm: Comm, rows: Integers) -> int:
-    """How often the most frequent row occurs over all ranks, in any order of its entries."""
+    """Count how often the most frequent row occurs over all ranks, in any order of its entries."""
     gathered = Route(comm, rows.sum(axis=1) % comm.size).send(rows)
     return max(comm.allgather(int(np.bincount(row_numbers(np.sort(gathered, axis=1))).max(initial=0))))

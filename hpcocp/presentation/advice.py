@@ -19,8 +19,9 @@ _PARTS = {
     "control": ("the control's distance from the best one for its adjoint", "a larger α, or more steps of the method"),
 }
 _INTEGRALS = "the allowance for quadrature and rounding"
-_OF_ROUNDING = "A looser tolerance would help, or data and coordinates without a large offset."
-_LACKS = {
+_ROUNDING_REMEDY = "A looser tolerance would help, or data and coordinates without a large offset."
+_HOW_TO_REFINE = {"solved": "set solver.tolerance", "max_dofs": "raise solver.max_dofs", "stopped": "give it more time"}
+_WITHOUT_L2_CONSTANTS = {
     "size": "A coarser first mesh would help most: this one is too large for the constants of the sharp L² bound.",
     "unconfirmed": "The constants of the sharp L² bound could not be confirmed. Milder contrasts in the data may help.",
 }
@@ -28,26 +29,26 @@ _SUPERSCRIPTS = {2: "²", 3: "³", 4: "⁴"}
 
 
 def advice(summary: Mapping[str, Any]) -> list[str]:
-    """Nothing if the tolerance is met, or if there is none and the interval is fairly narrow."""
-    cost, parts = summary["optimal_cost"], summary.get("gap_parts")
-    narrow = summary["ending"] == "solved" and cost["upper"] - cost["lower"] <= WIDE * cost["upper"]
-    if summary["ending"] == "tolerance" or narrow or not (parts and sum(parts.values()) > 0):
+    """Say what keeps the gap wide, unless the tolerance is met, or there is none and the interval is fairly narrow."""
+    cost, parts, ending = summary["optimal_cost"], summary["gap_parts"], summary["ending"]
+    narrow = ending == "solved" and cost["upper"] - cost["lower"] <= WIDE * cost["upper"]
+    if ending == "tolerance" or narrow or not (parts and sum(parts.values()) > 0):
         return []
-    name = "integrals" if summary["ending"] == "rounding" else max(parts, key=parts.__getitem__)
-    what, remedy = _PARTS.get(name, (_INTEGRALS, "smoother data"))
-    lines = [f"What dominates the gap is {what}."]
-    if summary["ending"] == "rounding":
-        return [f"{lines[0]} {_OF_ROUNDING}"]
-    more = {"solved": "set solver.tolerance", "max_dofs": "raise solver.max_dofs", "stopped": "give it more time"}
-    needed = summary.get("needed_dofs")
+    if ending == "rounding":
+        return [f"What dominates the gap is {_INTEGRALS}. {_ROUNDING_REMEDY}"]
+    what, remedy = _PARTS.get(max(parts, key=parts.__getitem__), (_INTEGRALS, "smoother data"))
+    needed = summary["needed_dofs"]
     forecast = f"; at the latest rate, the tolerance needs about {needed:.1e}" if needed else ""
-    lines.append(f"More unknowns would help ({more[summary['ending']]}{forecast}). So would {remedy}.")
-    if lack := summary.get("plain_constants"):
-        lines.append(_LACKS[lack])
-    return lines + _of_alpha(summary.get("scales"))
+    lines = [
+        f"What dominates the gap is {what}.",
+        f"More unknowns would help ({_HOW_TO_REFINE[ending]}{forecast}). So would {remedy}.",
+    ]
+    if reason := summary["plain_constants"]:
+        lines.append(_WITHOUT_L2_CONSTANTS[reason])
+    return lines + _boundary_layers(summary["scales"])
 
 
-def _of_alpha(scales: Mapping[str, Any] | None) -> list[str]:
+def _boundary_layers(scales: Mapping[str, Any] | None) -> list[str]:
     if not scales or scales["layer"] >= scales["cell"]:
         return []
     return [

@@ -1,6 +1,5 @@
 """A run's case as the text of a case file. Not collective."""
 
-import copy
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -11,8 +10,10 @@ from hpcocp.case.document import FROM_PYTHON
 
 
 def case_text(summary: Mapping[str, Any]) -> str:
-    """Its paths are absolute, so that it runs wherever it is saved. Comments say what it cannot hold."""
-    case, folder, comments = _without_none(copy.deepcopy(summary["case"])), summary.get("case_folder"), []
+    """Write a run's case with absolute paths, so that it runs from anywhere. Comments say what it cannot hold."""
+    case = _without_none(summary["case"])
+    folder = summary["case_folder"]
+    comments = []
     mesh, data = case.get("mesh", {}), case.get("data", {})
     for name, entry in data.items():
         data[name] = entry = {"file": entry} if isinstance(entry, str) else entry
@@ -31,7 +32,7 @@ def case_text(summary: Mapping[str, Any]) -> str:
 
 
 def _without_none(value: Any) -> Any:
-    """From Python, None stands for a key that is absent."""
+    """Copy nested tables without the keys whose value is None, which from Python stands for an absent key."""
     if isinstance(value, dict):
         return {key: _without_none(item) for key, item in value.items() if item is not None}
     return value

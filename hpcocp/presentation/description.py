@@ -1,6 +1,6 @@
 """What a problem would solve, in words."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -21,56 +21,81 @@ from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.simplices import Simplices
 
 SAMPLES_PER_EDGE = 5
+_MEASURES = {1: "length", 2: "area", 3: "volume"}
 
 
 def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
-    """The measure of each label. Collective."""
-    parts = problem.mesh.boundaries if on_facets else problem.mesh.regions
+    """Return the measure of each label of the boundary, or of the regions. Collective."""
+    parts = _parts(problem, on_facets)
     simplices = Simplices.of(problem.mesh, Watch(problem.comm), parts.labels != INTERIOR)
-    return reduced(
-        problem.comm, np.bincount(simplices.pick(parts.labels), simplices.measures, parts.count).astype(float)
-    )
+    measures = np.bincount(simplices.pick(parts.labels), simplices.measures, parts.count)
+    return reduced(problem.comm, measures.astype(float))
 
 
 def describe_problem(problem: Problem) -> list[str]:
-    """Collective."""
-    mesh, settings = problem.mesh, problem.settings
-    kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
-    unknowns = count_unknowns(mesh, degree := first_degree(mesh, settings))
-    rising = ", which may rise" * (settings.degree_is_free and settings.has_tolerance)
-    lines = [f"Mesh: {mesh.global_cells} {kind}; {unknowns} unknowns at degree {degree}{rising}.", _extent(problem)]
-    for title, parts, on_facets in (("Regions", mesh.regions, False), ("Boundary parts", mesh.boundaries, True)):
-        measures, sets = set_measures(problem, on_facets), _with_ids(_usable(parts))
-        if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):
-            sets["(in no named set)"] = rest
-        lines.append(f"{title}, with their {('length', 'area', 'volume')[mesh.dimension - 1 - on_facets]}:")
-        width = max(map(len, sets))
-        for name, labels in sets.items():
-            roles = _roles(problem, labels, on_facets) if labels else ["empty" + ", or inside the domain" * on_facets]
-            lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {'; '.join(roles)}".rstrip())
-        unusable = [f"{name!r} cannot be used: {reason}." for name, reason in parts.unusable.items()]
-        lines += [line for line in unusable if line not in lines]
-
-    lines += _walls(problem)
-    lines += _control(problem) + _cost(problem)
-    goals = [
-        f"{value:g}{unit}"
-        for value, unit in ((settings.tolerance, " of the cost"), (settings.absolute_tolerance, ""))
-        if value
-    ]
-    plan = f"{settings.refinement} refinement to a gap of {' or '.join(goals)}, within {settings.max_dofs} unknowns"
+    """Return the lines that the command `check` prints. Collective."""
+    # A name that is unusable both as a region and as a boundary part is mentioned once.
+    remarks = _unusable(problem.mesh.regions)
     return [
-        *lines,
-        f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}.",
+        _mesh(problem),
+        _extent(problem),
+        *_set_table(problem, on_facets=False),
+        *remarks,
+        *_set_table(problem, on_facets=True),
+        *(remark for remark in _unusable(problem.mesh.boundaries) if remark not in remarks),
+        *_walls(problem),
+        *_control(problem),
+        _cost(problem),
+        _solver(problem),
         *assumption_lines(problem.assumptions),
         *warning_lines(problem.warnings),
     ]
 
 
+def _mesh(problem: Problem) -> str:
+    mesh, settings = problem.mesh, problem.settings
+    kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
+    degree = first_degree(mesh, settings)
+    rising = ", which may rise" if settings.degree_is_free and settings.has_tolerance else ""
+    return f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, degree)} unknowns at degree {degree}{rising}."
+
+
+def _set_table(problem: Problem, on_facets: bool) -> list[str]:
+    parts = _parts(problem, on_facets)
+    measures = set_measures(problem, on_facets)
+    sets = _named_sets(parts)
+    if len(sets) > 1 and (rest := frozenset(range(parts.count)).difference(*list(sets.values())[1:])):
+        sets["(in no named set)"] = rest
+    if on_facets:
+        lines = [f"Boundary parts, with their {_MEASURES[problem.mesh.dimension - 1]}:"]
+    else:
+        lines = [f"Regions, with their {_MEASURES[problem.mesh.dimension]}:"]
+    width = max(map(len, sets))
+    empty = "empty, or inside the domain" if on_facets else "empty"
+    for name, labels in sets.items():
+        roles = "; ".join(_roles(problem, labels, on_facets)) if labels else empty
+        lines.append(f"  {name:{width}}  {measures[list(labels)].sum():<14.9g}  {roles}".rstrip())
+    return lines
+
+
+def _unusable(parts: Parts) -> list[str]:
+    return [f"{name!r} cannot be used: {reason}." for name, reason in parts.unusable.items()]
+
+
+def _solver(problem: Problem) -> str:
+    settings = problem.settings
+    goals = [f"{settings.tolerance:g} of the cost"] if settings.tolerance else []
+    if settings.absolute_tolerance:
+        goals.append(f"{settings.absolute_tolerance:g}")
+    plan = f"{settings.refinement} refinement to a gap of {' or '.join(goals)}, within {settings.max_dofs} unknowns"
+    return f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}."
+
+
 def _control(problem: Problem) -> list[str]:
     control = problem.control
-    has_box = isinstance(control, Control) and control.has_box
-    limits = ["a box"] * has_box + [constraint.describe() for constraint in control.constraints]
+    limits = [constraint.describe() for constraint in control.constraints]
+    if isinstance(control, Control) and control.has_box:
+        limits.insert(0, "a box")
     within = "within " + " and ".join(limits)
     if isinstance(control, Control):
         place = "on the boundary" if control.support.on_facets else "distributed"
@@ -86,7 +111,7 @@ def _control(problem: Problem) -> list[str]:
     ]
 
 
-def _cost(problem: Problem) -> list[str]:
+def _cost(problem: Problem) -> str:
     def values(data: Iterable[Piecewise]) -> str:
         distinct = {value for datum in data for value in datum.values}
         if not all(value.is_constant for value in distinct):
@@ -102,23 +127,26 @@ def _cost(problem: Problem) -> list[str]:
     places = problem.control.places
     sparsity = "" if places[0].sparsity.is_zero else f", and an L¹ term with β {values([places[0].sparsity])}"
     alpha = values(place.alpha for place in places)
-    return [f"Cost: {', plus '.join(map(described, problem.cost))}, with α {alpha}{sparsity}."]
+    return f"Cost: {', plus '.join(map(described, problem.cost))}, with α {alpha}{sparsity}."
+
+
+def _parts(problem: Problem, on_facets: bool) -> Parts:
+    return problem.mesh.boundaries if on_facets else problem.mesh.regions
 
 
 def _sets(problem: Problem, subsets: Iterable[Subset]) -> str:
-    parts = {False: problem.mesh.regions, True: problem.mesh.boundaries}
-    return ", ".join(_names_of(set(subset.labels), _with_ids(_usable(parts[subset.on_facets]))) for subset in subsets)
+    return ", ".join(_names_of(set(subset.labels), _parts(problem, subset.on_facets)) for subset in subsets)
 
 
 def _extent(problem: Problem) -> str:
     least, most = problem.mesh.extent()
     sizes = " × ".join(f"{size:.6g}" for size in most - least)
-    scaled = f", after scaling by {problem.scale:g}" * (problem.scale != 1)
+    scaled = f", after scaling by {problem.scale:g}" if problem.scale != 1 else ""
     return f"Extent: {sizes}, from {describe_point(least)} to {describe_point(most)}{scaled}."
 
 
 def _walls(problem: Problem) -> list[str]:
-    """One line for each different condition, with the sets that have it."""
+    """Return a line for each different boundary condition, with the sets that have it."""
     mesh, state = problem.mesh, problem.state
     walls: dict[tuple[Expr, ...], set[int]] = {}
     for label in range(mesh.boundaries.count):
@@ -132,19 +160,20 @@ def _walls(problem: Problem) -> list[str]:
     for data, labels in walls.items():
         facets = Simplices.of(mesh, Watch(problem.comm), mesh.boundaries.mask(frozenset(labels)))
         condition = _condition(facets, *(on_mesh(each, mesh) for each in data))
-        rows.append((condition, _names_of(labels, _with_ids(_usable(mesh.boundaries)))))
+        rows.append((condition, _names_of(labels, mesh.boundaries)))
     width = max(len(names) for _, names in rows)
     return ["Walls:", *(f"  {names:{width}}  {condition}" for condition, names in sorted(rows))]
 
 
-def _names_of(labels: set[int], named: Mapping[str, frozenset[int]]) -> str:
-    """The largest named sets that make them up."""
-    names, covered = [], set[int]()
-    for name, members in sorted(named.items(), key=lambda item: -len(item[1])):
+def _names_of(labels: set[int], parts: Parts) -> str:
+    """List the largest named sets that make up `labels`."""
+    names = []
+    covered: set[int] = set()
+    for name, members in sorted(_named_sets(parts).items(), key=lambda item: -len(item[1])):
         if members <= labels and not members <= covered:
             names.append(name)
             covered |= members
-    return ", ".join(names + ["the rest"] * (covered != labels))
+    return ", ".join(names if covered == labels else [*names, "the rest"])
 
 
 def _condition(facets: Simplices, value: Expr, coefficient: Expr | None = None, ambient: Expr = ZERO) -> str:
@@ -158,7 +187,7 @@ def _condition(facets: Simplices, value: Expr, coefficient: Expr | None = None, 
 
 
 def _span(facets: Simplices, datum: Expr) -> str:
-    """Its value, or the range of some samples."""
+    """Write a datum's value, or the range of some samples of it."""
     if datum.is_constant:
         return f"{datum.value:.6g}"
     samples = facets.sample([datum], bernstein.nodes(facets.dimension, SAMPLES_PER_EDGE - 1))
@@ -168,16 +197,12 @@ def _span(facets: Simplices, datum: Expr) -> str:
     return " to ".join(dict.fromkeys(f"{end if abs(end) > noise else 0:.4g}" for end in (least, most)))
 
 
-def _usable(parts: Parts) -> dict[str, frozenset[int]]:
-    """The first set is the whole, whatever else has its name."""
-    whole = next(iter(parts.named), None)
-    return {name: labels for name, labels in parts.named.items() if name == whole or name not in parts.unusable}
-
-
-def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
-    """A physical group is known by its id, and then by its name. List it once."""
+def _named_sets(parts: Parts) -> dict[str, frozenset[int]]:
+    """Return the usable sets by name. A physical group, known by its id and then by its name, is listed once."""
     sets: dict[str, frozenset[int]] = {}
-    for name, labels in named.items():
+    for name, labels in parts.named.items():
+        if sets and name in parts.unusable:  # the first set is the whole, whatever else has its name
+            continue
         if (last := next(reversed(sets), "")).isdigit() and not name.isdigit() and sets[last] == labels:
             del sets[last]
             name = f"{name} ({last})"
@@ -187,19 +212,18 @@ def _with_ids(named: Mapping[str, frozenset[int]]) -> dict[str, frozenset[int]]:
 
 def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[str]:
     if on_facets:
-        held = problem.state.dirichlet_boundary.labels
+        dirichlet = problem.state.dirichlet_boundary.labels
         robin = problem.state.operator.robin.support.labels
-        neumann = labels - held - robin
-        insulated = neumann - problem.state.neumann.support.labels
-        roles = {"Dirichlet": held, "Robin": robin, "Neumann": neumann - insulated, "Neumann 0 (insulated)": insulated}
+        neumann = labels - dirichlet - robin
+        heated = neumann & problem.state.neumann.support.labels
+        roles = {"Dirichlet": dirichlet, "Robin": robin, "Neumann": heated, "Neumann 0 (insulated)": neumann - heated}
     else:
         roles = {"reaction": problem.state.operator.reaction.support.labels}
-    for observed in (
-        term.weight.subset for term in problem.cost if term.norm is not Norm.ENERGY or not term.weight.everywhere
-    ):
-        if observed.on_facets == on_facets:
+    for term in problem.cost:
+        observed = term.weight.subset
+        if observed.on_facets == on_facets and not (term.norm is Norm.ENERGY and term.weight.everywhere):
             roles["observed"] = roles.get("observed", frozenset()) | observed.labels
-    for support in (place.support for place in problem.control.places):
-        if support.on_facets == on_facets:
-            roles["control"] = support.labels
+    for place in problem.control.places:
+        if place.support.on_facets == on_facets:
+            roles["control"] = place.support.labels
     return [role if labels <= members else f"partly {role}" for role, members in roles.items() if labels & members]

@@ -16,7 +16,8 @@ from hpcocp.arrays import Floats
 from hpcocp.presentation.scenes import Panel, Scene
 
 REST_OF_THE_PART, LINES = to_rgb("#d4d4d4"), to_rgb("#222222")
-LIGHT, SHADOW = np.array([-0.3, 0.6, 0.74]), 0.22  # its direction in a view, and how much it may darken a colour
+LIGHT = np.array([-0.3, 0.6, 0.74])  # its direction in a view
+SHADOW = 0.22  # the most by which a face that is turned from the light is darkened
 CREASE = 0.8  # neighbouring pixels whose normals have a smaller product lie across an edge of the part
 MOST_IN_A_LEGEND, LONGEST_NAME = 20, 40
 ONE_VALUE = 1e-9  # values that differ by less, relatively, get one colour
@@ -27,40 +28,41 @@ Palette = Callable[[Floats], Floats]
 
 
 def draw(scene: Scene) -> Figure:
+    """Draw a scene's panels, with a colour bar or a legend."""
     is_single = sum(map(len, scene.rows)) == 1
     width = 6.4 if is_single else 11.0
     heights = [_height(row, width - 1.4) + 0.6 for row in scene.rows]
     figure = Figure(figsize=(width, sum(heights) + 0.4), layout="constrained")
     figure.suptitle(_short(scene.title, 2 * LONGEST_NAME), parse_math=False)
-    grid, plots = figure.add_gridspec(len(scene.rows), _COLUMNS, height_ratios=heights), []
+    grid = figure.add_gridspec(len(scene.rows), _COLUMNS, height_ratios=heights)
     scale = None if scene.legend else colour_scale(scene)
     for place, row in enumerate(scene.rows):
         span = _COLUMNS // len(row)
         for column, panel in enumerate(row):
-            plots.append(figure.add_subplot(grid[place, column * span : (column + 1) * span]))
-            show(plots[-1], panel, label_colours if scale is None else scale.to_rgba)
+            plot = figure.add_subplot(grid[place, column * span : (column + 1) * span])
+            show(plot, panel, label_colours if scale is None else scale.to_rgba)
     if scale is None:
         _add_legend(figure, scene, columns=3 if is_single else 5)
     else:
-        figure.colorbar(scale, ax=plots, shrink=0.8, aspect=7 * sum(heights), panchor=False)
+        figure.colorbar(scale, ax=figure.axes, shrink=0.8, aspect=7 * sum(heights), panchor=False)
     return figure
 
 
 def _height(row: list[Panel], width: float) -> float:
-    """In inches."""
+    """Return the height of a row of that width, in inches."""
     steepest = max(panel.view.shape[0] / panel.view.shape[1] for panel in row)
     return min(steepest * (width / len(row) - 0.5), 4.0 if len(row) == 1 and not row[0].title else 3.0)
 
 
 def colour_scale(scene: Scene) -> ScalarMappable:
-    """A misfit's has zero in its middle."""
+    """Return the scale for all panels of a scene. A misfit's has zero in its middle."""
     values = np.concatenate([panel.values.ravel() for row in scene.rows for panel in row])
     low, high = (np.nanmin(values), np.nanmax(values)) if np.isfinite(values).any() else (0.0, 0.0)
     size = max(abs(low), abs(high))
     if scene.name.startswith("misfit"):
         return ScalarMappable(Normalize(-size or -1, size or 1), "RdBu_r")
     if high - low <= ONE_VALUE * size:
-        low, high = min(low, 0), max(high, 0) if size else 1
+        low, high = (min(low, 0), max(high, 0)) if size else (0, 1)
     return ScalarMappable(Normalize(low, high), "viridis" if scene.name == "state" else "plasma")
 
 
@@ -84,11 +86,13 @@ def _short(name: str, most: int) -> str:
 
 
 def show(plot: Any, panel: Panel, palette: Palette) -> None:
-    view, (rows, columns) = panel.view, panel.view.shape
+    """Draw one panel into the axes `plot`."""
+    view = panel.view
+    rows, columns = view.shape
     (left, bottom), (right, top) = view.low, view.high
     aspect = (rows / columns) * (right - left) / (top - bottom) if view.is_stretched else 1
     plot.imshow(_coloured(panel, palette), origin="lower", extent=(left, right, bottom, top), aspect=aspect)
-    plot.set_title(panel.title + " (stretched)" * view.is_stretched, fontsize="medium")
+    plot.set_title(f"{panel.title} (stretched)" if view.is_stretched else panel.title, fontsize="medium")
     if panel.axes:
         plot.set(xlabel=panel.axes[0], ylabel=panel.axes[1])
         plot.xaxis.set_major_locator(MaxNLocator(max(2, round(4 * min(columns / rows, 1)))))
@@ -103,7 +107,7 @@ def show(plot: Any, panel: Panel, palette: Palette) -> None:
 
 
 def _coloured(panel: Panel, palette: Palette) -> Floats:
-    """[row, column, red or green or blue]"""
+    """Return the shaded image [row, column, RGB], with the edges of the part, its regions and its mesh."""
     colours = np.where(np.isfinite(panel.values)[..., None], palette(panel.values)[..., :3], REST_OF_THE_PART)
     normals, regions = np.nan_to_num(panel.normals), np.nan_to_num(panel.regions, nan=-1)
     if not panel.axes:

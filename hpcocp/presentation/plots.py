@@ -1,4 +1,4 @@
-"""Graphs of a run's history. Not collective."""
+"""Graphs of a run's history, and of a scaling study. Not collective."""
 
 import io
 import warnings
@@ -12,8 +12,8 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d1600a", "#2a8a57", "#555555"
 
 
-def axes(title: str, xlabel: str, ylabel: str, size: tuple[float, float] = (6.4, 4.2)) -> Any:
-    plot = Figure(figsize=size, layout="constrained").add_subplot()
+def _axes(title: str, xlabel: str, ylabel: str) -> Any:
+    plot = Figure(figsize=(6.4, 4.2), layout="constrained").add_subplot()
     plot.set(title=title, xlabel=xlabel, ylabel=ylabel)
     return plot
 
@@ -26,7 +26,8 @@ def png(figure: Figure) -> bytes:
 
 
 def bounds(levels: Sequence[Mapping[str, Any]]) -> Figure:
-    plot = axes("The bounds close in on J*", "unknowns", "cost")
+    """Plot the bounds on J* against the unknowns."""
+    plot = _axes("The bounds close in on J*", "unknowns", "cost")
     dofs, lower, upper = ([level[key] for level in levels] for key in ("dofs", "lower", "upper"))
     plot.fill_between(dofs, lower, upper, color=BLUE, alpha=0.1)
     plot.semilogx(dofs, upper, "v-", color=ORANGE, label="upper bound")
@@ -35,7 +36,8 @@ def bounds(levels: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 def gap(levels: Sequence[Mapping[str, Any]], rate: float) -> Figure:
-    plot = axes("The gap against the optimal slope", "unknowns", "upper − lower")
+    """Plot the gap against the unknowns, beside a line of slope −`rate`."""
+    plot = _axes("The gap against the optimal slope", "unknowns", "upper − lower")
     dofs = np.array([level["dofs"] for level in levels], dtype=float)
     gaps = np.array([max(level["upper"] - level["lower"], 1e-300) for level in levels])
     plot.loglog(dofs, gaps, "o-", color=BLUE, label="gap")
@@ -55,10 +57,23 @@ def _against_unknowns(plot: Any) -> Figure:
 
 
 def phases(seconds: Mapping[str, float]) -> Figure:
-    plot = axes("Time per phase", "seconds", "")
+    """Plot a bar for the seconds of each phase."""
+    plot = _axes("Time per phase", "seconds", "")
     ordered = sorted((value, name) for name, value in seconds.items() if name != "total")
     plot.bar_label(
         plot.barh([name for _, name in ordered], [value for value, _ in ordered], color=BLUE), fmt="%.2f", padding=3
     )
     plot.margins(x=0.12)
+    return plot.figure
+
+
+def efficiency(title: str, ranks: Sequence[int], rows: Sequence[Mapping[str, float]]) -> Figure:
+    """Plot the parallel efficiency of each phase. `rows` has those of one run for each number of ranks."""
+    plot = _axes(title, "ranks", "parallel efficiency")
+    for phase in rows[0]:
+        style = {"color": "black", "linewidth": 2.5} if phase == "total" else {"linewidth": 1}
+        plot.semilogx(ranks, [row[phase] for row in rows], "o-", label=phase, **style)
+    plot.set(xticks=ranks, xticklabels=ranks, ylim=(0, None))
+    plot.minorticks_off()
+    plot.legend(ncols=2)
     return plot.figure

@@ -13,9 +13,9 @@ from hpcocp.presentation.case_text import case_text
 from hpcocp.presentation.scenes import Scenes
 from hpcocp.presentation.wording import bracketed, limit_lines, norm_of, number_or_interval, outwards, verdict
 from hpcocp.storage import store
-from hpcocp.storage.folder import REPORT, RESULT
+from hpcocp.storage.folder import REPORT, RESULT, signed
 from hpcocp.storage.own_files import OwnFiles
-from hpcocp.storage.summary import Summary, assumptions_of, read_summary
+from hpcocp.storage.summary import Summary, read_summary
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 70rem; margin: 2rem auto; padding: 0 1rem; }
@@ -51,12 +51,12 @@ class _Picture(NamedTuple):
 
 
 def write_report(comm: Comm, folder: Path) -> Path:
-    """Collective."""
+    """Write the report and its pictures into a run's folder, and return the page's path. Collective."""
     latest = on_root(comm, lambda: read_summary(folder))
     if not latest.get("levels"):
         raise InputError(f"{folder}: this run has no finished level, so there is nothing to report")
     summary, solution = store.load(comm, folder / RESULT)
-    if latest.get("levels") == summary["levels"]:
+    if latest["levels"] == summary["levels"]:
         summary = latest  # it has the final times
     pictures = []
     for scene in Scenes(comm, solution).all():
@@ -72,7 +72,7 @@ def write_report(comm: Comm, folder: Path) -> Path:
 def _write(folder: Path, summary: Summary, pictures: list[_Picture]) -> None:
     graphs = _graphs(summary)
     contents = {f"{picture.name}.png": picture.png for picture in (*pictures, *graphs)}
-    contents[REPORT] = _page(folder, summary, pictures, graphs).encode(errors="replace")
+    contents[REPORT] = signed(_page(folder, summary, pictures, graphs).encode(errors="replace"))
     own = OwnFiles(folder)
     own.require_free(contents)
     for name, content in contents.items():
@@ -89,7 +89,7 @@ def _graphs(summary: Summary) -> list[_Picture]:
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Nothing, if there are no rows."""
+    """Return an HTML table, or nothing if there are no rows."""
 
     def line(tag: str, cells: Sequence[object]) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
@@ -111,19 +111,19 @@ def _images(pictures: Iterable[_Picture]) -> str:
 
 
 def _design(summary: Summary) -> str:
-    """Nothing for a run of the first release."""
-    if not summary.get("terms"):
+    if not summary["terms"]:
         return ""
 
     def reached(key: str) -> str:
         return ", ".join(end for end in ("lower", "upper") if f"{key}.{end}" in summary["active_limits"]) or "none"
 
     def term(name: str, span: Mapping[str, float]) -> tuple[str, ...]:
-        misfit, state = summary["misfits"][name], f"{span['lower']:.6g} to {span['upper']:.6g}"
+        misfit = summary["misfits"][name]
+        state = f"{span['lower']:.6g} to {span['upper']:.6g}"
         if summary["excesses"].get(name):
             state += f", {summary['excesses'][name]:.3g} past its limit"
         shown = bracketed(misfit) if misfit else "no weight"
-        return name, norm_of(summary, name) or "", shown, state, f"{summary['terms'][name]:.6g}"
+        return name, norm_of(summary, name), shown, state, f"{summary['terms'][name]:.6g}"
 
     amplitudes = [(n, f"{a:.7g}", reached(f"control.amplitudes.{n}")) for n, a in summary["amplitudes"].items()]
     budgets = [(n, number_or_interval(used), reached(f"control.budgets.{n}")) for n, used in summary["budgets"].items()]
@@ -142,18 +142,18 @@ def _design(summary: Summary) -> str:
 def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list[_Picture]) -> str:
     title = escape(f"hpcocp: {folder.resolve().name}")
     first, *others = verdict(summary, with_design=False)
-    is_settled = summary["status"] == "done" and not assumptions_of(summary)
+    is_settled = summary["status"] == "done" and summary["proved"]
     levels = (
         (
-            f"{e['dofs']:,}",
-            f"{e['cells']:,}",
-            e.get("degree", summary["degree"]),
-            *outwards(e["lower"], e["upper"]),
-            f"{e['upper'] - e['lower']:.2e}",
-            e["newton_iterations"],
-            f"{e['seconds']:.2f}",
+            f"{level['dofs']:,}",
+            f"{level['cells']:,}",
+            level["degree"],
+            *outwards(level["lower"], level["upper"]),
+            f"{level['upper'] - level['lower']:.2e}",
+            level["newton_iterations"],
+            f"{level['seconds']:.2f}",
         )
-        for e in summary["levels"]
+        for level in summary["levels"]
     )
     enclosures = {name: summary["constants"][name] for name in ("friedrichs", "trace")}
     constants = [(name, bracketed(interval)) for name, interval in enclosures.items() if interval]
@@ -168,10 +168,10 @@ def _page(folder: Path, summary: Summary, pictures: list[_Picture], graphs: list
 <div class="verdict{"" if is_settled else " open"}">
 <p><strong>{escape(first)}</strong></p>{_paragraphs(others)}
 </div>
-{_paragraphs([_CONDITIONS, *(f"{note}." for note in summary.get("notes", []))])}
+{_paragraphs([_CONDITIONS, *(f"{note}." for note in summary["notes"])])}
 <h2>Pictures</h2>
 {_paragraphs([_PICTURES])}
-<div class="pictures{" solid" * (summary["dimension"] == 3)}">{_images(pictures)}</div>
+<div class="pictures{" solid" if summary["dimension"] == 3 else ""}">{_images(pictures)}</div>
 <h2>Levels</h2>
 {_table(("unknowns", "cells", "degree", "lower", "upper", "gap", "Newton steps", "seconds"), levels)}
 <p>The last start of this run took {summary["seconds"]["total"]:.1f} s, on {summary["ranks"]} rank(s).</p>

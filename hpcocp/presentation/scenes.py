@@ -10,7 +10,7 @@ from hpcocp.adaptivity.plot_data import misfit_name
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.collective import Comm
-from hpcocp.presentation import sheets
+from hpcocp.presentation import surfaces
 from hpcocp.presentation.raster import Pixels, View, rasterise
 from hpcocp.problem.data import Subset
 from hpcocp.storage.folder import MISFIT_PICTURES
@@ -26,7 +26,7 @@ Colouring = Callable[[Pixels], Floats]
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """Its arrays are images."""
+    """One view, as images [row, column]."""
 
     title: str
     view: View
@@ -46,13 +46,15 @@ class Scene:
 
 
 class Scenes:
+    """The pictures of a solution."""
+
     def __init__(self, comm: Comm, solution: Solution) -> None:
         self._comm, self._solution = comm, solution
-        self._box = sheets.bounding_box(comm, solution.vertices)
+        self._box = surfaces.bounding_box(comm, solution.vertices)
         self._boundary = solution.facet_labels != INTERIOR
 
     def all(self) -> Iterator[Scene]:
-        """The design comes first."""
+        """Yield the scenes of a report, with those of the design first."""
         solution = self._solution
         for name, support in solution.supports.items():
             if name in solution.functions:
@@ -78,12 +80,12 @@ class Scenes:
         legend = self._legend(labels[self._boundary], self._solution.boundary_names, "all")
 
         def colouring(pixels: Pixels) -> Floats:
-            return np.where(pixels.facets == sheets.IN_THE_CELL, np.nan, labels[pixels.cells, pixels.facets])
+            return np.where(pixels.facets == surfaces.IN_THE_CELL, np.nan, labels[pixels.cells, pixels.facets])
 
         return Scene("walls", "Boundary parts", self._rows(colouring, Subset(frozenset(legend), True)), legend)
 
     def _legend(self, labels: Integers, named: Mapping[str, Sequence[int]], whole: str) -> dict[int, str]:
-        """An id is left out where a name holds the same set."""
+        """Name each label by its sets. An id is left out where a name holds the same set."""
         present = sorted(set[int]().union(*self._comm.allgather(np.unique(labels).tolist())))
         worded = {frozenset(own) for name, own in named.items() if name != whole and not name.isdigit()}
         shown = {n: own for n, own in named.items() if n != whole and not (n.isdigit() and frozenset(own) in worded)}
@@ -91,10 +93,12 @@ class Scenes:
         return {label: ", ".join(name for name, own in shown.items() if label in own) or rest for label in present}
 
     def _sampled(self, function: str, subset: Subset | None, pixels: Pixels) -> Floats:
-        solution, values, facets = self._solution, np.full(len(pixels.cells), np.nan), None
+        solution = self._solution
+        values = np.full(len(pixels.cells), np.nan)
+        facets = None
         shown: Mask = np.ones(len(values), dtype=bool)
         if subset and subset.on_facets:
-            shown = (pixels.facets != sheets.IN_THE_CELL) & solution.mask(subset)[pixels.cells, pixels.facets]
+            shown = (pixels.facets != surfaces.IN_THE_CELL) & solution.mask(subset)[pixels.cells, pixels.facets]
             facets = pixels.facets[shown]
         elif subset:
             shown = solution.mask(subset)[pixels.cells]
@@ -102,74 +106,74 @@ class Scenes:
         return values
 
     def _rows(self, colouring: Colouring, subset: Subset | None, with_mesh: bool = False) -> list[list[Panel]]:
-        """Without a `subset` they show the whole part, cut through the control and the observed sets."""
+        """Return the panels of `subset`, or else of the whole part, cut through the control and the observed sets."""
         solution, vertices = self._solution, self._solution.vertices
         on_facets = subset is not None and subset.on_facets
 
-        def panel(title: str, sheet: sheets.Sheet, view: View, axes: str) -> Panel:
-            pixels = rasterise(self._comm, sheet, view)
+        def panel(title: str, surface: surfaces.Surface, view: View, axes: str) -> Panel:
+            pixels = rasterise(self._comm, surface, view)
             normals = np.stack([pixels.image(component) for component in pixels.normals.T], axis=2)
             regions = pixels.image(solution.regions[pixels.cells].astype(float))
             from_an_edge = pixels.image(pixels.from_an_edge) if with_mesh else None
             return Panel(title, view, axes, pixels.image(colouring(pixels)), normals, regions, from_an_edge)
 
-        def showing(panels: Iterator[Panel]) -> list[Panel]:
-            return [each for each in panels if np.isfinite(each.values).any()]
-
         if vertices.shape[2] == 2:
-            view = self._along_the_axes([0, 1], subset, PLANE_PIXELS, MARGIN + RIM * on_facets)
+            view = self._along_the_axes([0, 1], subset, PLANE_PIXELS, MARGIN + RIM if on_facets else MARGIN)
             rim = solution.mask(subset) if subset and on_facets else np.zeros_like(self._boundary)
-            return [[panel("", sheets.plane(vertices, rim, RIM * (view.high - view.low).min()), view, "xy")]]
+            return [[panel("", surfaces.plane(vertices, rim, RIM * (view.high - view.low).min()), view, "xy")]]
 
         def outside(title: str, shown: Mask) -> list[Panel]:
-            sheet, sides = sheets.surface(vertices, shown), {"above": EYE, "below": -EYE}
-            return showing(panel(f"{title}, from {s}", sheet, self._from(eye, sheet), "") for s, eye in sides.items())
+            surface = surfaces.boundary(vertices, shown)
+            sides = {f"{title}, from above": EYE, f"{title}, from below": -EYE}
+            panels = [panel(side, surface, self._seen_from(eye, surface), "") for side, eye in sides.items()]
+            return [each for each in panels if np.isfinite(each.values).any()]
+
+        def section(axis: int, height: float) -> Panel:
+            view = self._along_the_axes([other for other in range(3) if other != axis], subset, SECTION_PIXELS, MARGIN)
+            name = "xyz"[axis]
+            title = f"{name} = {_coordinate_text(height, *(end[axis] for end in self._box))}"
+            return panel(title, surfaces.section(vertices, axis, height), view, "xyz".replace(name, ""))
 
         rows = [outside("surface", self._boundary)]
         if subset and on_facets:  # it may line a cavity
             return [rows[0] or outside("its facets alone", solution.mask(subset))]
         for cuts in self._cuts([subset] if subset else [*solution.places, *solution.observed.values()]):
-            rows.append([])
-            for axis, height in cuts:
-                others = [other for other in range(3) if other != axis]
-                view = self._along_the_axes(others, subset, SECTION_PIXELS, MARGIN)
-                title, axes = f"{'xyz'[axis]} = {_written(height, *(end[axis] for end in self._box))}", "xyz"
-                rows[-1].append(
-                    panel(title, sheets.section(vertices, axis, height), view, axes.replace(axes[axis], ""))
-                )
+            rows.append([section(axis, height) for axis, height in cuts])
         return [row for row in rows if row]
 
     def _cuts(self, subsets: list[Subset]) -> list[list[tuple[int, float]]]:
-        """For each set of cells, a plane across each axis, unless an earlier set has that plane."""
-        solution, found, seen = self._solution, [], set[tuple[int, float]]()
+        """Return, for each set of cells, a plane across each axis, unless an earlier set has that plane."""
+        solution = self._solution
+        found = []
+        seen: set[tuple[int, float]] = set()
         masks = [solution.mask(subset) for subset in dict.fromkeys(subsets) if not subset.on_facets]
         for mask in masks[:MOST_SETS_CUT] or [np.ones(len(solution.vertices), dtype=bool)]:
-            cuts = [(axis, sheets.telling_height(self._comm, solution.vertices[mask], axis)) for axis in range(3)]
+            cuts = [(axis, surfaces.section_height(self._comm, solution.vertices[mask], axis)) for axis in range(3)]
             found.append([cut for cut in cuts if cut not in seen])
             seen.update(cuts)
         return found
 
     def _along_the_axes(self, axes: list[int], subset: Subset | None, pixels: int, margin: float) -> View:
-        """A small set is shown with its surroundings only."""
+        """Return the view of a plane of two axes. A small set is shown with its surroundings only."""
         low, high = (end[axes] for end in self._box)
         if subset and not subset.on_facets:
             corners = self._solution.vertices[self._solution.mask(subset)]
-            first, last = (end[axes] for end in sheets.bounding_box(self._comm, corners))
+            first, last = (end[axes] for end in surfaces.bounding_box(self._comm, corners))
             room = SURROUNDINGS * (last - first).max()
             low, high = np.maximum(low, first - room), np.minimum(high, last + room)
         border = 2 * margin * (high - low).min()
         basis = np.eye(3)[:, [*axes, *({0, 1, 2} - set(axes))]]
         return View(basis, low - border, high + border, pixels)
 
-    def _from(self, eye: Floats, sheet: sheets.Sheet) -> View:
+    def _seen_from(self, eye: Floats, surface: surfaces.Surface) -> View:
         right = np.cross([0, 0, 1], eye)
         basis = np.column_stack([right, np.cross(eye, right), eye])
         basis /= np.linalg.norm(basis, axis=0)
-        low, high = sheets.bounding_box(self._comm, sheet.corners @ basis[:, :2])
+        low, high = surfaces.bounding_box(self._comm, surface.corners @ basis[:, :2])
         border = MARGIN * (high - low).max()
         return View(basis, low - border, high + border, SURFACE_PIXELS)
 
 
-def _written(height: float, low: float, high: float) -> str:
-    """To a thousandth of the part's size, however far that lies from the origin."""
+def _coordinate_text(height: float, low: float, high: float) -> str:
+    """Write a height to a thousandth of the part's size, however far that lies from the origin."""
     return f"{round(height, 3 - int(np.ceil(np.log10(high - low)))) + 0.0:.12g}"

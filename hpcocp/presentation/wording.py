@@ -6,7 +6,6 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any
 
 from hpcocp.presentation.advice import advice
-from hpcocp.storage.summary import assumptions_of
 
 _ENDINGS = {
     "solved": "Solved on the given mesh. Set solver.tolerance to refine.",
@@ -24,12 +23,13 @@ _STATE_NORMS = {
     "terms": "in the weighted norm of the terms with a target",
 }
 _NORMS = {"energy": "the energy norm", "flux": "the flux norm", "l2": "L²"}
+LEAST_DIGITS, MOST_DIGITS = 3, 17  # of an interval's ends
 MOST_IN_PERCENT = 0.99  # a larger ratio would be rounded up to three digits
 MOST_LISTED = 40  # names in one line of the verdict
 
 
 def rounded(value: float, digits: int, up: bool) -> str:
-    """`digits` significant digits, rounded in one direction."""
+    """Write `value` with `digits` significant digits, rounded up or down."""
     number = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR).create_decimal(Decimal(value))
     if not number or -4 <= number.adjusted() < digits:
         return f"{number:f}"
@@ -37,102 +37,102 @@ def rounded(value: float, digits: int, up: bool) -> str:
 
 
 def outwards(lower: float, upper: float) -> tuple[str, str]:
-    """The ends, to two or three digits past where they part."""
-    size, width = max(abs(lower), abs(upper)), upper - lower
-    digits = min(3 + int(math.log10(size / width) + 0.5), 17) if width > 0 else 17
-    return rounded(lower, max(digits, 3), False), rounded(upper, max(digits, 3), True)
+    """Write an interval's ends rounded outwards, to two or three digits past where they part."""
+    digits = MOST_DIGITS
+    if upper > lower:
+        shared = int(math.log10(max(abs(lower), abs(upper)) / (upper - lower)) + 0.5)
+        digits = min(LEAST_DIGITS + shared, MOST_DIGITS)
+    return rounded(lower, digits, up=False), rounded(upper, digits, up=True)
 
 
 def bracketed(interval: Mapping[str, float]) -> str:
+    """Write an interval as [lower, upper], rounded outwards."""
     return "[{}, {}]".format(*outwards(interval["lower"], interval["upper"]))
 
 
+def _at_most(bound: float) -> str:
+    return rounded(bound, 2, up=True)
+
+
 def verdict(summary: Mapping[str, Any], with_design: bool = True) -> list[str]:
+    """Return the lines that close a run. The report has the design in tables, and so leaves it out here."""
     cost = summary["optimal_cost"]
     if cost is None:
         return ["Stopped before any level ended, so there are no bounds yet.", *caveats(summary)]
     gap = cost["upper"] - cost["lower"]
     relative = f", which is {gap / cost['upper']:.1e} of it" if cost["upper"] else ""
-    lines = [
+    return [
         _ENDINGS[summary["ending"]],
         f"The optimal cost J* lies in {bracketed(cost)}; the gap is {gap:.1e}{relative}.",
+        _control_cost(summary),
+        _distances(summary),
+        *(_design(summary) + _terms(summary) if with_design and summary["terms"] else [_tracking(summary)]),
+        f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding.",
+        *advice(summary),
+        *warning_lines(summary["warnings"]),
+        *_proof_lines(summary),
     ]
+
+
+def _control_cost(summary: Mapping[str, Any]) -> str:
     error = summary["control_error_squared"]
     if summary["command"] == "certify":
-        lines.append(
-            f"The given control costs {bracketed(summary['control_cost'])}, which exceeds J* by {bracketed(error)}."
-        )
-    else:
-        lines.append(
-            f"The computed control costs at most {rounded(error['upper'], 2, True)} more than the optimal one."
-        )
-    lines += _distances(summary)
-    if with_design and summary.get("terms"):
-        lines += _design(summary) + _terms(summary)
-    else:
-        lines += _tracking(summary)
-    lines.append(
-        f"The intervals include an allowance of {summary['quadrature_allowance']:.1e} for quadrature and rounding."
-    )
-    return [*lines, *advice(summary), *warning_lines(summary["warnings"]), *_standing(summary)]
+        return f"The given control costs {bracketed(summary['control_cost'])}, which exceeds J* by {bracketed(error)}."
+    return f"The computed control costs at most {_at_most(error['upper'])} more than the optimal one."
 
 
-def _standing(summary: Mapping[str, Any]) -> list[str]:
-    lines, assumptions = [], assumptions_of(summary)
-    if 0 < (count := summary.get("unproved_levels", 0)) < len(summary["levels"]):
+def _proof_lines(summary: Mapping[str, Any]) -> list[str]:
+    lines = []
+    if 0 < summary["unproved_levels"] < len(summary["levels"]):
         lines.append(
-            f"The intervals are independent of the first {count} level(s) of the history, which come from a stored "
-            "run and have no proof."
+            f"The intervals are independent of the first {summary['unproved_levels']} level(s) of the history, "
+            "which come from a stored run and have no proof."
         )
-    lines.append("The intervals are not proved." if assumptions else "The intervals are proved.")
-    return lines + assumption_lines(assumptions)
+    lines.append("The intervals are not proved." if summary["assumptions"] else "The intervals are proved.")
+    return lines + assumption_lines(summary["assumptions"])
 
 
 def caveats(summary: Mapping[str, Any]) -> list[str]:
-    """A line for each assumption and each warning of a run."""
-    return assumption_lines(assumptions_of(summary)) + warning_lines(summary.get("warnings", []))
+    """Return a line for each assumption and each warning. The summary of `constants` may lack their keys."""
+    return assumption_lines(summary.get("assumptions", [])) + warning_lines(summary.get("warnings", []))
 
 
-def norm_of(summary: Mapping[str, Any], term: str) -> str | None:
-    """The norm in which a term tracks, in words. An older summary has that of its first term only."""
-    first = next(iter(summary.get("terms") or [term]))
-    norms = summary.get("norms") or {first: summary["tracking"]}
-    return _NORMS.get(norms[term], norms[term]) if term in norms else None
+def norm_of(summary: Mapping[str, Any], term: str) -> str:
+    """Say in which norm a term tracks."""
+    norm = summary["norms"][term]
+    return _NORMS.get(norm, norm)
 
 
-def _tracking(summary: Mapping[str, Any]) -> list[str]:
-    names = list(summary.get("norms") or summary.get("state_ranges") or ["cost"])
-    norms = [(name, norm) for name in names[:MOST_LISTED] if (norm := norm_of(summary, name))]
+def _tracking(summary: Mapping[str, Any]) -> str:
+    names = list(summary["norms"])[:MOST_LISTED]
     if len(names) == 1:
-        return [f"The cost tracks in {norm}." for _, norm in norms]
-    return [f"The cost tracks {', '.join(f'{name} in {norm}' for name, norm in norms)}."]
+        return f"The cost tracks in {norm_of(summary, names[0])}."
+    return f"The cost tracks {', '.join(f'{name} in {norm_of(summary, name)}' for name in names)}."
 
 
-def _distances(summary: Mapping[str, Any]) -> list[str]:
-    control, relative, state = (
-        summary.get(key) for key in ("control_distance", "relative_control_distance", "state_distance")
-    )
-    apart = (
-        state and f"{rounded(state['upper'], 2, True)} {_STATE_NORMS[summary.get('state_norm', summary['tracking'])]}"
-    )
-    if control is None:
+def _distances(summary: Mapping[str, Any]) -> str:
+    state = summary["state_distance"]
+    apart = state and f"{_at_most(state['upper'])} {_STATE_NORMS[summary['state_norm']]}"
+    if summary["control_distance"] is None:
         unknown = "Without α, quite different controls may be as good."
-        return [f"{unknown} Its state differs from the optimal one by at most {apart}." if apart else unknown]
-    share = f", which is {_multiple(relative['upper'])} its own size" if relative else ""
-    line = f"It is within {rounded(control['upper'], 2, True)} of the optimal control in L²{share}"
-    return [f"{line}, and its state within {apart}." if apart else f"{line}."]
+        return f"{unknown} Its state differs from the optimal one by at most {apart}." if apart else unknown
+    line = f"It is within {_at_most(summary['control_distance']['upper'])} of the optimal control in L²"
+    if relative := summary["relative_control_distance"]:
+        line += f", which is {_multiple(relative['upper'])} its own size"
+    return f"{line}, and its state within {apart}." if apart else f"{line}."
 
 
 def _multiple(ratio: float) -> str:
-    return f"{rounded(100 * ratio, 2, True)}% of" if ratio < MOST_IN_PERCENT else f"{rounded(ratio, 2, True)} times"
+    return f"{_at_most(100 * ratio)}% of" if ratio < MOST_IN_PERCENT else f"{_at_most(ratio)} times"
 
 
 def _listed(title: str, items: Sequence[str]) -> list[str]:
-    more = [f"and {len(items) - MOST_LISTED} more in summary.json"] * (len(items) > MOST_LISTED)
-    return [f"{title}: {', '.join([*items[:MOST_LISTED], *more])}."] if items else []
+    more = f", and {len(items) - MOST_LISTED} more in summary.json" if len(items) > MOST_LISTED else ""
+    return [f"{title}: {', '.join(items[:MOST_LISTED])}{more}."] if items else []
 
 
 def limit_lines(summary: Mapping[str, Any]) -> list[str]:
+    """Say which limits the control reaches, and on what share of its set."""
     shares = {f"control.{end}": f" on {100 * share:.3g}% of its set" for end, share in summary["active_shares"].items()}
     reached = [key + shares.get(key, "") for key in summary["active_limits"]]
     zero = [f"The control is zero{shares['control.zero']}."] if "control.zero" in shares else []
@@ -151,6 +151,7 @@ def _design(summary: Mapping[str, Any]) -> list[str]:
 
 
 def number_or_interval(interval: Mapping[str, float]) -> str:
+    """Write an interval as one number if its ends agree to seven digits."""
     lower, upper = (f"{interval[end]:.7g}" for end in ("lower", "upper"))
     return lower if lower == upper else bracketed(interval)
 
@@ -159,7 +160,7 @@ def _terms(summary: Mapping[str, Any]) -> list[str]:
     lines = _listed("Parts of the cost", [f"{name} {value:.6g}" for name, value in summary["terms"].items()])
     for name, span in list(summary["state_ranges"].items())[:MOST_LISTED]:
         misfit, excess = summary["misfits"][name], summary["excesses"].get(name)
-        line = f"Term {name}, in {norm}: " if (norm := norm_of(summary, name)) else f"Term {name}: "
+        line = f"Term {name}, in {norm_of(summary, name)}: "
         line += f"the true RMS misfit lies in {bracketed(misfit)}" if misfit else "its weight is zero"
         line += f"; the computed state there runs from {span['lower']:.6g} to {span['upper']:.6g}"
         if excess is not None:

@@ -27,18 +27,25 @@ def test_a_limit_gives_status_3_and_a_line_per_level(tmp_path):
     assert done.returncode == 3
     printed = [int(line.split()[0]) for line in done.stdout.splitlines() if line.split()[0].isdigit()]
     assert printed == [level["dofs"] for level in summary_of(tmp_path)["levels"]]
+
+
+@pytest.mark.slow
+def test_a_run_that_met_a_limit_has_a_report(tmp_path):
+    run("solve", "lshape", "--set", "solver.tolerance=1e-9", "--set", "solver.max_dofs=900", "--out", tmp_path)
     assert run("report", tmp_path).returncode == 0
+    assert "The tolerance is not met" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
         (["solve", "papr"], "'paper'"),
-        (["solve", "paper", "--set", "cost.alpha=0"], "cost.alpha"),
-        (["solve", "paper", "--resume"], "--out"),
+        pytest.param(["solve", "paper", "--set", "cost.alpha=0"], "cost.alpha", marks=pytest.mark.slow),
+        pytest.param(["solve", "paper", "--resume"], "--out", marks=pytest.mark.slow),
+        (["solve", "paper", "--progress", "dots"], "'dots'"),
         (["solve", "paper", "--tolerance", "1"], "--tolerance"),
         (["certify", "paper", "--control", "-4*x"], "below control.lower"),
-        (["report", "nowhere"], "summary.json"),
+        pytest.param(["report", "nowhere"], "summary.json", marks=pytest.mark.slow),
     ],
 )
 def test_bad_input_gets_one_message(tmp_path, words, cause):
@@ -110,7 +117,7 @@ assert "matplotlib" not in sys.modules
     assert not list(tmp_path.glob("cache/**/*.so"))
 
 
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGUSR1, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
 def test_a_signal_to_one_rank_stops_the_run_with_its_bounds(tmp_path, number):
     endless = ["solve", "lshape", "--set", "solver.degree=1", "--out", tmp_path, "--set", "solver.tolerance=1e-9"]
     with subprocess.Popen(command_line(*endless, ranks=2), stdin=subprocess.DEVNULL) as job:
@@ -125,5 +132,6 @@ def test_a_signal_to_one_rank_stops_the_run_with_its_bounds(tmp_path, number):
     assert_reference(summary_of(tmp_path), "lshape")
 
 
+@pytest.mark.slow
 def test_runs_survive_kills(tmp_path):
     assert run_with_kills(5, 0, tmp_path)["kills"] == 5

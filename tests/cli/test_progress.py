@@ -31,7 +31,7 @@ def eager(*words):
 
 
 def screen(output):
-    """The lines that a terminal is left with."""
+    """Return the lines that a terminal is left with."""
     lines = []
     for line in output.split("\n"):
         shown = ""
@@ -47,7 +47,7 @@ def rows(lines):
 
 @pytest.fixture
 def clock(monkeypatch):
-    """The display's time, which the test sets. Only the test makes it tick."""
+    """Let the test set the display's time, and be the only one to make it tick."""
     now = [0.0]
     monkeypatch.setattr(progress, "monotonic", lambda: now[0])
     monkeypatch.setattr(progress, "REDRAW_EVERY", 1e6)
@@ -134,7 +134,7 @@ def test_a_run_reports_its_levels_and_goes_on_counting_when_resumed(clock, capsy
 
 
 def on_a_terminal(command, columns=60):
-    """The exit status and the output, with a pseudo-terminal that takes only ASCII."""
+    """Return the exit status and the output, with a pseudo-terminal that takes only ASCII."""
     master, slave = os.openpty()
     termios.tcsetwinsize(slave, (24, columns))
     environment = os.environ | {"PYTHONIOENCODING": "ascii", "COLUMNS": ""}

@@ -131,7 +131,7 @@ def test_constants_that_the_judge_combines_keep_their_rounding_errors(op, name, 
     assert parse(f"{name}({a}*0.1) - 1/3", 2).radius == 0 < (constant(1) / 3).radius
 
 
-@pytest.mark.parametrize("first", range(0, 600, 100))
+@pytest.mark.parametrize("first", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(100, 600, 100))])
 def test_integrals_of_random_expressions_hold_arbs(first):
     rows = [try_seed(seed) for seed in range(first, first + 100)]
     assert [row for row in rows if row["misses"]] == []
@@ -146,7 +146,7 @@ def in_units(values):
 
 
 def defects(points, weights, indices):
-    """The rule's errors on the Bernstein polynomials, without rounding."""
+    """Return the rule's errors on the Bernstein polynomials, without rounding."""
     degree = sum(indices[0])
     powers, whole = [points**k for k in range(degree + 1)], UNIT ** (degree + 1)
     factors = [math.factorial(degree) // math.prod(map(math.factorial, index)) for index in indices]
@@ -156,7 +156,7 @@ def defects(points, weights, indices):
     )
 
 
-@pytest.mark.parametrize("dimension", [1, 2, 3])
+@pytest.mark.parametrize("dimension", [1, 2, pytest.param(3, marks=pytest.mark.slow)])
 def test_each_stored_rule_is_a_rounded_exact_one(dimension):
     """Newton's method finds that one."""
     for degree in range(1, kernels.HIGHEST_RULE_DEGREE + 1):
