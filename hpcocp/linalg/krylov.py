@@ -105,6 +105,11 @@ def shell_matrix(comm: Comm, size: int, operator: LinearMap) -> Matrix:
     return PETSc.Mat().createPython(((size, None), (size, None)), _Shell(operator), comm=comm).setUp()
 
 
+def precondition_by(ksp: Any, operator: LinearMap) -> None:
+    ksp.pc.setType("python")
+    ksp.pc.setPythonContext(_Shell(operator))
+
+
 class Krylov:
     """One KSP. Its options have the prefix `name_`, and its iterations are counted under `name`."""
 
@@ -116,7 +121,7 @@ class Krylov:
 
         def stop_on_request(_: Any, step: int, *__: Any) -> int | None:
             nonlocal counted
-            watch.activity.iterations += step > counted  # a restart tests the same step again
+            watch.krylov_steps += step > counted  # a restart tests the same step again
             counted = step
             interrupted[0] = watch.stop_requested()
             return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if interrupted[0] else None
@@ -134,9 +139,14 @@ class Krylov:
             self.ksp.setFromOptions()
             self.ksp.setUp()
 
-    def use_preconditioner(self, operator: LinearMap) -> None:
-        self.ksp.pc.setType("python")
-        self.ksp.pc.setPythonContext(_Shell(operator))
+    def use_two_levels(self, prolongation: Matrix, coarse: Matrix) -> tuple[Any, Any]:
+        """Precondition by a two-level cycle, and return the KSPs of its smoother and of its coarse solve."""
+        pc = self.ksp.pc
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, prolongation)
+        pc.getMGCoarseSolve().setOperators(coarse)
+        return pc.getMGSmoother(1), pc.getMGCoarseSolve()
 
     def precondition(self, residual: Floats) -> Floats:
         """Apply the preconditioner to one vector."""

@@ -1,4 +1,4 @@
-"""CG with a two-level preconditioner: Chebyshev smoothing, and algebraic multigrid on linear elements."""
+"""CG or GMRES with a two-level preconditioner: Chebyshev smoothing, and algebraic multigrid on linear elements."""
 
 from petsc4py import PETSc
 
@@ -24,6 +24,7 @@ class Multigrid(Krylov):
         prolongation: Matrix | None = None,
         smoothing: int = 2,
         *,
+        symmetric: bool = True,
         light: bool = False,
         dominant: bool = False,
     ) -> None:
@@ -32,10 +33,11 @@ class Multigrid(Krylov):
         `light` suits a few rough solves: in 3D it coarsens faster, which halves the set-up.
         A `dominant` diagonal puts the spectrum of Jacobi's method below 2, so that it needs no estimate.
         """
-        super().__init__(watch, name, "cg")
+        method = "cg" if symmetric else "gmres"
+        super().__init__(watch, name, method)
         self.matrix, self._coarse = matrix, coarse
         self.ksp.setOperators(matrix)
-        is_cg = PETSc.Options().getString(f"{name}_ksp_type", "cg") == "cg"
+        is_cg = PETSc.Options().getString(f"{name}_ksp_type", method) == "cg"
         options: dict[str, object] = {"ksp_norm_type": "natural"} if is_cg else {}  # other methods lack that norm
         algebraic = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _ALGEBRAIC[dimension].items()}
         if light and dimension == 3:
@@ -45,11 +47,7 @@ class Multigrid(Krylov):
         elif coarse is None:
             options |= algebraic
         else:
-            pc = self.ksp.pc
-            pc.setType("mg")
-            pc.setMGLevels(2)
-            pc.setMGInterpolation(1, prolongation)
-            pc.getMGCoarseSolve().setOperators(coarse)
+            self.use_two_levels(prolongation, coarse)
             options |= {f"mg_coarse_{key}": value for key, value in algebraic.items()}
             options |= {
                 "mg_coarse_ksp_type": "preonly",
@@ -62,7 +60,7 @@ class Multigrid(Krylov):
             else:
                 # Tetrahedra of a high degree leave more of the spectrum to the smoother.
                 damped = "0,0.08,0,1.15" if dimension == 3 and smoothing > 2 else "0,0.2,0,1.15"
-                options |= {"mg_levels_esteig_ksp_type": "cg", "mg_levels_ksp_chebyshev_esteig": damped}
+                options |= {"mg_levels_esteig_ksp_type": method, "mg_levels_ksp_chebyshev_esteig": damped}
         self.set_up(options)
 
     def use_operator(self, operator: Matrix) -> None:

@@ -1,4 +1,4 @@
-"""Energy tracking: one monotone equation for q, whose adjoint is w(q − y^d). All collective."""
+"""Energy tracking with a symmetric form: one monotone equation for q, whose adjoint is w(q − y^d). All collective."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from hpcocp.solvers.kkt.jacobian import Jacobian, SymmetricJacobian
 from hpcocp.solvers.kkt.system import (
     BOTH_LIFTS,
     COMPARE_BELOW,
-    MAY_FOLLOW,
+    TARGET_MAY_WIN,
     System,
     lifts_for_a_small_alpha,
+    relative_alpha,
 )
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.pde.assembly import Assembly
@@ -24,8 +25,8 @@ class EnergySystem(System):
     @classmethod
     def lifts(cls, assembly: Assembly, start: WarmStart) -> list[Lift]:
         liftings, compare = assembly.discrete.liftings, assembly.mesh.global_cells < COMPARE_BELOW
-        alpha = assembly.problem.weighted_alpha * (assembly.friedrichs_ratio / assembly.control_constant) ** 2
-        if alpha <= MAY_FOLLOW and not liftings[Lift.TARGET].function.is_constant:
+        alpha = relative_alpha(assembly)
+        if alpha <= TARGET_MAY_WIN and not liftings[Lift.TARGET].function.is_constant:
             return lifts_for_a_small_alpha(alpha, compare, None if start.is_cold else start.adjoint is not None)
         # A target that meets data beyond the space is the natural lifting of those data.
         return BOTH_LIFTS if compare and not liftings[Lift.BOUNDARY].function.is_constant else [Lift.BOUNDARY]
@@ -52,17 +53,17 @@ class EnergySystem(System):
     def start(self, carried: WarmStart) -> Floats:
         same, other = (carried.adjoint, carried.state) if self._lifted else (carried.state, carried.adjoint)
         if same is not None:
-            return self._free(same)
+            return self._vector_of(same)
         if self._lifted and other is None:
             return np.zeros(self.size)
         target = self.assembly.space.free_values(self.assembly.space.interpolate(self._target))
         if other is None:
             return target
-        return self._free(other) - target if self._lifted else self._free(other) + target
+        return self._vector_of(other) - target if self._lifted else self._vector_of(other) + target
 
     def fields(self, x: Floats) -> Fields:
         state = self.discrete_state(x)
         start = WarmStart(adjoint=state.data.coefficients) if self._lifted else WarmStart(state=state.data.coefficients)
-        return Fields(
-            x, None, self._weight * (state - self._unlifted), FluxData(state, self.lifting_moments), None, start
-        )
+        adjoint = self._weight * (state - self._unlifted)
+        flux = FluxData(state, self.lifting_moments)
+        return Fields(x, adjoint_vector=None, adjoint=adjoint, flux=flux, adjoint_flux=None, start=start)

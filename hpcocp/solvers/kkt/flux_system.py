@@ -1,4 +1,8 @@
-"""Flux tracking in the energy norm: ℓ + w is the state nearest to the target, and p = q_h − w. All collective."""
+"""Flux tracking in the energy norm of a symmetric form. All collective.
+
+If ℓ + w is the state nearest to the target, then p = q_h − w. That halves the unknowns. The first flux balances the sum
+of the state's and the adjoint's residuals, whose majorant the paper's algorithm minimises.
+"""
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.lifting import Lifting
@@ -18,20 +22,27 @@ class FluxSystem(System):
         assembly = self.assembly
         self._target = assembly.flux_moments(term.target_on(assembly.geometry))
         absorbed = assembly.form.absorbed(term.excess(assembly.mesh, lifting.function))  # c(ℓ − y^d) and h(ℓ − y^d)
-        self._absorbed, self.flux_data = assembly.load(absorbed), self.flux_data + absorbed
+        self._absorbed = assembly.load(absorbed)
+        self.flux_data += absorbed
         pull = assembly.gradient_vector(self._target) - assembly.load_vector(self._absorbed)
-        self._nearest = self._solve_poisson(pull + self.boundary_load)
+        self._nearest = self.respond(pull)
 
     def adjoint_at_points(self, x: Floats) -> Floats:
         return self.adjoint_change(x - self._nearest)
 
     def start(self, carried: WarmStart) -> Floats:
-        return self._nearest if carried.adjoint is None else self._nearest + self._free(carried.adjoint)
+        return self._nearest if carried.adjoint is None else self._nearest + self._vector_of(carried.adjoint)
 
     def fields(self, x: Floats) -> Fields:
         space, adjoint_vector = self.assembly.space, x - self._nearest
         state, adjoint = self.discrete_state(x), space.function(space.gather(adjoint_vector))
         difference = polynomial(adjoint.data.coefficients - state.data.coefficients, space.degree)
         unlifted = self._target if self.lifting_moments is None else self._target - self.lifting_moments
-        fluxes = FluxData(adjoint, self._target, self._absorbed), FluxData(difference, unlifted, self._absorbed)
-        return Fields(x, adjoint_vector, adjoint, *fluxes, WarmStart(adjoint=adjoint.data.coefficients))
+        return Fields(
+            state_vector=x,
+            adjoint_vector=adjoint_vector,
+            adjoint=adjoint,
+            flux=FluxData(adjoint, self._target, self._absorbed),
+            adjoint_flux=FluxData(difference, unlifted, self._absorbed),
+            start=WarmStart(adjoint=adjoint.data.coefficients),
+        )

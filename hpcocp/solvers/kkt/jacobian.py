@@ -1,126 +1,131 @@
-"""The linear systems of Newton's method, with their preconditioners. All collective.
+"""The linear systems of Newton's method, and the one that has no adjoint equation. All collective.
 
 W is the matrix of z ↦ (slope · δp, z), where slope = −∂v/∂p. Each active constraint subtracts some b bᵀ from it.
 """
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import ExitStack
 
 import numpy as np
 
 from hpcocp.arrays import Floats
-from hpcocp.linalg.krylov import Matrix, product, shell_matrix
+from hpcocp.linalg.krylov import product, shell_matrix
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 
-
-class TooSlow(Exception):
-    """A preconditioner has failed, or run out of patience."""
+STALE = 2  # the size of a change in W, relative to K, beyond which a multigrid is made anew
+THIN = 4  # layers of cells, up to which a set counts as thin
 
 
 class Jacobian(ABC):
+    """The derivative of a system's residual, with its solver. The caller must close it."""
+
     loosest: float  # the Krylov tolerance far from the solution
 
-    @abstractmethod
-    def update(self, slope: Floats, corrections: list[Floats]) -> None: ...
+    def __init__(self, points: ControlPoints) -> None:
+        self._points, self._assembly = points, points.assembly
+        self._slope: Floats | None = None
+        self._corrections: list[Floats] = []
+        self._matrices = ExitStack()  # destroys those that were made for the present slope
+
+    def update(self, slope: Floats, corrections: list[Floats]) -> None:
+        """Take the `slope` [simplex, point] at the control points, and the active constraints' vectors b."""
+        before, self._slope, self._corrections = self._slope, slope, corrections
+        if before is None or anywhere(self._assembly.comm, not np.array_equal(slope, before)):
+            self._matrices.close()
+            self._assemble(slope)
+
+    def _constraint_terms(self, vector: Floats) -> Floats | float:
+        """Return Σ b bᵀ times the vector."""
+        return sum((total(self._assembly.comm, b @ vector) * b for b in self._corrections), 0.0)
 
     @abstractmethod
-    def solve(self, residual: Floats, tolerance: float) -> Floats: ...
+    def _assemble(self, slope: Floats) -> None: ...
+
+    @abstractmethod
+    def solve(self, residual: Floats, tolerance: float) -> Floats:
+        """Return Newton's step."""
 
     @abstractmethod
     def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
-        """An estimate of the error in x, from one application of the preconditioner."""
+        """Estimate the error in x, by one application of the preconditioner."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
-class AssembledJacobian(Jacobian):
-    def __init__(self, points: ControlPoints, name: str, scale: float) -> None:
-        """The multigrid is for K + scale · W."""
-        self._points, self._assembly, self._name, self._scale = points, points.assembly, name, scale
-        self._multigrid: Multigrid | None = None
-        self._matrix: Matrix = None
+class LaggedMultigrid:
+    """Multigrid for K + W, which is kept while W changes little. The caller must close it."""
+
+    solver: Multigrid
+
+    def __init__(self, points: ControlPoints, name: str) -> None:
+        self._points, self._name = points, name
         self._slope: Floats | None = None
-        self._preconditioned_slope: Floats = np.zeros(0)
-        self._corrections: list[Floats] = []
 
-    def update(self, slope: Floats, corrections: list[Floats]) -> None:
-        assembly, points = self._assembly, self._points
-        self._corrections = corrections
-        if not self._is_new(slope):
-            return
-        reaction = points.reaction(self._scale * slope)
-        self._release_matrix()
-        if self._multigrid is not None and self._still_preconditions(slope):
-            self._matrix = assembly.matrix(assembly.space, reaction(assembly.space))
-            return
-        if self._multigrid is not None:
-            self._multigrid.close()
-        self._multigrid, self._preconditioned_slope = assembly.multigrid(self._name, reaction), slope
-        self._matrix = self._multigrid.matrix
+    def update(self, slope: Floats) -> bool:
+        """Make the solver anew if it does not suit this slope, and tell whether that was so."""
+        if self._slope is not None and self._is_small(np.abs(slope - self._slope)):
+            return False
+        self.close()
+        self.solver = self._points.assembly.multigrid(self._name, self._points.reaction(slope))
+        self._slope = slope
+        return True
 
-    def _is_new(self, slope: Floats) -> bool:
-        before, self._slope = self._slope, slope
-        return before is None or anywhere(self._assembly.comm, not np.array_equal(slope, before))
-
-    def _still_preconditions(self, slope: Floats) -> bool:
-        """Whether the change in W is at most of the size of K."""
-        assembly = self._assembly
-        constant = assembly.control_constant
-        change = self._scale * np.abs(slope - self._preconditioned_slope)
-        if largest(assembly.comm, change, 0.0) * constant**2 <= 2:
+    def _is_small(self, change: Floats) -> bool:
+        assembly, simplices = self._points.assembly, self._points.simplices
+        if largest(assembly.comm, change, 0.0) * assembly.control_constant**2 <= STALE:
             return True
         # A change on a thin set of cells counts with their width, not with the domain's.
-        widths = self._points.simplices.pick(assembly.form.metric.diameters_squared) ** 0.5
+        widths = simplices.pick(assembly.form.metric.diameters_squared) ** 0.5
         changed = change.max(axis=1, initial=0)
-        few = total(assembly.comm, changed > 0) <= 4 * self._points.simplices.global_count ** (
-            1 - 1 / assembly.dimension
-        )
-        return (
-            few and not assembly.controls.on_boundary and largest(assembly.comm, changed * widths, 0.0) * constant <= 2
-        )
-
-    def _release_matrix(self) -> None:
-        if self._multigrid is not None and self._matrix is not self._multigrid.matrix:
-            self._matrix.destroy()
-
-    def _times(self, vector: Floats) -> Floats:
-        """(K + scale · W) vector"""
-        result = product(self._assembly.comm, self._matrix, vector)
-        return result - self._corrected(vector) if self._corrections else result
-
-    def _corrected(self, vector: Floats) -> Floats | float:
-        """What the active constraints take from that."""
-        return sum((self._scale * total(self._assembly.comm, b @ vector) * b for b in self._corrections), 0.0)
+        is_thin = total(assembly.comm, changed > 0) <= THIN * simplices.global_count ** (1 - 1 / assembly.dimension)
+        size = largest(assembly.comm, changed * widths, 0.0) * assembly.control_constant
+        return is_thin and not assembly.controls.on_boundary and size <= STALE
 
     def close(self) -> None:
-        self._release_matrix()
-        if self._multigrid is not None:
-            self._multigrid.close()
+        if self._slope is not None:
+            self.solver.close()
+        self._slope = None
 
 
-class SymmetricJacobian(AssembledJacobian):
-    """K + weight × W, by CG."""
+class SymmetricJacobian(Jacobian):
+    """K + weight × W for a symmetric K, solved by CG."""
 
     loosest = 1e-2
 
     def __init__(self, points: ControlPoints, weight: float) -> None:
-        super().__init__(points, "newton", weight)
+        super().__init__(points)
+        self._weight = weight
+        self._multigrid = LaggedMultigrid(points, "newton")
+
+    def _assemble(self, slope: Floats) -> None:
+        weighted, space = self._weight * slope, self._assembly.space
+        if self._multigrid.update(weighted):
+            self._matrix = self._multigrid.solver.matrix
+        else:
+            self._matrix = self._assembly.matrix(space, self._points.reaction(weighted)(space))
+            self._matrices.callback(self._matrix.destroy)
+
+    def _times(self, vector: Floats) -> Floats:
+        return product(self._assembly.comm, self._matrix, vector) - self._weight * self._constraint_terms(vector)
 
     def solve(self, residual: Floats, tolerance: float) -> Floats:
-        assert self._multigrid is not None
-        shell = shell_matrix(self._assembly.comm, len(residual), self._times) if self._corrections else None
-        try:
-            self._multigrid.use_operator(self._matrix if shell is None else shell)
-            return self._multigrid.solve(residual, tolerance)
-        finally:
-            self._multigrid.use_operator(self._multigrid.matrix)
-            if shell is not None:
-                shell.destroy()
+        solver, operator = self._multigrid.solver, self._matrix
+        with ExitStack() as cleanup:
+            if self._corrections:
+                operator = shell_matrix(self._assembly.comm, len(residual), self._times)
+                cleanup.callback(operator.destroy)
+            solver.use_operator(operator)
+            cleanup.callback(solver.use_operator, solver.matrix)
+            return solver.solve(residual, tolerance)
 
     def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
-        assert self._multigrid is not None
-        error = abs(total(self._assembly.comm, residual @ self._multigrid.precondition(residual)))
+        error = abs(total(self._assembly.comm, residual @ self._multigrid.solver.precondition(residual)))
         return math.sqrt(error / (abs(state_energy) + error)) if error else 0.0
+
+    def close(self) -> None:
+        self._matrices.close()
+        self._multigrid.close()

@@ -21,68 +21,77 @@ from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.state import DiscreteState, Fields
 from hpcocp.solvers.warm_start import WarmStart
 
-# Values of α relative to the domain. Lifting by y^d may win below the first, mostly does below the second, and
-# surely does below the third.
-MAY_FOLLOW, MOSTLY_FOLLOWS, SURELY_FOLLOWS = 0.5, 1e-2, 1e-3
+# The `relative_alpha` below which lifting by y^d may give the narrower interval, mostly does, and surely does.
+TARGET_MAY_WIN, TARGET_MOSTLY_WINS, TARGET_SURELY_WINS = 0.5, 1e-2, 1e-3
 COMPARE_BELOW = 5000  # cells; on larger meshes only one lifting is tried
 BOTH_LIFTS = [Lift.BOUNDARY, Lift.TARGET_BY_PARTS]
+LOOSEST_ACCURACY, TIGHTEST_ACCURACY, TIGHTEST_SOLVE = 1e-7, 1e-13, 1e-14
+MARGIN = 1e-3  # of Newton's accuracy to the discretisation error, and of a plain solve's tolerance to that accuracy
 
 
-def lifts_for_a_small_alpha(relative_alpha: float, compare: bool, was_lifted: bool | None) -> list[Lift]:
-    """Lifting by y^d wins when α is small enough for the state to follow it. In doubt, the bounds decide."""
-    if compare and relative_alpha > SURELY_FOLLOWS:
+def relative_alpha(assembly: Assembly) -> float:
+    """Return α in the units of the domain, for a cost in the energy norm."""
+    return assembly.problem.weighted_alpha * (assembly.friedrichs_ratio / assembly.control_constant) ** 2
+
+
+def lifts_for_a_small_alpha(alpha: float, compare: bool, was_lifted: bool | None) -> list[Lift]:
+    """Choose the lifting by y^d if the relative α lets the state follow that. In doubt, the bounds decide."""
+    if compare and alpha > TARGET_SURELY_WINS:
         return BOTH_LIFTS
-    lifted = relative_alpha < MOSTLY_FOLLOWS if was_lifted is None else was_lifted
+    lifted = alpha < TARGET_MOSTLY_WINS if was_lifted is None else was_lifted
     return [Lift.TARGET_BY_PARTS if lifted else Lift.BOUNDARY]
 
 
 class System(DiscreteState, ABC):
-    size: int
+    """A discrete optimality system. The defaults are for one in which x holds q_h alone, and K is symmetric."""
+
     path_tolerance = 1e-3  # of the linear solves along the central path
-    sees_the_mean = False  # whether the cost depends on the state's mean, and not only on its energy
 
     @classmethod
     def lifts(cls, assembly: Assembly, start: WarmStart) -> list[Lift]:
-        """Those that are worth a try."""
+        """Return the liftings that are worth a try."""
         return [Lift.BOUNDARY]
 
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
         super().__init__(points.assembly, lifting)
         self.points, assembly = points, self.assembly
         self.size = assembly.space.size
-        # Newton's method aims well below the discretisation error. With a small α its own norm hides residuals.
-        # The state's mean has little energy in a loosely held domain.
-        friedrichs_ratio = assembly.friedrichs_ratio if self.sees_the_mean else 1.0
-        reach = assembly.control_constant / assembly.friedrichs_ratio
-        hidden = min(math.sqrt(assembly.problem.weighted_alpha) / reach, 1) / friedrichs_ratio
-        self.accuracy = max(min(1e-7, 1e-3 * assembly.resolution * hidden), 1e-13)
+        # Newton's own norm hides residuals if α is small. So it does the state's mean, if that has little energy.
+        visible = min(math.sqrt(relative_alpha(assembly)), 1)
+        if self.sees_the_mean:
+            visible /= assembly.friedrichs_ratio
+        self.accuracy = max(min(LOOSEST_ACCURACY, MARGIN * assembly.resolution * visible), TIGHTEST_ACCURACY)
+        self._poisson_tolerance = max(MARGIN * self.accuracy, TIGHTEST_SOLVE)
         self.flux_data = lifting.data.load  # of the residual that the flux balances, without v and the potential
         # How much of the state's error the adjoint has, on each simplex of the support. v̂ magnifies that by 1/α.
         self.gain: Floats | float = 1.0
 
-    def _free(self, coefficients: Floats) -> Floats:
+    def _vector_of(self, coefficients: Floats) -> Floats:
+        """Return the vector of a function in V₀, from its Bernstein coefficients [cell, function]."""
         return self.assembly.space.free_values(self.assembly.space.nodal_values(coefficients))
-
-    def _solve_poisson(self, load: Floats) -> Floats:
-        return self.assembly.poisson.solve(load, max(1e-3 * self.accuracy, 1e-14))
 
     def state_part(self, x: Floats) -> Floats:
         return x
 
     def adjoint_part(self, x: Floats) -> Floats:
-        """The part that changes as the adjoint does."""
+        """Return the part of x that changes as the adjoint does."""
         return x
 
     def residual(self, x: Floats, load: Floats) -> Floats:
-        """`load` is the vector of the source, the Neumann data and the control."""
+        """Return the residual at x, where `load` is the vector of the source, the Neumann data and the control."""
         return load + self.boundary_load - self.assembly.stiffness_times(self.state_part(x))
 
     def respond(self, load: Floats) -> Floats:
-        """The x at which the residual vanishes for a given load."""
-        return self._solve_poisson(load + self.boundary_load)
+        """Return the x at which the residual vanishes for a given load."""
+        return self.assembly.poisson.solve(load + self.boundary_load, self._poisson_tolerance)
 
     def jacobian(self) -> Jacobian:
         return SymmetricJacobian(self.points, 1.0)
+
+    @property
+    def sees_the_mean(self) -> bool:
+        """Whether the cost weighs the state's mean by more than its energy."""
+        return False
 
     @property
     def may_chatter(self) -> bool:
@@ -91,7 +100,7 @@ class System(DiscreteState, ABC):
 
     @property
     def is_quadratic(self) -> bool:
-        """If not, the system is that of a model of the cost, which `linearise` renews."""
+        """Whether the cost is quadratic. If not, the system is that of a model of it, which `linearise` renews."""
         return True
 
     def linearise(self, x: Floats) -> None:
@@ -101,33 +110,36 @@ class System(DiscreteState, ABC):
         """Make the later models exact at x."""
 
     def step_towards(self, old: Floats, new: Floats, control_change: Floats) -> float:
-        """The share of the way from the model's centre to its solution that lowers the true cost."""
+        """Return the share of the way from the model's centre to its solution that lowers the true cost."""
         return 1.0
 
     def adjoint_change(self, step: Floats) -> Floats:
+        """Return the change in p [simplex, point] at the control points, for a step in x."""
         return self.points.of_function(self.assembly.space.gather(self.adjoint_part(step)))
 
     def adjoint_at_points(self, x: Floats) -> Floats:
         return self.adjoint_change(x)
 
     def adjoint_function(self, x: Floats) -> Expr:
-        """`Fields.adjoint`, for a kind that has a cheaper way to it."""
+        """Return the adjoint p as an expression."""
         return self.fields(x).adjoint
 
     def energy(self, x: Floats) -> float:
-        """The energy of q_h's variation on each cell, which is the scale of the discretisation error."""
-        if self.boundary_values is None and not self.assembly.form.operator.absorbs:
-            return total(self.assembly.comm, x @ self.assembly.stiffness_times(x))
-        values = self.nodal_state(x)
-        terms, offsets = self.assembly.form.least_terms(self.assembly.space), values[:, :1].copy()
+        """Return the energy of q_h's variation on each cell, which is the scale of the discretisation error."""
+        assembly, state = self.assembly, self.state_part(x)
+        if self.boundary_values is None and assembly.form.operator.has_only("conductivity"):
+            return total(assembly.comm, state @ assembly.stiffness_times(state))
+        values, terms = self.nodal_state(state), assembly.form.least_terms(assembly.space)
+        offsets = values[:, :1].copy()
         values -= offsets
         # A constant part has no energy, but its rounding errors have. No accuracy below them is asked for.
         noise = (100 * ROUNDOFF / self.accuracy) ** 2 * np.sum(np.abs(terms[0].weights) * offsets**2)
-        return total(self.assembly.comm, np.sum(values * self.assembly.space.act(terms, values)) + noise)
+        return total(assembly.comm, np.sum(values * assembly.space.act(terms, values)) + noise)
 
     @abstractmethod
     def start(self, carried: WarmStart) -> Floats:
-        """x from the previous level's `Fields.start`, which is cold on the first level."""
+        """Return x from the previous level's `Fields.start`, which is cold on the first level."""
 
     @abstractmethod
-    def fields(self, x: Floats) -> Fields: ...
+    def fields(self, x: Floats) -> Fields:
+        """Return the functions that x stands for, and what their fluxes must balance."""

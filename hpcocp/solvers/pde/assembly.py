@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar, cast
 
 import numpy as np
@@ -35,14 +35,6 @@ class Load:
     """A functional z ↦ (r, z) + (s, z)_ΓN, by its values [simplex, function] on the Bernstein basis of each measure."""
 
     moments: dict[Measure, Floats]
-
-    @property
-    def cells(self) -> Floats:
-        return self[Measure.CELLS]
-
-    @property
-    def facets(self) -> Floats:
-        return self[Measure.NEUMANN]
 
     def __getitem__(self, measure: Measure) -> Floats:
         return self.moments[measure]
@@ -79,19 +71,20 @@ class Assembly(ExitStack):
     @property
     def adjoint(self) -> "Assembly":
         """The assembly of the adjoint form, whose stiffness matrix is Kᵀ. It is this one if the form is symmetric."""
-        return self._of_form(self.form.adjoint)
+        return self if self.form.operator.is_symmetric else self._adjoint
 
     @property
     def symmetric_part(self) -> "Assembly":
         """The assembly whose stiffness matrix is (K + Kᵀ)/2. It is this one if the form is symmetric."""
-        return self._of_form(self.form.symmetric_part)
+        return self if self.form.operator.is_symmetric else self._symmetric_part
 
-    def _of_form(self, form: Form) -> "Assembly":
-        if form is self.form:
-            return self
-        if form not in self._shared:
-            self._shared[form] = self.enter_context(Assembly(self.discrete, self.previous_gap, form))
-        return cast(Assembly, self._shared[form])
+    @cached_property
+    def _adjoint(self) -> "Assembly":
+        return self.enter_context(Assembly(self.discrete, self.previous_gap, self.form.adjoint))
+
+    @cached_property
+    def _symmetric_part(self) -> "Assembly":
+        return self.enter_context(Assembly(self.discrete, self.previous_gap, self.form.symmetric_part))
 
     @property
     def controls(self) -> ControlSpace:
@@ -121,7 +114,7 @@ class Assembly(ExitStack):
 
     @cached_property
     def stiffness_times_one(self) -> Floats:
-        """The vector of z ↦ a(1, z), where there is no Γ_D."""
+        """The vector of z ↦ a(1, z) = a(z, 1), on a floating domain."""
         return self.load_vector(self.load(self.form.absorbed(ONE)))
 
     def constant_part(self, vector: Floats) -> float:
@@ -162,29 +155,18 @@ class Assembly(ExitStack):
         entries += self._entries(space)
         return space.assembler.matrix(entries)
 
-    def multigrid(
-        self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]], with_absorption: bool = True
-    ) -> Multigrid:
-        """A solver for the matrix of a(·,·), or of its term in A alone, plus a reaction term. The caller closes it."""
-
-        def assembled(space: Lagrange) -> Matrix:
-            if with_absorption:
-                return self.matrix(space, reaction(space))
-            terms = [self.element_matrices.conduction(space), *reaction(space)]
-            return space.assembler.matrix(space.assembler.entries(terms))
-
-        matrix = assembled(self.space)
+    def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
+        """Return a solver for the stiffness matrix plus a reaction term. The caller closes it."""
+        matrix = self.matrix(self.space, reaction(self.space))
+        solver = partial(Multigrid, self.watch, name, self.dimension, matrix, symmetric=self.form.operator.is_symmetric)
         if self.degree == 1 or self.form.metric.is_stretched:  # point smoothers fail on stretched cells
-            return Multigrid(self.watch, name, self.dimension, matrix)
-        return Multigrid(
-            self.watch, name, self.dimension, matrix, assembled(self.linear), self.prolongation, self.degree
-        )
+            return solver()
+        return solver(self.matrix(self.linear, reaction(self.linear)), self.prolongation, self.degree)
 
     @cached_property
     def poisson(self) -> Multigrid:
-        solver = self.multigrid("poisson", lambda space: [])
-        self.callback(solver.close)
-        return solver
+        """The solver for K."""
+        return self.enter_context(closing(self.multigrid("poisson", lambda space: [])))
 
     def moments(
         self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float = LOAD_ACCURACY

@@ -97,6 +97,8 @@ class FluxSolver:
         self, assembly: Assembly, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0, many: bool = False
     ) -> None:
         """Add the compliances to c and to h. `many` says that several solves will follow."""
+        if not assembly.form.operator.has_only("conductivity", "reaction", "robin"):
+            raise NotImplementedError("a(·,·) has a term that the flux's equilibration does not take up")
         with assembly.watch.phase("flux"):
             # The majorant is in the energy norm, so one system serves the state and the adjoint.
             symmetric, geometry = assembly.symmetric_part, assembly.geometry

@@ -74,8 +74,13 @@ class Observation:
         if self._conduction is not None:
             terms.append(conduction_term(space, self._conduction, degree))
         if self._energy_weight:
-            terms += _scaled(self._assembly.element_matrices.absorption(space), self._energy_weight)
+            terms += _scaled(self._assembly.symmetric_part.element_matrices.lower_order(space), self._energy_weight)
         return _scaled(terms, factor)
+
+    def scale_unseen_mean(self, vector: Floats, factor: float) -> Floats:
+        """Multiply the vector's mean by a factor, if the domain floats and M does not see constants."""
+        mean = self._assembly.constant_part(vector) if sees_only_gradients(self._assembly) else 0.0
+        return vector + (factor - 1) * mean if mean else vector
 
     @cached_property
     def typical_weights(self) -> tuple[float, float]:
@@ -121,6 +126,11 @@ def _mass(assembly: Assembly, term: Term, state: Expr) -> tuple[Simplices, Float
 
 def soft_limits(assembly: Assembly) -> list[SoftLimit]:
     return [term for term in assembly.problem.cost if isinstance(term, SoftLimit)]
+
+
+def sees_only_gradients(assembly: Assembly) -> bool:
+    """Tell whether the cost stays the same when a constant is added to the state."""
+    return all(isinstance(term, FluxTerm) and term.values is None for term in assembly.problem.cost)
 
 
 def damped_length(assembly: Assembly, old: Expr, new: Expr, curvature: float) -> float:

@@ -13,16 +13,16 @@ from hpcocp.solvers.warm_start import WarmStart
 
 @dataclass(frozen=True, eq=False)
 class FluxData:
-    """What a flux solve needs: see `FluxSolver.solve`. The state's flux gets the state's load as well."""
+    """The parts of a `Residual` that a flux is to balance. The state's flux gets the state's load as well."""
 
     potential: Expr
-    extra: Floats | None = None
+    extra: Floats | None = None  # its `flux_moments`
     load: Load | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """What a solver's vectors stand for."""
+    """The discrete state and adjoint, and what their fluxes must balance."""
 
     state_vector: Floats  # this and the next go into the certificate
     adjoint_vector: Floats | None
@@ -33,31 +33,30 @@ class Fields:
 
 
 class DiscreteState:
-    """A vector holds q_h at the nodes that are not on Γ_D."""
+    """The map from a vector to a state. The vector holds q_h at the nodes that are not on Γ_D."""
 
     def __init__(self, assembly: Assembly, lifting: Lifting, accuracy: float = LOAD_ACCURACY) -> None:
         self.assembly, self.lifting, space = assembly, lifting, assembly.space
         lifted = any(component is not ZERO for component in lifting.data.gradient)
         self.lifting_moments = assembly.flux_moments(lifting.data.gradient, accuracy) if lifted else None
         self.boundary_values = lifting.boundary_values
-        self.boundary_load = np.zeros(
-            space.size
-        )  # z ↦ −a(q, z) for a zero vector, but for what the lifting's load holds
+        # z ↦ −a(q, z) for a zero vector, but for what the lifting's load holds.
+        self.boundary_load = np.zeros(space.size)
         if self.lifting_moments is not None:
             self.boundary_load -= assembly.gradient_vector(self.lifting_moments)
         if self.boundary_values is not None:
-            self.boundary_load -= space.assemble(
-                space.act(assembly.element_matrices.stiffness(space), self.boundary_values)
-            )
+            stiffness = assembly.element_matrices.stiffness(space)
+            self.boundary_load -= space.assemble(space.act(stiffness, self.boundary_values))
 
     def nodal_state(self, vector: Floats) -> Floats:
+        """Return the values [cell, node] of q_h."""
         values = self.assembly.space.gather(vector)
         return values if self.boundary_values is None else values + self.boundary_values
 
     def discrete_state(self, vector: Floats) -> Expr:
-        """q_h"""
+        """Return q_h."""
         return self.assembly.space.function(self.nodal_state(vector), self.lifting.mismatch)
 
     def whole_state(self, vector: Floats) -> Expr:
-        """ℓ + q_h"""
+        """Return q = ℓ + q_h."""
         return self.lifting.function + self.discrete_state(vector)

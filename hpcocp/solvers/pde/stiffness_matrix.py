@@ -18,10 +18,12 @@ Moments = Callable[[Simplices, Sequence[Expr], int], list[Floats]]
 
 
 class ElementMatrices:
-    """The terms of one form, for Lagrange spaces up to `degree`. A new term of a(·,·) gets a place in `stiffness`."""
+    """The terms of one form, for Lagrange spaces up to `degree`. A new term of a(·,·) goes into `lower_order`."""
 
     def __init__(self, form: Form, degree: int, moments: Moments) -> None:
         geometry, operator = form.geometry, form.operator
+        if not operator.has_only("conductivity", "reaction", "robin"):
+            raise NotImplementedError("a(·,·) has a term whose element matrices are not assembled")
         self._form, self._degree = form, degree
         self._absorption: dict[Measure, Floats] = {}
         for measure, coefficient in operator.absorption.items():
@@ -36,15 +38,15 @@ class ElementMatrices:
 
     def stiffness(self, space: Lagrange) -> list[MatrixTerm]:
         """Return all terms of a(y, z)."""
-        return [self.conduction(space), *self.absorption(space)]
+        return [self.conduction(space), *self.lower_order(space)]
 
     def conduction(self, space: Lagrange) -> MatrixTerm:
         """Return the term (A∇y, ∇z)."""
         moments = self._form.metric.stiffness_weights if self._conduction is None else self._conduction
         return conduction_term(space, moments, self._degree)
 
-    def absorption(self, space: Lagrange) -> list[MatrixTerm]:
-        """Return the terms (cy, z) and (hy, z)_ΓN."""
+    def lower_order(self, space: Lagrange) -> list[MatrixTerm]:
+        """Return all other terms, which are (cy, z) and (hy, z)_ΓN."""
         terms = []
         for measure, coefficient in self._form.operator.absorption.items():
             if not coefficient.is_zero:
