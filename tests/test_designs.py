@@ -34,41 +34,11 @@ def over(polynomial, low=0.0, high=1.0):
     return polynomial.integ(lbnd=low)(high)
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        140,
-        142,
-        143,
-        145,
-        146,
-        147,
-        148,
-        150,
-        151,
-        154,
-        155,
-        156,
-        160,
-        161,
-        162,
-        163,
-        164,
-        166,
-        168,
-        169,
-        174,
-        175,
-        176,
-        177,
-        179,
-        184,
-        185,
-        187,
-        188,
-        190,
-    ],
-)
+QUICK_SEEDS = [140, 142, 143, 145, 146, 148, 150, 151, 154, 155]
+SLOW_SEEDS = [147, 156, 160, 161, 162, 163, 164, 166, 168, 169, 174, 175, 176, 177, 179, 184, 185, 187, 188, 190]
+
+
+@pytest.mark.parametrize("seed", QUICK_SEEDS + [pytest.param(seed, marks=pytest.mark.slow) for seed in SLOW_SEEDS])
 def test_manufactured_designs(seed):
     row = try_seed(seed, MPI.COMM_SELF, design=True)
     assert row.get("misses") == 0, row
@@ -106,6 +76,7 @@ def test_each_term_and_its_true_misfit(comm, degree):
     assert "passes its soft limit by up to 0.2" in " ".join(verdict(result.summary))
 
 
+@pytest.mark.slow
 def test_amplitudes_in_a_region_and_on_a_wall(comm, folder):
     """They can meet the target exactly, with a = 3 and b = 1. The budget takes one unit from them."""
     amplitudes = {
@@ -199,6 +170,7 @@ def test_a_budget_is_kept(comm, cost, method, admissible):
     assert "control.budgets.share.upper" in result.active_limits
 
 
+@pytest.mark.ranks
 def test_budgets_with_close_ends_and_a_limit_of_zero(comm):
     """With no weight on the state, v is the point nearest to u^d = x with ∫v = 2 and ∫(x − ½)v = 0, which is 2."""
     budgets = {"total": {"lower": 2, "upper": 2 + 1e-8}, "tilt": {"weight": "x - 0.5", "lower": -1e-8, "upper": 0}}
@@ -270,6 +242,7 @@ def test_the_gap_falls_like_h_to_twice_the_degree(case, changes, degree):
     assert math.log2(coarse / fine) > 2 * degree - 0.4
 
 
+@pytest.mark.ranks
 def test_a_design_is_refined_resumed_and_gathered(comm, folder):
     def heaters(tolerance, **changes):
         return load("heaters", comm, solver__tolerance=tolerance, **changes)

@@ -55,7 +55,9 @@ def test_a_state_that_meets_its_target_costs_nothing(comm, term, tracking):
 
 @pytest.mark.parametrize("term", SMOOTH)
 @pytest.mark.parametrize("tracking", TARGETS)
-@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize(
+    "degree", [pytest.param(1, marks=pytest.mark.slow), 2, pytest.param(3, marks=pytest.mark.slow)]
+)
 def test_the_gap_falls_like_h_to_twice_the_degree(term, tracking, degree):
     """The bump is flat at the walls, so that the corners cause no singularity."""
     bump = "(sin(pi*x)*sin(pi*y))^4/10"
@@ -94,9 +96,9 @@ def test_any_reaction_is_sharp_and_takes_few_iterations(tracking, reaction):
 
 @pytest.mark.parametrize("tracking", ["flux", "l2"])
 def test_a_huge_robin_coefficient_is_as_sharp_as_dirichlet_data(tracking):
-    held, _ = extreme(tracking, {"dirichlet": "sin(2*x + y)"})
+    dirichlet, _ = extreme(tracking, {"dirichlet": "sin(2*x + y)"})
     nearly, _ = extreme(tracking, {"robin": {"coefficient": 1e8, "ambient": "sin(2*x + y)"}})
-    assert nearly < 3 * held
+    assert nearly < 3 * dirichlet
 
 
 @pytest.mark.parametrize("cost", ["energy", "l2"])
@@ -111,6 +113,7 @@ def test_closed_forms_with_robin_walls(comm, cost, method, dimension, admissible
     assert mode.cost_of(0.5) in hpcocp.certify(problem, "0.5*s").control_cost
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("tracking", ["energy", "flux"])
 def test_a_control_on_a_robin_wall(comm, tracking):
     """The state is (v + h y_a)x/(1 + h), so J = k((v + 6)/4 − 1)² + v²/8, with k = 1 + h in energy and 1 in flux."""
@@ -131,6 +134,7 @@ def test_an_energy_target_that_misses_the_dirichlet_data_keeps_its_terms_in_c_an
     assert found.width < 1e-3
 
 
+@pytest.mark.ranks
 def test_a_conductivity_that_jumps_inside_cells(comm):
     """A unit flux runs through two layers, so the energy is their resistance."""
     state = {"conductivity": "where(x < 0.37, 1, 50)", "dirichlet": {"left": 0}, "neumann": {"right": 1}}
@@ -139,6 +143,7 @@ def test_a_conductivity_that_jumps_inside_cells(comm):
     assert_encloses(result.summary, 0.37 + 0.63 / 50)
 
 
+@pytest.mark.slow
 def test_the_papers_bound_takes_a_conductivity_that_varies(comm):
     cost = {"tracking": "energy", "target": f"{Y} + sin(pi*x)*sin(pi*y)", "alpha": 0.1}
     excesses = []
@@ -151,6 +156,7 @@ def test_the_papers_bound_takes_a_conductivity_that_varies(comm):
     assert 0 < excesses[1] < excesses[0] / 2
 
 
+@pytest.mark.slow
 def test_a_floating_run_resumes_with_its_constants_and_notices_changed_walls(comm, folder):
     def run(**overrides):
         return hpcocp.solve(load("cooled-plate", comm, **overrides), out=folder, resume=True).summary
