@@ -28,7 +28,7 @@ from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import Document
 from hpcocp.storage.fingerprint import MESH, METHOD, as_stated, data_with_other_samples, exact_digest
 from hpcocp.storage.migration import read_result
-from hpcocp.storage.old_inputs import has_same_inputs
+from hpcocp.storage.old_inputs import Inputs, compare_inputs
 from hpcocp.storage.store import named_sets, stored_functions, stored_solution
 from hpcocp.storage.summary import Summary
 
@@ -59,7 +59,8 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     if summary["command"] != "solve":
         raise InputError(f"{path}: this is a run of {summary['command']}, which cannot be resumed")
     changed = [part for part, digest in fingerprint.items() if document["fingerprint"][part] != digest]
-    if changed and (METHOD in changed or not _is_only_read_otherwise(path, document, arrays, problem, changed)):
+    inputs = _inputs(path, document, arrays, problem, changed) if changed else None
+    if inputs is Inputs.CHANGED:
         raise InputError(f"{path}: cannot resume, because {_change(summary, problem, changed)}")
     if summary["degree"] != degree and not problem.settings.degree_is_free:
         raise InputError(
@@ -67,7 +68,8 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         )
 
     cause = _READ_OTHERWISE if changed else _cause_of_distrust(document, problem)
-    history = [] if cause == _LAST_DIGITS else [LevelRecord(**record) for record in summary["levels"]]
+    is_other_problem = cause == _LAST_DIGITS or inputs is Inputs.OTHER_PROBLEM
+    history = [] if is_other_problem else [LevelRecord(**record) for record in summary["levels"]]
     if MESH in changed:  # the stored mesh need not refine the case's, and its labels mean other sets
         note = f"{cause}, so this run started again on the case's own mesh"
         return Checkpoint(history=history, unproved_levels=len(history), notes=[note])
@@ -85,16 +87,17 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     )
 
 
-def _is_only_read_otherwise(
-    path: Path, document: Document, arrays: dict[str, Array], problem: Problem, changed: list[str]
-) -> bool:
-    """Tell whether the case and its files are the stored run's, though the digests of the `changed` parts are not."""
+def _inputs(path: Path, document: Document, arrays: dict[str, Array], problem: Problem, changed: list[str]) -> Inputs:
+    """Find whether it is by the user's doing that the digests of the `changed` parts are not the stored run's."""
     summary = document["summary"]
+    if METHOD in changed:
+        return Inputs.CHANGED
     if document["exact_digest"] is None:
-        return has_same_inputs(path, summary, stored_solution(problem.comm, document, arrays), problem)
+        return compare_inputs(path, summary, stored_solution(problem.comm, document, arrays), problem)
     is_same_mesh = MESH not in changed and named_sets(problem.mesh).items() <= document.items()
     is_same_case = as_stated(summary["case"]) == as_stated(problem.case)
-    return is_same_mesh and is_same_case and not data_with_other_samples(summary, problem)
+    is_same = is_same_mesh and is_same_case and not data_with_other_samples(summary, problem)
+    return Inputs.SAME_PROBLEM if is_same else Inputs.CHANGED
 
 
 def _change(summary: Summary, problem: Problem, changed: list[str]) -> str:

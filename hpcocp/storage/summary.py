@@ -99,10 +99,6 @@ def summarise(
     }
 
 
-def assumptions_of(summary: Mapping[str, Any]) -> list[str]:
-    return list(summary.get("assumptions", []))
-
-
 def _norm(term: Term) -> str:
     """Return the norm that the case asks for, however it is solved."""
     return "energy" if isinstance(term, FluxTerm) and term.written else term.name

@@ -5,6 +5,7 @@ import html
 import json
 import os
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -175,15 +176,18 @@ def test_a_run_whose_case_is_rewritten_is_proved_afresh(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "overrides", "keeps_the_mesh"),
+    ("name", "overrides", "keeps"),
     [
-        pytest.param("gained-sets", {}, False, marks=pytest.mark.ranks),
-        pytest.param("ghost-cells", {}, True, marks=pytest.mark.ranks),
-        ("coarse-table", {}, False),
-        ("coarse-table", {"data__T__tolerance": np.inf}, True),
+        pytest.param("gained-sets", {}, {"history"}, marks=pytest.mark.ranks),
+        pytest.param("ghost-cells", {}, {"mesh"}, marks=pytest.mark.ranks),
+        ("high-degree", {}, {"mesh", "history"}),
+        ("coarse-table", {}, set()),
+        ("coarse-table", {"data__T__tolerance": np.inf}, {"mesh", "history"}),
     ],
 )
-def test_a_run_whose_files_are_read_otherwise_is_proved_afresh(comm, folder, name, overrides, keeps_the_mesh):
+def test_a_run_whose_files_are_read_otherwise_is_proved_afresh(comm, folder, name, overrides, keeps):
+    """The history goes where the data come out otherwise, since its intervals are about another problem."""
+
     def falsify(document):
         document["summary"]["optimal_cost"] = {"lower": 0.0, "upper": 1e-30}
 
@@ -191,12 +195,12 @@ def test_a_run_whose_files_are_read_otherwise_is_proved_afresh(comm, folder, nam
     comm.Barrier()
     on_root(comm, lambda: change_document(folder, falsify))
     on_root(comm, (folder / "summary.json").unlink)
-    problem, count = load(folder / "case.toml", comm, **overrides), len(stored["levels"])
+    history = stored["levels"] if "history" in keeps else []
     result = resumed(folder, comm, **overrides)
-    assert result.proved and result.summary["unproved_levels"] == count
-    assert result.summary["levels"][:count] == stored["levels"]
-    first_cells = stored["cells"] if keeps_the_mesh else problem.mesh.global_cells
-    assert result.summary["levels"][count]["cells"] == first_cells
+    assert result.proved and result.summary["unproved_levels"] == len(history)
+    assert result.summary["levels"][: len(history)] == history
+    own_cells = load(folder / "case.toml", comm, **overrides).mesh.global_cells
+    assert result.summary["levels"][len(history)]["cells"] == (stored["cells"] if "mesh" in keeps else own_cells)
     sharp = hpcocp.solve(load(folder / "case.toml", comm, solver__degree=3, solver__tolerance=1e-3, **overrides))
     assert result.optimal_cost.intersection(sharp.optimal_cost)
     assert resumed(folder, comm, **overrides).summary["levels"] == result.summary["levels"]
@@ -224,3 +228,31 @@ def test_a_change_by_the_user_is_still_refused(tmp_path, name, file, old, new, c
     before = contents(tmp_path)
     assert cause in refusal(resumed, tmp_path)
     assert before.items() <= contents(tmp_path).items()
+
+
+@pytest.mark.parametrize("obstacle", [None, "moved in", "other folder", "include", "file beside"])
+def test_a_mesh_that_the_release_misread_resumes_only_if_it_is_untouched(tmp_path, obstacle):
+    """The deck has a point elsewhere than the stored mesh, and only the files' times tell who is to blame."""
+
+    def as_if_run_here(document):
+        document["summary"] |= {"case_folder": "/runs" if obstacle == "other folder" else str(tmp_path)}
+        document["summary"]["seconds"]["total"] = 0.0
+
+    copied(MPI.COMM_SELF, "read-otherwise/gained-sets", tmp_path)
+    deck = (tmp_path / "plates.inp").read_text().replace("5, 0.5, 0.5", "5, 0.5, 0.4")
+    (tmp_path / "empty.inp").write_text("** nothing\n")
+    (tmp_path / "plates.inp").write_text(deck + ("*Include, input=empty.inp\n" if obstacle == "include" else ""))
+    (tmp_path / "other.inp").write_text(deck)
+    (tmp_path / "summary.json").unlink()
+    time.sleep(0.02)  # the file system's clock is coarse
+    change_document(tmp_path, as_if_run_here)
+    if obstacle == "moved in":
+        (tmp_path / "other.inp").replace(tmp_path / "plates.inp")
+    if obstacle == "file beside":
+        (tmp_path / "plates.face").touch()
+    if obstacle:
+        assert "the mesh, or a named set has changed" in refusal(resumed, tmp_path)
+    else:
+        result = resumed(tmp_path)
+        assert result.proved and result.summary["unproved_levels"] == 0
+        assert result.summary["levels"][0]["cells"] == 8
