@@ -242,6 +242,15 @@ def test_an_older_report_is_replaced_and_so_is_a_copy_of_todays(tmp_path, quick_
         (run / LEDGER).unlink()
 
 
+def test_one_changed_word_makes_a_copy_of_todays_report_the_users(run, problem, quick_pictures):
+    command("report", run)
+    (run / LEDGER).unlink()
+    replaced("optimal cost", "least cost")(run / "report.html")
+    before = (run / "report.html").read_bytes()
+    hpcocp.solve(problem, out=run, resume=True)
+    assert (run / "report.html").read_bytes() == before
+
+
 @pytest.mark.parametrize(
     ("name", "edit"),
     [
