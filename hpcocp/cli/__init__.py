@@ -6,7 +6,6 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
-from hpcocp.cli.memory import reuse_freed_memory
 from hpcocp.cli.signals import StopRequest
 from hpcocp.errors import HpcocpError, HpcocpWarning, InputError
 from hpcocp.startup import start_petsc
@@ -20,7 +19,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # These must precede the slow imports: libraries read their variables once, and a signal may come early.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop = StopRequest()
-    reuse_freed_memory()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     from mpi4py import MPI
 
