@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 from mpi4py import MPI
 
@@ -14,17 +14,6 @@ T = TypeVar("T")
 
 class Interrupted(Exception):
     """Raised on all ranks together when any of them was asked to stop."""
-
-
-class _Activity:
-    def __init__(self, watch: "Watch") -> None:
-        self.__dict__["watch"] = watch
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.watch, name.replace("iterations", "krylov_steps"))
-
-    def __setattr__(self, name: str, value: int) -> None:
-        setattr(self.watch, name.replace("iterations", "krylov_steps"), value)
 
 
 class Watch:
@@ -55,10 +44,6 @@ class Watch:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
-
-    @property
-    def activity(self) -> Any:
-        return _Activity(self)
 
     @property
     def current_phase(self) -> str:
