@@ -16,7 +16,6 @@ from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 
 STALE = 2  # the size of a change in W, relative to K, beyond which a multigrid is made anew
-THIN = 4  # layers of cells, up to which a set counts as thin
 
 
 class Jacobian(ABC):
@@ -67,23 +66,15 @@ class LaggedMultigrid:
 
     def update(self, slope: Floats) -> bool:
         """Make the solver anew if it does not suit this slope, and tell whether that was so."""
-        if self._slope is not None and self._is_small(np.abs(slope - self._slope)):
-            return False
+        assembly = self._points.assembly
+        if self._slope is not None:
+            change = largest(assembly.comm, np.abs(slope - self._slope), 0.0)
+            if change * assembly.control_constant**2 <= STALE:
+                return False
         self.close()
-        self.solver = self._points.assembly.multigrid(self._name, self._points.reaction(slope))
+        self.solver = assembly.multigrid(self._name, self._points.reaction(slope))
         self._slope = slope
         return True
-
-    def _is_small(self, change: Floats) -> bool:
-        assembly, simplices = self._points.assembly, self._points.simplices
-        if largest(assembly.comm, change, 0.0) * assembly.control_constant**2 <= STALE:
-            return True
-        # A change on a thin set of cells counts with their width, not with the domain's.
-        widths = simplices.pick(assembly.form.metric.diameters_squared) ** 0.5
-        changed = change.max(axis=1, initial=0)
-        is_thin = total(assembly.comm, changed > 0) <= THIN * simplices.global_count ** (1 - 1 / assembly.dimension)
-        size = largest(assembly.comm, changed * widths, 0.0) * assembly.control_constant
-        return is_thin and not assembly.controls.on_boundary and size <= STALE
 
     def close(self) -> None:
         if self._slope is not None:
