@@ -17,7 +17,7 @@ from hpcocp.solvers.kkt.coupled_system import CoupledSystem
 from hpcocp.solvers.pde import assembly as assembly_module
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
-from hpcocp.solvers.pde.stiffness_matrix import ElementMatrices
+from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
 
 
 class Speed(float):
@@ -47,7 +47,7 @@ class TransportForm(Form):
         return TransportForm(Transport.of(self.operator, 0), self.geometry)
 
 
-class TransportMatrices(ElementMatrices):
+class TransportMatrices(StiffnessTerms):
     def __init__(self, form, *others):
         super().__init__(form.symmetric_part, *others)
         self.speed = form.operator.speed
@@ -90,7 +90,7 @@ def test_a_term_that_the_solvers_do_not_know_is_refused():
 @pytest.mark.ranks
 @pytest.mark.parametrize("limit", [None, "SMALL", "AFFORDABLE"], ids=["direct", "two levels", "PRESB"])
 def test_the_adjoint_equation_has_the_transpose(comm, monkeypatch, limit):
-    monkeypatch.setattr(assembly_module, "ElementMatrices", TransportMatrices)
+    monkeypatch.setattr(assembly_module, "StiffnessTerms", TransportMatrices)
     if limit:
         monkeypatch.setattr(preconditioners, limit, {2: 0})
     problem = load("l2-mother", comm, mesh__cells=6, solver__degree=2)

@@ -24,7 +24,7 @@ from hpcocp.problem.functional import Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import Purpose, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.solvers.pde.stiffness_matrix import ElementMatrices
+from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
 
 T = TypeVar("T")
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
@@ -128,8 +128,8 @@ class Assembly(ExitStack):
         return product(self.comm, self.stiffness, vector)
 
     @cached_property
-    def element_matrices(self) -> ElementMatrices:
-        return ElementMatrices(self.form, self.degree, self.moments)
+    def element_matrices(self) -> StiffnessTerms:
+        return StiffnessTerms(self.form, self.degree, self.moments)
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:

@@ -17,7 +17,7 @@ from hpcocp.quadrature.simplices import Simplices
 Moments = Callable[[Simplices, Sequence[Expr], int], list[Floats]]
 
 
-class ElementMatrices:
+class StiffnessTerms:
     """The terms of one form, for Lagrange spaces up to `degree`. A new term of a(·,·) goes into `lower_order`."""
 
     def __init__(self, form: Form, degree: int, moments: Moments) -> None:
