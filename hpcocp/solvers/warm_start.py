@@ -16,6 +16,7 @@ class WarmStart:
     control: Floats | None = None  # of the projected gradient method
 
     def arrays(self) -> CellData:
+        """Return those that are there, by name."""
         return {name: values for name, values in vars(self).items() if values is not None}
 
     @property

@@ -1,5 +1,4 @@
 import math
-from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ def fixed_data(alpha, limit=None, **overrides):
     return solve("paper", **{"state__source": 0, "cost__alpha": alpha, "mesh__cells": 16} | bounds | overrides)
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("case", REFERENCES)
 def test_built_in_cases_hold_their_references_on_any_number_of_ranks(comm, case):
     coarse = {"mesh__cells": 3} if "cube" in case else {}
@@ -28,6 +28,7 @@ def test_built_in_cases_hold_their_references_on_any_number_of_ranks(comm, case)
         )
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("case", ["paper", "neumann", "flux", "l2-box", "cube"])
 @pytest.mark.parametrize("degree", [1, 4])
 def test_a_rank_may_own_no_cell(comm, case, degree):
@@ -43,7 +44,7 @@ def test_the_papers_mesh(degree, most):
 
 
 @pytest.mark.parametrize("case", ["paper", "flux", "l2-box", "neumann"])
-@pytest.mark.parametrize("degree", [1, 2, 3, 4])
+@pytest.mark.parametrize("degree", [1, 2, 3, pytest.param(4, marks=pytest.mark.slow)])
 def test_the_gap_falls_like_h_to_twice_the_degree(case, degree):
     coarse, fine = (solve(case, mesh__cells=n, solver__degree=degree).optimal_cost.width for n in (6, 12))
     assert math.log2(coarse / fine) > 2 * degree - 0.4
@@ -65,6 +66,7 @@ def test_the_gap_is_small_for_every_alpha(alpha):
     assert cost.width < 1e-4 * exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-4, 1e-8])
 def test_a_box_with_a_small_alpha(alpha):
     result = fixed_data(alpha, 20, solver__degree=3, solver__tolerance=1e-6)
@@ -83,12 +85,20 @@ def test_the_coupled_solve_is_robust_in_h_and_alpha():
     assert max(run.summary["levels"][0]["iterations"]["coupled"] for run in runs) <= 25
 
 
-def test_conductivities_a_million_apart(comm):
+def pinned_layers(comm, metal, **overrides):
     """With y^d = 0 and a control that is pinned, J* is the energy of a one-dimensional state."""
     case = {"state__source": 1, "state__dirichlet": {"left": 0}, "control__lower": 0, "control__upper": 0}
+    return solve("layers", comm, **case, state__conductivity={"metal": metal, "default": 1}, **overrides)
+
+
+def layers_energy(metal):
+    return (1 - 0.6**3) / 3 + 0.6**3 / 3 / metal
+
+
+def test_conductivities_a_million_apart(comm):
     for metal in (1e6, 1e-6):
-        cost = solve("layers", comm, **case, state__conductivity={"metal": metal, "default": 1}).optimal_cost
-        assert (1 - 0.6**3) / 3 + 0.6**3 / 3 / metal in cost
+        cost = pinned_layers(comm, metal).optimal_cost
+        assert layers_energy(metal) in cost
         assert cost.width < 1e-8 * cost.upper
 
 
@@ -108,18 +118,18 @@ def test_the_highest_flux_degree_on_a_small_mesh(comm, case, cells):
 
 
 @pytest.mark.parametrize("tracking", ["energy", "l2"])
-@pytest.mark.parametrize("metal", [1e-30, 1e30])
-def test_extreme_conductivities_give_bounds_or_one_error(comm, metal, tracking):
+@pytest.mark.parametrize("metal", [1e-30, 1e9])
+def test_extreme_conductivities_give_bounds(comm, metal, tracking):
     """The state is one-dimensional, as above. Its slope is (1 − x)/a."""
-    case = {"state__source": 1, "state__dirichlet": {"left": 0}, "control__lower": 0, "control__upper": 0}
     x = np.polynomial.Polynomial([0, 1])
     near = (1 - x).integ()
     far = near(0.4) + (1 - x).integ(lbnd=0.4) / metal
-    exact = (near**2).integ()(0.4) + (far**2).integ(lbnd=0.4)(1)
-    exact = exact if tracking == "l2" else (1 - 0.6**3) / 3 + 0.6**3 / 3 / metal
-    with suppress(hpcocp.SolverError):
-        conductivity = {"metal": metal, "default": 1}
-        assert (
-            exact
-            in solve("layers", comm, **case, state__conductivity=conductivity, cost__tracking=tracking).optimal_cost
-        )
+    exact = {"l2": (near**2).integ()(0.4) + (far**2).integ(lbnd=0.4)(1), "energy": layers_energy(metal)}
+    assert exact[tracking] in pinned_layers(comm, metal, cost__tracking=tracking).optimal_cost
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("tracking", ["energy", "l2"])
+def test_a_hopeless_contrast_gives_one_error_on_all_ranks(comm, tracking):
+    with pytest.raises(hpcocp.SolverError, match="solve failed"):
+        pinned_layers(comm, 1e30, cost__tracking=tracking)

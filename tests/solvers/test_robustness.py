@@ -13,6 +13,7 @@ def solved(comm, case):
     return hpcocp.solve(hpcocp.build_problem(case, comm=comm))
 
 
+@pytest.mark.slow
 def test_a_bang_bang_control_takes_few_steps_on_each_level(comm):
     summary = solve(CASES / "lshape-box.toml", comm, solver__tolerance=5e-3, solver__degree=2).summary
     assert_encloses(summary, 0.32595, 9e-5)
@@ -54,6 +55,7 @@ def test_the_tutorials_plate_is_sharp_on_its_first_mesh(comm):
     assert result.optimal_cost.width < 2e-3 * result.optimal_cost.upper
 
 
+@pytest.mark.slow
 def test_the_hot_plate_is_enclosed_on_its_first_mesh(comm):
     """The reference is NGSolve's, on adaptive refinements of this mesh. c_Γ²M_y² alone would be 9,000 times it."""
     summary = solve(ROOT / "docs" / "tutorial" / "hot-plate.toml", comm).summary

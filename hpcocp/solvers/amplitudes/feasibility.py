@@ -1,4 +1,7 @@
-"""Amplitudes that the judge will admit: within their box, and inside each budget by its rounding errors."""
+"""Amplitudes that the judge will admit: within their box, and inside each budget by its rounding errors.
+
+Nothing here communicates.
+"""
 
 import numpy as np
 
@@ -15,6 +18,7 @@ AMPLE = 1e-4  # a room, relative to the amplitudes
 
 
 def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
+    """Return whether the values lie in the box, and are shown to keep every budget."""
     lower, upper = amplitudes.box
     pairs = zip(amplitudes.constraints, amplitudes.usages(values), strict=True)
     kept = all(usage.interval.upper <= constraint.limit.lower for constraint, usage in pairs)
@@ -22,10 +26,11 @@ def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
 
 
 def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats, at: Floats) -> tuple[Floats, Floats]:
-    """Of the quadratic with this `gradient` at the amplitudes `at`, with the budgets' multipliers. Not collective."""
+    """Minimise the quadratic with this `gradient` at `at`. Return the amplitudes and the budgets' multipliers."""
     (lower, upper), (rows, radii) = amplitudes.box, amplitudes.unit_usages
     limits = np.array([constraint.limit.lower for constraint in amplitudes.constraints])
-    interior, start, margins = amplitudes.interior, np.clip(at, lower, upper), np.zeros(len(limits))
+    interior, start = amplitudes.interior, np.clip(at, lower, upper)
+    margins = np.zeros(len(limits))
     rooms = limits - rows @ interior
     for _ in range(MOST_TIGHTENINGS):
         # The start must be feasible, so it goes towards the interior as far as that needs.
@@ -48,7 +53,7 @@ def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats
 
 
 def projected(amplitudes: Amplitudes, values: Floats) -> Floats:
-    """The admissible amplitudes that are nearest in Σ ‖b_i‖² δ_i². Not collective."""
+    """Return the admissible amplitudes that are nearest in Σ ‖b_i‖² δ_i²."""
     if is_admissible(amplitudes, values):
         return values
     weights = np.sum(amplitudes.norms**2, axis=0)
@@ -56,13 +61,13 @@ def projected(amplitudes: Amplitudes, values: Floats) -> Floats:
 
 
 def first_guess(amplitudes: Amplitudes) -> Floats:
-    """Admissible amplitudes that are not needlessly large. Not collective."""
+    """Return admissible amplitudes that are not needlessly large."""
     nearest = np.clip(0.0, *amplitudes.box)
     return nearest if is_admissible(amplitudes, nearest) else amplitudes.interior
 
 
 def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tuple[Floats, list[int]]:
-    """Amplitudes in the box that leave the budgets room, and the constraints that limit it. Not collective.
+    """Return amplitudes in the box that leave the budgets room, and the constraints that limit it.
 
     If it can be had, the room is ample for the rounding errors of `typical` amplitudes.
     """
@@ -82,7 +87,8 @@ def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tup
     size = max(needed, min(np.abs(rooms[rooms != 0]), default=0.0)) or spans.max() or 1.0
     with np.errstate(over="ignore"):
         breadths = np.minimum(np.array([constraint.breadth for constraint in constraints]) / lengths / size, 1)
-        rooms, ends = np.minimum(rooms / size, FAR), (np.column_stack([lower, upper]).T - nearest) * norms / size
+        rooms = np.minimum(rooms / size, FAR)
+        ends = (np.column_stack([lower, upper]).T - nearest) * norms / size
     found = linprog(
         np.append(np.zeros(len(lower)), -1.0),
         np.column_stack([rows / norms / lengths[:, None], np.maximum(breadths, LEAST_ENTRY)]),

@@ -17,19 +17,19 @@ from hpcocp.problem.functional import Integrand
 from hpcocp.solvers.amplitudes.feasibility import admissible_minimum, first_guess
 from hpcocp.solvers.pde.assembly import Assembly, Load
 from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
-from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 from hpcocp.solvers.pde.observation import AdjointLoad, Observation, damped_length, soft_limits
 from hpcocp.solvers.pde.state import DiscreteState
 
 # Without α the lower bound is linear in the slopes' errors. So these are relative to the squared discretisation error.
 LOAD_ACCURACY, SOLVE_ACCURACY = 1e-2, 1e-5
 LOOSEST_SOLVE, TIGHTEST_SOLVE = 1e-10, 1e-14
+BLOCK = 32  # responses that are worked on together, so that no second array of their size is needed
 MAX_MODELS = 100
 SETTLED = 1e-3  # a step that ends the iteration, relative to the longest one and to the discretisation error
 
 
 class AmplitudeSolver:
-    """It lasts as long as its level."""
+    """The state's response to each profile on one mesh. It can be used as long as its assembly is open."""
 
     def __init__(self, assembly: Assembly) -> None:
         amplitudes, profiles = assembly.problem.control, assembly.discrete.profiles
@@ -44,16 +44,16 @@ class AmplitudeSolver:
         self.steps = 0
         with assembly.watch.phase("state"):
             data = assembly.load_vector(self._load(self._state.lifting.data.load))
-            self._uncontrolled = self._solve(data + self._state.boundary_load)
-            self._responses = np.empty((len(amplitudes.members), assembly.space.size))
-            for index, response in enumerate(self._responses):
-                response[:] = self._solve(assembly.load_vector(self._load_of(index)))
+            self._uncontrolled = assembly.poisson.solve(data + self._state.boundary_load, self._tolerance)
+            count = len(amplitudes.members)
+            self._blocks = [range(first, min(first + BLOCK, count)) for first in range(0, count, BLOCK)]
+            self._responses = np.empty((count, assembly.space.size))
+            for block in self._blocks:
+                loads = np.array([assembly.load_vector(self._load_of(index)) for index in block])
+                self._responses[block] = assembly.poisson.solve(loads, self._tolerance)
 
-    def _solve(self, load: Floats) -> Floats:
-        return self._assembly.poisson.solve(load, self._tolerance)
-
-    def _load(self, density: Integrand) -> Load:
-        return self._assembly.load(density, self._accuracy)
+    def _load(self, integrand: Integrand) -> Load:
+        return self._assembly.load(integrand, self._accuracy)
 
     def _load_of(self, index: int) -> Load:
         return self._load(self._profiles.integrand(self._profiles.single(index)))
@@ -61,26 +61,22 @@ class AmplitudeSolver:
     def _state_of(self, values: Floats) -> Floats:
         return self._uncontrolled + values @ self._responses
 
-    @property
-    def _flux_solver(self) -> FluxSolver:
-        return self._assembly.shared(AuxiliarySolver).flux_solver
-
     def optimal(self) -> Certificate:
+        """Return the certificate of the best admissible amplitudes."""
         with self._assembly.watch.phase("newton"):
             values, multipliers = self._minimise()
         return self.certificate(values, multipliers)
 
     def _minimise(self) -> tuple[Floats, Floats]:
-        """The best amplitudes, and the budgets' multipliers. Only the last step has exact loads, as those are dear."""
+        """Return the best amplitudes and the budgets' multipliers. Only the last step has exact loads."""
         assembly, values = self._assembly, first_guess(self._amplitudes)
         hessian, lengths = self._hessian(values), list[float]()
+        settled = SETTLED * assembly.resolution / assembly.friedrichs_ratio
         for _ in range(MAX_MODELS):
             best, _, gradient = self._step(values, hessian, np.inf)
             step = best - values
             lengths.append(math.sqrt(abs(step @ hessian @ step)))
-            if not soft_limits(assembly) or lengths[
-                -1
-            ] <= SETTLED * assembly.resolution / assembly.friedrichs_ratio * max(lengths):
+            if not soft_limits(assembly) or lengths[-1] <= settled * max(lengths):
                 break
             first, second = (self._state.whole_state(self._state_of(each)) for each in (values, best))
             values = values + damped_length(assembly, first, second, max(-float(gradient @ step), 0.0)) * step
@@ -88,7 +84,7 @@ class AmplitudeSolver:
         return self._step(best, self._hessian(best) if soft_limits(assembly) else hessian, self._accuracy)[:2]
 
     def _step(self, values: Floats, hessian: Floats, accuracy: float) -> tuple[Floats, Floats, Floats]:
-        """For the model of half the cost about `values`: its minimiser, its multipliers, and its gradient there."""
+        """Return the minimiser, the multipliers and the gradient of half the cost's model about `values`."""
         assembly, amplitudes = self._assembly, self._amplitudes
         load = AdjointLoad.at(assembly, self._state.whole_state(self._state_of(values)), accuracy).vector(assembly)
         gradient = reduced(assembly.comm, self._responses @ load) + amplitudes.gram @ values - amplitudes.pull
@@ -101,35 +97,35 @@ class AmplitudeSolver:
         observation = Observation(assembly, self._state.whole_state(self._state_of(values)))
         matrix = assembler.matrix(assembler.entries(observation.terms(assembly.space)))
         try:
-            rows = reduced(
-                assembly.comm, [self._responses @ product(assembly.comm, matrix, q) for q in self._responses]
-            )
+            local = [product(assembly.comm, matrix, self._responses[rows]) @ self._responses.T for rows in self._blocks]
         finally:
             matrix.destroy()
+        rows = reduced(assembly.comm, np.concatenate(local))
         return (rows + rows.T) / 2 + self._amplitudes.gram
 
     def certificate(self, values: Floats, multipliers: Floats | None = None) -> Certificate:
-        assembly, state, vector = self._assembly, self._state, self._state_of(values)
+        """Return the certificate of these amplitudes."""
+        assembly, state = self._assembly, self._state
+        vector, auxiliary = self._state_of(values), assembly.shared(AuxiliarySolver)
         with assembly.watch.phase("state"):
             q_h = state.discrete_state(vector)
             tracked = AdjointLoad.at(assembly, state.lifting.function + q_h, self._accuracy)
             adjoint = assembly.adjoint.poisson.solve(tracked.vector(assembly), self._tolerance)
         load = self._load(state.lifting.data.load + self._profiles.integrand(self._profiles.control(values)))
-        flux, error_means = self._flux_solver.solve(load, q_h, state.lifting_moments)
+        flux, error_means = auxiliary.flux_solver.solve(load, q_h, state.lifting_moments)
         potential = assembly.space.function(assembly.space.gather(adjoint))
-        adjoint_flux = self._flux_solver.solve_adjoint(tracked.load, potential, tracked.gradient).coefficients
+        adjoint_flux = auxiliary.flux_solver.solve_adjoint(tracked.load, potential, tracked.gradient).coefficients
         return Certificate(
             Lift.BOUNDARY,
-            vector,
-            flux,
-            adjoint,
-            adjoint_flux,
-            error_means,
-            multipliers,
-            None,
-            values,
-            self._response,
-            assembly.shared(AuxiliarySolver),
+            state=vector,
+            flux=flux,
+            adjoint=adjoint,
+            adjoint_flux=adjoint_flux,
+            error_means=error_means,
+            multipliers=multipliers,
+            amplitudes=values,
+            response=self._response,
+            auxiliary=auxiliary,
         )
 
     def _response(self, index: int) -> tuple[Floats, Floats]:

@@ -13,52 +13,55 @@ from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Integrand
-from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, RuledControls, Sampled
+from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, RuledControls, SampledParabola
 from hpcocp.solvers.pde.assembly import Assembly, Load
 
-RAMP = 0.5  # its least width, as a share of the distance between a simplex's nodes
+RAMP = 0.5  # a ramp's least width, as a share of the distance between a simplex's nodes
 UNSETTLED = 0.25  # the share of the crossed simplices whose α must halve or double for the change to count
 
 
 class ControlPoints(RuledControls):
+    """The control's cost at the points, and the maps between values there and the state's space."""
+
     def __init__(self, assembly: Assembly, degree: int | None = None) -> None:
-        """The rule is exact for products of two polynomials of `degree`, by default the state's."""
-        super().__init__(assembly.controls, max(degree or 0, assembly.degree))
-        self.assembly, controls = assembly, assembly.controls
-        self.alpha, self.target, self.kink = map(
-            self.sample, (controls.alpha, controls.target, 0.5 * controls.sparsity)
-        )
-        self._true_cost = self.alpha, self.target, self.kink
+        """Take a rule that is exact for products of two polynomials of `degree`, by default the state's."""
+        controls = assembly.controls
+        super().__init__(controls, max(degree or 0, assembly.degree))
+        self.assembly = assembly
+        self._true_cost = tuple(map(self.sample, (controls.alpha, controls.target, 0.5 * controls.sparsity)))
+        self.alpha, self.target, self.kink = self._true_cost
         self.alphas = self.alpha if np.ndim(self.alpha) == 0 else self.alpha @ self.weights  # [simplex]
         self.sparse = not controls.control.sparsity.is_zero
         self.kinked = self.boxed or self.sparse  # whether v̂ has kinks
         self._basis = bernstein.lagrange(assembly.degree, self.points)
         self._functions = self.simplices.functions(assembly.degree)
 
-    def parabola(self, adjoint: Floats) -> Sampled:
-        """As `ControlSpace.parabola`."""
-        return Sampled(self.alpha * self.target - adjoint, self.alpha, self.kink)
+    def parabola(self, adjoint: Floats) -> SampledParabola:
+        """Return `ControlSpace.parabola` at the points."""
+        return SampledParabola(self.alpha * self.target - adjoint, self.alpha, self.kink)
 
     def widen_ramps(self, adjoint: Floats) -> bool | None:
         """Raise α until the rule resolves the ramp on which v̂ crosses the box, and keep the ramp's centre in place.
 
-        A narrower ramp makes the ruled problem a staircase, on which Newton's method crawls. What the wider one changes
-        is a part of what the rule misses. Returns whether α has changed much, on a simplex that the ramp crosses;
-        None if no ramp needs widening.
+        On the rule a narrower ramp is a staircase, on which Newton's method crawls. What the wider one changes is a
+        part of what the rule misses. Return whether α has changed much, or None if no ramp needs widening.
         """
+        if not self.boxed:
+            return None
         alpha, target, kink = self._true_cost
-        span, centre = self.upper - self.lower + 0 * adjoint, (self.upper + self.lower) / 2
+        span = self.upper - self.lower + 0 * adjoint
         closed = np.isfinite(span) & (span > 0)
         wanted = RAMP / self.assembly.degree * np.ptp(adjoint, axis=1, keepdims=True) / np.where(closed, span, np.inf)
         extra = np.maximum(wanted - alpha, 0)
         if not anywhere(self.assembly.comm, extra) and self.alpha is alpha:
             return None
-        span, centre = np.where(closed, span, 0), np.where(closed, centre, 0)
+        span = np.where(closed, span, 0)
+        centre = np.where(closed, self.lower, 0) + span / 2
         two_ramps = (kink > 0) & (self.lower < 0) & (self.upper > 0) & closed  # with the L¹ term's rest between them
         extra = np.where(two_ramps, np.minimum(extra, 4 * kink / np.where(closed, span, 1)), extra)
         before, self.alpha = self.alpha, alpha + extra
         self.target = (alpha * target + extra * centre * np.where(two_ramps, 0.5, 1)) / self.alpha
-        self.kink = kink - two_ramps * extra * span / 4 if self.sparse else kink
+        self.kink = kink - np.where(two_ramps, extra * span / 4, 0) if self.sparse else kink
         control = self.clipped(self.free_minimum(self.parabola(adjoint), np.zeros(len(self.limits))))
         crossed = (control > self.lower).any(axis=1) & (control < self.upper).any(axis=1)
         changed = np.abs(np.log2(self.alpha / before)).max(axis=1, initial=0) > 1
@@ -68,10 +71,11 @@ class ControlPoints(RuledControls):
         self.alpha, self.target, self.kink = self._true_cost
 
     def of_function(self, nodal_values: Floats) -> Floats:
+        """Return the values at the points of a function of the state's space, from those [cell, node]."""
         return nodal_values[self._functions] @ self._basis.T
 
-    def tested(self, values: Floats) -> Floats:
-        """The load vector z ↦ (values, z)."""
+    def load_vector(self, values: Floats) -> Floats:
+        """Return the vector of z ↦ (values, z)."""
         local = values @ (self.weights[:, None] * self._basis)
         local *= self.simplices.measures[:, None]
         if not isinstance(self._functions, slice):
@@ -80,6 +84,7 @@ class ControlPoints(RuledControls):
         return self.assembly.space.assemble(local)
 
     def load(self, values: Floats) -> Load:
+        """Return the moments of z ↦ (values, z)."""
         assembly = self.assembly
         table = self.weights[:, None] * bernstein.tabulate(assembly.moment_degree, self.points)
         load = assembly.load(Integrand())
@@ -89,7 +94,7 @@ class ControlPoints(RuledControls):
         return load
 
     def reaction(self, coefficient: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
-        """The matrix (coefficient y, z), for any Lagrange space."""
+        """Return the map from a Lagrange space to its element matrices of (coefficient y, z)."""
         simplices, weights = self.simplices, coefficient * self.simplices.measures[:, None]
 
         def tensors(degree: int, points: Floats) -> Floats:
@@ -108,18 +113,10 @@ class ControlPoints(RuledControls):
 
         return terms
 
-    def corrections(self, slope: Floats, normals: list[Floats], gram: Floats) -> list[Floats]:
-        """Vectors b such that the constraints, by keeping their usage, take Σ b bᵀ from the Jacobian."""
+    def rank_one_terms(self, slope: Floats, normals: list[Floats], gram: Floats) -> list[Floats]:
+        """Return vectors b such that the constraints, by keeping their usage, take Σ b bᵀ from the Jacobian."""
         units = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), 1.0))  # the constraints' scales may differ widely
         sizes, axes = np.linalg.eigh(gram / units / units[:, None])
-        loads = np.array([self.tested(slope * normal) / unit for normal, unit in zip(normals, units, strict=True)])
+        loads = np.array([self.load_vector(slope * normal) / unit for normal, unit in zip(normals, units, strict=True)])
         kept = sizes > MULTIPLIER_ACCURACY * sizes.max(initial=0)
         return [axis @ loads / np.sqrt(size) for size, axis in zip(sizes[kept], axes.T[kept], strict=True)]
-
-    def projected(
-        self, parabola: Sampled, limits: Floats, guess: Floats | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """The clipped minimum, the same before clipping, and the least multipliers that keep the limits."""
-        multipliers = self.best_multipliers(parabola, limits, guess)
-        unclipped = self.free_minimum(parabola, multipliers)
-        return self.clipped(unclipped), unclipped, multipliers

@@ -28,7 +28,7 @@ class Program(NamedTuple):
 
 
 def minimise(program: Program, start: Floats) -> tuple[Floats, Floats]:
-    """The minimiser, and the rows' multipliers. Entries that reach a bound equal it exactly."""
+    """Return the minimiser and the rows' multipliers. Entries that reach a bound equal it exactly."""
     diagonal, span = np.diag(program.hessian), program.upper - program.lower
     # An unknown with no curvature is scaled so that its gradient would carry it across its range.
     flat = np.abs(program.gradient) / np.where(np.isfinite(span) & (span > 0), span, 1.0)
@@ -36,12 +36,12 @@ def minimise(program: Program, start: Floats) -> tuple[Floats, Floats]:
     rows = program.rows * scales
     lengths = np.where(rows.any(axis=1), np.linalg.norm(rows, axis=1), 1.0)
     scaled = Program(
-        program.hessian * scales * scales[:, None],
-        program.gradient * scales,
-        (program.lower - start) / scales,
-        (program.upper - start) / scales,
-        rows / lengths[:, None],
-        np.maximum(program.limits - program.rows @ start, 0) / lengths,
+        hessian=program.hessian * scales * scales[:, None],
+        gradient=program.gradient * scales,
+        lower=(program.lower - start) / scales,
+        upper=(program.upper - start) / scales,
+        rows=rows / lengths[:, None],
+        limits=np.maximum(program.limits - program.rows @ start, 0) / lengths,
     )
     step, sides, multipliers = _from_zero(scaled)
     inside = np.clip(start + scales * step, program.lower, program.upper)
@@ -49,7 +49,7 @@ def minimise(program: Program, start: Floats) -> tuple[Floats, Floats]:
 
 
 def _from_zero(program: Program) -> tuple[Floats, Floats, Floats]:
-    """The minimiser; the side, −1 or 1, at which each entry is held; and the rows' multipliers."""
+    """Return the minimiser; the bound, −1 or 1, that is active for each entry; and the rows' multipliers."""
     hessian, linear, lower, upper, rows, limits = program
     x, active = np.zeros(len(linear)), np.zeros(len(limits), dtype=bool)
     multipliers: Floats = np.zeros(len(limits))
@@ -61,12 +61,11 @@ def _from_zero(program: Program) -> tuple[Floats, Floats, Floats]:
         force = gradient + multipliers @ rows
         noise = NOISE * (np.abs(linear) + np.abs(hessian) @ np.abs(x) + np.abs(multipliers) @ np.abs(rows))
         if refinements < MOST_REFINEMENTS and np.any((np.abs(force) > noise) & (sides == 0)):
+            rising = ~active & (rows @ step > NOISE * np.abs(rows) @ np.abs(step))
             with np.errstate(divide="ignore", invalid="ignore"):
                 to_bounds = np.where(step == 0, np.inf, (np.where(step > 0, upper, lower) - x) / step)
-                rising = ~active & (rows @ step > NOISE * np.abs(rows) @ np.abs(step))
-                reaches = np.maximum(
-                    np.append(to_bounds, np.where(rising, (limits - rows @ x) / (rows @ step), np.inf)), 0
-                )
+                to_rows = np.where(rising, (limits - rows @ x) / (rows @ step), np.inf)
+            reaches = np.maximum(np.append(to_bounds, to_rows), 0)
             first = int(np.argmin(reaches))
             x += min(reaches[first], 1.0) * step
             refinements = refinements + 1 if reaches[first] >= 1 else 0
@@ -76,10 +75,10 @@ def _from_zero(program: Program) -> tuple[Floats, Floats, Floats]:
                 active[first - len(x)] = True
             continue
         # This active set is settled. Let go of the limit that pulls hardest, if any does.
-        pulls = np.append(
-            np.where(lower < upper, sides * force - noise, 0), np.where(active, -multipliers - noise.min(), 0)
-        )
-        worst, refinements = int(np.argmax(pulls)), 0
+        of_bounds = np.where(lower < upper, sides * force - noise, 0)
+        pulls = np.append(of_bounds, np.where(active, -multipliers - noise.min(), 0))
+        worst = int(np.argmax(pulls))
+        refinements = 0
         if pulls[worst] <= 0:
             break
         if worst < len(x):
@@ -90,13 +89,14 @@ def _from_zero(program: Program) -> tuple[Floats, Floats, Floats]:
 
 
 def _newton_step(hessian: Floats, gradient: Floats, rows: Floats, free: Mask, active: Mask) -> tuple[Floats, Floats]:
-    """It moves only the free entries, and lies in the null space of the active rows."""
+    """Return the step of the free entries within the null space of the active rows, and those rows' multipliers."""
     step, multipliers = np.zeros(len(free)), np.zeros(len(active))
-    held, matrix = rows[active][:, free], hessian[np.ix_(free, free)] + REGULARISATION * np.eye(np.sum(free))
+    normals = rows[active][:, free]
+    matrix = hessian[np.ix_(free, free)] + REGULARISATION * np.eye(np.sum(free))
     if not active.any():
         step[free] = -np.linalg.solve(matrix, gradient[free])
         return step, multipliers
-    null = np.linalg.qr(held.T, mode="complete")[0][:, len(held) :]
+    null = np.linalg.qr(normals.T, mode="complete")[0][:, len(normals) :]
     step[free] = -null @ np.linalg.solve(null.T @ matrix @ null, gradient[free] @ null)
-    multipliers[active] = -np.linalg.lstsq(held.T, gradient[free], rcond=None)[0]
+    multipliers[active] = -np.linalg.lstsq(normals.T, gradient[free], rcond=None)[0]
     return step, multipliers

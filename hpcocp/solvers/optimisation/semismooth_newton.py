@@ -1,6 +1,7 @@
-"""Semismooth Newton with a line search on the concave dual function. All collective."""
+"""Semismooth Newton with a line search on the concave dual function. `phases.py` has its states. All collective."""
 
-from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,158 +12,150 @@ from hpcocp.solvers.kkt.jacobian import Jacobian
 from hpcocp.solvers.kkt.system import System
 from hpcocp.solvers.optimisation.interior_point import CentralPath
 from hpcocp.solvers.optimisation.line_search import step_length
+from hpcocp.solvers.optimisation.phases import Event, Phase
 
-MAX_STEPS, MAX_STEPS_AFTER_PATH = 100, 30
-CRAWLING, PATIENCE = 0.3, 7  # a step this short, or more steps than these, hand over to the central path
+MAX_STEPS, MAX_POLISHING_STEPS = 100, 30
+SHORT_STEP, PATIENCE = 0.3, 7  # a shorter step, or more steps than these, are a crawl
+NEARLY_SOLVED = 1e-6  # below this error nothing counts as a crawl
 SETTLED_MULTIPLIERS = 1e-3  # their relative change in a step that still counts as linear
 STALLS = ((2, 1e-8), (6, 1e-6))  # an error below the floor that so many steps do not halve is rounding
-
 NEAR_ROUNDING = 1e-11  # a step that ends below this error is the last, since more would mostly stall
+SAFETY, TIGHTEST_SOLVE = 0.3, 1e-12  # a linear solve aims at this share of the accuracy, but at no smaller tolerance
 
 
-@dataclass(frozen=True, eq=False)
-class Iterate:
+class Iterate(NamedTuple):
+    """The system's unknown, with the adjoint and the control at the control points."""
+
     x: Floats
-    adjoint: Floats  # this and the next two: at the control points
+    adjoint: Floats
     control: Floats
     unclipped: Floats
     multipliers: Floats
-    interior: bool = False  # whether the control comes from the central path, and is not v̂
 
 
 class Newton:
-    """Keeps its preconditioner from one `solve` to the next."""
+    """Newton's method on one mesh. It keeps its phase and its preconditioner from one `solve` to the next."""
 
-    def __init__(self, system: System, stays_interior: bool) -> None:
-        """`stays_interior` says that the control will follow the flux, so that v̂ need not fit the state."""
-        self._system, self._points, self.stays_interior = system, system.points, stays_interior
+    _path: CentralPath  # in the phase INTERIOR
+
+    def __init__(self, system: System, stiff: bool) -> None:
+        """`stiff` says that α is too small for v̂ on some simplex, so that any crawl is chatter."""
+        self._system, self._points, self.stiff = system, system.points, stiff
+        self.phase = Phase.SEMISMOOTH
+        self.steps = 0
         self._jacobian = system.jacobian()
-        self._linearised = False
-        self._path: CentralPath | None = None
-        self.limits = system.points.limits  # of the constraints, for the fixed rule
-        self._multipliers: Floats | None = None  # the last ones found
-        self.steps, self.gave_up = 0, False
-        self.suspects_chatter = False  # if so, a need for the central path counts as chatter
-
-    @property
-    def took_the_path(self) -> bool:
-        return self._path is not None
+        self._jacobian_is_stale = True  # if so, it cannot even measure a residual
+        self._limits = system.points.limits  # of the constraints, for the fixed rule
+        self._last_multipliers: Floats | None = None
 
     def close(self) -> None:
         self._jacobian.close()
 
-    def linearise_cost(self, x: Floats) -> Jacobian:
-        """Go on with the system's model about x."""
-        self._jacobian.close()
-        self._system.linearise(x)
-        self._jacobian, self._linearised = self._system.jacobian(), False
+    def renew_model(self, x: Floats) -> Jacobian:
+        """Replace a cost that is not quadratic by its quadratic model about x, and return the Jacobian."""
+        if not self._system.is_quadratic:
+            self._jacobian.close()
+            self._system.linearise(x)
+            self._jacobian = self._system.jacobian()
+            self._jacobian_is_stale = True
         return self._jacobian
 
     def at(self, x: Floats, adjoint: Floats | None = None) -> Iterate:
-        points = self._points
+        """Return the iterate whose control is v̂ for the adjoint of x."""
         adjoint = self._system.adjoint_at_points(x) if adjoint is None else adjoint
-        control, unclipped, self._multipliers = points.projected(
-            points.parabola(adjoint), self.limits, self._multipliers
-        )
-        return Iterate(x, adjoint, control, unclipped, self._multipliers)
+        parabola = self._points.parabola(adjoint)
+        control, unclipped, multipliers = self._points.projected(parabola, self._limits, self._last_multipliers)
+        self._last_multipliers = multipliers
+        return Iterate(x, adjoint, control, unclipped, multipliers)
 
-    def widened(self, now: Iterate) -> tuple[Iterate, bool]:
-        """Go on with ramps that suit this adjoint. Also says whether they have changed much."""
-        if (
-            self.stays_interior
-            or not self._points.boxed
-            or (unsettled := self._points.widen_ramps(now.adjoint)) is None
-        ):
+    def widen_ramps(self, now: Iterate) -> tuple[Iterate, bool]:
+        """Fit the ramps to this adjoint. Return the new iterate, and whether they have changed much."""
+        if self.stiff or self.phase is Phase.INTERIOR or (unsettled := self._points.widen_ramps(now.adjoint)) is None:
             return now, False
-        self._path, self._linearised = None, False
+        self.phase = self.phase.after(Event.NEW_RAMPS)
+        self._jacobian_is_stale = True
         return self.at(now.x, now.adjoint), unsettled
 
-    def with_limits(self, now: Iterate, limits: Floats) -> Iterate:
+    def change_limits(self, now: Iterate, limits: Floats) -> Iterate:
         """Go on with other limits, unless they leave no room, as happens near the most that the box allows."""
-        earlier, self.limits = self.limits, limits
+        earlier, self._limits = self._limits, limits
         try:
             return self.at(now.x, now.adjoint)
         except SolverError:
-            self.limits = earlier
+            self._limits = earlier
             return now
 
-    def solve(self, now: Iterate, data: Floats, accuracy: float) -> tuple[Iterate, float]:
-        """The solution for the load vector `data`, and the relative error of the start."""
-        system, watch = self._system, self._system.assembly.watch
-        errors: list[float] = []
-        # Past the central path the start is nearly optimal, and steps that crawl on from it may leave it far behind.
-        settled, left = (now, MAX_STEPS_AFTER_PATH) if self._path else (None, MAX_STEPS)
-        while (left := left - 1) >= 0:
-            watch.poll()
-            if self._path and self.stays_interior:
-                return self._settled(self._path, data), errors[0] if errors else 0.0
-            residual = system.residual(now.x, data + self._points.tested(now.control))
-            if fresh := not self._linearised:
-                self._linearise(now)
-            error = self._jacobian.relative_error(residual, now.x, system.energy(now.x))
-            stalled = any(len(errors) >= n and 0.5 * errors[-n] < error < floor for n, floor in STALLS)
-            stalled |= bool(errors) and error < NEAR_ROUNDING
-            errors.append(error)
-            if error <= accuracy or stalled:
-                break
-            if not fresh:
-                self._linearise(now)
-            needed = 0.3 * accuracy / error
-            linear = not self._points.kinked and not len(self.limits)
-            tolerance = min(self._jacobian.loosest, needed if linear else max(needed, error))
-            now, length = self._advance(now, self._jacobian.solve(residual, max(tolerance, 1e-12)), residual)
-            self.steps += 1
-            slow = length < CRAWLING or len(errors) > PATIENCE
-            if self._points.kinked and not self._path and slow and error > 1e-6:
-                if self.suspects_chatter:
-                    self._stay_interior()
-                now = self._by_central_path(now, data)
-                settled, left = now, MAX_STEPS_AFTER_PATH
-        else:
-            now, self.gave_up = settled or now, True
-        return now, errors[0]
+    def solve(self, now: Iterate, data: Floats, accuracy: float, on_crawl: Event) -> tuple[Iterate, float]:
+        """Return the solution for the load vector `data`, and the relative error of the start.
 
-    def _stay_interior(self) -> None:
-        """Where α is too small for the mesh and the target can be reached, v̂ chatters between its bounds within cells.
-
-        Then the central path's control is both easier to find and better.
+        `on_crawl` says what a crawl is taken for: CRAWL or CHATTER.
         """
-        self._points.restore_ramps()
-        self.stays_interior, self.gave_up, self.limits = True, False, self._points.limits
+        errors: list[float] = []
+        if self.phase is Phase.SEMISMOOTH:
+            now, event = self._iterate(now, data, accuracy, errors, MAX_STEPS)
+            if event is Event.CRAWL:
+                now = self.follow_central_path(now, data, Event.CHATTER if self.stiff else on_crawl)
+            elif event:
+                self.phase = self.phase.after(event)
+        if self.phase is Phase.POLISHING:
+            polished, event = self._iterate(now, data, accuracy, errors, MAX_POLISHING_STEPS)
+            if event:  # the start is nearly optimal, and steps that crawl on from it may leave it far behind
+                self.phase = self.phase.after(event)
+            else:
+                now = polished
+        if self.phase is Phase.INTERIOR:
+            path = self._path
+            path.settle(data)
+            self.steps += 1
+            now = Iterate(path.x, path.adjoint, path.control, path.control, path.multipliers)
+        return now, errors[0] if errors else 0.0
 
-    def restart_interior(self, now: Iterate, data: Floats) -> Iterate:
-        self._stay_interior()
-        return self._by_central_path(now, data)
-
-    def _model_at(self, x: Floats) -> Jacobian:
-        return self._jacobian if self._system.is_quadratic else self.linearise_cost(x)
-
-    def _by_central_path(self, now: Iterate, data: Floats) -> Iterate:
-        assembly, points = self._system.assembly, self._points
-        previous = assembly.previous_gap
-        self._path = path = CentralPath(
-            self._system, self._model_at, now.x, now.multipliers, previous and 10 * previous
-        )
-        if previous is None:  # go part of the way to learn the scale of the gap
-            path.follow(data, np.inf)
-        cost = points.integral(points.alpha, path.control**2) + abs(points.integral(path.adjoint, path.control))
-        goal = 1e-2 * previous if previous else 0.1 * assembly.resolution**2 * cost
-        path.follow(data, max(goal * (1 if self.stays_interior else 1e-3), 1e-13 * cost))
+    def follow_central_path(self, now: Iterate, data: Floats, event: Event) -> Iterate:
+        """Answer a CRAWL or CHATTER by the interior-point method, and return the iterate at the path's end."""
+        self.phase = self.phase.after(event)
+        if self.phase is Phase.INTERIOR:
+            self._points.restore_ramps()
+            self._limits = self._points.limits
+        self._path = path = CentralPath(self._system, self.renew_model, now.x, now.multipliers)
+        path.follow(data, for_polishing=self.phase is Phase.POLISHING)
         self.steps += path.steps
-        self._linearised = False
+        self._jacobian_is_stale = True
         return self.at(path.x, path.adjoint)
 
-    def _settled(self, path: CentralPath, data: Floats) -> Iterate:
-        path.settle(data)
-        self.steps += 1
-        return Iterate(path.x, path.adjoint, path.control, path.control, path.multipliers, interior=True)
+    def _iterate(
+        self, now: Iterate, data: Floats, accuracy: float, errors: list[float], most_steps: int
+    ) -> tuple[Iterate, Event | None]:
+        """Take semismooth steps until they converge or an event ends them. Append each step's error to `errors`."""
+        system, points = self._system, self._points
+        for _ in range(most_steps):
+            system.assembly.watch.poll()
+            residual = system.residual(now.x, data + points.load_vector(now.control))
+            if was_stale := self._jacobian_is_stale:
+                self._linearise(now)
+            error = self._jacobian.relative_error(residual, now.x, system.energy(now.x))
+            stalled = _has_stalled(errors, error)
+            errors.append(error)
+            if error <= accuracy or stalled:
+                return now, None
+            if not was_stale:
+                self._linearise(now)
+            tolerance = max(SAFETY * accuracy / error, TIGHTEST_SOLVE)
+            if points.kinked or len(self._limits):  # a nonlinear step can at best square the error
+                tolerance = max(tolerance, error)
+            step = self._jacobian.solve(residual, min(tolerance, self._jacobian.loosest))
+            now, length = self._search_line(now, step, residual)
+            self.steps += 1
+            slow = length < SHORT_STEP or len(errors) > PATIENCE
+            if self.phase is Phase.SEMISMOOTH and points.kinked and slow and error > NEARLY_SOLVED:
+                return now, Event.CRAWL
+        return now, Event.OUT_OF_STEPS
 
     def _linearise(self, now: Iterate) -> None:
         points = self._points
-        slope = points.moves(now.unclipped, points.kink) / (points.alpha + now.multipliers @ points.curvatures)
+        slope = points.inactive(now.unclipped, points.kink) / (points.alpha + now.multipliers @ points.curvatures)
         active = [normal for normal, mu in zip(points.normals(now.control), now.multipliers, strict=True) if mu > 0]
-        self._jacobian.update(slope, points.corrections(slope, active, points.gram(slope, active)))
-        self._linearised = True
+        self._jacobian.update(slope, points.rank_one_terms(slope, active, points.gram(slope, active)))
+        self._jacobian_is_stale = False
 
     def _is_linear_between(self, first: Iterate, second: Iterate) -> bool:
         clipped_alike = not self._points.boxed or all(
@@ -170,24 +163,30 @@ class Newton:
             for beyond in (np.less, np.greater)
         )
         shrunk_alike = not self._points.sparse or np.array_equal(np.sign(first.unclipped), np.sign(second.unclipped))
-        return not anywhere(self._system.assembly.comm, not (clipped_alike and shrunk_alike)) and np.allclose(
-            first.multipliers, second.multipliers, rtol=SETTLED_MULTIPLIERS, atol=0
-        )
+        if anywhere(self._system.assembly.comm, not (clipped_alike and shrunk_alike)):
+            return False
+        return np.allclose(first.multipliers, second.multipliers, rtol=SETTLED_MULTIPLIERS, atol=0)
 
-    def _advance(self, now: Iterate, step: Floats, residual: Floats) -> tuple[Iterate, float]:
+    def _search_line(self, now: Iterate, step: Floats, residual: Floats) -> tuple[Iterate, float]:
+        """Return the iterate near the dual function's maximum along the step, and the step's length."""
         system, comm = self._system, self._system.assembly.comm
         change, direction = system.adjoint_change(step), system.adjoint_part(step)
         initial = total(comm, system.state_part(residual) @ direction)
         curvature = total(comm, direction @ system.assembly.stiffness_times(system.state_part(step)))
-        tried = {1.0: self.at(now.x + step, now.adjoint + change)}
-        if self._is_linear_between(now, tried[1.0]):  # then only rounding could make the search shorten the step
-            return tried[1.0], 1.0
+
+        @lru_cache(maxsize=1)
+        def trial(t: float) -> Iterate:
+            return self.at(now.x + t * step, now.adjoint + t * change)
 
         def slope(t: float) -> float:
-            if t not in tried:
-                tried.clear()
-                tried[t] = self.at(now.x + t * step, now.adjoint + t * change)
-            return initial - t * curvature + self._points.integral(tried[t].control - now.control, change)
+            return initial - t * curvature + self._points.integral(trial(t).control - now.control, change)
 
-        length = step_length(slope, initial)
-        return tried.get(length) or self.at(now.x + length * step, now.adjoint + length * change), length
+        # On a linear piece only rounding could make the search shorten the step.
+        length = 1.0 if self._is_linear_between(now, trial(1.0)) else step_length(slope, initial)
+        return trial(length), length
+
+
+def _has_stalled(earlier: list[float], error: float) -> bool:
+    if earlier and error < NEAR_ROUNDING:
+        return True
+    return any(len(earlier) >= steps and 0.5 * earlier[-steps] < error < floor for steps, floor in STALLS)

@@ -31,17 +31,18 @@ FLUX_ACCURACY = 1e-8  # this bound is linear in the residuals, so it feels the s
 
 
 def best_weights(parts: Floats) -> Floats:
-    """The minimiser over t, from the majorant's three terms. It gives β̂ = c_Ω‖r‖/‖τ − F‖."""
+    """Return the minimiser over t, from the majorant's three terms. It gives β̂ = c_Ω‖r‖/‖τ − F‖."""
     return np.maximum(parts / (parts.sum() or 1), LEAST_WEIGHT)
 
 
 def best_control(system: System, fields: Fields, coefficients: Floats, weights: Floats) -> Recipe:
-    """The minimiser over U_ad of Λ(v) + γ‖v + d‖², where v + d is the residual that holds v."""
+    """Return the minimiser over U_ad of Λ(v) + γ‖v + d‖², where v + d is the residual that holds v."""
     assembly, controls = system.assembly, system.assembly.controls
     gamma = assembly.control_constant**2 / weights[2 if controls.on_boundary else 1]
 
     def parabola(adjoint: Expr, flux: Flux) -> Parabola:
-        d, own = (system.lifting.data.load + assembly.form.balance(flux))[controls.measure], controls.parabola(adjoint)
+        d = (system.lifting.data.load + assembly.form.balance(flux))[controls.measure]
+        own = controls.parabola(adjoint)
         return Parabola(own.numerator - gamma * d, own.denominator + gamma, own.kink)
 
     own = parabola(fields.adjoint, assembly.discrete.fluxes.function(coefficients))
@@ -50,7 +51,7 @@ def best_control(system: System, fields: Fields, coefficients: Floats, weights: 
 
 
 def paper_certificate(system: System, control: Admissible, minimise_control: bool) -> Certificate:
-    """The paper's upper bound is the one whose adjoint is zero: for energy tracking, q = y^d.
+    """Return the certificate of the paper's upper bound, whose adjoint is zero: for energy tracking, q = y^d.
 
     The certificate holds a control only with `minimise_control`.
     """
@@ -66,7 +67,7 @@ def paper_certificate(system: System, control: Admissible, minimise_control: boo
 
 
 def reaction_diffusion_certificate(newton: Proposal) -> Certificate:
-    """Without constraints, τ and v are minimised together. That is the paper's majorant with its best ν."""
+    """Minimise over τ and an unconstrained v together. That gives the paper's majorant with its best ν."""
     assembly, points = newton.system.assembly, newton.system.points
     reaction = points.simplices.spread(1 / points.alphas, assembly.mesh)
     control = assembly.controls.minimiser(newton.fields.adjoint, ())
@@ -80,7 +81,7 @@ def _equal_weights(assembly: Assembly) -> Floats:
 def _alternate(
     first: Proposal, control: Expr, weights: Floats, fixed: Admissible | None = None, reaction: Floats | None = None
 ) -> tuple[Certificate, Floats]:
-    """`control` gives the first load. It is minimised over, unless it is `fixed`."""
+    """Return the best certificate and the last weights. `control` is the first, and moves unless it is `fixed`."""
     system, fields, assembly = first.system, first.fields, first.system.assembly
     load = exact_load(system, control)
     certificate = replace(first.certificate, split=False)
@@ -96,7 +97,8 @@ def _alternate(
         if not fixed and reaction is None:
             load = exact_load(system, verdict.candidate.control.function)
         assembly.watch.count("alternation", 1)
-        upper, weights = verdict.control_cost.upper, best_weights(verdict.state.parts)
+        upper = verdict.control_cost.upper
+        weights = best_weights(verdict.state.parts)
         settled = least - upper <= assembly.problem.settings.bound_tolerance * verdict.state.parts.sum() ** 2
         if upper < least:
             best, least = certificate, upper

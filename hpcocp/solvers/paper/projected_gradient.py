@@ -13,14 +13,18 @@ from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.problem.data import on_mesh
 from hpcocp.solvers.kkt.system import System
-from hpcocp.solvers.optimisation.control_quadrature import Sampled
+from hpcocp.solvers.optimisation.control_quadrature import SampledParabola
 from hpcocp.solvers.optimisation.defect_correction import exact_load
 from hpcocp.solvers.optimisation.line_search import golden_section
 from hpcocp.solvers.proposal import Proposal, best_multipliers, projection, propose_for_control
 from hpcocp.solvers.warm_start import WarmStart
 
+SEARCHES = 4  # each on a shorter line, since one may be too coarse to see a minimum near zero
+
 
 class ProjectedGradient:
+    """The method on one mesh. An iterate z has Bernstein coefficients [simplex, function]."""
+
     def __init__(self, system: System) -> None:
         self._system, self._points, self._assembly = system, system.points, system.assembly
         self._settings = system.assembly.problem.settings
@@ -31,7 +35,7 @@ class ProjectedGradient:
         self._data = self._assembly.load_vector(exact_load(system, ZERO))
 
     def iterates(self, start: WarmStart) -> Iterator[Proposal]:
-        """The first control and each later one, with their states."""
+        """Yield a proposal for the first control and for each later one."""
         points, settings = self._points, self._settings
         if start.control is not None:
             z = start.control[points.simplices.functions(self._degree)]
@@ -43,51 +47,48 @@ class ProjectedGradient:
             if step == settings.gradient_steps:
                 return
             with self._assembly.watch.phase("gradient"):
-                following = self._step(z)
-            if following is None:
+                next_z = self._step(z)
+            if next_z is None:
                 return
-            z = following
+            z = next_z
 
     def _control(self, z: Floats) -> Floats:
-        return self._points.projected(Sampled(z @ self._basis.T), self._points.limits)[0]
+        return self._points.projected(SampledParabola(z @ self._basis.T), self._points.limits)[0]
 
     def _half_gradient(self, control: Floats) -> Floats:
-        """J_h′(v)/2 = p + α(v − u^d)"""
+        """Return J_h′(v)/2 = p + α(v − u^d)."""
         system, points = self._system, self._points
-        return system.adjoint_at_points(system.respond(self._data + points.tested(control))) + points.alpha * (
-            control - points.target
-        )
+        adjoint = system.adjoint_at_points(system.respond(self._data + points.load_vector(control)))
+        return adjoint + points.alpha * (control - points.target)
 
     def _step(self, z: Floats) -> Floats | None:
-        """None once the control has settled."""
+        """Return the next iterate, or None once the control has settled."""
         points, settings = self._points, self._settings
         control = self._control(z)
         gradient = self._half_gradient(control)
         origin, direction = control @ self._fit, -2 * gradient @ self._fit
 
         def increase(length: float) -> float:
-            """J_h is quadratic, so the trapezoidal rule gives its change without cancellation."""
+            """Return the change of J_h. That is quadratic, so the trapezoidal rule gives it without cancellation."""
             self._assembly.watch.poll()
             moved = self._control(origin + length * direction)
             return points.integral(moved - control, gradient + self._half_gradient(moved))
 
         longest = settings.longest_step or 1 / self._assembly.problem.control.smallest_alpha
-        for _ in range(4):  # the search may be too coarse to see the minimum near zero
+        for _ in range(SEARCHES):
             length = golden_section(increase, longest, settings.search_steps)
             if descends := increase(length) < 0:
                 break
             longest = length
-        following = origin + length * direction if descends else z
-        change = points.integral((self._control(following) - control) ** 2)
-        settled = settings.gradient_tolerance > 0 and change <= settings.gradient_tolerance**2 * points.integral(
-            control**2
-        )
-        return None if settled else following
+        next_z = origin + length * direction if descends else z
+        change = points.integral((self._control(next_z) - control) ** 2)
+        tolerance = settings.gradient_tolerance
+        settled = tolerance > 0 and change <= tolerance**2 * points.integral(control**2)
+        return None if settled else next_z
 
     def _on_cells(self, z: Floats, rows: Mask | slice = slice(None)) -> Floats:
-        coefficients = np.zeros(
-            (self._assembly.mesh.local_cells, len(bernstein.lattice(self._assembly.dimension, self._degree)))
-        )
+        size = len(bernstein.lattice(self._assembly.dimension, self._degree))
+        coefficients = np.zeros((self._assembly.mesh.local_cells, size))
         simplices = self._points.simplices.subset(np.arange(len(z))[rows])
         coefficients[simplices.functions(self._degree)] = z[rows]
         return coefficients
@@ -108,6 +109,5 @@ class ProjectedGradient:
         proposal = propose_for_control(self._system, assembly.controls.clipped(unclipped))
         multipliers = best_multipliers(self._points, proposal.fields.adjoint)
         certificate = replace(proposal.certificate, multipliers=multipliers, control=lambda *_: unclipped)
-        return Proposal(
-            self._system, replace(proposal.fields, start=WarmStart(control=self._on_cells(z))), certificate, step
-        )
+        fields = replace(proposal.fields, start=WarmStart(control=self._on_cells(z)))
+        return Proposal(self._system, fields, certificate, step)
