@@ -18,9 +18,6 @@ dependencies:
   - tqdm 4.*
   - lxml 6.*
   - beautifulsoup4 4.*
-  - webencodings
-  - daqp
-  - highspy
   # Building
   - gxx 16.*
   - cmake 4.*
@@ -30,7 +27,6 @@ dependencies:
   - pip
   # Testing
   - pytest 9.*
-  - pytest-mpi 0.6.*
   - pytest-timeout 2.*
   - pytest-xdist 3.*
   - hypothesis 6.*

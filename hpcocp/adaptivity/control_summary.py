@@ -53,7 +53,7 @@ class ControlSummary:
 
 def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSummary:
     """Describe the control of a verdict: its amplitudes, the limits that it reaches, and the parts of its cost."""
-    candidate, readings, control = verdict.candidate, verdict.readings, discrete.problem.control
+    candidate, breakdown, control = verdict.candidate, verdict.breakdown, discrete.problem.control
     amplitudes, shares, active = {}, {}, []
     if isinstance(control, Amplitudes) and candidate.control.amplitudes is not None:
         for member, value in zip(control.members, candidate.control.amplitudes.tolist(), strict=True):
@@ -77,13 +77,13 @@ def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSum
     return ControlSummary(
         amplitudes=amplitudes,
         budgets=budgets,
-        control_integrals=readings.integrals,
-        control_norm=readings.norm,
+        control_integrals=breakdown.integrals,
+        control_norm=breakdown.norm,
         active_limits=active,
         active_shares=shares,
-        terms=readings.terms | {CONTROL_LABEL: readings.quadratic_cost + readings.sparsity_cost},
-        sparsity_cost=readings.sparsity_cost,
-        misfits=readings.misfits,
+        terms=breakdown.terms | {CONTROL_LABEL: breakdown.quadratic_cost + breakdown.sparsity_cost},
+        sparsity_cost=breakdown.sparsity_cost,
+        misfits=breakdown.misfits,
         state_ranges=state_ranges,
         excesses=excesses,
     )

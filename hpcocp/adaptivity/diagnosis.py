@@ -45,13 +45,13 @@ def diagnose(discrete: DiscreteProblem, gap: Gap) -> Diagnosis:
 
 
 def _scales(discrete: DiscreteProblem) -> Scales | None:
-    terms = [term for term in discrete.problem.cost if term.norm is not Norm.ENERGY and term.weight.heaviest]
+    terms = [term for term in discrete.problem.cost if term.norm is not Norm.ENERGY and term.weight.maximum]
     if discrete.profiles or not terms:
         return None
     comm, simplices, (low, high) = discrete.comm, discrete.controls.simplices, discrete.mesh.extent()
     power = 4 - discrete.controls.on_boundary - (terms[0].norm is Norm.TRACE)
     conductivity = smallest(comm, 1 / simplices.pick(discrete.form.metric.largest_resistivity))
-    price = discrete.problem.control.smallest_alpha / terms[0].weight.heaviest
+    price = discrete.problem.control.smallest_alpha / terms[0].weight.maximum
     length, layer = float(np.max(high - low)), price ** (1 / power) * conductivity ** (2 / power)
     cell = largest(comm, np.ptp(simplices.vertices, axis=1))
     return Scales(length, power, relative_alpha=min(layer / length, MOST_LAYER) ** power, layer=layer, cell=cell)

@@ -8,7 +8,7 @@ from hpcocp.bounds.indicators import Gap
 from hpcocp.bounds.judge import judge, judge_control
 from hpcocp.solvers.amplitudes.responses import AmplitudeSolver
 from hpcocp.solvers.kkt.choice import optimality_system, system_for
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.paper.alternation import paper_certificate, reaction_diffusion_certificate
 from hpcocp.solvers.paper.projected_gradient import ProjectedGradient
@@ -75,10 +75,10 @@ def _judged(proposal: Proposal) -> LevelVerdicts:
         verdict = judge(discrete, proposal.certificate)
     if settings.bound == "paper":
         verdict = _with_paper_bound(proposal.system, verdict, settings.minimise_control)
-    return LevelVerdicts(verdict, proposal.fields.start, proposal.steps, gave_up=proposal.gave_up)
+    return LevelVerdicts(verdict, proposal.solution.start, proposal.steps, gave_up=proposal.gave_up)
 
 
-def _with_paper_bound(system: System, shifted: Verdict, minimise_control: bool) -> Verdict:
+def _with_paper_bound(system: OptimalitySystem, shifted: Verdict, minimise_control: bool) -> Verdict:
     """Keep the lower bounds and the computed state, and take the upper bounds from the paper's majorant."""
     control = shifted.candidate.control
     certificate = paper_certificate(system, control, minimise_control)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from hpcocp.arrays import Floats
-from hpcocp.bounds.l2_error.constant_cache import Sought
+from hpcocp.bounds.l2_error.constant_cache import CachedConstants
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import CellData, Mesh
 from hpcocp.solvers.warm_start import WarmStart
@@ -19,7 +19,7 @@ class LevelState:
     may_rise: bool = False  # whether later levels may have a higher degree
     start: WarmStart = field(default_factory=WarmStart)
     parent_indicators: Floats | None = None  # [cell]; infinite unless the parent was halved
-    dualities: Mapping[str, Sought] = field(default_factory=dict)  # of this mesh, or of ones that it refines
+    dualities: Mapping[str, CachedConstants] = field(default_factory=dict)  # of this mesh, or of ones that it refines
 
     def arrays(self) -> CellData:
         """Return all that belongs to cells, by the names under which it is stored."""

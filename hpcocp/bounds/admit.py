@@ -149,7 +149,7 @@ def _state_and_adjoint(discrete: DiscreteProblem, certificate: Certificate, lift
         values += lifting.boundary_values
     q_h = space.function(values, lifting.mismatch)
     if discrete.problem.has_energy_identity:
-        return q_h, discrete.problem.cost[0].weight.heaviest * energy_misfit(discrete, lifting, q_h)
+        return q_h, discrete.problem.cost[0].weight.maximum * energy_misfit(discrete, lifting, q_h)
     return q_h, _in_v0(discrete, certificate.adjoint, "adjoint")
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
-from hpcocp.bounds.l2_error.constant_cache import DualityCache, Sought
+from hpcocp.bounds.l2_error.constant_cache import CachedConstants, DualityCache
 from hpcocp.bounds.lifting import Liftings
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
@@ -35,7 +35,7 @@ class DiscreteProblem:
         mesh: Mesh,
         constants: Constants,
         watch: Watch,
-        inherited: Mapping[str, Sought] | None = None,
+        inherited: Mapping[str, CachedConstants] | None = None,
     ) -> None:
         """Set the problem up on a mesh. `inherited` are the duality constants of meshes that this one refines."""
         self.problem, self.mesh, self.watch, self.comm = problem, mesh, watch, mesh.comm

@@ -16,7 +16,7 @@ class Gap:
     allowance: float  # the part that is due to quadrature and rounding
     rounding: float  # the part of that which is due to rounding
     indicators: Floats  # [cell]: the part that refinement can remove
-    parts: Mapping[str, float] = field(default_factory=dict)  # the sizes of its terms, by the names in docs/troubleshooting.md
+    parts: Mapping[str, float] = field(default_factory=dict)  # by the names in docs/troubleshooting.md
 
     def __add__(self, other: "Gap") -> "Gap":
         return Gap(

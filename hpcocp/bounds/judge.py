@@ -8,10 +8,10 @@ import numpy as np
 from hpcocp.bounds.admit import Admissible, Candidate, admit
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.certificate import Certificate
+from hpcocp.bounds.cost.breakdown import CostParts
 from hpcocp.bounds.cost.conclusions import Verdict, cost_between
 from hpcocp.bounds.cost.integrals import cost_integrals
 from hpcocp.bounds.cost.lower_bound import lower_bound
-from hpcocp.bounds.cost.misfits import CostParts
 from hpcocp.bounds.cost.remainder import Remainder, remainder
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.indicators import account_for
@@ -41,8 +41,8 @@ def judge(discrete: DiscreteProblem, certificate: Certificate) -> Verdict:
 
         named = lower.parts | {"other_controls": gain.value, "control": bracket}
         gap = account_for(integrals, below_optimum, rest.above.value, [lower.below, rest.above, gain], named)
-        readings = parts.readings(discrete.problem.cost, integrals.tallies, rest.errors, control_cost)
-    return Verdict(candidate, control_cost, optimal_cost, gap, rest.state, readings)
+        breakdown = parts.breakdown(discrete.problem.cost, integrals.tallies, rest.errors, control_cost)
+    return Verdict(candidate, control_cost, optimal_cost, gap, rest.state, breakdown)
 
 
 def judge_control(discrete: DiscreteProblem, certificate: Certificate, control: Admissible | None = None) -> Verdict:
@@ -58,8 +58,8 @@ def judge_control(discrete: DiscreteProblem, certificate: Certificate, control: 
         control_cost = _around(integrals.value, rest.below.value, rest.above.value)
 
         gap = account_for(integrals, rest.below.value, rest.above.value, [rest.below, rest.above], rest.parts)
-        readings = parts.readings(discrete.problem.cost, integrals.tallies, rest.errors, control_cost)
-    return Verdict(candidate, control_cost, Interval(0.0, control_cost.upper), gap, rest.state, readings)
+        breakdown = parts.breakdown(discrete.problem.cost, integrals.tallies, rest.errors, control_cost)
+    return Verdict(candidate, control_cost, Interval(0.0, control_cost.upper), gap, rest.state, breakdown)
 
 
 @contextmanager

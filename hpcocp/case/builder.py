@@ -86,7 +86,7 @@ def build(
     reader.finish()
     assert parts
     mesh, state, control, cost, sets = parts
-    data = first.tell(watch) if first else {}
+    data = first.describe(watch) if first else {}
     return Problem(
         for_keeping(mesh),
         state,

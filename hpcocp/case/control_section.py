@@ -21,7 +21,7 @@ from hpcocp.problem.control import Control, ControlSpace, Parabola
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.integrator import enclose_integral
-from hpcocp.solvers.optimisation.control_quadrature import RuledControls
+from hpcocp.solvers.optimisation.control_quadrature import ControlQuadrature
 
 ACCURACY, DEGREE = 1e-10, 2  # of the integrals that show an admissible control
 
@@ -83,7 +83,7 @@ def _check_constraints(reader: Reader, geometry: Geometry, control: Control) -> 
 
 
 def _smallest_within_budgets(reader: Reader, controls: ControlSpace, budgets: tuple[BudgetLimit, ...]) -> Expr | None:
-    quadrature, nearest_to_zero = RuledControls(controls, DEGREE), Parabola(ZERO)
+    quadrature, nearest_to_zero = ControlQuadrature(controls, DEGREE), Parabola(ZERO)
     try:
         multipliers = quadrature.admitting_multipliers(
             nearest_to_zero,

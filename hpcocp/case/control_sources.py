@@ -23,10 +23,10 @@ from hpcocp.sampling.data_refinement import DataRefiner, UnresolvedSamples
 from hpcocp.sampling.exact_transfer import reproduced
 from hpcocp.sampling.nodal_interpolant import UsedPlaces, copy_exactly, interpolate_nodal
 from hpcocp.sampling.units import lies_within, sign_of_another_unit
-from hpcocp.storage.earlier import StoredControl, earlier_control
 from hpcocp.storage.fingerprint import mesh_digest
 from hpcocp.storage.result import Result, solution_of
 from hpcocp.storage.solution import Solution
+from hpcocp.storage.stored_control import StoredControl, stored_control
 
 # Of their size, by which two meshes' polynomials may differ and be the same: as files round, and as results do.
 IN_A_FILE, IN_A_RESULT = 1e-6, 1e-11
@@ -43,7 +43,7 @@ def control_of_a_field(
     for samples in choices.values():
         if datum := copy_exactly(mesh, "control", samples, 0.0, used):
             require_covered(datum, used, None, has_keys=False)
-            watch.tell(f"The control is {origin}: {describe_datum(datum, None)}")
+            watch.note(f"The control is {origin}: {describe_datum(datum, None)}")
             return datum.function, datum.mesh
 
     scale = _scale_of(mesh, used, choices)
@@ -64,7 +64,7 @@ def control_of_a_field(
     (datum,) = found
     require_covered(datum, _used_on(datum.mesh, support), None, has_keys=False)
     scaled = f", with its coordinates times {scale:g}" if len(choices) > 1 else ""
-    watch.tell(
+    watch.note(
         f"The control is {origin}{scaled}: {samples.describe()}, {_describe_transfer(mesh, datum.mesh, IN_A_FILE)}"
     )
     return datum.function, datum.mesh
@@ -113,7 +113,7 @@ def control_of_a_run(problem: Problem, support: Subset, result: Result, watch: W
     if others or first.on_facets != support.on_facets or (same_mesh and not first <= support):
         raise InputError("that run's control acts outside control.on")
     if same_mesh:
-        return earlier_control(problem.mesh, solution)
+        return stored_control(problem.mesh, solution)
     if solution.vertices.shape[2] != problem.mesh.dimension:
         raise InputError("that run's mesh has another dimension")
     return _from_another_mesh(problem.mesh, support, solution, watch)
@@ -146,7 +146,7 @@ def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: W
             assert isinstance(part, Field)
             rows = fine.fields[part.name]
             fine = fine.with_field(part.name, np.where(np.abs(rows) == infinity, np.copysign(np.inf, rows), rows))
-    watch.tell(f"The control is that of a run on another mesh, {_describe_transfer(mesh, fine, IN_A_RESULT)}")
+    watch.note(f"The control is that of a run on another mesh, {_describe_transfer(mesh, fine, IN_A_RESULT)}")
     return StoredControl(listing, leaves, support), fine
 
 
@@ -191,10 +191,10 @@ def control_of_data(
         datum = sources[name].on(mesh)
         if refiner.rounds or datum.degree != problem.sources[name].degree:  # else it stays the case's own function
             anew[leaf], mesh = leaf_of(name, datum), datum.mesh
-        watch.tell(f"In the control, data.{name} is {describe_datum(datum, refiner.fits[name].distance)}")
+        watch.note(f"In the control, data.{name} is {describe_datum(datum, refiner.fits[name].distance)}")
         datum.samples.release()
     if refiner.rounds:
-        watch.tell(f"For that, the first mesh is refined to {mesh.global_cells:,} cells")
+        watch.note(f"For that, the first mesh is refined to {mesh.global_cells:,} cells")
     if isinstance(control, Formula):
         return Formula(substitute(control.expression, anew)), mesh
     return replace(control, values=tuple(substitute(value, anew) for value in control.values)), mesh

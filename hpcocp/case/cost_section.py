@@ -159,7 +159,7 @@ def _energy(context: Context, label: str, entry: Entry) -> Term | None:
 
     weight = _weight(context, entry, whole_domain)
     target = entry.get("target", reader.expression, required=True)
-    if weight and weight.lightest != weight.heaviest:
+    if weight and weight.minimum != weight.maximum:
         entry.note("weight", 'the weight of energy tracking is one number; that of tracking = "flux" may vary')
     if not (target and geometry):
         return None

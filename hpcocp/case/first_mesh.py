@@ -88,12 +88,12 @@ class FirstMesh:
             self._entries[name] = replace(self._entries[name], exact=carried)
         return True
 
-    def tell(self, watch: Watch) -> dict[str, dict[str, Any]]:
+    def describe(self, watch: Watch) -> dict[str, dict[str, Any]]:
         """Tell the user how each entry was read, and return what the summary says of those that are used."""
         summary = {}
         for name, entry in self._entries.items():
             if name not in self._coverage:
-                watch.tell(f"data.{name} is {entry.origin}. The case does not use it")
+                watch.note(f"data.{name} is {entry.origin}. The case does not use it")
                 continue
             datum = self._data[name]
             found = None if entry.exact else self._refiner.fits[name].distance
@@ -102,7 +102,7 @@ class FirstMesh:
                 *entry.notes,
                 *self._coverage[name],
             ]
-            watch.tell(". ".join([told[0], *(clause[0].upper() + clause[1:] for clause in told[1:])]))
+            watch.note(". ".join([told[0], *(clause[0].upper() + clause[1:] for clause in told[1:])]))
             summary[name] = {
                 "checksum": f"{datum.samples.checksum:016x}",
                 "degree": datum.degree,
@@ -110,7 +110,7 @@ class FirstMesh:
                 "distance": found and asdict(found),
             }
         if self._mesh.global_cells > self._given_cells:
-            watch.tell(
+            watch.note(
                 f"The first mesh is refined from {self._given_cells:,} to {self._mesh.global_cells:,} cells, to follow "
                 f"the samples of {' and '.join(f'data.{name}' for name in self._refined_for)}"
             )

@@ -40,7 +40,7 @@ from hpcocp.problem.data import Datum, Formula, Piecewise
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.rules import rule
 from hpcocp.solvers.amplitudes.feasibility import projected
-from hpcocp.solvers.optimisation.control_quadrature import RuledControls
+from hpcocp.solvers.optimisation.control_quadrature import ControlQuadrature
 from hpcocp.storage import store
 from hpcocp.storage.folder import RESULT
 from hpcocp.storage.result import ControlFunction, Result, on_this_rank_alone
@@ -80,7 +80,7 @@ def given_control(
 def find_multipliers(controls: ControlSpace, parabola: Parabola, usages: Callable[[Floats], list[Usage]]) -> Floats:
     if not controls.constraints:
         return np.zeros(0)
-    return RuledControls(controls, DEGREE).admitting_multipliers(parabola, usages, ACCURACY)
+    return ControlQuadrature(controls, DEGREE).admitting_multipliers(parabola, usages, ACCURACY)
 
 
 def _earlier_run(problem: Problem, control: Any) -> Path | None:

@@ -42,16 +42,16 @@ def _with_its_range(geometry: Geometry, subset: Subset, values: Piecewise) -> We
     simplices = geometry.cells if subset.is_domain(mesh) else Simplices.of(mesh, geometry.watch, subset.mask(mesh))
     if (constants := values.constants(mesh)) is not None:
         own = simplices.pick(constants)
-        lightest, heaviest = smallest(comm, own), largest(comm, own)
+        minimum, maximum = smallest(comm, own), largest(comm, own)
         integrals = own * simplices.measures
         errors = (rounding.measure(simplices.conditioning) + rounding.ROUNDOFF) * integrals
         total = Interval.of_sum(comm, integrals, errors)
     else:
         require_not_negative(geometry, "the weight", simplices, values.on(mesh))
         weight = values.rewritten(partial(with_visible_sign, geometry, simplices)).on(mesh)
-        lightest = max(smallest(comm, least_values(geometry, simplices, weight)), 0.0)
-        heaviest = max(upper_bound(geometry, simplices, weight), 0.0)
-        if not math.isfinite(heaviest):
+        minimum = max(smallest(comm, least_values(geometry, simplices, weight)), 0.0)
+        maximum = max(upper_bound(geometry, simplices, weight), 0.0)
+        if not math.isfinite(maximum):
             raise InputError("it must be bounded, and that cannot be shown; min(..., a number) makes it so")
         total = enclose_integral(simplices, weight, TOTAL_ACCURACY, DEGREE)
-    return Weight(subset, values, lightest, heaviest, total, subset.is_domain(mesh))
+    return Weight(subset, values, minimum, maximum, total, subset.is_domain(mesh))

@@ -78,7 +78,7 @@ class Lagrange(DofMap):
         for term in terms:
             assert term.tensors is not None
             for weights, tensor in zip(term.weights.T, term.tensors, strict=True):
-                result[term.cells] += weights[:, None] * (values[term.cells] @ tensor.reshape(size, size))
+                result[term.cells] += weights[:, None] * (values[term.cells] @ tensor.reshape(size, size).T)
         return result
 
     def function(self, values: Floats, boundary_mismatch: float = 0.0) -> Expr:

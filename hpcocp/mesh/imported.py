@@ -35,7 +35,7 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored) -> Me
     """Check, split and distribute a mesh. `slits` says that boundary facets which lie on each other are meant."""
     comm, dimension = watch.comm, raw.dimension
     for note in raw.notes:
-        watch.tell(note)
+        watch.note(note)
     ignored.require(raw.unsupported, watch)
     _check_nodes(comm, raw)
     splitter = Splitter(comm, raw.points, raw.cells, dimension)
@@ -48,7 +48,7 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored) -> Me
     mesh = unlabelled(comm, grid)
     if _has_several_pieces(mesh):
         _check_overlaps(mesh, ignored, watch)
-        watch.tell("The mesh has several bodies that share no facet, so nothing flows between them")
+        watch.note("The mesh has several bodies that share no facet, so nothing flows between them")
     if not slits:
         _check_slits(mesh)
     raw = replace(raw, tagged=[splitter.split(block) for block in raw.tagged])

@@ -26,4 +26,4 @@ class Ignored:
         if refused := {name: cause for name, cause in causes.items() if name not in self}:
             raise InputError(f"{'; '.join(refused.values())}. To solve it regardless, {self.remedy(*refused)}")
         for cause in causes.values():
-            watch.tell(f"As mesh.ignore says, it is disregarded that {cause}")
+            watch.note(f"As mesh.ignore says, it is disregarded that {cause}")

@@ -78,7 +78,7 @@ class Watch:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def tell(self, sentence: str) -> None:
+    def note(self, sentence: str) -> None:
         """Record how an input was read."""
         self.notes.append(sentence)
 

@@ -60,5 +60,5 @@ class Problem:
 
     @property
     def weighted_alpha(self) -> float:
-        """α as it would be if the heaviest weight were 1. It only guides the solvers."""
-        return self.control.smallest_alpha / (max(term.weight.heaviest for term in self.cost) or 1.0)
+        """α as it would be if the largest weight were 1. It only guides the solvers."""
+        return self.control.smallest_alpha / (max(term.weight.maximum for term in self.cost) or 1.0)

@@ -15,7 +15,7 @@ from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.control import Parabola
 from hpcocp.problem.terms.term import Norm
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.optimisation.control_recovery import (
     ControlRecovery,
@@ -29,7 +29,7 @@ from hpcocp.solvers.optimisation.semismooth_newton import Newton
 from hpcocp.solvers.pde.assembly import Load
 from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
-from hpcocp.solvers.pde.state import Fields
+from hpcocp.solvers.pde.state import DiscreteSolution
 from hpcocp.solvers.warm_start import WarmStart
 
 
@@ -37,8 +37,8 @@ from hpcocp.solvers.warm_start import WarmStart
 class Proposal:
     """A certificate, with the solution that it was made from."""
 
-    system: System
-    fields: Fields
+    system: OptimalitySystem
+    solution: DiscreteSolution
     certificate: Certificate
     steps: int
     phase: Phase | None = None  # in which Newton's method ended
@@ -87,10 +87,12 @@ def projection(
     return lambda same: moved(same, multipliers)
 
 
-def certificate_for(system: System, fields: Fields, load: Load, compliance: Floats | float = 0.0) -> Certificate:
+def certificate_for(
+    system: OptimalitySystem, solution: DiscreteSolution, load: Load, compliance: Floats | float = 0.0
+) -> Certificate:
     """Complete a state and an adjoint with the flux for the state's `load`, and the adjoint's if it needs one."""
-    assembly, adjoint, auxiliary = system.assembly, fields.adjoint_flux, system.assembly.shared(AuxiliarySolver)
-    whole = load if fields.flux.load is None else load + fields.flux.load
+    assembly, adjoint, auxiliary = system.assembly, solution.adjoint_flux, system.assembly.shared(AuxiliarySolver)
+    whole = load if solution.flux.load is None else load + solution.flux.load
     adjoint_flux = None
     # The plain solver is kept for the judge only if it may ask for a response. Otherwise its memory is freed.
     kept = any(term.norm is not Norm.ENERGY for term in assembly.problem.cost) and not is_regular(assembly.discrete)
@@ -103,74 +105,79 @@ def certificate_for(system: System, fields: Fields, load: Load, compliance: Floa
             return cleanup.enter_context(closing(FluxSolver(assembly, compliance)))
 
         solver = flux_solver(compliance)
-        flux, error_means = solver.solve(whole, fields.flux.potential, fields.flux.extra)
+        flux, error_means = solver.solve(whole, solution.flux.potential, solution.flux.flux_moments)
         if adjoint and adjoint.load is not None:
             solver = flux_solver(0.0) if np.ndim(compliance) else solver
-            adjoint_flux = solver.solve_adjoint(adjoint.load, adjoint.potential, adjoint.extra).coefficients
+            adjoint_flux = solver.solve_adjoint(adjoint.load, adjoint.potential, adjoint.flux_moments).coefficients
     return Certificate(
         system.lifting.kind,
-        state=fields.state_vector,
+        state=solution.state_vector,
         flux=flux,
-        adjoint=fields.adjoint_vector,
+        adjoint=solution.adjoint_vector,
         adjoint_flux=adjoint_flux,
         error_means=error_means,
         auxiliary=auxiliary,
     )
 
 
-def propose_for_control(system: System, control: Expr) -> Proposal:
+def propose_for_control(system: OptimalitySystem, control: Expr) -> Proposal:
     """Solve for the state, the adjoint and the fluxes of an admissible control, which the certificate leaves out."""
     assembly = system.assembly
     load = exact_load(system, control)
     with assembly.watch.phase("state"):
-        fields = system.fields(system.respond(assembly.load_vector(load)))
-    return Proposal(system, fields, certificate_for(system, fields, load), 0)
+        solution = system.solution(system.respond(assembly.load_vector(load)))
+    return Proposal(system, solution, certificate_for(system, solution, load), 0)
 
 
-def proposals_by_newton(system: System, start: WarmStart) -> Iterator[Proposal]:
+def proposals_by_newton(system: OptimalitySystem, start: WarmStart) -> Iterator[Proposal]:
     """Yield Newton's proposal, and a second one with v̂ if the first avoided v̂ only because it chatters.
 
     A recovered control puts a polynomial in place of the data. If those vary, v̂ may still be better.
     """
     yield (first := propose_by_newton(system, start))
-    data = system.flux_data[system.assembly.controls.measure]
+    data = system.fixed_load[system.assembly.controls.measure]
     if first.phase is Phase.INTERIOR and not data.is_constant and not _is_stiff(system):
         yield propose_by_newton(system, start, avoid_chatter=False)
 
 
-def _is_stiff(system: System) -> bool:
+def _is_stiff(system: OptimalitySystem) -> bool:
     return anywhere(system.assembly.comm, stiff_simplices(system, 0.0))
 
 
-def propose_by_newton(system: System, start: WarmStart, avoid_chatter: bool = True) -> Proposal:
+def propose_by_newton(system: OptimalitySystem, start: WarmStart, avoid_chatter: bool = True) -> Proposal:
     """Solve the optimality system, and return the certificate for its optimum."""
     assembly, points = system.assembly, system.points
     may_chatter = avoid_chatter and points.kinked and system.may_chatter
     with assembly.watch.phase("newton"), closing(Newton(system, _is_stiff(system))) as newton:
-        solution, data = solve_with_exact_loads(system, newton, start, may_chatter)
+        iterate, data = solve_with_exact_loads(system, newton, start, may_chatter)
         points.restore_ramps()
-        fields, multipliers = system.fields(solution.x), solution.multipliers
-        load = data + points.load(solution.control)
-        recovery = control_recovery(system, solution, newton.phase)
-        energy = system.energy(solution.x) if assembly.discrete.floating else 0.0
-        del solution, data
-    certificate = certificate_for(system, fields, load, recovery.compliance if recovery else 0.0)
+        solution, multipliers = system.solution(iterate.x), iterate.multipliers
+        load = data + points.load(iterate.control)
+        recovery = control_recovery(system, iterate, newton.phase)
+        energy = system.energy(iterate.x) if assembly.discrete.floating else 0.0
+        del iterate, data
+    certificate = certificate_for(system, solution, load, recovery.compliance if recovery else 0.0)
     if recovery:
         assert certificate.flux is not None
-        recipe = _recovered_control(system, recovery, fields, certificate.flux, multipliers, energy)
+        recipe = _recovered_control(system, recovery, solution, certificate.flux, multipliers, energy)
         certificate = replace(certificate, multipliers=multipliers, control=recipe)
     else:
-        certificate = replace(certificate, multipliers=best_multipliers(points, fields.adjoint, multipliers))
-    return Proposal(system, fields, certificate, newton.steps, newton.phase)
+        certificate = replace(certificate, multipliers=best_multipliers(points, solution.adjoint, multipliers))
+    return Proposal(system, solution, certificate, newton.steps, newton.phase)
 
 
 def _recovered_control(
-    system: System, recovery: ControlRecovery, fields: Fields, coefficients: Floats, multipliers: Floats, energy: float
+    system: OptimalitySystem,
+    recovery: ControlRecovery,
+    solution: DiscreteSolution,
+    coefficients: Floats,
+    multipliers: Floats,
+    energy: float,
 ) -> Recipe:
     """Return the admissible control that balances the flux with these coefficients where it is stiff."""
     assembly = system.assembly
     own_flux = assembly.discrete.fluxes.function(coefficients)
-    unbalanced = system.flux_data - assembly.form.absorbed(fields.flux.potential)
+    unbalanced = system.fixed_load - assembly.form.absorbed(solution.flux.potential)
 
     def shifted(adjoint: Expr, flux: Flux, shift: float) -> Expr:
         elsewhere = assembly.controls.unclipped_minimiser(adjoint, multipliers)
@@ -178,6 +185,6 @@ def _recovered_control(
 
     with assembly.watch.phase("loads"):
         balancing = recovery.balancing_control(own_flux, unbalanced)
-        shift = balancing_shift(assembly, unbalanced, partial(shifted, fields.adjoint, own_flux), energy)
-    projected = projection(system.points, shifted(fields.adjoint, own_flux, shift), recovery.with_zeros)
+        shift = balancing_shift(assembly, unbalanced, partial(shifted, solution.adjoint, own_flux), energy)
+    projected = projection(system.points, shifted(solution.adjoint, own_flux, shift), recovery.with_zeros)
     return lambda adjoint, flux: projected(shifted(adjoint, flux, shift))

@@ -17,8 +17,8 @@ from hpcocp.adaptivity.plot_data import PlotData
 from hpcocp.arrays import Array
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
-from hpcocp.bounds.eigenvalues.poincare import Floating
-from hpcocp.bounds.l2_error.constant_cache import Sought
+from hpcocp.bounds.eigenvalues.poincare import PoincareConstants
+from hpcocp.bounds.l2_error.constant_cache import CachedConstants
 from hpcocp.errors import InputError
 from hpcocp.mesh.field_transfer import with_fields_of
 from hpcocp.mesh.mesh import CellData, distribute
@@ -143,7 +143,7 @@ def _stored_level(
     owned = np.asarray(mesh.grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
     at_points = {name: fetch(mesh.comm, values, owned) for name, values in _group(arrays, "point_data/").items()}
     in_cells = _group(rows, "cell_data/")
-    dualities = {name: Sought.of_document(each) for name, each in document["dualities"].items()}
+    dualities = {name: CachedConstants.of_document(each) for name, each in document["dualities"].items()}
     return LevelResult(
         level_state=replace(level_state, dualities=dualities),
         conclusion=Conclusion(Interval(**summary["control_cost"]), Interval(**summary["optimal_cost"])),
@@ -168,4 +168,4 @@ def _group(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
 
 def _stored_constants(summary: Summary) -> Constants:
     friedrichs, trace, floating = (summary["constants"].get(name) for name in ("friedrichs", "trace", "floating"))
-    return Constants(Interval(**friedrichs), trace and Interval(**trace), floating and Floating(**floating))
+    return Constants(Interval(**friedrichs), trace and Interval(**trace), floating and PoincareConstants(**floating))

@@ -21,7 +21,7 @@ from hpcocp.linalg.krylov import Krylov
 from hpcocp.parallel.collective import largest, total
 from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
 
 ARRAYS = ("state", "adjoint", "flux", "adjoint_flux", "error_means")
@@ -172,8 +172,8 @@ def test_numbers_that_are_none_are_refused_on_all_ranks(comm, name, fault):
 
 
 def with_faulty_systems(monkeypatch, spoil):
-    make = System.__init__
-    monkeypatch.setattr(System, "__init__", lambda self, points, lifting: make(self, points, spoil(lifting)))
+    make = OptimalitySystem.__init__
+    monkeypatch.setattr(OptimalitySystem, "__init__", lambda self, points, lifting: make(self, points, spoil(lifting)))
 
 
 def test_a_solver_that_forgets_the_dirichlet_data(comm, monkeypatch):

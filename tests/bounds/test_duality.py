@@ -185,14 +185,12 @@ def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
 def errors(assembly, state, spoil=lambda auxiliary: auxiliary):
     """All data are zero, so e = −q. Returns ‖e‖_S, its bound, and the plain bound."""
     system, discrete, norm = system_of(assembly), assembly.discrete, norm_of(assembly)
-    certificate = certificate_for(system, system.fields(np.concatenate([state, 0 * state])), exact_load(system, ZERO))
+    certificate = certificate_for(system, system.solution(np.concatenate([state, 0 * state])), exact_load(system, ZERO))
     candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
     residual = candidate.state_residual(discrete)
     m = majorant(discrete, residual, candidate.flux, for_l2=True)
     true = integral(norm.simplices(assembly.geometry), norm.weight.on(assembly.mesh) * candidate.state**2)
-    plain = (
-        math.sqrt(norm.heaviest) * (assembly.trace if norm.subset.on_facets else assembly.friedrichs) * m.value.upper
-    )
+    plain = math.sqrt(norm.maximum) * (assembly.trace if norm.subset.on_facets else assembly.friedrichs) * m.value.upper
     return (
         math.sqrt(true),
         AubinNitsche(discrete, residual, m, spoil(certificate.auxiliary)).on(norm).value.upper,

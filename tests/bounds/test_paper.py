@@ -177,7 +177,7 @@ def test_the_best_flux_and_control_of_the_upper_bound(comm, case):
         assert golden_section(lambda t: upper(given.function, moved(t - 0.01)), 0.02, 20) == pytest.approx(
             0.01, abs=1e-5
         )
-        recipe = best_control(system, system.fields(system.start(WarmStart())), coefficients, weights)
+        recipe = best_control(system, system.solution(system.start(WarmStart())), coefficients, weights)
         best = support.clipped(recipe(candidate.adjoint, flux))
         for other in (given.function, support.clipped(parse("1 - 2*x", 2))):
             assert golden_section(lambda t, w=other: upper(best + t * (w - best), flux), 1.0, 15) < 1e-3

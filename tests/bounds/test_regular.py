@@ -59,10 +59,10 @@ def errors(comm, exact, cells, degree, state_factor=1, load_factor=1, spoil=lamb
     with assembly_of(problem_of(comm, mesh | {"cells": cells}, state, degree)) as assembly:
         system = system_of(assembly)
         data = exact_load(system, ZERO)
-        fields = system.fields(state_factor * system.respond(assembly.load_vector(data)))
+        solution = system.solution(state_factor * system.respond(assembly.load_vector(data)))
         factors = {Measure.CELLS: load_factor, Measure.NEUMANN: 1 / load_factor}
         data = Load({measure: factor * data[measure] for measure, factor in factors.items()})
-        discrete, certificate = assembly.discrete, certificate_for(system, fields, data)
+        discrete, certificate = assembly.discrete, certificate_for(system, solution, data)
         candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
         residual, flux = candidate.state_residual(discrete), candidate.flux
         true = math.sqrt(integral(assembly.geometry.cells, (candidate.state - parse(exact, assembly.dimension)) ** 2))

@@ -77,7 +77,7 @@ def test_an_empty_admissible_set_is_refused_on_all_ranks(comm):
 
 @pytest.mark.parametrize("weight", ["25/(x^2 - x + 0.5)", "1 + 99*exp(-1e6*((x - 0.31)^2 + (y - 0.4)^2))"])
 def test_a_weights_ceiling_holds_where_samples_or_intervals_fail(weight):
-    assert 100 <= load("sparse", mesh__cells=1, cost__weight=weight).cost[0].weight.heaviest <= 250
+    assert 100 <= load("sparse", mesh__cells=1, cost__weight=weight).cost[0].weight.maximum <= 250
 
 
 @pytest.mark.parametrize("alpha", [3, {"domain": 3}, {"default": 3}, {"domain": 3, "top": 3}, {"top": 3, "default": 3}])

@@ -177,7 +177,7 @@ def test_every_datum_with_a_sign_may_have_masks(comm):
     )
     assert problem.assumptions == ()
     assert problem.control.smallest_alpha == pytest.approx(2)
-    assert problem.cost[0].weight.lightest == pytest.approx(2)
+    assert problem.cost[0].weight.minimum == pytest.approx(2)
     assert problem.state.operator.conductivity.floor == pytest.approx(1e-9, rel=0.05)
     assert problem.control.alpha.digest()[0] == [Formula(read(layers)).digest()]
 

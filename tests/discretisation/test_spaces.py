@@ -7,6 +7,7 @@ from dolfinx import fem
 from helpers import assembly_of, integral, load
 
 import hpcocp
+from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ZERO, dot
 from hpcocp.expressions.parser import parse
@@ -34,6 +35,18 @@ def test_the_stiffness_matrix_agrees_with_ufl(comm, shape, degree):
         assert total(comm, vector @ product(comm, assembly.stiffness, vector)) == pytest.approx(
             total(comm, expected), rel=1e-12
         )
+
+
+def test_element_matrices_that_are_not_symmetric_act_as_their_assembled_matrix(comm):
+    with mixed_level(comm, "rectangle", 2) as assembly:
+        space, random = assembly.space, np.random.default_rng(comm.rank)
+        cells, nodes = space.dofs.shape
+        terms = [MatrixTerm(random.normal(size=(cells, 2)), random.normal(size=(2, nodes**2)))]
+        vector = random.normal(size=space.size)
+        matrix = space.assembler.matrix(space.assembler.entries(terms))
+        expected = product(comm, matrix, vector)
+        matrix.destroy()
+        assert space.assemble(space.act(terms, space.gather(vector))) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("shape", "degree"), [("rectangle", 3), ("box", 2)])

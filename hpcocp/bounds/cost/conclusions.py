@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from hpcocp.bounds.admit import Candidate
-from hpcocp.bounds.cost.misfits import Readings
+from hpcocp.bounds.cost.breakdown import CostBreakdown
 from hpcocp.bounds.indicators import Gap
 from hpcocp.bounds.majorant.majorant import Majorant
 from hpcocp.errors import SolverError
@@ -85,7 +85,7 @@ class Verdict:
     optimal_cost: Interval
     gap: Gap
     state: Majorant
-    readings: Readings
+    breakdown: CostBreakdown
 
     @property
     def conclusion(self) -> Conclusion:
@@ -103,7 +103,7 @@ class Verdict:
         return replace(
             self,
             candidate=replace(self.candidate, control=control),
-            readings=self.readings if same else replace(other.readings, terms=self.readings.terms),
+            breakdown=self.breakdown if same else replace(other.breakdown, terms=self.breakdown.terms),
             control_cost=cost_between(lower, other.control_cost.upper),
             optimal_cost=cost_between(self.optimal_cost.lower, other.optimal_cost.upper),
         )

@@ -73,13 +73,13 @@ class ControlComparison:
         n_star, m, convexity = self.n_star.value, self.deficit.m, self.convexity
         distance = distance.or_smaller((bracket / convexity).sqrt())
         by_price = Estimate(2 * n_star * distance + n_star**2 / convexity, self.n_star.shares)
-        hold = max(term.hold_on(self.discrete.controls.control.support) for term in self.discrete.problem.cost)
-        if not hold:
+        w = max(term.l2_coercivity(self.discrete.controls.control.support) for term in self.discrete.problem.cost)
+        if not w:
             return by_price
         # A term holds w‖e‖²_ω. All of it goes against the other control's distance from v̂, or half against v's.
-        gain = 0.5 * m.value**2 / math.sqrt(hold) / math.sqrt(convexity)
+        gain = 0.5 * m.value**2 / math.sqrt(w) / math.sqrt(convexity)
         whole = gain + 2 * self.discrete.control_constant * m.value * distance
-        halved = math.sqrt(2) * gain + 1.5 * (m.value**2 * distance / math.sqrt(hold)).cbrt() ** 2
+        halved = math.sqrt(2) * gain + 1.5 * (m.value**2 * distance / math.sqrt(w)).cbrt() ** 2
         return sharpest(by_price, Estimate(halved.or_smaller(whole), m.shares))
 
     def size(self) -> float:

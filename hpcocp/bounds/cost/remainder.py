@@ -60,7 +60,7 @@ def remainder(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
     """Bound J(v) − Λ(v), by an identity if its hypotheses hold, and otherwise by the bound for any cost."""
     problem = discrete.problem
     if problem.has_energy_identity:
-        return _energy(discrete, candidate, problem.cost[0].weight.heaviest)
+        return _energy(discrete, candidate, problem.cost[0].weight.maximum)
     if isinstance(term := problem.lone_term, FluxTerm) and term.is_in_energy(discrete.form.operator):
         return _flux(discrete, candidate, term)
     return _any_cost(discrete, candidate)
@@ -99,7 +99,7 @@ def _any_cost(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
     n = norms.in_the_terms(negligible_beside(cross.value, candidate))
     squares = summed(*map(squared, n))
     above = summed(cross, squares)
-    if len(cost) == 1 and cost[0].norm is Norm.ENERGY and cost[0].weight.heaviest <= 1:
+    if len(cost) == 1 and cost[0].norm is Norm.ENERGY and cost[0].weight.maximum <= 1:
         # Here ‖Ce‖² ≤ |||e|||² = ρ_v(e), so J − Λ ≤ 2(ρ_v + ρ*)(e) − |||e|||² ≤ M_c².
         m_c = majorant(discrete, state + adjoint, candidate.flux + candidate.adjoint_flux, candidate.split)
         above = sharpest(above, squared(m_c))
@@ -113,8 +113,8 @@ def deficits(discrete: DiscreteProblem, m_y: Majorant, m_p: Majorant) -> list[De
     """List the ways to bound J − Λ from below. In the first, e* is the adjoint's whole error."""
     found = [Deficit(NOTHING, m_p, m_y)]
     # A term that holds w‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
-    if hold := max(term.hold_on_the_gradient for term in discrete.problem.cost):
-        found += [Deficit(g**2 / hold, Estimate(beyond, m_p.shares), m_y) for g, beyond in m_p.splits]
+    if w := max(term.gradient_coercivity for term in discrete.problem.cost):
+        found += [Deficit(g**2 / w, Estimate(beyond, m_p.shares), m_y) for g, beyond in m_p.splits]
     return found
 
 

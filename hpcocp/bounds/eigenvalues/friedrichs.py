@@ -10,7 +10,7 @@ from hpcocp.arrays import Mask
 from hpcocp.bounds.eigenvalues.coarse_mesh import coarse_domain
 from hpcocp.bounds.eigenvalues.coercivity import anchored
 from hpcocp.bounds.eigenvalues.enclosure import CHEAP, Enclosure, Goal, enclose
-from hpcocp.bounds.eigenvalues.poincare import Floating, floating_constants
+from hpcocp.bounds.eigenvalues.poincare import PoincareConstants, floating_constants
 from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.refinement import refine
@@ -33,7 +33,7 @@ LOOSE = Goal(ratios=(1.2, 1.6), most_cells=3000, patience=1.25, settled=1.15)
 class Constants:
     friedrichs: Interval
     trace: Interval | None  # None if Γ_N is empty
-    floating: Floating | None = None
+    floating: PoincareConstants | None = None
 
 
 def domain_constants(problem: Problem, watch: Watch, tight: bool = True) -> Constants:

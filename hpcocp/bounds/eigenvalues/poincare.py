@@ -31,7 +31,7 @@ NEARLY_CONSTANT = 0.98  # of c_Ω², which the constant function must reach for 
 
 
 @dataclass(frozen=True)
-class Floating:
+class PoincareConstants:
     """‖z − ⟨z⟩‖ ≤ in_cells ‖∇z‖_A, and ‖z − ⟨z⟩‖_ΓN ≤ on_facets ‖∇z‖_A."""
 
     in_cells: float  # P_Ω
@@ -43,7 +43,7 @@ class Floating:
         return {Measure.CELLS: self.in_cells, Measure.NEUMANN: self.on_facets}
 
 
-def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: Goal) -> Floating | None:
+def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: Goal) -> PoincareConstants | None:
     """Bound the constants, or return None where they do not apply or would gain little."""
     geometry, mesh = form.geometry, form.geometry.mesh
     cells, facets = geometry.cells, geometry.neumann
@@ -72,7 +72,7 @@ def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: 
         _norm(cells, form.absorption[Measure.CELLS]) * in_cells
         + _norm(facets, form.absorption[Measure.NEUMANN]) * on_facets
     ) / anchor
-    return Floating(
+    return PoincareConstants(
         float((in_cells + volume(cells).sqrt() * mean).upper),
         float((on_facets + volume(facets).sqrt() * mean).upper),
         anchor,

@@ -27,7 +27,7 @@ Lack = Literal["size", "unconfirmed"]  # why there are no constants: the first m
 
 
 @dataclass(frozen=True)
-class Sought:
+class CachedConstants:
     """The best constants of one norm so far, and the mesh on which they were last sought."""
 
     found: DualityConstants | None
@@ -36,14 +36,14 @@ class Sought:
     lack: Lack | None = None
 
     @classmethod
-    def of_document(cls, stored: Mapping[str, Any]) -> "Sought":
+    def of_document(cls, stored: Mapping[str, Any]) -> "CachedConstants":
         return cls(**{**stored, "found": stored["found"] and DualityConstants(**stored["found"])})
 
 
 class DualityCache:
     """The constants of one level, by the norms' names. Each is computed or renewed when it is first asked for."""
 
-    def __init__(self, problem: Problem, form: Form, inherited: Mapping[str, Sought]) -> None:
+    def __init__(self, problem: Problem, form: Form, inherited: Mapping[str, CachedConstants]) -> None:
         """Start from the `inherited` constants, which must be of meshes that the form's mesh refines."""
         self._problem, self._form = problem, form
         self._cells, self._dimension = form.geometry.mesh.global_cells, form.geometry.dimension
@@ -69,7 +69,7 @@ class DualityCache:
         """Why the first norm that this level has missed has no constants."""
         return next((lack for name in self._asked if (lack := self.known[name].lack)), None)
 
-    def _up_to_date(self, norm: WeightedNorm, old: Sought | None) -> Sought:
+    def _up_to_date(self, norm: WeightedNorm, old: CachedConstants | None) -> CachedConstants:
         if self._cells > self._most_cells:
             return old or self._on_an_earlier_mesh(norm)
         terms = local_terms(self._form, norm)
@@ -80,9 +80,9 @@ class DualityCache:
         found = duality_constant(self._form, norm)
         if old and old.found and (found is None or old.found.on_energy < found.on_energy):
             found = old.found
-        return Sought(found, self._cells, local, None if found else "unconfirmed")
+        return CachedConstants(found, self._cells, local, None if found else "unconfirmed")
 
-    def _is_outdated(self, old: Sought, local: float) -> bool:
+    def _is_outdated(self, old: CachedConstants, local: float) -> bool:
         return local < SMALLER * old.local or self._cells >= GROWTH[self._dimension] * old.cells
 
     def _ask_for_refinement(self, norm: WeightedNorm, large_terms: Floats) -> None:
@@ -92,18 +92,18 @@ class DualityCache:
         if are_few and ROOM * self._cells <= self._most_cells:
             self.shares[norm.name] = large_terms / total(comm, large_terms)
 
-    def _on_an_earlier_mesh(self, norm: WeightedNorm) -> Sought:
+    def _on_an_earlier_mesh(self, norm: WeightedNorm) -> CachedConstants:
         """Prove the constants on the first mesh or, if that is a large built-in shape, on one that it refines."""
         problem, watch, first = self._problem, self._form.geometry.watch, self._problem.mesh
 
-        def on(mesh: Mesh, watch: Watch) -> Sought:
+        def on(mesh: Mesh, watch: Watch) -> CachedConstants:
             found = duality_constant(problem.state.operator.on(problem.state.geometry(mesh, watch)), norm)
-            return Sought(found, mesh.global_cells, 0.0, None if found else "unconfirmed")
+            return CachedConstants(found, mesh.global_cells, 0.0, None if found else "unconfirmed")
 
         coarse = coarser_mesh(problem, SERIAL[first.dimension]) if first.global_cells > self._most_cells else None
         fineness = largest(first.comm, coarse.global_cells if coarse else 0) / SERIAL[first.dimension]
         if fineness < FINE_ENOUGH and first.global_cells <= AFFORDABLE[first.dimension]:
             return on(first, watch)
         mesh = coarse or first  # only rank 0 has the coarse one, and only rank 0 uses it
-        sought = watch.on_root(lambda alone: on(mesh, alone)) if fineness else Sought(None, 0, 0.0)
-        return replace(sought, lack="size") if fineness < FINE_ENOUGH else sought
+        cached = watch.on_root(lambda alone: on(mesh, alone)) if fineness else CachedConstants(None, 0, 0.0)
+        return replace(cached, lack="size") if fineness < FINE_ENOUGH else cached

@@ -59,9 +59,9 @@ def local_terms(form: Form, norm: WeightedNorm) -> Floats:
 
 
 def _local_terms(form: Form, simplices: Simplices, weights: Floats) -> Floats:
-    heaviest = simplices.spread(weights, form.geometry.mesh)
-    heaviest = heaviest if simplices.facets is None else heaviest.max(axis=1)
-    return heaviest * CrouzeixRaviart(form, form.metric).local_terms(simplices) * rounding.upwards()
+    maxima = simplices.spread(weights, form.geometry.mesh)
+    maxima = maxima if simplices.facets is None else maxima.max(axis=1)
+    return maxima * CrouzeixRaviart(form, form.metric).local_terms(simplices) * rounding.upwards()
 
 
 def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:

@@ -39,7 +39,7 @@ class ErrorNorms:
         return [self._in_term(term, negligible) for term in self._discrete.problem.cost]
 
     def _in_term(self, term: Term, negligible: float) -> Estimate:
-        discrete, m, root = self._discrete, self._m, math.sqrt(term.weight.heaviest)
+        discrete, m, root = self._discrete, self._m, math.sqrt(term.weight.maximum)
         if term.norm is Norm.ENERGY:
             return scaled(root, m)
         measure = Measure.CELLS if term.norm is Norm.L2 else Measure.NEUMANN  # on Γ_D, e is zero

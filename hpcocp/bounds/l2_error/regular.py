@@ -81,8 +81,8 @@ def _m_squared(discrete: DiscreteProblem, misfit: Vector, balance: Integrand, be
     weights = discrete.form.metric.largest_resistivity / cells.measures
 
     def integrals(simplices: Simplices, field: Vector) -> list[Integral]:
-        heaviest = largest(discrete.comm, simplices.measures * simplices.pick(weights), np.finfo(float).tiny)
-        limits = [allowed / math.sqrt(heaviest)] * len(field)
+        largest_mass = largest(discrete.comm, simplices.measures * simplices.pick(weights), np.finfo(float).tiny)
+        limits = [allowed / math.sqrt(largest_mass)] * len(field)
         return integrate(simplices, field, lambda _: limits, discrete.highest_degree, as_density=True)
 
     in_cells = integrals(cells, plus(misfit, _moments(discrete, cells, balance[Measure.CELLS])))

@@ -23,7 +23,7 @@ class WeightedNorm:
     name: str  # under which a run stores its constants
     subset: Subset
     weight: Piecewise
-    heaviest: float
+    maximum: float
 
     def simplices(self, geometry: Geometry) -> Simplices:
         mask = self.subset.mask(geometry.mesh)
@@ -34,7 +34,7 @@ class WeightedNorm:
 
     def largest_weights(self, geometry: Geometry, simplices: Simplices) -> Floats:
         """Return w_K ≥ w, on each of the norm's `simplices`. Collective."""
-        return np.clip(largest_values(geometry, simplices, self.weight), 0, self.heaviest)
+        return np.clip(largest_values(geometry, simplices, self.weight), 0, self.maximum)
 
     def integrand(self, mesh: Mesh, value: Expr) -> Integrand:
         """Return ∫_S w × value."""
@@ -46,7 +46,7 @@ def norm_of_term(problem: Problem, term: Term) -> WeightedNorm:
     """Return the norm of an L² term. Terms with one set and one weight share theirs."""
     weight = term.weight
     first = next(each for each in problem.cost if each.norm is not Norm.ENERGY and each.weight == weight)
-    return WeightedNorm(first.label, weight.subset, weight.values, weight.heaviest)
+    return WeightedNorm(first.label, weight.subset, weight.values, weight.maximum)
 
 
 def norm_of_control(problem: Problem) -> WeightedNorm:

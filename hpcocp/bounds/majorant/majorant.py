@@ -15,7 +15,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.eigenvalues.poincare import Floating, volume
+from hpcocp.bounds.eigenvalues.poincare import PoincareConstants, volume
 from hpcocp.bounds.estimate import Estimate, sharpest, sum_of_norms
 from hpcocp.bounds.majorant.integrals import Squares, net_load, residual_squares
 from hpcocp.discretisation.geometry import LOADED, Measure
@@ -93,7 +93,7 @@ def majorant(
     return Majorant(best.value, best.shares, splits, net, parts, imbalance)
 
 
-def _net_accuracy(discrete: DiscreteProblem, floating: Floating, beside: Bound, for_l2: bool) -> float:
+def _net_accuracy(discrete: DiscreteProblem, floating: PoincareConstants, beside: Bound, for_l2: bool) -> float:
     """Return an error in ρ(1) that leaves the error's mean, ρ(1)/a(1, 1), small beside the rest."""
     weight = math.sqrt(floating.anchor)
     if for_l2:

@@ -40,8 +40,8 @@ class EnergyTerm(Term):
     norm = Norm.ENERGY
 
     @property
-    def hold_on_the_gradient(self) -> float:
-        return self.weight.lightest
+    def gradient_coercivity(self) -> float:
+        return self.weight.minimum
 
     @property
     def targets(self) -> tuple[Datum, ...]:
@@ -51,17 +51,17 @@ class EnergyTerm(Term):
         return state - self.target.on(geometry.mesh)
 
     def integrand(self, form: Form, state: Expr) -> Integrand:
-        return self.weight.heaviest * form.symmetric_part.energy(state - self.target.on(form.geometry.mesh))
+        return self.weight.maximum * form.symmetric_part.energy(state - self.target.on(form.geometry.mesh))
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         nothing = Functional.zero(form.geometry.dimension)
-        misfit = self.weight.heaviest * (self.target.on(form.geometry.mesh) - state)
+        misfit = self.weight.maximum * (self.target.on(form.geometry.mesh) - state)
         return form.symmetric_part.residual(nothing, misfit)
 
     def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
         symmetric = form.symmetric_part
         conduction = Integrand({Measure.CELLS: symmetric.conduction(first, second)})
-        return self.weight.heaviest * (conduction + symmetric.absorbed(first * second))
+        return self.weight.maximum * (conduction + symmetric.absorbed(first * second))
 
     def target_in_h1(self, geometry: Geometry) -> Expr:
         return self.target.on(geometry.mesh)

@@ -27,8 +27,8 @@ class FluxTerm(Term):
     norm = Norm.ENERGY
 
     @property
-    def hold_on_the_gradient(self) -> float:
-        return self.weight.lightest if self.weight.everywhere else 0.0
+    def gradient_coercivity(self) -> float:
+        return self.weight.minimum if self.weight.everywhere else 0.0
 
     def is_in_energy(self, operator: Operator) -> bool:
         """Tell whether ‖Ce‖ = |||e|||."""
@@ -56,17 +56,17 @@ class FluxTerm(Term):
         mesh = form.geometry.mesh
         misfit = minus(form.geometry.gradient(state), self.target_on(form.geometry))
         in_gradient = self.weight.integrand(mesh, form.gradient_energy(misfit))
-        return in_gradient + self.weight.heaviest * form.absorbed(self.excess(mesh, state) ** 2)
+        return in_gradient + self.weight.maximum * form.absorbed(self.excess(mesh, state) ** 2)
 
     def adjoint_load(self, form: Form, state: Expr) -> Functional:
         mesh = form.geometry.mesh
         missing_gradient = minus(self.target_on(form.geometry), form.geometry.gradient(state))
         weighted = tuple(self.weight.times(mesh, component) for component in missing_gradient)
-        return Functional(self.weight.heaviest * form.absorbed(self.excess(mesh, state)), weighted)
+        return Functional(self.weight.maximum * form.absorbed(self.excess(mesh, state)), weighted)
 
     def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
         in_gradient = self.weight.integrand(form.geometry.mesh, form.conduction(first, second))
-        return in_gradient + self.weight.heaviest * form.absorbed(ZERO if self.values is None else first * second)
+        return in_gradient + self.weight.maximum * form.absorbed(ZERO if self.values is None else first * second)
 
     def target_digest(self) -> Digest:
         if self.written is None:

@@ -40,8 +40,8 @@ class L2Term(Term):
     def product(self, form: Form, first: Expr, second: Expr) -> Integrand:
         return self.weight.integrand(form.geometry.mesh, first * second)
 
-    def hold_on(self, subset: Subset) -> float:
-        return self.weight.lightest if subset <= self.weight.subset else 0.0
+    def l2_coercivity(self, subset: Subset) -> float:
+        return self.weight.minimum if subset <= self.weight.subset else 0.0
 
     def target_in_h1(self, geometry: Geometry) -> Expr | None:
         target = self.target.on(geometry.mesh)

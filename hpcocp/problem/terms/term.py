@@ -38,7 +38,7 @@ class Term(ABC):
     @property
     @abstractmethod
     def norm(self) -> Norm:
-        """‖Ce‖² is at most the heaviest weight times the square of this norm of e."""
+        """‖Ce‖² is at most the largest weight times the square of this norm of e."""
 
     @abstractmethod
     def integrand(self, form: Form, state: Expr) -> Integrand:
@@ -73,7 +73,7 @@ class Term(ABC):
         return self.target_digest() + ([] if self.is_plain else weight)
 
     @property
-    def hold_on_the_gradient(self) -> float:
+    def gradient_coercivity(self) -> float:
         """A w for which the term has a target, and ‖Ce‖² is at least w‖∇e‖²_A. It sharpens the lower bound."""
         return 0.0
 
@@ -81,7 +81,7 @@ class Term(ABC):
         """Return (C first, C second), if the term has a target. It sharpens the lower bound for amplitudes."""
         return Integrand()
 
-    def hold_on(self, subset: Subset) -> float:
+    def l2_coercivity(self, subset: Subset) -> float:
         """Return a w for which the term has a target, and ‖Ce‖² is at least w‖e‖² in L² on the subset."""
         return 0.0
 

@@ -16,8 +16,8 @@ class Weight:
 
     subset: Subset
     values: Piecewise
-    lightest: float  # at most w, all over the subset
-    heaviest: float  # at least w
+    minimum: float  # at most w, all over the subset
+    maximum: float  # at least w
     total: Interval  # holds ∫ w
     everywhere: bool  # whether the subset is Ω
 

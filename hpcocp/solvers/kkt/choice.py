@@ -6,11 +6,11 @@ from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.solvers.kkt.coupled_system import CoupledSystem
 from hpcocp.solvers.kkt.energy_system import EnergySystem
 from hpcocp.solvers.kkt.flux_system import FluxSystem
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 
 
-def system_for(problem: Problem) -> type[System]:
+def system_for(problem: Problem) -> type[OptimalitySystem]:
     """Return the coupled system, unless the cost is the energy of a symmetric form, which eliminates the adjoint."""
     operator, term = problem.state.operator, problem.lone_term
     if operator.is_symmetric and problem.has_energy_identity:
@@ -20,6 +20,6 @@ def system_for(problem: Problem) -> type[System]:
     return CoupledSystem
 
 
-def optimality_system(points: ControlPoints, lift: Lift = Lift.BOUNDARY) -> System:
+def optimality_system(points: ControlPoints, lift: Lift = Lift.BOUNDARY) -> OptimalitySystem:
     """Return the problem's system for one lifting. Collective."""
     return system_for(points.assembly.problem)(points, points.assembly.discrete.liftings[lift])

@@ -16,7 +16,13 @@ from hpcocp.problem.terms.term import Norm
 from hpcocp.solvers.kkt.coupled_jacobian import CoupledJacobian
 from hpcocp.solvers.kkt.jacobian import Jacobian
 from hpcocp.solvers.kkt.preconditioners import halves, preconditioners_for
-from hpcocp.solvers.kkt.system import COMPARE_BELOW, TARGET_MAY_WIN, System, lifts_for_a_small_alpha, relative_alpha
+from hpcocp.solvers.kkt.system import (
+    COMPARE_BELOW,
+    TARGET_MAY_WIN,
+    OptimalitySystem,
+    lifts_for_a_small_alpha,
+    relative_alpha,
+)
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.pde.assembly import LOAD_ACCURACY, Assembly
 from hpcocp.solvers.pde.observation import (
@@ -27,13 +33,13 @@ from hpcocp.solvers.pde.observation import (
     sees_only_gradients,
     soft_limits,
 )
-from hpcocp.solvers.pde.state import Fields, FluxData
+from hpcocp.solvers.pde.state import DiscreteSolution, FluxResidual
 from hpcocp.solvers.warm_start import WarmStart
 
 CHATTER = 10  # a margin on the side of chattering
 
 
-class CoupledSystem(System):
+class CoupledSystem(OptimalitySystem):
     path_tolerance = 1e-5
 
     @classmethod
@@ -76,7 +82,7 @@ class CoupledSystem(System):
         # About the largest δp that a unit δv on the simplex causes in it, and that the space cannot follow.
         weights = assembly.discrete.local_weights(points.simplices) / assembly.degree**2
         in_cells = points.simplices.pick(assembly.discrete.local_weights(assembly.geometry.cells)) / assembly.degree**2
-        on_values = [term.weight.heaviest for term in assembly.problem.cost if term.norm is not Norm.ENERGY]
+        on_values = [term.weight.maximum for term in assembly.problem.cost if term.norm is not Norm.ENERGY]
         return anywhere(assembly.comm, CHATTER * max(on_values, default=0) * weights * in_cells > points.alphas)
 
     def state_part(self, x: Floats) -> Floats:
@@ -139,15 +145,15 @@ class CoupledSystem(System):
     def adjoint_function(self, x: Floats) -> Expr:
         return self.assembly.space.function(self.assembly.space.gather(self.adjoint_part(x)))
 
-    def fields(self, x: Floats) -> Fields:
+    def solution(self, x: Floats) -> DiscreteSolution:
         state, adjoint = self.discrete_state(self.state_part(x)), self.adjoint_function(x)
         q, p = state.data.coefficients, adjoint.data.coefficients
         load = AdjointLoad.at(self.assembly, self.lifting.function + state, self._load_accuracy)
-        return Fields(
+        return DiscreteSolution(
             state_vector=self.state_part(x),
             adjoint_vector=self.adjoint_part(x),
             adjoint=adjoint,
-            flux=FluxData(state, self.lifting_moments),
-            adjoint_flux=FluxData(adjoint, load.gradient, load.load),
+            flux=FluxResidual(state, self.lifting_moments),
+            adjoint_flux=FluxResidual(adjoint, load.gradient, load.load),
             start=WarmStart(misfit=q, adjoint=p) if self._lifted else WarmStart(state=q, adjoint=p),
         )

@@ -11,17 +11,17 @@ from hpcocp.solvers.kkt.system import (
     BOTH_LIFTS,
     COMPARE_BELOW,
     TARGET_MAY_WIN,
-    System,
+    OptimalitySystem,
     lifts_for_a_small_alpha,
     relative_alpha,
 )
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.pde.assembly import Assembly
-from hpcocp.solvers.pde.state import Fields, FluxData
+from hpcocp.solvers.pde.state import DiscreteSolution, FluxResidual
 from hpcocp.solvers.warm_start import WarmStart
 
 
-class EnergySystem(System):
+class EnergySystem(OptimalitySystem):
     @classmethod
     def lifts(cls, assembly: Assembly, start: WarmStart) -> list[Lift]:
         liftings, compare = assembly.discrete.liftings, assembly.mesh.global_cells < COMPARE_BELOW
@@ -33,7 +33,7 @@ class EnergySystem(System):
 
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
         super().__init__(points, lifting)
-        self.gain = self._weight = self.assembly.problem.cost[0].weight.heaviest
+        self.gain = self._weight = self.assembly.problem.cost[0].weight.maximum
         self._target = self.assembly.discrete.liftings[Lift.TARGET].function
         self._unlifted = self._target - lifting.function
         self._lifted = self._unlifted is ZERO  # then q_h is the adjoint
@@ -61,9 +61,9 @@ class EnergySystem(System):
             return target
         return self._vector_of(other) - target if self._lifted else self._vector_of(other) + target
 
-    def fields(self, x: Floats) -> Fields:
+    def solution(self, x: Floats) -> DiscreteSolution:
         state = self.discrete_state(x)
         start = WarmStart(adjoint=state.data.coefficients) if self._lifted else WarmStart(state=state.data.coefficients)
         adjoint = self._weight * (state - self._unlifted)
-        flux = FluxData(state, self.lifting_moments)
-        return Fields(x, adjoint_vector=None, adjoint=adjoint, flux=flux, adjoint_flux=None, start=start)
+        flux = FluxResidual(state, self.lifting_moments)
+        return DiscreteSolution(x, adjoint_vector=None, adjoint=adjoint, flux=flux, adjoint_flux=None, start=start)

@@ -8,13 +8,13 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.expressions.expression import polynomial
 from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_points import ControlPoints
-from hpcocp.solvers.pde.state import Fields, FluxData
+from hpcocp.solvers.pde.state import DiscreteSolution, FluxResidual
 from hpcocp.solvers.warm_start import WarmStart
 
 
-class FluxSystem(System):
+class FluxSystem(OptimalitySystem):
     def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
         super().__init__(points, lifting)
         (term,) = self.assembly.problem.cost
@@ -23,7 +23,7 @@ class FluxSystem(System):
         self._target = assembly.flux_moments(term.target_on(assembly.geometry))
         absorbed = assembly.form.absorbed(term.excess(assembly.mesh, lifting.function))  # c(ℓ − y^d) and h(ℓ − y^d)
         self._absorbed = assembly.load(absorbed)
-        self.flux_data += absorbed
+        self.fixed_load += absorbed
         pull = assembly.gradient_vector(self._target) - assembly.load_vector(self._absorbed)
         self._nearest = self.respond(pull)
 
@@ -33,16 +33,16 @@ class FluxSystem(System):
     def start(self, carried: WarmStart) -> Floats:
         return self._nearest if carried.adjoint is None else self._nearest + self._vector_of(carried.adjoint)
 
-    def fields(self, x: Floats) -> Fields:
+    def solution(self, x: Floats) -> DiscreteSolution:
         space, adjoint_vector = self.assembly.space, x - self._nearest
         state, adjoint = self.discrete_state(x), space.function(space.gather(adjoint_vector))
         difference = polynomial(adjoint.data.coefficients - state.data.coefficients, space.degree)
         unlifted = self._target if self.lifting_moments is None else self._target - self.lifting_moments
-        return Fields(
+        return DiscreteSolution(
             state_vector=x,
             adjoint_vector=adjoint_vector,
             adjoint=adjoint,
-            flux=FluxData(adjoint, self._target, self._absorbed),
-            adjoint_flux=FluxData(difference, unlifted, self._absorbed),
+            flux=FluxResidual(adjoint, self._target, self._absorbed),
+            adjoint_flux=FluxResidual(difference, unlifted, self._absorbed),
             start=WarmStart(adjoint=adjoint.data.coefficients),
         )

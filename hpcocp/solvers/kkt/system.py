@@ -18,7 +18,7 @@ from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.kkt.jacobian import Jacobian, SymmetricJacobian
 from hpcocp.solvers.optimisation.control_points import ControlPoints
 from hpcocp.solvers.pde.assembly import Assembly
-from hpcocp.solvers.pde.state import DiscreteState, Fields
+from hpcocp.solvers.pde.state import DiscreteSolution, DiscreteState
 from hpcocp.solvers.warm_start import WarmStart
 
 # The `relative_alpha` below which lifting by y^d may give the narrower interval, mostly does, and surely does.
@@ -42,7 +42,7 @@ def lifts_for_a_small_alpha(alpha: float, compare: bool, was_lifted: bool | None
     return [Lift.TARGET_BY_PARTS if lifted else Lift.BOUNDARY]
 
 
-class System(DiscreteState, ABC):
+class OptimalitySystem(DiscreteState, ABC):
     """A discrete optimality system. The defaults are for one in which x holds q_h alone, and K is symmetric."""
 
     path_tolerance = 1e-3  # of the linear solves along the central path
@@ -62,7 +62,7 @@ class System(DiscreteState, ABC):
             visible /= assembly.friedrichs_ratio
         self.accuracy = max(min(LOOSEST_ACCURACY, MARGIN * assembly.resolution * visible), TIGHTEST_ACCURACY)
         self._poisson_tolerance = max(MARGIN * self.accuracy, TIGHTEST_SOLVE)
-        self.flux_data = lifting.data.load  # of the residual that the flux balances, without v and the potential
+        self.fixed_load = lifting.data.load  # of the residual that the flux balances, without v and the potential
         # How much of the state's error the adjoint has, on each simplex of the support. v̂ magnifies that by 1/α.
         self.gain: Floats | float = 1.0
 
@@ -122,7 +122,7 @@ class System(DiscreteState, ABC):
 
     def adjoint_function(self, x: Floats) -> Expr:
         """Return the adjoint p as an expression."""
-        return self.fields(x).adjoint
+        return self.solution(x).adjoint
 
     def energy(self, x: Floats) -> float:
         """Return the energy of q_h's variation on each cell, which is the scale of the discretisation error."""
@@ -138,8 +138,8 @@ class System(DiscreteState, ABC):
 
     @abstractmethod
     def start(self, carried: WarmStart) -> Floats:
-        """Return x from the previous level's `Fields.start`, which is cold on the first level."""
+        """Return x from the previous level's `DiscreteSolution.start`, which is cold on the first level."""
 
     @abstractmethod
-    def fields(self, x: Floats) -> Fields:
+    def solution(self, x: Floats) -> DiscreteSolution:
         """Return the functions that x stands for, and what their fluxes must balance."""

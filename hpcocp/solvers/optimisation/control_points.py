@@ -13,14 +13,14 @@ from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Integrand
-from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, RuledControls, SampledParabola
+from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, ControlQuadrature, SampledParabola
 from hpcocp.solvers.pde.assembly import Assembly, Load
 
 RAMP = 0.5  # a ramp's least width, as a share of the distance between a simplex's nodes
 UNSETTLED = 0.25  # the share of the crossed simplices whose α must halve or double for the change to count
 
 
-class ControlPoints(RuledControls):
+class ControlPoints(ControlQuadrature):
     """The control's cost at the points, and the maps between values there and the state's space."""
 
     def __init__(self, assembly: Assembly, degree: int | None = None) -> None:

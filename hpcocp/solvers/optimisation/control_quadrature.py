@@ -28,7 +28,7 @@ class SampledParabola(NamedTuple):
     kink: Any = 0.0
 
 
-class RuledControls:
+class ControlQuadrature:
     """The box and the constraints of a `ControlSpace`, at the points of one quadrature rule."""
 
     def __init__(self, controls: ControlSpace, degree: int) -> None:

@@ -19,7 +19,7 @@ from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.functional import Integrand
 from hpcocp.quadrature.integrator import Purpose, integrate
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.line_search import find_root
 from hpcocp.solvers.optimisation.phases import Phase
 from hpcocp.solvers.optimisation.semismooth_newton import Iterate
@@ -30,7 +30,7 @@ NET_SHARE, MOST_SHIFTS = 0.02, 8  # of the discretisation's error that an imbala
 LEAST_FREE_SHARE = 1e-4  # of a simplex, as the slope of an offset's Newton step
 
 
-def stiff_simplices(system: System, curvature: float) -> Mask:
+def stiff_simplices(system: OptimalitySystem, curvature: float) -> Mask:
     """Return where the majorant weighs a residual's oscillation more than the bracket weighs v − v̂."""
     assembly, simplices = system.assembly, system.points.simplices
     weight = simplices.pick(assembly.form.metric.diameters_squared) / math.pi**2
@@ -41,16 +41,16 @@ def stiff_simplices(system: System, curvature: float) -> Mask:
     return system.gain * weight > system.points.alphas + curvature
 
 
-def control_recovery(system: System, solution: Iterate, phase: Phase) -> "ControlRecovery | None":
+def control_recovery(system: OptimalitySystem, iterate: Iterate, phase: Phase) -> "ControlRecovery | None":
     """Return None if v̂ serves everywhere. The central path's control is not v̂, so it is recovered everywhere."""
-    stiff = stiff_simplices(system, solution.multipliers @ system.points.curvatures) | (phase is Phase.INTERIOR)
-    return ControlRecovery(system, solution.control, stiff) if anywhere(system.assembly.comm, stiff) else None
+    stiff = stiff_simplices(system, iterate.multipliers @ system.points.curvatures) | (phase is Phase.INTERIOR)
+    return ControlRecovery(system, iterate.control, stiff) if anywhere(system.assembly.comm, stiff) else None
 
 
 class ControlRecovery:
     """The control on the stiff simplices. Masks are over the simplices of the control's support."""
 
-    def __init__(self, system: System, control: Floats, stiff: Mask) -> None:
+    def __init__(self, system: OptimalitySystem, control: Floats, stiff: Mask) -> None:
         """`control` is Newton's, at the control points."""
         self._system, self._assembly, self._points = system, system.assembly, system.points
         self._stiff, points = stiff, system.points

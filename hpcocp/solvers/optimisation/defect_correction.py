@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.expressions.expression import ZERO, Expr
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_recovery import control_recovery
 from hpcocp.solvers.optimisation.phases import Event, Phase
 from hpcocp.solvers.optimisation.semismooth_newton import Iterate, Newton
@@ -17,12 +17,14 @@ DYING_DOWN, SLIGHT = 0.1, 2e-3  # a last correction that shows no chatter: relat
 SETTLED_MODEL = 0.1  # the error of a new model's start, relative to the discretisation's, that ends its renewal
 
 
-def exact_load(system: System, control: Expr, accuracy: float = LOAD_ACCURACY) -> Load:
+def exact_load(system: OptimalitySystem, control: Expr, accuracy: float = LOAD_ACCURACY) -> Load:
     """Return the load of the data and a control, integrated adaptively and not by the fixed rule."""
     return system.assembly.load(system.lifting.data.load + system.assembly.controls.integrand(control), accuracy)
 
 
-def solve_with_exact_loads(system: System, newton: Newton, start: WarmStart, may_chatter: bool) -> tuple[Iterate, Load]:
+def solve_with_exact_loads(
+    system: OptimalitySystem, newton: Newton, start: WarmStart, may_chatter: bool
+) -> tuple[Iterate, Load]:
     """Solve on the fixed rule, with what that rule misses of v̂ moved into the data. Return the solution and the data.
 
     If v̂ `may_chatter`, two signs are taken for it: a crawl from a good start, and corrections that do not die down.
@@ -46,7 +48,7 @@ def solve_with_exact_loads(system: System, newton: Newton, start: WarmStart, may
     return corrected, data
 
 
-def _correct(system: System, newton: Newton, now: Iterate) -> tuple[Iterate, Load, bool]:
+def _correct(system: OptimalitySystem, newton: Newton, now: Iterate) -> tuple[Iterate, Load, bool]:
     """Return the corrected solution, its data, and whether the corrections were dying down."""
     assembly, points, controls = system.assembly, system.points, system.assembly.controls
     corrections = list[float]()
@@ -71,7 +73,7 @@ def _correct(system: System, newton: Newton, now: Iterate) -> tuple[Iterate, Loa
 
 
 def _solve(
-    system: System, newton: Newton, now: Iterate, data: Floats, accuracy: float, on_crawl: Event
+    system: OptimalitySystem, newton: Newton, now: Iterate, data: Floats, accuracy: float, on_crawl: Event
 ) -> tuple[Iterate, float]:
     """Call `Newton.solve`. With soft limits, repeat it with each solution as the centre of the next quadratic model."""
     if system.is_quadratic:

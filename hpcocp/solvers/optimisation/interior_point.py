@@ -20,7 +20,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.parallel.collective import largest
 from hpcocp.solvers.kkt.jacobian import Jacobian
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 
 MAX_STEPS = 60
 TO_THE_BOUNDARY = 0.99  # the most of the way there that a step goes
@@ -92,7 +92,9 @@ class _Direction(NamedTuple):
 class CentralPath:
     """A point near the central path. The box has the first two barriers, and an L¹ term two more."""
 
-    def __init__(self, system: System, model_at: Callable[[Floats], Jacobian], x: Floats, multipliers: Floats) -> None:
+    def __init__(
+        self, system: OptimalitySystem, model_at: Callable[[Floats], Jacobian], x: Floats, multipliers: Floats
+    ) -> None:
         """Start at x. `model_at` renews the cost's model for each step, so a soft limit needs no outer iteration."""
         self._system, self._points, self._model_at = system, system.points, model_at
         self.x, self.adjoint = x, system.adjoint_at_points(x)

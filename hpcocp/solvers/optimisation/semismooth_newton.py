@@ -9,7 +9,7 @@ from hpcocp.arrays import Floats
 from hpcocp.errors import SolverError
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.solvers.kkt.jacobian import Jacobian
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.interior_point import CentralPath
 from hpcocp.solvers.optimisation.line_search import step_length
 from hpcocp.solvers.optimisation.phases import Event, Phase
@@ -38,7 +38,7 @@ class Newton:
 
     _path: CentralPath  # in the phase INTERIOR
 
-    def __init__(self, system: System, stiff: bool) -> None:
+    def __init__(self, system: OptimalitySystem, stiff: bool) -> None:
         """`stiff` says that α is too small for v̂ on some simplex, so that any crawl is chatter."""
         self._system, self._points, self.stiff = system, system.points, stiff
         self.phase = Phase.SEMISMOOTH

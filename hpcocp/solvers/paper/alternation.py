@@ -18,11 +18,11 @@ from hpcocp.expressions.expression import Expr
 from hpcocp.problem.control import Parabola
 from hpcocp.solvers.kkt.choice import optimality_system
 from hpcocp.solvers.kkt.energy_system import EnergySystem
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.defect_correction import exact_load
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
-from hpcocp.solvers.pde.state import Fields
+from hpcocp.solvers.pde.state import DiscreteSolution
 from hpcocp.solvers.proposal import Proposal, admitting_multipliers, certificate_for
 from hpcocp.solvers.warm_start import WarmStart
 
@@ -35,7 +35,7 @@ def best_weights(parts: Floats) -> Floats:
     return np.maximum(parts / (parts.sum() or 1), LEAST_WEIGHT)
 
 
-def best_control(system: System, fields: Fields, coefficients: Floats, weights: Floats) -> Recipe:
+def best_control(system: OptimalitySystem, solution: DiscreteSolution, coefficients: Floats, weights: Floats) -> Recipe:
     """Return the minimiser over U_ad of Λ(v) + γ‖v + d‖², where v + d is the residual that holds v."""
     assembly, controls = system.assembly, system.assembly.controls
     gamma = assembly.control_constant**2 / weights[2 if controls.on_boundary else 1]
@@ -45,20 +45,20 @@ def best_control(system: System, fields: Fields, coefficients: Floats, weights: 
         own = controls.parabola(adjoint)
         return Parabola(own.numerator - gamma * d, own.denominator + gamma, own.kink)
 
-    own = parabola(fields.adjoint, assembly.discrete.fluxes.function(coefficients))
+    own = parabola(solution.adjoint, assembly.discrete.fluxes.function(coefficients))
     multipliers = admitting_multipliers(system.points, own, lambda mu: controls.clipped(controls.free_minimum(own, mu)))
     return lambda adjoint, flux: controls.free_minimum(parabola(adjoint, flux), multipliers)
 
 
-def paper_certificate(system: System, control: Admissible, minimise_control: bool) -> Certificate:
+def paper_certificate(system: OptimalitySystem, control: Admissible, minimise_control: bool) -> Certificate:
     """Return the certificate of the paper's upper bound, whose adjoint is zero: for energy tracking, q = y^d.
 
     The certificate holds a control only with `minimise_control`.
     """
     if isinstance(system, EnergySystem):
         system = optimality_system(system.points, Lift.TARGET)
-    fields = system.fields(system.start(WarmStart()))
-    first = Proposal(system, fields, certificate_for(system, fields, exact_load(system, control.function)), 0)
+    solution = system.solution(system.start(WarmStart()))
+    first = Proposal(system, solution, certificate_for(system, solution, exact_load(system, control.function)), 0)
     certificate, weights = _alternate(first, control.function, _equal_weights(system.assembly), fixed=control)
     if not minimise_control:
         return certificate
@@ -70,7 +70,7 @@ def reaction_diffusion_certificate(newton: Proposal) -> Certificate:
     """Minimise over τ and an unconstrained v together. That gives the paper's majorant with its best ν."""
     assembly, points = newton.system.assembly, newton.system.points
     reaction = points.simplices.spread(1 / points.alphas, assembly.mesh)
-    control = assembly.controls.minimiser(newton.fields.adjoint, ())
+    control = assembly.controls.minimiser(newton.solution.adjoint, ())
     return _alternate(newton, control, _equal_weights(assembly), reaction=reaction)[0]
 
 
@@ -82,7 +82,7 @@ def _alternate(
     first: Proposal, control: Expr, weights: Floats, fixed: Admissible | None = None, reaction: Floats | None = None
 ) -> tuple[Certificate, Floats]:
     """Return the best certificate and the last weights. `control` is the first, and moves unless it is `fixed`."""
-    system, fields, assembly = first.system, first.fields, first.system.assembly
+    system, solution, assembly = first.system, first.solution, first.system.assembly
     load = exact_load(system, control)
     certificate = replace(first.certificate, split=False)
     best, least = certificate, np.inf
@@ -90,8 +90,8 @@ def _alternate(
         compliance = (weights[1] / assembly.friedrichs**2 + (0 if reaction is None else reaction)) / weights[0]
         on_neumann = weights[2] / weights[0] / assembly.trace**2 if assembly.trace else 0.0
         with closing(FluxSolver(assembly, compliance, on_neumann)) as solver:
-            flux = solver.solve(load, fields.flux.potential, fields.flux.extra, FLUX_ACCURACY).coefficients
-        recipe = None if fixed else best_control(system, fields, flux, weights)
+            flux = solver.solve(load, solution.flux.potential, solution.flux.flux_moments, FLUX_ACCURACY).coefficients
+        recipe = None if fixed else best_control(system, solution, flux, weights)
         certificate = replace(certificate, flux=flux, control=recipe)
         verdict = judge_control(assembly.discrete, certificate, fixed)
         if not fixed and reaction is None:

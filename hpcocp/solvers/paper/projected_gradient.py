@@ -12,7 +12,7 @@ from hpcocp.arrays import Floats, Mask
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.problem.data import on_mesh
-from hpcocp.solvers.kkt.system import System
+from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_quadrature import SampledParabola
 from hpcocp.solvers.optimisation.defect_correction import exact_load
 from hpcocp.solvers.optimisation.line_search import golden_section
@@ -25,7 +25,7 @@ SEARCHES = 4  # each on a shorter line, since one may be too coarse to see a min
 class ProjectedGradient:
     """The method on one mesh. An iterate z has Bernstein coefficients [simplex, function]."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: OptimalitySystem) -> None:
         self._system, self._points, self._assembly = system, system.points, system.assembly
         self._settings = system.assembly.problem.settings
         self._degree = self._settings.control_degree
@@ -107,7 +107,7 @@ class ProjectedGradient:
         assembly, value = self._assembly, self._expression(z)
         unclipped = projection(self._points, value)(value)
         proposal = propose_for_control(self._system, assembly.controls.clipped(unclipped))
-        multipliers = best_multipliers(self._points, proposal.fields.adjoint)
+        multipliers = best_multipliers(self._points, proposal.solution.adjoint)
         certificate = replace(proposal.certificate, multipliers=multipliers, control=lambda *_: unclipped)
-        fields = replace(proposal.fields, start=WarmStart(control=self._on_cells(z)))
-        return Proposal(self._system, fields, certificate, step)
+        solution = replace(proposal.solution, start=WarmStart(control=self._on_cells(z)))
+        return Proposal(self._system, solution, certificate, step)

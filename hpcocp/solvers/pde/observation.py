@@ -51,7 +51,7 @@ class Observation:
     def __init__(self, assembly: Assembly, state: Expr) -> None:
         self._assembly, cells, cost = assembly, assembly.geometry.cells, assembly.problem.cost
         self._masses = [_mass(assembly, term, state) for term in cost if term.norm is not Norm.ENERGY]
-        self._energy_weight = sum(term.weight.heaviest for term in cost if _is_energy(term))
+        self._energy_weight = sum(term.weight.maximum for term in cost if _is_energy(term))
         in_gradient = [term.weight for term in cost if term.norm is Norm.ENERGY]
         weight = sum((each.times(assembly.mesh, ONE) for each in in_gradient), ZERO)
         self._conduction: Floats | None = None

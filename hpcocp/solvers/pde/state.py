@@ -12,23 +12,23 @@ from hpcocp.solvers.warm_start import WarmStart
 
 
 @dataclass(frozen=True, eq=False)
-class FluxData:
+class FluxResidual:
     """The parts of a `Residual` that a flux is to balance. The state's flux gets the state's load as well."""
 
     potential: Expr
-    extra: Floats | None = None  # its `flux_moments`
+    flux_moments: Floats | None = None
     load: Load | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Fields:
+class DiscreteSolution:
     """The discrete state and adjoint, and what their fluxes must balance."""
 
     state_vector: Floats  # this and the next go into the certificate
     adjoint_vector: Floats | None
     adjoint: Expr
-    flux: FluxData
-    adjoint_flux: FluxData | None
+    flux: FluxResidual
+    adjoint_flux: FluxResidual | None
     start: WarmStart  # for the next level
 
 

@@ -29,7 +29,7 @@ class StoredControl(Datum):
         return ["stored", self.listing, [leaf.digest() for leaf in self.leaves], self.support.digest()]
 
 
-def earlier_control(first: Mesh, solution: Solution) -> tuple[Datum, Mesh]:
+def stored_control(first: Mesh, solution: Solution) -> tuple[Datum, Mesh]:
     """Return the control of a run that began on the mesh `first`, and that run's last mesh, which carries it."""
     listing, _, polynomials = flatten([solution.functions["control"]])
     by_cell = {str(place): each.coefficients for place, each in enumerate(polynomials)}

@@ -13,7 +13,7 @@ from hpcocp.quadrature.interval import Interval
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class CostBreakdown:
     terms: dict[str, float]  # T_j(q): values, and no bounds
     misfits: dict[str, Interval | None]  # hold (T_j(y(v))/∫w)^½; None where the weight is zero
     quadratic_cost: float
@@ -33,9 +33,9 @@ class CostParts:
         self._load = control.load
         self.integrands = [*terms, self.quadratic_cost, self.sparsity_cost, self._square, self._load]
 
-    def readings(
+    def breakdown(
         self, cost: Cost, tallies: Mapping[Integrand, Tally], errors: Sequence[Bound], control_cost: Interval
-    ) -> Readings:
+    ) -> CostBreakdown:
         """Report on the design, from the integrals of `integrands`. `errors` are the N_j; `control_cost` holds J(v)."""
         quadratic, sparsity = tallies[self.quadratic_cost], tallies[self.sparsity_cost]
         terms = [tallies[term] for term in self.terms]
@@ -43,7 +43,7 @@ class CostParts:
         true_terms = _true_terms([term.interval for term in terms], errors, together)
         by_label = tallies[self._load].by_label
         sets = [each for place in self._control.places for each in place.control.named]
-        return Readings(
+        return CostBreakdown(
             {term.label: max(tally.value, 0.0) for term, tally in zip(cost, terms, strict=True)},
             {term.label: _root_mean(true, term.weight.total) for term, true in zip(cost, true_terms, strict=True)},
             max(quadratic.value, 0.0),
