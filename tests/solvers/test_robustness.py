@@ -49,6 +49,11 @@ def test_the_iterations_hardly_depend_on_alpha_for_a_small_observed_region(comm,
     assert small_window(comm, alpha).summary["levels"][0]["iterations"]["coupled"] < 40
 
 
+def test_the_two_level_cycle_converges_where_the_mass_matrices_outweigh_the_stiffness(comm):
+    result = solve("l2-mother", comm, cost__alpha=1e-10, solver__degree=4)
+    assert result.summary["levels"][0]["iterations"]["coupled"] < 80
+
+
 def test_the_tutorials_plate_is_sharp_on_its_first_mesh(comm):
     result = solve(ROOT / "docs" / "tutorial" / "plate.toml", comm, solver__tolerance=None, solver__degree=3)
     assert_encloses(result.summary, 0.003636846, 2e-9)

@@ -21,7 +21,8 @@ from hpcocp.solvers.pde.observation import Observation
 # Unknowns of a space, by dimension, up to which its system is factorised: at once, before PRESB is tried, or at all.
 SMALL, CHEAP, AFFORDABLE = {2: 3000, 3: 1500}, {2: 40_000, 3: 15_000}, {2: 400_000, 3: 60_000}
 # Chebyshev's method damps this part of Jacobi's spectrum, relative to its top as so many steps estimate it.
-_SMOOTHING = {"mg_levels_ksp_chebyshev_esteig": "0,0.11,0,1.15", "mg_levels_ksp_chebyshev_esteig_steps": 5}
+# The estimate is too low where W and M outweigh K, and without this margin the smoother then amplifies.
+_SMOOTHING = {"mg_levels_ksp_chebyshev_esteig": "0,0.12,0,1.25", "mg_levels_ksp_chebyshev_esteig_steps": 7}
 
 
 def halves(vector: Floats) -> Floats:

@@ -78,7 +78,7 @@ class _Epigraph:
         return (wanted - self._kink + self.skew * dw) / self._sum
 
 
-class _Direction(NamedTuple):
+class _PathStep(NamedTuple):
     """The changes of the path's unknowns in a full step."""
 
     x: Floats
@@ -180,7 +180,7 @@ class CentralPath:
         self.control = self.control + length * step.control
         return length
 
-    def _length(self, step: _Direction, share: float) -> float:
+    def _length(self, step: _PathStep, share: float) -> float:
         """Return the length, at most 1, that goes this share of the way to the first zero of a slack or multiplier."""
         rates = [*(-step.rooms / self._rooms), *(-step.multipliers / self.multipliers)]
         for barrier, (slack, z) in zip(self._barriers, step.barriers, strict=True):
@@ -188,7 +188,7 @@ class CentralPath:
             rates.append(np.max(-z / np.maximum(barrier.multiplier, 1e-300), initial=0))
         return 1 / max(largest(self._points.assembly.comm, rates) / share, 1)
 
-    def _moved(self, step: _Direction, length: float) -> tuple[list[tuple[Floats, Floats]], Floats, Floats]:
+    def _moved(self, step: _PathStep, length: float) -> tuple[list[tuple[Floats, Floats]], Floats, Floats]:
         """Return the barriers' slacks and multipliers, the rooms and μ, after a step."""
         pairs = zip(self._barriers, step.barriers, strict=True)
         moved = [(barrier.slack + length * slack, barrier.multiplier + length * z) for barrier, (slack, z) in pairs]
@@ -202,7 +202,7 @@ class CentralPath:
 
     def _direction(
         self, data: Floats, slope: Floats, normals: list[Floats], schur: Floats, targets: list[Floats], aims: Floats
-    ) -> _Direction:
+    ) -> _PathStep:
         """Return Newton's step to where the barriers' products are the `targets`, and the constraints' the `aims`.
 
         `schur` says how far each usage, halved, gives way per unit of each μ.
@@ -230,7 +230,7 @@ class CentralPath:
         dt = epigraph.change(targets[2:], dw) if epigraph else 0.0
         changes = [each.changes(targets[i], dw, 0.0 if i < 2 else dt) for i, each in enumerate(self._barriers)]
         drooms = (aims - self._rooms * dmu) / self.multipliers - self._rooms
-        return _Direction(x=dx, adjoint=dp, control=dw, multipliers=dmu, rooms=drooms, barriers=changes)
+        return _PathStep(x=dx, adjoint=dp, control=dw, multipliers=dmu, rooms=drooms, barriers=changes)
 
     def settle(self, data: Floats) -> None:
         """Put w on the bounds, or at the zeros, that it has all but reached. Make it meet the state equation."""
