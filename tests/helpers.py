@@ -15,8 +15,8 @@ from hpcocp.parallel.collective import on_root, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.description import set_measures
 from hpcocp.quadrature.integrator import integrate, relative
-from hpcocp.solvers.kkt.choice import optimality_system
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.kkt.select_system import optimality_system
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.proposal import propose_by_newton
 from hpcocp.solvers.warm_start import WarmStart
@@ -63,7 +63,7 @@ def assembly_of(problem):
 
 
 def system_of(assembly):
-    return optimality_system(ControlPoints(assembly))
+    return optimality_system(ControlCoupling(assembly))
 
 
 def best_proposal(assembly):

@@ -75,7 +75,7 @@ def test_each_part_imports_only_from_below():
 
 
 def test_only_the_judge_makes_what_it_trusts():
-    trusted = {"Admissible", "Candidate", "GivenControl", "Lifting", "Verdict", "Bound", "cost_between"}
+    trusted = {"Admissible", "Candidate", "GivenControl", "Lifting", "Judgement", "Bound", "cost_between"}
     made = set()
     for path in (ROOT / "hpcocp").rglob("*.py"):
         calls = [node.func for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)]

@@ -10,15 +10,15 @@ from modes import Mode
 import hpcocp
 from hpcocp.bounds.judge import judge
 from hpcocp.bounds.l2_error.duality_constant import duality_constant
-from hpcocp.bounds.l2_error.regular import is_regular
+from hpcocp.bounds.l2_error.h2_regularity import is_regular
 from hpcocp.bounds.l2_error.weighted_norm import norm_of_term
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import Expr, constant
 from hpcocp.problem.constraints import Constraint
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Piecewise
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form, Operator
-from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.interval import Interval
 
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from hpcocp.bounds.admit import Candidate
-from hpcocp.bounds.cost.conclusions import Verdict
+from hpcocp.bounds.cost.conclusions import Judgement
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import largest, reduced
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.constraints import BudgetLimit
-from hpcocp.problem.terms.soft_limit import SoftLimit
-from hpcocp.problem.terms.term import CONTROL_LABEL
+from hpcocp.problem.cost_terms.soft_limit import SoftLimit
+from hpcocp.problem.cost_terms.term import CONTROL_LABEL
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
@@ -51,9 +51,9 @@ class ControlSummary:
         return cls(**values)
 
 
-def summarise_control(discrete: DiscreteProblem, verdict: Verdict) -> ControlSummary:
-    """Describe the control of a verdict: its amplitudes, the limits that it reaches, and the parts of its cost."""
-    candidate, breakdown, control = verdict.candidate, verdict.breakdown, discrete.problem.control
+def summarise_control(discrete: DiscreteProblem, judgement: Judgement) -> ControlSummary:
+    """Describe the control of a judgement: its amplitudes, the limits that it reaches, and the parts of its cost."""
+    candidate, breakdown, control = judgement.candidate, judgement.breakdown, discrete.problem.control
     amplitudes, shares, active = {}, {}, []
     if isinstance(control, Amplitudes) and candidate.control.amplitudes is not None:
         for member, value in zip(control.members, candidate.control.amplitudes.tolist(), strict=True):

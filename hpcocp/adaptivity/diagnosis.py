@@ -10,7 +10,7 @@ from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.indicators import Gap
 from hpcocp.bounds.l2_error.constant_cache import Lack
 from hpcocp.parallel.collective import largest, smallest
-from hpcocp.problem.terms.term import Norm
+from hpcocp.problem.cost_terms.term import Norm
 
 MOST_LAYER = 1e70  # times the domain's length, so that its fourth power is finite
 

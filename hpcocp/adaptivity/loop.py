@@ -10,7 +10,7 @@ from hpcocp.adaptivity.control_summary import summarise_control
 from hpcocp.adaptivity.degree import first_degree, is_worth_raising
 from hpcocp.adaptivity.diagnosis import diagnose
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult, excess_of
-from hpcocp.adaptivity.level_solve import LevelVerdicts
+from hpcocp.adaptivity.level_solve import LevelJudgements
 from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.adaptivity.marking import refinable
 from hpcocp.adaptivity.next_mesh import next_mesh
@@ -30,7 +30,7 @@ from hpcocp.quadrature.integrator import UndefinedIntegral
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.warm_start import WarmStart
 
-Method = Callable[[Assembly, WarmStart], LevelVerdicts]
+Method = Callable[[Assembly, WarmStart], LevelJudgements]
 
 
 def levels(
@@ -49,8 +49,8 @@ def levels(
             discrete = DiscreteProblem(at_its_degree, level_state.mesh, constants, watch, level_state.dualities)
         watch.unknowns = discrete.states.dimension_with_fixed
         with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _reporting_overflow():
-            verdicts = method(assembly, level_state.start)
-        return _level_result(discrete, verdicts, level_state, earlier, began).ended(problem.settings)
+            judgements = method(assembly, level_state.start)
+        return _level_result(discrete, judgements, level_state, earlier, began).ended(problem.settings)
 
     if isinstance(first, LevelResult):
         level = first
@@ -94,27 +94,27 @@ def _reporting_overflow() -> Iterator[None]:
 
 def _level_result(
     discrete: DiscreteProblem,
-    verdicts: LevelVerdicts,
+    judgements: LevelJudgements,
     level_state: LevelState,
     earlier: Conclusion | None,
     began: float,
 ) -> LevelResult:
-    mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, verdicts.certified.candidate
+    mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, judgements.certified.candidate
     with watch.phase("output"):
         plot_data = sample_for_plots(discrete, candidate)
-        control = summarise_control(discrete, verdicts.certified)
-    conclusion = verdicts.certified.conclusion.knowing(verdicts.optimum.optimal_cost)
+        control = summarise_control(discrete, judgements.certified)
+    conclusion = judgements.certified.conclusion.knowing(judgements.optimum.optimal_cost)
     if earlier:
-        conclusion = conclusion.after(earlier, same_control=verdicts.given is not None)
+        conclusion = conclusion.after(earlier, same_control=judgements.given is not None)
     record = LevelRecord(
         dofs=discrete.states.dimension_with_fixed,
         cells=mesh.global_cells,
         lower=conclusion.optimal_cost.lower,
         upper=conclusion.optimal_cost.upper,
-        newton_iterations=verdicts.steps,
+        newton_iterations=judgements.steps,
         control_lower=conclusion.control_cost.lower,
         control_upper=conclusion.control_cost.upper,
-        allowance=max(verdicts.optimum.gap.allowance, verdicts.certified.gap.allowance),
+        allowance=max(judgements.optimum.gap.allowance, judgements.certified.gap.allowance),
         flux_dofs=discrete.fluxes.dimension_with_fixed,
         iterations=dict(watch.iterations),
         imbalance=largest(comm, mesh.local_cells) * comm.size / mesh.global_cells,
@@ -127,15 +127,15 @@ def _level_result(
     for term in discrete.problem.cost:
         if misfit := term.misfit(discrete.geometry, candidate.state):
             functions[misfit_name(term.label)] = misfit
-    rounding, indicators, widest = _unmet_gaps(verdicts, discrete.problem.settings)
+    rounding, indicators, widest = _unmet_gaps(judgements, discrete.problem.settings)
     return LevelResult(
-        level_state=replace(level_state, start=verdicts.start, dualities=discrete.dualities.known),
+        level_state=replace(level_state, start=judgements.start, dualities=discrete.dualities.known),
         conclusion=conclusion,
-        is_given=verdicts.given is not None,
+        is_given=judgements.given is not None,
         rounding=rounding,
         indicators=indicators,
         record=record,
-        iterates=verdicts.iterates,
+        iterates=judgements.iterates,
         functions=functions,
         plot_data=plot_data,
         control=control,
@@ -143,9 +143,9 @@ def _level_result(
     )
 
 
-def _unmet_gaps(verdicts: LevelVerdicts, settings: Settings) -> tuple[float, Floats, Gap]:
+def _unmet_gaps(judgements: LevelJudgements, settings: Settings) -> tuple[float, Floats, Gap]:
     """Return, of the gaps that are still too wide, the largest share of rounding, the indicators, and the widest."""
-    optimum, given = verdicts.optimum, verdicts.given
+    optimum, given = judgements.optimum, judgements.given
     goals = [(optimum.gap, optimum.optimal_cost)]
     if given:
         goals.append((given.gap, given.control_cost))

@@ -18,7 +18,7 @@ from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.constraints import Usage
 from hpcocp.problem.control import ControlSpace
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from hpcocp.arrays import Floats
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import Expr
 from hpcocp.problem.control import Multipliers
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 
 # From the admitted adjoint and flux, any function on ω. The judge copies it, checks it and clips it.
 Recipe = Callable[[Expr, Flux], Expr]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate
 from hpcocp.bounds.cost.integrals import CostIntegrals
-from hpcocp.bounds.estimate import Estimate
 
 _ABOVE = ("state", "product")  # the parts of a gap that reach above Λ
 

@@ -12,7 +12,7 @@ from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import ZERO, Expr
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import Integral, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices

@@ -21,7 +21,7 @@ from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.mesh.mesh import INTERIOR, facet_corners
 from hpcocp.problem.data import in_h1, named_in, on_mesh
-from hpcocp.problem.functional import Functional
+from hpcocp.problem.linear_functional import Functional
 from hpcocp.problem.operator import Form
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.state import StateEquation

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 from hpcocp.bounds.admit import admit_response
 from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.cell_shares import Estimate, product
 from hpcocp.bounds.certificate import Solved
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, product
 from hpcocp.bounds.integrals import enclosed, size_of
 from hpcocp.bounds.majorant.majorant import Majorant, majorant
 from hpcocp.expressions.expression import Expr
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.interval import Interval
 

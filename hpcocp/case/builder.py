@@ -27,11 +27,11 @@ from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
+from hpcocp.problem.cost_terms.term import Cost, Norm
 from hpcocp.problem.data import Subset
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
-from hpcocp.problem.terms.term import Cost, Norm
 
 
 class _ProblemParts(NamedTuple):

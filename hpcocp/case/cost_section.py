@@ -24,14 +24,14 @@ from hpcocp.errors import InputError
 from hpcocp.expressions.calculus import gradient
 from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.mesh import INTERIOR
+from hpcocp.problem.cost_terms.energy import EnergyTerm, WrittenTarget
+from hpcocp.problem.cost_terms.flux import FluxTerm
+from hpcocp.problem.cost_terms.l2 import L2Term
+from hpcocp.problem.cost_terms.soft_limit import SoftLimit
+from hpcocp.problem.cost_terms.term import CONTROL_LABEL, OWN_LABEL, Cost, Term
+from hpcocp.problem.cost_terms.weight import Weight
 from hpcocp.problem.data import Formula, Subset, in_h1, named_in, on_mesh
 from hpcocp.problem.state import StateEquation
-from hpcocp.problem.terms.energy import EnergyTerm, WrittenTarget
-from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.problem.terms.l2 import L2Term
-from hpcocp.problem.terms.soft_limit import SoftLimit
-from hpcocp.problem.terms.term import CONTROL_LABEL, OWN_LABEL, Cost, Term
-from hpcocp.problem.terms.weight import Weight
 from hpcocp.quadrature.simplices import Simplices
 
 MOST_TERMS = 100

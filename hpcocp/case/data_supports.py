@@ -13,9 +13,9 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.constraints import BudgetLimit
 from hpcocp.problem.control import Control
+from hpcocp.problem.cost_terms.term import Cost
 from hpcocp.problem.data import Datum, Formula, Piecewise, Subset, named_in, on_mesh
 from hpcocp.problem.state import StateEquation
-from hpcocp.problem.terms.term import Cost
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.nodal_interpolant import UsedPlaces

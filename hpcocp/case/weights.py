@@ -13,8 +13,8 @@ from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ZERO, Expr, constant
 from hpcocp.parallel.collective import largest, smallest
+from hpcocp.problem.cost_terms.weight import Weight
 from hpcocp.problem.data import Piecewise, Subset, with_visible_sign
-from hpcocp.problem.terms.weight import Weight
 from hpcocp.quadrature.integrator import enclose_integral
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices

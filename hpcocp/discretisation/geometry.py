@@ -26,7 +26,7 @@ class Measure(Enum):
 
 
 # Those that can carry a load or a residual, since a function in V₀ need not vanish on them.
-LOADED = (Measure.CELLS, Measure.NEUMANN)
+LOADED: tuple[Measure, ...] = tuple(measure for measure in Measure if measure is not Measure.DIRICHLET)
 
 
 def symmetric_pairs(dimension: int) -> list[tuple[int, int]]:

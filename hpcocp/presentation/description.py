@@ -15,9 +15,9 @@ from hpcocp.parallel.collective import largest, reduced, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import assumption_lines, warning_lines
 from hpcocp.problem.control import Control
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.simplices import Simplices
 
 SAMPLES_PER_EDGE = 5

@@ -15,7 +15,7 @@ from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, wher
 from hpcocp.problem.constraints import BudgetLimit, Usage
 from hpcocp.problem.control import Control
 from hpcocp.problem.data import Digest, Formula, Subset, on_mesh
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices

@@ -27,7 +27,7 @@ from hpcocp.expressions.expression import (
 from hpcocp.parallel.collective import total
 from hpcocp.problem.constraints import Constraint, Usage
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices

@@ -16,7 +16,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import Expr, Vector, dot, minus, plus, transform
 from hpcocp.problem.conductivity import Conductivity, Tensor
 from hpcocp.problem.data import Digest, Piecewise, named_in
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.quadrature.simplices import Simplices
 
 

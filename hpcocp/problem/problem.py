@@ -10,11 +10,11 @@ from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
+from hpcocp.problem.cost_terms.energy import EnergyTerm
+from hpcocp.problem.cost_terms.term import Cost, Term
 from hpcocp.problem.data import Subset
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
-from hpcocp.problem.terms.energy import EnergyTerm
-from hpcocp.problem.terms.term import Cost, Term
 
 
 @dataclass(frozen=True, eq=False)

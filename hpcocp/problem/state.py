@@ -9,7 +9,7 @@ from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Datum, Digest, Piecewise, Subset
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Operator
 
 

@@ -9,25 +9,25 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Certificate, Recipe
-from hpcocp.bounds.l2_error.regular import is_regular
+from hpcocp.bounds.l2_error.h2_regularity import is_regular
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.control import Parabola
-from hpcocp.problem.terms.term import Norm
+from hpcocp.problem.cost_terms.term import Norm
 from hpcocp.solvers.kkt.system import OptimalitySystem
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.optimisation.control_recovery import (
     ControlRecovery,
     balancing_shift,
     control_recovery,
     stiff_simplices,
 )
-from hpcocp.solvers.optimisation.defect_correction import exact_load, solve_with_exact_loads
+from hpcocp.solvers.optimisation.outer_loops import exact_load, solve_with_exact_loads
 from hpcocp.solvers.optimisation.phases import Phase
 from hpcocp.solvers.optimisation.semismooth_newton import Newton
 from hpcocp.solvers.pde.assembly import Load
-from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
+from hpcocp.solvers.pde.dual_solves import AuxiliarySolver
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 from hpcocp.solvers.pde.state import DiscreteSolution
 from hpcocp.solvers.warm_start import WarmStart
@@ -49,7 +49,7 @@ class Proposal:
 
 
 def admitting_multipliers(
-    points: ControlPoints,
+    points: ControlCoupling,
     parabola: Parabola,
     control: Callable[[Floats], Expr] | None = None,
     guess: Floats | None = None,
@@ -66,13 +66,13 @@ def admitting_multipliers(
         )
 
 
-def best_multipliers(points: ControlPoints, adjoint: Expr, guess: Floats | None = None) -> Floats:
+def best_multipliers(points: ControlCoupling, adjoint: Expr, guess: Floats | None = None) -> Floats:
     """Return nearly the least μ for which the judge admits v̂."""
     return admitting_multipliers(points, points.controls.parabola(adjoint), guess=guess)
 
 
 def projection(
-    points: ControlPoints, value: Expr, finish: Callable[[Expr], Expr] = lambda v: v
+    points: ControlCoupling, value: Expr, finish: Callable[[Expr], Expr] = lambda v: v
 ) -> Callable[[Expr], Expr]:
     """Return the map that takes `value` to its projection onto the admissible set, but for the clipping.
 

@@ -15,9 +15,9 @@ from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.errors import InputError, StorageError
 from hpcocp.io_errors import system_failure
 from hpcocp.parallel.watch import Watch
+from hpcocp.problem.cost_terms.flux import FluxTerm
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.problem.terms.term import Norm, Term
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import read_document
 from hpcocp.storage.folder import RESULT, SUMMARY

@@ -19,10 +19,10 @@ from hpcocp.expressions.expression import ZERO, Expr, Op, apply, coordinate, dot
 from hpcocp.expressions.parser import parse
 from hpcocp.linalg.krylov import Krylov
 from hpcocp.parallel.collective import largest, total
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.rules import rule
 from hpcocp.solvers.kkt.system import OptimalitySystem
-from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
+from hpcocp.solvers.pde.dual_solves import AuxiliarySolver
 
 ARRAYS = ("state", "adjoint", "flux", "adjoint_flux", "error_means")
 # Small errors leave the interval narrow, so that a missing term shows.
@@ -317,7 +317,7 @@ def test_levels_that_contradict_each_other_end_the_run(comm, monkeypatch):
         shift = next(shifts)
         return Conclusion(*[verdict.optimal_cost + hpcocp.Interval(shift, shift)] * 2)
 
-    monkeypatch.setattr("hpcocp.bounds.cost.conclusions.Verdict.conclusion", property(shifted))
+    monkeypatch.setattr("hpcocp.bounds.cost.conclusions.Judgement.conclusion", property(shifted))
     with pytest.raises(hpcocp.SolverError, match="contradict"):
         hpcocp.solve(load("lshape", comm, solver__tolerance=1e-4))
 

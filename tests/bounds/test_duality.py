@@ -15,12 +15,12 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate
 from hpcocp.bounds.cost.lower_bound import ControlComparison
 from hpcocp.bounds.cost.remainder import Deficit
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
 from hpcocp.bounds.eigenvalues.friedrichs import domain_constants
-from hpcocp.bounds.estimate import Estimate
 from hpcocp.bounds.l2_error import constant_cache, weighted_norm
 from hpcocp.bounds.l2_error import duality_constant as constant_module
 from hpcocp.bounds.l2_error.aubin_nitsche import AubinNitsche
@@ -32,9 +32,9 @@ from hpcocp.expressions.parser import parse
 from hpcocp.linalg.factorisation import Factorisation
 from hpcocp.mesh.refinement import refine
 from hpcocp.presentation.wording import verdict
-from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.optimisation.outer_loops import exact_load
 from hpcocp.solvers.pde.assembly import Assembly
-from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
+from hpcocp.solvers.pde.dual_solves import AuxiliarySolver
 from hpcocp.solvers.pde.observation import Observation
 from hpcocp.solvers.proposal import certificate_for
 

@@ -20,9 +20,9 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import ZERO, constant, dot, minus, plus
 from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.kkt.choice import optimality_system
-from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.kkt.select_system import optimality_system
 from hpcocp.solvers.optimisation.line_search import golden_section
+from hpcocp.solvers.optimisation.outer_loops import exact_load
 from hpcocp.solvers.paper.alternation import (
     best_control,
     best_weights,
@@ -52,7 +52,7 @@ def test_mikhlins_identity(comm):
         verdict = judge_control(assembly.discrete, certificate)
         error = energy(assembly, state - verdict.candidate.state)
     assert cost - verdict.control_cost.lower == pytest.approx(error, rel=0.02)
-    assert error < verdict.state.value.upper**2 < 2 * error
+    assert error < verdict.majorant.value.upper**2 < 2 * error
 
 
 def test_the_error_measure_has_three_terms(comm):

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.bounds.certificate import Lift
 from hpcocp.bounds.judge import judge
-from hpcocp.solvers.kkt.choice import optimality_system
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.kkt.select_system import optimality_system
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.proposal import propose_by_newton
 from hpcocp.solvers.warm_start import WarmStart
 
@@ -155,7 +155,7 @@ def test_a_replayed_certificate_has_its_interval_inside_the_products(tracking):
     }
     with assembly_of(hpcocp.build_problem(case, comm=MPI.COMM_SELF)) as assembly:
         certificate = propose_by_newton(
-            optimality_system(ControlPoints(assembly), Lift.BOUNDARY), WarmStart()
+            optimality_system(ControlCoupling(assembly), Lift.BOUNDARY), WarmStart()
         ).certificate
         found, space = judge(assembly.discrete, certificate).optimal_cost, assembly.space
         cells = [Triangle(corners) for corners in assembly.mesh.vertices]

@@ -13,7 +13,7 @@ from hpcocp.expressions.expression import ZERO, dot
 from hpcocp.expressions.parser import parse
 from hpcocp.linalg.krylov import product
 from hpcocp.parallel.collective import total
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 
 CONDUCTIVITY = {"rectangle": [[3, 1], [1, 2]], "box": [[3, 1, 0], [1, 2, 0.5], [0, 0.5, 1]]}

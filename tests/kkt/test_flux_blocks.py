@@ -9,7 +9,7 @@ from helpers import assembly_of, load
 from hpcocp.discretisation.geometry import LOADED
 from hpcocp.expressions.expression import ZERO, constant
 from hpcocp.parallel.collective import largest
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver, Residual
 
 

@@ -12,8 +12,8 @@ from hpcocp.linalg.krylov import product
 from hpcocp.parallel.collective import total
 from hpcocp.problem.operator import Form, Operator
 from hpcocp.solvers.kkt import preconditioners
-from hpcocp.solvers.kkt.choice import system_for
 from hpcocp.solvers.kkt.coupled_system import CoupledSystem
+from hpcocp.solvers.kkt.select_system import system_for
 from hpcocp.solvers.pde import assembly as assembly_module
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver

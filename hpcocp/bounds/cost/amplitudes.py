@@ -19,19 +19,19 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate, sharpest, summed
 from hpcocp.bounds.certificate import Solved
-from hpcocp.bounds.cost.convexity import convexities
+from hpcocp.bounds.cost.diagonal_minorant import convexities
 from hpcocp.bounds.cost.profile_integrals import ACCURACY
 from hpcocp.bounds.cost.remainder import Remainder
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, sharpest, summed
 from hpcocp.bounds.integrals import enclosed
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
 from hpcocp.bounds.linear_output import dual_solution, output_error
 from hpcocp.bounds.majorant.majorant import Majorant
 from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Enclosed
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.interval import Interval
 
 NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
@@ -75,7 +75,7 @@ class _Direction:
 
 def gain_by_amplitudes(discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, known_gap: float) -> Estimate:
     """Bound minus the last two terms of the lower bound. `known_gap` only decides what is worth its time."""
-    m_p, response = rest.adjoint, candidate.response
+    m_p, response = rest.m_p, candidate.response
     assert m_p
     rough = _without_responses(discrete, candidate, m_p)
     if response is None:

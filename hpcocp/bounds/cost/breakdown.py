@@ -1,4 +1,4 @@
-"""What a verdict says of the design itself: the parts of its cost, and the misfits of its true state."""
+"""What a judgement says of the design itself: the parts of its cost, and the misfits of its true state."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from hpcocp.bounds.admit import Admissible
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.cost.integrals import Tally
 from hpcocp.errors import SolverError
-from hpcocp.problem.functional import Integrand
-from hpcocp.problem.terms.term import Cost
+from hpcocp.problem.cost_terms.term import Cost
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.interval import Interval
 
 
@@ -23,7 +23,7 @@ class CostBreakdown:
 
 
 class CostParts:
-    """The integrands of the cost's parts, and the others that a verdict reports."""
+    """The integrands of the cost's parts, and the others that a judgement reports."""
 
     def __init__(self, control: Admissible, terms: Sequence[Integrand]) -> None:
         self._control, self.terms = control, terms
@@ -34,12 +34,12 @@ class CostParts:
         self.integrands = [*terms, self.quadratic_cost, self.sparsity_cost, self._square, self._load]
 
     def breakdown(
-        self, cost: Cost, tallies: Mapping[Integrand, Tally], errors: Sequence[Bound], control_cost: Interval
+        self, cost: Cost, tallies: Mapping[Integrand, Tally], errors: Sequence[Bound], cost_of_v: Interval
     ) -> CostBreakdown:
-        """Report on the design, from the integrals of `integrands`. `errors` are the N_j; `control_cost` holds J(v)."""
+        """Report on the design, from the integrals of `integrands`. `errors` are the N_j; `cost_of_v` holds J(v)."""
         quadratic, sparsity = tallies[self.quadratic_cost], tallies[self.sparsity_cost]
         terms = [tallies[term] for term in self.terms]
-        together = control_cost - quadratic.interval - sparsity.interval
+        together = cost_of_v - quadratic.interval - sparsity.interval
         true_terms = _true_terms([term.interval for term in terms], errors, together)
         by_label = tallies[self._load].by_label
         sets = [each for place in self._control.places for each in place.control.named]

@@ -77,25 +77,25 @@ class Conclusion:
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class Judgement:
     """The judge's answer to one certificate."""
 
     candidate: Candidate
     control_cost: Interval
     optimal_cost: Interval
     gap: Gap
-    state: Majorant
+    majorant: Majorant  # M_y, or M_c
     breakdown: CostBreakdown
 
     @property
     def conclusion(self) -> Conclusion:
         return Conclusion(self.control_cost, self.optimal_cost)
 
-    def with_best_lower_bound(self, others: Iterable[Conclusion]) -> "Verdict":
+    def with_best_lower_bound(self, others: Iterable[Conclusion]) -> "Judgement":
         lower = max(each.optimal_cost.lower for each in (self.conclusion, *others))
         return replace(self, optimal_cost=cost_between(lower, self.optimal_cost.upper))
 
-    def with_upper_bounds_of(self, other: "Verdict") -> "Verdict":
+    def with_upper_bounds_of(self, other: "Judgement") -> "Judgement":
         """Take the other's upper bounds, and its control. The lower bound on J(v) stays only if that is the same."""
         control = other.candidate.control
         same = control is self.candidate.control

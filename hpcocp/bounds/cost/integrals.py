@@ -11,7 +11,7 @@ from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.integrals import by_measure, magnitude, size_of
 from hpcocp.expressions.expression import ZERO
 from hpcocp.parallel.collective import reduced, total
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.interval import Interval
 

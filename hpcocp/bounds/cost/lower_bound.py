@@ -7,20 +7,20 @@ from dataclasses import dataclass
 from hpcocp import rounding
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate, sharpest
 from hpcocp.bounds.cost.amplitudes import gain_by_amplitudes
 from hpcocp.bounds.cost.remainder import Deficit, Remainder, deficits, negligible_beside
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, sharpest
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
 from hpcocp.bounds.majorant.majorant import Majorant, representer_norm
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 
 
 @dataclass(frozen=True, eq=False)
 class LowerBound:
-    """J* ≥ Λ(v) − below − slack − B − gain(B, d_v), for any B ≥ ∫ bracket and d_v² ≥ ∫ distance.
+    """J* ≥ Λ(v) − below − B − gain, with B = ∫ bracket + slack.
 
-    The judge integrates those two in one pass with Λ.
+    `gain` takes bounds on ∫ bracket and on d_v, the root of ∫ distance. The judge integrates both in one pass with Λ.
     """
 
     below: Estimate
@@ -34,16 +34,16 @@ class LowerBound:
 def lower_bound(discrete: DiscreteProblem, candidate: Candidate, rest: Remainder) -> LowerBound:
     """Compare v with all other admissible controls, in the way that suits the control and the remainder."""
     slack = candidate.slack(discrete)
-    if rest.adjoint is None:
-        nothing = Estimate(NOTHING, rest.state.shares)
+    if rest.m_p is None:
+        nothing = Estimate(NOTHING, rest.m_y.shares)
         return LowerBound(rest.below, rest.parts, slack, bracket(discrete, candidate), Integrand(), lambda *_: nothing)
     if discrete.profiles:
-        whole = Deficit(NOTHING, rest.adjoint, rest.state)
+        whole = Deficit(NOTHING, rest.m_p, rest.m_y)
         known_gap = float((whole.below.value + rest.above.value + slack).computed)
         gain = gain_by_amplitudes(discrete, candidate, rest, known_gap)
         return LowerBound(whole.below, rest.parts | whole.parts, slack, Integrand(), Integrand(), lambda *_: gain)
 
-    best = _best_comparison(discrete, candidate, rest, rest.adjoint)
+    best = _best_comparison(discrete, candidate, rest, rest.m_p)
     minimiser = discrete.controls.minimiser(candidate.adjoint, candidate.multipliers)
     distance = discrete.controls.integrand((candidate.control.function - minimiser) ** 2)
     parts = rest.parts | best.deficit.parts
@@ -94,7 +94,7 @@ def _best_comparison(
     convexity = discrete.problem.control.smallest_alpha + discrete.controls.curvature(candidate.multipliers)
     convexity /= rounding.upwards(2 * len(candidate.multipliers))
     choices = []
-    for deficit in deficits(discrete, rest.state, m_p):
+    for deficit in deficits(discrete, rest.m_y, m_p):
         n_star = representer_norm(
             discrete, m_p, deficit.m.value, discrete.controls.measure, discrete.controls.simplices
         )

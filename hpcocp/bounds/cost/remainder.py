@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 from hpcocp.bounds.admit import Candidate, energy_misfit
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate, product, scaled, sharpest, squared, summed
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, product, scaled, sharpest, squared, summed
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
 from hpcocp.bounds.majorant.majorant import Majorant, majorant
 from hpcocp.expressions.expression import ZERO
-from hpcocp.problem.functional import Integrand
-from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.problem.terms.term import Norm
+from hpcocp.problem.cost_terms.flux import FluxTerm
+from hpcocp.problem.cost_terms.term import Norm
+from hpcocp.problem.linear_functional import Integrand
 
 WORTH_DUALITY = 0.5  # its time is spent only on a term that is at least this share of the gap so far
 
@@ -31,8 +31,8 @@ class Remainder:
     below: Estimate
     above: Estimate
     parts: dict[str, Bound]  # of below + above, by the names of `Gap.parts`
-    state: Majorant  # M_y, or M_c
-    adjoint: Majorant | None = None  # M_p. Without it, `below` holds for every other control too
+    m_y: Majorant  # or M_c, where that bounds the remainder
+    m_p: Majorant | None = None  # without it, `below` holds for every other control too
 
 
 class Deficit(NamedTuple):

@@ -19,9 +19,9 @@ from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import admit_linear
 from hpcocp.bounds.bound import Bound
+from hpcocp.bounds.cell_shares import Estimate, summed
 from hpcocp.bounds.certificate import Auxiliary
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, summed
 from hpcocp.bounds.integrals import enclosed, size_of
 from hpcocp.bounds.l2_error.duality_constant import LEAK, DualityConstants
 from hpcocp.bounds.l2_error.weighted_norm import WeightedNorm
@@ -29,7 +29,7 @@ from hpcocp.bounds.linear_output import DualSolution, dual_solution, output_erro
 from hpcocp.discretisation.geometry import LOADED, Measure
 from hpcocp.expressions.expression import ONE, ZERO, Expr, polynomial
 from hpcocp.parallel.collective import smallest
-from hpcocp.problem.functional import Functional
+from hpcocp.problem.linear_functional import Functional
 from hpcocp.quadrature.integrator import Integral, integrate
 
 ACCURACY = 0.05  # of the integrals, relative to C_H M

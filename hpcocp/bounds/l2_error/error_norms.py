@@ -4,19 +4,19 @@ import math
 from functools import cached_property
 
 from hpcocp.arrays import Floats
+from hpcocp.bounds.cell_shares import Estimate, scaled, sharpest
 from hpcocp.bounds.certificate import Auxiliary
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, scaled, sharpest
 from hpcocp.bounds.l2_error.aubin_nitsche import AubinNitsche
-from hpcocp.bounds.l2_error.regular import error_by_regularity, is_regular
+from hpcocp.bounds.l2_error.h2_regularity import error_by_regularity, is_regular
 from hpcocp.bounds.l2_error.weighted_norm import WeightedNorm, norm_of_control, norm_of_term
 from hpcocp.bounds.majorant.majorant import Majorant, representer_norm
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import SolverError
 from hpcocp.linalg.krylov import LibraryError
-from hpcocp.problem.functional import Functional
-from hpcocp.problem.terms.term import Norm, Term
+from hpcocp.problem.cost_terms.term import Norm, Term
+from hpcocp.problem.linear_functional import Functional
 
 
 class ErrorNorms:

@@ -8,11 +8,11 @@ from hpcocp.arrays import Floats
 from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.expressions.expression import ONE, Expr, where
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.problem.cost_terms.term import CONTROL_LABEL, Norm, Term
 from hpcocp.problem.data import Piecewise, Subset
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.problem.operator import largest_values
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.terms.term import CONTROL_LABEL, Norm, Term
 from hpcocp.quadrature.simplices import Simplices
 
 

@@ -17,7 +17,7 @@ from hpcocp.bounds.integrals import by_measure, magnitude
 from hpcocp.discretisation.geometry import LOADED, Measure
 from hpcocp.expressions.expression import Expr, Vector, dot
 from hpcocp.parallel.collective import total
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import Integral, Purpose, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices

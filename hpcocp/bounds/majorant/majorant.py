@@ -14,14 +14,14 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate, sharpest, sum_of_norms
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.eigenvalues.poincare import PoincareConstants, volume
-from hpcocp.bounds.estimate import Estimate, sharpest, sum_of_norms
 from hpcocp.bounds.majorant.integrals import Squares, net_load, residual_squares
 from hpcocp.discretisation.geometry import LOADED, Measure
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.parallel.collective import anywhere
-from hpcocp.problem.functional import Functional
+from hpcocp.problem.linear_functional import Functional
 from hpcocp.quadrature.simplices import Simplices
 
 NET_ACCURACY = 0.02  # of ρ(1), relative to the rest of the majorant

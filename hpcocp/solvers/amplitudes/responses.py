@@ -13,10 +13,10 @@ from hpcocp.bounds.certificate import Certificate, Lift
 from hpcocp.linalg.krylov import product
 from hpcocp.parallel.collective import on_root, reduced
 from hpcocp.problem.amplitudes import Amplitudes
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.amplitudes.feasibility import admissible_minimum, first_guess
 from hpcocp.solvers.pde.assembly import Assembly, Load
-from hpcocp.solvers.pde.auxiliary import AuxiliarySolver
+from hpcocp.solvers.pde.dual_solves import AuxiliarySolver
 from hpcocp.solvers.pde.observation import AdjointLoad, Observation, damped_length, soft_limits
 from hpcocp.solvers.pde.state import DiscreteState
 

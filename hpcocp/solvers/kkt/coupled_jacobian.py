@@ -10,7 +10,7 @@ from hpcocp.linalg.krylov import Krylov, Matrix, NotConverged, precondition_by, 
 from hpcocp.parallel.collective import largest, reduced, total
 from hpcocp.solvers.kkt.jacobian import Jacobian
 from hpcocp.solvers.kkt.preconditioners import CoupledMatrix, PreconditionerFactory, halves
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.observation import Observation
 
 PATIENCE = 40  # iterations of one solve, besides one for each active constraint, before the next preconditioner
@@ -28,7 +28,7 @@ class CoupledJacobian(Jacobian):
     """
 
     def __init__(
-        self, points: ControlPoints, observation: Observation, matrix: Matrix, factories: list[PreconditionerFactory]
+        self, points: ControlCoupling, observation: Observation, matrix: Matrix, factories: list[PreconditionerFactory]
     ) -> None:
         """Start with the first of the `factories`. Those that fail leave that list, so that later models skip them."""
         super().__init__(points)

@@ -12,7 +12,7 @@ from hpcocp.bounds.lifting import Lifting
 from hpcocp.expressions.expression import Expr
 from hpcocp.linalg.krylov import Matrix, product
 from hpcocp.parallel.collective import anywhere, total
-from hpcocp.problem.terms.term import Norm
+from hpcocp.problem.cost_terms.term import Norm
 from hpcocp.solvers.kkt.coupled_jacobian import CoupledJacobian
 from hpcocp.solvers.kkt.jacobian import Jacobian
 from hpcocp.solvers.kkt.preconditioners import halves, preconditioners_for
@@ -23,7 +23,7 @@ from hpcocp.solvers.kkt.system import (
     lifts_for_a_small_alpha,
     relative_alpha,
 )
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.assembly import LOAD_ACCURACY, Assembly
 from hpcocp.solvers.pde.observation import (
     TARGET_ACCURACY,
@@ -56,7 +56,7 @@ class CoupledSystem(OptimalitySystem):
         compare = start.is_cold and assembly.mesh.global_cells < COMPARE_BELOW
         return lifts_for_a_small_alpha(alpha, compare, None if start.is_cold else start.misfit is not None)
 
-    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+    def __init__(self, points: ControlCoupling, lifting: Lifting) -> None:
         super().__init__(points, lifting)
         self.size = 2 * self.assembly.space.size
         self._lifted = lifting.kind is not Lift.BOUNDARY

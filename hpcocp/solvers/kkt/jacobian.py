@@ -13,7 +13,7 @@ from hpcocp.arrays import Floats
 from hpcocp.linalg.krylov import product, shell_matrix
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import anywhere, largest, total
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 
 STALE = 2  # the size of a change in W, relative to K, beyond which a multigrid is made anew
 
@@ -23,7 +23,7 @@ class Jacobian(ABC):
 
     loosest: float  # the Krylov tolerance far from the solution
 
-    def __init__(self, points: ControlPoints) -> None:
+    def __init__(self, points: ControlCoupling) -> None:
         self._points, self._assembly = points, points.assembly
         self._slope: Floats | None = None
         self._corrections: list[Floats] = []
@@ -60,7 +60,7 @@ class LaggedMultigrid:
 
     solver: Multigrid
 
-    def __init__(self, points: ControlPoints, name: str) -> None:
+    def __init__(self, points: ControlCoupling, name: str) -> None:
         self._points, self._name = points, name
         self._slope: Floats | None = None
 
@@ -87,7 +87,7 @@ class SymmetricJacobian(Jacobian):
 
     loosest = 1e-2
 
-    def __init__(self, points: ControlPoints, weight: float) -> None:
+    def __init__(self, points: ControlCoupling, weight: float) -> None:
         super().__init__(points)
         self._weight = weight
         self._multigrid = LaggedMultigrid(points, "newton")

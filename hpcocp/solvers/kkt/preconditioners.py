@@ -14,7 +14,7 @@ from hpcocp.linalg.factorisation import WITHOUT_MATCHING, Factorisation
 from hpcocp.linalg.krylov import Krylov, Matrix, diagonal_of, precondition_by, product, shell_matrix
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.solvers.kkt.jacobian import LaggedMultigrid
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.observation import Observation
 
@@ -59,7 +59,7 @@ class Presb:
     loosest = 1e-4
     _second: Multigrid
 
-    def __init__(self, points: ControlPoints, observation: Observation) -> None:
+    def __init__(self, points: ControlCoupling, observation: Observation) -> None:
         self._assembly, self._observation = points.assembly, observation
         self._first = LaggedMultigrid(points, "coupled_control")
         self._scale: float | None = None
@@ -98,7 +98,7 @@ class Monolithic:
 
     loosest = 1e-3
 
-    def __init__(self, points: ControlPoints, observation: Observation, coarse: Lagrange) -> None:
+    def __init__(self, points: ControlCoupling, observation: Observation, coarse: Lagrange) -> None:
         self._points, self._assembly, self._observation, self._coarse = points, points.assembly, observation, coarse
         self._factors = Factorisation(
             self._assembly.comm, self._assembly.dimension, "the coupled solve", WITHOUT_MATCHING
@@ -166,7 +166,7 @@ class Monolithic:
             self._factorised.destroy()
 
 
-PreconditionerFactory = Callable[[ControlPoints, Observation], Presb | Monolithic]
+PreconditionerFactory = Callable[[ControlCoupling, Observation], Presb | Monolithic]
 
 
 def preconditioners_for(assembly: Assembly) -> list[PreconditionerFactory]:

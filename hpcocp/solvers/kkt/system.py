@@ -16,7 +16,7 @@ from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import total
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.kkt.jacobian import Jacobian, SymmetricJacobian
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.state import DiscreteSolution, DiscreteState
 from hpcocp.solvers.warm_start import WarmStart
@@ -52,7 +52,7 @@ class OptimalitySystem(DiscreteState, ABC):
         """Return the liftings that are worth a try."""
         return [Lift.BOUNDARY]
 
-    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+    def __init__(self, points: ControlCoupling, lifting: Lifting) -> None:
         super().__init__(points.assembly, lifting)
         self.points, assembly = points, self.assembly
         self.size = assembly.space.size

@@ -16,7 +16,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, greater, maximum, minimum, polynomial, where
 from hpcocp.parallel.collective import anywhere, total
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import Purpose, integrate
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.kkt.system import OptimalitySystem

@@ -1,4 +1,4 @@
-"""The state machine of Newton's method. The driver in `defect_correction.py` and `Newton` report the events."""
+"""The state machine of Newton's method. The driver in `outer_loops.py` and `Newton` report the events."""
 
 from enum import Enum, auto
 
@@ -8,7 +8,7 @@ class Event(Enum):
 
     CRAWL = auto()  # the semismooth steps are too short, or too many
     CHATTER = auto()  # α is too small for the mesh, so that v̂ jumps between its bounds within cells
-    NEW_RAMPS = auto()  # `ControlPoints.widen_ramps` has changed the problem
+    NEW_RAMPS = auto()  # `ControlCoupling.widen_ramps` has changed the problem
     OUT_OF_STEPS = auto()
 
 

@@ -16,10 +16,10 @@ from hpcocp.bounds.judge import judge_control
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import Expr
 from hpcocp.problem.control import Parabola
-from hpcocp.solvers.kkt.choice import optimality_system
-from hpcocp.solvers.kkt.energy_system import EnergySystem
+from hpcocp.solvers.kkt.energy_tracking import EnergySystem
+from hpcocp.solvers.kkt.select_system import optimality_system
 from hpcocp.solvers.kkt.system import OptimalitySystem
-from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.optimisation.outer_loops import exact_load
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 from hpcocp.solvers.pde.state import DiscreteSolution
@@ -93,13 +93,13 @@ def _alternate(
             flux = solver.solve(load, solution.flux.potential, solution.flux.flux_moments, FLUX_ACCURACY).coefficients
         recipe = None if fixed else best_control(system, solution, flux, weights)
         certificate = replace(certificate, flux=flux, control=recipe)
-        verdict = judge_control(assembly.discrete, certificate, fixed)
+        judgement = judge_control(assembly.discrete, certificate, fixed)
         if not fixed and reaction is None:
-            load = exact_load(system, verdict.candidate.control.function)
+            load = exact_load(system, judgement.candidate.control.function)
         assembly.watch.count("alternation", 1)
-        upper = verdict.control_cost.upper
-        weights = best_weights(verdict.state.parts)
-        settled = least - upper <= assembly.problem.settings.bound_tolerance * verdict.state.parts.sum() ** 2
+        upper = judgement.control_cost.upper
+        weights = best_weights(judgement.majorant.parts)
+        settled = least - upper <= assembly.problem.settings.bound_tolerance * judgement.majorant.parts.sum() ** 2
         if upper < least:
             best, least = certificate, upper
         if settled:

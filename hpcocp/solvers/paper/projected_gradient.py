@@ -14,8 +14,8 @@ from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, wher
 from hpcocp.problem.data import on_mesh
 from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_quadrature import SampledParabola
-from hpcocp.solvers.optimisation.defect_correction import exact_load
 from hpcocp.solvers.optimisation.line_search import golden_section
+from hpcocp.solvers.optimisation.outer_loops import exact_load
 from hpcocp.solvers.proposal import Proposal, best_multipliers, projection, propose_for_control
 from hpcocp.solvers.warm_start import WarmStart
 

@@ -20,7 +20,7 @@ from hpcocp.linalg.krylov import Matrix, product
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import largest, total
 from hpcocp.problem.control import ControlSpace
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import Purpose, integrate, relative
 from hpcocp.quadrature.simplices import Simplices

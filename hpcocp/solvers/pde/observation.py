@@ -10,10 +10,10 @@ from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions.expression import ONE, ZERO, Expr, greater
 from hpcocp.parallel.collective import total
-from hpcocp.problem.terms.energy import EnergyTerm
-from hpcocp.problem.terms.flux import FluxTerm
-from hpcocp.problem.terms.soft_limit import SoftLimit
-from hpcocp.problem.terms.term import Norm, Term
+from hpcocp.problem.cost_terms.energy import EnergyTerm
+from hpcocp.problem.cost_terms.flux import FluxTerm
+from hpcocp.problem.cost_terms.soft_limit import SoftLimit
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.optimisation.line_search import step_length

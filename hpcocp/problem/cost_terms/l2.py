@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import Expr
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Datum, Digest, Subset
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
-from hpcocp.problem.terms.term import Norm, Term
 
 
 @dataclass(frozen=True)

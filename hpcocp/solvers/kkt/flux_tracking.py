@@ -7,15 +7,15 @@ of the state's and the adjoint's residuals, whose majorant the paper's algorithm
 from hpcocp.arrays import Floats
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.expressions.expression import polynomial
-from hpcocp.problem.terms.flux import FluxTerm
+from hpcocp.problem.cost_terms.flux import FluxTerm
 from hpcocp.solvers.kkt.system import OptimalitySystem
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.state import DiscreteSolution, FluxResidual
 from hpcocp.solvers.warm_start import WarmStart
 
 
 class FluxSystem(OptimalitySystem):
-    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+    def __init__(self, points: ControlCoupling, lifting: Lifting) -> None:
         super().__init__(points, lifting)
         (term,) = self.assembly.problem.cost
         assert isinstance(term, FluxTerm)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import ZERO, Expr, maximum
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Datum, Digest
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
-from hpcocp.problem.terms.term import Norm, Term
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import ZERO, Expr, Vector, dot, minus
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.problem.cost_terms.energy import WrittenTarget
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Datum, Digest
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form, Operator
-from hpcocp.problem.terms.energy import WrittenTarget
-from hpcocp.problem.terms.term import Norm, Term
 
 
 @dataclass(frozen=True)

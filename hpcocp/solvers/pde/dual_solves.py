@@ -6,7 +6,7 @@ from functools import cached_property
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Solved
 from hpcocp.linalg.multigrid import Multigrid
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.pde.assembly import Assembly, Load
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
 

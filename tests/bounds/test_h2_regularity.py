@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.bounds.admit import admit
-from hpcocp.bounds.l2_error.regular import error_by_regularity, is_regular
+from hpcocp.bounds.l2_error.h2_regularity import error_by_regularity, is_regular
 from hpcocp.bounds.majorant.majorant import majorant
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ZERO
 from hpcocp.expressions.parser import parse
-from hpcocp.solvers.optimisation.defect_correction import exact_load
+from hpcocp.solvers.optimisation.outer_loops import exact_load
 from hpcocp.solvers.pde.assembly import Load
 from hpcocp.solvers.proposal import certificate_for
 

@@ -7,10 +7,10 @@ from typing import ClassVar
 
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import Expr
+from hpcocp.problem.cost_terms.weight import Weight
 from hpcocp.problem.data import Datum, Digest, Subset
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
-from hpcocp.problem.terms.weight import Weight
 
 OWN_LABEL, CONTROL_LABEL = "cost", "control"  # of the term in the section [cost] itself, and of the control's cost
 

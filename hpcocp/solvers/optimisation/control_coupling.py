@@ -12,7 +12,7 @@ from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
 from hpcocp.parallel.collective import anywhere, total
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, ControlQuadrature, SampledParabola
 from hpcocp.solvers.pde.assembly import Assembly, Load
 
@@ -20,7 +20,7 @@ RAMP = 0.5  # a ramp's least width, as a share of the distance between a simplex
 UNSETTLED = 0.25  # the share of the crossed simplices whose α must halve or double for the change to count
 
 
-class ControlPoints(ControlQuadrature):
+class ControlCoupling(ControlQuadrature):
     """The control's cost at the points, and the maps between values there and the state's space."""
 
     def __init__(self, assembly: Assembly, degree: int | None = None) -> None:

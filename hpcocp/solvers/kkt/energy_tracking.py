@@ -15,7 +15,7 @@ from hpcocp.solvers.kkt.system import (
     lifts_for_a_small_alpha,
     relative_alpha,
 )
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.state import DiscreteSolution, FluxResidual
 from hpcocp.solvers.warm_start import WarmStart
@@ -31,7 +31,7 @@ class EnergySystem(OptimalitySystem):
         # A target that meets data beyond the space is the natural lifting of those data.
         return BOTH_LIFTS if compare and not liftings[Lift.BOUNDARY].function.is_constant else [Lift.BOUNDARY]
 
-    def __init__(self, points: ControlPoints, lifting: Lifting) -> None:
+    def __init__(self, points: ControlCoupling, lifting: Lifting) -> None:
         super().__init__(points, lifting)
         self.gain = self._weight = self.assembly.problem.cost[0].weight.maximum
         self._target = self.assembly.discrete.liftings[Lift.TARGET].function

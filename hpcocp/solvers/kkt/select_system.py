@@ -1,13 +1,13 @@
 """Which discrete optimality system serves a problem."""
 
 from hpcocp.bounds.certificate import Lift
+from hpcocp.problem.cost_terms.flux import FluxTerm
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.terms.flux import FluxTerm
 from hpcocp.solvers.kkt.coupled_system import CoupledSystem
-from hpcocp.solvers.kkt.energy_system import EnergySystem
-from hpcocp.solvers.kkt.flux_system import FluxSystem
+from hpcocp.solvers.kkt.energy_tracking import EnergySystem
+from hpcocp.solvers.kkt.flux_tracking import FluxSystem
 from hpcocp.solvers.kkt.system import OptimalitySystem
-from hpcocp.solvers.optimisation.control_points import ControlPoints
+from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 
 
 def system_for(problem: Problem) -> type[OptimalitySystem]:
@@ -20,6 +20,6 @@ def system_for(problem: Problem) -> type[OptimalitySystem]:
     return CoupledSystem
 
 
-def optimality_system(points: ControlPoints, lift: Lift = Lift.BOUNDARY) -> OptimalitySystem:
+def optimality_system(points: ControlCoupling, lift: Lift = Lift.BOUNDARY) -> OptimalitySystem:
     """Return the problem's system for one lifting. Collective."""
     return system_for(points.assembly.problem)(points, points.assembly.discrete.liftings[lift])

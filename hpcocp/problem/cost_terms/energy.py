@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.expressions.calculus import gradient
 from hpcocp.expressions.expression import Expr
+from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Datum, Digest, Formula, named_in
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
-from hpcocp.problem.terms.term import Norm, Term
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ONE, Expr, where
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Piecewise, Subset
-from hpcocp.problem.functional import Integrand
+from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.interval import Interval
 
 

@@ -10,15 +10,15 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate, sum_of_norms
 from hpcocp.bounds.discrete_problem import DiscreteProblem
-from hpcocp.bounds.estimate import Estimate, sum_of_norms
 from hpcocp.bounds.integrals import magnitude
 from hpcocp.bounds.majorant.majorant import majorant_terms
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import ZERO, Expr, Vector, plus, polynomial
 from hpcocp.parallel.collective import anywhere, largest
-from hpcocp.problem.functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.quadrature.integrator import Integral, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
