@@ -67,6 +67,7 @@ def test_a_target_that_jumps_is_refused(comm, target, dimension, origin):
         "where(r2 < 0.09, (0.09 - r2)^2, 0)",
         "where(sqrt(r2) < 0.3, cos(pi*sqrt(r2)/0.6)^2, 0)",
         "where(sqrt(r2) < 0.3, 0.09 - r2, 0)",
+        "0.37*(X^2 + Y^2 < 0.37) + (X^2 + Y^2)*(3*X^2 + 3*Y^2 > 1.11)",
         "where(abs(X - 0.5) < 0.2, (X - 0.3)*(0.7 - X), 0)",
         "where(0.2 < X < 0.8 and 0.1 < Y < 0.6, (X - 0.2)*(0.8 - X)*sin(2*pi*(Y - 0.1)), 0)",
         "where(abs(X - 0.5) > abs(Y - 0.5), abs(X - 0.5), abs(Y - 0.5))",

@@ -16,7 +16,7 @@ from hpcocp.mesh.mesh import INTERIOR, unlabelled
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
 from hpcocp.quadrature.simplices import Simplices
-from hpcocp.sampling import data_refinement
+from hpcocp.sampling import data_refinement, interpolation_error
 from hpcocp.sampling.sentinels import require_no_sentinel
 from hpcocp.storage.fingerprint import mesh_digest
 
@@ -69,6 +69,12 @@ def test_what_lies_between_the_nodes_is_kept(values, keys, wanted):
     assert integral(problem) == pytest.approx(wanted, rel=0.02, abs=0)
     assert "The first mesh is refined from 32" in problem.notes[1]
     assert not problem.warnings
+
+
+def test_a_spike_is_kept_if_only_a_share_of_the_samples_is_compared(monkeypatch):
+    monkeypatch.setattr(interpolation_error, "MOST_COMPARISONS", len(POINTS) // 20)
+    spike = 1.0 * (np.hypot(X - 37 / 60, Y - 22 / 60) < 1e-9)
+    assert coefficients(square(spike)).max() == pytest.approx(1, rel=0.3)
 
 
 def test_a_spot_is_kept_among_noise_and_beside_a_large_mean():

@@ -37,6 +37,11 @@ def test_a_soft_limit_with_a_box_and_a_tiny_alpha_converges(comm):
     assert summary["levels"][0]["newton_iterations"] < 80
 
 
+def test_a_heavy_soft_limit_converges_where_full_steps_between_its_models_cycle(comm):
+    cost = {"tracking": "l2", "target": 1, "alpha": 1e-6, "terms": {"cap": {"upper": "0.6 + 0.2*x", "weight": 1e4}}}
+    assert solved(comm, {"mesh": BOX["mesh"], "cost": cost}).summary["warnings"] == []
+
+
 def small_window(comm, alpha):
     sets = {"window": "x > 0.75 and y > 0.75", "west": "x < 0"}
     cost = {"tracking": "l2", "on": "window", "target": "1 + x", "alpha": alpha}
