@@ -67,7 +67,6 @@ class Run(ExitStack):
 
     def open(self, path: Path, *, force: bool, resume: bool = False, control: object = None) -> None:
         """Claim the run's folder, and take over the run in it if `resume` is set. `control` is one to certify."""
-        """Take the folder, or refuse it. `control` is the one that `certify` was given."""
         problem = self._problem
         inputs = on_root(problem.comm, lambda: input_files(problem, control))
         self._folder = folder = RunFolder(problem.comm, path, resume=resume, force=force, inputs=inputs)
