@@ -7,6 +7,7 @@ import pytest
 from helpers import assembly_of, load, solve, system_of
 
 import hpcocp
+from hpcocp.expressions.parser import parse
 from hpcocp.solvers.optimisation.control_quadrature import SampledParabola
 from hpcocp.solvers.optimisation.line_search import find_root
 
@@ -32,6 +33,18 @@ def test_the_multiplier_of_a_ball_takes_few_evaluations(comm, monkeypatch, alpha
         parabola = SampledParabola(np.full((len(points.simplices), len(points.weights)), 3.0), alpha)
         assert points.projected(parabola, points.limits)[2] == pytest.approx([6 - alpha], rel=1e-12)
     assert len(calls) <= 6
+
+
+@pytest.mark.parametrize("size", [1, 1e2, 1e4, 1e6])
+@pytest.mark.parametrize("ripple", [1, 1e-2, 1e-4, 1e-6])
+def test_a_ball_and_a_budget_are_kept_where_their_normals_are_nearly_parallel(comm, size, ripple):
+    """A control far outside the ball ends on its sphere, with a mean at the budget's end."""
+    limits = {"control__radius": 0.5, "control__budgets": {"p": {"lower": 0.09, "upper": 0.1}}}
+    with assembly_of(load("ball", comm, **limits, mesh__cells=2)) as assembly:
+        points = system_of(assembly).points
+        numerator = size * (1 + ripple * points.sample(parse("cos(pi*x)", 2)))
+        control, _, _ = points.projected(SampledParabola(numerator, 1e-7), points.limits)
+        assert [points.integral(control), points.integral(control, control)] == pytest.approx([0.1, 0.25], rel=1e-3)
 
 
 @pytest.mark.parametrize(("end", "tiny"), [("upper", -1e-300), ("lower", 1e-300)])

@@ -66,16 +66,17 @@ class MultiplierSearch:
 
     def _newton_step(self, start: Floats, usages: Floats, aims: Floats, matrix: Floats, unclipped: Floats) -> Floats:
         """Return the step from μ = `start` to the maximum over μ ≥ 0 of the dual function's quadratic model."""
-        # A ball's row and column are scaled to give Newton's step for 1/‖v‖, which is linear in μ without a box.
-        scaled = self._balls & (aims > 0) & (usages > NOISE * aims)
-        ratios = np.divide(aims, usages, out=np.ones(len(aims)), where=scaled)
-        factors = np.sqrt((ratios + np.sqrt(ratios)) / 2)
         if len(start) == 1 and matrix[0, 0] > 0:  # on a small mesh the program would take half of the search's time
-            return np.maximum((usages - aims) / (matrix[0] * factors**2), -start)
+            step = (usages - aims) / matrix[0]
+            if self._balls[0] and aims[0] > 0 and usages[0] > NOISE * aims[0]:
+                # Newton's step for 1/‖v‖, which is linear in μ without a box. Beside a budget it would overshoot.
+                ratio = aims / usages
+                step *= 2 / (ratio + np.sqrt(ratio))
+            return np.maximum(step, -start)
         # Where everything is clipped the dual function is linear, and the line search must find its end.
         matrix = matrix + np.diag(np.where(np.diag(matrix) > 0, REGULARISATION, 1.0) * unclipped)
         program = Program(
-            hessian=matrix * np.outer(factors, factors),
+            hessian=matrix,
             gradient=aims - usages,
             lower=np.zeros(len(start)),
             upper=np.full(len(start), np.inf),
