@@ -29,6 +29,11 @@ def test_manufactured_problems(seed):
     assert row.get("misses") == 0, row
 
 
+def test_newton_converges_where_a_weak_robin_wall_alone_holds_a_mean_that_the_cost_does_not_see():
+    row = try_seed(1185, MPI.COMM_SELF)
+    assert (row["tracking"], row["physics"], row["misses"], row["warnings"]) == ("flux", "robin floating", 0, [])
+
+
 @pytest.mark.parametrize("seed", [76, 804])
 def test_gmres_stays_orthogonal_with_a_tiny_alpha(seed):
     row = try_seed(seed, MPI.COMM_SELF, plain=True)

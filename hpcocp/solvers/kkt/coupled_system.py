@@ -104,8 +104,10 @@ class CoupledSystem(OptimalitySystem):
         self._matrix = assembly.own(assembler.without_zeros(assembler.entries(self._observation.terms(assembly.space))))
 
     def _adjoint_load(self, state: Floats) -> Floats:
-        change = self._observation.scale_unseen_mean(state - self._centre, 0)  # M would see only its rounding errors
-        return self._load_at_centre + product(self.assembly.comm, self._matrix, change)
+        # Where M misses constants, the change's mean and the load's sum bring only rounding, which a weak h magnifies.
+        change = self._observation.scale_unseen_mean(state - self._centre, 0)
+        load = self._load_at_centre + product(self.assembly.comm, self._matrix, change)
+        return self._observation.scale_unseen_mean(load, 0)
 
     def residual(self, x: Floats, load: Floats) -> Floats:
         state, adjoint = halves(x)
