@@ -1,6 +1,7 @@
 """The manual's links resolve, what it names exists, and a tool writes each of its marked tables."""
 
 import re
+import sys
 
 import accuracy
 import benchmark
@@ -112,3 +113,9 @@ def test_writing_a_table_changes_nothing_else(tmp_path):
     with pytest.raises(ValueError, match="markers"):
         doc_tables.replace(page, "c", "new")
     assert page.read_text(encoding="utf-8") == layout.format("| x | y |\n|---|---|\n| 1 | 2 |")
+
+
+def test_a_benchmark_counts_the_memory_of_its_command_and_not_its_own(tmp_path):
+    _held = b"x" * (300 << 20)
+    run = benchmark.Benchmark(tmp_path, 1, None).time(sys.executable, "-c", "b'x' * (100 << 20)")
+    assert 100 < run.megabytes < 150

@@ -4,11 +4,9 @@ Usage: tools/run python tools/benchmark.py [--only TABLE...] [--repeats N] [--ng
 """
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -20,7 +18,7 @@ import meshio
 import numpy as np
 from doc_tables import DOCS, README, ROOT, argument_parser, hardware, publish, replace, table, two_digits
 
-BASELINES, CASES = ROOT / "tools" / "baselines", ROOT / "tools" / "cases"
+BASELINES, CASES, MEASURE = (ROOT / "tools" / name for name in ("baselines", "cases", "measure.py"))
 PLATE, HOT_PLATE, BOARD = (DOCS / "tutorial" / f"{name}.toml" for name in ("plate", "hot-plate", "board"))
 FIXED_LOSS = CASES / "hot-plate-fixed-loss.toml"
 IMAGE_SIZES = ((640, 480), (2024, 1518))  # a thermal image, and one with ten times its pixels
@@ -64,12 +62,11 @@ class Benchmark:
         """Run the command `repeats` times, and return the fastest run."""
         timings = []
         for _ in range(self.repeats):
-            began = time.perf_counter()
-            process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
-            _, status, usage = os.wait4(process.pid, 0)
-            if os.waitstatus_to_exitcode(status) not in (0, AT_A_LIMIT):
+            measured = subprocess.check_output([sys.executable, MEASURE, *map(str, command)])
+            status, seconds, megabytes = map(float, measured.split())
+            if status not in (0, AT_A_LIMIT):
                 raise SystemExit(f"failed: {command}")
-            timings.append(Timing(time.perf_counter() - began, usage.ru_maxrss / 1024))
+            timings.append(Timing(seconds, megabytes))
         return min(timings, key=lambda timing: timing.seconds)
 
     def _poisson(self, ranks: int, dimension: int, cells: int) -> Timing:
