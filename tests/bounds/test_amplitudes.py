@@ -117,7 +117,7 @@ def test_the_bound_by_price_holds_alone(comm, monkeypatch, box, values, adjoint_
     """With poor amplitudes only its brackets keep the bound true, and without an adjoint only its doubt does."""
 
     def by_price(discrete, candidate, rest, known_gap):
-        return judge_of_amplitudes._by_price(discrete, candidate, rest.adjoint, math.inf)[0]
+        return judge_of_amplitudes._by_price(discrete, candidate, rest.m_p, math.inf)[0]
 
     monkeypatch.setattr("hpcocp.bounds.cost.lower_bound.gain_by_amplitudes", by_price)
     exact = optimum(0.5, box)[1]
