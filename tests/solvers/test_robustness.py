@@ -37,7 +37,7 @@ def test_a_soft_limit_with_a_box_and_a_tiny_alpha_converges(comm):
     assert summary["levels"][0]["newton_iterations"] < 80
 
 
-def test_a_heavy_soft_limit_converges_where_full_steps_between_its_models_cycle(comm):
+def test_a_heavy_soft_limit_converges_where_full_steps_between_its_models_do_not(comm):
     cost = {"tracking": "l2", "target": 1, "alpha": 1e-6, "terms": {"cap": {"upper": "0.6 + 0.2*x", "weight": 1e4}}}
     assert solved(comm, {"mesh": BOX["mesh"], "cost": cost}).summary["warnings"] == []
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.expressions.calculus import gradient
 from hpcocp.expressions.expression import Expr
-from hpcocp.problem.cost_terms.term import Norm, Term
-from hpcocp.problem.data import Datum, Digest, Formula, named_in
+from hpcocp.problem.cost_terms.term import Norm, StateTracking
+from hpcocp.problem.data import Digest, Formula, named_in
 from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 
@@ -28,13 +28,12 @@ class WrittenTarget:
 
 
 @dataclass(frozen=True)
-class EnergyTerm(Term):
+class EnergyTerm(StateTracking):
     """T(y) = w|||y − y^d|||², for a number w.
 
     The target is proved to be continuous and in H¹, and to equal y_D on Γ_D.
     """
 
-    target: Datum
     written: WrittenTarget
     name = "energy"
     norm = Norm.ENERGY
@@ -42,13 +41,6 @@ class EnergyTerm(Term):
     @property
     def gradient_coercivity(self) -> float:
         return self.weight.minimum
-
-    @property
-    def targets(self) -> tuple[Datum, ...]:
-        return (self.target,)
-
-    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
-        return state - self.target.on(geometry.mesh)
 
     def integrand(self, form: Form, state: Expr) -> Integrand:
         return self.weight.maximum * form.symmetric_part.energy(state - self.target.on(form.geometry.mesh))

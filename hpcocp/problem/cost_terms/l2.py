@@ -5,29 +5,21 @@ from dataclasses import dataclass
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.expression import Expr
-from hpcocp.problem.cost_terms.term import Norm, Term
-from hpcocp.problem.data import Datum, Digest, Subset
+from hpcocp.problem.cost_terms.term import Norm, StateTracking
+from hpcocp.problem.data import Digest, Subset
 from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.problem.operator import Form
 
 
 @dataclass(frozen=True)
-class L2Term(Term):
+class L2Term(StateTracking):
     """T(y) = ∫ w(y − y^d)², on cells or on boundary facets."""
 
-    target: Datum
     name = "l2"
 
     @property
     def norm(self) -> Norm:
         return Norm.TRACE if self.weight.subset.on_facets else Norm.L2
-
-    @property
-    def targets(self) -> tuple[Datum, ...]:
-        return (self.target,)
-
-    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
-        return state - self.target.on(geometry.mesh)
 
     def integrand(self, form: Form, state: Expr) -> Integrand:
         mesh = form.geometry.mesh

@@ -90,4 +90,18 @@ class Term(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class StateTracking(Term):
+    """A term that compares the state with one function y^d, in some norm."""
+
+    target: Datum
+
+    @property
+    def targets(self) -> tuple[Datum, ...]:
+        return (self.target,)
+
+    def misfit(self, geometry: Geometry, state: Expr) -> Expr:
+        return state - self.target.on(geometry.mesh)
+
+
 Cost = tuple[Term, ...]  # J(v) = Σ T_j(y(v)) + the control's own cost
