@@ -17,7 +17,7 @@ from hpcocp.case.given_control import given_control
 from hpcocp.case.overrides import idle_names, overridden, require_used
 from hpcocp.errors import InputError
 from hpcocp.mesh.communicator_limit import unpacked
-from hpcocp.mesh.imported import from_dolfinx
+from hpcocp.mesh.dolfinx_mesh import from_dolfinx
 from hpcocp.parallel.collective import Comm, on_root, same_ranks
 from hpcocp.parallel.watch import Interrupted
 from hpcocp.problem.problem import Problem

@@ -18,6 +18,9 @@ AGREEMENT = 256 * ROUNDOFF
 CONSTANT = 4 * ROUNDOFF
 ELEMENTARY_FUNCTION = 8 * ROUNDOFF  # what the system's library is trusted to, here and in the kernels
 CENTRE = 4 * ROUNDOFF  # of a simplex, relative to its coordinates: 3 additions and a division
+# A coefficient of a curved cell's map less its first corner, relative to the edges and the displacement: an edge, a
+# node's coordinate, their product, and 4 additions.
+CURVED_POINT = 7 * ROUNDOFF
 # A row of the M-matrix times a vector, relative to its terms' sizes: a difference, a product, 3 additions in the cell,
 # one across the facet, and taking off this allowance. The eighth covers the rounding in those sizes.
 M_MATRIX_ROW = 8 * ROUNDOFF
@@ -83,6 +86,11 @@ def restriction(size: int) -> float:
     return (size + 2) * ROUNDOFF
 
 
+def product(terms: int) -> float:
+    """Bound the error of a coefficient of a product of polynomials: a weight, two products, and a sum of `terms`."""
+    return (terms + 3) * ROUNDOFF
+
+
 def stored_field(amplification: float) -> float:
     """Bound the error of a field's coefficients: the last digits of its nodal values, amplified by the change of basis.
 
@@ -123,6 +131,15 @@ def least_eigenvalue(anisotropy: Any) -> Any:
     matrix. Forming A and its two products take 8 on each entry, which is 24 in norm. The whitening amplifies them all.
     """
     return 64 * ROUNDOFF * anisotropy
+
+
+def whitened_deformation(dimension: int) -> float:
+    """Bound the error in the norm of L⁻¹FW, relative to the product of the three Frobenius norms.
+
+    Each of the two products takes d operations. Squaring the matrix takes d more, which a root halves; the bound on its
+    largest eigenvalue is a sum of positive terms, with fewer than d² + 8.
+    """
+    return (4 * dimension + dimension**2 + 8) * ROUNDOFF
 
 
 def square(conditioning: Any) -> Any:

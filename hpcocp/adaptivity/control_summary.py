@@ -98,13 +98,12 @@ def _shares(discrete: DiscreteProblem, candidate: Candidate) -> dict[str, float]
     if not names:
         return {}
     points, weights = rule(simplices.dimension, SHARE_DEGREE if simplices.global_count <= FEW else 1)
-    v, lower, upper, sparsity = simplices.sample(
-        [candidate.control.function, controls.lower, controls.upper, controls.sparsity], points
+    v, lower, upper, sparsity, jacobian = simplices.sample(
+        [candidate.control.function, controls.lower, controls.upper, controls.sparsity, simplices.jacobian], points
     )
     at = {"lower": v <= lower, "upper": v >= upper, "zero": (v == 0) & (sparsity > 0)}
-    whole, *parts = reduced(
-        discrete.comm, [simplices.measures.sum(), *(simplices.measures @ (at[name] @ weights) for name in names)]
-    )
+    densities = [jacobian, *(jacobian * at[name] for name in names)]
+    whole, *parts = reduced(discrete.comm, [simplices.measures @ (each @ weights) for each in densities])
     return {name: min(float(part / whole), 1.0) for name, part in zip(names, parts, strict=True)}
 
 

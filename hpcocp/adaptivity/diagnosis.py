@@ -50,7 +50,7 @@ def _scales(discrete: DiscreteProblem) -> Scales | None:
         return None
     comm, simplices, (low, high) = discrete.comm, discrete.controls.simplices, discrete.mesh.extent()
     power = 4 - discrete.controls.on_boundary - (terms[0].norm is Norm.TRACE)
-    conductivity = smallest(comm, 1 / simplices.pick(discrete.form.metric.largest_resistivity))
+    conductivity = smallest(comm, 1 / simplices.pick(discrete.form.least_conductivity.largest_resistivity))
     price = discrete.problem.control.smallest_alpha / terms[0].weight.maximum
     length, layer = float(np.max(high - low)), price ** (1 / power) * conductivity ** (2 / power)
     cell = largest(comm, np.ptp(simplices.vertices, axis=1))

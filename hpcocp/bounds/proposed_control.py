@@ -13,7 +13,18 @@ from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere
 from hpcocp.quadrature.simplices import Simplices
 
-_HARMLESS = {Op.CONSTANT, Op.COORDINATE, Op.POLYNOMIAL, Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.SQUARE, Op.STEP, Op.SELECT}
+_HARMLESS = {
+    Op.CONSTANT,
+    Op.COORDINATE,
+    Op.MAP,
+    Op.POLYNOMIAL,
+    Op.ADD,
+    Op.SUBTRACT,
+    Op.MULTIPLY,
+    Op.SQUARE,
+    Op.STEP,
+    Op.SELECT,
+}
 
 
 def own_copy(function: Expr, trusted: Iterable[Expr], mesh: Mesh, support: Simplices) -> Expr:

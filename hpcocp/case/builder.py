@@ -11,7 +11,15 @@ from hpcocp.case.cost_section import Context, read_cost
 from hpcocp.case.data_section import announce_data, read_data
 from hpcocp.case.data_supports import Use, uses_in
 from hpcocp.case.first_mesh import FirstMesh
-from hpcocp.case.mesh_section import read_ignored, read_mesh_file, read_scale, read_shape, read_shape_name, require_room
+from hpcocp.case.mesh_section import (
+    read_curved,
+    read_ignored,
+    read_mesh_file,
+    read_scale,
+    read_shape,
+    read_shape_name,
+    require_room,
+)
 from hpcocp.case.reader import Reader, flag, read_settings
 from hpcocp.case.sets import NamedSets
 from hpcocp.case.state_section import checked_state, read_state
@@ -57,13 +65,13 @@ def build(
     """
     reader, watch = Reader(document, name), Watch(comm, should_stop)
     with watch.phase("mesh"):
-        scale = read_scale(reader)
-        mesh, shape, settings = _read_mesh(reader, folder, scale, given, watch)
+        scale, curved = read_scale(reader), read_curved(reader)
+        mesh, shape, settings = _read_mesh(reader, folder, scale, curved, given, watch)
 
     first = None
     if reader.section("data"):
         with watch.phase("data"):
-            mesh, entries = read_data(reader, mesh, folder, scale, objects)
+            mesh, entries = read_data(reader, mesh, folder, scale, curved, objects)
         first = FirstMesh(reader, mesh, entries) if mesh else None
 
     told = [list(each) for each in (reader.mistakes, watch.warnings, watch.assumptions, watch.notes)]
@@ -97,6 +105,7 @@ def build(
         definitions=reader.definitions,
         shape=shape,
         scale=scale,
+        takes_curved_cells=curved,
         folder=os.path.abspath(folder),
         warnings=tuple(watch.warnings),
         assumptions=tuple(watch.assumptions),
@@ -109,11 +118,11 @@ def build(
 
 
 def _read_mesh(
-    reader: Reader, folder: Path, scale: float, given: RawMesh | None, watch: Watch
+    reader: Reader, folder: Path, scale: float, curved: bool, given: RawMesh | None, watch: Watch
 ) -> tuple[Mesh | None, Shape | None, Settings]:
     """Read the mesh, and what it depends on: the definitions, and the degree that it must have room for."""
-    if given is not None and set(reader.section("mesh")) - {"slits", "ignore"}:
-        reader.note("mesh", "when you pass a mesh, this section may hold only `slits` and `ignore`")
+    if given is not None and set(reader.section("mesh")) - {"slits", "ignore", "curved"}:
+        reader.note("mesh", "when you pass a mesh, this section may hold only `slits`, `ignore` and `curved`")
     slits, ignored = bool(reader.get("mesh.slits", flag)), read_ignored(reader)
     shape_name = None if given else read_shape_name(reader)
     raw = given or (read_mesh_file(reader, folder, watch.comm, scale) if "file" in reader.section("mesh") else None)
@@ -123,7 +132,8 @@ def _read_mesh(
     settings = read_settings(reader)
     if raw:
         key = "mesh.file" if given is None else "mesh"
-        return reader.attempt(key, _imported, raw, settings.degree, slits, ignored, watch), None, settings
+        mesh = reader.attempt(key, _imported, raw, settings.degree, slits, ignored, curved, watch)
+        return mesh, None, settings
     shape = read_shape(reader, shape_name, settings.degree, watch.comm) if shape_name else None
     return shape.mesh(watch.comm) if shape else None, shape, settings
 
@@ -166,11 +176,11 @@ def _uses(parts: _ProblemParts, settings: Settings) -> tuple[list[Use], list[Exp
     return uses, [entry for tensor in state.operator.conductivity.tensors for row in tensor for entry in row]
 
 
-def _imported(raw: RawMesh, degree: int, slits: bool, ignored: Ignored, watch: Watch) -> Mesh:
+def _imported(raw: RawMesh, degree: int, slits: bool, ignored: Ignored, curved: bool, watch: Watch) -> Mesh:
     # An element is split into at least so many simplices.
     simplices = sum(len(block.nodes) * (CELLS[block.kind].corners - raw.dimension) for block in raw.cells)
     require_room(watch.comm, watch.comm.allreduce(simplices), raw.dimension, degree)
-    return import_mesh(raw, watch, slits, ignored)
+    return import_mesh(raw, watch, slits, ignored, curved)
 
 
 def _check_off_dirichlet_boundary(reader: Reader, state: StateEquation, control: Control | AmplitudeInput) -> None:

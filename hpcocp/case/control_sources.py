@@ -16,6 +16,7 @@ from hpcocp.parallel.collective import largest, same_ranks, total
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Datum, FacetField, Field, Formula, Piecewise, Subset, named_in
 from hpcocp.problem.problem import Problem
+from hpcocp.quadrature.integrator import true_measures
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.sampling.cells import CellField, CellSamples
 from hpcocp.sampling.coverage import require_covered
@@ -31,6 +32,7 @@ from hpcocp.storage.stored_control import StoredControl, stored_control
 # Of their size, by which two meshes' polynomials may differ and be the same: as files round, and as results do.
 IN_A_FILE, IN_A_RESULT = 1e-6, 1e-11
 _AS_DATA = "put it in [data] and give that name"
+_SAME_CASE = "Give the case that run's [mesh], [regions], [boundaries] and [data]"
 
 
 def control_of_a_field(
@@ -121,15 +123,22 @@ def control_of_a_run(problem: Problem, support: Subset, result: Result, watch: W
 
 def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: Watch) -> tuple[Datum, Mesh]:
     """Keep the stored control's formula, and transfer its polynomials exactly to a refinement of this mesh."""
+    if Op.MAP in operations(solution.functions["control"]):
+        raise InputError(
+            f"that run began on another mesh, or with other named sets, and its control is bound to its curved "
+            f"cells. {_SAME_CASE}"
+        )
     listing, _, polynomials = flatten([solution.functions["control"]])
     simplices = solution.simplices(mesh.comm, solution.mask(solution.places[0]))
-    fields = []
+    fields, placed = [], simplices.placed
     infinities = [_for_infinity(mesh, each.coefficients) for each in polynomials]
     for each, infinity in zip(polynomials, infinities, strict=True):
         basis = bernstein.tabulate(each.degree, bernstein.nodes(simplices.dimension, each.degree))
         coefficients = simplices.restrict(each).coefficients.clip(-infinity, infinity)
-        fields.append(CellField(simplices.vertices, coefficients @ basis.T))
-    extent = CellSamples(mesh.comm, CellField(simplices.vertices, np.ones((len(simplices), 1))))
+        fields.append(CellField(placed.corners, coefficients @ basis.T, displacements=placed.displacements))
+    extent = CellSamples(
+        mesh.comm, CellField(placed.corners, np.ones((len(placed), 1)), displacements=placed.displacements)
+    )
     require_covered(interpolate_nodal(mesh, "control", extent, 0, 0.0), _used_on(mesh, support), None, has_keys=False)
     _require_as_large(mesh, support, simplices)
     wanted = [(CellSamples(mesh.comm, field), field.degree) for field in fields] or [(extent, 0)]
@@ -137,7 +146,7 @@ def _from_another_mesh(mesh: Mesh, support: Subset, solution: Solution, watch: W
     if isinstance(found, str):
         raise InputError(
             f"that run began on another mesh, or with other named sets, and near {found} the case's mesh cannot hold "
-            "its control, even if refined. Give the case that run's [mesh], [regions], [boundaries] and [data]"
+            f"its control, even if refined. {_SAME_CASE}"
         )
     fine = found[-1].mesh
     leaves = tuple(datum.function for datum in found[: len(fields)])
@@ -157,7 +166,7 @@ def _for_infinity(mesh: Mesh, coefficients: Floats) -> float:
 
 def _require_as_large(mesh: Mesh, support: Subset, theirs: Simplices) -> None:
     own = Simplices.of(mesh, Watch(mesh.comm), support.mask(mesh))
-    ratio = total(mesh.comm, theirs.measures) / total(mesh.comm, own.measures)
+    ratio = total(mesh.comm, true_measures(theirs)) / total(mesh.comm, true_measures(own))
     if abs(ratio - 1) > IN_A_FILE:
         raise InputError(
             f"that run began on another mesh, and its control acts on a set {ratio:.7g} times as large as control.on; "

@@ -68,7 +68,7 @@ def announce_data(reader: Reader) -> None:
 
 
 def read_data(
-    reader: Reader, mesh: Mesh | None, folder: Path, scale: float, objects: Mapping[str, Any]
+    reader: Reader, mesh: Mesh | None, folder: Path, scale: float, curved: bool, objects: Mapping[str, Any]
 ) -> tuple[Mesh | None, dict[str, DataEntry]]:
     """Return the mesh with the fields that lie on its own cells, and the entries. `objects` came from Python."""
     section = reader.section("data")
@@ -80,7 +80,7 @@ def read_data(
         entry = _entry(reader, name, value) if reader.is_free(f"data.{name}") else None
         loaded = None
         if entry and mesh:
-            loaded = reader.attempt(entry.key, _load, entry, name, mesh, folder, scale, objects.get(name))
+            loaded = reader.attempt(entry.key, _load, entry, name, mesh, folder, scale, curved, objects.get(name))
         if loaded:
             found[name] = loaded
             mesh = loaded.exact.mesh if loaded.exact else mesh
@@ -144,7 +144,9 @@ def _holds_a_field(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES
 
 
-def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, given: Any) -> DataEntry | None:
+def _load(
+    entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, curved: bool, given: Any
+) -> DataEntry | None:
     if (keys := _keys(entry, mesh.comm, folder, given)) is None:
         return None
     key = f"data {name}"
@@ -152,7 +154,7 @@ def _load(entry: Entry, name: str, mesh: Mesh, folder: Path, mesh_scale: float, 
     samples: CellSamples | PointSamples
     exact, unit, notes, own_degree = None, None, [], 1
     if hasattr(given, "function_space") or (keys.path and _holds_a_field(keys.path)):
-        field, origin = _field(mesh, name, keys, given)
+        field, origin = _field(mesh, name, keys, given, curved)
         scales = dict.fromkeys([keys.scale] if keys.scale else [factor, mesh_scale, 1.0])
         choices = {scale: CellSamples(mesh.comm, field.scaled(scale), is_on_root=bool(keys.path)) for scale in scales}
         for scale, each in choices.items():
@@ -184,7 +186,7 @@ def _point_samples(
     return PointSamples(comm, axes, scale * points, _without(values, keys.missing))
 
 
-def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, str]:
+def _field(mesh: Mesh, name: str, keys: _Keys, given: Any, curved: bool) -> tuple[CellField, str]:
     comm = mesh.comm
     raw: list[Floats] = [np.zeros(0)]
 
@@ -194,9 +196,9 @@ def _field(mesh: Mesh, name: str, keys: _Keys, given: Any) -> tuple[CellField, s
         return _without(values, keys.missing)
 
     if keys.path:
-        field, origin = field_from_file(comm, keys.path, mesh.dimension, keys.field, name, "`field`", cleaned)
+        field, origin = field_from_file(comm, keys.path, mesh.dimension, keys.field, name, "`field`", cleaned, curved)
     else:
-        field, origin = field_from_function(comm, given, mesh.dimension, cleaned), "a dolfinx Function"
+        field, origin = field_from_function(comm, given, mesh.dimension, cleaned, curved), "a dolfinx Function"
     values, kept = np.concatenate(raw), field.values[np.isfinite(field.values)]
     low, high = smallest(comm, kept), largest(comm, kept)
     if low > high:

@@ -73,7 +73,8 @@ def places_of(mesh: Mesh, data: Iterable[Expr], uses: Iterable[Use]) -> dict[Exp
             if condition is not ONE:
                 simplices = Simplices.of(mesh, Watch(mesh.comm), members)
                 accuracy = SLIVER / 100 / max(simplices.global_count, 1)
-                (chosen,) = integrate(simplices, [on_mesh(condition, mesh)], partial(np.multiply, accuracy), 1)
+                tolerance = partial(np.multiply, accuracy)
+                (chosen,) = integrate(simplices, [on_mesh(condition, mesh)], tolerance, 1, straight_measure=True)
                 members = simplices.spread(~(chosen.values <= SLIVER * simplices.measures), mesh) > 0
             places[leaf][subset.on_facets][members] = True
     return places

@@ -14,6 +14,7 @@ from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.parallel.collective import anywhere, largest, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import NamedDatum, Subset, named_in
+from hpcocp.sampling.cells import CellSamples
 from hpcocp.sampling.coverage import require_covered
 from hpcocp.sampling.data_refinement import Arrays, DataRefiner, DataSource, UnresolvedSamples
 from hpcocp.sampling.interpolation_error import Distance
@@ -108,6 +109,7 @@ class FirstMesh:
                 "degree": datum.degree,
                 "exact": datum.is_exact,
                 "distance": found and asdict(found),
+                "curved": isinstance(datum.samples, CellSamples) and datum.samples.field.displacements is not None,
             }
         if self._mesh.global_cells > self._given_cells:
             watch.note(

@@ -129,14 +129,16 @@ def _amplitudes(problem: Problem, amplitudes: Amplitudes, control: Any) -> Float
 
 
 def _function(problem: Problem, own: Control, control: Any, field: str | None, watch: Watch) -> tuple[Datum, Mesh]:
-    mesh = problem.mesh
+    mesh, curved = problem.mesh, problem.takes_curved_cells
     if isinstance(control, Result):
         return control_of_a_run(problem, own.support, control, watch)
     if isinstance(control, os.PathLike) or (isinstance(control, str) and control.lower().endswith(SUFFIXES)):
-        source, words = field_from_file(mesh.comm, Path(control), mesh.dimension, field, "control", "--field")
+        source, words = field_from_file(
+            mesh.comm, Path(control), mesh.dimension, field, "control", "--field", curved=curved
+        )
         return control_of_a_field(problem, own.support, source, words, watch)
     if hasattr(control, "function_space"):
-        source = field_from_function(mesh.comm, control, mesh.dimension)
+        source = field_from_function(mesh.comm, control, mesh.dimension, curved=curved)
         return control_of_a_field(problem, own.support, source, "a dolfinx Function", watch)
     if hasattr(control, "ufl_shape") and not hasattr(control, "value"):
         raise InputError("a UFL expression is not understood; interpolate it into a Function")

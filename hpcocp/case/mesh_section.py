@@ -9,7 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from hpcocp.case.document import as_list
-from hpcocp.case.reader import Reader, choice, text
+from hpcocp.case.reader import Reader, choice, flag, text
 from hpcocp.errors import InputError
 from hpcocp.formats.mesh_file import read_mesh
 from hpcocp.mesh.elements import RawMesh
@@ -97,6 +97,10 @@ def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> Ra
     path, facets = (reader.get(key, partial(existing_file, comm, folder)) for key in ("mesh.file", "mesh.facets"))
     raw = reader.attempt("mesh.file", read_mesh, comm, path, facets) if path else None
     return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))
+
+
+def read_curved(reader: Reader) -> bool:
+    return reader.get("mesh.curved", flag, True) is not False
 
 
 def read_ignored(reader: Reader) -> Ignored:

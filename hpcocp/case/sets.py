@@ -86,7 +86,7 @@ class NamedSets:
         simplices = Simplices.of(self.mesh, Watch(self.mesh.comm), self._parts(on_facets).labels != INTERIOR)
         self.uses.append((condition, on_facets))
         tolerance = partial(np.multiply, _ACCURACY / simplices.global_count)
-        (inside,) = integrate(simplices, [on_mesh(condition, self.mesh)], tolerance, 1)
+        (inside,) = integrate(simplices, [on_mesh(condition, self.mesh)], tolerance, 1, straight_measure=True)
         share = inside.values / simplices.measures
         cut, unseen = np.minimum(share, 1 - share), inside.error / simplices.measures
         for verb, amounts in (("cuts", cut - unseen), ("may cut", cut + unseen)):

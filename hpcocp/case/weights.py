@@ -43,9 +43,11 @@ def _with_its_range(geometry: Geometry, subset: Subset, values: Piecewise) -> We
     if (constants := values.constants(mesh)) is not None:
         own = simplices.pick(constants)
         minimum, maximum = smallest(comm, own), largest(comm, own)
-        integrals = own * simplices.measures
+        integrals = own * simplices.measures * ~simplices.is_curved
         errors = (rounding.measure(simplices.conditioning) + rounding.ROUNDOFF) * integrals
         total = Interval.of_sum(comm, integrals, errors)
+        if mesh.curved is not None:
+            total += enclose_integral(simplices.curved_part, values.on(mesh), TOTAL_ACCURACY, DEGREE)
     else:
         require_not_negative(geometry, "the weight", simplices, values.on(mesh))
         weight = values.rewritten(partial(with_visible_sign, geometry, simplices)).on(mesh)

@@ -92,7 +92,7 @@ class _MatrixEnclosure:
         self._geometry, self._matrix, self._shapes, self._depth = geometry, matrix, shapes, depth
         self._cases: dict[Expr, list[_MatrixEnclosure]] = {}
         self._size, self._entries = len(matrix), [entry for row in matrix for entry in row]
-        self._slopes = [slope for entry in self._entries for slope in geometry.gradient(entry)]
+        self._slopes = [slope for entry in self._entries for slope in geometry.straight_gradient(entry)]
         self._conditions = list(dict.fromkeys(step for entry in self._entries for step in conditions(entry)))
         if self._size > 1:
             values, axes = np.linalg.eigh(shapes)

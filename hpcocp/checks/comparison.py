@@ -42,7 +42,9 @@ def agrees_to_rounding(facets: Simplices, first: Expr, second: Expr, locally: bo
     def found(tolerance: float, chosen: Integers) -> tuple[Floats, Floats, Floats]:
         """Return for the chosen facets the sampled difference, what samples may miss, and what rounding explains."""
         part, integrands = facets.subset(chosen), [apart, apart**2]
-        plain, squared = integrate(part, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM)
+        plain, squared = integrate(
+            part, integrands, lambda _: [tolerance, np.inf], 4, purpose=Purpose.NORM, straight_measure=True
+        )
         in_norm = np.where(np.isfinite(plain.noise), plain.noise, 0.0)
         explained = ROUNDINGS_EXPLAINED * np.max([plain.rounding / part.measures, in_norm, at_points[chosen]], axis=0)
         if not locally:

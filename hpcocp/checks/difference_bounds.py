@@ -49,7 +49,7 @@ class Excess:
 
         # An excess must fill a speck, since a point may lie just where two conditions switch.
         (sampled,), _, (noise,) = pieces.speck_at(self.centre).ranges([self._function])
-        if not self.sampled_only:
+        if not self.sampled_only and Op.MAP not in operations(self._function):  # which has no derivatives
             bound = np.minimum(bound, _by_mean_value(self._geometry, pieces, self.centre, self._function))
         is_open = ~(bound <= allowed)
         errors = self._most_allowed[pieces.owners]
@@ -128,7 +128,7 @@ def _by_mean_value(geometry: Geometry, pieces: Pieces, centre: Floats, function:
     """Bound the function by its value at one point and its gradient. The bound is infinite where it may jump."""
     centres = pieces.at(centre)
     _, (value,), (noise,) = centres.ranges([function])
-    lower, upper, _ = pieces.ranges([*geometry.gradient(function), *conditions(function)])
+    lower, upper, _ = pieces.ranges([*geometry.straight_gradient(function), *conditions(function)])
     axes, offsets = geometry.dimension, pieces.vertices - centres.vertices
     with np.errstate(invalid="ignore", over="ignore"):
         rises = np.maximum(offsets * lower[:axes].T[:, None], offsets * upper[:axes].T[:, None]).sum(axis=2).max(axis=1)

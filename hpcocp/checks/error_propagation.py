@@ -30,7 +30,7 @@ class RoundingErrors:
 
     def __init__(self, geometry: Geometry, simplices: Simplices, data: Sequence[Expr]) -> None:
         """Prepare for the `data` on the simplices, and for expressions that are made of their parts. Collective."""
-        self._vertices = geometry.cells.vertices
+        self._vertices = geometry.cells.placed.control_points
         self._caps = _caps_of_branches(simplices, data)
         self._errors: dict[Expr, Expr] = {}
 

@@ -16,7 +16,8 @@ _POLYNOMIAL = {Op.CONSTANT, Op.COORDINATE, Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.
 
 
 def bounding_box(cells: Simplices) -> tuple[Floats, Floats]:
-    low, high = cells.vertices.min(axis=(0, 1), initial=np.inf), cells.vertices.max(axis=(0, 1), initial=-np.inf)
+    points = cells.placed.control_points
+    low, high = points.min(axis=(0, 1), initial=np.inf), points.max(axis=(0, 1), initial=-np.inf)
     return reduced(cells.comm, low, MPI.MIN), reduced(cells.comm, high, MPI.MAX)
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from hpcocp import kernels
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.location import describe_point
@@ -68,7 +67,7 @@ class Pieces:
 
     @cached_property
     def vertices(self) -> Floats:
-        """The pieces' coordinates [piece, corner, axis]."""
+        """The pieces' coordinates [piece, corner, axis] in the straight simplices."""
         return self.corners @ self.simplices.vertices[self.owners]
 
     @property
@@ -112,23 +111,20 @@ class Pieces:
     def ranges(self, expressions: Sequence[Expr]) -> Ranges:
         """Enclose the expressions [expression, piece]. For a Python callable the ranges are a guess from samples."""
         with collectively(self.simplices.comm):
-            found = self._enclose(self.simplices.bind(expressions), len(expressions))
+            found = self.simplices.bind(expressions).enclose(len(expressions), self.owners, self.corners)
         return Ranges(*found)
 
     def hull(self, expressions: Sequence[Expr]) -> Ranges:
         """Enclose the expressions [expression] over the pieces of all ranks."""
-        tape, step = self.simplices.bind(expressions), _CHUNK // len(expressions) + 1
+        tapes, step = self.simplices.bind(expressions), _CHUNK // len(expressions) + 1
         extremes = np.full((3, len(expressions)), -np.inf)
         for start in range(0, len(self), step):
-            lower, upper, noise = self[start : start + step]._enclose(tape, len(expressions))
+            part = self[start : start + step]
+            lower, upper, noise = tapes.enclose(len(expressions), part.owners, part.corners)
             extremes = np.maximum(extremes, np.max([-lower, upper, noise], axis=2))
         negated_lower, upper, noise = reduced(self.simplices.comm, extremes, MPI.MAX)
         return Ranges(-negated_lower, upper, noise)
 
-    def _enclose(self, tape: Any, outputs: int) -> Floats:
-        found = np.empty((3, outputs, len(self)))
-        kernels.enclose(tape, np.ascontiguousarray(self.owners), np.ascontiguousarray(self.corners), found)
-        return found
-
     def place_of_largest(self, scores: Any) -> str:
-        return describe_point(row_of_largest(self.simplices.comm, scores, self.vertices.mean(axis=1)))
+        centres = self.simplices.placed[self.owners].each_at(self.corners.mean(axis=1))
+        return describe_point(row_of_largest(self.simplices.comm, scores, centres))

@@ -3,17 +3,14 @@
 from collections.abc import Iterable
 from functools import cache
 
-import basix
-import basix.ufl
 import numpy as np
-from dolfinx import fem
 
 from hpcocp.arrays import Floats, frozen, read_only
 from hpcocp.discretisation.dofmap import DofMap, MatrixTerm
 from hpcocp.discretisation.geometry import Geometry, symmetric_tensors
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr, polynomial
-from hpcocp.quadrature.rules import CELL_TYPES
+from hpcocp.mesh.mesh import lattice_nodes
 from hpcocp.quadrature.simplices import Simplices
 
 
@@ -32,14 +29,7 @@ class Lagrange(DofMap):
         self.geometry, self.degree = geometry, degree
         self.nodes = frozen(bernstein.nodes(dimension, degree))
         self.to_bernstein = bernstein.from_nodal(dimension, degree)
-        if degree == 1:
-            index_map, dofs = mesh.entities(0)
-        else:
-            element = basix.ufl.element("Lagrange", CELL_TYPES[dimension], degree, basix.LagrangeVariant.equispaced)
-            dofmap = fem.functionspace(mesh.grid, element).dofmap
-            indices = np.rint(element.basix_element.points * degree).astype(int)
-            order = np.argsort(bernstein.positions(dimension, degree, np.insert(indices, 0, 0, axis=1)))
-            index_map, dofs = dofmap.index_map, np.take(dofmap.list, order, axis=1)
+        index_map, dofs = lattice_nodes(mesh.grid, degree)
         fixed = np.zeros(dofs.shape)
         fixed[geometry.dirichlet.functions(degree)] = 1
         self.dimension_with_fixed = int(index_map.size_global)

@@ -3,6 +3,7 @@
 The basis functions are B(x − x_i)/|K|, with B of one degree less and x_i a corner. Those whose B does not
 vanish on facet i come first: their normal component is dB/|E| there, and zero on the other facets. So a
 field is in H(div) exactly when these coefficients are opposite on the two sides of each facet.
+Piola's map takes it to curved cells, and keeps that so.
 """
 
 import itertools
@@ -119,4 +120,5 @@ class RaviartThomas:
             for edges, errors in zip(geometry.edges.transpose(1, 0, 2), edge_errors, strict=True)
         )
         divergence_noise = noise * np.abs(self.divergence).sum(axis=0).max()
-        return Flux(field, polynomial(averaged.T @ self.divergence, self.degree - 1, divergence_noise))
+        divergence = polynomial(averaged.T @ self.divergence, self.degree - 1, divergence_noise)
+        return Flux(geometry.map.piola(field), divergence / geometry.map.determinant)

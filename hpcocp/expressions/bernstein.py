@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats, Integers, frozen, read_only
+from hpcocp.arrays import Array, Floats, Integers, frozen, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +109,13 @@ def on_facets(dimension: int, degree: int) -> Integers:
 @read_only
 def mass(dimension: int, degree: int, other: int) -> Floats:
     """Return the means of the products of two bases."""
-    first, second = lattice(dimension, degree), lattice(dimension, other)
-    choices = np.vectorize(math.comb)(first[:, None] + second, first[:, None]).prod(axis=-1)
+    choices = _choices(dimension, degree, other)
     return choices / (math.comb(degree + other, degree) * math.comb(degree + other + dimension, dimension))
+
+
+def _choices(dimension: int, degree: int, other: int) -> Integers:
+    first, second = lattice(dimension, degree), lattice(dimension, other)
+    return np.vectorize(math.comb)(first[:, None] + second, first[:, None]).prod(axis=-1)
 
 
 @cache
@@ -129,6 +133,14 @@ def products(dimension: int, degree: int, varies: bool) -> Floats:
     # Each product is a multiple of one function of that basis, all of which have the mean 1/count.
     places = positions(dimension, 2 * degree, indices[:, None] + indices)
     return np.where(places == np.arange(count)[:, None, None], count * means, 0.0)
+
+
+@cache
+@read_only
+def product_weights(dimension: int, degree: int, other: int) -> tuple[Integers, Floats]:
+    """Return for each pair [a, b] of two bases the function of which B_a B_b is a multiple, and that factor."""
+    places = positions(dimension, degree + other, lattice(dimension, degree)[:, None] + lattice(dimension, other))
+    return places, _choices(dimension, degree, other) / math.comb(degree + other, degree)
 
 
 def _step(coefficients: Floats, degree: int, points: Floats) -> Floats:
@@ -154,7 +166,7 @@ def restricted(coefficients: Floats, corners: Floats) -> Floats:
     return np.column_stack(columns)
 
 
-def degree_of(dimension: int, coefficients: Floats) -> int:
+def degree_of(dimension: int, coefficients: Array) -> int:
     """Return the degree of coefficients [cell, function]; a plain array [cell] has degree 0."""
     size = math.prod(coefficients.shape[1:])
     return next(degree for degree in range(size) if math.comb(degree + dimension, dimension) == size)

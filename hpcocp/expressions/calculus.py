@@ -32,17 +32,17 @@ def slope(function: Expr, argument: Expr) -> Expr:
     return _SLOPES[function.op](argument, apply(function.op, argument, value=function.value))
 
 
-def derivative(expression: Expr, axis: int, of_polynomial: Callable[[Expr], Vector] | None = None) -> Expr:
-    """Differentiate along an axis. `of_polynomial` gives the gradients of cellwise polynomials on their mesh."""
+def derivative(expression: Expr, axis: int, of_leaf: Callable[[Expr], Vector] | None = None) -> Expr:
+    """Differentiate along an axis. `of_leaf` gives the gradients of coordinates and of polynomials."""
     d: dict[Expr, Expr] = {}
     for node in ordered([expression]):
         match node.op, node.arguments:
             case Op.CONSTANT, _:
                 d[node] = ZERO
+            case Op.COORDINATE | Op.POLYNOMIAL, _ if of_leaf:
+                d[node] = of_leaf(node)[axis]
             case Op.COORDINATE, _:
                 d[node] = ONE if node.value == axis else ZERO
-            case Op.POLYNOMIAL, _ if of_polynomial:
-                d[node] = of_polynomial(node)[axis]
             case Op.ADD | Op.SUBTRACT, (a, b):
                 d[node] = apply(node.op, d[a], d[b])
             case Op.MULTIPLY, (a, b):
@@ -56,5 +56,5 @@ def derivative(expression: Expr, axis: int, of_polynomial: Callable[[Expr], Vect
     return d[expression]
 
 
-def gradient(expression: Expr, dimension: int, of_polynomial: Callable[[Expr], Vector] | None = None) -> Vector:
-    return tuple(derivative(expression, axis, of_polynomial) for axis in range(dimension))
+def gradient(expression: Expr, dimension: int, of_leaf: Callable[[Expr], Vector] | None = None) -> Vector:
+    return tuple(derivative(expression, axis, of_leaf) for axis in range(dimension))

@@ -24,6 +24,7 @@ class Op(IntEnum):
     (CONSTANT, COORDINATE, POLYNOMIAL, EXTERNAL, ADD, SUBTRACT, MULTIPLY, SQUARE, RECIPROCAL, POWER) = range(10)
     (SQRT, EXP, LOG, SIN, COS, SINH, TANH, ASIN, ATAN, STEP, SELECT, MAX, MIN) = range(10, 23)
     DATUM = -1  # stands for a field until a mesh is given, so no kernel sees it
+    MAP = -2  # an entry of the map of curved cells, until simplices are given
 
 
 class Expr:
@@ -85,7 +86,7 @@ class Expr:
         exponent = as_expression(other)
         if not exponent.is_constant:
             return apply(Op.EXP, exponent * apply(Op.LOG, self))
-        if exponent.value in (0, 1):
+        if exponent.value in (0, 1) or self is ONE:
             return self if exponent.value else ONE
         special = {2.0: Op.SQUARE, -1.0: Op.RECIPROCAL, 0.5: Op.SQRT}.get(exponent.value)
         return apply(special, self) if special else apply(Op.POWER, self, value=exponent.value)
@@ -138,8 +139,13 @@ def as_expression(operand: Operand) -> Expr:
     return operand if isinstance(operand, Expr) else constant(operand)
 
 
+def leaf(op: Op, number: int) -> Expr:
+    """Return the coordinate, or the entry of the cells' map, with this number."""
+    return _node(op, value=number)
+
+
 def coordinate(axis: int) -> Expr:
-    return _node(Op.COORDINATE, value=axis)
+    return leaf(Op.COORDINATE, axis)
 
 
 def polynomial(coefficients: Floats, degree: int, uncertainty: Floats | None = None) -> Expr:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, Integers
 from hpcocp.expressions.bernstein import Polynomial
-from hpcocp.expressions.expression import Expr, Op, apply, constant, coordinate, maximum, minimum, ordered
+from hpcocp.expressions.expression import Expr, Op, apply, constant, coordinate, leaf, maximum, minimum, ordered
 
 # The operation's name, its arguments' places in the list, and its value.
 Listing = list[tuple[str, list[int], float]]
@@ -37,7 +37,7 @@ def rebuild(listing: Listing, data: Sequence[Polynomial]) -> list[Expr]:
         elif op == Op.POLYNOMIAL:
             nodes.append(Expr(op, data=data[int(value)]))
         else:
-            nodes.append(constant(value) if op == Op.CONSTANT else coordinate(int(value)))
+            nodes.append(constant(value) if op == Op.CONSTANT else leaf(op, int(value)))
     return nodes
 
 
@@ -48,7 +48,7 @@ def bind(
 
     The exact vertices lie within `drifts` of the given ones.
     """
-    roots = _with_own_switches(roots)
+    roots = _for_the_kernels(roots, vertices.shape[2])
     listing, outputs, data = flatten(roots)
     code = np.array([[Op[name], *arguments, -1, -1, -1][:4] for name, arguments, _ in listing], dtype=np.int32)
     numbers = np.array([(node.value, node.radius) for node in ordered(roots)], dtype=float)
@@ -60,12 +60,14 @@ def bind(
     return kernels.Tape(code, numbers, outputs, polynomials, functions, vertices, drifts)
 
 
-def _with_own_switches(roots: Sequence[Expr]) -> list[Expr]:
-    """Make the switch of each max and min the difference of its branches, as the kernels need."""
+def _for_the_kernels(roots: Sequence[Expr], axes: int) -> list[Expr]:
+    """Make the switch of each max and min the difference of its branches, and give Python's functions their point."""
     new: dict[Expr, Expr] = {}
     for node in ordered(roots):
         arguments = tuple(new[argument] for argument in node.arguments)
-        if node.op == Op.MAX:
+        if node.op == Op.EXTERNAL:
+            new[node] = Expr(node.op, arguments or tuple(map(coordinate, range(axes))), data=node.data)
+        elif node.op == Op.MAX:
             new[node] = maximum(*arguments[:2])
         elif node.op == Op.MIN and arguments[1].op == Op.MAX and arguments[0] in arguments[1].arguments[:2]:
             new[node] = arguments[0]  # a clip between equal bounds
@@ -76,8 +78,8 @@ def _with_own_switches(roots: Sequence[Expr]) -> list[Expr]:
     return [new[root] for root in roots]
 
 
-def sample(tape: Any, outputs: int, simplices: int, points: Floats, paired: bool = False) -> Floats:
+def sample(tape: Any, outputs: int, simplices: Integers, points: Floats, paired: bool = False) -> Floats:
     """Return the tape's values [output, simplex, point]. If `paired`, simplex i is sampled at point i only."""
-    values = np.empty((outputs, simplices, 1 if paired else len(points)))
-    kernels.sample(tape, np.ascontiguousarray(points), paired, values)
+    values = np.empty((outputs, len(simplices), 1 if paired else len(points)))
+    kernels.sample(tape, simplices, np.ascontiguousarray(points), paired, values)
     return values

@@ -135,9 +135,9 @@ void enclose(const BoundTape& bound, In<std::int64_t, 1> simplices, In<double, 3
 }
 
 // values[output][s][p] at the same points of every simplex, or, if `paired`, at point s of simplex s.
-void sample(const BoundTape& bound, In<double, 2> points, bool paired, Out<double, 3> values) {
+void sample(const BoundTape& bound, In<std::int64_t, 1> simplices, In<double, 2> points, bool paired, Out<double, 3> values) {
   const Tape& tape = bound.tape;
-  require(values.shape(0) == tape.outputs.size() && values.shape(1) == bound.vertices.shape(0) &&
+  require(values.shape(0) == tape.outputs.size() && values.shape(1) == simplices.size() &&
           values.shape(paired ? 1 : 2) == points.shape(0), "the values have the wrong shape");
   Evaluator evaluator(tape);
   const Decisions undecided(tape.code.size(), hpcocp::open);
@@ -145,8 +145,7 @@ void sample(const BoundTape& bound, In<double, 2> points, bool paired, Out<doubl
   schedule(tape, tape.outputs, undecided, order);
   std::vector<Block> groups = paired ? std::vector<Block>(1) : blocks(points);
   const size_t room = paired || groups.empty() ? 1 : Evaluator::room_for(groups[0]);
-  std::vector<std::int64_t> all(values.shape(1));
-  std::iota(all.begin(), all.end(), 0);
+  const Simplices all{simplices.data(), simplices.size()};
   for (size_t first = 0; first < all.size(); first += room) {
     const Simplices some = some_of(all, first, room);
     if (paired) groups[0].clear(), groups[0].add(barycentric(&points(first, 0), points.shape(1)), 0), groups[0].seal();
@@ -183,7 +182,7 @@ NB_MODULE(_hpcocp_kernels, m) {
   m.attr("ISOLATED") = int(Isolated), m.attr("EXTENDED") = int(Extended), m.attr("ESTIMATED") = int(Estimated);
   m.attr("RULE_DEFECT") = rule_defect, m.attr("POINT_ERRORS") = point_errors, m.attr("WEIGHT_ERRORS") = weight_errors;
   m.attr("LEBESGUE_CONSTANTS") = lebesgue_constants;
-  m.def("sample", &sample, "tape"_a, "points"_a, "paired"_a, "values"_a.noconvert());
+  m.def("sample", &sample, "tape"_a, "simplices"_a, "points"_a, "paired"_a, "values"_a.noconvert());
 
   m.def("lattice", [](int dimension, int degree) {
     std::vector<int> flat;

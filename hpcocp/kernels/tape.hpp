@@ -10,7 +10,8 @@ namespace hpcocp {
 
 // The order is that of `Op` in expressions/expression.py.
 enum class Op : int {
-  Constant, Coordinate, Polynomial, External,
+  Constant, Coordinate, Polynomial,
+  External,  // its arguments are the coordinates
   Add, Subtract, Multiply,
   Square, Reciprocal, Power, Sqrt, Exp, Log, Sin, Cos, Sinh, Tanh, Asin, Atan,
   Step,    // 1 where a > 0, else 0: every kink and jump comes from one of these
@@ -137,7 +138,8 @@ class Evaluator {
   _Pragma("omp simd") for (int p = 0; p < n; ++p) out[p] = (formula); \
   break
       switch (in.op) {
-        case Op::Coordinate: case Op::Polynomial: case Op::External:
+        case Op::External: external(in, n, out); break;
+        case Op::Coordinate: case Op::Polynomial:
           for (size_t s = 0; s < simplices.size(); ++s) input(in, simplices[s], points, out + s * points.width);
           break;
         case Op::Add: EACH(a[p] + b[p]);
@@ -190,8 +192,7 @@ class Evaluator {
 
   INLINED void input(const Instruction& in, std::int64_t simplex, Block& points, double* out) const {
     if (in.op == Op::Coordinate) coordinate(simplex, points, int(in.value), out);
-    else if (in.op == Op::Polynomial) polynomial(simplex, points, tape_.polynomials[int(in.value)], out);
-    else external(simplex, points, tape_.externals[int(in.value)], out);
+    else polynomial(simplex, points, tape_.polynomials[int(in.value)], out);
   }
 
   INLINED void coordinate(std::int64_t simplex, const Block& points, int axis, double* __restrict out) const {
@@ -222,10 +223,11 @@ class Evaluator {
     }
   }
 
-  void external(std::int64_t simplex, const Block& points, const External& function, double* out) const {
+  void external(const Instruction& in, int n, double* out) const {
     double x[3 * Block::capacity];
-    for (int axis = 0; axis < tape_.axes; ++axis) coordinate(simplex, points, axis, x + axis * points.width);
-    function(x, points.width, out);
+    const int arguments[] = {in.a, in.b, in.c};
+    for (int axis = 0; axis < tape_.axes; ++axis) std::copy_n(values_[arguments[axis]], n, x + axis * n);
+    tape_.externals[int(in.value)](x, n, out);
   }
 };
 

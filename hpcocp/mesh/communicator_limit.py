@@ -32,7 +32,9 @@ def for_keeping(mesh: Mesh) -> Mesh:
         _unpacked.add(mesh)
         return mesh
     arrays = {"points": mesh.owned_points().copy(), "cells": mesh.corner_numbers()}
-    _packed.add(packed := _Packed(mesh.comm, None, mesh.regions, mesh.boundaries, mesh.fields, arrays))
+    _packed.add(
+        packed := _Packed(mesh.comm, None, mesh.regions, mesh.boundaries, mesh.fields, mesh.curvature_checksum, arrays)
+    )
     return packed
 
 

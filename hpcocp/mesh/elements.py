@@ -49,6 +49,7 @@ class Block:
     # Each of these has an entry for every element, or is empty.
     groups: Integers = field(default_factory=lambda: joined_ids([]))  # the id of its group
     numbers: Integers = field(default_factory=lambda: joined_ids([]))  # by which its file's sets and arrays refer to it
+    places: Floats | None = None  # [node, axis] in the reference cell, if they need not be found from the coordinates
 
     @property
     def dimension(self) -> int:
@@ -65,7 +66,7 @@ class Block:
     def where(self, chosen: Mask | Integers | slice) -> "Block":
         """Return the chosen elements, with their groups and numbers."""
         groups, numbers = (ids[chosen] if len(ids) else ids for ids in (self.groups, self.numbers))
-        return Block(self.kind, self.nodes[chosen], groups, numbers)
+        return Block(self.kind, self.nodes[chosen], groups, numbers, self.places)
 
     def in_groups(self, ids: Integers | int) -> "Block":
         """Return the elements' corners as members of one group, or of the groups `ids` [element]."""

@@ -1,33 +1,41 @@
 """Carrying a mesh's fields to a refinement whose history is not known. Collective."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Array, Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.location import barycentric, locate
 from hpcocp.mesh.mesh import ERROR, Mesh
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.exchange import passed_around
 
 ON_A_FACET = 1e-4  # of a cell's own extent: a corner so close to a facet of its ancestor lies on it
 
 
-def with_fields_of(first: Mesh, refined: Mesh, drifts: Floats) -> Mesh:
-    """Return the refined mesh with its `drifts` and the first one's fields. A cell's place gives its ancestor."""
-    refined = refined.with_drifts(drifts)
-    if not first.fields:
+def with_fields_of(first: Mesh, refined: Mesh, stored: Mapping[str, Array]) -> Mesh:
+    """Return the refined mesh with the first one's fields. A cell's place gives its ancestor.
+
+    Its drifts, and its displacements if it has any, are those that were `stored` as its `map_arrays`.
+    """
+    refined = refined.with_drifts(stored["drifts"])
+    if "displacements" in stored:
+        refined = refined.with_displacements(stored["displacements"], stored["displacement_errors"])
+    given_fields = {name: rows for name, rows in first.fields.items() if name not in refined.fields}
+    if not given_fields:
         return refined
-    fields = {name: np.zeros((refined.local_cells, rows.shape[1])) for name, rows in first.fields.items()}
-    sizes = {name: np.zeros(refined.local_cells) for name in first.fields}
+    fields = {name: np.zeros((refined.local_cells, rows.shape[1])) for name, rows in given_fields.items()}
+    sizes = {name: np.zeros(refined.local_cells) for name in given_fields}
     centres, depths = refined.vertices.mean(axis=1), np.full(refined.local_cells, -np.inf)
     drift = np.zeros_like(centres) if refined.drifts is None else refined.drifts.max(axis=1)
     misplaced = np.zeros(refined.local_cells)  # the summed errors in a corner's barycentric coordinates
-    for vertices, *rows in passed_around(first.comm, first.vertices, *first.fields.values()):
-        cells, ancestors, _ = locate(vertices, centres)
+    for vertices, *rows in passed_around(first.comm, first.vertices, *given_fields.values()):
+        cells, ancestors, _ = locate(PlacedSimplices(vertices), centres)
         corners = barycentric(vertices[ancestors], refined.vertices[cells])
         corners[np.abs(corners) < ON_A_FACET * np.ptp(corners, axis=1, keepdims=True)] = 0
         depth = corners.min(axis=(1, 2), initial=0)

@@ -2,22 +2,22 @@
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
-import basix
 import numpy as np
-from dolfinx import mesh as dolfinx_mesh
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.mesh.connectivity import unreached_cells
-from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block, RawMesh
+from hpcocp.mesh.curving import SplitElements, with_curved_cells
+from hpcocp.mesh.element_maps import ElementMaps
+from hpcocp.mesh.elements import Block, RawMesh
+from hpcocp.mesh.faceted import faceted_warning
 from hpcocp.mesh.groups import with_groups
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, bounding_box, distribute, facet_corners, unlabelled
 from hpcocp.mesh.overlaps import find_buried_cell, find_crossing
 from hpcocp.mesh.slits import find_slits
-from hpcocp.mesh.splitting import Splitter, twisted_face
+from hpcocp.mesh.splitting import Splitter
 from hpcocp.mesh.unsupported import Ignored
 from hpcocp.parallel.collective import Comm, anywhere, row_of_largest
 from hpcocp.parallel.exchange import fetch, most_repeats, offsets
@@ -27,32 +27,58 @@ OVERLAP = "overlap"  # the entry of mesh.ignore that allows it
 LARGEST_COORDINATE = 1e30
 PLANAR = 1e-12  # of its extent, by which the z of a 2D mesh may vary
 DEGENERATE = 1e-13  # the determinant of a cell's edges, over their size to the power of the dimension
-STRAIGHT = 1e-9  # of an edge's length, by which a node may lie off it
 _JOIN = "Mesh them as one, with shared nodes (in Gmsh, by BooleanFragments or Coherence)"
 
 
-def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored) -> Mesh:
-    """Check, split and distribute a mesh. `slits` says that boundary facets which lie on each other are meant."""
+def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored, curved: bool = True) -> Mesh:
+    """Check, split and distribute a mesh. `slits` says that boundary facets which lie on each other are meant.
+
+    Unless it is `curved`, its cells are taken by their vertices.
+    """
     comm, dimension = watch.comm, raw.dimension
     for note in raw.notes:
         watch.note(note)
     ignored.require(raw.unsupported, watch)
     _check_nodes(comm, raw)
     splitter = Splitter(comm, raw.points, raw.cells, dimension)
-    cells = np.concatenate([splitter.split(block).corners for block in raw.cells])
-    _check_cells(comm, fetch(comm, splitter.points, cells), cells, dimension)
-    _warn_of_shapes(raw, watch)
+    split = [splitter.split(block) for block in raw.cells]
+    cells = np.concatenate([block.nodes for block in split])
+    corners = fetch(comm, splitter.points, cells)
+    _check_cells(comm, corners, cells, dimension)
 
     points = np.nan_to_num(splitter.points[:, :dimension], posinf=0, neginf=0)
-    grid, data = distribute(comm, points, cells, {"cells": cells})
+    sources = offsets(comm, len(cells))[comm.rank] + np.arange(len(cells))
+    grid, data = distribute(comm, points, cells, {"cells": cells, "sources": sources})
     mesh = unlabelled(comm, grid)
     if _has_several_pieces(mesh):
         _check_overlaps(mesh, ignored, watch)
         watch.note("The mesh has several bodies that share no facet, so nothing flows between them")
     if not slits:
         _check_slits(mesh)
+    by_block = np.split(corners[..., :dimension], np.cumsum([len(block.nodes) for block in split])[:-1])
+    elements = [
+        SplitElements(_maps(comm, raw, block), simplices, own)
+        for block, simplices, own in zip(raw.cells, split, by_block, strict=True)
+    ]
+    is_flattened = not curved and any(anywhere(comm, each.maps.is_bent) for each in elements)
+    if curved:
+        mesh = with_curved_cells(mesh, elements, data["sources"], watch)
     raw = replace(raw, tagged=[splitter.split(block) for block in raw.tagged])
-    return with_groups(mesh, raw, data["cells"], ignored)
+    mesh = with_groups(mesh, raw, data["cells"], ignored)
+    if is_flattened:
+        watch.warn(
+            "as mesh.curved says, curved cells are taken by their vertices; the bounds hold for that polyhedral domain"
+        )
+    elif words := faceted_warning(mesh):
+        watch.warn(words)
+    return mesh
+
+
+def _maps(comm: Comm, raw: RawMesh, block: Block) -> ElementMaps:
+    nodes = fetch(comm, raw.points, block.nodes.astype(np.int64))
+    if raw.dimension == 2:
+        _require_planar(comm, nodes)
+    return ElementMaps(comm, block, nodes[..., : raw.dimension].astype(float))
 
 
 def _check_nodes(comm: Comm, raw: RawMesh) -> None:
@@ -62,22 +88,8 @@ def _check_nodes(comm: Comm, raw: RawMesh) -> None:
     if raw.points.shape[1] < raw.dimension:
         raise InputError("the mesh has solid cells, but only two coordinates")
     for block in raw.cells:
-        if anywhere(comm, ~(np.abs(fetch(comm, raw.points, block.corners.astype(np.int64))) < LARGEST_COORDINATE)):
+        if anywhere(comm, ~(np.abs(fetch(comm, raw.points, block.nodes.astype(np.int64))) < LARGEST_COORDINATE)):
             raise InputError("the mesh has coordinates that are not finite numbers")
-
-
-def _warn_of_shapes(raw: RawMesh, watch: Watch) -> None:
-    if any(_is_curved(watch.comm, raw.points, block) for block in raw.cells):
-        watch.warn(
-            "the mesh has curved cells, which are taken by their vertices; the bounds hold for that polyhedral domain"
-        )
-    for block in raw.cells:
-        if (place := twisted_face(watch.comm, raw.points, block)) is not None:
-            watch.warn(
-                f"a face of the {block.kind} at {describe_point(place)} is not flat. Each such face is taken as two "
-                "triangles; the bounds hold for that polyhedral domain"
-            )
-            break
 
 
 def _has_several_pieces(mesh: Mesh) -> bool:
@@ -117,12 +129,8 @@ def _check_slits(mesh: Mesh) -> None:
 def _check_cells(comm: Comm, x: Floats, cells: Integers, dimension: int) -> None:
     if not anywhere(comm, len(cells)):
         raise InputError("the mesh has no cells")
-    extent = np.ptp(bounding_box(comm, x.reshape(-1, x.shape[2])), axis=0)
-    if len(extent) > dimension and extent[2] > PLANAR * extent.max():
-        raise InputError(
-            "the mesh is a surface in 3D; a 2D mesh must lie in a plane z = constant. "
-            "For a solid, mesh the volume and put it in a physical group"
-        )
+    if dimension == 2:
+        _require_planar(comm, x)
     edges = x[:, 1:, :dimension] - x[:, :1, :dimension]
     determinants = np.linalg.det(edges)
     flat = np.abs(determinants) <= DEGENERATE * np.abs(edges).max(axis=(1, 2), initial=0) ** dimension
@@ -137,54 +145,10 @@ def _check_cells(comm: Comm, x: Floats, cells: Integers, dimension: int) -> None
         raise InputError("the mesh has cells that overlap: one is inverted or repeated, or three share a facet")
 
 
-def _is_curved(comm: Comm, points: Floats, block: Block) -> bool:
-    """Tell whether some higher-order node on an edge is off the straight line."""
-    _, corners, edges, _ = CELLS[block.kind]
-    if block.nodes.shape[1] == corners:
-        return False
-    cell, spacing = basix.CellType[block.kind], basix.LatticeType.equispaced
-    order = next(
-        k for k in itertools.count(2) if len(basix.create_lattice(cell, k, spacing, True)) >= block.nodes.shape[1]
-    )
-    x = fetch(comm, points, block.nodes[:, : corners + edges * (order - 1)].astype(np.int64))
-    deviations = []
-    for i, j in itertools.combinations(range(corners), 2):
-        edge = x[:, None, j] - x[:, None, i]
-        with np.errstate(invalid="ignore", divide="ignore"):  # an element may have a collapsed edge
-            along, offset = edge / np.linalg.norm(edge, axis=2, keepdims=True), x[:, corners:] - x[:, None, i]
-            across = offset - along * np.sum(offset * along, axis=2, keepdims=True)
-            deviations.append(np.linalg.norm(across, axis=2) / np.linalg.norm(edge, axis=2))
-    return anywhere(comm, np.fmin.reduce(deviations, axis=0) > STRAIGHT)
-
-
-def from_dolfinx(grid: Any, cell_tags: Any, facet_tags: Any) -> RawMesh:
-    """Return the owned cells of a user's dolfinx mesh, with its MeshTags."""
-    topology, geometry = grid.topology, grid.geometry
-    kind, top = topology.cell_type.name, topology.dim
-    facet_kinds = {
-        "triangle": "line",
-        "quadrilateral": "line",
-        "tetrahedron": "triangle",
-        "hexahedron": "quadrilateral",
-    }
-    if kind not in facet_kinds:
-        raise InputError(f"mesh: cells of type {kind} are not supported from dolfinx; read them from a file")
-    index_map = geometry.index_map()
-
-    def block(kind: Any, local: Integers) -> Block:
-        nodes = index_map.local_to_global(np.ascontiguousarray(local, dtype=np.int32).ravel()).reshape(local.shape)
-        if kind in ("quadrilateral", "hexahedron"):
-            nodes[:, : CELLS[kind].corners] = nodes[:, FROM_TENSOR_ORDER[: CELLS[kind].corners]]
-        return Block(kind, nodes)
-
-    tagged = []
-    for name, tags, dimension in (("cell_tags", cell_tags, top), ("facet_tags", facet_tags, top - 1)):
-        if tags is not None:
-            if tags.dim != dimension:
-                raise InputError(f"{name}: expected tags of dimension {dimension}, not {tags.dim}")
-            topology.create_connectivity(dimension, top)
-            topology.create_connectivity(top, dimension)
-            local = dolfinx_mesh.entities_to_geometry(grid, dimension, tags.indices)
-            tagged.append(block(kind if dimension == top else facet_kinds[kind], local).in_groups(tags.values))
-    cells = block(kind, geometry.dofmaps[0][: topology.index_map(top).size_local])
-    return RawMesh(geometry.x[: index_map.size_local].astype(float), [cells], tagged)
+def _require_planar(comm: Comm, x: Floats) -> None:
+    extent = np.ptp(bounding_box(comm, x.reshape(-1, x.shape[2])), axis=0)
+    if len(extent) > 2 and extent[2] > PLANAR * extent.max():
+        raise InputError(
+            "the mesh is a surface in 3D; a 2D mesh must lie in a plane z = constant. "
+            "For a solid, mesh the volume and put it in a physical group"
+        )

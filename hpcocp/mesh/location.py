@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, joined_ids
+from hpcocp.mesh.placed import PlacedSimplices
 
 INSIDE = -1e-9  # the least barycentric coordinate of a point that a cell holds
 _WIDER = 1 + 1e-6  # covers the rounding in the radius of a simplex
@@ -62,15 +63,17 @@ def candidates(vertices: Floats, points: Floats, reach: Floats | float = 0.0) ->
     return finite[joined_ids(which for _, which in pairs)], joined_ids(simplices for simplices, _ in pairs)
 
 
-def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats]:
+def locate(simplices: PlacedSimplices, points: Floats) -> tuple[Integers, Integers, Floats]:
     """Return all pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates."""
-    which, cells = candidates(vertices, points)
+    vertices, (which, cells) = simplices.corners, candidates(simplices.control_points, points)
     distinct, places = np.unique(cells, return_inverse=True)
     inverses, found = _inverses(vertices[distinct]), []
     for start in range(0, len(cells) + 1, _CHUNK):
         pairs = np.arange(start, min(start + _CHUNK, len(cells)))
         offsets = points[which[pairs]] - vertices[cells[pairs], 0]
         coordinates = _completed(np.einsum("pa,pai->pi", offsets, inverses[places[pairs]]))
+        if simplices.displacements is not None:
+            coordinates = simplices[cells[pairs]].coordinates_of(points[which[pairs]], coordinates)
         inside = coordinates.min(axis=1) >= INSIDE
         found.append((pairs[inside], coordinates[inside]))
     pairs, coordinates = (np.concatenate(parts) for parts in zip(*found, strict=True))
@@ -79,21 +82,23 @@ def locate(vertices: Floats, points: Floats) -> tuple[Integers, Integers, Floats
     return which[pairs[order]], cells[pairs[order]], coordinates[order]
 
 
-def nearest(vertices: Floats, points: Floats, reach: Floats | float) -> Nearest:
-    """Find each point's nearest simplex within `reach`. The simplices [simplex, corner, axis] have any dimension."""
-    which, simplices = candidates(vertices, points, reach)
+def nearest(among: PlacedSimplices, points: Floats, reach: Floats | float) -> Nearest:
+    """Find each point's nearest simplex within `reach`. The simplices have any dimension."""
+    vertices, (which, simplices) = among.corners, candidates(among.control_points, points, reach)
     coordinates, distances = np.zeros((len(which), vertices.shape[1])), np.full(len(which), np.inf)
     distinct, places = np.unique(simplices, return_inverse=True)
     # The nearest point is the foot on one of the faces.
     for size in range(1, min(vertices.shape[1], vertices.shape[2] + 1) + 1):
         for face in map(list, itertools.combinations(range(vertices.shape[1]), size)):
-            corners = vertices[distinct][:, face]
-            inverses = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+            faces = among[distinct].face(face)
+            inverses = np.linalg.pinv(faces.corners[:, 1:] - faces.corners[:, :1])
             for start in range(0, len(which), _CHUNK):
                 pairs = np.arange(start, min(start + _CHUNK, len(which)))
-                own, x = corners[places[pairs]], points[which[pairs]]
-                foot = _completed(np.einsum("pa,pai->pi", x - own[:, 0], inverses[places[pairs]]))
-                apart = np.linalg.norm(np.einsum("pc,pca->pa", foot, own - x[:, None]), axis=1)
+                own, x = faces[places[pairs]], points[which[pairs]]
+                foot = _completed(np.einsum("pa,pai->pi", x - own.corners[:, 0], inverses[places[pairs]]))
+                foot = own.coordinates_of(x, foot)
+                offsets = np.einsum("pc,pca->pa", foot, own.corners - x[:, None]) + own.moved(foot[:, None])[:, 0]
+                apart = np.linalg.norm(offsets, axis=1)
                 better = (foot.min(axis=1) >= 0) & (apart < distances[pairs])
                 distances[pairs[better]], coordinates[pairs[better]] = apart[better], 0
                 coordinates[pairs[better, None], face] = foot[better]

@@ -2,6 +2,7 @@
 
 A label stands for one combination of named sets, so that overlapping sets survive refinement. A refined mesh stands for
 the one with exact midpoints, which covers the user's domain exactly; `drifts` says how far its stored points are off.
+If the mesh has curved cells, `vertices` are those of the straight ones, which its `displacements` map to the true ones.
 """
 
 import math
@@ -12,18 +13,24 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
-from dolfinx import graph
+from dolfinx import fem, graph
 from dolfinx import mesh as dolfinx_mesh
 from mpi4py import MPI
 
 from hpcocp import kernels
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
+from hpcocp.expressions import bernstein
+from hpcocp.mesh.curved import CurvedCells
 from hpcocp.mesh.elements import KINDS
+from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, anywhere, reduced, weighted_quantiles
 from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
 
 INTERIOR = -1
 DRIFT, ERROR = "drift along axis {}", "rounding in {}"  # the names of the fields that refinement adds
+DISPLACEMENT = "displacement along axis {}"  # a field of a mesh with curved cells. Its errors are kept by coefficient
+MAP_ARRAYS = ("drifts", "displacements", "displacement_errors")  # their names in a stored result
+EXTENT_DEGREE = 10  # of the lattice on which the extent of curved walls is sought
 CellData = dict[str, Array]  # arrays with one row per local cell, in the order of the cell's corners
 
 
@@ -62,6 +69,7 @@ class Mesh:
     regions: Parts
     boundaries: Parts
     fields: Mapping[str, Floats] = field(default_factory=dict)  # Bernstein coefficients; refinement carries them
+    curvature_checksum: int | None = None  # of the nodes by which the first mesh's cells are curved
 
     @property
     def dimension(self) -> int:
@@ -86,9 +94,35 @@ class Mesh:
     @read_only
     def drifts(self) -> Floats | None:
         """Bounds [cell, corner, axis] on the errors in `vertices`, or None if there is no error on any rank."""
-        if DRIFT.format(0) not in self.fields:
+        return self._by_axis(DRIFT)
+
+    @property
+    def displacements(self) -> Floats | None:
+        """The Bernstein coefficients [cell, function, axis] of U, or None if no rank has a curved cell."""
+        return self._by_axis(DISPLACEMENT)
+
+    @property
+    def displacement_errors(self) -> Floats | None:
+        """Bounds on what refinement has added to the errors in each of the `displacements`."""
+        return self._by_axis(ERROR.format(DISPLACEMENT))
+
+    def _by_axis(self, name: str) -> Floats | None:
+        if name.format(0) not in self.fields:
             return None
-        return np.stack([self.fields[DRIFT.format(axis)] for axis in range(self.dimension)], axis=2)
+        return np.stack([self.fields[name.format(axis)] for axis in range(self.dimension)], axis=2)
+
+    @cached_property
+    def curved(self) -> CurvedCells | None:
+        """This rank's curved cells, or None if no rank has any."""
+        displacements, errors = self.displacements, self.displacement_errors
+        if displacements is None or errors is None:
+            return None
+        return CurvedCells.among(StraightSimplices(self.vertices, self.drifts), displacements, errors)
+
+    def map_arrays(self) -> CellData:
+        """Return what says, beside the vertices, where the cells lie."""
+        found = self.drifts, self.displacements, self.displacement_errors
+        return {name: rows for name, rows in zip(MAP_ARRAYS, found, strict=True) if rows is not None}
 
     def field_errors(self, name: str) -> Floats:
         """Return a bound [cell] on what refinement has added to the errors in a field's coefficients."""
@@ -96,15 +130,25 @@ class Mesh:
 
     def inexact_fields(self) -> dict[str, Floats]:
         """Return the data whose coefficients are rounded when they are restricted to smaller cells."""
-        bookkeeping = {DRIFT.format(axis) for axis in range(self.dimension)}
+        own = (DRIFT, DISPLACEMENT, ERROR.format(DISPLACEMENT))
+        bookkeeping = {name.format(axis) for name in own for axis in range(self.dimension)}
         return {name: rows for name, rows in self.fields.items() if rows.shape[1] > 1 and name not in bookkeeping}
 
     def with_drifts(self, drifts: Floats) -> "Mesh":
         """Return the mesh with these bounds [cell, corner, axis] on the errors in its vertices. Collective."""
         if not anywhere(self.comm, drifts):
             return self
-        added = {DRIFT.format(axis): np.ascontiguousarray(drifts[..., axis]) for axis in range(self.dimension)}
-        return self._with(fields={**self.fields, **added})
+        return self._with_axes(DRIFT, drifts)
+
+    def with_displacements(self, displacements: Floats, errors: Floats) -> "Mesh":
+        """Return the mesh whose cells are curved by these coefficients [cell, function, axis]."""
+        return self._with_axes(DISPLACEMENT, displacements)._with_axes(ERROR.format(DISPLACEMENT), errors)
+
+    def _with_axes(self, name: str, values: Floats) -> "Mesh":
+        added = {name.format(axis): np.ascontiguousarray(values[..., axis]) for axis in range(self.dimension)}
+        changed = self._with(fields={**self.fields, **added})
+        changed.__dict__.pop("curved", None)
+        return changed
 
     def entities(self, dimension: int) -> tuple[Any, Integers]:
         """Return the index map of the entities of one dimension, and each cell's entities. Collective."""
@@ -121,7 +165,17 @@ class Mesh:
 
     def extent(self) -> tuple[Floats, Floats]:
         """Return the least and the largest coordinates. Collective."""
-        return bounding_box(self.comm, self.owned_points())
+        if self.curved is None:
+            return bounding_box(self.comm, self.owned_points())
+        cells, facets = np.nonzero(self.boundaries.labels != INTERIOR)
+        corners = self.vertices[cells[:, None], facet_corners(self.dimension)[facets]]
+        rows, nodes = self.curved.rows[cells], bernstein.nodes(self.dimension - 1, EXTENT_DEGREE)
+        functions = bernstein.on_facets(self.dimension, self.curved.degree)[facets[rows >= 0]]
+        displacements = self.curved.displacements[rows[rows >= 0, None], functions]
+        bent = nodes @ corners[rows >= 0] + bernstein.tabulate(self.curved.degree, nodes) @ displacements
+        return bounding_box(
+            self.comm, np.vstack([each.reshape(-1, self.dimension) for each in (corners[rows < 0], bent)])
+        )
 
     def diameter(self) -> float:
         """Return the diagonal of the bounding box. Collective."""
@@ -159,12 +213,31 @@ class Mesh:
     def _with(self, **parts: Any) -> "Mesh":
         changed = replace(self, **parts)
         changed.__dict__["vertices"] = self.vertices
+        if "curved" in self.__dict__:
+            changed.__dict__["curved"] = self.curved
         return changed
 
     def labelled_like(self, grid: Any, cell_labels: Integers, facet_labels: Integers) -> "Mesh":
         """Return a mesh without fields on another grid, whose labels mean what they mean here."""
         regions, boundaries = replace(self.regions, labels=cell_labels), replace(self.boundaries, labels=facet_labels)
-        return Mesh(self.comm, grid, regions, boundaries)
+        return Mesh(self.comm, grid, regions, boundaries, curvature_checksum=self.curvature_checksum)
+
+
+def lattice_nodes(grid: Any, degree: int) -> tuple[Any, Integers]:
+    """Return the index map of the equispaced nodes of a degree, and each cell's in lattice order. Collective."""
+    if degree == 1:
+        return _entities(grid, 0)
+    element = basix.ufl.element("Lagrange", grid.basix_cell(), degree, basix.LagrangeVariant.equispaced)
+    dofmap = fem.functionspace(grid, element).dofmap
+    return dofmap.index_map, np.take(
+        dofmap.list, np.argsort(lattice_places(element.basix_element.points, degree)), axis=1
+    )
+
+
+def lattice_places(points: Floats, degree: int) -> Integers:
+    """Return the places in the lattice of a Basix element's equispaced points."""
+    indices = np.rint(points * degree).astype(int)
+    return bernstein.positions(points.shape[1], degree, np.insert(indices, 0, 0, axis=1))
 
 
 def _entities(grid: Any, dimension: int) -> tuple[Any, Integers]:
@@ -200,11 +273,12 @@ def distribute(comm: Comm, points: Floats, cells: Integers, data: CellData | Non
     return grid, {name: rows[order] for name, rows in data.items()}
 
 
-def create_grid(comm: Comm, points: Floats, cells: Integers) -> tuple[Any, Integers]:
+def create_grid(comm: Comm, points: Floats, cells: Integers, degree: int = 1) -> tuple[Any, Integers]:
     """Return a dolfinx mesh whose cells stay on their ranks, and its `input_order`. Collective."""
     dimension = points.shape[1]
     stay = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
-    element = basix.ufl.element("Lagrange", KINDS[dimension, dimension + 1], 1, shape=(dimension,))
+    kind, spacing = KINDS[dimension, dimension + 1], basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", kind, degree, spacing, shape=(dimension,))
     grid = dolfinx_mesh.create_mesh(comm, cells, element, points, (lambda *_: stay) if comm.size > 1 else None)
     return grid, input_order(comm, grid)
 

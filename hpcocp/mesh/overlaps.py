@@ -7,6 +7,7 @@ import numpy as np
 from hpcocp.arrays import Floats, Mask
 from hpcocp.mesh.location import locate
 from hpcocp.mesh.mesh import INTERIOR, Mesh
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.mesh.slits import BoundaryFacets, boundary_facets, into_boxes, one_of, pairs_in_reach, within_reach
 
 # Cells that part when each shrinks by this share only touch, to the digits of their file.
@@ -19,7 +20,7 @@ def find_buried_cell(mesh: Mesh) -> Floats | None:
     low, high = mesh.vertices.min(axis=(0, 1), initial=np.inf), mesh.vertices.max(axis=(0, 1), initial=-np.inf)
     route, rows = into_boxes(mesh.comm, centres, low, high)
     points = route.send(centres[rows])
-    holders = np.bincount(locate(mesh.vertices, points)[0], minlength=len(points))
+    holders = np.bincount(locate(PlacedSimplices(mesh.vertices), points)[0], minlength=len(points))
     return one_of(mesh.comm, np.bincount(rows, route.reply(holders), len(centres)) > 1, centres)
 
 

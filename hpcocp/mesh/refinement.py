@@ -11,7 +11,7 @@ from dolfinx import mesh as dolfinx_mesh
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.expressions import bernstein
-from hpcocp.mesh.mesh import ERROR, INTERIOR, CellData, Mesh, distribute, input_order
+from hpcocp.mesh.mesh import DISPLACEMENT, ERROR, INTERIOR, CellData, Mesh, distribute, input_order
 from hpcocp.parallel.collective import largest
 
 IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
@@ -60,6 +60,14 @@ class Refinement:
         for name, rows in self.coarse.inexact_fields().items():
             errors = self.coarse.field_errors(name) + rounding.restriction(rows.shape[1]) * np.abs(rows).max(axis=1)
             fields[ERROR.format(name)] = errors[self.parents, None]
+        displacements, earlier = self.coarse.displacements, self.coarse.displacement_errors
+        if displacements is not None and earlier is not None:
+            # By coefficient, so that a flat wall of a curved cell stays exactly flat.
+            noise = rounding.restriction(displacements.shape[1])
+            errors = (earlier + noise * np.abs(displacements)) * (rounding.upwards() + noise)
+            degree = bernstein.degree_of(self.fine.dimension, displacements[..., 0])
+            for axis in range(self.fine.dimension):
+                fields[ERROR.format(DISPLACEMENT.format(axis))] = self.prolong(errors[..., axis], degree)
         fine = replace(self.fine, fields=fields)
         inherited = 0.0 if fine.drifts is None else fine.drifts
         self.fine = fine.with_drifts((inherited + self._midpoint_errors()) * rounding.upwards(4))

@@ -23,7 +23,6 @@ FACES: dict[Kind, list[list[int]]] = {
 }
 SLIVER = 0.01  # of a solid's volume: a tetrahedron below it has the solid split from its centre instead
 BETTER = 1 + 1e-9  # the factor by which a quadrilateral's second diagonal must beat its first
-FLAT = 1e-6  # the twist of a face, over its size, that rounded coordinates explain
 
 
 class Splitter:
@@ -66,18 +65,6 @@ class Splitter:
         parents = np.nonzero(kept)[1]
         kind = KINDS[block.dimension, block.dimension + 1]
         return Block(kind, pieces.transpose(1, 0, 2)[kept], block.where(parents).groups, parents)
-
-
-def twisted_face(comm: Comm, points: Floats, block: Block) -> Floats | None:
-    """Return the centre of the solid whose face is farthest from flat, or None if all are flat."""
-    if block.kind not in FACES:
-        return None
-    x = fetch(comm, points, block.corners.astype(np.int64))
-    a, b, c, d = (x[:, corner] for corner in zip(*(face for face in FACES[block.kind] if len(face) == 4), strict=True))
-    normals = np.cross(c - a, d - b)
-    areas = np.maximum(np.linalg.norm(normals, axis=2), np.finfo(float).tiny ** 0.5)
-    twists = (np.abs(np.sum(normals * (b - a), axis=2)) / areas**1.5).max(axis=1)
-    return row_of_largest(comm, twists, x.mean(axis=1)) if anywhere(comm, twists > FLAT) else None
 
 
 def _keys(corners: Integers) -> list[tuple[int, ...]]:

@@ -18,6 +18,7 @@ from hpcocp.problem.control import Control
 from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.problem.problem import Problem
+from hpcocp.quadrature.integrator import true_measures
 from hpcocp.quadrature.simplices import Simplices
 
 SAMPLES_PER_EDGE = 5
@@ -28,7 +29,7 @@ def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
     """Return the measure of each label of the boundary, or of the regions. Collective."""
     parts = _parts(problem, on_facets)
     simplices = Simplices.of(problem.mesh, Watch(problem.comm), parts.labels != INTERIOR)
-    measures = np.bincount(simplices.pick(parts.labels), simplices.measures, parts.count)
+    measures = np.bincount(simplices.pick(parts.labels), true_measures(simplices), parts.count)
     return reduced(problem.comm, measures.astype(float))
 
 
@@ -55,6 +56,10 @@ def describe_problem(problem: Problem) -> list[str]:
 def _mesh(problem: Problem) -> str:
     mesh, settings = problem.mesh, problem.settings
     kind = "triangles" if mesh.dimension == 2 else "tetrahedra"
+    if mesh.curved is not None:
+        kind += (
+            f", {problem.comm.allreduce(len(mesh.curved.straight))} of them curved, with degree {mesh.curved.degree}"
+        )
     degree = first_degree(mesh, settings)
     rising = ", which may rise" if settings.degree_is_free and settings.has_tolerance else ""
     return f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, degree)} unknowns at degree {degree}{rising}."

@@ -11,6 +11,7 @@ from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.parallel.collective import Comm
 from hpcocp.presentation import surfaces
+from hpcocp.presentation.drawn_cells import DrawnCells
 from hpcocp.presentation.raster import Pixels, View, rasterise
 from hpcocp.problem.data import Subset
 from hpcocp.storage.folder import MISFIT_PICTURES
@@ -50,7 +51,8 @@ class Scenes:
 
     def __init__(self, comm: Comm, solution: Solution) -> None:
         self._comm, self._solution = comm, solution
-        self._box = surfaces.bounding_box(comm, solution.vertices)
+        self._drawn = DrawnCells(comm, solution.placed)
+        self._box = surfaces.bounding_box(comm, self._drawn.vertices)
         self._boundary = solution.facet_labels != INTERIOR
 
     def all(self) -> Iterator[Scene]:
@@ -107,11 +109,11 @@ class Scenes:
 
     def _rows(self, colouring: Colouring, subset: Subset | None, with_mesh: bool = False) -> list[list[Panel]]:
         """Return the panels of `subset`, or else of the whole part, cut through the control and the observed sets."""
-        solution, vertices = self._solution, self._solution.vertices
+        solution, drawn, vertices = self._solution, self._drawn, self._drawn.vertices
         on_facets = subset is not None and subset.on_facets
 
         def panel(title: str, surface: surfaces.Surface, view: View, axes: str) -> Panel:
-            pixels = rasterise(self._comm, surface, view)
+            pixels = rasterise(self._comm, drawn.of_the_cells(surface), view)
             normals = np.stack([pixels.image(component) for component in pixels.normals.T], axis=2)
             regions = pixels.image(solution.regions[pixels.cells].astype(float))
             from_an_edge = pixels.image(pixels.from_an_edge) if with_mesh else None
@@ -120,10 +122,12 @@ class Scenes:
         if vertices.shape[2] == 2:
             view = self._along_the_axes([0, 1], subset, PLANE_PIXELS, MARGIN + RIM if on_facets else MARGIN)
             rim = solution.mask(subset) if subset and on_facets else np.zeros_like(self._boundary)
-            return [[panel("", surfaces.plane(vertices, rim, RIM * (view.high - view.low).min()), view, "xy")]]
+            return [
+                [panel("", surfaces.plane(vertices, drawn.mask(rim), RIM * (view.high - view.low).min()), view, "xy")]
+            ]
 
         def outside(title: str, shown: Mask) -> list[Panel]:
-            surface = surfaces.boundary(vertices, shown)
+            surface = surfaces.boundary(vertices, drawn.mask(shown))
             sides = {f"{title}, from above": EYE, f"{title}, from below": -EYE}
             panels = [panel(side, surface, self._seen_from(eye, surface), "") for side, eye in sides.items()]
             return [each for each in panels if np.isfinite(each.values).any()]
@@ -143,12 +147,13 @@ class Scenes:
 
     def _cuts(self, subsets: list[Subset]) -> list[list[tuple[int, float]]]:
         """Return, for each set of cells, a plane across each axis, unless an earlier set has that plane."""
-        solution = self._solution
+        solution, drawn = self._solution, self._drawn
         found = []
         seen: set[tuple[int, float]] = set()
         masks = [solution.mask(subset) for subset in dict.fromkeys(subsets) if not subset.on_facets]
         for mask in masks[:MOST_SETS_CUT] or [np.ones(len(solution.vertices), dtype=bool)]:
-            cuts = [(axis, surfaces.section_height(self._comm, solution.vertices[mask], axis)) for axis in range(3)]
+            corners = drawn.vertices[drawn.mask(mask)]
+            cuts = [(axis, surfaces.section_height(self._comm, corners, axis)) for axis in range(3)]
             found.append([cut for cut in cuts if cut not in seen])
             seen.update(cuts)
         return found
@@ -157,7 +162,7 @@ class Scenes:
         """Return the view of a plane of two axes. A small set is shown with its surroundings only."""
         low, high = (end[axes] for end in self._box)
         if subset and not subset.on_facets:
-            corners = self._solution.vertices[self._solution.mask(subset)]
+            corners = self._drawn.vertices[self._drawn.mask(self._solution.mask(subset))]
             first, last = (end[axes] for end in surfaces.bounding_box(self._comm, corners))
             room = SURROUNDINGS * (last - first).max()
             low, high = np.maximum(low, first - room), np.minimum(high, last + room)

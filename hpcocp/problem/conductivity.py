@@ -83,17 +83,6 @@ class Conductivity:
         from_floor = self.floor / np.linalg.eigvalsh(shapes.matrices)[shapes.kinds, -1]
         return shapes.scaled(np.maximum(found.proved, from_floor) / rounding.upwards())
 
-    def excess(self, least: Metric) -> Floats:
-        """Return for each cell a ϑ_K with A ≤ (1 + ϑ_K)A_K all over it. It may be infinite. Collective."""
-        geometry = least.geometry
-        if self.constants is not None:
-            return np.zeros(len(geometry.cells))
-        tensor = self.on(geometry.mesh)
-        size = 1 if _is_isotropic(tensor) else geometry.dimension
-        negated = [tuple(-entry for entry in row[:size]) for row in tensor[:size]]
-        most = -least_factors(geometry, geometry.cells, negated, least.matrices[least.kinds, :size, :size]).proved
-        return np.maximum(most / least.scales * rounding.upwards() - 1, 0)
-
     def resistivity(self, least: Metric) -> tuple[Tensor, Floats | float]:
         """Return a matrix that is at least A⁻¹, and the relative rounding error of a squared length in it. Collective.
 

@@ -12,6 +12,7 @@ from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import LOADED, Geometry, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.metric import Metric
+from hpcocp.discretisation.pulled_back import pulled_back
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import Expr, Vector, dot, minus, plus, transform
 from hpcocp.problem.conductivity import Conductivity, Tensor
@@ -78,12 +79,26 @@ class Form:
         self.operator, self.geometry = operator, geometry
         self.conductivity = operator.conductivity.on(mesh)
         self.absorption = {measure: coefficient.on(mesh) for measure, coefficient in operator.absorption.items()}
-        # Constants below them: A_K and c_K on each cell, and h_E on each facet of Γ_N.
-        self.metric: Metric = operator.conductivity.least(geometry)
+        # Constants below them, on each cell and on each facet of Γ_N.
+        self.least_conductivity: Metric = operator.conductivity.least(geometry)
         self.least_absorption = {
             measure: _least(geometry, geometry.simplices[measure], coefficient)
             for measure, coefficient in operator.absorption.items()
         }
+        # The same for the form that the cells' map pulls back to the straight cells: A_K, and ĉ_K and ĥ_E.
+        self.metric = pulled_back(self.least_conductivity)
+        self.straight_absorption = {
+            measure: frozen(least * geometry.simplices[measure].jacobian_bounds[0])
+            for measure, least in self.least_absorption.items()
+        }
+
+    @property
+    def cells_with_varying_conductivity(self) -> Simplices | None:
+        """All cells if A varies, and otherwise the curved ones. It is None if no rank has any."""
+        cells = self.geometry.cells
+        if self.operator.conductivity.constants is None:
+            return cells
+        return None if cells.curved_cells is None else cells.curved_part
 
     @property
     def adjoint(self) -> "Form":
@@ -125,7 +140,7 @@ class Form:
 
     @cached_property
     def _resistivity(self) -> tuple[Tensor, Floats | float]:
-        return self.operator.conductivity.resistivity(self.metric)
+        return self.operator.conductivity.resistivity(self.least_conductivity)
 
     def absorbed(self, value: Expr) -> Integrand:
         """Return the load of the absorption: c × value in the cells, and h × value on Γ_N."""
@@ -166,17 +181,17 @@ class Form:
         return Integrand({Measure.CELLS: flux.divergence, Measure.NEUMANN: -dot(flux.field, self.geometry.normal)})
 
     def least_terms(self, space: Lagrange, metric: Metric | None = None) -> list[MatrixTerm]:
-        """Return the matrix of the form with A_K, c_K and h_E, the term of A_K first. It enters no bound."""
+        """Return the matrix of the form with A_K, ĉ_K and ĥ_E, the term of A_K first. It enters no bound."""
         terms = [space.stiffness((metric or self.metric).stiffness_weights)]
         for measure, coefficient in self.operator.absorption.items():
             if not coefficient.is_zero:
                 simplices = self.geometry.simplices[measure]
-                terms += space.mass(simplices, self.least_absorption[measure] * simplices.measures)
+                terms += space.mass(simplices, self.straight_absorption[measure] * simplices.measures)
         return terms
 
     def oscillation_constants(self, simplices: Simplices) -> Floats:
         """Return C_K² or C_E², the C² in ‖z − z̄‖ ≤ C‖∇z‖_{A,K}. The norm and the mean are the cell's or the facet's."""
-        return local_constants.oscillation_constants(self.metric, simplices)
+        return local_constants.oscillation_constants(self.metric, simplices) * simplices.jacobian_bounds[1]
 
 
 def largest_values(geometry: Geometry, simplices: Simplices, coefficient: Piecewise) -> Floats:

@@ -33,6 +33,7 @@ class Problem:
     definitions: Mapping[str, Expr]
     shape: Shape | None = None  # if the mesh is a built-in one
     scale: float = 1.0  # by which the coordinates of its file were multiplied
+    takes_curved_cells: bool = True  # or else those of the mesh, and of fields, are taken by their vertices
     folder: str | None = None  # absolute: where the relative paths of its case start
     warnings: tuple[str, ...] = ()
     assumptions: tuple[str, ...] = ()  # what the checks could not prove

@@ -16,7 +16,7 @@ from hpcocp import kernels, rounding
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
-from hpcocp.expressions.expression import Expr, Op, operations
+from hpcocp.expressions.expression import ONE, Expr, Op, operations
 from hpcocp.kernels import ESTIMATED, EXTENDED, ISOLATED
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, reduced
 from hpcocp.quadrature.interval import Interval
@@ -37,6 +37,7 @@ CHUNK = 100_000  # pieces between two looks for a request to stop
 BATCH = 32  # integrands that callers pass at a time, since memory grows with their number
 SLIGHT = 0.05  # of the rounding errors: a smaller error is not worth more work
 OVERESTIMATE = 10  # by which the bounds typically exceed the errors, which are all that matters to a solver
+MEASURE_ACCURACY = 1e-11
 LEAST_TOLERANCE = 1e-140  # well above the floor of the kernel's bounds
 SAMPLED = "the Python function has no peak, jump or overshoot so narrow that its samples miss it"
 UNKNOWN_SINGULARITY = (
@@ -116,15 +117,19 @@ def integrate(
     as_density: Sequence[bool] | bool = False,
     purpose: Purpose = Purpose.BOUND,
     effort: float = 1.0,
+    straight_measure: bool = False,
 ) -> list[Integral]:
     """Integrate expressions that resemble products of two polynomials of `degree`. Collective.
 
     Sizes and errors are sums over the simplices or, for integrands marked `as_density`, L² norms of
-    their means. An `effort` below 1 gives up sooner.
+    their means. An `effort` below 1 gives up sooner. The measure is the true one, unless that of the straight
+    simplices is asked for.
     """
     if simplices.global_count == 0:
         nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
         return [Integral(nothing, nothing[:, 0], nothing[:, 0]) for _ in integrands]
+    if not straight_measure:
+        integrands = [each * simplices.jacobian for each in integrands]
     work = _KernelCalls(simplices, integrands, degree, moments, purpose)
     powers = np.where(np.broadcast_to(as_density, len(integrands)), 2, 1)
     comm, measures = simplices.comm, simplices.measures
@@ -184,6 +189,15 @@ def enclose_integral(simplices: Simplices, integrand: Expr, accuracy: float, deg
     return Interval.of_sum(simplices.comm, integral.values, integral.allowance)
 
 
+def true_measures(simplices: Simplices) -> Floats:
+    """Return about the measure of each simplex, curved or not. Collective."""
+    measures = simplices.measures.copy()
+    if simplices.curved_cells is not None:
+        (curved,) = integrate(simplices.curved_part, [ONE], relative(MEASURE_ACCURACY), 1, purpose=Purpose.SOLVER)
+        measures[simplices.is_curved] = curved.values
+    return measures
+
+
 def _worst(simplices: Simplices, errors: Floats, aims: Floats, powers: Integers) -> tuple[Integers, Floats]:
     """Return the simplices whose mean `errors` must fall for the norms to meet `aims`, and what each may keep."""
     comm, measures = simplices.comm, simplices.measures[:, None]
@@ -210,7 +224,7 @@ class _KernelCalls:
         self, simplices: Simplices, integrands: Sequence[Expr], degree: int, moments: int, purpose: Purpose
     ) -> None:
         self._simplices, self._degree, self._moments, self._purpose = simplices, degree, moments, purpose
-        self._tape = simplices.bind(integrands)
+        self._tapes = simplices.bind(integrands)
         self._has_callable = Op.EXTERNAL in operations(*integrands)
         self.cost = CALLABLE_COST if self._has_callable else 1
         self._shape = (len(integrands), len(bernstein.lattice(simplices.dimension, moments)) + len(_ENTRIES))
@@ -266,22 +280,22 @@ class _KernelCalls:
         rules, request = rules_by_degree(simplices.dimension), self._request(is_first=budget == 0)
         budget = max(budget, 1)
         records = np.empty((len(chosen), *self._shape), order="F")  # each entry is then an array of its own
-        singular = np.zeros(len(chosen), dtype=np.uint8)
         effort = self.cost * budget * (TETRAHEDRON_COST if simplices.dimension == 3 else 1)
         chunks = max(1, math.ceil(largest(simplices.comm, len(chosen)) / max(CHUNK // effort, 1)))
         together = simplices.global_count > SMALL and budget == 1
         rows = simplices.in_clusters if together and len(chosen) == len(simplices) else np.arange(len(chosen))
-        ordered = chosen[rows]
         for i in range(chunks):
             # Ranks work through their chunks apart, and meet only now and then.
             part = slice(len(chosen) * i // chunks, len(chosen) * (i + 1) // chunks)
             with collectively(simplices.comm):
-                kernels.integrate(
-                    self._tape, rules, request, ordered[part], limits.take(rows[part], axis=0), budget, together,
-                    rows[part], records, singular[part],
-                )  # fmt: skip
+                for tape, numbers, share in self._tapes.shares(chosen[rows[part]]):
+                    own, singular = rows[part][share], np.zeros(len(numbers), dtype=np.uint8)
+                    tolerances = limits.take(own, axis=0)
+                    kernels.integrate(
+                        tape, rules, request, numbers, tolerances, budget, together, own, records, singular
+                    )
+                    self._singularities[chosen[own]] |= singular
             simplices.watch.poll()
-        self._singularities[ordered] |= singular
         if anywhere(simplices.comm, not np.isfinite(records[..., :_NOISE].sum())):
             raise self._not_finite(chosen, records)
         return records

@@ -1,9 +1,7 @@
 """Sets of cells or of boundary facets, over which expressions are sampled and integrated."""
 
-import itertools
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,20 +11,26 @@ from hpcocp import kernels, rounding
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.expressions import bernstein, tape
 from hpcocp.expressions.bernstein import Polynomial
+from hpcocp.expressions.cell_map import cell_map
 from hpcocp.expressions.expression import Expr, cellwise
+from hpcocp.mesh.curved import CurvedCells, CurvedSimplices
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, facet_corners
+from hpcocp.mesh.placed import PlacedSimplices
+from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, collectively, row_of_largest
 from hpcocp.parallel.watch import Watch
+from hpcocp.quadrature.tapes import Tapes, curved_tape, straight_tape
 
 
-@dataclass(frozen=True, eq=False)
-class Simplices:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Simplices(StraightSimplices):
+    """Expressions are functions of the true point, which on a curved simplex is the image of the straight one."""
+
     watch: Watch
-    vertices: Floats  # [simplex, corner, axis]
     cells: Integers | slice  # the cell that each one is, or belongs to
     facets: Integers | None = None  # its number in that cell
-    drifts: Floats | None = None  # as for a mesh: at least the errors in `vertices`
+    curved_cells: CurvedCells | None = None  # of the mesh; None if no rank has any
 
     def __post_init__(self) -> None:
         frozen((self.vertices, self.cells, self.facets, self.drifts))
@@ -34,7 +38,7 @@ class Simplices:
     @classmethod
     def of(cls, mesh: Mesh, watch: Watch, members: Mask | None = None) -> "Simplices":
         """Return the cells of a mask [cell], or the facets of a mask [cell, facet]. By default all cells."""
-        whole = cls(watch, mesh.vertices, slice(None), drifts=mesh.drifts)
+        whole = cls(mesh.vertices, mesh.drifts, watch=watch, cells=slice(None), curved_cells=mesh.curved)
         if members is None or (members.ndim == 1 and members.all()):
             return whole
         if members.ndim == 1:
@@ -52,18 +56,11 @@ class Simplices:
 
     def _part(self, corners: Any, cells: Integers | slice, facets: Integers | None) -> "Simplices":
         drifts = None if self.drifts is None else self.drifts[corners]
-        return Simplices(self.watch, self.vertices[corners], cells, facets, drifts)
-
-    def __len__(self) -> int:
-        return len(self.vertices)
+        return replace(self, vertices=self.vertices[corners], drifts=drifts, cells=cells, facets=facets)
 
     @property
     def comm(self) -> Comm:
         return self.watch.comm
-
-    @property
-    def dimension(self) -> int:
-        return self.vertices.shape[1] - 1
 
     @cached_property
     def global_count(self) -> int:
@@ -72,20 +69,58 @@ class Simplices:
 
     @cached_property
     @read_only
-    def _determinants(self) -> tuple[Floats, Floats]:
-        return determinants(self.vertices)
+    def is_curved(self) -> Mask:
+        """Whether each is a curved cell, or a facet of one."""
+        return np.zeros(len(self), dtype=bool) if self.curved_cells is None else self.curved_cells.rows[self.cells] >= 0
+
+    @cached_property
+    def curved_part(self) -> "Simplices":
+        """Those that `is_curved` marks."""
+        return self.subset(np.flatnonzero(self.is_curved))
+
+    @cached_property
+    def _curved(self) -> CurvedSimplices | None:
+        if self.curved_cells is None or not self.is_curved.any():
+            return None
+        part = self.curved_part
+        return CurvedSimplices(self.curved_cells, self.curved_cells.rows[part.cells], part.facets, part)
+
+    @property
+    def jacobian(self) -> Expr:
+        """The ratio of the true measure to the straight one."""
+        return cell_map(self.vertices.shape[2], self.curved_cells is not None).jacobian(self.facets is not None)
 
     @cached_property
     @read_only
-    def measures(self) -> Floats:
-        return self._determinants[0] / math.factorial(self.dimension)
+    def jacobian_bounds(self) -> tuple[Floats | float, Floats | float]:
+        """Numbers below and above the `jacobian` on each simplex, with room for the rounding of one product each."""
+        if self._curved is None:
+            return 1.0, 1.0
+        bounds = np.ones((2, len(self)))
+        least, most = self._curved.jacobian_bounds()
+        bounds[:, self.is_curved] = np.maximum(least, 0) / rounding.upwards(), most * rounding.upwards()
+        return bounds[0], bounds[1]
 
-    @cached_property
-    @read_only
-    def conditioning(self) -> Floats:
-        """How much cancellation, and the drift of the vertices, amplify rounding errors in the measures."""
-        drift = 0.0 if self.drifts is None else _added_by_drift(self.vertices, self.edge_drifts)
-        return rounding.conditioning(*self._determinants, drift)
+    @property
+    def least_measures(self) -> Floats:
+        """The true measures are at least these, but for the rounding in `measures`."""
+        return self.measures * self.jacobian_bounds[0]
+
+    @property
+    def most_measures(self) -> Floats:
+        """The true measures are at most these, but for the rounding in `measures`."""
+        return self.measures * self.jacobian_bounds[1]
+
+    @property
+    def placed(self) -> PlacedSimplices:
+        """The simplices where they truly lie."""
+        if self.curved_cells is None:
+            return PlacedSimplices(self.vertices)
+        functions = len(bernstein.lattice(self.dimension, self.curved_cells.degree))
+        displacements = np.zeros((len(self), functions, self.vertices.shape[2]))
+        if self._curved:
+            displacements[self.is_curved] = self._curved.displacements
+        return PlacedSimplices(self.vertices, displacements)
 
     @cached_property
     @read_only
@@ -96,13 +131,8 @@ class Simplices:
         keys = kernels.hilbert_keys(np.ascontiguousarray(axes.T / (axes.max(initial=0) or 1)))
         return np.argsort(keys, kind="stable")
 
-    @property
-    def edge_drifts(self) -> Floats:
-        """Bounds [simplex, axis] on the error in any edge, before that is rounded."""
-        return np.zeros_like(self.vertices[:, 0]) if self.drifts is None else 2 * self.drifts.max(axis=1)
-
     def measure_ratios(self, cells: "Simplices") -> Floats:
-        """Return upper bounds on |E|/|K|, for these facets E and the cells K of all `cells` that hold them."""
+        """Return upper bounds on |E|/|K|, for these facets E and the `cells` K that hold them, both straight."""
         errors = rounding.measure(self.conditioning) + rounding.measure(self.pick(cells.conditioning))
         return self.measures / self.pick(cells.measures) * (rounding.upwards() + errors)
 
@@ -138,43 +168,24 @@ class Simplices:
             return Polynomial(self.pick(field.coefficients)[:, None], 0, uncertainty)
         return Polynomial(field.coefficients[self.functions(field.degree)], field.degree, uncertainty)
 
-    def bind(self, expressions: Sequence[Expr]) -> Any:
-        return tape.bind(expressions, self.vertices, self.restrict, self.drifts)
+    def bind(self, expressions: Sequence[Expr]) -> Tapes:
+        if self.curved_cells is None:
+            return Tapes(tape.bind(expressions, self.vertices, self.restrict, self.drifts))
+        straight = None if self._curved and self.is_curved.all() else straight_tape(expressions, self, self.restrict)
+        if self._curved is None:
+            return Tapes(straight)
+        return Tapes(straight, curved_tape(expressions, self._curved, self.curved_part.restrict), self.is_curved)
 
     def sample(self, expressions: Sequence[Expr], points: Floats) -> Floats:
         """Return values [expression, simplex, point] at barycentric points. Collective."""
         with collectively(self.comm):
-            values = tape.sample(self.bind(expressions), len(expressions), len(self), points)
+            values = self.sample_alone(expressions, points)
         return values
+
+    def sample_alone(self, expressions: Sequence[Expr], points: Floats, paired: bool = False) -> Floats:
+        """Do as `sample` on this rank alone. If `paired`, simplex i is sampled at point i only."""
+        return self.bind(expressions).sample(len(expressions), len(self), points, paired)
 
     def place_of_largest(self, scores: Array) -> str:
         """Describe the centre of the simplex with the largest score, for a message. Collective."""
-        return describe_point(row_of_largest(self.comm, scores, self.vertices.mean(axis=1)))
-
-
-def determinants(vertices: Floats) -> tuple[Floats, Floats]:
-    """Return the measures times dimension!, and the same sums of products taken without cancellation."""
-    axes = range(vertices.shape[2])
-    edges = [[vertices[:, k, a] - vertices[:, 0, a] for a in axes] for k in range(1, vertices.shape[1])]
-    if len(edges) == 1:
-        length = np.hypot(*edges[0])
-        return length, length
-    u, v = edges[:2]
-    pairs = [(1, 2), (2, 0), (0, 1)] if len(u) == 3 else [(0, 1)]
-    products = [(u[i] * v[j], u[j] * v[i]) for i, j in pairs]
-    cross, size = np.array([a - b for a, b in products]), np.array([abs(a) + abs(b) for a, b in products])
-    if len(edges) == 2:
-        return np.linalg.norm(cross, axis=0), np.linalg.norm(size, axis=0)
-    return np.abs(np.sum(cross * edges[2], axis=0)), np.sum(size * np.abs(edges[2]), axis=0)
-
-
-def _added_by_drift(vertices: Floats, drifts: Floats) -> Floats:
-    """Return the most that errors of up to `drifts` [simplex, axis] in the edges change those products, summed."""
-    sizes, added = np.abs(vertices[:, 1:] - vertices[:, :1]), np.zeros(len(vertices))
-    for axes in itertools.permutations(range(vertices.shape[2]), vertices.shape[1] - 1):
-        product, change = np.ones(len(vertices)), np.zeros(len(vertices))
-        for edge, axis in enumerate(axes):
-            size, drift = sizes[:, edge, axis], drifts[:, axis]
-            product, change = product * size, change * (size + drift) + product * drift
-        added += change
-    return added
+        return describe_point(row_of_largest(self.comm, scores, self.placed.centres))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.location import candidates, locate, nearest
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.parallel.collective import Comm, collectively, largest, on_root, reduced
 from hpcocp.parallel.exchange import checksum_of_rows, passed_around
 from hpcocp.sampling.noise import LEAST_STEP, Noise, noise_of
@@ -28,6 +29,7 @@ class CellField:
     values: Floats  # [simplex, node], at the equispaced nodes
     # If the simplices are parts of other elements: the corners [simplex, corner, axis] of those, and their centre.
     wholes: Floats | None = None
+    displacements: Floats | None = None  # that curve the simplices, as those of `PlacedSimplices` do
 
     @property
     def dimension(self) -> int:
@@ -37,40 +39,58 @@ class CellField:
     def degree(self) -> int:
         return bernstein.degree_of(self.dimension, self.values)
 
+    @property
+    def placed(self) -> PlacedSimplices:
+        return PlacedSimplices(self.corners, self.displacements)
+
     def scaled(self, factor: float) -> "CellField":
-        return CellField(factor * self.corners, self.values, None if self.wholes is None else factor * self.wholes)
+        wholes, displacements = (None if each is None else factor * each for each in (self.wholes, self.displacements))
+        return CellField(factor * self.corners, self.values, wholes, displacements)
 
     def first(self, count: int) -> "CellField":
-        return CellField(
-            self.corners[:count], self.values[:count], None if self.wholes is None else self.wholes[:count]
-        )
+        return CellField(**{name: rows[:count] for name, rows in self._arrays.items()})
+
+    @property
+    def _arrays(self) -> dict[str, Floats]:
+        return {each.name: rows for each in fields(self) if (rows := getattr(self, each.name)) is not None}
+
+    def passed_around(self, comm: Comm) -> Iterator["CellField"]:
+        """Yield every rank's share, a chunk at a time. Collective."""
+        for chunk in passed_around(comm, *self._arrays.values()):
+            yield CellField(**dict(zip(self._arrays, chunk, strict=True)))
 
 
-def own_values(comm: Comm, vertices: Floats, field: CellField) -> tuple[Floats, Mask]:
-    """Return the field's values [simplex, node] on those of this rank's simplices that it has too, and their mask."""
+def own_values(comm: Comm, simplices: PlacedSimplices, field: CellField) -> tuple[Floats, Mask]:
+    """Return the field's values [simplex, node] on those of this rank's simplices that it has too, and their mask.
+
+    Two curved simplices are the same if the field's nodes lie in the same places.
+    """
     from scipy.spatial import KDTree  # slow to import, and only needed here
 
+    vertices, nodes = simplices.vertices, bernstein.nodes(field.dimension, field.degree)
     values, found = np.full((len(vertices), field.values.shape[1]), np.nan), np.zeros(len(vertices), dtype=bool)
     centres = vertices.mean(axis=1)
     tolerances = SAME_CORNER / np.linalg.norm(np.linalg.pinv(vertices[:, 1:] - vertices[:, :1]), axis=1).sum(axis=1)
-    is_split = field.wholes is not None and field.degree == 0  # a constant holds however its element is split
-    wholes = field.wholes if field.wholes is not None and is_split else field.corners
     tree, lattice = KDTree(centres), bernstein.lattice(field.dimension, field.degree)
-    for corners, given, whole in passed_around(comm, field.corners, field.values, wholes):
+    for part in field.passed_around(comm):
         with collectively(comm):
             if not len(vertices):
                 continue
-            if is_split:
-                mine, theirs = candidates(corners, centres)
+            if part.wholes is not None and field.degree == 0:  # a constant holds however its element is split
+                wholes, (mine, theirs) = part.wholes, candidates(part.corners, centres)
             else:
-                mine, theirs = tree.query(corners.mean(axis=1))[1], np.arange(len(corners))
-            mine, theirs, order = _with_the_same_corners(vertices, whole, mine, theirs, tolerances)
+                wholes = part.placed.vertices
+                mine, theirs = tree.query(wholes.mean(axis=1))[1], np.arange(len(wholes))
+            mine, theirs, order = _with_the_same_corners(vertices, wholes, mine, theirs, tolerances)
+            places = np.zeros((len(mine), 1), dtype=int)
             if field.degree:  # their lattice has my corner i in the place order[i]
                 indices = lattice[:, np.argsort(order, axis=1)].transpose(1, 0, 2)
-                values[mine] = given[theirs[:, None], bernstein.positions(field.dimension, field.degree, indices)]
-            else:
-                values[mine] = given[theirs]
-            found[mine] = True
+                places = bernstein.positions(field.dimension, field.degree, indices)
+            if field.degree > 1 and not (simplices.displacements is None and part.displacements is None):
+                apart = np.linalg.norm(simplices[mine].at(nodes) - part.placed[theirs].at(nodes[places]), axis=2)
+                is_same = apart.max(axis=1) <= tolerances[mine]
+                mine, theirs, places = mine[is_same], theirs[is_same], places[is_same]
+            values[mine], found[mine] = part.values[theirs[:, None], places], True
     return values, found
 
 
@@ -96,11 +116,17 @@ class CellSamples(Samples):
         self._comm, self.field, self._is_on_root = comm, field, is_on_root
         axes = field.corners.shape[2]
         self.axes, self.span = list(range(axes)), np.eye(axes)
-        self.low = reduced(comm, field.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
-        self.high = reduced(comm, field.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+        outline = field.corners
+        if field.displacements is not None:
+            outline = field.placed.at(bernstein.nodes(field.dimension, field.placed.degree))
+        self.low = reduced(comm, outline.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+        self.high = reduced(comm, outline.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
         self.count = comm.allreduce(len(field.corners))
         self.missing = comm.allreduce(int(np.sum(~np.isfinite(field.values).all(axis=1))))
-        corners = field.corners.reshape(len(field.corners), axes * field.corners.shape[1])
+        points = field.corners
+        if field.displacements is not None:  # whose last digits may differ between machines
+            points = np.concatenate([points, field.displacements.astype(np.float32)], axis=1)
+        corners = points.reshape(len(points), axes * points.shape[1])
         seeds = np.zeros(len(corners), dtype=np.int64)
         self.checksum = checksum_of_rows(comm, seeds, corners, np.nan_to_num(field.values, nan=np.inf))
 
@@ -110,9 +136,9 @@ class CellSamples(Samples):
 
     def chunks(self) -> Iterator[tuple[Floats, Floats]]:
         nodes = bernstein.nodes(self.field.dimension, self.field.degree)
-        for corners, values in passed_around(self._comm, self.field.corners, self.field.values):
-            known = np.isfinite(values)
-            rows = np.unique(np.column_stack([(nodes @ corners)[known], values[known]]), axis=0)
+        for part in self.field.passed_around(self._comm):
+            known = np.isfinite(part.values)
+            rows = np.unique(np.column_stack([part.placed.at(nodes)[known], part.values[known]]), axis=0)
             yield rows[:, :-1], rows[:, -1]
 
     def probes(self) -> Iterator[tuple[Floats, Floats]]:
@@ -122,9 +148,9 @@ class CellSamples(Samples):
         """Yield points and values at the inner nodes of `degree`. On a simplex's sides a field may have two values."""
         nodes = inner_nodes(self.field.dimension, degree)
         basis = bernstein.lagrange(self.field.degree, nodes)
-        for corners, given in passed_around(self._comm, self.field.corners, self.field.values):
-            known = np.isfinite(values := np.einsum("sf,nf->sn", given, basis))
-            yield np.einsum("nc,sca->sna", nodes, corners)[known], values[known]
+        for part in self.field.passed_around(self._comm):
+            known = np.isfinite(values := np.einsum("sf,nf->sn", part.values, basis))
+            yield part.placed.at(nodes)[known], values[known]
 
     @cached_property
     def noise(self) -> Noise:
@@ -133,7 +159,7 @@ class CellSamples(Samples):
             return Noise(0.0, LEAST_STEP * largest(self._comm, size, 0.0))
 
         def at_its_corners() -> Noise:
-            corners, values = self.field.corners, self.field.values
+            corners, values = self.field.placed.vertices, self.field.values
             if self.field.degree:  # the other nodes may only have been interpolated
                 nodes = bernstein.nodes(self.field.dimension, self.field.degree)
                 points, values = corners.reshape(-1, len(self.axes)), values[:, nodes.argmax(axis=0)].ravel()
@@ -158,15 +184,15 @@ class CellSamples(Samples):
             np.fmax.at(values, which[best], bernstein.evaluate(given[best] @ to_bernstein, coordinates[best]))
 
         if field.dimension == points.shape[1]:
-            for corners, given in passed_around(self._comm, field.corners, field.values):
+            for part in field.passed_around(self._comm):
                 with collectively(self._comm):
-                    which, cells, coordinates = locate(corners, points)
-                    offer(which, np.zeros(len(which)), given[cells], coordinates)
+                    which, cells, coordinates = locate(part.placed, points)
+                    offer(which, np.zeros(len(which)), part.values[cells], coordinates)
         beyond, reach = np.flatnonzero(outside > 0), np.zeros(len(points))
-        for corners, given in passed_around(self._comm, field.corners, field.values):
+        for part in field.passed_around(self._comm):
             with collectively(self._comm):
-                sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-                found = nearest(corners, points[beyond], REACH * sizes)
-                offer(beyond[found.points], found.distances, given[found.simplices], found.coordinates)
+                sizes = np.linalg.norm(np.ptp(part.corners, axis=1), axis=1)
+                found = nearest(part.placed, points[beyond], REACH * sizes)
+                offer(beyond[found.points], found.distances, part.values[found.simplices], found.coordinates)
                 np.maximum.at(reach, beyond[found.points], REACH * sizes[found.simplices])
         return PointValues.of(values, outside, reach, extent)

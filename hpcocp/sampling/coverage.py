@@ -24,7 +24,7 @@ def with_inner_flaws(datum: SampledDatum) -> SampledDatum:
     for flaws, members in zip(datum.flaws, (None, mesh.boundaries.labels != INTERIOR), strict=True):
         simplices = Simplices.of(mesh, Watch(mesh.comm), members)
         if degree := most_degree(simplices.dimension, min(PROBES // simplices.global_count, MOST_IN_ONE)):
-            points = np.einsum("nc,sca->sna", inner_nodes(simplices.dimension, degree), simplices.vertices)
+            points = simplices.placed.at(inner_nodes(simplices.dimension, degree))
             inner = datum.samples.at(points.reshape(-1, mesh.dimension)).flaws.reshape(points.shape[:2])
             added = np.bitwise_or.reduce(inner & Flaw.GAP, axis=1)
             for flaw in (Flaw.FAR, Flaw.MISSING):

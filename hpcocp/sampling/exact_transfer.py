@@ -84,7 +84,7 @@ def _at_its_points(datum: SampledDatum, samples: CellSamples, support: Simplices
     edges = np.linalg.norm(support.vertices[:, 1:] - support.vertices[:, :1], axis=2)
     for places, values in points:
         with collectively(mesh.comm):
-            found = nearest(support.vertices, places, SAME_CORNER * edges.min(axis=1))
+            found = nearest(support.placed, places, SAME_CORNER * edges.min(axis=1))
             given = values[found.points]
             errors = bernstein.evaluate(own[found.simplices], found.coordinates) - given
             parts.append(PointErrors(cells[found.simplices], given, errors, np.ones(len(given), dtype=bool)))

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.location import locate
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.parallel.collective import reduced, total
 from hpcocp.parallel.exchange import row_numbers
 from hpcocp.parallel.watch import Watch
@@ -78,7 +79,7 @@ def compare(datum: SampledDatum, simplices: Simplices) -> Comparison:
 def between_samples(datum: SampledDatum, simplices: Simplices, chosen: Integers, degree: int) -> PointErrors:
     """Return the errors at the chosen simplices' inner nodes of `degree`, where samples or a `fill` give a value."""
     nodes = inner_nodes(simplices.dimension, degree)
-    points = np.einsum("nc,sca->sna", nodes, simplices.vertices[chosen])
+    points = simplices.subset(chosen).placed.at(nodes)
     reading = datum.samples.at(points.reshape(-1, points.shape[2]))
     given = np.where(unfit(reading, datum.fill), np.nan if isinstance(datum.fill, str) else datum.fill, reading.values)
     own = np.einsum("sf,nf->sn", polynomials_on(datum, simplices)[chosen], bernstein.tabulate(datum.degree, nodes))
@@ -104,10 +105,12 @@ def at_samples(
     parts = [PointErrors(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))]
     if not seen:
         return Comparison(parts[0], None)
-    faces, polynomials, owners = (np.concatenate(each) for each in zip(*seen, strict=True))
-    covered = total(comm, np.abs(np.linalg.det(faces[:, 1:] - faces[:, :1]))) / math.factorial(faces.shape[2])
+    projected, *others = zip(*seen, strict=True)
+    faces, (polynomials, owners) = PlacedSimplices.joined(projected), map(np.concatenate, others)
+    edges = faces.corners[:, 1:] - faces.corners[:, :1]
+    covered = total(comm, np.abs(np.linalg.det(edges))) / math.factorial(faces.dimension)
     box = np.prod((samples.high - samples.low) @ np.abs(samples.span))
-    layers = max(covered / box, 1) if faces.shape[2] < datum.mesh.dimension else 1
+    layers = max(covered / box, 1) if faces.dimension < datum.mesh.dimension else 1
     share = most_comparisons / (samples.count * layers)
     count, squares, worst = 0, 0.0, 0.0
     least, most = np.inf, -np.inf
@@ -146,16 +149,18 @@ def _thinned(samples: Samples, points: Floats, values: Floats, share: float) -> 
     return points[kept], values[kept], is_even[kept]
 
 
-def _seen_by_the_samples(datum: SampledDatum, simplices: Simplices) -> Iterator[tuple[Floats, Floats, Integers]]:
-    """Yield faces [face, corner, direction] projected on the samples' span, the datum on each, and its simplex."""
+def _seen_by_the_samples(
+    datum: SampledDatum, simplices: Simplices
+) -> Iterator[tuple[PlacedSimplices, Floats, Integers]]:
+    """Yield faces that are projected on the samples' span, the datum on each, and its simplex."""
     samples, size = datum.samples, simplices.dimension + 1
     # A datum that lives on facets alone has the samples of another mesh's facets, which lie in no cell.
     if simplices.facets is None and datum.function.on(datum.mesh).data.per_facet:
         return
     given = polynomials_on(datum, simplices)
     for face in map(list, itertools.combinations(range(size), samples.span.shape[1] + 1)):
-        corners = simplices.vertices[:, face]
-        seen, edges = corners[..., samples.axes] @ samples.span, corners[:, 1:] - corners[:, :1]
+        faces = simplices.placed.face(face)
+        seen, edges = faces.projected(samples.axes, samples.span), faces.corners[:, 1:] - faces.corners[:, :1]
         sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1))))
-        shown = np.flatnonzero(np.abs(np.linalg.det(seen[:, 1:] - seen[:, :1])) > EDGE_ON * sizes)
+        shown = np.flatnonzero(np.abs(np.linalg.det(seen.corners[:, 1:] - seen.corners[:, :1])) > EDGE_ON * sizes)
         yield seen[shown], bernstein.restricted(given[shown], np.tile(np.eye(size)[face], (len(shown), 1, 1))), shown

@@ -60,7 +60,7 @@ def copy_exactly(
     if field.dimension < mesh.dimension - 1 or (field.wholes is not None and field.degree):
         return None
     simplices = _simplices(mesh, on_facets=field.dimension < mesh.dimension)
-    values, found = own_values(mesh.comm, simplices.vertices, field)
+    values, found = own_values(mesh.comm, simplices.placed, field)
     needed: Mask = np.ones(len(simplices), dtype=bool)
     if used and simplices.facets is None:
         needed = used.cells | used.facets.any(axis=1)
@@ -97,7 +97,12 @@ def _simplices(mesh: Mesh, on_facets: bool) -> Simplices:
 def _nodes(simplices: Simplices, degree: int) -> Floats:
     """Return the nodes [simplex, node, axis]. Sorted terms give a node the same last bits in all its simplices."""
     nodes = bernstein.nodes(simplices.dimension, degree)
-    return np.stack([np.sort(node[:, None] * simplices.vertices, axis=1).sum(axis=1) for node in nodes], axis=1) + 0.0
+    straight = np.stack([np.sort(node[:, None] * simplices.vertices, axis=1).sum(axis=1) for node in nodes], axis=1)
+    if (displacements := simplices.placed.displacements) is None:
+        return straight + 0.0
+    basis = bernstein.tabulate(simplices.placed.degree, nodes)
+    moved = [np.cumsum(np.sort(row[:, None] * displacements, axis=1), axis=1)[:, -1] for row in basis]
+    return straight + np.stack(moved, axis=1) + 0.0
 
 
 def _datum(

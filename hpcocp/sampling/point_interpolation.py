@@ -8,6 +8,7 @@ import numpy as np
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.mesh.location import barycentric, nearest
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.sampling.samples import FARTHEST, ROUNDED, Flaw, PointValues
 
 MOST_SCATTERED = {2: 4_000_000, 3: 500_000}  # points; their triangulation then takes a few GB
@@ -127,7 +128,7 @@ class DelaunayInterpolant:
 
         beyond = np.flatnonzero(simplices < 0)
         hull = self._points[triangulation.convex_hull]
-        found = nearest(hull, x[beyond], FARTHEST)
+        found = nearest(PlacedSimplices(hull), x[beyond], FARTHEST)
         outside[beyond] = np.inf
         outside[beyond[found.points]] = found.distances
         x[beyond[found.points]] = np.einsum("pc,pca->pa", found.coordinates, hull[found.simplices])

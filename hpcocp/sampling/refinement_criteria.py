@@ -117,7 +117,8 @@ def _loses_a_peak(
     points = bernstein.nodes(simplices.dimension, OVERSHOOT_DEGREE if datum.degree > 1 else 1)
     values = polynomials_on(datum, simplices) @ bernstein.tabulate(datum.degree, points).T
     if not datum.degree:  # a constant stands for what lies between the simplex's corners
-        corners = datum.samples.at(simplices.vertices.reshape(-1, datum.mesh.dimension)).values.reshape(values.shape)
+        corners = datum.samples.at(simplices.placed.vertices.reshape(-1, datum.mesh.dimension)).values
+        corners = corners.reshape(values.shape)
         otherwise = values if isinstance(datum.fill, str) else datum.fill
         values = np.hstack([values, np.where(np.isnan(corners), otherwise, corners)])
     low, high = values.min(axis=1), values.max(axis=1)

@@ -21,7 +21,7 @@ from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.parallel.exchange import offsets, share
 from hpcocp.storage.folder import if_supported, partial_name, writing
 
-FORMAT = 1
+FORMAT, CURVED_FORMAT = 1, 2  # the second has curved cells, which a release that knows only the first would misread
 Document = dict[str, Any]
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ATTRIBUTES = re.compile(rb"sha256\0.{0,64}[0-9a-f]{64}", re.DOTALL)  # as they stand in the file's first bytes
@@ -70,7 +70,7 @@ def write_archive(
         with collectively(comm), writing(path):  # HDF5's own collective calls fail on all ranks or on none
             file = h5py.File(partial, "w", **options)
         try:
-            file.attrs["format"] = FORMAT
+            file.attrs["format"] = CURVED_FORMAT if "displacements" in arrays else FORMAT
             file.attrs["sha256"] = np.bytes_(hashlib.sha256(text).hexdigest())
             stored = file.create_dataset("document", (len(text),), np.uint8)
             datasets = {
@@ -131,8 +131,8 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 def _document(path: Path, file: h5py.File) -> Document:
     if "format" not in file.attrs or "document" not in file:
         raise InputError(f"{path}: this is no result of hpcocp")
-    if (found := int(file.attrs["format"])) != FORMAT:
-        raise InputError(f"{path}: this release reads results of format {FORMAT}, not {found}")
+    if (found := int(file.attrs["format"])) not in (FORMAT, CURVED_FORMAT):
+        raise InputError(f"{path}: this release reads results of format {FORMAT} and {CURVED_FORMAT}, not {found}")
     text = _dataset(file, "document")[:].tobytes()
     if hashlib.sha256(text).hexdigest().encode() != file.attrs["sha256"]:
         raise ValueError("its description does not match its checksum")

@@ -8,6 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from hpcocp.arrays import Floats, Mask
+from hpcocp.mesh.curved_grid import curved_grid
+from hpcocp.mesh.mesh import CellData
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.parallel.collective import Comm
 from hpcocp.storage.solution import Solution
 
@@ -37,12 +40,20 @@ def as_dolfinx(comm: Comm, solution: Solution, degree: int) -> DolfinxResult:
             rows[name] = cells.sample([solution.functions[name]], nodes)[0]
         else:
             rows[name] = _control(comm, solution, solution.mask(solution.supports[name]), nodes)
-    grid, rows = solution.on_a_grid(comm, rows)
+    grid, rows = _on_the_true_grid(comm, solution, rows)
     functions = {name: fem.Function(fem.functionspace(grid, element), name=name) for name, element in elements.items()}
     for name, function in functions.items():
         function.x.array[function.function_space.dofmap.list] = rows[name]
         function.x.scatter_forward()
     return DolfinxResult(grid, functions["state"], functions.get("control"))
+
+
+def _on_the_true_grid(comm: Comm, solution: Solution, rows: CellData) -> tuple[Any, CellData]:
+    if (displacements := solution.placed.displacements) is None:
+        return solution.on_a_grid(comm, rows)
+    straight, rows = solution.on_a_grid(comm, rows | {"corners": solution.vertices, "displacements": displacements})
+    grid, order = curved_grid(comm, straight, PlacedSimplices(rows.pop("corners"), rows.pop("displacements")))
+    return grid, {name: values[order] for name, values in rows.items()}
 
 
 def _control(comm: Comm, solution: Solution, support: Mask, nodes: Floats) -> Floats:

@@ -44,8 +44,8 @@ def _expressions(part: object) -> Iterator[Expr]:
 
 
 def mesh_digest(mesh: Mesh) -> str:
-    """Return a digest of the cells and their labels. Collective."""
-    return _hashed(mesh.checksum())
+    """Return a digest of the cells, their curvature and their labels. Collective."""
+    return _hashed(mesh.checksum() if mesh.curvature_checksum is None else [mesh.checksum(), mesh.curvature_checksum])
 
 
 def as_stated(case: Mapping[str, Any]) -> dict[str, Any]:

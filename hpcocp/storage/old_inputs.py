@@ -89,7 +89,9 @@ def _without_upgrades(case: Mapping[str, Any]) -> dict[str, Any]:
     for name, entry in (sections.get("data") or {}).items():
         keys = {"fill": "linear"} | ({"file": entry} if isinstance(entry, str) else entry)
         data[name] = {key: value for key, value in keys.items() if key not in ("tolerance", "real", "decimal")}
-    mesh = {key: value for key, value in (sections.get("mesh") or {}).items() if key not in ("ignore", "slits")}
+    mesh = {
+        key: value for key, value in (sections.get("mesh") or {}).items() if key not in ("ignore", "slits", "curved")
+    }
     return sections | {"mesh": mesh, "data": data, "cost": {"tracking": "energy"} | sections["cost"]}
 
 

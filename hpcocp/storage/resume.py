@@ -13,15 +13,15 @@ from hpcocp.adaptivity.control_summary import ControlSummary
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.adaptivity.level_state import LevelState
-from hpcocp.adaptivity.plot_data import PlotData
-from hpcocp.arrays import Array
+from hpcocp.adaptivity.plot_data import PlotData, plotted_nodes
+from hpcocp.arrays import Array, Integers
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.bounds.eigenvalues.poincare import PoincareConstants
 from hpcocp.bounds.l2_error.constant_cache import CachedConstants
 from hpcocp.errors import InputError
 from hpcocp.mesh.field_transfer import with_fields_of
-from hpcocp.mesh.mesh import CellData, distribute
+from hpcocp.mesh.mesh import CellData, Mesh, distribute
 from hpcocp.parallel.exchange import fetch
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
@@ -29,6 +29,7 @@ from hpcocp.storage.archive import Document
 from hpcocp.storage.fingerprint import MESH, METHOD, as_stated, data_with_other_samples, exact_digest
 from hpcocp.storage.migration import read_result
 from hpcocp.storage.old_inputs import Inputs, compare_inputs
+from hpcocp.storage.paraview import ORIENTED_CELLS, oriented
 from hpcocp.storage.store import named_sets, stored_functions, stored_solution
 from hpcocp.storage.summary import Summary
 
@@ -59,6 +60,8 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     if summary["command"] != "solve":
         raise InputError(f"{path}: this is a run of {summary['command']}, which cannot be resumed")
     changed = [part for part, digest in fingerprint.items() if document["fingerprint"][part] != digest]
+    if cause := _other_cells(summary, "displacements" in arrays, problem):
+        raise InputError(f"{path}: cannot resume, because {cause}")
     inputs = _inputs(path, document, arrays, problem, changed) if changed else None
     if inputs is Inputs.CHANGED:
         raise InputError(f"{path}: cannot resume, because {_change(summary, problem, changed)}")
@@ -85,6 +88,19 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         assumptions=summary["assumptions"],
         **document["raised"],
     )
+
+
+def _other_cells(summary: Summary, was_curved: bool, problem: Problem) -> str | None:
+    """Say so if the stored run took cells as straight that are now curved, or the reverse."""
+    by_vertices = "To go on with the cells taken by their vertices, set mesh.curved = false; --force starts again"
+    if problem.mesh.curved is not None and not was_curved:
+        return f"the case's mesh has curved cells, and those of the stored run are straight. {by_vertices}"
+    if was_curved and not problem.takes_curved_cells:
+        return "the stored run has curved cells, and mesh.curved is false"
+    for name in data_with_other_samples(summary, problem):
+        if problem.data[name]["curved"] and not summary["data"][name].get("curved"):
+            return f"data.{name} has curved cells, and those of the stored run's are straight. {by_vertices}"
+    return None
 
 
 def _inputs(path: Path, document: Document, arrays: dict[str, Array], problem: Problem, changed: list[str]) -> Inputs:
@@ -130,7 +146,7 @@ def _stored_state(document: Document, arrays: dict[str, Array], problem: Problem
     of_cells = {name: rows for name, rows in arrays.items() if not name.startswith("point") and name != "cells"}
     grid, rows = distribute(problem.comm, arrays["points"], arrays["cells"], of_cells)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
-    mesh = with_fields_of(problem.mesh, mesh, rows["drifts"])
+    mesh = with_fields_of(problem.mesh, mesh, rows)
     may_rise = problem.settings.degree_is_free and document["degree_may_rise"]
     start = {name: rows[array] for name, array in document["start"].items()}
     return LevelState(mesh, document["summary"]["degree"], may_rise).on(mesh, start), rows
@@ -140,7 +156,7 @@ def _stored_level(
     document: Document, arrays: dict[str, Array], rows: CellData, level_state: LevelState, record: LevelRecord
 ) -> LevelResult:
     summary, mesh = document["summary"], level_state.mesh
-    owned = np.asarray(mesh.grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
+    owned = _stored_rows_of_points(mesh, rows)
     at_points = {name: fetch(mesh.comm, values, owned) for name, values in _group(arrays, "point_data/").items()}
     in_cells = _group(rows, "cell_data/")
     dualities = {name: CachedConstants.of_document(each) for name, each in document["dualities"].items()}
@@ -160,6 +176,16 @@ def _stored_level(
         control=ControlSummary.of_summary(summary),
         diagnosis=Diagnosis.of_summary(summary),
     )
+
+
+def _stored_rows_of_points(mesh: Mesh, rows: CellData) -> Integers:
+    """Return for each of this rank's plotted points its row in the stored arrays."""
+    if mesh.curved is None:
+        return np.asarray(mesh.grid.geometry.input_global_indices[: len(mesh.owned_points())], dtype=np.int64)
+    index_map, nodes = plotted_nodes(mesh)
+    found = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+    found[oriented(mesh, nodes)] = rows[ORIENTED_CELLS]
+    return found[: index_map.size_local]
 
 
 def _group(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from mpi4py import MPI
 
 from hpcocp.adaptivity.plot_data import CONTROL_NAMES
 from hpcocp.arrays import Array, Floats, Integers, Mask
-from hpcocp.expressions import tape
 from hpcocp.expressions.expression import Expr
+from hpcocp.mesh.curved import CurvedCells
 from hpcocp.mesh.location import locate
 from hpcocp.mesh.mesh import Mesh, distribute
+from hpcocp.mesh.placed import PlacedSimplices
+from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, collectively, reduced
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Subset
@@ -39,7 +42,7 @@ class Solution:
     observed: Mapping[str, Subset]  # by the cost's terms
     functions: Mapping[str, Expr]
     first_mesh: str  # its digest
-    drifts: Floats  # as for a mesh
+    map_arrays: Mapping[str, Floats]  # as for a mesh, but always with the drifts
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh, functions: Mapping[str, Expr]) -> "Solution":
@@ -56,8 +59,24 @@ class Solution:
             observed={term.label: term.weight.subset for term in problem.cost},
             functions=functions,
             first_mesh=mesh_digest(problem.mesh),
-            drifts=np.zeros_like(mesh.vertices) if mesh.drifts is None else mesh.drifts,
+            map_arrays={"drifts": np.zeros_like(mesh.vertices)} | mesh.map_arrays(),
         )
+
+    @property
+    def placed(self) -> PlacedSimplices:
+        """The cells where they truly lie."""
+        return PlacedSimplices(self.vertices, self.map_arrays.get("displacements"))
+
+    @cached_property
+    def _curved_cells(self) -> CurvedCells | None:
+        if (displacements := self.placed.displacements) is None:
+            return None
+        return CurvedCells.among(
+            StraightSimplices(self.vertices), displacements, self.map_arrays["displacement_errors"]
+        )
+
+    def _cells(self, comm: Comm, cells: Integers) -> Simplices:
+        return Simplices(self.vertices[cells], watch=Watch(comm), cells=cells, curved_cells=self._curved_cells)
 
     def mask(self, subset: Subset) -> Mask:
         return np.isin(self.facet_labels if subset.on_facets else self.regions, list(subset.labels))
@@ -75,11 +94,11 @@ class Solution:
     def simplices(self, comm: Comm, mask: Mask) -> Simplices:
         """Return the cells of a mask [cell], or the facets of a mask [cell, facet]."""
         cells, *facets = np.nonzero(mask)
-        found = Simplices(Watch(comm), self.vertices[cells], cells)
+        found = self._cells(comm, cells)
         return found.facets_of(*facets) if facets else found
 
     def on_a_grid(self, comm: Comm, rows: Mapping[str, Array]) -> tuple[Any, dict[str, Array]]:
-        """Return a new dolfinx mesh of its cells, and arrays [cell, ...] in the order of that. Collective."""
+        """Return a new dolfinx mesh of its straight cells, and arrays [cell, ...] in the order of that. Collective."""
         return distribute(comm, self.points, self.cells, dict(rows))
 
     def sample(self, comm: Comm, name: str, cells: Integers, facets: Integers | None, coordinates: Floats) -> Floats:
@@ -87,12 +106,11 @@ class Solution:
         values = np.empty(len(cells))
         for start in range(0, len(cells), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            simplices, points = Simplices(Watch(comm), self.vertices[cells[rows]], cells[rows]), coordinates[rows]
+            simplices, points = self._cells(comm, cells[rows]), coordinates[rows]
             if facets is not None:
                 simplices = simplices.facets_of(facets[rows])
                 points = points[np.arange(points.shape[1]) != facets[rows, None]].reshape(len(points), -1)
-            bound = simplices.bind([self.functions[name]])
-            values[rows] = tape.sample(bound, 1, len(points), np.ascontiguousarray(points), paired=True)[0, :, 0]
+            values[rows] = simplices.sample_alone([self.functions[name]], points, paired=True)[0, :, 0]
         return values
 
     def values(self, comm: Comm, name: str, points: Floats) -> Floats:
@@ -100,7 +118,7 @@ class Solution:
         support = self.mask(self.supports[name]) if name in self.supports else np.ones(len(self.vertices), dtype=bool)
         values, claims = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
         with collectively(comm):
-            which, cells, coordinates = locate(self.vertices, points)
+            which, cells, coordinates = locate(self.placed, points)
             claims[which] = 1
             if support.ndim == 1:
                 hits, facets = np.flatnonzero(support[cells]), None

@@ -17,7 +17,7 @@ from hpcocp.arrays import Array
 from hpcocp.expressions.bernstein import Polynomial
 from hpcocp.expressions.expression import Expr, Op, operations
 from hpcocp.expressions.tape import flatten, rebuild
-from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.mesh import MAP_ARRAYS, Mesh
 from hpcocp.parallel.collective import Comm, anywhere
 from hpcocp.parallel.exchange import fetch
 from hpcocp.parallel.watch import Watch
@@ -26,7 +26,7 @@ from hpcocp.problem.problem import Problem
 from hpcocp.storage.archive import Document
 from hpcocp.storage.fingerprint import MESH, exact_digest
 from hpcocp.storage.migration import read_result
-from hpcocp.storage.paraview import ORIENTED_CELLS, oriented_cells
+from hpcocp.storage.paraview import plotted_cells
 from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.solution import Solution
 from hpcocp.storage.summary import Summary
@@ -55,16 +55,14 @@ def save(
     arrays: dict[str, Array] = {
         "points": mesh.owned_points(),
         "cells": mesh.corner_numbers(),
-        ORIENTED_CELLS: oriented_cells(mesh),
+        **plotted_cells(mesh),
         "facet_labels": mesh.boundaries.labels.astype(np.int32),
         "cell_data/region": mesh.regions.labels.astype(np.int32),
         "cell_data/indicator": level.indicators,
         **{f"cell_data/{name}": values for name, values in level.plot_data.cells.items()},
         **{f"point_data/{name}": values for name, values in level.plot_data.points.items()},
+        **mesh.map_arrays(),
     }
-
-    if mesh.drifts is not None:
-        arrays["drifts"] = mesh.drifts
 
     def stored(values: Array) -> str:
         """Return the name of an array that holds the values. The solver's copy of the state is not stored twice."""
@@ -139,7 +137,7 @@ def stored_solution(comm: Comm, document: Document, arrays: dict[str, Array]) ->
         observed={label: _subset(written) for label, written in document["observed"].items()},
         functions=stored_functions(document, arrays),
         first_mesh=document["fingerprint"][MESH],
-        drifts=arrays["drifts"],
+        map_arrays={name: arrays[name] for name in MAP_ARRAYS if name in arrays},
     )
 
 

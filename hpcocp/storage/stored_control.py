@@ -33,9 +33,9 @@ def stored_control(first: Mesh, solution: Solution) -> tuple[Datum, Mesh]:
     """Return the control of a run that began on the mesh `first`, and that run's last mesh, which carries it."""
     listing, _, polynomials = flatten([solution.functions["control"]])
     by_cell = {str(place): each.coefficients for place, each in enumerate(polynomials)}
-    by_cell |= {"drifts": solution.drifts, "regions": solution.regions, "facets": solution.facet_labels}
+    by_cell |= {**solution.map_arrays, "regions": solution.regions, "facets": solution.facet_labels}
     grid, rows = solution.on_a_grid(first.comm, by_cell)
-    mesh = with_fields_of(first, first.labelled_like(grid, rows["regions"], rows["facets"]), rows["drifts"])
+    mesh = with_fields_of(first, first.labelled_like(grid, rows["regions"], rows["facets"]), rows)
     leaf: Datum
     leaves = []
     for place, each in enumerate(polynomials):

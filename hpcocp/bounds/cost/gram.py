@@ -15,7 +15,7 @@ from hpcocp.arrays import Floats, Mask, read_only
 from hpcocp.bounds.cost.diagonal_minorant import convexities
 from hpcocp.bounds.cost.profile_integrals import ACCURACY, DEGREE, NORM_ACCURACY
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.expressions import bernstein, tape
+from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, maximum
 from hpcocp.mesh.refinement import refine
 from hpcocp.parallel.collective import anywhere, collectively, largest, on_root, reduced
@@ -169,7 +169,7 @@ class _Singles:
             amplification, most = np.linalg.norm(basis, axis=0).max(), max(most, len(basis))
             allowed = SPARED * math.sqrt(least / count) / amplification * self._norms
             integrals = self._integrals(chunk, functions, allowed, 1.0, BESSEL_DEGREE)
-            roots = np.sqrt(chunk.measures * (rounding.upwards(4) + rounding.measure(chunk.conditioning)))
+            roots = np.sqrt(chunk.most_measures * (rounding.upwards(4) + rounding.measure(chunk.conditioning)))
             moments = np.array([each.moments for each in integrals])  # [i, simplex, function]
             noise = (len(basis) + 2) * rounding.ROUNDOFF * np.abs(moments).sum(axis=2)
             errors += np.sum((amplification * (_stacked(integrals).radius + noise) / roots) ** 2, axis=1)
@@ -212,11 +212,12 @@ def _by_samples(
         for start in range(0, len(left), step):
             at = left[start : start + step]
             part = chunk.subset(at)
-            values = tape.sample(part.bind(functions), len(functions), len(at), points)
+            values = part.sample_alone(functions, points)
             values[~np.isfinite(values)] = 0
-            values *= np.sqrt(weights * part.measures[:, None])
+            root_weights = np.sqrt(part.sample_alone([part.jacobian], points)[0] * weights * part.measures[:, None])
+            values *= root_weights
             roots, sizes = np.sqrt(part.measures), np.sqrt(np.abs(squares.centre[:, at]) + squares.radius[:, at])
-            of_plain = np.abs(values @ np.sqrt(weights) * roots - plain.centre[:, at]) - plain.radius[:, at]
+            of_plain = np.abs(np.einsum("isp,sp->is", values, root_weights) - plain.centre[:, at]) - plain.radius[:, at]
             of_square = np.abs(np.einsum("isp,isp->is", values, values) - squares.centre[:, at]) - squares.radius[:, at]
             misses[:, at] = np.fmax(np.fmax(of_plain / roots, of_square / sizes), 0)
             if degree < RULES[chunk.dimension][-1]:

@@ -17,6 +17,7 @@ from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart, Eigenval
 from hpcocp.bounds.eigenvalues.inertia import Pencil
 from hpcocp.bounds.eigenvalues.m_matrix import by_m_matrix
 from hpcocp.bounds.eigenvalues.rayleigh import Mode, lowest_mode
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.metric import Metric
 from hpcocp.errors import SolverError
@@ -87,12 +88,13 @@ def _by_absorption(form: Form, simplices: Simplices) -> float:
     """Use c_Ω² ≤ 1/inf c and c_Γ² ≤ 1/inf h. A large c also confines the trace, however coarse the mesh."""
     cells, comm = form.geometry.cells, simplices.comm
     with np.errstate(divide="ignore", over="ignore"):
-        inverse = Bound.exact(1.0) / simplices.pick(form.least_reaction)
         if simplices.facets is None:
-            return math.sqrt(largest(comm, inverse.upper)) * rounding.upwards()
-        # ‖z‖²_E ≤ (|E|/|K|)(‖z‖²_K + (2h_K/d)‖z‖_K‖∇z‖_K), and 2‖z‖_K‖∇z‖_K ≤ |||z|||²_K/√c.
+            return math.sqrt(largest(comm, (Bound.exact(1.0) / form.least_reaction).upper)) * rounding.upwards()
+        inverse = Bound.exact(1.0) / simplices.pick(form.straight_absorption[Measure.CELLS])
+        # ‖z‖²_E ≤ (|E|/|K|)(‖z‖²_K + (2h_K/d)‖z‖_K‖∇z‖_K), and 2‖z‖_K‖∇z‖_K ≤ |||z|||²_K/√c, on straight cells.
         layer = (simplices.pick(form.metric.diameters_squared) * inverse).sqrt() / cells.dimension
-        by_reaction = (simplices.measure_ratios(cells) * (inverse + layer)).per_cell(simplices, len(cells))
+        ratios = simplices.measure_ratios(cells) * simplices.jacobian_bounds[1]
+        by_reaction = (ratios * (inverse + layer)).per_cell(simplices, len(cells))
         by_robin = Bound.exact(1.0) / form.least_robin
     return math.sqrt(min(largest(comm, by_reaction.upper), largest(comm, by_robin.upper))) * rounding.upwards()
 

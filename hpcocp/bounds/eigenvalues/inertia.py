@@ -39,7 +39,7 @@ class Pencil:
         absorption = MatrixTerm(nonconforming.absorption, units)
         self._stiffness = entries([stiffness, absorption])
         self._diagonal = entries([MatrixTerm(stiffness.weights, stiffness.tensors * diagonal), absorption])
-        self._mass = entries(term.transformed(change) for term in linear.mass(simplices, simplices.measures))
+        self._mass = entries(term.transformed(change) for term in linear.mass(simplices, simplices.most_measures))
         # If no entry of an element matrix is off by more than ε, then (d + 1)ε on its diagonal outweighs them all.
         self._assembly_margin = entries(
             [MatrixTerm((d + 1) * nonconforming.metric.stiffness_errors()[:, None], diagonal)]

@@ -98,10 +98,11 @@ def _lumped_mass(nonconforming: CrouzeixRaviart, simplices: Simplices) -> tuple[
     """Return D, and a γ_D with ‖x‖² ≤ xᵀDx + γ_D a_h(x, x). What D misses is a sum over edges of (∇x·e)²."""
     geometry, h2 = nonconforming.geometry, nonconforming.metric.diameters_squared
     cells, d = geometry.cells, geometry.dimension
-    measures = simplices.measures * (rounding.upwards(3) + rounding.measure(simplices.conditioning))
+    measures = simplices.most_measures * (rounding.upwards(3) + rounding.measure(simplices.conditioning))
     if simplices.facets is None:
-        shares, missed = np.repeat(measures[:, None] / (d + 1), d + 1, axis=1), h2 * (d == 3) / 30
+        shares = np.repeat(measures[:, None] / (d + 1), d + 1, axis=1)
+        missed = h2 * simplices.jacobian_bounds[1] * (d == 3) / 30
     else:
-        ratios = simplices.per_cell(simplices.measure_ratios(cells), len(cells))
+        ratios = simplices.per_cell(simplices.measure_ratios(cells) * simplices.jacobian_bounds[1], len(cells))
         shares, missed = simplices.spread(measures, geometry.mesh), ratios * h2 / 12
     return nonconforming.space.assemble(shares), largest(simplices.comm, missed, 0.0) * rounding.upwards(5)

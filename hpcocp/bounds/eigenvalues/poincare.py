@@ -81,7 +81,7 @@ def floating_constants(form: Form, friedrichs: Interval, connected: bool, goal: 
 
 def volume(simplices: Simplices) -> Bound:
     """Bound the total volume, area or length of the simplices."""
-    return Bound.exact(simplices.measures).widened(rounding.measure(simplices.conditioning)).total(simplices.comm)
+    return Bound.exact(simplices.most_measures).widened(rounding.measure(simplices.conditioning)).total(simplices.comm)
 
 
 def _integral(simplices: Simplices, function: Expr) -> Interval:

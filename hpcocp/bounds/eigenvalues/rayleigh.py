@@ -38,7 +38,7 @@ def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplic
     if not anywhere(comm, linear.numbers[simplices.functions(1)] >= 0):  # every corner lies on Γ_D
         return Mode(np.zeros(linear.dofs.shape), 0.0, 0.0, np.zeros(len(cells)))
     terms = form.least_terms(linear, metric)
-    vector = _ritz_vector(linear, terms, linear.mass(simplices, simplices.measures), factorise)
+    vector = _ritz_vector(linear, terms, linear.mass(simplices, simplices.most_measures), factorise)
     if vector is None:
         return None
     values = linear.gather(vector)

@@ -74,7 +74,8 @@ def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
     if not least_total > 0:
         return None
     weights = norm.largest_weights(geometry, simplices)
-    most_total = Bound.exact(weights * simplices.measures).widened(rounding.measure(simplices.conditioning)).total(comm)
+    most = Bound.exact(weights * simplices.most_measures)
+    most_total = most.widened(rounding.measure(simplices.conditioning)).total(comm)
     local = largest(comm, _local_terms(form, simplices, weights))
 
     saddle = SaddlePoint(form, nonconforming, simplices, weights)

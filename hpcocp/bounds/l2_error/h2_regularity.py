@@ -28,14 +28,14 @@ ACCURACY = 0.02  # of the integrals, relative to the bound
 def is_regular(discrete: DiscreteProblem) -> bool:
     """Tell whether ‖D²φ‖ ≤ ‖div A∇φ‖, in the metric A⁻¹, is known for the solutions φ with data in L².
 
-    It is on a box where a(y, z) = (A∇y, ∇z) with one A, if Γ_D is all of the boundary, or if Γ_D is whole sides and
-    A is diagonal.
+    It is on a box of straight cells where a(y, z) = (A∇y, ∇z) with one A, if Γ_D is all of the boundary, or if
+    Γ_D is whole sides and A is diagonal.
     """
     comm, geometry = discrete.comm, discrete.geometry
     conductivity = discrete.problem.state.operator.uniform_conductivity
-    if conductivity is None or (
-        geometry.neumann.global_count and np.any(conductivity != np.diag(np.diag(conductivity)))
-    ):
+    if conductivity is None or discrete.mesh.curved is not None:
+        return False
+    if geometry.neumann.global_count and np.any(conductivity != np.diag(np.diag(conductivity))):
         return False
     corners = np.concatenate([geometry.dirichlet.vertices, geometry.neumann.vertices])
     is_dirichlet = np.arange(len(corners)) < len(geometry.dirichlet)

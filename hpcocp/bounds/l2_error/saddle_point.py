@@ -6,7 +6,8 @@ Its unknowns are a Crouzeix-Raviart function w, the manual's Πz, and a conformi
     [ B        −E ]      B is b_h(w, v), which is near a(w, v); E is D/θ plus t_R times the hat functions' integrals
 
 If it has no more negative eigenvalues than v has unknowns, then σ‖w‖²_M ≤ a_h(w, w) + (Bw)ᵀE⁻¹Bw.
-D is a form with |b_h(Πz, v) − a(z, v)|² ≤ |||z|||² D(v, v).
+D is a form with |b_h(Πz, v) − a(z, v)|² ≤ |||z|||² D(v, v). All of it is on the straight cells, whose coefficients
+and weights hold the Jacobians of the curved ones.
 """
 
 from collections.abc import Iterable, Iterator
@@ -18,10 +19,12 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Array, Floats
 from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
+from hpcocp.bounds.l2_error.mean_conductivity import mean_conductivity
 from hpcocp.bounds.l2_error.verified_inertia import ElementMatrices, most_negative_eigenvalues
 from hpcocp.discretisation.dofmap import MatrixTerm
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
-from hpcocp.discretisation.local_constants import interpolation_constants
+from hpcocp.discretisation.local_constants import interpolation_constants, oscillation_constants
 from hpcocp.linalg.factorisation import WITHOUT_MATCHING, Factorisation
 from hpcocp.linalg.krylov import Matrix
 from hpcocp.parallel.collective import anywhere, largest, total
@@ -48,27 +51,32 @@ class SaddlePoint:
         self._assembler = self.facets.joined(self.linear)
         at_corners, identity = 1 - d * np.eye(d + 1), np.eye(d + 1)  # the values of the Crouzeix-Raviart basis
 
-        conduction = self._blocks([self.linear.stiffness(form.metric.stiffness_weights)])
+        mean = mean_conductivity(form)
+        conduction, coupled = (
+            self._blocks([self.linear.stiffness(each.stiffness_weights)]) for each in (form.metric, mean.means)
+        )
         # That basis has the gradients −d∇λ_i.
-        self._conduction, self._coupled_conduction = d**2 * conduction, -d * conduction
+        self._conduction, self._coupled_conduction = d**2 * conduction, -d * coupled
         self._absorption = nonconforming.absorption[..., None] * identity
-        self._mass = at_corners @ self._blocks(self.linear.mass(simplices, weights * simplices.measures)) @ at_corners
-        # b_h(w, v) = (A_K∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
-        walls = geometry.neumann.spread(form.least_robin * geometry.neumann.measures, geometry.mesh)
-        reaction = self._blocks(self.linear.mass(cells, form.least_reaction * cells.measures))
+        masses = weights * simplices.most_measures
+        self._mass = at_corners @ self._blocks(self.linear.mass(simplices, masses)) @ at_corners
+        # b_h(w, v) = (Ā∇w, ∇v) + c_K(w, v) + Σ h_E|E| (mean of w)(mean of v)
+        least = form.straight_absorption
+        walls = geometry.neumann.spread(least[Measure.NEUMANN] * geometry.neumann.measures, geometry.mesh)
+        reaction = self._blocks(self.linear.mass(cells, least[Measure.CELLS] * cells.measures))
         on_walls = walls[..., None] * (1 - identity) / d
         self._coupled_absorption = at_corners @ reaction + on_walls
         self._coupled_sizes = reaction.max(axis=(1, 2), keepdims=True) + on_walls
-        self.defect = self._defect_blocks(form, conduction)
+        self.defect = self._defect_blocks(form, conduction, mean.defects)
         self.hats = np.repeat(cells.measures[:, None] / (d + 1), d + 1, axis=1)
-        on_each = simplices.spread(weights * simplices.measures, geometry.mesh)
+        on_each = simplices.spread(masses, geometry.mesh)
         # ∫_S w_K times each basis function
         self._moments = on_each if on_each.ndim == 2 else np.repeat(on_each[:, None] / (d + 1), d + 1, axis=1)
         self.moments = self.facets.assemble(self._moments)
 
         worst = largest(self.comm, [np.max(each.conditioning, initial=1) for each in (cells, geometry.neumann)])
         self._entry_error = rounding.saddle_point_entry(d, worst)
-        self._conduction_errors = form.metric.stiffness_errors()
+        self._conduction_errors, self._coupling_errors = form.metric.stiffness_errors(), mean.means.stiffness_errors()
 
     def _blocks(self, terms: Iterable[MatrixTerm]) -> Floats:
         count, size = self.linear.dofs.shape
@@ -78,30 +86,29 @@ class SaddlePoint:
             blocks[term.cells] += term.weights @ term.tensors
         return blocks.reshape(count, size, size)
 
-    def _defect_blocks(self, form: Form, conduction: Floats) -> Floats:
+    def _defect_blocks(self, form: Form, conduction: Floats, of_conductivity: Floats) -> Floats:
         """Return D.
 
-        Each part of b_h(Πz, v) − a(z, v) is a norm of z times one of v; those that see ∇z share it, hence the 2.
-        ((A − A_K)∇z, ∇v), h_E(z − z̄, v − v̄)_E and c_K(z − Πz, v) do. ((c − c_K)z, v) and ((h − h_E)z, v)_E do not.
+        Each part of b_h(Πz, v) − a(z, v) is a norm of z times one of v. ((A − Ā)∇z, ∇v), h_E(z − z̄, v − v̄)_E and
+        c_K(z − Πz, v) share ‖∇z‖. ((c − c_K)z, v) and ((h − h_E)z, v)_E each have a norm of their own.
         """
-        geometry, operator = form.geometry, form.operator
-        cells, facets = geometry.cells, geometry.neumann
+        geometry, metric, least = form.geometry, form.metric, form.straight_absorption
+        cells, facets, size = geometry.cells, geometry.neumann, conduction.shape[1]
 
-        def variation(most: Floats, least: Floats) -> Floats:
-            return np.divide((most - least) ** 2, most, out=np.zeros_like(most), where=most != least)
+        def mass(simplices: Simplices, coefficients: Floats) -> Floats:
+            return self._blocks(self.linear.mass(simplices, coefficients * simplices.measures))
 
-        on_walls = facets.per_cell(form.least_robin * form.oscillation_constants(facets), len(cells))
-        on_gradient = 2 * (operator.conductivity.excess(form.metric) + on_walls) ** 2
-        in_cells = 2 * form.least_reaction**2 * interpolation_constants(form.metric, cells)
-        in_cells += variation(largest_values(geometry, cells, operator.reaction), form.least_reaction)
-        on_facets = variation(largest_values(geometry, facets, operator.robin), form.least_robin)
-        masses = self.linear.mass(cells, in_cells * cells.measures) + self.linear.mass(
-            facets, on_facets * facets.measures
-        )
-        stiffness_margin = (
-            (geometry.dimension + 1) * form.metric.stiffness_errors()[:, None, None] * np.eye(conduction.shape[1])
-        )
-        return on_gradient[:, None, None] * (conduction + stiffness_margin) + self._blocks(masses)
+        def of_variation(measure: Measure) -> Floats:
+            simplices, below = geometry.simplices[measure], least[measure]
+            most = largest_values(geometry, simplices, form.operator.absorption[measure]) * simplices.jacobian_bounds[1]
+            return mass(simplices, np.divide((most - below) ** 2, most, out=np.zeros_like(most), where=most != below))
+
+        on_walls = facets.per_cell(least[Measure.NEUMANN] * oscillation_constants(metric, facets), len(cells))
+        margin = size * metric.stiffness_errors()[:, None, None] * np.eye(size)
+        of_walls = on_walls[:, None, None] ** 2 * (conduction + margin)
+        of_reaction = mass(cells, least[Measure.CELLS] ** 2 * interpolation_constants(metric, cells))
+        shared = _square_of_sum([of_conductivity, of_walls, of_reaction])
+        return shared + of_variation(Measure.CELLS) + of_variation(Measure.NEUMANN)
 
     def _element_matrices(self, parameters: Parameters) -> tuple[Floats, Floats]:
         """Return the element matrices, and a bound on the rounding error in each entry."""
@@ -115,7 +122,7 @@ class SaddlePoint:
         roots, of_conduction = np.sqrt(np.einsum("caa->ca", relief)), self._conduction_errors[:, None, None]
         return blocks, _joined(
             self._entry_error * (self._absorption + masses) + of_conduction,
-            self._entry_error * self._coupled_sizes + of_conduction,
+            self._entry_error * self._coupled_sizes + self._coupling_errors[:, None, None],
             self._entry_error * roots[:, :, None] * roots[:, None, :],
         )
 
@@ -194,6 +201,14 @@ class Factors:
         load = [np.zeros(size) if part is None else part for part, size in zip((on_w, on_v), sizes, strict=True)]
         solution = self._factors.solve(np.concatenate(load))
         return solution[: sizes[0]], solution[sizes[0] :]
+
+
+def _square_of_sum(squares: list[Floats]) -> Floats:
+    """Bound (Σ a_i)², where each a_i² is a form on each cell. It is at most (Σ s_i) Σ a_i²/s_i, for any s_i > 0."""
+    sizes = np.sqrt([np.einsum("caa->c", each) for each in squares])
+    with np.errstate(over="ignore"):
+        factors = np.divide(sizes.sum(axis=0), sizes, out=np.ones_like(sizes), where=sizes > 0)
+    return np.einsum("ic,icab->cab", factors * rounding.upwards(2 * len(squares)), squares)
 
 
 def _joined(first: Floats, coupling: Floats, second: Floats) -> Floats:

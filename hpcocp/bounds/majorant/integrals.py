@@ -1,6 +1,7 @@
 """The norms of a residual's parts, which the majorant adds up. All collective.
 
-A tolerance only decides how hard the integrator tries. Whatever error is left enters the Bound.
+A tolerance only decides how hard the integrator tries. Whatever error is left enters the Bound. A true norm is
+that of the function times the root of the Jacobian on the straight simplices, so that the rounding in both is seen.
 """
 
 import math
@@ -49,9 +50,10 @@ def residual_squares(
     }
 
     # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
+    misfit = tuple(component * cells.jacobian**0.5 for component in misfit)
     square, in_cells = dot(misfit, form.resisted(misfit)), weights.pop(Measure.CELLS)
     r, (integral, *components) = _squares(discrete, cells, balance[Measure.CELLS], in_cells, 0.0, [square], misfit)
-    noise = np.sqrt(form.metric.largest_resistivity) * sum(component.noise for component in components)
+    noise = np.sqrt(form.least_conductivity.largest_resistivity) * sum(component.noise for component in components)
     misfit_square = _square(cells, integral, noise)
 
     known = total(discrete.comm, misfit_square.computed + in_cells.local * r.oscillation.computed)
@@ -94,24 +96,36 @@ def _squares(
     roughly: Sequence[Expr] = (),
 ) -> tuple[Squares, list[Integral]]:
     """Integrate r, and the last two arguments in the same pass. `known` is the part of M² that is found so far."""
-    weight = weights.of_square
+    weight, load, scaled = weights.of_square, r * simplices.jacobian, r * simplices.jacobian**0.5
+    for_its_noise = [] if scaled is load else [scaled]
 
     def tolerance(sizes: Floats) -> list[float]:
-        _, own, *others = sizes[: len(sizes) - len(roughly)].tolist()
-        return weights.tolerances(known, own, others) + [np.inf] * len(roughly)
+        _, own, *others = sizes[: 2 + len(other_squares)].tolist()
+        return weights.tolerances(known, own, others) + [np.inf] * (len(roughly) + len(for_its_noise))
 
-    integrands = [r, simplices.constants(weight, discrete.mesh) * r**2, *other_squares, *roughly]
-    as_density = [True] + [False] * (len(integrands) - 1)
+    integrands = [
+        load,
+        simplices.constants(weight, discrete.mesh) * scaled**2,
+        *other_squares,
+        *roughly,
+        *for_its_noise,
+    ]
     plain, weighted, *rest = integrate(
-        simplices, integrands, tolerance, discrete.highest_degree, as_density=as_density, purpose=Purpose.SQUARES
+        simplices,
+        integrands,
+        tolerance,
+        discrete.highest_degree,
+        as_density=[True] + [False] * (len(integrands) - 1),
+        purpose=Purpose.SQUARES,
+        straight_measure=True,
     )
 
-    whole = _square(simplices, weighted, plain.noise, weight)
-    mean = (magnitude(plain) ** 2 / simplices.measures).widened(rounding.measure(simplices.conditioning))
+    whole = _square(simplices, weighted, (rest.pop() if for_its_noise else plain).noise, weight)
+    mean = (magnitude(plain) ** 2 / simplices.least_measures).widened(rounding.measure(simplices.conditioning))
 
     def less_the_mean(square: Floats, allowance: Floats | float) -> Floats:
         """Return ‖r − r̄‖² = ‖r‖² − ‖r̄‖², with the least that the mean can be."""
-        return np.maximum(square - np.maximum(np.abs(plain.values) - allowance, 0) ** 2 / simplices.measures, 0)
+        return np.maximum(square - np.maximum(np.abs(plain.values) - allowance, 0) ** 2 / simplices.most_measures, 0)
 
     oscillation = Bound(
         less_the_mean(whole.computed, 0.0),

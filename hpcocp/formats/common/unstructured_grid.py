@@ -17,8 +17,6 @@ from hpcocp.mesh.elements import CELLS, Block, Kind, RawMesh
 GHOST_TYPE, VALID = "vtkGhostType", "vtkValidPointMask"
 GHOST_ARRAYS = (GHOST_TYPE, "vtkGhostLevels", "avtGhostZones")
 _DUPLICATE, _HIDDEN_POINT, _REFINED_CELL, _HIDDEN_CELL = 1, 2, 8, 32
-# Of elements with extra nodes on their faces or inside: how many nodes the plain quadratic element has.
-_WITHOUT_BUBBLES = {("triangle", 7): 6, ("tetrahedron", 15): 10, ("prism", 21): 18, ("pyramid", 19): 13}
 
 
 class ArrayHeader(NamedTuple):
@@ -110,8 +108,7 @@ def visible(piece: Piece) -> tuple[Piece, list[str]]:
 
 def bare_mesh(piece: Piece) -> RawMesh:
     """Return the piece's mesh without groups. A cell may be listed once for each of its ids."""
-    blocks = [Block(b.kind, b.nodes[:, : _WITHOUT_BUBBLES.get((b.kind, b.nodes.shape[1]))]) for b in piece.blocks]
-    return assembled(piece.points, blocks, [], once_per_group=True)
+    return assembled(piece.points, piece.blocks, [], once_per_group=True)
 
 
 def mesh_of(piece: Piece) -> RawMesh:

@@ -45,15 +45,8 @@ _KINDS: dict[str, Kind | None] = {  # by the first letters of the type
     "WED": "prism",
     "HEX": "hexahedron",
 }
-# For types with nodes inside faces or cells that no complete element has: how many are corners or lie on edges.
-_KEPT_NODES: dict[Kind, dict[int, int]] = {
-    "triangle": {4: 3, 7: 6, 13: 9},
-    "quadrilateral": {5: 4},
-    "tetrahedron": {5: 4, 8: 4, 11: 10, 14: 10, 15: 10, 40: 16},
-    "pyramid": {18: 13, 19: 13},
-    "prism": {7: 6, 16: 15, 20: 15, 21: 15, 52: 24},
-    "hexahedron": {9: 8, 21: 20},
-}
+# For cubic types with nodes inside faces that no complete element has: how many are corners or lie on edges.
+_KEPT_NODES: dict[Kind, dict[int, int]] = {"tetrahedron": {40: 16}, "prism": {52: 24}}
 _SIDES: dict[Kind, list[list[int]]] = {
     "line": [[0], [1]],
     "triangle": SIDES["triangle"],

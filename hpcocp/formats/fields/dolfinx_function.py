@@ -7,18 +7,23 @@ import numpy as np
 
 from hpcocp.arrays import Array, Floats
 from hpcocp.errors import InputError
-from hpcocp.expressions import bernstein
-from hpcocp.formats.fields import shape_functions
-from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block
-from hpcocp.formats.fields.shape_functions import ShapeFunctions, combined
-from hpcocp.mesh.elements import CELLS, FROM_TENSOR_ORDER, Block
+from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block, on_curved_block
+from hpcocp.mesh.dolfinx_mesh import node_order, places_of_nodes
+from hpcocp.mesh.element_maps import ElementMaps
+from hpcocp.mesh.elements import Block
 from hpcocp.mesh.mesh import bounding_box
-from hpcocp.parallel.collective import Comm, collectively
+from hpcocp.mesh.shape_functions import CORNERS, ShapeFunctions, combined, lattice, shape_functions_of
+from hpcocp.parallel.collective import Comm, anywhere, collectively
 from hpcocp.sampling.cells import CellField
 
 
-def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Cleaning = np.asarray) -> CellField:
-    """Return a scalar dolfinx Function, on cells or on a boundary, as polynomials. Collective."""
+def field_from_function(
+    comm: Comm, function: Any, dimension: int, cleaned: Cleaning = np.asarray, curved: bool = True
+) -> CellField:
+    """Return a scalar dolfinx Function, on cells or on a boundary, as polynomials. Collective.
+
+    Unless it is `curved`, its cells are taken by their vertices.
+    """
     space = function.function_space
     grid, element, top = space.mesh, space.ufl_element(), space.mesh.topology.dim
     kind = {"interval": "line"}.get(grid.topology.cell_type.name, grid.topology.cell_type.name)
@@ -34,18 +39,21 @@ def field_from_function(comm: Comm, function: Any, dimension: int, cleaned: Clea
     in_the_space(np.array([low, high]) - low, dimension)
     order = element.embedded_superdegree
     degree_with(top, math.comb(order + top, top))
+    count = grid.topology.index_map(top).size_local if grid.comm.size > 1 or comm.rank == 0 else 0
+    points, nodes = x[:, :dimension], grid.geometry.dofmaps[0][:count]
+    block = Block(kind, nodes[:, node_order(kind, nodes.shape[1])], places=places_of_nodes(grid, kind))
+    maps = ElementMaps(comm, block, points[block.nodes])
+    is_curved = curved and anywhere(comm, maps.is_bent)
     with collectively(comm):
-        count = grid.topology.index_map(top).size_local if grid.comm.size > 1 or comm.rank == 0 else 0
-        points, nodes = x[:, :dimension], grid.geometry.dofmaps[0][:count]
-        if CELLS[kind].corners == top + 1:
-            values = _at(function, bernstein.nodes(top, order)[:, 1:], count, cleaned)
-            field = CellField(points[nodes[:, : top + 1]], values)
+        places = lattice(kind, order) if order or block.is_simplex else CORNERS[kind][:1]
+        values = _at(function, _as_in_basix(kind, places), count, cleaned)
+        if is_curved:
+            field = on_curved_block(points, maps, values, shape_functions_of(kind, places) if order else None)
+        elif block.is_simplex:
+            field = CellField(points[block.corners], values)
         else:
-            corners = (list(range(6)) if kind == "prism" else FROM_TENSOR_ORDER)[: CELLS[kind].corners]
-            places = shape_functions.lattice(kind, order) if order else shape_functions.CORNERS[kind][:1]
-            values = _at(function, _as_in_basix(kind, places), count, cleaned)
             field = on_block(
-                points, Block(kind, nodes[:, corners]), values, ShapeFunctions(kind, places) if order else None
+                points, Block(kind, block.corners), values, ShapeFunctions(kind, places) if order else None
             )
     # With the other ranks' outlines it takes their degree, and has `wholes` if any of them has.
     return as_one([field, *comm.allgather(field.first(0))])

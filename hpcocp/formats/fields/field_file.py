@@ -9,6 +9,7 @@ from typing import NamedTuple
 import basix
 import numpy as np
 from lxml.etree import _Element as Element
+from mpi4py import MPI
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
@@ -17,13 +18,14 @@ from hpcocp.expressions.parser import suggestion
 from hpcocp.formats.common.assembly import require_known_nodes
 from hpcocp.formats.common.files import reading
 from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, ArrayHeader, Piece
-from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block
-from hpcocp.formats.fields.shape_functions import MAX_DEGREE
+from hpcocp.formats.fields.on_simplices import Cleaning, as_one, degree_with, in_the_space, on_block, on_curved_block
 from hpcocp.formats.vtk import reader as vtk
 from hpcocp.formats.vtk.joining import with_the_owners_values
 from hpcocp.formats.xdmf import grids as xdmf
+from hpcocp.mesh.element_maps import ElementMaps
 from hpcocp.mesh.elements import Block
 from hpcocp.mesh.location import describe_point
+from hpcocp.mesh.shape_functions import MAX_DEGREE
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.sampling.cells import CellField
 
@@ -39,7 +41,7 @@ class _Choice(NamedTuple):
 
 
 # Gives the field of the last step, and words that go before and after its name.
-_Reader = Callable[[_Choice, int, Cleaning], tuple[CellField, str, str]]
+_Reader = Callable[[_Choice, int, Cleaning, bool], tuple[CellField, str, str]]
 
 
 def field_from_file(
@@ -50,10 +52,12 @@ def field_from_file(
     preferred: str,
     option: str,
     cleaned: Cleaning = np.asarray,
+    curved: bool = True,
 ) -> tuple[CellField, str]:
     """Return a field's last step, on rank 0, and words that say which was taken. Collective.
 
     Without a `name` it is the only field, or the `preferred` one. `option` is how the user can give a name.
+    Unless it is `curved`, its cells are taken by their vertices.
     """
     field, words = None, ""
     with collectively(comm), reading(path):
@@ -62,7 +66,7 @@ def field_from_file(
                 raise InputError("there is no such file")
             arrays, read = _in_vtk(path) if path.suffix.lower() in vtk.SUFFIXES else _in_xdmf(path)
             choice = _chosen(list(dict.fromkeys(arrays)), name, preferred, option)
-            field, which, remark = read(choice, dimension, cleaned)
+            field, which, remark = read(choice, dimension, cleaned, curved)
             words = f"{which}the field {choice.label!r} of {path.name}{remark}"
     empty, words = comm.bcast((field and field.first(0), words))
     return field or empty, words
@@ -113,9 +117,9 @@ def _in_vtk(path: Path) -> tuple[list[ArrayHeader], _Reader]:
     else:
         headers = [[header for piece in last_step((0,))[0] for header in _headers(piece)]]
 
-    def read(choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str, str]:
+    def read(choice: _Choice, dimension: int, cleaned: Cleaning, curved: bool) -> tuple[CellField, str, str]:
         pieces, which = last_step(tuple(index for index, own in enumerate(headers) if choice.array in own))
-        field, remark = _field(pieces, choice, dimension, cleaned)
+        field, remark = _field(pieces, choice, dimension, cleaned, curved)
         return field, which, remark
 
     return [array for own in headers for array in own], read
@@ -133,7 +137,7 @@ def _in_xdmf(path: Path) -> tuple[list[ArrayHeader], _Reader]:
             array = ArrayHeader(attribute.get("Name", ""), xdmf.centre(attribute), grid.components(attribute))
             holders.setdefault(array, []).append((grid, attribute))
 
-    def read(choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str, str]:
+    def read(choice: _Choice, dimension: int, cleaned: Cleaning, curved: bool) -> tuple[CellField, str, str]:
         steps = sorted({grid.step for grid, _ in holders[choice.array]})
         last = [(grid, attribute) for grid, attribute in holders[choice.array] if grid.step == steps[-1]]
         which = xdmf.last_of(len(steps), last[0][0])
@@ -141,13 +145,17 @@ def _in_xdmf(path: Path) -> tuple[list[ArrayHeader], _Reader]:
             if len(last) > 1 or choice.array.components > 1:
                 raise InputError(f"its checkpoint of {choice.array.name!r} must be of a single scalar function")
             return _checkpoint(*last[0], dimension, cleaned), which, ""
-        field, remark = _field([grid.piece([attribute]) for grid, attribute in last], choice, dimension, cleaned)
+        field, remark = _field(
+            [grid.piece([attribute]) for grid, attribute in last], choice, dimension, cleaned, curved
+        )
         return field, which, remark
 
     return list(holders), read
 
 
-def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cleaning) -> tuple[CellField, str]:
+def _field(
+    pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cleaning, curved: bool
+) -> tuple[CellField, str]:
     """Return the field on the elements of the highest dimension that have values, and a remark on how it was read."""
     is_nodal = choice.array.centre == "point"
     pieces = [piece for piece in pieces if choice.array.name in (piece.nodal if is_nodal else piece.cellwise)]
@@ -167,13 +175,18 @@ def _field(pieces: Sequence[Piece], choice: _Choice, dimension: int, cleaned: Cl
         raise InputError(f"its cells are of dimension {top}, but the case's mesh is in {dimension}D")
     taken = [(in_the_space(x, dimension), block, given) for x, block, given in found if block.dimension == top]
     _require_one_value(taken)
-    field = as_one([on_block(*each) for each in taken])
+    field = as_one([_on_elements(*each, curved) for each in taken])
     remarks = []
     if not is_nodal and top - 1 in dimensions:
         remarks.append("without its values on facets")
     if field.degree and field.wholes is not None:
         remarks.append(f"its shape functions interpolated with degree {field.degree} on the parts of each cell")
     return field, f" ({'; '.join(remarks)})" if remarks else ""
+
+
+def _on_elements(points: Floats, block: Block, values: Floats, curved: bool) -> CellField:
+    maps = ElementMaps(MPI.COMM_SELF, block, points[block.nodes]) if curved else None
+    return on_curved_block(points, maps, values) if maps and maps.is_bent.any() else on_block(points, block, values)
 
 
 def _values(piece: Piece, choice: _Choice, cleaned: Cleaning) -> Floats:

@@ -10,11 +10,21 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
-from hpcocp.formats.fields import shape_functions
-from hpcocp.formats.fields.shape_functions import MAX_DEGREE, ON_THE_LATTICE, ShapeFunctions, combined, snapped
+from hpcocp.formats.fields import straight_elements
+from hpcocp.mesh.element_maps import ElementMaps
 from hpcocp.mesh.elements import CELLS, Block
 from hpcocp.mesh.imported import LARGEST_COORDINATE
 from hpcocp.mesh.location import barycentric
+from hpcocp.mesh.placed import PlacedSimplices
+from hpcocp.mesh.shape_functions import (
+    CORNERS,
+    MAX_DEGREE,
+    ON_THE_LATTICE,
+    ShapeFunctions,
+    SimplexShapeFunctions,
+    combined,
+    snapped,
+)
 from hpcocp.mesh.splitting import Splitter
 from hpcocp.sampling.cells import CellField
 
@@ -40,8 +50,29 @@ def _padded(corners: Floats) -> Floats:
     return np.concatenate([corners, centres], axis=1)
 
 
+def on_curved_block(
+    points: Floats, maps: ElementMaps, values: Floats, shapes: ShapeFunctions | SimplexShapeFunctions | None = None
+) -> CellField:
+    """Do as `on_block`, where the elements' maps curve the simplices. The field is that in the reference cell."""
+    block, splitter = maps.block, Splitter(MPI.COMM_SELF, points, [maps.block], points.shape[1])
+    split = splitter.split(block)
+    corners, wholes = (
+        splitter.points[split.nodes],
+        None if block.is_simplex else _padded(points[block.corners[split.numbers]]),
+    )
+    displacements = maps.displacements(split, corners, min(maps.shapes.full_degree, MAX_DEGREE))
+    if values.shape[1] == 1:
+        return CellField(corners, values[split.numbers], wholes, displacements)
+    shapes = shapes or maps.shapes
+    if values.shape[1] != len(shapes.places) or shapes.degree > MAX_DEGREE:
+        raise InputError(f"the field must be a Lagrange polynomial of degree at most {MAX_DEGREE} on each cell")
+    found = maps.on_simplices(split, bernstein.nodes(block.dimension, shapes.degree), values, shapes)
+    is_exact = maps.is_polynomial(MAX_DEGREE).all() and shapes.degree == shapes.full_degree
+    return CellField(corners, found, None if is_exact else wholes, displacements)
+
+
 def on_block(points: Floats, block: Block, values: Floats, shapes: ShapeFunctions | None = None) -> CellField:
-    """Return the field with these `values`, which are [element, node], or one for each element.
+    """Return the field on straight simplices with these `values`, which are [element, node], or one for each element.
 
     With `shapes` they lie at its places, not at the block's nodes. Above degree 0, only an inexact field has `wholes`.
     """
@@ -60,14 +91,14 @@ def on_block(points: Floats, block: Block, values: Floats, shapes: ShapeFunction
     local = np.where(same.any(axis=2), same.argmax(axis=2), same.shape[2])
     has_own_nodes, is_straight = shapes is None, True
     if shapes is None:
-        shapes, is_straight = shape_functions.shapes_of(block.kind, points[block.nodes])
-    if is_affine := is_straight and shape_functions.are_affine(block.kind, cells):
-        found = shape_functions.on_affine_cells(shapes, values, parents, local)
+        shapes, is_straight = straight_elements.shapes_of(block.kind, points[block.nodes])
+    if is_affine := is_straight and straight_elements.are_affine(block.kind, cells):
+        found = straight_elements.on_affine_cells(shapes, values, parents, local)
     else:
-        geometry = ShapeFunctions(block.kind, shape_functions.CORNERS[block.kind]) if is_straight else shapes
+        geometry = ShapeFunctions(block.kind, CORNERS[block.kind]) if is_straight else shapes
         nodes = cells if is_straight else points[block.nodes]
         names = simplices if has_own_nodes else parents[:, None] * (same.shape[2] + 1) + local
-        found = shape_functions.on_other_cells(shapes, values, parents, local, geometry, nodes, names)
+        found = straight_elements.on_other_cells(shapes, values, parents, local, geometry, nodes, names)
     field = _linear_if_it_is(CellField(corners, found))
     is_exact = field.degree == 1 or (is_affine and shapes.degree == shapes.full_degree)
     return field if is_exact else replace(field, wholes=_padded(cells[parents]))
@@ -88,7 +119,8 @@ def as_one(parts: Sequence[CellField]) -> CellField:
         part.values if part.degree == degree else combined(snapped(bernstein.lagrange(part.degree, nodes)), part.values)
         for part in parts
     ]
-    field = CellField(np.concatenate([part.corners for part in parts]), np.concatenate(values))
+    placed = PlacedSimplices.joined([part.placed for part in parts])
+    field = CellField(placed.corners, np.concatenate(values), displacements=placed.displacements)
     if all(part.wholes is None for part in parts):
         return field
     wholes = [_padded(part.corners) if part.wholes is None else part.wholes for part in parts]

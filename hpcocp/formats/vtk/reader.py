@@ -25,6 +25,7 @@ from hpcocp.formats.common.unstructured_grid import ArrayHeader, Piece, blocks_b
 from hpcocp.formats.vtk.joining import concatenated, mesh_of_pieces
 from hpcocp.mesh.elements import FROM_TENSOR_ORDER, Block, Kind, RawMesh
 from hpcocp.mesh.location import nearest
+from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.mesh.splitting import Splitter
 from hpcocp.text import decode
 
@@ -126,7 +127,7 @@ def _share_within(earlier: Piece, later: Piece) -> float:
     splitter = Splitter(MPI.COMM_SELF, later.points, new, 3)
     simplices = splitter.points[np.concatenate([splitter.split(block).corners for block in new])]
     reach = (1 - _MOSTLY) ** 2 * np.ptp(simplices, axis=1).max(axis=1)
-    return len(nearest(simplices, centres, reach).points) / len(centres)
+    return len(nearest(PlacedSimplices(simplices), centres, reach).points) / len(centres)
 
 
 def array_headers(path: Path) -> list[ArrayHeader]:

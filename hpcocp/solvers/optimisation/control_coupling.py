@@ -76,7 +76,7 @@ class ControlCoupling(ControlQuadrature):
 
     def load_vector(self, values: Floats) -> Floats:
         """Return the vector of z ↦ (values, z)."""
-        local = values @ (self.weights[:, None] * self._basis)
+        local = self.densities(values) @ (self.weights[:, None] * self._basis)
         local *= self.simplices.measures[:, None]
         if not isinstance(self._functions, slice):
             local, parts = np.zeros(self.assembly.space.dofs.shape), local
@@ -90,12 +90,12 @@ class ControlCoupling(ControlQuadrature):
         load = assembly.load(Integrand())
         measure = self.controls.measure
         rows = assembly.geometry.simplices[measure].pick(self.controls.mask)
-        load[measure][rows] = values @ table * self.simplices.measures[:, None]
+        load[measure][rows] = self.densities(values) @ table * self.simplices.measures[:, None]
         return load
 
     def reaction(self, coefficient: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
         """Return the map from a Lagrange space to its element matrices of (coefficient y, z)."""
-        simplices, weights = self.simplices, coefficient * self.simplices.measures[:, None]
+        simplices, weights = self.simplices, self.densities(coefficient) * self.simplices.measures[:, None]
 
         def tensors(degree: int, points: Floats) -> Floats:
             basis = bernstein.lagrange(degree, points)

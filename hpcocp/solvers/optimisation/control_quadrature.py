@@ -36,6 +36,7 @@ class ControlQuadrature:
         self.controls, self.simplices = controls, controls.simplices
         extra = COARSE_EXTRA if self.simplices.global_count < COARSE else 0
         self.points, self.weights = rule(self.simplices.dimension, 2 * degree + extra)
+        self._jacobians = None if self.simplices.curved_cells is None else self.sample(self.simplices.jacobian)
         self.lower, self.upper = self.sample(controls.lower), self.sample(controls.upper)
         self.boxed = controls.control.has_box
         self.curvatures = np.array([constraint.curvature for constraint in controls.constraints])
@@ -50,8 +51,12 @@ class ControlQuadrature:
         values[np.isnan(values)] = 0
         return values
 
+    def densities(self, values: Floats) -> Floats:
+        """Return the values by the measure of the straight simplices."""
+        return values if self._jacobians is None else values * self._jacobians
+
     def _local_integral(self, values: Floats) -> Any:
-        return self.simplices.measures @ (values @ self.weights)
+        return self.simplices.measures @ (self.densities(values) @ self.weights)
 
     def integral(self, values: Any, other: Any = None) -> float:
         """Integrate `values`, or their product with `other`."""
@@ -76,7 +81,7 @@ class ControlQuadrature:
 
     def gram(self, slope: Floats, normals: list[Floats]) -> Floats:
         """Return [i, j]: how far G_i/2 gives way per unit of μ_j, where `slope` is −∂v/∂p."""
-        weights = slope * self.simplices.measures[:, None] * self.weights
+        weights = self.densities(slope) * self.simplices.measures[:, None] * self.weights
         local = [[np.vdot(weighted, b) for b in normals] for weighted in (weights * a for a in normals)]
         return reduced(self.simplices.comm, np.reshape(local, (len(normals), len(normals))))
 

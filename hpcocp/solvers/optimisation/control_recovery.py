@@ -102,6 +102,7 @@ class ControlRecovery:
             cells, degree = assembly.geometry.cells, assembly.moment_degree
             means = assembly.moments(cells, [data], degree)[0] / cells.measures[:, None]
             data = polynomial(means @ np.linalg.inv(bernstein.mass(assembly.dimension, degree, degree)), degree)
+            data /= cells.jacobian
 
         def balancing(flux: Flux) -> Expr:
             return -(data + assembly.form.balance(flux)[controls.measure])

@@ -15,7 +15,7 @@ from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import LOADED, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
-from hpcocp.expressions.expression import ONE, Expr, Vector
+from hpcocp.expressions.expression import ONE, ZERO, Expr, Vector
 from hpcocp.linalg.krylov import Matrix, product
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import largest, total
@@ -173,9 +173,18 @@ class Assembly(ExitStack):
     ) -> list[Floats]:
         """Return each integrand's integrals [simplex, function] against the Bernstein basis of a degree."""
         wanted = list(integrands)
-        if all(integrand.is_constant for integrand in wanted):
-            size = len(bernstein.lattice(simplices.dimension, degree))
-            return [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
+        if not all(integrand.is_constant for integrand in wanted):
+            return self._integrated(simplices, wanted, degree, accuracy)
+        size = len(bernstein.lattice(simplices.dimension, degree))
+        found = [np.outer(simplices.measures, np.full(size, f.value / size)) for f in wanted]
+        if simplices.curved_cells is not None and set(wanted) != {ZERO}:
+            for whole, part in zip(
+                found, self._integrated(simplices.curved_part, wanted, degree, accuracy), strict=True
+            ):
+                whole[simplices.is_curved] = part
+        return found
+
+    def _integrated(self, simplices: Simplices, wanted: list[Expr], degree: int, accuracy: float) -> list[Floats]:
         # An error in the sum of a load shifts the whole state, by the more the larger c_Ω is.
         tolerance = relative(accuracy * self.resolution / self.friedrichs_ratio**2)
         with self.watch.phase("loads"):
@@ -199,12 +208,13 @@ class Assembly(ExitStack):
             (moments[measure],) = self.moments(simplices, [integrand[measure]], self.moment_degree, accuracy)
         return Load(moments)
 
-    def flux_moments(self, gradient: Vector, accuracy: float = LOAD_ACCURACY) -> Floats:
-        """Return the moments [axis, cell, function] of A times the gradient."""
-        flux = self.form.conducted(gradient)
-        return np.array(
-            self.moments(self.geometry.cells, flux, self.moment_degree, accuracy * self.friedrichs_ratio**2)
+    def flux_moments(self, gradient: Vector, accuracy: float = LOAD_ACCURACY, cells: Simplices | None = None) -> Floats:
+        """Return the moments [axis, cell, function] of A times the gradient, as a flux on the straight cells."""
+        flux, cells = (
+            self.geometry.map.pulled_back(self.form.conducted(gradient)),
+            self.geometry.cells if cells is None else cells,
         )
+        return np.array(self.moments(cells, flux, self.moment_degree, accuracy * self.friedrichs_ratio**2))
 
     def lowered(self, moments: Floats, degree: int, measure: Measure = Measure.CELLS) -> Floats:
         """Turn moments of the `moment_degree` into those of a lower degree."""

@@ -7,18 +7,19 @@ multiplier u and a facet multiplier λ solve
     (A_K⁻¹τ, ξ) + (u, div ξ) − ⟨λ, ξ·n⟩ = (A_K⁻¹F, ξ),   div τ − c u = −r₀,   Σ τ·n + h λ = s₀
 
 weakly. Each cell eliminates τ and u. Since u and λ approximate the state's error, zero is a good start.
+All of this is on the straight cells.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from hpcocp import kernels
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, Integers
 from hpcocp.bounds.discrete_problem import WEAK
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import Measure, symmetric_tensors
@@ -73,7 +74,7 @@ def _compliance(assembly: Assembly, measure: Measure) -> Floats:
     """Return c_K or h_E. Where a coefficient's patch holds no whole cell, a little of it keeps the system regular."""
     weak = WEAK / (assembly.discrete.constants[measure] or 1) ** 2
     little = np.minimum(assembly.element_matrices.mean_absorption(measure), weak)
-    return np.maximum(assembly.form.least_absorption[measure], little)
+    return np.maximum(assembly.form.straight_absorption[measure], little)
 
 
 class Residual(NamedTuple):
@@ -195,19 +196,31 @@ class FluxSolver:
     def _flux_load(self, residual: Residual) -> Floats:
         """Return (A_K⁻¹F, ξ) for the basis functions ξ, where F = A∇potential + F′."""
         assembly, space, d = self._assembly, self._space, self._assembly.dimension
-        potential, moments = residual.potential, residual.flux_moments
-        result = np.zeros((assembly.mesh.local_cells, len(space.basis)))
-        if assembly.form.operator.conductivity.constants is None:
-            moments = assembly.flux_moments(assembly.geometry.gradient(potential)) + (0 if moments is None else moments)
-        elif not potential.is_constant:
+        potential, cells = residual.potential, assembly.geometry.cells
+        result, varying = np.zeros((len(cells), len(space.basis))), assembly.form.cells_with_varying_conductivity
+        if varying is not cells and not potential.is_constant:
             coefficients, degree = potential.data.coefficients, potential.data.degree
             slopes = bernstein.derivatives(d, degree) @ bernstein.mass(d, degree - 1, space.degree)
             result += (coefficients - coefficients[:, :1]) @ np.einsum("iab,nib->an", slopes, space.basis)
-        if moments is not None:
-            edges = assembly.form.metric.resisted(assembly.geometry.edges) / assembly.geometry.cells.measures
-            along = np.einsum("iac,acb->icb", edges, assembly.lowered(moments, space.degree))
-            result += np.sum(along @ space.basis.transpose(1, 2, 0), axis=0)
+        if varying is not None:
+            moments = assembly.flux_moments(assembly.geometry.gradient(potential), cells=varying)
+            result[varying.cells] = self._tested(moments, varying.cells)
+        if residual.flux_moments is not None:
+            result += self._tested(residual.flux_moments, slice(None))
         return result
+
+    def _tested(self, flux_moments: Floats, cells: Integers | slice) -> Floats:
+        """Return (A_K⁻¹F, ξ) on some cells, from the moments of F there."""
+        assembly, space = self._assembly, self._space
+        along = np.einsum(
+            "iac,acb->icb", self._resisted_edges[..., cells], assembly.lowered(flux_moments, space.degree)
+        )
+        return np.sum(along @ space.basis.transpose(1, 2, 0), axis=0)
+
+    @cached_property
+    def _resisted_edges(self) -> Floats:
+        geometry = self._assembly.geometry
+        return self._assembly.form.metric.resisted(geometry.edges) / geometry.cells.measures
 
     def _solve_cells(self, vectors: Floats) -> Floats:
         kernels.solve_cells(self._cell_tensors, self._weights, vectors)

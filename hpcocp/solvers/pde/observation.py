@@ -1,7 +1,7 @@
 """The quadratic model of the cost's terms about one state. Nothing here enters a bound. All collective."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.optimisation.line_search import step_length
 from hpcocp.solvers.pde.assembly import Assembly, Load
-from hpcocp.solvers.pde.stiffness_matrix import conduction_moments, conduction_term, mass_terms, means
+from hpcocp.solvers.pde.stiffness_matrix import ConductionTerms, MassTerms
 
 TARGET_ACCURACY = 1e-4  # of the adjoint's load, relative to the discretisation error
 LINE_SEARCH_DEGREE = 2  # above that of the squared state, for the rule on which a soft limit's step is chosen
@@ -54,25 +54,19 @@ class Observation:
         self._energy_weight = sum(term.weight.maximum for term in cost if _is_energy(term))
         in_gradient = [term.weight for term in cost if term.norm is Norm.ENERGY]
         weight = sum((each.times(assembly.mesh, ONE) for each in in_gradient), ZERO)
-        self._conduction: Floats | None = None
+        self._conduction: ConductionTerms | None = None
         self.gradient_weights = np.zeros(len(cells))  # [cell]: the mean weight of the terms that see ∇y
         if weight is not ZERO:
             self.gradient_weights = assembly.moments(cells, [weight], 0)[0][:, 0] / cells.measures
-            varies = assembly.form.operator.conductivity.constants is None or any(
-                each.values.constants(assembly.mesh) is None for each in in_gradient
-            )
-            self._conduction = (
-                conduction_moments(assembly.form, assembly.degree, assembly.moments, weight)
-                if varies
-                else assembly.form.metric.stiffness_weights * self.gradient_weights[:, None]
-            )
+            varies = any(each.values.constants(assembly.mesh) is None for each in in_gradient)
+            constants = None if varies else self.gradient_weights
+            self._conduction = ConductionTerms(assembly.form, weight, constants, assembly.degree, assembly.moments)
 
     def terms(self, space: Lagrange, factor: float = 1.0) -> list[MatrixTerm]:
         """Return the element matrices of factor × M."""
-        degree = self._assembly.degree
-        terms = [term for simplices, moments in self._masses for term in mass_terms(space, simplices, moments, degree)]
+        terms = [term for mass in self._masses for term in mass.terms(space)]
         if self._conduction is not None:
-            terms.append(conduction_term(space, self._conduction, degree))
+            terms += self._conduction.terms(space)
         if self._energy_weight:
             terms += _scaled(self._assembly.symmetric_part.element_matrices.lower_order(space), self._energy_weight)
         return _scaled(terms, factor)
@@ -90,8 +84,8 @@ class Observation:
         """
         assembly, cells = self._assembly, self._assembly.geometry.cells
         in_cells, on_facets = np.zeros(len(cells)), 0.0
-        for simplices, moments in self._masses:
-            weights = np.maximum(means(simplices, moments), 0)
+        for mass in self._masses:
+            simplices, weights = mass.simplices, np.maximum(mass.means, 0)
             if simplices.facets is None:
                 in_cells[simplices.cells] += weights
             else:
@@ -112,16 +106,14 @@ def _is_energy(term: Term) -> bool:
     return isinstance(term, EnergyTerm) or (isinstance(term, FluxTerm) and term.values is not None)
 
 
-def _mass(assembly: Assembly, term: Term, state: Expr) -> tuple[Simplices, Floats]:
-    """Return the term's simplices, and the moments that `mass_terms` needs of its weight."""
-    mesh, weight = assembly.mesh, term.weight
-    simplices = Simplices.of(mesh, assembly.watch, weight.subset.mask(mesh))
+def _mass(assembly: Assembly, term: Term, state: Expr) -> MassTerms:
+    mesh, values = assembly.mesh, term.weight.values
+    simplices = Simplices.of(mesh, assembly.watch, term.weight.subset.mask(mesh))
+    weight, constants, accuracy = values.on(mesh), values.constants(mesh), TARGET_ACCURACY
     if isinstance(term, SoftLimit):
         passed = sum((greater(overshoot, 0) for overshoot in term.overshoots(mesh, state).values()), ZERO)
-        return simplices, assembly.moments(simplices, [weight.values.on(mesh) * passed], 2 * assembly.degree, np.inf)[0]
-    if (constants := weight.values.constants(mesh)) is not None:
-        return simplices, simplices.pick(constants) * simplices.measures
-    return simplices, assembly.moments(simplices, [weight.values.on(mesh)], 2 * assembly.degree, TARGET_ACCURACY)[0]
+        weight, constants, accuracy = weight * passed, None, np.inf
+    return MassTerms(simplices, weight, constants, assembly.degree, partial(assembly.moments, accuracy=accuracy))
 
 
 def soft_limits(assembly: Assembly) -> list[SoftLimit]:
@@ -144,7 +136,9 @@ def damped_length(assembly: Assembly, old: Expr, new: Expr, curvature: float) ->
         points, weights = rule(simplices.dimension, 2 * assembly.degree + LINE_SEARCH_DEGREE)
         for sign, overshoot in term.overshoots(mesh, old).items():
             weight, first, change = np.nan_to_num(
-                simplices.sample([term.weight.values.on(mesh), overshoot, sign * (new - old)], points)
+                simplices.sample(
+                    [term.weight.values.on(mesh) * simplices.jacobian, overshoot, sign * (new - old)], points
+                )
             )
             samples.append((weight * weights * simplices.measures[:, None], first, change))
 
