@@ -70,8 +70,10 @@ def test_each_part_imports_only_from_below():
                 for name in (f"{node.module}.{alias.name}" for alias in node.names):
                     if depth.get(name.split(".")[1], len(LAYERS)) < depth[part]:
                         upwards.add((part, name))
-    # Refinement carries polynomials, whose basis depends on nothing.
-    assert upwards == {("mesh", "hpcocp.expressions.bernstein")}
+    # A mesh carries polynomials, whose basis depends on nothing.
+    assert {(part, name.removesuffix(".Polynomial")) for part, name in upwards} == {
+        ("mesh", "hpcocp.expressions.bernstein")
+    }
 
 
 def test_only_the_judge_makes_what_it_trusts():

@@ -107,7 +107,9 @@ def test_its_intervals_hold_on_every_level_and_after_resuming(comm, folder):
 
 
 def test_the_norm_of_a_sliver_is_not_taken_for_rounding():
-    triangle = Simplices(Watch(MPI.COMM_SELF), np.array([[[0, 0], [0.1 + 0.2, 0], [0.1 + 0.2, 1]]]), slice(None))
+    triangle = Simplices(
+        np.array([[[0, 0], [0.1 + 0.2, 0], [0.1 + 0.2, 1]]]), watch=Watch(MPI.COMM_SELF), cells=slice(None)
+    )
     jump = parse("where(x > 0.3, 1, 0)", 2)
     plain, square = integrate(triangle, [jump, jump**2], relative(0.01), 1)
     assert 0.99 * (0.1 + 0.2 - 0.3) <= _square(triangle, square, plain.noise).upper < 1e-13

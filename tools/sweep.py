@@ -9,6 +9,7 @@ import time
 from typing import Any
 
 import numpy as np
+from bent_boxes import bent
 from designs import manufacture_design
 from doc_tables import DOCS, README, argument_parser, count_table, publish, replace, source, table, two_digits
 from manufactured import manufacture
@@ -18,7 +19,7 @@ import hpcocp
 
 TRACKINGS = ("energy", "flux", "l2", "sums", "amplitudes")
 DESIGNS = (3, 4)  # of every five seeds, these draw a problem of designs.py
-DISGUISED = 13  # one problem in so many
+DISGUISED, CURVED = 13, 11  # one problem in so many
 ALPHA_BANDS = {"1e-2 to 1e2": (1e-2, 1e2), "1e-5 to 1e-2": (1e-5, 1e-2), "1e-8 to 1e-5": (1e-8, 1e-5)}
 NEWTON = "Newton's method did not converge"
 REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
@@ -38,17 +39,23 @@ def disguised(case: dict[str, Any], seed: int) -> dict[str, Any]:
 
 
 def try_seed(
-    seed: int, comm: MPI.Intracomm, plain: bool = False, design: bool = False, disguise: bool = False
+    seed: int,
+    comm: MPI.Intracomm,
+    plain: bool = False,
+    design: bool = False,
+    disguise: bool = False,
+    curved: bool = False,
 ) -> dict[str, Any]:
     """Solve the problem of this seed, and compare its intervals with J*. Every third problem is also refined."""
     made = manufacture_design(seed) if design else manufacture(seed, plain)
     start = time.perf_counter()
     refinement = {"tolerance": 1e-7, "max_dofs": 3000, "max_seconds": 15} if seed % 3 == 0 else {}
-    row = made.kind | {"seed": seed}
+    row = made.kind | {"seed": seed, "curved": curved}
     try:
         case = made.case | {"solver": made.case["solver"] | refinement}
         case = disguised(case, seed // DISGUISED) if disguise else case
-        summary = hpcocp.solve(hpcocp.build_problem(case, comm=comm)).summary
+        case, grid = bent(case, seed) if curved else (case, None)
+        summary = hpcocp.solve(hpcocp.build_problem(case, mesh=grid, comm=comm)).summary
     except hpcocp.HpcocpError as error:
         return row | {"error": str(error)}
     exact, slack, last = made.optimal_cost, REFERENCE_ERROR * made.optimal_cost, summary["levels"][-1]
@@ -95,6 +102,7 @@ def report(runs: list[dict[str, Any]], command: str, write: bool) -> None:
     small_allowances = np.mean([run["allowance"] < 0.1 for run in solved])
     counts = {
         "problems": len(runs),
+        "of them on curved cells": sum(run["curved"] for run in runs),
         "solved and proved": proved,
         "intervals": intervals,
         "**intervals that miss the optimal cost**": misses,
@@ -113,13 +121,18 @@ def is_faulty(run: dict[str, Any]) -> bool:
     return "error" in run or run["misses"] > 0
 
 
+def _kinds(seed: int) -> dict[str, bool]:
+    disguise = seed % DISGUISED == 0  # its samples cover only the straight box
+    return {"design": seed % 5 in DESIGNS, "disguise": disguise, "curved": seed % CURVED == 1 and not disguise}
+
+
 def main() -> int:
     parser = argument_parser(__doc__)
     parser.add_argument("count", type=int, nargs="?", default=2000)
     parser.add_argument("first_seed", type=int, nargs="?", default=0)
     options, world = parser.parse_args(), MPI.COMM_WORLD
     seeds = range(options.first_seed + world.rank, options.first_seed + options.count, world.size)
-    mine = [try_seed(seed, MPI.COMM_SELF, design=seed % 5 in DESIGNS, disguise=seed % DISGUISED == 0) for seed in seeds]
+    mine = [try_seed(seed, MPI.COMM_SELF, **_kinds(seed)) for seed in seeds]
     runs = sorted((run for part in world.allgather(mine) for run in part), key=lambda run: run["seed"])
     if world.rank == 0:
         command = f"mpirun -n {world.size} python tools/sweep.py {options.count} {options.first_seed}"

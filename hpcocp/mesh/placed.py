@@ -63,6 +63,13 @@ class PlacedSimplices:
         return bernstein.nodes(self.dimension, self.degree) @ self.corners + self.displacements
 
     @property
+    def bulges(self) -> Floats:
+        """The largest coefficient of each displacement, over the size of its simplex."""
+        if self.displacements is None:
+            return np.zeros(len(self))
+        return np.abs(self.displacements).max(axis=(1, 2)) / np.ptp(self.corners, axis=1).max(axis=1)
+
+    @property
     def centres(self) -> Floats:
         return self.corners.mean(axis=1) + self.moved(bernstein.nodes(self.dimension, 0))[:, 0]
 

@@ -173,11 +173,11 @@ def test_the_proof_holds_up_to_the_eigenvalue_and_no_further(kind):
             return matrix[:-1, :-1]
 
         whole = assembled(0.0)
-        mass, coupling = (whole - assembled(1.0))[:count, :count], whole[count:, :count]
-        schur = whole[:count, :count] - coupling.T @ np.linalg.solve(whole[count:, count:], coupling)
+        mass, moments = (whole - assembled(1.0))[:count, :count], np.pad(saddle.moments, (0, len(whole) - count))
         for mean_weight in (0.0, 50.0):
-            with_mean = schur + mean_weight * np.outer(saddle.moments, saddle.moments)
-            least = 1 / scipy.linalg.eigh(mass, with_mean, eigvals_only=True)[-1]
+            # A block of the inverse, since the Schur complement itself loses a small eigenvalue to rounding.
+            inverse = np.linalg.inv(whole + mean_weight * np.outer(moments, moments))[:count, :count]
+            least = 1 / np.linalg.eigvals(inverse @ mass).real.max()
             assert saddle.is_proved(Parameters(0.98 * least, 0.1, 1e-2), mean_weight)
             assert not saddle.is_proved(Parameters(1.001 * least, 0.1, 1e-2), mean_weight)
 

@@ -77,11 +77,6 @@ def test_a_file_without_groups(comm):
     assert measure(plain(comm, MESHES / "no-groups.msh"), "all", True) == pytest.approx(6)
 
 
-def test_curved_cells_bring_a_warning(comm):
-    (warning,) = plain(comm, MESHES / "curved.msh").warnings
-    assert "curved" in warning
-
-
 def test_check_says_what_each_boundary_part_gets(comm):
     text = "\n".join(describe_problem(bar(comm, MESHES / "ascii41.msh")))
     assert re.search(r"wall \(11\) +1 +Dirichlet", text)

@@ -149,7 +149,7 @@ def largest_step(text):
     along = np.linspace(0.01, 0.99, 100_001) + 1e-6 * pi
     lines = [[[0, start], [1, end]] for start, end in ((0.11, 0.93), (0.97, 0.02), (0.45, 0.04), (0.62, 0.71))]
     bound = tape.bind([parse(text, 2)], np.array(lines, dtype=float), None)
-    return np.abs(np.diff(tape.sample(bound, 1, len(lines), np.column_stack([1 - along, along])))).max()
+    return np.abs(np.diff(tape.sample(bound, 1, np.arange(len(lines)), np.column_stack([1 - along, along])))).max()
 
 
 @pytest.mark.slow

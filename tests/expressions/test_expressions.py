@@ -28,7 +28,9 @@ FORMULAS = {
 
 def values(expressions, points):
     segments = np.ascontiguousarray(np.stack([points, points], axis=1))
-    return tape.sample(tape.bind(expressions, segments, None), len(expressions), len(points), np.eye(2)[:1])[..., 0]
+    return tape.sample(tape.bind(expressions, segments, None), len(expressions), np.arange(len(points)), np.eye(2)[:1])[
+        ..., 0
+    ]
 
 
 @pytest.mark.parametrize("text", FORMULAS)

@@ -83,7 +83,7 @@ def test_each_operation_holds_its_exact_and_its_computed_values(text, xs, ys, sh
     bound = tape.bind([expression], np.repeat(points[:, None], 2, axis=1), None)
     with ctx.workprec(PRECISION):
         for point, computed in zip(
-            points.tolist(), tape.sample(bound, 1, len(points), np.eye(2)[:1]).ravel(), strict=True
+            points.tolist(), tape.sample(bound, 1, np.arange(len(points)), np.eye(2)[:1]).ravel(), strict=True
         ):
             exact = OPERATIONS[text](*map(arb, point))
             if exact.is_finite():  # else it is undefined, or beyond Arb too

@@ -58,7 +58,9 @@ def test_the_hilbert_curve_steps_between_neighbours(dimension):
 def test_sine_and_cosine_are_as_accurate_as_the_enclosures_assume(reach):
     x = np.random.default_rng(0).uniform(-reach, reach, 20_000)
     segments = np.zeros((len(x), 2, 2)) + x[:, None, None]
-    values = tape.sample(tape.bind([parse("sin(x)", 2), parse("cos(x)", 2)], segments, None), 2, len(x), np.eye(2)[:1])
+    values = tape.sample(
+        tape.bind([parse("sin(x)", 2), parse("cos(x)", 2)], segments, None), 2, np.arange(len(x)), np.eye(2)[:1]
+    )
     exact = np.array([np.sin(x.astype(np.longdouble)), np.cos(x.astype(np.longdouble))])
     assert np.max(np.abs(values[..., 0] / exact - 1)) < 4 * 2.0**-53
 
@@ -70,5 +72,5 @@ def test_polynomials_agree_with_their_definition(seed, dimension, degree):
     points = random.dirichlet(np.ones(dimension + 1), 130)
     bound = tape.bind([polynomial(coefficients, degree)], np.zeros((2, dimension + 1, 3)), lambda field: field)
     np.testing.assert_allclose(
-        tape.sample(bound, 1, 2, points)[0], coefficients @ bernstein.tabulate(degree, points).T, atol=1e-13
+        tape.sample(bound, 1, np.arange(2), points)[0], coefficients @ bernstein.tabulate(degree, points).T, atol=1e-13
     )

@@ -120,7 +120,8 @@ def test_one_body_that_passes_through_itself(comm, folder):
     points, cells = block([1, 0], [2, 7], [2, 20])
     ring = points[:, :1] * np.column_stack([np.cos(points[:, 1]), np.sin(points[:, 1])])
     assert "cross near" in refusal(problem_of, comm, folder, ring, cells)
-    assert not problem_of(comm, folder, ring, cells[points[cells, 1].max(axis=1) < 6]).warnings
+    (warning,) = problem_of(comm, folder, ring, cells[points[cells, 1].max(axis=1) < 6]).warnings
+    assert "look faceted" in warning
 
 
 @given(st.integers(0, 10**6), st.sampled_from([2, 3]))

@@ -56,13 +56,13 @@ def test_the_pieces_fill_the_part_and_leave_no_inner_wall(comm, folder, kinds):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_faces_that_are_not_flat_bring_a_warning(comm, folder, seed):
+def test_faces_that_are_not_flat_are_curved(comm, folder, seed):
     points, cells = cube(["hexahedron", "wedge"], seed)
     points += 0.09 * np.random.default_rng(seed).uniform(-1, 1, points.shape) * ((points > 0) & (points < 1))
     problem = problem_of(comm, folder, points, cells)
     assert volume_and_surface(problem) == pytest.approx([1, 6])
-    (warning,) = problem.warnings
-    assert "is not flat" in warning
+    assert problem.mesh.curved.degree == 3
+    assert not problem.warnings
 
 
 def test_a_hexahedron_with_repeated_corners_is_the_prism_that_it_stands_for(comm, folder):

@@ -80,7 +80,7 @@ def flip_a_coordinate(path):
 
 def raise_the_format(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format"] = 2
+        file.attrs["format"] = 3
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def raise_the_format(path):
         (lambda path: os.truncate(path, path.stat().st_size // 2), "damaged"),
         (lambda path: path.write_bytes(path.read_bytes().replace(b'"upper": 0.1', b'"upper": 0.0')), "damaged"),
         (flip_a_coordinate, "points does not match its checksum"),
-        (raise_the_format, "format 1, not 2"),
+        (raise_the_format, "format 1 and 2, not 3"),
         (Path.unlink, "missing"),
     ],
 )

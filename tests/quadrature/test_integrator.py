@@ -238,7 +238,7 @@ def test_a_curved_jump_whose_switch_has_a_condition_of_its_own(end, log_bend, ce
 def test_the_allowance_covers_all_moments_together(place, bend, degree, log_accuracy):
     """Below a parabola the moments are integrals of polynomials, which Gauss rules find exactly."""
     bend *= 0.2 * place
-    triangle = Simplices(Watch(MPI.COMM_SELF), np.array([[[0.0, 0], [1, 0], [0, 1]]]), slice(None))
+    triangle = Simplices(np.array([[[0.0, 0], [1, 0], [0, 1]]]), watch=Watch(MPI.COMM_SELF), cells=slice(None))
     integrand = parse(f"where(y < ({place} + {bend}*x)*(1 - x), 3 + x, 0)", 2)
     (found,) = integrate(triangle, [integrand], relative(10**log_accuracy), 1, moments=degree, effort=0.01)
     points, weights = rule(1, 15)

@@ -13,8 +13,11 @@ from mpi4py import MPI
 from hpcocp.expressions import bernstein
 from hpcocp.formats.fields.dolfinx_function import field_from_function
 from hpcocp.formats.fields.on_simplices import as_one, on_block
-from hpcocp.formats.fields.shape_functions import CORNERS, ShapeFunctions, lattice
+from hpcocp.mesh.shape_functions import CORNERS, ShapeFunctions, lattice
 from hpcocp.mesh.elements import Block
+
+
+KINDS = ["quadrilateral", "hexahedron", "prism", "pyramid"]
 
 
 def nodes_of(field):
@@ -32,7 +35,7 @@ def distorted(kind, seed, size=0.1):
     return corners * [1, 1, -1] if kind == "pyramid" else corners
 
 
-@given(st.sampled_from(list(CORNERS)), st.integers(0, 999))
+@given(st.sampled_from(KINDS), st.integers(0, 999))
 def test_a_quadratic_is_reproduced_on_any_cell_whatever_the_order_of_its_nodes(kind, seed):
     places, linear = lattice(kind, 2), ShapeFunctions(kind, CORNERS[kind])
     others = np.random.default_rng(seed).permutation([p for p in places if p.tolist() not in CORNERS[kind].tolist()])
@@ -42,7 +45,7 @@ def test_a_quadratic_is_reproduced_on_any_cell_whatever_the_order_of_its_nodes(k
     assert field.wholes is not None
 
 
-@given(st.sampled_from(list(CORNERS)), st.integers(0, 999))
+@given(st.sampled_from(KINDS), st.integers(0, 999))
 def test_a_linear_field_stays_linear(kind, seed):
     points = distorted(kind, seed)
     field = on_block(points, Block(kind, np.arange(len(points))[None]), 3 + points.sum(axis=1)[None])
