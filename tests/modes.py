@@ -7,6 +7,7 @@ With a Biot number, all walls are Robin walls instead, and flux tracking has no 
 from dataclasses import dataclass
 from math import inf, pi, sin, sqrt, tan
 
+from bent_boxes import bent
 from scipy.optimize import brentq
 
 import hpcocp
@@ -30,6 +31,7 @@ class Mode:
     admissible: str
     reaction: float = 0.0  # with this or the next, H is zero
     biot: float = 0.0
+    is_bent: bool = False  # whether the cells are curved
 
     @property
     def shape(self):
@@ -70,7 +72,8 @@ class Mode:
     def problem(self, comm, cells=None, most=None, **solver):
         """`most` adds the budget c ≤ most."""
         case = self.case(cells, most, **solver)
-        return hpcocp.build_problem(case, comm=comm)
+        case, grid = bent(case, 0, comm, shear=False) if self.is_bent else (case, None)
+        return hpcocp.build_problem(case, mesh=grid, comm=comm)
 
     def case(self, cells=None, most=None, **solver):
         size = 0 if self.reaction or self.biot else 1

@@ -6,6 +6,7 @@ x ↦ x + g(t), with a polynomial g of the last coordinate t. That curves its le
 """
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import basix.ufl
@@ -19,34 +20,40 @@ SHEARED = 0.5  # the largest g, as a share of the lesser of the two sizes
 NAMES = ("on", "tracking")  # the keys whose text is no formula
 
 
-def curved_grid(straight: Any, order: int, placed: Any) -> Any:
-    """Return the dolfinx mesh of this order whose nodes are `placed` of the straight one's [node, axis]."""
-    d = straight.topology.dim
+def curved_box(comm: MPI.Intracomm, size: Any, cells: Any, order: int, placed: Callable[[Any], Any]) -> Any:
+    """Return the dolfinx mesh of this order whose nodes are `placed` of those [node, axis] of a box. Collective."""
+    d, create = len(size), mesh.create_rectangle if len(size) == 2 else mesh.create_box
+    straight = create(MPI.COMM_SELF, [np.zeros(d), np.array(size, dtype=float)], cells)
     family = "Lagrange", straight.basix_cell(), order, basix.LagrangeVariant.equispaced
-    space = fem.functionspace(straight, basix.ufl.element(*family))
-    points = placed(space.tabulate_dof_coordinates()[:, :d])
-    return mesh.create_mesh(
-        straight.comm, space.dofmap.list.astype(np.int64), basix.ufl.element(*family, shape=(d,)), points
-    )
+    space, own = fem.functionspace(straight, basix.ufl.element(*family)), slice(None if comm.rank == 0 else 0)
+    steps = order * np.array(cells)
+    exact = np.rint(space.tabulate_dof_coordinates()[:, :d] / size * steps) / steps * size  # so that walls are flat
+    points, nodes = placed(exact), space.dofmap.list.astype(np.int64)
+    return mesh.create_mesh(comm, nodes[own], basix.ufl.element(*family, shape=(d,)), points[own])
 
 
-def bent(case: dict[str, Any], seed: int) -> tuple[dict[str, Any], Any]:
-    """Return the case on a curved mesh, and that mesh, which is this rank's alone."""
-    random, size, cells = np.random.default_rng([seed, 3]), np.array(case["mesh"]["size"]), case["mesh"]["cells"]
-    d = len(size)
-    order = int(random.choice([2, 2, 3, 4] if d == 2 else [2, 2, 2, 3]))
-    height = float(SHEARED * min(size[0], size[-1]) * random.uniform(-1, 1)) * (random.random() < 0.7)
-    create = mesh.create_rectangle if d == 2 else mesh.create_box
-    straight = create(MPI.COMM_SELF, [0 * size, size], cells)
+def bent_box(comm: MPI.Intracomm, size: Any, cells: Any, order: int, seed: int, height: float = 0.0) -> Any:
+    """Return a box of bent cells, whose halves are kept. It is sheared by a g that rises to `height`. Collective."""
+    random, size = np.random.default_rng([seed, 4]), np.array(size, dtype=float)
 
     def placed(points: Any) -> Any:
         halves = 2 * points / size
         is_free = np.abs(halves - np.rint(halves)) > 1e-9
         is_free[:, -1] &= not height  # or else g of the cells' maps would be of a higher order
-        moved = points + is_free * MOVED[d] * (2 / order) ** 3 * size / cells * random.uniform(-1, 1, points.shape)
+        steps = MOVED[len(size)] * (2 / order) ** 3 * size / cells
+        moved = points + is_free * steps * random.uniform(-1, 1, points.shape)
         moved[:, 0] += height * (moved[:, -1] / size[-1]) ** order
         return moved
 
+    return curved_box(comm, size, cells, order, placed)
+
+
+def bent(case: dict[str, Any], seed: int, comm: MPI.Intracomm, shear: bool = True) -> tuple[dict[str, Any], Any]:
+    """Return the case of a rectangle or a box for a curved mesh, and that mesh. Collective."""
+    random, d = np.random.default_rng([seed, 3]), {"rectangle": 2, "box": 3}[case["mesh"]["shape"]]
+    size, cells = np.ones(d) * case["mesh"].get("size", 1), np.ones(d, dtype=int) * case["mesh"]["cells"]
+    order = int(random.choice([2, 2, 3, 4] if d == 2 else [2, 2, 2, 3]))
+    height = float(SHEARED * min(size[0], size[-1]) * random.uniform(-1, 1)) * (random.random() < 0.7) * shear
     unit = f"({'xyz'[d - 1]}/{float(size[-1])!r})"
     shift, slope = f"{height!r}*{unit}^{order}", f"({height * order / float(size[-1])!r}*{unit}^{order - 1})"
     sides = {
@@ -55,7 +62,7 @@ def bent(case: dict[str, Any], seed: int) -> tuple[dict[str, Any], Any]:
         for side, condition in zip(names, ("< 1e-6", "> 1 - 1e-6"), strict=True)
     }
     parts = {key: value for key, value in case.items() if key != "mesh"} | {"boundaries": sides}
-    return _sheared(parts, shift, slope) if height else parts, curved_grid(straight, order, placed)
+    return _sheared(parts, shift, slope) if height else parts, bent_box(comm, size, cells.tolist(), order, seed, height)
 
 
 def _sheared(case: dict[str, Any], shift: str, slope: str) -> dict[str, Any]:

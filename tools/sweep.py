@@ -54,7 +54,7 @@ def try_seed(
     try:
         case = made.case | {"solver": made.case["solver"] | refinement}
         case = disguised(case, seed // DISGUISED) if disguise else case
-        case, grid = bent(case, seed) if curved else (case, None)
+        case, grid = bent(case, seed, comm) if curved else (case, None)
         summary = hpcocp.solve(hpcocp.build_problem(case, mesh=grid, comm=comm)).summary
     except hpcocp.HpcocpError as error:
         return row | {"error": str(error)}

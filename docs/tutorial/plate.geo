@@ -23,3 +23,4 @@ Physical Curve("bolts", 12) = Curve In BoundingBox{0.015, 0.01, -e, 0.045, 0.09,
 Physical Curve("tip", 13) = Curve In BoundingBox{0.2 - e, -e, -e, 1, 1, e};
 Mesh.MeshSizeMax = 0.012;
 Mesh.MinimumCirclePoints = 16;
+Mesh.ElementOrder = 2;

@@ -95,6 +95,7 @@ class RawMesh:
     tagged: Sequence[Block]  # cells and facets, once for each group that they are in
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by dimension and id
     notes: Sequence[str] = ()  # sentences on how the file was read, without their full stop
+    warnings: Sequence[str] = ()  # clauses on how the domain differs from the file's
     # What the file states and hpcocp cannot do, as a clause. It is refused unless `mesh.ignore` lists its short name.
     unsupported: Mapping[str, str] = field(default_factory=dict)
     # Why a name of the file stands for no one set, as a clause. A case that uses the name is refused.

@@ -38,6 +38,8 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored, curve
     comm, dimension = watch.comm, raw.dimension
     for note in raw.notes:
         watch.note(note)
+    for warning in raw.warnings:
+        watch.warn(f"{warning}; the bounds hold for the domain that results")
     ignored.require(raw.unsupported, watch)
     _check_nodes(comm, raw)
     splitter = Splitter(comm, raw.points, raw.cells, dimension)

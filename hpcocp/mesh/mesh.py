@@ -22,6 +22,7 @@ from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.curved import CurvedCells
 from hpcocp.mesh.elements import KINDS
+from hpcocp.mesh.placed import PlacedSimplices, subdivision
 from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, anywhere, reduced, weighted_quantiles
 from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
@@ -30,7 +31,8 @@ INTERIOR = -1
 DRIFT, ERROR = "drift along axis {}", "rounding in {}"  # the names of the fields that refinement adds
 DISPLACEMENT = "displacement along axis {}"  # a field of a mesh with curved cells. Its errors are kept by coefficient
 MAP_ARRAYS = ("drifts", "displacements", "displacement_errors")  # their names in a stored result
-EXTENT_DEGREE = 10  # of the lattice on which the extent of curved walls is sought
+EXTENT_PARTS = 48  # into which the edges of a curved wall are cut, to find its extent
+AT_THE_EXTENT = 1e-9  # of the size of the mesh: a wall that bulges out by less is not searched
 CellData = dict[str, Array]  # arrays with one row per local cell, in the order of the cell's corners
 
 
@@ -164,18 +166,19 @@ class Mesh:
         return self.grid.geometry.x[: self.grid.geometry.index_map().size_local, : self.dimension]
 
     def extent(self) -> tuple[Floats, Floats]:
-        """Return the least and the largest coordinates. Collective."""
-        if self.curved is None:
+        """Return the least and the largest coordinates. Curved walls are only sampled. Collective."""
+        if self.curved is None or (displacements := self.displacements) is None:
             return bounding_box(self.comm, self.owned_points())
         cells, facets = np.nonzero(self.boundaries.labels != INTERIOR)
         corners = self.vertices[cells[:, None], facet_corners(self.dimension)[facets]]
-        rows, nodes = self.curved.rows[cells], bernstein.nodes(self.dimension - 1, EXTENT_DEGREE)
-        functions = bernstein.on_facets(self.dimension, self.curved.degree)[facets[rows >= 0]]
-        displacements = self.curved.displacements[rows[rows >= 0, None], functions]
-        bent = nodes @ corners[rows >= 0] + bernstein.tabulate(self.curved.degree, nodes) @ displacements
-        return bounding_box(
-            self.comm, np.vstack([each.reshape(-1, self.dimension) for each in (corners[rows < 0], bent)])
-        )
+        functions = bernstein.on_facets(self.dimension, self.curved.degree)[facets]
+        walls = PlacedSimplices(corners, displacements[cells[:, None], functions])
+        vertices, hulls = walls.vertices.reshape(-1, self.dimension), walls.control_points
+        low, high = bounding_box(self.comm, vertices)
+        room = AT_THE_EXTENT * (high - low)
+        bulging = walls[np.any((hulls < low - room) | (hulls > high + room), axis=(1, 2))]
+        nodes = np.unique(subdivision(self.dimension - 1, EXTENT_PARTS).reshape(-1, self.dimension), axis=0)
+        return bounding_box(self.comm, np.vstack([vertices, bulging.at(nodes).reshape(-1, self.dimension)]))
 
     def diameter(self) -> float:
         """Return the diagonal of the bounding box. Collective."""

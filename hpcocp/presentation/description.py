@@ -33,6 +33,9 @@ def set_measures(problem: Problem, on_facets: bool) -> np.ndarray:
     return reduced(problem.comm, measures.astype(float))
 
 
+SAMPLED_DIGITS = 4
+
+
 def describe_problem(problem: Problem) -> list[str]:
     """Return the lines that the command `check` prints. Collective."""
     # A name that is unusable both as a region and as a boundary part is mentioned once.
@@ -145,9 +148,13 @@ def _sets(problem: Problem, subsets: Iterable[Subset]) -> str:
 
 def _extent(problem: Problem) -> str:
     least, most = problem.mesh.extent()
-    sizes = " × ".join(f"{size:.6g}" for size in most - least)
+    sizes = most - least
+    if problem.mesh.curved is not None:  # whose extent is sampled
+        digits = SAMPLED_DIGITS - 1 - np.floor(np.log10(sizes)).astype(int)
+        least, most, sizes = (np.array(list(map(round, each, digits))) for each in (least, most, sizes))
+    lengths = " × ".join(f"{size:.6g}" for size in sizes)
     scaled = f", after scaling by {problem.scale:g}" if problem.scale != 1 else ""
-    return f"Extent: {sizes}, from {describe_point(least)} to {describe_point(most)}{scaled}."
+    return f"Extent: {lengths}, from {describe_point(least)} to {describe_point(most)}{scaled}."
 
 
 def _walls(problem: Problem) -> list[str]:

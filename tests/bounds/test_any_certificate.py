@@ -75,6 +75,20 @@ def test_garbage_with_a_reaction_or_robin_walls(comm, mode):
     assert_true_for_garbage(comm, mode)
 
 
+@pytest.mark.parametrize(
+    "mode",
+    [
+        Mode(2, "energy", "box and ball", is_bent=True),
+        Mode(2, "flux", "budget", reaction=3, is_bent=True),
+        Mode(2, "l2", "free", biot=1e-3, is_bent=True),
+        pytest.param(Mode(3, "l2+energy", "free", biot=1, is_bent=True), marks=pytest.mark.slow),
+    ],
+    ids=str,
+)
+def test_garbage_on_curved_cells(comm, mode):
+    assert_true_for_garbage(comm, mode)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("cost", ["energy", "l2"])
 @pytest.mark.parametrize("name", ["state", "adjoint"])

@@ -198,7 +198,7 @@ DOLFIN = """<dolfin><mesh celltype="triangle" dim="2">
         ("a.mesh", MEDIT, "End", "", '["no end"]'),
         ("a.mesh", MEDIT, "End", "PeriodicVertices 1 1 2 End", '["periodic"]'),
         ("a.mesh", MEDIT, "End", "CrackedEdges 1 1 2 End", "CrackedEdges"),
-        ("a.mesh", MEDIT, "Triangles 1\n1 2", "TrianglesP3 1\n1 2", "TrianglesP3"),
+        ("a.mesh", MEDIT, "Triangles 1\n1 2", "PrismsP3 1\n1 2", "PrismsP3"),
         ("a.mesh", MEDIT, "Edges 2", "Edges 1", "not as many"),
         ("a.mesh", MEDIT, "4 1 -6", "4 2 -6", '["lines"]'),
         ("a.mesh", MEDIT, MEDIT, "MFEM mesh v1.0", "MFEM"),

@@ -36,6 +36,7 @@ class Piece:
     nodal: Mapping[str, Array] = field(default_factory=dict)
     cellwise: Mapping[str, Array] = field(default_factory=dict)
     repeated: frozenset[str] = frozenset()  # names that the file gives to several arrays, of which one is here
+    off_by: float = 0.0  # how far its rational cells lie from the polynomial ones that stand for them
 
     @property
     def dimension(self) -> int:

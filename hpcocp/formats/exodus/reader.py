@@ -69,6 +69,7 @@ class _ElementBlock(NamedTuple):
     numbers: range  # of its elements, which sets refer to
     type: str
     is_shell: bool  # its first two sides are its faces, and its edges follow
+    is_shortened: bool = False  # by _KEPT_NODES
 
 
 def read_exodus(path: Path) -> RawMesh:
@@ -95,6 +96,8 @@ def read_exodus(path: Path) -> RawMesh:
         sets.append(replace(each, nodes=nodes))
     if unread := [what for size, what in _UNREAD.items() if file.sizes.get(size)]:
         raw = raw.with_notes(f"A case cannot refer to the mesh's {' or '.join(unread)}")
+    shortened = dict.fromkeys(each.type for each in elements if each.is_shortened)
+    raw = replace(raw, warnings=[f"a {name} is taken without the nodes inside its faces" for name in shortened])
     return with_sets(raw, sets).with_unsupported(_unsupported(plain_path(path), file, raw.dimension))
 
 
@@ -135,7 +138,8 @@ def _element_block(file: NetcdfFile, number: int, first: int) -> _ElementBlock:
     if size < CELLS[kind].corners:
         raise InputError(f"the file is damaged: its elements of type {name} have {size} nodes")
     block = Block(kind, nodes[:, : _KEPT_NODES.get(kind, {}).get(size, size)])
-    return _ElementBlock(block, numbers, name, "SHELL" in name or (kind == "triangle" and in_space))
+    is_shell = "SHELL" in name or (kind == "triangle" and in_space)
+    return _ElementBlock(block, numbers, name, is_shell, block.nodes.shape[1] < size)
 
 
 def _members(elements: list[_ElementBlock], numbers: Array) -> Iterator[tuple[_ElementBlock, Block, Array]]:

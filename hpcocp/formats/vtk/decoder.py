@@ -184,12 +184,13 @@ def _arrays(dataset: Any) -> dict[str, Any]:
         raise _damaged("the offsets of its cells do not fit their nodes")
     if np.any((nodes < 0) | (nodes >= len(points))):
         raise Refusal("an element refers to a node that the file does not have")
+    off_by = 0.0
     if (bezier := np.isin(types, list(_BEZIER_TO_LAGRANGE))).any():
-        points = _as_lagrange(grid, np.flatnonzero(bezier), types, offsets, nodes, points, nodal)
+        points, off_by = _as_lagrange(grid, np.flatnonzero(bezier), types, offsets, nodes, points, nodal)
         types[bezier] = [_BEZIER_TO_LAGRANGE[code] for code in types[bezier]]
     polygons = np.flatnonzero((types == _POLYGON) & (np.diff(offsets) > 4))
     triangles = {int(cell): _triangles(grid.GetCell(cell), points) for cell in polygons}
-    cells = {"types": types, "offsets": offsets, "nodes": nodes, "triangles": triangles}
+    cells = {"types": types, "offsets": offsets, "nodes": nodes, "triangles": triangles, "off_by": off_by}
     return {"points": points, **cells, "nodal": nodal, "cellwise": cellwise}
 
 
@@ -227,7 +228,10 @@ def _unstructured(dataset: Any) -> Any:
 
 
 def _as_lagrange(grid: Any, cells: Any, types: Any, offsets: Any, nodes: Any, points: Any, nodal: dict) -> Any:
-    """Turn the control points of Bézier cells, and the `nodal` coefficients, into the values at their nodes."""
+    """Turn the control points of Bézier cells, and the `nodal` coefficients, into the values at their nodes.
+
+    Return the nodes, and about how far rational cells lie from the polynomial ones through them.
+    """
     stated, degrees = grid.GetPointData().GetRationalWeights(), grid.GetCellData().GetHigherOrderDegrees()
     weights = np.ones(len(points)) if stated is None else np.array(vtk_to_numpy(stated), dtype=float)
     if stated is not None:
@@ -235,21 +239,33 @@ def _as_lagrange(grid: Any, cells: Any, types: Any, offsets: Any, nodes: Any, po
         grid.GetPointData().Initialize()
     given = {name: each for name, each in nodal.items() if each.dtype.kind == "f" and not name.startswith("vtk")}
     nodal.update({name: each.astype(float) for name, each in given.items()})
-    moved = points.copy()
+    moved, off_by = points.copy(), 0.0
     shapes = [types[cells], np.diff(offsets)[cells], *([] if degrees is None else vtk_to_numpy(degrees)[cells].T)]
     groups = np.unique(np.column_stack(shapes), axis=0, return_inverse=True)[1].ravel()
     for group in range(groups.max() + 1):
         example = grid.GetCell(cells[groups == group][0])
-        basis = np.zeros((size := example.GetNumberOfPoints(), size))
-        for row, place in zip(basis, np.reshape(example.GetParametricCoords(), (size, 3)), strict=True):
-            example.InterpolateFunctions(place, row)
+        places = np.reshape(example.GetParametricCoords(), (size := example.GetNumberOfPoints(), 3))
+        basis = _tabulated(example, places)
         own = nodes[offsets[cells[groups == group], None] + np.arange(size)]
         for old, new in [(points, moved), *((given[name], nodal[name]) for name in given)]:
             weighted = old[own].reshape(*own.shape, -1) * weights[own, None]
             values = basis @ np.nan_to_num(weighted) / (basis @ weights[own, None])
             values[(basis != 0) @ ~np.isfinite(weighted)] = np.nan
             new[own] = values.reshape(old[own].shape)
-    return moved
+        if np.ptp(weights[own], axis=1).any():
+            between = _tabulated(example, np.unique((places[:, None] + places).reshape(-1, 3) / 2, axis=0))
+            rational = between @ (points[own] * weights[own, None]) / (between @ weights[own, None])
+            polynomial = between @ np.linalg.inv(basis) @ moved[own]
+            off_by = max(off_by, float(np.linalg.norm(rational - polynomial, axis=2).max()))
+    return moved, off_by
+
+
+def _tabulated(cell: Any, places: Any) -> Any:
+    """Return the values [place, function] of the cell's basis."""
+    basis = np.zeros((len(places), cell.GetNumberOfPoints()))
+    for row, place in zip(basis, places, strict=True):
+        cell.InterpolateFunctions(place, row)
+    return basis
 
 
 def _triangles(polygon: Any, points: Any) -> Any:

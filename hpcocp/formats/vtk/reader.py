@@ -70,6 +70,11 @@ def read_mesh(path: Path) -> RawMesh:
     """Read the mesh of the last step."""
     pieces, which = last_step(datasets(path))
     raw = mesh_of_pieces(pieces)
+    if off_by := max(piece.off_by for piece in pieces):
+        words = (
+            f"rational cells are taken as polynomial ones, which moves points by up to {off_by:.2g} of the file's unit"
+        )
+        raw = replace(raw, warnings=[words])
     return replace(raw, notes=[f"The mesh is {which}{path.name}", *raw.notes]) if which else raw
 
 

@@ -1,5 +1,5 @@
 // The bar [0, 2] × [0, 1] (× [0, 1]) in two halves. make.sh turns it into the meshes beside it.
-DefineConstant[ solid = 0, quads = 0, round = 0, groups = 1 ];
+DefineConstant[ solid = 0, quads = 0, groups = 1 ];
 SetFactory("OpenCASCADE");
 e = 1e-5;
 If (solid)
@@ -12,8 +12,6 @@ If (solid)
   Physical Surface("wall", 11) = Surface In BoundingBox{-e, -e, -e, e, 2, 2};
   Physical Surface(12) = Surface In BoundingBox{2 - e, -e, -e, 3, 2, 2};
   Physical Surface("seam", 13) = Surface In BoundingBox{1 - e, -e, -e, 1 + e, 2, 2};
-ElseIf (round)
-  Disk(1) = {0, 0, 0, 1};
 Else
   Rectangle(1) = {0, 0, 0, 1, 1};
   Rectangle(2) = {1, 0, 0, 1, 1};

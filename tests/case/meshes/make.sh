@@ -12,7 +12,10 @@ mesh second-order -2 -order 2
 mesh quadrilaterals -2 -setnumber quads 1
 mesh solid -3 -setnumber solid 1 -bin
 mesh no-groups -2 -setnumber groups 0
-mesh curved -2 -order 2 -setnumber round 1
 mesh only-curves -2 -setnumber groups 2
 mesh hexahedra -3 -setnumber solid 1 -setnumber quads 1
 mesh surface -2 -setnumber solid 1
+for order in 1 2 4; do
+  gmsh -v 2 ring.geo -2 -order $order -o ring-$order.msh
+done
+gmsh -v 2 ring.geo -2 -order 3 -o ring-3.mesh
