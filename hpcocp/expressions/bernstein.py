@@ -22,9 +22,10 @@ class Polynomial:
     degree: int
     uncertainty: Floats | None = None
     per_facet: bool = False
+    limits: Floats | None = None  # [cell, 2]: its exact values lie between them
 
     def __post_init__(self) -> None:
-        frozen((self.coefficients, self.uncertainty))
+        frozen((self.coefficients, self.uncertainty, self.limits))
 
 
 @cache

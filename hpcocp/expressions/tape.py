@@ -55,7 +55,7 @@ def bind(
     for op in (Op.POLYNOMIAL, Op.EXTERNAL):
         numbers[code[:, 0] == op, 0] = np.arange(np.sum(code[:, 0] == op))
     restricted = [restrict(item) for item in data if isinstance(item, Polynomial)]
-    polynomials = [(p.degree, np.ascontiguousarray(p.coefficients), p.uncertainty) for p in restricted]
+    polynomials = [(p.degree, np.ascontiguousarray(p.coefficients), p.uncertainty, p.limits) for p in restricted]
     functions = [item for item in data if not isinstance(item, Polynomial)]
     return kernels.Tape(code, numbers, outputs, polynomials, functions, vertices, drifts)
 

@@ -76,6 +76,11 @@ INLINED Enclosure polynomial(const Polynomial& field, const Place& place, bool s
     });
   }
   e.range = e.range.widened(e.errors.noise);
+  if (field.limits && (piece.whole() || piece.is_inside())) {
+    Range limits{infinity, -infinity};
+    for (const std::int64_t simplex : simplices) limits = hull(limits, {field.limits[2 * simplex], field.limits[2 * simplex + 1]});
+    e.range = e.range.clamped(limits.lower, limits.upper);
+  }
   if (width > 0 && smooth) e.series = series_of(field, simplices, width);
   if (!piece.whole()) e.series = scaled(e.series, powers);
   return e;

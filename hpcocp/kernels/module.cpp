@@ -19,7 +19,7 @@ namespace {
 
 template <class T, int N> using Out = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
 template <class T, int N> using In = Out<const T, N>;
-using PolynomialData = std::tuple<int, In<double, 2>, std::optional<In<double, 1>>>;
+using PolynomialData = std::tuple<int, In<double, 2>, std::optional<In<double, 1>>, std::optional<In<double, 2>>>;
 
 void require(bool holds, const char* message) {
   if (!holds) throw std::invalid_argument(message);
@@ -50,10 +50,11 @@ struct BoundTape {
       tape.code.push_back({Op(code(i, 0)), code(i, 1), code(i, 2), code(i, 3), numbers(i, 0), numbers(i, 1)});
       require(tape.code[i].op != Op::Coordinate || numbers(i, 0) < tape.axes, "the simplices lack a coordinate");
     }
-    for (const auto& [degree, coefficients, uncertainty] : polynomials) {
+    for (const auto& [degree, coefficients, uncertainty, limits] : polynomials) {
       const Lattice& space = lattice(tape.dimension, degree);
       require(coefficients.shape(0) == vertices.shape(0) && int(coefficients.shape(1)) == space.size, "a polynomial does not fit the simplices");
-      tape.polynomials.push_back({&space, coefficients.data(), uncertainty ? uncertainty->data() : nullptr});
+      require(!limits || limits->size() == 2 * vertices.shape(0), "a polynomial's limits do not fit the simplices");
+      tape.polynomials.push_back({&space, coefficients.data(), uncertainty ? uncertainty->data() : nullptr, limits ? limits->data() : nullptr});
     }
     for (const nb::callable& function : externals)
       tape.externals.push_back([function, axes = size_t(tape.axes)](const double* x, int count, double* out) {

@@ -32,6 +32,7 @@ struct Polynomial {
   const Lattice* space;
   const double* coefficients;
   const double* uncertainty;
+  const double* limits;  // optional: two numbers for each simplex, between which the exact values lie
   const double* on(std::int64_t simplex) const { return coefficients + simplex * space->size; }
 };
 

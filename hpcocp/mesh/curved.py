@@ -115,10 +115,21 @@ class CurvedSimplices:
         coefficients = corners[:, :1] + (edges @ bernstein.nodes(straight.dimension, degree).T + displacements)
         varying = np.abs(edges).max(axis=1) + np.abs(displacements).max(axis=1)
         errors = rounding.CURVED_POINT * varying + (varying > 0) * rounding.ROUNDOFF * np.abs(coefficients).max(axis=1)
-        errors += self.cells.errors[..., axis][functions].max(axis=1)
-        if straight.drifts is not None:
-            errors += straight.drifts[..., axis].max(axis=1)
-        return Polynomial(coefficients, degree, errors * rounding.upwards(4))
+        inherited = self.cells.errors[..., axis][functions]
+        drifts = np.zeros_like(corners) if straight.drifts is None else straight.drifts[..., axis]
+        errors = (errors + inherited.max(axis=1) + drifts.max(axis=1)) * rounding.upwards(4)
+
+        # A coefficient that nothing moves is a mean of some corners. So no range passes a flat wall.
+        supports = bernstein.lattice(straight.dimension, degree) > 0
+        is_plain = (displacements == 0) & (inherited == 0) & ~((drifts > 0) @ supports.T)
+
+        def least(sign: int) -> Floats:
+            of_corners = np.where(supports, sign * corners[:, None], np.inf).min(axis=2)
+            return np.where(is_plain, of_corners, np.nextafter(sign * coefficients - errors[:, None], -np.inf)).min(
+                axis=1
+            )
+
+        return Polynomial(coefficients, degree, errors, limits=np.column_stack([least(1), -least(-1)]))
 
     @cached_property
     def area_vector(self) -> tuple[Polynomial, tuple[Polynomial, ...]]:

@@ -10,8 +10,8 @@ from dolfinx import la
 from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
-from hpcocp.mesh.element_maps import STRAIGHT, ElementMaps
-from hpcocp.mesh.elements import Block
+from hpcocp.mesh.element_maps import FLAT, STRAIGHT, ElementMaps
+from hpcocp.mesh.elements import CELLS, Block
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, lattice_nodes
 from hpcocp.mesh.shape_functions import linear_weights
@@ -48,46 +48,61 @@ def with_curved_cells(mesh: Mesh, blocks: Sequence[SplitElements], sources: Inte
     chosen = [each.maps.is_bent for each in blocks]
     if not any(anywhere(comm, each) for each in chosen):
         return mesh
-    curved = _curved_by(mesh, blocks, chosen, sources)
+    curved, apart = _curved_by(mesh, blocks, chosen, sources)
     if anywhere(comm, _are_folded(curved)):
         # A straight element follows a bent one on their shared side. If it is distorted too, it needs its own map.
         chosen = [np.ones_like(each) for each in chosen]
-        whole = _curved_by(mesh, blocks, chosen, sources)
+        whole, apart = _curved_by(mesh, blocks, chosen, sources)
         _require_unfolded(curved, whole)
         curved = whole
+    _require_fitting_sides(mesh, apart, watch)
     for each, elements in zip(blocks, chosen, strict=True):
         _tell_of_other_maps(each, elements, curved, watch)
     checksums = (each.maps.checksum(comm) for each in blocks)
     return replace(curved, curvature_checksum=sum(checksums) % 2**64)
 
 
-def _curved_by(mesh: Mesh, blocks: Sequence[SplitElements], chosen: Sequence[Mask], sources: Integers) -> Mesh:
-    """Curve the simplices of the `chosen` elements by their maps. The others only follow on the sides they share."""
+def _curved_by(
+    mesh: Mesh, blocks: Sequence[SplitElements], chosen: Sequence[Mask], sources: Integers
+) -> tuple[Mesh, Floats]:
+    """Curve the simplices of the `chosen` elements by their maps. The others only follow on the sides they share.
+
+    Also return how far each cell is from where its own element's nodes put it.
+    """
     comm, dimension = mesh.comm, mesh.dimension
     used = [anywhere(comm, each) for each in chosen]
     degrees = [each.maps.shapes.full_degree for each, is_used in zip(blocks, used, strict=True) if is_used]
     degree = min(max(degrees), MOST_DEGREE[dimension])
-    parts, masks = [], []
+    parts, marks = [], []
     for each, elements, is_used in zip(blocks, chosen, used, strict=True):
-        mask, simplices, corners = each.part(elements)
-        parts.append(np.zeros((len(mask), len(bernstein.lattice(dimension, degree)), dimension)))
-        masks.append(mask)
-        if is_used:
-            parts[-1][mask] = each.maps.displacements(simplices, corners, degree)
-    own = fetch(comm, np.concatenate(parts), sources)
-    has_a_map = fetch(comm, np.concatenate(masks).astype(np.int64), sources) > 0
-    shared = mean_over_cells(
-        *lattice_nodes(mesh.grid, degree), own, np.repeat(has_a_map[:, None], own.shape[1], axis=1)
+        has_nodes = each.maps.block.nodes.shape[1] > CELLS[each.maps.kind].corners
+        known, simplices, corners = each.part(elements | has_nodes)
+        parts.append(np.zeros((len(known), len(bernstein.lattice(dimension, degree)), dimension)))
+        marks.append(np.column_stack([known, elements[each.simplices.numbers]]).astype(np.int64))
+        if is_used or has_nodes:
+            parts[-1][known] = each.maps.displacements(simplices, corners, degree)
+    own, (is_known, has_a_map) = (
+        fetch(comm, np.concatenate(parts), sources),
+        fetch(comm, np.vstack(marks), sources).T > 0,
     )
+    counts = np.repeat(has_a_map[:, None], own.shape[1], axis=1)
+    shared = mean_over_cells(*lattice_nodes(mesh.grid, degree), own, counts)
+    # Nodes that only slide within a straight element are dropped, unless a neighbour's map holds them.
+    compared = counts | (is_known[:, None] & shared.any(axis=2))
+    apart = np.max(np.linalg.norm(shared - own, axis=2) * compared, axis=1, initial=0)
+    return mesh.with_displacements(shared, np.zeros_like(shared)), apart
 
-    apart = np.abs(shared - own).max(axis=(1, 2), initial=0) * has_a_map / np.ptp(mesh.vertices, axis=1).max(axis=1)
-    if anywhere(comm, apart > APART):
-        place = describe_point(row_of_largest(comm, apart, mesh.vertices.mean(axis=1)))
+
+def _require_fitting_sides(mesh: Mesh, apart: Floats, watch: Watch) -> None:
+    comm, shares, centres = mesh.comm, apart / np.ptp(mesh.vertices, axis=1).max(axis=1), mesh.vertices.mean(axis=1)
+    if anywhere(comm, shares > APART):
+        place = describe_point(row_of_largest(comm, shares, centres))
         raise InputError(
             f"the cell at {place} and its neighbour are curved differently on the side that they share, so they "
             f"leave a gap or overlap. Give them the same nodes there, or {BY_VERTICES}"
         )
-    return mesh.with_displacements(shared, np.zeros_like(shared))
+    if anywhere(comm, shares > FLAT):
+        _warn_of_distance(comm, "a cell is fitted to its neighbour, which is curved differently", apart, centres, watch)
 
 
 def mean_over_cells(index_map: Any, nodes: Integers, values: Floats, counts: Mask) -> Floats:

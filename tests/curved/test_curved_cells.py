@@ -7,7 +7,7 @@ import re
 import meshio
 import numpy as np
 import pytest
-from bent_boxes import curved_box
+from bent_boxes import bent_box, curved_box
 from helpers import measures, problem_of, refusal
 from hypothesis import given
 from hypothesis import strategies as st
@@ -126,9 +126,22 @@ def test_a_cell_that_folds_over_is_refused_with_its_place_and_the_remedy(comm, f
 
 
 @pytest.mark.ranks
-def test_neighbours_that_curve_their_shared_side_differently_are_refused(comm, folder):
-    points = np.vstack([TRIANGLE + np.outer(np.arange(6) == 4, [0.1, 0.1]), 1 - TRIANGLE[[0, 3, 5]], [[0.45, 0.45]]])
-    assert "curved differently" in refusal(of_cells, comm, folder, points, "triangle6", [range(6), [6, 2, 1, 7, 9, 8]])
+@pytest.mark.parametrize("bulges", [(0.1, -0.05), (0.08, 0), (0.05, 0.048)])
+def test_neighbours_that_curve_their_shared_side_differently(comm, folder, bulges):
+    points = np.vstack([TRIANGLE, 1 - TRIANGLE[[0, 3, 5, 4]]])
+    points[[4, 9]] += np.array(bulges)[:, None]
+    arguments = comm, folder, points, "triangle6", [range(6), [6, 2, 1, 7, 9, 8]]
+    if bulges[0] > 0.05:
+        assert "curved differently on the side that they share" in refusal(of_cells, *arguments)
+    else:
+        (warning,) = of_cells(*arguments).warnings
+        assert "curved differently. That moves its sides by up to 0.0028" in warning
+
+
+@pytest.mark.parametrize("source", ["exp(-1/x)", "sqrt(1 - y)", "x^1.5"])
+def test_data_that_end_at_a_flat_wall_of_a_curved_cell(comm, source):
+    grid = bent_box(comm, [1, 1], [3, 3], 2, seed=0)
+    assert not hpcocp.build_problem(HEATER | {"state": {"source": source}}, mesh=grid).assumptions
 
 
 def test_a_map_that_no_polynomial_of_the_highest_degree_follows_is_measured(tmp_path, monkeypatch):

@@ -97,7 +97,7 @@ def test_a_given_control_is_taken_at_its_true_places(comm, folder, kind):
     grid, exact = bowed_box(comm, 3), over_the_bowed_square(lambda x, y: (x * y) ** 2)
     if kind.endswith("run"):
         case = linear(solver={"tolerance": 1e-6, "max_dofs": 200} if kind == "refined run" else {})
-        case["cost"] |= {"target": "sin(9*x)", "alpha": 1e6}  # which keeps the control to 1e-7
+        case["state"]["source"], case["cost"]["alpha"] = "10*sin(9*x)", 1e6  # which keeps the control to 1e-7
         levels = hpcocp.solve(hpcocp.build_problem(case, mesh=grid), out=folder).summary["levels"]
         assert (len(levels) > 1) == (kind == "refined run")
         given = folder
