@@ -59,13 +59,13 @@ def test_the_hot_plate_tutorial(tmp_path):
     solved = run("solve", case, "--set", "solver.tolerance=0.5", "--out", tmp_path, ranks=2)
     quoted_in("tutorial-hot-plate.md", solved.stdout)
     watts = summary_of(tmp_path)["amplitudes"]
-    assert watts == pytest.approx({"inner": 33.3, "middle": 10.1, "outer": 59.1}, abs=0.1)
+    assert watts == pytest.approx({"inner": 35.056, "middle": 8.91, "outer": 59.586}, abs=0.02)
     # The air takes 10 W/(m² K) over 105 K from all but the stem, and the stem at most what it would if it were bare.
-    air, stem = 10 * 105 * (0.0890 - 0.0025), 16 * 3e-4 * 100 / 0.04 + 10 * 105 * 0.0025
+    air, stem = 10 * 105 * (0.0893 - 0.0025), 16 * 3.15e-4 * 100 / 0.04 + 10 * 105 * 0.0025
     assert air < sum(watts.values()) < air + stem
     assert run("report", tmp_path).returncode == 0
-    rounded = hpcocp.certify(case, "inner=33, middle=10, outer=59")
-    assert rounded.control_cost.lower > summary_of(tmp_path)["optimal_cost"]["upper"]
+    assert hpcocp.certify(case, "inner=35, middle=9, outer=60").misfits["cost"].lower > 0.25
+    assert hpcocp.certify(case, "inner=33.26, middle=10.11, outer=59.07").misfits["cost"].lower > 1
 
 
 @pytest.mark.slow

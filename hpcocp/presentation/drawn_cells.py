@@ -11,7 +11,7 @@ from hpcocp.mesh.placed import PlacedSimplices, subdivision
 from hpcocp.parallel.collective import Comm
 from hpcocp.presentation.surfaces import IN_THE_CELL, Surface, bounding_box
 
-VISIBLE = 2e-4  # of the part's size: a smaller sag is well below a pixel
+VISIBLE = 4e-4  # of the part's size: a smaller coefficient moves a side by well below a pixel
 PARTS = {2: 8, 3: 4}  # into which each edge of a visibly curved cell is cut
 
 
@@ -21,9 +21,12 @@ class DrawnCells:
     def __init__(self, comm: Comm, cells: PlacedSimplices) -> None:
         d, vertices = cells.dimension, cells.vertices
         nodes, size = bernstein.nodes(d, cells.degree), math.dist(*bounding_box(comm, vertices))
-        is_cut = np.abs(cells.at(nodes) - nodes @ vertices).max(axis=(1, 2)) > VISIBLE * size
+        bends = cells.control_points - nodes @ vertices
+        # Each coefficient is kept or dropped alone, so that neighbours agree on their shared side, and leave no crack.
+        bends[np.linalg.norm(bends, axis=2) < VISIBLE * size] = 0
+        cells = PlacedSimplices(vertices, bends)
         pieces = subdivision(d, PARTS[d])
-        whole, cut = np.flatnonzero(~is_cut), np.flatnonzero(is_cut)
+        whole, cut = np.flatnonzero(~cells.is_curved), np.flatnonzero(cells.is_curved)
         of_pieces = cells[cut].at(pieces.reshape(-1, d + 1)).reshape(-1, d + 1, d)
         self.vertices = np.concatenate([vertices[whole], of_pieces])  # [simplex, corner, axis]
 

@@ -13,9 +13,8 @@ from mpi4py import MPI
 from hpcocp.expressions import bernstein
 from hpcocp.formats.fields.dolfinx_function import field_from_function
 from hpcocp.formats.fields.on_simplices import as_one, on_block
-from hpcocp.mesh.shape_functions import CORNERS, ShapeFunctions, lattice
 from hpcocp.mesh.elements import Block
-
+from hpcocp.mesh.shape_functions import CORNERS, ShapeFunctions, lattice
 
 KINDS = ["quadrilateral", "hexahedron", "prism", "pyramid"]
 

@@ -61,13 +61,13 @@ def test_the_two_level_cycle_converges_where_the_mass_matrices_outweigh_the_stif
 
 def test_the_tutorials_plate_is_sharp_on_its_first_mesh(comm):
     result = solve(ROOT / "docs" / "tutorial" / "plate.toml", comm, solver__tolerance=None, solver__degree=3)
-    assert_encloses(result.summary, 0.003636846, 2e-9)
-    assert result.optimal_cost.width < 2e-3 * result.optimal_cost.upper
+    assert_encloses(result.summary, 0.003678237, 2e-11)
+    assert result.optimal_cost.width < 1e-4 * result.optimal_cost.upper
 
 
 @pytest.mark.slow
 def test_the_hot_plate_is_enclosed_on_its_first_mesh(comm):
-    """The reference is NGSolve's, on adaptive refinements of this mesh. c_Γ²M_y² alone would be 9,000 times it."""
+    """The reference is NGSolve's, on the same curved cells. c_Γ²M_y² alone would be thousands of times it."""
     summary = solve(ROOT / "docs" / "tutorial" / "hot-plate.toml", comm).summary
-    assert_encloses(summary, 1.3862e-4, 1e-8)
-    assert summary["optimal_cost"]["upper"] < 20 * 1.3862e-4
+    assert_encloses(summary, 1.63885e-4, 5e-9)
+    assert summary["optimal_cost"]["upper"] < 20 * 1.63885e-4
