@@ -15,13 +15,14 @@ from hpcocp.checks.integrability import where_used
 from hpcocp.checks.subdivision import NOISE_MARGIN, Pieces, generic_point
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions.bernstein import Polynomial
-from hpcocp.expressions.branches import by_branches
+from hpcocp.expressions.branches import MOST_JUMPS, by_branches
 from hpcocp.expressions.calculus import slope
-from hpcocp.expressions.expression import ZERO, Expr, Op, cellwise, minimum, ordered, where
+from hpcocp.expressions.expression import ZERO, Expr, Op, cellwise, constant, minimum, ordered, where
 from hpcocp.quadrature.simplices import Simplices
 
 # Of a number, a coordinate or a function's value. Intervals widen the last by 18 roundings, which this must cover.
 EVALUATION = 4 * rounding.ELEMENTARY_FUNCTION
+NO_CAP = 1e300
 SEARCHED_PIECES, MOST_HALVINGS = 500, 24  # in the search for samples of narrow branches
 
 
@@ -85,28 +86,51 @@ def _change_of_function(function: Expr, error: Expr) -> Expr:
     return minimum(change, LARGEST_DOUBT * scale)
 
 
-def _caps_of_branches(simplices: Simplices, data: Sequence[Expr]) -> dict[Expr, float]:
-    """Return the largest error that counts in each branch, from samples where that branch holds. Collective.
+def _caps_of_branches(simplices: Simplices, data: Sequence[Expr]) -> dict[Expr, Expr]:
+    """Return the largest error that counts in each branch, and on each side of the kinks within one. Collective."""
+    roots = [by_branches(each) for each in data]
+    used = where_used(roots)
+    branches = [each for node in used if node.op == Op.SELECT for each in node.arguments[:2]]
+    whole = [branch for branch in branches if branch.arguments and branch.op != Op.SELECT]
+    sides = [each for node in used if node.op in (Op.MAX, Op.MIN) for each in node.arguments[:2]]
+    kinks = {node: _kinks(node) for node in (*roots, *branches, *sides) if node.op < Op.SELECT}
+    places = [(branch, used[branch]) for branch in whole]
+    places += [
+        (node, where(used[node], side, 0)) for node in kinks for kink in kinks[node] for side in (kink, 1 - kink)
+    ]
+    sampled = iter(_sampled_caps(simplices, places))
+    found = {branch: constant(next(sampled)) for branch in whole}
+    for node in kinks:
+        for kink in kinks[node]:
+            cap = where(kink, next(sampled), next(sampled))
+            found[node] = minimum(found[node], cap) if node in found else cap
+    return found
 
-    It is a small share of the branch's own size, so a limit of 1e20 in another branch does not lift it. A branch
+
+def _kinks(node: Expr) -> list[Expr]:
+    """Return the conditions of the outermost few min and max within an expression."""
+    return [each.arguments[2] for each in ordered([node]) if each.op in (Op.MAX, Op.MIN)][-MOST_JUMPS:]
+
+
+def _sampled_caps(simplices: Simplices, places: Sequence[tuple[Expr, Expr]]) -> list[float]:
+    """Return a cap for each function where its condition holds, from samples. Collective.
+
+    It is a small share of the function's own size there, so a limit of 1e20 elsewhere does not lift it. A function
     that vanishes to rounding keeps the noise of its computed values, and one that no sample meets keeps nothing.
     """
-    used = where_used([by_branches(each) for each in data])
-    choices = (node for node in used if node.op == Op.SELECT)
-    branches = [each for node in choices for each in node.arguments[:2] if each.arguments and each.op != Op.SELECT]
-    if not branches:
-        return {}
-    restricted = [where(used[branch], branch, 0) for branch in branches]
-    pieces, caps = Pieces.whole(simplices), np.zeros(len(branches))
+    if not places:
+        return []
+    restricted = [where(condition, function, 0) for function, condition in places]
+    pieces, caps = Pieces.whole(simplices), np.zeros(len(places))
     for _ in range(MOST_HALVINGS):
         lower, upper, noise = pieces.at(generic_point(simplices.dimension)).hull(restricted)
         caps = np.maximum(caps, LARGEST_DOUBT * np.maximum(-lower, upper) + NOISE_MARGIN * noise)
-        never, maybe, _ = pieces.ranges([used[branch] for branch in branches])
+        never, maybe, _ = pieces.ranges([condition for _, condition in places])
         pieces = pieces[np.any((never < maybe) & (caps == 0)[:, None], axis=0)]
         if not pieces.global_count:
             break
         pieces = pieces[pieces.drawn(SEARCHED_PIECES)].halved()
-    return {branch: cap for branch, cap in zip(branches, caps.tolist(), strict=True) if math.isfinite(cap)}
+    return [cap if math.isfinite(cap) else NO_CAP for cap in caps.tolist()]
 
 
 def field_errors(field: Polynomial) -> Floats:

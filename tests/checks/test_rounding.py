@@ -215,6 +215,8 @@ def test_a_limit_that_stands_for_none_allows_no_excess_elsewhere(lower, limited)
         pytest.param("where(x > 0.5, 1e15*(1 - min(2*x, 1)) - 1e-3, 1e20)", marks=pytest.mark.slow),
         "(x > 0.5)*(sin(1e15*(1 - min(2*x, 1))) - 1e-3) + 1e20*(x <= 0.5)",
         "tanh(1e15*(1 - min(2*x, 1))) - 1e-3 + 1e20*max(0.5 - x, 0)",
+        "1e15*(1 - min(2*x, 1)) - 1e-3",
+        "min(1e15*max(1 - 2*x, 0) - 1e-3, 1e20)",
     ],
 )
 def test_magnified_rounding_hides_no_empty_box(upper):
