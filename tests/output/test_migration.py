@@ -66,7 +66,8 @@ def test_a_stored_run_opens_and_resumes(comm, folder, stored):
     proved = resumed(folder, comm).optimal_cost
     new = resumed(folder, comm, solver__tolerance=0.8 * proved.width / proved.upper)
     assert new.summary["levels"][: len(history)] == history
-    assert new.summary["levels"][len(history)]["cells"] == old["cells"] < new.summary["cells"]
+    assert (new.summary["levels"][len(history)]["cells"] == old["cells"]) == (not result.proved)  # it is proved afresh
+    assert old["cells"] < new.summary["cells"]
     assert new.summary["degree"] == old["degree"]
     assert new.optimal_cost.intersection(result.optimal_cost)
     assert new.summary.keys() == result.summary.keys() == SUMMARY_KEYS - {"iterates"}
