@@ -140,7 +140,10 @@ def leaf_of(name: str, datum: SampledDatum) -> Expr:
 
 def describe_datum(datum: SampledDatum, found: Distance | None) -> str:
     if datum.is_exact:
-        return f"{datum.samples.describe()} of this mesh, taken exactly"
+        assert isinstance(datum.samples, CellSamples)
+        is_bent = datum.degree == 1 and datum.mesh.curved is not None and datum.samples.field.displacements is None
+        how = "bent with the cells that are curved here and straight there" if is_bent else "taken exactly"
+        return f"{datum.samples.describe()} of this mesh, {how}"
     at_nodes = f"the nodes of degree {datum.degree}" if datum.degree else "the centres"
     how = f"{datum.samples.describe()}, interpolated at {at_nodes} of the first mesh"
     if not found:

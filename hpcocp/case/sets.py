@@ -24,7 +24,6 @@ from hpcocp.quadrature.simplices import Simplices
 T = TypeVar("T")
 # The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.
 _SLIVER = {False: 1e-6, True: 1e-4}
-_OF_BULGE = 0.01  # times the bulge of a curved cell is added, since its side only comes near a circle
 _SILENT = 1e-3  # of that share, which needs no note
 _ACCURACY = 1e-8  # of a simplex's mean share in the integral of a condition
 _SAVE_ALL = " (Gmsh format 2.2 drops all groups under SaveAll; 4.1 keeps them)"
@@ -90,7 +89,7 @@ class NamedSets:
         (inside,) = integrate(simplices, [on_mesh(condition, self.mesh)], tolerance, 1, straight_measure=True)
         share = inside.values / simplices.measures
         cut, unseen = np.minimum(share, 1 - share), inside.error / simplices.measures
-        sliver = _SLIVER[on_facets] + (0.0 if on_facets else _OF_BULGE * simplices.placed.bulges)
+        sliver = _SLIVER[on_facets] + (0.0 if on_facets else simplices.placed.play)
         for verb, amounts in (("cuts", cut - unseen), ("may cut", cut + unseen)):
             if anywhere(self.mesh.comm, amounts > sliver):
                 place = f"{'facet' if on_facets else 'cell'} at {simplices.place_of_largest(amounts - sliver)}"

@@ -63,18 +63,31 @@ def candidates(vertices: Floats, points: Floats, reach: Floats | float = 0.0) ->
     return finite[joined_ids(which for _, which in pairs)], joined_ids(simplices for simplices, _ in pairs)
 
 
-def locate(simplices: PlacedSimplices, points: Floats) -> tuple[Integers, Integers, Floats]:
-    """Return all pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates."""
-    vertices, (which, cells) = simplices.corners, candidates(simplices.control_points, points)
+def locate(
+    simplices: PlacedSimplices, points: Floats, margins: Floats | None = None
+) -> tuple[Integers, Integers, Floats]:
+    """Return all pairs of a point and a cell that holds it, to rounding, and the point's barycentric coordinates.
+
+    Those may be lower by the `margins` [cell, corner].
+    """
+    vertices, hulls = simplices.corners, simplices.control_points
+    reach = 0.0 if margins is None else margins.max(axis=1) * np.linalg.norm(np.ptp(hulls, axis=1), axis=1)
+    which, cells = candidates(hulls, points, reach)
     distinct, places = np.unique(cells, return_inverse=True)
     inverses, found = _inverses(vertices[distinct]), []
+    least = INSIDE - (np.zeros(vertices[distinct].shape[:2]) if margins is None else margins[distinct])
+    # A curved cell lies in its hull, which spares most pairs their Newton's method.
+    least_straight = least
+    if simplices.displacements is not None:
+        least_straight = _completed((hulls[distinct] - vertices[distinct, :1]) @ inverses).min(axis=1) + 2 * least
     for start in range(0, len(cells) + 1, _CHUNK):
         pairs = np.arange(start, min(start + _CHUNK, len(cells)))
         offsets = points[which[pairs]] - vertices[cells[pairs], 0]
         coordinates = _completed(np.einsum("pa,pai->pi", offsets, inverses[places[pairs]]))
-        if simplices.displacements is not None:
-            coordinates = simplices[cells[pairs]].coordinates_of(points[which[pairs]], coordinates)
-        inside = coordinates.min(axis=1) >= INSIDE
+        inside = np.all(coordinates >= least_straight[places[pairs]], axis=1)
+        pairs, coordinates = pairs[inside], coordinates[inside]
+        coordinates = simplices[cells[pairs]].coordinates_of(points[which[pairs]], coordinates)
+        inside = np.all(coordinates >= least[places[pairs]], axis=1)
         found.append((pairs[inside], coordinates[inside]))
     pairs, coordinates = (np.concatenate(parts) for parts in zip(*found, strict=True))
     # Deepest last, so that it wins an assignment by point.
@@ -84,17 +97,33 @@ def locate(simplices: PlacedSimplices, points: Floats) -> tuple[Integers, Intege
 
 def nearest(among: PlacedSimplices, points: Floats, reach: Floats | float) -> Nearest:
     """Find each point's nearest simplex within `reach`. The simplices have any dimension."""
-    vertices, (which, simplices) = among.corners, candidates(among.control_points, points, reach)
-    coordinates, distances = np.zeros((len(which), vertices.shape[1])), np.full(len(which), np.inf)
+    reaches, (which, simplices) = np.broadcast_to(reach, len(among)), candidates(among.control_points, points, reach)
+    if among.displacements is not None:  # a distance differs from that to the chords by at most the bend
+        _, chords = _feet(PlacedSimplices(among.vertices), simplices, points[which])
+        bends, at_most = np.linalg.norm(among.bends, axis=2).max(axis=1)[simplices], np.full(len(points), np.inf)
+        np.minimum.at(at_most, which, np.where(chords + bends <= reaches[simplices], chords + bends, np.inf))
+        may_win = chords - bends <= _WIDER * np.minimum(at_most[which], reaches[simplices])
+        which, simplices = which[may_win], simplices[may_win]
+    coordinates, distances = _feet(among, simplices, points[which])
+    within = np.flatnonzero(distances <= reaches[simplices])
+    order = within[np.lexsort((distances[within], which[within]))]
+    best = order[np.unique(which[order], return_index=True)[1]]
+    return Nearest(which[best], simplices[best], coordinates[best], distances[best])
+
+
+def _feet(among: PlacedSimplices, simplices: Integers, points: Floats) -> tuple[Floats, Floats]:
+    """Return the barycentric coordinates of the nearest point of each simplex to its own point, and their distance."""
+    corners, axes = among.corners.shape[1:]
+    coordinates, distances = np.zeros((len(points), corners)), np.full(len(points), np.inf)
     distinct, places = np.unique(simplices, return_inverse=True)
     # The nearest point is the foot on one of the faces.
-    for size in range(1, min(vertices.shape[1], vertices.shape[2] + 1) + 1):
-        for face in map(list, itertools.combinations(range(vertices.shape[1]), size)):
+    for size in range(1, min(corners, axes + 1) + 1):
+        for face in map(list, itertools.combinations(range(corners), size)):
             faces = among[distinct].face(face)
             inverses = np.linalg.pinv(faces.corners[:, 1:] - faces.corners[:, :1])
-            for start in range(0, len(which), _CHUNK):
-                pairs = np.arange(start, min(start + _CHUNK, len(which)))
-                own, x = faces[places[pairs]], points[which[pairs]]
+            for start in range(0, len(points), _CHUNK):
+                pairs = np.arange(start, min(start + _CHUNK, len(points)))
+                own, x = faces[places[pairs]], points[pairs]
                 foot = _completed(np.einsum("pa,pai->pi", x - own.corners[:, 0], inverses[places[pairs]]))
                 foot = own.coordinates_of(x, foot)
                 offsets = np.einsum("pc,pca->pa", foot, own.corners - x[:, None]) + own.moved(foot[:, None])[:, 0]
@@ -102,7 +131,4 @@ def nearest(among: PlacedSimplices, points: Floats, reach: Floats | float) -> Ne
                 better = (foot.min(axis=1) >= 0) & (apart < distances[pairs])
                 distances[pairs[better]], coordinates[pairs[better]] = apart[better], 0
                 coordinates[pairs[better, None], face] = foot[better]
-    within = np.flatnonzero(distances <= np.broadcast_to(reach, len(vertices))[simplices])
-    order = within[np.lexsort((distances[within], which[within]))]
-    best = order[np.unique(which[order], return_index=True)[1]]
-    return Nearest(which[best], simplices[best], coordinates[best], distances[best])
+    return coordinates, distances

@@ -12,6 +12,8 @@ from hpcocp.arrays import Floats, Mask, read_only
 from hpcocp.expressions import bernstein
 
 NEWTON_STEPS, LONGEST_STEP, LAST_STEP = 30, 0.5, 1e-8  # in barycentric coordinates
+DAMPING = 1e-14  # keeps a step finite where the map folds over
+PLAY = 0.01  # of the largest coefficient of a displacement, which is twice the sag of a parabola
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +65,16 @@ class PlacedSimplices:
         return bernstein.nodes(self.dimension, self.degree) @ self.corners + self.displacements
 
     @property
-    def bulges(self) -> Floats:
-        """The largest coefficient of each displacement, over the size of its simplex."""
+    def bends(self) -> Floats:
+        """The displacements [simplex, function, axis] from the straight simplices on the true corners."""
+        return self.control_points - bernstein.nodes(self.dimension, self.degree) @ self.vertices
+
+    @property
+    def play(self) -> Floats:
+        """The share of each simplex's size by which its curved sides may miss the round ones that they stand for."""
         if self.displacements is None:
             return np.zeros(len(self))
-        return np.abs(self.displacements).max(axis=(1, 2)) / np.ptp(self.corners, axis=1).max(axis=1)
+        return PLAY * np.abs(self.displacements).max(axis=(1, 2)) / np.ptp(self.corners, axis=1).max(axis=1)
 
     @property
     def centres(self) -> Floats:
@@ -117,7 +124,10 @@ class PlacedSimplices:
             slopes = np.einsum("ifg,pg->pif", derivatives, bernstein.tabulate(self.degree - 1, at))
             edges = own.corners[:, 1:] - own.corners[:, :1]
             missed = points[active] - own.corners[:, 0] - (at[:, None, 1:] @ edges + own.moved(at[:, None]))[:, 0]
-            steps = np.einsum("pa,pai->pi", missed, np.linalg.pinv(edges + slopes @ own.displacements))
+            tangents = edges + slopes @ own.displacements
+            gram = tangents @ tangents.transpose(0, 2, 1)
+            gram += DAMPING * gram.max(axis=(1, 2), keepdims=True) * np.eye(self.dimension)
+            steps = np.linalg.solve(gram, tangents @ missed[..., None])[..., 0]
             lengths = np.abs(steps).max(axis=1)
             steps /= np.maximum(lengths / LONGEST_STEP, 1)[:, None]
             found[active] += np.column_stack([-steps.sum(axis=1), steps])

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from hpcocp.arrays import Mask
-from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import facet_corners
 from hpcocp.mesh.placed import PlacedSimplices, subdivision
 from hpcocp.parallel.collective import Comm
@@ -20,8 +19,8 @@ class DrawnCells:
 
     def __init__(self, comm: Comm, cells: PlacedSimplices) -> None:
         d, vertices = cells.dimension, cells.vertices
-        nodes, size = bernstein.nodes(d, cells.degree), math.dist(*bounding_box(comm, vertices))
-        bends = cells.control_points - nodes @ vertices
+        size = math.dist(*bounding_box(comm, vertices))
+        bends = cells.bends
         # Each coefficient is kept or dropped alone, so that neighbours agree on their shared side, and leave no crack.
         bends[np.linalg.norm(bends, axis=2) < VISIBLE * size] = 0
         cells = PlacedSimplices(vertices, bends)

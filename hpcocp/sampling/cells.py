@@ -63,11 +63,12 @@ class CellField:
 def own_values(comm: Comm, simplices: PlacedSimplices, field: CellField) -> tuple[Floats, Mask]:
     """Return the field's values [simplex, node] on those of this rank's simplices that it has too, and their mask.
 
-    Two curved simplices are the same if the field's nodes lie in the same places.
+    Two curved simplices must have the same shape. A linear field on straight ones is bent with the mesh's cells, since
+    some programs write it so.
     """
     from scipy.spatial import KDTree  # slow to import, and only needed here
 
-    vertices, nodes = simplices.vertices, bernstein.nodes(field.dimension, field.degree)
+    vertices = simplices.vertices
     values, found = np.full((len(vertices), field.values.shape[1]), np.nan), np.zeros(len(vertices), dtype=bool)
     centres = vertices.mean(axis=1)
     tolerances = SAME_CORNER / np.linalg.norm(np.linalg.pinv(vertices[:, 1:] - vertices[:, :1]), axis=1).sum(axis=1)
@@ -86,8 +87,11 @@ def own_values(comm: Comm, simplices: PlacedSimplices, field: CellField) -> tupl
             if field.degree:  # their lattice has my corner i in the place order[i]
                 indices = lattice[:, np.argsort(order, axis=1)].transpose(1, 0, 2)
                 places = bernstein.positions(field.dimension, field.degree, indices)
-            if field.degree > 1 and not (simplices.displacements is None and part.displacements is None):
-                apart = np.linalg.norm(simplices[mine].at(nodes) - part.placed[theirs].at(nodes[places]), axis=2)
+            is_either_curved = not (simplices.displacements is None and part.displacements is None)
+            if (field.degree > 1 and is_either_curved) or (field.degree and part.displacements is not None):
+                probes = bernstein.nodes(field.dimension, max(field.degree, 2))
+                in_theirs = probes[:, np.argsort(order, axis=1)].transpose(1, 0, 2)
+                apart = np.linalg.norm(simplices[mine].at(probes) - part.placed[theirs].at(in_theirs), axis=2)
                 is_same = apart.max(axis=1) <= tolerances[mine]
                 mine, theirs, places = mine[is_same], theirs[is_same], places[is_same]
             values[mine], found[mine] = part.values[theirs[:, None], places], True

@@ -93,13 +93,20 @@ def distance(datum: SampledDatum, used: UsedPlaces) -> Distance | None:
     if datum.samples.span.shape[1] == mesh.dimension:
         used = UsedPlaces(used.cells | used.facets.any(axis=1), np.zeros_like(used.facets))
     places = [Simplices.of(mesh, Watch(mesh.comm), mask) for mask in used]
-    return at_samples(datum, places, datum.samples.chunks(), MOST_COMPARISONS)[1]
+    return at_samples(datum, places, datum.samples.chunks(), MOST_COMPARISONS, with_play=True)[1]
 
 
 def at_samples(
-    datum: SampledDatum, places: list[Simplices], chunks: Iterable[tuple[Floats, Floats]], most_comparisons: float
+    datum: SampledDatum,
+    places: list[Simplices],
+    chunks: Iterable[tuple[Floats, Floats]],
+    most_comparisons: float,
+    with_play: bool = False,
 ) -> Comparison:
-    """Compare a datum with its samples. One that lacks a coordinate is compared all along that axis."""
+    """Compare a datum with its samples. One that lacks a coordinate is compared all along that axis.
+
+    `with_play`, a curved simplex also takes those on the round wall that it stands for.
+    """
     samples, comm = datum.samples, datum.mesh.comm
     seen = [each for simplices in places for each in _seen_by_the_samples(datum, simplices)]
     parts = [PointErrors(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))]
@@ -112,11 +119,12 @@ def at_samples(
     box = np.prod((samples.high - samples.low) @ np.abs(samples.span))
     layers = max(covered / box, 1) if faces.dimension < datum.mesh.dimension else 1
     share = most_comparisons / (samples.count * layers)
+    margins = np.repeat(faces.play[:, None], faces.dimension + 1, axis=1) if with_play else None
     count, squares, worst = 0, 0.0, 0.0
     least, most = np.inf, -np.inf
     for all_points, all_values in chunks:
         points, values, is_even = _thinned(samples, all_points, all_values, share)
-        which, holders, coordinates = locate(faces, points @ samples.span)
+        which, holders, coordinates = locate(faces, points @ samples.span, margins)
         signed = bernstein.evaluate(polynomials[holders], coordinates) - values[which]
         parts.append(PointErrors(owners[holders], values[which], signed, is_even[which]))
         errors = np.full(len(points), -1.0)

@@ -13,7 +13,7 @@ from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.curved import CurvedCells
 from hpcocp.mesh.location import locate
-from hpcocp.mesh.mesh import Mesh, distribute
+from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute
 from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, collectively, reduced
@@ -110,6 +110,7 @@ class Solution:
             if facets is not None:
                 simplices = simplices.facets_of(facets[rows])
                 points = points[np.arange(points.shape[1]) != facets[rows, None]].reshape(len(points), -1)
+                points /= points.sum(axis=1, keepdims=True)
             values[rows] = simplices.sample_alone([self.functions[name]], points, paired=True)[0, :, 0]
         return values
 
@@ -118,12 +119,15 @@ class Solution:
         support = self.mask(self.supports[name]) if name in self.supports else np.ones(len(self.vertices), dtype=bool)
         values, claims = np.zeros(len(points)), np.zeros(len(points), dtype=np.int64)
         with collectively(comm):
-            which, cells, coordinates = locate(self.placed, points)
+            placed = self.placed  # a point of the round wall counts as one of the mesh's
+            margins = None if placed.displacements is None else placed.play[:, None] * (self.facet_labels != INTERIOR)
+            which, cells, coordinates = locate(placed, points, margins)
+            on_a_facet = np.abs(coordinates) < ON_A_FACET + (0 if margins is None else margins[cells])
             claims[which] = 1
             if support.ndim == 1:
                 hits, facets = np.flatnonzero(support[cells]), None
             else:
-                hits, facets = np.nonzero(support[cells] & (np.abs(coordinates) < ON_A_FACET))
+                hits, facets = np.nonzero(support[cells] & on_a_facet)
             values[which[hits]] = self.sample(comm, name, cells[hits], facets, coordinates[hits])
             claims[which[hits]] = 2 + comm.rank
         winners = reduced(comm, claims, MPI.MAX)

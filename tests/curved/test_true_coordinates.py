@@ -7,12 +7,16 @@ import meshio
 import numpy as np
 import pytest
 import ufl
+from bent_boxes import bent_box, curved_box
 from dolfinx import fem
 from helpers import ROOT, load, refusal, summary_of
 from mpi4py import MPI
-from round_parts import bowed_box, inside_the_bowed_box, over_the_bowed_square, ring
+from round_parts import bowed, bowed_box, inside_the_bowed_box, over_the_bowed_square, ring
+from scipy.spatial import KDTree
 
 import hpcocp
+from hpcocp.mesh.location import nearest
+from hpcocp.mesh.placed import PlacedSimplices, subdivision
 from hpcocp.parallel.collective import on_root
 from hpcocp.presentation.report import write_report
 from hpcocp.presentation.scenes import Scenes
@@ -108,6 +112,52 @@ def test_a_given_control_is_taken_at_its_true_places(comm, folder, kind):
     found = hpcocp.certify(hpcocp.build_problem(linear(target=f"{STATE} + x*y"), mesh=grid), given).control_cost
     assert found.lower - 1e-8 < exact < found.upper + 1e-8
     assert found.width < 1e-5
+
+
+@pytest.mark.ranks
+def test_points_of_the_round_wall_count_as_points_of_the_mesh(comm):
+    """The parabolas of order 2 lie inside the circle. The optimum is y = 1 + v with the uniform v = ½."""
+    angles = np.linspace(0, 2 * np.pi, 50, endpoint=False)
+    wall = np.column_stack([np.cos(angles), np.sin(angles)])
+    case = {
+        "data": {"wanted": (wall, 2 + 0 * angles)},
+        "state": {"robin": {"coefficient": 1, "ambient": 1}},
+        "control": {"on": "rim"},
+        "cost": {"tracking": "l2", "on": "rim", "target": "wanted", "alpha": 1},
+    }
+    result = hpcocp.solve(ring(comm, 2, case))
+    assert result.state(wall) == pytest.approx(1.5)
+    assert result.boundary_control(wall) == pytest.approx(0.5)
+    assert np.isnan(result.state(1.002 * wall)).all()
+    assert "At 50 samples" in result.summary["notes"][0]
+
+
+def test_a_linear_field_is_of_this_mesh_only_if_its_cells_are_straight_or_curved_alike(comm):
+    def note(placed, order):
+        field = function_on(curved_box(comm, [1, 1], [2, 2], order, placed), 1, state_at)
+        case = linear(target="given", data={"given": {"function": field, "fill": "nearest"}})
+        return hpcocp.build_problem(case, mesh=bowed_box(comm, 2)).notes[0]
+
+    assert "taken exactly" in note(bowed, 2)
+    assert "bent with the cells" in note(bowed, 1)
+    assert "interpolated" in note(lambda x: bowed(x) + 0.03 * np.sin(2 * np.pi * x[:, 1:]) * [1, 0], 2)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_nearest_point_of_curved_cells(dimension):
+    """Against a dense cloud of their points."""
+    grid = bent_box(MPI.COMM_SELF, [1] * dimension, [2] * dimension, 2, seed=0, height=0.5)
+    mesh = hpcocp.build_problem(linear(), mesh=grid).mesh
+    cells, points = (
+        PlacedSimplices(mesh.vertices, mesh.displacements),
+        np.random.default_rng(0).uniform(-0.3, 1.7, (200, dimension)),
+    )
+    cloud = cells.at(subdivision(dimension, 24 // (dimension - 1)).reshape(-1, dimension + 1)).reshape(-1, dimension)
+    found, at_most = nearest(cells, points, 0.3), KDTree(cloud).query(points)[0]
+    assert set(np.flatnonzero(at_most < 0.3)) <= set(found.points)
+    assert np.all(found.distances <= at_most[found.points] + 1e-12)
+    feet = cells[found.simplices].each_at(found.coordinates)
+    assert np.linalg.norm(feet - points[found.points], axis=1) == pytest.approx(found.distances, abs=1e-12)
 
 
 @pytest.mark.ranks
