@@ -77,7 +77,7 @@ def test_binary_medit(read, version, order):
     assert read("a.meshb", binary_medit(version, order)) == MEDIT_SIZES
 
 
-@pytest.mark.parametrize(("code", "words"), [(82, '["periodic"]'), (46, "Polyhedra"), (96, "number 96")])
+@pytest.mark.parametrize(("code", "words"), [(82, '["periodic"]'), (46, "Polyhedra"), (100, "number 100")])
 def test_other_fields_of_binary_medit(read, code, words):
     assert words in refusal(read, "a.meshb", binary_medit(2, "<", [(code, "iii", [1, 1, 2])]))
 
