@@ -20,7 +20,7 @@ PAPER_COST = 3.39078052338485
 # Fixed data, whose optimal control does not move with α as a manufactured one does.
 TARGET = "sin(pi*x)*sin(pi*y) + 0.5*sin(2*pi*x)*sin(pi*y)"
 # The first two are hpcocp's own lower bounds on fine meshes. The last is NGSolve's value on the same curved cells.
-REAL_COSTS = {PLATE: 3.678237e-3, FIXED_LOSS: 2.155e-6, HOT_PLATE: 1.63885e-4}
+REAL_COSTS = {PLATE: 3.678237e-3, FIXED_LOSS: 2.32e-6, HOT_PLATE: 1.63885e-4}
 ALPHAS = (1, 1e-2, 1e-4, 1e-6, 1e-8)
 ALPHA_COLUMNS = [f"α = {alpha:g}" for alpha in ALPHAS]
 

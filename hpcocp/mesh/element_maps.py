@@ -81,6 +81,8 @@ class ElementMaps:
         """Whether an edge is not straight, or a face not flat. Where nodes lie within those changes no shape."""
         corners = self._nodes[:, : self._weights.shape[1]]
         bent, supports = np.zeros(len(corners), dtype=bool), self._weights != 0
+        if self.block.is_simplex and len(self.places) == corners.shape[1]:
+            return bent
         offsets = self._nodes - self._weights @ corners
         for node in np.flatnonzero(supports.sum(axis=1) == 2):
             first, second = np.flatnonzero(supports[node])
@@ -103,8 +105,7 @@ class ElementMaps:
 
     def spare_distances(self) -> Floats:
         """Return for each element how far a spare node lies off the face at whose centre it is, if any does."""
-        faces = list(self._faces())
-        if not (self._spare.shape[1] and faces):
+        if not (self._spare.shape[1] and (faces := list(self._faces()))):
             return np.zeros(len(self._nodes))
         places = np.vstack([_centre(self.kind, face) for face, _, _ in faces] + [CORNERS[self.kind].mean(axis=0)])
         apart = self._spare[:, :, None] - (self.shapes.at(places) @ self._nodes)[:, None]
