@@ -15,7 +15,7 @@ import numpy as np
 
 from hpcocp import examples
 from hpcocp.errors import InputError
-from hpcocp.expressions.parser import suggestion
+from hpcocp.spelling import suggestion
 from hpcocp.text import decode
 
 MAX_BYTES = 1_000_000

@@ -27,7 +27,7 @@ from hpcocp.case.reader import Reader, first_few
 from hpcocp.case.sets import NamedSets
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, external
-from hpcocp.expressions.parser import parse, suggestion
+from hpcocp.expressions.parser import parse
 from hpcocp.formats.fields.dolfinx_function import field_from_function
 from hpcocp.formats.fields.field_file import SUFFIXES, field_from_file
 from hpcocp.mesh.mesh import Mesh
@@ -41,6 +41,7 @@ from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.rules import rule
 from hpcocp.solvers.amplitudes.feasibility import projected
 from hpcocp.solvers.optimisation.control_quadrature import ControlQuadrature
+from hpcocp.spelling import suggestion
 from hpcocp.storage import store
 from hpcocp.storage.folder import RESULT
 from hpcocp.storage.result import ControlFunction, Result, on_this_rank_alone

@@ -2,7 +2,6 @@
 
 import math
 import os
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -96,7 +95,7 @@ def existing_file(comm: Comm, folder: Path, value: object) -> Path:
 def read_mesh_file(reader: Reader, folder: Path, comm: Comm, scale: float) -> RawMesh | None:
     path, facets = (reader.get(key, partial(existing_file, comm, folder)) for key in ("mesh.file", "mesh.facets"))
     raw = reader.attempt("mesh.file", read_mesh, comm, path, facets) if path else None
-    return raw if raw is None or scale == 1 else replace(raw, points=scale * raw.points.astype(float))
+    return raw if raw is None or scale == 1 else raw.scaled(scale)
 
 
 def read_curved(reader: Reader) -> bool:

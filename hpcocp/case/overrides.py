@@ -8,7 +8,8 @@ from typing import Any
 
 from hpcocp.case.document import AMPLITUDE_KEYS, BUDGET_KEYS, ROBIN_KEYS, TERM_KEYS, is_one_wall, plain
 from hpcocp.errors import InputError
-from hpcocp.expressions.parser import NAME, suggestion
+from hpcocp.expressions.parser import NAME
+from hpcocp.spelling import suggestion
 
 Document = dict[str, Any]
 KeyPath = tuple[str, ...]

@@ -9,9 +9,10 @@ from hpcocp.case.document import TERM_KEYS
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, constant
-from hpcocp.expressions.parser import NAME, RESERVED, parse, suggestion
+from hpcocp.expressions.parser import NAME, RESERVED, parse
 from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.spelling import suggestion
 
 T = TypeVar("T")
 P = ParamSpec("P")

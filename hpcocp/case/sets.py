@@ -13,13 +13,14 @@ from hpcocp.case.document import as_list
 from hpcocp.case.reader import AlreadyReported, Reader, describe
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr
-from hpcocp.expressions.parser import is_condition, suggestion
+from hpcocp.expressions.parser import is_condition
 from hpcocp.mesh.mesh import INTERIOR, Mesh, Parts
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.spelling import suggestion
 
 T = TypeVar("T")
 # The share of a simplex that may lie on the wrong side of a condition, as with x < 1e-9 for a wall.

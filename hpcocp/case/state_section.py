@@ -16,12 +16,12 @@ from hpcocp.discretisation.geometry import Geometry, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import ZERO, Expr
-from hpcocp.expressions.parser import suggestion
 from hpcocp.parallel.collective import anywhere
 from hpcocp.problem.conductivity import Conductivity
 from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.operator import Operator
 from hpcocp.problem.state import StateEquation
+from hpcocp.spelling import suggestion
 
 Table = tuple[dict[int, Any], Any]  # the values by label, and the default or None
 _ABSORPTION = {  # the key of each coefficient, and its name in messages

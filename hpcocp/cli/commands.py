@@ -16,11 +16,11 @@ from hpcocp.case.document import parse_override
 from hpcocp.case.overrides import require_used
 from hpcocp.cli import progress
 from hpcocp.errors import InputError
-from hpcocp.expressions.parser import suggestion
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.presentation.description import describe_problem
 from hpcocp.presentation.wording import bracketed, caveats, outwards, verdict
+from hpcocp.spelling import suggestion
 from hpcocp.storage.folder import SUMMARY, as_json, fresh_folder
 from hpcocp.storage.inputs import input_files
 from hpcocp.storage.run_folder import RunFolder

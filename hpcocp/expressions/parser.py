@@ -1,20 +1,19 @@
 """Text to expressions. The text is data: nothing in it is run."""
 
-import difflib
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import partial, reduce
 
 from hpcocp.errors import InputError
 from hpcocp.expressions import expression as ex
 from hpcocp.expressions.calculus import cosh
 from hpcocp.expressions.expression import ONE, ZERO, Expr, Op, apply, greater, where
+from hpcocp.spelling import suggestion
 
 MAX_CHARACTERS = 20_000
 MAX_NESTING = 50
-MOST_LISTED = 20  # known words in a message
 MAX_OPERATIONS = 10_000  # distinct ones, with all definitions expanded
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -80,15 +79,6 @@ _COMPARISONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "==": lambda a, b: _negation(_differ(a, b)),
 }
 RESERVED = frozenset({"x", "y", "z", "pi", "and", "or", "not", *_FUNCTIONS})
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return the end of a message about an unknown word."""
-    lowered = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(word.lower(), lowered, n=1)
-    if close:
-        return f"; did you mean {lowered[close[0]]!r}?"
-    return f"; known: {', '.join(sorted(lowered.values()))}" if 0 < len(lowered) <= MOST_LISTED else ""
 
 
 def parse(text: str, dimension: int, definitions: Mapping[str, Expr] | None = None) -> Expr:

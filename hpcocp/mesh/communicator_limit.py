@@ -4,7 +4,8 @@ A dolfinx mesh holds about ten MPI communicators, and a process may have as few 
 """
 
 import gc
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 from weakref import WeakSet
 
 from hpcocp.arrays import Array
@@ -32,9 +33,8 @@ def for_keeping(mesh: Mesh) -> Mesh:
         _unpacked.add(mesh)
         return mesh
     arrays = {"points": mesh.owned_points().copy(), "cells": mesh.corner_numbers()}
-    _packed.add(
-        packed := _Packed(mesh.comm, None, mesh.regions, mesh.boundaries, mesh.fields, mesh.curvature_checksum, arrays)
-    )
+    kept: dict[str, Any] = {each.name: getattr(mesh, each.name) for each in fields(Mesh)} | {"grid": None}
+    _packed.add(packed := _Packed(**kept, arrays=arrays))
     return packed
 
 

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask, joined_ids
+from hpcocp.mesh.named_points import NamedPoint
 
 Kind = Literal["line", "triangle", "quadrilateral", "tetrahedron", "pyramid", "prism", "hexahedron"]
 MAX_GROUPS = 1000
@@ -102,10 +103,15 @@ class RawMesh:
     unusable: Mapping[str, str] = field(default_factory=dict)
     unusable_regions: Mapping[str, str] = field(default_factory=dict)  # the same, for a name of one kind only
     unusable_boundaries: Mapping[str, str] = field(default_factory=dict)
+    named_points: Mapping[str, NamedPoint] = field(default_factory=dict)  # by name and by id; the same on all ranks
 
     @property
     def dimension(self) -> int:
         return self.cells[0].dimension
+
+    def scaled(self, factor: float) -> "RawMesh":
+        named_points = {name: point.scaled(factor) for name, point in self.named_points.items()}
+        return replace(self, points=factor * self.points.astype(float), named_points=named_points)
 
     def with_notes(self, *notes: str) -> "RawMesh":
         return replace(self, notes=[*self.notes, *notes])

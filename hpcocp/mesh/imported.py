@@ -15,6 +15,7 @@ from hpcocp.mesh.faceted import faceted_warning
 from hpcocp.mesh.groups import with_groups
 from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.mesh import Mesh, bounding_box, distribute, facet_corners, unlabelled
+from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.mesh.overlaps import find_buried_cell, find_crossing
 from hpcocp.mesh.slits import find_slits
 from hpcocp.mesh.splitting import Splitter
@@ -51,7 +52,7 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored, curve
     points = np.nan_to_num(splitter.points[:, :dimension], posinf=0, neginf=0)
     sources = offsets(comm, len(cells))[comm.rank] + np.arange(len(cells))
     grid, data = distribute(comm, points, cells, {"cells": cells, "sources": sources})
-    mesh = unlabelled(comm, grid)
+    mesh = replace(unlabelled(comm, grid), named_points=_named_points(comm, raw, corners))
     if _has_several_pieces(mesh):
         _check_overlaps(mesh, ignored, watch)
         watch.note("The mesh has several bodies that share no facet, so nothing flows between them")
@@ -74,6 +75,15 @@ def import_mesh(raw: RawMesh, watch: Watch, slits: bool, ignored: Ignored, curve
     elif words := faceted_warning(mesh):
         watch.warn(words)
     return mesh
+
+
+def _named_points(comm: Comm, raw: RawMesh, corners: Floats) -> dict[str, NamedPoint]:
+    """Return the file's named points, with as many coordinates as the mesh has dimensions."""
+    if corners.shape[2] == raw.dimension:
+        return dict(raw.named_points)
+    low, high = bounding_box(comm, corners.reshape(-1, corners.shape[2]))
+    tolerance = PLANAR * np.max(high - low)
+    return {name: point.in_the_plane(low[2], tolerance) for name, point in raw.named_points.items()}
 
 
 def _maps(comm: Comm, raw: RawMesh, block: Block) -> ElementMaps:

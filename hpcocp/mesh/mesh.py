@@ -6,6 +6,7 @@ If the mesh has curved cells, `vertices` are those of the straight ones, which i
 """
 
 import math
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,13 +20,16 @@ from mpi4py import MPI
 
 from hpcocp import kernels
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
+from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.curved import CurvedCells
 from hpcocp.mesh.elements import KINDS
+from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.mesh.placed import PlacedSimplices, subdivision
 from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, anywhere, reduced, weighted_quantiles
 from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
+from hpcocp.spelling import suggestion
 
 INTERIOR = -1
 DRIFT, ERROR = "drift along axis {}", "rounding in {}"  # the names of the fields that refinement adds
@@ -72,6 +76,7 @@ class Mesh:
     boundaries: Parts
     fields: Mapping[str, Floats] = field(default_factory=dict)  # Bernstein coefficients; refinement carries them
     curvature_checksum: int | None = None  # of the nodes by which the first mesh's cells are curved
+    named_points: Mapping[str, NamedPoint] = field(default_factory=dict)  # of its file; no part of any digest
 
     @property
     def dimension(self) -> int:
@@ -190,6 +195,26 @@ class Mesh:
         facet_labels = self.boundaries.labels.astype(np.int64)
         return checksum_of_rows(self.comm, self.regions.labels, corners, facet_labels, *more)
 
+    def named_point(self, name: str | int) -> Floats:
+        """Return the coordinates of the point that has this name or id in the mesh's file."""
+        name = unicodedata.normalize("NFC", str(name))
+        if (point := self.named_points.get(name)) is None:
+            raise InputError(f"the mesh has no point {name!r}{self._instead_of_a_point(name)}")
+        if point.fault:
+            raise InputError(f"{name!r} cannot be used as a point: {point.fault}")
+        return np.array(point.coordinates)
+
+    def _instead_of_a_point(self, name: str) -> str:
+        """Return the end of a message about a name that no point has."""
+        for kind, parts in (("region", self.regions), ("boundary part", self.boundaries)):
+            if name in parts.named:
+                return f"; that is a {kind}"
+        if reason := self.regions.unusable.get(name) or self.boundaries.unusable.get(name):
+            return f"; its set of that name cannot be used: {reason}"
+        if usable := [other for other, point in self.named_points.items() if not point.fault]:
+            return suggestion(name, usable)
+        return "; it names none, so give the coordinates"
+
     def with_region(self, name: str, cells: Mask) -> "Mesh":
         return self._with(regions=self.regions.with_set(self.comm, name, cells))
 
@@ -223,7 +248,7 @@ class Mesh:
     def labelled_like(self, grid: Any, cell_labels: Integers, facet_labels: Integers) -> "Mesh":
         """Return a mesh without fields on another grid, whose labels mean what they mean here."""
         regions, boundaries = replace(self.regions, labels=cell_labels), replace(self.boundaries, labels=facet_labels)
-        return Mesh(self.comm, grid, regions, boundaries, curvature_checksum=self.curvature_checksum)
+        return Mesh(self.comm, grid, regions, boundaries, {}, self.curvature_checksum, self.named_points)
 
 
 def lattice_nodes(grid: Any, degree: int) -> tuple[Any, Integers]:

@@ -208,3 +208,9 @@ def test_a_classic_file_that_was_cut_short(tmp_path):
     for length in [*range(0, len(whole), 131), len(whole) - 1]:
         path.write_bytes(whole[:length])
         assert "truncated" in refusal(read_mesh, MPI.COMM_SELF, path, None)
+
+
+def test_a_node_set_of_one_node_is_a_point(tmp_path):
+    mesh = problem_of(None, write(tmp_path / "m.e", BAR, BRICKS, nodes=[(10, "tc", [11]), (2, "two", [1, 2])])).mesh
+    assert [mesh.named_point(name).tolist() for name in ("tc", 10, "nodeset_10")] == [[3, 1, 1]] * 3
+    assert "2 points" in refusal(mesh.named_point, "two")

@@ -68,3 +68,11 @@ def test_what_cannot_be_read_is_named(tmp_path, change, words):
     with h5py.File(path := write(tmp_path / "bar.med"), "r+") as file:
         change(file)
     assert words in refusal(problem_of, None, path)
+
+
+def test_a_group_of_one_node_is_a_point(tmp_path):
+    path = write(tmp_path / "bar.med")
+    assert "4 points" in refusal(problem_of(None, path).mesh.named_point, "right")
+    with h5py.File(path, "r+") as file:
+        file[f"{STEP}/NOE/FAM"][:-1] = 0
+    assert problem_of(None, path).mesh.named_point("right").tolist() == list(POINTS[-1])

@@ -328,3 +328,10 @@ def test_an_ordinary_analysis_needs_no_key(read):
 )
 def test_a_deck_that_gives_no_mesh(read, more, cause):
     assert cause in refusal(read, [*BAR, *more])
+
+
+def test_a_set_of_one_grid_is_a_point(tmp_path):
+    cards = [*BAR, ["SET3", 7, "GRID", 17], '$HMSET 7 1 "tc"\n', ["SET3", 8, "GRID", 1, "THRU", 3]]
+    mesh = problem_of(None, saved(tmp_path / "m.bdf", deck(cards))).mesh
+    assert [mesh.named_point(name).tolist() for name in ("set-7", "tc")] == [[1, 1, 1]] * 2
+    assert "3 points" in refusal(mesh.named_point, "set-8")

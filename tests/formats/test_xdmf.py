@@ -270,3 +270,10 @@ def test_a_file_that_h5py_has_open(tmp_path, mode):
             file["data0"][:] *= 2
         assert measures(problem_on(tmp_path / "a.xdmf")) == {"domain": 6 if mode == "r+" else 1.5}
         assert file["data0"].shape == (4, 2)
+
+
+def test_a_set_of_one_node_is_a_point(comm, folder):
+    sets = [f'<Set Name="{name}" SetType="Node">{item([node])}</Set>' for name, node in (("tc", 2), ("b", 0), ("b", 1))]
+    found = problem_on(saved(folder, grid(*sets), comm=comm), comm).mesh
+    assert found.named_point("tc").tolist() == [1, 1]
+    assert "several Sets of that name" in refusal(found.named_point, "b")

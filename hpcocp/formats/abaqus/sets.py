@@ -15,6 +15,7 @@ from hpcocp.formats.common.assembly import rows_of
 from hpcocp.formats.common.deck import SCOPE, Deck, Members, Unusable, listing, require_listed
 from hpcocp.formats.common.node_sets import SIDES, face_keys
 from hpcocp.mesh.elements import Block, face_block
+from hpcocp.mesh.named_points import NamedPoint
 
 _WHOLE_FACES = ("SPOS", "SNEG", "SP", "SN")  # of a plane element or a shell
 _SPACES = ("ELSET", "SURFACE", "NSET")  # a name may be used once in each
@@ -182,6 +183,7 @@ class SetTable:
             spellings = {scope: next(iter(sets.values())).spelling for scope, sets in scopes.items()}
             name = spellings.get(ASSEMBLY, next(iter(spellings.values())))
             full = {s: f"{s.name}.{spellings[s]}" if len(scopes) > 1 and s != ASSEMBLY else name for s in scopes}
+            self._name_points(name, scopes, full)
             meanings = {}
             for scope, sets in scopes.items():
                 try:
@@ -196,6 +198,23 @@ class SetTable:
                 self._deck.name(spelling, meaning)
         for name, meaning in qualified.items():
             self._deck.name(name, meaning)
+
+    def _name_points(self, name: str, scopes: Mapping[Scope, Mapping[str, _Set]], full: Mapping[Scope, str]) -> None:
+        """Give the deck the node sets of one name as points. `full` is the name by which each scope's is known."""
+        node_sets = {scope: sets["NSET"] for scope, sets in scopes.items() if "NSET" in sets}
+        for scope, own in node_sets.items():
+            self._deck.named_points[full[scope]] = self._point([own])
+        if node_sets and ASSEMBLY not in node_sets:
+            point = self._point(list(node_sets.values()))
+            if point.fault and len(node_sets) > 1:
+                qualified = listing([repr(full[scope]) for scope in node_sets])
+                point = NamedPoint(fault=f"{point.fault}; those of single instances are {qualified}")
+            self._deck.named_points[name] = point
+
+    def _point(self, node_sets: Sequence[_Set]) -> NamedPoint:
+        for each in (each for each in node_sets if each.fault):
+            return NamedPoint(fault=each.fault)
+        return self._deck.point(joined_ids(ids for each in node_sets for ids in each.ids))
 
     def _unqualified(self, meanings: Mapping[Scope, Members], qualified: Sequence[str]) -> Members:
         """Return what a name means without an instance in front."""

@@ -15,6 +15,7 @@ from hpcocp.formats.common.assembly import assembled, rows_of
 from hpcocp.formats.common.files import read_bytes
 from hpcocp.formats.common.node_sets import EDGES, Boundary, Wall
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
+from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.text import decode
 
 MOST_NESTED_FILES = 20
@@ -140,6 +141,7 @@ class Deck:
         self.cell_ids = joined_ids(block.numbers for block in self.cells)
         self._sets: dict[str, list[Block]] = {}
         self._unusable: dict[str, str] = {}
+        self.named_points: dict[str, NamedPoint] = {}
 
     def _by_rows(self, block: Block) -> Block:
         rows = rows_of(self.node_ids, block.nodes)
@@ -181,6 +183,10 @@ class Deck:
             )
         return wall
 
+    def point(self, nodes: Integers) -> NamedPoint:
+        """Return the point that the nodes with these numbers stand for."""
+        return NamedPoint.of_nodes(self.points, rows_of(self.node_ids, nodes))
+
     def name(self, name: str, found: Members) -> None:
         """Add a set, or the reason why a case cannot use its name."""
         self._sets[name] = [b for b in found.blocks if len(b.nodes) and b.dimension >= self.dimension - 1]
@@ -217,4 +223,5 @@ class Deck:
             self._refuse(name, f"only the first {MAX_GROUPS} sets of a mesh are read")
         raw = raw.with_named_sets({name: self._sets[name] for name in names[:room]})
         notes = [sentence.format(listing(about)) for sentence, about in self.findings.notes.items()]
-        return replace(raw, notes=notes, unusable=self._unusable).with_unsupported(self.findings.unsupported)
+        raw = replace(raw, notes=notes, unusable=self._unusable, named_points=self.named_points)
+        return raw.with_unsupported(self.findings.unsupported)

@@ -13,6 +13,7 @@ from hpcocp.errors import InputError
 from hpcocp.mesh.connectivity import connected_components
 from hpcocp.mesh.elements import CELLS, MAX_GROUPS, Block, Kind, RawMesh
 from hpcocp.mesh.location import describe_point
+from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.parallel.exchange import row_numbers
 
 SIDES: dict[Kind, list[list[int]]] = {  # in the order of Abaqus's S1, S2, and so on
@@ -47,7 +48,11 @@ class Wall(NamedTuple):
 
 
 def with_node_sets(raw: RawMesh, sets: Mapping[str, Integers]) -> RawMesh:
-    """Add the boundary faces that each set of nodes stands for. A set of cells or of facets keeps its name."""
+    """Add the boundary faces that each set of nodes stands for. A set of cells or of facets keeps its name.
+
+    Each set is also a named point, or the reason why it is none.
+    """
+    raw = replace(raw, named_points={name: NamedPoint.of_nodes(raw.points, nodes) for name, nodes in sets.items()})
     own = {name: nodes for name, nodes in sets.items() if name not in raw.names.values()}
     if not own:
         return raw

@@ -13,6 +13,7 @@ import numpy as np
 from hpcocp.arrays import Integers, joined_ids
 from hpcocp.formats.common.node_sets import with_node_sets
 from hpcocp.mesh.elements import Block, RawMesh
+from hpcocp.mesh.named_points import NamedPoint
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,18 @@ def with_sets(raw: RawMesh, sets: Sequence[ExodusSet]) -> RawMesh:
                 else:
                     node_sets[label].append(each.nodes)
     raw = replace(raw, tagged=tagged, names=names, unusable_regions=reasons[0], unusable_boundaries=reasons[1])
-    return with_node_sets(raw.with_named_sets(named), {label: joined_ids(nodes) for label, nodes in node_sets.items()})
+    raw = with_node_sets(raw.with_named_sets(named), {label: joined_ids(nodes) for label, nodes in node_sets.items()})
+    return replace(raw, named_points=_named_points(raw, sets))
+
+
+def _named_points(raw: RawMesh, sets: Sequence[ExodusSet]) -> dict[str, NamedPoint]:
+    """Return the node sets as points. No other kind of set can be meant, so each goes by its id, name and title."""
+    listed = defaultdict(list)
+    for each in sets:
+        if each.nodes is not None:
+            for label in (*each.labels, each.title):
+                listed[label].append(each.nodes)
+    return {label: NamedPoint.of_nodes(raw.points, joined_ids(nodes)) for label, nodes in listed.items()}
 
 
 def _checked(each: ExodusSet, top: int) -> ExodusSet:

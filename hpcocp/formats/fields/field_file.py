@@ -14,7 +14,6 @@ from mpi4py import MPI
 from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
-from hpcocp.expressions.parser import suggestion
 from hpcocp.formats.common.assembly import require_known_nodes
 from hpcocp.formats.common.files import reading
 from hpcocp.formats.common.unstructured_grid import GHOST_ARRAYS, VALID, ArrayHeader, Piece
@@ -28,6 +27,7 @@ from hpcocp.mesh.location import describe_point
 from hpcocp.mesh.shape_functions import MAX_DEGREE
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.sampling.cells import CellField
+from hpcocp.spelling import suggestion
 
 SUFFIXES = (*vtk.SUFFIXES, *xdmf.SUFFIXES)
 SAME_VALUE = 1e-6  # of the largest value, by which two copies of a cell may differ

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import InputError
 from hpcocp.formats.common.assembly import ONE_PART, PERIODIC, are_loose, assembled, members, rows_of
 from hpcocp.formats.common.files import plain_path, read_bytes
-from hpcocp.formats.gmsh.sections import Contents, Sections, kind_of, read_version_2, read_version_4
+from hpcocp.formats.gmsh.sections import POINT, Contents, Sections, kind_of, read_version_2, read_version_4
 from hpcocp.mesh.elements import Block, RawMesh
+from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.text import decode
 
 _KNOWN_SECTIONS = re.compile(
@@ -93,4 +95,28 @@ def _assemble(contents: Contents, listed: list[tuple[int, int, str]], zero_is_a_
     for dimension, group, name in listed:
         if names[dimension, group] != name:  # a group with several names
             sets[name] += members((block for block in tagged if block.dimension == dimension), [group])
-    return raw.with_named_sets(sets)
+    named_points = _physical_points(contents, listed, ids, points, zero_is_a_group)
+    return replace(raw.with_named_sets(sets), named_points=named_points)
+
+
+def _physical_points(
+    contents: Contents, listed: list[tuple[int, int, str]], ids: Integers, points: Floats, zero_is_a_group: bool
+) -> dict[str, NamedPoint]:
+    """Return the physical points by id and by name. They need not be nodes of any cell."""
+    if not (parts := contents.elements.get(POINT)):
+        return {}
+    nodes, groups = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    names = [(group, name) for dimension, group, name in listed if dimension == 0]
+    least_group = 0 if zero_is_a_group or 0 in dict(names) else 1
+    by_id: dict[str, set[int]] = defaultdict(set)
+    for group, row in zip(groups.tolist(), rows_of(ids, nodes[:, 0]).tolist(), strict=True):
+        if group >= least_group:
+            by_id[str(group)].add(row)
+    by_name: dict[str, set[int]] = defaultdict(set)
+    for group, name in names:
+        if str(group) in by_id:
+            by_name[name] |= by_id[str(group)]
+    found = {name: NamedPoint.of_nodes(points, list(rows)) for name, rows in (by_id | by_name).items()}
+    for name in (name for name in by_name if name in by_id and by_id[name] != by_name[name]):
+        found[name] = NamedPoint(fault="it is both the id of one group and the name of another; rename that")
+    return found

@@ -13,9 +13,10 @@ from hpcocp.errors import InputError
 from hpcocp.formats.common.records import NumberStream, whole
 from hpcocp.mesh.elements import Kind
 
+POINT = 15  # its element type
 # The number of nodes of each element type. Points have no kind.
 _TYPES: dict[Kind | None, dict[int, int]] = {
-    None: {15: 1},
+    None: {POINT: 1},
     "line": {1: 2, 8: 3, 26: 4, 27: 5, 28: 6},
     "triangle": {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 24: 15, 25: 21},
     "quadrilateral": {3: 4, 16: 8, 10: 9, 39: 12, 36: 16, 37: 25, 38: 36},

@@ -18,6 +18,7 @@ from hpcocp.formats.common.deck import Deck, Members, Unusable, require_listed
 from hpcocp.formats.common.node_sets import SIDES
 from hpcocp.formats.nastran.cards import Card, DeckText
 from hpcocp.mesh.elements import Block, Kind, face_block, merged
+from hpcocp.mesh.named_points import NamedPoint
 
 _SURFACE_CARDS = ("CHBDYE", "CHBDYG", "CHBDYP")
 SET_CARDS = ("SET", "SET1", "SET3", "SURF", "BSURF", "BSURFS", "PLOAD4", *_SURFACE_CARDS, "CONV", "QBDY1", "QBDY3")
@@ -47,6 +48,7 @@ _CONTROL_SET = re.compile(r"(?im)^\s*SET\s+(\d+)\s*=((?:.*,[ \t]*\n)*.*)")
 def add_sets(deck: Deck, cards: Mapping[str, list[Card]], text: DeckText, by_property: Sequence[Block]) -> None:
     """Give the deck its named sets. `by_property` are its elements, with their properties as groups."""
     found = _SetReader(deck, cards, by_property).read(text)
+    points = deck.named_points
     for name, meanings in _names(text.comments).items():
         known = {}
         for each in meanings:
@@ -57,6 +59,11 @@ def add_sets(deck: Deck, cards: Mapping[str, list[Card]], text: DeckText, by_pro
             found.setdefault(name, Members([], f"it is the name of {' and of '.join(map(str, known))}; use those"))
         elif known:
             found.setdefault(name, known.popitem()[1])
+        node_sets = list(dict.fromkeys(each for each in meanings if isinstance(each, str) and each in points))
+        if len(node_sets) > 1:
+            points.setdefault(name, NamedPoint(fault=f"it is the name of {' and of '.join(node_sets)}; use those"))
+        elif node_sets:
+            points.setdefault(name, points[node_sets[0]])
     for name, (blocks, fault) in found.items():
         deck.name(name, Members(merged(Block(block.kind, block.corners) for block in blocks), fault))
 
@@ -134,6 +141,7 @@ class _SetReader:
             is_taken = (name := f"set-{number.lower()}") in self._found
             with self._adding_to(name) as blocks:
                 if is_taken:
+                    self._deck.named_points[name] = NamedPoint(fault="two sets have that id")
                     raise Unusable("two sets have that id")
                 blocks += self._set(name, kind, words)
         for card in cards["SURF"]:
@@ -169,7 +177,9 @@ class _SetReader:
                 raise Unusable("a SET1 does not say whether it lists nodes or elements; use a SET3")
             kind = fits[0]
         if kind == "GRID":
-            wall = deck.wall(name, _listed(words, deck.node_ids, "node"))
+            nodes = _listed(words, deck.node_ids, "node")
+            deck.named_points[name] = deck.point(nodes)
+            wall = deck.wall(name, nodes)
             if wall.doubt:
                 raise Unusable(wall.doubt)
             return wall.faces

@@ -11,7 +11,6 @@ import numpy as np
 
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
-from hpcocp.expressions.parser import suggestion
 from hpcocp.formats.common.files import read_bytes
 from hpcocp.formats.tables.cells import (
     METRES,
@@ -24,6 +23,7 @@ from hpcocp.formats.tables.cells import (
 )
 from hpcocp.formats.tables.layout import MOST_TITLE_ROWS, Layout, find_layout
 from hpcocp.formats.tables.numbers import read_numbers
+from hpcocp.spelling import suggestion
 from hpcocp.text import decode
 
 MAX_BYTES, MAX_ROWS, MAX_LINE = 2**29, 10_000_000, 100_000

@@ -17,6 +17,7 @@ from hpcocp.formats.common.unstructured_grid import Piece, bare_mesh, visible
 from hpcocp.formats.xdmf.data_items import stated
 from hpcocp.formats.xdmf.grids import Step, UniformGrid, centre, grids, last_of
 from hpcocp.mesh.elements import CELLS, Block, RawMesh
+from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.parallel.collective import Comm, anywhere, collectively, largest, on_root
 from hpcocp.parallel.exchange import fetch, memberships
 
@@ -36,6 +37,8 @@ def read_xdmf_mesh(comm: Comm, path: Path, facet_path: Path | None) -> RawMesh:
         raw = replace(raw, notes=[f"The mesh is {last_of(len(steps), top)}{path.name}", *raw.notes])
 
     tags, unusable = [], _unread_sets(top, found)
+    doubtful = {name: NamedPoint(fault=unusable[name]) for name in raw.named_points if name in unusable}
+    raw = replace(raw, named_points={**raw.named_points, **doubtful})
     for grid in _with_their_fields(found, top.geometry):
         if grid.topology is not top.topology and dimensions.get(grid.topology) == raw.dimension:
             _require_part_of(comm, raw, grid)

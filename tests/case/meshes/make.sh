@@ -19,3 +19,5 @@ for order in 1 2 4; do
   gmsh -v 2 ring.geo -2 -order $order -o ring-$order.msh
 done
 gmsh -v 2 ring.geo -2 -order 3 -o ring-3.mesh
+gmsh -v 2 points.geo -2 -format msh22 -o points22.msh
+gmsh -v 2 points.geo -2 -format msh41 -bin -o points41.msh

@@ -1,0 +1,21 @@
+// A 4 × 2 plate with physical points: one that is not embedded, a corner, a pair, and one above the plate.
+Point(1) = {0, 0, 0, 2};
+Point(2) = {4, 0, 0, 2};
+Point(3) = {4, 2, 0, 2};
+Point(4) = {0, 2, 0, 2};
+Point(5) = {1.25, 0.75, 0};
+Point(6) = {1, 1, 3};
+Line(1) = {1, 2};
+Line(2) = {2, 3};
+Line(3) = {3, 4};
+Line(4) = {4, 1};
+Curve Loop(1) = {1:4};
+Plane Surface(1) = {1};
+Physical Surface("plate", 1) = {1};
+Physical Curve("left", 2) = {4};
+Physical Point("tc1", 1) = {5};
+Physical Point("corner", 7) = {3};
+Physical Point("pair", 8) = {1, 2};
+Physical Point("above", 9) = {6};
+Physical Point("10", 11) = {1};
+Physical Point(10) = {2};
