@@ -20,13 +20,14 @@ MAX_CELLS_PER_RANK = 20_000_000
 BYTES_PER_UNKNOWN = 600  # less than any run needs: this refuses only what cannot fit
 LARGEST_SIZE = 1e30
 MOST_STRETCH = 1e6  # of a cell
+FARTHEST_ORIGIN = 1e9  # in cells from zero, where an edge still has seven digits
 
 
 def read_shape_name(reader: Reader) -> str | None:
     """Return the name of the built-in shape, or None for a mesh from a file."""
     section = reader.section("mesh")
     if "file" in section:
-        for key in {"shape", "cells", "size"} & set(section):
+        for key in (key for key in ("shape", "cells", "size", "origin") if key in section):
             reader.note(f"mesh.{key}", "this describes a built-in shape, but mesh.file is given")
         return None
     if "facets" in section:
@@ -43,17 +44,28 @@ def read_shape_name(reader: Reader) -> str | None:
 def read_shape(reader: Reader, name: str, degree: int, comm: Comm) -> Shape | None:
     if name in NOTCHES and "size" in reader.section("mesh"):
         reader.note("mesh.size", f"the shape {name} has a fixed size")
+    if name in NOTCHES and "origin" in reader.section("mesh"):
+        reader.note("mesh.origin", f"the shape {name} has a fixed place; only a rectangle or a box takes an origin")
+    origin = reader.get("mesh.origin", reader.per_axis(reader.number), 0)
     size = reader.get("mesh.size", reader.per_axis(reader.positive), 1)
     cells = reader.get("mesh.cells", reader.per_axis(reader.integer(1, 10**9)), required=True)
-    if cells is None or size is None:
+    if cells is None or size is None or origin is None:
         return None
-    shape = Shape(name, cells, size)
+    shape = Shape(name, cells, size, origin)
     steps = [length / count for length, count in zip(size, cells, strict=True)]
     if name in NOTCHES and any(count % 2 for count in cells):
         reader.note("mesh.cells", f"the shape {name} needs an even number of cells per axis")
     elif max(steps) > MOST_STRETCH * min(steps) or not 1 / LARGEST_SIZE < min(size) <= max(size) < LARGEST_SIZE:
         reader.note(
             "mesh.size", "cells may be at most a million times longer than wide, and sizes lie between 1e-30 and 1e30"
+        )
+    elif not all(abs(start) < LARGEST_SIZE for start in origin):
+        reader.note("mesh.origin", "must lie between -1e30 and 1e30")
+    elif any(abs(start) > FARTHEST_ORIGIN * step for start, step in zip(origin, steps, strict=True)):
+        reader.note(
+            "mesh.origin",
+            f"it lies over {FARTHEST_ORIGIN:,.0f} cells from zero, where rounding would distort the cells; "
+            "measure the coordinates from a nearer point",
         )
     elif reader.attempt("mesh.cells", require_room, comm, shape.simplices, len(cells), degree):
         return shape

@@ -25,7 +25,7 @@ _ROBIN, _DIRICHLET = ("state", "robin"), ("state", "dirichlet")
 _WALLS = (_DIRICHLET, ("state", "neumann"), _ROBIN)
 # Values by set that hold everywhere if the case is silent, but have no default within a table.
 _IMPLIED = {("state", "conductivity"): 1, ("cost", "weight"): 1}
-_SHAPE_KEYS = ("shape", "cells", "size")
+_SHAPE_KEYS = ("shape", "cells", "size", "origin")
 ALIKE, A_TYPO_APART = 0.6, 0.8  # difflib's ratio of two names
 
 

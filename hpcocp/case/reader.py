@@ -19,7 +19,7 @@ P = ParamSpec("P")
 FORMAT = 1
 # The keys of each section; None where the user chooses them.
 SCHEMA: dict[str, Sequence[str] | None] = {
-    "mesh": ("shape", "cells", "size", "file", "facets", "slits", "scale", "ignore", "curved"),
+    "mesh": ("shape", "cells", "size", "origin", "file", "facets", "slits", "scale", "ignore", "curved"),
     "data": None,
     "define": None,
     "regions": None,

@@ -17,6 +17,8 @@ DIMENSIONS = {"rectangle": 2, "box": 3, "lshape": 2, "fichera": 3}
 NOTCHES = {"lshape": (1, -1), "fichera": (1, 1, 1)}
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 _EVEN_BOXES = 200  # of a small mesh of nearly square cells
+# Of the size, on each axis. Within it, a point's three roundings stay below `rounding.AGREEMENT` times the size.
+NEAR_ORIGIN = 100
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Shape:
     name: str
     cells: Sequence[int]  # per axis of the bounding box; even for a notched shape
     size: Sequence[float]
+    origin: Sequence[float] | float = 0.0  # the lower corner of a rectangle or a box
 
     @property
     def simplices(self) -> int:
@@ -35,7 +38,7 @@ class Shape:
 
     def in_unit_box(self, points: Floats) -> Floats:
         """Return points [..., axis] as shares of the bounding box."""
-        return (points + 1) / 2 if self.name in NOTCHES else points / np.array(self.size)
+        return (points + 1) / 2 if self.name in NOTCHES else (points - self.origin) / np.array(self.size)
 
     def evened(self) -> "Shape":
         """Return a small mesh of the same shape, with nearly square cells."""
@@ -44,7 +47,13 @@ class Shape:
         return replace(self, cells=[step * max(round(length / side / step), 1) for length in self.size])
 
     def nested(self) -> list["Shape"]:
-        """Return the meshes whose cells are unions of this one's, coarsest first."""
+        """Return the meshes whose cells are unions of this one's, coarsest first.
+
+        They share its walls and their own points exactly, but a coarse diagonal holds the finer points only to
+        rounding. Far from zero that is not small beside the size, so there the only one is this mesh itself.
+        """
+        if np.any(np.abs(self.origin) > NEAR_ORIGIN * np.array(self.size)):
+            return [self]
         common = math.gcd(*self.cells) // (2 if self.name in NOTCHES else 1)
         factors = [factor for factor in range(common, 0, -1) if common % factor == 0]
         return [replace(self, cells=[count // factor for count in self.cells]) for factor in factors]
@@ -53,7 +62,7 @@ class Shape:
         """Build the mesh, with the sides of a rectangle or a box as named boundaries. Collective."""
         counts, notch = np.array(self.cells), NOTCHES.get(self.name)
         points = _grid_indices(comm, counts + 1) / counts
-        points = 2 * points - 1 if notch else points * np.array(self.size)
+        points = 2 * points - 1 if notch else self._placed(points)
         boxes = _grid_indices(comm, counts)
         if notch:
             boxes = boxes[~np.all((2 * boxes + 1 - counts) * notch > 0, axis=1)]
@@ -63,10 +72,15 @@ class Shape:
         cells = ((boxes @ strides)[:, None, None] + paths).reshape(-1, len(counts) + 1)
         mesh = unlabelled(comm, distribute(comm, points, cells)[0])
         if not notch:
-            for axis, length in enumerate(self.size):
-                for name, position in zip(_SIDES[axis], (0.0, length), strict=True):
+            ends = self._placed(np.array([[0.0], [1.0]]))
+            for axis in range(len(counts)):
+                for name, position in zip(_SIDES[axis], ends[:, axis], strict=True):
                     mesh = mesh.with_boundary(name, _facets_at(mesh, axis, position))
         return mesh
+
+    def _placed(self, shares: Floats) -> Floats:
+        """Return the points at these shares [..., axis] of the box. A wall gets the same coordinate in every mesh."""
+        return np.array(self.origin) + shares * np.array(self.size)
 
 
 def _grid_indices(comm: Comm, counts: Integers) -> Integers:
