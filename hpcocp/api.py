@@ -18,7 +18,8 @@ from hpcocp.case.overrides import idle_names, overridden, require_used
 from hpcocp.errors import InputError
 from hpcocp.mesh.communicator_limit import unpacked
 from hpcocp.mesh.dolfinx_mesh import from_dolfinx
-from hpcocp.parallel.collective import Comm, on_root, same_ranks
+from hpcocp.mesh.given_grid import GivenGrid
+from hpcocp.parallel.collective import Comm, collectively, on_root, same_ranks
 from hpcocp.parallel.watch import Interrupted
 from hpcocp.problem.problem import Problem
 from hpcocp.run import OnLevel, Run
@@ -43,8 +44,9 @@ def load_until(
     """Load a case as `load_problem` does, but raise `Interrupted` once `should_stop` returns true."""
     path = on_root(comm, lambda: document.locate(os.fspath(case)))
     original = on_root(comm, lambda: document.read(path))
-    overrides, given = document.without_objects(overrides, "data.")
-    values, objects = _without_objects(overridden(original, overrides))
+    with collectively(comm):  # the ranks may pass different objects
+        overrides, given = document.without_objects(overrides, "data.")
+        values, objects = _without_objects(overridden(original, overrides))
     idle = idle_names(original, values)
     problem = build(comm, values, os.fspath(case), path.parent, objects | given, should_stop=should_stop)
     return replace(problem, idle=idle)
@@ -76,8 +78,11 @@ def build_problem(
     elif mesh is not None and not same_ranks(mesh.comm, comm):
         raise InputError("comm must have the same ranks as the mesh's communicator")
     raw = None if mesh is None else from_dolfinx(mesh, cell_tags, facet_tags)
-    values, objects = _without_objects(case)
-    return build(comm, document.plain(values), "case", Path(), objects, raw)
+    with collectively(comm):  # the ranks may pass different objects
+        values, objects = _without_objects(case)
+        values = document.plain(values)
+    problem = build(comm, values, "case", Path(), objects, raw)
+    return problem if mesh is None else replace(problem, given_grid=GivenGrid.of(mesh, problem.takes_curved_cells))
 
 
 def _without_objects(case: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

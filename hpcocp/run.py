@@ -125,7 +125,7 @@ class Run(ExitStack):
             folder.write(files.SUMMARY, as_json(summary))
         solution = Solution.of(problem, last.level_state.mesh, last.functions) if last else None
         self._announce([*assumption_lines(summary["assumptions"]), *summary["warnings"]])
-        return Result(problem.comm, summary, solution, folder.path if folder else None)
+        return Result(problem.comm, summary, solution, folder.path if folder else None, problem.given_grid)
 
     def _announce(self, messages: list[str]) -> None:
         """Give each message to `warnings` once, on rank 0. A filter that makes it an error raises on all ranks."""

@@ -17,8 +17,8 @@ TUTORIAL = ROOT / "docs" / "tutorial"
 
 def quoted_in(page, output):
     """The intervals that a page prints must overlap those of today's run, and be about as narrow."""
-    number = r"(?:lower=|upper=)?([\d.e+-]+)"
-    pattern = rf"(?:lies in \[|Interval\(){number}, {number}"
+    number = r"([\d.e+-]+)"
+    pattern = rf"(?:lies in |J\(v\) +|J\* +)\[{number}, {number}"
     wanted, found = (re.findall(pattern, text) for text in ((ROOT / "docs" / page).read_text(), output))
     assert len(wanted) == len(found) > 0
     for (low, high), (lower, upper) in zip(

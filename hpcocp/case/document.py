@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hpcocp import examples
+from hpcocp.case.fenics_objects import instead_of
 from hpcocp.errors import InputError
 from hpcocp.spelling import suggestion
 from hpcocp.text import decode
@@ -80,11 +81,13 @@ def plain(value: Any, key: str = "", depth: int = 0) -> Any:
         return os.fsdecode(value)
     if any(base.__module__.startswith("sympy.") for base in type(value).__mro__):  # it prints as its formula
         return str(value)
-    kind = type(value).__name__
-    message = f"a value of the type {kind} is not understood; expected a number, text, a list or a table"
-    if hasattr(value, "function_space"):
-        message += "; give it a name in `data`, and use that name here"
-    raise InputError(f"{key}: {message}" if key else message)
+    raise _not_understood(value, key)
+
+
+def _not_understood(value: Any, key: str) -> InputError:
+    remedy = instead_of(value, key.partition(".")[0] == "data") or "expected a number, text, a list or a table"
+    message = f"a value of the type {type(value).__name__} is not understood; {remedy}"
+    return InputError(f"{key}: {message}" if key else message)
 
 
 def as_list(value: Any) -> list[Any]:
@@ -105,6 +108,10 @@ def without_objects(data: Any, prefix: str = "") -> tuple[Any, dict[str, Any]]:
             entry = dict(zip(("points", "values"), entry, strict=True))
         if isinstance(entry, Mapping) and (given := {"function", "points", "values"} & set(entry)):
             name = unicodedata.normalize("NFC", key.removeprefix(prefix))
+            for part in sorted(given):
+                is_in_its_place = part == "function" and hasattr(entry[part], "function_space")
+                if not is_in_its_place and instead_of(entry[part], is_a_datum=True):
+                    raise _not_understood(entry[part], f"data.{name}")
             if given == {"points", "values"}:
                 objects[name], words = (entry["points"], entry["values"]), "arrays"
             elif given == {"function"} and hasattr(entry["function"], "function_space"):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hpcocp.expressions.expression import Expr
+from hpcocp.mesh.given_grid import GivenGrid
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.collective import Comm
@@ -32,6 +33,7 @@ class Problem:
     case: Mapping[str, Any]  # as given, with overrides applied
     definitions: Mapping[str, Expr]
     shape: Shape | None = None  # if the mesh is a built-in one
+    given_grid: GivenGrid | None = None  # the caller's dolfinx mesh, if its cells are those of `mesh`
     scale: float = 1.0  # by which the coordinates of its file were multiplied
     takes_curved_cells: bool = True  # or else those of the mesh, and of fields, are taken by their vertices
     folder: str | None = None  # absolute: where the relative paths of its case start

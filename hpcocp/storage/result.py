@@ -1,8 +1,10 @@
 """What a run returns: its bounds, and the functions to which they belong."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from hpcocp.arrays import Floats
 from hpcocp.errors import InputError
+from hpcocp.mesh.given_grid import GivenGrid
 from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.as_dolfinx import DolfinxResult, as_dolfinx
@@ -47,18 +50,28 @@ class Result:
     The intervals are None only if the run was stopped before any level ended.
     """
 
-    def __init__(self, comm: Comm, summary: dict[str, Any], solution: Solution | None, folder: Path | None) -> None:
-        self.comm, self._solution = comm, solution
+    def __init__(
+        self,
+        comm: Comm,
+        summary: dict[str, Any],
+        solution: Solution | None,
+        folder: Path | None,
+        given: GivenGrid | None = None,
+    ) -> None:
+        self.comm, self._solution, self._given = comm, solution, given
         self.summary = summary
         """The contents of summary.json."""
         self.folder = folder
         """Where the run's files are, if it has any."""
 
     def __repr__(self) -> str:
-        return f"Result(status={self.status!r}, optimal_cost={self.optimal_cost})"
+        return f"Result(status={self.status!r}, optimal_cost={self.optimal_cost!r})"
 
     def _interval(self, key: str) -> Interval | None:
-        return self.summary[key] and Interval(**self.summary[key])
+        return self.summary[key] and _as_interval(self.summary[key])
+
+    def _intervals(self, key: str) -> dict[str, Interval]:
+        return {name: _as_interval(ends) for name, ends in (self.summary[key] or {}).items()}
 
     @property
     def status(self) -> str:
@@ -82,7 +95,7 @@ class Result:
 
     @property
     def optimal_cost(self) -> Interval | None:
-        """An interval that holds J*."""
+        """An interval that holds J*. Its upper end is infinite until some control is proved feasible."""
         return self._interval("optimal_cost")
 
     @property
@@ -99,6 +112,40 @@ class Result:
     def amplitudes(self) -> dict[str, float]:
         """The amplitudes of the certified control, by name."""
         return dict(self.summary["amplitudes"] or {})
+
+    @property
+    def optimal_amplitudes(self) -> dict[str, Interval]:
+        """For each amplitude, an interval that holds its optimal value. An end without a bound is infinite."""
+        return self._intervals("optimal_amplitudes")
+
+    @property
+    def amplitude_deviations(self) -> dict[str, float]:
+        """For each amplitude, its standard deviation. It is infinite if the sensors do not determine the amplitude."""
+        deviations = self.summary["amplitude_deviations"] or {}
+        return {name: math.inf if value is None else value for name, value in deviations.items()}
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the control is proved to keep all hard limits."""
+        return bool(self.summary["feasible"])
+
+    @property
+    def outputs(self) -> dict[str, Interval]:
+        """For each output, an interval that holds its value at the control's true state."""
+        return self._intervals("outputs")
+
+    @property
+    def responses(self) -> dict[str, dict[str, float]]:
+        """For each output, by how much it changes per unit of each amplitude. They are values, not bounds."""
+        return {name: dict(row) for name, row in (self.summary["responses"] or {}).items()}
+
+    @property
+    def heat_balance(self) -> dict[str, Any]:
+        """The heat that leaves by each of the "walls", and that of the "source", the "control" and the "reaction".
+
+        They are values, not bounds.
+        """
+        return deepcopy(self.summary["heat_balance"] or {})
 
     @property
     def budgets(self) -> dict[str, Interval]:
@@ -151,9 +198,11 @@ class Result:
     def as_dolfinx(self) -> DolfinxResult:
         """Return the last `mesh`, with the `state` and the `control` as Functions of the run's degree. Collective.
 
-        The control is sampled at the nodes of a discontinuous space, so it is near the certified one and not equal.
+        The `adjoint` is a fourth attribute, which is not unpacked. The mesh is the one given to `build_problem`, if the
+        run ended on its very cells. The control is sampled at the nodes of a discontinuous space, so it is near the
+        certified one and not equal.
         """
-        return as_dolfinx(self.comm, solution_of(self, "state"), self.summary["degree"])
+        return as_dolfinx(self.comm, solution_of(self, "state"), self.summary["degree"], self._given)
 
     def boundary_control(self, points: ArrayLike) -> Floats:
         """Evaluate the part of the control that lies on the boundary, at points as for `control`."""
@@ -165,6 +214,13 @@ class Result:
     def state(self, points: ArrayLike) -> Floats:
         """Evaluate the computed state, at points as for `control`. It approximates the state of that control."""
         return self._evaluate("state", points)
+
+    def adjoint(self, points: ArrayLike) -> Floats:
+        """Evaluate the computed adjoint p of that state, at points as for `control`.
+
+        The derivative of the tracking terms with respect to the control is 2p, so without limits u = u^d − p/α.
+        """
+        return self._evaluate("adjoint", points)
 
     def _evaluate(self, name: str, points: ArrayLike) -> Floats:
         solution, comm = solution_of(self, name), self.comm
@@ -189,10 +245,20 @@ class Result:
         return values
 
 
+def _as_interval(ends: Mapping[str, float | None]) -> Interval:
+    """Read an interval of the summary. JSON has no infinity, so there an end without a bound is null."""
+    lower, upper = ends["lower"], ends["upper"]
+    return Interval(-math.inf if lower is None else lower, math.inf if upper is None else upper)
+
+
 def solution_of(result: Result, name: str) -> Solution:
     """Return a result's functions, which must include the one of that name."""
     solution = result._solution
-    if solution is None or name not in solution.functions:
-        cause = "a Python callable cannot be stored" if solution else "no level ended"
+    if solution is None:
+        raise InputError(f"this result has no {name}: no level ended")
+    if name not in solution.functions:
+        cause = "a Python callable cannot be stored"
+        if name == "adjoint":
+            cause = "the release that wrote it did not store one; solve the case again"
         raise InputError(f"this result has no {name}: {cause}")
     return solution

@@ -194,6 +194,40 @@ def test_python_objects_are_never_read_as_their_text(comm):
         assert "not understood" in refusal(hpcocp.certify, "lshape", control, comm=comm)
 
 
+@pytest.mark.ranks
+def test_objects_of_fenics_are_refused_with_what_to_pass(comm):
+    grid = mesh.create_unit_square(comm, 2, 2)
+    space, x = fem.functionspace(grid, ("Lagrange", 1)), ufl.SpatialCoordinate(grid)
+    function, constant = fem.Function(space), fem.Constant(grid, 2.0)
+    compiled = fem.Expression(x[0], space.element.interpolation_points)
+    formulas = (
+        x,
+        ufl.sin(x[0]),
+        2 * function,
+        2 * constant,
+        ufl.as_matrix([[1, 0], [0, x[0]]]),
+        compiled,
+        x[0] * ufl.dx,
+    )
+    remedies = [(formula, "write it as text") for formula in formulas]
+    remedies += [(constant, "float(constant)"), (grid, "the arguments `mesh`")]
+
+    def messages(key, value):
+        section, name = key.split(".")
+        case = {"cost": {"target": 0, "alpha": 1}} | {section: {name: value}}
+        built = refusal(hpcocp.build_problem, case, mesh=grid)
+        return built, refusal(hpcocp.load_problem, "lshape", {key: value}, comm=comm)
+
+    for value, remedy in [*remedies, (function, "give it a name in `data`")]:
+        for key, entry in (("state.source", value), ("define.a", value), ("state.robin", {"ambient": value})):
+            assert all(message.startswith(key) and remedy in message for message in messages(key, entry))
+    for value, remedy in remedies:
+        for entry in (value, {"function": value}, (np.zeros((1, 2)), value)):
+            assert all(message.startswith("data.f") and remedy in message for message in messages("data.f", entry))
+    on_one_rank = x[0] if comm.rank == comm.size - 1 else 1
+    assert all("write it as text" in message for message in messages("state.source", on_one_rank))
+
+
 def test_none_stands_for_a_key_that_is_absent(comm):
     case = {"mesh": {"shape": "rectangle", "cells": 2}, "cost": {"target": 0, "alpha": 1}}
     problem = hpcocp.build_problem(case | {"state": {"source": None}, "control": {"lower": None}}, comm=comm)
