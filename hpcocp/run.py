@@ -17,18 +17,19 @@ from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import collectively, on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.presentation.wording import assumption_lines
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.problem import Problem
 from hpcocp.storage import folder as files
 from hpcocp.storage import store
 from hpcocp.storage.fingerprint import fingerprint
-from hpcocp.storage.folder import as_csv, as_json
+from hpcocp.storage.folder import as_csv, as_json, lines_as_csv
 from hpcocp.storage.inputs import input_files
 from hpcocp.storage.paraview import describe_fields
 from hpcocp.storage.result import Result
 from hpcocp.storage.resume import Checkpoint, load_checkpoint
 from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.solution import Solution
-from hpcocp.storage.summary import Summary, history_rows, read_summary, summarise
+from hpcocp.storage.summary import Summary, history_rows, read_summary, response_rows, summarise
 
 OnLevel = Callable[[Mapping[str, Any]], None]
 
@@ -81,6 +82,8 @@ class Run(ExitStack):
             names = [files.SUMMARY, files.RESULT, files.FIELDS, files.HISTORY]
             if self._command == "solve" and problem.settings.method == "projected-gradient":
                 names.append(files.ITERATES)
+            if isinstance(problem.control, Amplitudes) and problem.control.members and problem.outputs:
+                names.append(files.RESPONSES)
             folder.reserve(names)
 
     def _resume(self, checkpoint: Checkpoint) -> None:
@@ -161,5 +164,7 @@ class Run(ExitStack):
             folder.write(files.SUMMARY, as_json(summary))
             folder.write(files.FIELDS, describe_fields(folder.comm, arrays))
             folder.write(files.HISTORY, as_csv(history_rows(summary)))
+            if summary["responses"]:
+                folder.write(files.RESPONSES, lines_as_csv(response_rows(summary)))
             if "iterates" in summary:
                 folder.write(files.ITERATES, as_csv(summary["iterates"]))

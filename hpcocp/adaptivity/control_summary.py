@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.cost.conclusions import Judgement
 from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.outputs.cost import Parabolic, binding_sides
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import largest, reduced
@@ -16,6 +18,7 @@ from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.constraints import BudgetLimit
 from hpcocp.problem.cost_terms.soft_limit import SoftLimit
 from hpcocp.problem.cost_terms.term import CONTROL_LABEL
+from hpcocp.problem.outputs import OUTPUTS_LABEL, PRICES_LABEL
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
@@ -73,6 +76,17 @@ def summarise_control(discrete: DiscreteProblem, judgement: Judgement) -> Contro
             used = constraint.used(usage.interval)
             budgets[constraint.budget.name] = used.intersection(budgets.get(constraint.budget.name, used)) or used
 
+    outputs, terms = discrete.problem.outputs, dict(breakdown.terms)
+    sides = binding_sides(outputs, candidate.slopes)
+    active += [output.limit_key(side) for output, side in zip(outputs, sides, strict=True) if side]
+    if any(output.has_cost for output in outputs):
+        centres = (Fraction(judgement.outputs.centre(k).middle) for k in range(len(outputs)))
+        terms[OUTPUTS_LABEL] = float(
+            sum(Parabolic.of(output)(centre) for output, centre in zip(outputs, centres, strict=True))
+        )
+    if isinstance(control, Amplitudes) and control.prices.any():
+        terms[PRICES_LABEL] = breakdown.prices
+
     state_ranges, excesses = _state_on_the_terms(discrete, candidate.state)
     return ControlSummary(
         amplitudes=amplitudes,
@@ -81,7 +95,7 @@ def summarise_control(discrete: DiscreteProblem, judgement: Judgement) -> Contro
         control_norm=breakdown.norm,
         active_limits=active,
         active_shares=shares,
-        terms=breakdown.terms | {CONTROL_LABEL: breakdown.quadratic_cost + breakdown.sparsity_cost},
+        terms=terms | {CONTROL_LABEL: breakdown.quadratic_cost + breakdown.sparsity_cost},
         sparsity_cost=breakdown.sparsity_cost,
         misfits=breakdown.misfits,
         state_ranges=state_ranges,

@@ -26,10 +26,10 @@ def first_degree(mesh: Mesh, settings: Settings) -> int:
     return USUAL if fits else settings.degree
 
 
-def is_worth_raising(level_state: LevelState, cost: Interval, excess: float, settings: Settings) -> bool:
+def is_worth_raising(level_state: LevelState, interval: Interval, excess: float, settings: Settings) -> bool:
     """Tell whether the next degree pays more than refinement, for an interval that is `excess` times too wide."""
     mesh, degree = level_state.mesh, level_state.degree
     if not level_state.may_rise or excess <= WORTH_RAISING.get((mesh.dimension, degree), math.inf):
         return False
-    is_resolved = degree < USUAL or cost.width <= RESOLVED * cost.upper
+    is_resolved = degree < USUAL or interval.width < RESOLVED * interval.size
     return is_resolved and ROOM * count_unknowns(mesh, degree + 1) <= settings.max_dofs

@@ -31,22 +31,23 @@ class Diagnosis:
     """Why a level's gap is as wide as it is. The names are those of summary.json."""
 
     gap_parts: Mapping[str, float] = field(default_factory=dict)
+    gap_terms: Mapping[str, float] = field(default_factory=dict)
     scales: Scales | None = None  # for a control that is a function, and an L² term
     plain_constants: Lack | None = None  # why the level lacks duality constants that it needs
 
     @classmethod
     def of_summary(cls, summary: Mapping[str, Any]) -> "Diagnosis":
         scales = summary["scales"]
-        return cls(summary["gap_parts"], scales and Scales(**scales), summary["plain_constants"])
+        return cls(summary["gap_parts"], summary["gap_terms"], scales and Scales(**scales), summary["plain_constants"])
 
 
 def diagnose(discrete: DiscreteProblem, gap: Gap) -> Diagnosis:
-    return Diagnosis(gap.parts, _scales(discrete), discrete.dualities.lack)
+    return Diagnosis(gap.parts, gap.terms, _scales(discrete), discrete.dualities.lack)
 
 
 def _scales(discrete: DiscreteProblem) -> Scales | None:
     terms = [term for term in discrete.problem.cost if term.norm is not Norm.ENERGY and term.weight.maximum]
-    if discrete.profiles or not terms:
+    if discrete.profiles or not terms or not discrete.problem.control.smallest_alpha:
         return None
     comm, simplices, (low, high) = discrete.comm, discrete.controls.simplices, discrete.mesh.extent()
     power = 4 - discrete.controls.on_boundary - (terms[0].norm is Norm.TRACE)

@@ -1,15 +1,21 @@
 """One level's work: propose certificates, and have them judged. All collective."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from hpcocp.adaptivity import regularisation
+from hpcocp.adaptivity.margins import Attempt, within_the_limits
+from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Certificate, Conflict
 from hpcocp.bounds.cost.conclusions import Conclusion, Judgement
 from hpcocp.bounds.given_control import GivenAmplitudes, GivenControl
 from hpcocp.bounds.indicators import Gap
-from hpcocp.bounds.judge import judge, judge_control
-from hpcocp.solvers.amplitudes.responses import AmplitudeSolver
+from hpcocp.bounds.judge import judge, judge_conflict, judge_control, judge_outputs
+from hpcocp.solvers.amplitudes.optimum import AmplitudeSolver, BestAmplitudes
 from hpcocp.solvers.kkt.select_system import optimality_system, system_for
 from hpcocp.solvers.kkt.system import OptimalitySystem
 from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
+from hpcocp.solvers.optimisation.output_coupling import OutputCoupling
 from hpcocp.solvers.paper.alternation import paper_certificate, reaction_diffusion_certificate
 from hpcocp.solvers.paper.projected_gradient import ProjectedGradient
 from hpcocp.solvers.pde.assembly import Assembly
@@ -27,6 +33,8 @@ class LevelJudgements:
     given: Judgement | None = None  # on a given control
     iterates: tuple[Conclusion, ...] = ()  # of the projected gradient method
     gave_up: bool = False  # whether Newton's method did
+    responses: Floats | None = None  # [output, amplitude]
+    deviations: Floats | None = None  # [amplitude]
 
     @property
     def certified(self) -> Judgement:
@@ -40,12 +48,55 @@ def optimise(assembly: Assembly, start: WarmStart) -> LevelJudgements:
         return _by_amplitudes(assembly)
     if assembly.problem.settings.method == "projected-gradient":
         return _by_projected_gradient(assembly, start)
-    points, lifts = ControlCoupling(assembly), system_for(assembly.problem).lifts(assembly, start)
-    proposals = (each for lift in lifts for each in proposals_by_newton(optimality_system(points, lift), start))
-    best = min(map(_judged, proposals), key=lambda judgements: judgements.optimum.optimal_cost.width)
+    best = _by_newton(assembly, start) if assembly.problem.control.smallest_alpha else _without_alpha(assembly, start)
     if best.gave_up:
         assembly.watch.warn("Newton's method did not converge on some mesh; the bounds hold, but are wider there")
     return best
+
+
+def _narrowest(candidates: Iterable[LevelJudgements]) -> LevelJudgements:
+    """Choose by the gap. Whether a control keeps the limits is a matter of the margins, and does not count here."""
+    return min(candidates, key=lambda each: each.optimum.width)
+
+
+def _by_newton(assembly: Assembly, start: WarmStart) -> LevelJudgements:
+    problem, discrete, points = assembly.problem, assembly.discrete, ControlCoupling(assembly)
+    lifts = system_for(problem).lifts(assembly, start)
+    if not problem.outputs_shape_the_optimum:
+        systems = (optimality_system(points, lift) for lift in lifts)
+        return _narrowest(_judged(each) for system in systems for each in proposals_by_newton(system, start))
+
+    def attempt(margins: Floats | None, before: Attempt[LevelJudgements] | None) -> Attempt[LevelJudgements]:
+        chosen = [before.found.optimum.candidate.lifting.kind] if before else lifts
+        couplings = {lift: OutputCoupling(points, discrete.liftings[lift], margins) for lift in chosen}
+        systems = (optimality_system(coupling, lift) for lift, coupling in couplings.items())
+        latest = before.found.start if before else start
+        best = _narrowest(_judged(each) for system in systems for each in proposals_by_newton(system, latest))
+        candidate = best.optimum.candidate
+        return Attempt(best, best.optimum.outputs, candidate.slopes, couplings[candidate.lifting.kind].conflict)
+
+    best = within_the_limits(attempt)
+    return replace(best.found, optimum=_with_conflict(assembly, best.found.optimum, best.conflict))
+
+
+def _without_alpha(assembly: Assembly, start: WarmStart) -> LevelJudgements:
+    """Solve with a small ε in the place of α, and again if the gap shows that another would do much better."""
+    epsilon, tried = start.regularisation or regularisation.first_regularisation(assembly), []
+    for _ in range(regularisation.MOST_TRIES):
+        assembly.regularisation = epsilon
+        found = _by_newton(assembly, start)
+        better = regularisation.better_regularisation(epsilon, found.optimum.gap.parts)
+        tried.append(replace(found, start=replace(found.start, regularisation=regularisation.NEXT_LEVEL * better)))
+        if _narrowest(tried) is not tried[-1] or not regularisation.is_worth_another(epsilon, better):
+            break
+        epsilon, start = better, found.start
+    return _narrowest([each for each in tried if each.optimum.outputs.feasible] or tried)
+
+
+def _with_conflict(assembly: Assembly, judgement: Judgement, conflict: Conflict | None) -> Judgement:
+    if conflict is None or judgement.outputs.feasible:
+        return judgement
+    return judge_conflict(assembly.discrete, judgement, conflict)
 
 
 def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: WarmStart) -> LevelJudgements:
@@ -62,9 +113,26 @@ def certify(given: GivenControl | GivenAmplitudes, assembly: Assembly, start: Wa
 
 def _by_amplitudes(assembly: Assembly, given: GivenAmplitudes | None = None) -> LevelJudgements:
     solver, discrete = AmplitudeSolver(assembly), assembly.discrete
-    optimum = judge(discrete, solver.optimal())
+
+    def attempt(margins: Floats | None, _: object) -> Attempt[tuple[BestAmplitudes, Certificate]]:
+        certificate = solver.of_state(best := solver.best(margins))
+        assert certificate.slopes is not None
+        return Attempt((best, certificate), judge_outputs(discrete, certificate), certificate.slopes, best.conflict)
+
+    if any(output.has_limits for output in assembly.problem.outputs) and not assembly.problem.is_evaluated:
+        best, certificate = within_the_limits(attempt).found
+    else:
+        certificate = solver.of_state(best := solver.best())
+    optimum = _with_conflict(assembly, judge(discrete, solver.with_adjoint(certificate)), best.conflict)
     judgement = judge_control(discrete, solver.certificate(given.values), given.on(discrete)) if given else None
-    return LevelJudgements(optimum, WarmStart(), solver.steps, judgement)
+    return LevelJudgements(
+        optimum,
+        WarmStart(),
+        solver.steps,
+        judgement,
+        responses=solver.responses.matrix,
+        deviations=solver.deviations(best),
+    )
 
 
 def _judged(proposal: Proposal) -> LevelJudgements:

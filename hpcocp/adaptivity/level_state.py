@@ -28,10 +28,10 @@ class LevelState:
     def on(self, mesh: Mesh, arrays: CellData) -> "LevelState":
         """Move to another mesh, for which `arrays` are those of the method `arrays`."""
         start = {name: values for name, values in arrays.items() if name != "inherited"}
-        return replace(self, mesh=mesh, start=WarmStart(**start), parent_indicators=arrays.get("inherited"))
+        return replace(self, mesh=mesh, start=self.start.with_arrays(start), parent_indicators=arrays.get("inherited"))
 
     def raised(self) -> "LevelState":
         """Go to the next degree, on the same mesh. The indicators will not compare with their parents'."""
         table = bernstein.elevation(self.mesh.dimension, self.degree, self.degree + 1)
-        start = WarmStart(**{name: values @ table for name, values in self.start.arrays().items()})
+        start = self.start.with_arrays({name: values @ table for name, values in self.start.arrays().items()})
         return replace(self, degree=self.degree + 1, start=start, parent_indicators=None)

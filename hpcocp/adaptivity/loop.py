@@ -1,5 +1,7 @@
 """Propose, judge, mark, refine. All collective."""
 
+import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,23 +11,23 @@ import numpy as np
 from hpcocp.adaptivity.control_summary import summarise_control
 from hpcocp.adaptivity.degree import first_degree, is_worth_raising
 from hpcocp.adaptivity.diagnosis import diagnose
-from hpcocp.adaptivity.level_result import LevelRecord, LevelResult, excess_of
+from hpcocp.adaptivity.indicators import unmet_demands
+from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.adaptivity.level_solve import LevelJudgements
 from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.adaptivity.marking import refinable
 from hpcocp.adaptivity.next_mesh import next_mesh
+from hpcocp.adaptivity.output_summary import summarise_outputs
 from hpcocp.adaptivity.plot_data import CONTROL_NAMES, misfit_name, sample_for_plots
-from hpcocp.arrays import Floats
+from hpcocp.adaptivity.tolerances import stated_demands
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
-from hpcocp.bounds.indicators import Gap
 from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import anywhere, largest
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
-from hpcocp.problem.settings import Settings
 from hpcocp.quadrature.integrator import UndefinedIntegral
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.warm_start import WarmStart
@@ -48,9 +50,10 @@ def levels(
         with watch.phase("spaces"):
             discrete = DiscreteProblem(at_its_degree, level_state.mesh, constants, watch, level_state.dualities)
         watch.unknowns = discrete.states.dimension_with_fixed
-        with Assembly(discrete, earlier.optimal_cost.width if earlier else None) as assembly, _reporting_overflow():
+        previous_gap = earlier.optimal_cost.width if earlier and math.isfinite(earlier.optimal_cost.width) else None
+        with Assembly(discrete, previous_gap) as assembly, _reporting_overflow():
             judgements = method(assembly, level_state.start)
-        return _level_result(discrete, judgements, level_state, earlier, began).ended(problem.settings)
+        return _level_result(discrete, judgements, level_state, earlier, began).ended(problem)
 
     if isinstance(first, LevelResult):
         level = first
@@ -64,8 +67,9 @@ def levels(
         watch.poll()
         watch.begin_level()
         began = watch.elapsed
-        level_state, remaining = level.level_state, level.remaining(problem.settings)
-        if is_worth_raising(level_state, level.conclusion.delivered, remaining, problem.settings):
+        level_state, remaining = level.level_state, level.remaining(problem)
+        widest = max(level.demands(problem).values(), key=lambda demand: demand.excess).interval
+        if is_worth_raising(level_state, widest, remaining, problem.settings):
             yield (level := solve(level_state.raised(), level.conclusion, began))
             continue
         with watch.phase("refinement"):
@@ -100,12 +104,16 @@ def _level_result(
     began: float,
 ) -> LevelResult:
     mesh, comm, watch, candidate = discrete.mesh, discrete.comm, discrete.watch, judgements.certified.candidate
+    problem = discrete.problem
     with watch.phase("output"):
         plot_data = sample_for_plots(discrete, candidate)
         control = summarise_control(discrete, judgements.certified)
-    conclusion = judgements.certified.conclusion.knowing(judgements.optimum.optimal_cost)
+        outputs = summarise_outputs(discrete, judgements)
+    conclusion = judgements.certified.conclusion.knowing(judgements.optimum.conclusion)
     if earlier:
-        conclusion = conclusion.after(earlier, same_control=judgements.given is not None)
+        conclusion = conclusion.after(earlier, same_control=judgements.given is not None or problem.is_evaluated)
+    stated = stated_demands(problem, conclusion, judgements.given is not None)
+    excesses = [stated[output.key].excess for output in problem.outputs if output.key in stated]
     record = LevelRecord(
         dofs=discrete.states.dimension_with_fixed,
         cells=mesh.global_cells,
@@ -121,13 +129,15 @@ def _level_result(
         seconds=comm.bcast(watch.elapsed - began),
         ranks=comm.size,
         degree=discrete.degree,
+        output_width=max((each.width / (each.size or 1) for each in conclusion.outputs.values()), default=None),
+        output_excess=min(max(excesses), sys.float_info.max) if excesses else None,
     )
     functions = dict(zip(CONTROL_NAMES, candidate.control.functions, strict=False))
-    functions |= {"state": candidate.state, "adjoint": candidate.adjoint}
+    functions |= {"state": candidate.state, "adjoint": candidate.whole_adjoint(discrete)}
     for term in discrete.problem.cost:
         if misfit := term.misfit(discrete.geometry, candidate.state):
             functions[misfit_name(term.label)] = misfit
-    rounding, indicators, widest = _unmet_gaps(judgements, discrete.problem.settings)
+    rounding, indicators, widest = unmet_demands(problem, judgements, conclusion)
     return LevelResult(
         level_state=replace(level_state, start=judgements.start, dualities=discrete.dualities.known),
         conclusion=conclusion,
@@ -139,21 +149,6 @@ def _level_result(
         functions=functions,
         plot_data=plot_data,
         control=control,
+        outputs=outputs,
         diagnosis=diagnose(discrete, widest),
     )
-
-
-def _unmet_gaps(judgements: LevelJudgements, settings: Settings) -> tuple[float, Floats, Gap]:
-    """Return, of the gaps that are still too wide, the largest share of rounding, the indicators, and the widest."""
-    optimum, given = judgements.optimum, judgements.given
-    goals = [(optimum.gap, optimum.optimal_cost)]
-    if given:
-        goals.append((given.gap, given.control_cost))
-    unmet = [(gap, cost) for gap, cost in goals if excess_of(cost, settings) > 1] or goals
-    # Two gaps count in proportion to their tolerances.
-    scaled = [
-        gap.indicators * (optimum.optimal_cost.upper / cost.upper if settings.tolerance and cost.upper else 1)
-        for gap, cost in unmet
-    ]
-    widest, _ = max(unmet, key=lambda goal: goal[1].width / (goal[1].upper or 1))
-    return max(gap.rounding / (cost.width or 1) for gap, cost in unmet), np.sum(scaled, axis=0), widest

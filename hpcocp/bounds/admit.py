@@ -1,5 +1,6 @@
 """From a solver's numbers to functions that meet the hypotheses of the bounds. All collective."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from hpcocp.bounds.certificate import Auxiliary, Certificate, Lift, Recipe, Resp
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.bounds.proposed_control import own_copy
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import SolverError
 from hpcocp.expressions.expression import ZERO, Expr
@@ -20,10 +22,15 @@ from hpcocp.problem.constraints import Usage
 from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.linear_functional import Functional, Integrand
 
+LEAST_REGULARISATION = 1e-100
+
 
 @dataclass(frozen=True, eq=False)
 class Admissible:
-    """A control that is shown to lie in the box, and to keep every constraint. Only the judge makes one."""
+    """A control that is shown to lie in the box, and to keep every constraint. Only the judge makes one.
+
+    Whether its state keeps the outputs' hard limits is known only once that has a majorant.
+    """
 
     places: tuple[ControlSpace, ...]  # of the mesh on which it was admitted
     functions: tuple[Expr, ...]  # v in each place
@@ -53,7 +60,9 @@ class Candidate:
     discrete_state: Expr  # q_h: continuous, and q_lift + q_h = y_D on Γ_D
     adjoint: Expr  # p: in V₀
     control: Admissible  # v
-    multipliers: Floats  # μ_j ≥ 0, the same on all ranks
+    multipliers: Floats  # μ_j ≥ 0, the same on all ranks, like the next two
+    slopes: Floats  # γ_k, for which each output's cost less 2γ_k O has a least value within its limits
+    regularisation: float  # ε ≥ 0; zero unless the control is a function within a box
     flux: Flux  # in H(div), like the next
     adjoint_flux: Flux
     error_means: Floats | None
@@ -65,6 +74,18 @@ class Candidate:
     def state(self) -> Expr:
         return self.lifting.function + self.discrete_state
 
+    def controls(self, discrete: DiscreteProblem) -> ControlSpace:
+        """Return the space of a control that is a function, with this ε."""
+        return discrete.controls.regularised(self.regularisation)
+
+    def whole_adjoint(self, discrete: DiscreteProblem) -> Expr:
+        """Return p with the values that flows through Γ_D give the adjoint there."""
+        return _pressure(discrete, Measure.CELLS, self.adjoint, self.slopes)
+
+    def pressure(self, discrete: DiscreteProblem, place: ControlSpace) -> Expr:
+        """Return p + Σ γ_k d_k in one of the control's places. Λ holds twice its product with the control."""
+        return _pressure(discrete, place.measure, self.adjoint, self.slopes)
+
     def slack(self, discrete: DiscreteProblem) -> Bound:
         """Bound Σ μ_j (L_j − G_j(v))."""
         constraints = zip(self.multipliers, discrete.problem.control.constraints, self.control.usages, strict=True)
@@ -75,22 +96,28 @@ class Candidate:
         return discrete.form.residual(self.lifting.data + self.control.load, self.discrete_state)
 
     def adjoint_residual(self, discrete: DiscreteProblem) -> Functional:
-        """Return ρ*(z) = Σ (C_j q − t_j, C_j z) − a(z, p)."""
-        first, *others = (term.adjoint_load(discrete.form, self.state) for term in discrete.problem.cost)
-        return discrete.form.adjoint.residual(sum(others, first), self.adjoint)
+        """Return ρ*(z) = Σ (C_j q − t_j, C_j z) + Σ γ_k ℓ_k(z) − a(z, p)."""
+        load = Functional.zero(discrete.mesh.dimension)
+        if self.slopes.any():
+            load = discrete.outputs.functional(self.slopes)
+        load = sum((term.adjoint_load(discrete.form, self.state) for term in discrete.problem.cost), load)
+        return discrete.form.adjoint.residual(load, self.adjoint)
 
 
 def admit(discrete: DiscreteProblem, certificate: Certificate, control: Admissible | None = None) -> Candidate:
     """Make a candidate of the certificate, or refuse it. A `control` that was admitted before replaces its own."""
     lifting = discrete.liftings[discrete.comm.bcast(certificate.lift)]
-    multipliers = _multipliers(discrete, certificate)
+    multipliers, slopes = admit_multipliers(discrete, certificate.multipliers), _slopes(discrete, certificate)
+    regularisation = _regularisation(discrete, certificate)
     state, adjoint = _state_and_adjoint(discrete, certificate, lifting)
     flux, adjoint_flux = _flux(discrete, certificate.flux), _flux(discrete, certificate.adjoint_flux)
     error_means = _numbers(discrete, certificate.error_means, (discrete.fluxes.traces.free_facets,), "error means")
     if control is None and discrete.profiles:
         control = admit_amplitudes(discrete, certificate.amplitudes)
     elif control is None:
-        function = _in_the_box(discrete, certificate.control, lifting, adjoint, flux, multipliers)
+        controls = discrete.controls.regularised(regularisation)
+        pressure = _pressure(discrete, controls.measure, adjoint, slopes)
+        function = _in_the_box(discrete, controls, certificate.control, lifting, pressure, flux, multipliers)
         control = Admissible(discrete.places, (function,), _kept(discrete, discrete.usages(function)))
     if control.places is not discrete.places:
         raise SolverError("the control was admitted on another mesh")
@@ -100,6 +127,8 @@ def admit(discrete: DiscreteProblem, certificate: Certificate, control: Admissib
         adjoint=adjoint,
         control=control,
         multipliers=multipliers,
+        slopes=slopes,
+        regularisation=regularisation,
         flux=flux,
         adjoint_flux=adjoint_flux,
         error_means=error_means,
@@ -124,7 +153,7 @@ def admit_amplitudes(discrete: DiscreteProblem, values: Floats | None) -> Admiss
 def admit_response(discrete: DiscreteProblem, solved: Solved) -> tuple[Expr, Flux]:
     """Make a function in V₀, and a flux in H(div), of a solver's numbers."""
     state, flux = solved
-    return _in_v0(discrete, state, "response"), _flux(discrete, flux)
+    return admit_function(discrete, state, "response"), _flux(discrete, flux)
 
 
 def admit_linear(discrete: DiscreteProblem, values: Floats | None) -> tuple[Floats, Expr]:
@@ -150,10 +179,11 @@ def _state_and_adjoint(discrete: DiscreteProblem, certificate: Certificate, lift
     q_h = space.function(values, lifting.mismatch)
     if discrete.problem.has_energy_identity:
         return q_h, discrete.problem.cost[0].weight.maximum * energy_misfit(discrete, lifting, q_h)
-    return q_h, _in_v0(discrete, certificate.adjoint, "adjoint")
+    return q_h, admit_function(discrete, certificate.adjoint, "adjoint")
 
 
-def _in_v0(discrete: DiscreteProblem, values: Floats | None, name: str) -> Expr:
+def admit_function(discrete: DiscreteProblem, values: Floats | None, name: str) -> Expr:
+    """Make a function in V₀ of its values at the free nodes."""
     numbers = _numbers(discrete, values, (discrete.states.size,), name)
     return ZERO if numbers is None else discrete.states.function(discrete.states.gather(numbers))
 
@@ -164,18 +194,49 @@ def _flux(discrete: DiscreteProblem, coefficients: Floats | None) -> Flux:
     return Flux((ZERO,) * discrete.mesh.dimension, ZERO) if numbers is None else discrete.fluxes.function(numbers)
 
 
-def _multipliers(discrete: DiscreteProblem, certificate: Certificate) -> Floats:
+def admit_multipliers(discrete: DiscreteProblem, values: object) -> Floats:
     """Return the multipliers of rank 0, raised to zero. Any such give a lower bound."""
-    shape = (len(discrete.problem.control.constraints),)
-    given = _numbers(discrete, certificate.multipliers, shape, "multipliers")
-    return np.zeros(shape) if given is None else np.maximum(discrete.comm.bcast(given), 0.0)
+    return np.maximum(numbers_of_root(discrete, values, len(discrete.problem.control.constraints), "multipliers"), 0.0)
+
+
+def numbers_of_root(discrete: DiscreteProblem, values: object, count: int, name: str) -> Floats:
+    """Return a copy of rank 0's finite numbers, or zeros if there are none."""
+    given = _numbers(discrete, values, (count,), name)
+    return np.zeros(count) if given is None else np.array(discrete.comm.bcast(given))
+
+
+def _slopes(discrete: DiscreteProblem, certificate: Certificate) -> Floats:
+    """Return the slopes of rank 0. Without a target, 2γ may differ from the price only on the side of a limit."""
+    slopes = numbers_of_root(discrete, certificate.slopes, len(discrete.problem.outputs), "outputs' slopes")
+    for k, output in enumerate(discrete.problem.outputs):
+        if not output.weight and math.isinf(output.upper if slopes[k] > output.price / 2 else output.lower):
+            slopes[k] = output.price / 2
+    return frozen(slopes)
+
+
+def _regularisation(discrete: DiscreteProblem, certificate: Certificate) -> float:
+    """Return rank 0's ε where the box allows one. Without α the best control is only defined with a positive one."""
+    control = discrete.problem.control
+    if isinstance(control, Amplitudes) or control.smallest_alpha:
+        return 0.0
+    (epsilon,) = numbers_of_root(discrete, [certificate.regularisation], 1, "regularisation")
+    return max(float(epsilon), LEAST_REGULARISATION)
+
+
+def _pressure(discrete: DiscreteProblem, measure: Measure, adjoint: Expr, slopes: Floats) -> Expr:
+    return adjoint + discrete.outputs.direct(slopes)[measure] if slopes.any() else adjoint
 
 
 def _in_the_box(
-    discrete: DiscreteProblem, recipe: Recipe | None, lifting: Lifting, adjoint: Expr, flux: Flux, multipliers: Floats
+    discrete: DiscreteProblem,
+    controls: ControlSpace,
+    recipe: Recipe | None,
+    lifting: Lifting,
+    adjoint: Expr,
+    flux: Flux,
+    multipliers: Floats,
 ) -> Expr:
     """Return v̂, or else the recipe's function, clipped."""
-    controls = discrete.controls
     if recipe is None:
         return controls.minimiser(adjoint, multipliers)
     data = controls.lower, controls.upper, lifting.data.load[controls.measure], *controls.weights

@@ -9,6 +9,7 @@ from hpcocp.arrays import Floats, frozen
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.bounds.l2_error.constant_cache import CachedConstants, DualityCache
 from hpcocp.bounds.lifting import Liftings
+from hpcocp.bounds.outputs.functionals import OutputFunctionals
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import RaviartThomas
@@ -23,6 +24,7 @@ from hpcocp.quadrature.simplices import Simplices
 
 COARSEST = 50  # cells; no mesh counts as resolving less than this one
 FINEST_USAGE = 1e-14  # the relative accuracy of a constraint's integral that rounding still allows
+OUTPUT_SHARE, OUTPUT_ACCURACIES = 1e-3, (1e-13, 1e-6)  # of the outputs' integrals: relative to h^2k, and their range
 WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
 
 
@@ -93,6 +95,12 @@ class DiscreteProblem:
     @cached_property
     def fluxes(self) -> RaviartThomas:
         return RaviartThomas(self.geometry, self.problem.settings.flux_degree)
+
+    @cached_property
+    def outputs(self) -> OutputFunctionals:
+        accuracy = float(np.clip(OUTPUT_SHARE * self.resolution**2, *OUTPUT_ACCURACIES))
+        with self.watch.phase("loads"):
+            return OutputFunctionals(self.problem.outputs, self.form, self.states, self.highest_degree, accuracy)
 
     def local_weights(self, simplices: Simplices) -> Floats:
         """Return about what ‖r − r̄‖² is multiplied by in M², on some cells or facets of Γ_N. It enters no bound."""

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcocp import rounding
+from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.discretisation.geometry import Geometry
@@ -31,7 +32,7 @@ def size_of(interval: Interval) -> Bound:
 
 
 def enclosed(
-    discrete: DiscreteProblem, integrands: Sequence[Integrand], accuracy: float = 0.0, allowed: float = 0.0
+    discrete: DiscreteProblem, integrands: Sequence[Integrand], accuracy: float = 0.0, allowed: Floats | float = 0.0
 ) -> list[Interval]:
     """Enclose the integrals. The integrator aims at a relative `accuracy`, plus the error `allowed`."""
     found = [Interval(0.0, 0.0)] * len(integrands)

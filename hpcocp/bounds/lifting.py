@@ -71,7 +71,7 @@ class Liftings:
     def _by_target(self, kind: Lift) -> Lifting | None:
         """Take q_lift = y^d, so that q_h is small with α, and so are its errors."""
         geometry, state = self._geometry, self._problem.state
-        target = self._problem.cost[0].target_in_h1(geometry)
+        target = self._problem.cost[0].target_in_h1(geometry) if self._problem.cost else None
         if target is None:
             return None
         meets = meets_dirichlet_data(state, geometry, target, locally=False)
@@ -106,7 +106,7 @@ def meet_dirichlet_data(state: StateEquation, space: Lagrange, locally: bool = T
     for data, facets in walls.items():
         if data.is_constant or agrees_to_rounding(facets, interpolant, on_mesh(data, geometry.mesh)).proved:
             continue
-        cutoff = _cutoff(space, facets)
+        cutoff = space.cutoff(facets)
         # Refinement only shrinks the cells that the cutoff reaches, so the first mesh's finding stands.
         extensions[data] = finding, extended = state.extensions.get(data) or _extension(space, cutoff, data)
         if not finding.proved:
@@ -162,7 +162,7 @@ def _near_the_ambient(state: StateEquation, form: Form, space: Lagrange) -> Expr
             continue
         if agrees_to_rounding(facets, space.function(space.interpolate(ambient)), ambient).proved:
             continue
-        cutoff = _cutoff(space, facets) * (1 - _cutoff(space, geometry.dirichlet))
+        cutoff = space.cutoff(facets) * (1 - space.cutoff(geometry.dirichlet))
         if is_analytic(geometry.cells.subset(np.flatnonzero(cutoff.any(axis=1))), ambient).proved:
             function += _cut_off(cutoff, _interpolation_error(space, ambient))
     return function
@@ -195,15 +195,6 @@ def _nodal_rounding(space: Lagrange, data: Expr) -> Floats:
     noise, errors = points.ranges([data]).noise.reshape(len(facets), len(nodes)), np.zeros(space.dofs.shape)
     np.maximum.at(errors, facets.functions(space.degree), np.where(np.isfinite(noise), noise, 0.0))
     return space.summed(errors)[space.dofs].max(axis=1)
-
-
-def _cutoff(space: Lagrange, facets: Simplices) -> Floats:
-    """Return χ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0."""
-    dimension, degree = space.geometry.dimension, space.degree
-    touched = np.zeros(space.dofs.shape)
-    touched[facets.functions(degree)] = 1
-    corners = bernstein.positions(dimension, degree, degree * np.eye(dimension + 1, dtype=int))
-    return (space.summed(touched)[space.dofs[:, corners]] > 0).astype(float)
 
 
 def _extension(space: Lagrange, cutoff: Floats, data: Expr) -> Continuity:

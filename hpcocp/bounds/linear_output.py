@@ -15,7 +15,7 @@ from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.integrals import enclosed, size_of
 from hpcocp.bounds.majorant.majorant import Majorant, majorant
 from hpcocp.expressions.expression import Expr
-from hpcocp.problem.linear_functional import Functional, Integrand
+from hpcocp.problem.linear_functional import Functional
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.interval import Interval
 
@@ -39,14 +39,14 @@ class OutputError(NamedTuple):
 
 
 def dual_solution(
-    discrete: DiscreteProblem, form: Form, output: Integrand, proposed: Solved, for_l2: bool = False
+    discrete: DiscreteProblem, form: Form, output: Functional, proposed: Solved, for_l2: bool = False
 ) -> DualSolution:
-    """Admit a solver's φ_h and flux for the output ℓ(z) = (output, z), and find M_φ.
+    """Admit a solver's φ_h and flux for the output ℓ, and find M_φ.
 
     `form` is that of the error: the problem's for the state's, and its adjoint for the adjoint's.
     """
     function, flux = admit_response(discrete, proposed)
-    residual = form.adjoint.residual(Functional.of_load(output, discrete.mesh.dimension), function)
+    residual = form.adjoint.residual(output, function)
     return DualSolution(function, residual, majorant(discrete, residual, flux, for_l2=for_l2))
 
 

@@ -1,5 +1,6 @@
 """The table `control.amplitudes`, and what is found once of its profiles. All collective."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,8 +10,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats
-from hpcocp.bounds.cost.gram import gram_and_convexities
-from hpcocp.bounds.cost.profile_integrals import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
+from hpcocp.bounds.amplitudes.gram import gram_and_convexities
+from hpcocp.bounds.amplitudes.profile_integrals import ACCURACY, DEGREE, normalised, profile_norms, unit_usages
 from hpcocp.case.budgets import (
     LARGEST_CONTROL,
     have_usable_weights,
@@ -25,11 +26,13 @@ from hpcocp.case.reader import Entry, Reader, first_few, flag
 from hpcocp.case.sets import DOMAIN, NamedSets, unions
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
+from hpcocp.expressions.expression import ZERO, constant
+from hpcocp.mesh.mesh import Mesh
 from hpcocp.parallel.collective import on_root
-from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Profiles
+from hpcocp.problem.amplitudes import Amplitude, Amplitudes, Enclosed, Profiles
 from hpcocp.problem.constraints import BudgetLimit
 from hpcocp.problem.control import Control
-from hpcocp.problem.data import Subset, on_mesh
+from hpcocp.problem.data import Formula, Piecewise, Subset, on_mesh
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.amplitudes.feasibility import interior_point, is_admissible
 
@@ -63,7 +66,8 @@ def read_amplitudes(reader: Reader, sets: NamedSets) -> AmplitudeInput | None:
         [each for each in all_sets.items() if each[1].on_facets == support.on_facets] for support in supports or ()
     ]
     places = [
-        read_place(reader, sets, each, for_amplitudes=True, shared=len(by_kind) > 1) for each in by_kind or [None]
+        read_place(reader, sets, each, for_amplitudes=True, may_vanish=True, shared=len(by_kind) > 1)
+        for each in by_kind or [None]
     ]
     budgets = read_budgets(reader, sets, supports)
     if not (all(members) and all(places)) or budgets is None:
@@ -71,21 +75,29 @@ def read_amplitudes(reader: Reader, sets: NamedSets) -> AmplitudeInput | None:
     return AmplitudeInput(tuple(filter(None, members)), tuple(filter(None, places)), budgets)
 
 
+def no_amplitudes(mesh: Mesh) -> Amplitudes:
+    """Return the control of a case that is only evaluated."""
+    zero, lower, upper = (Piecewise((constant(each),) * mesh.regions.count) for each in (0, -math.inf, math.inf))
+    place = Control(Subset.whole(mesh), (), lower, upper, (), zero, Formula(ZERO), zero)
+    vector, matrix = np.zeros(0), np.zeros((0, 0))
+    return Amplitudes((), (place,), (), Enclosed(matrix, matrix), np.zeros((1, 0)), vector, matrix, vector, vector)
+
+
 def _read_member(name: str, entry: Entry, named: Sequence[tuple[str, Subset]] | None) -> Amplitude | None:
     reader = entry.reader
     profile = entry.get("profile", reader.expression, 1)
     is_normalised = entry.get("normalised", flag, False)
-    limits = read_limits(entry)
+    limits, price = read_limits(entry), entry.get("price", reader.moderate, 0)
     if name == "default":
         reader.note(entry.key, "this name is taken: in `certify` it stands for all amplitudes that are not named")
-    elif named and profile and limits and is_normalised is not None:
-        return Amplitude(name, unions(subset for _, subset in named), profile, *limits, is_normalised)
+    elif named and profile and limits and is_normalised is not None and price is not None:
+        return Amplitude(name, unions(subset for _, subset in named), profile, *limits, is_normalised, price)
     return None
 
 
 def checked_amplitudes(reader: Reader, geometry: Geometry, written: AmplitudeInput) -> Amplitudes | None:
     """Check the amplitudes, and integrate their profiles. Return None if they cannot be used."""
-    checked_places = [with_checked_cost(reader, geometry, place, for_amplitudes=True) for place in written.places]
+    checked_places = [with_checked_cost(reader, geometry, place, may_vanish=True) for place in written.places]
     checked_members = [_checked_member(reader, geometry, member) for member in written.members]
     if not (all(checked_places) and all(checked_members)):
         return None

@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcocp.case.amplitudes import AmplitudeInput, checked_amplitudes, read_amplitudes
+from hpcocp.case.amplitudes import AmplitudeInput, checked_amplitudes, no_amplitudes, read_amplitudes
 from hpcocp.case.control_section import checked_control, read_control
 from hpcocp.case.cost_section import Context, read_cost
 from hpcocp.case.data_section import announce_data, read_data
-from hpcocp.case.data_supports import Use, uses_in
+from hpcocp.case.data_supports import Use, uses_in, uses_in_outputs
 from hpcocp.case.first_mesh import FirstMesh
 from hpcocp.case.mesh_section import (
     read_curved,
@@ -20,7 +20,8 @@ from hpcocp.case.mesh_section import (
     read_shape_name,
     require_room,
 )
-from hpcocp.case.reader import Reader, flag, read_settings
+from hpcocp.case.outputs_section import read_outputs
+from hpcocp.case.reader import Reader, flag, read_labels, read_settings, without_none
 from hpcocp.case.sets import NamedSets
 from hpcocp.case.state_section import checked_state, read_state
 from hpcocp.discretisation.geometry import Geometry
@@ -37,6 +38,7 @@ from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
 from hpcocp.problem.cost_terms.term import Cost, Norm
 from hpcocp.problem.data import Subset
+from hpcocp.problem.outputs import Output
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
@@ -47,6 +49,7 @@ class _ProblemParts(NamedTuple):
     state: StateEquation
     control: Control | Amplitudes
     cost: Cost
+    outputs: tuple[Output, ...]
     sets: NamedSets
 
 
@@ -68,7 +71,7 @@ def build(
         scale, curved = read_scale(reader), read_curved(reader)
         mesh, shape, settings = _read_mesh(reader, folder, scale, curved, given, watch)
 
-    first = None
+    first, labels = None, read_labels(reader)
     if reader.section("data"):
         with watch.phase("data"):
             mesh, entries = read_data(reader, mesh, folder, scale, curved, objects)
@@ -82,7 +85,7 @@ def build(
                 reader.define()
                 settings = read_settings(reader)
         with watch.phase("checks"):
-            parts = _read_parts(reader, mesh, settings, shape is not None, watch)
+            parts = _read_parts(reader, mesh, settings, shape is not None, folder, scale, watch)
         if not first:
             break
         with watch.phase("data"):
@@ -93,7 +96,7 @@ def build(
         reader.mistakes[:], watch.warnings[:], watch.assumptions[:], watch.notes[:] = told
     reader.finish()
     assert parts
-    mesh, state, control, cost, sets = parts
+    mesh, state, control, cost, outputs, sets = parts
     data = first.describe(watch) if first else {}
     return Problem(
         for_keeping(mesh),
@@ -103,6 +106,8 @@ def build(
         settings,
         case=document,
         definitions=reader.definitions,
+        outputs=outputs,
+        labels=labels,
         shape=shape,
         scale=scale,
         takes_curved_cells=curved,
@@ -139,14 +144,17 @@ def _read_mesh(
 
 
 def _read_parts(
-    reader: Reader, mesh: Mesh | None, settings: Settings, is_a_shape: bool, watch: Watch
+    reader: Reader, mesh: Mesh | None, settings: Settings, is_a_shape: bool, folder: Path, scale: float, watch: Watch
 ) -> _ProblemParts | None:
-    """Read and check the sets, the state, the control and the cost. Return None if the case has a mistake."""
+    """Read and check the sets, the state, the control, the outputs and the cost. Return None on a mistake."""
     sets = NamedSets(reader, mesh)
     sets.define()
     mesh = sets.mesh
     state = read_state(reader, sets)
-    written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
+    is_evaluated = reader.section("outputs") and not (reader.section("control") or reader.section("cost"))
+    written = None
+    if not is_evaluated:
+        written = (read_amplitudes if "amplitudes" in reader.section("control") else read_control)(reader, sets)
     geometry = None
     if mesh:
         dirichlet = state.dirichlet_boundary if state else Subset(frozenset(), on_facets=True)
@@ -154,25 +162,42 @@ def _read_parts(
     if geometry and state:
         state = checked_state(reader, geometry, state, settings.degree, connected=is_a_shape)
     control: Control | Amplitudes | None = None
-    if geometry and isinstance(written, AmplitudeInput):
+    if mesh and is_evaluated:
+        control = no_amplitudes(mesh)
+    elif geometry and isinstance(written, AmplitudeInput):
         control = checked_amplitudes(reader, geometry, written)
     elif geometry and isinstance(written, Control):
         control = checked_control(reader, geometry, written, settings)
     if state and written:
         _check_off_dirichlet_boundary(reader, state, written)
-    cost = read_cost(Context(reader, sets, geometry, state))
+    context = Context(reader, sets, geometry, state)
+    outputs = read_outputs(context, folder, scale)
+    cost = read_cost(context, needs_a_term=not (is_evaluated or _has_another_aim(reader, written)))
     _check_method(reader, state, written, cost, settings)
+    _check_extensions_of_the_paper(reader, control, outputs or (), settings)
     if reader.mistakes:
         return None
-    assert mesh and state and control and cost
-    return _ProblemParts(mesh, state, control, cost, sets)
+    assert mesh and state and control and cost is not None and outputs is not None
+    return _ProblemParts(mesh, state, control, cost, outputs, sets)
+
+
+def _has_another_aim(reader: Reader, control: Control | AmplitudeInput | None) -> bool:
+    """Tell whether the case says what it wants by a price, a target or a limit, or else leaves no choice."""
+    amplitudes = reader.section("control").get("amplitudes")
+    entries = [*(amplitudes.values() if isinstance(amplitudes, dict) else ()), *reader.section("outputs").values()]
+    if any(isinstance(entry, dict) and entry.get("price") is not None for entry in entries):
+        return True
+    outputs = [without_none(entry) for entry in reader.section("outputs").values() if isinstance(entry, dict)]
+    is_fixed = isinstance(control, AmplitudeInput) and all(each.lower == each.upper for each in control.members)
+    return any(is_fixed or entry.keys() & {"target", "file", "lower", "upper"} for entry in outputs)
 
 
 def _uses(parts: _ProblemParts, settings: Settings) -> tuple[list[Use], list[Expr]]:
     """Return all the problem's expressions with their sets, and those of its conductivity."""
-    mesh, state, control, cost, sets = parts
+    mesh, state, control, cost, outputs, sets = parts
     uses = [(condition, Subset.whole(mesh, on_facets)) for condition, on_facets in sets.uses]
     uses += uses_in(mesh, state, control, cost, settings.first_control)
+    uses += uses_in_outputs(outputs)
     return uses, [entry for tensor in state.operator.conductivity.tensors for row in tensor for entry in row]
 
 
@@ -193,6 +218,23 @@ def _check_off_dirichlet_boundary(reader: Reader, state: StateEquation, control:
             reader.note(f"{key}.on", "a boundary control must not lie where state.dirichlet holds the state")
 
 
+def _check_extensions_of_the_paper(
+    reader: Reader, control: Control | Amplitudes | None, outputs: tuple[Output, ...], settings: Settings
+) -> None:
+    """Refuse the paper's bounds and method for what the paper does not treat."""
+    if isinstance(control, Amplitudes):
+        beyond = "amplitudes" if control.members else "a case without a control"
+    elif any(output.shapes_the_optimum for output in outputs):
+        beyond = "targets, prices and limits on outputs"
+    elif control and not control.smallest_alpha:
+        beyond = "α = 0"
+    else:
+        return
+    for key, value, only in (("bound", settings.bound, "shifted"), ("method", settings.method, "newton")):
+        if value != only:
+            reader.note(f"solver.{key}", f'the algorithms of the paper do not extend to {beyond}; use "{only}"')
+
+
 def _check_method(
     reader: Reader,
     state: StateEquation | None,
@@ -201,9 +243,6 @@ def _check_method(
     settings: Settings,
 ) -> None:
     if isinstance(control, AmplitudeInput):
-        for key, value, only in (("bound", settings.bound, "shifted"), ("method", settings.method, "newton")):
-            if value != only:
-                reader.note(f"solver.{key}", f'the algorithms of the paper do not extend to amplitudes; use "{only}"')
         return
     if settings.method != "newton" and control and not control.sparsity.is_zero:
         reader.note("solver.method", 'an L¹ term has no gradient; use "newton"')

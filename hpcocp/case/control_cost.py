@@ -22,7 +22,7 @@ from hpcocp.problem.data import Formula, Piecewise, Subset, with_visible_sign
 from hpcocp.quadrature.simplices import Simplices
 
 LEAST_ALPHA = 1e-100
-_ONLY_WITH_AMPLITUDES = "only control.amplitudes with both bounds can be certified without α"
+_ONLY_IN_A_BOX = "without α, a control needs both control.lower and control.upper everywhere"
 
 
 def read_place(
@@ -30,9 +30,13 @@ def read_place(
     sets: NamedSets,
     named: Sequence[tuple[str, Subset]] | None,
     for_amplitudes: bool,
+    may_vanish: bool,
     shared: bool = False,
 ) -> Control | None:
-    """Read the cost of a control on the named sets, without limits. If `shared`, tables name both kinds of set."""
+    """Read the cost of a control on the named sets, without limits. If `shared`, tables name both kinds of set.
+
+    α `may_vanish` if the control has the bounds that this needs.
+    """
     support = None if named is None else unions(subset for _, subset in named)[0]
 
     def piecewise(
@@ -47,17 +51,20 @@ def read_place(
 
     def read_alpha(value: Any) -> Expr:
         alpha = reader.expression(value)
-        if alpha is ZERO and not for_amplitudes:
-            raise InputError(f"must be positive, not 0; {_ONLY_WITH_AMPLITUDES}")
+        if alpha is ZERO and not may_vanish:
+            cause = "must be positive, not 0" if reader.section("cost") else "this key is required"
+            raise InputError(f"{cause}; {_ONLY_IN_A_BOX}")
         return constant(reader.positive(value)) if alpha.is_constant and alpha is not ZERO else alpha
 
     def read_sparsity(value: Any) -> Expr:
         sparsity = reader.expression(value)
         if for_amplitudes and sparsity is not ZERO:
-            raise InputError("an L¹ term does not go with control.amplitudes; a budget can limit their total")
+            raise InputError(
+                "an L¹ term does not go with control.amplitudes; a price or a budget can limit their total"
+            )
         return constant(reader.non_negative(value)) if sparsity.is_constant else sparsity
 
-    alpha = piecewise("cost.alpha", read_alpha, 0 if for_amplitudes else None, None)
+    alpha = piecewise("cost.alpha", read_alpha, 0 if for_amplitudes or not reader.section("cost") else None, None)
     sparsity = piecewise("cost.sparsity", read_sparsity, 0, ZERO)
     target = reader.get("cost.control_target", reader.expression, 0)
     if not (named and support and alpha and sparsity and target):
@@ -74,14 +81,14 @@ def _entries_for(sets: NamedSets, table: dict[str, Any], support: Subset) -> dic
     return {name: value for name, value in table.items() if on_facets.get(name, support.on_facets) == support.on_facets}
 
 
-def with_checked_cost(reader: Reader, geometry: Geometry, control: Control, for_amplitudes: bool) -> Control | None:
+def with_checked_cost(reader: Reader, geometry: Geometry, control: Control, may_vanish: bool) -> Control | None:
     """Return the control with a proved floor under α, or None if its cost cannot be used."""
     controls = control.on(geometry)
     usable = reader.is_integrable("cost.control_target", controls.simplices, controls.target)
     if control.sparsity.constants(geometry.mesh) is None:
         check = partial(require_not_negative, geometry, "the sparsity", controls.simplices, controls.sparsity)
         usable &= bool(reader.attempt("cost.sparsity", check))
-    checked = reader.attempt("cost.alpha", _with_checked_alpha, geometry, controls, for_amplitudes)
+    checked = reader.attempt("cost.alpha", _with_checked_alpha, geometry, controls, may_vanish)
     return checked if usable else None
 
 
@@ -104,4 +111,4 @@ def _smallest_alpha(geometry: Geometry, simplices: Simplices, alpha: Expr, may_v
     if anywhere(simplices.comm, refuted := np.isfinite(found.seen) & (found.seen < 0)):
         raise InputError(f"it is not positive near {simplices.place_of_largest(refuted)}")
     place = simplices.place_of_largest(np.where(found.proved >= LEAST_ALPHA, -np.inf, -found.seen))
-    raise InputError(f"it cannot be shown to stay above a positive number near {place}; {_ONLY_WITH_AMPLITUDES}")
+    raise InputError(f"it cannot be shown to stay above a positive number near {place}; {_ONLY_IN_A_BOX}")

@@ -41,7 +41,8 @@ def read_control(reader: Reader, sets: NamedSets) -> Control | None:
         return reader.get(key, lambda value: sets.on_support(key, value, read, support, constant(none)), {})
 
     lower, upper = bound("control.lower", -math.inf), bound("control.upper", math.inf)
-    place = read_place(reader, sets, named, for_amplitudes=False)
+    is_unbounded = lower and upper and any(math.isinf(each.value) for each in lower.values + upper.values)
+    place = read_place(reader, sets, named, for_amplitudes=False, may_vanish=not is_unbounded)
     radius = reader.get(Ball.key, reader.positive)
     budgets = read_budgets(reader, sets, supports)
     if not (place and lower and upper) or budgets is None:
@@ -53,7 +54,7 @@ def read_control(reader: Reader, sets: NamedSets) -> Control | None:
 def checked_control(reader: Reader, geometry: Geometry, control: Control, settings: Settings) -> Control | None:
     """Check the control's cost, box and constraints. Return None if its cost cannot be used."""
     controls = control.on(geometry)
-    checked = with_checked_cost(reader, geometry, control, for_amplitudes=False)
+    checked = with_checked_cost(reader, geometry, control, may_vanish=control.is_bounded)
     reader.is_integrable("solver.first_control", controls.simplices, on_mesh(settings.first_control, geometry.mesh))
     usable = have_usable_weights(reader, [controls], control.constraints, geometry.mesh)
     for key, bound in (("control.lower", control.lower), ("control.upper", control.upper)):

@@ -31,6 +31,7 @@ from hpcocp.problem.cost_terms.soft_limit import SoftLimit
 from hpcocp.problem.cost_terms.term import CONTROL_LABEL, OWN_LABEL, Cost, Term
 from hpcocp.problem.cost_terms.weight import Weight
 from hpcocp.problem.data import Formula, Subset, in_h1, named_in, on_mesh
+from hpcocp.problem.outputs import OUTPUTS_LABEL, PRICES_LABEL
 from hpcocp.problem.state import StateEquation
 from hpcocp.quadrature.simplices import Simplices
 
@@ -55,14 +56,15 @@ class Context:
         return [on_mesh(each, self.geometry.mesh) for each in expressions]
 
 
-def read_cost(context: Context) -> Cost | None:
+def read_cost(context: Context, needs_a_term: bool) -> Cost | None:
+    """Return the terms, or None if one has a mistake. A case that has nothing else to go by `needs_a_term`."""
     reader, own = context.reader, context.reader.section("cost")
     entries = reader.entries("cost.terms", TERM_KEYS, MOST_TERMS, "overheat = { upper = 400, weight = 100 }")
     terms = []
-    if entries == {} or any(key in own for key in TERM_KEYS):
+    if (needs_a_term and entries == {}) or any(key in own for key in TERM_KEYS):
         terms.append(_read_term(context, OWN_LABEL, Entry(reader, "cost", own), EnergyTerm.name))
     for label, entry in (entries or {}).items():
-        if label in (OWN_LABEL, CONTROL_LABEL):
+        if label in (OWN_LABEL, CONTROL_LABEL) or (label in (OUTPUTS_LABEL, PRICES_LABEL) and not needs_a_term):
             reader.note(entry.key, "this name is taken, by a part of the cost that the summary lists")
         terms.append(_read_term(context, label, entry, L2Term.name))
     return tuple(filter(None, terms)) if entries is not None and all(terms) else None
@@ -95,10 +97,11 @@ def _components(reader: Reader) -> Callable[[object], list[Expr]]:
     return reader.per_axis(reader.expression, broadcast=False)
 
 
-def _observed(sets: NamedSets, value: Any) -> Subset:
+def read_observed(sets: NamedSets, value: Any, kind: str = "term") -> Subset:
+    """Read the set of a term, or of another `kind` of entry."""
     on_facets = sets.lie_on_facets(value)
     if on_facets and any(sets.knows(name, False) and not sets.knows(name, True) for name in as_list(value)):
-        raise InputError("a term lies on regions or on boundary parts; for both, give two terms")
+        raise InputError(f"a {kind} lies on regions or on boundary parts; for both, give two {kind}s")
     return sets.subset(value, on_facets)
 
 
@@ -108,7 +111,7 @@ def _weight(context: Context, entry: Entry, read_set: Callable[[Any], Subset]) -
 
 def _l2(context: Context, label: str, entry: Entry) -> Term | None:
     target = entry.get("target", context.reader.expression, required=True)
-    weight = _weight(context, entry, lambda value: _observed(context.sets, value))
+    weight = _weight(context, entry, lambda value: read_observed(context.sets, value))
     if not (target and weight):
         return None
     context.reader.is_integrable(f"{entry.key}.target", context.simplices(weight), *context.on_mesh(target))
@@ -119,7 +122,7 @@ def _soft_limit(context: Context, label: str, entry: Entry) -> Term | None:
     reader, geometry = context.reader, context.geometry
     lower = entry.get("lower", reader.expression_or(-math.inf), -math.inf)
     upper = entry.get("upper", reader.expression_or(math.inf), math.inf)
-    weight = _weight(context, entry, lambda value: _observed(context.sets, value))
+    weight = _weight(context, entry, lambda value: read_observed(context.sets, value))
     if not (lower and upper and weight and geometry):
         return None
     simplices = context.simplices(weight)

@@ -121,13 +121,13 @@ def _keys(entry: Entry, comm: Comm, folder: Path, given: Any) -> _Keys | None:
         raise InputError(f"this was {entry.values[FROM_PYTHON]} from Python; pass it again, or give a `file`")
     keys = _Keys(
         path=entry.get("file", partial(existing_file, comm, folder), required=given is None),
-        field=entry.get("field", _column_name),
+        field=entry.get("field", column_name),
         degree=entry.get("degree", reader.integer(0, MOST_DEGREE)),
         tolerance=entry.get("tolerance", read_tolerance),
         fill=entry.get("fill", read_fill),
         missing=entry.get("missing", read_numbers) or [],
         real=entry.get("real", read_numbers) or [],
-        coordinates=entry.get("coordinates", _column_names),
+        coordinates=entry.get("coordinates", column_names),
         scale=entry.get("scale", reader.positive),
         decimal=entry.get("decimal", choice(".", ",")),
     )
@@ -208,15 +208,15 @@ def _field(mesh: Mesh, name: str, keys: _Keys, given: Any, curved: bool) -> tupl
     return field, origin
 
 
-def _column_name(value: Any) -> str:
+def column_name(value: Any) -> str:
     """Read a column's name, or its number from 1."""
     return str(value) if isinstance(value, int) and not isinstance(value, bool) else text(value)
 
 
-def _column_names(value: Any) -> list[str]:
+def column_names(value: Any) -> list[str]:
     if not isinstance(value, list) or not 1 <= len(value) <= 3 or not any(value):
         raise InputError('expected the columns of x, y and z, such as ["u", "v"], with "" for one that the table lacks')
-    return [each if each == "" else _column_name(each) for each in value]
+    return [each if each == "" else column_name(each) for each in value]
 
 
 def _without(values: Floats, missing: list[float]) -> Floats:

@@ -15,6 +15,7 @@ from hpcocp.problem.constraints import BudgetLimit
 from hpcocp.problem.control import Control
 from hpcocp.problem.cost_terms.term import Cost
 from hpcocp.problem.data import Datum, Formula, Piecewise, Subset, named_in, on_mesh
+from hpcocp.problem.outputs import Mean, Output
 from hpcocp.problem.state import StateEquation
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.simplices import Simplices
@@ -51,6 +52,10 @@ def uses_in(mesh: Mesh, state: StateEquation, control: Control | Amplitudes, cos
             yield density, subset
             for target, _ in uses_of(mesh, subset, *term.targets):
                 yield where(greater(density, 0), target, 0), subset
+
+
+def uses_in_outputs(outputs: Iterable[Output]) -> Iterator[Use]:
+    return ((each.quantity.profile, each.quantity.subset) for each in outputs if isinstance(each.quantity, Mean))
 
 
 def uses_of(mesh: Mesh, subset: Subset, *data: Datum) -> Iterator[Use]:

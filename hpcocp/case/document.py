@@ -23,10 +23,16 @@ MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of tables and lists
 ROBIN_KEYS = ("coefficient", "ambient")
 TERM_KEYS = ("tracking", "target", "on", "weight", "lower", "upper")
-AMPLITUDE_KEYS = ("on", "profile", "lower", "upper", "normalised")
+AMPLITUDE_KEYS = ("on", "profile", "lower", "upper", "normalised", "price")
 BUDGET_KEYS = ("on", "weight", "lower", "upper")
+READINGS_KEYS = ("file", "field", "coordinates", "scale", "decimal", "missing", "real")
+OUTPUT_KEYS = (
+    *("on", "profile", "integral", "at", "radius", "flow", *READINGS_KEYS),
+    *("lower", "upper", "target", "weight", "price", "noise", "tolerance"),
+)
+LABEL_KEYS = ("title", "state", "amplitudes", "flow", "length")
 FROM_PYTHON = "python"  # the key that stands for a datum's object in a case's text
-_FILE_KEY = re.compile(r"mesh\.(file|facets)|data\.\w+(\.file)?")
+_FILE_KEY = re.compile(r"mesh\.(file|facets)|data\.\w+(\.file)?|outputs\..+\.file")
 
 
 def locate(case: str | Path) -> Path:

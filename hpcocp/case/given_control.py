@@ -59,6 +59,8 @@ def given_control(
 ) -> GivenControl | GivenAmplitudes:
     """Read the control in any of its forms, and admit it or its projection."""
     try:
+        if problem.is_evaluated:
+            raise InputError("this case has no control to certify; `solve` evaluates its outputs")
         is_file = isinstance(control, str | os.PathLike) and str(control).lower().endswith(SUFFIXES)
         if field is not None and not is_file:
             raise InputError("a field can be chosen from a file only")

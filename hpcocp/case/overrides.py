@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from hpcocp.case.document import AMPLITUDE_KEYS, BUDGET_KEYS, ROBIN_KEYS, TERM_KEYS, is_one_wall, plain
+from hpcocp.case.document import AMPLITUDE_KEYS, BUDGET_KEYS, OUTPUT_KEYS, ROBIN_KEYS, TERM_KEYS, is_one_wall, plain
 from hpcocp.errors import InputError
 from hpcocp.expressions.parser import NAME
 from hpcocp.spelling import suggestion
@@ -20,6 +20,7 @@ _NAMED = {
     "cost.terms": TERM_KEYS,
     "control.amplitudes": AMPLITUDE_KEYS,
     "control.budgets": BUDGET_KEYS,
+    "outputs": OUTPUT_KEYS,
 }
 _ROBIN, _DIRICHLET = ("state", "robin"), ("state", "dirichlet")
 _WALLS = (_DIRICHLET, ("state", "neumann"), _ROBIN)
@@ -40,7 +41,7 @@ def overridden(original: Mapping[str, Any], overrides: Mapping[str, Any]) -> Doc
         _set(result, path, value)
     _keep_the_default_walls(original, result, changes)
     _complete_the_robin_walls(original, result, changes)
-    for table in ("cost.terms", "control.amplitudes", "control.budgets"):
+    for table in ("cost.terms", "control.amplitudes", "control.budgets", "outputs"):
         _require_new_entries_to_be_meant(original, result, changes, tuple(table.split(".")))
     return result
 

@@ -1,16 +1,17 @@
 """Reading a case's values, so that all its mistakes are found in one go."""
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ParamSpec, TypeVar
 
-from hpcocp.case.document import TERM_KEYS
+from hpcocp.case.document import LABEL_KEYS, TERM_KEYS
 from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, constant
 from hpcocp.expressions.parser import NAME, RESERVED, parse
-from hpcocp.problem.settings import Settings
+from hpcocp.problem.settings import DERIVED, Settings
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.spelling import suggestion
 
@@ -27,11 +28,13 @@ SCHEMA: dict[str, Sequence[str] | None] = {
     "state": ("source", "conductivity", "reaction", "dirichlet", "neumann", "robin"),
     "control": ("on", "lower", "upper", "radius", "amplitudes", "budgets"),
     "cost": (*TERM_KEYS, "alpha", "control_target", "sparsity", "terms"),
-    "solver": tuple(setting.name for setting in fields(Settings)),
+    "outputs": None,
+    "labels": LABEL_KEYS,
+    "solver": tuple(setting.name for setting in fields(Settings) if setting.name not in DERIVED),
 }
 MAX_DEFINITIONS = 1000
 _DATA_FILES = (".csv", ".tsv", ".txt", ".dat", ".vtu", ".pvd", ".vtk", ".xdmf")  # no expression ends so
-MAX_MISTAKES = 30
+MAX_MISTAKES, MOST_LABEL = 30, 200
 _NOT_BY_SET = "; where(condition, a, b) makes one that differs from place to place"
 
 
@@ -65,6 +68,7 @@ class Reader:
     @staticmethod
     def _home_of(key: str) -> str:
         homes = [f"[{section}]" for section, keys in SCHEMA.items() if keys and key in keys]
+        homes = [home for home in homes if home != "[labels]"] or homes  # it only names what other sections hold
         return f"; it belongs in {' or '.join(homes)}" if homes else ""
 
     def section(self, name: str) -> dict[str, Any]:
@@ -91,9 +95,9 @@ class Reader:
         return Entry(self, section, self._sections[section]).get(name, read, default, required)
 
     def entries(self, key: str, known: Sequence[str], most: int, example: str) -> "dict[str, Entry] | None":
-        """Return the named tables within `section.key`, or None if one is wrong. `example` shows the form of one."""
-        section, name = key.split(".", 1)
-        tables = self._sections[section].get(name, {})
+        """Return the named tables of a section or a `section.key`, or None if one is wrong. `example` shows one."""
+        section, _, name = key.partition(".")
+        tables = self._sections[section].get(name, {}) if name else self._sections[section]
         if not isinstance(tables, dict):
             self.note(key, f"expected a table of entries such as {example}")
             return None
@@ -183,6 +187,12 @@ class Reader:
             raise InputError(f"must be positive, not {number:g}")
         if not 1e-100 <= number <= 1e100:
             raise InputError("must lie between 1e-100 and 1e100")
+        return number
+
+    def moderate(self, value: Any) -> float:
+        """Read a number of either sign, whose square neither overflows nor underflows."""
+        if (number := self.number(value)) and not 1e-100 <= abs(number) <= 1e100:
+            raise InputError("its size must be 0, or lie between 1e-100 and 1e100")
         return number
 
     def non_negative(self, value: Any) -> float:
@@ -278,6 +288,16 @@ def flag(value: Any) -> bool:
     return value if isinstance(value, bool) else choice("true", "false")(value) == "true"
 
 
+def read_labels(reader: Reader) -> dict[str, str]:
+    def read(value: Any) -> str:
+        label = " ".join(text(value).split()) if value != "" else ""
+        if len(label) > MOST_LABEL or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in label):
+            raise InputError(f"a label is plain text of at most {MOST_LABEL} characters")
+        return label
+
+    return {key: label for key in LABEL_KEYS if (label := reader.get(f"labels.{key}", read))}
+
+
 def read_settings(reader: Reader) -> Settings:
     readers: dict[str, Callable[[Any], Any]] = {
         "degree": reader.integer(1, 4),
@@ -296,6 +316,10 @@ def read_settings(reader: Reader) -> Settings:
     # The paper's own bounds and method keep the default degree.
     is_papers = given["bound"] not in (None, "shifted") or given["method"] not in (None, "newton")
     given["degree_is_free"] = not (given["degree"] or given["flux_degree"] or is_papers)
+    outputs = reader.section("outputs").values()
+    given["outputs_have_tolerances"] = any(
+        isinstance(each, dict) and each.get("tolerance") is not None for each in outputs
+    )
     given["flux_degree"] = given["flux_degree"] or given["degree"]
     settings = Settings(**without_none(given))
     if settings.minimise_control and (settings.bound, settings.method) != ("paper", "newton"):

@@ -80,6 +80,14 @@ class Lagrange(DofMap):
         uncertainty = boundary_mismatch * np.any(self.numbers < 0, axis=1) if boundary_mismatch else None
         return polynomial(coefficients, self.degree, uncertainty)
 
+    def cutoff(self, facets: Simplices) -> Floats:
+        """Return χ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0. Collective."""
+        dimension, degree = self.geometry.dimension, self.degree
+        touched = np.zeros(self.dofs.shape)
+        touched[facets.functions(degree)] = 1
+        corners = bernstein.positions(dimension, degree, degree * np.eye(dimension + 1, dtype=int))
+        return (self.summed(touched)[self.dofs[:, corners]] > 0).astype(float)
+
     def nodal_values(self, coefficients: Floats) -> Floats:
         return coefficients @ bernstein.tabulate(self.degree, self.nodes).T
 

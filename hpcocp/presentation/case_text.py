@@ -21,7 +21,12 @@ def case_text(summary: Mapping[str, Any]) -> str:
             comments.append(f"data.{name} came from Python. Give it a `file` in place of `{FROM_PYTHON}`.")
     if not {"shape", "file"} & set(mesh):
         comments.append("The mesh came from Python. Add a [mesh] with its `file`.")
-    paths = [(table, key) for table in (mesh, *data.values()) for key in ("file", "facets") if key in table]
+    paths = [
+        (table, key)
+        for table in (mesh, *data.values(), *case.get("outputs", {}).values())
+        for key in ("file", "facets")
+        if key in table
+    ]
     if folder:
         for table, key in paths:
             table[key] = os.path.join(folder, os.path.expanduser(table[key]))

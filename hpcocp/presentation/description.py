@@ -1,5 +1,6 @@
 """What a problem would solve, in words."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -14,14 +15,17 @@ from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.parallel.collective import largest, reduced, smallest
 from hpcocp.parallel.watch import Watch
 from hpcocp.presentation.wording import assumption_lines, warning_lines
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.control import Control
 from hpcocp.problem.cost_terms.term import Norm, Term
 from hpcocp.problem.data import Piecewise, Subset, on_mesh
+from hpcocp.problem.outputs import Flow, Output, Sensor
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.integrator import true_measures
 from hpcocp.quadrature.simplices import Simplices
 
 SAMPLES_PER_EDGE = 5
+MOST_OUTPUTS = 40  # that are listed
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
 
 
@@ -48,8 +52,12 @@ def describe_problem(problem: Problem) -> list[str]:
         *_set_table(problem, on_facets=True),
         *(remark for remark in _unusable(problem.mesh.boundaries) if remark not in remarks),
         *_walls(problem),
-        *_control(problem),
-        _cost(problem),
+        *(
+            ["There is no control, so the outputs are only evaluated."]
+            if problem.is_evaluated
+            else [*_control(problem), _cost(problem)]
+        ),
+        *_outputs(problem),
         _solver(problem),
         *assumption_lines(problem.assumptions),
         *warning_lines(problem.warnings),
@@ -92,11 +100,14 @@ def _unusable(parts: Parts) -> list[str]:
 
 def _solver(problem: Problem) -> str:
     settings = problem.settings
-    goals = [f"{settings.tolerance:g} of the cost"] if settings.tolerance else []
+    what = "each output" if problem.is_evaluated else "the cost"
+    goals = [f"{settings.tolerance:g} of {what}"] if settings.tolerance else []
     if settings.absolute_tolerance:
         goals.append(f"{settings.absolute_tolerance:g}")
-    plan = f"{settings.refinement} refinement to a gap of {' or '.join(goals)}, within {settings.max_dofs} unknowns"
-    return f"Solver: {settings.method}, with the {settings.bound} bound; {plan if goals else 'no refinement'}."
+    aims = [f"a gap of {' or '.join(goals)}"] if goals else []
+    aims += ["the outputs' tolerances"] if settings.outputs_have_tolerances else []
+    plan = f"{settings.refinement} refinement to {' and to '.join(aims)}, within {settings.max_dofs} unknowns"
+    return f"Solver: {settings.method}, with the {settings.bound} bound; {plan if aims else 'no refinement'}."
 
 
 def _control(problem: Problem) -> list[str]:
@@ -114,6 +125,7 @@ def _control(problem: Problem) -> list[str]:
         *(
             f"  {member.name:{width}}  from {member.lower:g} to {member.upper:g}, on {_sets(problem, member.subsets)}"
             + (f"; its profile is divided by {1 / member.scale:.6g}" if member.normalised else "")
+            + (f"; its price is {member.price:g}" if member.price else "")
             for member in control.members
         ),
     ]
@@ -132,10 +144,36 @@ def _cost(problem: Problem) -> str:
         weight = "" if term.weight.is_one else f" with a weight {values([term.weight.values])}"
         return f"{term.describe()} ({term.label}, on {_sets(problem, [term.weight.subset])}{weight})"
 
-    places = problem.control.places
+    control, places = problem.control, problem.control.places
     sparsity = "" if places[0].sparsity.is_zero else f", and an L¹ term with β {values([places[0].sparsity])}"
     alpha = values(place.alpha for place in places)
-    return f"Cost: {', plus '.join(map(described, problem.cost))}, with α {alpha}{sparsity}."
+    parts = list(map(described, problem.cost))
+    parts += ["the outputs' targets and prices"] if any(output.has_cost for output in problem.outputs) else []
+    parts += ["the amplitudes' prices"] if isinstance(control, Amplitudes) and control.prices.any() else []
+    return f"Cost: {', plus '.join(parts) or 'that of the control alone'}, with α {alpha}{sparsity}."
+
+
+def _outputs(problem: Problem) -> list[str]:
+    shown = problem.outputs[:MOST_OUTPUTS]
+    if not shown:
+        return []
+    width, more = max(len(output.name) for output in shown), len(problem.outputs) - len(shown)
+    lines = [f"  {output.name:{width}}  {'; '.join(_facts_of(problem, output))}" for output in shown]
+    return ["Outputs:", *lines, *([f"  and {more} more"] if more else [])]
+
+
+def _facts_of(problem: Problem, output: Output) -> list[str]:
+    quantity = output.quantity
+    if isinstance(quantity, Sensor):
+        facts = [f"a sensor of radius {quantity.radius:g} at {describe_point(np.array(quantity.centre))}"]
+    else:
+        what = "the flow out through" if isinstance(quantity, Flow) else f"the {quantity.kind} on"
+        facts = [f"{what} {_sets(problem, [quantity.subset])}"]
+    facts += [f"at least {output.lower:g}"] if math.isfinite(output.lower) else []
+    facts += [f"at most {output.upper:g}"] if math.isfinite(output.upper) else []
+    facts += [f"target {output.target:g}, with the weight {output.weight:g}"] if output.target is not None else []
+    others = {"noise": output.noise, "price": output.price, "tolerance": output.tolerance}
+    return facts + [f"{key} {value:g}" for key, value in others.items() if value]
 
 
 def _parts(problem: Problem, on_facets: bool) -> Parts:
@@ -235,7 +273,7 @@ def _roles(problem: Problem, labels: frozenset[int], on_facets: bool) -> list[st
         observed = term.weight.subset
         if observed.on_facets == on_facets and not (term.norm is Norm.ENERGY and term.weight.everywhere):
             roles["observed"] = roles.get("observed", frozenset()) | observed.labels
-    for place in problem.control.places:
+    for place in () if problem.is_evaluated else problem.control.places:
         if place.support.on_facets == on_facets:
             roles["control"] = place.support.labels
     return [role if labels <= members else f"partly {role}" for role, members in roles.items() if labels & members]

@@ -11,11 +11,12 @@ import numpy as np
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask, frozen
 from hpcocp.discretisation.geometry import Geometry
-from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
+from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.problem.constraints import BudgetLimit, Usage
 from hpcocp.problem.control import Control
-from hpcocp.problem.data import Digest, Formula, Subset, on_mesh
+from hpcocp.problem.data import Digest, Formula, Subset
 from hpcocp.problem.linear_functional import Integrand
+from hpcocp.problem.profile_sums import Multiple, ProfileSums
 from hpcocp.quadrature.integrator import BATCH, integrate
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
@@ -31,6 +32,7 @@ class Amplitude:
     lower: float  # −∞ if there is none
     upper: float
     normalised: bool
+    price: float = 0.0  # the cost gains price × a
     scale: float = 1.0  # 1/∫profile, if it is normalised
     scale_error: float = 0.0  # relative
 
@@ -47,7 +49,8 @@ class Amplitude:
 
     def digest(self) -> Digest:
         sets = [subset.digest() for subset in self.subsets]
-        return [self.name, sets, Formula(self.profile).digest(), self.lower, self.upper, self.normalised]
+        price = [self.price] if self.price else []
+        return [self.name, sets, Formula(self.profile).digest(), self.lower, self.upper, self.normalised, *price]
 
 
 class Enclosed(NamedTuple):
@@ -67,7 +70,7 @@ class Enclosed(NamedTuple):
 class Amplitudes:
     """A control with amplitudes. Its arrays hold on every refinement, so they are found once, on the first mesh."""
 
-    members: tuple[Amplitude, ...]
+    members: tuple[Amplitude, ...]  # none, if the case is only evaluated
     places: tuple[Control, ...]  # the cells of ω, its facets, or both. They hold α and u^d, and no limits
     constraints: tuple[BudgetLimit, ...]
     unit_usages: Enclosed  # [constraint, i]: G_j(b_i)
@@ -89,13 +92,23 @@ class Amplitudes:
     def box(self) -> tuple[Floats, Floats]:
         return np.array([each.lower for each in self.members]), np.array([each.upper for each in self.members])
 
+    @property
+    def prices(self) -> Floats:
+        return np.array([each.price for each in self.members])
+
+    def cost(self, values: Floats) -> Interval:
+        """Enclose Σ price × a_i."""
+        pairs = zip(self.members, values, strict=True)
+        exact = sum((Fraction(member.price) * Fraction(value) for member, value in pairs if member.price), Fraction())
+        return Interval.enclosing(exact)
+
     def usages(self, values: Floats) -> list[Usage]:
         """Enclose the G_j(v) in exact arithmetic, so that amplitudes can use up a budget to the last digit."""
         exact, found = [Fraction(value) for value in values], []
         for centres, radii in zip(*self.unit_usages, strict=True):
             centre = sum((Fraction(unit) * value for unit, value in zip(centres, exact, strict=True)), Fraction())
             radius = sum((Fraction(unit) * abs(value) for unit, value in zip(radii, exact, strict=True)), Fraction())
-            interval = Interval(0.0 - _rounded_up(radius - centre), _rounded_up(centre + radius))
+            interval = Interval.enclosing(centre - radius, centre + radius)
             found.append(Usage(interval, float(np.abs(centres) @ np.abs(values))))
         return found
 
@@ -104,19 +117,12 @@ class Amplitudes:
         return ["amplitudes", members, places, [each.digest() for each in self.constraints]]
 
 
-def _rounded_up(value: Fraction) -> float:
-    nearest = float(value)
-    return nearest if nearest >= value else math.nextafter(nearest, math.inf)
-
-
 class Profiles:
     """The b_i on one mesh. A function on ω is a tuple, with an expression for each place."""
 
     def __init__(self, members: Sequence[Amplitude], places: Sequence[Control], geometry: Geometry) -> None:
         self.members, self.places, self.geometry = members, tuple(place.on(geometry) for place in places), geometry
-        cells = geometry.mesh.local_cells
-        self._doubt = polynomial(np.zeros((cells, 1)), 0, np.ones(cells))  # zero, give or take one
-        self._indicators: dict[Subset, Expr] = {}
+        self._sums = ProfileSums(geometry.mesh)
 
     def overlaps(self) -> Mask:
         """Tell for each pair [i, j] of profiles whether their sets meet."""
@@ -142,28 +148,11 @@ class Profiles:
         return sum((place.integrand(part) for place, part in zip(self.places, function, strict=True)), Integrand())
 
     def _sum(self, chosen: Sequence[tuple[Amplitude, float]], on_facets: bool) -> Expr:
-        """Sum the chosen a_i b_i. Constant profiles share one field, and others on one set share an indicator."""
-        mesh = self.geometry.mesh
-        parts = mesh.boundaries if on_facets else mesh.regions
-        constants, errors, varying = np.zeros(parts.count), np.zeros(parts.count), dict[frozenset[int], Expr]()
-        for member, value in chosen:
-            labels, factor = member.labels(on_facets), value * member.scale
-            if labels and member.profile.is_constant:
-                factor *= member.profile.value
-                constants[list(labels)] += factor
-                errors[list(labels)] += abs(factor) * (member.scale_error + rounding.ROUNDOFF)
-                errors[list(labels)] += np.abs(constants[list(labels)]) * rounding.ROUNDOFF
-            elif labels:
-                coefficient = factor + abs(factor) * member.scale_error * self._doubt
-                varying[labels] = varying.get(labels, ZERO) + coefficient * on_mesh(member.profile, mesh)
-        result = (
-            cellwise(constants[parts.labels]) + cellwise(errors[parts.labels]) * self._doubt if errors.any() else ZERO
+        multiples = (
+            Multiple(member.labels(on_facets), member.profile, value * member.scale, member.scale_error)
+            for member, value in chosen
         )
-        for labels, function in varying.items():
-            if (subset := Subset(labels, on_facets)) not in self._indicators:
-                self._indicators[subset] = subset.indicator(mesh)
-            result += where(self._indicators[subset], function, 0)
-        return result
+        return self._sums.of(multiples, on_facets)
 
     def tested(
         self,

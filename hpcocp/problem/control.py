@@ -1,5 +1,6 @@
 """Where the control lives, what it may be, and what it costs."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,6 +56,11 @@ class Control:
         return not all(np.isinf(bound.value) for bound in self.lower.values + self.upper.values)
 
     @property
+    def is_bounded(self) -> bool:
+        """Whether it has both bounds all over ω."""
+        return not any(math.isinf(bound.value) for bound in self.lower.values + self.upper.values)
+
+    @property
     def places(self) -> tuple["Control", ...]:
         """The control itself. `Amplitudes` have up to two places, one on cells and one on facets."""
         return (self,)
@@ -92,6 +98,25 @@ class ControlSpace:
         self.sparsity = control.sparsity.on(mesh)
         self.weights = [constraint.weight(mesh, self.on_boundary) for constraint in self.constraints]
         self._indicator = control.support.indicator(mesh)
+        self.regularisation = 0.0  # ε
+
+    def regularised(self, epsilon: float) -> "ControlSpace":
+        """Return the space whose `parabola` also holds ε(v − ψ₋)(v − ψ₊), which is nowhere positive in the box."""
+        assert self.control.is_bounded or not epsilon
+        space = copy.copy(self)
+        space.regularisation = epsilon
+        return space
+
+    @property
+    def least_convexity(self) -> float:
+        """About a number below α + ε: it is rounded once."""
+        return self.control.smallest_alpha + self.regularisation
+
+    def regularisation_loss(self, control: Expr) -> Integrand:
+        """Return ∫ ε(v − ψ₋)(ψ₊ − v), by which the regularised cost falls short of the true one."""
+        if not self.regularisation:
+            return Integrand()
+        return self.integrand(self.regularisation * ((control - self.lower) * (self.upper - control)))
 
     def integrand(self, value: Expr) -> Integrand:
         """Return ∫_ω value. For a control, this is its load in the state equation."""
@@ -136,14 +161,17 @@ class ControlSpace:
         return apply(Op.MAX, above, clip(if_negative, lower, at_rest), greater(if_positive, at_rest))
 
     def parabola(self, adjoint: Expr) -> Parabola:
-        """Return 2pv + α(v − u^d)² + β|v|, but for a constant."""
-        return Parabola(self.alpha * self.target - adjoint, self.alpha, 0.5 * self.sparsity)
+        """Return 2pv + α(v − u^d)² + β|v| + ε(v − ψ₋)(v − ψ₊), but for a constant."""
+        pull, convexity = self.alpha * self.target, self.alpha
+        if epsilon := self.regularisation:
+            pull, convexity = pull + epsilon * (0.5 * (self.lower + self.upper)), convexity + epsilon
+        return Parabola(pull - adjoint, convexity, 0.5 * self.sparsity)
 
     def unclipped_minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
         return self.free_minimum(self.parabola(adjoint), multipliers)
 
     def minimiser(self, adjoint: Expr, multipliers: Multipliers) -> Expr:
-        """Return v̂, which minimises 2pv + α(v − u^d)² + β|v| + μv² + 2wv over the box at each point."""
+        """Return v̂, which minimises the `parabola` plus μv² + 2wv over the box at each point."""
         return self.minimum(self.parabola(adjoint), multipliers)
 
     def usages(self, control: Expr, accuracy: float, degree: int) -> list[Usage]:

@@ -55,6 +55,9 @@ class Functional:
     def zero(cls, dimension: int) -> "Functional":
         return cls.of_load(Integrand(), dimension)
 
+    def __rmul__(self, factor: float) -> "Functional":
+        return Functional(factor * self.load, tuple(factor * component for component in self.gradient))
+
     def __add__(self, other: "Functional | Integrand") -> "Functional":
         if isinstance(other, Integrand):
             return Functional(self.load + other, self.gradient)

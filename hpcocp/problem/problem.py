@@ -1,8 +1,11 @@
 """What is to be solved."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.given_grid import GivenGrid
@@ -14,8 +17,10 @@ from hpcocp.problem.control import Control
 from hpcocp.problem.cost_terms.energy import EnergyTerm
 from hpcocp.problem.cost_terms.term import Cost, Term
 from hpcocp.problem.data import Subset
+from hpcocp.problem.outputs import Output, Sensor
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
+from hpcocp.quadrature.interval import Interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,8 @@ class Problem:
     settings: Settings
     case: Mapping[str, Any]  # as given, with overrides applied
     definitions: Mapping[str, Expr]
+    outputs: tuple[Output, ...] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)  # a title and units, for the verdict and the report
     shape: Shape | None = None  # if the mesh is a built-in one
     given_grid: GivenGrid | None = None  # the caller's dolfinx mesh, if its cells are those of `mesh`
     scale: float = 1.0  # by which the coordinates of its file were multiplied
@@ -51,17 +58,45 @@ class Problem:
         return self.mesh.comm
 
     @property
+    def is_evaluated(self) -> bool:
+        """Whether there is no control, so that a run only encloses the outputs."""
+        return isinstance(self.control, Amplitudes) and not self.control.members
+
+    @property
+    def outputs_shape_the_optimum(self) -> bool:
+        return any(output.shapes_the_optimum for output in self.outputs)
+
+    @property
+    def observed(self) -> dict[str, Subset]:
+        """The set of each term by its label, and of each output but a sensor by its key."""
+        on_sets = {each.key: each.quantity.subset for each in self.outputs if not isinstance(each.quantity, Sensor)}
+        return on_sets | {term.label: term.weight.subset for term in self.cost}
+
+    @property
+    def least_cost(self) -> float:
+        """A number below the cost of every control. Only prices can make that negative."""
+        if any(output.price for output in self.outputs):
+            return -math.inf
+        if not isinstance(self.control, Amplitudes):
+            return 0.0
+        prices = self.control.prices
+        cheapest = np.select([prices > 0, prices < 0], self.control.box)
+        return self.control.cost(cheapest).lower if np.isfinite(cheapest).all() else -math.inf
+
+    def allowed_width(self, output: Output, interval: Interval) -> float | None:
+        """Return how wide an output's interval may be, or None if it has no tolerance."""
+        if output.tolerance is None and self.is_evaluated:
+            return self.settings.allowed_width(interval.size)
+        return output.tolerance
+
+    @property
     def lone_term(self) -> Term | None:
         """The only term of the cost, if the control is a function. Some of those have sharper bounds of their own."""
-        return self.cost[0] if len(self.cost) == 1 and isinstance(self.control, Control) else None
+        is_alone = len(self.cost) == 1 and not self.outputs_shape_the_optimum
+        return self.cost[0] if is_alone and isinstance(self.control, Control) else None
 
     @property
     def has_energy_identity(self) -> bool:
         """Whether the adjoint is w(q − y^d), so that J(v) = Λ(v) + w|||e|||²."""
         is_energy_tracking = isinstance(self.lone_term, EnergyTerm)
         return is_energy_tracking and self.state.operator.has_only("conductivity", "reaction", "robin")
-
-    @property
-    def weighted_alpha(self) -> float:
-        """α as it would be if the largest weight were 1. It only guides the solvers."""
-        return self.control.smallest_alpha / (max(term.weight.maximum for term in self.cost) or 1.0)

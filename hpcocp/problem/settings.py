@@ -5,6 +5,8 @@ from typing import Literal
 
 from hpcocp.expressions.expression import ZERO, Expr
 
+DERIVED = ("degree_is_free", "outputs_have_tolerances")  # these follow from the case, and are no keys of the section
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -29,10 +31,18 @@ class Settings:
     gradient_tolerance: float = 1e-6
     search_steps: int = 20
     degree_is_free: bool = False  # whether a run with a tolerance may take another degree than the default
+    outputs_have_tolerances: bool = False
 
     @property
     def has_tolerance(self) -> bool:
-        return self.tolerance is not None or self.absolute_tolerance is not None
+        """Whether the run refines."""
+        return self.tolerance is not None or self.absolute_tolerance is not None or self.outputs_have_tolerances
+
+    def allowed_width(self, size: float) -> float | None:
+        """Return how wide these tolerances let the interval for a number of this size be, or None if there are none."""
+        if self.tolerance is None and self.absolute_tolerance is None:
+            return None
+        return max((self.tolerance or 0) * size, self.absolute_tolerance or 0)
 
     def at_degree(self, degree: int) -> "Settings":
         return self if degree == self.degree else replace(self, degree=degree, flux_degree=degree)

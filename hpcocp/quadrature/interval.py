@@ -31,6 +31,11 @@ class Interval:
         return cls(lower, upper)
 
     @classmethod
+    def enclosing(cls, *numbers: Fraction) -> "Interval":
+        """Return the narrowest interval that holds these numbers."""
+        return cls(_rounded_down(min(numbers)), 0.0 - _rounded_down(-max(numbers)))
+
+    @classmethod
     def of_sum(cls, comm: Comm, values: Floats, errors: Floats) -> "Interval":
         """Enclose the sum over all ranks of values that have the given errors. Collective."""
         summing = rounding.additions(len(values)) * rounding.ROUNDOFF
@@ -41,6 +46,15 @@ class Interval:
     @property
     def width(self) -> float:
         return self.upper - self.lower
+
+    @property
+    def middle(self) -> float:
+        return self.lower / 2 + self.upper / 2
+
+    @property
+    def size(self) -> float:
+        """The larger size of its two ends."""
+        return max(abs(self.lower), abs(self.upper))
 
     def __contains__(self, value: float) -> bool:
         return self.lower <= value <= self.upper

@@ -26,10 +26,12 @@ from hpcocp.solvers.optimisation.control_recovery import (
 from hpcocp.solvers.optimisation.outer_loops import exact_load, solve_with_exact_loads
 from hpcocp.solvers.optimisation.phases import Phase
 from hpcocp.solvers.optimisation.semismooth_newton import Newton
-from hpcocp.solvers.pde.assembly import Load
+from hpcocp.solvers.pde.assembly import Assembly, Load
 from hpcocp.solvers.pde.dual_solves import AuxiliarySolver
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
-from hpcocp.solvers.pde.state import DiscreteSolution
+from hpcocp.solvers.pde.observation import AdjointLoad
+from hpcocp.solvers.pde.output_loads import OutputLoads
+from hpcocp.solvers.pde.state import DiscreteSolution, FluxResidual
 from hpcocp.solvers.warm_start import WarmStart
 
 
@@ -95,7 +97,8 @@ def certificate_for(
     whole = load if solution.flux.load is None else load + solution.flux.load
     adjoint_flux = None
     # The plain solver is kept for the judge only if it may ask for a response. Otherwise its memory is freed.
-    kept = any(term.norm is not Norm.ENERGY for term in assembly.problem.cost) and not is_regular(assembly.discrete)
+    needs_means = any(term.norm is not Norm.ENERGY for term in assembly.problem.cost)
+    kept = bool(assembly.problem.outputs) or (needs_means and not is_regular(assembly.discrete))
     with ExitStack() as cleanup:
 
         def flux_solver(compliance: Floats | float) -> FluxSolver:
@@ -116,8 +119,22 @@ def certificate_for(
         adjoint=solution.adjoint_vector,
         adjoint_flux=adjoint_flux,
         error_means=error_means,
+        regularisation=assembly.regularisation,
         auxiliary=auxiliary,
     )
+
+
+def _with_outputs(assembly: Assembly, solution: DiscreteSolution, slopes: Floats) -> DiscreteSolution:
+    """Add Σ γ_k ℓ_k to the adjoint's load. The solution's `adjoint` becomes the pressure that the control sees."""
+    if not slopes.any():
+        return solution
+    outputs, space, own = assembly.shared(OutputLoads), assembly.space, solution.adjoint_flux
+    assert solution.adjoint_vector is not None and own and own.load
+    vector = solution.adjoint_vector + outputs.dual(slopes)
+    adjoint, load = space.function(space.gather(vector)), AdjointLoad(own.load, own.flux_moments) + outputs.load(slopes)
+    pressure = adjoint + assembly.discrete.outputs.direct(slopes)[assembly.controls.measure]
+    flux = FluxResidual(adjoint, load.gradient, load.load)
+    return replace(solution, adjoint_vector=vector, adjoint=pressure, adjoint_flux=flux)
 
 
 def propose_for_control(system: OptimalitySystem, control: Expr) -> Proposal:
@@ -126,7 +143,15 @@ def propose_for_control(system: OptimalitySystem, control: Expr) -> Proposal:
     load = exact_load(system, control)
     with assembly.watch.phase("state"):
         solution = system.solution(system.respond(assembly.load_vector(load)))
-    return Proposal(system, solution, certificate_for(system, solution, load), 0)
+    slopes: Floats = np.zeros(len(assembly.problem.outputs))
+    if assembly.problem.outputs_shape_the_optimum:
+        outputs, whole_load = (
+            assembly.shared(OutputLoads),
+            assembly.discrete.data.load + assembly.controls.integrand(control),
+        )
+        slopes = outputs.slopes_at(outputs.values(system.whole_state(solution.state_vector), whole_load))
+    solution = _with_outputs(assembly, solution, slopes)
+    return Proposal(system, solution, replace(certificate_for(system, solution, load), slopes=slopes), 0)
 
 
 def proposals_by_newton(system: OptimalitySystem, start: WarmStart) -> Iterator[Proposal]:
@@ -151,18 +176,20 @@ def propose_by_newton(system: OptimalitySystem, start: WarmStart, avoid_chatter:
     with assembly.watch.phase("newton"), closing(Newton(system, _is_stiff(system))) as newton:
         iterate, data = solve_with_exact_loads(system, newton, start, may_chatter)
         points.restore_ramps()
-        solution, multipliers = system.solution(iterate.x), iterate.multipliers
+        slopes, multipliers = points.slopes(iterate.multipliers), iterate.multipliers[: len(points.plain.limits)]
+        solution = _with_outputs(assembly, system.solution(iterate.x), slopes)
         load = data + points.load(iterate.control)
         recovery = control_recovery(system, iterate, newton.phase)
         energy = system.energy(iterate.x) if assembly.discrete.floating else 0.0
         del iterate, data
     certificate = certificate_for(system, solution, load, recovery.compliance if recovery else 0.0)
+    certificate = replace(certificate, slopes=slopes)
     if recovery:
         assert certificate.flux is not None
         recipe = _recovered_control(system, recovery, solution, certificate.flux, multipliers, energy)
         certificate = replace(certificate, multipliers=multipliers, control=recipe)
     else:
-        certificate = replace(certificate, multipliers=best_multipliers(points, solution.adjoint, multipliers))
+        certificate = replace(certificate, multipliers=best_multipliers(points.plain, solution.adjoint, multipliers))
     return Proposal(system, solution, certificate, newton.steps, newton.phase)
 
 
@@ -186,5 +213,5 @@ def _recovered_control(
     with assembly.watch.phase("loads"):
         balancing = recovery.balancing_control(own_flux, unbalanced)
         shift = balancing_shift(assembly, unbalanced, partial(shifted, solution.adjoint, own_flux), energy)
-    projected = projection(system.points, shifted(solution.adjoint, own_flux, shift), recovery.with_zeros)
+    projected = projection(system.points.plain, shifted(solution.adjoint, own_flux, shift), recovery.with_zeros)
     return lambda adjoint, flux: projected(shifted(adjoint, flux, shift))

@@ -12,25 +12,27 @@ from hpcocp.mesh.mesh import Mesh
 from hpcocp.problem.data import Digest
 from hpcocp.problem.problem import Problem
 
-MESH, METHOD = "mesh, or a named set", "degree, bound or method"
+MESH, METHOD, OUTPUTS = "mesh, or a named set", "degree, bound or method", "table of outputs"
 
 
 def fingerprint(problem: Problem) -> dict[str, str]:
     """Return a digest of the meaning of each part, whatever its spelling and the number of ranks. Collective."""
-    settings, (first, *others) = problem.settings, problem.cost
+    settings, terms = problem.settings, [term.digest() for term in problem.cost]
     method = [settings.degree, settings.flux_degree, settings.bound, settings.method, settings.control_degree]
     parts = {
         "state equation": problem.state.digest(),
         "control or its cost": problem.control.digest(),
-        "tracking target": [*first.digest(), *(term.digest() for term in others)],
+        "tracking target": [*terms[0], *terms[1:]] if terms else [],
         METHOD: method,
     }
+    if problem.outputs:
+        parts[OUTPUTS] = [output.digest() for output in problem.outputs]
     return {MESH: mesh_digest(problem.mesh)} | {name: _hashed(digest) for name, digest in parts.items()}
 
 
 def exact_digest(problem: Problem) -> str:
     """Return a digest of the problem's expressions, with the digits that `fingerprint` leaves out. Not collective."""
-    return _hashed(flatten(list(_expressions((problem.state, problem.control, problem.cost))))[:2])
+    return _hashed(flatten(list(_expressions((problem.state, problem.control, problem.cost, problem.outputs))))[:2])
 
 
 def _expressions(part: object) -> Iterator[Expr]:

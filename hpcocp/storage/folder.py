@@ -19,10 +19,10 @@ from hpcocp.errors import InputError, StorageError
 from hpcocp.parallel.collective import Comm, on_root
 
 SUMMARY, RESULT, FIELDS, HISTORY, ITERATES = "summary.json", "result.h5", "fields.xdmf", "history.csv", "iterates.csv"
-REPORT = "report.html"
+RESPONSES, REPORT = "responses.csv", "report.html"
 MISFIT_PICTURES = ("misfit", *(f"misfit-{number}" for number in range(2, 9)))  # one for each of the first terms
 PICTURES = ("control", "boundary-control", *MISFIT_PICTURES, "state", "mesh", "walls", "bounds", "gap", "phases")  # PNG
-RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES)
+RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES, RESPONSES)
 REPORT_FILES = (*(f"{name}.png" for name in PICTURES), REPORT)
 _PARTIAL = ".hpcocp-partial"
 # What file systems answer to a call that they lack. The last is the kernel's own ENOTSUPP, which Cray's DVS lets out.
@@ -104,13 +104,17 @@ def as_json(document: Mapping[str, Any]) -> str:
 
 
 def as_csv(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Format rows as CSV. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    """Format rows as CSV, with a column for each key."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    return lines_as_csv([columns, *([row.get(column) for column in columns] for row in rows)])
+
+
+def lines_as_csv(lines: Sequence[Sequence[Any]]) -> str:
+    """Format lines as CSV. Text that a spreadsheet would take for a formula gets a leading apostrophe."""
 
     def inert(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
 
-    columns, text = list(dict.fromkeys(key for row in rows for key in row)), io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [map(inert, columns), *([inert(row.get(c)) for c in columns] for row in rows)]
-    )
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(inert, line) for line in lines)
     return text.getvalue()

@@ -18,6 +18,7 @@ def input_files(problem: Problem, control: object = None) -> list[Path]:
     mesh, data = problem.case.get("mesh") or {}, problem.case.get("data") or {}
     names = [mesh.get("file"), mesh.get("facets")]
     names += [entry.get("file") if isinstance(entry, dict) else entry for entry in data.values()]
+    names += [entry.get("file") for entry in (problem.case.get("outputs") or {}).values() if entry]
     waiting = [Path(problem.folder or "", os.path.expanduser(name)) for name in names if isinstance(name, str)]
     if isinstance(control, str | os.PathLike):
         waiting.append(Path(control, RESULT) if os.path.isdir(control) else Path(control))

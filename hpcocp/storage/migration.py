@@ -22,6 +22,9 @@ _ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(["terms", "sparsity_cost", "misfits", "state_ranges", "excesses", "relative_control_distance"]),
     **dict.fromkeys(["scales", "plain_constants", "needed_dofs", "case_folder", "state_norm", "norms", "proved"]),
     **{"gap_parts": {}, "data": {}, "notes": [], "assumptions": [], "unproved_levels": 0},
+    **{key: {} for key in ("outputs", "output_details", "responses", "optimal_amplitudes", "amplitude_deviations")},
+    **{"labels": {}, "tolerances": {}, "gap_terms": {}, "out_of_reach": [], "normalised_amplitudes": []},
+    **{"heat_balance": None, "feasible": True, "evaluated": False},
 }
 SUMMARY_KEYS = {
     *("format", "status", "ending", "command", "optimal_cost", "control_cost", "control_error_squared", "dofs"),

@@ -1,7 +1,7 @@
 """What a run returns: its bounds, and the functions to which they belong."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
@@ -19,6 +19,7 @@ from hpcocp.parallel.collective import Comm, collectively
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.as_dolfinx import DolfinxResult, as_dolfinx
 from hpcocp.storage.solution import Solution
+from hpcocp.storage.summary import interval_of
 
 _CHUNK = 50_000  # points passed around at a time
 _alone: ContextVar[bool] = ContextVar("alone", default=False)
@@ -68,10 +69,10 @@ class Result:
         return f"Result(status={self.status!r}, optimal_cost={self.optimal_cost!r})"
 
     def _interval(self, key: str) -> Interval | None:
-        return self.summary[key] and _as_interval(self.summary[key])
+        return self.summary[key] and interval_of(self.summary[key])
 
     def _intervals(self, key: str) -> dict[str, Interval]:
-        return {name: _as_interval(ends) for name, ends in (self.summary[key] or {}).items()}
+        return {name: interval_of(ends) for name, ends in (self.summary[key] or {}).items()}
 
     @property
     def status(self) -> str:
@@ -218,7 +219,7 @@ class Result:
     def adjoint(self, points: ArrayLike) -> Floats:
         """Evaluate the computed adjoint p of that state, at points as for `control`.
 
-        The derivative of the tracking terms with respect to the control is 2p, so without limits u = u^d − p/α.
+        The derivative of the terms and the outputs with respect to the control is 2p, so without limits u = u^d − p/α.
         """
         return self._evaluate("adjoint", points)
 
@@ -243,12 +244,6 @@ class Result:
                 if root == comm.rank:
                     values[start : start + _CHUNK] = found
         return values
-
-
-def _as_interval(ends: Mapping[str, float | None]) -> Interval:
-    """Read an interval of the summary. JSON has no infinity, so there an end without a bound is null."""
-    lower, upper = ends["lower"], ends["upper"]
-    return Interval(-math.inf if lower is None else lower, math.inf if upper is None else upper)
 
 
 def solution_of(result: Result, name: str) -> Solution:

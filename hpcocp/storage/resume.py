@@ -6,6 +6,7 @@ It goes on from the stored level only if that is proved for the very same proble
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hpcocp.adaptivity.control_summary import ControlSummary
 from hpcocp.adaptivity.diagnosis import Diagnosis
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
 from hpcocp.adaptivity.level_state import LevelState
+from hpcocp.adaptivity.output_summary import OutputSummary
 from hpcocp.adaptivity.plot_data import PlotData, plotted_nodes
 from hpcocp.arrays import Array, Integers
 from hpcocp.bounds.cost.conclusions import Conclusion
@@ -23,15 +25,16 @@ from hpcocp.errors import InputError
 from hpcocp.mesh.field_transfer import with_fields_of
 from hpcocp.mesh.mesh import CellData, Mesh, distribute
 from hpcocp.parallel.exchange import fetch
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.interval import Interval
 from hpcocp.storage.archive import Document
-from hpcocp.storage.fingerprint import MESH, METHOD, as_stated, data_with_other_samples, exact_digest
+from hpcocp.storage.fingerprint import MESH, METHOD, OUTPUTS, as_stated, data_with_other_samples, exact_digest
 from hpcocp.storage.migration import read_result
 from hpcocp.storage.old_inputs import Inputs, compare_inputs
 from hpcocp.storage.paraview import ORIENTED_CELLS, oriented
 from hpcocp.storage.store import named_sets, stored_functions, stored_solution
-from hpcocp.storage.summary import Summary
+from hpcocp.storage.summary import Summary, interval_of
 
 # Why a run proves afresh.
 _READ_OTHERWISE = "This release reads the case or its files otherwise than the stored run did"
@@ -59,7 +62,8 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
     summary, degree = document["summary"], problem.settings.degree
     if summary["command"] != "solve":
         raise InputError(f"{path}: this is a run of {summary['command']}, which cannot be resumed")
-    changed = [part for part, digest in fingerprint.items() if document["fingerprint"][part] != digest]
+    stored = document["fingerprint"]
+    changed = [part for part in fingerprint | stored if stored.get(part) != fingerprint.get(part)]
     if cause := _other_cells(summary, "displacements" in arrays, problem):
         raise InputError(f"{path}: cannot resume, because {cause}")
     inputs = _inputs(path, document, arrays, problem, changed) if changed else None
@@ -72,7 +76,7 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
 
     cause = _READ_OTHERWISE if changed else _cause_of_distrust(document, problem)
     is_other_problem = cause == _LAST_DIGITS or inputs is Inputs.OTHER_PROBLEM
-    history = [] if is_other_problem else [LevelRecord(**record) for record in summary["levels"]]
+    history = [] if is_other_problem else [_stored_record(record) for record in summary["levels"]]
     if MESH in changed:  # the stored mesh need not refine the case's, and its labels mean other sets
         note = f"{cause}, so this run started again on the case's own mesh"
         return Checkpoint(history=history, unproved_levels=len(history), notes=[note])
@@ -81,7 +85,7 @@ def load_checkpoint(path: Path, problem: Problem, fingerprint: dict[str, str]) -
         note = f"{cause}, so this run started again on that run's last mesh"
         return Checkpoint(level_state, history=history, unproved_levels=len(history), notes=[note])
     return Checkpoint(
-        start=_stored_level(document, arrays, rows, level_state, history[-1]).ended(problem.settings),
+        start=_stored_level(document, arrays, rows, level_state, history[-1], problem).ended(problem),
         constants=_stored_constants(summary),
         history=history,
         unproved_levels=summary["unproved_levels"],
@@ -106,7 +110,7 @@ def _other_cells(summary: Summary, was_curved: bool, problem: Problem) -> str | 
 def _inputs(path: Path, document: Document, arrays: dict[str, Array], problem: Problem, changed: list[str]) -> Inputs:
     """Find whether it is by the user's doing that the digests of the `changed` parts are not the stored run's."""
     summary = document["summary"]
-    if METHOD in changed:
+    if METHOD in changed or OUTPUTS in changed:  # a table of readings may have changed under its name
         return Inputs.CHANGED
     if document["exact_digest"] is None:
         return compare_inputs(path, summary, stored_solution(problem.comm, document, arrays), problem)
@@ -128,7 +132,7 @@ def _change(summary: Summary, problem: Problem, changed: list[str]) -> str:
         if summary["data"].get(name, now)["degree"] != now["degree"] and MESH not in changed:
             return f"the degree of data.{name} has changed"
     part = METHOD if METHOD in changed else changed[0]
-    return f"the {part} has changed; only the tolerances and limits of [solver] may"
+    return f"the {part} has changed; only tolerances, the limits of [solver] and [labels] may"
 
 
 def _cause_of_distrust(document: Document, problem: Problem) -> str | None:
@@ -153,7 +157,12 @@ def _stored_state(document: Document, arrays: dict[str, Array], problem: Problem
 
 
 def _stored_level(
-    document: Document, arrays: dict[str, Array], rows: CellData, level_state: LevelState, record: LevelRecord
+    document: Document,
+    arrays: dict[str, Array],
+    rows: CellData,
+    level_state: LevelState,
+    record: LevelRecord,
+    problem: Problem,
 ) -> LevelResult:
     summary, mesh = document["summary"], level_state.mesh
     owned = _stored_rows_of_points(mesh, rows)
@@ -162,19 +171,40 @@ def _stored_level(
     dualities = {name: CachedConstants.of_document(each) for name, each in document["dualities"].items()}
     return LevelResult(
         level_state=replace(level_state, dualities=dualities),
-        conclusion=Conclusion(Interval(**summary["control_cost"]), Interval(**summary["optimal_cost"])),
+        conclusion=_stored_conclusion(summary, problem),
         is_given=False,
         rounding=document["rounding"],
         indicators=in_cells.pop("indicator"),
         record=record,
         iterates=tuple(
-            Conclusion(*(Interval(row[key], row["control_upper"]) for key in ("control_lower", "optimal_lower")))
+            Conclusion(
+                Interval(row["control_lower"], row["control_upper"]),
+                Interval(row["optimal_lower"], row["control_upper"]),
+            )
             for row in summary.get("iterates", [])
         ),
         functions=stored_functions(document, rows),
         plot_data=PlotData(at_points, in_cells),
         control=ControlSummary.of_summary(summary),
+        outputs=OutputSummary.of_summary(summary),
         diagnosis=Diagnosis.of_summary(summary),
+    )
+
+
+def _stored_record(record: Mapping[str, Any]) -> LevelRecord:
+    return LevelRecord(**{**record, "upper": interval_of(record).upper})
+
+
+def _stored_conclusion(summary: Summary, problem: Problem) -> Conclusion:
+    """Return the stored intervals. Where a release stored none for the optimal amplitudes, their bounds hold them."""
+    members = problem.control.members if isinstance(problem.control, Amplitudes) else ()
+    amplitudes = (summary["optimal_amplitudes"].get(each.name) or vars(each) for each in members)
+    return Conclusion(
+        interval_of(summary["control_cost"]),
+        interval_of(summary["optimal_cost"]),
+        {output: interval_of(summary["outputs"][output.name]) for output in problem.outputs},
+        tuple(map(interval_of, amplitudes)),
+        tuple(summary["out_of_reach"]),
     )
 
 

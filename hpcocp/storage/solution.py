@@ -39,7 +39,7 @@ class Solution:
     region_names: Mapping[str, Sequence[int]]  # the labels of each named set
     boundary_names: Mapping[str, Sequence[int]]
     places: Sequence[Subset]  # of the control
-    observed: Mapping[str, Subset]  # by the cost's terms
+    observed: Mapping[str, Subset]  # by the cost's terms, and by outputs
     functions: Mapping[str, Expr]
     first_mesh: str  # its digest
     map_arrays: Mapping[str, Floats]  # as for a mesh, but always with the drifts
@@ -56,7 +56,7 @@ class Solution:
             region_names={name: sorted(labels) for name, labels in mesh.regions.named.items()},
             boundary_names={name: sorted(labels) for name, labels in mesh.boundaries.named.items()},
             places=[place.support for place in problem.control.places],
-            observed={term.label: term.weight.subset for term in problem.cost},
+            observed=problem.observed,
             functions=functions,
             first_mesh=mesh_digest(problem.mesh),
             map_arrays={"drifts": np.zeros_like(mesh.vertices)} | mesh.map_arrays(),

@@ -82,7 +82,7 @@ def save(
         "fingerprint": fingerprint,
         **named_sets(mesh),
         **dict(zip(_SUPPORTS, map(_written, supports), strict=False)),
-        "observed": {term.label: _written(term.weight.subset) for term in problem.cost},
+        "observed": {label: _written(subset) for label, subset in problem.observed.items()},
         "instructions": listing,
         "functions": dict(zip(functions, places, strict=True)),
         "polynomials": [

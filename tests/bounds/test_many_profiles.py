@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.bounds.cost import gram
-from hpcocp.bounds.cost.gram import gram_and_convexities
+from hpcocp.bounds.amplitudes.gram import gram_and_convexities
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.mesh.communicator_limit import unpacked
 from hpcocp.parallel.watch import Interrupted, Watch

@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from hpcocp.bounds.admit import Admissible
+from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.cost.integrals import Tally
+from hpcocp.bounds.cost.remainder import Remainder
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.outputs.cost import OutputCost
 from hpcocp.errors import SolverError
-from hpcocp.problem.cost_terms.term import Cost
+from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.interval import Interval
 
@@ -18,38 +21,53 @@ class CostBreakdown:
     misfits: dict[str, Interval | None]  # hold (T_j(y(v))/∫w)^½; None where the weight is zero
     quadratic_cost: float
     sparsity_cost: float
+    prices: float  # of the amplitudes
     norm: Interval  # holds ‖v‖
     integrals: dict[str, float]  # of v, on each of its sets
+    integral: float  # of v, on all of them
 
 
 class CostParts:
-    """The integrands of the cost's parts, and the others that a judgement reports."""
+    """The cost's parts, with the integrands of those and of the others that a judgement reports."""
 
-    def __init__(self, control: Admissible, terms: Sequence[Integrand]) -> None:
-        self._control, self.terms = control, terms
+    def __init__(self, discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, outputs: OutputCost) -> None:
+        control, amplitudes = candidate.control, discrete.problem.control
+        self._cost, self._control = discrete.problem.cost, control
+        self.rest, self.outputs, self.terms = rest, outputs, rest.terms
         self.quadratic_cost = control.summed(lambda place, v: place.quadratic_cost(v))
         self.sparsity_cost = control.summed(lambda place, v: place.sparsity_cost(v))
+        self.regularisation_loss = control.summed(
+            lambda place, v: place.regularised(candidate.regularisation).regularisation_loss(v)
+        )
+        self.prices = Interval(0.0, 0.0)
+        if isinstance(amplitudes, Amplitudes) and control.amplitudes is not None:
+            self.prices = amplitudes.cost(control.amplitudes)
         self._square = control.summed(lambda place, v: place.integrand(v**2))
         self._load = control.load
-        self.integrands = [*terms, self.quadratic_cost, self.sparsity_cost, self._square, self._load]
+        own = self.quadratic_cost, self.sparsity_cost, self.regularisation_loss
+        self.integrands = [*self.terms, *own, self._square, self._load]
 
-    def breakdown(
-        self, cost: Cost, tallies: Mapping[Integrand, Tally], errors: Sequence[Bound], cost_of_v: Interval
-    ) -> CostBreakdown:
-        """Report on the design, from the integrals of `integrands`. `errors` are the N_j; `cost_of_v` holds J(v)."""
-        quadratic, sparsity = tallies[self.quadratic_cost], tallies[self.sparsity_cost]
-        terms = [tallies[term] for term in self.terms]
-        together = cost_of_v - quadratic.interval - sparsity.interval
-        true_terms = _true_terms([term.interval for term in terms], errors, together)
+    def all_but_the_terms(self, tallies: Mapping[Integrand, Tally]) -> Interval:
+        """Enclose the true cost of the control itself, and of the outputs."""
+        own = tallies[self.quadratic_cost].interval + tallies[self.sparsity_cost].interval
+        return own + (self.prices + self.outputs.whole)
+
+    def breakdown(self, tallies: Mapping[Integrand, Tally], cost_of_v: Interval) -> CostBreakdown:
+        """Report on the design, from the integrals of `integrands`. `cost_of_v` holds J(v)."""
+        cost, terms = self._cost, [tallies[term] for term in self.terms]
+        together = cost_of_v - self.all_but_the_terms(tallies)
+        true_terms = _true_terms([term.interval for term in terms], self.rest.errors, together)
         by_label = tallies[self._load].by_label
         sets = [each for place in self._control.places for each in place.control.named]
         return CostBreakdown(
             {term.label: max(tally.value, 0.0) for term, tally in zip(cost, terms, strict=True)},
             {term.label: _root_mean(true, term.weight.total) for term, true in zip(cost, true_terms, strict=True)},
-            max(quadratic.value, 0.0),
-            max(sparsity.value, 0.0),
+            max(tallies[self.quadratic_cost].value, 0.0),
+            max(tallies[self.sparsity_cost].value, 0.0),
+            self.prices.middle,
             tallies[self._square].interval.non_negative().sqrt(),
             {name: float(by_label[subset.on_facets][list(subset.labels)].sum()) for name, subset in sets},
+            tallies[self._load].value,
         )
 
 

@@ -1,55 +1,87 @@
 """Every interval for a cost, an error or a distance that is printed. None is formed outside the judge."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.cost.breakdown import CostBreakdown
 from hpcocp.bounds.indicators import Gap
 from hpcocp.bounds.majorant.majorant import Majorant
+from hpcocp.bounds.outputs.values import OutputValues
 from hpcocp.errors import SolverError
+from hpcocp.problem.outputs import Output
 from hpcocp.quadrature.interval import Interval
 
 
-def cost_between(lower: float, upper: float) -> Interval:
-    """Make the interval for a cost, which is never negative. Ends that cross show a fault, and are never a result."""
-    if not (lower < math.inf and upper < math.inf):
+def cost_between(lower: float, upper: float | None, least: float = -math.inf) -> Interval:
+    """Make the interval for a cost, which is at `least` this. None stands for an upper bound that is not known.
+
+    Ends that cross show a fault, and are never a result.
+    """
+    ends = Interval(float(max(lower, least)), math.inf if upper is None else float(upper))
+    if not (math.isfinite(ends.lower) and (upper is None or math.isfinite(upper))):
         raise SolverError("the bounds overflow; the data's scales may be too far apart")
-    if max(lower, 0.0) > upper:
+    return _shared(ends)
+
+
+def _shared(*intervals: Interval) -> Interval:
+    """Return what intervals for one number share."""
+    lower, upper = max(each.lower for each in intervals), min(each.upper for each in intervals)
+    if lower > upper:
         raise SolverError(
-            f"the bounds contradict each other, as {max(lower, 0.0):.17g} exceeds {upper:.17g}, so none is reported. "
+            f"the bounds contradict each other, as {lower:.17g} exceeds {upper:.17g}, so none is reported. "
             "Rounding or quadrature has failed on these data"
         )
-    return Interval(float(max(lower, 0.0)), float(upper))
+    return Interval(lower, upper)
 
 
 @dataclass(frozen=True)
 class Conclusion:
-    """What is known of an admissible control v."""
+    """What is known of a control v that lies in the box and keeps the constraints, and of the optimum."""
 
     control_cost: Interval  # holds J(v)
-    optimal_cost: Interval  # holds J*
+    optimal_cost: Interval  # holds J*. It has no upper end until some control is proved to keep the hard limits
+    outputs: Mapping[Output, Interval] = field(default_factory=dict)  # hold those of y(v)
+    optimal_amplitudes: tuple[Interval, ...] = ()
+    out_of_reach: tuple[str, ...] = ()  # the keys of limits that no control keeps together
 
-    def knowing(self, optimal_cost: Interval) -> "Conclusion":
-        """Combine it with another interval for J*. Since v is admissible, J* ≤ J(v)."""
-        lower = max(self.optimal_cost.lower, optimal_cost.lower)
-        upper = min(self.optimal_cost.upper, optimal_cost.upper, self.control_cost.upper)
-        return Conclusion(
-            cost_between(max(lower, self.control_cost.lower), self.control_cost.upper), cost_between(lower, upper)
-        )
+    @property
+    def feasible(self) -> bool:
+        """Whether v is proved to keep the hard limits."""
+        return all(output.keeps(each.lower, each.upper) for output, each in self.outputs.items())
+
+    @property
+    def breaks_a_limit(self) -> bool:
+        return any(output.breaks(each.lower, each.upper) for output, each in self.outputs.items())
+
+    def knowing(self, other: "Conclusion") -> "Conclusion":
+        """Combine it with what another says of the optimum. If v is feasible, J* ≤ J(v)."""
+        own, optimal = self.control_cost, _shared(self.optimal_cost, other.optimal_cost)
+        if self.feasible:
+            optimal = _shared(optimal, Interval(-math.inf, own.upper))
+            own = _shared(own, Interval(optimal.lower, math.inf))
+        known = [each.optimal_amplitudes for each in (self, other) if each.optimal_amplitudes]
+        out_of_reach = self.out_of_reach or other.out_of_reach
+        if out_of_reach and optimal.upper < math.inf:
+            raise SolverError("the bounds contradict each other on whether the limits can be kept, so none is reported")
+        return Conclusion(own, optimal, self.outputs, tuple(map(_shared, *known)) if known else (), out_of_reach)
 
     def after(self, earlier: "Conclusion", same_control: bool) -> "Conclusion":
         """Combine it with what an earlier level has shown. Two intervals for one number must meet."""
-        own = self.control_cost
-        other = earlier.control_cost if same_control else own
-        control_cost = cost_between(max(own.lower, other.lower), min(own.upper, other.upper))
-        return Conclusion(control_cost, self.optimal_cost).knowing(earlier.optimal_cost)
+        if not same_control:
+            return self.knowing(earlier)
+        outputs = {output: _shared(each, earlier.outputs[output]) for output, each in self.outputs.items()}
+        return replace(self, control_cost=_shared(self.control_cost, earlier.control_cost), outputs=outputs).knowing(
+            earlier
+        )
 
     @property
     def delivered(self) -> Interval:
-        """The interval from the best lower bound on J* to the upper bound of this control."""
-        return Interval(self.optimal_cost.lower, self.control_cost.upper)
+        """The interval from the best lower bound on J* to the upper bound that this control gives."""
+        return Interval(self.optimal_cost.lower, self.control_cost.upper if self.feasible else math.inf)
+
+    # The rest needs a feasible v.
 
     @property
     def error_squared(self) -> Interval:
@@ -86,10 +118,19 @@ class Judgement:
     gap: Gap
     majorant: Majorant  # M_y, or M_c
     breakdown: CostBreakdown
+    outputs: OutputValues
+    optimal_amplitudes: Sequence[Interval] = ()
+    out_of_reach: tuple[str, ...] = ()
+
+    @property
+    def width(self) -> float:
+        """The width of the interval for J*, or about what it would be if the control kept the limits."""
+        return self.optimal_cost.width if self.outputs.feasible else sum(self.gap.parts.values())
 
     @property
     def conclusion(self) -> Conclusion:
-        return Conclusion(self.control_cost, self.optimal_cost)
+        amplitudes = tuple(self.optimal_amplitudes)
+        return Conclusion(self.control_cost, self.optimal_cost, self.outputs.intervals, amplitudes, self.out_of_reach)
 
     def with_best_lower_bound(self, others: Iterable[Conclusion]) -> "Judgement":
         lower = max(each.optimal_cost.lower for each in (self.conclusion, *others))
@@ -104,6 +145,7 @@ class Judgement:
             self,
             candidate=replace(self.candidate, control=control),
             breakdown=self.breakdown if same else replace(other.breakdown, terms=self.breakdown.terms),
+            outputs=self.outputs if same else other.outputs,
             control_cost=cost_between(lower, other.control_cost.upper),
             optimal_cost=cost_between(self.optimal_cost.lower, other.optimal_cost.upper),
         )

@@ -1,10 +1,11 @@
 """The integral of Λ, and those that share its pass over the mesh. Collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.discrete_problem import DiscreteProblem
@@ -38,6 +39,14 @@ class CostIntegrals:
     bracket: Bound
     indicators: Floats  # [cell]: what these add to the gap, as far as refinement can remove it
     tallies: dict[Integrand, Tally]
+
+    def plus(self, number: Interval) -> "CostIntegrals":
+        """Add to Λ a number that is enclosed already."""
+        if not number.size:
+            return self
+        noise = 2 * rounding.ROUNDOFF * number.size
+        allowance = self.allowance + Bound(0.0, min(noise, number.width / 2), number.width / 2)
+        return replace(self, value=self.value + number, allowance=allowance)
 
     def norm(self, square: Integrand) -> Bound:
         """Bound the root of one of the tallies."""

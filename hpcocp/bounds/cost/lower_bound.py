@@ -1,19 +1,25 @@
 """The lower bound on J*: how much less than Λ(v) any admissible control can cost. All collective."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from hpcocp import rounding
+from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate
+from hpcocp.bounds.amplitudes.comparison import compare_amplitudes
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.cell_shares import Estimate, sharpest
-from hpcocp.bounds.cost.amplitudes import gain_by_amplitudes
 from hpcocp.bounds.cost.remainder import Deficit, Remainder, deficits, negligible_beside
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
 from hpcocp.bounds.majorant.majorant import Majorant, representer_norm
+from hpcocp.bounds.outputs.values import OutputValues
+from hpcocp.expressions.expression import Expr
+from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.linear_functional import Integrand
+from hpcocp.quadrature.interval import Interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,34 +35,52 @@ class LowerBound:
     bracket: Integrand
     distance: Integrand
     gain: Callable[[Bound, Bound], Estimate]
+    optimal_amplitudes: Sequence[Interval] = ()
 
 
-def lower_bound(discrete: DiscreteProblem, candidate: Candidate, rest: Remainder) -> LowerBound:
-    """Compare v with all other admissible controls, in the way that suits the control and the remainder."""
+def lower_bound(
+    discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, values: OutputValues, excess: Bound
+) -> LowerBound:
+    """Compare v with all other admissible controls, in the way that suits the control and the remainder.
+
+    `excess` bounds that of the outputs' cost.
+    """
     slack = candidate.slack(discrete)
+    if rest.m_p is not None and discrete.profiles:
+        whole = Deficit(NOTHING, rest.m_p, rest.m_y)
+        known_gap = whole.below.value + rest.above.value + slack + excess
+        gain, optimal = compare_amplitudes(discrete, candidate, rest, values, known_gap)
+        parts = rest.parts | whole.parts
+        return LowerBound(whole.below, parts, slack, Integrand(), Integrand(), lambda *_: gain, optimal)
+
+    controls = candidate.controls(discrete)
+    comparison = against_the_best(
+        controls, candidate.control.function, candidate.pressure(discrete, controls), candidate.multipliers
+    )
     if rest.m_p is None:
         nothing = Estimate(NOTHING, rest.m_y.shares)
-        return LowerBound(rest.below, rest.parts, slack, bracket(discrete, candidate), Integrand(), lambda *_: nothing)
-    if discrete.profiles:
-        whole = Deficit(NOTHING, rest.m_p, rest.m_y)
-        known_gap = float((whole.below.value + rest.above.value + slack).computed)
-        gain = gain_by_amplitudes(discrete, candidate, rest, known_gap)
-        return LowerBound(whole.below, rest.parts | whole.parts, slack, Integrand(), Integrand(), lambda *_: gain)
-
+        return LowerBound(rest.below, rest.parts, slack, comparison.bracket, Integrand(), lambda *_: nothing)
     best = _best_comparison(discrete, candidate, rest, rest.m_p)
-    minimiser = discrete.controls.minimiser(candidate.adjoint, candidate.multipliers)
-    distance = discrete.controls.integrand((candidate.control.function - minimiser) ** 2)
-    parts = rest.parts | best.deficit.parts
-    return LowerBound(best.deficit.below, parts, slack, bracket(discrete, candidate), distance, best.gain)
+    return LowerBound(best.deficit.below, rest.parts | best.deficit.parts, slack, *comparison, best.gain)
 
 
-def bracket(discrete: DiscreteProblem, candidate: Candidate) -> Integrand:
-    """Return Λ_μ(v) − Λ_μ(v̂), with Λ_μ(v) = Λ(v) + Σ μ_j G_j(v). At each point it is at least (α + μ)(v − v̂)²."""
-    controls, v, p = discrete.controls, candidate.control.function, candidate.adjoint
-    mu, w = controls.curvature(candidate.multipliers), controls.pull(candidate.multipliers)
-    best = controls.minimiser(p, candidate.multipliers)
-    smooth = (v - best) * ((controls.alpha + mu) * (v + best) + 2 * (p + w - controls.alpha * controls.target))
-    return controls.integrand(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
+class Bracket(NamedTuple):
+    bracket: Integrand  # Λ_μ(v) less the regularised Λ_μ(v̂). At each point it is at least (α + ε + μ)(v − v̂)²
+    distance: Integrand  # (v − v̂)²
+
+
+def against_the_best(controls: ControlSpace, v: Expr, p: Expr, multipliers: Floats) -> Bracket:
+    """Compare v with v̂, which minimises Λ_μ(v) = Λ(v) + Σ μ_j G_j(v), regularised. `p` is the adjoint's pressure."""
+    mu, w, parabola = controls.curvature(multipliers), controls.pull(multipliers), controls.parabola(p)
+    best = controls.minimum(parabola, multipliers)
+    smooth = (v - best) * ((parabola.denominator + mu) * (v + best) + 2 * (w - parabola.numerator))
+    bracket = controls.integrand(smooth) + (controls.sparsity_cost(v) - controls.sparsity_cost(best))
+    return Bracket(bracket + controls.regularisation_loss(v), controls.integrand((v - best) ** 2))
+
+
+def least_convexity(controls: ControlSpace, multipliers: Floats) -> float:
+    """Return a number that is at most α + ε + μ."""
+    return (controls.least_convexity + controls.curvature(multipliers)) / rounding.upwards(2 * len(multipliers) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +90,15 @@ class ControlComparison:
     discrete: DiscreteProblem
     deficit: Deficit
     n_star: Estimate  # N* ≥ ‖e*‖_ω
-    convexity: float  # at most α + μ
+    convexity: float  # at most α + ε + μ
 
     def gain(self, bracket: Bound, distance: Bound) -> Estimate:
         """Bound what any control can gain on v̂, with the charge for the `distance` ‖v − v̂‖."""
         n_star, m, convexity = self.n_star.value, self.deficit.m, self.convexity
         distance = distance.or_smaller((bracket / convexity).sqrt())
         by_price = Estimate(2 * n_star * distance + n_star**2 / convexity, self.n_star.shares)
-        w = max(term.l2_coercivity(self.discrete.controls.control.support) for term in self.discrete.problem.cost)
+        support = self.discrete.controls.control.support
+        w = max((term.l2_coercivity(support) for term in self.discrete.problem.cost), default=0.0)
         if not w:
             return by_price
         # A term holds w‖e‖²_ω. All of it goes against the other control's distance from v̂, or half against v's.
@@ -91,8 +116,7 @@ def _best_comparison(
     discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, m_p: Majorant
 ) -> ControlComparison:
     """Try each deficit with N* by c_Ω or c_Γ, and then N* by duality if that is worth its time."""
-    convexity = discrete.problem.control.smallest_alpha + discrete.controls.curvature(candidate.multipliers)
-    convexity /= rounding.upwards(2 * len(candidate.multipliers))
+    convexity = least_convexity(candidate.controls(discrete), candidate.multipliers)
     choices = []
     for deficit in deficits(discrete, rest.m_y, m_p):
         n_star = representer_norm(
@@ -104,6 +128,6 @@ def _best_comparison(
     negligible = negligible_beside(cross + rest.above.value, candidate)
     if min(map(ControlComparison.size, choices)) > cross.upper + negligible:
         norms = ErrorNorms(discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary)
-        sharp = norms.on_the_control(whole.n_star, negligible * convexity)
+        sharp = norms.on_the_control(discrete.controls.control.support, whole.n_star, negligible * convexity)
         choices.append(ControlComparison(discrete, whole.deficit, sharp, convexity))
     return min(choices, key=ControlComparison.size)

@@ -1,7 +1,8 @@
 """How far the cost can lie from the computable Λ(v) = T(q) + 2ρ_v(p) + the control's cost. All collective.
 
 With e = y(v) − q, J(v) − Λ(v) − 2ρ*(e) lies between 0 and ‖Ce‖², where ρ*(z) = (Cq − t, Cz) − a(z, p) is the
-adjoint's residual. A term with a target adds all of its ‖Ce‖².
+adjoint's residual. A term with a target adds all of its ‖Ce‖². Outputs count here as 2Σ γ_k O_k, which adds Σ γ_k ℓ_k
+to ρ*; `outputs/cost.py` has the rest of their cost.
 """
 
 import math
@@ -32,6 +33,8 @@ class Remainder:
     above: Estimate
     parts: dict[str, Bound]  # of below + above, by the names of `Gap.parts`
     m_y: Majorant  # or M_c, where that bounds the remainder
+    energy: Estimate  # at least |||e|||
+    norms: ErrorNorms | None  # of e, if m_y is M_y
     m_p: Majorant | None = None  # without it, `below` holds for every other control too
 
 
@@ -66,12 +69,20 @@ def remainder(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
     return _any_cost(discrete, candidate)
 
 
+def state_error(discrete: DiscreteProblem, candidate: Candidate) -> tuple[Majorant, ErrorNorms]:
+    """Return M_y, and the bounds on e in other norms that it gives."""
+    residual, problem = candidate.state_residual(discrete), discrete.problem
+    for_l2 = bool(problem.outputs) or any(term.norm is not Norm.ENERGY for term in problem.cost)
+    m_y = majorant(discrete, residual, candidate.flux, candidate.split, for_l2)
+    return m_y, ErrorNorms(discrete, residual, m_y, candidate.auxiliary, (candidate.flux, candidate.error_means))
+
+
 def _energy(discrete: DiscreteProblem, candidate: Candidate, weight: float) -> Remainder:
     """Use Mikhlin's identity J(v) = Λ(v) + w|||e|||². It holds since `admit` took p = w(q − y^d), so that ρ* = 0."""
-    m_y = majorant(discrete, candidate.state_residual(discrete), candidate.flux, candidate.split)
+    m_y, norms = state_error(discrete, candidate)
     tracking = weight * discrete.form.energy(energy_misfit(discrete, candidate.lifting, candidate.discrete_state))
     below, above = Estimate(NOTHING, m_y.shares), scaled(weight, squared(m_y))
-    return Remainder([tracking], [above.value.sqrt()], below, above, {"state": above.value}, m_y)
+    return Remainder([tracking], [above.value.sqrt()], below, above, {"state": above.value}, m_y, m_y, norms)
 
 
 def _flux(discrete: DiscreteProblem, candidate: Candidate, term: FluxTerm) -> Remainder:
@@ -83,21 +94,20 @@ def _flux(discrete: DiscreteProblem, candidate: Candidate, term: FluxTerm) -> Re
     m_p = majorant(discrete, candidate.adjoint_residual(discrete), candidate.adjoint_flux)
     below, above = squared(m_p), squared(m_c)
     parts = {"state": above.value, "adjoint": below.value}
-    return Remainder(_terms(discrete, candidate), [m_c.value + m_p.value], below, above, parts, m_c)
+    energy = summed(m_c, m_p)
+    return Remainder(_terms(discrete, candidate), [m_c.value + m_p.value], below, above, parts, m_c, energy, None)
 
 
 def _any_cost(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
     """Use |ρ*(e)| ≤ M_pM_y and 0 ≤ ‖Ce‖² ≤ Σ N_j²."""
     cost = discrete.problem.cost
     state, adjoint = candidate.state_residual(discrete), candidate.adjoint_residual(discrete)
-    has_l2_term = any(term.norm is not Norm.ENERGY for term in cost)
-    m_y = majorant(discrete, state, candidate.flux, candidate.split, for_l2=has_l2_term)
+    m_y, norms = state_error(discrete, candidate)
     m_p = majorant(discrete, adjoint, candidate.adjoint_flux, for_l2=True)
     cross = scaled(2, product(m_p, m_y))
 
-    norms = ErrorNorms(discrete, state, m_y, candidate.auxiliary, (candidate.flux, candidate.error_means))
     n = norms.in_the_terms(negligible_beside(cross.value, candidate))
-    squares = summed(*map(squared, n))
+    squares = summed(*map(squared, n)) if n else Estimate(NOTHING, m_y.shares)
     above = summed(cross, squares)
     if len(cost) == 1 and cost[0].norm is Norm.ENERGY and cost[0].weight.maximum <= 1:
         # Here ‖Ce‖² ≤ |||e|||² = ρ_v(e), so J − Λ ≤ 2(ρ_v + ρ*)(e) − |||e|||² ≤ M_c².
@@ -106,14 +116,15 @@ def _any_cost(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
 
     deficit = min(deficits(discrete, m_y, m_p), key=lambda each: each.below.value.upper)
     parts = {"state": squares.value.or_smaller(above.value)} | deficit.parts
-    return Remainder(_terms(discrete, candidate), [n_j.value for n_j in n], deficit.below, above, parts, m_y, m_p)
+    errors = [n_j.value for n_j in n]
+    return Remainder(_terms(discrete, candidate), errors, deficit.below, above, parts, m_y, m_y, norms, m_p)
 
 
 def deficits(discrete: DiscreteProblem, m_y: Majorant, m_p: Majorant) -> list[Deficit]:
     """List the ways to bound J − Λ from below. In the first, e* is the adjoint's whole error."""
     found = [Deficit(NOTHING, m_p, m_y)]
     # A term that holds w‖∇e‖²_A takes up the part of ρ* that sees only ∇e.
-    if w := max(term.gradient_coercivity for term in discrete.problem.cost):
+    if w := max((term.gradient_coercivity for term in discrete.problem.cost), default=0.0):
         found += [Deficit(g**2 / w, Estimate(beyond, m_p.shares), m_y) for g, beyond in m_p.splits]
     return found
 

@@ -114,8 +114,8 @@ class AubinNitsche:
         discrete, known = self._discrete, _MEANS.setdefault(self._discrete, {})
         if norm not in known:
             assert self._auxiliary
-            output = norm.integrand(discrete.mesh, ONE)
-            known[norm] = dual_solution(discrete, discrete.form, output, self._auxiliary.response(output))
+            output = Functional.of_load(norm.integrand(discrete.mesh, ONE), discrete.mesh.dimension)
+            known[norm] = dual_solution(discrete, discrete.form, output, self._auxiliary.response(output.load))
         return known[norm]
 
 

@@ -16,6 +16,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import SolverError
 from hpcocp.linalg.krylov import LibraryError
 from hpcocp.problem.cost_terms.term import Norm, Term
+from hpcocp.problem.data import Subset
 from hpcocp.problem.linear_functional import Functional
 
 
@@ -39,21 +40,25 @@ class ErrorNorms:
         return [self._in_term(term, negligible) for term in self._discrete.problem.cost]
 
     def _in_term(self, term: Term, negligible: float) -> Estimate:
-        discrete, m, root = self._discrete, self._m, math.sqrt(term.weight.maximum)
         if term.norm is Norm.ENERGY:
-            return scaled(root, m)
-        measure = Measure.CELLS if term.norm is Norm.L2 else Measure.NEUMANN  # on Γ_D, e is zero
+            return scaled(math.sqrt(term.weight.maximum), self._m)
+        return self.in_l2(norm_of_term(self._discrete.problem, term), negligible)
+
+    def in_l2(self, norm: WeightedNorm, negligible: float) -> Estimate:
+        """Bound e in a weighted norm. A bound whose square is `negligible` is not sharpened."""
+        discrete, m, root = self._discrete, self._m, math.sqrt(norm.maximum)
+        measure = Measure.NEUMANN if norm.subset.on_facets else Measure.CELLS  # on Γ_D, e is zero
         simplices = discrete.geometry.simplices[measure]
         plain = Estimate(root * representer_norm(discrete, m, m.value, measure, simplices), m.shares)
         if not plain.value.upper**2 > negligible:
             return plain
-        if term.norm is Norm.L2 and (on_a_box := self._by_regularity):
+        if measure is Measure.CELLS and (on_a_box := self._by_regularity):
             return sharpest(plain, scaled(root, on_a_box))
-        return self._sharpened(plain, norm_of_term(discrete.problem, term), negligible)
+        return self._sharpened(plain, norm, negligible)
 
-    def on_the_control(self, plain: Estimate, negligible: float) -> Estimate:
-        """Return N*, from a `plain` bound on it."""
-        return self._sharpened(plain, norm_of_control(self._discrete.problem), negligible)
+    def on_the_control(self, support: Subset, plain: Estimate, negligible: float) -> Estimate:
+        """Return N* in one of the control's places, from a `plain` bound on it."""
+        return self._sharpened(plain, norm_of_control(self._discrete.problem, support), negligible)
 
     def _sharpened(self, plain: Estimate, norm: WeightedNorm, negligible: float) -> Estimate:
         try:

@@ -1,4 +1,4 @@
-"""The weighted L² norms in which the intervals need an error: those of the cost's terms, and that of the control."""
+"""The weighted L² norms in which the intervals need an error: those of the terms, the control and the outputs."""
 
 from dataclasses import dataclass
 
@@ -12,8 +12,11 @@ from hpcocp.problem.cost_terms.term import CONTROL_LABEL, Norm, Term
 from hpcocp.problem.data import Piecewise, Subset
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.problem.operator import largest_values
+from hpcocp.problem.outputs import OUTPUTS_LABEL, Flow, Mean
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
+
+_IN_CELLS, _ON_FACETS = "\tin cells", "\ton facets"  # endings of names. No term's label holds a tab
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,29 @@ def norm_of_term(problem: Problem, term: Term) -> WeightedNorm:
     return WeightedNorm(first.label, weight.subset, weight.values, weight.maximum)
 
 
-def norm_of_control(problem: Problem) -> WeightedNorm:
-    """Return the L² norm on ω, for a control that is a function."""
-    support, mesh = problem.control.places[0].support, problem.mesh
+def norm_of_control(problem: Problem, support: Subset) -> WeightedNorm:
+    """Return the L² norm on one of the control's places."""
     for term in problem.cost:
         if term.norm is not Norm.ENERGY and term.weight.is_one and term.weight.subset == support:
             return norm_of_term(problem, term)
-    labels = (mesh.boundaries if support.on_facets else mesh.regions).count
-    return WeightedNorm(CONTROL_LABEL, support, Piecewise((ONE,) * labels, support.on_facets), 1.0)
+    is_first = support == problem.control.places[0].support
+    return _plain_norm(problem, CONTROL_LABEL if is_first else CONTROL_LABEL + _ON_FACETS, support)
+
+
+def norm_of_outputs(problem: Problem) -> dict[Measure, WeightedNorm]:
+    """Return the L² norms on the cells and on the facets that means and sensors may reach, as far as there are any."""
+    labels: dict[bool, frozenset[int]] = {}
+    for quantity in (output.quantity for output in problem.outputs if not isinstance(output.quantity, Flow)):
+        subset = quantity.subset if isinstance(quantity, Mean) else Subset.whole(problem.mesh)
+        labels[subset.on_facets] = labels.get(subset.on_facets, frozenset()) | subset.labels
+    kinds = {False: (Measure.CELLS, _IN_CELLS), True: (Measure.NEUMANN, _ON_FACETS)}
+    return {
+        measure: _plain_norm(problem, OUTPUTS_LABEL + suffix, Subset(labels[on_facets], on_facets))
+        for on_facets, (measure, suffix) in kinds.items()
+        if on_facets in labels
+    }
+
+
+def _plain_norm(problem: Problem, name: str, subset: Subset) -> WeightedNorm:
+    count = (problem.mesh.boundaries if subset.on_facets else problem.mesh.regions).count
+    return WeightedNorm(name, subset, Piecewise((ONE,) * count, subset.on_facets), 1.0)

@@ -64,6 +64,10 @@ class Term(ABC):
         return None
 
     @property
+    def key(self) -> str:
+        return OWN_LABEL if self.label == OWN_LABEL else f"cost.terms.{self.label}"
+
+    @property
     def is_plain(self) -> bool:
         """Whether it is the term of [cost] itself, with no weight, and on all of Ω unless it is in L²."""
         return self.label == OWN_LABEL and self.weight.is_one and (self.weight.everywhere or self.norm is Norm.L2)

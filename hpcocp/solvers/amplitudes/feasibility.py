@@ -1,7 +1,9 @@
 """Amplitudes that the judge will admit: within their box, and inside each budget by its rounding errors.
 
-Nothing here communicates.
+The outputs' limits are further inequalities, whose margins are the caller's. Nothing here communicates.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +17,14 @@ MOST_TIGHTENINGS = 30
 LEAST_ENTRY = 1e-8  # of the linear program's matrix; its solver drops much smaller ones
 FAR = 1e30  # a limit that its solver takes for none
 AMPLE = 1e-4  # a room, relative to the amplitudes
+NO_VIOLATION = 1e-8  # relative to that of the start
+
+
+class Inequalities(NamedTuple):
+    """The conditions rows a ≤ limits."""
+
+    rows: Floats
+    limits: Floats
 
 
 def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
@@ -25,8 +35,14 @@ def is_admissible(amplitudes: Amplitudes, values: Floats) -> bool:
     return kept and bool(np.all((lower <= values) & (values <= upper)))
 
 
-def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats, at: Floats) -> tuple[Floats, Floats]:
-    """Minimise the quadratic with this `gradient` at `at`. Return the amplitudes and the budgets' multipliers."""
+def admissible_minimum(
+    amplitudes: Amplitudes, hessian: Floats, gradient: Floats, at: Floats, kept: Inequalities | None = None
+) -> tuple[Floats, Floats]:
+    """Minimise the quadratic with this `gradient` at `at`, and break the `kept` rows no more than `at` does.
+
+    Return the amplitudes, and the multipliers of the budgets and then of those rows.
+    """
+    kept = kept or Inequalities(np.zeros((0, len(at))), np.zeros(0))
     (lower, upper), (rows, radii) = amplitudes.box, amplitudes.unit_usages
     limits = np.array([constraint.limit.lower for constraint in amplitudes.constraints])
     interior, start = amplitudes.interior, np.clip(at, lower, upper)
@@ -37,7 +53,8 @@ def admissible_minimum(amplitudes: Amplitudes, hessian: Floats, gradient: Floats
         excess = np.maximum(rows @ start - (limits - margins), 0)
         share = min(float(np.max(excess / np.maximum(excess + rooms - margins, 1e-300), initial=0)), 1.0)
         start = np.clip(start + share * (interior - start), lower, upper)
-        program = Program(hessian, gradient + hessian @ (start - at), lower, upper, rows, limits - margins)
+        both = np.concatenate([rows, kept.rows]), np.append(limits - margins, kept.limits)
+        program = Program(hessian, gradient + hessian @ (start - at), lower, upper, *both)
         start, multipliers = minimise(program, start)
         if not np.isfinite(start).all():
             break
@@ -66,6 +83,43 @@ def first_guess(amplitudes: Amplitudes) -> Floats:
     return nearest if is_admissible(amplitudes, nearest) else amplitudes.interior
 
 
+def least_violation(amplitudes: Amplitudes, kept: Inequalities, start: Floats) -> tuple[Floats, Floats | None]:
+    """Move admissible amplitudes to where they keep these rows too, or else break them as little as can be.
+
+    In that case, also return the multipliers of the budgets and then of the rows, which show that no more can be had.
+    """
+    if np.all(kept.rows @ start <= kept.limits):
+        return start, None
+    (lower, upper), budgets = amplitudes.box, len(amplitudes.constraints)
+    rows = np.concatenate([amplitudes.unit_usages.centre, kept.rows])
+    limits = np.append([constraint.limit.lower for constraint in amplitudes.constraints], kept.limits)
+    # In these units each profile has the same norm, and the rows and the largest violation are of order one.
+    norms = np.linalg.norm(amplitudes.norms, axis=0)
+    lengths = np.where(rows.any(axis=1), np.linalg.norm(rows / norms, axis=1), 1.0)
+    rooms = (limits - rows @ start) / lengths
+    size, violations = -rooms.min(), np.eye(len(rows))[:, budgets:]
+    with np.errstate(over="ignore"):
+        rooms, ends = np.minimum(rooms / size, FAR), (np.array([lower, upper]) - start) * norms / size
+    found = _linear_program(
+        np.append(np.zeros(len(start)), np.ones(len(kept.rows))),
+        np.column_stack([rows / norms / lengths[:, None], -violations]),
+        rooms,
+        [*zip(*ends, strict=True), *[(0, None)] * len(kept.rows)],
+    )
+    values = np.clip(start + size / norms * found.x[: len(start)], lower, upper)
+    return values, -found.ineqlin.marginals / lengths if found.fun > NO_VIOLATION else None
+
+
+def _linear_program(costs: Floats, rows: Floats, limits: Floats, bounds: list[Any]) -> Any:
+    from scipy.optimize import linprog  # slow to import, and only budgets and limits need it
+
+    tolerances = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    found = linprog(costs, rows, limits, bounds=bounds, options=tolerances)
+    if not found.success:
+        raise SolverError(f"the search for amplitudes within their limits failed: {found.message}")
+    return found
+
+
 def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tuple[Floats, list[int]]:
     """Return amplitudes in the box that leave the budgets room, and the constraints that limit it.
 
@@ -75,8 +129,6 @@ def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tup
     nearest = np.clip(0.0, lower, upper)
     if not constraints:
         return nearest, []
-    from scipy.optimize import linprog  # slow to import, and only budgets need it
-
     # In these units each profile has the same norm, and the rows and the limits are of order one.
     rows, norms = amplitudes.unit_usages.centre, np.linalg.norm(amplitudes.norms, axis=0)
     lengths = np.where(rows.any(axis=1), np.linalg.norm(rows / norms, axis=1), 1.0)
@@ -89,14 +141,11 @@ def interior_point(amplitudes: Amplitudes, typical: Floats | None = None) -> tup
         breadths = np.minimum(np.array([constraint.breadth for constraint in constraints]) / lengths / size, 1)
         rooms = np.minimum(rooms / size, FAR)
         ends = (np.column_stack([lower, upper]).T - nearest) * norms / size
-    found = linprog(
+    found = _linear_program(
         np.append(np.zeros(len(lower)), -1.0),
         np.column_stack([rows / norms / lengths[:, None], np.maximum(breadths, LEAST_ENTRY)]),
         rooms,
-        bounds=[*zip(*ends, strict=True), (None, 0.5)],
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        [*zip(*ends, strict=True), (None, 0.5)],
     )
-    if not found.success:
-        raise SolverError(f"the search for amplitudes within the budgets failed: {found.message}")
     interior = np.clip(nearest + size / norms * found.x[:-1], lower, upper)
     return interior, np.flatnonzero(found.ineqlin.marginals).tolist()

@@ -44,6 +44,8 @@ class CoupledSystem(OptimalitySystem):
 
     @classmethod
     def lifts(cls, assembly: Assembly, start: WarmStart) -> list[Lift]:
+        if not assembly.problem.cost:
+            return [Lift.BOUNDARY]
         alpha = relative_alpha(assembly)
         if assembly.problem.cost[0].norm is not Norm.ENERGY:
             alpha *= (assembly.friedrichs_ratio / assembly.friedrichs) ** 2

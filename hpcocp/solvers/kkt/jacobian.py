@@ -12,7 +12,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.linalg.krylov import product, shell_matrix
 from hpcocp.linalg.multigrid import Multigrid
-from hpcocp.parallel.collective import anywhere, largest, total
+from hpcocp.parallel.collective import anywhere, largest, reduced, total
 from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 
 STALE = 2  # the size of a change in W, relative to K, beyond which a multigrid is made anew
@@ -38,7 +38,10 @@ class Jacobian(ABC):
 
     def _constraint_terms(self, vector: Floats) -> Floats | float:
         """Return Σ b bᵀ times the vector."""
-        return sum((total(self._assembly.comm, b @ vector) * b for b in self._corrections), 0.0)
+        if not self._corrections:
+            return 0.0
+        products = reduced(self._assembly.comm, [b @ vector for b in self._corrections])
+        return sum((factor * b for factor, b in zip(products, self._corrections, strict=True)), 0.0)
 
     @abstractmethod
     def _assemble(self, slope: Floats) -> None: ...

@@ -31,7 +31,8 @@ MARGIN = 1e-3  # of Newton's accuracy to the discretisation error, and of a plai
 
 def relative_alpha(assembly: Assembly) -> float:
     """Return α in the units of the domain, for a cost in the energy norm."""
-    return assembly.problem.weighted_alpha * (assembly.friedrichs_ratio / assembly.control_constant) ** 2
+    weight = max((term.weight.maximum for term in assembly.problem.cost), default=0.0) or 1.0
+    return assembly.controls.least_convexity / weight * (assembly.friedrichs_ratio / assembly.control_constant) ** 2
 
 
 def lifts_for_a_small_alpha(alpha: float, compare: bool, was_lifted: bool | None) -> list[Lift]:
@@ -118,7 +119,7 @@ class OptimalitySystem(DiscreteState, ABC):
         return self.points.of_function(self.assembly.space.gather(self.adjoint_part(step)))
 
     def adjoint_at_points(self, x: Floats) -> Floats:
-        return self.adjoint_change(x)
+        return self.adjoint_change(x) + self.points.offset
 
     def adjoint_function(self, x: Floats) -> Expr:
         """Return the adjoint p as an expression."""

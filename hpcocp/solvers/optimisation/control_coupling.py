@@ -8,9 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcocp.arrays import Floats
+from hpcocp.bounds.certificate import Conflict
 from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
+from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.optimisation.control_quadrature import MULTIPLIER_ACCURACY, ControlQuadrature, SampledParabola
@@ -28,13 +30,36 @@ class ControlCoupling(ControlQuadrature):
         controls = assembly.controls
         super().__init__(controls, max(degree or 0, assembly.degree))
         self.assembly = assembly
-        self._true_cost = tuple(map(self.sample, (controls.alpha, controls.target, 0.5 * controls.sparsity)))
+        pull, alpha, kink = controls.parabola(ZERO)
+        self._true_cost = tuple(
+            map(self.sample, (alpha, pull / alpha if controls.regularisation else controls.target, kink))
+        )
         self.alpha, self.target, self.kink = self._true_cost
         self.alphas = self.alpha if np.ndim(self.alpha) == 0 else self.alpha @ self.weights  # [simplex]
         self.sparse = not controls.control.sparsity.is_zero
         self.kinked = self.boxed or self.sparse  # whether v̂ has kinks
         self._basis = bernstein.lagrange(assembly.degree, self.points)
         self._functions = self.simplices.functions(assembly.degree)
+        # These two, and the next four methods, are for an `OutputCoupling` to change.
+        self.offset: Floats | float = 0.0  # what prices add to the adjoint at the points
+        self.conflict: Conflict | None = None  # if no control keeps the limits on this mesh
+
+    @property
+    def plain(self) -> "ControlCoupling":
+        """The same with the control's own constraints as its only rows."""
+        return self
+
+    def slopes(self, multipliers: Floats) -> Floats:
+        """Return the outputs' γ_k that go with the rows' multipliers."""
+        return np.zeros(len(self.assembly.problem.outputs))
+
+    def best_control(self, adjoint: Expr, multipliers: Floats) -> Expr:
+        """Return v̂ for the terms' adjoint and the rows' multipliers."""
+        return self.controls.minimiser(adjoint, multipliers)
+
+    def exact_usages(self, control: Expr, load: Load) -> Floats:
+        """Return each row's G(v) by adaptive integrals. `load` is that of the control and the data."""
+        return np.array([usage.interval.upper for usage in self.assembly.discrete.usages(control)])
 
     def parabola(self, adjoint: Floats) -> SampledParabola:
         """Return `ControlSpace.parabola` at the points."""

@@ -14,7 +14,7 @@ from hpcocp.parallel.collective import reduced, total
 from hpcocp.problem.constraints import Usage
 from hpcocp.problem.control import ControlSpace, Parabola
 from hpcocp.quadrature.rules import rule
-from hpcocp.solvers.optimisation.multipliers import MultiplierSearch, Usages
+from hpcocp.solvers.optimisation.multipliers import MultiplierSearch, Rows, Usages
 
 MULTIPLIER_ACCURACY = 1e-14
 COARSE, COARSE_EXTRA = 5000, 4  # fewer simplices can afford, and need, a rule of so much higher a degree
@@ -42,6 +42,12 @@ class ControlQuadrature:
         self.curvatures = np.array([constraint.curvature for constraint in controls.constraints])
         self.limits = np.array([constraint.limit.lower for constraint in controls.constraints])
         self._constraint_weights = [self.sample(weight) for weight in controls.weights]
+        self.rows = Rows.of(controls.constraints)
+
+    def add_rows(self, rows: Rows, weights: list[Any], limits: Floats) -> None:
+        """Add linear conditions to the constraints. `weights` are their w at the points."""
+        self.rows, self._constraint_weights = self.rows + rows, self._constraint_weights + weights
+        self.curvatures, self.limits = np.append(self.curvatures, np.zeros(len(limits))), np.append(self.limits, limits)
 
     def sample(self, expression: Expr) -> Any:
         """Return the values at the points, or one number for a constant."""
@@ -82,14 +88,16 @@ class ControlQuadrature:
     def gram(self, slope: Floats, normals: list[Floats]) -> Floats:
         """Return [i, j]: how far G_i/2 gives way per unit of μ_j, where `slope` is −∂v/∂p."""
         weights = self.densities(slope) * self.simplices.measures[:, None] * self.weights
-        local = [[np.vdot(weighted, b) for b in normals] for weighted in (weights * a for a in normals)]
-        return reduced(self.simplices.comm, np.reshape(local, (len(normals), len(normals))))
+        rows = np.reshape(normals, (len(normals), weights.size))
+        return reduced(self.simplices.comm, (rows * weights.ravel()) @ rows.T)
+
+    def pull(self, multipliers: Floats) -> Any:
+        """Return Σ μ_j w_j at the points."""
+        return sum((mu * weight for mu, weight in zip(multipliers, self._constraint_weights, strict=True) if mu), 0.0)
 
     def free_minimum(self, parabola: SampledParabola, multipliers: Floats) -> Floats:
         """Return `ControlSpace.free_minimum` at the points."""
-        numerator = parabola.numerator
-        for mu, weight in zip(multipliers, self._constraint_weights, strict=True):
-            numerator = numerator - mu * weight if mu else numerator
+        numerator = parabola.numerator - self.pull(multipliers) if multipliers.any() else parabola.numerator
         if np.any(parabola.kink):
             numerator = numerator - np.clip(numerator, -parabola.kink, parabola.kink)
         return numerator / (parabola.denominator + multipliers @ self.curvatures)
@@ -104,7 +112,8 @@ class ControlQuadrature:
         """Return the clipped minimum, the same before clipping, and the least multipliers that keep the limits."""
 
         def measure(multipliers: Floats) -> tuple[Floats, Floats]:
-            return self.usages(self.clipped(self.free_minimum(parabola, multipliers)))
+            usages, sizes = self.usages(self.clipped(self.free_minimum(parabola, multipliers)))
+            return usages - self.rows.compliances * multipliers, sizes
 
         multipliers = self._search(parabola, limits, measure, MULTIPLIER_ACCURACY).run(guess) if len(limits) else limits
         unclipped = self.free_minimum(parabola, multipliers)
@@ -130,9 +139,10 @@ class ControlQuadrature:
             slope = 2 / (parabola.denominator + multipliers @ self.curvatures)
             normals = self.normals(self.clipped(unclipped))
             if_free = np.array([self.integral(slope * normal, normal) for normal in normals])
-            return self.gram(slope * self.inactive(unclipped, parabola.kink), normals), if_free
+            gram = self.gram(slope * self.inactive(unclipped, parabola.kink), normals)
+            return gram + np.diag(self.rows.compliances), if_free
 
         def free_sizes() -> Floats:
             return self.usages((np.abs(parabola.numerator) + parabola.kink) / parabola.denominator)[1]
 
-        return MultiplierSearch(self.controls.constraints, limits, measure, response, free_sizes, accuracy)
+        return MultiplierSearch(self.rows, limits, measure, response, free_sizes, accuracy)

@@ -123,11 +123,17 @@ class CentralPath:
             self._barriers.append(_Barrier(sign, present, slack, present * nu / slack))
         self._epigraph = _Epigraph(points.kink + 0 * wanted, self.control, nu) if points.sparse else None
         self._barriers += self._epigraph.barriers if self._epigraph else []
-        # Each constraint is one more pair: its μ, and the room that is left of its limit.
+        # Each row but an equation is one more pair: its μ, and the room that is left of its limit.
+        self._paired = ~points.rows.is_free
         usages, sizes = points.usages(self.control)[0], points.usages(np.abs(self.control) + scale)[1]
         least_rooms = 0.1 * np.where(points.curvatures, np.maximum(points.limits, usages), sizes)
-        self._rooms = np.maximum(points.limits - usages, least_rooms)
-        self.multipliers = np.maximum(multipliers, nu * self._measure / self._rooms)
+        rooms = np.maximum(points.limits - usages, least_rooms)
+        self._rooms = rooms * self._paired
+        self.multipliers = np.where(self._paired, np.maximum(multipliers, nu * self._measure / rooms), multipliers)
+
+    def _per_multiplier(self, values: Floats) -> Floats:
+        """Divide by the pairs' multipliers. Equations get zero."""
+        return np.divide(values, self.multipliers, out=np.zeros(len(values)), where=self._paired)
 
     def follow(self, data: Floats, for_polishing: bool) -> None:
         """Follow the path for the load vector `data`, until the duality gap is well below the discretisation's."""
@@ -157,7 +163,7 @@ class CentralPath:
         """Take one step of Mehrotra's method, and return its length."""
         points = self._points
         slope, normals = self._slope(), points.normals(self.control)
-        schur = points.gram(slope, normals) + np.diag(self._rooms / (2 * self.multipliers))
+        schur = points.gram(slope, normals) + np.diag(self._per_multiplier(self._rooms) + points.rows.compliances) / 2
         self._jacobian = self._model_at(self.x)
         self._jacobian.update(slope, points.rank_one_terms(slope, normals, schur))
         direction = partial(self._direction, data, slope, normals, schur)
@@ -182,7 +188,7 @@ class CentralPath:
 
     def _length(self, step: _PathStep, share: float) -> float:
         """Return the length, at most 1, that goes this share of the way to the first zero of a slack or multiplier."""
-        rates = [*(-step.rooms / self._rooms), *(-step.multipliers / self.multipliers)]
+        rates = [*(-step.rooms[self._paired] / self._rooms[self._paired]), *self._per_multiplier(-step.multipliers)]
         for barrier, (slack, z) in zip(self._barriers, step.barriers, strict=True):
             rates.append(np.max(-slack / barrier.slack, initial=0))
             rates.append(np.max(-z / np.maximum(barrier.multiplier, 1e-300), initial=0))
@@ -220,7 +226,8 @@ class CentralPath:
         if epigraph:
             repulsion = repulsion + epigraph.skew * epigraph.change(targets[2:], 0.0)
         dw = slope * (force + repulsion)
-        overshoot = points.usages(w)[0] + 2 * along_normals(dw) - points.limits + aims / self.multipliers
+        overshoot = points.usages(w)[0] + 2 * along_normals(dw) - points.limits + self._per_multiplier(aims)
+        overshoot -= points.rows.compliances * self.multipliers
         dmu = np.linalg.solve(schur, overshoot / 2)
         residual = system.residual(self.x, data + points.load_vector(w + dw - slope * push(dmu)))
         dx = self._jacobian.solve(residual, system.path_tolerance)
@@ -229,7 +236,7 @@ class CentralPath:
         dw = dw - slope * (dp + push(dmu))
         dt = epigraph.change(targets[2:], dw) if epigraph else 0.0
         changes = [each.changes(targets[i], dw, 0.0 if i < 2 else dt) for i, each in enumerate(self._barriers)]
-        drooms = (aims - self._rooms * dmu) / self.multipliers - self._rooms
+        drooms = self._per_multiplier(aims - self._rooms * dmu) - self._rooms
         return _PathStep(x=dx, adjoint=dp, control=dw, multipliers=dmu, rooms=drooms, barriers=changes)
 
     def settle(self, data: Floats) -> None:

@@ -50,19 +50,20 @@ def solve_with_exact_loads(
 
 def _correct(system: OptimalitySystem, newton: Newton, now: Iterate) -> tuple[Iterate, Load, bool]:
     """Return the corrected solution, its data, and whether the corrections were dying down."""
-    assembly, points, controls = system.assembly, system.points, system.assembly.controls
+    assembly, points = system.assembly, system.points
     corrections = list[float]()
     for _ in range(MAX_CORRECTIONS):
-        exact, sampled = controls.minimiser(system.adjoint_function(now.x), now.multipliers), now.control
+        exact, sampled = points.best_control(system.adjoint_function(now.x), now.multipliers), now.control
         if recovery := control_recovery(system, now, newton.phase):  # a recovered control needs no correction
             exact, sampled = recovery.control(exact, ZERO), np.where(recovery.from_flux[:, None], 0.0, sampled)
-        data = exact_load(system, exact) - points.load(sampled)
+        load = exact_load(system, exact, assembly.fine_accuracy if points is not points.plain else LOAD_ACCURACY)
+        data = load - points.load(sampled)
         if newton.phase is Phase.FAILED:
             return now, data, False
         if not system.is_quadratic:
             system.correct(now.x)
-        if controls.constraints and newton.phase is not Phase.INTERIOR:
-            usages = np.array([usage.interval.upper for usage in assembly.discrete.usages(exact)])
+        if len(points.limits) and newton.phase is not Phase.INTERIOR:
+            usages = points.exact_usages(exact, load)
             missed = np.minimum(usages - points.usages(sampled)[0], points.usages(now.control)[1] / 2)
             now = newton.change_limits(now, points.limits - missed)
         now, correction = _solve(system, newton, now, assembly.load_vector(data), system.accuracy, Event.CRAWL)

@@ -1,5 +1,6 @@
 """Semismooth Newton with a line search on the concave dual function. `phases.py` has its states. All collective."""
 
+import itertools
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -70,7 +71,13 @@ class Newton:
 
     def widen_ramps(self, now: Iterate) -> tuple[Iterate, bool]:
         """Fit the ramps to this adjoint. Return the new iterate, and whether they have changed much."""
-        if self.stiff or self.phase is Phase.INTERIOR or (unsettled := self._points.widen_ramps(now.adjoint)) is None:
+        points, first = self._points, len(self._points.plain.limits)
+        of_outputs = points.pull(np.where(np.arange(len(points.limits)) < first, 0.0, now.multipliers))
+        if (
+            self.stiff
+            or self.phase is Phase.INTERIOR
+            or (unsettled := points.widen_ramps(now.adjoint + of_outputs)) is None
+        ):
             return now, False
         self.phase = self.phase.after(Event.NEW_RAMPS)
         self._jacobian_is_stale = True
@@ -153,8 +160,10 @@ class Newton:
     def _linearise(self, now: Iterate) -> None:
         points = self._points
         slope = points.inactive(now.unclipped, points.kink) / (points.alpha + now.multipliers @ points.curvatures)
-        active = [normal for normal, mu in zip(points.normals(now.control), now.multipliers, strict=True) if mu > 0]
-        self._jacobian.update(slope, points.rank_one_terms(slope, active, points.gram(slope, active)))
+        is_active = (now.multipliers > 0) | points.rows.is_free
+        active = list(itertools.compress(points.normals(now.control), is_active))
+        gram = points.gram(slope, active) + np.diag(points.rows.compliances[is_active] / 2)
+        self._jacobian.update(slope, points.rank_one_terms(slope, active, gram))
         self._jacobian_is_stale = False
 
     def _is_linear_between(self, first: Iterate, second: Iterate) -> bool:

@@ -28,6 +28,9 @@ from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
 
 T = TypeVar("T")
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
+# Without α, and for outputs, bounds are linear in the errors of loads and solves. So these are relative to its square.
+FINE_LOAD, FINE_SOLVE = 1e-2, 1e-5
+LOOSEST_FINE_SOLVE, TIGHTEST_FINE_SOLVE = 1e-10, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,8 @@ class Assembly(ExitStack):
         self.dimension = discrete.mesh.dimension
         self.degree, self.moment_degree = discrete.degree, discrete.highest_degree
         self.resolution = discrete.resolution
+        self.fine_accuracy = FINE_LOAD * self.resolution
+        self.regularisation = 0.0  # the ε with which a control that is a function is sought
         self._stiffness_entries: dict[Lagrange, Floats] = {}
         self._shared: dict[object, object] = {}
         self.callback(self._stiffness_entries.clear)
@@ -88,7 +93,7 @@ class Assembly(ExitStack):
 
     @property
     def controls(self) -> ControlSpace:
-        return self.discrete.controls
+        return self.discrete.controls.regularised(self.regularisation)
 
     @property
     def control_constant(self) -> float:
@@ -111,6 +116,12 @@ class Assembly(ExitStack):
             return 1.0
         across = self.mesh.diameter() * math.sqrt(largest(self.comm, self.form.metric.largest_resistivity))
         return self.friedrichs / min(across, self.discrete.mean_constants[Measure.CELLS])
+
+    @property
+    def fine_tolerance(self) -> float:
+        """The tolerance of the solves that go with `fine_accuracy`."""
+        wanted = max(FINE_SOLVE * self.resolution**2, LOOSEST_FINE_SOLVE * (self.problem.settings.tolerance or 0))
+        return min(max(wanted / self.friedrichs_ratio**2, TIGHTEST_FINE_SOLVE), LOOSEST_FINE_SOLVE)
 
     @cached_property
     def stiffness_times_one(self) -> Floats:

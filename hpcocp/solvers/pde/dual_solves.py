@@ -9,6 +9,8 @@ from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.pde.assembly import Assembly, Load
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
+from hpcocp.solvers.pde.observation import AdjointLoad
+from hpcocp.solvers.pde.output_loads import OutputLoads
 
 RESPONSE_TOLERANCE = 1e-5  # M_φ need only be well below C_H
 FLUX_ACCURACY = 0.03
@@ -39,6 +41,19 @@ class AuxiliarySolver:
         """Return a rough flux for a response's vector. Its majorant enters only a minor term."""
         space = self._assembly.space
         return self.flux_solver.solve(load, space.function(space.gather(vector)), accuracy=FLUX_ACCURACY).coefficients
+
+    def dual(self, slopes: Floats) -> Solved:
+        """Return the dual solution of a sum of outputs, and its flux."""
+        outputs = self._assembly.shared(OutputLoads)
+        vector = outputs.dual(slopes)
+        return vector, self.adjoint_flux_for(outputs.load(slopes), vector)
+
+    def adjoint_flux_for(self, load: AdjointLoad, vector: Floats) -> Floats:
+        """Return the flux for the vector that solves the adjoint equation with this load."""
+        space = self._assembly.space
+        return self.flux_solver.solve_adjoint(
+            load.load, space.function(space.gather(vector)), load.gradient
+        ).coefficients
 
     @cached_property
     def _linear_solver(self) -> Multigrid:

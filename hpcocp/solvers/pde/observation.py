@@ -14,6 +14,7 @@ from hpcocp.problem.cost_terms.energy import EnergyTerm
 from hpcocp.problem.cost_terms.flux import FluxTerm
 from hpcocp.problem.cost_terms.soft_limit import SoftLimit
 from hpcocp.problem.cost_terms.term import Norm, Term
+from hpcocp.problem.linear_functional import Functional
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.optimisation.line_search import step_length
@@ -26,18 +27,25 @@ LINE_SEARCH_DEGREE = 2  # above that of the squared state, for the rule on which
 
 @dataclass(frozen=True, eq=False)
 class AdjointLoad:
-    """The functional z ↦ Σ (C_j q − t_j, C_j z), by its moments."""
+    """A functional such as z ↦ Σ (C_j q − t_j, C_j z), by its moments."""
 
     load: Load
     gradient: Floats | None  # the `flux_moments` of the functional's gradient
 
     @classmethod
     def at(cls, assembly: Assembly, state: Expr, accuracy: float) -> "AdjointLoad":
-        """Return the adjoint's load at a state."""
-        first, *others = (term.adjoint_load(assembly.form, state) for term in assembly.problem.cost)
-        functional = sum(others, first)
+        """Return the terms' load at a state."""
+        loads = (term.adjoint_load(assembly.form, state) for term in assembly.problem.cost)
+        return cls.of(assembly, sum(loads, Functional.zero(assembly.dimension)), accuracy)
+
+    @classmethod
+    def of(cls, assembly: Assembly, functional: Functional, accuracy: float) -> "AdjointLoad":
         gradient = None if set(functional.gradient) == {ZERO} else assembly.flux_moments(functional.gradient, accuracy)
         return cls(assembly.load(functional.load, accuracy), gradient)
+
+    def __add__(self, other: "AdjointLoad") -> "AdjointLoad":
+        gradients = [each.gradient for each in (self, other) if each.gradient is not None]
+        return AdjointLoad(self.load + other.load, np.sum(gradients, axis=0) if gradients else None)
 
     def vector(self, assembly: Assembly) -> Floats:
         """Return its values on the basis of the state's space."""
@@ -121,8 +129,9 @@ def soft_limits(assembly: Assembly) -> list[SoftLimit]:
 
 
 def sees_only_gradients(assembly: Assembly) -> bool:
-    """Tell whether the cost stays the same when a constant is added to the state."""
-    return all(isinstance(term, FluxTerm) and term.values is None for term in assembly.problem.cost)
+    """Tell whether there are terms, and they stay the same when a constant is added to the state."""
+    cost = assembly.problem.cost
+    return bool(cost) and all(isinstance(term, FluxTerm) and term.values is None for term in cost)
 
 
 def damped_length(assembly: Assembly, old: Expr, new: Expr, curvature: float) -> float:

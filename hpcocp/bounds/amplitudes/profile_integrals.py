@@ -22,12 +22,17 @@ NORM_ACCURACY = 1e-3
 LARGEST_SCALE_ERROR = 1e-4  # relative; it is carried as rounding errors are, and widens every interval
 
 
+def integral_to_divide_by(profile: Expr, parts: Sequence[Simplices]) -> Interval | None:
+    """Enclose ∫profile on some sets. Return None if it cannot be told well enough from zero."""
+    integral = sum((enclose_integral(each, profile, ACCURACY, DEGREE) for each in parts), Interval(0.0, 0.0))
+    return integral if integral.width < LARGEST_SCALE_ERROR * max(integral.lower, -integral.upper) else None
+
+
 def normalised(member: Amplitude, profile: Expr, parts: Sequence[Simplices]) -> Amplitude:
     """Give the amplitude the scale 1/∫profile. `profile` is its own, on the mesh of its sets `parts`."""
-    integral = sum((enclose_integral(each, profile, ACCURACY, DEGREE) for each in parts), Interval(0.0, 0.0))
-    least = max(integral.lower, -integral.upper)
-    if not integral.width < LARGEST_SCALE_ERROR * least:
+    if (integral := integral_to_divide_by(profile, parts)) is None:
         raise InputError("it cannot be normalised, as its integral is zero, or cannot be told well enough from zero")
+    least = max(integral.lower, -integral.upper)
     error = (integral.width / 2 / least + 4 * rounding.ROUNDOFF) * rounding.upwards(3)
     return replace(member, scale=2 / (integral.lower + integral.upper), scale_error=error)
 

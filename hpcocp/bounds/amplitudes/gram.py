@@ -12,8 +12,8 @@ import numpy as np
 
 from hpcocp import rounding
 from hpcocp.arrays import Floats, Mask, read_only
-from hpcocp.bounds.cost.diagonal_minorant import convexities
-from hpcocp.bounds.cost.profile_integrals import ACCURACY, DEGREE, NORM_ACCURACY
+from hpcocp.bounds.amplitudes.diagonal_minorant import convexities
+from hpcocp.bounds.amplitudes.profile_integrals import ACCURACY, DEGREE, NORM_ACCURACY
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, maximum

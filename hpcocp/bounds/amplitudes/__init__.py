@@ -1,0 +1,1 @@
+"""The lower bound for a control that is a sum of given profiles, and intervals for the optimal amplitudes."""

@@ -1,0 +1,148 @@
+"""How much other amplitudes can gain on those of a candidate. All collective.
+
+Let y_i be the response to the profile b_i alone, q_i in V₀ its approximation, and M_i that one's majorant. For an
+admissible v + δ, with δ = Σ δ_i b_i, and any multipliers μ_j ≥ 0,
+
+    J(v + δ) ≥ Λ(v) − 2M_pM_y − Σ μ_j (L_j − G_j(v)) + Σ_i [2δ_i g_i − 2|δ_i| M_pM_i + d_i δ_i²] + squares + slacks
+    g_i = (b_i, p + Σ γ_k d_k + α(v − u^d)) + price_i/2 + Σ μ_j G_j(b_i)/2 + ρ*(q_i)
+
+Each bracket is minimised alone, over the range of its δ_i. The squares and the slacks of `curvature.py` are not
+negative. They serve to narrow those ranges, which also encloses the optimal amplitudes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcocp.bounds.admit import Candidate
+from hpcocp.bounds.amplitudes.curvature import Curvature
+from hpcocp.bounds.amplitudes.directions import SLOPE_ACCURACY, Direction, rough_directions
+from hpcocp.bounds.amplitudes.narrowing import narrowed
+from hpcocp.bounds.bound import NOTHING, Bound
+from hpcocp.bounds.cell_shares import Estimate, scaled, sharpest, squared, summed
+from hpcocp.bounds.cost.remainder import Remainder
+from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.l2_error.error_norms import ErrorNorms
+from hpcocp.bounds.linear_output import dual_solution, output_error
+from hpcocp.bounds.majorant.majorant import Majorant
+from hpcocp.bounds.outputs.values import OutputValues, affordable_solves
+from hpcocp.parallel.collective import on_root
+from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.problem.linear_functional import Functional
+from hpcocp.quadrature.interval import Interval
+
+NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
+MOST_CURVED = 40  # amplitudes; a term's curvature needs an integral for each pair, and all their q_i at once
+KEPT_CONVEXITY = 1 / 8  # the share of ∫ α(Σ δ_i b_i)² that `_by_alpha` leaves in the brackets
+
+
+def compare_amplitudes(
+    discrete: DiscreteProblem, candidate: Candidate, rest: Remainder, values: OutputValues, known_gap: Bound
+) -> tuple[Estimate, list[Interval]]:
+    """Bound minus the last three terms of the lower bound, and enclose the optimal amplitudes.
+
+    `known_gap` is at least J(v) less the first three terms, if v keeps the hard limits.
+    """
+    problem, amplitudes, m_p, gap = discrete.problem, candidate.control.amplitudes, rest.m_p, known_gap.computed
+    assert m_p and amplitudes is not None
+    if not len(amplitudes):
+        return Estimate(NOTHING, m_p.shares), []
+    directions, curvature, others = _without_responses(discrete, candidate, m_p), None, list[Estimate]()
+    gains = np.array([each.gain().value.upper for each in directions])
+    wanted = [i for i in np.argsort(-gains).tolist() if gains[i] > NEGLIGIBLE * gap / len(gains)]
+    affordable = MOST_CURVED if problem.cost else affordable_solves(len(problem.outputs))
+    if wanted and len(gains) <= affordable and values.feasible and candidate.response:
+        wanted, curvature = list(range(len(gains))), Curvature(discrete, candidate, rest, values)
+    elif len(wanted) > affordable and not problem.cost:  # the solver has no responses, so each would take a solve
+        others = _by_alpha(discrete, candidate, m_p, gains.sum(), NEGLIGIBLE * gap)
+        wanted = [] if others and others[0].value.upper <= gap else wanted[:affordable]
+    for i in wanted if candidate.response else ():
+        sharper = _with_response(discrete, candidate, m_p, directions[i], i, curvature)
+        directions[i] = min(sharper, directions[i], key=lambda each: each.gain().value.upper)
+
+    gain = _added(directions)
+    if gain.value.upper > gap and not others:
+        others = _by_alpha(discrete, candidate, m_p, gain.value.upper)
+    rooms = [each.rooms for each in directions]
+    if values.feasible:
+        squares, slacks = (curvature.squares(), curvature.slacks()) if curvature else (None, None)
+        rooms, least = on_root(discrete.comm, lambda: narrowed(directions, known_gap.upper, squares, slacks))
+        others.append(Estimate(gain.value.or_smaller(Bound.exact(least)), gain.shares))
+    return sharpest(gain, *others), _around(discrete, amplitudes.tolist(), rooms)
+
+
+def _added(directions: Sequence[Direction]) -> Estimate:
+    gain = directions[0].gain()
+    for direction in directions[1:]:
+        gain = summed(gain, direction.gain())
+    return gain
+
+
+def _around(discrete: DiscreteProblem, values: list[float], rooms: Sequence[tuple[float, float]]) -> list[Interval]:
+    assert discrete.profiles
+    found = []
+    for member, value, (fall, rise) in zip(discrete.profiles.members, values, rooms, strict=True):
+        around = Interval(value, value) + Interval(-fall, rise)
+        found.append(Interval(max(around.lower, member.lower), min(around.upper, member.upper)))
+    return found
+
+
+def _without_responses(
+    discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, exactly: bool = False
+) -> list[Direction]:
+    amplitudes, pairs = discrete.problem.control, zip(discrete.places, candidate.control.functions, strict=True)
+    assert isinstance(amplitudes, Amplitudes)
+    gradient = [candidate.pressure(discrete, place) + place.alpha * (v - place.target) for place, v in pairs]
+    rough = rough_directions(discrete, candidate, m_p, gradient, exactly)
+    return [
+        replace(each, slope=each.slope + Interval(price / 2, price / 2), convexity=convexity)
+        for each, price, convexity in zip(
+            rough, amplitudes.prices.tolist(), amplitudes.convexities.tolist(), strict=True
+        )
+    ]
+
+
+def _by_alpha(
+    discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, known: float, negligible: float | None = None
+) -> list[Estimate]:
+    """Bound the gain with no responses, unless that cannot beat the `known` one. It suits profiles that are alike.
+
+    With q_i = 0, all doubts together are at most 2N*‖δ‖ in each place. The share 1 − θ of α‖δ‖² turns that into
+    (N*)²/((1 − θ)α), and the share θ stays in the brackets. N* is cM_p, or is found by duality beyond `negligible`.
+    """
+    if not all(place.control.smallest_alpha for place in discrete.places):
+        return []
+    norms, doubts = ErrorNorms(discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary), []
+    for place in discrete.places:
+        alpha, n_star = place.control.smallest_alpha, scaled(discrete.constants[place.measure], m_p)
+        if negligible is not None and n_star.value.upper**2 > negligible * alpha:
+            n_star = norms.on_the_control(place.control.support, n_star, negligible * alpha)
+        doubts.append(Estimate(squared(n_star).value / alpha / (1 - KEPT_CONVEXITY), n_star.shares))
+    if (doubt := summed(*doubts)).value.upper >= known:
+        return []
+    brackets = [
+        replace(each, doubt=NOTHING, convexity=KEPT_CONVEXITY * each.convexity)
+        for each in _without_responses(discrete, candidate, m_p, exactly=True)
+    ]
+    return [summed(doubt, _added(brackets))]
+
+
+def _with_response(
+    discrete: DiscreteProblem,
+    candidate: Candidate,
+    m_p: Majorant,
+    rough: Direction,
+    index: int,
+    curvature: Curvature | None,
+) -> Direction:
+    """Enclose (b_i, e*), which is a linear output of the adjoint's error. Its dual solution is the response y_i."""
+    assert discrete.profiles and candidate.response
+    profile = discrete.profiles.integrand(discrete.profiles.single(index))
+    output = Functional.of_load(profile, discrete.mesh.dimension)
+    dual = dual_solution(discrete, discrete.form.adjoint, output, candidate.response(index), for_l2=True)
+    if curvature:
+        curvature.add(profile, dual)
+    allowed = SLOPE_ACCURACY * (m_p.value * dual.majorant.value).upper
+    correction, doubt = output_error(discrete, dual, candidate.adjoint_residual(discrete), m_p, allowed)
+    return replace(rough, slope=rough.slope + correction, doubt=doubt.value, shares=doubt.shares)

@@ -1,0 +1,128 @@
+"""Where the optimal amplitudes can lie, beside those of a control that keeps all limits. Nothing here communicates.
+
+The optimal change δ costs no more than none, so the brackets, the squares and the slacks in the lower bound add up to
+at most the known gap. That limits δ. A narrower range for δ limits the brackets, and so δ again.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcocp import rounding
+from hpcocp.arrays import Floats
+from hpcocp.bounds.amplitudes.directions import Direction
+from hpcocp.problem.amplitudes import Enclosed
+
+MOST_ROUNDS, SETTLED = 60, 0.98  # a round that leaves every range above this share of itself is the last
+SHIFTS = (1.0, 1e-3, 1e-9)  # of the matrix that is inverted. A large one suits amplitudes that their range pins down
+LEAST_SHIFT = 1e-14  # relative to the diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class SumOfSquares:
+    """A sum of squares of affine functions of δ, whose root is at least ‖δ‖_H − offset − Σ losses_i |δ_i|."""
+
+    matrix: Enclosed  # holds H, which is positive semidefinite
+    offset: float
+    losses: Floats
+
+    @classmethod
+    def none(cls, count: int) -> "SumOfSquares":
+        return cls(Enclosed(*np.zeros((2, count, count))), 0.0, np.zeros(count))
+
+    @classmethod
+    def of_rows(cls, weights: Floats, rows: Enclosed, offsets: Floats) -> "SumOfSquares":
+        """Return Σ_k weight_k (row_k·δ + a number of at most offset_k in size)²."""
+        upwards = rounding.upwards(len(weights) + 4)
+        sizes = np.abs(rows.centre).T @ (weights[:, None] * np.abs(rows.centre))
+        noise = (len(weights) + 2) * rounding.ROUNDOFF * sizes * upwards
+        matrix = Enclosed(rows.centre.T @ (weights[:, None] * rows.centre), noise)
+        return cls(matrix, math.sqrt(weights @ offsets**2) * upwards, np.sqrt(weights @ rows.radius**2) * upwards)
+
+    def blurred(self, offset: float, losses: Floats) -> "SumOfSquares":
+        """Allow for further errors of these norms in the functions."""
+        upwards = rounding.upwards()
+        return SumOfSquares(self.matrix, (self.offset + offset) * upwards, (self.losses + losses) * upwards)
+
+    def __add__(self, other: "SumOfSquares") -> "SumOfSquares":
+        upwards, centre = rounding.upwards(4), self.matrix.centre + other.matrix.centre
+        radius = (self.matrix.radius + other.matrix.radius + rounding.ROUNDOFF * np.abs(centre)) * upwards
+        offset, losses = math.hypot(self.offset, other.offset), np.hypot(self.losses, other.losses)
+        return SumOfSquares(Enclosed(centre, radius), offset * upwards, losses * upwards)
+
+    def in_units(self, lengths: Floats, value: float) -> "SumOfSquares":
+        """Return the sum divided by `value`², as a function of δ_i/length_i."""
+        upwards, factors = rounding.upwards(8), lengths / value
+        centre, radius = (each * factors * factors[:, None] for each in self.matrix)
+        matrix = Enclosed(centre, (radius + 4 * rounding.ROUNDOFF * np.abs(centre)) * upwards + rounding.UNDERFLOW)
+        return SumOfSquares(matrix, self.offset / value * upwards, self.losses * factors * upwards)
+
+
+class Narrowed(NamedTuple):
+    rooms: list[tuple[float, float]]  # at least the fall and the rise from each amplitude to its optimal value
+    gain: float  # at least what the optimal δ gains in the brackets, the squares and the slacks
+
+
+def narrowed(
+    directions: Sequence[Direction], known_gap: float, squares: SumOfSquares | None, slacks: SumOfSquares | None
+) -> Narrowed:
+    """Narrow the rooms until they settle. `slacks` is the sum of the squares of terms that are not negative."""
+    gain = math.inf
+    for _ in range(MOST_ROUNDS):
+        before = np.array([each.rooms for each in directions])
+        brackets = math.fsum(each.gain().value.upper for each in directions) * rounding.upwards()
+        gain, most = min(gain, brackets), (known_gap + brackets) * rounding.upwards()
+        if not math.isfinite(most):
+            break
+        directions = [each.below(most) for each in directions]
+        if squares and slacks and most:
+            reaches, by_squares = _by_squares(directions, most, squares, slacks)
+            directions = [each.within(reach, reach) for each, reach in zip(directions, reaches.tolist(), strict=True)]
+            gain = float(np.fmin(gain, by_squares))
+        if np.all(np.array([each.rooms for each in directions]) >= SETTLED * before):
+            break
+    return Narrowed([each.rooms for each in directions], gain)
+
+
+def _by_squares(
+    directions: Sequence[Direction], most: float, squares: SumOfSquares, slacks: SumOfSquares
+) -> tuple[Floats, float]:
+    """Bound each |δ_i|, and the gain, if the squares, the slacks and Σ max(d_i, 0) δ_i² add up to at `most` this.
+
+    A slack s is then at least s²/most. The work is done in units in which `most` and the ranges are 1.
+    """
+    count, upwards = len(directions), rounding.upwards(len(directions) + 8)
+    rooms, rates = np.array([each.rooms for each in directions]), np.array([each.rates for each in directions])
+    lengths, root = rooms.max(axis=1), math.sqrt(most) * rounding.upwards()
+    convex = Enclosed(np.diag([max(each.convexity, 0.0) for each in directions]), np.zeros((count, count)))
+    whole = (squares + SumOfSquares(convex, 0.0, np.zeros(count))).in_units(lengths, root) + slacks.in_units(
+        lengths, most
+    )
+    blur = (whole.offset + whole.losses.sum()) * upwards  # ‖δ‖_H is at most the sum's root plus this
+    slopes = np.max(np.maximum(rates, 0) * (rooms > 0), axis=1) * lengths / most
+
+    reaches, gain = np.ones(count), math.inf
+    for shift in SHIFTS if np.isfinite(whole.matrix.centre).all() else ():
+        spreads, rests = _inverse_bounds(whole.matrix, shift)
+        reaches = np.fmin(reaches, (spreads * (1 + blur) + rests) * upwards)
+        # The largest 2 Σ slope_i (spread_i t + rest_i) − max(t − blur, 0)², over t = ‖δ‖_H.
+        steepness = slopes @ spreads
+        gain = float(np.fmin(gain, most * (2 * slopes @ rests + 2 * steepness * blur + steepness**2) * upwards**3))
+    return reaches * lengths * rounding.upwards(), gain
+
+
+def _inverse_bounds(matrix: Enclosed, shift: float) -> tuple[Floats, Floats]:
+    """Return numbers with |u_i| ≤ spread_i ‖u‖_H + rest_i, for all u whose entries are at most 1 in size.
+
+    For any x, u_i = xᵀHu + (e_i − Hx)ᵀu. LAPACK only proposes x, as a column of about the inverse.
+    """
+    centre, radius = matrix
+    count, identity = len(centre), np.eye(len(centre))
+    inverse = np.linalg.solve(centre + np.diag(shift + LEAST_SHIFT * np.abs(np.diag(centre))), identity)
+    doubt = (radius + (2 * count + 2) * rounding.ROUNDOFF * np.abs(centre)) @ np.abs(inverse)
+    product, upwards = centre @ inverse, rounding.upwards(2 * count + 6)
+    energies = np.maximum(np.sum(inverse * product, axis=0), 0) + np.sum(np.abs(inverse) * doubt, axis=0)
+    return np.sqrt(energies) * upwards, np.sum(np.abs(identity - product) + doubt, axis=0) * upwards

@@ -1,0 +1,50 @@
+"""A problem's outputs on one mesh. Each is O_k = ℓ_k(y) + (d_k, load), and only a flow has a d_k. All collective."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcocp.arrays import Floats
+from hpcocp.bounds.outputs.flows import WallFlow
+from hpcocp.bounds.outputs.means import Means
+from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.expressions.expression import ZERO, Expr
+from hpcocp.problem.amplitudes import Enclosed
+from hpcocp.problem.linear_functional import Functional, Integrand
+from hpcocp.problem.operator import Form
+from hpcocp.problem.outputs import Flow, Output
+from hpcocp.quadrature.interval import Interval
+
+
+class OutputFunctionals:
+    """Arrays have an entry for each output. `slopes` are the factors γ_k of a sum of outputs."""
+
+    def __init__(self, outputs: Sequence[Output], form: Form, space: Lagrange, degree: int, accuracy: float) -> None:
+        """Prepare for functions up to `degree`. The integrator aims at a relative `accuracy`."""
+        self._dimension, self._degree, self._accuracy = form.geometry.dimension, degree, accuracy
+        self.means = Means(outputs, form.geometry, degree, accuracy)
+        self.flows = {
+            k: WallFlow.through(form, space, output.quantity.subset)
+            for k, output in enumerate(outputs)
+            if isinstance(output.quantity, Flow)
+        }
+
+    def of(self, function: Expr, load: Integrand) -> list[Interval]:
+        """Enclose ℓ_k(function) + (d_k, load)."""
+        centres, radii = self.means.of(function) if function is not ZERO else self._zeros()
+        found = [Interval.outwards(c - r, c + r) for c, r in zip(centres.tolist(), radii.tolist(), strict=True)]
+        for k, flow in self.flows.items():
+            found[k] = flow.of(function, load, self._accuracy, self._degree)
+        return found
+
+    def _zeros(self) -> Enclosed:
+        return Enclosed(*np.zeros((2, len(self.means.scales))))
+
+    def functional(self, slopes: Floats) -> Functional:
+        """Return Σ γ_k ℓ_k on V₀."""
+        found = Functional.of_load(self.means.load(slopes), self._dimension)
+        return sum((float(slopes[k]) * flow.functional for k, flow in self.flows.items() if slopes[k]), found)
+
+    def direct(self, slopes: Floats) -> Integrand:
+        """Return Σ γ_k d_k, by which the outputs see the control itself."""
+        return sum((float(slopes[k]) * flow.direct for k, flow in self.flows.items() if slopes[k]), Integrand())
