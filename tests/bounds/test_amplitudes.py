@@ -14,12 +14,12 @@ from modes import Mode
 
 import hpcocp
 from hpcocp.bounds import linear_output
-from hpcocp.bounds.cost import amplitudes as judge_of_amplitudes
+from hpcocp.bounds.amplitudes import comparison
 from hpcocp.bounds.amplitudes.diagonal_minorant import convexities
 from hpcocp.bounds.judge import judge
 from hpcocp.parallel.collective import largest
 from hpcocp.problem.amplitudes import Enclosed
-from hpcocp.solvers.amplitudes.responses import AmplitudeSolver
+from hpcocp.solvers.amplitudes.optimum import AmplitudeSolver
 
 FIRST, SECOND = 2 * math.pi**2, 5 * math.pi**2  # the eigenvalues
 MODES = {"s1": "sin(pi*x)*sin(pi*y)", "s2": "sin(2*pi*x)*sin(pi*y)", "s3": "sin(pi*x)*sin(2*pi*y)"}
@@ -113,13 +113,13 @@ def test_poor_amplitudes_with_their_own_exact_state(comm, kind):
 
 @pytest.mark.parametrize("box", [(-math.inf, math.inf), (0, 0.02)])
 @pytest.mark.parametrize(("values", "adjoint_share"), [(None, 1), ([0.0, 0.0], 1), ([0.0, 0.0], 0)])
-def test_the_bound_by_price_holds_alone(comm, monkeypatch, box, values, adjoint_share):
+def test_the_bound_by_alpha_holds_alone(comm, monkeypatch, box, values, adjoint_share):
     """With poor amplitudes only its brackets keep the bound true, and without an adjoint only its doubt does."""
 
-    def by_price(discrete, candidate, rest, known_gap):
-        return judge_of_amplitudes._by_price(discrete, candidate, rest.m_p, math.inf)[0]
+    def by_alpha(discrete, candidate, rest, values, known_gap):
+        return comparison._by_alpha(discrete, candidate, rest.m_p, math.inf)[0], []
 
-    monkeypatch.setattr("hpcocp.bounds.cost.lower_bound.gain_by_amplitudes", by_price)
+    monkeypatch.setattr("hpcocp.bounds.cost.lower_bound.compare_amplitudes", by_alpha)
     exact = optimum(0.5, box)[1]
     with assembly_of(problem(comm, 0.5, box, degree=3)) as assembly:
         solver = AmplitudeSolver(assembly)
@@ -163,7 +163,7 @@ def test_without_alpha_the_gap_falls_like_h_to_twice_the_degree(degree):
 
 def test_the_curvature_makes_wide_ranges_harmless(monkeypatch):
     narrow, wide = (hpcocp.solve(problem(None, box=(-end, end), degree=3)).optimal_cost.width for end in (30, 1e7))
-    monkeypatch.setattr(judge_of_amplitudes, "MOST_CURVED", 0)
+    monkeypatch.setattr(comparison, "MOST_CURVED", 0)
     assert wide < 2 * narrow < 1e-3 * hpcocp.solve(problem(None, box=(-1e7, 1e7), degree=3)).optimal_cost.width
 
 
@@ -203,7 +203,7 @@ def test_the_responses_fluxes_are_dropped_one_by_one(monkeypatch):
         return state, flux
 
     monkeypatch.setattr(linear_output, "admit_response", watched)
-    monkeypatch.setattr(judge_of_amplitudes, "MOST_CURVED", 5)
+    monkeypatch.setattr(comparison, "MOST_CURVED", 5)
     hpcocp.solve(many_lamps(12, 100))
     assert len(admitted) > 6
     assert max(most_alive) <= 3

@@ -319,7 +319,7 @@ def test_a_control_just_outside_the_ball_is_not_certified(comm):
 @pytest.mark.parametrize(("lower", "upper"), [(2, 1), (-2, -1), (np.nan, 1), (0, np.nan), (0, np.inf)])
 def test_ends_that_cross_or_overflow_are_no_result(lower, upper):
     with pytest.raises(hpcocp.SolverError):
-        cost_between(lower, upper)
+        cost_between(lower, upper, 0.0)
 
 
 @pytest.mark.ranks

@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.bounds.cost import gram
+from hpcocp.bounds.amplitudes import gram
 from hpcocp.bounds.amplitudes.gram import gram_and_convexities
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.mesh.communicator_limit import unpacked

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import hpcocp
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.cost.lower_bound import bracket
+from hpcocp.bounds.cost.lower_bound import against_the_best
 from hpcocp.bounds.judge import judge, judge_control
 from hpcocp.bounds.majorant.majorant import majorant
 from hpcocp.discretisation.geometry import Measure
@@ -86,7 +86,9 @@ def test_the_projection_minimises_the_lower_bound(case):
         )
         found = [
             controls.minimiser(candidate.adjoint, multipliers),
-            bracket(assembly.discrete, candidate)[Measure.CELLS],
+            against_the_best(controls, candidate.control.function, candidate.adjoint, candidate.multipliers).bracket[
+                Measure.CELLS
+            ],
         ]
         data = [candidate.adjoint, candidate.control.function, controls.alpha, controls.target]
         rows = controls.simplices.sample([*found, *data, controls.lower, controls.upper], rule(2, 3)[0])

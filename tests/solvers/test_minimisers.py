@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from hpcocp.bounds.admit import admit
 from hpcocp.bounds.certificate import Certificate, Lift
-from hpcocp.bounds.cost.lower_bound import bracket
+from hpcocp.bounds.cost.lower_bound import against_the_best
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.parser import parse
 from hpcocp.quadrature.rules import rule
@@ -41,7 +41,13 @@ def test_the_pointwise_minimiser_and_the_bracket(box):
             candidate = admit(assembly.discrete, certificate)
         p = candidate.adjoint
         found = [controls.minimiser(p, multipliers), controls.clipped(controls.unclipped_minimiser(p, multipliers))]
-        found += [bracket(assembly.discrete, candidate)[Measure.CELLS], p, candidate.control.function]
+        found += [
+            against_the_best(controls, candidate.control.function, candidate.adjoint, candidate.multipliers).bracket[
+                Measure.CELLS
+            ],
+            p,
+            candidate.control.function,
+        ]
         rows = controls.simplices.sample(
             [*found, controls.lower, controls.upper, parse("x", 2), parse("y", 2)], rule(2, 3)[0]
         )
