@@ -13,8 +13,8 @@ from PIL import Image
 import hpcocp
 from hpcocp import examples
 from hpcocp.presentation import maps
+from hpcocp.presentation.digits import bracketed
 from hpcocp.presentation.scenes import Scenes
-from hpcocp.presentation.wording import bracketed
 from hpcocp.storage.result import solution_of
 
 SETTINGS = {"solver.tolerance": 1e-4, "solver.max_dofs": 30_000}

@@ -20,7 +20,10 @@ from hpcocp.expressions.parser import suggestion
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.presentation.description import describe_problem
-from hpcocp.presentation.wording import bracketed, caveats, outwards, verdict
+from hpcocp.presentation.digits import bracketed
+from hpcocp.presentation.levels import interval_columns
+from hpcocp.presentation.standing import can_resume
+from hpcocp.presentation.wording import caveats, verdict
 from hpcocp.storage.folder import SUMMARY, as_json, fresh_folder
 from hpcocp.storage.inputs import input_files
 from hpcocp.storage.run_folder import RunFolder
@@ -29,6 +32,7 @@ from hpcocp.storage.summary import constants_summary
 Stop = Callable[[], bool]
 Command = Callable[[Namespace, Comm, Stop], int]
 _EXIT_STATUS = {"done": 0, "limit": 3, "interrupted": 75}
+_COLUMN_WIDTHS = {"unknowns": 11, "lower": 22, "upper": 22, "gap": 9, "seconds": 8}  # others take that of their name
 
 
 def say(comm: Comm, *lines: str) -> None:
@@ -59,16 +63,21 @@ class _LevelTable:
         self._comm = comm
         self._certifying = certifying
         self._with_degree = problem.settings.degree_is_free and problem.settings.has_tolerance
-        self._started = False
+        self._is_evaluated = problem.is_evaluated
+        self._with_excess = self._started = False
 
     def __call__(self, level: Mapping[str, Any]) -> None:
-        head = f"{'unknowns':>11} {'lower':>22} {'upper':>22} {'gap':>9} {'seconds':>8}"
-        lower, upper = outwards(level["lower"], level["upper"])
-        gap = level["upper"] - level["lower"]
-        row = f"{level['dofs']:>11} {lower:>22} {upper:>22} {gap:>9.2e} {level['seconds']:>8.2f}"
+        if not self._started:
+            self._with_excess = level["output_excess"] is not None
+        columns = {
+            "unknowns": str(level["dofs"]),
+            **interval_columns(level, self._is_evaluated, self._with_excess),
+            "seconds": f"{level['seconds']:.2f}",
+        }
         if self._with_degree:
-            head += " degree"
-            row += f" {level['degree']:>6}"
+            columns["degree"] = str(level["degree"])
+        widths = [_COLUMN_WIDTHS.get(name, len(name)) for name in columns]
+        head, row = (" ".join(map(str.rjust, texts, widths)) for texts in (columns.keys(), columns.values()))
         if self._certifying:
             head += "  J(C)"
             row += "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]})
@@ -81,7 +90,7 @@ def _conclude(comm: Comm, problem: "hpcocp.Problem", result: "hpcocp.Result") ->
     place = f"Results are in {result.folder}"
     if not result.folder:
         place = "The folder keeps its earlier run."
-    elif result.status != "done" and summary["command"] == "solve" and summary["ending"] != "rounding":
+    elif can_resume(summary):
         place += "; --resume continues from there."
     notes = [f"{note}." for note in summary["notes"] if note not in problem.notes]
     say(comm, *notes, *verdict(summary), place)

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-WIDE = 0.5  # of the upper bound; a run without a tolerance explains a gap above this
+from hpcocp.presentation.standing import is_wide, tolerances_of
+
 # Each part of the gap: what it is, and the remedy besides more unknowns.
 _PARTS = {
     "state": ("the square of the computed state's error", "a higher degree, or rounder corners and smoother data"),
@@ -17,35 +18,85 @@ _PARTS = {
         "a larger α, or narrower limits on the control",
     ),
     "control": ("the control's distance from the best one for its adjoint", "a larger α, or more steps of the method"),
+    "outputs": (
+        "the width of the outputs' intervals",
+        "a higher degree, or larger sensors",
+    ),
+    "regularisation": ("the small α with which the solver stands in for α = 0", "narrower limits on the control"),
 }
 _INTEGRALS = "the allowance for quadrature and rounding"
 _ROUNDING_REMEDY = "A looser tolerance would help, or data and coordinates without a large offset."
-_HOW_TO_REFINE = {"solved": "set solver.tolerance", "max_dofs": "raise solver.max_dofs", "stopped": "give it more time"}
+_HOW_TO_REFINE = {"max_dofs": "raise solver.max_dofs", "stopped": "give it more time"}
+_TO_DECIDE = {
+    "limits_unproved": "More unknowns may decide that",
+    "limits_broken": "It is not proved that no control can keep the limits. More unknowns may decide that",
+}
 _WITHOUT_L2_CONSTANTS = {
     "size": "A coarser first mesh would help most: this one is too large for the constants of the sharp L² bound.",
     "unconfirmed": "The constants of the sharp L² bound could not be confirmed. Milder contrasts in the data may help.",
 }
+NOTABLE_SHARE = 0.1  # of the gap: a term or an output that adds less is not named
+MOST_NAMED = 3
 _SUPERSCRIPTS = {2: "²", 3: "³", 4: "⁴"}
 
 
 def advice(summary: Mapping[str, Any]) -> list[str]:
-    """Say what keeps the gap wide, unless the tolerance is met, or there is none and the interval is fairly narrow."""
-    cost, parts, ending = summary["optimal_cost"], summary["gap_parts"], summary["ending"]
-    narrow = ending == "solved" and cost["upper"] - cost["lower"] <= WIDE * cost["upper"]
-    if ending == "tolerance" or narrow or not (parts and sum(parts.values()) > 0):
+    """Say what would decide the limits, and what keeps the intervals wide, unless they are narrow enough."""
+    ending = summary["ending"]
+    if ending in ("tolerance", "out_of_reach"):
         return []
+    is_optimised = summary["command"] == "solve" and not summary["evaluated"]
+    if ending == "limits_unproved" or (ending == "limits_broken" and is_optimised):
+        return [f"{_TO_DECIDE[ending]} ({_how_to_refine(summary)})."]
+    if _gap_needs_explaining(summary):
+        return _on_the_gap(summary)
     if ending == "rounding":
-        return [f"What dominates the gap is {_INTEGRALS}. {_ROUNDING_REMEDY}"]
-    what, remedy = _PARTS.get(max(parts, key=parts.__getitem__), (_INTEGRALS, "smoother data"))
+        return [_ROUNDING_REMEDY]
+    if ending in _HOW_TO_REFINE and summary["outputs"]:
+        return [f"More unknowns would help ({_how_to_refine(summary)})."]
+    return []
+
+
+def _how_to_refine(summary: Mapping[str, Any]) -> str:
+    by_tolerance = "tighten the tolerance" if summary["tolerances"] else "set solver.tolerance"
     needed = summary["needed_dofs"]
     forecast = f"; at the latest rate, the tolerance needs about {needed:.1e}" if needed else ""
+    return _HOW_TO_REFINE.get(summary["ending"], by_tolerance) + forecast
+
+
+def _gap_needs_explaining(summary: Mapping[str, Any]) -> bool:
+    if summary["evaluated"] or sum(summary["gap_parts"].values()) <= 0:
+        return False
+    if for_the_cost := [each for each in tolerances_of(summary) if not each.output]:
+        return not all(each.is_met for each in for_the_cost)
+    # A run of an earlier release does not list its tolerances.
+    return is_wide(summary) or (summary["status"] != "done" and not summary["outputs"])
+
+
+def _on_the_gap(summary: Mapping[str, Any]) -> list[str]:
+    if summary["ending"] == "rounding":
+        return [f"What dominates the gap is {_INTEGRALS}. {_ROUNDING_REMEDY}"]
+    parts = summary["gap_parts"]
+    what, remedy = _PARTS.get(max(parts, key=parts.__getitem__), (_INTEGRALS, "smoother data"))
     lines = [
         f"What dominates the gap is {what}.",
-        f"More unknowns would help ({_HOW_TO_REFINE[ending]}{forecast}). So would {remedy}.",
+        *_widest_terms(summary),
+        f"More unknowns would help ({_how_to_refine(summary)}). So would {remedy}.",
     ]
     if reason := summary["plain_constants"]:
         lines.append(_WITHOUT_L2_CONSTANTS[reason])
     return lines + _boundary_layers(summary["scales"])
+
+
+def _widest_terms(summary: Mapping[str, Any]) -> list[str]:
+    """Name the terms and the outputs whose own errors add most to the gap."""
+    sizes = summary["gap_terms"] or {}
+    whole = max(sum(summary["gap_parts"].values()), sum(sizes.values()))
+    widest = sorted(sizes, key=sizes.__getitem__, reverse=True)[:MOST_NAMED]
+    shares = [f"{key} adds {sizes[key] / whole:.0%}" for key in widest if sizes[key] >= NOTABLE_SHARE * whole]
+    if not shares or list(sizes) == ["cost"]:  # that is the whole cost
+        return []
+    return [f"By its own error, {', '.join(shares)} of the gap."]
 
 
 def _boundary_layers(scales: Mapping[str, Any] | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""Graphs of a run's history, and of a scaling study. Not collective."""
+"""Graphs of a run's residuals and history, and of a scaling study. Not collective."""
 
 import io
 import warnings
@@ -9,11 +9,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
+from hpcocp.presentation.digits import ends
+from hpcocp.presentation.outputs import Output
+from hpcocp.presentation.phrases import in_unit, shortened
+
+MOST_NAMED, MOST_UPRIGHT, LONGEST_TICK = 40, 8, 14  # outputs that an axis names, and without turning; their letters
 BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d1600a", "#2a8a57", "#555555"
 
 
-def _axes(title: str, xlabel: str, ylabel: str) -> Any:
-    plot = Figure(figsize=(6.4, 4.2), layout="constrained").add_subplot()
+def _axes(title: str, xlabel: str, ylabel: str, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    plot = Figure(figsize=size, layout="constrained").add_subplot()
     plot.set(title=title, xlabel=xlabel, ylabel=ylabel)
     return plot
 
@@ -23,6 +28,27 @@ def png(figure: Figure) -> bytes:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # of a user's name; the page has it as text too
         figure.savefig(picture := io.BytesIO(), format="png", dpi=130, bbox_inches="tight")
     return picture.getvalue()
+
+
+def residuals(outputs: Sequence[Output]) -> Figure:
+    """Plot the residuals of outputs that have one unit, with their intervals and their noise."""
+    plot = _axes("Residuals", "", "", size=(11, 3.2))
+    plot.set_ylabel(in_unit("output less target", shortened(outputs[0].unit, LONGEST_TICK)), parse_math=False)
+    places = np.arange(1, len(outputs) + 1)
+    if any(noise := np.array([output.noise or 0 for output in outputs])):
+        plot.bar(places, 2 * noise, bottom=-noise, width=1, color=GREY, alpha=0.15, label="± noise")
+    plot.axhline(0, color=GREY, linewidth=0.8)
+    lower, upper = np.array([ends(output.interval) for output in outputs]).T - [output.target for output in outputs]
+    plot.vlines(places, lower, upper, color=ORANGE, linewidth=2, label="interval")
+    plot.plot(places, [output.residual for output in outputs], "o", color=BLUE, markersize=4, label="computed")
+    if len(outputs) <= MOST_NAMED:
+        names = [shortened(output.name, LONGEST_TICK) for output in outputs]
+        plot.set_xticks(places, names, parse_math=False, rotation=0 if len(outputs) <= MOST_UPRIGHT else 90)
+    else:
+        plot.set_xlabel("outputs with a target, in the order of the table")
+    plot.use_sticky_edges = False
+    plot.figure.legend(loc="outside right center")
+    return plot.figure
 
 
 def bounds(levels: Sequence[Mapping[str, Any]]) -> Figure:
@@ -38,14 +64,25 @@ def bounds(levels: Sequence[Mapping[str, Any]]) -> Figure:
 def gap(levels: Sequence[Mapping[str, Any]], rate: float) -> Figure:
     """Plot the gap against the unknowns, beside a line of slope −`rate`."""
     plot = _axes("The gap against the optimal slope", "unknowns", "upper − lower")
-    dofs = np.array([level["dofs"] for level in levels], dtype=float)
-    gaps = np.array([max(level["upper"] - level["lower"], 1e-300) for level in levels])
-    plot.loglog(dofs, gaps, "o-", color=BLUE, label="gap")
-    span = np.array([min(dofs[0], dofs[-1] / 4), dofs[-1]])
-    plot.loglog(span, gaps[-1] * (span / dofs[-1]) ** -rate, "--", color=GREY, label=f"optimal slope, −{rate:.3g}")
+    dofs = [level["dofs"] for level in levels]
+    _beside_a_slope(plot, dofs, [max(level["upper"] - level["lower"], 1e-300) for level in levels], "gap", rate)
     allowances = [level["allowance"] or np.nan for level in levels]
     plot.loglog(dofs, allowances, ".:", color=GREEN, label="allowance for quadrature and rounding")
     return _against_unknowns(plot)
+
+
+def widest_output(levels: Sequence[Mapping[str, Any]], rate: float) -> Figure:
+    """Plot the largest relative width of an output against the unknowns, beside a line of slope −`rate`."""
+    plot = _axes("The widest output against the optimal slope", "unknowns", "relative width")
+    dofs, widths = ([level[key] for level in levels] for key in ("dofs", "output_width"))
+    _beside_a_slope(plot, dofs, widths, "widest output", rate)
+    return _against_unknowns(plot)
+
+
+def _beside_a_slope(plot: Any, dofs: Sequence[int], widths: Sequence[float], name: str, rate: float) -> None:
+    plot.loglog(dofs, widths, "o-", color=BLUE, label=name)
+    span = np.array([min(dofs[0], dofs[-1] / 4), dofs[-1]])
+    plot.loglog(span, widths[-1] * (span / dofs[-1]) ** -rate, "--", color=GREY, label=f"optimal slope, −{rate:.3g}")
 
 
 def _against_unknowns(plot: Any) -> Figure:

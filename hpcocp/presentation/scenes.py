@@ -1,28 +1,46 @@
 """Which views of a solution a report shows, and what lies in them. All collective."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
 from hpcocp.adaptivity.plot_data import misfit_name
 from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import INTERIOR
-from hpcocp.parallel.collective import Comm
+from hpcocp.parallel.collective import Comm, anywhere, largest, smallest
 from hpcocp.presentation import surfaces
 from hpcocp.presentation.drawn_cells import DrawnCells
+from hpcocp.presentation.phrases import shortened
 from hpcocp.presentation.raster import Pixels, View, rasterise
 from hpcocp.problem.data import Subset
 from hpcocp.storage.folder import MISFIT_PICTURES
 from hpcocp.storage.solution import Solution
 
 PLANE_PIXELS, SURFACE_PIXELS, SECTION_PIXELS = 800, 560, 380
-MARGIN, RIM = 0.02, 0.03  # of a picture's size: around it, and the width of the strip that shows a wall in 2D
+MARGIN = 0.02  # of a picture's size, around it
+RIM = 0.018  # of the longer side of a planar part: the width of the strip that shows a wall
 SURROUNDINGS = 0.75  # of a set's size: how much of the part is shown on each side of it
+LONGEST_LIST = 50  # letters of the outputs' names in a title
+RANGE_DEGREE = 2  # of the lattice on which the state's range on a set is sampled
 MOST_SETS_CUT = 3  # in the pictures of the whole part
 EYE = np.array([0.5, -0.7, 0.51])  # the two views of the surface are from here and from the opposite side
 Colouring = Callable[[Pixels], Floats]
+
+
+@dataclass(frozen=True)
+class Annotations:
+    """What the pictures take from a run's summary."""
+
+    state_unit: str = ""
+    length_unit: str = ""
+    misfit_units: Mapping[str, str] = field(default_factory=dict)  # by term
+    sensors: Mapping[str, Sequence[float]] = field(default_factory=dict)  # the place of each
+    averaged: Sequence[str] = ()  # the outputs that are means or integrals
+    has_control: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,30 +62,81 @@ class Scene:
     title: str
     rows: list[list[Panel]]
     legend: Mapping[int, str] = field(default_factory=dict)  # if the values are labels
+    unit: str = ""  # of the values
+    length_unit: str = ""
+    focus: tuple[float, float] | None = None  # the values' range on the sets that the case is about
+    sensors: Mapping[str, Sequence[float]] = field(default_factory=dict)  # to be marked in a plane
 
 
 class Scenes:
     """The pictures of a solution."""
 
-    def __init__(self, comm: Comm, solution: Solution) -> None:
-        self._comm, self._solution = comm, solution
+    def __init__(self, comm: Comm, solution: Solution, annotations: Annotations | None = None) -> None:
+        self._comm, self._solution, self._annotations = comm, solution, annotations or Annotations()
         self._drawn = DrawnCells(comm, solution.placed)
         self._box = surfaces.bounding_box(comm, self._drawn.vertices)
         self._boundary = solution.facet_labels != INTERIOR
 
     def all(self) -> Iterator[Scene]:
         """Yield the scenes of a report, with those of the design first."""
+        for scene in chain(self._of_the_design(), self._of_the_state(), self._of_the_mesh()):
+            yield replace(scene, length_unit=self._annotations.length_unit)
+
+    def _of_the_design(self) -> Iterator[Scene]:
         solution = self._solution
         for name, support in solution.supports.items():
-            if name in solution.functions:
+            if name in solution.functions and self._annotations.has_control:
                 title = "Control on the boundary" if support.on_facets else "Control"
                 yield self.of_function(name, support, name.replace("_", "-"), title)
         terms = [label for label in solution.observed if misfit_name(label) in solution.functions]
         for label, picture in zip(terms, MISFIT_PICTURES, strict=False):
-            yield self.of_function(misfit_name(label), solution.observed[label], picture, f"Misfit of the term {label}")
-        yield self.of_function("state", None, "state", "State")
+            title = f"Misfit of the term {label}"
+            scene = self.of_function(misfit_name(label), solution.observed[label], picture, title)
+            yield replace(scene, unit=self._annotations.misfit_units.get(label, ""))
+
+    def _of_the_state(self) -> Iterator[Scene]:
+        """Yield the state on the whole part, and then on the outputs' sets alone, which get a scale of their own."""
+        solution, annotations = self._solution, self._annotations
+        focus = self._state_range(self._observed() or self._controlled())
+        whole = self.of_function("state", None, "state", "State")
+        sensors = annotations.sensors if solution.vertices.shape[2] == 2 else {}
+        yield replace(whole, unit=annotations.state_unit, focus=focus, sensors=sensors)
+        averaged = {name: solution.observed[f"outputs.{name}"] for name in annotations.averaged}
+        for on_facets, picture in ((False, "state-in-regions"), (True, "state-on-walls")):
+            sets = {name: subset for name, subset in averaged.items() if subset.on_facets == on_facets}
+            sets = {name: subset for name, subset in sets.items() if not self._is_everywhere(subset)}
+            if sets:
+                union = Subset(frozenset[int]().union(*(subset.labels for subset in sets.values())), on_facets)
+                title = f"State on the sets of the outputs {shortened(', '.join(sets), LONGEST_LIST)}"
+                yield replace(self.of_function("state", union, picture, title), unit=annotations.state_unit)
+
+    def _of_the_mesh(self) -> Iterator[Scene]:
         yield self.of_regions()
         yield self.of_walls()
+
+    def _controlled(self) -> list[Subset]:
+        return list(self._solution.places) if self._annotations.has_control else []
+
+    def _observed(self) -> list[Subset]:
+        """Return the sets of the terms and the outputs, but for the walls of flows."""
+        averaged = {f"outputs.{name}" for name in self._annotations.averaged}
+        sets = self._solution.observed
+        return list(dict.fromkeys(sets[key] for key in sets if key in averaged or not key.startswith("outputs.")))
+
+    def _is_everywhere(self, subset: Subset) -> bool:
+        return not subset.on_facets and not anywhere(self._comm, ~self._solution.mask(subset))
+
+    def _state_range(self, subsets: Sequence[Subset]) -> tuple[float, float] | None:
+        """Return the least and the largest sample of the state on these sets."""
+        if not subsets:
+            return None
+        solution, extremes = self._solution, []
+        for subset in subsets:
+            simplices = solution.simplices(self._comm, solution.mask(subset))
+            nodes = bernstein.nodes(simplices.dimension, RANGE_DEGREE)
+            values = simplices.sample([solution.functions["state"]], nodes)
+            extremes += [smallest(self._comm, values), largest(self._comm, values)]
+        return min(extremes), max(extremes)
 
     def of_function(self, function: str, subset: Subset | None, name: str, title: str) -> Scene:
         return Scene(name, title, self._rows(partial(self._sampled, function, subset), subset))
@@ -120,20 +189,19 @@ class Scenes:
             return Panel(title, view, axes, pixels.image(colouring(pixels)), normals, regions, from_an_edge)
 
         if vertices.shape[2] == 2:
-            view = self._along_the_axes([0, 1], subset, PLANE_PIXELS, MARGIN + RIM if on_facets else MARGIN)
+            strip = RIM * (self._box[1] - self._box[0]).max() if on_facets else 0
+            view = self._along_the_axes([0, 1], subset, PLANE_PIXELS, strip)
             rim = solution.mask(subset) if subset and on_facets else np.zeros_like(self._boundary)
-            return [
-                [panel("", surfaces.plane(vertices, drawn.mask(rim), RIM * (view.high - view.low).min()), view, "xy")]
-            ]
+            return [[panel("", surfaces.plane(vertices, drawn.mask(rim), strip), view, "xy")]]
 
         def outside(title: str, shown: Mask) -> list[Panel]:
             surface = surfaces.boundary(vertices, drawn.mask(shown))
             sides = {f"{title}, from above": EYE, f"{title}, from below": -EYE}
-            panels = [panel(side, surface, self._seen_from(eye, surface), "") for side, eye in sides.items()]
+            panels = [panel(side, surface, self._seen_from(eye, surface, subset), "") for side, eye in sides.items()]
             return [each for each in panels if np.isfinite(each.values).any()]
 
         def section(axis: int, height: float) -> Panel:
-            view = self._along_the_axes([other for other in range(3) if other != axis], subset, SECTION_PIXELS, MARGIN)
+            view = self._along_the_axes([other for other in range(3) if other != axis], subset, SECTION_PIXELS)
             name = "xyz"[axis]
             title = f"{name} = {_coordinate_text(height, *(end[axis] for end in self._box))}"
             return panel(title, surfaces.section(vertices, axis, height), view, "xyz".replace(name, ""))
@@ -141,7 +209,7 @@ class Scenes:
         rows = [outside("surface", self._boundary)]
         if subset and on_facets:  # it may line a cavity
             return [rows[0] or outside("its facets alone", solution.mask(subset))]
-        for cuts in self._cuts([subset] if subset else [*solution.places, *solution.observed.values()]):
+        for cuts in self._cuts([subset] if subset else [*self._controlled(), *self._observed()]):
             rows.append([section(axis, height) for axis, height in cuts])
         return [row for row in rows if row]
 
@@ -158,23 +226,30 @@ class Scenes:
             seen.update(cuts)
         return found
 
-    def _along_the_axes(self, axes: list[int], subset: Subset | None, pixels: int, margin: float) -> View:
+    def _along_the_axes(self, axes: list[int], subset: Subset | None, pixels: int, strip: float = 0) -> View:
         """Return the view of a plane of two axes. A small set is shown with its surroundings only."""
         low, high = (end[axes] for end in self._box)
         if subset and not subset.on_facets:
-            corners = self._drawn.vertices[self._drawn.mask(self._solution.mask(subset))]
-            first, last = (end[axes] for end in surfaces.bounding_box(self._comm, corners))
-            room = SURROUNDINGS * (last - first).max()
-            low, high = np.maximum(low, first - room), np.minimum(high, last + room)
-        border = 2 * margin * (high - low).min()
+            low, high = self._around(subset, np.eye(len(self._box[0]))[:, axes], low, high)
+        border = 2 * MARGIN * (high - low).min() + strip
         basis = np.eye(3)[:, [*axes, *({0, 1, 2} - set(axes))]]
         return View(basis, low - border, high + border, pixels)
 
-    def _seen_from(self, eye: Floats, surface: surfaces.Surface) -> View:
+    def _around(self, subset: Subset, directions: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Narrow a picture's corners, along its two `directions` [axis, direction], to a set and its surroundings."""
+        vertices, mask = self._drawn.vertices, self._drawn.mask(self._solution.mask(subset))
+        corners = surfaces.boundary(vertices, mask).corners if subset.on_facets else vertices[mask]
+        first, last = surfaces.bounding_box(self._comm, corners @ directions)
+        room = SURROUNDINGS * (last - first).max()
+        return np.maximum(low, first - room), np.minimum(high, last + room)
+
+    def _seen_from(self, eye: Floats, surface: surfaces.Surface, subset: Subset | None) -> View:
         right = np.cross([0, 0, 1], eye)
         basis = np.column_stack([right, np.cross(eye, right), eye])
         basis /= np.linalg.norm(basis, axis=0)
         low, high = surfaces.bounding_box(self._comm, surface.corners @ basis[:, :2])
+        if subset:
+            low, high = self._around(subset, basis[:, :2], low, high)
         border = MARGIN * (high - low).max()
         return View(basis, low - border, high + border, SURFACE_PIXELS)
 

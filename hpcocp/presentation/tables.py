@@ -11,13 +11,24 @@ from mpi4py import MPI
 
 from hpcocp.errors import HpcocpError, InputError
 from hpcocp.presentation import plots
-from hpcocp.presentation.wording import caveats, outwards
+from hpcocp.presentation.digits import outwards
+from hpcocp.presentation.wording import caveats
 from hpcocp.storage.folder import SUMMARY, as_csv
 from hpcocp.storage.run_folder import RunFolder
 from hpcocp.storage.summary import Summary, read_summary
 
 Row = dict[str, Any]
-_INTERVALS = ("lower", "budget.", "misfit.")  # how the columns start that are printed rounded outwards
+_INTERVALS = ("lower", "budget.", "misfit.", "output.", "optimal.")  # how the columns start that are rounded outwards
+MOST_OUTPUTS_PRINTED = 12  # of one run; runs.csv has all
+# The prefix of the columns for each of these keys of a summary.
+_NUMBERS = {
+    "amplitude": "amplitudes",
+    "deviation": "amplitude_deviations",
+    "integral": "control_integrals",
+    "term": "terms",
+    "excess": "excesses",
+}
+_RANGES = {"optimal": "optimal_amplitudes", "budget": "budgets", "misfit": "misfits", "state": "state_ranges"}
 LEAST_SHARE = 0.02  # of the total time, for a phase to be in a scaling study
 
 
@@ -34,27 +45,34 @@ def _as_text(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _settings(summary: Summary) -> Row:
-    """Return a case's values by the keys of --set. A named amplitude, budget or term has a column for each key."""
+    """Return a case's values by the keys of --set. A named entry, such as an amplitude, has a column for each key."""
     tables = {section: table for section, table in summary.get("case", {}).items() if isinstance(table, dict)}
+    named = {"outputs": tables.pop("outputs", None)}
     values = {f"{section}.{key}": value for section, table in tables.items() for key, value in table.items()}
-    for key in ("control.amplitudes", "control.budgets", "cost.terms"):
-        entries = values.pop(key, None) or {}
-        values |= {f"{key}.{name}.{own}": value for name, entry in entries.items() for own, value in entry.items()}
+    named |= {key: values.pop(key, None) for key in ("control.amplitudes", "control.budgets", "cost.terms")}
+    for key, entries in named.items():
+        for name, entry in (entries or {}).items():
+            values |= {f"{key}.{name}.{own}": value for own, value in (entry or {}).items()}
     return {
         key: json.dumps(value, ensure_ascii=False) if isinstance(value, list | dict) else value
         for key, value in values.items()
     }
 
 
+def _ends(prefix: str, intervals: Mapping[str, Any] | None) -> Row:
+    row: Row = {}
+    for name, ends in (intervals or {}).items():
+        row |= {f"{prefix}.{name}.{end}": value for end, value in (ends or {}).items()}
+    return row
+
+
 def _design(summary: Summary) -> Row:
     """Return the columns that describe a run's control."""
     row: Row = {}
-    numbers = {"amplitude": "amplitudes", "integral": "control_integrals", "term": "terms", "excess": "excesses"}
-    for prefix, key in numbers.items():
-        row |= {f"{prefix}.{name}": value for name, value in summary[key].items()}
-    for prefix, key in {"budget": "budgets", "misfit": "misfits", "state": "state_ranges"}.items():
-        for name, ends in summary[key].items():
-            row |= {f"{prefix}.{name}.{end}": value for end, value in (ends or {}).items()}
+    for prefix, key in _NUMBERS.items():
+        row |= {f"{prefix}.{name}": value for name, value in (summary[key] or {}).items()}
+    for prefix, key in _RANGES.items():
+        row |= _ends(prefix, summary[key])
     row["control_norm"] = sum(summary["control_norm"].values()) / 2
     row["relative_distance"] = (summary["relative_control_distance"] or {}).get("upper")
     row["active_limits"] = " ".join(key.removeprefix("control.") for key in summary["active_limits"])
@@ -65,25 +83,40 @@ def _results(summary: Summary) -> Row:
     """Return the columns of a run's intervals, if it has any."""
     if not (cost := summary.get("optimal_cost")):
         return {}
+    if summary["evaluated"]:
+        cost = {"lower": None, "upper": None}
     row = cost | {
-        "gap": cost["upper"] - cost["lower"],
+        "gap": None if cost["upper"] is None else cost["upper"] - cost["lower"],
         "dofs": summary["dofs"],
         "seconds": summary["seconds"]["total"],
         "proved": "true" if summary["proved"] else "false",
         "assumptions": " | ".join(summary["assumptions"]),
         "warnings": " | ".join(summary["warnings"]),
     }
-    return row | _design(summary) if summary["terms"] else row
+    if summary["outputs"]:
+        row["feasible"] = "true" if summary["feasible"] else "false"
+        if summary["out_of_reach"]:
+            row["out_of_reach"] = " ".join(summary["out_of_reach"])
+        row |= _ends("output", summary["outputs"])
+    return row | _design(summary) if summary["terms"] and not summary["evaluated"] else row
 
 
 def _printed(row: Row, summary: Summary) -> Row:
     """Return a row as the terminal shows it: with intervals rounded outwards, and sentences counted."""
     shown = row | {key: len(summary[key]) for key in ("assumptions", "warnings") if key in row}
-    for lower in row:
+    if summary.get("evaluated"):
+        shown = {key: value for key, value in shown.items() if key not in ("lower", "upper", "gap")}
+    if _has_many_outputs(summary):
+        shown = {key: value for key, value in shown.items() if not key.startswith("output.")}
+    for lower in shown:
         if lower.startswith(_INTERVALS) and lower.endswith("lower"):
             upper = lower.removesuffix("lower") + "upper"
             shown[lower], shown[upper] = outwards(row[lower], row[upper])
     return shown
+
+
+def _has_many_outputs(summary: Summary) -> bool:
+    return len(summary.get("outputs") or {}) > MOST_OUTPUTS_PRINTED
 
 
 def _runs_in(folder: Path) -> list[Path]:
@@ -122,6 +155,8 @@ def gather_runs(folders: Sequence[Path], out: Path | None, force: bool) -> str:
     if out is not None:
         _write(out, force, {"runs.csv": as_csv(rows)})
     remarks = [f"{run}: {line}" for run, summary in zip(runs, summaries, strict=True) for line in caveats(summary)]
+    if any(map(_has_many_outputs, summaries)):
+        remarks.append("There are too many outputs to print. runs.csv, which --out writes, has them all.")
     return "\n".join([_as_text(list(map(_printed, rows, summaries))), *remarks, *unreadable.values()])
 
 

@@ -21,7 +21,10 @@ from hpcocp.parallel.collective import Comm, on_root
 SUMMARY, RESULT, FIELDS, HISTORY, ITERATES = "summary.json", "result.h5", "fields.xdmf", "history.csv", "iterates.csv"
 REPORT = "report.html"
 MISFIT_PICTURES = ("misfit", *(f"misfit-{number}" for number in range(2, 9)))  # one for each of the first terms
-PICTURES = ("control", "boundary-control", *MISFIT_PICTURES, "state", "mesh", "walls", "bounds", "gap", "phases")  # PNG
+PICTURES = (  # PNG
+    *("residuals", "control", "boundary-control", *MISFIT_PICTURES, "state", "state-in-regions", "state-on-walls"),
+    *("mesh", "walls", "bounds", "gap", "phases"),
+)
 RUN_FILES = (SUMMARY, RESULT, FIELDS, HISTORY, ITERATES)
 REPORT_FILES = (*(f"{name}.png" for name in PICTURES), REPORT)
 _PARTIAL = ".hpcocp-partial"

@@ -10,7 +10,7 @@ from faults import ranks_of, run_with_kills
 from helpers import REFERENCES, assert_reference, command_line, run, summary_of, wait_until
 
 from hpcocp import examples
-from hpcocp.presentation.wording import bracketed
+from hpcocp.presentation.digits import bracketed
 
 
 def test_without_arguments_it_solves_the_papers_example(tmp_path):

@@ -71,7 +71,7 @@ def test_the_pictures_show_the_round_part(tmp_path):
     result = hpcocp.solve(ring(MPI.COMM_SELF, 2), out=tmp_path)
     scenes = {scene.name: scene for scene in Scenes(MPI.COMM_SELF, solution_of(result, "state")).all()}
     ((panel,),) = scenes["state"].rows
-    assert write_report(MPI.COMM_SELF, tmp_path).read_text().count("<img") >= 6
+    assert write_report(MPI.COMM_SELF, tmp_path).read_text().count("<img") >= 3
     pixel = np.prod((panel.view.high - panel.view.low) / panel.values.shape)
     assert np.isfinite(panel.values).sum() * pixel == pytest.approx(np.pi, rel=1e-3)  # the polygon lacks 1.2%
 

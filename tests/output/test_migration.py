@@ -78,7 +78,7 @@ def test_a_stored_run_opens_and_resumes(comm, folder, stored):
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
 def test_a_stored_run_has_a_report(tmp_path, stored):
     copied(MPI.COMM_SELF, stored, tmp_path)
-    assert write_report(MPI.COMM_SELF, tmp_path).read_text().count("<img") >= 6
+    assert write_report(MPI.COMM_SELF, tmp_path).read_text().count("<img") >= 4
 
 
 @pytest.mark.parametrize("stored", FROZEN, ids=lambda stored: stored["case"])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.presentation.wording import outwards
+from hpcocp.presentation.digits import outwards
 from hpcocp.storage.folder import as_csv
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (200, 3))

@@ -12,7 +12,7 @@ import hpcocp
 from hpcocp.adaptivity import level_solve
 from hpcocp.presentation.report import write_report
 from hpcocp.presentation.tables import gather_runs
-from hpcocp.presentation.wording import verdict
+from hpcocp.presentation.wording import tracking_lines, verdict
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpcocp.HpcocpWarning")
 
@@ -98,4 +98,4 @@ def test_the_verdict_names_the_norm(cost, norm):
     case = {"mesh": {"shape": "rectangle", "cells": 2}, "cost": cost | {"alpha": 1}, "solver": {"degree": 1}}
     summary = hpcocp.solve(hpcocp.build_problem(case)).summary
     assert f"Term cost, in {norm}: the true RMS misfit" in "\n".join(verdict(summary))
-    assert f"The cost tracks in {norm}." in verdict(summary, with_design=False)
+    assert f"The cost tracks in {norm}." in tracking_lines(summary)
