@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from hpcocp.presentation.digits import relative_width
 from hpcocp.presentation.standing import is_wide, tolerances_of
 
 # Each part of the gap: what it is, and the remedy besides more unknowns.
@@ -35,8 +36,8 @@ _WITHOUT_L2_CONSTANTS = {
     "size": "A coarser first mesh would help most: this one is too large for the constants of the sharp L² bound.",
     "unconfirmed": "The constants of the sharp L² bound could not be confirmed. Milder contrasts in the data may help.",
 }
-NOTABLE_SHARE = 0.1  # of the gap: a term or an output that adds less is not named
-MOST_NAMED = 3
+NOTABLE_SHARE = 0.05  # of the gap: a term or an output that adds less is not named
+MOST_NAMED = 4
 _SUPERSCRIPTS = {2: "²", 3: "³", 4: "⁴"}
 
 
@@ -52,9 +53,12 @@ def advice(summary: Mapping[str, Any]) -> list[str]:
         return _on_the_gap(summary)
     if ending == "rounding":
         return [_ROUNDING_REMEDY]
-    if ending in _HOW_TO_REFINE and summary["outputs"]:
-        return [f"More unknowns would help ({_how_to_refine(summary)})."]
-    return []
+    more_unknowns = f"More unknowns would help ({_how_to_refine(summary)})."
+    if summary["evaluated"] and ending == "solved" and is_wide(summary):
+        widths = {name: relative_width(interval) for name, interval in summary["outputs"].items()}
+        widest = max(widths, key=widths.__getitem__)
+        return [f"The interval of {widest} is the widest, at {widths[widest]:.0%} of its size. {more_unknowns}"]
+    return [more_unknowns] if ending in _HOW_TO_REFINE and summary["outputs"] else []
 
 
 def _how_to_refine(summary: Mapping[str, Any]) -> str:
@@ -78,6 +82,8 @@ def _on_the_gap(summary: Mapping[str, Any]) -> list[str]:
         return [f"What dominates the gap is {_INTEGRALS}. {_ROUNDING_REMEDY}"]
     parts = summary["gap_parts"]
     what, remedy = _PARTS.get(max(parts, key=parts.__getitem__), (_INTEGRALS, "smoother data"))
+    if not summary["case"].get("cost"):  # prices or targets of outputs are the whole cost
+        remedy = remedy.removeprefix("a larger α, or ")
     lines = [
         f"What dominates the gap is {what}.",
         *_widest_terms(summary),
@@ -93,10 +99,10 @@ def _widest_terms(summary: Mapping[str, Any]) -> list[str]:
     sizes = summary["gap_terms"] or {}
     whole = max(sum(summary["gap_parts"].values()), sum(sizes.values()))
     widest = sorted(sizes, key=sizes.__getitem__, reverse=True)[:MOST_NAMED]
-    shares = [f"{key} adds {sizes[key] / whole:.0%}" for key in widest if sizes[key] >= NOTABLE_SHARE * whole]
+    shares = [f"{key} {sizes[key] / whole:.0%}" for key in widest if sizes[key] >= NOTABLE_SHARE * whole]
     if not shares or list(sizes) == ["cost"]:  # that is the whole cost
         return []
-    return [f"By its own error, {', '.join(shares)} of the gap."]
+    return [f"These add the most to the gap by their own errors: {', '.join(shares)}."]
 
 
 def _boundary_layers(scales: Mapping[str, Any] | None) -> list[str]:

@@ -20,6 +20,7 @@ from hpcocp.presentation.phrases import in_unit, label, listed
 
 DIGITS_OF_A_SETTING = 4  # at least, without noise: the run's intervals are for this very value, which is to be set
 SAME_NUMBER = 1e-6  # an integral of the control that is this close to an amplitude, relatively, only repeats it
+ROUNDING = "Rounded amplitudes may pass a limit that binds."
 DEVIATIONS = "Each ± is one standard deviation from the sensors' noise: statistics, not a proof."
 
 
@@ -109,12 +110,10 @@ def largest_total_lines(summary: Mapping[str, Any]) -> list[str]:
     return [f"The largest total that keeps the limits lies in {largest}."]
 
 
-def rounding_lines(summary: Mapping[str, Any]) -> list[str]:
-    """Warn that rounded amplitudes may pass a limit that the computed ones just keep."""
+def needs_all_digits(summary: Mapping[str, Any]) -> bool:
+    """Tell whether rounded amplitudes may pass a hard limit or a budget that the certified ones just keep."""
     binding = [key for key in summary["active_limits"] if not key.startswith("control.amplitudes.")]
-    if not (binding and summary["amplitudes"] and summary["feasible"] and summary["command"] == "solve"):
-        return []
-    return ["Rounded amplitudes may pass a limit that is reached. summary.json has all digits of the certified ones."]
+    return bool(binding and summary["amplitudes"] and summary["feasible"] and summary["command"] == "solve")
 
 
 def amplitude_lines(summary: Mapping[str, Any]) -> list[str]:
@@ -128,7 +127,10 @@ def amplitude_lines(summary: Mapping[str, Any]) -> list[str]:
     if summary["ending"] != "out_of_reach":
         intervals = [f"{each.name} {bracketed(each.optimal)}" for each in amplitudes if each.optimal]
         lines += listed("The optimal amplitudes lie in", intervals)
-    return lines + largest_total_lines(summary) + rounding_lines(summary)
+    lines += largest_total_lines(summary)
+    if needs_all_digits(summary):
+        lines.append(f"{ROUNDING} summary.json has all digits of the certified ones.")
+    return lines
 
 
 def other_integrals(summary: Mapping[str, Any]) -> dict[str, float]:

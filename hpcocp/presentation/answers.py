@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 from hpcocp.presentation.amplitudes import (
     DEVIATIONS,
+    ROUNDING,
     amplitudes_of,
     ends_reached,
+    needs_all_digits,
     other_integrals,
-    rounding_lines,
     total,
 )
 from hpcocp.presentation.digits import as_given, bracketed, number_or_interval, place_of, to_place, with_unit
@@ -46,7 +47,7 @@ def _limit_rows(summary: Summary) -> list[Row]:
     def remark(limit: Limit) -> str:
         if limit.key in summary["out_of_reach"]:
             return "out of reach together with others" if len(summary["out_of_reach"]) > 1 else "out of reach"
-        return "reached" if limit.binds and limit.standing == "kept" else ""
+        return "binds" if limit.binds and limit.standing == "kept" else ""
 
     return [
         (output.name, _MARKS[limit.standing], with_unit(limit.demand, output.unit), output.enclosure, remark(limit))
@@ -62,7 +63,7 @@ def _budget_rows(summary: Summary) -> list[Row]:
         stated = summary["case"]["control"]["budgets"][name]
         sides = {"at least": stated.get("lower"), "at most": stated.get("upper")}
         demand = ", ".join(f"{side} {value}" for side, value in sides.items() if value is not None)
-        remark = "reached" if ends_reached(summary, f"control.budgets.{name}") else ""
+        remark = "binds" if ends_reached(summary, f"control.budgets.{name}") else ""
         rows.append((f"the budget {name}", _MET, demand, number_or_interval(used), remark))
     return rows
 
@@ -91,27 +92,22 @@ def design(summary: Summary) -> str:
 
 def _amplitudes(summary: Summary) -> str:
     amplitudes, unit = amplitudes_of(summary), label(summary, "amplitudes")
-    has_optimum = summary["ending"] != "out_of_reach"
+    has_optimum, with_all_digits = summary["ending"] != "out_of_reach", needs_all_digits(summary)
     rows = [
-        (
-            each.name,
-            each.text,
-            each.deviation_text,
-            bracketed(each.optimal) if each.optimal and has_optimum else "",
-            ", ".join(ends_reached(summary, f"control.amplitudes.{each.name}")),
-        )
+        {
+            "amplitude": each.name,
+            in_unit("value", unit): each.text,
+            "from noise": each.deviation_text,
+            "the optimal one lies in": bracketed(each.optimal) if each.optimal and has_optimum else "",
+            "at its bound": ", ".join(ends_reached(summary, f"control.amplitudes.{each.name}")),
+            "as certified": as_given(each.value) if with_all_digits else "",
+        }
         for each in amplitudes
     ]
-    header = (
-        "amplitude",
-        in_unit("value", unit),
-        "from noise",
-        in_unit("interval of the optimal one", unit),
-        "at its bound",
-    )
-    found = total(summary)
     remarks = [DEVIATIONS] if any(each.deviation for each in amplitudes) else []
-    return table(header, rows, foot=found and (*found, "", "", "")) + note(remarks + rounding_lines(summary))
+    if with_all_digits:
+        remarks.append(f"{ROUNDING} The last column has all digits.")
+    return table(list(rows[0]), [list(row.values()) for row in rows], foot=total(summary)) + note(remarks)
 
 
 def _terms(summary: Summary) -> str:
@@ -160,7 +156,7 @@ def heat_balance(summary: Summary) -> str:
         size, share = to_place(abs(gain), place), f"{abs(gain) / whole:.1%}"
         rows.append((name, size, "", share) if gain > 0 else (name, "", size, share))
     sums = ("total", to_place(heat_in, place), to_place(heat_out, place), "")
-    remark = "These are computed values, not bounds. The totals differ by the discretisation's error."
+    remark = "These are computed values, not bounds. Any difference of the totals is the discretisation's error."
     header = ("", in_unit("enters", unit), in_unit("leaves", unit), "share")
     return section("Heat balance", table(header, rows, foot=sums), note([remark]))
 

@@ -197,5 +197,7 @@ def _coloured(panel: Panel, palette: Palette) -> Floats:
         darkness = 0.55 * (0.9 - np.nan_to_num(panel.from_an_edge, nan=1)).clip(0, 1)
     for axis in (0, 1):
         bent = (regions >= 0) & (np.sum(normals * np.roll(normals, 1, axis), axis=2) < CREASE)
-        darkness[bent | (regions != np.roll(regions, 1, axis))] = 0.6
+        edges = bent | (regions != np.roll(regions, 1, axis))
+        edges.swapaxes(0, axis)[0] = False  # rolling has set it beside the picture's far side
+        darkness[edges] = 0.6
     return colours + darkness[..., None] * (LINES - colours)

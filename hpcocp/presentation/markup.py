@@ -73,7 +73,7 @@ def table(header: Sequence[str], rows: Sequence[Row], words: Collection[int] = (
         return "<tr>" + "".join(cell(tag, column, row[column]) for column in columns) + "</tr>\n"
 
     body = "".join(line("td", row) for row in rows)
-    footer = f"<tfoot>{line('td', foot)}</tfoot>" if foot else ""
+    footer = f"<tfoot>{line('td', [*foot, *[''] * (len(header) - len(foot))])}</tfoot>" if foot else ""
     return f"<table>\n<thead>{line('th', header)}</thead>{body}{footer}</table>\n"
 
 

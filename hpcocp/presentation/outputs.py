@@ -11,7 +11,7 @@ from hpcocp.presentation.phrases import in_unit, label
 Standing = Literal["kept", "broken", "undecided"]
 MOST_LINES = 12  # outputs that get a line of the verdict each
 MOST_RESIDUALS, LARGEST_RESIDUALS = 10, 5  # the verdict lists all up to the first number, and beyond it the second
-DIGITS_OF_A_RESIDUAL = 3  # at most
+LEAST_DIGITS_OF_A_RESIDUAL, DIGITS_OF_A_RESIDUAL = 2, 3
 _UNIT_LABELS = {"mean": "state", "sensor": "state", "flow": "flow", "integral": "none"}
 _SIDES = {"lower": "at least", "upper": "at most"}
 _STANDINGS = {"kept": "keeps", "broken": "breaks", "undecided": "is not proved to keep"}
@@ -56,10 +56,11 @@ class Output:
 
     @property
     def residual_text(self) -> str:
-        """The residual with its sign, down to the first digit of the interval's width."""
+        """The residual with its sign. It gets its last digit only if the interval is narrow enough for that."""
         if not self.residual:
             return "0"
-        finest, coarsest = place_of(self.residual, DIGITS_OF_A_RESIDUAL), place_of(self.residual, 1)
+        finest = place_of(self.residual, DIGITS_OF_A_RESIDUAL)
+        coarsest = place_of(self.residual, LEAST_DIGITS_OF_A_RESIDUAL)
         known = place_of(width(self.interval), 1) if 0 < width(self.interval) < math.inf else finest
         return ("+" if self.residual > 0 else "") + to_place(self.residual, min(max(known, finest), coarsest))
 

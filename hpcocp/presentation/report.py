@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from hpcocp.errors import InputError
 from hpcocp.parallel.collective import Comm, collectively, on_root
 from hpcocp.presentation import maps, plots
+from hpcocp.presentation.amplitudes import amplitudes_of
 from hpcocp.presentation.markup import Picture
 from hpcocp.presentation.outputs import outputs_of, targeted_by_unit
 from hpcocp.presentation.page import Pictures, page
@@ -41,9 +42,11 @@ def write_report(comm: Comm, folder: Path) -> Path:
 
 def _annotations(summary: Summary) -> Annotations:
     details = summary["output_details"] or {}
+    are_totals = bool(amplitudes := amplitudes_of(summary)) and all(each.is_normalised for each in amplitudes)
     return Annotations(
         state_unit=label(summary, "state"),
         length_unit=label(summary, "length"),
+        total_unit=label(summary, "amplitudes") if are_totals else "",
         misfit_units={term: misfit_unit(summary, term) for term in summary["norms"]},
         sensors={name: each["at"] for name, each in details.items() if each["kind"] == "sensor"},
         averaged=[name for name, each in details.items() if each["kind"] in ("mean", "integral")],

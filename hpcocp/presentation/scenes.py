@@ -24,10 +24,12 @@ PLANE_PIXELS, SURFACE_PIXELS, SECTION_PIXELS = 800, 560, 380
 MARGIN = 0.02  # of a picture's size, around it
 RIM = 0.018  # of the longer side of a planar part: the width of the strip that shows a wall
 SURROUNDINGS = 0.75  # of a set's size: how much of the part is shown on each side of it
+CLOSER = 0.7  # of its size: the surface is cropped to a set only if that leaves less
 LONGEST_LIST = 50  # letters of the outputs' names in a title
 RANGE_DEGREE = 2  # of the lattice on which the state's range on a set is sampled
 MOST_SETS_CUT = 3  # in the pictures of the whole part
 EYE = np.array([0.5, -0.7, 0.51])  # the two views of the surface are from here and from the opposite side
+_POWERS = {1: "", 2: "²", 3: "³"}
 Colouring = Callable[[Pixels], Floats]
 
 
@@ -37,10 +39,17 @@ class Annotations:
 
     state_unit: str = ""
     length_unit: str = ""
+    total_unit: str = ""  # of the amplitudes, if all are normalised
     misfit_units: Mapping[str, str] = field(default_factory=dict)  # by term
     sensors: Mapping[str, Sequence[float]] = field(default_factory=dict)  # the place of each
     averaged: Sequence[str] = ()  # the outputs that are means or integrals
     has_control: bool = True
+
+    def density_unit(self, dimension: int) -> str:
+        """Return the unit of the control on a set of that dimension, if it is known."""
+        if not (self.total_unit and self.length_unit):
+            return ""
+        return f"{self.total_unit} per {self.length_unit}{_POWERS[dimension]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +96,10 @@ class Scenes:
         for name, support in solution.supports.items():
             if name in solution.functions and self._annotations.has_control:
                 title = "Control on the boundary" if support.on_facets else "Control"
-                yield self.of_function(name, support, name.replace("_", "-"), title)
+                scene = self.of_function(name, support, name.replace("_", "-"), title)
+                yield replace(
+                    scene, unit=self._annotations.density_unit(solution.vertices.shape[2] - support.on_facets)
+                )
         terms = [label for label in solution.observed if misfit_name(label) in solution.functions]
         for label, picture in zip(terms, MISFIT_PICTURES, strict=False):
             title = f"Misfit of the term {label}"
@@ -101,14 +113,10 @@ class Scenes:
         whole = self.of_function("state", None, "state", "State")
         sensors = annotations.sensors if solution.vertices.shape[2] == 2 else {}
         yield replace(whole, unit=annotations.state_unit, focus=focus, sensors=sensors)
-        averaged = {name: solution.observed[f"outputs.{name}"] for name in annotations.averaged}
-        for on_facets, picture in ((False, "state-in-regions"), (True, "state-on-walls")):
-            sets = {name: subset for name, subset in averaged.items() if subset.on_facets == on_facets}
-            sets = {name: subset for name, subset in sets.items() if not self._is_everywhere(subset)}
-            if sets:
-                union = Subset(frozenset[int]().union(*(subset.labels for subset in sets.values())), on_facets)
-                title = f"State on the sets of the outputs {shortened(', '.join(sets), LONGEST_LIST)}"
-                yield replace(self.of_function("state", union, picture, title), unit=annotations.state_unit)
+        for names, subset in self._averaged():
+            picture = "state-on-walls" if subset.on_facets else "state-in-regions"
+            title = f"State on the sets of the outputs {shortened(', '.join(names), LONGEST_LIST)}"
+            yield replace(self.of_function("state", subset, picture, title), unit=annotations.state_unit)
 
     def _of_the_mesh(self) -> Iterator[Scene]:
         yield self.of_regions()
@@ -118,10 +126,19 @@ class Scenes:
         return list(self._solution.places) if self._annotations.has_control else []
 
     def _observed(self) -> list[Subset]:
-        """Return the sets of the terms and the outputs, but for the walls of flows."""
-        averaged = {f"outputs.{name}" for name in self._annotations.averaged}
-        sets = self._solution.observed
-        return list(dict.fromkeys(sets[key] for key in sets if key in averaged or not key.startswith("outputs.")))
+        """Return the sets of the terms, and of the means and integrals."""
+        of_terms = [subset for key, subset in self._solution.observed.items() if not key.startswith("outputs.")]
+        return of_terms + [subset for _, subset in self._averaged()]
+
+    def _averaged(self) -> Iterator[tuple[list[str], Subset]]:
+        """Yield the means and integrals in regions with the union of their sets, and then those on walls."""
+        sets = {name: self._solution.observed[f"outputs.{name}"] for name in self._annotations.averaged}
+        for on_facets in (False, True):
+            names = [
+                name for name, each in sets.items() if each.on_facets == on_facets and not self._is_everywhere(each)
+            ]
+            if names:
+                yield names, Subset(frozenset[int]().union(*(sets[name].labels for name in names)), on_facets)
 
     def _is_everywhere(self, subset: Subset) -> bool:
         return not subset.on_facets and not anywhere(self._comm, ~self._solution.mask(subset))
@@ -249,7 +266,9 @@ class Scenes:
         basis /= np.linalg.norm(basis, axis=0)
         low, high = surfaces.bounding_box(self._comm, surface.corners @ basis[:, :2])
         if subset:
-            low, high = self._around(subset, basis[:, :2], low, high)
+            first, last = self._around(subset, basis[:, :2], low, high)
+            if (last - first).max() < CLOSER * (high - low).max():
+                low, high = first, last
         border = MARGIN * (high - low).max()
         return View(basis, low - border, high + border, SURFACE_PIXELS)
 

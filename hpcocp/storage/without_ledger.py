@@ -61,9 +61,10 @@ _OPENING = re.compile(
 # The tables of the commands that write no run: the form of the header, and the pictures that go with each.
 _STUDIES = {
     "runs.csv": (
-        r"run,((mesh|define|data|regions|boundaries|state|control|cost|solver)\.[^,]+,)*status,lower,upper,gap,dofs,"
+        r"run,((mesh|define|data|regions|boundaries|state|control|cost|outputs|labels|solver)\.[^,]+,)*status,lower,upper,gap,dofs,"
         r"seconds(,proved,assumptions,warnings)?"
-        r"(,((amplitude|integral|term|excess|budget|misfit|state)\.[^,]+|control_norm|relative_distance|active_limits))*",
+        r"(,((amplitude|deviation|optimal|output|integral|term|excess|budget|misfit|state)\.[^,]+"
+        r"|feasible|out_of_reach|control_norm|relative_distance|active_limits))*",
         (),
     ),
     "scaling.csv": (r"ranks,dofs,seconds(,\w+_seconds)*,total_efficiency(,\w+_efficiency)*", ("scaling.png",)),

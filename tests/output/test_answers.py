@@ -167,7 +167,7 @@ def test_a_wide_gap_is_traced_to_its_term(power):
     summary = power | gap | {"ending": "solved", "tolerances": {}, "optimal_cost": {"lower": -600.0, "upper": -300.0}}
     for text in (said(summary), shown(summary)):
         assert "What dominates the gap is the width of the outputs' intervals." in text
-        assert "By its own error, outputs.tip adds 60% of the gap." in text
+        assert "These add the most to the gap by their own errors: outputs.tip 60%." in text
 
 
 @pytest.mark.parametrize("ending", ["limits_unproved", "max_dofs", "stopped"])
@@ -215,7 +215,7 @@ def test_many_sensors_leave_the_verdict_short(fit):
 
 
 def test_an_evaluated_run_says_nothing_of_a_cost(tmp_path):
-    case = evaluation(tolerance=1e-6)
+    case = evaluation(tolerance=1e-3) | {"solver": {"degree": 1}}
     (tmp_path / "case.toml").write_text(tomli_w.dumps(case), encoding="utf-8")
     done = run("solve", tmp_path / "case.toml", "--out", folder := tmp_path / "run")
     assert done.returncode == 0
