@@ -19,7 +19,7 @@ from hpcocp.errors import InputError
 from hpcocp.parallel.collective import Comm, on_root
 from hpcocp.parallel.watch import Interrupted, Watch
 from hpcocp.presentation.description import describe_problem
-from hpcocp.presentation.digits import bracketed
+from hpcocp.presentation.digits import bracketed, bracketed_briefly
 from hpcocp.presentation.levels import interval_columns
 from hpcocp.presentation.standing import can_resume
 from hpcocp.presentation.wording import caveats, verdict
@@ -80,7 +80,7 @@ class _LevelTable:
         head, row = (" ".join(map(str.rjust, texts, widths)) for texts in (columns.keys(), columns.values()))
         if self._certifying:
             head += "  J(C)"
-            row += "  " + bracketed({"lower": level["control_lower"], "upper": level["control_upper"]})
+            row += "  " + bracketed_briefly({"lower": level["control_lower"], "upper": level["control_upper"]})
         say(self._comm, row if self._started else f"{head}\n{row}")
         self._started = True
 

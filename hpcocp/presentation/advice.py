@@ -21,7 +21,7 @@ _PARTS = {
     "control": ("the control's distance from the best one for its adjoint", "a larger α, or more steps of the method"),
     "outputs": (
         "the width of the outputs' intervals",
-        "a higher degree, or larger sensors",
+        "a higher degree, or rounder corners and smoother data",
     ),
     "regularisation": ("the small α with which the solver stands in for α = 0", "narrower limits on the control"),
 }
@@ -29,7 +29,7 @@ _INTEGRALS = "the allowance for quadrature and rounding"
 _ROUNDING_REMEDY = "A looser tolerance would help, or data and coordinates without a large offset."
 _HOW_TO_REFINE = {"max_dofs": "raise solver.max_dofs", "stopped": "give it more time"}
 _TO_DECIDE = {
-    "limits_unproved": "More unknowns may decide that",
+    "limits_unproved": "More unknowns may decide the limits",
     "limits_broken": "It is not proved that no control can keep the limits. More unknowns may decide that",
 }
 _WITHOUT_L2_CONSTANTS = {

@@ -43,7 +43,10 @@ class Amplitude:
             return ""
         if self.deviation == math.inf:
             return "(not determined by the sensors)"
-        return f"± {to_place(self.deviation, place_of(self.deviation, DIGITS_OF_AN_UNCERTAINTY))}"
+        place = place_of(self.deviation, DIGITS_OF_AN_UNCERTAINTY)
+        if self.place is not None and self.place > place:  # the value lacks that digit too
+            place += 1
+        return f"± {to_place(self.deviation, place)}"
 
 
 def _text(value: float, place: int | None) -> str:

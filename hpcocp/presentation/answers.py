@@ -14,7 +14,7 @@ from hpcocp.presentation.amplitudes import (
 )
 from hpcocp.presentation.digits import as_given, bracketed, number_or_interval, place_of, to_place, with_unit
 from hpcocp.presentation.markup import Mark, Picture, Row, figures, folded_if_long, note, paragraphs, section, table
-from hpcocp.presentation.outputs import Limit, outputs_of, rms_lines, targeted_by_unit
+from hpcocp.presentation.outputs import Limit, Output, outputs_of, rms_lines, targeted_by_unit
 from hpcocp.presentation.phrases import in_unit, label
 from hpcocp.presentation.standing import tolerances_of
 from hpcocp.presentation.wording import limit_lines, misfit_unit, norm_of
@@ -46,7 +46,7 @@ def _marked_table(things: str, header: Sequence[str], rows: Sequence[Row], words
 def _limit_rows(summary: Summary) -> list[Row]:
     def remark(limit: Limit) -> str:
         if limit.key in summary["out_of_reach"]:
-            return "out of reach together with others" if len(summary["out_of_reach"]) > 1 else "out of reach"
+            return "out of reach together" if len(summary["out_of_reach"]) > 1 else "out of reach"
         return "binds" if limit.binds and limit.standing == "kept" else ""
 
     return [
@@ -127,17 +127,25 @@ def outputs(summary: Summary, pictures: Sequence[Picture]) -> str:
     found = outputs_of(summary)
     if all(output.limits and output.target is None for output in found):
         return ""
-    rows = []
-    for output in found:
-        fit = ("", "") if output.target is None else (as_given(output.target), output.residual_text)
-        rows.append((output.name, output.place, output.enclosure, *fit, as_given(output.noise) if output.noise else ""))
-    header = ("output", "is the", "lies in", "target", "computed, less target", "noise")
+    plain = [(each.name, each.place, each.enclosure) for each in found if each.target is None]
+    targeted = [
+        (each.name, each.place, each.enclosure, as_given(each.target), each.residual_text, _noise(each))
+        for each in found
+        if each.target is not None
+    ]
+    header = ("output", "is the", "lies in")
+    fits = table((*header, "target", "computed, less target", "noise"), targeted, words=(0, 1))
     return section(
         "Outputs",
-        folded_if_long(f"All {len(rows)} outputs", table(header, rows, words=(0, 1)), len(rows)),
+        folded_if_long(f"{len(plain)} outputs", table(header, plain, words=(0, 1)), len(plain)),
+        folded_if_long(f"{len(targeted)} outputs with a target", fits, len(targeted)),
         paragraphs(line for group in targeted_by_unit(found) for line in rms_lines(group)),
         figures(pictures),
     )
+
+
+def _noise(output: Output) -> str:
+    return as_given(output.noise) if output.noise else ""
 
 
 def heat_balance(summary: Summary) -> str:

@@ -8,6 +8,7 @@ Ends = Mapping[str, float | None]  # an interval of a summary; an end that is No
 
 LEAST_DIGITS, MOST_DIGITS = 3, 17  # of an interval's ends
 DIGITS_OF_A_LONE_END = 5  # if the other is infinite
+ONLY_ROUNDING, DIGITS_OF_AN_EXACT_END = 1e-14, 9  # a relative width, and the digits that such an interval needs
 DIGITS_OF_A_VALUE = 7  # the most that a computed value gets
 DIGITS_OF_AN_UNCERTAINTY = 2
 _PLAIN_EXPONENTS = range(-4, DIGITS_OF_A_VALUE)  # computed values of other sizes are written with an exponent
@@ -62,6 +63,14 @@ def outwards(lower: float | None, upper: float | None) -> tuple[str, str]:
 def bracketed(interval: Ends) -> str:
     """Write an interval as [lower, upper], rounded outwards."""
     return "[{}, {}]".format(*outwards(interval["lower"], interval["upper"]))
+
+
+def bracketed_briefly(interval: Ends) -> str:
+    """Write it likewise, but with few digits if it is exact but for rounding, as a sum of prices is."""
+    if relative_width(interval) > ONLY_ROUNDING:
+        return bracketed(interval)
+    lower, upper = ends(interval)
+    return f"[{rounded(lower, DIGITS_OF_AN_EXACT_END, up=False)}, {rounded(upper, DIGITS_OF_AN_EXACT_END, up=True)}]"
 
 
 def number_or_interval(interval: Ends) -> str:

@@ -32,7 +32,7 @@ table { margin: .5rem 0 1rem; }
 th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap; }
 th { color: #555; font-size: .875rem; vertical-align: bottom; }
 th:first-child, td:first-child { padding-left: 0; }
-.words { text-align: left; white-space: normal; }
+.words { text-align: left; }
 tfoot td { font-weight: 600; border-bottom: none; }
 summary { cursor: pointer; margin: .5rem 0; }
 pre { background: #f5f5f5; padding: 1rem; overflow-x: auto; font-size: .875rem; }

@@ -34,6 +34,7 @@ def residuals(outputs: Sequence[Output]) -> Figure:
     """Plot the residuals of outputs that have one unit, with their intervals and their noise."""
     plot = _axes("Residuals", "", "", size=(11, 3.2))
     plot.set_ylabel(in_unit("output less target", shortened(outputs[0].unit, LONGEST_TICK)), parse_math=False)
+    plot.use_sticky_edges = False  # leaves a margin around the bars
     places = np.arange(1, len(outputs) + 1)
     if any(noise := np.array([output.noise or 0 for output in outputs])):
         plot.bar(places, 2 * noise, bottom=-noise, width=1, color=GREY, alpha=0.15, label="± noise")
@@ -46,7 +47,6 @@ def residuals(outputs: Sequence[Output]) -> Figure:
         plot.set_xticks(places, names, parse_math=False, rotation=0 if len(outputs) <= MOST_UPRIGHT else 90)
     else:
         plot.set_xlabel("outputs with a target, in the order of the table")
-    plot.use_sticky_edges = False
     plot.figure.legend(loc="outside right center")
     return plot.figure
 

@@ -115,7 +115,7 @@ class Scenes:
         yield replace(whole, unit=annotations.state_unit, focus=focus, sensors=sensors)
         for names, subset in self._averaged():
             picture = "state-on-walls" if subset.on_facets else "state-in-regions"
-            title = f"State on the sets of the outputs {shortened(', '.join(names), LONGEST_LIST)}"
+            title = f"State on the outputs' sets: {shortened(', '.join(names), LONGEST_LIST)}"
             yield replace(self.of_function("state", subset, picture, title), unit=annotations.state_unit)
 
     def _of_the_mesh(self) -> Iterator[Scene]:

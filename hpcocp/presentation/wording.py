@@ -9,6 +9,7 @@ from hpcocp.presentation.digits import (
     DIGITS_OF_A_LONE_END,
     at_most,
     bracketed,
+    bracketed_briefly,
     number_or_interval,
     relative_width,
     rounded,
@@ -61,7 +62,7 @@ def cost_lines(summary: Mapping[str, Any]) -> list[str]:
 
 def control_lines(summary: Mapping[str, Any]) -> list[str]:
     """Say how far the control is from the optimal one. Of one that may not be admissible, only its cost is known."""
-    error, cost = summary["control_error_squared"], bracketed(summary["control_cost"])
+    error, cost = summary["control_error_squared"], bracketed_briefly(summary["control_cost"])
     is_given = summary["command"] == "certify"
     if error is None:
         return [f"The {'given' if is_given else 'computed'} control costs {cost}."]

@@ -112,6 +112,7 @@ def test_a_value_is_rounded_to_its_place(value, place, text):
     ("optimal", "deviations", "text"),
     [
         ((39.2, 39.22), {"a": 10.4}, "39 ± 10"),
+        ((0, 300), {"a": 0.062}, "39.21 ± 0.06"),
         ((39.2, 39.22), {}, "39.212"),
         ((0, None), {}, "39.21"),
         ((0, 300), {"a": None}, "39.21 (not determined by the sensors)"),
@@ -152,6 +153,7 @@ def test_the_report_leads_with_the_answers(power):
     ]
     places = [text.index(part) for part in [*parts, "through left||337.5|100.0%", "Levels"]]
     assert places == sorted(places)
+    assert f"|{power['amplitudes']['b']!r}|" in text
     assert "integral of the control" not in text
 
 
@@ -194,7 +196,7 @@ def test_limits_out_of_reach_are_named(tmp_path):
 def test_a_given_control_that_breaks_a_limit():
     summary = hpcocp.certify(hpcocp.build_problem(most_power()), "a=300, b=300").summary
     assert "The given control breaks outputs.tip.upper." in verdict(summary)
-    assert "exceeds J*" not in said(summary)
+    assert re.search(r"The given control costs \[-600(\.000001)?, -(600|599\.999999)\]\.\n", said(summary))
     assert "tip|not met|" in shown(summary)
 
 
@@ -224,6 +226,13 @@ def test_an_evaluated_run_says_nothing_of_a_cost(tmp_path):
     assert not re.search(r"\b(cost|control)\b|J\*", done.stdout + re.sub('src="[^"]*"', "", report))
     pictures = {path.stem for path in folder.glob("*.png")} - {"phases"}
     assert pictures == {"state", "state-in-regions", "mesh", "walls", "gap"}
+
+
+def test_a_wide_output_is_named():
+    summary = solved(evaluation())
+    summary["outputs"]["loss"] = {"lower": 2.0, "upper": 4.0}
+    assert "The interval of loss is the widest, at 50% of its size." in said(summary)
+    assert tone(summary) == "open"
 
 
 def test_an_evaluated_state_that_breaks_a_limit():

@@ -43,7 +43,7 @@ def rows_of(path):
 def test_the_report_needs_no_other_file(comm, folder, case):
     values = tomllib.loads(examples.path(case).read_text(encoding="utf-8"))
     values["mesh"]["cells"] = 2
-    values.setdefault("solver", {})["tolerance"] = 0.02
+    values.setdefault("solver", {})["tolerance"] = 0.02 if case == "cube-neumann" else 1e-4  # for several levels
     values.setdefault("regions", {})["<script>alert(1)</script> $\\x$ 熱"] = "x > -1"
     problem = hpcocp.build_problem(values, comm=comm)
     result = hpcocp.solve(problem, out=folder)
