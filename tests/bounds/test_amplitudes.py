@@ -14,8 +14,8 @@ from modes import Mode
 
 import hpcocp
 from hpcocp.bounds import linear_output
-from hpcocp.bounds.cost import amplitudes as judge_of_amplitudes
 from hpcocp.bounds.amplitudes.diagonal_minorant import convexities
+from hpcocp.bounds.cost import amplitudes as judge_of_amplitudes
 from hpcocp.bounds.judge import judge
 from hpcocp.parallel.collective import largest
 from hpcocp.problem.amplitudes import Enclosed

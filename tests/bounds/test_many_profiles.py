@@ -5,8 +5,8 @@ import pytest
 from mpi4py import MPI
 
 import hpcocp
-from hpcocp.bounds.cost import gram
 from hpcocp.bounds.amplitudes.gram import gram_and_convexities
+from hpcocp.bounds.cost import gram
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.mesh.communicator_limit import unpacked
 from hpcocp.parallel.watch import Interrupted, Watch
