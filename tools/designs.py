@@ -40,6 +40,7 @@ class _Design:
         self.offset = self.pick(0.0, 0.0, 300.0)
         self.define = physics.definitions | {"wave": self.state.text(), "state": f"{self.offset} + wave"}
         self.kinds: list[str] = []
+        self.values: dict[str, float] = {}  # the optimal amplitudes
 
     def pick(self, *options: Any) -> Any:
         return options[self.random.integers(len(options))]
@@ -195,6 +196,7 @@ class _Design:
                 "upper": a + room * bool(free[i] or slopes[i] > 0),
             }
             members[f"a{i}"] = {"on": where, "profile": profile} | ({} if alpha and free[i] and i % 2 else ends)
+            self.values[f"a{i}"] = a
             optimum[where] = f"{optimum.get(where, '0')} + {a!r}*{profile}"
             used += a * self.integral(f"{weight}*{profile}", where)
             gross += abs(a) * math.sqrt(self.integral(f"{profile}^2", where) * self.integral("1", where))
@@ -252,4 +254,4 @@ def manufacture_design(seed: int) -> Manufactured:
         "alpha": relative_alpha,
         "physics": physics.describe(),
     }
-    return Manufactured(case, tracked + price, kind)
+    return Manufactured(case, tracked + price, kind, physics, made.state, 1.0, tracked, control_size, made.values)

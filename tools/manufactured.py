@@ -7,7 +7,7 @@ optimal control is u = clip(s) for a chosen s, which fixes u^d. The state is fre
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,14 @@ class Manufactured:
     case: dict[str, Any]
     optimal_cost: float
     kind: dict[str, Any]
+    # The rest serves with_outputs.py.
+    physics: Physics
+    state: Wave  # but for a constant
+    unit_weight: float  # of an L² term that weighs about as much as the first term
+    tracked: float  # the terms' part of the optimal cost
+    control_size: float
+    amplitudes: dict[str, float] = field(default_factory=dict)  # the optimal ones
+    gross_cost: float = 0.0  # the sum of the sizes of the optimal cost's parts, if they may cancel
 
 
 def layered_mean(function: Function, axes: int, first: float, breaks: Function) -> float:
@@ -200,4 +208,7 @@ def manufacture(seed: int, plain: bool = False) -> Manufactured:
         "alpha": relative_alpha,
         "physics": physics.describe(),
     }
-    return Manufactured(case, tracked + alpha * over_support(lambda u, target: (u - target) ** 2), kind)
+    cost = tracked + alpha * over_support(lambda u, target: (u - target) ** 2)
+    return Manufactured(
+        case, cost, kind, physics, state, 1.0 if tracking == "l2" else eigenvalue, tracked, control_size
+    )

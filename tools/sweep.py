@@ -14,15 +14,18 @@ from designs import manufacture_design
 from doc_tables import DOCS, README, argument_parser, count_table, publish, replace, source, table, two_digits
 from manufactured import manufacture
 from mpi4py import MPI
+from with_outputs import with_outputs, without_alpha
 
 import hpcocp
+from hpcocp import Interval
+from hpcocp.storage.summary import interval_of
 
 TRACKINGS = ("energy", "flux", "l2", "sums", "amplitudes")
 DESIGNS = (3, 4)  # of every five seeds, these draw a problem of designs.py
-DISGUISED, CURVED = 13, 11  # one problem in so many
+DISGUISED, CURVED, OUTPUTS, NO_ALPHA = 13, 11, 7, 8  # one problem in so many
 ALPHA_BANDS = {"1e-2 to 1e2": (1e-2, 1e2), "1e-5 to 1e-2": (1e-5, 1e-2), "1e-8 to 1e-5": (1e-8, 1e-5)}
 NEWTON = "Newton's method did not converge"
-REFERENCE_ERROR = 1e-13  # of the independent quadrature, relative
+REFERENCE_ERROR, AMPLITUDE_ERROR = 1e-13, 1e-9  # of the independent quadrature, and of what is solved with it
 
 
 def disguised(case: dict[str, Any], seed: int) -> dict[str, Any]:
@@ -45,12 +48,16 @@ def try_seed(
     design: bool = False,
     disguise: bool = False,
     curved: bool = False,
+    outputs: bool = False,
+    no_alpha: bool = False,
 ) -> dict[str, Any]:
     """Solve the problem of this seed, and compare its intervals with J*. Every third problem is also refined."""
     made = manufacture_design(seed) if design else manufacture(seed, plain)
+    made = without_alpha(made) if no_alpha else made
+    made = with_outputs(made, seed, sensors=not curved) if outputs else made
     start = time.perf_counter()
     refinement = {"tolerance": 1e-7, "max_dofs": 3000, "max_seconds": 15} if seed % 3 == 0 else {}
-    row = made.kind | {"seed": seed, "curved": curved}
+    row = made.kind | {"seed": seed, "curved": curved, "with outputs": outputs}
     try:
         case = made.case | {"solver": made.case["solver"] | refinement}
         case = disguised(case, seed // DISGUISED) if disguise else case
@@ -58,13 +65,18 @@ def try_seed(
         summary = hpcocp.solve(hpcocp.build_problem(case, mesh=grid, comm=comm)).summary
     except hpcocp.HpcocpError as error:
         return row | {"error": str(error)}
-    exact, slack, last = made.optimal_cost, REFERENCE_ERROR * made.optimal_cost, summary["levels"][-1]
-    gap = last["upper"] - last["lower"]
+    exact, slack = made.optimal_cost, REFERENCE_ERROR * (made.gross_cost or made.optimal_cost)
+    intervals = [interval_of(level) for level in summary["levels"]]
+    last, gap = intervals[-1], intervals[-1].width
+    bars = [(interval_of(summary["optimal_amplitudes"][name]), value) for name, value in made.amplitudes.items()]
     return row | {
-        "intervals": len(summary["levels"]),
-        "misses": sum(not level["lower"] - slack <= exact <= level["upper"] + slack for level in summary["levels"]),
+        "intervals": len(intervals) + len(bars),
+        "misses": sum(not each.lower - slack <= exact <= each.upper + slack for each in intervals)
+        + sum(value not in bar + Interval(-AMPLITUDE_ERROR, AMPLITUDE_ERROR) * abs(value) for bar, value in bars)
+        + bool(summary["out_of_reach"]),
+        "feasible": summary["feasible"],
         # A lower bound of zero is true of any cost, and says nothing about sharpness.
-        "effectivity": gap / max(exact - last["lower"], slack) if last["lower"] > 0 else np.nan,
+        "effectivity": gap / max(exact - last.lower, slack) if last.lower > 0 else np.nan,
         "allowance": summary["quadrature_allowance"] / gap,
         "proved": summary["proved"],
         "warnings": summary["warnings"],
@@ -79,7 +91,9 @@ def effectivity_table(solved: list[dict[str, Any]]) -> str:
         entries = []
         for tracking in TRACKINGS:
             values = [
-                run["effectivity"] for run in solved if run["tracking"] == tracking and low <= run["alpha"] < high
+                run["effectivity"]
+                for run in solved
+                if run["tracking"] == tracking and low <= run["alpha"] < high and not run["with outputs"]
             ]
             known = [value for value in values if np.isfinite(value)]
             quantiles = " / ".join(map(two_digits, np.quantile(known, [0.5, 0.9, 1]))) if known else "–"
@@ -103,9 +117,12 @@ def report(runs: list[dict[str, Any]], command: str, write: bool) -> None:
     counts = {
         "problems": len(runs),
         "of them on curved cells": sum(run["curved"] for run in runs),
+        "with limits, prices or targets on outputs": sum(run["with outputs"] for run in runs),
+        "with a function as the control, and α = 0": sum(not run["alpha"] for run in runs),
         "solved and proved": proved,
-        "intervals": intervals,
-        "**intervals that miss the optimal cost**": misses,
+        "of them with no control that is proved to keep the limits": sum(not run["feasible"] for run in solved),
+        "intervals for the optimal cost or an optimal amplitude": intervals,
+        "**intervals that miss**": misses,
         "runs whose allowance is under a tenth of the gap": f"{small_allowances:.0%}",
         "runs that warn that Newton's method did not converge": sum(any(NEWTON in w for w in ws) for ws in warnings),
         "runs with another warning": sum(any(NEWTON not in w for w in ws) for ws in warnings),
@@ -123,7 +140,9 @@ def is_faulty(run: dict[str, Any]) -> bool:
 
 def _kinds(seed: int) -> dict[str, bool]:
     disguise = seed % DISGUISED == 0  # its samples cover only the straight box
-    return {"design": seed % 5 in DESIGNS, "disguise": disguise, "curved": seed % CURVED == 1 and not disguise}
+    design, curved = seed % 5 in DESIGNS, seed % CURVED == 1 and not disguise
+    outputs, no_alpha = seed % OUTPUTS == 2, seed % NO_ALPHA == 5 and not design
+    return {"design": design, "disguise": disguise, "curved": curved, "outputs": outputs, "no_alpha": no_alpha}
 
 
 def main() -> int:

@@ -16,7 +16,8 @@ from hpcocp.solvers.limit_rows import SIDES, signed_limits
 T = TypeVar("T")
 MOST_ATTEMPTS = 5  # after the first, which has no margins
 SPARE = 0.02  # of an interval's width, for what the next attempt changes it by. It triples with each attempt
-SNUG = 0.5  # of its width: the most room that an interval should leave at a limit that binds
+SNUG = 0.2  # of its width: the most room that an interval should leave at a limit that binds
+FULL = 0.99  # the share of the room between two limits that the margins may take
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,24 +31,29 @@ class Attempt(Generic[T]):
 
 
 def within_the_limits(attempt: Callable[[Floats | None, Attempt[T] | None], Attempt[T]]) -> Attempt[T]:
-    """Return the last attempt that is proved to keep the limits, or else the one with no margins.
+    """Return the last attempt that is proved to keep all limits, or else the first of those that keep the most.
 
-    `attempt` takes the margins [side, output], and the attempt before.
+    `attempt` takes the margins [side, output] and the attempt before. The first gets None for both.
     """
     best = last = attempt(None, None)
     limits = signed_limits(best.outputs.outputs)
     margins = np.zeros_like(limits)
+    room = limits.sum(axis=0)  # between an output's two limits
     for count in range(MOST_ATTEMPTS):
         ends = SIDES[:, None] * np.array([tuple(each) for each in last.outputs.true]).T
         widths, overshoots = ends.sum(axis=0), ends - limits
         binds = SIDES[:, None] == binding_sides(last.outputs.outputs, last.slopes)
-        noise = rounding.AGREEMENT * np.abs(ends)
-        if last.conflict or (last.outputs.feasible and np.all((-overshoots <= SNUG * widths + 2 * noise)[binds])):
+        noise, fits = rounding.AGREEMENT * np.abs(ends), widths < FULL * room
+        is_settled = (overshoots <= 0) & (~binds | (-overshoots <= SNUG * widths + 2 * noise))
+        if last.conflict or np.all(is_settled[:, fits]):
             break
         needed = np.where(binds | (overshoots > 0), margins + overshoots, np.maximum(margins, widths / 2))
-        margins = needed + SPARE * 3**count * widths + noise
-        if np.any((limits - margins).sum(axis=0) <= 0):  # an interval is wider than the room between its limits
-            break
+        margins = np.minimum(needed + SPARE * 3**count * widths + noise, FULL * room / 2)
         last = attempt(margins, last)
-        best = last if last.outputs.feasible else best
+        if last.outputs.feasible or (not last.conflict and _unproved(last.outputs) < _unproved(best.outputs)):
+            best = last
     return best
+
+
+def _unproved(outputs: OutputValues) -> int:
+    return sum(not output.keeps(*interval) for output, interval in outputs.intervals.items())

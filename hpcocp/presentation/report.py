@@ -86,7 +86,7 @@ def _history(summary: Summary) -> list[Picture]:
     """Draw how the intervals closed, if there are several to compare, and where the time went."""
     rate, graphs = 2 * summary["degree"] / summary["dimension"], []
     if summary["evaluated"]:
-        if len(levels := [level for level in summary["levels"] if level["output_width"]]) > 1:
+        if len(levels := [level for level in summary["levels"] if level.get("output_width")]) > 1:
             graphs.append(_graph("gap", plots.widest_output(levels, rate)))
     elif len(levels := [level for level in summary["levels"] if level["upper"] is not None]) > 1:
         graphs += [_graph("bounds", plots.bounds(levels)), _graph("gap", plots.gap(levels, rate))]

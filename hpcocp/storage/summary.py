@@ -90,7 +90,7 @@ def summarise(
         "dimension": problem.mesh.dimension,
         "degree": level.record.degree if level else problem.settings.degree,
         "ranks": problem.comm.size,
-        "levels": [asdict(record) | {"upper": finite_or_none(record.upper)} for record in history],
+        "levels": list(map(_level, history)),
         "seconds": dict(seconds),
         "notes": list(watch.notes),
         "data": dict(problem.data),
@@ -100,6 +100,13 @@ def summarise(
         "unproved_levels": unproved_levels,
         "case": problem.case,
         "case_folder": problem.folder,
+    }
+
+
+def _level(record: LevelRecord) -> dict[str, Any]:
+    """Return an entry of `levels`. It has the keys of the outputs only if they apply."""
+    return {key: value for key, value in asdict(record).items() if value is not None} | {
+        "upper": finite_or_none(record.upper)
     }
 
 
@@ -199,7 +206,7 @@ def history_rows(summary: Summary) -> list[dict[str, Any]]:
     """Return the rows of history.csv."""
     return [
         {"level": number}
-        | {key: value for key, value in level.items() if key != "iterations" and (key == "upper" or value is not None)}
+        | {key: value for key, value in level.items() if key != "iterations"}
         | {"gap": None if level["upper"] is None else level["upper"] - level["lower"]}
         | {f"{name}_steps": count for name, count in level["iterations"].items()}
         for number, level in enumerate(summary["levels"])

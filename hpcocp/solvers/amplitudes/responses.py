@@ -36,7 +36,7 @@ class Responses:
                 self._vectors = np.empty((count, assembly.space.size))
                 for block in self._blocks:
                     self._vectors[block] = self._solve(np.array([self._vector(self._profile(i)) for i in block]))
-                assembly.watch.count("responses", count)
+                    assembly.watch.count("responses", len(block))
         self.at_rest = outputs.values(self.state.whole_state(self._uncontrolled), assembly.discrete.data.load)
         self.matrix = np.zeros((len(self.at_rest), count))
         for index in range(count) if len(self.at_rest) else ():
