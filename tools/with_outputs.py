@@ -31,7 +31,7 @@ class _Outputs:
     def __init__(self, made: Manufactured, seed: int) -> None:
         self.made, self.case, self.random = made, deepcopy(made.case), np.random.default_rng([seed, 4])
         self.size = made.case["mesh"]["size"]
-        self.d = len(self.size)
+        self.d, self.limited = len(self.size), set[str]()
         self.wall, self.xi = SIDES[self.d - 1][1], [f"({x}/{end!r})" for x, end in zip("xyz", self.size, strict=False)]
         self.define = {key: made.case["define"][key] for key in ("grade", "shear", "c", "wave", "state", "adjoint")}
 
@@ -105,6 +105,10 @@ class _Outputs:
     def add(self, name: str, quantity: _Quantity) -> tuple[str, list[float]]:
         """Add an output in a random role. Return the role, and what it adds to the optimal cost."""
         role = self.pick("limit", "limit", "price", "target", "target and limit", "far limit")
+        # A limit must leave room where the control may have no say, or where another limit may face it.
+        if "limit" in role and (not quantity.square or quantity.keys.get("on", quantity.density) in self.limited):
+            role = "far limit"
+        self.limited.add(quantity.keys.get("on", quantity.density))
         weight, cost = self.made.unit_weight * self.spread(-2, 0), self.made.optimal_cost * self.spread(-2, 0.5)
         weight *= self.size[-1] if quantity.on == self.wall else 1.0
         change = quantity.unit * self.made.state.amplitude

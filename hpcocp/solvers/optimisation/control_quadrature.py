@@ -107,15 +107,19 @@ class ControlQuadrature:
         return (self.clipped(unclipped) == unclipped) & ((unclipped != 0) | (kink == 0))
 
     def projected(
-        self, parabola: SampledParabola, limits: Floats, guess: Floats | None = None
+        self, parabola: SampledParabola, limits: Floats, guess: Floats | None = None, insist: bool = True
     ) -> tuple[Floats, Floats, Floats]:
         """Return the clipped minimum, the same before clipping, and the least multipliers that keep the limits."""
 
         def measure(multipliers: Floats) -> tuple[Floats, Floats]:
             usages, sizes = self.usages(self.clipped(self.free_minimum(parabola, multipliers)))
-            return usages - self.rows.compliances * multipliers, sizes
+            return usages - self.rows.compliances @ multipliers, sizes + np.abs(self.rows.compliances) @ np.abs(
+                multipliers
+            )
 
-        multipliers = self._search(parabola, limits, measure, MULTIPLIER_ACCURACY).run(guess) if len(limits) else limits
+        multipliers = (
+            self._search(parabola, limits, measure, MULTIPLIER_ACCURACY).run(guess, insist) if len(limits) else limits
+        )
         unclipped = self.free_minimum(parabola, multipliers)
         return self.clipped(unclipped), unclipped, multipliers
 
@@ -140,7 +144,7 @@ class ControlQuadrature:
             normals = self.normals(self.clipped(unclipped))
             if_free = np.array([self.integral(slope * normal, normal) for normal in normals])
             gram = self.gram(slope * self.inactive(unclipped, parabola.kink), normals)
-            return gram + np.diag(self.rows.compliances), if_free
+            return gram + self.rows.compliances, if_free
 
         def free_sizes() -> Floats:
             return self.usages((np.abs(parabola.numerator) + parabola.kink) / parabola.denominator)[1]

@@ -126,6 +126,8 @@ class CentralPath:
         # Each row but an equation is one more pair: its μ, and the room that is left of its limit.
         self._paired = ~points.rows.is_free
         usages, sizes = points.usages(self.control)[0], points.usages(np.abs(self.control) + scale)[1]
+        usages -= points.rows.compliances @ multipliers
+        sizes = np.where(sizes > 0, sizes, np.abs(usages) + np.abs(points.limits))  # a row may not see the control
         least_rooms = 0.1 * np.where(points.curvatures, np.maximum(points.limits, usages), sizes)
         rooms = np.maximum(points.limits - usages, least_rooms)
         self._rooms = rooms * self._paired
@@ -163,7 +165,7 @@ class CentralPath:
         """Take one step of Mehrotra's method, and return its length."""
         points = self._points
         slope, normals = self._slope(), points.normals(self.control)
-        schur = points.gram(slope, normals) + np.diag(self._per_multiplier(self._rooms) + points.rows.compliances) / 2
+        schur = points.gram(slope, normals) + (np.diag(self._per_multiplier(self._rooms)) + points.rows.compliances) / 2
         self._jacobian = self._model_at(self.x)
         self._jacobian.update(slope, points.rank_one_terms(slope, normals, schur))
         direction = partial(self._direction, data, slope, normals, schur)
@@ -227,7 +229,7 @@ class CentralPath:
             repulsion = repulsion + epigraph.skew * epigraph.change(targets[2:], 0.0)
         dw = slope * (force + repulsion)
         overshoot = points.usages(w)[0] + 2 * along_normals(dw) - points.limits + self._per_multiplier(aims)
-        overshoot -= points.rows.compliances * self.multipliers
+        overshoot -= points.rows.compliances @ self.multipliers
         dmu = np.linalg.solve(schur, overshoot / 2)
         residual = system.residual(self.x, data + points.load_vector(w + dw - slope * push(dmu)))
         dx = self._jacobian.solve(residual, system.path_tolerance)

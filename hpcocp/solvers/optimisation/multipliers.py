@@ -22,24 +22,25 @@ REGULARISATION = 1e-10  # the share of the response without a box that keeps the
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """What the search needs to know of each condition G(v) − compliance × μ ≤ L."""
+    """What the search needs to know of each condition G_j(v) − (compliances μ)_j ≤ L_j."""
 
     keys: list[str]
     is_ball: Mask
     breadths: Floats
-    compliances: Floats
+    compliances: Floats  # [row, row]
     is_free: Mask  # whether it is an equation, whose μ has either sign
 
     @classmethod
     def of(cls, constraints: Sequence[Constraint]) -> "Rows":
         count, is_ball = len(constraints), np.array([isinstance(each, Ball) for each in constraints], dtype=bool)
         keys, breadths = [each.key for each in constraints], np.array([each.breadth for each in constraints])
-        return cls(keys, is_ball, breadths, np.zeros(count), np.zeros(count, dtype=bool))
+        return cls(keys, is_ball, breadths, np.zeros((count, count)), np.zeros(count, dtype=bool))
 
     def __add__(self, other: "Rows") -> "Rows":
         is_ball, is_free = np.append(self.is_ball, other.is_ball), np.append(self.is_free, other.is_free)
-        breadths, compliances = np.append(self.breadths, other.breadths), np.append(self.compliances, other.compliances)
-        return Rows(self.keys + other.keys, is_ball, breadths, compliances, is_free)
+        count = len(self.keys)
+        compliances = np.pad(self.compliances, (0, len(other.keys))) + np.pad(other.compliances, (count, 0))
+        return Rows(self.keys + other.keys, is_ball, np.append(self.breadths, other.breadths), compliances, is_free)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +57,8 @@ class MultiplierSearch:
     free_sizes: Callable[[], Floats]  # the sizes for a control that neither the box nor the kink holds back
     accuracy: float  # the bands' width, relative to the sizes
 
-    def run(self, guess: Floats | None = None) -> Floats:
-        """Return the multipliers, or raise a SolverError that names the limits that could not be kept."""
+    def run(self, guess: Floats | None = None, insist: bool = True) -> Floats:
+        """Return the multipliers. Raise a SolverError that names the limits that could not be kept, if we `insist`."""
         count, breadths = len(self.limits), self.rows.breadths
         multipliers = np.zeros(count) if guess is None else guess.copy()
         usages, sizes = self.measure(multipliers)
@@ -78,7 +79,7 @@ class MultiplierSearch:
                 break
             multipliers, usages, sizes = found
         broken = [self.rows.keys[j] for j in np.flatnonzero((usages > self.limits) & ~self.rows.is_free).tolist()]
-        if broken:
+        if broken and insist:
             narrow = np.any((usages > self.limits) & (breadths < self.accuracy * sizes))
             cause = ": a budget's two ends are too close for rounding, at this size of the control" if narrow else ""
             raise SolverError(f"no multipliers make the control keep {' and '.join(broken)}{cause}")

@@ -1,6 +1,7 @@
 """Semismooth Newton with a line search on the concave dual function. `phases.py` has its states. All collective."""
 
 import itertools
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -61,11 +62,15 @@ class Newton:
             self._jacobian_is_stale = True
         return self._jacobian
 
-    def at(self, x: Floats, adjoint: Floats | None = None) -> Iterate:
-        """Return the iterate whose control is v̂ for the adjoint of x."""
+    def at(self, x: Floats, adjoint: Floats | None = None, insist: bool = False) -> Iterate:
+        """Return the iterate whose control is v̂ for the adjoint of x.
+
+        With outputs, a search for the multipliers that falls short is an error only if we `insist`: the judge decides.
+        """
+        insist |= self._points is self._points.plain
         adjoint = self._system.adjoint_at_points(x) if adjoint is None else adjoint
         parabola = self._points.parabola(adjoint)
-        control, unclipped, multipliers = self._points.projected(parabola, self._limits, self._last_multipliers)
+        control, unclipped, multipliers = self._points.projected(parabola, self._limits, self._last_multipliers, insist)
         self._last_multipliers = multipliers
         return Iterate(x, adjoint, control, unclipped, multipliers)
 
@@ -87,7 +92,7 @@ class Newton:
         """Go on with other limits, unless they leave no room, as happens near the most that the box allows."""
         earlier, self._limits = self._limits, limits
         try:
-            return self.at(now.x, now.adjoint)
+            return self.at(now.x, now.adjoint, insist=True)
         except SolverError:
             self._limits = earlier
             return now
@@ -140,6 +145,8 @@ class Newton:
             if was_stale := self._jacobian_is_stale:
                 self._linearise(now)
             error = self._jacobian.relative_error(residual, now.x, system.energy(now.x))
+            if not math.isfinite(error):
+                raise SolverError("Newton's method broke down; the data's scales may be too far apart")
             stalled = _has_stalled(errors, error)
             errors.append(error)
             if error <= accuracy or stalled:
@@ -162,7 +169,7 @@ class Newton:
         slope = points.inactive(now.unclipped, points.kink) / (points.alpha + now.multipliers @ points.curvatures)
         is_active = (now.multipliers > 0) | points.rows.is_free
         active = list(itertools.compress(points.normals(now.control), is_active))
-        gram = points.gram(slope, active) + np.diag(points.rows.compliances[is_active] / 2)
+        gram = points.gram(slope, active) + points.rows.compliances[np.ix_(is_active, is_active)] / 2
         self._jacobian.update(slope, points.rank_one_terms(slope, active, gram))
         self._jacobian_is_stale = False
 
