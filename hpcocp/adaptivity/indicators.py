@@ -51,7 +51,7 @@ def unmet_demands(problem: Problem, judgements: LevelJudgements, found: Conclusi
                 * radius.shares
                 * (unit / allowed(output.key, interval.width if is_in_doubt else interval.size))
             )
-            noise = 2 * (radius.value.rounded - radius.value.computed) + values.computed[k].width
+            noise = 2 * (radius.value.rounded - radius.value.computed) + values.centre(k).width
             rounding = max(rounding, noise / (interval.width or 1))
     unmet = [each for key, each in costs.items() if key in wanted] or list(costs.values())
     return Unmet(float(rounding), indicators, max(unmet, key=lambda each: each[1] / (each[2] or 1))[0])

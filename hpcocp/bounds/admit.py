@@ -97,11 +97,13 @@ class Candidate:
 
     def adjoint_residual(self, discrete: DiscreteProblem) -> Functional:
         """Return ρ*(z) = Σ (C_j q − t_j, C_j z) + Σ γ_k ℓ_k(z) − a(z, p)."""
-        load = Functional.zero(discrete.mesh.dimension)
-        if self.slopes.any():
-            load = discrete.outputs.functional(self.slopes)
-        load = sum((term.adjoint_load(discrete.form, self.state) for term in discrete.problem.cost), load)
-        return discrete.form.adjoint.residual(load, self.adjoint)
+        of_terms = self.adjoint_residual_of_terms(discrete)
+        return of_terms + discrete.outputs.functional(self.slopes) if self.slopes.any() else of_terms
+
+    def adjoint_residual_of_terms(self, discrete: DiscreteProblem) -> Functional:
+        """Return ρ* without the outputs."""
+        loads = (term.adjoint_load(discrete.form, self.state) for term in discrete.problem.cost)
+        return discrete.form.adjoint.residual(sum(loads, Functional.zero(discrete.mesh.dimension)), self.adjoint)
 
 
 def admit(discrete: DiscreteProblem, certificate: Certificate, control: Admissible | None = None) -> Candidate:

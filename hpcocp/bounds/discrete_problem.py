@@ -10,6 +10,7 @@ from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.bounds.l2_error.constant_cache import CachedConstants, DualityCache
 from hpcocp.bounds.lifting import Liftings
 from hpcocp.bounds.outputs.functionals import OutputFunctionals
+from hpcocp.bounds.outputs.sensors import effort_for
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import RaviartThomas
@@ -19,12 +20,12 @@ from hpcocp.parallel.watch import Watch
 from hpcocp.problem.amplitudes import Amplitudes, Profiles
 from hpcocp.problem.constraints import Usage
 from hpcocp.problem.control import ControlSpace
+from hpcocp.problem.outputs import Sensor
 from hpcocp.problem.problem import Problem
 from hpcocp.quadrature.simplices import Simplices
 
 COARSEST = 50  # cells; no mesh counts as resolving less than this one
 FINEST_USAGE = 1e-14  # the relative accuracy of a constraint's integral that rounding still allows
-OUTPUT_SHARE, OUTPUT_ACCURACIES = 1e-3, (1e-13, 1e-6)  # of the outputs' integrals: relative to h^2k, and their range
 WEAK = 0.01  # c_K c_Ω² or h_E c_Γ² below this takes up no residual
 
 
@@ -69,6 +70,7 @@ class DiscreteProblem:
         self.mean_constants = self.constants  # what ‖r̄‖ is multiplied by in M
         if self.floating:
             self.mean_constants = {each: min(c, self.floating.constants[each]) for each, c in self.constants.items()}
+        self.effort = effort_for(sum(isinstance(output.quantity, Sensor) for output in problem.outputs))
         self.degree = problem.settings.degree
         self.highest_degree = max(self.degree, problem.settings.flux_degree)
         # The relative error in energy of a well resolved solution, and a hundredth of the relative gap that it leaves.
@@ -98,9 +100,8 @@ class DiscreteProblem:
 
     @cached_property
     def outputs(self) -> OutputFunctionals:
-        accuracy = float(np.clip(OUTPUT_SHARE * self.resolution**2, *OUTPUT_ACCURACIES))
         with self.watch.phase("loads"):
-            return OutputFunctionals(self.problem.outputs, self.form, self.states, self.highest_degree, accuracy)
+            return OutputFunctionals(self.problem.outputs, self.form, self.states, self.highest_degree, self.resolution)
 
     def local_weights(self, simplices: Simplices) -> Floats:
         """Return about what ‖r − r̄‖² is multiplied by in M², on some cells or facets of Γ_N. It enters no bound."""

@@ -36,7 +36,9 @@ def account_for(
 ) -> Gap:
     """Explain the interval from Λ − below upwards. The `estimates` are the parts of `below` that cells share."""
     problem, rest, outputs = discrete.problem, cost.rest, cost.outputs
-    down, up = below + integrals.allowance, rest.above.value + outputs.most_excess + integrals.allowance
+    down, up = below + integrals.allowance, rest.above.value + outputs.most_excess
+    if problem.cost:  # otherwise the upper bound needs no Λ
+        up += integrals.allowance
     # What would take the lower bound below the least cost that there can be is no part of the gap.
     most = max(integrals.value.upper - problem.least_cost, 0.0)
     computed = min(down.computed, most) + up.computed

@@ -127,7 +127,7 @@ def amplitude_lines(summary: Mapping[str, Any]) -> list[str]:
         lines.append(DEVIATIONS)
     if found := total(summary):
         lines.append(f"The {found[0]} is {with_unit(found[1], unit)}.")
-    if summary["ending"] != "out_of_reach":
+    if summary["optimal_cost"]["upper"] is not None:  # otherwise there may be no optimum
         intervals = [f"{each.name} {bracketed(each.optimal)}" for each in amplitudes if each.optimal]
         lines += listed("The optimal amplitudes lie in", intervals)
     lines += largest_total_lines(summary)

@@ -92,7 +92,7 @@ def design(summary: Summary) -> str:
 
 def _amplitudes(summary: Summary) -> str:
     amplitudes, unit = amplitudes_of(summary), label(summary, "amplitudes")
-    has_optimum, with_all_digits = summary["ending"] != "out_of_reach", needs_all_digits(summary)
+    has_optimum, with_all_digits = summary["optimal_cost"]["upper"] is not None, needs_all_digits(summary)
     rows = [
         {
             "amplitude": each.name,

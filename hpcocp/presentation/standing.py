@@ -82,7 +82,7 @@ def ending_lines(summary: Mapping[str, Any]) -> list[str]:
 def _limits(summary: Mapping[str, Any]) -> list[str]:
     if keys := summary["out_of_reach"]:
         these = "these limits together" if len(keys) > 1 else "this limit"
-        return [f"No control can keep {these}: {joined(keys)}."]
+        return [f"No control within its bounds can keep {these}: {joined(keys)}."]
     subject = "The given control" if summary["command"] == "certify" else "The computed control"
     if summary["evaluated"]:
         subject = "The state"

@@ -17,19 +17,17 @@ import numpy as np
 
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.amplitudes.curvature import Curvature
-from hpcocp.bounds.amplitudes.directions import SLOPE_ACCURACY, Direction, rough_directions
+from hpcocp.bounds.amplitudes.directions import Direction, admit_response_to, rough_directions, sharpened
 from hpcocp.bounds.amplitudes.narrowing import narrowed
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.cell_shares import Estimate, scaled, sharpest, squared, summed
 from hpcocp.bounds.cost.remainder import Remainder
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
-from hpcocp.bounds.linear_output import dual_solution, output_error
 from hpcocp.bounds.majorant.majorant import Majorant
 from hpcocp.bounds.outputs.values import OutputValues, affordable_solves
 from hpcocp.parallel.collective import on_root
 from hpcocp.problem.amplitudes import Amplitudes
-from hpcocp.problem.linear_functional import Functional
 from hpcocp.quadrature.interval import Interval
 
 NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
@@ -57,9 +55,12 @@ def compare_amplitudes(
     elif len(wanted) > affordable and not problem.cost:  # the solver has no responses, so each would take a solve
         others = _by_alpha(discrete, candidate, m_p, gains.sum(), NEGLIGIBLE * gap)
         wanted = [] if others and others[0].value.upper <= gap else wanted[:affordable]
+    residual = candidate.adjoint_residual_of_terms(discrete)
     for i in wanted if candidate.response else ():
-        sharper = _with_response(discrete, candidate, m_p, directions[i], i, curvature)
-        directions[i] = min(sharper, directions[i], key=lambda each: each.gain().value.upper)
+        profile, response = admit_response_to(discrete, candidate, i)
+        if curvature:
+            curvature.add(profile, response)
+        directions[i] = sharpened(discrete, candidate, residual, m_p, directions[i], response)
 
     gain = _added(directions)
     if gain.value.upper > gap and not others:
@@ -126,23 +127,3 @@ def _by_alpha(
         for each in _without_responses(discrete, candidate, m_p, exactly=True)
     ]
     return [summed(doubt, _added(brackets))]
-
-
-def _with_response(
-    discrete: DiscreteProblem,
-    candidate: Candidate,
-    m_p: Majorant,
-    rough: Direction,
-    index: int,
-    curvature: Curvature | None,
-) -> Direction:
-    """Enclose (b_i, e*), which is a linear output of the adjoint's error. Its dual solution is the response y_i."""
-    assert discrete.profiles and candidate.response
-    profile = discrete.profiles.integrand(discrete.profiles.single(index))
-    output = Functional.of_load(profile, discrete.mesh.dimension)
-    dual = dual_solution(discrete, discrete.form.adjoint, output, candidate.response(index), for_l2=True)
-    if curvature:
-        curvature.add(profile, dual)
-    allowed = SLOPE_ACCURACY * (m_p.value * dual.majorant.value).upper
-    correction, doubt = output_error(discrete, dual, candidate.adjoint_residual(discrete), m_p, allowed)
-    return replace(rough, slope=rough.slope + correction, doubt=doubt.value, shares=doubt.shares)

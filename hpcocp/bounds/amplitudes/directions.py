@@ -13,8 +13,10 @@ from hpcocp.bounds.amplitudes.profile_integrals import ACCURACY
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.cell_shares import Estimate
 from hpcocp.bounds.discrete_problem import DiscreteProblem
+from hpcocp.bounds.linear_output import DualSolution, dual_solution, output_error
 from hpcocp.expressions.expression import Expr
 from hpcocp.problem.amplitudes import Amplitudes
+from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.quadrature.interval import Interval
 
 SLOPE_ACCURACY = 0.02  # of the integrals in g_i, relative to M_pM_i
@@ -100,3 +102,31 @@ def rough_directions(
         changes = Interval(member.lower, member.upper) - Interval(value, value)
         directions.append(Direction((0.0 - changes.lower, changes.upper), slope, doubt, 0.0, m_p.shares))
     return directions
+
+
+def admit_response_to(discrete: DiscreteProblem, candidate: Candidate, index: int) -> tuple[Integrand, DualSolution]:
+    """Return a profile's load, and the solver's q_i for it with M_i."""
+    assert discrete.profiles and candidate.response
+    profile = discrete.profiles.integrand(discrete.profiles.single(index))
+    output = Functional.of_load(profile, discrete.mesh.dimension)
+    return profile, dual_solution(discrete, discrete.form.adjoint, output, candidate.response(index), for_l2=True)
+
+
+def sharpened(
+    discrete: DiscreteProblem,
+    candidate: Candidate,
+    residual: Functional,
+    m_p: Estimate,
+    rough: Direction,
+    response: DualSolution,
+) -> Direction:
+    """Enclose (b_i, e*), which is a linear output of the adjoint's error. Its dual solution is the response y_i.
+
+    `residual` is ρ* without Σ γ_k ℓ_k, whose integrals are known already. The better direction is returned.
+    """
+    allowed = SLOPE_ACCURACY * (m_p.value * response.majorant.value).upper
+    correction, doubt = output_error(discrete, response, residual, m_p, allowed)
+    if candidate.slopes.any():
+        correction += discrete.outputs.summed(candidate.slopes, response.function)
+    sharp = replace(rough, slope=rough.slope + correction, doubt=doubt.value, shares=doubt.shares)
+    return min(sharp, rough, key=lambda each: each.gain().value.upper)

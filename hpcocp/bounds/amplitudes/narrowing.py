@@ -79,7 +79,7 @@ def narrowed(
             break
         directions = [each.below(most) for each in directions]
         if squares and slacks and most:
-            reaches, by_squares = _by_squares(directions, most, squares, slacks)
+            reaches, by_squares = _by_squares(directions, known_gap, squares, slacks)
             directions = [each.within(reach, reach) for each, reach in zip(directions, reaches.tolist(), strict=True)]
             gain = float(np.fmin(gain, by_squares))
         if np.all(np.array([each.rooms for each in directions]) >= SETTLED * before):
@@ -88,14 +88,16 @@ def narrowed(
 
 
 def _by_squares(
-    directions: Sequence[Direction], most: float, squares: SumOfSquares, slacks: SumOfSquares
+    directions: Sequence[Direction], known_gap: float, squares: SumOfSquares, slacks: SumOfSquares
 ) -> tuple[Floats, float]:
-    """Bound each |δ_i|, and the gain, if the squares, the slacks and Σ max(d_i, 0) δ_i² add up to at `most` this.
+    """Bound each |δ_i|, and the gain, in units in which the ranges and `most` are 1.
 
-    A slack s is then at least s²/most. The work is done in units in which `most` and the ranges are 1.
+    The squares, the slacks and Σ max(d_i, 0) δ_i² add up to at `most` the known gap and the brackets' linear parts.
+    So a slack s is at least s²/most.
     """
     count, upwards = len(directions), rounding.upwards(len(directions) + 8)
     rooms, rates = np.array([each.rooms for each in directions]), np.array([each.rates for each in directions])
+    most = (known_gap + 2 * np.max(np.maximum(rates, 0) * rooms, axis=1).sum()) * upwards + rounding.UNDERFLOW
     lengths, root = rooms.max(axis=1), math.sqrt(most) * rounding.upwards()
     convex = Enclosed(np.diag([max(each.convexity, 0.0) for each in directions]), np.zeros((count, count)))
     whole = (squares + SumOfSquares(convex, 0.0, np.zeros(count))).in_units(lengths, root) + slacks.in_units(

@@ -131,7 +131,9 @@ def _on_hats(discrete: DiscreteProblem, residual: Functional, allowed: float) ->
         thinnest = smallest(discrete.comm, simplices.pick(geometry.cells.measures) / simplices.measures)
         tolerances = [math.sqrt(thinnest) * allowed / len(corners)] * len(corners)
         expressions = [each[measure] for each in tested]
-        found = integrate(simplices, expressions, lambda _: tolerances, discrete.degree, as_density=True)
+        found = integrate(
+            simplices, expressions, lambda _: tolerances, discrete.degree, as_density=True, effort=discrete.effort
+        )
         return found if measure is Measure.CELLS else [each.per_cell(simplices, count) for each in found]
 
     parts = [sum(others, first) for first, *others in zip(*map(on_cells, LOADED), strict=True)]

@@ -117,6 +117,7 @@ def _squares(
         discrete.highest_degree,
         as_density=[True] + [False] * (len(integrands) - 1),
         purpose=Purpose.SQUARES,
+        effort=discrete.effort,
         straight_measure=True,
     )
 
@@ -154,7 +155,7 @@ def net_load(discrete: DiscreteProblem, load: Integrand, allowed: float) -> Boun
     """Bound |∫ r₀ + ∫ s₀|, which is |ρ(1)|, to about the error `allowed`."""
     net, noise = Interval(0.0, 0.0), 0.0
     for simplices, parts in by_measure(discrete.geometry, [Integrand({each: load[each] for each in LOADED})]):
-        (integral,) = integrate(simplices, parts, lambda _: [allowed], discrete.degree)
+        (integral,) = integrate(simplices, parts, lambda _: [allowed], discrete.degree, effort=discrete.effort)
         net += Interval.of_sum(discrete.comm, integral.values, integral.allowance)
         noise += total(discrete.comm, integral.rounding)
     computed = abs(net.lower + net.upper) / 2

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from hpcocp.bounds.admit import Candidate, admit_multipliers, numbers_of_root
-from hpcocp.bounds.amplitudes.directions import rough_directions
+from hpcocp.bounds.amplitudes.directions import admit_response_to, rough_directions, sharpened
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Conflict
 from hpcocp.bounds.cost.lower_bound import against_the_best, least_convexity
@@ -20,9 +20,10 @@ from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.integrals import enclosed, size_of
 from hpcocp.bounds.linear_output import dual_solution, output_error
 from hpcocp.bounds.majorant.majorant import Majorant, representer_norm
-from hpcocp.bounds.outputs.values import OutputValues
+from hpcocp.bounds.outputs.values import OutputValues, affordable_solves
 from hpcocp.expressions.expression import ZERO
 from hpcocp.problem.data import Piecewise
+from hpcocp.problem.linear_functional import Functional
 from hpcocp.quadrature.interval import Interval
 
 ACCURACY = 1e-3  # of the integrals, relative to their own sizes or to the doubt
@@ -60,7 +61,14 @@ def limits_out_of_reach(
 
 def _gain_of_amplitudes(discrete: DiscreteProblem, priced: Candidate, m_p: Majorant) -> Bound:
     pressures = [priced.pressure(discrete, place) for place in discrete.places]
-    return sum((each.gain().value for each in rough_directions(discrete, priced, m_p, pressures)), NOTHING)
+    directions = rough_directions(discrete, priced, m_p, pressures)
+    residual = discrete.form.adjoint.residual(Functional.zero(discrete.mesh.dimension), priced.adjoint)
+    gains = np.array([each.gain().value.upper for each in directions])
+    for i in np.argsort(-gains)[: affordable_solves(len(priced.slopes))].tolist():
+        if gains[i] and priced.response:
+            _, response = admit_response_to(discrete, priced, i)
+            directions[i] = sharpened(discrete, priced, residual, m_p, directions[i], response)
+    return sum((each.gain().value for each in directions), NOTHING)
 
 
 def _gain_of_a_function(discrete: DiscreteProblem, priced: Candidate, m_p: Majorant) -> Bound:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcocp import rounding
 from hpcocp.arrays import Floats
 from hpcocp.bounds.outputs.flows import WallFlow
 from hpcocp.bounds.outputs.means import Means
@@ -19,10 +20,10 @@ from hpcocp.quadrature.interval import Interval
 class OutputFunctionals:
     """Arrays have an entry for each output. `slopes` are the factors γ_k of a sum of outputs."""
 
-    def __init__(self, outputs: Sequence[Output], form: Form, space: Lagrange, degree: int, accuracy: float) -> None:
-        """Prepare for functions up to `degree`. The integrator aims at a relative `accuracy`."""
-        self._dimension, self._degree, self._accuracy = form.geometry.dimension, degree, accuracy
-        self.means = Means(outputs, form.geometry, degree, accuracy)
+    def __init__(self, outputs: Sequence[Output], form: Form, space: Lagrange, degree: int, resolution: float) -> None:
+        """Prepare for functions up to `degree`, whose relative error in energy is about the `resolution`."""
+        self._dimension, self._degree = form.geometry.dimension, degree
+        self.means = Means(outputs, form.geometry, degree, resolution)
         self.flows = {
             k: WallFlow.through(form, space, output.quantity.subset)
             for k, output in enumerate(outputs)
@@ -34,8 +35,18 @@ class OutputFunctionals:
         centres, radii = self.means.of(function) if function is not ZERO else self._zeros()
         found = [Interval.outwards(c - r, c + r) for c, r in zip(centres.tolist(), radii.tolist(), strict=True)]
         for k, flow in self.flows.items():
-            found[k] = flow.of(function, load, self._accuracy, self._degree)
+            found[k] = flow.of(function, load, self.means.accuracy, self._degree)
         return found
+
+    def summed(self, slopes: Floats, function: Expr) -> Interval:
+        """Enclose Σ γ_k ℓ_k(function)."""
+        centres, radii = Enclosed.of(self.of(function, Integrand()))
+        noise = (len(slopes) + 1) * rounding.ROUNDOFF * np.abs(centres)
+        centre, radius = (
+            float(slopes @ centres),
+            float(np.abs(slopes) @ (radii + noise)) * rounding.upwards(len(slopes) + 2),
+        )
+        return Interval.outwards(centre - radius, centre + radius)
 
     def _zeros(self) -> Enclosed:
         return Enclosed(*np.zeros((2, len(self.means.scales))))

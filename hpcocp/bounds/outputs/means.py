@@ -10,13 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats, Integers, frozen
+from hpcocp.arrays import Floats, Integers, frozen, read_only
 from hpcocp.bounds.outputs import sensors
 from hpcocp.discretisation.geometry import LOADED, Geometry, Measure
 from hpcocp.errors import SolverError
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, Op, where
-from hpcocp.parallel.collective import reduced
+from hpcocp.parallel.collective import reduced, total
 from hpcocp.problem.amplitudes import Enclosed
 from hpcocp.problem.data import on_mesh
 from hpcocp.problem.linear_functional import Integrand
@@ -25,7 +25,11 @@ from hpcocp.problem.profile_sums import Multiple, ProfileSums
 from hpcocp.quadrature.integrator import Integral, integrate, relative
 from hpcocp.quadrature.simplices import Simplices
 
-NORM_ACCURACY = 1e-3
+NORM_ACCURACY = 0.01
+# Of the profiles' integrals. Bounds are linear in their errors, so that is relative to the squared resolution.
+SHARE, FINEST, COARSEST = 1e-3, 1e-13, 1e-6
+# A sensor's kink is dear to integrate, and its dual solution is only as good as the cells that it covers.
+SENSOR_SHARE, COARSEST_SENSOR, CELLS_BESIDE = 0.1, 1e-4, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,31 +41,37 @@ class Patch:
     simplices: Simplices
     owners: Integers  # the outputs' numbers
     profile: Expr
+    accuracy: float  # that its integrals aim at, relatively
+
+    def __post_init__(self) -> None:
+        frozen((self.rows, self.owners))
 
 
 class Means:
     """The functionals ℓ_k(z) = scale_k × ∫ profile_k × z. Arrays have an entry for each output, flows included."""
 
-    def __init__(self, outputs: Sequence[Output], geometry: Geometry, degree: int, accuracy: float) -> None:
-        """Integrate the profiles against the basis of `degree`, to a relative `accuracy`."""
+    def __init__(self, outputs: Sequence[Output], geometry: Geometry, degree: int, resolution: float) -> None:
+        """Integrate the profiles against the basis of `degree`. `resolution` is about a state's relative error."""
         self._geometry, self._comm, self._count = geometry, geometry.mesh.comm, len(outputs)
-        self._degree, self._accuracy, self._sums = degree, accuracy, ProfileSums(geometry.mesh)
+        self._degree, self._resolution, self._sums = degree, resolution, ProfileSums(geometry.mesh)
+        self.accuracy = float(np.clip(SHARE * resolution**2, FINEST, COARSEST))
         quantities = [output.quantity for output in outputs]
         self._means = {k: each for k, each in enumerate(quantities) if isinstance(each, Mean)}
         self._sensors = {k: each for k, each in enumerate(quantities) if isinstance(each, Sensor)}
-        self._sensor_cells = sensors.cells_of_sensors(geometry, self._sensors) if self._sensors else None
-        self.patches = list(self._patches())
-        self.integrals = [self._integrated(patch, patch.profile, degree) for patch in self.patches]
-        frozen(tuple(each for integral in self.integrals for each in (integral.moments, integral.error)))
+        self._sensor_cells = frozen(sensors.cells_of_sensors(geometry, self._sensors)) if self._sensors else None
+        self.patches = tuple(self._patches())
+        self.integrals = tuple(self._integrated(patch, patch.profile, degree) for patch in self.patches)
+        for integral in self.integrals:
+            frozen(tuple(vars(integral).values()))
 
-        self._is_mean = np.array([each.kind in ("mean", "sensor") for each in quantities])
-        total = self._by_output([(each.values, _allowance(each)) for each in self.integrals])
-        least = np.abs(total.centre) - total.radius
+        self._is_mean = frozen(np.array([each.kind in ("mean", "sensor") for each in quantities]))
+        sums = self._by_output([(each.values, _allowance(each)) for each in self.integrals])
+        least = np.abs(sums.centre) - sums.radius
         for k in np.flatnonzero(self._is_mean & ~(least > 0)).tolist():
             raise SolverError(f"the integral of the profile of {outputs[k].key} cannot be told from zero")
-        self.scales = frozen(1 / np.where(self._is_mean, total.centre, 1.0))
-        errors = np.divide(total.radius, least, out=np.zeros(self._count), where=self._is_mean)
-        self._scale_errors = (errors + 2 * rounding.ROUNDOFF) * rounding.upwards(3)  # with a product by the scale
+        self.scales = frozen(1 / np.where(self._is_mean, sums.centre, 1.0))
+        errors = np.divide(sums.radius, least, out=np.zeros(self._count), where=self._is_mean)
+        self._scale_errors = frozen((errors + 2 * rounding.ROUNDOFF) * rounding.upwards(3))  # with one product
 
     def _patches(self) -> Iterator[Patch]:
         geometry, mesh = self._geometry, self._geometry.mesh
@@ -69,13 +79,22 @@ class Means:
             for measure in (Measure.NEUMANN, Measure.DIRICHLET) if mean.subset.on_facets else (Measure.CELLS,):
                 whole = geometry.simplices[measure]
                 rows = np.flatnonzero(whole.pick(mean.subset.mask(mesh)))
-                yield Patch(measure, rows, whole.subset(rows), np.full(len(rows), k), on_mesh(mean.profile, mesh))
-        for cells, owners in sensors.layers(geometry, *self._sensor_cells) if self._sensor_cells else ():
+                yield Patch(
+                    measure, rows, whole.subset(rows), np.full(len(rows), k), on_mesh(mean.profile, mesh), self.accuracy
+                )
+        if self._sensor_cells is None:
+            return
+        covered = max(total(self._comm, len(self._sensor_cells[0])) / len(self._sensors) / CELLS_BESIDE, 1)
+        accuracy = min(SENSOR_SHARE * self._resolution, COARSEST_SENSOR) * covered ** (
+            -self._degree / geometry.dimension
+        )
+        for cells, owners in sensors.layers(geometry, *self._sensor_cells):
             profile = sensors.profile(geometry, self._sensors, cells, owners)
-            yield Patch(Measure.CELLS, cells, geometry.cells.subset(cells), owners, profile)
+            yield Patch(Measure.CELLS, cells, geometry.cells.subset(cells), owners, profile, max(accuracy, FINEST))
 
-    def _integrated(self, patch: Patch, integrand: Expr, moments: int = 0) -> Integral:
-        return integrate(patch.simplices, [integrand], relative(self._accuracy), self._degree, moments=moments)[0]
+    def _integrated(self, patch: Patch, integrand: Expr, moments: int = 0, accuracy: float | None = None) -> Integral:
+        tolerance, effort = relative(accuracy or patch.accuracy), sensors.effort_for(len(self._sensors))
+        return integrate(patch.simplices, [integrand], tolerance, self._degree, moments=moments, effort=effort)[0]
 
     def _by_output(self, parts: Sequence[tuple[Floats, Floats]]) -> Enclosed:
         """Sum values and their errors, which each patch gives for its simplices, over each output."""
@@ -124,9 +143,10 @@ class Means:
         return np.einsum("sf,sf->s", integral.moments, raised), errors * rounding.upwards(raised.shape[1] + 4)
 
     @cached_property
+    @read_only
     def _squares(self) -> Floats:
         """Upper bounds on ∫ profile_k²."""
-        found = (integrate(each.simplices, [each.profile**2], relative(NORM_ACCURACY), 1)[0] for each in self.patches)
+        found = (self._integrated(each, each.profile**2, accuracy=NORM_ACCURACY) for each in self.patches)
         centre, radius = self._by_output([(each.values, each.allowance) for each in found])
         return np.maximum(centre + radius, 0) * rounding.upwards()
 

@@ -11,6 +11,13 @@ from hpcocp.expressions.expression import ZERO, Expr, cellwise, coordinate, maxi
 from hpcocp.parallel.collective import largest
 from hpcocp.problem.outputs import Sensor
 
+EFFORT = 0.1  # of the integrator, for each sensor's kink
+
+
+def effort_for(count: int) -> float:
+    """Return how hard the integrator may try on a function that holds so many sensors."""
+    return max(EFFORT * count, 1.0)
+
 
 def cells_of_sensors(geometry: Geometry, sensors: Mapping[int, Sensor]) -> tuple[Integers, Integers]:
     """Return pairs of a cell and a sensor's number, among which are all where its profile is not zero."""
@@ -47,10 +54,14 @@ def on_cells(geometry: Geometry, cells: Integers, values: Floats, elsewhere: flo
 
 
 def profile(geometry: Geometry, sensors: Mapping[int, Sensor], cells: Integers, owners: Integers) -> Expr:
-    """Return the function that is, on each cell of a layer, the profile of its sensor."""
+    """Return the function that is, on each cell of a layer, the profile of its sensor.
+
+    Each is scaled by a power of two to an integral near 1, so that all get the same relative accuracy.
+    """
     table = np.zeros((max(sensors) + 1, geometry.dimension + 1))
     table[list(sensors)] = [(sensor.radius, *sensor.centre) for sensor in sensors.values()]
     radii, *centres = table[owners].T
     offsets = (coordinate(axis) - on_cells(geometry, cells, centre) for axis, centre in enumerate(centres))
     distance_squared = sum((offset**2 for offset in offsets), ZERO)
-    return maximum(1 - distance_squared / on_cells(geometry, cells, radii, 1.0) ** 2, 0) ** 2
+    heights = on_cells(geometry, cells, np.ldexp(1.0, -geometry.dimension * np.frexp(radii)[1]))
+    return heights * maximum(1 - distance_squared / on_cells(geometry, cells, radii, 1.0) ** 2, 0) ** 2

@@ -89,11 +89,9 @@ class OutputCoupling(ControlCoupling):
         return 0 * values if is_noise else values
 
     def _outputs_of(self, control: Expr, load: Load) -> Floats:
-        """Return the outputs that have rows, for a control whose `load` holds the data too. The others are not right."""
-        assembly, found = (
-            self.assembly,
-            self._of_the_lifting + self._loads.values(ZERO, self.controls.integrand(control)),
-        )
+        """Return the outputs of a control whose `load` holds the data too. Only those that have rows are complete."""
+        assembly = self.assembly
+        found = self._of_the_lifting + self._loads.values(ZERO, self.controls.integrand(control))
         vector = assembly.load_vector(load) + self._state.boundary_load
         found[self._seen] += reduced(assembly.comm, np.array([self._loads.dual_of(k) @ vector for k in self._seen]))
         return found
