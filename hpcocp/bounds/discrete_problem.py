@@ -100,8 +100,13 @@ class DiscreteProblem:
 
     @cached_property
     def outputs(self) -> OutputFunctionals:
+        return self.finer_outputs(1.0)
+
+    def finer_outputs(self, finer: float) -> OutputFunctionals:
+        """Return the outputs with integrals that are so many times finer than usual."""
+        outputs, degree = self.problem.outputs, self.highest_degree
         with self.watch.phase("loads"):
-            return OutputFunctionals(self.problem.outputs, self.form, self.states, self.highest_degree, self.resolution)
+            return OutputFunctionals(outputs, self.form, self.states, degree, self.resolution, finer)
 
     def local_weights(self, simplices: Simplices) -> Floats:
         """Return about what ‖r − r̄‖² is multiplied by in M², on some cells or facets of Γ_N. It enters no bound."""

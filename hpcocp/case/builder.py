@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,6 +43,8 @@ from hpcocp.problem.outputs import Output
 from hpcocp.problem.problem import Problem
 from hpcocp.problem.settings import Settings
 from hpcocp.problem.state import StateEquation
+
+_NO_COST = "Nothing in this case costs, so any control that keeps the limits is optimal; price = -1 asks for the most"
 
 
 class _ProblemParts(NamedTuple):
@@ -98,7 +101,7 @@ def build(
     assert parts
     mesh, state, control, cost, outputs, sets = parts
     data = first.describe(watch) if first else {}
-    return Problem(
+    problem = Problem(
         for_keeping(mesh),
         state,
         control,
@@ -120,6 +123,9 @@ def build(
         flawed=first.flawed(mesh) if first else {},
         seconds=watch.phases(),
     )
+    if problem.has_cost or not problem.outputs_shape_the_optimum or problem.is_evaluated:
+        return problem
+    return replace(problem, notes=(*problem.notes, _NO_COST))
 
 
 def _read_mesh(
@@ -172,7 +178,12 @@ def _read_parts(
         _check_off_dirichlet_boundary(reader, state, written)
     context = Context(reader, sets, geometry, state)
     outputs = read_outputs(context, folder, scale)
-    cost = read_cost(context, needs_a_term=not (is_evaluated or _has_another_aim(reader, written)))
+    needs_a_term = not (is_evaluated or _has_another_aim(reader, written))
+    cost = None
+    if needs_a_term and reader.section("outputs") and not reader.section("cost"):
+        reader.note("cost", "nothing says which control is best; give a `price` or a `target`, or add a [cost]")
+    else:
+        cost = read_cost(context, needs_a_term)
     _check_method(reader, state, written, cost, settings)
     _check_extensions_of_the_paper(reader, control, outputs or (), settings)
     if reader.mistakes:

@@ -47,7 +47,7 @@ def read_place(
                 value = _entries_for(sets, value, support)
             return sets.on_support(key, value, read, support, fallback)
 
-        return reader.get(key, read_table, default, required=True)
+        return reader.get(key, read_table, default)
 
     def read_alpha(value: Any) -> Expr:
         alpha = reader.expression(value)
@@ -64,7 +64,10 @@ def read_place(
             )
         return constant(reader.non_negative(value)) if sparsity.is_constant else sparsity
 
-    alpha = piecewise("cost.alpha", read_alpha, 0 if for_amplitudes or not reader.section("cost") else None, None)
+    has_default = for_amplitudes or not reader.section("cost")
+    if not has_default and "alpha" not in reader.section("cost"):
+        reader.note("cost.alpha", "this key is required" + ("; within these bounds it may be 0" if may_vanish else ""))
+    alpha = piecewise("cost.alpha", read_alpha, 0 if has_default else None, None)
     sparsity = piecewise("cost.sparsity", read_sparsity, 0, ZERO)
     target = reader.get("cost.control_target", reader.expression, 0)
     if not (named and support and alpha and sparsity and target):

@@ -41,8 +41,11 @@ def read_control(reader: Reader, sets: NamedSets) -> Control | None:
         return reader.get(key, lambda value: sets.on_support(key, value, read, support, constant(none)), {})
 
     lower, upper = bound("control.lower", -math.inf), bound("control.upper", math.inf)
-    is_unbounded = lower and upper and any(math.isinf(each.value) for each in lower.values + upper.values)
-    place = read_place(reader, sets, named, for_amplitudes=False, may_vanish=not is_unbounded)
+    if lower and upper:
+        is_bounded = not any(math.isinf(each.value) for each in lower.values + upper.values)
+    else:  # they have a mistake, or the mesh has
+        is_bounded = {"lower", "upper"} <= reader.section("control").keys()
+    place = read_place(reader, sets, named, for_amplitudes=False, may_vanish=is_bounded)
     radius = reader.get(Ball.key, reader.positive)
     budgets = read_budgets(reader, sets, supports)
     if not (place and lower and upper) or budgets is None:

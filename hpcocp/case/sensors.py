@@ -16,6 +16,7 @@ from hpcocp.case.reader import AlreadyReported, Entry, choice
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.errors import InputError
 from hpcocp.formats.common.files import reading
+from hpcocp.formats.tables.cells import METRES
 from hpcocp.formats.tables.reader import Table, read_table
 from hpcocp.mesh.location import describe_point, nearest
 from hpcocp.parallel.collective import collectively, on_root, reduced
@@ -107,7 +108,7 @@ def read_table_of_sensors(
         readings = np.where(np.isfinite(table.values) & ~is_among(table.values, missing), table.values, np.nan)
         if np.isnan(readings).all() or np.nanmax(np.abs(readings)) > 1e100:
             raise InputError("it has no readings, or one beyond 1e100")
-        factor = _scale_of(geometry, table.points, radius, scale, mesh_scale)
+        factor = _scale_of(geometry, table, radius, scale, mesh_scale)
         centres = factor * table.points
         facts = [f"the column {table.column!r} of {path.name} gives {len(readings)} sensor(s)", *table.notes]
         facts += [f"its coordinates are taken times {factor:g}"] if factor != 1 or mesh_scale != 1 else []
@@ -121,9 +122,16 @@ def read_table_of_sensors(
     return entry.get("file", read)
 
 
-def _scale_of(geometry: Geometry, points: Floats, radius: float, scale: float | None, mesh_scale: float) -> float:
-    """Return the factor of a table's coordinates. They may be in the unit of the mesh's file, or in the scaled one."""
-    factors, size = [scale] if scale else list(dict.fromkeys([mesh_scale, 1.0])), math.dist(*geometry.mesh.extent())
+def _scale_of(geometry: Geometry, table: Table, radius: float, scale: float | None, mesh_scale: float) -> float:
+    """Return the factor of a table's coordinates. They may be in the unit of the mesh's file, or in the scaled one.
+
+    If the table states its unit, a scaled mesh is taken to be in metres. Any other may be in that unit too.
+    """
+    factors = [mesh_scale, 1.0]
+    if table.unit:
+        factors = [METRES[table.unit], 1.0] if mesh_scale == 1 else [METRES[table.unit]]
+    factors = [scale] if scale else list(dict.fromkeys(factors))
+    points, size = table.points, math.dist(*geometry.mesh.extent())
     outside = {factor: np.flatnonzero(_outside(geometry, factor * points, radius)) for factor in factors}
     spread = float(np.linalg.norm(np.ptp(points, axis=0)))
     plausible = [factor for factor in factors if scale or not 0 < factor * spread < size / NARROWER]
@@ -131,10 +139,8 @@ def _scale_of(geometry: Geometry, points: Floats, radius: float, scale: float | 
     if len(fitting) == 1:
         return fitting[0]
     if fitting:
-        raise InputError(
-            f"its coordinates may be in the unit of the mesh's file, or in the scaled one; "
-            f"set scale = {mesh_scale:g} or scale = 1"
-        )
+        choices = " or ".join(f"scale = {factor:g}" for factor in fitting)
+        raise InputError(f"the unit of its coordinates is not clear, since two fit the mesh; set {choices}")
     extent = _its_extent(geometry, mesh_scale)
     if not plausible:
         raise InputError(

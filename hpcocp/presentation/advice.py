@@ -5,6 +5,7 @@ from typing import Any
 
 from hpcocp.presentation.digits import relative_width
 from hpcocp.presentation.standing import is_wide, tolerances_of
+from hpcocp.storage.summary import interval_of
 
 # Each part of the gap: what it is, and the remedy besides more unknowns.
 _PARTS = {
@@ -30,7 +31,8 @@ _ROUNDING_REMEDY = "A looser tolerance would help, or data and coordinates witho
 _HOW_TO_REFINE = {"max_dofs": "raise solver.max_dofs", "stopped": "give it more time"}
 _TO_DECIDE = {
     "limits_unproved": "More unknowns may decide the limits",
-    "limits_broken": "It is not proved that no control can keep the limits. More unknowns may decide that",
+    "limits_broken": "It is not proved that no control can keep the limits. That needs both bounds on all of the "
+    "control, and enough unknowns",
 }
 _WITHOUT_L2_CONSTANTS = {
     "size": "A coarser first mesh would help most: this one is too large for the constants of the sharp L² bound.",
@@ -51,6 +53,9 @@ def advice(summary: Mapping[str, Any]) -> list[str]:
         return [f"{_TO_DECIDE[ending]} ({_how_to_refine(summary)})."]
     if _gap_needs_explaining(summary):
         return _on_the_gap(summary)
+    unmet = [each.output for each in tolerances_of(summary) if each.output and not each.is_met]
+    if any(_may_be_zero(summary["outputs"][name]) for name in unmet) and summary["evaluated"]:
+        return ["An output that is zero meets no relative tolerance. Give it its own `tolerance`."]
     if ending == "rounding":
         return [_ROUNDING_REMEDY]
     more_unknowns = f"More unknowns would help ({_how_to_refine(summary)})."
@@ -59,6 +64,10 @@ def advice(summary: Mapping[str, Any]) -> list[str]:
         widest = max(widths, key=widths.__getitem__)
         return [f"The interval of {widest} is the widest, at {widths[widest]:.0%} of its size. {more_unknowns}"]
     return [more_unknowns] if ending in _HOW_TO_REFINE and summary["outputs"] else []
+
+
+def _may_be_zero(interval: Mapping[str, float | None]) -> bool:
+    return 0 in interval_of(interval)
 
 
 def _how_to_refine(summary: Mapping[str, Any]) -> str:
@@ -89,6 +98,10 @@ def _on_the_gap(summary: Mapping[str, Any]) -> list[str]:
         *_widest_terms(summary),
         f"More unknowns would help ({_how_to_refine(summary)}). So would {remedy}.",
     ]
+    if summary["outputs"] and summary["tolerances"] and _may_be_zero(summary["optimal_cost"]):
+        lines.append(
+            "If the targets can all be met, J* is zero and meets no relative tolerance: set solver.absolute_tolerance."
+        )
     if reason := summary["plain_constants"]:
         lines.append(_WITHOUT_L2_CONSTANTS[reason])
     return lines + _boundary_layers(summary["scales"])

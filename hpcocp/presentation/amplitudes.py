@@ -25,7 +25,7 @@ DEVIATIONS = "Each ± is one standard deviation from the sensors' noise: statist
 
 
 @dataclass(frozen=True)
-class Amplitude:
+class ShownAmplitude:
     name: str
     value: float
     place: int | None  # the power of ten of its last digit that means something; None for all of them
@@ -53,7 +53,7 @@ def _text(value: float, place: int | None) -> str:
     return f"{value:.{DIGITS_OF_A_VALUE}g}" if place is None else to_place(value, place)
 
 
-def amplitudes_of(summary: Mapping[str, Any]) -> list[Amplitude]:
+def amplitudes_of(summary: Mapping[str, Any]) -> list[ShownAmplitude]:
     found = []
     deviations = summary["amplitude_deviations"] or {}
     for name, value in (summary["amplitudes"] or {}).items():
@@ -64,7 +64,7 @@ def amplitudes_of(summary: Mapping[str, Any]) -> list[Amplitude]:
         is_exact = summary["command"] == "certify" or bool(ends_reached(summary, f"control.amplitudes.{name}"))
         place = None if is_exact else _last_place(value, optimal, deviation)
         found.append(
-            Amplitude(name, value, place, optimal, deviation, name in (summary["normalised_amplitudes"] or []))
+            ShownAmplitude(name, value, place, optimal, deviation, name in (summary["normalised_amplitudes"] or []))
         )
     return found
 

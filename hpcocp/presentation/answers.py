@@ -14,7 +14,7 @@ from hpcocp.presentation.amplitudes import (
 )
 from hpcocp.presentation.digits import as_given, bracketed, number_or_interval, place_of, to_place, with_unit
 from hpcocp.presentation.markup import Mark, Picture, Row, figures, folded_if_long, note, paragraphs, section, table
-from hpcocp.presentation.outputs import Limit, Output, outputs_of, rms_lines, targeted_by_unit
+from hpcocp.presentation.outputs import Limit, ShownOutput, outputs_of, rms_lines, targeted_by_unit
 from hpcocp.presentation.phrases import in_unit, label
 from hpcocp.presentation.standing import tolerances_of
 from hpcocp.presentation.wording import limit_lines, misfit_unit, norm_of
@@ -144,7 +144,7 @@ def outputs(summary: Summary, pictures: Sequence[Picture]) -> str:
     )
 
 
-def _noise(output: Output) -> str:
+def _noise(output: ShownOutput) -> str:
     return as_given(output.noise) if output.noise else ""
 
 

@@ -33,7 +33,7 @@ class Limit:
 
 
 @dataclass(frozen=True)
-class Output:
+class ShownOutput:
     name: str
     kind: str
     place: str  # in words
@@ -65,7 +65,7 @@ class Output:
         return ("+" if self.residual > 0 else "") + to_place(self.residual, min(max(known, finest), coarsest))
 
 
-def outputs_of(summary: Mapping[str, Any]) -> list[Output]:
+def outputs_of(summary: Mapping[str, Any]) -> list[ShownOutput]:
     found = []
     for name, interval in (summary["outputs"] or {}).items():
         details = summary["output_details"][name]
@@ -76,7 +76,7 @@ def outputs_of(summary: Mapping[str, Any]) -> list[Output]:
                 limits.append(
                     Limit(key, side, value, _standing(interval, side, value), key in summary["active_limits"])
                 )
-        output = Output(
+        output = ShownOutput(
             name=name,
             kind=details["kind"],
             place=_place(details),
@@ -112,9 +112,9 @@ def limits_that_are(standing: Standing, summary: Mapping[str, Any]) -> list[str]
     return [limit.key for output in outputs_of(summary) for limit in output.limits if limit.standing == standing]
 
 
-def targeted_by_unit(outputs: Sequence[Output]) -> list[list[Output]]:
+def targeted_by_unit(outputs: Sequence[ShownOutput]) -> list[list[ShownOutput]]:
     """Return the outputs that have a target, in groups whose residuals can be compared."""
-    groups: dict[str, list[Output]] = {}
+    groups: dict[str, list[ShownOutput]] = {}
     for output in outputs:
         if output.target is not None:
             groups.setdefault(_UNIT_LABELS[output.kind], []).append(output)
@@ -135,19 +135,19 @@ def output_lines(summary: Mapping[str, Any]) -> list[str]:
     return lines
 
 
-def _urgency(output: Output) -> tuple[bool, ...]:
+def _urgency(output: ShownOutput) -> tuple[bool, ...]:
     """Sort limits that are broken first, then those that are undecided, that bind, and that have room."""
     standings = {limit.standing for limit in output.limits}
     binds = any(limit.binds for limit in output.limits)
     return "broken" not in standings, "undecided" not in standings, not binds, not output.limits
 
 
-def _line(output: Output) -> str:
+def _line(output: ShownOutput) -> str:
     limits = [f"{_STANDINGS[each.standing]} its {each.side} limit of {as_given(each.value)}" for each in output.limits]
     return ", and ".join([f"Output {output.name} lies in {output.enclosure}", *limits]) + "."
 
 
-def _residuals(group: Sequence[Output]) -> str:
+def _residuals(group: Sequence[ShownOutput]) -> str:
     title = "Residuals (computed output less target)"
     if len(group) > MOST_RESIDUALS:
         title = "The largest residuals (computed output less target)"
@@ -155,7 +155,7 @@ def _residuals(group: Sequence[Output]) -> str:
     return f"{in_unit(title, group[0].unit)}: {', '.join(f'{each.name} {each.residual_text}' for each in group)}."
 
 
-def rms_lines(group: Sequence[Output]) -> list[str]:
+def rms_lines(group: Sequence[ShownOutput]) -> list[str]:
     """Say how large several residuals of one unit are together, also against their noise if all have one."""
     if len(group) == 1:
         return []

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from hpcocp.presentation.digits import ends
-from hpcocp.presentation.outputs import Output
+from hpcocp.presentation.outputs import ShownOutput
 from hpcocp.presentation.phrases import in_unit, shortened
 
 MOST_NAMED, MOST_UPRIGHT, LONGEST_TICK = 40, 8, 14  # outputs that an axis names, and without turning; their letters
@@ -30,7 +30,7 @@ def png(figure: Figure) -> bytes:
     return picture.getvalue()
 
 
-def residuals(outputs: Sequence[Output]) -> Figure:
+def residuals(outputs: Sequence[ShownOutput]) -> Figure:
     """Plot the residuals of outputs that have one unit, with their intervals and their noise."""
     plot = _axes("Residuals", "", "", size=(11, 3.2))
     plot.set_ylabel(in_unit("output less target", shortened(outputs[0].unit, LONGEST_TICK)), parse_math=False)

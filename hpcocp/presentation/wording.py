@@ -140,7 +140,8 @@ def limit_lines(summary: Mapping[str, Any]) -> list[str]:
     shares = {f"control.{end}": f" on {100 * share:.3g}% of its set" for end, share in summary["active_shares"].items()}
     reached = [key + shares.get(key, "") for key in summary["active_limits"]]
     zero = [f"The control is zero{shares['control.zero']}."] if "control.zero" in shares else []
-    return (listed("Limits reached", reached) or ["The control reaches no limit."]) + zero
+    none = ["The control reaches no limit."] if summary["feasible"] else []
+    return (listed("Limits reached", reached) or none) + zero
 
 
 def _design(summary: Mapping[str, Any]) -> list[str]:

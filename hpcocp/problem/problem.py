@@ -67,6 +67,13 @@ class Problem:
         return any(output.shapes_the_optimum for output in self.outputs)
 
     @property
+    def has_cost(self) -> bool:
+        """Whether the cost may be other than zero."""
+        has_own = any(not (place.alpha.is_zero and place.sparsity.is_zero) for place in self.control.places)
+        has_prices = isinstance(self.control, Amplitudes) and bool(self.control.prices.any())
+        return bool(self.cost) or has_own or has_prices or any(output.has_cost for output in self.outputs)
+
+    @property
     def observed(self) -> dict[str, Subset]:
         """The set of each term by its label, and of each output but a sensor by its key."""
         on_sets = {each.key: each.quantity.subset for each in self.outputs if not isinstance(each.quantity, Sensor)}
@@ -85,7 +92,7 @@ class Problem:
 
     def allowed_width(self, output: Output, interval: Interval) -> float | None:
         """Return how wide an output's interval may be, or None if it has no tolerance."""
-        if output.tolerance is None and self.is_evaluated:
+        if output.tolerance is None and (self.is_evaluated or not self.has_cost):
             return self.settings.allowed_width(interval.size)
         return output.tolerance
 

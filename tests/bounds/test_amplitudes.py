@@ -117,7 +117,7 @@ def test_the_bound_by_alpha_holds_alone(comm, monkeypatch, box, values, adjoint_
     """With poor amplitudes only its brackets keep the bound true, and without an adjoint only its doubt does."""
 
     def by_alpha(discrete, candidate, rest, values, known_gap):
-        return comparison._by_alpha(discrete, candidate, rest.m_p, math.inf)[0], []
+        return comparison._by_alpha(discrete, candidate, comparison.plain_n_stars(discrete, rest.m_p), math.inf)[0], []
 
     monkeypatch.setattr("hpcocp.bounds.cost.lower_bound.compare_amplitudes", by_alpha)
     exact = optimum(0.5, box)[1]

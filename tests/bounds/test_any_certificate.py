@@ -239,9 +239,12 @@ def reachable_arrays(value, seen):
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_solver_cannot_write_to_what_the_judge_reads(comm, dimension):
     handed = []
-    with assembly_of(Mode(dimension, "l2", "box").problem(comm)) as assembly:
+    outputs = {"mean": {}, "flow": {"flow": "all"}, "probe": {"at": [0.5] * dimension, "radius": 0.3}}
+    case = Mode(dimension, "l2", "box").problem(comm).case | {"outputs": outputs}
+    with assembly_of(hpcocp.build_problem(case, comm=comm)) as assembly:
         best = best_proposal(assembly).certificate
         judge(assembly.discrete, replace(best, control=lambda *functions: handed.extend(functions) or ZERO))
+        assert assembly.discrete.outputs.means.norms[0] >= 1
         arrays = reachable_arrays([assembly.discrete, handed], set())
     assert len(arrays) > 40
     assert not [array.shape for array in arrays if array.flags.writeable]

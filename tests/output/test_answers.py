@@ -187,7 +187,7 @@ def test_limits_out_of_reach_are_named(tmp_path):
     (tmp_path / "case.toml").write_text(tomli_w.dumps(most_power(lower=500)), encoding="utf-8")
     done = run("solve", tmp_path / "case.toml", "--out", tmp_path / "run")
     assert done.returncode == 3
-    assert "No control can keep this limit: outputs.tip.lower." in done.stdout
+    assert "No control within its bounds can keep this limit: outputs.tip.lower." in done.stdout
     assert done.stdout.splitlines()[1].split()[2:4] == ["inf", "inf"]
     assert "--resume" not in done.stdout and "J*" not in done.stdout
     assert '<div class="verdict bad">' in write_report(MPI.COMM_SELF, tmp_path / "run").read_text()

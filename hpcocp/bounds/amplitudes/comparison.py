@@ -17,14 +17,13 @@ import numpy as np
 
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.amplitudes.curvature import Curvature
-from hpcocp.bounds.amplitudes.directions import Direction, admit_response_to, rough_directions, sharpened
+from hpcocp.bounds.amplitudes.directions import Direction, admit_response_to, plain_n_stars, rough_directions, sharpened
 from hpcocp.bounds.amplitudes.narrowing import narrowed
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.cell_shares import Estimate, scaled, sharpest, squared, summed
+from hpcocp.bounds.cell_shares import Estimate, sharpest, summed
 from hpcocp.bounds.cost.remainder import Remainder
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
-from hpcocp.bounds.majorant.majorant import Majorant
 from hpcocp.bounds.outputs.values import OutputValues, affordable_solves
 from hpcocp.parallel.collective import on_root
 from hpcocp.problem.amplitudes import Amplitudes
@@ -46,15 +45,18 @@ def compare_amplitudes(
     assert m_p and amplitudes is not None
     if not len(amplitudes):
         return Estimate(NOTHING, m_p.shares), []
-    directions, curvature, others = _without_responses(discrete, candidate, m_p), None, list[Estimate]()
-    gains = np.array([each.gain().value.upper for each in directions])
-    wanted = [i for i in np.argsort(-gains).tolist() if gains[i] > NEGLIGIBLE * gap / len(gains)]
+    n_stars, curvature, others = plain_n_stars(discrete, m_p), None, list[Estimate]()
+    directions = _without_responses(discrete, candidate, n_stars)
+    wanted = _worth_a_response(directions, gap)
     affordable = MOST_CURVED if problem.cost else affordable_solves(len(problem.outputs))
-    if wanted and len(gains) <= affordable and values.feasible and candidate.response:
-        wanted, curvature = list(range(len(gains))), Curvature(discrete, candidate, rest, values)
+    if wanted and len(directions) <= affordable and values.feasible and candidate.response:
+        wanted, curvature = list(range(len(directions))), Curvature(discrete, candidate, rest, values)
     elif len(wanted) > affordable and not problem.cost:  # the solver has no responses, so each would take a solve
-        others = _by_alpha(discrete, candidate, m_p, gains.sum(), NEGLIGIBLE * gap)
-        wanted = [] if others and others[0].value.upper <= gap else wanted[:affordable]
+        norms = ErrorNorms(discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary)
+        pairs = zip(discrete.places, n_stars, strict=True)
+        n_stars = [norms.on_the_control(place.control.support, plain, 0.0) for place, plain in pairs]
+        directions = _without_responses(discrete, candidate, n_stars)
+        wanted = _worth_a_response(directions, gap)[:affordable]
     residual = candidate.adjoint_residual_of_terms(discrete)
     for i in wanted if candidate.response else ():
         profile, response = admit_response_to(discrete, candidate, i)
@@ -63,14 +65,20 @@ def compare_amplitudes(
         directions[i] = sharpened(discrete, candidate, residual, m_p, directions[i], response)
 
     gain = _added(directions)
-    if gain.value.upper > gap and not others:
-        others = _by_alpha(discrete, candidate, m_p, gain.value.upper)
+    if gain.value.upper > gap:
+        others = _by_alpha(discrete, candidate, n_stars, gain.value.upper)
     rooms = [each.rooms for each in directions]
     if values.feasible:
         squares, slacks = (curvature.squares(), curvature.slacks()) if curvature else (None, None)
         rooms, least = on_root(discrete.comm, lambda: narrowed(directions, known_gap.upper, squares, slacks))
         others.append(Estimate(gain.value.or_smaller(Bound.exact(least)), gain.shares))
     return sharpest(gain, *others), _around(discrete, amplitudes.tolist(), rooms)
+
+
+def _worth_a_response(directions: Sequence[Direction], gap: float) -> list[int]:
+    """List the amplitudes whose gains are not negligible, from the largest down."""
+    gains = np.array([each.gain().value.upper for each in directions])
+    return [i for i in np.argsort(-gains).tolist() if gains[i] > NEGLIGIBLE * gap / len(gains)]
 
 
 def _added(directions: Sequence[Direction]) -> Estimate:
@@ -90,12 +98,12 @@ def _around(discrete: DiscreteProblem, values: list[float], rooms: Sequence[tupl
 
 
 def _without_responses(
-    discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, exactly: bool = False
+    discrete: DiscreteProblem, candidate: Candidate, n_stars: Sequence[Estimate], exactly: bool = False
 ) -> list[Direction]:
     amplitudes, pairs = discrete.problem.control, zip(discrete.places, candidate.control.functions, strict=True)
     assert isinstance(amplitudes, Amplitudes)
     gradient = [candidate.pressure(discrete, place) + place.alpha * (v - place.target) for place, v in pairs]
-    rough = rough_directions(discrete, candidate, m_p, gradient, exactly)
+    rough = rough_directions(discrete, candidate, n_stars, gradient, exactly)
     return [
         replace(each, slope=each.slope + Interval(price / 2, price / 2), convexity=convexity)
         for each, price, convexity in zip(
@@ -105,25 +113,22 @@ def _without_responses(
 
 
 def _by_alpha(
-    discrete: DiscreteProblem, candidate: Candidate, m_p: Majorant, known: float, negligible: float | None = None
+    discrete: DiscreteProblem, candidate: Candidate, n_stars: Sequence[Estimate], known: float
 ) -> list[Estimate]:
     """Bound the gain with no responses, unless that cannot beat the `known` one. It suits profiles that are alike.
 
     With q_i = 0, all doubts together are at most 2N*‖δ‖ in each place. The share 1 − θ of α‖δ‖² turns that into
-    (N*)²/((1 − θ)α), and the share θ stays in the brackets. N* is cM_p, or is found by duality beyond `negligible`.
+    (N*)²/((1 − θ)α), and the share θ stays in the brackets.
     """
-    if not all(place.control.smallest_alpha for place in discrete.places):
+    alphas = [place.control.smallest_alpha for place in discrete.places]
+    if not all(alphas):
         return []
-    norms, doubts = ErrorNorms(discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary), []
-    for place in discrete.places:
-        alpha, n_star = place.control.smallest_alpha, scaled(discrete.constants[place.measure], m_p)
-        if negligible is not None and n_star.value.upper**2 > negligible * alpha:
-            n_star = norms.on_the_control(place.control.support, n_star, negligible * alpha)
-        doubts.append(Estimate(squared(n_star).value / alpha / (1 - KEPT_CONVEXITY), n_star.shares))
-    if (doubt := summed(*doubts)).value.upper >= known:
+    pairs = zip(n_stars, alphas, strict=True)
+    doubt = summed(*(Estimate(each.value**2 / alpha / (1 - KEPT_CONVEXITY), each.shares) for each, alpha in pairs))
+    if doubt.value.upper >= known:
         return []
     brackets = [
         replace(each, doubt=NOTHING, convexity=KEPT_CONVEXITY * each.convexity)
-        for each in _without_responses(discrete, candidate, m_p, exactly=True)
+        for each in _without_responses(discrete, candidate, n_stars, exactly=True)
     ]
     return [summed(doubt, _added(brackets))]

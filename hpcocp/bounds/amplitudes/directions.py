@@ -11,7 +11,7 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.amplitudes.profile_integrals import ACCURACY
 from hpcocp.bounds.bound import NOTHING, Bound
-from hpcocp.bounds.cell_shares import Estimate
+from hpcocp.bounds.cell_shares import Estimate, scaled, summed
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.linear_output import DualSolution, dual_solution, output_error
 from hpcocp.expressions.expression import Expr
@@ -28,7 +28,7 @@ class Direction:
 
     rooms: tuple[float, float]  # at least |δ_i|
     slope: Interval  # holds g_i
-    doubt: Bound  # M_pM_i
+    doubt: Bound  # M_pM_i, or N*‖b_i‖
     convexity: float  # d_i
     shares: Floats
 
@@ -72,19 +72,27 @@ class Direction:
         return replace(self, rooms=(float(np.fmin(self.rooms[0], fall)), float(np.fmin(self.rooms[1], rise))))
 
 
-def rough_directions(
-    discrete: DiscreteProblem, candidate: Candidate, m_p: Estimate, gradient: Sequence[Expr], exactly: bool = False
-) -> list[Direction]:
-    """Take q_i = 0, so that M_i ≤ c‖b_i‖. That settles an amplitude which is firmly pressed against a bound.
+def plain_n_stars(discrete: DiscreteProblem, m_p: Estimate) -> list[Estimate]:
+    """Return N* ≥ ‖e*‖ in each of the control's places, by c_Ω and c_Γ."""
+    return [scaled(discrete.constants[place.measure], m_p) for place in discrete.places]
 
-    The g_i are (b_i, gradient) + Σ μ_j G_j(b_i)/2, and the d_i are zero. The integrals are as accurate as the doubt
-    makes it worth while, unless they are wanted `exactly`.
+
+def rough_directions(
+    discrete: DiscreteProblem,
+    candidate: Candidate,
+    n_stars: Sequence[Estimate],
+    gradient: Sequence[Expr],
+    exactly: bool = False,
+) -> list[Direction]:
+    """Take q_i = 0, so that the doubt is at most N*‖b_i‖. That settles an amplitude that is pressed against a bound.
+
+    There is an N* for each place. The g_i are (b_i, gradient) + Σ μ_j G_j(b_i)/2, and the d_i are zero. The integrals
+    are as accurate as the doubt makes it worth while, unless they are wanted `exactly`.
     """
     amplitudes, profiles, values = discrete.problem.control, discrete.profiles, candidate.control.amplitudes
     assert isinstance(amplitudes, Amplitudes) and profiles and values is not None
-    constants = [discrete.constants[place.measure] for place in discrete.places]
     doubts = [
-        m_p.value * sum((c * Bound.exact(n) for c, n in zip(constants, norms, strict=True)), NOTHING)
+        sum((n_star.value * norm for n_star, norm in zip(n_stars, norms, strict=True)), NOTHING)
         for norms in amplitudes.norms.T
     ]
 
@@ -97,10 +105,10 @@ def rough_directions(
     radius = (own.radius + halves @ radii + noise) * rounding.upwards(len(halves) + 2)
     slopes = [Interval.outwards(g - r, g + r) for g, r in zip(own.centre + halves @ centres, radius, strict=True)]
 
-    directions = []
+    directions, shares = [], summed(*n_stars).shares
     for member, value, slope, doubt in zip(amplitudes.members, values.tolist(), slopes, doubts, strict=True):
         changes = Interval(member.lower, member.upper) - Interval(value, value)
-        directions.append(Direction((0.0 - changes.lower, changes.upper), slope, doubt, 0.0, m_p.shares))
+        directions.append(Direction((0.0 - changes.lower, changes.upper), slope, doubt, 0.0, shares))
     return directions
 
 

@@ -12,7 +12,7 @@ from fractions import Fraction
 import numpy as np
 
 from hpcocp.bounds.admit import Candidate, admit_multipliers, numbers_of_root
-from hpcocp.bounds.amplitudes.directions import admit_response_to, rough_directions, sharpened
+from hpcocp.bounds.amplitudes.directions import admit_response_to, plain_n_stars, rough_directions, sharpened
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Conflict
 from hpcocp.bounds.cost.lower_bound import against_the_best, least_convexity
@@ -61,7 +61,7 @@ def limits_out_of_reach(
 
 def _gain_of_amplitudes(discrete: DiscreteProblem, priced: Candidate, m_p: Majorant) -> Bound:
     pressures = [priced.pressure(discrete, place) for place in discrete.places]
-    directions = rough_directions(discrete, priced, m_p, pressures)
+    directions = rough_directions(discrete, priced, plain_n_stars(discrete, m_p), pressures)
     residual = discrete.form.adjoint.residual(Functional.zero(discrete.mesh.dimension), priced.adjoint)
     gains = np.array([each.gain().value.upper for each in directions])
     for i in np.argsort(-gains)[: affordable_solves(len(priced.slopes))].tolist():

@@ -20,10 +20,15 @@ from hpcocp.quadrature.interval import Interval
 class OutputFunctionals:
     """Arrays have an entry for each output. `slopes` are the factors γ_k of a sum of outputs."""
 
-    def __init__(self, outputs: Sequence[Output], form: Form, space: Lagrange, degree: int, resolution: float) -> None:
-        """Prepare for functions up to `degree`, whose relative error in energy is about the `resolution`."""
+    def __init__(
+        self, outputs: Sequence[Output], form: Form, space: Lagrange, degree: int, resolution: float, finer: float = 1.0
+    ) -> None:
+        """Prepare for functions up to `degree`, whose relative error in energy is about the `resolution`.
+
+        The integrals are so many times `finer` than that calls for.
+        """
         self._dimension, self._degree = form.geometry.dimension, degree
-        self.means = Means(outputs, form.geometry, degree, resolution)
+        self.means = Means(outputs, form.geometry, degree, resolution, finer)
         self.flows = {
             k: WallFlow.through(form, space, output.quantity.subset)
             for k, output in enumerate(outputs)

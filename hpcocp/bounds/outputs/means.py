@@ -50,11 +50,17 @@ class Patch:
 class Means:
     """The functionals ℓ_k(z) = scale_k × ∫ profile_k × z. Arrays have an entry for each output, flows included."""
 
-    def __init__(self, outputs: Sequence[Output], geometry: Geometry, degree: int, resolution: float) -> None:
-        """Integrate the profiles against the basis of `degree`. `resolution` is about a state's relative error."""
+    def __init__(
+        self, outputs: Sequence[Output], geometry: Geometry, degree: int, resolution: float, finer: float = 1.0
+    ) -> None:
+        """Integrate the profiles against the basis of `degree`. `resolution` is about a state's relative error.
+
+        The integrals are so many times `finer` than that calls for.
+        """
+        self._finer = finer
         self._geometry, self._comm, self._count = geometry, geometry.mesh.comm, len(outputs)
         self._degree, self._resolution, self._sums = degree, resolution, ProfileSums(geometry.mesh)
-        self.accuracy = float(np.clip(SHARE * resolution**2, FINEST, COARSEST))
+        self.accuracy = max(min(SHARE * resolution**2, COARSEST) / finer, FINEST)
         quantities = [output.quantity for output in outputs]
         self._means = {k: each for k, each in enumerate(quantities) if isinstance(each, Mean)}
         self._sensors = {k: each for k, each in enumerate(quantities) if isinstance(each, Sensor)}
@@ -90,7 +96,9 @@ class Means:
         )
         for cells, owners in sensors.layers(geometry, *self._sensor_cells):
             profile = sensors.profile(geometry, self._sensors, cells, owners)
-            yield Patch(Measure.CELLS, cells, geometry.cells.subset(cells), owners, profile, max(accuracy, FINEST))
+            yield Patch(
+                Measure.CELLS, cells, geometry.cells.subset(cells), owners, profile, max(accuracy / self._finer, FINEST)
+            )
 
     def _integrated(self, patch: Patch, integrand: Expr, moments: int = 0, accuracy: float | None = None) -> Integral:
         tolerance, effort = relative(accuracy or patch.accuracy), sensors.effort_for(len(self._sensors))

@@ -1,6 +1,9 @@
 """Intervals that hold the outputs of a control's true state. All collective."""
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.cell_shares import Estimate
@@ -15,6 +18,8 @@ from hpcocp.quadrature.interval import Interval
 # Solves go to the outputs or to the amplitudes, whichever are fewer. The others get theirs too if they are at most so
 # many, or so many times those.
 FEW, MULTIPLE = 40, 2
+SLIGHT, SAFETY = 0.2, 4  # the share of a width that integrals may take; and by how much they are then made finer still
+ROUNDED = 1e-12  # of an output's size: no finer integral helps
 
 
 def affordable_solves(others: int) -> int:
@@ -53,12 +58,32 @@ def output_values(
     problem, outputs = discrete.problem, discrete.problem.outputs
     if not outputs:
         return OutputValues((), [], [], None)
-    computed = discrete.outputs.of(candidate.state, discrete.data.load + candidate.control.load)
+    load = discrete.data.load + candidate.control.load
+    computed = discrete.outputs.of(candidate.state, load)
     errors = OutputErrors(discrete, candidate.state_residual(discrete), energy, norms, candidate.auxiliary)
     errors.sharpen(k for k, output in enumerate(outputs) if _always_has_a_dual(problem, output))
     rough = [value + errors.interval(k) for k, value in enumerate(computed)]
     errors.sharpen(k for k, output in enumerate(outputs) if _is_too_wide(problem, output, rough[k]))
+    if (finer := _lack_of_accuracy(problem, candidate, computed, errors)) > 1:
+        again = discrete.finer_outputs(SAFETY * finer).of(candidate.state, load)
+        computed = [min(pair, key=lambda each: each.width) for pair in zip(computed, again, strict=True)]
     return OutputValues(outputs, computed, [value + errors.interval(k) for k, value in enumerate(computed)], errors)
+
+
+def _lack_of_accuracy(problem: Problem, candidate: Candidate, computed: list[Interval], errors: OutputErrors) -> float:
+    """Return how many times too rough the outputs' integrals are, as where the computed state is nearly exact."""
+    slopes, lack = np.abs(candidate.slopes), 0.0
+    cost = 0.0  # about the outputs' share of it
+    for output, value, slope in zip(problem.outputs, computed, slopes, strict=True):
+        cost += output.weight * (value.middle - (output.target or 0)) ** 2 if output.weight else 2 * slope * value.size
+    for k, (output, value) in enumerate(zip(problem.outputs, computed, strict=True)):
+        widths = [problem.allowed_width(output, value)]
+        if slopes[k] and (of_the_cost := problem.settings.allowed_width(cost)) is not None:
+            widths.append(of_the_cost / (2 * slopes.sum()))
+        allowed = min((width for width in widths if width is not None), default=math.inf)
+        enough = max(SLIGHT * max(allowed, errors.interval(k).width), ROUNDED * value.size)
+        lack = max(lack, value.width / enough if enough else 0.0)
+    return lack
 
 
 def _always_has_a_dual(problem: Problem, output: Output) -> bool:
