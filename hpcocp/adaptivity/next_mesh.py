@@ -15,6 +15,7 @@ from hpcocp.problem.settings import Settings
 
 GROWTH = 2.5  # of the unknowns per level, so that the last level dominates the cost
 AIM = 0.6  # of the tolerance, for a last level
+NEAR_AIM = 0.85  # the same after a near miss, since a short step errs less
 STRETCH = 0.4  # of a usual level's gap: the least at which a last level may aim
 MOST_MARKED = 0.98  # of the indicators
 LEAST_GROWTH, NEAR = 1.25, 16  # that is worth a level near max_dofs, or within so many times the tolerance
@@ -38,7 +39,7 @@ def next_mesh(level_state: LevelState, indicators: Floats, excess: float, settin
         fits = count_unknowns(step.fine, settings.degree) <= settings.max_dofs
         return _carried([step], level_state) if fits else None
 
-    usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), AIM / excess
+    usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), max(AIM, NEAR_AIM / excess**2) / excess
     may_finish = finishing > STRETCH * usual
     if not may_finish and settings.max_dofs < LEAST_ROOM * count_unknowns(mesh, settings.degree):
         return None
