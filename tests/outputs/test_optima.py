@@ -182,6 +182,17 @@ def test_a_limit_near_the_most_that_can_be_had_is_decided(share, ending):
     assert result.summary["levels"][0]["upper"] is None
 
 
+@pytest.mark.parametrize(("upper", "is_out_of_reach"), [(0, False), (-1, True)])
+def test_a_limit_that_no_control_can_move(upper, is_out_of_reach):
+    """The wall is held at zero. A tiny α in a box takes the central path, on which each limit needs room."""
+    sections = {"control": {"lower": -20, "upper": 20}, "cost": {"tracking": "l2", "target": 1, "alpha": 1e-8}}
+    free = hpcocp.solve(built(SQUARE | sections))
+    result = hpcocp.solve(built(SQUARE | sections | {"outputs": {"wall": {"on": "left", "upper": upper}}}))
+    assert result.summary["out_of_reach"] == ["outputs.wall.upper"] * is_out_of_reach
+    assert result.control_cost.intersection(free.control_cost)
+    assert result.control_cost.width < 2 * free.control_cost.width
+
+
 def test_limits_that_are_too_close_for_the_mesh_are_not_called_kept():
     outputs = {"near": {"on": "near", "lower": 0.9999, "upper": 1}, "far": {"on": "far", "lower": 0.3}}
     case = most_power()[0] | {"outputs": outputs}

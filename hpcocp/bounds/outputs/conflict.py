@@ -11,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from hpcocp.bounds.admit import Candidate, admit_multipliers, numbers_of_root
+from hpcocp.bounds.admit import LEAST_REGULARISATION, Candidate, admit_multipliers, numbers_of_root
 from hpcocp.bounds.amplitudes.directions import admit_response_to, plain_n_stars, rough_directions, sharpened
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.certificate import Conflict
@@ -79,7 +79,8 @@ def _gain_of_a_function(discrete: DiscreteProblem, priced: Candidate, m_p: Major
     n_star = representer_norm(discrete, m_p, m_p.value, controls.measure, simplices)
     if control.is_bounded:
         (span,) = enclosed(discrete, [controls.integrand((controls.upper - controls.lower) ** 2)], ACCURACY)
-        controls = controls.regularised(2 * float(n_star.upper) / (math.sqrt(span.upper) or 1))
+        epsilon = 2 * float(n_star.upper) / (math.sqrt(span.upper) or 1)
+        controls = controls.regularised(max(epsilon, LEAST_REGULARISATION))
     if not (convexity := least_convexity(controls, priced.multipliers)) > 0:
         return Bound.exact(math.inf)
     integrands = against_the_best(

@@ -13,7 +13,7 @@ from hpcocp.bounds.certificate import Conflict
 from hpcocp.bounds.lifting import Lifting
 from hpcocp.errors import SolverError
 from hpcocp.expressions.expression import ZERO, Expr
-from hpcocp.parallel.collective import largest, reduced
+from hpcocp.parallel.collective import anywhere, largest, reduced
 from hpcocp.solvers.limit_rows import LimitRows
 from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
 from hpcocp.solvers.optimisation.control_quadrature import ControlQuadrature, SampledParabola
@@ -43,7 +43,7 @@ class OutputCoupling(ControlCoupling):
         self._of_the_lifting = self._loads.values(lifted, assembly.discrete.data.load)
         self._at_rest = self._outputs_of(ZERO, assembly.load(lifting.data.load, assembly.fine_accuracy))
 
-        limits = self._within_reach(LimitRows.of(outputs, margins))
+        limits = self._that_see_the_control(self._within_reach(LimitRows.of(outputs, margins)))
         targeted = np.flatnonzero(self._loads.weights)
         # The limit of an output with a target acts on that one's compliance, since two rows with one ψ are singular.
         is_direct = self._loads.weights[limits.owners] == 0
@@ -116,6 +116,12 @@ class OutputCoupling(ControlCoupling):
         of_constraints, of_limits = np.split(multipliers_for(compliances, insist=False), [self._first])
         self.conflict = Conflict(limits.slopes(of_limits, len(self._at_rest)), of_constraints)
         return limits._replace(limits=limits.limits + (1 + ROOM) * compliances * of_limits / 2)
+
+    def _that_see_the_control(self, limits: LimitRows) -> LimitRows:
+        """Leave out the others, as on a Dirichlet wall. One with no room to spare would have no central path."""
+        comm = self.assembly.comm
+        sees = np.array([anywhere(comm, self._influences[k] != 0) for k in limits.owners.tolist()], dtype=bool)
+        return LimitRows(*(column[sees] for column in limits))
 
     def _of_rows(self, multipliers: Floats) -> Floats:
         return self._output_rows.slopes(multipliers[self._first :], len(self._at_rest))
