@@ -11,6 +11,7 @@ from hpcocp.bounds.cost.conclusions import Conclusion, Judgement
 from hpcocp.bounds.given_control import GivenAmplitudes, GivenControl
 from hpcocp.bounds.indicators import Gap
 from hpcocp.bounds.judge import judge, judge_conflict, judge_control, judge_outputs
+from hpcocp.errors import SolverError
 from hpcocp.solvers.amplitudes.optimum import AmplitudeSolver, BestAmplitudes
 from hpcocp.solvers.kkt.select_system import optimality_system, system_for
 from hpcocp.solvers.kkt.system import OptimalitySystem
@@ -69,6 +70,8 @@ def _by_newton(assembly: Assembly, start: WarmStart) -> LevelJudgements:
     def attempt(margins: Floats | None, before: Attempt[LevelJudgements] | None) -> Attempt[LevelJudgements]:
         chosen = [before.found.optimum.candidate.lifting.kind] if before else lifts
         couplings = {lift: OutputCoupling(points, discrete.liftings[lift], margins) for lift in chosen}
+        if before and all(coupling.conflict for coupling in couplings.values()):
+            raise SolverError("the margins leave no control")  # the attempts end with those before
         systems = (optimality_system(coupling, lift) for lift, coupling in couplings.items())
         latest = before.found.start if before else start
         best = _narrowest(_judged(each) for system in systems for each in proposals_by_newton(system, latest))
