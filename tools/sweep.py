@@ -147,7 +147,7 @@ def _kinds(seed: int) -> dict[str, bool]:
 
 def main() -> int:
     parser = argument_parser(__doc__)
-    parser.add_argument("count", type=int, nargs="?", default=2000)
+    parser.add_argument("count", type=int, nargs="?", default=1000)
     parser.add_argument("first_seed", type=int, nargs="?", default=0)
     options, world = parser.parse_args(), MPI.COMM_WORLD
     seeds = range(options.first_seed + world.rank, options.first_seed + options.count, world.size)
