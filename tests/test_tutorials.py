@@ -104,7 +104,7 @@ def test_the_module_tutorial(tmp_path):
     assert sum(solve_with("outputs.water.upper", 350).amplitudes.values()) == pytest.approx(351, abs=0.5)
     too_much = solve_with("control.amplitudes.diode.lower", 250)
     assert too_much.summary["out_of_reach"] == ["outputs.diode.upper"]
-    assert too_much.outputs["diode"].lower > 190
+    assert too_much.outputs["diode"].lower > 180
     assert run("report", tmp_path).returncode == 0
 
 

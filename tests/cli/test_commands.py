@@ -40,7 +40,7 @@ def test_a_run_that_met_a_limit_has_a_report(tmp_path):
     ("words", "cause"),
     [
         (["solve", "papr"], "'paper'"),
-        pytest.param(["solve", "paper", "--set", "cost.alpha=0"], "cost.alpha", marks=pytest.mark.slow),
+        pytest.param(["solve", "paper", "--set", "cost.alpha=-1"], "cost.alpha", marks=pytest.mark.slow),
         pytest.param(["solve", "paper", "--resume"], "--out", marks=pytest.mark.slow),
         (["solve", "paper", "--progress", "dots"], "'dots'"),
         (["solve", "paper", "--tolerance", "1"], "--tolerance"),
