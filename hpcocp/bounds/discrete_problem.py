@@ -58,6 +58,9 @@ class DiscreteProblem:
         self.trace = constants.trace.upper if constants.trace else 0.0
         self.constants = {Measure.CELLS: self.friedrichs, Measure.NEUMANN: self.trace}
         self.floating = constants.floating
+        self.mean_constants = self.constants  # for a function whose mean ⟨z⟩ is zero, or does not matter
+        if self.floating:
+            self.mean_constants = {each: min(c, self.floating.constants[each]) for each, c in self.constants.items()}
         self.dualities = DualityCache(problem, self.form, inherited or {})
 
         # 1/c_K and 1/h_E where these take up a residual, and zero where they are too weak to beat c_Ω and c_Γ.
@@ -67,9 +70,6 @@ class DiscreteProblem:
         }
 
         # The rest only says how hard the integrator tries.
-        self.mean_constants = self.constants  # what ‖r̄‖ is multiplied by in M
-        if self.floating:
-            self.mean_constants = {each: min(c, self.floating.constants[each]) for each, c in self.constants.items()}
         self.effort = effort_for(sum(isinstance(output.quantity, Sensor) for output in problem.outputs))
         self.degree = problem.settings.degree
         self.highest_degree = max(self.degree, problem.settings.flux_degree)

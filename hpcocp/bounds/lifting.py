@@ -13,11 +13,11 @@ from hpcocp.checks.continuity import Continuity
 from hpcocp.checks.integrability import is_analytic
 from hpcocp.checks.jumps import Crossings
 from hpcocp.checks.subdivision import Pieces
+from hpcocp.discretisation import lagrange
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.errors import InputError, SolverError
-from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr, cellwise, polynomial, where
 from hpcocp.mesh.mesh import INTERIOR, facet_corners
 from hpcocp.problem.data import in_h1, named_in, on_mesh
@@ -181,7 +181,7 @@ def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
     """Return [cell, node], at each node on Γ_D, the mean of the data's values on the facets that share it."""
     facets = space.geometry.dirichlet
     values, counts = np.zeros((2, *space.dofs.shape))
-    sampled = facets.sample([data], bernstein.nodes(facets.dimension, space.degree))[0]
+    sampled = facets.sample([data], lagrange.nodes(facets.dimension, space.degree))[0]
     values[facets.functions(space.degree)] = np.where(np.isfinite(sampled), sampled, 0.0)
     counts[facets.functions(space.degree)] = 1
     return frozen((space.summed(values) / np.maximum(space.summed(counts), 1))[space.dofs])
@@ -190,7 +190,7 @@ def _values_on_the_boundary(space: Lagrange, data: Expr) -> Floats:
 def _nodal_rounding(space: Lagrange, data: Expr) -> Floats:
     """Bound each cell's rounding in those values. A node where two walls meet passes that of one to the other."""
     facets = space.geometry.dirichlet
-    nodes = bernstein.nodes(facets.dimension, space.degree)
+    nodes = lagrange.nodes(facets.dimension, space.degree)
     points = Pieces.points(facets, np.repeat(np.arange(len(facets)), len(nodes)), np.tile(nodes, (len(facets), 1)))
     noise, errors = points.ranges([data]).noise.reshape(len(facets), len(nodes)), np.zeros(space.dofs.shape)
     np.maximum.at(errors, facets.functions(space.degree), np.where(np.isfinite(noise), noise, 0.0))

@@ -300,7 +300,7 @@ def read_labels(reader: Reader) -> dict[str, str]:
 
 def read_settings(reader: Reader) -> Settings:
     readers: dict[str, Callable[[Any], Any]] = {
-        "degree": reader.integer(1, 4),
+        "degree": reader.integer(1, 5),
         "flux_degree": reader.integer(1, 5),
         "bound": choice("shifted", "paper", "reaction-diffusion"),
         "method": choice("newton", "projected-gradient"),

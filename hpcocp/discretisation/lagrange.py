@@ -1,23 +1,50 @@
-"""Continuous Lagrange elements, with equispaced nodes in lattice order."""
+"""Continuous Lagrange elements. Their nodes are in lattice order, and on each edge they are Gauss-Lobatto's.
+
+Equispaced nodes would make the basis ill-conditioned at high degrees.
+"""
 
 from collections.abc import Iterable
 from functools import cache
 
+import basix
 import numpy as np
 
-from hpcocp.arrays import Floats, frozen, read_only
+from hpcocp.arrays import Floats, read_only
 from hpcocp.discretisation.dofmap import DofMap, MatrixTerm
 from hpcocp.discretisation.geometry import Geometry, symmetric_tensors
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr, polynomial
 from hpcocp.mesh.mesh import lattice_nodes
+from hpcocp.quadrature.rules import CELL_TYPES
 from hpcocp.quadrature.simplices import Simplices
 
 
 @cache
 @read_only
+def nodes(dimension: int, degree: int) -> Floats:
+    """Return the nodes [node, corner]. Those on a facet are the nodes of that facet."""
+    if degree <= 2:  # where they are equispaced, and exact
+        return bernstein.nodes(dimension, degree)
+    spacing = basix.LatticeType.gll, True, basix.LatticeSimplexMethod.isaac
+    points = basix.create_lattice(CELL_TYPES[dimension], degree, *spacing)
+    return np.column_stack([1 - points.sum(axis=1), points]) * (bernstein.lattice(dimension, degree) > 0)
+
+
+@cache
+@read_only
+def _to_bernstein(dimension: int, degree: int) -> Floats:
+    return bernstein.interpolation(degree, nodes(dimension, degree))
+
+
+def basis_at(degree: int, points: Floats) -> Floats:
+    """Return the basis's values [..., function] at points [..., corner]."""
+    return bernstein.tabulate(degree, points) @ _to_bernstein(points.shape[-1] - 1, degree).T
+
+
+@cache
+@read_only
 def _stiffness_tensors(dimension: int, degree: int, varies: bool) -> Floats:
-    slopes = bernstein.from_nodal(dimension, degree) @ bernstein.derivatives(dimension, degree)
+    slopes = _to_bernstein(dimension, degree) @ bernstein.derivatives(dimension, degree)
     products = bernstein.products(dimension, degree - 1, varies)
     tensors = symmetric_tensors(np.einsum("iab,nbc,jdc->ijnad", slopes, products, slopes, optimize=True))
     return tensors.reshape(len(tensors) * len(products), -1)
@@ -27,8 +54,8 @@ class Lagrange(DofMap):
     def __init__(self, geometry: Geometry, degree: int) -> None:
         mesh, dimension = geometry.mesh, geometry.dimension
         self.geometry, self.degree = geometry, degree
-        self.nodes = frozen(bernstein.nodes(dimension, degree))
-        self.to_bernstein = bernstein.from_nodal(dimension, degree)
+        self.nodes = nodes(dimension, degree)
+        self.to_bernstein = _to_bernstein(dimension, degree)
         index_map, dofs = lattice_nodes(mesh.grid, degree)
         fixed = np.zeros(dofs.shape)
         fixed[geometry.dirichlet.functions(degree)] = 1

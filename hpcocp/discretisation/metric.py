@@ -111,12 +111,17 @@ class Metric:
         return np.ascontiguousarray((products * self.geometry.cells.measures).T)
 
     @cached_property
+    @read_only
+    def aspect_ratios(self) -> Floats:
+        """About each cell's diameter over its least height."""
+        slopes = self.geometry.slopes
+        return np.sqrt(self.diameters_squared * np.einsum("iac,iac->ic", slopes, self.conducted(slopes)).max(axis=0))
+
+    @cached_property
     def is_stretched(self) -> bool:
         """Whether many cells are far longer than wide. Collective when first used."""
-        geometry = self.geometry
-        steepest = np.einsum("iac,iac->ic", geometry.slopes, self.conducted(geometry.slopes)).max(axis=0)
-        long_cells = total(geometry.mesh.comm, self.diameters_squared * steepest > _STRETCHED[geometry.dimension] ** 2)
-        return long_cells > _MANY * geometry.mesh.global_cells
+        mesh = self.geometry.mesh
+        return total(mesh.comm, self.aspect_ratios > _STRETCHED[mesh.dimension]) > _MANY * mesh.global_cells
 
     def stiffness_errors(self) -> Floats:
         """Bound the rounding error in any entry of each cell's Crouzeix-Raviart stiffness matrix."""

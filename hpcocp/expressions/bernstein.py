@@ -56,8 +56,13 @@ def tabulate(degree: int, points: Floats) -> Floats:
 @cache
 @read_only
 def from_nodal(dimension: int, degree: int) -> Floats:
-    """Return the matrix M for which values @ M are the coefficients of the interpolant."""
-    matrix = np.linalg.inv(tabulate(degree, nodes(dimension, degree))).T
+    """Return the `interpolation` at the equispaced nodes."""
+    return interpolation(degree, nodes(dimension, degree))
+
+
+def interpolation(degree: int, points: Floats) -> Floats:
+    """Return the matrix M for which the values at these points @ M are the coefficients of the interpolant."""
+    matrix = np.linalg.inv(tabulate(degree, points)).T
     # Exact zeros keep the coefficients on a facet independent of the values off it.
     matrix[np.abs(matrix) < 1e-10] = 0
     return matrix

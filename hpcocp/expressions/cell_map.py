@@ -16,7 +16,7 @@ _AXES = 3
 class MapQuantity(IntEnum):
     """Stored results hold these numbers."""
 
-    DEFORMATION, COFACTOR, DETERMINANT, NORMAL_PART, TANGENTIAL_PART = range(5)
+    DEFORMATION, COFACTOR, DETERMINANT, NORMAL_PART, TANGENTIAL_PART, OVER_DETERMINANT = range(6)
 
 
 class MapEntry(NamedTuple):
@@ -50,6 +50,7 @@ class CellMap:
         self.deformation = tuple(tuple(entry(MapQuantity.DEFORMATION, a, b) for b in axes) for a in axes)
         self._cofactors = tuple(tuple(entry(MapQuantity.COFACTOR, a, b) for b in axes) for a in axes)
         self.determinant = entry(MapQuantity.DETERMINANT)
+        self.over_determinant = entry(MapQuantity.OVER_DETERMINANT)  # a polynomial that is at least 1/j
         # In these two parts, intervals see that j_s is near 1, whichever way the facets face.
         self._normal_part = entry(MapQuantity.NORMAL_PART)
         self._tangential_part = tuple(entry(MapQuantity.TANGENTIAL_PART, a) for a in axes)

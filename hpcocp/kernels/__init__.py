@@ -3,6 +3,7 @@
 from _hpcocp_kernels import (  # noqa: F401
     ESTIMATED,
     EXTENDED,
+    HIGHEST_DEGREE,
     HIGHEST_RULE_DEGREE,
     ISOLATED,
     LEBESGUE_CONSTANTS,

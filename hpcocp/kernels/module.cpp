@@ -179,7 +179,7 @@ NB_MODULE(_hpcocp_kernels, m) {
   m.def("integrate", &integrate, "tape"_a, "rules"_a, "request"_a, "simplices"_a, "tolerances"_a, "budget"_a, "together"_a,
         "rows"_a, "records"_a.noconvert(), "singular"_a.noconvert());
   m.def("enclose", &enclose, "tape"_a, "simplices"_a, "corners"_a, "ranges"_a.noconvert());
-  m.attr("HIGHEST_RULE_DEGREE") = highest_order - 1;
+  m.attr("HIGHEST_RULE_DEGREE") = highest_order - 1, m.attr("HIGHEST_DEGREE") = max_degree;
   m.attr("ISOLATED") = int(Isolated), m.attr("EXTENDED") = int(Extended), m.attr("ESTIMATED") = int(Estimated);
   m.attr("RULE_DEFECT") = rule_defect, m.attr("POINT_ERRORS") = point_errors, m.attr("WEIGHT_ERRORS") = weight_errors;
   m.attr("LEBESGUE_CONSTANTS") = lebesgue_constants;
@@ -202,9 +202,9 @@ NB_MODULE(_hpcocp_kernels, m) {
     scatter_add(slots.data(), entries.data(), slots.size(), values.data());
   }, "slots"_a, "entries"_a, "values"_a.noconvert());
 
-  m.def("solve_cells", [](In<double, 3> tensors, In<double, 2> weights, Out<double, 2> vectors) {
-    require(vectors.shape(0) == weights.shape(0) && vectors.shape(1) == tensors.shape(1), "the vectors have the wrong shape");
-    cell_systems(tensors, weights).solve(weights.data(), weights.shape(0), vectors.data());
+  m.def("solve_cells", [](In<double, 3> tensors, In<double, 2> weights, Out<double, 3> vectors) {
+    require(vectors.shape(1) == weights.shape(0) && vectors.shape(2) == tensors.shape(1), "the vectors have the wrong shape");
+    cell_systems(tensors, weights).solve(weights.data(), weights.shape(0), vectors.shape(0), vectors.data());
   }, "tensors"_a, "weights"_a, "vectors"_a.noconvert());
   m.def("condense_cells", [](In<double, 3> tensors, In<double, 2> weights, Out<double, 3> out) {
     require(out.shape(0) == weights.shape(0) && out.shape(1) == out.shape(2), "the matrices have the wrong shape");

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstdint>
 #include <numeric>
+#include <span>
 #include <vector>
 
 namespace hpcocp {
@@ -37,6 +38,20 @@ inline Pattern make_pattern(const std::int64_t* numbers, std::int64_t cells, int
       }
     };
     const std::int32_t begin = p.offsets.back(), outer_begin = p.outer_offsets.back();
+    // The unknowns of one facet or edge follow each other, and have the same columns.
+    const auto same_cell = [&](std::int32_t a, std::int32_t b) { return a / size == b / size; };
+    const auto uses_of = [&](std::int64_t row) { return std::span(uses).subspan(starts[row], starts[row + 1] - starts[row]); };
+    if (r > 0 && p.outer_offsets[r - 1] == outer_begin && std::ranges::equal(uses_of(r), uses_of(r - 1), same_cell)) {
+      const std::int32_t length = begin - p.offsets[r - 1];
+      p.columns.resize(begin + length);
+      std::copy_n(&p.columns[begin - length], length, &p.columns[begin]);
+      for (size_t use = 0; use < uses_of(r).size(); ++use) {
+        const std::int32_t* above = &p.slots[uses_of(r - 1)[use] * size];
+        std::transform(above, above + size, &p.slots[uses_of(r)[use] * size], [&](std::int32_t slot) { return slot < 0 ? -1 : slot + length; });
+      }
+      p.offsets.push_back(p.columns.size()), p.outer_offsets.push_back(outer_begin);
+      continue;
+    }
     each_entry([&](std::int64_t column, int) {
       if (!own(column)) p.outer_columns.push_back(column);
       else if (place[column - first] < begin) place[column - first] = begin, p.columns.push_back(column - first);

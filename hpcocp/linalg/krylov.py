@@ -105,9 +105,18 @@ def shell_matrix(comm: Comm, size: int, operator: LinearMap) -> Matrix:
     return PETSc.Mat().createPython(((size, None), (size, None)), _Shell(operator), comm=comm).setUp()
 
 
-def precondition_by(ksp: Any, operator: LinearMap) -> None:
-    ksp.pc.setType("python")
-    ksp.pc.setPythonContext(_Shell(operator))
+def precondition_by(pc: Any, operator: LinearMap) -> None:
+    pc.setType("python")
+    pc.setPythonContext(_Shell(operator))
+
+
+def use_two_levels(pc: Any, prolongation: Matrix, coarse: Matrix) -> tuple[Any, Any]:
+    """Make a preconditioner a two-level cycle, and return the KSPs of its smoother and of its coarse solve."""
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, prolongation)
+    pc.getMGCoarseSolve().setOperators(coarse)
+    return pc.getMGSmoother(1), pc.getMGCoarseSolve()
 
 
 class Krylov:
@@ -138,15 +147,6 @@ class Krylov:
         with default_options(f"{self._name}_", defaults), checked(f"setting up the {self._name} solve"):
             self.ksp.setFromOptions()
             self.ksp.setUp()
-
-    def use_two_levels(self, prolongation: Matrix, coarse: Matrix) -> tuple[Any, Any]:
-        """Precondition by a two-level cycle, and return the KSPs of its smoother and of its coarse solve."""
-        pc = self.ksp.pc
-        pc.setType("mg")
-        pc.setMGLevels(2)
-        pc.setMGInterpolation(1, prolongation)
-        pc.getMGCoarseSolve().setOperators(coarse)
-        return pc.getMGSmoother(1), pc.getMGCoarseSolve()
 
     def precondition(self, residual: Floats) -> Floats:
         """Apply the preconditioner to one vector."""

@@ -1,8 +1,16 @@
 """CG or GMRES with a two-level preconditioner: Chebyshev smoothing, and algebraic multigrid on linear elements."""
 
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpcocp.linalg.krylov import Krylov, Matrix
+from hpcocp.arrays import Floats, Mask
+from hpcocp.errors import SolverError
+from hpcocp.linalg.factorisation import Factorisation
+from hpcocp.linalg.krylov import Krylov, Matrix, precondition_by, use_two_levels
+from hpcocp.parallel.collective import collectively
 from hpcocp.parallel.watch import Watch
 
 _ALGEBRAIC: dict[int, dict[str, object]] = {
@@ -27,15 +35,18 @@ class Multigrid(Krylov):
         symmetric: bool = True,
         light: bool = False,
         dominant: bool = False,
+        together: Mask | None = None,
     ) -> None:
         """Set up the solver, with `smoothing` steps before and after the coarse solve.
 
         `light` suits a few rough solves: in 3D it coarsens faster, which halves the set-up.
         A `dominant` diagonal puts the spectrum of Jacobi's method below 2, so that it needs no estimate.
+        Each rank's unknowns that are `together` are solved for exactly, before and after each cycle.
         """
         method = "cg" if symmetric else "gmres"
         super().__init__(watch, name, method)
         self.matrix, self._coarse = matrix, coarse
+        self._block: _Block | None = None
         self.ksp.setOperators(matrix)
         is_cg = PETSc.Options().getString(f"{name}_ksp_type", method) == "cg"
         options: dict[str, object] = {"ksp_norm_type": "natural"} if is_cg else {}  # other methods lack that norm
@@ -47,7 +58,9 @@ class Multigrid(Krylov):
         elif coarse is None:
             options |= algebraic
         else:
-            self.use_two_levels(prolongation, coarse)
+            use_two_levels(
+                self.ksp.pc if together is None else self._between_block_solves(together), prolongation, coarse
+            )
             options |= {f"mg_coarse_{key}": value for key, value in algebraic.items()}
             options |= {
                 "mg_coarse_ksp_type": "preonly",
@@ -63,6 +76,21 @@ class Multigrid(Krylov):
                 options |= {"mg_levels_esteig_ksp_type": method, "mg_levels_ksp_chebyshev_esteig": damped}
         self.set_up(options)
 
+    def _between_block_solves(self, together: Mask) -> Any:
+        """Return a preconditioner that acts between two solves for some unknowns, and takes this solver's options."""
+        with collectively(self._watch.comm):
+            self._block = _Block(self.matrix, together)
+        whole = self.ksp.pc
+        whole.setType("composite")
+        whole.setCompositeType(PETSc.PC.CompositeType.SYMMETRIC_MULTIPLICATIVE)
+        for kind in ("python", "mg"):
+            whole.addCompositePCType(kind)
+        precondition_by(whole.getCompositePC(0), self._block.solve)
+        inner = whole.getCompositePC(1)
+        inner.setOptionsPrefix(self.ksp.getOptionsPrefix())
+        inner.setOperators(self.matrix)
+        return inner
+
     def use_operator(self, operator: Matrix) -> None:
         """Solve with another operator, and keep the preconditioner."""
         self.ksp.setOperators(operator, self.matrix)
@@ -72,3 +100,28 @@ class Multigrid(Krylov):
         self.matrix.destroy()
         if self._coarse is not None:
             self._coarse.destroy()
+        if self._block:
+            self._block.close()
+
+
+class _Block:
+    """The factors of a matrix's block on some of this rank's unknowns. Nothing here communicates."""
+
+    def __init__(self, matrix: Matrix, members: Mask) -> None:
+        self._members = members
+        chosen = PETSc.IS().createGeneral(np.flatnonzero(members).astype(PETSc.IntType), comm=MPI.COMM_SELF)
+        self._matrix = matrix.getDiagonalBlock().createSubMatrix(chosen, chosen)
+        chosen.destroy()
+        self._factors = Factorisation(MPI.COMM_SELF, 3, "the thin cells")
+        if members.any() and not self._factors.factorise(self._matrix):
+            raise SolverError("the factorisation for the thin cells failed")
+
+    def solve(self, residual: Floats) -> Floats:
+        correction = np.zeros_like(residual)
+        if self._members.any():
+            correction[self._members] = self._factors.solve(residual[self._members])
+        return correction
+
+    def close(self) -> None:
+        self._factors.close()
+        self._matrix.destroy()

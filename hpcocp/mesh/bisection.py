@@ -1,6 +1,7 @@
-"""Refinement of a first mesh, which must come out the same on any number of ranks. All collective.
+"""Refinement by splitting chosen edges, which comes out the same on any number of ranks. All collective.
 
-dolfinx breaks ties between edges by their numbers, which depend on the partition. Here the coordinates alone decide.
+Each cell splits its edges from the longest down. Cells that share a face then cut it alike, so any choice of edges
+gives a conforming mesh. The coordinates alone break ties.
 """
 
 from collections.abc import Mapping
@@ -10,10 +11,13 @@ import numpy as np
 from dolfinx import la
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
-from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, create_grid, facet_corners
-from hpcocp.mesh.refinement import Refinement, rebalance
+from hpcocp.mesh.edges import edge_ends, edge_vectors
+from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, create_grid
+from hpcocp.mesh.refinement import QUARTERS, Refinement, rebalance
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.exchange import offsets
+
+MIDDLE = QUARTERS // 2
 
 
 def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, CellData]:
@@ -21,41 +25,38 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
 
     `rows` are arrays [cell] or [cell, facet], which the children inherit; a new facet gets zero.
     """
-    dimension = mesh.dimension
-    ends = np.array(basix.topology(mesh.grid.basix_cell())[1])
-    first, second = mesh.vertices[:, ends[:, 0]], mesh.vertices[:, ends[:, 1]]
-    midpoints, lengths = (first + second) / 2, np.sum((first - second) ** 2, axis=2)
-    # Cells that share a face cut it alike, since they take its edges in the same order.
-    order = np.lexsort((*midpoints.transpose(2, 0, 1), -lengths), axis=1)
-    parents, nodes = _children(ends, order, _split_edges(mesh, marked, ends, order))
+    wanted = np.repeat(marked[:, None], len(edge_ends(mesh.dimension)), axis=1)
+    step = split_edges(mesh, MIDDLE * keeping_shapes(mesh, wanted))
+    return rebalance(step.fine, {name: step.inherited(values) for name, values in rows.items()})
 
-    points, numbers = _with_midpoints(mesh, midpoints)
+
+def split_edges(mesh: Mesh, places: Integers) -> Refinement:
+    """Split each edge [cell, edge] so many quarters from its first end, or not at all for 0. Its cells must agree."""
+    ends, corners = edge_ends(mesh.dimension), np.eye(mesh.dimension + 1, dtype=np.int8)
+    parents, nodes = _children(ends, _longest_first(mesh), places > 0)
+    points, numbers = _with_new_points(mesh, places)
     grid, moved = create_grid(mesh.comm, points, np.ascontiguousarray(numbers[parents[:, None], nodes]))
     parents, nodes = parents[moved], nodes[moved]
 
-    corners = np.eye(dimension + 1, dtype=bool)
-    touches = np.concatenate([corners, corners[ends].any(axis=1)])  # [node, corner]: its barycentric coordinate is > 0
-    lies_on = ~touches[nodes[:, facet_corners(dimension)]].any(axis=2)  # [child, its facet, the parent's facet]
-
-    def inherited(values: Array, inside: int = 0) -> Array:
-        if values.ndim == 1:
-            return values[parents]
-        of_the_parent = values[parents[:, None], lies_on.argmax(axis=2)]
-        return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
-
-    fine = mesh.labelled_like(grid, inherited(mesh.regions.labels), inherited(mesh.boundaries.labels, INTERIOR))
-    step = Refinement(mesh, fine, parents)
+    of_second = np.pad(places, ((0, 0), (len(corners), 0)))[parents[:, None], nodes, None].astype(np.int8)
+    first, second = np.concatenate([[corners, corners], corners[ends.T]], axis=1)[:, nodes]
+    labelled = mesh.labelled_like(grid, mesh.regions.labels[parents], np.zeros(nodes.shape, dtype=np.int32))
+    step = Refinement(mesh, labelled, parents, (QUARTERS - of_second) * first + of_second * second)
+    step.fine = mesh.labelled_like(grid, labelled.regions.labels, step.inherited(mesh.boundaries.labels, INTERIOR))
     step.inherit()
-    return rebalance(step.fine, {name: inherited(values) for name, values in rows.items()})
+    return step
 
 
-def _split_edges(mesh: Mesh, marked: Mask, ends: Integers, order: Integers) -> Mask:
-    """Mark the edges [cell, edge] to split. A triangle that has any edge split has its longest split too."""
+def keeping_shapes(mesh: Mesh, wanted: Mask, free: Mask | None = None) -> Mask:
+    """Add to the edges [cell, edge] until each triangle that has any has its longest. All cells of an edge then agree.
+
+    The triangles of the `free` cells ask for none.
+    """
     index_map, cell_edges = mesh.entities(1)
-    shared, places = la.vector(index_map), np.argsort(order, axis=1)
+    shared, ranks = la.vector(index_map), np.argsort(_longest_first(mesh), axis=1)
     triangles = basix.topology(mesh.grid.basix_cell())[2]
-    sides = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in triangles]
-    split, wanted = np.zeros(cell_edges.shape, dtype=bool), np.repeat(marked[:, None], len(ends), axis=1)
+    sides = [np.flatnonzero(np.isin(edge_ends(mesh.dimension), corners).all(axis=1)) for corners in triangles]
+    split, bound = np.zeros(cell_edges.shape, dtype=bool), True if free is None else ~free
     while anywhere(mesh.comm, wanted & ~split):
         shared.array[cell_edges[wanted]] = 1
         shared.scatter_reverse(la.InsertMode.add)
@@ -64,12 +65,18 @@ def _split_edges(mesh: Mesh, marked: Mask, ends: Integers, order: Integers) -> M
         split = shared.array[cell_edges] > 0
         wanted = split.copy()
         for edges in sides:
-            wanted[np.arange(len(split)), edges[places[:, edges].argmin(axis=1)]] |= split[:, edges].any(axis=1)
+            wanted[np.arange(len(split)), edges[ranks[:, edges].argmin(axis=1)]] |= split[:, edges].any(axis=1) & bound
     return split
 
 
+def _longest_first(mesh: Mesh) -> Integers:
+    """Return each cell's edges in the order in which all cells take them."""
+    midpoints = mesh.vertices[:, edge_ends(mesh.dimension)].sum(axis=2) / 2
+    return np.lexsort((*midpoints.transpose(2, 0, 1), -np.sum(edge_vectors(mesh) ** 2, axis=2)), axis=1)
+
+
 def _children(ends: Integers, order: Integers, split: Mask) -> tuple[Integers, Integers]:
-    """Return each child's parent, and its corners among the parent's corners and then its edges' midpoints."""
+    """Return each child's parent, and its corners among the parent's corners and then its edges' new points."""
     corners = ends.max() + 1
     parents, nodes = np.arange(len(order)), np.tile(np.arange(corners), (len(order), 1))
     for turn in order.T:
@@ -81,12 +88,16 @@ def _children(ends: Integers, order: Integers, split: Mask) -> tuple[Integers, I
     return parents, nodes
 
 
-def _with_midpoints(mesh: Mesh, midpoints: Floats) -> tuple[Floats, Integers]:
-    """Return this rank's points, followed by its edges' midpoints; and the global numbers [cell, node]."""
+def _with_new_points(mesh: Mesh, places: Integers) -> tuple[Floats, Integers]:
+    """Return this rank's points, followed by one for each of its edges; and the global numbers [cell, node]."""
+    first, second = mesh.vertices[:, edge_ends(mesh.dimension).T].transpose(1, 0, 2, 3)
+    middle, places = (first + second) / 2, places[..., None]
+    new = (middle + np.where(places < MIDDLE, first, np.where(places > MIDDLE, second, middle))) / 2
+
     index_map, cell_edges = mesh.entities(1)
     own, count = mesh.owned_points(), index_map.size_local + index_map.num_ghosts
     by_edge = np.zeros((count, mesh.dimension))
-    by_edge[cell_edges] = midpoints
+    by_edge[cell_edges] = new
     point_starts, edge_starts = offsets(mesh.comm, len(own)), offsets(mesh.comm, index_map.size_local)
     points, edges = mesh.corner_numbers(), index_map.local_to_global(np.arange(count, dtype=np.int32))[cell_edges]
     numbers = [

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from hpcocp import rounding
+from hpcocp import kernels, rounding
 from hpcocp.arrays import Floats, Integers, frozen, read_only
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.bernstein import Polynomial
@@ -16,6 +16,7 @@ from hpcocp.mesh.straight import StraightSimplices
 
 SHARP = 0.8  # a piece is halved while its bound on j is below this share of the least value that was seen in its cell
 HALVINGS_PER_AXIS = 8
+RECIPROCAL_DEGREE = 2  # of the polynomial above 1/j. It is within 2% of that where j varies by 40% each way
 MOST_PIECES = 20_000  # that may be open at once, besides one for each cell
 
 Matrix = tuple[tuple[Polynomial, ...], ...]
@@ -84,6 +85,25 @@ class CurvedCells:
         j = self.determinant
         return _least(self.straight.dimension, j), (j.coefficients.max(axis=1) + _doubt(j)) * rounding.upwards()
 
+    @cached_property
+    def over_determinant(self) -> Polynomial:
+        """A polynomial w ≥ 1/j. It is fitted so that the coefficients of wj are near 1, and divided by the least."""
+        j, d = self.determinant, self.straight.dimension
+        degree = min(RECIPROCAL_DEGREE, kernels.HIGHEST_DEGREE - j.degree)
+        places, weights = bernstein.product_weights(d, degree, j.degree)
+        times_j = np.zeros((len(j.coefficients), len(places), places.max() + 1))  # [row, w's function, wj's]
+        times_j[:, np.arange(len(places))[:, None], places] = weights * j.coefficients[:, None]
+        fit = np.linalg.solve(times_j @ times_j.transpose(0, 2, 1), times_j.sum(axis=2, keepdims=True))[..., 0]
+        product = _product(d, Polynomial(fit, degree), j)
+        least = (product.coefficients.min(axis=1) - _doubt(product)) / rounding.upwards()
+
+        constant = np.full_like(fit, rounding.upwards()) / self.determinant_bounds[0][:, None]
+        fits = least * constant[:, 0] > fit.mean(axis=1)  # or else the constant has the smaller mean
+        coefficients = np.divide(fit, least[:, None], out=constant, where=fits[:, None])
+        coefficients += 4 * rounding.ROUNDOFF * np.abs(coefficients)
+        limits = np.column_stack([1 / self.determinant_bounds[1] / rounding.upwards(), coefficients.max(axis=1)])
+        return Polynomial(coefficients, degree, limits=limits)
+
 
 @dataclass(frozen=True, eq=False)
 class CurvedSimplices:
@@ -96,7 +116,9 @@ class CurvedSimplices:
 
     def restrict(self, field: Polynomial) -> Polynomial:
         """Restrict a polynomial of the curved cells."""
-        return Polynomial(field.coefficients[self._functions(field.degree)], field.degree, _doubt(field)[self.rows])
+        coefficients = field.coefficients[self._functions(field.degree)]
+        limits = None if field.limits is None else field.limits[self.rows]
+        return Polynomial(coefficients, field.degree, _doubt(field)[self.rows], limits=limits)
 
     def _functions(self, degree: int) -> tuple[Integers, ...]:
         if self.facets is None:

@@ -2,19 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import basix
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats, Integers, Mask
+from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.expressions import bernstein
-from hpcocp.mesh.mesh import DISPLACEMENT, ERROR, INTERIOR, CellData, Mesh, distribute, input_order
+from hpcocp.mesh.mesh import DISPLACEMENT, ERROR, INTERIOR, CellData, Mesh, distribute, facet_corners, input_order
 from hpcocp.parallel.collective import largest
 
 IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
+KEPT_RESTRICTIONS = 4096  # matrices
+QUARTERS = 4  # new points lie on the edges, at so many equal steps
 TIE = 1 - 1e-6  # of the longest edge
 
 
@@ -23,6 +25,15 @@ class Refinement:
     coarse: Mesh
     fine: Mesh
     parents: Integers  # children stay on their parent's rank
+    corners: Integers  # [child, corner, the parent's corner]: barycentric coordinates, in quarters
+
+    def inherited(self, values: Array, inside: int = 0) -> Array:
+        """Give the children their parents' values [cell] or [cell, facet]. A new facet gets `inside`."""
+        if values.ndim == 1:
+            return values[self.parents]
+        lies_on = ~self.corners[:, facet_corners(self.fine.dimension)].any(axis=2)  # [child, its facet, the parent's]
+        of_the_parent = values[self.parents[:, None], lies_on.argmax(axis=2)]
+        return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
 
     def carry(self, data: Mapping[str, Floats]) -> CellData:
         """Restrict cellwise polynomials of any degrees to the children."""
@@ -30,28 +41,19 @@ class Refinement:
         return {name: self.prolong(rows, bernstein.degree_of(dimension, rows)) for name, rows in data.items()}
 
     @cached_property
-    def _patterns(self) -> list[tuple[Integers, Floats]]:
-        """The children, grouped by their barycentric corners: corners and midpoints of the parent."""
-        dimension = self.fine.dimension
-        parents = self.coarse.vertices[self.parents]
-        inverses = np.linalg.inv(self.coarse.vertices[:, 1:] - self.coarse.vertices[:, :1])[self.parents]
-        halves = np.rint(2 * (self.fine.vertices - parents[:, :1]) @ inverses).astype(np.int64)
-        keys = halves.reshape(len(halves), dimension * (dimension + 1)) @ 3 ** np.arange(dimension * (dimension + 1))
+    def _patterns(self) -> list[tuple[Integers, bytes]]:
+        """The children, grouped by their `corners`."""
+        digits = self.corners[..., 1:].reshape(len(self.parents), self.fine.dimension * (self.fine.dimension + 1))
+        keys = digits @ (QUARTERS + 1) ** np.arange(digits.shape[1])
         order = np.argsort(keys)
         groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
-        return [(each, np.column_stack([2 - halves[each[0]].sum(axis=1), halves[each[0]]]) / 2) for each in groups]
+        return [(each, self.corners[each[0]].astype(np.int8).tobytes()) for each in groups]
 
     def prolong(self, coefficients: Floats, degree: int) -> Floats:
         """Return the Bernstein coefficients on the children of the same cellwise polynomials."""
-        if degree == 0:
-            return coefficients[self.parents]
-        dimension = self.fine.dimension
-        result = np.empty((len(self.parents), coefficients.shape[1]))
-        for group, corners in self._patterns:
-            values = bernstein.tabulate(degree, bernstein.nodes(dimension, degree) @ corners)
-            # The exact entries are multiples of 2^-degree.
-            matrix = np.rint(values.T @ bernstein.from_nodal(dimension, degree) * 2**degree) / 2**degree
-            result[group] = coefficients[self.parents[group]] @ matrix
+        result = coefficients[self.parents]
+        for group, pattern in self._patterns if degree else ():
+            result[group] = result[group] @ _restriction(self.fine.dimension, degree, pattern)
         return result
 
     def inherit(self) -> None:
@@ -70,19 +72,32 @@ class Refinement:
                 fields[ERROR.format(DISPLACEMENT.format(axis))] = self.prolong(errors[..., axis], degree)
         fine = replace(self.fine, fields=fields)
         inherited = 0.0 if fine.drifts is None else fine.drifts
-        self.fine = fine.with_drifts((inherited + self._midpoint_errors()) * rounding.upwards(4))
+        self.fine = fine.with_drifts((inherited + self._point_errors()) * rounding.upwards(6))
 
-    def _midpoint_errors(self) -> Floats:
-        """Return how far each new point [cell, corner, axis] is from the exact midpoint of two stored ones."""
-        errors = np.empty_like(self.fine.vertices)
-        for group, corners in self._patterns:
-            parents = self.coarse.vertices[self.parents[group]]
-            ends = corners.argmax(axis=1), self.fine.dimension - corners[:, ::-1].argmax(axis=1)
-            a, b = (parents[:, end] for end in ends)
-            total = a + b
-            lost = (a - (total - (total - a))) + (b - (total - a))  # exactly, after Knuth
-            errors[group] = (np.abs(lost) + np.abs(total - 2 * self.fine.vertices[group])) / 2
-        return errors
+    def _point_errors(self) -> Floats:
+        """Bound how far each new point [cell, corner, axis] is from its exact place between two stored ones."""
+        order = np.argsort(self.corners, axis=2)
+        shares = np.take_along_axis(self.corners, order[..., -1:], axis=2)
+        near, far = (self.coarse.vertices[self.parents[:, None], order[..., end]] for end in (-1, -2))
+        # Each point is the midpoint of the nearer end and of one of these.
+        middle, is_quarter = (near + far) / 2, shares == QUARTERS - 1
+        other = np.where(shares == QUARTERS, near, np.where(is_quarter, middle, far))
+        return _midpoint_error(near, other, self.fine.vertices) + is_quarter * _midpoint_error(near, far, middle) / 2
+
+
+def _midpoint_error(a: Floats, b: Floats, point: Floats) -> Floats:
+    total = a + b
+    lost = (a - (total - (total - a))) + (b - (total - a))  # exactly, after Knuth
+    return (np.abs(lost) + np.abs(total - 2 * point)) / 2
+
+
+@lru_cache(maxsize=KEPT_RESTRICTIONS)
+def _restriction(dimension: int, degree: int, pattern: bytes) -> Floats:
+    """Return the matrix that takes a parent's coefficients to those of a child with these `corners`."""
+    corners = np.frombuffer(pattern, dtype=np.int8).reshape(dimension + 1, -1) / QUARTERS
+    values = bernstein.tabulate(degree, bernstein.nodes(dimension, degree) @ corners)
+    # The exact entries are multiples of 4^-degree.
+    return np.rint(values.T @ bernstein.from_nodal(dimension, degree) * QUARTERS**degree) / QUARTERS**degree
 
 
 def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement:
@@ -98,7 +113,11 @@ def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement
     order = input_order(mesh.comm, grid)
     parents, parent_facets = parents[order], parent_facets.reshape(-1, mesh.dimension + 1)[order]
     facet_labels = np.where(parent_facets < 0, INTERIOR, mesh.boundaries.labels[parents[:, None], parent_facets])
-    step = Refinement(mesh, mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels), parents)
+    fine = mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels)
+    inverses = np.linalg.inv(mesh.vertices[:, 1:] - mesh.vertices[:, :1])[parents]
+    halves = np.rint(2 * (fine.vertices - mesh.vertices[parents, :1]) @ inverses).astype(np.int8)
+    corners = np.concatenate([2 - halves.sum(axis=2, keepdims=True, dtype=np.int8), halves], axis=2) * (QUARTERS // 2)
+    step = Refinement(mesh, fine, parents, corners)
     step.inherit()
     return step
 

@@ -129,7 +129,7 @@ def integrate(
         nothing = np.zeros((0, len(bernstein.lattice(simplices.dimension, moments))))
         return [Integral(nothing, nothing[:, 0], nothing[:, 0]) for _ in integrands]
     if not straight_measure:
-        integrands = [each * simplices.jacobian for each in integrands]
+        integrands = [simplices.with_jacobian(each) for each in integrands]
     work = _KernelCalls(simplices, integrands, degree, moments, purpose)
     powers = np.where(np.broadcast_to(as_density, len(integrands)), 2, 1)
     comm, measures = simplices.comm, simplices.measures

@@ -11,7 +11,8 @@ from hpcocp import kernels, rounding
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.expressions import bernstein, tape
 from hpcocp.expressions.bernstein import Polynomial
-from hpcocp.expressions.cell_map import cell_map
+from hpcocp.expressions.cancelling import cancelled
+from hpcocp.expressions.cell_map import CellMap, cell_map
 from hpcocp.expressions.expression import Expr, cellwise
 from hpcocp.mesh.curved import CurvedCells, CurvedSimplices
 from hpcocp.mesh.location import describe_point
@@ -88,7 +89,20 @@ class Simplices(StraightSimplices):
     @property
     def jacobian(self) -> Expr:
         """The ratio of the true measure to the straight one."""
-        return cell_map(self.vertices.shape[2], self.curved_cells is not None).jacobian(self.facets is not None)
+        return self._map.jacobian(self.facets is not None)
+
+    def with_jacobian(self, function: Expr) -> Expr:
+        """Return the function times the `jacobian`, with the powers of j cancelled."""
+        return cancelled(function * self.jacobian, self._map.determinant)
+
+    @property
+    def over_jacobian(self) -> Expr:
+        """At least the reciprocal of the `jacobian`. On cells it is a polynomial, so that rules can be exact."""
+        return self._map.over_determinant if self.facets is None else 1 / self.jacobian
+
+    @property
+    def _map(self) -> CellMap:
+        return cell_map(self.vertices.shape[2], self.curved_cells is not None)
 
     @cached_property
     @read_only

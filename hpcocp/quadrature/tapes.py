@@ -98,6 +98,8 @@ def _polynomial_of(node: Expr, simplices: CurvedSimplices) -> Polynomial:
             return simplices.restrict(cells.cofactors[entry.row][entry.column])
         case MapQuantity.DETERMINANT:
             return simplices.restrict(cells.determinant)
+        case MapQuantity.OVER_DETERMINANT:
+            return simplices.restrict(cells.over_determinant)
     if simplices.facets is None:  # as a polynomial of the facets is zero in the cells, and so is the normal
         return Polynomial(np.full((len(simplices.rows), 1), entry.if_straight.value), 0)
     part, rest = simplices.area_vector

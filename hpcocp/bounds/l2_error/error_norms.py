@@ -47,8 +47,7 @@ class ErrorNorms:
     def in_l2(self, norm: WeightedNorm, negligible: float) -> Estimate:
         """Bound e in a weighted norm. A bound whose square is `negligible` is not sharpened."""
         discrete, m, root = self._discrete, self._m, math.sqrt(norm.maximum)
-        measure = Measure.NEUMANN if norm.subset.on_facets else Measure.CELLS  # on Γ_D, e is zero
-        simplices = discrete.geometry.simplices[measure]
+        measure, simplices = norm.measure, discrete.geometry.simplices[norm.measure]
         plain = Estimate(root * representer_norm(discrete, m, m.value, measure, simplices), m.shares)
         if not plain.value.upper**2 > negligible:
             return plain

@@ -28,6 +28,10 @@ class WeightedNorm:
     weight: Piecewise
     maximum: float
 
+    @property
+    def measure(self) -> Measure:
+        return Measure.NEUMANN if self.subset.on_facets else Measure.CELLS
+
     def simplices(self, geometry: Geometry) -> Simplices:
         mask = self.subset.mask(geometry.mesh)
         if self.subset.on_facets:
@@ -42,7 +46,7 @@ class WeightedNorm:
     def integrand(self, mesh: Mesh, value: Expr) -> Integrand:
         """Return ∫_S w × value."""
         weighted = where(self.subset.indicator(mesh), self.weight.on(mesh) * value, 0)
-        return Integrand({Measure.NEUMANN if self.subset.on_facets else Measure.CELLS: weighted})
+        return Integrand({self.measure: weighted})
 
 
 def norm_of_term(problem: Problem, term: Term) -> WeightedNorm:

@@ -1,7 +1,7 @@
 """The norms of a residual's parts, which the majorant adds up. All collective.
 
-A tolerance only decides how hard the integrator tries. Whatever error is left enters the Bound. A true norm is
-that of the function times the root of the Jacobian on the straight simplices, so that the rounding in both is seen.
+A tolerance only decides how hard the integrator tries. Whatever error is left enters the Bound. On a curved simplex
+with the Jacobian j, ‖g‖² is the straight integral of (jg)²/j. There jg is a polynomial wherever the data are.
 """
 
 import math
@@ -50,9 +50,10 @@ def residual_squares(
     }
 
     # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
-    misfit = tuple(component * cells.jacobian**0.5 for component in misfit)
-    square, in_cells = dot(misfit, form.resisted(misfit)), weights.pop(Measure.CELLS)
-    r, (integral, *components) = _squares(discrete, cells, balance[Measure.CELLS], in_cells, 0.0, [square], misfit)
+    misfit, in_cells = tuple(map(cells.with_jacobian, misfit)), weights.pop(Measure.CELLS)
+    square = dot(misfit, form.resisted(misfit)) * cells.over_jacobian
+    roots = [component * cells.over_jacobian**0.5 for component in misfit]
+    r, (integral, *components) = _squares(discrete, cells, balance[Measure.CELLS], in_cells, 0.0, [square], roots)
     noise = np.sqrt(form.least_conductivity.largest_resistivity) * sum(component.noise for component in components)
     misfit_square = _square(cells, integral, noise)
 
@@ -96,8 +97,9 @@ def _squares(
     roughly: Sequence[Expr] = (),
 ) -> tuple[Squares, list[Integral]]:
     """Integrate r, and the last two arguments in the same pass. `known` is the part of M² that is found so far."""
-    weight, load, scaled = weights.of_square, r * simplices.jacobian, r * simplices.jacobian**0.5
-    for_its_noise = [] if scaled is load else [scaled]
+    weight, load = weights.of_square, simplices.with_jacobian(r)
+    root = load * simplices.over_jacobian**0.5
+    for_its_noise = [] if root is load else [root]
 
     def tolerance(sizes: Floats) -> list[float]:
         _, own, *others = sizes[: 2 + len(other_squares)].tolist()
@@ -105,7 +107,7 @@ def _squares(
 
     integrands = [
         load,
-        simplices.constants(weight, discrete.mesh) * scaled**2,
+        simplices.constants(weight, discrete.mesh) * (load**2 * simplices.over_jacobian),
         *other_squares,
         *roughly,
         *for_its_noise,

@@ -18,6 +18,7 @@ from hpcocp.solvers.pde.output_loads import OutputLoads
 from hpcocp.solvers.pde.state import DiscreteState
 
 BLOCK = 32  # responses that are worked on together, so that no second array of their size is needed
+FLUX_BLOCK = 8  # the same for their fluxes, which are far larger
 
 
 class Responses:
@@ -30,6 +31,8 @@ class Responses:
         count, outputs = len(self._profiles.members), assembly.shared(OutputLoads)
         self._blocks = [range(first, min(first + BLOCK, count)) for first in range(0, count, BLOCK)]
         self._vectors: Floats | None = None
+        self._ready: dict[int, tuple[Floats, Floats]] = {}
+        self._next = 0
         with assembly.watch.phase("state"):
             self._uncontrolled = self._solve(self._vector(self.state.lifting.data.load) + self.state.boundary_load)
             if assembly.problem.cost or count <= len(assembly.problem.outputs):
@@ -84,9 +87,19 @@ class Responses:
         return (rows + rows.T) / 2
 
     def solved(self, index: int) -> tuple[Floats, Floats]:
-        """Return one response and its flux, for the judge."""
-        assembly, load = self._assembly, self.load(self._profile(index))
+        """Return one response and its flux, for the judge. Asked for in their order, several are made at once."""
+        if index not in self._ready:
+            is_in_order = index == self._next and self._vectors is not None
+            self._next = min(index + (FLUX_BLOCK if is_in_order else 1), len(self._profiles.members))
+            self._ready = self._with_fluxes(range(index, self._next))
+        return self._ready.pop(index)
+
+    def _with_fluxes(self, indices: range) -> dict[int, tuple[Floats, Floats]]:
+        assembly, loads = self._assembly, [self.load(self._profile(index)) for index in indices]
         if self._vectors is None:
-            assembly.watch.count("responses", 1)
-        vector = self._solve(assembly.load_vector(load)) if self._vectors is None else self._vectors[index]
-        return vector, assembly.shared(AuxiliarySolver).flux_for(load, vector)
+            assembly.watch.count("responses", len(indices))
+            vectors = self._solve(np.array([assembly.load_vector(load) for load in loads]))
+        else:
+            vectors = self._vectors[indices]
+        fluxes = assembly.shared(AuxiliarySolver).fluxes_for(loads, vectors)
+        return dict(zip(indices, zip(vectors, fluxes, strict=True), strict=True))

@@ -105,7 +105,7 @@ class CoupledJacobian(Jacobian):
             vectors = np.clip(BASIS_SIZE / largest(comm, len(residual), 1), FEWEST_VECTORS, MOST_VECTORS)
             krylov.ksp.setGMRESRestart(int(vectors))
             krylov.ksp.setTolerances(max_it=most_iterations)
-            precondition_by(krylov.ksp, self._precondition)
+            precondition_by(krylov.ksp.pc, self._precondition)
             krylov.set_up({"ksp_gmres_cgs_refinement_type": "refine_ifneeded"})
             step = krylov.solve(_scaled(residual, 1 / self._scale), max(tolerance, TIGHTEST_TOLERANCE))
         return _scaled(self._scale_mean(step, 2), self._scale)

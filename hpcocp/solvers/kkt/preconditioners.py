@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from hpcocp.arrays import Floats
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.linalg.factorisation import WITHOUT_MATCHING, Factorisation
-from hpcocp.linalg.krylov import Krylov, Matrix, diagonal_of, precondition_by, product, shell_matrix
+from hpcocp.linalg.krylov import Krylov, Matrix, diagonal_of, precondition_by, product, shell_matrix, use_two_levels
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.solvers.kkt.jacobian import LaggedMultigrid
 from hpcocp.solvers.optimisation.control_coupling import ControlCoupling
@@ -153,9 +153,9 @@ class Monolithic:
             self._cycle_parts.callback(owned.destroy)
         cycle = self._cycle_parts.enter_context(closing(Krylov(assembly.watch, "coupled_cycle", "preonly")))
         cycle.ksp.setOperators(operator)
-        smoother, coarse = cycle.use_two_levels(interpolation, self._factorised)
-        precondition_by(smoother, lambda residual: np.einsum("ijn,jn->in", inverses, halves(residual)).ravel())
-        precondition_by(coarse, self._solve_coarse)
+        smoother, coarse = use_two_levels(cycle.ksp.pc, interpolation, self._factorised)
+        precondition_by(smoother.pc, lambda residual: np.einsum("ijn,jn->in", inverses, halves(residual)).ravel())
+        precondition_by(coarse.pc, self._solve_coarse)
         cycle.set_up(_SMOOTHING | {"mg_levels_ksp_max_it": assembly.degree})
         return cycle
 

@@ -10,7 +10,7 @@ import numpy as np
 from hpcocp.arrays import Floats
 from hpcocp.bounds.certificate import Conflict
 from hpcocp.discretisation.dofmap import MatrixTerm
-from hpcocp.discretisation.lagrange import Lagrange
+from hpcocp.discretisation.lagrange import Lagrange, basis_at
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ZERO, Expr
 from hpcocp.parallel.collective import anywhere, total
@@ -38,7 +38,7 @@ class ControlCoupling(ControlQuadrature):
         self.alphas = self.alpha if np.ndim(self.alpha) == 0 else self.alpha @ self.weights  # [simplex]
         self.sparse = not controls.control.sparsity.is_zero
         self.kinked = self.boxed or self.sparse  # whether v̂ has kinks
-        self._basis = bernstein.lagrange(assembly.degree, self.points)
+        self._basis = basis_at(assembly.degree, self.points)
         self._functions = self.simplices.functions(assembly.degree)
         # These two, and the next four methods, are for an `OutputCoupling` to change.
         self.offset: Floats | float = 0.0  # what prices add to the adjoint at the points
@@ -123,7 +123,7 @@ class ControlCoupling(ControlQuadrature):
         simplices, weights = self.simplices, self.densities(coefficient) * self.simplices.measures[:, None]
 
         def tensors(degree: int, points: Floats) -> Floats:
-            basis = bernstein.lagrange(degree, points)
+            basis = basis_at(degree, points)
             return np.einsum("q,qa,qb->qab", self.weights, basis, basis).reshape(len(points), -1)
 
         def terms(space: Lagrange) -> list[MatrixTerm]:

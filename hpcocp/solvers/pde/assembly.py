@@ -1,7 +1,7 @@
 """The solvers' matrices, multigrid and load vectors on one mesh. Nothing here enters a bound. All collective."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -9,6 +9,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from hpcocp import kernels
 from hpcocp.arrays import Floats
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.discretisation.dofmap import MatrixTerm
@@ -16,6 +17,7 @@ from hpcocp.discretisation.geometry import LOADED, Measure
 from hpcocp.discretisation.lagrange import Lagrange
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import ONE, ZERO, Expr, Vector
+from hpcocp.linalg.direct import Direct
 from hpcocp.linalg.krylov import Matrix, product
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import largest, total
@@ -23,7 +25,9 @@ from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import Purpose, integrate, relative
+from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
+from hpcocp.solvers.pde.solver_choice import SolverChoice
 from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
 
 T = TypeVar("T")
@@ -31,6 +35,9 @@ LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 # Without α, and for outputs, bounds are linear in the errors of loads and solves. So these are relative to its square.
 FINE_LOAD, FINE_SOLVE = 1e-2, 1e-5
 LOOSEST_FINE_SOLVE, TIGHTEST_FINE_SOLVE = 1e-10, 1e-14
+MAP_RULE = 3  # degrees that a flux's rule adds for the map of a curved cell
+USUAL_SOLVES = 3  # on a level: for the state, the adjoint, and a mean
+ACCURATE_SOLVE = 2  # how many times longer multigrid takes for a state than for a flux
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +147,13 @@ class Assembly(ExitStack):
 
     @cached_property
     def element_matrices(self) -> StiffnessTerms:
-        return StiffnessTerms(self.form, self.degree, self.moments)
+        return StiffnessTerms(self.form, self.degree, self.moments, self.conduction_moments)
+
+    def conduction_moments(self, cells: Simplices, integrands: Sequence[Expr], degree: int) -> list[Floats]:
+        """Return the `moments` of A's entries, on the `cells_with_varying_conductivity`."""
+        if cells is self.geometry.cells:
+            return self.moments(cells, integrands, degree)
+        return self.map_moments(cells, integrands, degree, kernels.HIGHEST_RULE_DEGREE)
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:
@@ -166,18 +179,38 @@ class Assembly(ExitStack):
         entries += self._entries(space)
         return space.assembler.matrix(entries)
 
+    @cached_property
+    def solver_choice(self) -> SolverChoice:
+        return SolverChoice(self.form.metric)
+
+    @property
+    def expected_solves(self) -> int:
+        """About how often this level solves with K, and as often for a flux."""
+        amplitudes = len(self.discrete.profiles.members) if self.discrete.profiles else 0
+        return USUAL_SOLVES + amplitudes + len(self.problem.outputs)
+
     def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
         """Return a solver for the stiffness matrix plus a reaction term. The caller closes it."""
-        matrix = self.matrix(self.space, reaction(self.space))
+        return self._multigrid(name, self.matrix(self.space, reaction(self.space)), reaction)
+
+    def _multigrid(self, name: str, matrix: Matrix, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
         solver = partial(Multigrid, self.watch, name, self.dimension, matrix, symmetric=self.form.operator.is_symmetric)
-        if self.degree == 1 or self.form.metric.is_stretched:  # point smoothers fail on stretched cells
+        if self.degree == 1:
             return solver()
-        return solver(self.matrix(self.linear, reaction(self.linear)), self.prolongation, self.degree)
+        thin = self.solver_choice.thin_unknowns(self.space, matrix, self.degree)
+        if thin is None and self.form.metric.is_stretched:  # point smoothers fail on stretched cells
+            return solver()
+        return solver(self.matrix(self.linear, reaction(self.linear)), self.prolongation, self.degree, together=thin)
 
     @cached_property
-    def poisson(self) -> Multigrid:
+    def poisson(self) -> Direct | Multigrid:
         """The solver for K."""
-        return self.enter_context(closing(self.multigrid("poisson", lambda space: [])))
+        matrix, direct = self.space.assembler.matrix(self._entries(self.space)), None
+        if self.form.operator.is_symmetric:
+            direct = self.solver_choice.factorised(
+                "poisson", matrix, self.degree, ACCURATE_SOLVE * self.expected_solves
+            )
+        return self.enter_context(closing(direct or self._multigrid("poisson", matrix, lambda space: [])))
 
     def moments(
         self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float = LOAD_ACCURACY
@@ -194,6 +227,14 @@ class Assembly(ExitStack):
             ):
                 whole[simplices.is_curved] = part
         return found
+
+    def map_moments(self, cells: Simplices, integrands: Sequence[Expr], degree: int, exact_to: int) -> list[Floats]:
+        """Return `moments` on curved cells by one rule. That serves where only the map is no polynomial."""
+        points, weights = rule(cells.dimension, min(exact_to, kernels.HIGHEST_RULE_DEGREE))
+        table = weights[:, None] * bernstein.tabulate(degree, points)
+        with self.watch.phase("loads"):
+            values = cells.sample([cells.with_jacobian(each) for each in integrands], points)
+            return list(values @ table * cells.measures[:, None])
 
     def _integrated(self, simplices: Simplices, wanted: list[Expr], degree: int, accuracy: float) -> list[Floats]:
         # An error in the sum of a load shifts the whole state, by the more the larger c_Ω is.
@@ -219,13 +260,20 @@ class Assembly(ExitStack):
             (moments[measure],) = self.moments(simplices, [integrand[measure]], self.moment_degree, accuracy)
         return Load(moments)
 
-    def flux_moments(self, gradient: Vector, accuracy: float = LOAD_ACCURACY, cells: Simplices | None = None) -> Floats:
+    def flux_moments(self, gradient: Vector, accuracy: float = LOAD_ACCURACY) -> Floats:
         """Return the moments [axis, cell, function] of A times the gradient, as a flux on the straight cells."""
-        flux, cells = (
-            self.geometry.map.pulled_back(self.form.conducted(gradient)),
-            self.geometry.cells if cells is None else cells,
+        flux = self.geometry.map.pulled_back(self.form.conducted(gradient))
+        return np.array(
+            self.moments(self.geometry.cells, flux, self.moment_degree, accuracy * self.friedrichs_ratio**2)
         )
-        return np.array(self.moments(cells, flux, self.moment_degree, accuracy * self.friedrichs_ratio**2))
+
+    def potential_moments(self, potential: Expr, cells: Simplices) -> Floats:
+        """Return the `flux_moments` of a polynomial's gradient, on the `cells_with_varying_conductivity`."""
+        gradient = self.geometry.gradient(potential)
+        if cells is self.geometry.cells:
+            return self.flux_moments(gradient)
+        flux = self.geometry.map.pulled_back(self.form.conducted(gradient))
+        return np.array(self.map_moments(cells, flux, self.moment_degree, 2 * self.moment_degree + MAP_RULE))
 
     def lowered(self, moments: Floats, degree: int, measure: Measure = Measure.CELLS) -> Floats:
         """Turn moments of the `moment_degree` into those of a lower degree."""

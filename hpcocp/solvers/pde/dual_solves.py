@@ -1,5 +1,6 @@
 """The further solves that the judge may ask for. All collective."""
 
+from collections.abc import Iterable
 from contextlib import closing
 from functools import cached_property
 
@@ -8,7 +9,7 @@ from hpcocp.bounds.certificate import Solved
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.pde.assembly import Assembly, Load
-from hpcocp.solvers.pde.flux_equilibration import FluxSolver
+from hpcocp.solvers.pde.flux_equilibration import FluxSolver, Residual
 from hpcocp.solvers.pde.observation import AdjointLoad
 from hpcocp.solvers.pde.output_loads import OutputLoads
 
@@ -35,12 +36,14 @@ class AuxiliarySolver:
             vector = assembly.poisson.solve(
                 assembly.load_vector(moments), RESPONSE_TOLERANCE / assembly.friedrichs_ratio
             )
-        return vector, self.flux_for(moments, vector)
+        return vector, self.fluxes_for([moments], [vector])[0]
 
-    def flux_for(self, load: Load, vector: Floats) -> Floats:
-        """Return a rough flux for a response's vector. Its majorant enters only a minor term."""
-        space = self._assembly.space
-        return self.flux_solver.solve(load, space.function(space.gather(vector)), accuracy=FLUX_ACCURACY).coefficients
+    def fluxes_for(self, loads: Iterable[Load], vectors: Iterable[Floats]) -> list[Floats]:
+        """Return rough fluxes for responses' vectors. Their majorants enter only a minor term."""
+        form, space = self._assembly.form, self._assembly.space
+        pairs = zip(loads, vectors, strict=True)
+        residuals = [Residual(form, load, space.function(space.gather(vector))) for load, vector in pairs]
+        return [each.coefficients for each in self.flux_solver.solve_block(residuals, FLUX_ACCURACY)]
 
     def dual(self, slopes: Floats) -> Solved:
         """Return the dual solution of a sum of outputs, and its flux."""

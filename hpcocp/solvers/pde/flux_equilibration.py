@@ -26,6 +26,7 @@ from hpcocp.discretisation.geometry import Measure, symmetric_tensors
 from hpcocp.discretisation.raviart_thomas import reference_basis
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr
+from hpcocp.linalg.direct import Direct
 from hpcocp.linalg.krylov import Matrix, in_block_storage, product
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import reduced
@@ -92,7 +93,7 @@ class FluxSolution(NamedTuple):
 
 
 class FluxSolver:
-    """The facet system of one mesh, with its multigrid. The caller must close it."""
+    """The facet system of one mesh, with its solver. The caller must close it."""
 
     def __init__(
         self, assembly: Assembly, compliance: Floats | float = 0.0, neumann_compliance: float = 0.0, many: bool = False
@@ -115,41 +116,43 @@ class FluxSolver:
             reaction = _compliance(symmetric, Measure.CELLS)
             metric = symmetric.form.metric.edge_products / volumes
             self._weights = np.column_stack([*metric, (reaction + compliance) * volumes, np.ones(len(volumes))])
-            matrix, coarse = self._facet_matrices(_compliance(symmetric, Measure.NEUMANN) + neumann_compliance, many)
-            self._prolongation = None
-            if coarse is not None:
-                self._prolongation = self._space.traces.prolongation(assembly.linear, self._element.from_linear)
-            smoothing = max(self._space.degree, 2) if assembly.dimension == 3 else 2
-            self._solver = Multigrid(
-                assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing
-            )
+            self._prolongation: Matrix | None = None
+            term = self._facet_term(_compliance(symmetric, Measure.NEUMANN) + neumann_compliance)
+            self._solver = self._facet_solver(term, assembly.expected_solves if many else 1)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
             weight = assembly.discrete.mean_constants[Measure.CELLS] ** 2
             costs = weight / np.maximum(weight * reaction, 1) / 4 / volumes
             self._imbalance_weights = self._space.traces.assemble(np.repeat(costs[:, None], size, axis=1))
 
-    def _facet_matrices(self, robin: Floats, many: bool) -> tuple[Matrix, Matrix | None]:
-        """Return the matrix for λ and, unless the cells are stretched, the same on linear elements."""
-        assembly, traces, element = self._assembly, self._space.traces, self._element
-        size = len(element.coupling)
+    def _facet_term(self, robin: Floats) -> MatrixTerm:
+        """Return the element matrices for λ."""
+        size = len(self._element.coupling)
         condensed = np.empty((len(self._weights), size, size))
-        kernels.condense_cells(element.tensors, self._weights, condensed)
+        kernels.condense_cells(self._element.tensors, self._weights, condensed)
         condensed *= -1
         cells, functions = self._on_neumann
-        condensed[cells, functions, functions] += (robin * assembly.geometry.neumann.measures)[:, None]
-        term = MatrixTerm(condensed.reshape(len(condensed), size**2))
+        condensed[cells, functions, functions] += (robin * self._assembly.geometry.neumann.measures)[:, None]
+        return MatrixTerm(condensed.reshape(len(condensed), size**2))
 
-        coarse, block = None, 1
-        if not assembly.form.metric.is_stretched:
-            linear = assembly.linear.assembler
-            coarse = linear.matrix(
-                linear.entries([term.transformed(np.kron(element.from_linear, element.from_linear))])
-            )
-            if many and traces.per_facet >= WORTH_BLOCK_STORAGE:
-                block = traces.per_facet
-        matrix = traces.assembler.matrix(traces.assembler.entries([term]), block)
+    def _facet_solver(self, term: MatrixTerm, solves: int) -> Direct | Multigrid:
+        assembly, traces, degree = self._assembly, self._space.traces, self._space.degree
+        matrix = traces.assembler.matrix(traces.assembler.entries([term]), traces.per_facet)
         del traces.assembler  # it is as large as the matrix
-        return in_block_storage(matrix) if block > 1 else matrix, coarse
+        if direct := assembly.solver_choice.factorised("flux", matrix, degree, solves):
+            return direct
+        thin = assembly.solver_choice.thin_unknowns(traces, matrix, degree)
+        if thin is None and assembly.form.metric.is_stretched:
+            matrix.setBlockSize(1)
+            return Multigrid(assembly.watch, "flux", assembly.dimension, matrix)
+        if thin is None and solves > 1 and traces.per_facet >= WORTH_BLOCK_STORAGE:
+            matrix = in_block_storage(matrix)
+        linear, from_linear = assembly.linear.assembler, self._element.from_linear
+        coarse = linear.matrix(linear.entries([term.transformed(np.kron(from_linear, from_linear))]))
+        self._prolongation = traces.prolongation(assembly.linear, from_linear)
+        smoothing = max(degree, 2) if assembly.dimension == 3 else 2
+        return Multigrid(
+            assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing, together=thin
+        )
 
     def close(self) -> None:
         self._solver.close()
@@ -169,29 +172,36 @@ class FluxSolver:
     def solve_block(self, residuals: Sequence[Residual], accuracy: float = ACCURACY) -> list[FluxSolution]:
         """Return a flux for each residual. The solve's error adds about `accuracy` to each majorant, relatively."""
         with self._assembly.watch.phase("flux"):
-            cell_loads, jumps, scales = zip(*map(self._eliminate_cells, residuals), strict=True)
-            multipliers = self._solve_facets(np.array(jumps), np.array(scales), accuracy)
-            return list(map(self._recover_flux, cell_loads, multipliers))
+            cell_loads, inflows = map(np.array, zip(*map(self._loads, residuals), strict=True))
+            multipliers = self._solve_facets(*self._eliminate_cells(cell_loads, inflows), accuracy)
+            return self._recover_fluxes(cell_loads, multipliers)
 
-    def _eliminate_cells(self, residual: Residual) -> tuple[Floats, Floats, Floats]:
-        """Return the cells' right-hand sides, the facet system's, and the size of the terms that cancel in that."""
-        assembly, space, element = self._assembly, self._space, self._element
-        load = residual.load
+    def _loads(self, residual: Residual) -> tuple[Floats, Floats]:
+        """Return the cells' right-hand sides, and the moments of s₀."""
+        assembly, space, load = self._assembly, self._space, residual.load
         if residual.form.operator.absorbs:
             load = load - assembly.load(residual.form.absorbed(residual.potential))
         sources = assembly.lowered(load[Measure.CELLS], space.degree - 1)
         inflows = assembly.lowered(load[Measure.NEUMANN], space.degree - 1, Measure.NEUMANN)
-        cell_loads = np.concatenate([self._flux_load(residual), -sources], axis=1)
-        outflow = self._solve_cells(cell_loads.copy())[:, : len(element.coupling)] @ element.coupling.T
-        scale = np.abs(space.traces.assemble(np.abs(outflow)))
-        outflow[self._on_neumann] -= inflows @ element.orthonormal
-        return cell_loads, -space.traces.assemble(outflow), scale
+        return np.concatenate([self._flux_load(residual), -sources], axis=1), inflows
 
-    def _recover_flux(self, cell_loads: Floats, multiplier: Floats) -> FluxSolution:
+    def _eliminate_cells(self, cell_loads: Floats, inflows: Floats) -> tuple[Floats, Floats]:
+        """Return the facet system's right-hand sides, and the size of the terms that cancel in them."""
+        traces, element, jumps, scales = self._space.traces, self._element, [], []
+        for solution, inflow in zip(self._solve_cells(cell_loads.copy()), inflows, strict=True):
+            outflow = solution[:, : len(element.coupling)] @ element.coupling.T
+            scales.append(traces.assemble(np.abs(outflow)))
+            outflow[self._on_neumann] -= inflow @ element.orthonormal
+            jumps.append(-traces.assemble(outflow))
+        return np.array(jumps), np.array(scales)
+
+    def _recover_fluxes(self, cell_loads: Floats, multipliers: Floats) -> list[FluxSolution]:
         traces, coupling = self._space.traces, self._element.coupling
-        cell_loads[:, : len(coupling)] += traces.gather(multiplier) @ coupling
-        means = multiplier.reshape(-1, traces.per_facet).sum(axis=1) / math.sqrt(traces.per_facet)
-        return FluxSolution(self._solve_cells(cell_loads)[:, : len(self._space.basis)].copy(), means)
+        for loads, multiplier in zip(cell_loads, multipliers, strict=True):
+            loads[:, : len(coupling)] += traces.gather(multiplier) @ coupling
+        means = multipliers.reshape(len(multipliers), -1, traces.per_facet).sum(axis=2) / math.sqrt(traces.per_facet)
+        fluxes = self._solve_cells(cell_loads)[..., : len(self._space.basis)]
+        return [FluxSolution(flux.copy(), mean) for flux, mean in zip(fluxes, means, strict=True)]
 
     def _flux_load(self, residual: Residual) -> Floats:
         """Return (A_K⁻¹F, ξ) for the basis functions ξ, where F = A∇potential + F′."""
@@ -203,7 +213,7 @@ class FluxSolver:
             slopes = bernstein.derivatives(d, degree) @ bernstein.mass(d, degree - 1, space.degree)
             result += (coefficients - coefficients[:, :1]) @ np.einsum("iab,nib->an", slopes, space.basis)
         if varying is not None:
-            moments = assembly.flux_moments(assembly.geometry.gradient(potential), cells=varying)
+            moments = assembly.potential_moments(potential, varying)
             result[varying.cells] = self._tested(moments, varying.cells)
         if residual.flux_moments is not None:
             result += self._tested(residual.flux_moments, slice(None))
@@ -229,6 +239,8 @@ class FluxSolver:
     def _solve_facets(self, jumps: Floats, scales: Floats, accuracy: float) -> Floats:
         """Iterate on each row until the imbalance that is left no longer moves its majorant, or is rounding."""
         assembly, weights = self._assembly, self._imbalance_weights
+        if isinstance(self._solver, Direct):
+            return self._solver.solve(jumps, 0.0)
         multipliers, defects = np.zeros_like(jumps), jumps
         floors = ROUNDOFF * np.sqrt(reduced(assembly.comm, scales**2 @ weights))
         tolerance = FIRST_TOLERANCE * accuracy * assembly.mesh.global_cells ** (-1 / assembly.dimension)

@@ -20,7 +20,7 @@ Moments = Callable[[Simplices, Sequence[Expr], int], list[Floats]]
 class StiffnessTerms:
     """The terms of one form, for Lagrange spaces up to `degree`. A new term of a(·,·) goes into `lower_order`."""
 
-    def __init__(self, form: Form, degree: int, moments: Moments) -> None:
+    def __init__(self, form: Form, degree: int, moments: Moments, of_conductivity: Moments) -> None:
         geometry, operator = form.geometry, form.operator
         if not operator.has_only("conductivity", "reaction", "robin"):
             raise NotImplementedError("a(·,·) has a term whose element matrices are not assembled")
@@ -32,7 +32,7 @@ class StiffnessTerms:
             for measure, each in operator.absorption.items()
             if not each.is_zero
         }
-        self._conduction = ConductionTerms(form, ONE, np.ones(len(geometry.cells)), degree, moments)
+        self._conduction = ConductionTerms(form, ONE, np.ones(len(geometry.cells)), degree, of_conductivity)
 
     def stiffness(self, space: Lagrange) -> list[MatrixTerm]:
         """Return all terms of a(y, z)."""

@@ -1,0 +1,78 @@
+"""Which solver a level's matrices get: factors, multigrid, or both. Nothing here enters a bound. All collective.
+
+The choice follows from the mesh and not from timings, so a run is the same on any machine and any number of ranks.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpcocp.arrays import Floats, Mask
+from hpcocp.discretisation.dofmap import DofMap
+from hpcocp.discretisation.metric import Metric
+from hpcocp.linalg.direct import Direct
+from hpcocp.linalg.krylov import Matrix
+from hpcocp.parallel.collective import Comm, anywhere, reduced, total
+
+THIN = 10  # the aspect ratio of a tetrahedron from which smoothing unknown by unknown is slow
+MOST_FACTORISED = {2: 300_000, 3: 1_000_000}  # unknowns. MUMPS orders them on one rank
+PLANES = (-0.5, 0.0, 0.5)  # that are tried as separators, in standard deviations from the cells' mean
+# Times, in units of one matrix entry of a multigrid solve: of factorising, for each entry and for each cube of the
+# separator's unknowns.
+PER_ENTRY, PER_CUBE = 1.0, 1e-3
+THIN_ITERATIONS = 3  # how many times longer multigrid takes if there are thin cells
+
+
+class SolverChoice:
+    def __init__(self, metric: Metric) -> None:
+        self._metric, self._mesh, self._watch = metric, metric.geometry.mesh, metric.geometry.watch
+
+    def factorised(self, name: str, matrix: Matrix, degree: int, solves: int) -> Direct | None:
+        """Return a solver by factors, which then owns the matrix, if that is the faster for so many solves."""
+        is_tuned = any(option.startswith(f"{name}_") for option in PETSc.Options().getAll())
+        if is_tuned or not 0 < matrix.getSize()[0] <= MOST_FACTORISED[self._mesh.dimension]:
+            return None
+        by_multigrid = solves * (THIN_ITERATIONS if self._has_thin_cells else 1)
+        if self._factorising_time(self._separator, degree, matrix) > by_multigrid:
+            return None
+        solver = Direct(self._watch, name, self._mesh.dimension, matrix)
+        return solver if solver.factorise() else None
+
+    def thin_unknowns(self, space: DofMap, matrix: Matrix, degree: int) -> Mask | None:
+        """Mark the unknowns of the thin cells, if there are any, and their block is cheap to factorise."""
+        if not self._has_thin_cells or self._factorising_time(self._thin_separator, degree, matrix) > THIN_ITERATIONS:
+            return None
+        return space.assemble(np.broadcast_to(self._thin[:, None], space.dofs.shape).astype(float)) > 0
+
+    def _factorising_time(self, separator: float, degree: int, matrix: Matrix) -> float:
+        """Return about how many multigrid solves it takes to factorise, if a plane cuts so many cells."""
+        entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        return float(PER_ENTRY + PER_CUBE * (separator * degree ** (self._mesh.dimension - 1)) ** 3 / max(entries, 1))
+
+    @cached_property
+    def _thin(self) -> Mask:
+        return (self._metric.aspect_ratios > THIN) & (self._mesh.dimension == 3)
+
+    @cached_property
+    def _has_thin_cells(self) -> bool:
+        return anywhere(self._mesh.comm, self._thin) or self._metric.is_stretched
+
+    @cached_property
+    def _separator(self) -> float:
+        return _fewest_cut(self._mesh.comm, self._mesh.vertices)
+
+    @cached_property
+    def _thin_separator(self) -> float:
+        has_some = anywhere(self._mesh.comm, self._thin)
+        return _fewest_cut(self._mesh.comm, self._mesh.vertices[self._thin]) if has_some else np.inf
+
+
+def _fewest_cut(comm: Comm, vertices: Floats) -> float:
+    """Return the fewest of these cells that a plane across an axis cuts, near their middle."""
+    count, corners = total(comm, len(vertices)), np.ascontiguousarray(vertices.transpose(1, 2, 0))
+    low, high = corners.min(axis=0), corners.max(axis=0)  # [axis, cell]
+    mean = reduced(comm, (low + high).sum(axis=1, keepdims=True)) / (2 * count)
+    deviation = np.sqrt(reduced(comm, (((low + high) / 2 - mean) ** 2).sum(axis=1, keepdims=True)) / count)
+    planes = (mean + share * deviation for share in PLANES)
+    return float(reduced(comm, [((low <= plane) & (plane < high)).sum(axis=1) for plane in planes]).min())
