@@ -13,7 +13,7 @@ from hpcocp.quadrature.interval import Interval
 
 USUAL, SMALL_START = 3, 30_000  # a run in 2D starts at this degree, if that gives at most so many unknowns
 # By dimension and present degree: how many times too wide the gap must be for the next degree to pay.
-WORTH_RAISING = {(2, 2): 3.0, (3, 2): 10.0, (2, 3): 1000.0}
+WORTH_RAISING = {(2, 2): 3.0, (2, 3): 1000.0}
 RESOLVED = 1e-4  # the relative gap below which a degree above the usual one can pay
 ROOM = 2  # times as many unknowns must fit within max_dofs, since singularities will need refinement too
 
@@ -33,3 +33,9 @@ def is_worth_raising(level_state: LevelState, interval: Interval, excess: float,
         return False
     is_resolved = degree < USUAL or interval.width < RESOLVED * interval.size
     return is_resolved and ROOM * count_unknowns(mesh, degree + 1) <= settings.max_dofs
+
+
+def highest_degree_in_3d(problem) -> int:
+    import os
+    from hpcocp.problem.amplitudes import Amplitudes
+    return int(os.environ.get("KMAX", 5 if isinstance(problem.control, Amplitudes) else 3))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from hpcocp.adaptivity import regularisation
 from hpcocp.adaptivity.margins import Attempt, within_the_limits
 from hpcocp.arrays import Floats
+from hpcocp.bounds.admit import Candidate
 from hpcocp.bounds.certificate import Certificate, Conflict
 from hpcocp.bounds.cost.conclusions import Conclusion, Judgement
 from hpcocp.bounds.given_control import GivenAmplitudes, GivenControl
@@ -130,12 +131,18 @@ def _by_amplitudes(assembly: Assembly, given: GivenAmplitudes | None = None) -> 
     judgement = judge_control(discrete, solver.certificate(given.values), given.on(discrete)) if given else None
     return LevelJudgements(
         optimum,
-        WarmStart(),
+        _start_of(optimum.candidate),
         solver.steps,
         judgement,
         responses=solver.responses.matrix,
         deviations=solver.deviations(best),
     )
+
+
+def _start_of(candidate: Candidate) -> WarmStart:
+    """Keep the state and the adjoint of amplitudes. No solver needs them, but they guide the next mesh."""
+    state, adjoint = (each.data and each.data.coefficients for each in (candidate.discrete_state, candidate.adjoint))
+    return WarmStart(state=state, adjoint=adjoint)
 
 
 def _judged(proposal: Proposal) -> LevelJudgements:

@@ -7,6 +7,7 @@ from hpcocp.arrays import Floats
 from hpcocp.bounds.l2_error.constant_cache import CachedConstants
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import CellData, Mesh
+from hpcocp.mesh.refinement import Refinement, rebalance
 from hpcocp.solvers.warm_start import WarmStart
 
 
@@ -29,6 +30,17 @@ class LevelState:
         """Move to another mesh, for which `arrays` are those of the method `arrays`."""
         start = {name: values for name, values in arrays.items() if name != "inherited"}
         return replace(self, mesh=mesh, start=self.start.with_arrays(start), parent_indicators=arrays.get("inherited"))
+
+    def refined(self, *steps: Refinement) -> "LevelState":
+        """Go through these refinements, and balance the last mesh. Collective."""
+        arrays = self.arrays()
+        for step in steps:
+            arrays = step.carry(arrays)
+        return self.on(steps[-1].fine, arrays).balanced()
+
+    def balanced(self) -> "LevelState":
+        """Deal the cells out again if they are too uneven. Collective."""
+        return self.on(*rebalance(self.mesh, self.arrays()))
 
     def raised(self) -> "LevelState":
         """Go to the next degree, on the same mesh. The indicators will not compare with their parents'."""

@@ -77,7 +77,7 @@ def levels(
             if not anywhere(watch.comm, indicators > 0):
                 yield replace(level, ending="rounding")
                 return
-            refined = next_mesh(level_state, indicators, remaining, problem.settings)
+            refined = next_mesh(level_state, indicators, remaining, problem)
         if refined is None:
             yield replace(level, ending="max_dofs")
             return

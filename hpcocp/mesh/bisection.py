@@ -8,10 +8,9 @@ from collections.abc import Mapping
 
 import basix
 import numpy as np
-from dolfinx import la
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
-from hpcocp.mesh.edges import edge_ends, edge_vectors
+from hpcocp.mesh.edges import Sharing, edge_ends, edge_vectors
 from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, create_grid
 from hpcocp.mesh.refinement import QUARTERS, Refinement, rebalance
 from hpcocp.parallel.collective import anywhere
@@ -25,8 +24,7 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
 
     `rows` are arrays [cell] or [cell, facet], which the children inherit; a new facet gets zero.
     """
-    wanted = np.repeat(marked[:, None], len(edge_ends(mesh.dimension)), axis=1)
-    step = split_edges(mesh, MIDDLE * keeping_shapes(mesh, wanted))
+    step = split_edges(mesh, MIDDLE * _keeping_shapes(mesh, marked))
     return rebalance(step.fine, {name: step.inherited(values) for name, values in rows.items()})
 
 
@@ -47,25 +45,17 @@ def split_edges(mesh: Mesh, places: Integers) -> Refinement:
     return step
 
 
-def keeping_shapes(mesh: Mesh, wanted: Mask, free: Mask | None = None) -> Mask:
-    """Add to the edges [cell, edge] until each triangle that has any has its longest. All cells of an edge then agree.
-
-    The triangles of the `free` cells ask for none.
-    """
-    index_map, cell_edges = mesh.entities(1)
-    shared, ranks = la.vector(index_map), np.argsort(_longest_first(mesh), axis=1)
+def _keeping_shapes(mesh: Mesh, marked: Mask) -> Mask:
+    """Mark the edges [cell, edge] of these cells, and more until each triangle that has any has its longest."""
+    sharing, ends, ranks = Sharing(mesh, 1), edge_ends(mesh.dimension), np.argsort(_longest_first(mesh), axis=1)
     triangles = basix.topology(mesh.grid.basix_cell())[2]
-    sides = [np.flatnonzero(np.isin(edge_ends(mesh.dimension), corners).all(axis=1)) for corners in triangles]
-    split, bound = np.zeros(cell_edges.shape, dtype=bool), True if free is None else ~free
+    sides = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in triangles]
+    split, wanted = np.zeros(ranks.shape, dtype=bool), np.repeat(marked[:, None], len(ends), axis=1)
     while anywhere(mesh.comm, wanted & ~split):
-        shared.array[cell_edges[wanted]] = 1
-        shared.scatter_reverse(la.InsertMode.add)
-        shared.scatter_forward()
-        shared.array[:] = shared.array > 0
-        split = shared.array[cell_edges] > 0
+        split = sharing.any(wanted)
         wanted = split.copy()
         for edges in sides:
-            wanted[np.arange(len(split)), edges[ranks[:, edges].argmin(axis=1)]] |= split[:, edges].any(axis=1) & bound
+            wanted[np.arange(len(split)), edges[ranks[:, edges].argmin(axis=1)]] |= split[:, edges].any(axis=1)
     return split
 
 

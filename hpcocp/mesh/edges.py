@@ -30,16 +30,20 @@ def edge_vectors(mesh: Mesh) -> Floats:
 
 
 class Sharing:
-    """The cells that share each vertex, edge or facet."""
+    """The cells that share each vertex, edge or facet. Values are arrays [cell, entity], or broadcast to that."""
 
     def __init__(self, mesh: Mesh, dimension: int) -> None:
-        index_map, entities = mesh.entities(dimension)
-        numbers = index_map.local_to_global(np.ascontiguousarray(entities.ravel(), dtype=np.int32))
-        self._shape, self._route = entities.shape, Route(mesh.comm, numbers % mesh.comm.size)
-        self._groups = np.unique(self._route.send(numbers), return_inverse=True)[1]
+        index_map, self._entities = mesh.entities(dimension)
+        self._owned, self._count = index_map.size_local, index_map.size_local + index_map.num_ghosts
+        self._to_owners = Route(mesh.comm, np.asarray(index_map.owners))
+        self._asked = self._to_owners.send(np.asarray(index_map.ghosts)) - index_map.local_range[0]
+
+    @property
+    def counts(self) -> Floats:
+        return self.sum(np.ones(1))
 
     def sum(self, values: Array) -> Floats:
-        """Give each entry of `values` [cell, entity, ...] the sum over all cells that have that entity."""
+        """Give each entry the sum over all cells that have that entity."""
         return self._combined(np.add, 0.0, values)
 
     def largest(self, values: Array) -> Floats:
@@ -49,20 +53,19 @@ class Sharing:
         return self.sum(flags) > 0
 
     def _combined(self, operation: np.ufunc, neutral: float, values: Array) -> Floats:
-        rest = values.shape[2:]
-        rows = np.broadcast_to(values, (*self._shape, *rest)).astype(float).reshape(math.prod(self._shape), *rest)
-        found = np.full((self._groups.max(initial=-1) + 1, *rest), neutral)
-        operation.at(found, self._groups, self._route.send(rows))
-        return self._route.reply(found[self._groups]).reshape(*self._shape, *rest)
+        found = np.full(self._count, neutral)
+        operation.at(found, self._entities.ravel(), np.broadcast_to(values, self._entities.shape).astype(float).ravel())
+        operation.at(found, self._asked, self._to_owners.send(found[self._owned :]))
+        found[self._owned :] = self._to_owners.reply(found[self._asked])
+        return found[self._entities]
 
 
-def sharp_edges(mesh: Mesh, around: Sharing) -> Mask:
+def sharp_edges(mesh: Mesh) -> Mask:
     """Mark the edges [cell, edge] of tetrahedra where a wall or a border between regions bends, branches or changes."""
     labels, regions = mesh.boundaries.labels, mesh.regions.labels[:, None]
     is_border = Sharing(mesh, 2).sum(regions) != 2 * regions
     weights = np.where(labels == INTERIOR, 0.5 * is_border, 1.0)  # a border is seen from both sides
-    cells = PlacedSimplices(mesh.vertices, mesh.displacements)
-    shape = (mesh.local_cells, len(edge_ends(3)))
+    cells, shape = PlacedSimplices(mesh.vertices, mesh.displacements), (mesh.local_cells, len(edge_ends(3)))
     sheets, directions, extremes = np.zeros(shape), np.zeros((*shape, 3)), np.full((*shape, 2), -np.inf)
     for edge, ends in enumerate(edge_ends(3)):
         others = np.setdiff1d(np.arange(4), ends)
@@ -71,8 +74,10 @@ def sharp_edges(mesh: Mesh, around: Sharing) -> Mask:
             sheets[rows, edge] += weights[rows, facet]
             directions[rows, edge] += weights[rows, facet, None] * _into_the_facet(cells[rows], ends, third)
             extremes[rows, edge] = np.maximum(extremes[rows, edge], labels[rows, facet, None] * [1, -1])
-    sheets, bend = around.sum(sheets), np.linalg.norm(around.sum(directions), axis=2)
-    return (sheets > 2) | (bend > FLAT) | (around.largest(extremes).sum(axis=2) > 0)
+    around = Sharing(mesh, 1)
+    bend = np.linalg.norm([around.sum(directions[..., axis]) for axis in range(3)], axis=0)
+    labels_differ = around.largest(extremes[..., 0]) + around.largest(extremes[..., 1]) > 0
+    return (around.sum(sheets) > 2) | (bend > FLAT) | labels_differ
 
 
 def _into_the_facet(cells: PlacedSimplices, ends: Integers, third: int) -> Floats:

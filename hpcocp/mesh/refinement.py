@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-import basix
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
 
@@ -17,7 +16,7 @@ from hpcocp.parallel.collective import largest
 IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
 KEPT_RESTRICTIONS = 4096  # matrices
 QUARTERS = 4  # new points lie on the edges, at so many equal steps
-TIE = 1 - 1e-6  # of the longest edge
+
 
 
 @dataclass(eq=False)
@@ -100,13 +99,11 @@ def _restriction(dimension: int, degree: int, pattern: bytes) -> Floats:
     return np.rint(values.T @ bernstein.from_nodal(dimension, degree) * QUARTERS**degree) / QUARTERS**degree
 
 
-def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement:
-    """Halve every edge of the marked cells, the longest of the `bisected` ones, and those that conformity needs."""
+def refine(mesh: Mesh, marked: Mask) -> Refinement:
+    """Halve every edge of the marked cells, and those that keep the others' shapes."""
     index_map, cell_edges = mesh.entities(1)
     split = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
     split[cell_edges[marked]] = True
-    if bisected is not None:
-        split[cell_edges[bisected][_longest_edges(mesh, bisected)]] = True
     mesh.grid.topology.create_connectivity(mesh.dimension - 1, mesh.dimension)
     option = dolfinx_mesh.RefinementOption.parent_cell_and_facet
     grid, parents, parent_facets = dolfinx_mesh.refine(mesh.grid, np.flatnonzero(split).astype(np.int32), None, option)
@@ -120,14 +117,6 @@ def refine(mesh: Mesh, marked: Mask, bisected: Mask | None = None) -> Refinement
     step = Refinement(mesh, fine, parents, corners)
     step.inherit()
     return step
-
-
-def _longest_edges(mesh: Mesh, cells: Mask) -> Mask:
-    """Mark the longest edges [cell, edge]. All that tie count, so that no numbering decides."""
-    first, second = np.array(basix.topology(mesh.grid.basix_cell())[1]).T
-    vertices = mesh.vertices[cells]
-    lengths = np.linalg.norm(vertices[:, first] - vertices[:, second], axis=2)
-    return lengths >= TIE * lengths.max(axis=1, keepdims=True)
 
 
 def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:
