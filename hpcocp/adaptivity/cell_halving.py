@@ -8,9 +8,10 @@ import numpy as np
 from hpcocp.adaptivity.growth import FULL, GROWTH, LEAST_GROWTH, LEAST_ROOM, finishing_share
 from hpcocp.adaptivity.level_state import LevelState
 from hpcocp.adaptivity.marking import largest_share
+from hpcocp.adaptivity.observed_cells import Sharpening
 from hpcocp.arrays import Floats, Mask
 from hpcocp.mesh.mesh import Mesh
-from hpcocp.mesh.refinement import Refinement, count_unknowns, refine
+from hpcocp.mesh.refinement import count_unknowns, refine
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.problem.settings import Settings
 
@@ -22,9 +23,14 @@ SINGULAR = 0.2  # a cell that keeps this share of its parent's indicator lies at
 FAR, FEW = 4, 0.02  # such cells are halved twice if the gap is so many times too wide, and their share is below this
 
 
-def with_halved_cells(level_state: LevelState, indicators: Floats, excess: float, settings: Settings) -> LevelState | None:
+def with_halved_cells(
+    level_state: LevelState, indicators: Floats, excess: float, at_the_sets: Sharpening, settings: Settings
+) -> LevelState | None:
     """Refine a mesh whose gap is `excess` times too wide. Return None if max_dofs forbids it."""
-    mesh = level_state.mesh
+    for step in at_the_sets.steps:
+        indicators = indicators[step.parents] * step.volumes**2
+        level_state = level_state.on(step.fine, step.carry(level_state.arrays()))
+    mesh, excess = level_state.mesh, max(excess * at_the_sets.kept, 1.0)
     comm, degree = mesh.comm, min(settings.degree, settings.flux_degree)
     usual, finishing = GROWTH ** (-2 * degree / mesh.dimension), finishing_share(excess)
     may_finish = finishing > STRETCH * usual

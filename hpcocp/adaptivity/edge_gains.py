@@ -33,7 +33,9 @@ def edge_gains(mesh: Mesh, functions: Sequence[Floats]) -> Floats:
             own = _errors((coefficients - coefficients[:, :1]) @ _highest_terms(degree), np.array(weights), degree)
             errors += own / (total(mesh.comm, own[:, 0]) or 1)
     whole = errors[:, :1]
-    return np.where(whole > 0, np.maximum(1 - errors[:, 1:] / np.where(whole > 0, whole, 1), DOUBT * by_length), by_length)
+    return np.where(
+        whole > 0, np.maximum(1 - errors[:, 1:] / np.where(whole > 0, whole, 1), DOUBT * by_length), by_length
+    )
 
 
 def _errors(terms: Floats, weights: Floats, degree: int) -> Floats:

@@ -17,7 +17,7 @@ class LevelState:
 
     mesh: Mesh
     degree: int
-    may_rise: bool = False  # whether later levels may have a higher degree
+    highest_degree: int = 0  # up to which that of later levels may rise
     start: WarmStart = field(default_factory=WarmStart)
     parent_indicators: Floats | None = None  # [cell]; infinite unless the parent was halved
     dualities: Mapping[str, CachedConstants] = field(default_factory=dict)  # of this mesh, or of ones that it refines

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.adaptivity.control_summary import summarise_control
-from hpcocp.adaptivity.degree import first_degree, is_worth_raising
+from hpcocp.adaptivity.degree import first_degree, highest_degree
 from hpcocp.adaptivity.diagnosis import diagnose
 from hpcocp.adaptivity.indicators import unmet_demands
 from hpcocp.adaptivity.level_result import LevelRecord, LevelResult
@@ -25,6 +25,7 @@ from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.eigenvalues.friedrichs import Constants
 from hpcocp.errors import SolverError
 from hpcocp.mesh.mesh import Mesh
+from hpcocp.mesh.refinement import count_unknowns
 from hpcocp.parallel.collective import anywhere, largest
 from hpcocp.parallel.watch import Watch
 from hpcocp.problem.problem import Problem
@@ -60,28 +61,30 @@ def levels(
     else:
         watch.begin_level()
         if isinstance(first, Mesh):
-            first = LevelState(first, first_degree(first, problem.settings), problem.settings.degree_is_free)
+            first = LevelState(first, first_degree(problem, first), problem.settings.highest_degree)
         yield (level := solve(first, None, watch.elapsed))
     del first
     while level.ending == "stopped":
-        watch.poll()
+        watch.poll(ahead=level.record.seconds)
         watch.begin_level()
         began = watch.elapsed
-        level_state, remaining = level.level_state, level.remaining(problem)
-        widest = max(level.demands(problem).values(), key=lambda demand: demand.excess).interval
-        if is_worth_raising(level_state, widest, remaining, problem.settings):
-            yield (level := solve(level_state.raised(), level.conclusion, began))
-            continue
         with watch.phase("refinement"):
-            indicators = level.indicators * refinable(level_state.mesh)
+            indicators = level.indicators * refinable(level.level_state.mesh)
             if not anywhere(watch.comm, indicators > 0):
                 yield replace(level, ending="rounding")
                 return
-            refined = next_mesh(level_state, indicators, remaining, problem)
+            refined = next_mesh(level, indicators, problem, watch)
         if refined is None:
             yield replace(level, ending="max_dofs")
             return
+        watch.poll(ahead=_expected_seconds(level.record, refined))
         yield (level := solve(refined, level.conclusion, began))
+
+
+def _expected_seconds(last: LevelRecord, following: LevelState) -> float:
+    """Estimate a level's time, of which a part grows with the cells and a part with the unknowns."""
+    cells, unknowns = following.mesh.global_cells, count_unknowns(following.mesh, following.degree)
+    return last.seconds * math.sqrt(cells / last.cells * unknowns / last.dofs)
 
 
 @contextmanager
@@ -139,7 +142,12 @@ def _level_result(
             functions[misfit_name(term.label)] = misfit
     rounding, indicators, widest = unmet_demands(problem, judgements, conclusion)
     return LevelResult(
-        level_state=replace(level_state, start=judgements.start, dualities=discrete.dualities.known),
+        level_state=replace(
+            level_state,
+            highest_degree=highest_degree(level_state, discrete, candidate),
+            start=judgements.start,
+            dualities=discrete.dualities.known,
+        ),
         conclusion=conclusion,
         is_given=judgements.given is not None,
         rounding=rounding,

@@ -3,6 +3,8 @@
 import math
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from hpcocp.bounds.cost.conclusions import Conclusion
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.outputs import Output
@@ -16,6 +18,7 @@ OPTIMUM, GIVEN = "optimal_cost", "control_cost"
 # Rounding ends a run once it is most of the gap, and by itself nearly all that the tolerance allows.
 MOSTLY_ROUNDING, ROUNDING_FILLS_TOLERANCE = 0.5, 0.9
 LEAST_LOWER = 1 / 16  # of the far end: the guess at the cost's size, while the near end says less
+LEAST_GUESS = 1e-3  # the least that it becomes where the parts of the gap show the cost to be smaller
 UNPROVED = 8.0  # how many times too wide an interval counts while no control is proved to keep the limits
 # An interval around a limit is narrowed to this share of the relative tolerance, or of the default one, to decide it.
 DECISIVE, USUAL_TOLERANCE = 0.01, 1e-4
@@ -79,13 +82,17 @@ def _is_hopeless(problem: Problem, found: Conclusion) -> bool:
     return found.breaks_a_limit and not is_bounded
 
 
-def remaining(problem: Problem, found: Conclusion, is_given: bool) -> float:
-    """Estimate the factor by which the gap must fall: more than the excess, if the cost's size falls with it."""
+def remaining(problem: Problem, found: Conclusion, is_given: bool, of_the_state: float) -> float:
+    """Estimate the factor by which the gap must fall: more than the excess, if the cost's size falls with it.
+
+    `of_the_state` is the part of the gap that the state's own error adds. The true one is far smaller.
+    """
     share, factors = min(problem.settings.tolerance or 0, 1 - LEAST_LOWER), []
     for key, demand in demands(problem, found, is_given).items():
         interval = demand.interval
         if key in (OPTIMUM, GIVEN) and math.isfinite(interval.width):
-            final_size = max(interval.lower, -interval.upper, LEAST_LOWER * interval.size) / (1 - share)
+            guess = np.clip(interval.upper - of_the_state, LEAST_GUESS * interval.size, LEAST_LOWER * interval.size)
+            final_size = max(interval.lower, -interval.upper, float(guess)) / (1 - share)
             demand = Demand(interval, problem.settings.allowed_width(min(final_size, interval.size)) or 0.0)
         factors.append(demand.excess)
     return max(factors, default=0.0)

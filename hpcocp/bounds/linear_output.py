@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 from hpcocp.bounds.admit import admit_response
 from hpcocp.bounds.bound import Bound
-from hpcocp.bounds.cell_shares import Estimate, product
+from hpcocp.bounds.cell_shares import Estimate
 from hpcocp.bounds.certificate import Solved
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.integrals import enclosed, size_of
 from hpcocp.bounds.majorant.majorant import Majorant, majorant
+from hpcocp.bounds.majorant.product import error_product
 from hpcocp.expressions.expression import Expr
 from hpcocp.problem.linear_functional import Functional
 from hpcocp.problem.operator import Form
@@ -55,4 +56,4 @@ def output_error(
 ) -> OutputError:
     """Enclose ℓ(e), where e has this `residual` and |||e||| ≤ `energy`. The integrator may err by about `allowed`."""
     (correction,) = enclosed(discrete, [discrete.form.value(residual, dual.function)], allowed=allowed)
-    return OutputError(correction, product(dual.majorant, energy))
+    return OutputError(correction, error_product(discrete, dual.majorant, energy))

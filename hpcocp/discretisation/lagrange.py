@@ -103,9 +103,25 @@ class Lagrange(DofMap):
 
         It stands for a function that differs from it on Γ_D by up to `boundary_mismatch`.
         """
-        coefficients = self.single_valued(values @ self.to_bernstein)
+        coefficients = self.single_valued(self._coefficients(values))
         uncertainty = boundary_mismatch * np.any(self.numbers < 0, axis=1) if boundary_mismatch else None
         return polynomial(coefficients, self.degree, uncertainty)
+
+    def _coefficients(self, values: Floats) -> Floats:
+        """Change the basis, so that a constant on a facet stays exact. Each coefficient starts from a corner of its own."""
+        dimension, degree = self.geometry.dimension, self.degree
+        if degree <= 2:  # where the change amplifies little
+            return values @ self.to_bernstein
+        coefficients, first_corners = (
+            np.empty_like(values),
+            bernstein.lattice(dimension, degree).astype(bool).argmax(axis=1),
+        )
+        for corner, node in enumerate(
+            bernstein.positions(dimension, degree, degree * np.eye(dimension + 1, dtype=int))
+        ):
+            own, origin = first_corners == corner, values[:, node, None]
+            coefficients[:, own] = origin + (values - origin) @ self.to_bernstein[:, own]
+        return coefficients
 
     def cutoff(self, facets: Simplices) -> Floats:
         """Return χ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0. Collective."""

@@ -66,13 +66,16 @@ INLINED Enclosure polynomial(const Polynomial& field, const Place& place, bool s
   const double rounding = width > 0 ? raised(relative * raised(width) + roundoff * e.range.largest()) : 0;
   e.errors.noise = raised(uncertainty + rounding);
 
+  double on_piece[max_lattice_size], blossom_error = 0;  // its coefficients there, less the first one on the simplex
   if (width > 0 && !piece.whole()) {
     const double* given = field.on(simplices[0]);
     double offsets[max_lattice_size];
     for (int b = 0; b < space.size; ++b) offsets[b] = given[b] - given[0];
     blossoms(space, offsets, place.piece.corners, space.dimension + 1, [&](int k, const double* values, int count) INLINE {
       if (k < space.degree) return;
-      e.range = (Range{given[0], given[0]} + Range::of_all(values, count)).widened(raised((4 * k + 1) * roundoff * raised(width)));
+      blossom_error = raised((4 * k + 1) * roundoff * raised(width));
+      e.range = (Range{given[0], given[0]} + Range::of_all(values, count)).widened(blossom_error);
+      std::copy_n(values, count, on_piece);
     });
   }
   e.range = e.range.widened(e.errors.noise);
@@ -81,8 +84,17 @@ INLINED Enclosure polynomial(const Polynomial& field, const Place& place, bool s
     for (const std::int64_t simplex : simplices) limits = hull(limits, {field.limits[2 * simplex], field.limits[2 * simplex + 1]});
     e.range = e.range.clamped(limits.lower, limits.upper);
   }
-  if (width > 0 && smooth) e.series = series_of(field, simplices, width);
-  if (!piece.whole()) e.series = scaled(e.series, powers);
+  if (width == 0 || !smooth) return e;
+  constexpr double tiny = 1e-3;  // a radius at which the rounding in the piece's coefficients would begin to show
+  if (piece.whole() || !piece.is_inside() || powers[1] < tiny) {
+    e.series = series_of(field, simplices, width);
+    if (!piece.whole()) e.series = scaled(e.series, powers);
+  } else {
+    // The piece's own coefficients see that it may be thin in the direction in which the polynomial varies.
+    constexpr std::int64_t first = 0;
+    const double misplaced = space.degree * placing_error * raised(width);
+    e.series = series_of({&space, on_piece, nullptr, nullptr}, {&first, 1}, raised(width), raised(blossom_error + misplaced));
+  }
   return e;
 }
 

@@ -120,8 +120,8 @@ INLINED Series composed(const Derivatives& f, Series a) {
 }
 
 // Of a polynomial on whole simplices, on each of which its coefficients lie within `width` of each other.
-// Four simplices go at once.
-WITH_FMA inline Series series_of(const Polynomial& field, Simplices simplices, double width) {
+// They may be off by `error`. Four simplices go at once.
+WITH_FMA inline Series series_of(const Polynomial& field, Simplices simplices, double width, double error = 0) {
   const Lattice& space = *field.space;
   static const std::array<Corners, 4> all_spokes{{{}, spokes({}, 1), spokes({}, 2), spokes({}, 3)}};
   const Corners& directions = all_spokes[space.dimension];
@@ -138,7 +138,7 @@ WITH_FMA inline Series series_of(const Polynomial& field, Simplices simplices, d
   }
   // A step takes 8 roundings, with those of the d_i, and can grow its input by Σ|d_i| ≤ 3/2.
   Series result{{}, space.degree};
-  double rounding = 9 * roundoff * raised(width);
+  double rounding = 9 * roundoff * raised(width) + 2 * error;
   for (int k = 1; k <= space.degree; ++k)
     result.entries[k - 1] = raised(lattice(1, space.degree).multinomials[k] * (Range::of_all(largest[k], 4).upper + k * (rounding *= 1.5)));
   return result;

@@ -28,6 +28,12 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
     return rebalance(step.fine, {name: step.inherited(values) for name, values in rows.items()})
 
 
+def halve_longest_edges(mesh: Mesh, marked: Mask) -> Refinement:
+    """Halve the longest edge of each marked cell, and no other."""
+    is_longest = _longest_first(mesh)[:, :1] == np.arange(len(edge_ends(mesh.dimension)))
+    return split_edges(mesh, MIDDLE * Sharing(mesh, 1).any(is_longest & marked[:, None]))
+
+
 def split_edges(mesh: Mesh, places: Integers) -> Refinement:
     """Split each edge [cell, edge] so many quarters from its first end, or not at all for 0. Its cells must agree."""
     ends, corners = edge_ends(mesh.dimension), np.eye(mesh.dimension + 1, dtype=np.int8)

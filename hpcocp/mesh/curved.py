@@ -87,13 +87,11 @@ class CurvedCells:
 
     @cached_property
     def over_determinant(self) -> Polynomial:
-        """A polynomial w ≥ 1/j. It is fitted so that the coefficients of wj are near 1, and divided by the least."""
+        """A polynomial w ≥ 1/j. It is fitted to 1/j, and divided by the least coefficient of its product with j."""
         j, d = self.determinant, self.straight.dimension
         degree = min(RECIPROCAL_DEGREE, kernels.HIGHEST_DEGREE - j.degree)
-        places, weights = bernstein.product_weights(d, degree, j.degree)
-        times_j = np.zeros((len(j.coefficients), len(places), places.max() + 1))  # [row, w's function, wj's]
-        times_j[:, np.arange(len(places))[:, None], places] = weights * j.coefficients[:, None]
-        fit = np.linalg.solve(times_j @ times_j.transpose(0, 2, 1), times_j.sum(axis=2, keepdims=True))[..., 0]
+        at_points, to_coefficients = _least_squares(d, j.degree, degree)
+        fit = 1 / (j.coefficients @ at_points) @ to_coefficients
         product = _product(d, Polynomial(fit, degree), j)
         least = (product.coefficients.min(axis=1) - _doubt(product)) / rounding.upwards()
 
@@ -179,6 +177,14 @@ class CurvedSimplices:
         stretch = _largest_length([self.restrict(entry) for row in self.cells.deformation for entry in row])
         by_the_part = part.coefficients.min(axis=1) - _doubt(part)
         return np.maximum(by_the_part, least / stretch) / rounding.upwards(), most
+
+
+@cache
+@read_only
+def _least_squares(dimension: int, given: int, fitted: int) -> tuple[Floats, Floats]:
+    """Return the matrices that sample a polynomial of one degree, and that fit one of another to such samples."""
+    points = bernstein.nodes(dimension, 2 * RECIPROCAL_DEGREE)
+    return bernstein.tabulate(given, points).T, np.linalg.pinv(bernstein.tabulate(fitted, points)).T
 
 
 def _doubt(field: Polynomial) -> Floats:

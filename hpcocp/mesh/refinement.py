@@ -18,7 +18,6 @@ KEPT_RESTRICTIONS = 4096  # matrices
 QUARTERS = 4  # new points lie on the edges, at so many equal steps
 
 
-
 @dataclass(eq=False)
 class Refinement:
     coarse: Mesh
@@ -33,6 +32,11 @@ class Refinement:
         lies_on = ~self.corners[:, facet_corners(self.fine.dimension)].any(axis=2)  # [child, its facet, the parent's]
         of_the_parent = values[self.parents[:, None], lies_on.argmax(axis=2)]
         return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
+
+    @property
+    def volumes(self) -> Floats:
+        """The share of its parent that each child fills."""
+        return np.abs(np.linalg.det(self.corners / QUARTERS))
 
     def carry(self, data: Mapping[str, Floats]) -> CellData:
         """Restrict cellwise polynomials of any degrees to the children."""

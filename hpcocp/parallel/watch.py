@@ -61,16 +61,16 @@ class Watch:
         self._book()
         return dict(self._seconds)
 
-    def stop_requested(self) -> bool:
-        """Tell whether any rank was asked to stop, or is past the deadline. Collective."""
+    def stop_requested(self, ahead: float = 0.0) -> bool:
+        """Tell whether any rank was asked to stop, or will be past the deadline so many seconds `ahead`. Collective."""
         if self._should_stop is None and self.deadline is None:
             return False
-        late = self.deadline is not None and self.elapsed > self.deadline
+        late = self.deadline is not None and self.elapsed + ahead > self.deadline
         return anywhere(self.comm, late or (self._should_stop is not None and self._should_stop()))
 
-    def poll(self) -> None:
-        """Raise `Interrupted` if a stop was requested. Collective."""
-        if self.stop_requested():
+    def poll(self, ahead: float = 0.0) -> None:
+        """Raise `Interrupted` if a stop was requested, or the next step of so many seconds is too long. Collective."""
+        if self.stop_requested(ahead):
             raise Interrupted
 
     def warn(self, message: str) -> None:

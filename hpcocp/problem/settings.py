@@ -5,6 +5,7 @@ from typing import Literal
 
 from hpcocp.expressions.expression import ZERO, Expr
 
+HIGHEST_DEGREE = 5  # the kernels hold polynomials of twice that
 DERIVED = ("degree_is_free", "outputs_have_tolerances")  # these follow from the case, and are no keys of the section
 
 
@@ -37,6 +38,11 @@ class Settings:
     def has_tolerance(self) -> bool:
         """Whether the run refines."""
         return self.tolerance is not None or self.absolute_tolerance is not None or self.outputs_have_tolerances
+
+    @property
+    def highest_degree(self) -> int:
+        """The degree up to which a run may go."""
+        return HIGHEST_DEGREE if self.degree_is_free else self.degree
 
     def allowed_width(self, size: float) -> float | None:
         """Return how wide these tolerances let the interval for a number of this size be, or None if there are none."""

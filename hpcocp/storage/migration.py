@@ -33,6 +33,7 @@ SUMMARY_KEYS = {
 }
 _ESTIMATED = "the allowance for quadrature and rounding, which is estimated, covers their true errors"
 _TESTED = "the duality constants of the stored levels, which an earlier release tested and did not prove, are true"
+_HIGHEST_DEGREES = {2: 4, 3: 3}  # by dimension, of the releases that stored only whether the degree may rise
 _OF_A_LEVEL = "on some mesh"  # in each warning that a level of an earlier release could raise
 
 
@@ -55,7 +56,8 @@ def migrate(document: Document) -> Document:
     if "exact_digest" not in document:
         raised = {"warnings": [each for each in summary["warnings"] if _OF_A_LEVEL in each], "notes": []}
         document = document | {"exact_digest": None, "raised": raised, "dualities": {}}
-    return {"observed": {}, "degree_may_rise": False} | document | {"summary": summary, "doubts": doubts}
+    highest_degree = _HIGHEST_DEGREES[summary["dimension"]] if document.get("degree_may_rise") else 0
+    return {"observed": {}, "highest_degree": highest_degree} | document | {"summary": summary, "doubts": doubts}
 
 
 def _norms(summary: Document) -> dict[str, str]:

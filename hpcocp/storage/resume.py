@@ -151,9 +151,9 @@ def _stored_state(document: Document, arrays: dict[str, Array], problem: Problem
     grid, rows = distribute(problem.comm, arrays["points"], arrays["cells"], of_cells)
     mesh = problem.mesh.labelled_like(grid, rows.pop("cell_data/region"), rows["facet_labels"])
     mesh = with_fields_of(problem.mesh, mesh, rows)
-    may_rise = problem.settings.degree_is_free and document["degree_may_rise"]
+    highest_degree = min(problem.settings.highest_degree, document["highest_degree"])
     start = {name: rows[array] for name, array in document["start"].items()}
-    return LevelState(mesh, document["summary"]["degree"], may_rise).on(mesh, start), rows
+    return LevelState(mesh, document["summary"]["degree"], highest_degree).on(mesh, start), rows
 
 
 def _stored_level(

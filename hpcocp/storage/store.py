@@ -90,7 +90,7 @@ def save(
         ],
         "start": {name: stored(values) for name, values in level.level_state.arrays().items()},
         "rounding": level.rounding,
-        "degree_may_rise": level.level_state.may_rise,
+        "highest_degree": level.level_state.highest_degree,
         "dualities": {name: asdict(each) for name, each in level.level_state.dualities.items()},
         "exact_digest": exact_digest(problem),
         "raised": {  # reading the case raises the others again

@@ -21,7 +21,7 @@ def test_cell_systems_agree_with_numpy(seed, cells):
     tensors, weights = factors @ factors.transpose(0, 2, 1), random.uniform(0.5, 2, (cells, 3))
     matrices, loads = np.einsum("ct,tij->cij", weights, tensors), random.normal(size=(cells, 7))
     solutions, condensed = loads.copy(), np.empty((cells, 3, 3))
-    kernels.solve_cells(tensors, weights, solutions)
+    kernels.solve_cells(tensors, weights, solutions[None])
     kernels.condense_cells(tensors, weights, condensed)
     np.testing.assert_allclose(solutions, np.linalg.solve(matrices, loads[..., None])[..., 0], atol=1e-11)
     np.testing.assert_allclose(condensed, np.linalg.inv(np.linalg.inv(matrices)[:, 4:, 4:]), atol=1e-10)
@@ -29,7 +29,7 @@ def test_cell_systems_agree_with_numpy(seed, cells):
 
 def test_a_strided_output_is_refused_and_not_copied():
     with pytest.raises(TypeError):
-        kernels.solve_cells(np.eye(2)[None], np.ones((3, 1)), np.ones((3, 4))[:, ::2])
+        kernels.solve_cells(np.eye(2)[None], np.ones((3, 1)), np.ones((1, 3, 4))[..., ::2])
 
 
 @given(seeds)

@@ -52,7 +52,9 @@ def compare_amplitudes(
     if wanted and len(directions) <= affordable and values.feasible and candidate.response:
         wanted, curvature = list(range(len(directions))), Curvature(discrete, candidate, rest, values)
     elif len(wanted) > affordable and not problem.cost:  # the solver has no responses, so each would take a solve
-        norms = ErrorNorms(discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary)
+        norms = ErrorNorms(
+            discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary, candidate.adjoint_flux
+        )
         pairs = zip(discrete.places, n_stars, strict=True)
         n_stars = [norms.on_the_control(place.control.support, plain, 0.0) for place, plain in pairs]
         directions = _without_responses(discrete, candidate, n_stars)

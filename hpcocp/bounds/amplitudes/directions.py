@@ -19,7 +19,7 @@ from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.linear_functional import Functional, Integrand
 from hpcocp.quadrature.interval import Interval
 
-SLOPE_ACCURACY = 0.02  # of the integrals in g_i, relative to M_pM_i
+SLOPE_ACCURACY = 0.1  # of the integrals in g_i, relative to M_pM_i
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from hpcocp.problem.amplitudes import Enclosed
 
 MOST_ROUNDS, SETTLED = 60, 0.98  # a round that leaves every range above this share of itself is the last
 SHIFTS = (1.0, 1e-3, 1e-9)  # of the matrix that is inverted. A large one suits amplitudes that their range pins down
+LARGEST_SHIFT = 1e100  # of one more, which suits squares that are much blurred
 LEAST_SHIFT = 1e-14  # relative to the diagonal
 
 
@@ -104,27 +105,40 @@ def _by_squares(
         lengths, most
     )
     blur = (whole.offset + whole.losses.sum()) * upwards  # ‖δ‖_H is at most the sum's root plus this
+    ends = np.maximum(rates, 0) * rooms / most  # half of what each bracket gains there
     slopes = np.max(np.maximum(rates, 0) * (rooms > 0), axis=1) * lengths / most
+    heights, tilts = _secants(rooms / np.where(lengths > 0, lengths, 1)[:, None], ends)
 
     reaches, gain = np.ones(count), math.inf
-    for shift in SHIFTS if np.isfinite(whole.matrix.centre).all() else ():
-        spreads, rests = _inverse_bounds(whole.matrix, shift)
-        reaches = np.fmin(reaches, (spreads * (1 + blur) + rests) * upwards)
-        # The largest 2 Σ slope_i (spread_i t + rest_i) − max(t − blur, 0)², over t = ‖δ‖_H.
-        steepness = slopes @ spreads
-        gain = float(np.fmin(gain, most * (2 * slopes @ rests + 2 * steepness * blur + steepness**2) * upwards**3))
+    for shift in (*SHIFTS, min(1 + blur * blur, LARGEST_SHIFT)) if np.isfinite(whole.matrix.centre).all() else ():
+        spreads, rests = _inverse_bounds(whole.matrix, shift, np.column_stack([np.eye(count), tilts]))
+        reaches = np.fmin(reaches, (spreads[:-1] * (1 + blur) + rests[:-1]) * upwards)
+        # The brackets gain at most 2(rest + steepness t), with t = ‖δ‖_H. The squares take max(t − blur, 0)² off that.
+        for rest, steepness in ((slopes @ rests[:-1], slopes @ spreads[:-1]), (heights.sum() + rests[-1], spreads[-1])):
+            gain = float(np.fmin(gain, most * (2 * rest + 2 * steepness * blur + steepness**2) * upwards**3))
     return reaches * lengths * rounding.upwards(), gain
 
 
-def _inverse_bounds(matrix: Enclosed, shift: float) -> tuple[Floats, Floats]:
-    """Return numbers with |u_i| ≤ spread_i ‖u‖_H + rest_i, for all u whose entries are at most 1 in size.
+def _secants(rooms: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    """Return lines height + tilt × u above convex functions, which have the values `ends` at u = −fall and at u = rise.
 
-    For any x, u_i = xᵀHu + (e_i − Hx)ᵀu. LAPACK only proposes x, as a column of about the inverse.
+    Their sum sees that amplitudes near their lower bounds cannot all rise, if the squares hold the total.
+    """
+    places, widths = rooms * [-1, 1], rooms.sum(axis=1)
+    tilts = (ends[:, 1] - ends[:, 0]) / np.where(widths > 0, widths, 1)
+    rises = tilts[:, None] * places
+    noise = 6 * rounding.ROUNDOFF * (ends + np.abs(rises))  # of `ends`, of `places`, and of these lines
+    return np.maximum(ends - rises + noise, 0).max(axis=1), tilts
+
+
+def _inverse_bounds(matrix: Enclosed, shift: float, columns: Floats) -> tuple[Floats, Floats]:
+    """Return numbers with |c·u| ≤ spread ‖u‖_H + rest for each column c, and all u whose entries are at most 1 in size.
+
+    For any x, c·u = xᵀHu + (c − Hx)ᵀu. LAPACK only proposes x, as about the inverse times c.
     """
     centre, radius = matrix
-    count, identity = len(centre), np.eye(len(centre))
-    inverse = np.linalg.solve(centre + np.diag(shift + LEAST_SHIFT * np.abs(np.diag(centre))), identity)
-    doubt = (radius + (2 * count + 2) * rounding.ROUNDOFF * np.abs(centre)) @ np.abs(inverse)
-    product, upwards = centre @ inverse, rounding.upwards(2 * count + 6)
+    inverse = np.linalg.solve(centre + np.diag(shift + LEAST_SHIFT * np.abs(np.diag(centre))), columns)
+    doubt = (radius + (2 * len(centre) + 2) * rounding.ROUNDOFF * np.abs(centre)) @ np.abs(inverse)
+    product, upwards = centre @ inverse, rounding.upwards(2 * len(centre) + 6)
     energies = np.maximum(np.sum(inverse * product, axis=0), 0) + np.sum(np.abs(inverse) * doubt, axis=0)
-    return np.sqrt(energies) * upwards, np.sum(np.abs(identity - product) + doubt, axis=0) * upwards
+    return np.sqrt(energies) * upwards, np.sum(np.abs(columns - product) + doubt, axis=0) * upwards

@@ -46,22 +46,21 @@ def lower_bound(
     `excess` bounds that of the outputs' cost.
     """
     slack = candidate.slack(discrete)
-    if rest.m_p is not None and discrete.profiles:
-        whole = Deficit(NOTHING, rest.m_p, rest.m_y)
-        known_gap = whole.below.value + rest.above.value + slack + excess
+    if rest.cross and discrete.profiles:
+        known_gap = rest.cross.value + rest.above.value + slack + excess
         gain, optimal = compare_amplitudes(discrete, candidate, rest, values, known_gap)
-        parts = rest.parts | whole.parts
-        return LowerBound(whole.below, parts, slack, Integrand(), Integrand(), lambda *_: gain, optimal)
+        parts = rest.parts | {"product": 2 * rest.cross.value, "adjoint": NOTHING}
+        return LowerBound(rest.cross, parts, slack, Integrand(), Integrand(), lambda *_: gain, optimal)
 
     controls = candidate.controls(discrete)
     comparison = against_the_best(
         controls, candidate.control.function, candidate.pressure(discrete, controls), candidate.multipliers
     )
-    if rest.m_p is None:
+    if rest.m_p is None or rest.cross is None:
         nothing = Estimate(NOTHING, rest.m_y.shares)
         return LowerBound(rest.below, rest.parts, slack, comparison.bracket, Integrand(), lambda *_: nothing)
     best = _best_comparison(discrete, candidate, rest, rest.m_p)
-    return LowerBound(best.deficit.below, rest.parts | best.deficit.parts, slack, *comparison, best.gain)
+    return LowerBound(best.deficit.below, rest.parts | best.deficit.parts(rest.cross), slack, *comparison, best.gain)
 
 
 class Bracket(NamedTuple):
@@ -127,7 +126,9 @@ def _best_comparison(
     whole, cross = choices[0], choices[0].deficit.cross.value
     negligible = negligible_beside(cross + rest.above.value, candidate)
     if min(map(ControlComparison.size, choices)) > cross.upper + negligible:
-        norms = ErrorNorms(discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary)
+        norms = ErrorNorms(
+            discrete, candidate.adjoint_residual(discrete), m_p, candidate.auxiliary, candidate.adjoint_flux
+        )
         sharp = norms.on_the_control(discrete.controls.control.support, whole.n_star, negligible * convexity)
         choices.append(ControlComparison(discrete, whole.deficit, sharp, convexity))
     return min(choices, key=ControlComparison.size)

@@ -15,6 +15,7 @@ from hpcocp.bounds.cell_shares import Estimate, product, scaled, sharpest, squar
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.l2_error.error_norms import ErrorNorms
 from hpcocp.bounds.majorant.majorant import Majorant, majorant
+from hpcocp.bounds.majorant.product import error_product
 from hpcocp.expressions.expression import ZERO
 from hpcocp.problem.cost_terms.flux import FluxTerm
 from hpcocp.problem.cost_terms.term import Norm
@@ -36,6 +37,7 @@ class Remainder:
     energy: Estimate  # at least |||e|||
     norms: ErrorNorms | None  # of e, if m_y is M_y
     m_p: Majorant | None = None  # without it, `below` holds for every other control too
+    cross: Estimate | None = None  # at least 2|ρ*(e)|. It comes with m_p
 
 
 class Deficit(NamedTuple):
@@ -54,9 +56,9 @@ class Deficit(NamedTuple):
     def below(self) -> Estimate:
         return summed(Estimate(self.taken, self.m.shares), self.cross)
 
-    @property
-    def parts(self) -> dict[str, Bound]:
-        return {"product": 2 * self.cross.value, "adjoint": self.taken}
+    def parts(self, above: Estimate) -> dict[str, Bound]:
+        """Return those of a gap whose upper end has the product `above`."""
+        return {"product": self.cross.value + above.value, "adjoint": self.taken}
 
 
 def remainder(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
@@ -74,7 +76,7 @@ def state_error(discrete: DiscreteProblem, candidate: Candidate) -> tuple[Majora
     residual, problem = candidate.state_residual(discrete), discrete.problem
     for_l2 = bool(problem.outputs) or any(term.norm is not Norm.ENERGY for term in problem.cost)
     m_y = majorant(discrete, residual, candidate.flux, candidate.split, for_l2)
-    return m_y, ErrorNorms(discrete, residual, m_y, candidate.auxiliary, (candidate.flux, candidate.error_means))
+    return m_y, ErrorNorms(discrete, residual, m_y, candidate.auxiliary, candidate.flux, candidate.error_means)
 
 
 def _energy(discrete: DiscreteProblem, candidate: Candidate, weight: float) -> Remainder:
@@ -104,7 +106,7 @@ def _any_cost(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
     state, adjoint = candidate.state_residual(discrete), candidate.adjoint_residual(discrete)
     m_y, norms = state_error(discrete, candidate)
     m_p = majorant(discrete, adjoint, candidate.adjoint_flux, for_l2=True)
-    cross = scaled(2, product(m_p, m_y))
+    cross = scaled(2, error_product(discrete, m_p, m_y))
 
     n = norms.in_the_terms(negligible_beside(cross.value, candidate))
     squares = summed(*map(squared, n)) if n else Estimate(NOTHING, m_y.shares)
@@ -115,9 +117,12 @@ def _any_cost(discrete: DiscreteProblem, candidate: Candidate) -> Remainder:
         above = sharpest(above, squared(m_c))
 
     deficit = min(deficits(discrete, m_y, m_p), key=lambda each: each.below.value.upper)
-    parts = {"state": squares.value.or_smaller(above.value)} | deficit.parts
+    below, parts = deficit.below, deficit.parts(cross)
+    if cross.value.upper < below.value.upper:
+        below, parts = cross, {"product": 2 * cross.value, "adjoint": NOTHING}
+    parts["state"] = squares.value.or_smaller(above.value)
     errors = [n_j.value for n_j in n]
-    return Remainder(_terms(discrete, candidate), errors, deficit.below, above, parts, m_y, m_y, norms, m_p)
+    return Remainder(_terms(discrete, candidate), errors, below, above, parts, m_y, m_y, norms, m_p, cross)
 
 
 def deficits(discrete: DiscreteProblem, m_y: Majorant, m_p: Majorant) -> list[Deficit]:

@@ -23,13 +23,16 @@ from hpcocp.bounds.certificate import Auxiliary
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.integrals import enclosed, size_of
 from hpcocp.bounds.l2_error.duality_constant import LEAK, DualityConstants
+from hpcocp.bounds.l2_error.far_errors import seen_share
 from hpcocp.bounds.l2_error.hats import hat_integrals, on_hats
 from hpcocp.bounds.l2_error.weighted_norm import WeightedNorm
 from hpcocp.bounds.linear_output import DualSolution, dual_solution, output_error
+from hpcocp.bounds.majorant.majorant import Majorant
+from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import ONE, ZERO, Expr
 from hpcocp.problem.linear_functional import Functional
 
-ACCURACY, DISTANCE_ACCURACY = 0.05, 0.01  # of the integrals, relative to C_H M. The second are not added as squares
+ACCURACY, ROUGH = 0.02, 0.3  # of the integrals, relative to C_H M
 WORTH_A_PROJECTION = 0.1  # C_R²R², relative to C_H²M²
 
 NOT_RENEWED = 0.5  # of what is negligible: a C_H²M² below it needs no better constant
@@ -53,9 +56,16 @@ class AubinNitsche:
     """The bounds on one error, in any weighted norms."""
 
     def __init__(
-        self, discrete: DiscreteProblem, residual: Functional, m: Estimate, auxiliary: Auxiliary | None
+        self,
+        discrete: DiscreteProblem,
+        residual: Functional,
+        m: Majorant,
+        auxiliary: Auxiliary | None,
+        flux: Flux | None = None,
     ) -> None:
-        self._discrete, self._residual, self._m, self._auxiliary = discrete, residual, m, auxiliary
+        """`flux` is that of `m`. Without it the bounds are quicker and rougher, which suits a minor term."""
+        self._discrete, self._residual, self._m, self._auxiliary, self._flux = discrete, residual, m, auxiliary, flux
+        self._accuracy = ACCURACY if flux else ROUGH
         self._last: tuple[Floats, _Centred] | None = None
 
     def on(self, norm: WeightedNorm, negligible: float = 0.0) -> Estimate | None:
@@ -68,12 +78,14 @@ class AubinNitsche:
         plain = Bound.exact(norm.maximum).sqrt() * discrete.mean_constants[norm.measure]
         of_distance = plain + Bound.exact(constants.on_energy).sqrt()
         z = self._centred(constants, of_distance.upper)
-        y = (constants.on_energy * z.energy_squared + constants.on_residual * z.hats_squared).sqrt()
-        y += of_distance * z.distance
-        shares: Floats = (m.shares + discrete.dualities.shares.get(norm.name, m.shares)) / 2
+        seen = z.energy_squared
+        if self._flux and z.shift is ZERO:
+            seen *= seen_share(discrete, constants, self._residual, self._flux, m)
+        y = (constants.on_energy * seen + constants.on_residual * z.hats_squared).sqrt() + of_distance * z.distance
+        shares = m.shares
         if constants.total_weight:
             root = math.sqrt(constants.total_weight) / rounding.upwards()
-            allowed = ACCURACY * math.sqrt(constants.on_energy) * m.value.upper * root
+            allowed = self._accuracy * math.sqrt(constants.on_energy) * m.value.upper * root
             energy = Estimate(z.energy_squared.sqrt(), m.shares)
             output = output_error(discrete, self._dual_of_the_mean(norm), z.residual, energy, allowed)
             mean = output.size / root
@@ -82,7 +94,7 @@ class AubinNitsche:
             y, shares = square.value.sqrt(), square.shares
         if z.shift is ZERO:
             return Estimate(y, shares)
-        (of_shift,) = enclosed(discrete, [norm.integrand(discrete.mesh, z.shift**2)], ACCURACY)
+        (of_shift,) = enclosed(discrete, [norm.integrand(discrete.mesh, z.shift**2)], self._accuracy)
         return Estimate(size_of(of_shift).sqrt() + y, shares)
 
     def _centred(self, constants: DualityConstants, of_distance: float) -> _Centred:
@@ -93,7 +105,7 @@ class AubinNitsche:
         )
         if self._last and np.all(self._last[0] <= 2 * negligible):
             return self._last[1]
-        allowed = (ACCURACY * negligible[0], DISTANCE_ACCURACY * negligible[1])
+        allowed = (self._accuracy * negligible).tolist()
         hats = on_hats(discrete, self._residual, *allowed)
         z = _Centred(ZERO, self._residual, m**2, hats.square(discrete), hats.distance)
         if self._auxiliary and z.hats_squared.computed > WORTH_A_PROJECTION * negligible[0] ** 2:

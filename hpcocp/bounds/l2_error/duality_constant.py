@@ -14,6 +14,7 @@ from hpcocp.bounds.eigenvalues.crouzeix_raviart import CrouzeixRaviart
 from hpcocp.bounds.l2_error.saddle_point import Factors, Parameters, SaddlePoint
 from hpcocp.bounds.l2_error.weighted_norm import WeightedNorm
 from hpcocp.linalg.ritz import dominant_pair
+from hpcocp.mesh.mesh import bounding_box
 from hpcocp.parallel.collective import anywhere, largest, total
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import enclose_integral
@@ -41,6 +42,8 @@ class DualityConstants:
     on_energy: float  # C_H²
     on_residual: float  # C_R²
     total_weight: float | None  # at most ∫_S w, if the mean is split off
+    theta: float = 0.0  # θ
+    box: list[list[float]] | None = None  # the least and the largest coordinates of the straight cells at S
 
 
 class _Guess(NamedTuple):
@@ -103,6 +106,11 @@ def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
             float((square * (1 + theta)).upper),
             float((square / t).upper),
             least_total if guess.splits_mean else None,
+            theta,
+            [
+                end.tolist()
+                for end in bounding_box(comm, geometry.mesh.vertices[simplices.cells].reshape(-1, geometry.dimension))
+            ],
         )
     return None
 

@@ -29,11 +29,12 @@ class ErrorNorms:
         residual: Functional,
         m: Majorant,
         auxiliary: Auxiliary | None,
-        local: tuple[Flux, Floats | None] | None = None,
+        flux: Flux | None = None,
+        error_means: Floats | None = None,
     ) -> None:
-        """Take e by its residual. `local` holds the flux of `m` and a guess at e's means on the facets, for a box."""
-        self._discrete, self._residual, self._m, self._local = discrete, residual, m, local
-        self._by_duality = AubinNitsche(discrete, residual, m, auxiliary)
+        """Take e by its residual. The `flux` of `m` sharpens the bounds; on a box, so does a guess at e's facet means."""
+        self._discrete, self._residual, self._m, self._flux, self._means = discrete, residual, m, flux, error_means
+        self._by_duality = AubinNitsche(discrete, residual, m, auxiliary, flux)
 
     def in_the_terms(self, negligible: float = math.inf) -> list[Estimate]:
         """Return the N_j. One whose square is `negligible` is not sharpened."""
@@ -71,6 +72,6 @@ class ErrorNorms:
     @cached_property
     def _by_regularity(self) -> Estimate | None:
         """The bound on a box, which is about as sharp as the general one, and needs no factorisation."""
-        if self._local is None or not is_regular(self._discrete):
+        if self._flux is None or not is_regular(self._discrete):
             return None
-        return error_by_regularity(self._discrete, self._residual, *self._local)
+        return error_by_regularity(self._discrete, self._residual, self._flux, self._means)

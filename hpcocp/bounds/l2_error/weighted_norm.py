@@ -79,6 +79,13 @@ def norm_of_outputs(problem: Problem) -> dict[Measure, WeightedNorm]:
     }
 
 
+def norms_by_name(problem: Problem) -> dict[str, WeightedNorm]:
+    """Return all norms that may have duality constants."""
+    norms = [norm_of_term(problem, term) for term in problem.cost if term.norm is not Norm.ENERGY]
+    norms += [norm_of_control(problem, place.support) for place in problem.control.places]
+    return {norm.name: norm for norm in (*norms, *norm_of_outputs(problem).values())}
+
+
 def _plain_norm(problem: Problem, name: str, subset: Subset) -> WeightedNorm:
     count = (problem.mesh.boundaries if subset.on_facets else problem.mesh.regions).count
     return WeightedNorm(name, subset, Piecewise((ONE,) * count, subset.on_facets), 1.0)

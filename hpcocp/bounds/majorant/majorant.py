@@ -41,6 +41,17 @@ class Terms(NamedTuple):
     by_means: list[Bound]  # η_K², and c²‖r̄‖² for each measure where its absorption does not take r̄ up
     choices: list[Local]  # η_K² is the least G_K² + X_K. In the first, the absorption takes up only the means
     means: dict[Measure, Bound]  # all of ‖r̄‖²
+    oscillation: Bound  # what the first choice's G_K adds to ‖τ − F‖
+
+
+class ByCell(NamedTuple):
+    """ρ(z) is at most `means_left` |||z|||, plus on each cell η_K|||z|||_K or the `Local` bound of the first choice."""
+
+    misfit: Bound  # ‖τ − F‖
+    oscillation: Bound  # the rest of G_K
+    absorbed: Bound  # X_K
+    eta_squared: Bound
+    means_left: Bound
 
 
 class Split(NamedTuple):
@@ -54,6 +65,7 @@ class Split(NamedTuple):
 class Majorant(Estimate):
     splits: list[Split]
     net: Bound | None  # |ρ(1)|, on a floating domain
+    by_cell: ByCell
     # These two serve the paper's algorithms, and enter no bound.
     parts: Floats  # ‖τ − F‖, c_Ω‖r‖ and c_Γ‖s‖
     imbalance: Floats  # [cell]: c_Ω²‖r‖² + c_Γ²‖s‖²
@@ -90,7 +102,10 @@ def majorant(
     best = sharpest(*estimates)
     parts = np.array([norm(square).upper for square in terms.whole])
     imbalance = np.sum([square.upper for square in terms.whole[1:]], axis=0)
-    return Majorant(best.value, best.shares, splits, net, parts, imbalance)
+    local = terms.whole[0].sqrt(), terms.oscillation, terms.choices[0].absorbed
+    misfit, oscillation, absorbed = (Bound.exact(each.upper) for each in local)  # a third of the memory
+    by_cell = ByCell(misfit, oscillation, absorbed, terms.by_means[0], means_left)
+    return Majorant(best.value, best.shares, splits, net, by_cell, parts, imbalance)
 
 
 def _net_accuracy(discrete: DiscreteProblem, floating: PoincareConstants, beside: Bound, for_l2: bool) -> float:
@@ -129,7 +144,8 @@ def majorant_terms(discrete: DiscreteProblem, residual: Functional, flux: Flux, 
         for chosen in itertools.product(*ways)
     ]
     eta_squared = functools.reduce(Bound.or_smaller, (g**2 + x for g, x in choices))
-    return Terms([misfit, *whole], [eta_squared, *left], choices, means)
+    oscillation = sum((first.on_gradient for first, *_ in ways), NOTHING)
+    return Terms([misfit, *whole], [eta_squared, *left], choices, means, oscillation)
 
 
 def _local_bounds(discrete: DiscreteProblem, measure: Measure, r: Squares) -> list[Local]:

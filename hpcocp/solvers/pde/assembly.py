@@ -9,7 +9,6 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from hpcocp import kernels
 from hpcocp.arrays import Floats
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.discretisation.dofmap import MatrixTerm
@@ -25,7 +24,6 @@ from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.problem.operator import Form
 from hpcocp.quadrature.integrator import Purpose, integrate, relative
-from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.solvers.pde.solver_choice import SolverChoice
 from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
@@ -35,7 +33,7 @@ LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 # Without α, and for outputs, bounds are linear in the errors of loads and solves. So these are relative to its square.
 FINE_LOAD, FINE_SOLVE = 1e-2, 1e-5
 LOOSEST_FINE_SOLVE, TIGHTEST_FINE_SOLVE = 1e-10, 1e-14
-MAP_RULE = 3  # degrees that a flux's rule adds for the map of a curved cell
+STIFFNESS_RULE, FLUX_RULE = 9, 1  # degrees that a rule adds for the map of a curved cell
 USUAL_SOLVES = 3  # on a level: for the state, the adjoint, and a mean
 ACCURATE_SOLVE = 2  # how many times longer multigrid takes for a state than for a flux
 
@@ -153,7 +151,7 @@ class Assembly(ExitStack):
         """Return the `moments` of A's entries, on the `cells_with_varying_conductivity`."""
         if cells is self.geometry.cells:
             return self.moments(cells, integrands, degree)
-        return self.map_moments(cells, integrands, degree, kernels.HIGHEST_RULE_DEGREE)
+        return self.map_moments(cells, integrands, degree, degree + STIFFNESS_RULE)
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:
@@ -230,11 +228,11 @@ class Assembly(ExitStack):
 
     def map_moments(self, cells: Simplices, integrands: Sequence[Expr], degree: int, exact_to: int) -> list[Floats]:
         """Return `moments` on curved cells by one rule. That serves where only the map is no polynomial."""
-        points, weights = rule(cells.dimension, min(exact_to, kernels.HIGHEST_RULE_DEGREE))
-        table = weights[:, None] * bernstein.tabulate(degree, points)
         with self.watch.phase("loads"):
-            values = cells.sample([cells.with_jacobian(each) for each in integrands], points)
-            return list(values @ table * cells.measures[:, None])
+            found = integrate(
+                cells, integrands, relative(np.inf), exact_to // 2, moments=degree, purpose=Purpose.SOLVER
+            )
+        return [np.ascontiguousarray(integral.moments) for integral in found]
 
     def _integrated(self, simplices: Simplices, wanted: list[Expr], degree: int, accuracy: float) -> list[Floats]:
         # An error in the sum of a load shifts the whole state, by the more the larger c_Ω is.
@@ -273,7 +271,7 @@ class Assembly(ExitStack):
         if cells is self.geometry.cells:
             return self.flux_moments(gradient)
         flux = self.geometry.map.pulled_back(self.form.conducted(gradient))
-        return np.array(self.map_moments(cells, flux, self.moment_degree, 2 * self.moment_degree + MAP_RULE))
+        return np.array(self.map_moments(cells, flux, self.moment_degree, 2 * self.moment_degree + FLUX_RULE))
 
     def lowered(self, moments: Floats, degree: int, measure: Measure = Measure.CELLS) -> Floats:
         """Turn moments of the `moment_degree` into those of a lower degree."""

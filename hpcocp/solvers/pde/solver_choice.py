@@ -8,19 +8,20 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Mask
 from hpcocp.discretisation.dofmap import DofMap
 from hpcocp.discretisation.metric import Metric
 from hpcocp.linalg.direct import Direct
 from hpcocp.linalg.krylov import Matrix
-from hpcocp.parallel.collective import Comm, anywhere, reduced, total
+from hpcocp.mesh.separators import separator_size
+from hpcocp.parallel.collective import anywhere
 
 THIN = 10  # the aspect ratio of a tetrahedron from which smoothing unknown by unknown is slow
 MOST_FACTORISED = {2: 300_000, 3: 1_000_000}  # unknowns. MUMPS orders them on one rank
-PLANES = (-0.5, 0.0, 0.5)  # that are tried as separators, in standard deviations from the cells' mean
+LARGEST_SEPARATOR = 40_000  # cut cells times the degree^(d − 1). Beyond it, factors take several gigabytes
 # Times, in units of one matrix entry of a multigrid solve: of factorising, for each entry and for each cube of the
 # separator's unknowns.
-PER_ENTRY, PER_CUBE = 1.0, 1e-3
+PER_ENTRY, PER_CUBE = 1.5, 3e-5
 THIN_ITERATIONS = 3  # how many times longer multigrid takes if there are thin cells
 
 
@@ -48,7 +49,8 @@ class SolverChoice:
     def _factorising_time(self, separator: float, degree: int, matrix: Matrix) -> float:
         """Return about how many multigrid solves it takes to factorise, if a plane cuts so many cells."""
         entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-        return float(PER_ENTRY + PER_CUBE * (separator * degree ** (self._mesh.dimension - 1)) ** 3 / max(entries, 1))
+        unknowns = separator * degree ** (self._mesh.dimension - 1)
+        return float(PER_ENTRY + PER_CUBE * unknowns**3 / max(entries, 1)) if unknowns <= LARGEST_SEPARATOR else np.inf
 
     @cached_property
     def _thin(self) -> Mask:
@@ -60,19 +62,9 @@ class SolverChoice:
 
     @cached_property
     def _separator(self) -> float:
-        return _fewest_cut(self._mesh.comm, self._mesh.vertices)
+        return separator_size(self._mesh.comm, self._mesh.vertices)
 
     @cached_property
     def _thin_separator(self) -> float:
         has_some = anywhere(self._mesh.comm, self._thin)
-        return _fewest_cut(self._mesh.comm, self._mesh.vertices[self._thin]) if has_some else np.inf
-
-
-def _fewest_cut(comm: Comm, vertices: Floats) -> float:
-    """Return the fewest of these cells that a plane across an axis cuts, near their middle."""
-    count, corners = total(comm, len(vertices)), np.ascontiguousarray(vertices.transpose(1, 2, 0))
-    low, high = corners.min(axis=0), corners.max(axis=0)  # [axis, cell]
-    mean = reduced(comm, (low + high).sum(axis=1, keepdims=True)) / (2 * count)
-    deviation = np.sqrt(reduced(comm, (((low + high) / 2 - mean) ** 2).sum(axis=1, keepdims=True)) / count)
-    planes = (mean + share * deviation for share in PLANES)
-    return float(reduced(comm, [((low <= plane) & (plane < high)).sum(axis=1) for plane in planes]).min())
+        return separator_size(self._mesh.comm, self._mesh.vertices[self._thin]) if has_some else np.inf
