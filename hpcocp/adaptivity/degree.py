@@ -48,14 +48,9 @@ def has_room_to_rise(level_state: LevelState, degree: int, settings: Settings) -
 
 
 def is_worth_raising(level_state: LevelState, interval: Interval, excess: float, settings: Settings) -> bool:
-    """Tell whether the next degree on the same mesh pays best, for an interval that is `excess` times too wide.
-
-    Adaptive refinement in 3D decides for itself, and refines too.
-    """
+    """Tell whether the next degree pays, for an interval that is `excess` times too wide."""
     dimension, degree = level_state.mesh.dimension, level_state.degree
-    if (dimension, settings.refinement) == (3, "adaptive") or excess <= WORTH_RAISING.get(
-        (dimension, degree), math.inf
-    ):
+    if excess <= WORTH_RAISING.get((dimension, degree), math.inf):
         return False
     return (degree < USUAL or interval.width < RESOLVED * interval.size) and has_room_to_rise(
         level_state, degree + 1, settings

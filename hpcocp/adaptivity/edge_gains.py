@@ -39,7 +39,7 @@ def edge_gains(mesh: Mesh, functions: Sequence[Floats]) -> Floats:
 
 
 def _errors(terms: Floats, weights: Floats, degree: int) -> Floats:
-    """Return [cell, way] the energy that gradients of one degree less miss: as the cell is, and with each edge halved."""
+    """Return the energy [cell, way] that gradients of a degree less miss: on the cell, and with each edge halved."""
     errors = [np.einsum("pca,ca,pc->c", terms @ forms, terms, weights) for forms in _error_forms(degree)]
     return np.maximum(np.column_stack(errors), 0)
 

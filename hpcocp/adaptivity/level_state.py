@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from hpcocp.arrays import Floats
 from hpcocp.bounds.l2_error.constant_cache import CachedConstants
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.mesh import CellData, Mesh
@@ -19,17 +18,15 @@ class LevelState:
     degree: int
     highest_degree: int = 0  # up to which that of later levels may rise
     start: WarmStart = field(default_factory=WarmStart)
-    parent_indicators: Floats | None = None  # [cell]; infinite unless the parent was halved
     dualities: Mapping[str, CachedConstants] = field(default_factory=dict)  # of this mesh, or of ones that it refines
 
     def arrays(self) -> CellData:
         """Return all that belongs to cells, by the names under which it is stored."""
-        return self.start.arrays() | ({} if self.parent_indicators is None else {"inherited": self.parent_indicators})
+        return self.start.arrays()
 
     def on(self, mesh: Mesh, arrays: CellData) -> "LevelState":
         """Move to another mesh, for which `arrays` are those of the method `arrays`."""
-        start = {name: values for name, values in arrays.items() if name != "inherited"}
-        return replace(self, mesh=mesh, start=self.start.with_arrays(start), parent_indicators=arrays.get("inherited"))
+        return replace(self, mesh=mesh, start=self.start.with_arrays(arrays))
 
     def refined(self, *steps: Refinement) -> "LevelState":
         """Go through these refinements, and balance the last mesh. Collective."""
@@ -43,7 +40,7 @@ class LevelState:
         return self.on(*rebalance(self.mesh, self.arrays()))
 
     def raised(self) -> "LevelState":
-        """Go to the next degree, on the same mesh. The indicators will not compare with their parents'."""
+        """Go to the next degree, on the same mesh."""
         table = bernstein.elevation(self.mesh.dimension, self.degree, self.degree + 1)
         start = self.start.with_arrays({name: values @ table for name, values in self.start.arrays().items()})
-        return replace(self, degree=self.degree + 1, start=start, parent_indicators=None)
+        return replace(self, degree=self.degree + 1, start=start)

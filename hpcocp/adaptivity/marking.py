@@ -10,8 +10,8 @@ SMALLEST = 2.0**-36  # of a cell that is still refined, relative to its coordina
 IGNORED_BITS = 43  # of the 52 in a mantissa
 
 
-def largest_share(comm: Comm, indicators: Floats, weights: Floats, fraction: float) -> Mask:
-    """Mark the cells with the largest indicators that together have `fraction` of the weights.
+def largest_share(comm: Comm, indicators: Floats, weights: Floats, weight: float) -> Mask:
+    """Mark the cells with the largest indicators whose weights add up to `weight`, or else all.
 
     With the indicators as weights this is Dörfler's marking. Indicators that agree to three digits
     count as equal, so that neither rounding nor the number of ranks breaks a symmetry.
@@ -20,7 +20,7 @@ def largest_share(comm: Comm, indicators: Floats, weights: Floats, fraction: flo
     keys = ((np.array(np.inf).view(np.int64) - indicators.astype(np.float64).view(np.int64)) >> IGNORED_BITS).clip(
         min=0
     )
-    (threshold,) = weighted_quantiles(comm, keys, weights, np.array([fraction * total(comm, weights)]))
+    (threshold,) = weighted_quantiles(comm, keys, weights, np.array([min(weight, total(comm, weights))]))
     return (keys <= threshold) & (indicators > 0)
 
 

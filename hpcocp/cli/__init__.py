@@ -1,5 +1,6 @@
 """The command line: arguments, progress lines, signals and exit statuses."""
 
+import gc
 import os
 import sys
 import traceback
@@ -19,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # These must precede the slow imports: libraries read their variables once, and a signal may come early.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop = StopRequest()
+    gc.disable()  # the imports leave nothing to collect, and searching them takes a tenth of a small run
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     from mpi4py import MPI
 
@@ -33,6 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         start_petsc()
         from hpcocp.cli import commands
 
+        gc.freeze()
+        gc.enable()
         if options.command not in commands.STOPPABLE:
             stop.restore_defaults()
         with warnings.catch_warnings(action="ignore", category=HpcocpWarning):  # the verdict has them

@@ -94,8 +94,14 @@ class Lagrange(DofMap):
         result, size = np.zeros_like(values), values.shape[1]
         for term in terms:
             assert term.tensors is not None
-            for weights, tensor in zip(term.weights.T, term.tensors, strict=True):
-                result[term.cells] += weights[:, None] * (values[term.cells] @ tensor.reshape(size, size).T)
+            cells = np.arange(len(values))[term.cells]
+            rows = np.flatnonzero(values.any(axis=1)[cells])
+            weights, own = term.weights[rows], values[cells[rows]]
+            products = (
+                column[:, None] * (own @ each.reshape(size, size).T)
+                for column, each in zip(weights.T, term.tensors, strict=True)
+            )
+            result[cells[rows]] += sum(products)
         return result
 
     def function(self, values: Floats, boundary_mismatch: float = 0.0) -> Expr:
@@ -108,7 +114,7 @@ class Lagrange(DofMap):
         return polynomial(coefficients, self.degree, uncertainty)
 
     def _coefficients(self, values: Floats) -> Floats:
-        """Change the basis, so that a constant on a facet stays exact. Each coefficient starts from a corner of its own."""
+        """Change the basis. Each coefficient starts from a corner beside it, so a constant on a facet stays exact."""
         dimension, degree = self.geometry.dimension, self.degree
         if degree <= 2:  # where the change amplifies little
             return values @ self.to_bernstein

@@ -1,4 +1,4 @@
-"""The edges of a mesh, and those of them on which a solution may be singular. All collective."""
+"""The edges of a mesh, and the sharp ones, on which a solution may be singular. All collective."""
 
 import math
 from functools import cache
@@ -7,12 +7,12 @@ import basix
 import numpy as np
 
 from hpcocp.arrays import Array, Floats, Integers, Mask, read_only
+from hpcocp.mesh.elements import KINDS
 from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.parallel.exchange import Route
-from hpcocp.quadrature.rules import CELL_TYPES
 
-FLAT = math.radians(10)  # curved cells of one smooth wall meet at a smaller angle
+FLAT, SMOOTH = 1e-3, math.radians(10)  # the angles below which straight facets, and curved ones, are one smooth wall
 STEP = 1 / 64  # in barycentric coordinates, of the differences that give tangents
 
 
@@ -20,7 +20,7 @@ STEP = 1 / 64  # in barycentric coordinates, of the differences that give tangen
 @read_only
 def edge_ends(dimension: int) -> Integers:
     """Return the corners [edge, end] of a cell's edges."""
-    return np.array(basix.topology(CELL_TYPES[dimension])[1])
+    return np.array(basix.topology(basix.CellType[KINDS[dimension, dimension + 1]])[1])
 
 
 def edge_vectors(mesh: Mesh) -> Floats:
@@ -60,30 +60,42 @@ class Sharing:
         return found[self._entities]
 
 
+def sharp_corners(mesh: Mesh) -> Mask:
+    """Mark the corners [cell, corner] of triangles where a wall or a border between regions is sharp."""
+    return _sharp(mesh, np.arange(3)[:, None])
+
+
 def sharp_edges(mesh: Mesh) -> Mask:
-    """Mark the edges [cell, edge] of tetrahedra where a wall or a border between regions bends, branches or changes."""
+    """Mark the edges [cell, edge] of tetrahedra where a wall or a border between regions is sharp."""
+    return _sharp(mesh, edge_ends(3))
+
+
+def _sharp(mesh: Mesh, ridges: Integers) -> Mask:
+    """Mark the ridges, given by their corners, at which such a surface bends, branches or changes its label."""
     labels, regions = mesh.boundaries.labels, mesh.regions.labels[:, None]
-    is_border = Sharing(mesh, 2).sum(regions) != 2 * regions
+    is_border = Sharing(mesh, mesh.dimension - 1).sum(regions) != 2 * regions
     weights = np.where(labels == INTERIOR, 0.5 * is_border, 1.0)  # a border is seen from both sides
-    cells, shape = PlacedSimplices(mesh.vertices, mesh.displacements), (mesh.local_cells, len(edge_ends(3)))
-    sheets, directions, extremes = np.zeros(shape), np.zeros((*shape, 3)), np.full((*shape, 2), -np.inf)
-    for edge, ends in enumerate(edge_ends(3)):
-        others = np.setdiff1d(np.arange(4), ends)
-        for third, facet in (others, others[::-1]):
+    cells, shape = PlacedSimplices(mesh.vertices, mesh.displacements), (mesh.local_cells, len(ridges))
+    sheets, directions, extremes = np.zeros(shape), np.zeros((mesh.dimension, *shape)), np.full((2, *shape), -np.inf)
+    for ridge, ends in enumerate(ridges):
+        others = np.setdiff1d(np.arange(mesh.dimension + 1), ends)
+        for corner, facet in (others, others[::-1]):
             rows = np.flatnonzero(weights[:, facet])
-            sheets[rows, edge] += weights[rows, facet]
-            directions[rows, edge] += weights[rows, facet, None] * _into_the_facet(cells[rows], ends, third)
-            extremes[rows, edge] = np.maximum(extremes[rows, edge], labels[rows, facet, None] * [1, -1])
-    around = Sharing(mesh, 1)
-    bend = np.linalg.norm([around.sum(directions[..., axis]) for axis in range(3)], axis=0)
-    labels_differ = around.largest(extremes[..., 0]) + around.largest(extremes[..., 1]) > 0
-    return (around.sum(sheets) > 2) | (bend > FLAT) | labels_differ
+            sheets[rows, ridge] += weights[rows, facet]
+            directions[:, rows, ridge] += weights[rows, facet] * _into_the_facet(cells[rows], ends, corner).T
+            extremes[:, rows, ridge] = np.maximum(extremes[:, rows, ridge], np.outer([1, -1], labels[rows, facet]))
+    around = Sharing(mesh, mesh.dimension - 2)
+    is_curved = False if mesh.curved is None else around.any(mesh.curved.rows[:, None] >= 0)
+    bends = np.linalg.norm(list(map(around.sum, directions)), axis=0) > np.where(is_curved, SMOOTH, FLAT)
+    return bends | (around.sum(sheets) > 2) | (sum(map(around.largest, extremes)) > 0)
 
 
-def _into_the_facet(cells: PlacedSimplices, ends: Integers, third: int) -> Floats:
-    """Return the true unit vector that leads from an edge's middle, at right angles, towards a third corner."""
-    a, b, c = np.eye(4)[[*ends, third]]
-    steps = np.array([b - a, c - (a + b) / 2]) * STEP
-    along, across = (cells.at((a + b) / 2 + steps) - cells.at((a + b) / 2 - steps)).transpose(1, 0, 2)
-    across = np.cross(np.cross(along, across), along)
+def _into_the_facet(cells: PlacedSimplices, ends: Integers, corner: int) -> Floats:
+    """Return the true unit vector that leads from a ridge's middle, at right angles, towards another corner."""
+    units = np.eye(cells.dimension + 1)
+    middle = units[ends].mean(axis=0)
+    steps = np.array([units[corner] - middle, units[ends[-1]] - middle]) * STEP
+    across, along = (cells.at(middle + steps) - cells.at(middle - steps)).transpose(1, 0, 2)
+    if cells.dimension == 3:
+        across = np.cross(np.cross(along, across), along)
     return across / np.linalg.norm(across, axis=1, keepdims=True)

@@ -71,7 +71,7 @@ def _mesh(problem: Problem) -> str:
         kind += (
             f", {problem.comm.allreduce(len(mesh.curved.straight))} of them curved, with degree {mesh.curved.degree}"
         )
-    degree = first_degree(mesh, settings)
+    degree = first_degree(problem, mesh)
     rising = ", which may rise" if settings.degree_is_free and settings.has_tolerance else ""
     return f"Mesh: {mesh.global_cells} {kind}; {count_unknowns(mesh, degree)} unknowns at degree {degree}{rising}."
 

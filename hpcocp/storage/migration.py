@@ -56,6 +56,8 @@ def migrate(document: Document) -> Document:
     if "exact_digest" not in document:
         raised = {"warnings": [each for each in summary["warnings"] if _OF_A_LEVEL in each], "notes": []}
         document = document | {"exact_digest": None, "raised": raised, "dualities": {}}
+    if "start" in document:  # earlier releases kept the parents' indicators there too
+        document = document | {"start": {name: each for name, each in document["start"].items() if name != "inherited"}}
     highest_degree = _HIGHEST_DEGREES[summary["dimension"]] if document.get("degree_may_rise") else 0
     return {"observed": {}, "highest_degree": highest_degree} | document | {"summary": summary, "doubts": doubts}
 

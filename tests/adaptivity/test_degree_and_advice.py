@@ -28,11 +28,10 @@ def test_the_degree_rises_only_with_a_tolerance_and_no_degree(comm):
         assert set(degrees(solve("lshape", comm, solver__tolerance=1e-2, solver__max_dofs=2000, **fixed))) == {2}
 
 
-def test_in_3d_it_is_raised_on_the_same_mesh(comm):
+def test_in_3d_it_is_raised_but_kinks_keep_it_at_3(comm):
     result = solve("cube-neumann", comm, solver__tolerance=2e-5)
     assert_reference(result.summary, "cube-neumann")
-    first, second, *_ = result.summary["levels"]
-    assert (first["degree"], second["degree"], second["cells"]) == (2, 3, first["cells"])
+    assert degrees(result)[:2] == [2, 3] and degrees(result)[-1] == 3
 
 
 def test_a_higher_degree_keeps_within_max_dofs(comm):
@@ -62,7 +61,9 @@ def test_a_resumed_run_keeps_its_duality_constants(comm, folder):
     for expected in whole[:3]:
         hpcocp.solve(problem(solver__max_seconds=0), out=folder / "resumed", resume=True)
         assert constants("resumed")["cells"] == expected["cells"]
-        assert constants("resumed")["found"] == pytest.approx(expected["found"], rel=1e-9)
+        found = constants("resumed")["found"]
+        assert found.pop("box") == expected["found"].pop("box")
+        assert found == pytest.approx(expected["found"], rel=1e-9)
 
 
 def test_a_worse_level_widens_nothing_and_does_not_meet_the_tolerance(comm, monkeypatch):

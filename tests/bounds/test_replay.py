@@ -149,16 +149,24 @@ def divergence(tau):
     return tau[0].derivative(0) + tau[1].derivative(1)
 
 
-def majorant(cells, friedrichs, loads, fields, fluxes):
-    """Of ρ(z) = (load, z) − (field, ∇z)."""
-    local, means = arb(0), fmpq(0)
+def majorant_terms(cells, friedrichs, loads, fields, fluxes):
+    """The η_K, and the term of the means, of ρ(z) = (load, z) − (field, ∇z)."""
+    local, means = [], fmpq(0)
     for cell, load, field, tau in zip(cells, loads, fields, fluxes, strict=True):
         r, misfit = load + divergence(tau), less(times(cell.deformation, tau), field)
         mean = cell.integral(r) ** 2 / cell.integral(cell.j)
         oscillation = cell.oscillation * (cell.true_integral(r**2) - mean)
-        local += (cell.true_integral(dot(misfit, misfit)).sqrt() + oscillation.sqrt()) ** 2
+        local.append(cell.true_integral(dot(misfit, misfit)).sqrt() + oscillation.sqrt())
         means += mean
-    return local.sqrt() + friedrichs * arb(means).sqrt()
+    return local, friedrichs * arb(means).sqrt()
+
+
+def added(local, means):
+    return sum(eta**2 for eta in local).sqrt() + means
+
+
+def majorant(*residual):
+    return added(*majorant_terms(*residual))
 
 
 def replay(tracking, cells, friedrichs, q, p, tau, adjoint_tau):
@@ -185,8 +193,12 @@ def replay(tracking, cells, friedrichs, q, p, tau, adjoint_tau):
         m_c = bound(loads, [(a[0] + b[0], a[1] + b[1]) for a, b in zip(wanted, adjoint_slopes, strict=True)], tau)
         m_p = bound([0] * len(cells), list(map(less, adjoint_slopes, misses)), adjoint_tau)
         return value - m_p**2, value + m_c**2
-    m_y, m_p = bound(loads, slopes, tau), bound(errors, adjoint_slopes, adjoint_tau)
-    return value - 2 * m_p * m_y - (friedrichs * m_p) ** 2 / ALPHA, value + 2 * m_p * m_y + (friedrichs * m_y) ** 2
+    state = majorant_terms(cells, friedrichs, loads, slopes, tau)
+    adjoint = majorant_terms(cells, friedrichs, errors, adjoint_slopes, adjoint_tau)
+    m_y, m_p = added(*state), added(*adjoint)
+    s = (m_p / m_y).sqrt()
+    both = added([s * a + b / s for a, b in zip(state[0], adjoint[0], strict=True)], s * state[1] + adjoint[1] / s)
+    return value - 2 * m_p * m_y - (friedrichs * m_p) ** 2 / ALPHA, value + both**2 / 2 + (friedrichs * m_y) ** 2
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,9 @@ from dataclasses import replace
 import numpy as np
 
 from hpcocp.bounds.admit import Candidate
-from hpcocp.bounds.amplitudes.curvature import Curvature
+from hpcocp.bounds.amplitudes.curvature import Curvature, Sharpness
 from hpcocp.bounds.amplitudes.directions import Direction, admit_response_to, plain_n_stars, rough_directions, sharpened
-from hpcocp.bounds.amplitudes.narrowing import narrowed
+from hpcocp.bounds.amplitudes.narrowing import Narrowed, narrowed
 from hpcocp.bounds.bound import NOTHING, Bound
 from hpcocp.bounds.cell_shares import Estimate, sharpest, summed
 from hpcocp.bounds.cost.remainder import Remainder
@@ -31,6 +31,7 @@ from hpcocp.quadrature.interval import Interval
 
 NEGLIGIBLE = 0.05  # the share of the gap that all amplitudes together may add before their responses are asked for
 MOST_CURVED = 40  # amplitudes; a term's curvature needs an integral for each pair, and all their q_i at once
+PAYS = 0.8  # the share of a range, or of the gain, that sharper errors of the responses should leave at most
 KEPT_CONVEXITY = 1 / 8  # the share of ∫ α(Σ δ_i b_i)² that `_by_alpha` leaves in the brackets
 
 
@@ -71,10 +72,26 @@ def compare_amplitudes(
         others = _by_alpha(discrete, candidate, n_stars, gain.value.upper)
     rooms = [each.rooms for each in directions]
     if values.feasible:
-        squares, slacks = (curvature.squares(), curvature.slacks()) if curvature else (None, None)
-        rooms, least = on_root(discrete.comm, lambda: narrowed(directions, known_gap.upper, squares, slacks))
+        rooms, least = _narrowed(discrete, directions, known_gap.upper, curvature)
         others.append(Estimate(gain.value.or_smaller(Bound.exact(least)), gain.shares))
     return sharpest(gain, *others), _around(discrete, amplitudes.tolist(), rooms)
+
+
+def _narrowed(
+    discrete: DiscreteProblem, directions: Sequence[Direction], known_gap: float, curvature: Curvature | None
+) -> Narrowed:
+    """Narrow the ranges. The responses' errors are sharpened only if a trial shows that to pay."""
+
+    def with_errors(sharpness: Sharpness) -> Narrowed:
+        squares, slacks = (curvature.squares(sharpness), curvature.slacks()) if curvature else (None, None)
+        return on_root(discrete.comm, lambda: narrowed(directions, known_gap, squares, slacks))
+
+    plain = with_errors(Sharpness.PLAIN)
+    if not (curvature and discrete.problem.cost):
+        return plain
+    hoped = with_errors(Sharpness.HOPED_FOR)
+    pays = hoped.gain < PAYS * plain.gain or np.any(np.sum(hoped.rooms, axis=1) < PAYS * np.sum(plain.rooms, axis=1))
+    return with_errors(Sharpness.SHARP) if pays else plain
 
 
 def _worth_a_response(directions: Sequence[Direction], gap: float) -> list[int]:

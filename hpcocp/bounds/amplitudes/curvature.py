@@ -3,8 +3,11 @@
 With q_i near the response y_i, each is a known affine function of δ, plus the errors of q and of the q_i.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +31,14 @@ from hpcocp.quadrature.interval import Interval
 
 MOST_PAIRS = 200  # of an output and an amplitude, up to which each takes an integral with the output's dual solution
 SLIGHT_LOSS = 0.2  # the share of ‖δ‖_H that the responses' errors may take before they are sharpened
+
+
+class Sharpness(Enum):
+    """How the responses' errors are bounded in the terms."""
+
+    PLAIN = auto()  # by c_Ω and c_Γ
+    SHARP = auto()  # by duality, which takes several integrals for each
+    HOPED_FOR = auto()  # as the state's is, relative to its majorant. That is no bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +82,9 @@ class Curvature:
         centres = Enclosed.of([value + errors.correction(k) for k, value in enumerate(computed)])
         self._columns.append(_Column(centres, [_root(errors, weights) for weights in self._weights]))
 
-    def squares(self) -> SumOfSquares:
+    def squares(self, sharpness: Sharpness) -> SumOfSquares:
         """Return ‖Ce_δ‖² + Σ w_k (O_k − lowest_k)²."""
-        return self._of_terms() + self._of_outputs(0)
+        return self._of_terms(sharpness) + self._of_outputs(0)
 
     def slacks(self) -> SumOfSquares:
         """Return the sum of the squares of the hard limits' slacks, and of the budgets' μ_j (L_j − G_j)."""
@@ -98,10 +109,22 @@ class Curvature:
         losses = np.array([each.errors[kind] for each in self._columns])
         return SumOfSquares.of_rows(weights, rows, offsets).blurred(_root(values.errors, weights), losses)
 
-    def _of_terms(self) -> SumOfSquares:
+    def _of_terms(self, sharpness: Sharpness) -> SumOfSquares:
         """Return ‖Ce_δ‖², whose root is at least ‖C Σ δ_i q_i‖ − N − Σ N_qi |δ_i|."""
         if not self._has_terms:
             return self._none()
+        offset, losses = self._in_the_targets(self._rest.errors), []
+        slight = self._discrete.comm.bcast(_slight_squares(self._gram.centre))
+        for (_, norms), negligible in zip(self._responses, slight, strict=True):
+            found = norms.in_the_terms(negligible if sharpness is Sharpness.SHARP else math.inf)
+            losses.append(self._in_the_targets([error.value for error in found]))
+            if sharpness is Sharpness.HOPED_FOR:
+                losses[-1] = min(losses[-1], offset * norms.energy.upper / (self._rest.energy.value.upper or 1))
+        return SumOfSquares(self._gram, offset, np.array(losses))
+
+    @cached_property
+    def _gram(self) -> Enclosed:
+        """The products (Cq_i, Cq_j)."""
         discrete, count = self._discrete, len(self._responses)
         gram = Enclosed(*np.zeros((2, count, count)))
         for i, (first, _) in enumerate(self._responses):
@@ -113,12 +136,7 @@ class Curvature:
                 gram, Enclosed.of(enclosed(discrete, products, discrete.usage_accuracy)), strict=True
             ):
                 matrix[i, : i + 1] = matrix[: i + 1, i] = row
-        losses = []
-        for (_, norms), negligible in zip(
-            self._responses, discrete.comm.bcast(_slight_squares(gram.centre)), strict=True
-        ):
-            losses.append(self._in_the_targets([error.value for error in norms.in_the_terms(negligible)]))
-        return SumOfSquares(gram, self._in_the_targets(self._rest.errors), np.array(losses))
+        return gram
 
     def _in_the_targets(self, errors: Sequence[Bound]) -> float:
         """Turn a bound in each term's norm into one in the norm ‖C·‖ of the terms that have a target."""

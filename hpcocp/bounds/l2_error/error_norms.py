@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 from hpcocp.arrays import Floats
+from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.cell_shares import Estimate, scaled, sharpest
 from hpcocp.bounds.certificate import Auxiliary
 from hpcocp.bounds.discrete_problem import DiscreteProblem
@@ -32,9 +33,13 @@ class ErrorNorms:
         flux: Flux | None = None,
         error_means: Floats | None = None,
     ) -> None:
-        """Take e by its residual. The `flux` of `m` sharpens the bounds; on a box, so does a guess at e's facet means."""
+        """Take e by its residual. The `flux` of `m` sharpens the bounds. On a box, so do e's facet means."""
         self._discrete, self._residual, self._m, self._flux, self._means = discrete, residual, m, flux, error_means
         self._by_duality = AubinNitsche(discrete, residual, m, auxiliary, flux)
+
+    @property
+    def energy(self) -> Bound:
+        return self._m.value
 
     def in_the_terms(self, negligible: float = math.inf) -> list[Estimate]:
         """Return the N_j. One whose square is `negligible` is not sharpened."""

@@ -74,12 +74,13 @@ class ControlCoupling(ControlQuadrature):
         if not self.boxed:
             return None
         alpha, target, kink = self._true_cost
-        span = self.upper - self.lower + 0 * adjoint
+        span = self.upper - self.lower
         closed = np.isfinite(span) & (span > 0)
-        wanted = RAMP / self.assembly.degree * np.ptp(adjoint, axis=1, keepdims=True) / np.where(closed, span, np.inf)
-        extra = np.maximum(wanted - alpha, 0)
-        if not anywhere(self.assembly.comm, extra) and self.alpha is alpha:
+        by_point = np.ascontiguousarray(adjoint.T)  # numpy reduces short rows slowly
+        wanted = RAMP / self.assembly.degree * np.ptp(by_point, axis=0)[:, None] / np.where(closed, span, np.inf)
+        if not anywhere(self.assembly.comm, wanted > alpha) and self.alpha is alpha:
             return None
+        extra = np.maximum(wanted - alpha, 0) + 0 * adjoint
         span = np.where(closed, span, 0)
         centre = np.where(closed, self.lower, 0) + span / 2
         two_ramps = (kink > 0) & (self.lower < 0) & (self.upper > 0) & closed  # with the L¹ term's rest between them

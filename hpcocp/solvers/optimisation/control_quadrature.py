@@ -87,6 +87,8 @@ class ControlQuadrature:
 
     def gram(self, slope: Floats, normals: list[Floats]) -> Floats:
         """Return [i, j]: how far G_i/2 gives way per unit of μ_j, where `slope` is −∂v/∂p."""
+        if not normals:
+            return np.zeros((0, 0))
         weights = self.densities(slope) * self.simplices.measures[:, None] * self.weights
         rows = np.reshape(normals, (len(normals), weights.size))
         return reduced(self.simplices.comm, (rows * weights.ravel()) @ rows.T)

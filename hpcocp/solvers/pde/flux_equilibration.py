@@ -11,7 +11,7 @@ All of this is on the straight cells.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -35,6 +35,7 @@ from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.pde.assembly import Assembly, Load
 
 WORTH_BLOCK_STORAGE = 3  # unknowns on a facet, from which that repays its making
+CONDENSED_AT_A_TIME = 1 << 19  # entries of element matrices, so that those stay in cache
 ACCURACY = 5e-3  # about what the facet solve's error adds to the majorant, relatively
 FIRST_TOLERANCE = 0.5  # of the facet solve, relative to the accuracy and to the mesh size
 TIGHTEST_TOLERANCE = 1e-10
@@ -117,38 +118,48 @@ class FluxSolver:
             metric = symmetric.form.metric.edge_products / volumes
             self._weights = np.column_stack([*metric, (reaction + compliance) * volumes, np.ones(len(volumes))])
             self._prolongation: Matrix | None = None
-            term = self._facet_term(_compliance(symmetric, Measure.NEUMANN) + neumann_compliance)
-            self._solver = self._facet_solver(term, assembly.expected_solves if many else 1)
+            robin = _compliance(symmetric, Measure.NEUMANN) + neumann_compliance
+            self._solver = self._facet_solver(robin, assembly.expected_solves if many else 1)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
             weight = assembly.discrete.mean_constants[Measure.CELLS] ** 2
             costs = weight / np.maximum(weight * reaction, 1) / 4 / volumes
             self._imbalance_weights = self._space.traces.assemble(np.repeat(costs[:, None], size, axis=1))
 
-    def _facet_term(self, robin: Floats) -> MatrixTerm:
-        """Return the element matrices for λ."""
-        size = len(self._element.coupling)
-        condensed = np.empty((len(self._weights), size, size))
-        kernels.condense_cells(self._element.tensors, self._weights, condensed)
-        condensed *= -1
-        cells, functions = self._on_neumann
-        condensed[cells, functions, functions] += (robin * self._assembly.geometry.neumann.measures)[:, None]
-        return MatrixTerm(condensed.reshape(len(condensed), size**2))
+    def _facet_terms(self, robin: Floats, on_linear: Floats) -> Iterator[MatrixTerm]:
+        """Yield the element matrices for λ, a few cells at a time. Fill in those `on_linear` elements."""
+        element, size, count = self._element, len(self._element.coupling), len(self._weights)
+        to_linear, walls = np.kron(element.from_linear, element.from_linear), np.zeros((count, size))
+        walls[self._on_neumann] = (robin * self._assembly.geometry.neumann.measures)[:, None]
+        step = max(CONDENSED_AT_A_TIME // size**2, 1)
+        for first in range(0, count, step):
+            cells = np.arange(first, min(first + step, count))
+            condensed = np.empty((len(cells), size, size))
+            kernels.condense_cells(element.tensors, self._weights[cells], condensed)
+            matrices = np.negative(condensed, out=condensed).reshape(len(cells), size**2)
+            matrices[:, :: size + 1] += walls[cells]
+            on_linear[cells] = matrices @ to_linear
+            yield MatrixTerm(matrices, cells=cells)
 
-    def _facet_solver(self, term: MatrixTerm, solves: int) -> Direct | Multigrid:
+    def _facet_solver(self, robin: Floats, solves: int) -> Direct | Multigrid:
         assembly, traces, degree = self._assembly, self._space.traces, self._space.degree
-        matrix = traces.assembler.matrix(traces.assembler.entries([term]), traces.per_facet)
+        on_linear = np.empty((len(self._weights), (assembly.dimension + 1) ** 2))
+        matrix = traces.assembler.matrix(
+            traces.assembler.entries(self._facet_terms(robin, on_linear)), traces.per_facet
+        )
         del traces.assembler  # it is as large as the matrix
         if direct := assembly.solver_choice.factorised("flux", matrix, degree, solves):
             return direct
         thin = assembly.solver_choice.thin_unknowns(traces, matrix, degree)
-        if thin is None and assembly.form.metric.is_stretched:
+        is_algebraic = thin is None and assembly.form.metric.is_stretched
+        if is_algebraic or (solves == 1 and thin is None) or traces.per_facet < WORTH_BLOCK_STORAGE:
             matrix.setBlockSize(1)
-            return Multigrid(assembly.watch, "flux", assembly.dimension, matrix)
-        if thin is None and solves > 1 and traces.per_facet >= WORTH_BLOCK_STORAGE:
+        elif thin is None:
             matrix = in_block_storage(matrix)
-        linear, from_linear = assembly.linear.assembler, self._element.from_linear
-        coarse = linear.matrix(linear.entries([term.transformed(np.kron(from_linear, from_linear))]))
-        self._prolongation = traces.prolongation(assembly.linear, from_linear)
+        if is_algebraic:
+            return Multigrid(assembly.watch, "flux", assembly.dimension, matrix)
+        linear = assembly.linear.assembler
+        coarse = linear.matrix(linear.entries([MatrixTerm(on_linear)]))
+        self._prolongation = traces.prolongation(assembly.linear, self._element.from_linear)
         smoothing = max(degree, 2) if assembly.dimension == 3 else 2
         return Multigrid(
             assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing, together=thin

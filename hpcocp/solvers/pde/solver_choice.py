@@ -35,7 +35,7 @@ class SolverChoice:
         if is_tuned or not 0 < matrix.getSize()[0] <= MOST_FACTORISED[self._mesh.dimension]:
             return None
         by_multigrid = solves * (THIN_ITERATIONS if self._has_thin_cells else 1)
-        if self._factorising_time(self._separator, degree, matrix) > by_multigrid:
+        if by_multigrid < PER_ENTRY or self._factorising_time(self._separator, degree, matrix) > by_multigrid:
             return None
         solver = Direct(self._watch, name, self._mesh.dimension, matrix)
         return solver if solver.factorise() else None

@@ -1,0 +1,63 @@
+"""The refinement of triangles, by halving them, and by rings around singular corners. All collective."""
+
+from typing import Self
+
+import numpy as np
+
+from hpcocp.adaptivity.forecast import Forecast
+from hpcocp.adaptivity.grading import away_from, singular_corners
+from hpcocp.adaptivity.level_state import LevelState
+from hpcocp.adaptivity.marking import largest_share, refinable
+from hpcocp.arrays import Floats, Mask
+from hpcocp.mesh.bisection import split_edges
+from hpcocp.mesh.edges import Sharing, edge_ends
+from hpcocp.mesh.refinement import QUARTERS, Refinement, refine
+from hpcocp.parallel.collective import anywhere
+
+CELLS_PER_HALVING = 5  # that a marked cell adds, with those that keep its neighbours' shapes
+CELLS_PER_RING = 2  # for each cell at the corner
+AT_A_CORNER = 0.8  # the power of the area by which the error at a singular corner falls
+IN_A_RING = 1 / 3  # to the power of the degree: the share of that error which a ring keeps
+
+
+class Triangles(Forecast):
+    @classmethod
+    def of(cls, level_state: LevelState, degree: int, indicators: Floats) -> Self:
+        return cls(level_state, degree, indicators, singular_corners(level_state.mesh, indicators))
+
+    def refined(self, wanted: float, room: float) -> Self | None:
+        mesh, held = self.level_state.mesh, self.singular.sum(axis=1, keepdims=True)
+        corners, indicators = Sharing(mesh, 0), (self.indicators * refinable(mesh))[:, None]
+        # There is a choice for each cell, and one for each corner.
+        kept = QUARTERS ** (-2 * AT_A_CORNER) + IN_A_RING**self.degree
+        by_halving = indicators * (held == 0) * (1 - 4.0**-self.degree)
+        by_a_ring = indicators * self.singular * (1 - kept) / held.clip(min=1)
+        benefits = np.hstack([by_halving, by_a_ring]).ravel()
+        costs = np.tile([CELLS_PER_HALVING, *[CELLS_PER_RING] * 3], len(held)).astype(float)
+        scores = np.hstack([by_halving, corners.sum(by_a_ring) / corners.counts]).ravel() / costs
+        if not anywhere(mesh.comm, scores > 0):
+            return None
+        chosen = largest_share(mesh.comm, scores, benefits, wanted) & largest_share(mesh.comm, scores, costs, room)
+        halved, ringed = chosen.reshape(-1, 4)[:, 0], chosen.reshape(-1, 4)[:, 1:]
+
+        found = self
+        if anywhere(mesh.comm, halved):
+            found = self.after(step := refine(mesh, halved))
+            ringed = _same_corners(step, ringed)
+        if anywhere(mesh.comm, ringed):
+            step = split_edges(found.level_state.mesh, away_from(ringed[:, edge_ends(2)]))
+            found = found.after(step, IN_A_RING**self.degree * ringed.any(axis=1)[step.parents])
+        return found
+
+    def after(self, step: Refinement, in_rings: Floats | float = 0.0) -> Self:
+        singular, volumes = _same_corners(step, self.singular), step.volumes
+        holders = np.bincount(step.parents, singular.any(axis=1), len(self.indicators))[step.parents]
+        at_corners = volumes**AT_A_CORNER / holders.clip(min=1)
+        elsewhere = np.where(in_rings, in_rings * volumes, volumes ** (self.degree + 1))
+        shares = np.where(singular.any(axis=1), at_corners, elsewhere)
+        return self._on(step, self.indicators[step.parents] * shares, singular)
+
+
+def _same_corners(step: Refinement, corners: Mask) -> Mask:
+    """Mark the children's corners [cell, corner] that are these corners of their parents."""
+    return np.any((step.corners == QUARTERS) & corners[step.parents, None], axis=2)
