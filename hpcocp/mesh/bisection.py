@@ -24,7 +24,8 @@ def bisect(mesh: Mesh, marked: Mask, rows: Mapping[str, Array]) -> tuple[Mesh, C
 
     `rows` are arrays [cell] or [cell, facet], which the children inherit; a new facet gets zero.
     """
-    step = split_edges(mesh, MIDDLE * _keeping_shapes(mesh, marked))
+    edges = np.repeat(marked[:, None], len(edge_ends(mesh.dimension)), axis=1)
+    step = split_edges(mesh, MIDDLE * keeping_shapes(mesh, edges, np.zeros_like(marked)))
     return rebalance(step.fine, {name: step.inherited(values) for name, values in rows.items()})
 
 
@@ -51,17 +52,17 @@ def split_edges(mesh: Mesh, places: Integers) -> Refinement:
     return step
 
 
-def _keeping_shapes(mesh: Mesh, marked: Mask) -> Mask:
-    """Mark the edges [cell, edge] of these cells, and more until each triangle that has any has its longest."""
+def keeping_shapes(mesh: Mesh, wanted: Mask, free: Mask) -> Mask:
+    """Add to some edges [cell, edge] until each triangle that has any has its longest, but for those of `free` cells."""
     sharing, ends, ranks = Sharing(mesh, 1), edge_ends(mesh.dimension), np.argsort(_longest_first(mesh), axis=1)
     triangles = basix.topology(mesh.grid.basix_cell())[2]
     sides = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in triangles]
-    split, wanted = np.zeros(ranks.shape, dtype=bool), np.repeat(marked[:, None], len(ends), axis=1)
+    split, bound = np.zeros_like(wanted), np.flatnonzero(~free)
     while anywhere(mesh.comm, wanted & ~split):
         split = sharing.any(wanted)
         wanted = split.copy()
         for edges in sides:
-            wanted[np.arange(len(split)), edges[ranks[:, edges].argmin(axis=1)]] |= split[:, edges].any(axis=1)
+            wanted[bound, edges[ranks[bound][:, edges].argmin(axis=1)]] |= split[bound][:, edges].any(axis=1)
     return split
 
 

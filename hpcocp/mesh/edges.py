@@ -60,6 +60,12 @@ class Sharing:
         return found[self._entities]
 
 
+def surface_facets(mesh: Mesh) -> Mask:
+    """Mark the facets [cell, facet] of the walls, and of the borders between regions."""
+    regions = mesh.regions.labels[:, None]
+    return (mesh.boundaries.labels != INTERIOR) | (Sharing(mesh, mesh.dimension - 1).sum(regions) != 2 * regions)
+
+
 def sharp_corners(mesh: Mesh) -> Mask:
     """Mark the corners [cell, corner] of triangles where a wall or a border between regions is sharp."""
     return _sharp(mesh, np.arange(3)[:, None])
@@ -72,9 +78,8 @@ def sharp_edges(mesh: Mesh) -> Mask:
 
 def _sharp(mesh: Mesh, ridges: Integers) -> Mask:
     """Mark the ridges, given by their corners, at which such a surface bends, branches or changes its label."""
-    labels, regions = mesh.boundaries.labels, mesh.regions.labels[:, None]
-    is_border = Sharing(mesh, mesh.dimension - 1).sum(regions) != 2 * regions
-    weights = np.where(labels == INTERIOR, 0.5 * is_border, 1.0)  # a border is seen from both sides
+    labels = mesh.boundaries.labels
+    weights = surface_facets(mesh) * np.where(labels == INTERIOR, 0.5, 1.0)  # a border is seen from both sides
     cells, shape = PlacedSimplices(mesh.vertices, mesh.displacements), (mesh.local_cells, len(ridges))
     sheets, directions, extremes = np.zeros(shape), np.zeros((mesh.dimension, *shape)), np.full((2, *shape), -np.inf)
     for ridge, ends in enumerate(ridges):

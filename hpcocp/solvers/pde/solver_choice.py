@@ -14,7 +14,7 @@ from hpcocp.discretisation.metric import Metric
 from hpcocp.linalg.direct import Direct
 from hpcocp.linalg.krylov import Matrix
 from hpcocp.mesh.separators import separator_size
-from hpcocp.parallel.collective import anywhere
+from hpcocp.parallel.collective import anywhere, total
 
 THIN = 10  # the aspect ratio of a tetrahedron from which smoothing unknown by unknown is slow
 MOST_FACTORISED = {2: 300_000, 3: 1_000_000}  # unknowns. MUMPS orders them on one rank
@@ -22,7 +22,7 @@ LARGEST_SEPARATOR = 40_000  # cut cells times the degree^(d − 1). Beyond it, f
 # Times, in units of one matrix entry of a multigrid solve: of factorising, for each entry and for each cube of the
 # separator's unknowns.
 PER_ENTRY, PER_CUBE = 1.5, 3e-5
-THIN_ITERATIONS = 3  # how many times longer multigrid takes if there are thin cells
+THIN_ITERATIONS, MANY_THIN = 3, 0.05  # how many times longer multigrid takes from this share of thin cells on
 
 
 class SolverChoice:
@@ -34,7 +34,9 @@ class SolverChoice:
         is_tuned = any(option.startswith(f"{name}_") for option in PETSc.Options().getAll())
         if is_tuned or not 0 < matrix.getSize()[0] <= MOST_FACTORISED[self._mesh.dimension]:
             return None
-        by_multigrid = solves * (THIN_ITERATIONS if self._has_thin_cells else 1)
+        thin_share = total(self._mesh.comm, self._thin) / self._mesh.global_cells
+        is_slow = thin_share > MANY_THIN or self._metric.is_stretched
+        by_multigrid = solves * (THIN_ITERATIONS if is_slow else 1)
         if by_multigrid < PER_ENTRY or self._factorising_time(self._separator, degree, matrix) > by_multigrid:
             return None
         solver = Direct(self._watch, name, self._mesh.dimension, matrix)
@@ -42,7 +44,10 @@ class SolverChoice:
 
     def thin_unknowns(self, space: DofMap, matrix: Matrix, degree: int) -> Mask | None:
         """Mark the unknowns of the thin cells, if there are any, and their block is cheap to factorise."""
-        if not self._has_thin_cells or self._factorising_time(self._thin_separator, degree, matrix) > THIN_ITERATIONS:
+        if (
+            not anywhere(self._mesh.comm, self._thin)
+            or self._factorising_time(self._thin_separator, degree, matrix) > THIN_ITERATIONS
+        ):
             return None
         return space.assemble(np.broadcast_to(self._thin[:, None], space.dofs.shape).astype(float)) > 0
 
@@ -57,14 +62,9 @@ class SolverChoice:
         return (self._metric.aspect_ratios > THIN) & (self._mesh.dimension == 3)
 
     @cached_property
-    def _has_thin_cells(self) -> bool:
-        return anywhere(self._mesh.comm, self._thin) or self._metric.is_stretched
-
-    @cached_property
     def _separator(self) -> float:
         return separator_size(self._mesh.comm, self._mesh.vertices)
 
     @cached_property
     def _thin_separator(self) -> float:
-        has_some = anywhere(self._mesh.comm, self._thin)
-        return separator_size(self._mesh.comm, self._mesh.vertices[self._thin]) if has_some else np.inf
+        return separator_size(self._mesh.comm, self._mesh.vertices[self._thin])
