@@ -11,9 +11,9 @@ from hpcocp.parallel.collective import total
 
 MOST_PASSES = 16
 PER_PASS = 0.8  # of the error: the most that one pass aims to remove
-NEARLY = 0.9  # of the growth that is allowed, at which no further pass is made
+NEARLY = 0.85  # of the growth that is allowed, at which no further pass is made
 LEAST_CAUTION = 0.2  # the least share of the room at which a pass is tried again that has overfilled it
-KEPT_BY_A_DEGREE = 0.5, 0.15  # the share of the error that the next degree leaves at a singularity, and elsewhere
+KEPT_BY_A_DEGREE = 0.5, 0.12  # the share of the error that the next degree leaves at a singularity, and elsewhere
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,7 @@ def heat_balance(discrete: DiscreteProblem, judgement: Judgement) -> dict[str, A
             name: float(by_label[list(wall.labels)].sum()) + through_dirichlet.get(name, 0.0)
             for name, wall in walls.items()
         },
-        "source": total(discrete.comm, integrals(geometry.cells, discrete.data.load[Measure.CELLS])),
+        "source": judgement.breakdown.source,
         "control": judgement.breakdown.integral,
         "reaction": total(discrete.comm, integrals(geometry.cells, absorbed[Measure.CELLS])),
     }
@@ -51,15 +51,16 @@ def _through_dirichlet(discrete: DiscreteProblem, judgement: Judgement, walls: d
     """Test the residual with a function that is 1 on each wall. Where walls meet, they share the corner evenly."""
     form, candidate, held = discrete.form, judgement.candidate, discrete.problem.state.dirichlet_boundary.labels
 
-    def cutoff(wall: Subset) -> Floats:
-        return discrete.states.cutoff(facets_within(form.geometry, Measure.DIRICHLET, wall))
-
-    walls = {name: wall for name, wall in walls.items() if wall.labels & held}
-    sharing = np.maximum(sum(map(cutoff, walls.values())), 1)
+    cutoffs = {
+        name: discrete.linear.cutoff(facets_within(form.geometry, Measure.DIRICHLET, wall))
+        for name, wall in walls.items()
+        if wall.labels & held
+    }
+    sharing = np.maximum(sum(cutoffs.values()), 1)
     load, no_others = discrete.data.load + candidate.control.load, Subset(frozenset(), True)
     return {
-        name: WallFlow(form, no_others, cutoff(wall) / sharing).about(candidate.state, load, ACCURACY, discrete.degree)
-        for name, wall in walls.items()
+        name: WallFlow(form, no_others, cutoff / sharing).about(candidate.state, load, ACCURACY, discrete.degree)
+        for name, cutoff in cutoffs.items()
     }
 
 

@@ -58,7 +58,7 @@ class LevelResult:
         return demands(problem, self.conclusion, self.is_given)
 
     def remaining(self, problem: Problem) -> float:
-        return remaining(problem, self.conclusion, self.is_given, self.diagnosis.gap_parts.get("state", 0.0))
+        return remaining(problem, self.conclusion, self.is_given, self.diagnosis.gap_parts)
 
     def ended(self, problem: Problem) -> "LevelResult":
         """Return the level with the ending that its bounds call for."""

@@ -1,6 +1,7 @@
 """What a run's tolerances ask of a level's intervals, and the ending that follows. Nothing here communicates."""
 
 import math
+from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ OPTIMUM, GIVEN = "optimal_cost", "control_cost"
 MOSTLY_ROUNDING, ROUNDING_FILLS_TOLERANCE = 0.5, 0.9
 LEAST_LOWER = 1 / 16  # of the far end: the guess at the cost's size, while the near end says less
 LEAST_GUESS = 1e-3  # the least that it becomes where the parts of the gap show the cost to be smaller
+ABOVE = {"state": 1.0, "product": 0.5, "integrals": 0.5}
 UNPROVED = 8.0  # how many times too wide an interval counts while no control is proved to keep the limits
 # An interval around a limit is narrowed to this share of the relative tolerance, or of the default one, to decide it.
 DECISIVE, USUAL_TOLERANCE = 0.01, 1e-4
@@ -82,16 +84,17 @@ def _is_hopeless(problem: Problem, found: Conclusion) -> bool:
     return found.breaks_a_limit and not is_bounded
 
 
-def remaining(problem: Problem, found: Conclusion, is_given: bool, of_the_state: float) -> float:
+def remaining(problem: Problem, found: Conclusion, is_given: bool, parts: Mapping[str, float]) -> float:
     """Estimate the factor by which the gap must fall: more than the excess, if the cost's size falls with it.
 
-    `of_the_state` is the part of the gap that the state's own error adds. The true one is far smaller.
+    The gap's `parts` tell how far the upper bound lies above the computed cost, which is near the true one.
     """
+    above = sum(share * parts.get(name, 0.0) for name, share in ABOVE.items())
     share, factors = min(problem.settings.tolerance or 0, 1 - LEAST_LOWER), []
     for key, demand in demands(problem, found, is_given).items():
         interval = demand.interval
         if key in (OPTIMUM, GIVEN) and math.isfinite(interval.width):
-            guess = np.clip(interval.upper - of_the_state, LEAST_GUESS * interval.size, LEAST_LOWER * interval.size)
+            guess = np.clip(interval.upper - above, LEAST_GUESS * interval.size, LEAST_LOWER * interval.size)
             final_size = max(interval.lower, -interval.upper, float(guess)) / (1 - share)
             demand = Demand(interval, problem.settings.allowed_width(min(final_size, interval.size)) or 0.0)
         factors.append(demand.excess)

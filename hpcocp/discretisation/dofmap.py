@@ -91,18 +91,17 @@ class DofMap:
 
     def prolongation(self, coarse: "DofMap", table: Floats) -> Matrix:
         """Return the matrix that is `table` [function, coarse function] on every cell."""
-        places = np.empty(len(self._local.array), dtype=np.intp)
-        places[self.dofs.ravel()] = np.arange(self.dofs.size)
+        places = np.empty(len(self._local.array), dtype=np.int32)
+        places[self.dofs.ravel()] = np.arange(self.dofs.size, dtype=np.int32)
         cells, functions = np.divmod(places[self._free], self.dofs.shape[1])
-        columns, values = (
-            np.take(coarse.numbers.astype(PETSc.IntType), cells, axis=0),
-            np.take(table, functions, axis=0),
-        )
-        kept = (columns >= 0) & (values != 0)
-        rows = np.concatenate([[0], np.cumsum(kept.ravel())[table.shape[1] - 1 :: table.shape[1]]])
+        columns = np.take(coarse.numbers.astype(PETSc.IntType), cells, axis=0)
+        kept = np.flatnonzero((columns >= 0) & np.take(table != 0, functions, axis=0))
+        of_rows, of_columns = np.divmod(kept, table.shape[1])
+        rows = np.concatenate([[0], np.cumsum(np.bincount(of_rows, minlength=self.size))])
+        values = table[functions[of_rows], of_columns]
         sizes = ((self.size, self.global_size), (coarse.size, coarse.global_size))
         return PETSc.Mat().createAIJ(
-            sizes, csr=(rows.astype(PETSc.IntType), columns[kept], values[kept]), comm=self.comm
+            sizes, csr=(rows.astype(PETSc.IntType), columns.ravel()[kept], values), comm=self.comm
         )
 
 

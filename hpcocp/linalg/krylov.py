@@ -147,6 +147,8 @@ class Krylov:
         with default_options(f"{self._name}_", defaults), checked(f"setting up the {self._name} solve"):
             self.ksp.setFromOptions()
             self.ksp.setUp()
+            if self.ksp.pc.getType() == "composite":  # its parts would wait until the options are gone
+                self.ksp.pc.getCompositePC(1).setUp()
 
     def precondition(self, residual: Floats) -> Floats:
         """Apply the preconditioner to one vector."""

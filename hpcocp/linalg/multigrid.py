@@ -20,7 +20,10 @@ _ALGEBRAIC: dict[int, dict[str, object]] = {
 
 
 class Multigrid(Krylov):
-    """A solver that owns `matrix` and `coarse`, but not `prolongation`. Without `coarse` it is wholly algebraic."""
+    """A solver that owns `matrix` and a `coarse` matrix. Without `coarse` it is wholly algebraic.
+
+    It does not own `prolongation`, nor a solver that is given as `coarse`.
+    """
 
     def __init__(
         self,
@@ -28,7 +31,7 @@ class Multigrid(Krylov):
         name: str,
         dimension: int,
         matrix: Matrix,
-        coarse: Matrix | None = None,
+        coarse: "Matrix | Multigrid | None" = None,
         prolongation: Matrix | None = None,
         smoothing: int = 2,
         *,
@@ -45,7 +48,9 @@ class Multigrid(Krylov):
         """
         method = "cg" if symmetric else "gmres"
         super().__init__(watch, name, method)
-        self.matrix, self._coarse = matrix, coarse
+        borrowed = coarse if isinstance(coarse, Multigrid) else None
+        self.matrix, self._coarse = matrix, None if borrowed else coarse
+        coarse_matrix = borrowed.matrix if borrowed else self._coarse
         self._block: _Block | None = None
         self.ksp.setOperators(matrix)
         is_cg = PETSc.Options().getString(f"{name}_ksp_type", method) == "cg"
@@ -53,15 +58,17 @@ class Multigrid(Krylov):
         algebraic = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _ALGEBRAIC[dimension].items()}
         if light and dimension == 3:
             algebraic["pc_hypre_boomeramg_agg_nl"] = 1
-        if matrix.getSize()[0] == 0 or (coarse is not None and coarse.getSize()[0] == 0):
+        if matrix.getSize()[0] == 0 or (coarse_matrix is not None and coarse_matrix.getSize()[0] == 0):
             options["pc_type"] = "jacobi"
         elif coarse is None:
             options |= algebraic
         else:
-            use_two_levels(
-                self.ksp.pc if together is None else self._between_block_solves(together), prolongation, coarse
-            )
-            options |= {f"mg_coarse_{key}": value for key, value in algebraic.items()}
+            cycle = self.ksp.pc if together is None else self._between_block_solves(together)
+            _, coarse_solver = use_two_levels(cycle, prolongation, coarse_matrix)
+            if borrowed:
+                precondition_by(coarse_solver.pc, borrowed.precondition)
+            else:
+                options |= {f"mg_coarse_{key}": value for key, value in algebraic.items()}
             options |= {
                 "mg_coarse_ksp_type": "preonly",
                 "mg_levels_ksp_type": "chebyshev",
@@ -74,6 +81,7 @@ class Multigrid(Krylov):
                 # Tetrahedra of a high degree leave more of the spectrum to the smoother.
                 damped = "0,0.08,0,1.15" if dimension == 3 and smoothing > 2 else "0,0.2,0,1.15"
                 options |= {"mg_levels_esteig_ksp_type": method, "mg_levels_ksp_chebyshev_esteig": damped}
+                options["mg_levels_ksp_chebyshev_esteig_steps"] = 6 if symmetric and smoothing == 2 else 10
         self.set_up(options)
 
     def _between_block_solves(self, together: Mask) -> Any:

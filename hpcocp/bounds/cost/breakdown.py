@@ -9,6 +9,7 @@ from hpcocp.bounds.cost.integrals import Tally
 from hpcocp.bounds.cost.remainder import Remainder
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.outputs.cost import OutputCost
+from hpcocp.discretisation.geometry import Measure
 from hpcocp.errors import SolverError
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.linear_functional import Integrand
@@ -25,6 +26,7 @@ class CostBreakdown:
     norm: Interval  # holds ‖v‖
     integrals: dict[str, float]  # of v, on each of its sets
     integral: float  # of v, on all of them
+    source: float  # the integral of f
 
 
 class CostParts:
@@ -43,9 +45,9 @@ class CostParts:
         if isinstance(amplitudes, Amplitudes) and control.amplitudes is not None:
             self.prices = amplitudes.cost(control.amplitudes)
         self._square = control.summed(lambda place, v: place.integrand(v**2))
-        self._load = control.load
+        self._load, self._source = control.load, Integrand({Measure.CELLS: discrete.data.load[Measure.CELLS]})
         own = self.quadratic_cost, self.sparsity_cost, self.regularisation_loss
-        self.integrands = [*self.terms, *own, self._square, self._load]
+        self.integrands = [*self.terms, *own, self._square, self._load, self._source]
 
     def all_but_the_terms(self, tallies: Mapping[Integrand, Tally]) -> Interval:
         """Enclose the true cost of the control itself, and of the outputs."""
@@ -68,6 +70,7 @@ class CostParts:
             tallies[self._square].interval.non_negative().sqrt(),
             {name: float(by_label[subset.on_facets][list(subset.labels)].sum()) for name, subset in sets},
             tallies[self._load].value,
+            tallies[self._source].value,
         )
 
 

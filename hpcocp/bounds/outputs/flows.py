@@ -43,7 +43,7 @@ class WallFlow:
         cooling = Integrand({Measure.NEUMANN: where(on_the_walls, form.absorption[Measure.NEUMANN], 0)})
         self.functional = form.adjoint.residual(Functional.of_load(cooling, mesh.dimension), chi)  # ℓ
 
-        beside = np.zeros(mesh.local_cells, dtype=bool) if cutoff is None else cutoff.any(axis=1)
+        beside = np.zeros(mesh.local_cells, dtype=bool) if cutoff is None else np.einsum("ck->c", cutoff) > 0
         reached = {Measure.CELLS: beside, Measure.NEUMANN: beside[:, None] | walls.mask(mesh)}
         self._supports = {
             measure: geometry.simplices[measure].subset(np.flatnonzero(geometry.simplices[measure].pick(mask)))

@@ -75,7 +75,8 @@ class LaggedMultigrid:
             if change * assembly.control_constant**2 <= STALE:
                 return False
         self.close()
-        self.solver = assembly.multigrid(self._name, self._points.reaction(slope))
+        is_slight = largest(assembly.comm, slope, 0.0) * assembly.control_constant**2 <= STALE
+        self.solver = assembly.multigrid(self._name, self._points.reaction(slope), is_slight)
         self._slope = slope
         return True
 

@@ -26,7 +26,8 @@ TARGET_MAY_WIN, TARGET_MOSTLY_WINS, TARGET_SURELY_WINS = 0.5, 1e-2, 1e-3
 COMPARE_BELOW = 5000  # cells; on larger meshes only one lifting is tried
 BOTH_LIFTS = [Lift.BOUNDARY, Lift.TARGET_BY_PARTS]
 LOOSEST_ACCURACY, TIGHTEST_ACCURACY, TIGHTEST_SOLVE = 1e-7, 1e-13, 1e-14
-MARGIN = 1e-3  # of Newton's accuracy to the discretisation error, and of a plain solve's tolerance to that accuracy
+NEWTON_MARGIN = 1e-2  # of Newton's accuracy to the discretisation error. The gap sees its square
+MARGIN = 1e-3  # of a plain solve's tolerance to that accuracy
 
 
 def relative_alpha(assembly: Assembly) -> float:
@@ -61,7 +62,7 @@ class OptimalitySystem(DiscreteState, ABC):
         visible = min(math.sqrt(relative_alpha(assembly)), 1)
         if self.sees_the_mean:
             visible /= assembly.friedrichs_ratio
-        self.accuracy = max(min(LOOSEST_ACCURACY, MARGIN * assembly.resolution * visible), TIGHTEST_ACCURACY)
+        self.accuracy = max(min(LOOSEST_ACCURACY, NEWTON_MARGIN * assembly.resolution * visible), TIGHTEST_ACCURACY)
         self._poisson_tolerance = max(MARGIN * self.accuracy, TIGHTEST_SOLVE)
         self.fixed_load = lifting.data.load  # of the residual that the flux balances, without v and the potential
         # How much of the state's error the adjoint has, on each simplex of the support. v̂ magnifies that by 1/α.

@@ -29,6 +29,7 @@ from hpcocp.solvers.pde.solver_choice import SolverChoice
 from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
 
 T = TypeVar("T")
+Reaction = Callable[[Lagrange], Iterable[MatrixTerm]]  # its element matrices on a space
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 # Without α, and for outputs, bounds are linear in the errors of loads and solves. So these are relative to its square.
 FINE_LOAD, FINE_SOLVE = 1e-2, 1e-5
@@ -74,6 +75,7 @@ class Assembly(ExitStack):
         self.fine_accuracy = FINE_LOAD * self.resolution
         self.regularisation = 0.0  # the ε with which a control that is a function is sought
         self._stiffness_entries: dict[Lagrange, Floats] = {}
+        self.linear_multigrid: Multigrid | None = None  # the coarse level of the first solver whose matrix is near K
         self._shared: dict[object, object] = {}
         self.callback(self._stiffness_entries.clear)
         self.callback(self._shared.clear)
@@ -187,18 +189,26 @@ class Assembly(ExitStack):
         amplitudes = len(self.discrete.profiles.members) if self.discrete.profiles else 0
         return USUAL_SOLVES + amplitudes + len(self.problem.outputs)
 
-    def multigrid(self, name: str, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
-        """Return a solver for the stiffness matrix plus a reaction term. The caller closes it."""
-        return self._multigrid(name, self.matrix(self.space, reaction(self.space)), reaction)
+    def multigrid(self, name: str, reaction: Reaction, is_slight: bool = False) -> Multigrid:
+        """Return a solver for the stiffness matrix plus a reaction term. The caller closes it.
 
-    def _multigrid(self, name: str, matrix: Matrix, reaction: Callable[[Lagrange], Iterable[MatrixTerm]]) -> Multigrid:
-        solver = partial(Multigrid, self.watch, name, self.dimension, matrix, symmetric=self.form.operator.is_symmetric)
-        if self.degree == 1:
-            return solver()
-        thin = self.solver_choice.thin_unknowns(self.space, matrix, self.degree)
-        if thin is None and self.form.metric.is_stretched:  # point smoothers fail on stretched cells
-            return solver()
-        return solver(self.matrix(self.linear, reaction(self.linear)), self.prolongation, self.degree, together=thin)
+        All solvers whose reaction `is_slight` beside K share their coarse level.
+        """
+        return self._multigrid(name, self.matrix(self.space, reaction(self.space)), reaction, is_slight)
+
+    def _multigrid(self, name: str, matrix: Matrix, reaction: Reaction, is_slight: bool) -> Multigrid:
+        solver = partial(Multigrid, self.watch, dimension=self.dimension, symmetric=self.form.operator.is_symmetric)
+        thin = None if self.degree == 1 else self.solver_choice.thin_unknowns(self.space, matrix, self.degree)
+        if self.degree == 1 or (thin is None and self.form.metric.is_stretched):  # where point smoothers fail
+            return solver(name, matrix=matrix)
+        coarse = self.linear_multigrid if is_slight else None
+        if coarse is None:
+            coarse = self.matrix(self.linear, reaction(self.linear))
+            if is_slight:
+                coarse = self.linear_multigrid = self.enter_context(closing(solver(f"{name}_mg_coarse", matrix=coarse)))
+        return solver(
+            name, matrix=matrix, coarse=coarse, prolongation=self.prolongation, smoothing=self.degree, together=thin
+        )
 
     @cached_property
     def poisson(self) -> Direct | Multigrid:
@@ -208,7 +218,7 @@ class Assembly(ExitStack):
             direct = self.solver_choice.factorised(
                 "poisson", matrix, self.degree, ACCURATE_SOLVE * self.expected_solves
             )
-        return self.enter_context(closing(direct or self._multigrid("poisson", matrix, lambda space: [])))
+        return self.enter_context(closing(direct or self._multigrid("poisson", matrix, lambda space: [], True)))
 
     def moments(
         self, simplices: Simplices, integrands: Iterable[Expr], degree: int, accuracy: float = LOAD_ACCURACY

@@ -29,7 +29,7 @@ from hpcocp.expressions.expression import Expr
 from hpcocp.linalg.direct import Direct
 from hpcocp.linalg.krylov import Matrix, in_block_storage, product
 from hpcocp.linalg.multigrid import Multigrid
-from hpcocp.parallel.collective import reduced
+from hpcocp.parallel.collective import anywhere, reduced
 from hpcocp.problem.operator import Form
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.pde.assembly import Assembly, Load
@@ -119,7 +119,10 @@ class FluxSolver:
             self._weights = np.column_stack([*metric, (reaction + compliance) * volumes, np.ones(len(volumes))])
             self._prolongation: Matrix | None = None
             robin = _compliance(symmetric, Measure.NEUMANN) + neumann_compliance
-            self._solver = self._facet_solver(robin, assembly.expected_solves if many else 1)
+            is_plain = not (
+                anywhere(assembly.comm, compliance) or neumann_compliance or symmetric.form.operator.absorbs
+            )
+            self._solver = self._facet_solver(robin, assembly.expected_solves if many else 1, is_plain)
             # Averaging leaves half of a facet's residual in each cell, where it costs c_Ω‖r̄‖ or ‖r̄‖/√c.
             weight = assembly.discrete.mean_constants[Measure.CELLS] ** 2
             costs = weight / np.maximum(weight * reaction, 1) / 4 / volumes
@@ -140,7 +143,8 @@ class FluxSolver:
             on_linear[cells] = matrices @ to_linear
             yield MatrixTerm(matrices, cells=cells)
 
-    def _facet_solver(self, robin: Floats, solves: int) -> Direct | Multigrid:
+    def _facet_solver(self, robin: Floats, solves: int, is_plain: bool) -> Direct | Multigrid:
+        """Return the solver for λ. If no compliance is added, so that it `is_plain`, its coarse matrix is about K."""
         assembly, traces, degree = self._assembly, self._space.traces, self._space.degree
         on_linear = np.empty((len(self._weights), (assembly.dimension + 1) ** 2))
         matrix = traces.assembler.matrix(
@@ -158,11 +162,23 @@ class FluxSolver:
         if is_algebraic:
             return Multigrid(assembly.watch, "flux", assembly.dimension, matrix)
         linear = assembly.linear.assembler
-        coarse = linear.matrix(linear.entries([MatrixTerm(on_linear)]))
+        coarse = (
+            assembly.linear_multigrid
+            if is_plain and assembly.form.operator.conductivity.constants is not None
+            else None
+        )
+        coarse = coarse or linear.matrix(linear.entries([MatrixTerm(on_linear)]))
         self._prolongation = traces.prolongation(assembly.linear, self._element.from_linear)
         smoothing = max(degree, 2) if assembly.dimension == 3 else 2
         return Multigrid(
-            assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing, together=thin
+            assembly.watch,
+            "flux",
+            assembly.dimension,
+            matrix,
+            coarse,
+            self._prolongation,
+            smoothing,
+            together=thin,
         )
 
     def close(self) -> None:
