@@ -128,14 +128,14 @@ class Assembler:
         buffer = self._count + np.arange(len(shared) * width**2).reshape(-1, width, width)
         self._slots.reshape(-1, width, width)[cells, functions] = buffer[np.searchsorted(shared, cells), functions]
 
-    def entries(self, terms: Iterable[MatrixTerm]) -> Floats:
-        """Return the stored entries of the sum of the terms."""
-        count = self._count
-        values = np.zeros(count + self._buffer_shape[0] * self._buffer_shape[1])
+    def entries(self, terms: Iterable[MatrixTerm], start: Floats | None = None) -> Floats:
+        """Return the stored entries of the sum of the terms, added to those of another matrix if there is a `start`."""
+        count, buffered = self._count, self._buffer_shape[0] * self._buffer_shape[1]
+        values = np.zeros(count + buffered) if start is None else np.concatenate([start, np.zeros(buffered)])
         step = max(_CHUNK // self._buffer_shape[1], 1)
         for weights, tensors, cells in terms:
-            for start in range(0, len(weights), step):
-                part = slice(start, start + step)
+            for first in range(0, len(weights), step):
+                part = slice(first, first + step)
                 slots = self._slots[part] if isinstance(cells, slice) else self._slots[cells[part]]
                 kernels.scatter_add(slots, weights[part] if tensors is None else weights[part] @ tensors, values)
         received = self._route.send(values[count:].reshape(self._buffer_shape)[self._sent])

@@ -14,6 +14,7 @@ from hpcocp.parallel.collective import Comm, anywhere
 MUMPS = {2: {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_7": 2}, 3: {"mat_mumps_icntl_14": 100}}
 # For indefinite matrices. Matching, and its compressed ordering, cost more than the delayed pivots that they save.
 WITHOUT_MATCHING = {"mat_mumps_icntl_6": 0, "mat_mumps_icntl_12": 1}
+MOST_ORDERED_ALONE, _IN_PARALLEL = 1_000_000, {"mat_mumps_icntl_28": 2}  # unknowns whose graph rank 0 may hold
 _COUNTING_PIVOTS = {"mat_mumps_icntl_13": 1}  # ScaLAPACK counts none
 # Other options, such as static pivoting, could defeat a proof. So only those for output, ordering and memory pass.
 _PRIVATE = "hpcocp_pivots_"
@@ -37,7 +38,8 @@ class Factorisation:
 
         If only the matrix's values have changed, the ordering is kept.
         """
-        with checked(self._what), default_options(_PRIVATE, self._options):
+        is_large = self._comm.size > 1 and matrix.getSize()[0] > MOST_ORDERED_ALONE
+        with checked(self._what), default_options(_PRIVATE, (_IN_PARALLEL if is_large else {}) | self._options):
             self.pc.setOperators(matrix)
             self.pc.setUp()
         return not anywhere(self._comm, self.pc.getFailedReason())

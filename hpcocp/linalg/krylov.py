@@ -18,6 +18,7 @@ from hpcocp.parallel.watch import Interrupted, Watch
 
 Matrix = Any
 LinearMap = Callable[[Floats], Floats]
+LEAST_RESIDUAL = 1e-300  # in place of an absolute tolerance, since the data may have any scale
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
@@ -138,8 +139,7 @@ class Krylov:
         self.ksp = PETSc.KSP().create(watch.comm)
         self.ksp.setOptionsPrefix(f"{name}_")
         self.ksp.setType(method)
-        # No absolute tolerance: the data may have any scale.
-        self.ksp.setTolerances(atol=1e-300, divtol=1e30, max_it=20_000)
+        self.ksp.setTolerances(divtol=1e30, max_it=20_000)
         self.ksp.addConvergenceTest(stop_on_request, prepend=True)
 
     def set_up(self, defaults: Mapping[str, object]) -> None:
@@ -155,8 +155,12 @@ class Krylov:
         with checked(f"the preconditioner of the {self._name} solve"):
             return applied(self.ksp.pc.apply, residual, np.zeros(len(residual)), self._watch.comm)
 
-    def solve(self, right_hand_sides: Floats, tolerance: float) -> Floats:
-        """Solve for a vector, or for each row of a block, until each residual is `tolerance` times its own load."""
+    def solve(self, right_hand_sides: Floats, tolerance: float, enough: float = 0.0) -> Floats:
+        """Solve for a vector, or for each row of a block, until each residual is `tolerance` times its own load.
+
+        One whose norm is small `enough` does too.
+        """
+        self.ksp.setTolerances(atol=max(enough, LEAST_RESIDUAL))
         if f"{self._name}_ksp_rtol" not in PETSc.Options():
             self.ksp.setTolerances(rtol=tolerance)
         solutions = np.zeros(right_hand_sides.shape)

@@ -53,7 +53,7 @@ def split_edges(mesh: Mesh, places: Integers) -> Refinement:
 
 
 def keeping_shapes(mesh: Mesh, wanted: Mask, free: Mask) -> Mask:
-    """Add to some edges [cell, edge] until each triangle that has any has its longest, but for those of `free` cells."""
+    """Add to some edges [cell, edge] until each triangle that has any has its longest, except in `free` cells."""
     sharing, ends, ranks = Sharing(mesh, 1), edge_ends(mesh.dimension), np.argsort(_longest_first(mesh), axis=1)
     triangles = basix.topology(mesh.grid.basix_cell())[2]
     sides = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in triangles]

@@ -24,7 +24,7 @@ from hpcocp.discretisation.raviart_thomas import Flux
 from hpcocp.expressions.expression import ONE, ZERO, Vector, cellwise, dot
 from hpcocp.parallel.collective import total
 from hpcocp.problem.linear_functional import Functional
-from hpcocp.quadrature.integrator import integrate, relative
+from hpcocp.quadrature.integrator import integrate
 
 ACCURACY = 0.03  # of the means, relative to M
 EFFORT = 0.1
@@ -56,7 +56,8 @@ def _far_cells(discrete: DiscreteProblem, constants: DualityConstants) -> Mask:
         return np.zeros(mesh.local_cells, dtype=bool)
     low, high = np.array(constants.box)
     # Each cell within the box has its centre a good part of its own size inside.
-    outside = np.any((mesh.vertices.mean(axis=1) < low) | (mesh.vertices.mean(axis=1) > high), axis=1)
+    centres = mesh.vertices.mean(axis=1)
+    outside = np.any((centres < low) | (centres > high), axis=1)
     return outside & ~operator.reaction.support.mask(mesh)
 
 
@@ -77,7 +78,7 @@ def _projected(discrete: DiscreteProblem, misfit: Vector, far: Mask, allowed: fl
 
     pairs, gradients = symmetric_pairs(cells.dimension), list(map(cell_map.gradient, units))
     entries = [unscale * dot(gradients[a], form.conducted(gradients[b])) for a, b in pairs]
-    found = integrate(cells, entries, lambda sizes: relative(ACCURACY)(sizes.max() + 0 * sizes), 1, effort=EFFORT)
+    found = integrate(cells, entries, lambda sizes: [ACCURACY * sizes.max()] * len(pairs), 1, effort=EFFORT)
 
     computed: Floats = np.zeros(len(cells))
     doubt, errors = NOTHING, NOTHING

@@ -95,6 +95,7 @@ class SymmetricJacobian(Jacobian):
         super().__init__(points)
         self._weight = weight
         self._multigrid = LaggedMultigrid(points, "newton")
+        self._measured: tuple[Floats, Multigrid, Floats] | None = None  # a residual, and what a solver made of it
 
     def _assemble(self, slope: Floats) -> None:
         weighted, space = self._weight * slope, self._assembly.space
@@ -115,10 +116,22 @@ class SymmetricJacobian(Jacobian):
                 cleanup.callback(operator.destroy)
             solver.use_operator(operator)
             cleanup.callback(solver.use_operator, solver.matrix)
-            return solver.solve(residual, tolerance)
+            if self._measured is None or self._measured[0] is not residual or self._measured[1] is not solver:
+                return solver.solve(residual, tolerance)
+            return self._after_a_step(residual, self._measured[2], tolerance)
+
+    def _after_a_step(self, residual: Floats, direction: Floats, tolerance: float) -> Floats:
+        """Solve, with the preconditioned residual that `relative_error` has left as the first step."""
+        comm, change = self._assembly.comm, self._times(direction)
+        square, curvature = reduced(comm, [residual @ direction, change @ direction])
+        length = square / curvature if curvature else 0.0
+        rest = self._multigrid.solver.solve(residual - length * change, 0.0, tolerance * math.sqrt(abs(square)))
+        return length * direction + rest
 
     def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:
-        error = abs(total(self._assembly.comm, residual @ self._multigrid.solver.precondition(residual)))
+        solver = self._multigrid.solver
+        self._measured = residual, solver, solver.precondition(residual)
+        error = abs(total(self._assembly.comm, residual @ self._measured[2]))
         return math.sqrt(error / (abs(state_energy) + error)) if error else 0.0
 
     def close(self) -> None:

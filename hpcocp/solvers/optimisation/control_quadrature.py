@@ -106,7 +106,8 @@ class ControlQuadrature:
 
     def inactive(self, unclipped: Floats, kink: Any) -> Mask:
         """Return where neither the box nor the kink holds the minimum."""
-        return (self.clipped(unclipped) == unclipped) & ((unclipped != 0) | (kink == 0))
+        in_the_box = (self.lower <= unclipped) & (unclipped <= self.upper)
+        return in_the_box & ((unclipped != 0) | (kink == 0)) if np.any(kink) else in_the_box
 
     def projected(
         self, parabola: SampledParabola, limits: Floats, guess: Floats | None = None, insist: bool = True

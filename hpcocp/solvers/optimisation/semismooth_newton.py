@@ -192,10 +192,12 @@ class Newton:
 
         @lru_cache(maxsize=1)
         def trial(t: float) -> Iterate:
-            return self.at(now.x + t * step, now.adjoint + t * change)
+            return self.at(now.x + t * step, now.adjoint + (change if t == 1 else t * change))
 
         def slope(t: float) -> float:
-            return initial - t * curvature + self._points.integral(trial(t).control - now.control, change)
+            products = trial(t).control - now.control
+            products *= change
+            return initial - t * curvature + self._points.integral(products)
 
         # On a linear piece only rounding could make the search shorten the step.
         length = 1.0 if self._is_linear_between(now, trial(1.0)) else step_length(slope, initial)

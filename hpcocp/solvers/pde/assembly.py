@@ -175,9 +175,7 @@ class Assembly(ExitStack):
 
     def matrix(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Matrix:
         """Return the stiffness matrix plus a reaction term. The caller destroys it."""
-        entries = space.assembler.entries(reaction)
-        entries += self._entries(space)
-        return space.assembler.matrix(entries)
+        return space.assembler.matrix(space.assembler.entries(reaction, self._entries(space)))
 
     @cached_property
     def solver_choice(self) -> SolverChoice:

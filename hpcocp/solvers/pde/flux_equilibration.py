@@ -36,7 +36,7 @@ from hpcocp.solvers.pde.assembly import Assembly, Load
 
 WORTH_BLOCK_STORAGE = 3  # unknowns on a facet, from which that repays its making
 CONDENSED_AT_A_TIME = 1 << 19  # entries of element matrices, so that those stay in cache
-ACCURACY = 5e-3  # about what the facet solve's error adds to the majorant, relatively
+ACCURACY = 1e-2  # about what the facet solve's error adds to the majorant, relatively
 FIRST_TOLERANCE = 0.5  # of the facet solve, relative to the accuracy and to the mesh size
 TIGHTEST_TOLERANCE = 1e-10
 MOST_FACET_SOLVES = 4

@@ -31,6 +31,7 @@ class SolverChoice:
 
     def factorised(self, name: str, matrix: Matrix, degree: int, solves: int) -> Direct | None:
         """Return a solver by factors, which then owns the matrix, if that is the faster for so many solves."""
+        # Whoever sets PETSc's options for this solver means its multigrid.
         is_tuned = any(option.startswith(f"{name}_") for option in PETSc.Options().getAll())
         if is_tuned or not 0 < matrix.getSize()[0] <= MOST_FACTORISED[self._mesh.dimension]:
             return None
