@@ -52,6 +52,5 @@ def is_worth_raising(level_state: LevelState, interval: Interval, excess: float,
     dimension, degree = level_state.mesh.dimension, level_state.degree
     if excess <= WORTH_RAISING.get((dimension, degree), math.inf):
         return False
-    return (degree < USUAL or interval.width < RESOLVED * interval.size) and has_room_to_rise(
-        level_state, degree + 1, settings
-    )
+    is_resolved = degree < USUAL or interval.width < RESOLVED * interval.size
+    return is_resolved and has_room_to_rise(level_state, degree + 1, settings)

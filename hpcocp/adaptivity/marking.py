@@ -17,9 +17,8 @@ def largest_share(comm: Comm, indicators: Floats, weights: Floats, weight: float
     count as equal, so that neither rounding nor the number of ranks breaks a symmetry.
     """
     # The bits of a positive float are ordered as the float is.
-    keys = ((np.array(np.inf).view(np.int64) - indicators.astype(np.float64).view(np.int64)) >> IGNORED_BITS).clip(
-        min=0
-    )
+    below_infinity = np.array(np.inf).view(np.int64) - indicators.astype(np.float64).view(np.int64)
+    keys = (below_infinity >> IGNORED_BITS).clip(min=0)
     (threshold,) = weighted_quantiles(comm, keys, weights, np.array([min(weight, total(comm, weights))]))
     return (keys <= threshold) & (indicators > 0)
 

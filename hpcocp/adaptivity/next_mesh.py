@@ -21,8 +21,7 @@ from hpcocp.problem.settings import Settings
 GROWTH = 2.5  # of the cells per level, so that the last level dominates the cost
 SMALL_GROWTH, SMALL = 5.0, 15_000  # the same up to so many unknowns, where a level's time is mostly overhead
 LAST_GROWTH = 1.5  # how many times more a level may grow if that is forecast to meet the tolerance
-LEAST_GROWTH = 1.25  # that is worth a level
-LEAST_ROOM = 1.1  # a smaller growth that max_dofs leaves is used only by a level that may meet the tolerance
+LEAST_GROWTH = 1.25  # that is worth a level. If max_dofs leaves less, the level must be forecast to meet the tolerance
 FULL = 0.85  # of the growth that max_dofs allows, which a last level should reach
 WORK_OF_A_DEGREE = 1.8  # how many times longer a tetrahedron takes at the next degree
 AIM = 0.6  # of the tolerance, for a last level
@@ -76,12 +75,9 @@ def _by_forecast(
         longest = LAST_GROWTH * most
         found = start if rises else _sized(start, degree, goal, Growths(least, most, longest), max_dofs)
     if rises:
-        return (
-            _sized(start.raised(), degree + 1, goal, Growths(1.0, most, longest), max_dofs)
-            .level_state.balanced()
-            .raised()
-        )
-    is_too_little = max_dofs < LEAST_ROOM * last.dofs and found.error * excess > 1
+        found = _sized(start.raised(), degree + 1, goal, Growths(1.0, most, longest), max_dofs)
+        return found.level_state.balanced().raised()
+    is_too_little = max_dofs < LEAST_GROWTH * last.dofs and found.error * excess > 1
     return None if is_too_little or found.cells == last.cells else found.level_state.balanced()
 
 

@@ -87,7 +87,8 @@ inline const Lattice& lattice(int dimension, int degree) {
 
 // De Casteljau's algorithm with every choice of k of the first `count` arguments, for k up to the degree. It calls
 // visit(k, values, size) with all coefficients that are left. For points, the last are those on the simplex of these
-// points. For directions, they are the coefficients of the k-th derivatives over k! binomial(degree, k).
+// points, in the lattice's order. For directions, they are the coefficients of the k-th derivatives over
+// k! binomial(degree, k).
 template <class T, class Visit>
 INLINED void blossoms(const Lattice& space, const T* coefficients, const Corners& arguments, int count, Visit visit) {
   constexpr int most_values = 56 * 56;  // halfway, at the highest degree

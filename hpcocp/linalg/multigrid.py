@@ -49,8 +49,9 @@ class Multigrid(Krylov):
         method = "cg" if symmetric else "gmres"
         super().__init__(watch, name, method)
         borrowed = coarse if isinstance(coarse, Multigrid) else None
-        self.matrix, self._coarse = matrix, None if borrowed else coarse
-        coarse_matrix = borrowed.matrix if borrowed else self._coarse
+        self.matrix = matrix
+        self._coarse: Matrix | None = None if borrowed else coarse
+        coarse_matrix: Matrix | None = borrowed.matrix if borrowed else self._coarse
         self._block: _Block | None = None
         self.ksp.setOperators(matrix)
         is_cg = PETSc.Options().getString(f"{name}_ksp_type", method) == "cg"

@@ -38,6 +38,7 @@ def halve_longest_edges(mesh: Mesh, marked: Mask) -> Refinement:
 def split_edges(mesh: Mesh, places: Integers) -> Refinement:
     """Split each edge [cell, edge] so many quarters from its first end, or not at all for 0. Its cells must agree."""
     ends, corners = edge_ends(mesh.dimension), np.eye(mesh.dimension + 1, dtype=np.int8)
+    assert _agree(mesh, places)  # a hanging node would void the bounds
     parents, nodes = _children(ends, _longest_first(mesh), places > 0)
     points, numbers = _with_new_points(mesh, places)
     grid, moved = create_grid(mesh.comm, points, np.ascontiguousarray(numbers[parents[:, None], nodes]))
@@ -50,6 +51,12 @@ def split_edges(mesh: Mesh, places: Integers) -> Refinement:
     step.fine = mesh.labelled_like(grid, labelled.regions.labels, step.inherited(mesh.boundaries.labels, INTERIOR))
     step.inherit()
     return step
+
+
+def _agree(mesh: Mesh, places: Integers) -> bool:
+    first, second = mesh.corner_numbers()[:, edge_ends(mesh.dimension)].transpose(2, 0, 1)
+    from_the_lower = np.where(first < second, places, -places % QUARTERS)
+    return not anywhere(mesh.comm, Sharing(mesh, 1).largest(from_the_lower) != from_the_lower)
 
 
 def keeping_shapes(mesh: Mesh, wanted: Mask, free: Mask) -> Mask:

@@ -1,7 +1,7 @@
 """A dolfinx mesh without ghost cells, whose cells and boundary facets carry labels.
 
 A label stands for one combination of named sets, so that overlapping sets survive refinement. A refined mesh stands for
-the one with exact midpoints, which covers the user's domain exactly; `drifts` says how far its stored points are off.
+the one with exact new points, which covers the user's domain exactly; `drifts` says how far its stored points are off.
 If the mesh has curved cells, `vertices` are those of the straight ones, which its `displacements` map to the true ones.
 """
 

@@ -47,7 +47,10 @@ def test_a_resumed_run_goes_on_choosing_but_is_not_lowered(comm, folder):
     assert "chose degree 3" in refusal(hpcocp.solve, fixed, out=folder, resume=True)
 
 
-def test_a_resumed_run_keeps_its_duality_constants(comm, folder):
+def test_a_resumed_run_keeps_its_duality_constants(comm, folder, monkeypatch):
+    monkeypatch.setattr("hpcocp.bounds.l2_error.constant_cache.GROWTH", {2: 10})
+    monkeypatch.setattr("hpcocp.bounds.l2_error.constant_cache.SMALLER", 0.1)
+
     def problem(**more):
         return load("lshape", comm, cost__tracking="l2", cost__alpha=1e-6, solver__tolerance=1e-4, **more)
 

@@ -26,7 +26,7 @@ def test_marking_agrees_with_a_global_sort(comm, fraction):
     ordered = np.sort(indicators)[::-1]
     threshold = ordered[np.searchsorted(np.cumsum(ordered), fraction * ordered.sum())]
     mine = indicators[share(comm, 500)]
-    assert np.array_equal(largest_share(comm, mine, mine, fraction), mine >= threshold)
+    assert np.array_equal(largest_share(comm, mine, mine, fraction * ordered.sum()), mine >= threshold)
 
 
 @pytest.mark.parametrize(

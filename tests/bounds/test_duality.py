@@ -25,6 +25,7 @@ from hpcocp.bounds.l2_error import constant_cache, weighted_norm
 from hpcocp.bounds.l2_error import duality_constant as constant_module
 from hpcocp.bounds.l2_error.aubin_nitsche import AubinNitsche
 from hpcocp.bounds.l2_error.duality_constant import LEAK, duality_constant
+from hpcocp.bounds.l2_error.far_errors import seen_share
 from hpcocp.bounds.l2_error.saddle_point import Parameters, SaddlePoint
 from hpcocp.bounds.majorant.majorant import majorant
 from hpcocp.expressions.expression import ONE, ZERO
@@ -32,6 +33,7 @@ from hpcocp.expressions.parser import parse
 from hpcocp.linalg.factorisation import Factorisation
 from hpcocp.mesh.refinement import refine
 from hpcocp.presentation.wording import verdict
+from hpcocp.quadrature.integrator import integrate, relative
 from hpcocp.solvers.optimisation.outer_loops import exact_load
 from hpcocp.solvers.pde.assembly import Assembly
 from hpcocp.solvers.pde.dual_solves import AuxiliarySolver
@@ -193,7 +195,7 @@ def errors(assembly, state, spoil=lambda auxiliary: auxiliary):
     plain = math.sqrt(norm.maximum) * (assembly.trace if norm.subset.on_facets else assembly.friedrichs) * m.value.upper
     return (
         math.sqrt(true),
-        AubinNitsche(discrete, residual, m, spoil(certificate.auxiliary)).on(norm).value.upper,
+        AubinNitsche(discrete, residual, m, spoil(certificate.auxiliary), candidate.flux).on(norm).value.upper,
         plain,
     )
 
@@ -204,6 +206,26 @@ def test_the_worst_orthogonal_error_nearly_attains_the_bound(kind):
         true, bound, plain = errors(assembly, Conforming(assembly).worst_orthogonal(centred=False)[1])
     assert true < bound < (8 if kind == "a jump within cells" else 3.5) * true
     assert bound < plain or kind == "a jump within cells"
+
+
+@pytest.mark.parametrize("kind", ["a good conductor on a stem", "Fichera's corner"])
+@pytest.mark.parametrize(("rough", "smooth", "most"), [(1, 0, 0.75), (1, 1, 1), (0.01, 1, 1)])
+def test_far_from_the_set_only_the_cell_means_of_a_gradient_count(kind, rough, smooth, most):
+    with assembly_of(problem_of(MPI.COMM_SELF, kind, degree=4)) as assembly:
+        discrete, cells, space = assembly.discrete, assembly.geometry.cells, assembly.space
+        inside = space.assemble(np.ones(space.dofs.shape)) == 1  # bubbles have no mean gradient
+        state = interpolated(assembly, "(x + 1)*max(-x - 0.1, 0)") * (smooth + rough * inside)
+        system = system_of(assembly)
+        solution = system.solution(np.concatenate([state, 0 * state]))
+        certificate = certificate_for(system, solution, exact_load(system, ZERO))
+        candidate = admit(discrete, replace(certificate, control=lambda *_: ZERO))
+        residual, constants = candidate.state_residual(discrete), duality_constant(assembly.form, norm_of(assembly))
+        m = majorant(discrete, residual, candidate.flux, for_l2=True)
+        share = seen_share(discrete, constants, residual, candidate.flux, m)
+        flows = integrate(cells, list(assembly.geometry.gradient(candidate.state)), relative(1e-9), 4)
+    of_the_means = sum(np.sum(each.values**2 / cells.measures) for each in flows)  # A is 1 where the state is not 0
+    assert of_the_means < share * m.value.upper**2
+    assert share <= most
 
 
 def interpolated(assembly, text):

@@ -209,3 +209,15 @@ def test_conditions_name_sets_by_their_true_places(comm):
     areas = measures(ring(comm, 2, regions={"round": "x^2 + y^2 < 0.25"}))
     assert areas["round"] == areas["core"]
     assert "cuts through" in refusal(ring, comm, 2, regions={"round": "x^2 + y^2 < 0.24"})
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_polynomial_lies_just_above_the_reciprocal_of_the_jacobian(dimension):
+    grid = bent_box(MPI.COMM_SELF, [1] * dimension, [2] * dimension, 2, seed=1)
+    curved = hpcocp.build_problem(HEATER, mesh=grid, comm=MPI.COMM_SELF).mesh.curved
+    j, w = (
+        each.coefficients @ bernstein.tabulate(each.degree, bernstein.nodes(dimension, 11)).T
+        for each in (curved.determinant, curved.over_determinant)
+    )
+    assert j.max() > 1.1 * j.min()
+    assert 1 <= (w * j).min() <= (w * j).max() < 1.05

@@ -16,7 +16,8 @@ from hpcocp.solvers.pde.flux_equilibration import FluxSolver, Residual
 @pytest.mark.ranks
 @pytest.mark.parametrize(("case", "cells"), [("neumann", 4), ("cooled-plate", None), ("cube-neumann", 2)])
 def test_a_block_gives_the_fluxes_of_single_solves(comm, case, cells):
-    problem = load(case, comm, mesh__cells=cells) if cells else load(case, comm)
+    # Without a source the first flux would be all rounding.
+    problem = load(case, comm, mesh__cells=cells) if cells else load(case, comm, state__source=1e6)
     with assembly_of(problem) as assembly, closing(FluxSolver(assembly, many=True)) as solver:
         space, form = assembly.space, assembly.form
         potential = space.function(space.gather(np.random.default_rng(comm.rank).normal(size=space.size)))

@@ -14,6 +14,11 @@ pytestmark = pytest.mark.ranks
 SCALES = np.array([1.0, 1e-30, 0.0, 1e30])[:, None]  # no row may set the tolerance of another
 
 
+@pytest.fixture(autouse=True)
+def _by_multigrid(monkeypatch):
+    monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.MOST_FACTORISED", {2: 0})
+
+
 @pytest.fixture(params=[(1, 2), (8, 1), (8, 2)], ids=["one unknown", "algebraic", "two levels"])
 def assembly(request, comm):
     cells, degree = request.param

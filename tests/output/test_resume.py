@@ -48,7 +48,7 @@ def test_other_ranks_tighten_a_finished_run_and_lift_its_limit(comm, folder):
 def test_one_rank_stops_all_in_the_middle_of_a_level(comm, folder, polls):
     counter = itertools.count()
     stopped = hpcocp.solve(
-        lshape(comm, 1e-5), out=folder, should_stop=lambda: comm.rank == 0 and next(counter) >= polls
+        lshape(comm, 1e-9), out=folder, should_stop=lambda: comm.rank == 0 and next(counter) >= polls
     )
     assert stopped.status == summary_of(folder)["status"] == "interrupted"
     assert (stopped.optimal_cost is None) == (not stopped.summary["levels"])

@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from helpers import REFERENCES, assert_reference, solve
+from helpers import REFERENCES, assembly_of, assert_reference, load, solve
 from mpi4py import MPI
 
 import hpcocp
@@ -48,6 +48,19 @@ def test_the_papers_mesh(degree, most):
 def test_the_gap_falls_like_h_to_twice_the_degree(case, degree):
     coarse, fine = (solve(case, mesh__cells=n, solver__degree=degree).optimal_cost.width for n in (6, 12))
     assert math.log2(coarse / fine) > 2 * degree - 0.4
+
+
+def test_degree_five_has_its_rate_and_few_more_iterations_than_degree_four(monkeypatch):
+    monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.MOST_FACTORISED", {2: 0})
+    coarse, fine = (solve("paper", mesh__cells=n, solver__degree=5) for n in (3, 6))
+    assert_reference(fine.summary, "paper")
+    assert math.log2(coarse.optimal_cost.width / fine.optimal_cost.width) > 9.4
+    counts = []
+    for degree in (4, 5):
+        with assembly_of(load("unconstrained", mesh__cells=12, solver__degree=degree)) as assembly:
+            assembly.poisson.solve(np.random.default_rng(0).normal(size=assembly.space.size), 1e-10)
+            counts.append(assembly.watch.iterations["poisson"])
+    assert counts[1] < 1.5 * counts[0]  # equispaced nodes double them
 
 
 def test_newton_and_krylov_counts_do_not_grow_with_the_mesh():

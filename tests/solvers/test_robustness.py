@@ -27,7 +27,7 @@ def test_a_reachable_target_with_a_tiny_alpha_does_not_chatter(comm):
     cost = {"tracking": "l2", "target": "sin(pi*x)*sin(pi*y)*(1.5 + x)", "alpha": 1e-9}
     summary = solved(comm, BOX | {"cost": cost, "solver": {"degree": 2, "absolute_tolerance": 5e-3}}).summary
     assert (summary["status"], summary["warnings"]) == ("done", [])
-    assert summary["dofs"] < 700
+    assert len(summary["levels"]) == 2
 
 
 def test_a_soft_limit_with_a_box_and_a_tiny_alpha_converges(comm):

@@ -104,7 +104,7 @@ def _by_squares(
     whole = (squares + SumOfSquares(convex, 0.0, np.zeros(count))).in_units(lengths, root) + slacks.in_units(
         lengths, most
     )
-    blur = (whole.offset + whole.losses.sum()) * upwards  # ‖δ‖_H is at most the sum's root plus this
+    blur = float(whole.offset + whole.losses.sum()) * upwards  # ‖δ‖_H is at most the sum's root plus this
     ends = np.maximum(rates, 0) * rooms / most  # half of what each bracket gains there
     slopes = np.max(np.maximum(rates, 0) * (rooms > 0), axis=1) * lengths / most
     heights, tilts = _secants(rooms / np.where(lengths > 0, lengths, 1)[:, None], ends)

@@ -16,7 +16,7 @@ from hpcocp.problem.linear_functional import Integrand
 from hpcocp.quadrature.integrator import integrate
 from hpcocp.quadrature.interval import Interval
 
-COST_ACCURACY = 0.05  # relative to the gap
+COST_ACCURACY = 0.02  # relative to the gap
 UNNOTICED = 1e-5  # of the user's tolerance: where the gap is far below that, Λ needs no more
 
 

@@ -62,7 +62,8 @@ class DualityCache:
             return old.found
         if norm.name not in self._asked:
             with self._form.geometry.watch.phase("constants"):
-                self.known[norm.name] = replace(self._up_to_date(norm, old), is_in_use=True)
+                new = self._up_to_date(norm, old)
+            self.known[norm.name] = replace(new, is_in_use=new.found is not None)
             self._asked.append(norm.name)
         return self.known[norm.name].found
 

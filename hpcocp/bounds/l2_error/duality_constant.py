@@ -95,6 +95,7 @@ def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
     t = _stepped(RESIDUAL_SHARE * (guess.inverse + local) / guess.per_t)
     # The mean's term has the weight σ(1 + η_S), where η_S ∫w_K ≤ ε² ∫w.
     eta = LEAK**2 * least_total / most_total.upper
+    box = bounding_box(comm, geometry.mesh.vertices[simplices.cells].reshape(-1, geometry.dimension))
     for share in SHARES:
         geometry.watch.poll()
         sigma = _stepped(share / (guess.inverse + t * guess.per_t))
@@ -107,10 +108,7 @@ def duality_constant(form: Form, norm: WeightedNorm) -> DualityConstants | None:
             float((square / t).upper),
             least_total if guess.splits_mean else None,
             theta,
-            [
-                end.tolist()
-                for end in bounding_box(comm, geometry.mesh.vertices[simplices.cells].reshape(-1, geometry.dimension))
-            ],
+            [end.tolist() for end in box],
         )
     return None
 

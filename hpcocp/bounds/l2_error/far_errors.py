@@ -55,9 +55,9 @@ def _far_cells(discrete: DiscreteProblem, constants: DualityConstants) -> Mask:
     if constants.box is None or operator.conductivity.constants is None:
         return np.zeros(mesh.local_cells, dtype=bool)
     low, high = np.array(constants.box)
-    # Each cell within the box has its centre a good part of its own size inside.
     centres = mesh.vertices.mean(axis=1)
-    outside = np.any((centres < low) | (centres > high), axis=1)
+    doubt = 2 * rounding.CENTRE * np.abs(mesh.vertices) + (0 if mesh.drifts is None else 2 * mesh.drifts)
+    outside = np.any(np.maximum(low - centres, centres - high) > doubt.max(axis=1), axis=1)
     return outside & ~operator.reaction.support.mask(mesh)
 
 
@@ -85,9 +85,8 @@ def _projected(discrete: DiscreteProblem, misfit: Vector, far: Mask, allowed: fl
     for (a, b), entry in zip(pairs, found, strict=True):
         factor = w[a].values * w[b].values * (1 if a == b else 2)
         computed += factor * entry.values
-        doubt += Bound.exact(entry.allowance + (len(pairs) + 3) * rounding.ROUNDOFF * np.abs(entry.values)) * np.abs(
-            factor
-        )
+        noise = (len(pairs) + 3) * rounding.ROUNDOFF * np.abs(entry.values)
+        doubt += Bound.exact(entry.allowance + noise) * np.abs(factor)
         if a == b:
             errors += Bound.exact(np.abs(entry.values) + entry.allowance).sqrt() * w[a].allowance
     size = (Bound.exact(np.maximum(computed, 0)) + doubt).sqrt() + errors

@@ -162,23 +162,12 @@ class FluxSolver:
         if is_algebraic:
             return Multigrid(assembly.watch, "flux", assembly.dimension, matrix)
         linear = assembly.linear.assembler
-        coarse = (
-            assembly.linear_multigrid
-            if is_plain and assembly.form.operator.conductivity.constants is not None
-            else None
-        )
-        coarse = coarse or linear.matrix(linear.entries([MatrixTerm(on_linear)]))
+        is_shared = is_plain and assembly.form.operator.conductivity.constants is not None
+        coarse = (is_shared and assembly.linear_multigrid) or linear.matrix(linear.entries([MatrixTerm(on_linear)]))
         self._prolongation = traces.prolongation(assembly.linear, self._element.from_linear)
         smoothing = max(degree, 2) if assembly.dimension == 3 else 2
         return Multigrid(
-            assembly.watch,
-            "flux",
-            assembly.dimension,
-            matrix,
-            coarse,
-            self._prolongation,
-            smoothing,
-            together=thin,
+            assembly.watch, "flux", assembly.dimension, matrix, coarse, self._prolongation, smoothing, together=thin
         )
 
     def close(self) -> None:

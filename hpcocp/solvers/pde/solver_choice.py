@@ -35,9 +35,9 @@ class SolverChoice:
         is_tuned = any(option.startswith(f"{name}_") for option in PETSc.Options().getAll())
         if is_tuned or not 0 < matrix.getSize()[0] <= MOST_FACTORISED[self._mesh.dimension]:
             return None
-        thin_share = total(self._mesh.comm, self._thin) / self._mesh.global_cells
-        is_slow = thin_share > MANY_THIN or self._metric.is_stretched
-        by_multigrid = solves * (THIN_ITERATIONS if is_slow else 1)
+        by_multigrid = solves * (THIN_ITERATIONS if self._is_slow else 1.0)
+        if self._is_slow and self._mesh.dimension == 3:
+            by_multigrid = max(by_multigrid, 1 + min(self._block_time(degree, matrix), self._without_the_block))
         if by_multigrid < PER_ENTRY or self._factorising_time(self._separator, degree, matrix) > by_multigrid:
             return None
         solver = Direct(self._watch, name, self._mesh.dimension, matrix)
@@ -45,12 +45,12 @@ class SolverChoice:
 
     def thin_unknowns(self, space: DofMap, matrix: Matrix, degree: int) -> Mask | None:
         """Mark the unknowns of the thin cells, if there are any, and their block is cheap to factorise."""
-        if (
-            not anywhere(self._mesh.comm, self._thin)
-            or self._factorising_time(self._thin_separator, degree, matrix) > THIN_ITERATIONS
-        ):
+        if not anywhere(self._mesh.comm, self._thin) or self._block_time(degree, matrix) > self._without_the_block:
             return None
         return space.assemble(np.broadcast_to(self._thin[:, None], space.dofs.shape).astype(float)) > 0
+
+    def _block_time(self, degree: int, matrix: Matrix) -> float:
+        return self._factorising_time(self._thin_separator, degree, matrix)
 
     def _factorising_time(self, separator: float, degree: int, matrix: Matrix) -> float:
         """Return about how many multigrid solves it takes to factorise, if a plane cuts so many cells."""
@@ -61,6 +61,15 @@ class SolverChoice:
     @cached_property
     def _thin(self) -> Mask:
         return (self._metric.aspect_ratios > THIN) & (self._mesh.dimension == 3)
+
+    @cached_property
+    def _is_slow(self) -> bool:
+        return total(self._mesh.comm, self._thin) > MANY_THIN * self._mesh.global_cells or self._metric.is_stretched
+
+    @cached_property
+    def _without_the_block(self) -> float:
+        """About how many times longer multigrid takes if it smooths the thin cells unknown by unknown."""
+        return max(THIN_ITERATIONS, total(self._mesh.comm, self._metric.aspect_ratios) / self._mesh.global_cells / THIN)
 
     @cached_property
     def _separator(self) -> float:
