@@ -21,6 +21,9 @@ from doc_tables import DOCS, README, ROOT, argument_parser, hardware, publish, r
 BASELINES, CASES, MEASURE = (ROOT / "tools" / name for name in ("baselines", "cases", "measure.py"))
 PLATE, HOT_PLATE, BOARD = (DOCS / "tutorial" / f"{name}.toml" for name in ("plate", "hot-plate", "board"))
 FIXED_LOSS = CASES / "hot-plate-fixed-loss.toml"
+# Each part's tolerance, and its optimal cost by NGSolve at rising degrees, to about the digits that are given.
+PARTS = ((HOT_PLATE, 0.05, 1.6389e-4), (CASES / "module.toml", 0.02, -575.4), (CASES / "platen.toml", 0.5, 1.466e-4))
+PEER_DEGREES = range(1, 6)
 IMAGE_SIZES = ((640, 480), (2024, 1518))  # a thermal image, and one with ten times its pixels
 AT_A_LIMIT = 3  # the exit status of a run that reaches max_dofs
 PHASES = ("mesh", "constants", "spaces", "newton", "state", "loads", "flux", "bounds", "refinement", "output")
@@ -43,7 +46,7 @@ class Timing:
 
     @property
     def relative_gap(self) -> float:
-        return self.gap / self.summary["optimal_cost"]["upper"]
+        return self.gap / max(map(abs, self.summary["optimal_cost"].values()))
 
     @property
     def unknowns(self) -> int:
@@ -147,14 +150,48 @@ def real_parts(bench: Benchmark) -> Figures:
     return Figures(f"{table(header, rows)}\n\n{phases(runs)}", headline)
 
 
-def large_parts(bench: Benchmark) -> Figures:
-    """Refine the hot plates as far as a workstation allows."""
-    rows = []
-    for case in (FIXED_LOSS, HOT_PLATE):
-        run = bench.solve(1, case, "solver.tolerance=0.01", "solver.max_dofs=600000")
-        costs = f"{run.seconds:.0f}", f"{run.megabytes / 1024:.1f}"
-        rows.append([f"`{case.stem}`", f"{run.relative_gap:.2g}", f"{run.unknowns:,}", *costs])
-    return Figures(table(["case", "gap / upper bound", "unknowns", "seconds", "GB"], rows))
+def solid_parts(bench: Benchmark) -> Figures:
+    """Time the 3D parts on 1 and 2 ranks, and NGSolve's way to the same true accuracy."""
+    unit, runs, rows, peers = bench.small_unit(), {}, [], []
+    for case, tolerance, exact in PARTS:
+        for ranks in (1, 2):
+            run = runs[f"`{case.stem}` on {ranks}"] = bench.solve(ranks, case, f"solver.tolerance={tolerance}")
+            sizes = f"{run.unknowns:,}", run.summary["degree"], len(run.summary["levels"])
+            costs = f"{run.seconds:.0f}", f"{run.seconds / unit:.0f}", f"{run.megabytes / 1024:.1f}"
+            rows.append([f"`{case.stem}`", ranks, f"{tolerance:.0%}", f"{run.relative_gap:.1%}", *sizes, *costs])
+        if bench.ngsolve:
+            degree, error, seconds = _by_ngsolve(bench, case, tolerance, exact)
+            peers.append([f"`{case.stem}`", degree, f"{error:.1%}", two_digits(seconds), two_digits(seconds / unit)])
+    header = [
+        "case",
+        "ranks",
+        "tolerance",
+        "gap",
+        "unknowns",
+        "last degree",
+        "levels",
+        "seconds",
+        "units",
+        "GB per rank",
+    ]
+    tables = [table(header, rows), phases(runs)]
+    if peers:
+        tables.append(table(["NGSolve", "degree", "true error", "seconds", "units"], peers))
+    first = runs["`hot-plate` on 1"]
+    headline = (
+        f"The 3D tutorial's hot plate gets a gap of {first.relative_gap:.0%} in {first.seconds / unit:.0f} of them."
+    )
+    return Figures("\n\n".join(tables), headline)
+
+
+def _by_ngsolve(bench: Benchmark, case: Path, tolerance: float, exact: float) -> tuple[int, float, float]:
+    """Return the least degree that is within the tolerance, its relative error, and its seconds."""
+    for degree in PEER_DEGREES:
+        command = [str(each) for each in (bench.ngsolve, BASELINES / "ngsolve_parts.py", case, degree)]
+        error = abs(float(subprocess.check_output(command)) / exact - 1)
+        if error <= tolerance:
+            return degree, error, bench.time(*command).seconds
+    raise SystemExit(f"NGSolve does not reach the tolerance of {case.stem}")
 
 
 def against_ngsolve(bench: Benchmark) -> Figures:
@@ -260,7 +297,7 @@ def memory(bench: Benchmark) -> Figures:
 TABLES: dict[str, tuple[str, Callable[[Benchmark], Figures]]] = {
     "single": ("performance.md", single_solves),
     "real": ("performance.md", real_parts),
-    "large": ("performance.md", large_parts),
+    "parts": ("performance.md", solid_parts),
     "ngsolve": ("performance.md", against_ngsolve),
     "methods": ("performance.md", other_methods),
     "adaptive": ("performance.md", adaptive_overhead),
@@ -270,14 +307,16 @@ TABLES: dict[str, tuple[str, Callable[[Benchmark], Figures]]] = {
     "counts": ("performance.md", iteration_counts),
     "memory": ("cluster.md", memory),
 }
-HEADLINES = ("single", "real")  # the tables that also have a sentence in the README
+HEADLINES = ("single", "real", "parts")  # the tables that also have a sentence in the README
 
 
 def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=TABLES, default=list(TABLES), help="by default all tables")
     parser.add_argument("--repeats", type=int, default=1, help="take the best time of so many runs")
-    parser.add_argument("--ngsolve", metavar="PYTHON", help="an interpreter that has NGSolve, for the table `ngsolve`")
+    parser.add_argument(
+        "--ngsolve", metavar="PYTHON", help="an interpreter that has NGSolve, for `ngsolve` and `parts`"
+    )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         bench = Benchmark(Path(folder), options.repeats, options.ngsolve)

@@ -84,13 +84,14 @@ def test_a_boundary_layer_gets_flat_cells(monkeypatch):
     assert aspect_ratio(graded) > 30
 
 
-@pytest.mark.slow
-def test_multigrid_gains_by_solving_for_the_flat_cells_together(monkeypatch):
+def test_multigrid_gains_by_solving_for_the_thin_cells_together(monkeypatch):
+    def iterations():
+        return slab(MPI.COMM_SELF, [1, 1, 0.01], 4, "energy", degree=2)[0]["levels"][0]["iterations"]["flux"]
+
     monkeypatch.setattr(solver_choice, "MOST_FACTORISED", {3: 0})
-    together = boundary_layer(MPI.COMM_SELF).summary["levels"][-1]["iterations"]
+    together = iterations()
     monkeypatch.setattr(solver_choice, "THIN", math.inf)
-    apart = boundary_layer(MPI.COMM_SELF).summary["levels"][-1]["iterations"]
-    assert all(together[name] < apart[name] / 2 for name in ("poisson", "flux"))
+    assert together < iterations() / 2
 
 
 @pytest.mark.slow

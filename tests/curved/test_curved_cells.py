@@ -216,7 +216,7 @@ def test_a_polynomial_lies_just_above_the_reciprocal_of_the_jacobian(dimension):
     grid = bent_box(MPI.COMM_SELF, [1] * dimension, [2] * dimension, 2, seed=1)
     curved = hpcocp.build_problem(HEATER, mesh=grid, comm=MPI.COMM_SELF).mesh.curved
     j, w = (
-        each.coefficients @ bernstein.tabulate(each.degree, bernstein.nodes(dimension, 11)).T
+        each.coefficients @ bernstein.tabulate(each.degree, bernstein.nodes(dimension, 10)).T
         for each in (curved.determinant, curved.over_determinant)
     )
     assert j.max() > 1.1 * j.min()

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 import hpcocp
 from hpcocp.parallel.collective import on_root
+from hpcocp.parallel.watch import Watch
 
 
 def lshape(comm, tolerance=1e-3, **overrides):
@@ -41,6 +42,16 @@ def test_other_ranks_tighten_a_finished_run_and_lift_its_limit(comm, folder):
     assert limited["levels"][: len(first["levels"])] == first["levels"]
     assert last["levels"][: len(limited["levels"])] == limited["levels"]
     assert_reference(last, "lshape")
+
+
+@pytest.mark.ranks
+def test_a_level_that_would_end_too_late_is_not_begun(comm, monkeypatch):
+    """The first level seems to take 100 of 250 seconds, and the second would be over twice as large."""
+    monkeypatch.setattr(
+        Watch, "elapsed", property(lambda watch: 0 if watch.unknowns is None and not watch.level else 100)
+    )
+    result = hpcocp.solve(lshape(comm, 1e-9, solver__max_seconds=250, solver__degree=2))
+    assert (result.status, len(result.summary["levels"])) == ("interrupted", 1)
 
 
 @pytest.mark.parametrize("polls", [0, 5, 30, 60])
