@@ -39,9 +39,13 @@ class Forecast(ABC):
         kept = elsewhere + (at_singularities - elsewhere) * self.singular.any(axis=1)
         return replace(self, degree=self.degree + 1, indicators=kept * self.indicators)
 
-    def passes(self, goal: float, least_cells: float, most_cells: float) -> list[Self]:
-        """Return the mesh after each pass, until the error is at its goal with enough cells, or the room is full."""
+    def passes(self, goal: float, least_cells: float, most_cells: float, limit: float) -> list[Self]:
+        """Return the mesh after each pass, until the error is at its goal with enough cells, or the room is full.
+
+        The last may have somewhat more than the `most_cells`, but none is beyond the `limit`.
+        """
         found, enough = [self], self.cells + NEARLY * (most_cells - self.cells)
+        limit = min(limit, self.cells + (most_cells - self.cells) / NEARLY)
         caution = 1.0
         for _ in range(MOST_PASSES):
             last = found[-1]
@@ -49,10 +53,11 @@ class Forecast(ABC):
             if last.cells >= enough or (error <= goal and lacking <= 0):
                 break
             wanted = PER_PASS * error if lacking > 0 else min(PER_PASS * error, error - NEARLY * goal)
-            following = last.refined(wanted, caution * (room if error > goal else min(lacking / NEARLY, room)))
+            added = room if error > goal else min(lacking / NEARLY, room)
+            following = last.refined(caution * wanted, caution * added)
             if following is None:
                 break
-            if following.cells <= most_cells:
+            if following.cells <= limit:
                 found.append(following)
             elif (caution := caution * NEARLY * room / (following.cells - last.cells)) < LEAST_CAUTION:
                 break  # too many cells tie

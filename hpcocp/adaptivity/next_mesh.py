@@ -94,9 +94,10 @@ def _sized(start: Forecast, degree: int, goal: float, growths: Growths, max_dofs
         most = room
     if LEAST_GROWTH * least > room:
         least = 1 + FULL * (most - 1)
-    passes = [start, *start.passes(max(goal, LEAST_KEPT), least * start.cells, most * start.cells)]
+    limit = room * start.cells
+    passes = [start, *start.passes(max(goal, LEAST_KEPT), least * start.cells, most * start.cells, limit)]
     longest = min(longest, room)
     if longest > most and passes[-1].error < goal * (longest / most) ** (2 * start.degree / mesh.dimension):
-        passes += passes[-1].passes(goal, 0, longest * start.cells)
+        passes += passes[-1].passes(goal, 0, longest * start.cells, limit)
     fitting = (each for each in passes[::-1] if count_unknowns(each.level_state.mesh, degree) <= max_dofs)
     return next(fitting, start)
