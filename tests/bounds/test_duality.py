@@ -330,6 +330,7 @@ def test_a_helper_that_fails_leaves_the_plain_bound_and_a_warning(comm, monkeypa
 
 def test_constants_that_cannot_be_confirmed_are_named_and_not_sought_on_every_level(comm, monkeypatch):
     tries = []
+    monkeypatch.setattr(constant_cache, "SMALLER", 0.1)
     monkeypatch.setattr(constant_cache, "duality_constant", lambda form, norm: tries.append(norm.name))
     case = {"mesh": {"shape": "lshape", "cells": 8}, "cost": {"tracking": "l2", "target": 1, "alpha": 1e-3}}
     case["solver"] = {"degree": 3, "tolerance": 1e-9, "max_dofs": 3000}
