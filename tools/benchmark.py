@@ -25,6 +25,7 @@ FIXED_LOSS = CASES / "hot-plate-fixed-loss.toml"
 PARTS = ((HOT_PLATE, 0.05, 1.6389e-4), (CASES / "module.toml", 0.02, -575.4), (CASES / "platen.toml", 0.5, 1.466e-4))
 PEER_DEGREES = range(1, 6)
 IMAGE_SIZES = ((640, 480), (2024, 1518))  # a thermal image, and one with ten times its pixels
+UNIT_REPEATS = 4  # at least, since a slow unit would flatter every figure
 AT_A_LIMIT = 3  # the exit status of a run that reaches max_dofs
 PHASES = ("mesh", "constants", "spaces", "newton", "state", "loads", "flux", "bounds", "refinement", "output")
 
@@ -75,7 +76,9 @@ class Benchmark:
     def _poisson(self, ranks: int, dimension: int, cells: int) -> Timing:
         script = BASELINES / "poisson.py"
         self.time(sys.executable, script, dimension, 2, 2)  # compiles its forms
-        return self.time("mpirun", "-n", ranks, sys.executable, script, dimension, 2, cells)
+        command = "mpirun", "-n", ranks, sys.executable, script, dimension, 2, cells
+        timings = [self.time(*command) for _ in range(0, UNIT_REPEATS, self.repeats)]
+        return min(timings, key=lambda timing: timing.seconds)
 
     def small_unit(self) -> float:
         """Return the seconds of a Poisson solve with 251,001 unknowns on one rank."""
