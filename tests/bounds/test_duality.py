@@ -291,7 +291,8 @@ def test_a_mesh_that_is_too_large_takes_a_coarser_one_or_says_so(comm, monkeypat
     monkeypatch.setattr(constant_cache, "SERIAL", {2: 300})
     nested = corner_case(comm, 24)
     monkeypatch.setattr(constant_cache, "SERIAL", {2: 1})
-    assert corner_case(comm, 24).optimal_cost.upper == own.optimal_cost.upper  # any number of cells, if they fit
+    fitting = corner_case(comm, 24)  # any number of cells, if a plane cuts few
+    assert fitting.optimal_cost.upper == pytest.approx(own.optimal_cost.upper, rel=1e-12)
     monkeypatch.setattr(constant_cache, "LARGEST_SEPARATOR", 10)
     plain = corner_case(comm, 24)
     assert own.optimal_cost.upper < nested.optimal_cost.upper < plain.optimal_cost.upper

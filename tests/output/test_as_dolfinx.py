@@ -74,6 +74,8 @@ def test_a_thousand_problems_can_be_kept():
 
 
 def test_a_problem_that_was_packed_solves_alike(comm, monkeypatch):
+    # By factors, since where multigrid stops depends on which rank has which cells.
+    monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.PER_ENTRY", 0)
     wanted = solve("heater", comm, mesh__cells=8).optimal_cost
     monkeypatch.setattr("hpcocp.mesh.communicator_limit.MOST_UNPACKED", 0)
     assert solve("heater", comm, mesh__cells=8).optimal_cost.upper == pytest.approx(wanted.upper, rel=1e-6)
