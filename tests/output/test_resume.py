@@ -20,7 +20,9 @@ def lshape(comm, tolerance=1e-3, **overrides):
     return load("lshape", comm, solver__tolerance=tolerance, **overrides)
 
 
-def test_a_resumed_run_takes_the_same_path(comm, folder):
+def test_a_resumed_run_takes_the_same_path(comm, folder, monkeypatch):
+    # By factors, since where multigrid stops depends on which rank has which cells.
+    monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.PER_ENTRY", 0)
     whole = hpcocp.solve(lshape(comm)).summary["levels"]
     for finished in itertools.count(1):
         result = hpcocp.solve(lshape(comm, solver__max_seconds=0), out=folder, resume=True)
