@@ -3,6 +3,7 @@
 A vector is a numpy array of this rank's free unknowns.
 """
 
+import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -91,18 +92,35 @@ class DofMap:
 
     def prolongation(self, coarse: "DofMap", table: Floats) -> Matrix:
         """Return the matrix that is `table` [function, coarse function] on every cell."""
-        places = np.empty(len(self._local.array), dtype=np.int32)
-        places[self.dofs.ravel()] = np.arange(self.dofs.size, dtype=np.int32)
-        cells, functions = np.divmod(places[self._free], self.dofs.shape[1])
-        columns = np.take(coarse.numbers.astype(PETSc.IntType), cells, axis=0)
-        kept = np.flatnonzero((columns >= 0) & np.take(table != 0, functions, axis=0))
-        of_rows, of_columns = np.divmod(kept, table.shape[1])
-        rows = np.concatenate([[0], np.cumsum(np.bincount(of_rows, minlength=self.size))])
-        values = table[functions[of_rows], of_columns]
-        sizes = ((self.size, self.global_size), (coarse.size, coarse.global_size))
-        return PETSc.Mat().createAIJ(
-            sizes, csr=(rows.astype(PETSc.IntType), columns.ravel()[kept], values), comm=self.comm
+        rank = self.comm.rank
+        blocks = kernels.interpolation(
+            self.numbers, self._starts[rank], self.size, coarse.numbers, coarse._starts[rank], coarse.size, table
         )
+        own, outer = (
+            (rows.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType), values)
+            for rows, columns, values in blocks
+        )
+        sizes = ((self.size, self.global_size), (coarse.size, coarse.global_size))
+        return PETSc.Mat().createAIJWithArrays(sizes, (own, outer) if self.comm.size > 1 else own, comm=self.comm)
+
+    def symmetric_matrix(self, block: int, parts: Iterable[tuple[slice, Floats]]) -> Matrix:
+        """Sum element matrices [cell, entry], which come for a few cells at a time, and keep the upper triangle.
+
+        Their unknowns come in blocks, each in its global order.
+        """
+        numbers, starts = self.numbers[:, ::block] // block, self._starts // block
+        matrix = PETSc.Mat().createSBAIJ(
+            ((self.size, self.global_size),) * 2,
+            block,
+            nnz=Assembler(self.comm, numbers, starts).upper_lengths,
+            comm=self.comm,
+        )
+        matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        for cells, entries in parts:
+            rows = numbers[cells].astype(PETSc.IntType)
+            matrix.setValuesBlockedRCV(rows, rows, entries, addv=True)
+        matrix.assemble()
+        return matrix
 
 
 class Assembler:
@@ -110,7 +128,7 @@ class Assembler:
 
     def __init__(self, comm: Comm, numbers: Integers, starts: Integers) -> None:
         first, last = starts[comm.rank : comm.rank + 2]
-        self._comm, self._sizes = comm, (int(last - first), int(starts[-1]))
+        self._comm, self._last, self._sizes = comm, last, (int(last - first), int(starts[-1]))
         cells, functions = np.nonzero((numbers >= last) | ((numbers >= 0) & (numbers < first)))
         owners = np.searchsorted(starts, numbers[cells, functions], side="right") - 1
         sent_cells, destinations = np.divmod(np.unique(cells * comm.size + owners), comm.size)
@@ -123,31 +141,44 @@ class Assembler:
         self._count = len(pattern[1]) + len(pattern[3])
         width = numbers.shape[1]
         self._slots, self._received_slots = np.split(slots.reshape(-1, width**2), [len(numbers)])
-        # Other ranks' rows gather in a buffer behind the matrix's own entries.
+        # Other ranks' rows gather in a buffer behind the matrix's own entries, which is zero between uses.
         self._buffer_shape = (len(shared), width**2)
         buffer = self._count + np.arange(len(shared) * width**2).reshape(-1, width, width)
         self._slots.reshape(-1, width, width)[cells, functions] = buffer[np.searchsorted(shared, cells), functions]
 
+    @property
+    def upper_lengths(self) -> tuple[Integers, Integers]:
+        """The numbers of each row's own and outer entries in the upper triangle."""
+        rows, columns, outer_rows, outer_columns = self._pattern
+        is_upper = columns >= np.repeat(np.arange(len(rows) - 1, dtype=rows.dtype), np.diff(rows))
+        own = np.searchsorted(np.flatnonzero(is_upper), rows)
+        outer = np.searchsorted(np.flatnonzero(outer_columns >= self._last), outer_rows)
+        return np.diff(own).astype(PETSc.IntType), np.diff(outer).astype(PETSc.IntType)
+
     def entries(self, terms: Iterable[MatrixTerm], start: Floats | None = None) -> Floats:
         """Return the stored entries of the sum of the terms, added to those of another matrix if there is a `start`."""
-        count, buffered = self._count, self._buffer_shape[0] * self._buffer_shape[1]
-        values = np.zeros(count + buffered) if start is None else np.concatenate([start, np.zeros(buffered)])
+        values = np.zeros(self._count + math.prod(self._buffer_shape)) if start is None else start.copy()
+        self.add(terms, values)
+        return values
+
+    def add(self, terms: Iterable[MatrixTerm], values: Floats) -> None:
+        """Add the terms to some `entries`, in place."""
         step = max(_CHUNK // self._buffer_shape[1], 1)
         for weights, tensors, cells in terms:
             for first in range(0, len(weights), step):
                 part = slice(first, first + step)
                 slots = self._slots[part] if isinstance(cells, slice) else self._slots[cells[part]]
                 kernels.scatter_add(slots, weights[part] if tensors is None else weights[part] @ tensors, values)
-        received = self._route.send(values[count:].reshape(self._buffer_shape)[self._sent])
-        kernels.scatter_add(self._received_slots, received, values)
-        return values[:count]
+        buffer = values[self._count :].reshape(self._buffer_shape)
+        kernels.scatter_add(self._received_slots, self._route.send(buffer[self._sent]), values)
+        buffer[:] = 0
 
-    def matrix(self, entries: Floats, block: int = 1) -> Matrix:
-        """Make a matrix that shares `entries`, which must not change afterwards."""
+    def matrix(self, entries: Floats) -> Matrix:
+        """Make a matrix that shares `entries`, which must not change while it lives."""
         rows, columns, outer_rows, outer_columns = self._pattern
         # PETSc renumbers the outer columns in place.
         return self._of(
-            (rows, columns, entries[: len(columns)]), (outer_rows, outer_columns.copy(), entries[len(columns) :]), block
+            (rows, columns, entries[: len(columns)]), (outer_rows, outer_columns.copy(), entries[len(columns) : self._count])
         )
 
     def without_zeros(self, entries: Floats) -> Matrix:
@@ -159,9 +190,9 @@ class Assembler:
             return np.searchsorted(places, starts).astype(PETSc.IntType), indices[places], values[places]
 
         return self._of(
-            kept(rows, columns, entries[: len(columns)]), kept(outer_rows, outer_columns, entries[len(columns) :])
+            kept(rows, columns, entries[: len(columns)]), kept(outer_rows, outer_columns, entries[len(columns) : self._count])
         )
 
-    def _of(self, own: tuple[Any, ...], outer: tuple[Any, ...], block: int = 1) -> Matrix:
+    def _of(self, own: tuple[Any, ...], outer: tuple[Any, ...]) -> Matrix:
         blocks = (own, outer) if self._comm.size > 1 else own
-        return PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), blocks, bsize=block, comm=self._comm)
+        return PETSc.Mat().createAIJWithArrays((self._sizes, self._sizes), blocks, comm=self._comm)

@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 
 from hpcocp import rounding
-from hpcocp.arrays import Floats, read_only
+from hpcocp.arrays import Floats, Integers, read_only
 from hpcocp.discretisation.dofmap import DofMap
 from hpcocp.discretisation.geometry import Geometry
 from hpcocp.expressions import bernstein
@@ -70,6 +70,11 @@ class Traces(DofMap):
         shape = (len(dofs), (dimension + 1) * len(indices))
         super().__init__(mesh.comm, index_map, len(indices), dofs.reshape(shape), fixed.reshape(shape))
         self._dimension, self.free_facets = dimension, self.size // self.per_facet
+
+    def places(self, cells: slice) -> Integers:
+        """Return where each function [cell, function] comes, once those of each facet are in their global order."""
+        firsts = np.arange(self.dofs.shape[1]) // self.per_facet * self.per_facet
+        return firsts + self.dofs[cells] % self.per_facet
 
     def bubbles(self, means: Floats) -> Expr:
         """Return a function in V₀ that has these means on the free facets, and vanishes at their rims. Collective."""

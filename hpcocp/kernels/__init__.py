@@ -17,6 +17,7 @@ from _hpcocp_kernels import (  # noqa: F401
     enclose,
     hilbert_keys,
     integrate,
+    interpolation,
     lattice,
     pattern,
     sample,

@@ -31,15 +31,18 @@ class CellSystems {
     }
   }
 
-  // The Schur complement on the last `kept` unknowns.
-  VECTORISED void condense(const double* weights, std::int64_t cells, int kept, double* out) {
+  // The Schur complement on the last `kept` unknowns. Each cell's go to its own `places` in the result.
+  VECTORISED void condense(const double* weights, std::int64_t cells, int kept, const std::int64_t* places, double* out) {
     const int gone = n_ - kept;
     for (std::int64_t first = 0; first < cells; first += lanes) {
       const int count = std::min<std::int64_t>(lanes, cells - first);
       eliminate(weights + first * terms_, count, gone);
-      for (int l = 0; l < count; ++l)
+      for (int l = 0; l < count; ++l) {
+        const std::int64_t* place = places + (first + l) * kept;
+        double* own = out + (first + l) * kept * kept;
         for (int i = 0; i < kept; ++i)
-          for (int j = 0; j < kept; ++j) out[((first + l) * kept + i) * kept + j] = at(gone + std::max(i, j), gone + std::min(i, j))[l];
+          for (int j = 0; j <= i; ++j) own[place[i] * kept + place[j]] = own[place[j] * kept + place[i]] = at(gone + i, gone + j)[l];
+      }
     }
   }
 

@@ -81,6 +81,7 @@ struct Interpolation {
         amplification = std::max(amplification, sums[b] += std::abs(matrix.back()));
       }
     }
+    matrix.resize(matrix.size() + lanes);  // `model` reads whole vectors
     nodes.seal();
   }
 
@@ -91,10 +92,13 @@ struct Interpolation {
   INLINED Model model(const double* values, const Enclosure& known) const {
     Model made{&space};
     double spread = 0, sum = 0;
-    for (int node = 1; node < space.size; ++node) {
-      const double offset = values[node] - values[0], *row = &matrix[node * space.size];
-      for (int b = 0; b < space.size; ++b) made.c[b] += offset * row[b];
-      spread = std::max(spread, std::abs(offset));
+    for (int node = 1; node < space.size; ++node) spread = std::max(spread, std::abs(values[node] - values[0]));
+    for (int start = 0; start < space.size; start += lanes) {
+      double sums[lanes] = {};
+      for (int node = 1; node < space.size; ++node)
+#pragma omp simd
+        for (int b = 0; b < lanes; ++b) sums[b] += (values[node] - values[0]) * matrix[node * space.size + start + b];
+      std::copy_n(sums, std::min(lanes, space.size - start), &made.c[start]);
     }
     for (int b = 0; b < space.size; ++b) sum += std::abs(made.c[b] += values[0]);
     // The last term also covers what plane.hpp does with the coefficients: 7 roundings for each step of `blossoms`.

@@ -197,6 +197,17 @@ NB_MODULE(_hpcocp_kernels, m) {
     return std::tuple(to_numpy(std::move(p.offsets)), to_numpy(std::move(p.columns)), to_numpy(std::move(p.outer_offsets)),
                       to_numpy(std::move(p.outer_columns)), to_numpy(std::move(p.slots)));
   });
+  m.def("interpolation", [](In<std::int64_t, 2> numbers, std::int64_t first, std::int64_t rows, In<std::int64_t, 2> columns,
+                            std::int64_t first_column, std::int64_t own_columns, In<double, 2> table) {
+    require(numbers.shape(0) == columns.shape(0) && table.shape(0) == numbers.shape(1) && table.shape(1) == columns.shape(1),
+            "the table does not fit the cells");
+    auto [own, outer] = interpolation_rows({numbers.data(), int(table.shape(0)), first, rows},
+                                           {columns.data(), int(table.shape(1)), first_column, own_columns}, numbers.shape(0), table.data());
+    const auto arrays = [](Rows& each) {
+      return std::tuple(to_numpy(std::move(each.offsets)), to_numpy(std::move(each.columns)), to_numpy(std::move(each.values)));
+    };
+    return std::tuple(arrays(own), arrays(outer));
+  });
   m.def("scatter_add", [](In<std::int32_t, 2> slots, In<double, 2> entries, Out<double, 1> values) {
     require(slots.size() == entries.size(), "each entry needs a slot");
     scatter_add(slots.data(), entries.data(), slots.size(), values.data());
@@ -206,10 +217,12 @@ NB_MODULE(_hpcocp_kernels, m) {
     require(vectors.shape(1) == weights.shape(0) && vectors.shape(2) == tensors.shape(1), "the vectors have the wrong shape");
     cell_systems(tensors, weights).solve(weights.data(), weights.shape(0), vectors.shape(0), vectors.data());
   }, "tensors"_a, "weights"_a, "vectors"_a.noconvert());
-  m.def("condense_cells", [](In<double, 3> tensors, In<double, 2> weights, Out<double, 3> out) {
-    require(out.shape(0) == weights.shape(0) && out.shape(1) == out.shape(2), "the matrices have the wrong shape");
-    cell_systems(tensors, weights).condense(weights.data(), weights.shape(0), out.shape(1), out.data());
-  }, "tensors"_a, "weights"_a, "out"_a.noconvert());
+  m.def("condense_cells", [](In<double, 3> tensors, In<double, 2> weights, In<std::int64_t, 2> places, Out<double, 3> out) {
+    const size_t cells = weights.shape(0), kept = out.shape(1);
+    require(out.shape(0) == cells && out.shape(2) == kept && places.size() == cells * kept, "the matrices have the wrong shape");
+    require(std::all_of(places.data(), places.data() + places.size(), [&](size_t place) { return place < kept; }), "a place is out of range");
+    cell_systems(tensors, weights).condense(weights.data(), cells, kept, places.data(), out.data());
+  }, "tensors"_a, "weights"_a, "places"_a, "out"_a.noconvert());
 
   m.def("hilbert_keys", [](In<double, 2> points) {
     std::vector<std::int64_t> keys(points.shape(0));

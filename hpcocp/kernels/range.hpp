@@ -125,7 +125,7 @@ INLINED double wave(double x, double phase) {
   const double odd = whole - 2 * ((0.5 * whole + rounder) - rounder);
   double sum = taylor[10];
 #pragma GCC unroll 10
-  for (int n = 9; n >= 1; --n) sum = sum * r2 + taylor[n];
+  for (int n = 9; n >= 1; --n) sum = std::fma(sum, r2, taylor[n]);
   const double value = (1 - 2 * odd * odd) * (r + r * r2 * sum);
   return value > 1 ? 1 : value < -1 ? -1 : value;
 }
@@ -137,9 +137,10 @@ INLINED Waves waves(Range a) {
   if (!(a.width() < half_period)) return {{-1, 1}, {-1, 1}};
   const double ends[4] = {a.lower, a.upper, a.lower, a.upper}, phases[4] = {0, 0, 0.5, 0.5};
   double values[4];
-  if (a.largest() < wave_limit)
+  if (a.largest() < wave_limit) {
+#pragma omp simd
     for (int i = 0; i < 4; ++i) values[i] = wave(ends[i], phases[i]);
-  else
+  } else
     for (int i = 0; i < 4; ++i) values[i] = phases[i] ? std::cos(ends[i]) : std::sin(ends[i]);
   Range at[4];
   for (int i = 0; i < 4; ++i) at[i] = between(values[i], values[i]).widened(2 * reduction_error * std::min(std::abs(ends[i]), wave_limit));

@@ -71,6 +71,45 @@ inline Pattern make_pattern(const std::int64_t* numbers, std::int64_t cells, int
   return p;
 }
 
+// Each cell's `size` global unknowns, negative if fixed, and the stretch of them that this rank owns.
+struct Numbering {
+  const std::int64_t* numbers;
+  int size;
+  std::int64_t first, count;
+
+  bool owns(std::int64_t number) const { return number >= first && number < first + count; }
+};
+
+struct Rows {
+  std::vector<std::int32_t> offsets{0};
+  std::vector<std::int64_t> columns;
+  std::vector<double> values;
+};
+
+// The own and the outer block of the matrix that is `table` [row][column] on every cell.
+inline std::pair<Rows, Rows> interpolation_rows(const Numbering& rows, const Numbering& columns, std::int64_t cells, const double* table) {
+  std::vector<std::int32_t> uses(rows.count);  // of each row, one place in its `numbers`
+  for (std::int64_t k = 0; k < cells * rows.size; ++k)
+    if (rows.owns(rows.numbers[k])) uses[rows.numbers[k] - rows.first] = k;
+  Rows own, outer;
+  own.columns.reserve(rows.count * columns.size), own.values.reserve(rows.count * columns.size);
+  std::vector<std::pair<std::int64_t, double>> row;
+  for (const std::int32_t use : uses) {
+    const std::int64_t* cell = columns.numbers + use / rows.size * columns.size;
+    const double* values = table + use % rows.size * columns.size;
+    row.clear();
+    for (int j = 0; j < columns.size; ++j)
+      if (cell[j] >= 0 && values[j] != 0) row.emplace_back(cell[j], values[j]);
+    std::ranges::sort(row);
+    for (const auto& [column, value] : row) {
+      Rows& block = columns.owns(column) ? own : outer;
+      block.columns.push_back(columns.owns(column) ? column - columns.first : column), block.values.push_back(value);
+    }
+    own.offsets.push_back(own.columns.size()), outer.offsets.push_back(outer.columns.size());
+  }
+  return {std::move(own), std::move(outer)};
+}
+
 inline void scatter_add(const std::int32_t* slots, const double* entries, std::int64_t count, double* values) {
   for (std::int64_t k = 0; k < count; ++k)
     if (slots[k] >= 0) values[slots[k]] += entries[k];

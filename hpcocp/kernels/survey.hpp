@@ -165,9 +165,8 @@ class Survey {
     }
   }
 
-  bool can_model(const Enclosure& e) const {
-    return manner_.order && place_.simplices.size() == 1 && e.errors.misplaced == 0 && e.series.degree > 0;
-  }
+  bool is_smooth(const Enclosure& e) const { return manner_.order && e.errors.misplaced == 0 && e.series.degree > 0; }
+  bool can_model(const Enclosure& e) const { return place_.simplices.size() == 1 && is_smooth(e); }
 
   // Of the least degree whose error is small beside the value's curvature, which is what a plane misses.
   Model best_model(int i, bool for_a_jump) {
@@ -206,7 +205,24 @@ class Survey {
     const bool is_thin = is_one_plane && s.range.upper > 8 * s.errors.noise;
     if (s.range.lower == 0 && (!roles_[i].jumps || is_thin)) return exactly(1);
     if (can_model(s)) return by_model(i);
+    if (is_smooth(s))
+      if (const std::optional<bool> sign = common_sign(argument)) return exactly(*sign);
     return {{0, 1}, {.rough = 0.5, .misplaced = s.errors.misplaced > 0 ? misjudged_share_ : 0}};
+  }
+
+  // Whether a value is positive on all of several simplices, or on none, by its interpolant on each. Where terms cancel,
+  // that tells far more than its range.
+  WITH_FMA std::optional<bool> common_sign(int i) {
+    Interpolation& by = interpolation(tape_.dimension, 2);
+    const size_t room = Evaluator::room_for(by.nodes);
+    schedule(tape_, {i}, decisions, order_);
+    Range all{infinity, -infinity};
+    for (size_t s = 0; s < place_.simplices.size(); ++s) {
+      if (s % room == 0) evaluator_.run(some_of(place_.simplices, s, room), by.nodes, order_, decisions, !manner_.strict);
+      all = hull(all, by.model(evaluator_[i] + s % room * by.nodes.width, enclosures[i]).range());
+      if (all.lower <= 0 && all.upper > 0) return {};
+    }
+    return all.lower > 0;
   }
 
   WITH_FMA Enclosure by_model(int i) {

@@ -85,12 +85,12 @@ class _Shell:
     apply = mult
 
 
-def in_block_storage(matrix: Matrix) -> Matrix:
-    """Replace the matrix by a copy in block storage, whose products take about half the time."""
-    try:
-        return matrix.convert("baij", PETSc.Mat())
-    finally:
-        matrix.destroy()
+def in_plain_storage(matrix: Matrix) -> Matrix:
+    """Replace a matrix of blocks by one of single entries, as algebraic multigrid needs it."""
+    plain = matrix.convert("aij", PETSc.Mat())
+    plain.setBlockSize(1)
+    matrix.destroy()
+    return plain
 
 
 def diagonal_of(matrix: Matrix) -> Floats:

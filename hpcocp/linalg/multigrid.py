@@ -74,7 +74,7 @@ class Multigrid(Krylov):
                 "mg_coarse_ksp_type": "preonly",
                 "mg_levels_ksp_type": "chebyshev",
                 "mg_levels_ksp_max_it": smoothing,
-                "mg_levels_pc_type": "pbjacobi" if matrix.getBlockSize() > 1 else "jacobi",
+                "mg_levels_pc_type": "jacobi",
             }
             if dominant:
                 options["mg_levels_ksp_chebyshev_eigenvalues"] = "0.3,2.05"

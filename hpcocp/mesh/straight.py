@@ -66,7 +66,7 @@ class StraightSimplices:
         """The gradient [i, axis, cell] of barycentric coordinate i + 1."""
         return _dual_basis(self.edges)
 
-    @property
+    @cached_property
     def _slope_sizes(self) -> Floats:
         """The slopes without cancellation in the cofactors, which is what their rounding errors are relative to."""
         if self.dimension == 2:

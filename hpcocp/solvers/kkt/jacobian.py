@@ -96,14 +96,20 @@ class SymmetricJacobian(Jacobian):
         self._weight = weight
         self._multigrid = LaggedMultigrid(points, "newton")
         self._measured: tuple[Floats, Multigrid, Floats] | None = None  # a residual, and what a solver made of it
+        self._assembled: tuple[Floats, Floats] | None = None  # a slope, and its matrix's entries
 
     def _assemble(self, slope: Floats) -> None:
-        weighted, space = self._weight * slope, self._assembly.space
-        if self._multigrid.update(weighted):
-            self._matrix = self._multigrid.solver.matrix
-        else:
-            self._matrix = self._assembly.matrix(space, self._points.reaction(weighted)(space))
-            self._matrices.callback(self._matrix.destroy)
+        assembly, space, reaction = self._assembly, self._assembly.space, self._points.reaction
+        if self._multigrid.update(self._weight * slope):
+            self._matrix, self._assembled = self._multigrid.solver.matrix, None
+            return
+        if self._assembled is None:
+            entries = assembly.entries(space, reaction(self._weight * slope)(space))
+        else:  # few cells change, and by too little to cost digits
+            before, entries = self._assembled
+            space.assembler.add(reaction(self._weight * (slope - before))(space), entries)
+        self._matrix, self._assembled = space.assembler.matrix(entries), (slope, entries)
+        self._matrices.callback(self._matrix.destroy)
 
     def _times(self, vector: Floats) -> Floats:
         return product(self._assembly.comm, self._matrix, vector) - self._weight * self._constraint_terms(vector)

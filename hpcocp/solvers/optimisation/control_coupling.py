@@ -121,7 +121,10 @@ class ControlCoupling(ControlQuadrature):
 
     def reaction(self, coefficient: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
         """Return the map from a Lagrange space to its element matrices of (coefficient y, z)."""
-        simplices, weights = self.simplices, self.densities(coefficient) * self.simplices.measures[:, None]
+        simplices, densities = self.simplices, self.densities(coefficient)
+        rows = np.flatnonzero(np.abs(densities) @ self.weights)
+        cells = np.arange(self.assembly.mesh.local_cells)[simplices.cells][rows]
+        weights = densities[rows] * simplices.measures[rows, None]
 
         def tensors(degree: int, points: Floats) -> Floats:
             basis = basis_at(degree, points)
@@ -129,9 +132,8 @@ class ControlCoupling(ControlQuadrature):
 
         def terms(space: Lagrange) -> list[MatrixTerm]:
             if simplices.facets is None:
-                return [MatrixTerm(weights, tensors(space.degree, self.points), simplices.cells)]
-            groups = [(i, simplices.facets == i) for i in range(simplices.dimension + 2)]
-            cells = np.asarray(simplices.cells)
+                return [MatrixTerm(weights, tensors(space.degree, self.points), cells)]
+            groups = [(i, simplices.facets[rows] == i) for i in range(simplices.dimension + 2)]
             return [
                 MatrixTerm(weights[g], tensors(space.degree, np.insert(self.points, i, 0, axis=1)), cells[g])
                 for i, g in groups

@@ -175,7 +175,11 @@ class Assembly(ExitStack):
 
     def matrix(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Matrix:
         """Return the stiffness matrix plus a reaction term. The caller destroys it."""
-        return space.assembler.matrix(space.assembler.entries(reaction, self._entries(space)))
+        return space.assembler.matrix(self.entries(space, reaction))
+
+    def entries(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Floats:
+        """Return the stored entries of that matrix."""
+        return space.assembler.entries(reaction, self._entries(space))
 
     @cached_property
     def solver_choice(self) -> SolverChoice:

@@ -27,14 +27,13 @@ from hpcocp.discretisation.raviart_thomas import reference_basis
 from hpcocp.expressions import bernstein
 from hpcocp.expressions.expression import Expr
 from hpcocp.linalg.direct import Direct
-from hpcocp.linalg.krylov import Matrix, in_block_storage, product
+from hpcocp.linalg.krylov import Matrix, in_plain_storage, product
 from hpcocp.linalg.multigrid import Multigrid
 from hpcocp.parallel.collective import anywhere, reduced
 from hpcocp.problem.operator import Form
 from hpcocp.rounding import ROUNDOFF
 from hpcocp.solvers.pde.assembly import Assembly, Load
 
-WORTH_BLOCK_STORAGE = 3  # unknowns on a facet, from which that repays its making
 CONDENSED_AT_A_TIME = 1 << 19  # entries of element matrices, so that those stay in cache
 ACCURACY = 1e-2  # about what the facet solve's error adds to the majorant, relatively
 FIRST_TOLERANCE = 0.5  # of the facet solve, relative to the accuracy and to the mesh size
@@ -128,42 +127,40 @@ class FluxSolver:
             costs = weight / np.maximum(weight * reaction, 1) / 4 / volumes
             self._imbalance_weights = self._space.traces.assemble(np.repeat(costs[:, None], size, axis=1))
 
-    def _facet_terms(self, robin: Floats, on_linear: Floats) -> Iterator[MatrixTerm]:
+    def _facet_terms(self, robin: Floats, on_linear: Floats | None) -> Iterator[tuple[slice, Floats]]:
         """Yield the element matrices for λ, a few cells at a time. Fill in those `on_linear` elements."""
-        element, size, count = self._element, len(self._element.coupling), len(self._weights)
-        to_linear, walls = np.kron(element.from_linear, element.from_linear), np.zeros((count, size))
+        element, traces = self._element, self._space.traces
+        count, size = traces.dofs.shape
+        walls = np.zeros((count, size))
         walls[self._on_neumann] = (robin * self._assembly.geometry.neumann.measures)[:, None]
         step = max(CONDENSED_AT_A_TIME // size**2, 1)
         for first in range(0, count, step):
-            cells = np.arange(first, min(first + step, count))
-            condensed = np.empty((len(cells), size, size))
-            kernels.condense_cells(element.tensors, self._weights[cells], condensed)
-            matrices = np.negative(condensed, out=condensed).reshape(len(cells), size**2)
+            cells = slice(first, first + step)
+            places = traces.places(cells)
+            condensed = np.empty((len(places), size, size))
+            kernels.condense_cells(element.tensors, self._weights[cells], places, condensed)
+            matrices = np.negative(condensed, out=condensed).reshape(len(places), size**2)
             matrices[:, :: size + 1] += walls[cells]
-            on_linear[cells] = matrices @ to_linear
-            yield MatrixTerm(matrices, cells=cells)
+            if on_linear is not None:
+                from_linear = element.from_linear[np.argsort(places, axis=1)]
+                on_linear[cells] = (from_linear.mT @ condensed @ from_linear).reshape(len(places), -1)
+            yield cells, matrices
 
     def _facet_solver(self, robin: Floats, solves: int, is_plain: bool) -> Direct | Multigrid:
         """Return the solver for λ. If no compliance is added, so that it `is_plain`, its coarse matrix is about K."""
         assembly, traces, degree = self._assembly, self._space.traces, self._space.degree
-        on_linear = np.empty((len(self._weights), (assembly.dimension + 1) ** 2))
-        matrix = traces.assembler.matrix(
-            traces.assembler.entries(self._facet_terms(robin, on_linear)), traces.per_facet
-        )
-        del traces.assembler  # it is as large as the matrix
+        is_shared = is_plain and assembly.form.operator.conductivity.constants is not None
+        coarse = assembly.linear_multigrid if is_shared else None
+        on_linear = None if coarse else np.empty((len(self._weights), (assembly.dimension + 1) ** 2))
+        matrix = traces.symmetric_matrix(traces.per_facet, self._facet_terms(robin, on_linear))
         if direct := assembly.solver_choice.factorised("flux", matrix, degree, solves):
             return direct
         thin = assembly.solver_choice.thin_unknowns(traces, matrix, degree)
-        is_algebraic = thin is None and assembly.form.metric.is_stretched
-        if is_algebraic or (solves == 1 and thin is None) or traces.per_facet < WORTH_BLOCK_STORAGE:
-            matrix.setBlockSize(1)
-        elif thin is None:
-            matrix = in_block_storage(matrix)
-        if is_algebraic:
-            return Multigrid(assembly.watch, "flux", assembly.dimension, matrix)
-        linear = assembly.linear.assembler
-        is_shared = is_plain and assembly.form.operator.conductivity.constants is not None
-        coarse = (is_shared and assembly.linear_multigrid) or linear.matrix(linear.entries([MatrixTerm(on_linear)]))
+        if thin is None and assembly.form.metric.is_stretched:
+            return Multigrid(assembly.watch, "flux", assembly.dimension, in_plain_storage(matrix))
+        if on_linear is not None:
+            linear = assembly.linear.assembler
+            coarse = linear.matrix(linear.entries([MatrixTerm(on_linear)]))
         self._prolongation = traces.prolongation(assembly.linear, self._element.from_linear)
         smoothing = max(degree, 2) if assembly.dimension == 3 else 2
         return Multigrid(

@@ -55,6 +55,8 @@ class SolverChoice:
     def _factorising_time(self, separator: float, degree: int, matrix: Matrix) -> float:
         """Return about how many multigrid solves it takes to factorise, if a plane cuts so many cells."""
         entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        if matrix.getType().endswith("sbaij"):  # it holds the upper triangle, and whole blocks on the diagonal
+            entries = 2 * entries - matrix.getSize()[0] * matrix.getBlockSize()
         unknowns = separator * degree ** (self._mesh.dimension - 1)
         return float(PER_ENTRY + PER_CUBE * unknowns**3 / max(entries, 1)) if unknowns <= LARGEST_SEPARATOR else np.inf
 
