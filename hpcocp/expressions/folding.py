@@ -30,11 +30,15 @@ def rational(operation: Callable[..., Any], *arguments: Number) -> Number:
     may_be_a_pole = operation is operator.truediv and abs(divisor.value) <= divisor.radius
     if may_be_a_pole or any(math.isinf(each.radius) for each in arguments):
         return Number(value, math.inf)
-    ends = [{Fraction(each.value) + sign * Fraction(each.radius) for sign in (-1, 1)} for each in arguments]
-    missed = max(abs(operation(*corner) - Fraction(value)) for corner in itertools.product(*ends))
+    missed = max(abs(operation(*corner) - Fraction(value)) for corner in itertools.product(*map(_ends, arguments)))
     if not missed:
         return Number(value)
     return Number(value, math.inf if missed > GREATEST else math.nextafter(missed, math.inf))
+
+
+def _ends(number: Number) -> list[Fraction]:
+    centre = Fraction(number.value)
+    return [centre + sign * Fraction(number.radius) for sign in (-1, 1)] if number.radius else [centre]
 
 
 def elementary(function: Callable[[float], Any], argument: Number) -> Number:

@@ -109,6 +109,7 @@ void integrate(const BoundTape& bound, BoundRules& rules, const Request& request
   const auto out = records.view();
   for (size_t first = 0; first < count; first += batch) {
     const Simplices some = some_of({simplices.data(), count}, first, batch);
+    bound.tape.prefetch(some);
     integrator.integrate(some, tolerances.data() + first * outputs, budget, found.data(), singular.data() + first);
     for (size_t o = 0; o < outputs; ++o)
       for (size_t e = 0; e < out.shape(2); ++e)

@@ -54,6 +54,17 @@ struct Tape {
   std::int64_t row(std::int64_t simplex, int corner) const { return (simplex * (dimension + 1) + corner) * axes; }
   const double* vertex(std::int64_t simplex, int corner) const { return vertices + row(simplex, corner); }
   double drift(std::int64_t simplex, int corner, int axis) const { return drifts ? drifts[row(simplex, corner) + axis] : 0; }
+  // Neighbours in space lie far apart in memory.
+  void prefetch(Simplices simplices) const {
+    const auto both_ends = [](const double* first, int count) { __builtin_prefetch(first), __builtin_prefetch(first + count - 1); };
+    for (const std::int64_t simplex : simplices) {
+      both_ends(vertex(simplex, 0), (dimension + 1) * axes);
+      for (const Polynomial& field : polynomials) {
+        both_ends(field.on(simplex), field.space->size);
+        if (field.uncertainty) __builtin_prefetch(field.uncertainty + simplex);
+      }
+    }
+  }
   // Relative to the first vertex, so that a coordinate that is constant on the simplex stays exact.
   double coordinate(std::int64_t simplex, const Barycentric& point, int axis) const {
     const double origin = vertex(simplex, 0)[axis];

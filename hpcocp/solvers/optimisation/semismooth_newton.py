@@ -21,7 +21,7 @@ SHORT_STEP, PATIENCE = 0.3, 7  # a shorter step, or more steps than these, are a
 NEARLY_SOLVED = 1e-6  # below this error nothing counts as a crawl
 SETTLED_MULTIPLIERS = 1e-3  # their relative change in a step that still counts as linear
 STALLS = ((2, 1e-8), (6, 1e-6))  # an error below the floor that so many steps do not halve is rounding
-NEAR_ROUNDING = 1e-11  # a step that ends below this error is the last, since more would mostly stall
+NEAR_ROUNDING = 1e-10  # a step that ends below this error is the last, since more would mostly stall
 SAFETY, TIGHTEST_SOLVE = 0.3, 1e-12  # a linear solve aims at this share of the accuracy, but at no smaller tolerance
 
 
