@@ -178,7 +178,8 @@ class Assembler:
         rows, columns, outer_rows, outer_columns = self._pattern
         # PETSc renumbers the outer columns in place.
         return self._of(
-            (rows, columns, entries[: len(columns)]), (outer_rows, outer_columns.copy(), entries[len(columns) : self._count])
+            (rows, columns, entries[: len(columns)]),
+            (outer_rows, outer_columns.copy(), entries[len(columns) : self._count]),
         )
 
     def without_zeros(self, entries: Floats) -> Matrix:
@@ -190,7 +191,8 @@ class Assembler:
             return np.searchsorted(places, starts).astype(PETSc.IntType), indices[places], values[places]
 
         return self._of(
-            kept(rows, columns, entries[: len(columns)]), kept(outer_rows, outer_columns, entries[len(columns) : self._count])
+            kept(rows, columns, entries[: len(columns)]),
+            kept(outer_rows, outer_columns, entries[len(columns) : self._count]),
         )
 
     def _of(self, own: tuple[Any, ...], outer: tuple[Any, ...]) -> Matrix:

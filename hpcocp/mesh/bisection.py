@@ -11,8 +11,9 @@ import numpy as np
 
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.mesh.edges import Sharing, edge_ends, edge_vectors
-from hpcocp.mesh.mesh import INTERIOR, CellData, Mesh, create_grid
-from hpcocp.mesh.refinement import QUARTERS, Refinement, rebalance
+from hpcocp.mesh.grids import create_grid
+from hpcocp.mesh.mesh import CellData, Mesh
+from hpcocp.mesh.refinement import QUARTERS, Refinement, rebalance, refinement_to
 from hpcocp.parallel.collective import anywhere
 from hpcocp.parallel.exchange import offsets
 
@@ -41,16 +42,11 @@ def split_edges(mesh: Mesh, places: Integers) -> Refinement:
     assert _agree(mesh, places)  # a hanging node would void the bounds
     parents, nodes = _children(ends, _longest_first(mesh), places > 0)
     points, numbers = _with_new_points(mesh, places)
-    grid, moved = create_grid(mesh.comm, points, np.ascontiguousarray(numbers[parents[:, None], nodes]))
-    parents, nodes = parents[moved], nodes[moved]
+    grid = create_grid(mesh.comm, points, numbers[parents[:, None], nodes])
 
     of_second = np.pad(places, ((0, 0), (len(corners), 0)))[parents[:, None], nodes, None].astype(np.int8)
     first, second = np.concatenate([[corners, corners], corners[ends.T]], axis=1)[:, nodes]
-    labelled = mesh.labelled_like(grid, mesh.regions.labels[parents], np.zeros(nodes.shape, dtype=np.int32))
-    step = Refinement(mesh, labelled, parents, (QUARTERS - of_second) * first + of_second * second)
-    step.fine = mesh.labelled_like(grid, labelled.regions.labels, step.inherited(mesh.boundaries.labels, INTERIOR))
-    step.inherit()
-    return step
+    return refinement_to(grid, mesh, parents, (QUARTERS - of_second) * first + of_second * second)
 
 
 def _agree(mesh: Mesh, places: Integers) -> bool:
@@ -89,7 +85,8 @@ def _children(ends: Integers, order: Integers, split: Mask) -> tuple[Integers, I
         cut = split[parents, edges] & at_first.any(axis=1) & at_second.any(axis=1)
         halves = [np.where(at_end[cut], corners + edges[cut, None], nodes[cut]) for at_end in (at_first, at_second)]
         parents, nodes = np.concatenate([parents[~cut], parents[cut], parents[cut]]), np.vstack([nodes[~cut], *halves])
-    return parents, nodes
+    together = np.argsort(parents, kind="stable")  # neighbours stay near each other in memory
+    return parents[together], nodes[together]
 
 
 def _with_new_points(mesh: Mesh, places: Integers) -> tuple[Floats, Integers]:

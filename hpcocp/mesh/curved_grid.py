@@ -2,12 +2,15 @@
 
 from typing import Any
 
-import basix
+import basix.ufl
 import numpy as np
+from dolfinx import graph
+from dolfinx.mesh import create_mesh
 
 from hpcocp.arrays import Floats, Integers
 from hpcocp.expressions import bernstein
-from hpcocp.mesh.mesh import create_grid, lattice_nodes, lattice_places
+from hpcocp.mesh.grids import input_order
+from hpcocp.mesh.mesh import lattice_nodes, lattice_places
 from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.parallel.collective import Comm
 
@@ -24,8 +27,9 @@ def placed_nodes(grid: Any, cells: PlacedSimplices, degree: int) -> tuple[Floats
 def curved_grid(comm: Comm, straight: Any, cells: PlacedSimplices) -> tuple[Any, Integers]:
     """Return a dolfinx mesh of the curved `cells` of a `straight` one, and the row there of each of its cells."""
     points, numbers = placed_nodes(straight, cells, cells.degree)
-    element = basix.create_element(
-        basix.ElementFamily.P, straight.basix_cell(), cells.degree, basix.LagrangeVariant.equispaced
-    )
-    in_its_order = np.ascontiguousarray(numbers[:, lattice_places(element.points, cells.degree)])
-    return create_grid(comm, points, in_its_order, cells.degree)
+    spacing = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", straight.basix_cell(), cells.degree, spacing, shape=(cells.dimension,))
+    in_its_order = np.ascontiguousarray(numbers[:, lattice_places(element.basix_element.points, cells.degree)])
+    stay = graph.adjacencylist(np.full((len(numbers), 1), comm.rank, dtype=np.int32))._cpp_object
+    grid = create_mesh(comm, in_its_order, element, points, (lambda *_: stay) if comm.size > 1 else None)
+    return grid, input_order(comm, grid)

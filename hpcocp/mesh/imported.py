@@ -12,9 +12,10 @@ from hpcocp.mesh.curving import SplitElements, with_curved_cells
 from hpcocp.mesh.element_maps import ElementMaps
 from hpcocp.mesh.elements import Block, RawMesh
 from hpcocp.mesh.faceted import faceted_warning
+from hpcocp.mesh.grids import distribute
 from hpcocp.mesh.groups import with_groups
 from hpcocp.mesh.location import describe_point
-from hpcocp.mesh.mesh import Mesh, bounding_box, distribute, facet_corners, unlabelled
+from hpcocp.mesh.mesh import Mesh, bounding_box, facet_corners, unlabelled
 from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.mesh.overlaps import find_buried_cell, find_crossing
 from hpcocp.mesh.slits import find_slits

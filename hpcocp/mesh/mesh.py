@@ -14,21 +14,18 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, graph
-from dolfinx import mesh as dolfinx_mesh
+from dolfinx import fem
 from mpi4py import MPI
 
-from hpcocp import kernels
 from hpcocp.arrays import Array, Floats, Integers, Mask, frozen, read_only
 from hpcocp.errors import InputError
 from hpcocp.expressions import bernstein
 from hpcocp.mesh.curved import CurvedCells
-from hpcocp.mesh.elements import KINDS
 from hpcocp.mesh.named_points import NamedPoint
 from hpcocp.mesh.placed import PlacedSimplices, subdivision
 from hpcocp.mesh.straight import StraightSimplices
-from hpcocp.parallel.collective import Comm, anywhere, reduced, weighted_quantiles
-from hpcocp.parallel.exchange import Route, checksum_of_rows, fetch, offsets
+from hpcocp.parallel.collective import Comm, anywhere, reduced
+from hpcocp.parallel.exchange import checksum_of_rows
 from hpcocp.spelling import suggestion
 
 INTERIOR = -1
@@ -288,47 +285,10 @@ def unlabelled(comm: Comm, grid: Any) -> Mesh:
     return Mesh(comm, grid, regions, boundaries)
 
 
-def distribute(comm: Comm, points: Floats, cells: Integers, data: CellData | None = None) -> tuple[Any, CellData]:
-    """Build a balanced dolfinx mesh from blocks of points and of cells, and put `data` in its order. Collective.
-
-    Each rank gets an equal stretch of a Hilbert curve through the cells.
-    """
-    points, cells, data = np.ascontiguousarray(points, dtype=float), cells.astype(np.int64), dict(data or {})
-    if comm.size > 1:
-        route = Route(comm, _owners(comm, points, cells))
-        cells, data = route.send(cells), {name: route.send(rows) for name, rows in data.items()}
-    grid, order = create_grid(comm, points, cells)
-    return grid, {name: rows[order] for name, rows in data.items()}
-
-
-def create_grid(comm: Comm, points: Floats, cells: Integers, degree: int = 1) -> tuple[Any, Integers]:
-    """Return a dolfinx mesh whose cells stay on their ranks, and its `input_order`. Collective."""
-    dimension = points.shape[1]
-    stay = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))._cpp_object
-    kind, spacing = KINDS[dimension, dimension + 1], basix.LagrangeVariant.equispaced
-    element = basix.ufl.element("Lagrange", kind, degree, spacing, shape=(dimension,))
-    grid = dolfinx_mesh.create_mesh(comm, cells, element, points, (lambda *_: stay) if comm.size > 1 else None)
-    return grid, input_order(comm, grid)
-
-
-def input_order(comm: Comm, grid: Any) -> Integers:
-    """Return each cell's row among this rank's input cells, which dolfinx reorders. Collective."""
-    original = np.asarray(grid.topology.original_cell_index)
-    return original - offsets(comm, len(original))[comm.rank]
-
-
 def bounding_box(comm: Comm, points: Floats) -> tuple[Floats, Floats]:
     """Return the least and the largest coordinates of all ranks' points [point, axis]. Collective."""
     low = reduced(comm, points.min(axis=0, initial=np.inf), MPI.MIN)
     return low, reduced(comm, points.max(axis=0, initial=-np.inf), MPI.MAX)
-
-
-def _owners(comm: Comm, points: Floats, cells: Integers) -> Integers:
-    low, high = bounding_box(comm, points)
-    corners = fetch(comm, (points - low) / np.max(high - low), cells)
-    keys = kernels.hilbert_keys(np.clip(np.einsum("cka->ca", corners) / cells.shape[1], 0, 1))
-    shares = comm.allreduce(len(cells)) * np.arange(1, comm.size) / comm.size
-    return np.searchsorted(weighted_quantiles(comm, keys, np.ones(len(keys)), shares), keys)
 
 
 def facet_corners(dimension: int) -> Integers:

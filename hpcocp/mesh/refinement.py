@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from dolfinx import mesh as dolfinx_mesh
@@ -10,7 +11,8 @@ from dolfinx import mesh as dolfinx_mesh
 from hpcocp import rounding
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.expressions import bernstein
-from hpcocp.mesh.mesh import DISPLACEMENT, ERROR, INTERIOR, CellData, Mesh, distribute, facet_corners, input_order
+from hpcocp.mesh.grids import distribute, input_order
+from hpcocp.mesh.mesh import DISPLACEMENT, ERROR, INTERIOR, CellData, Mesh, facet_corners
 from hpcocp.parallel.collective import largest
 
 IMBALANCE = 1.05  # the fullest rank may have this many times its share of the cells
@@ -18,7 +20,7 @@ KEPT_RESTRICTIONS = 4096  # matrices
 QUARTERS = 4  # new points lie on the edges, at so many equal steps
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Refinement:
     coarse: Mesh
     fine: Mesh
@@ -27,11 +29,7 @@ class Refinement:
 
     def inherited(self, values: Array, inside: int = 0) -> Array:
         """Give the children their parents' values [cell] or [cell, facet]. A new facet gets `inside`."""
-        if values.ndim == 1:
-            return values[self.parents]
-        lies_on = ~self.corners[:, facet_corners(self.fine.dimension)].any(axis=2)  # [child, its facet, the parent's]
-        of_the_parent = values[self.parents[:, None], lies_on.argmax(axis=2)]
-        return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
+        return _inherited(values, self.parents, self.corners, inside)
 
     @property
     def volumes(self) -> Floats:
@@ -59,7 +57,7 @@ class Refinement:
             result[group] = result[group] @ _restriction(self.fine.dimension, degree, pattern)
         return result
 
-    def inherit(self) -> None:
+    def with_fields(self) -> "Refinement":
         """Give the fine mesh the coarse one's fields, and the rounding errors that this step adds."""
         fields = self.carry(self.coarse.fields)
         for name, rows in self.coarse.inexact_fields().items():
@@ -75,7 +73,7 @@ class Refinement:
                 fields[ERROR.format(DISPLACEMENT.format(axis))] = self.prolong(errors[..., axis], degree)
         fine = replace(self.fine, fields=fields)
         inherited = 0.0 if fine.drifts is None else fine.drifts
-        self.fine = fine.with_drifts((inherited + self._point_errors()) * rounding.upwards(6))
+        return replace(self, fine=fine.with_drifts((inherited + self._point_errors()) * rounding.upwards(6)))
 
     def _point_errors(self) -> Floats:
         """Bound how far each new point [cell, corner, axis] is from its exact place between two stored ones."""
@@ -86,6 +84,21 @@ class Refinement:
         middle, is_quarter = (near + far) / 2, shares == QUARTERS - 1
         other = np.where(shares == QUARTERS, near, np.where(is_quarter, middle, far))
         return _midpoint_error(near, other, self.fine.vertices) + is_quarter * _midpoint_error(near, far, middle) / 2
+
+
+def refinement_to(grid: Any, mesh: Mesh, parents: Integers, corners: Integers) -> Refinement:
+    """Return the step from a mesh to a grid of its children, which inherit its labels and fields."""
+    facet_labels = _inherited(mesh.boundaries.labels, parents, corners, INTERIOR)
+    fine = mesh.labelled_like(grid, mesh.regions.labels[parents], facet_labels)
+    return Refinement(mesh, fine, parents, corners).with_fields()
+
+
+def _inherited(values: Array, parents: Integers, corners: Integers, inside: int) -> Array:
+    if values.ndim == 1:
+        return values[parents]
+    lies_on = ~corners[:, facet_corners(values.shape[1] - 1)].any(axis=2)  # [child, its facet, the parent's]
+    of_the_parent = values[parents[:, None], lies_on.argmax(axis=2)]
+    return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
 
 
 def _midpoint_error(a: Floats, b: Floats, point: Floats) -> Floats:
@@ -118,9 +131,7 @@ def refine(mesh: Mesh, marked: Mask) -> Refinement:
     inverses = np.linalg.inv(mesh.vertices[:, 1:] - mesh.vertices[:, :1])[parents]
     halves = np.rint(2 * (fine.vertices - mesh.vertices[parents, :1]) @ inverses).astype(np.int8)
     corners = np.concatenate([2 - halves.sum(axis=2, keepdims=True, dtype=np.int8), halves], axis=2) * (QUARTERS // 2)
-    step = Refinement(mesh, fine, parents, corners)
-    step.inherit()
-    return step
+    return Refinement(mesh, fine, parents, corners).with_fields()
 
 
 def rebalance(mesh: Mesh, data: CellData) -> tuple[Mesh, CellData]:

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcocp.arrays import Floats, Integers, Mask
-from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute, facet_corners, unlabelled
+from hpcocp.mesh.grids import distribute
+from hpcocp.mesh.mesh import INTERIOR, Mesh, facet_corners, unlabelled
 from hpcocp.parallel.collective import Comm
 from hpcocp.parallel.exchange import share
 

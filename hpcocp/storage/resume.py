@@ -23,7 +23,8 @@ from hpcocp.bounds.eigenvalues.poincare import PoincareConstants
 from hpcocp.bounds.l2_error.constant_cache import CachedConstants
 from hpcocp.errors import InputError
 from hpcocp.mesh.field_transfer import with_fields_of
-from hpcocp.mesh.mesh import CellData, Mesh, distribute
+from hpcocp.mesh.grids import distribute
+from hpcocp.mesh.mesh import CellData, Mesh
 from hpcocp.parallel.exchange import fetch
 from hpcocp.problem.amplitudes import Amplitudes
 from hpcocp.problem.problem import Problem

@@ -12,8 +12,9 @@ from hpcocp.adaptivity.plot_data import CONTROL_NAMES
 from hpcocp.arrays import Array, Floats, Integers, Mask
 from hpcocp.expressions.expression import Expr
 from hpcocp.mesh.curved import CurvedCells
+from hpcocp.mesh.grids import distribute
 from hpcocp.mesh.location import locate
-from hpcocp.mesh.mesh import INTERIOR, Mesh, distribute
+from hpcocp.mesh.mesh import INTERIOR, Mesh
 from hpcocp.mesh.placed import PlacedSimplices
 from hpcocp.mesh.straight import StraightSimplices
 from hpcocp.parallel.collective import Comm, collectively, reduced

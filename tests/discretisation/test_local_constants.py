@@ -33,7 +33,8 @@ from hpcocp.discretisation.local_constants import (
     oscillation_constants,
 )
 from hpcocp.discretisation.metric import Metric
-from hpcocp.mesh.mesh import distribute, facet_corners, unlabelled
+from hpcocp.mesh.grids import distribute
+from hpcocp.mesh.mesh import facet_corners, unlabelled
 from hpcocp.parallel.watch import Watch
 
 # By dimension and by whether the norm is a facet's: halvings of all cells, and of those at that facet.
