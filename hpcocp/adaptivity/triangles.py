@@ -14,7 +14,7 @@ from hpcocp.mesh.edges import Sharing, edge_ends
 from hpcocp.mesh.refinement import QUARTERS, Refinement, refine
 from hpcocp.parallel.collective import anywhere
 
-CELLS_PER_HALVING = 5  # that a marked cell adds, with those that keep its neighbours' shapes
+CELLS_PER_HALVING = 4  # that a marked cell adds, with those that keep its neighbours' shapes
 CELLS_PER_RING = 2  # for each cell at the corner
 AT_A_CORNER = 0.8  # the power of the area by which the error at a singular corner falls
 IN_A_RING = 1 / 3  # to the power of the degree: the share of that error which a ring keeps
@@ -40,14 +40,11 @@ class Triangles(Forecast):
         chosen = largest_share(mesh.comm, scores, benefits, wanted) & largest_share(mesh.comm, scores, costs, room)
         halved, ringed = chosen.reshape(-1, 4)[:, 0], chosen.reshape(-1, 4)[:, 1:]
 
-        found = self
-        if anywhere(mesh.comm, halved):
-            found = self.after(step := refine(mesh, halved))
-            ringed = _same_corners(step, ringed)
+        # Rings come first. They add few cells, and a pass takes as long as the mesh is large.
         if anywhere(mesh.comm, ringed):
-            step = split_edges(found.level_state.mesh, away_from(ringed[:, edge_ends(2)]))
-            found = found.after(step, IN_A_RING**self.degree * ringed.any(axis=1)[step.parents])
-        return found
+            step = split_edges(mesh, away_from(ringed[:, edge_ends(2)]))
+            return self.after(step, IN_A_RING**self.degree * ringed.any(axis=1)[step.parents])
+        return self.after(refine(mesh, halved))
 
     def after(self, step: Refinement, in_rings: Floats | float = 0.0) -> Self:
         singular, volumes = _same_corners(step, self.singular), step.volumes
@@ -60,4 +57,6 @@ class Triangles(Forecast):
 
 def _same_corners(step: Refinement, corners: Mask) -> Mask:
     """Mark the children's corners [cell, corner] that are these corners of their parents."""
-    return np.any((step.corners == QUARTERS) & corners[step.parents, None], axis=2)
+    rows, found = np.flatnonzero(corners.any(axis=1)[step.parents]), np.zeros((len(step.parents), 3), dtype=bool)
+    found[rows] = np.any((step.corners[rows] == QUARTERS) & corners[step.parents[rows], None], axis=2)
+    return found

@@ -34,7 +34,10 @@ class Refinement:
     @property
     def volumes(self) -> Floats:
         """The share of its parent that each child fills."""
-        return np.abs(np.linalg.det(self.corners / QUARTERS))
+        shares = np.ones(len(self.parents))
+        for group, _ in self._patterns:
+            shares[group] = abs(np.linalg.det(self.corners[group[0]] / QUARTERS))
+        return shares
 
     def carry(self, data: Mapping[str, Floats]) -> CellData:
         """Restrict cellwise polynomials of any degrees to the children."""
@@ -43,11 +46,13 @@ class Refinement:
 
     @cached_property
     def _patterns(self) -> list[tuple[Integers, bytes]]:
-        """The children, grouped by their `corners`."""
-        digits = self.corners[..., 1:].reshape(len(self.parents), self.fine.dimension * (self.fine.dimension + 1))
-        keys = digits @ (QUARTERS + 1) ** np.arange(digits.shape[1])
-        order = np.argsort(keys)
-        groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+        """The children that differ from their parents, grouped by their `corners`."""
+        dimension = self.fine.dimension
+        digits = (QUARTERS + 1) ** np.arange(dimension * (dimension + 1))
+        keys = self.corners[..., 1:].reshape(len(self.parents), len(digits)) @ digits
+        changed = np.flatnonzero(keys != QUARTERS * np.eye(dimension + 1, dtype=int)[:, 1:].ravel() @ digits)
+        order = changed[np.argsort(keys[changed])]
+        groups = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(order) else []
         return [(each, self.corners[each[0]].astype(np.int8).tobytes()) for each in groups]
 
     def prolong(self, coefficients: Floats, degree: int) -> Floats:
@@ -77,13 +82,20 @@ class Refinement:
 
     def _point_errors(self) -> Floats:
         """Bound how far each new point [cell, corner, axis] is from its exact place between two stored ones."""
-        order = np.argsort(self.corners, axis=2)
-        shares = np.take_along_axis(self.corners, order[..., -1:], axis=2)
-        near, far = (self.coarse.vertices[self.parents[:, None], order[..., end]] for end in (-1, -2))
-        # Each point is the midpoint of the nearer end and of one of these.
-        middle, is_quarter = (near + far) / 2, shares == QUARTERS - 1
-        other = np.where(shares == QUARTERS, near, np.where(is_quarter, middle, far))
-        return _midpoint_error(near, other, self.fine.vertices) + is_quarter * _midpoint_error(near, far, middle) / 2
+        errors = np.zeros(self.fine.vertices.shape)
+        for group, _ in self._patterns:
+            for corner, shares in enumerate(self.corners[group[0]]):
+                if shares.max() == QUARTERS:  # one of the parent's own points
+                    continue
+                far, near = (self.coarse.vertices[self.parents[group], end] for end in np.argsort(shares)[-2:])
+                point, middle = self.fine.vertices[group, corner], (near + far) / 2
+                if shares.max() == QUARTERS // 2:
+                    errors[group, corner] = _midpoint_error(near, far, point)
+                else:
+                    errors[group, corner] = (
+                        _midpoint_error(near, middle, point) + _midpoint_error(near, far, middle) / 2
+                    )
+        return errors
 
 
 def refinement_to(grid: Any, mesh: Mesh, parents: Integers, corners: Integers) -> Refinement:
@@ -96,9 +108,13 @@ def refinement_to(grid: Any, mesh: Mesh, parents: Integers, corners: Integers) -
 def _inherited(values: Array, parents: Integers, corners: Integers, inside: int) -> Array:
     if values.ndim == 1:
         return values[parents]
-    lies_on = ~corners[:, facet_corners(values.shape[1] - 1)].any(axis=2)  # [child, its facet, the parent's]
-    of_the_parent = values[parents[:, None], lies_on.argmax(axis=2)]
-    return np.where(lies_on.any(axis=2), of_the_parent, inside).astype(values.dtype)
+    found, rows = (
+        np.full((len(parents), values.shape[1]), inside, values.dtype),
+        np.flatnonzero((values != inside).any(axis=1)[parents]),
+    )
+    lies_on = ~corners[rows][:, facet_corners(values.shape[1] - 1)].any(axis=2)  # [child, its facet, the parent's]
+    found[rows] = np.where(lies_on.any(axis=2), values[parents[rows, None], lies_on.argmax(axis=2)], inside)
+    return found
 
 
 def _midpoint_error(a: Floats, b: Floats, point: Floats) -> Floats:
