@@ -12,9 +12,10 @@ from hpcocp.arrays import Floats, Mask
 from hpcocp.mesh.bisection import split_edges
 from hpcocp.mesh.edges import Sharing, edge_ends
 from hpcocp.mesh.refinement import QUARTERS, Refinement, refine
-from hpcocp.parallel.collective import anywhere
+from hpcocp.parallel.collective import anywhere, smallest
 
 CELLS_PER_HALVING = 4  # that a marked cell adds, with those that keep its neighbours' shapes
+RINGS_FROM = 3  # the degree from which their few cells repay their poor shapes. Below, cells at a corner are halved
 CELLS_PER_RING = 2  # for each cell at the corner
 AT_A_CORNER = 0.8  # the power of the area by which the error at a singular corner falls
 IN_A_RING = 1 / 3  # to the power of the degree: the share of that error which a ring keeps
@@ -29,22 +30,25 @@ class Triangles(Forecast):
         mesh, held = self.level_state.mesh, self.singular.sum(axis=1, keepdims=True)
         corners, indicators = Sharing(mesh, 0), (self.indicators * refinable(mesh))[:, None]
         # There is a choice for each cell, and one for each corner.
-        kept = QUARTERS ** (-2 * AT_A_CORNER) + IN_A_RING**self.degree
+        has_rings = self.degree >= RINGS_FROM
+        kept = QUARTERS ** (-2 * AT_A_CORNER) + IN_A_RING**self.degree if has_rings else 4.0**-AT_A_CORNER
         by_halving = indicators * (held == 0) * (1 - 4.0**-self.degree)
-        by_a_ring = indicators * self.singular * (1 - kept) / held.clip(min=1)
-        benefits = np.hstack([by_halving, by_a_ring]).ravel()
-        costs = np.tile([CELLS_PER_HALVING, *[CELLS_PER_RING] * 3], len(held)).astype(float)
-        scores = np.hstack([by_halving, corners.sum(by_a_ring) / corners.counts]).ravel() / costs
+        at_corners = indicators * self.singular * (1 - kept) / held.clip(min=1)
+        benefits = np.hstack([by_halving, at_corners]).ravel()
+        cells_added = [CELLS_PER_HALVING, *[CELLS_PER_RING if has_rings else CELLS_PER_HALVING] * 3]
+        costs = np.tile(cells_added, len(held)).astype(float)
+        scores = np.hstack([by_halving, corners.sum(at_corners) / corners.counts]).ravel() / costs
         if not anywhere(mesh.comm, scores > 0):
             return None
         chosen = largest_share(mesh.comm, scores, benefits, wanted) & largest_share(mesh.comm, scores, costs, room)
-        halved, ringed = chosen.reshape(-1, 4)[:, 0], chosen.reshape(-1, 4)[:, 1:]
+        needs_more = (chosen & (kept * scores > smallest(mesh.comm, scores[chosen]))).reshape(-1, 4)[:, 1:]
+        chosen = chosen.reshape(-1, 4)
 
-        # Rings come first. They add few cells, and a pass takes as long as the mesh is large.
-        if anywhere(mesh.comm, ringed):
-            step = split_edges(mesh, away_from(ringed[:, edge_ends(2)]))
-            return self.after(step, IN_A_RING**self.degree * ringed.any(axis=1)[step.parents])
-        return self.after(refine(mesh, halved))
+        # Corners come first. They add few cells, and a pass takes as long as the mesh is large.
+        if has_rings and anywhere(mesh.comm, graded := chosen[:, 1:]):
+            step = split_edges(mesh, away_from(graded[:, edge_ends(2)]))
+            return self.after(step, IN_A_RING**self.degree * graded.any(axis=1)[step.parents])
+        return self.after(refine(mesh, (needs_more if anywhere(mesh.comm, needs_more) else chosen).any(axis=1)))
 
     def after(self, step: Refinement, in_rings: Floats | float = 0.0) -> Self:
         singular, volumes = _same_corners(step, self.singular), step.volumes
