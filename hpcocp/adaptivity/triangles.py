@@ -12,11 +12,12 @@ from hpcocp.arrays import Floats, Mask
 from hpcocp.mesh.bisection import split_edges
 from hpcocp.mesh.edges import Sharing, edge_ends
 from hpcocp.mesh.refinement import QUARTERS, Refinement, refine
-from hpcocp.parallel.collective import anywhere, smallest
+from hpcocp.parallel.collective import anywhere, smallest, total
 
 CELLS_PER_HALVING = 4  # that a marked cell adds, with those that keep its neighbours' shapes
 RINGS_FROM = 3  # the degree from which their few cells repay their poor shapes. Below, cells at a corner are halved
 CELLS_PER_RING = 2  # for each cell at the corner
+WORTH_A_PASS = 0.01  # of what all chosen refinements gain: corners that gain less get no pass of their own
 AT_A_CORNER = 0.8  # the power of the area by which the error at a singular corner falls
 IN_A_RING = 1 / 3  # to the power of the degree: the share of that error which a ring keeps
 
@@ -41,14 +42,17 @@ class Triangles(Forecast):
         if not anywhere(mesh.comm, scores > 0):
             return None
         chosen = largest_share(mesh.comm, scores, benefits, wanted) & largest_share(mesh.comm, scores, costs, room)
-        needs_more = (chosen & (kept * scores > smallest(mesh.comm, scores[chosen]))).reshape(-1, 4)[:, 1:]
-        chosen = chosen.reshape(-1, 4)
-
-        # Corners come first. They add few cells, and a pass takes as long as the mesh is large.
-        if has_rings and anywhere(mesh.comm, graded := chosen[:, 1:]):
-            step = split_edges(mesh, away_from(graded[:, edge_ends(2)]))
-            return self.after(step, IN_A_RING**self.degree * graded.any(axis=1)[step.parents])
-        return self.after(refine(mesh, (needs_more if anywhere(mesh.comm, needs_more) else chosen).any(axis=1)))
+        # Corners get passes of their own, and first, since a pass takes as long as the mesh is large.
+        at_a_corner = np.tile([False, True, True, True], len(held))
+        needs_more = kept * scores > smallest(mesh.comm, scores[chosen])
+        first = chosen & at_a_corner & (has_rings | needs_more)
+        if total(mesh.comm, benefits[first]) <= WORTH_A_PASS * total(mesh.comm, benefits[chosen]):
+            return self.after(refine(mesh, (chosen & ~(has_rings & at_a_corner)).reshape(-1, 4).any(axis=1)))
+        graded = first.reshape(-1, 4)[:, 1:]
+        if not has_rings:
+            return self.after(refine(mesh, graded.any(axis=1)))
+        step = split_edges(mesh, away_from(graded[:, edge_ends(2)]))
+        return self.after(step, IN_A_RING**self.degree * graded.any(axis=1)[step.parents])
 
     def after(self, step: Refinement, in_rings: Floats | float = 0.0) -> Self:
         singular, volumes = _same_corners(step, self.singular), step.volumes
