@@ -28,9 +28,11 @@ PIECES_PER_ROUND = {1: 400_000, 2: 200_000, 3: 100_000}  # besides four for each
 # The most that a round aims to gain. Until a narrow peak is found, the sizes are far too small. Where too many
 # simplices fall short to give each more pieces, the second aim picks the worst of them.
 GAINS = (1e7, 30)
+FEW = 0.1  # so small a share of the simplices is divided at once
 WORTHWHILE = 4  # times the pieces of the round before, for another round
 STILL_FALLING = 1e-3  # of the error of the round before: after such a gain, the same budget is spent again
 SMALL = 2000  # up to this many simplices each get their own plan, so that the number of ranks changes nothing
+FIRST_SHARE = 0.05  # of the tolerance, at which the first round aims on so few, where points cost little
 CALLABLE_COST = 20  # of a piece on which a Python function is sampled, in plain pieces
 TETRAHEDRON_COST = 5  # likewise
 CHUNK = 100_000  # pieces between two looks for a request to stop
@@ -144,11 +146,15 @@ def integrate(
 
     # The first round knows no sizes. It may save points where the tolerance does not depend on them.
     evenly = allowed_for(np.zeros(len(integrands))) / reduced(comm, [measures.sum()]) ** (1 / powers)
+    if simplices.global_count <= SMALL:
+        evenly *= FIRST_SHARE
     records = work.run(np.arange(len(simplices)), 0, np.tile(evenly, (len(simplices), 1)))
     spent = 0
     before: Floats = np.zeros(len(integrands))
     affordable = int(effort * PIECES_PER_ROUND[simplices.dimension] / work.cost) + 4 * simplices.global_count
-    for most in (*BUDGETS, 0):
+    budgets = iter(BUDGETS)
+    while True:
+        most = next(budgets, 0)
         floor = work.floor(records)
         allowed = np.maximum(allowed_for(norms(records[..., _MAGNITUDE])), SLIGHT * norms(floor))
         errors = np.where(records[..., _ERROR] > floor, records[..., _ERROR], 0)
@@ -160,7 +166,10 @@ def integrate(
         for gain in GAINS:
             redo, limits = _worst(simplices, errors, np.where(met, np.inf, np.maximum(allowed, now / gain)), powers)
             redo, limits = redo[~hopeless[redo]], limits[~hopeless[redo]]
-            budget = min(most, affordable // max(comm.allreduce(len(redo)), 1))
+            count = comm.allreduce(len(redo))
+            if most == 1 and count < FEW * simplices.global_count:  # they lie at kinks, where no higher degree helps
+                most = next(budgets)
+            budget = min(most, affordable // max(count, 1))
             if budget > WORTHWHILE * spent or (budget and np.any(~met & (now < STILL_FALLING * before))):
                 break
         else:

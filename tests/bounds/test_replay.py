@@ -165,8 +165,14 @@ def added(local, means):
     return sum(eta**2 for eta in local).sqrt() + means
 
 
-def majorant(*residual):
-    return added(*majorant_terms(*residual))
+def majorant(cells, friedrichs, loads, fields, fluxes):
+    """The smaller of the split majorant and the paper's, which wins where r is only the solver's error."""
+    misfits = [
+        less(times(cell.deformation, tau), field) for cell, field, tau in zip(cells, fields, fluxes, strict=True)
+    ]
+    squares = [(load + divergence(tau)) ** 2 for load, tau in zip(loads, fluxes, strict=True)]
+    whole = total(cells, [dot(each, each) for each in misfits]).sqrt() + friedrichs * total(cells, squares).sqrt()
+    return whole.min(added(*majorant_terms(cells, friedrichs, loads, fields, fluxes)))
 
 
 def replay(tracking, cells, friedrichs, q, p, tau, adjoint_tau):

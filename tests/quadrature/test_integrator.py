@@ -15,7 +15,7 @@ from hpcocp.expressions import bernstein
 from hpcocp.expressions.parser import parse
 from hpcocp.mesh.shapes import Shape
 from hpcocp.parallel.watch import Watch
-from hpcocp.quadrature.integrator import UNKNOWN_SINGULARITY, Purpose, integrate, relative
+from hpcocp.quadrature.integrator import SMALL, UNKNOWN_SINGULARITY, Purpose, integrate, relative
 from hpcocp.quadrature.rules import rule
 from hpcocp.quadrature.simplices import Simplices
 
@@ -65,6 +65,24 @@ def test_hard_integrands_in_the_plane(comm, text, exact, cells):
     interval, _ = enclose(text, comm, cells)
     assert exact in interval
     assert interval.width < max(1e-6 * exact, 1e-13)  # rounding in a jump's position costs its height
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@settings(max_examples=10)
+@given(st.integers(0, 2**32 - 1))
+def test_cells_that_share_a_survey_lose_no_speck_between_their_nodes(dimension, seed):
+    """The switch is written out, so that its range decides nothing, and its factor keeps it from being quadratic."""
+    random = np.random.default_rng(seed)
+    centre, radius = random.uniform(0.1, 0.9, dimension).tolist(), 10 ** random.uniform(-3.5, -1.5)
+    square = " + ".join(f"{axis}*{axis} - {2 * c}*{axis} + {c}^2" for axis, c in zip("xyz", centre, strict=False))
+    switch = f"({radius}^2 - ({square})) * exp({random.uniform(-12, 12)}*x)"
+    ball = pi * radius**2 if dimension == 2 else 4 / 3 * pi * radius**3
+    for sign, exact in ((">", ball), ("<", 1 - ball)):
+        cells, accuracy = 33 if dimension == 2 else 7, 0.02 * ball / exact
+        interval, found = enclose(f"{switch} {sign} 0", MPI.COMM_SELF, cells, dimension, accuracy)
+        assert len(found.values) > SMALL
+        assert exact in interval
+        assert interval.width < ball
 
 
 @pytest.mark.parametrize(

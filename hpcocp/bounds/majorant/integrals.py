@@ -16,15 +16,16 @@ from hpcocp.bounds.bound import Bound
 from hpcocp.bounds.discrete_problem import DiscreteProblem
 from hpcocp.bounds.integrals import by_measure, magnitude
 from hpcocp.discretisation.geometry import LOADED, Measure
-from hpcocp.expressions.expression import Expr, Vector, dot
+from hpcocp.expressions.expression import Expr, Op, Vector, dot, operations
 from hpcocp.parallel.collective import total
 from hpcocp.problem.linear_functional import Integrand
-from hpcocp.quadrature.integrator import Integral, Purpose, integrate
+from hpcocp.quadrature.integrator import Integral, Purpose, integrate, relative
 from hpcocp.quadrature.interval import Interval
 from hpcocp.quadrature.simplices import Simplices
 
 MAJORANT_ACCURACY = 5e-3  # relative to the majorant's square
 NEGLIGIBLE = 1e-12  # a residual's share of the majorant's square that needs no further accuracy
+POLYNOMIAL = {Op.CONSTANT, Op.POLYNOMIAL, Op.ADD, Op.SUBTRACT, Op.MULTIPLY, Op.SQUARE}  # the operations of one
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,18 @@ def residual_squares(
         for measure in LOADED
     }
 
-    # One pass over the cells serves r and τ − F. The components are integrated for their rounding errors alone.
+    # The components of τ − F are integrated for their rounding errors alone.
     misfit, in_cells = tuple(map(cells.with_jacobian, misfit)), weights.pop(Measure.CELLS)
     square = dot(misfit, form.resisted(misfit)) * cells.over_jacobian
     roots = [component * cells.over_jacobian**0.5 for component in misfit]
-    r, (integral, *components) = _squares(discrete, cells, balance[Measure.CELLS], in_cells, 0.0, [square], roots)
+    if operations(square) <= POLYNOMIAL:  # which needs none of the cuts at r's kinks, and tells how exact r must be
+        aim, degree = relative(MAJORANT_ACCURACY), discrete.highest_degree
+        integral, *components = integrate(
+            cells, [square, *roots], aim, degree, purpose=Purpose.SQUARES, straight_measure=True
+        )
+        r, _ = _squares(discrete, cells, balance[Measure.CELLS], in_cells, total(discrete.comm, integral.values))
+    else:
+        r, (integral, *components) = _squares(discrete, cells, balance[Measure.CELLS], in_cells, 0.0, [square], roots)
     noise = np.sqrt(form.least_conductivity.largest_resistivity) * sum(component.noise for component in components)
     misfit_square = _square(cells, integral, noise)
 
