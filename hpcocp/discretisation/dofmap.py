@@ -53,6 +53,14 @@ class DofMap:
         self._local.scatter_forward()
         return self._local.array.copy()
 
+    def indicator(self, dofs: Integers) -> Floats:
+        """Return 1 for each local unknown that some rank has among its `dofs`, and 0 for the others."""
+        self._local.array[:] = 0
+        self._local.array[dofs] = 1
+        self._local.scatter_reverse(la.InsertMode.add)
+        self._local.scatter_forward()
+        return np.sign(self._local.array)
+
     def _accumulate(self, values: Any) -> None:
         self._local.array[:] = np.bincount(self.dofs.ravel(), values.ravel(), len(self._local.array))
         self._local.scatter_reverse(la.InsertMode.add)
@@ -66,7 +74,7 @@ class DofMap:
         self._local.array[:] = 0
         self._local.array[self._free] = vector
         self._local.scatter_forward()
-        return self._local.array[self.dofs]
+        return self._local.array.take(self.dofs)
 
     def single_valued(self, values: Floats) -> Floats:
         """Give each unknown, in all its cells, the value that it has in one of them."""

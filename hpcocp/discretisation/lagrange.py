@@ -132,10 +132,8 @@ class Lagrange(DofMap):
     def cutoff(self, facets: Simplices) -> Floats:
         """Return χ at the corners [cell, corner]: 1 at those that lie on the facets, and otherwise 0. Collective."""
         dimension, degree = self.geometry.dimension, self.degree
-        touched = np.zeros(self.dofs.shape)
-        touched[facets.functions(degree)] = 1
         corners = bernstein.positions(dimension, degree, degree * np.eye(dimension + 1, dtype=int))
-        return (self.summed(touched)[self.dofs[:, corners]] > 0).astype(float)
+        return self.indicator(self.dofs[facets.functions(degree)])[self.dofs[:, corners]]
 
     def nodal_values(self, coefficients: Floats) -> Floats:
         return coefficients @ bernstein.tabulate(self.degree, self.nodes).T

@@ -120,27 +120,46 @@ def use_two_levels(pc: Any, prolongation: Matrix, coarse: Matrix) -> tuple[Any, 
     return pc.getMGSmoother(1), pc.getMGCoarseSolve()
 
 
+class _StoppingTest:
+    """Counts a KSP's steps, and ends a solve on request or after a step that is expected to suffice.
+
+    It comes before PETSc's own test. It holds no solver, since a cycle would leave their clean-up to the collector.
+    """
+
+    def __init__(self, watch: Watch) -> None:
+        self._watch, self._step = watch, 0
+        self._first_norm = self._norm = 0.0
+        self._contraction = 1.0  # by the latest step, of this solve or an earlier one
+        self.may_foresee = self.has_foreseen = self.is_interrupted = False
+
+    def __call__(self, ksp: Any, step: int, norm: float) -> int | None:
+        self._watch.krylov_steps += step > self._step  # a restart tests the same step again
+        self._step, self.is_interrupted = step, self._watch.stop_requested()
+        if self.is_interrupted:
+            return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN
+        if self.has_foreseen:
+            return PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        if step == 0:
+            self._first_norm = norm
+        elif self._norm:
+            self._contraction = norm / self._norm
+        self._norm, aim = norm, max(ksp.rtol * self._first_norm, ksp.atol)
+        if self.may_foresee and self._contraction * norm <= aim < norm:
+            self.has_foreseen = True
+            ksp.setNormType(PETSc.KSP.NormType.NONE)  # which saves CG the preconditioner's last application
+        return None
+
+
 class Krylov:
     """One KSP. Its options have the prefix `name_`, and its iterations are counted under `name`."""
 
     def __init__(self, watch: Watch, name: str, method: str) -> None:
-        self._watch, self._name = watch, name
-        self._interrupted = interrupted = [False]  # not self: a cycle would leave clean-up to the collector
-
-        counted = 0
-
-        def stop_on_request(_: Any, step: int, *__: Any) -> int | None:
-            nonlocal counted
-            watch.krylov_steps += step > counted  # a restart tests the same step again
-            counted = step
-            interrupted[0] = watch.stop_requested()
-            return PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN if interrupted[0] else None
-
+        self._watch, self._name, self._test = watch, name, _StoppingTest(watch)
         self.ksp = PETSc.KSP().create(watch.comm)
         self.ksp.setOptionsPrefix(f"{name}_")
         self.ksp.setType(method)
         self.ksp.setTolerances(divtol=1e30, max_it=20_000)
-        self.ksp.addConvergenceTest(stop_on_request, prepend=True)
+        self.ksp.addConvergenceTest(self._test, prepend=True)
 
     def set_up(self, defaults: Mapping[str, object]) -> None:
         """Set up the solver with the user's options, and with `defaults` where there are none."""
@@ -155,24 +174,32 @@ class Krylov:
         with checked(f"the preconditioner of the {self._name} solve"):
             return applied(self.ksp.pc.apply, residual, np.zeros(len(residual)), self._watch.comm)
 
-    def solve(self, right_hand_sides: Floats, tolerance: float, enough: float = 0.0) -> Floats:
+    def solve(
+        self, right_hand_sides: Floats, tolerance: float, enough: float = 0.0, *, is_checked_later: bool = False
+    ) -> Floats:
         """Solve for a vector, or for each row of a block, until each residual is `tolerance` times its own load.
 
-        One whose norm is small `enough` does too.
+        One whose norm is small `enough` does too. If it `is_checked_later` by the caller, CG leaves the last residual
+        unmeasured.
         """
         self.ksp.setTolerances(atol=max(enough, LEAST_RESIDUAL))
         if f"{self._name}_ksp_rtol" not in PETSc.Options():
             self.ksp.setTolerances(rtol=tolerance)
+        norm = self.ksp.getNormType()
+        self._test.may_foresee = is_checked_later and self.ksp.getType() == "cg" and norm == PETSc.KSP.NormType.NATURAL
         solutions = np.zeros(right_hand_sides.shape)
         # For CG and GMRES, KSPMatSolve is the same loop, and tells only how the last row ended.
         for right_hand_side, solution in zip(np.atleast_2d(right_hand_sides), np.atleast_2d(solutions), strict=True):
             with checked(f"the {self._name} solve"):
                 applied(self.ksp.solve, right_hand_side, solution, self._watch.comm)
+            if self._test.has_foreseen:
+                self._test.has_foreseen = False
+                self.ksp.setNormType(norm)
             self._check_convergence()
         return solutions
 
     def _check_convergence(self) -> None:
-        if self._interrupted[0]:
+        if self._test.is_interrupted:
             raise Interrupted
         steps, reason = self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
         self._watch.count(self._name, steps)

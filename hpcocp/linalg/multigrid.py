@@ -79,8 +79,8 @@ class Multigrid(Krylov):
             if dominant:
                 options["mg_levels_ksp_chebyshev_eigenvalues"] = "0.3,2.05"
             else:
-                # Tetrahedra of a high degree leave more of the spectrum to the smoother.
-                damped = "0,0.08,0,1.15" if dimension == 3 and smoothing > 2 else "0,0.2,0,1.15"
+                # Tetrahedra leave more of the spectrum to the smoother, above all at a high degree.
+                damped = f"0,{0.2 if dimension == 2 else 0.12 if smoothing <= 2 else 0.08},0,1.15"
                 options |= {"mg_levels_esteig_ksp_type": method, "mg_levels_ksp_chebyshev_esteig": damped}
                 options["mg_levels_ksp_chebyshev_esteig_steps"] = 6 if symmetric and smoothing == 2 else 10
         self.set_up(options)

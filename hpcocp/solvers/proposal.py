@@ -89,6 +89,12 @@ def projection(
     return lambda same: moved(same, multipliers)
 
 
+def _judge_may_ask(assembly: Assembly) -> bool:
+    """Tell whether the judge may ask for a response. Only then are the solvers worth their memory."""
+    needs_means = any(term.norm is not Norm.ENERGY for term in assembly.problem.cost)
+    return bool(assembly.problem.outputs) or (needs_means and not is_regular(assembly.discrete))
+
+
 def certificate_for(
     system: OptimalitySystem, solution: DiscreteSolution, load: Load, compliance: Floats | float = 0.0
 ) -> Certificate:
@@ -96,14 +102,11 @@ def certificate_for(
     assembly, adjoint, auxiliary = system.assembly, solution.adjoint_flux, system.assembly.shared(AuxiliarySolver)
     whole = load if solution.flux.load is None else load + solution.flux.load
     adjoint_flux = None
-    # The plain solver is kept for the judge only if it may ask for a response. Otherwise its memory is freed.
-    needs_means = any(term.norm is not Norm.ENERGY for term in assembly.problem.cost)
-    kept = bool(assembly.problem.outputs) or (needs_means and not is_regular(assembly.discrete))
     with ExitStack() as cleanup:
 
         def flux_solver(compliance: Floats | float) -> FluxSolver:
             cleanup.close()
-            if kept and np.ndim(compliance) == 0:
+            if _judge_may_ask(assembly) and np.ndim(compliance) == 0:
                 return auxiliary.flux_solver
             return cleanup.enter_context(closing(FluxSolver(assembly, compliance)))
 
@@ -181,7 +184,10 @@ def propose_by_newton(system: OptimalitySystem, start: WarmStart, avoid_chatter:
         load = data + points.load(iterate.control)
         recovery = control_recovery(system, iterate, newton.phase)
         energy = system.energy(iterate.x) if assembly.discrete.floating else 0.0
-        del iterate, data
+    steps, phase = newton.steps, newton.phase
+    del newton, iterate, data
+    if not _judge_may_ask(assembly):
+        assembly.free_the_stiffness()
     certificate = certificate_for(system, solution, load, recovery.compliance if recovery else 0.0)
     certificate = replace(certificate, slopes=slopes)
     if recovery:
@@ -190,7 +196,7 @@ def propose_by_newton(system: OptimalitySystem, start: WarmStart, avoid_chatter:
         certificate = replace(certificate, multipliers=multipliers, control=recipe)
     else:
         certificate = replace(certificate, multipliers=best_multipliers(points.plain, solution.adjoint, multipliers))
-    return Proposal(system, solution, certificate, newton.steps, newton.phase)
+    return Proposal(system, solution, certificate, steps, phase)
 
 
 def _recovered_control(

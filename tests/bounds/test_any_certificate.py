@@ -305,7 +305,7 @@ def test_loosely_solved_systems_only_widen(comm, case, monkeypatch):
     problem, solve = load(case, comm), Krylov.solve
     sharp = hpcocp.solve(problem).optimal_cost
     monkeypatch.setattr("hpcocp.solvers.optimisation.semismooth_newton.MAX_STEPS", 1)
-    monkeypatch.setattr(Krylov, "solve", lambda self, load, *_: solve(self, load, 0.5) / 2)
+    monkeypatch.setattr(Krylov, "solve", lambda self, load, *_, **__: solve(self, load, 0.5) / 2)
     monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.MOST_FACTORISED", {2: 0})
     loose = hpcocp.solve(problem)
     assert_encloses(loose.summary, REFERENCES[case]["optimal_cost"], REFERENCES[case]["uncertainty"])

@@ -11,7 +11,7 @@ from hpcocp.discretisation.dofmap import MatrixTerm
 from hpcocp.discretisation.geometry import Measure
 from hpcocp.expressions.expression import ZERO, dot
 from hpcocp.expressions.parser import parse
-from hpcocp.linalg.krylov import product
+from hpcocp.linalg.krylov import applied, product
 from hpcocp.parallel.collective import total
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.solvers.pde.flux_equilibration import FluxSolver
@@ -47,6 +47,34 @@ def test_element_matrices_that_are_not_symmetric_act_as_their_assembled_matrix(c
         expected = product(comm, matrix, vector)
         matrix.destroy()
         assert space.assemble(space.act(terms, space.gather(vector))) == pytest.approx(expected)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("shape", "degree"), [("rectangle", 3), ("box", 2)])
+def test_a_matrix_of_upper_blocks_acts_as_its_element_matrices(comm, shape, degree):
+    with mixed_level(comm, shape, degree) as assembly:
+        traces, random = assembly.discrete.fluxes.traces, np.random.default_rng(comm.rank)
+        cells, size = traces.dofs.shape
+        matrices, vector = random.normal(size=(cells, size, size)), random.normal(size=traces.size)
+        matrices += matrices.mT
+        ordered, places = np.empty_like(matrices), traces.places(slice(None))
+        ordered[np.arange(cells)[:, None, None], places[:, :, None], places[:, None]] = matrices
+        parts = [(part, ordered[part].reshape(-1, size**2)) for part in (slice(1), slice(1, None))]
+        matrix = assembly.own(traces.symmetric_matrix(traces.per_facet, parts))
+        expected = traces.assemble(np.einsum("cij,cj->ci", matrices, traces.gather(vector)))
+        assert product(comm, matrix, vector) == pytest.approx(expected)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("shape", "degree"), [("rectangle", 4), ("box", 3)])
+def test_the_prolongation_keeps_a_linear_function_and_comes_back_when_freed(comm, shape, degree):
+    with mixed_level(comm, shape, degree) as assembly:
+        space, linear = assembly.space, assembly.linear
+        coarse = np.random.default_rng(comm.rank).normal(size=linear.size)
+        expected = space.free_values(linear.gather(coarse) @ space.nodes.T)
+        for _ in range(2):
+            assert applied(assembly.prolongation.mult, coarse, np.empty(space.size), comm) == pytest.approx(expected)
+            assembly.free_the_stiffness()
 
 
 @pytest.mark.parametrize(("shape", "degree"), [("rectangle", 3), ("box", 2)])

@@ -60,3 +60,16 @@ def test_any_row_that_fails_is_reported(comm, bad_row):
         assembly.poisson.ksp.setTolerances(max_it=1)
         with pytest.raises(NotConverged, match="poisson solve failed after 1 iterations"):
             assembly.poisson.solve(loads, 1e-12)
+
+
+def test_a_solve_that_is_checked_later_saves_its_last_cycle_and_nothing_else(comm):
+    with assembly_of(load("unconstrained", comm, mesh__cells=16, solver__degree=2)) as assembly:
+        loads, solver, norms = loads_and_solutions(assembly)[0][0], assembly.poisson, []
+        solver.ksp.setMonitor(lambda ksp, step, norm: norms.append(norm))
+        solver.solve(loads, 1e-12)
+        tolerance, steps = 2 * norms[5] / norms[0], 5
+        norms.clear()
+        unmeasured = solver.solve(loads, tolerance, is_checked_later=True)
+        assert len(norms) == steps + 1 and norms[-1] == 0
+        assert np.array_equal(unmeasured, solver.solve(loads, tolerance))
+        assert norms[-1] > 0

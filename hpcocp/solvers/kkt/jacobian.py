@@ -63,21 +63,24 @@ class LaggedMultigrid:
 
     solver: Multigrid
 
-    def __init__(self, points: ControlCoupling, name: str) -> None:
-        self._points, self._name = points, name
+    def __init__(self, points: ControlCoupling, name: str, weight: float = 1.0) -> None:
+        """W is taken `weight` times."""
+        self._points, self._name, self._weight = points, name, weight
         self._slope: Floats | None = None
+        self.is_slight = True  # whether W is so beside K
 
     def update(self, slope: Floats) -> bool:
         """Make the solver anew if it does not suit this slope, and tell whether that was so."""
         assembly = self._points.assembly
-        if self._slope is not None:
-            change = largest(assembly.comm, np.abs(slope - self._slope), 0.0)
-            if change * assembly.control_constant**2 <= STALE:
-                return False
+        slight = STALE / (self._weight * assembly.control_constant**2)
+        is_slight = largest(assembly.comm, slope, 0.0) <= slight
+        if self._slope is not None and (
+            (is_slight and self.is_slight) or largest(assembly.comm, np.abs(slope - self._slope), 0.0) <= slight
+        ):
+            return False
         self.close()
-        is_slight = largest(assembly.comm, slope, 0.0) * assembly.control_constant**2 <= STALE
-        self.solver = assembly.multigrid(self._name, self._points.reaction(slope), is_slight)
-        self._slope = slope
+        self.solver = assembly.multigrid(self._name, self._points.reaction(slope, self._weight), is_slight)
+        self._slope, self.is_slight = slope, is_slight
         return True
 
     def close(self) -> None:
@@ -94,20 +97,22 @@ class SymmetricJacobian(Jacobian):
     def __init__(self, points: ControlCoupling, weight: float) -> None:
         super().__init__(points)
         self._weight = weight
-        self._multigrid = LaggedMultigrid(points, "newton")
+        self._multigrid = LaggedMultigrid(points, "newton", weight)
         self._measured: tuple[Floats, Multigrid, Floats] | None = None  # a residual, and what a solver made of it
         self._assembled: tuple[Floats, Floats] | None = None  # a slope, and its matrix's entries
 
     def _assemble(self, slope: Floats) -> None:
         assembly, space, reaction = self._assembly, self._assembly.space, self._points.reaction
-        if self._multigrid.update(self._weight * slope):
-            self._matrix, self._assembled = self._multigrid.solver.matrix, None
-            return
+        if self._multigrid.update(slope):
+            self._assembled = None
+            if not self._multigrid.is_slight:
+                self._matrix = self._multigrid.solver.matrix
+                return
         if self._assembled is None:
-            entries = assembly.entries(space, reaction(self._weight * slope)(space))
+            entries = assembly.entries(space, reaction(slope, self._weight)(space))
         else:  # few cells change, and by too little to cost digits
             before, entries = self._assembled
-            space.assembler.add(reaction(self._weight * (slope - before))(space), entries)
+            space.assembler.add(reaction(slope - before, self._weight)(space), entries)
         self._matrix, self._assembled = space.assembler.matrix(entries), (slope, entries)
         self._matrices.callback(self._matrix.destroy)
 
@@ -131,7 +136,8 @@ class SymmetricJacobian(Jacobian):
         comm, change = self._assembly.comm, self._times(direction)
         square, curvature = reduced(comm, [residual @ direction, change @ direction])
         length = square / curvature if curvature else 0.0
-        rest = self._multigrid.solver.solve(residual - length * change, 0.0, tolerance * math.sqrt(abs(square)))
+        enough = tolerance * math.sqrt(abs(square))
+        rest = self._multigrid.solver.solve(residual - length * change, 0.0, enough, is_checked_later=True)
         return length * direction + rest
 
     def relative_error(self, residual: Floats, x: Floats, state_energy: float) -> float:

@@ -119,12 +119,13 @@ class ControlCoupling(ControlQuadrature):
         load[measure][rows] = self.densities(values) @ table * self.simplices.measures[:, None]
         return load
 
-    def reaction(self, coefficient: Floats) -> Callable[[Lagrange], list[MatrixTerm]]:
-        """Return the map from a Lagrange space to its element matrices of (coefficient y, z)."""
+    def reaction(self, coefficient: Floats, factor: float = 1.0) -> Callable[[Lagrange], list[MatrixTerm]]:
+        """Return the map from a Lagrange space to its element matrices of factor × (coefficient y, z)."""
         simplices, densities = self.simplices, self.densities(coefficient)
-        rows = np.flatnonzero(np.abs(densities) @ self.weights)
+        rows = np.flatnonzero(np.einsum("sq->s", densities != 0))
         cells = np.arange(self.assembly.mesh.local_cells)[simplices.cells][rows]
-        weights = densities[rows] * simplices.measures[rows, None]
+        weights = densities.take(rows, axis=0)
+        weights *= factor * simplices.measures[rows, None]
 
         def tensors(degree: int, points: Floats) -> Floats:
             basis = basis_at(degree, points)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Floats, Mask
+from hpcocp.arrays import Floats, Integers, Mask
 from hpcocp.expressions.expression import Expr
 from hpcocp.parallel.collective import reduced, total
 from hpcocp.problem.constraints import Usage
@@ -26,6 +26,11 @@ class SampledParabola(NamedTuple):
     numerator: Any
     denominator: Any = 1.0
     kink: Any = 0.0
+
+
+def is_free(branches: Integers) -> Mask:
+    """Return where neither the box nor the kink holds the minimum."""
+    return np.abs(branches) == 1
 
 
 class ControlQuadrature:
@@ -104,15 +109,16 @@ class ControlQuadrature:
             numerator = numerator - np.clip(numerator, -parabola.kink, parabola.kink)
         return numerator / (parabola.denominator + multipliers @ self.curvatures)
 
-    def inactive(self, unclipped: Floats, kink: Any) -> Mask:
-        """Return where neither the box nor the kink holds the minimum."""
-        in_the_box = (self.lower <= unclipped) & (unclipped <= self.upper)
-        return in_the_box & ((unclipped != 0) | (kink == 0)) if np.any(kink) else in_the_box
+    def branches(self, unclipped: Floats, kink: Any) -> Integers:
+        """Return the smooth piece of v̂ at each point: ±2 on the box's limits, 0 at the kink, and otherwise ±1."""
+        below, above = (unclipped < self.lower).view(np.int8), (unclipped > self.upper).view(np.int8)
+        free = np.where(kink == 0, 1, np.sign(unclipped)).astype(np.int8) if np.any(kink) else 1
+        return 2 * (above - below) + free * (1 - above - below)
 
     def projected(
         self, parabola: SampledParabola, limits: Floats, guess: Floats | None = None, insist: bool = True
-    ) -> tuple[Floats, Floats, Floats]:
-        """Return the clipped minimum, the same before clipping, and the least multipliers that keep the limits."""
+    ) -> tuple[Floats, Integers, Floats]:
+        """Return the clipped minimum, its `branches`, and the least multipliers that keep the limits."""
 
         def measure(multipliers: Floats) -> tuple[Floats, Floats]:
             usages, sizes = self.usages(self.clipped(self.free_minimum(parabola, multipliers)))
@@ -123,8 +129,9 @@ class ControlQuadrature:
         multipliers = (
             self._search(parabola, limits, measure, MULTIPLIER_ACCURACY).run(guess, insist) if len(limits) else limits
         )
-        unclipped = self.free_minimum(parabola, multipliers)
-        return self.clipped(unclipped), unclipped, multipliers
+        control = self.free_minimum(parabola, multipliers)
+        branches = self.branches(control, parabola.kink)
+        return np.clip(control, self.lower, self.upper, out=control), branches, multipliers
 
     def admitting_multipliers(
         self, parabola: Parabola, usages: Callable[[Floats], list[Usage]], accuracy: float, guess: Floats | None = None
@@ -146,7 +153,7 @@ class ControlQuadrature:
             slope = 2 / (parabola.denominator + multipliers @ self.curvatures)
             normals = self.normals(self.clipped(unclipped))
             if_free = np.array([self.integral(slope * normal, normal) for normal in normals])
-            gram = self.gram(slope * self.inactive(unclipped, parabola.kink), normals)
+            gram = self.gram(slope * is_free(self.branches(unclipped, parabola.kink)), normals)
             return gram + self.rows.compliances, if_free
 
         def free_sizes() -> Floats:

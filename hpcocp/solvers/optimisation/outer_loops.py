@@ -12,8 +12,9 @@ from hpcocp.solvers.pde.assembly import LOAD_ACCURACY, Load
 from hpcocp.solvers.warm_start import WarmStart
 
 MAX_WIDENINGS, MAX_CORRECTIONS, MAX_MODELS = 6, 3, 60
-ROUGH = 0.1  # the accuracy before the first correction, relative to the discretisation error
+ROUGH = 0.3  # the accuracy before the first correction, relative to the discretisation error
 DYING_DOWN, SLIGHT = 0.1, 2e-3  # a last correction that shows no chatter: relative to the first, or to the solution
+CANCELLING = 0.3  # a control that leaves less of the data's load is integrated with the data, for their errors' sake
 SETTLED_MODEL = 0.1  # the error of a new model's start, relative to the discretisation's, that ends its renewal
 
 
@@ -30,42 +31,36 @@ def solve_with_exact_loads(
     If v̂ `may_chatter`, two signs are taken for it: a crawl from a good start, and corrections that do not die down.
     """
     assembly = system.assembly
-    vector = assembly.load_vector(exact_load(system, ZERO, np.inf))
+    fixed = exact_load(system, ZERO, _load_accuracy(system))
+    vector = assembly.load_vector(fixed)
     accuracy = max(system.accuracy, ROUGH * assembly.resolution)
     now, _ = newton.widen_ramps(newton.at(system.start(start)))
     for attempt in range(MAX_WIDENINGS):
         good_start = attempt > 0 or not start.is_cold
-        now, _ = _solve(
-            system, newton, now, vector, accuracy, Event.CHATTER if may_chatter and good_start else Event.CRAWL
-        )
+        on_crawl = Event.CHATTER if may_chatter and good_start else Event.CRAWL
+        now, _ = _solve(system, newton, now, vector, accuracy, on_crawl, is_checked_later=not may_chatter)
         now, unsettled = newton.widen_ramps(now)
         if not unsettled:
             break
-    corrected, data, settled = _correct(system, newton, now)
+    corrected, data, settled = _correct(system, newton, now, fixed)
     if may_chatter and not settled and newton.phase is not Phase.INTERIOR:
         now, _ = newton.solve(newton.follow_central_path(now, vector, Event.CHATTER), vector, accuracy, Event.CRAWL)
-        corrected, data, _ = _correct(system, newton, now)
+        corrected, data, _ = _correct(system, newton, now, fixed)
     return corrected, data
 
 
-def _correct(system: OptimalitySystem, newton: Newton, now: Iterate) -> tuple[Iterate, Load, bool]:
+def _load_accuracy(system: OptimalitySystem) -> float:
+    return LOAD_ACCURACY if system.points is system.points.plain else system.assembly.fine_accuracy
+
+
+def _correct(system: OptimalitySystem, newton: Newton, now: Iterate, fixed: Load) -> tuple[Iterate, Load, bool]:
     """Return the corrected solution, its data, and whether the corrections were dying down."""
-    assembly, points = system.assembly, system.points
+    assembly = system.assembly
     corrections = list[float]()
     for _ in range(MAX_CORRECTIONS):
-        exact, sampled = points.best_control(system.adjoint_function(now.x), now.multipliers), now.control
-        if recovery := control_recovery(system, now, newton.phase):  # a recovered control needs no correction
-            exact, sampled = recovery.control(exact, ZERO), np.where(recovery.from_flux[:, None], 0.0, sampled)
-        load = exact_load(system, exact, assembly.fine_accuracy if points is not points.plain else LOAD_ACCURACY)
-        data = load - points.load(sampled)
+        now, data = _corrected_data(system, newton, now, fixed)
         if newton.phase is Phase.FAILED:
             return now, data, False
-        if not system.is_quadratic:
-            system.correct(now.x)
-        if len(points.limits) and newton.phase is not Phase.INTERIOR:
-            usages = points.exact_usages(exact, load)
-            missed = np.minimum(usages - points.usages(sampled)[0], points.usages(now.control)[1] / 2)
-            now = newton.change_limits(now, points.limits - missed)
         now, correction = _solve(system, newton, now, assembly.load_vector(data), system.accuracy, Event.CRAWL)
         corrections.append(correction)
         if newton.phase is Phase.FAILED or correction <= assembly.resolution / assembly.friedrichs_ratio:
@@ -73,12 +68,39 @@ def _correct(system: OptimalitySystem, newton: Newton, now: Iterate) -> tuple[It
     return now, data, corrections[-1] < max(DYING_DOWN * corrections[0], SLIGHT)
 
 
+def _corrected_data(system: OptimalitySystem, newton: Newton, now: Iterate, fixed: Load) -> tuple[Iterate, Load]:
+    """Move what the rule misses at an iterate into the limits and the data. `fixed` is the load without a control."""
+    assembly, points = system.assembly, system.points
+    exact, sampled = points.best_control(system.adjoint_function(now.x), now.multipliers), now.control
+    if recovery := control_recovery(system, now, newton.phase):  # a recovered control needs no correction
+        exact, sampled = recovery.control(exact, ZERO), np.where(recovery.from_flux[:, None], 0.0, sampled)
+    by_the_rule = points.load(sampled)
+    if (fixed + by_the_rule).size(assembly.comm) < CANCELLING * fixed.size(assembly.comm):
+        load = exact_load(system, exact, _load_accuracy(system))
+    else:
+        load = fixed + assembly.load(assembly.controls.integrand(exact), _load_accuracy(system))
+    if newton.phase is not Phase.FAILED:
+        if not system.is_quadratic:
+            system.correct(now.x)
+        if len(points.limits) and newton.phase is not Phase.INTERIOR:
+            usages = points.exact_usages(exact, load)
+            missed = np.minimum(usages - points.usages(sampled)[0], points.usages(now.control)[1] / 2)
+            now = newton.change_limits(now, points.limits - missed)
+    return now, load - by_the_rule
+
+
 def _solve(
-    system: OptimalitySystem, newton: Newton, now: Iterate, data: Floats, accuracy: float, on_crawl: Event
+    system: OptimalitySystem,
+    newton: Newton,
+    now: Iterate,
+    data: Floats,
+    accuracy: float,
+    on_crawl: Event,
+    is_checked_later: bool = False,
 ) -> tuple[Iterate, float]:
     """Call `Newton.solve`. With soft limits, repeat it with each solution as the centre of the next quadratic model."""
     if system.is_quadratic:
-        return newton.solve(now, data, accuracy, on_crawl)
+        return newton.solve(now, data, accuracy, on_crawl, is_checked_later)
     assembly, errors = system.assembly, list[float]()
     settled = max(SETTLED_MODEL * assembly.resolution / assembly.friedrichs_ratio, accuracy)
     x, control = now.x, now.control

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcocp.arrays import Floats
+from hpcocp.arrays import Floats, Integers
 from hpcocp.errors import SolverError
 from hpcocp.parallel.collective import anywhere, total
 from hpcocp.solvers.kkt.jacobian import Jacobian
 from hpcocp.solvers.kkt.system import OptimalitySystem
+from hpcocp.solvers.optimisation.control_quadrature import is_free
 from hpcocp.solvers.optimisation.interior_point import CentralPath
 from hpcocp.solvers.optimisation.line_search import step_length
 from hpcocp.solvers.optimisation.phases import Event, Phase
@@ -31,7 +32,7 @@ class Iterate(NamedTuple):
     x: Floats
     adjoint: Floats
     control: Floats
-    unclipped: Floats
+    branches: Integers
     multipliers: Floats
 
 
@@ -69,10 +70,12 @@ class Newton:
         """
         insist |= self._points is self._points.plain
         adjoint = self._system.adjoint_at_points(x) if adjoint is None else adjoint
-        parabola = self._points.parabola(adjoint)
-        control, unclipped, multipliers = self._points.projected(parabola, self._limits, self._last_multipliers, insist)
+        points = self._points
+        control, branches, multipliers = points.projected(
+            points.parabola(adjoint), self._limits, self._last_multipliers, insist
+        )
         self._last_multipliers = multipliers
-        return Iterate(x, adjoint, control, unclipped, multipliers)
+        return Iterate(x, adjoint, control, branches, multipliers)
 
     def widen_ramps(self, now: Iterate) -> tuple[Iterate, bool]:
         """Fit the ramps to this adjoint. Return the new iterate, and whether they have changed much."""
@@ -97,14 +100,17 @@ class Newton:
             self._limits = earlier
             return now
 
-    def solve(self, now: Iterate, data: Floats, accuracy: float, on_crawl: Event) -> tuple[Iterate, float]:
+    def solve(
+        self, now: Iterate, data: Floats, accuracy: float, on_crawl: Event, is_checked_later: bool = False
+    ) -> tuple[Iterate, float]:
         """Return the solution for the load vector `data`, and the relative error of the start.
 
-        `on_crawl` says what a crawl is taken for: CRAWL or CHATTER.
+        `on_crawl` says what a crawl is taken for: CRAWL or CHATTER. If the solution `is_checked_later`, by another
+        solve from it, a step that is expected to suffice is the last.
         """
         errors: list[float] = []
         if self.phase is Phase.SEMISMOOTH:
-            now, event = self._iterate(now, data, accuracy, errors, MAX_STEPS)
+            now, event = self._iterate(now, data, accuracy, errors, MAX_STEPS, is_checked_later)
             if event is Event.CRAWL:
                 now = self.follow_central_path(now, data, Event.CHATTER if self.stiff else on_crawl)
             elif event:
@@ -119,7 +125,8 @@ class Newton:
             path = self._path
             path.settle(data)
             self.steps += 1
-            now = Iterate(path.x, path.adjoint, path.control, path.control, path.multipliers)
+            branches = self._points.branches(path.control, self._points.kink)
+            now = Iterate(path.x, path.adjoint, path.control, branches, path.multipliers)
         return now, errors[0] if errors else 0.0
 
     def follow_central_path(self, now: Iterate, data: Floats, event: Event) -> Iterate:
@@ -135,7 +142,13 @@ class Newton:
         return self.at(path.x, path.adjoint)
 
     def _iterate(
-        self, now: Iterate, data: Floats, accuracy: float, errors: list[float], most_steps: int
+        self,
+        now: Iterate,
+        data: Floats,
+        accuracy: float,
+        errors: list[float],
+        most_steps: int,
+        may_foresee: bool = False,
     ) -> tuple[Iterate, Event | None]:
         """Take semismooth steps until they converge or an event ends them. Append each step's error to `errors`."""
         system, points = self._system, self._points
@@ -156,9 +169,12 @@ class Newton:
             tolerance = max(SAFETY * accuracy / error, TIGHTEST_SOLVE)
             if points.kinked or len(self._limits):  # a nonlinear step can at best square the error
                 tolerance = max(tolerance, error)
-            step = self._jacobian.solve(residual, min(tolerance, self._jacobian.loosest))
+            tolerance = min(tolerance, self._jacobian.loosest)
+            step = self._jacobian.solve(residual, tolerance)
             now, length = self._search_line(now, step, residual)
             self.steps += 1
+            if may_foresee and length == 1 and _next_error(errors, tolerance) <= accuracy:
+                return now, None
             slow = length < SHORT_STEP or len(errors) > PATIENCE
             if self.phase is Phase.SEMISMOOTH and points.kinked and slow and error > NEARLY_SOLVED:
                 return now, Event.CRAWL
@@ -166,7 +182,7 @@ class Newton:
 
     def _linearise(self, now: Iterate) -> None:
         points = self._points
-        slope = points.inactive(now.unclipped, points.kink) / (points.alpha + now.multipliers @ points.curvatures)
+        slope = is_free(now.branches) / (points.alpha + now.multipliers @ points.curvatures)
         is_active = (now.multipliers > 0) | points.rows.is_free
         active = list(itertools.compress(points.normals(now.control), is_active))
         gram = points.gram(slope, active) + points.rows.compliances[np.ix_(is_active, is_active)] / 2
@@ -174,12 +190,7 @@ class Newton:
         self._jacobian_is_stale = False
 
     def _is_linear_between(self, first: Iterate, second: Iterate) -> bool:
-        clipped_alike = not self._points.boxed or all(
-            np.array_equal(beyond(first.unclipped, first.control), beyond(second.unclipped, second.control))
-            for beyond in (np.less, np.greater)
-        )
-        shrunk_alike = not self._points.sparse or np.array_equal(np.sign(first.unclipped), np.sign(second.unclipped))
-        if anywhere(self._system.assembly.comm, not (clipped_alike and shrunk_alike)):
+        if anywhere(self._system.assembly.comm, not np.array_equal(first.branches, second.branches)):
             return False
         return np.allclose(first.multipliers, second.multipliers, rtol=SETTLED_MULTIPLIERS, atol=0)
 
@@ -202,6 +213,11 @@ class Newton:
         # On a linear piece only rounding could make the search shorten the step.
         length = 1.0 if self._is_linear_between(now, trial(1.0)) else step_length(slope, initial)
         return trial(length), length
+
+
+def _next_error(errors: list[float], tolerance: float) -> float:
+    """Predict what a full step leaves, from its linear solve and from quadratic convergence at the rate so far."""
+    return errors[-1] * max(tolerance, (errors[-1] / errors[-2]) ** 2) if len(errors) > 1 else math.inf
 
 
 def _has_stalled(earlier: list[float], error: float) -> bool:

@@ -19,7 +19,7 @@ from hpcocp.expressions.expression import ONE, ZERO, Expr, Vector
 from hpcocp.linalg.direct import Direct
 from hpcocp.linalg.krylov import Matrix, product
 from hpcocp.linalg.multigrid import Multigrid
-from hpcocp.parallel.collective import largest, total
+from hpcocp.parallel.collective import Comm, largest, total
 from hpcocp.problem.control import ControlSpace
 from hpcocp.problem.linear_functional import Integrand
 from hpcocp.problem.operator import Form
@@ -29,7 +29,7 @@ from hpcocp.solvers.pde.solver_choice import SolverChoice
 from hpcocp.solvers.pde.stiffness_matrix import StiffnessTerms
 
 T = TypeVar("T")
-Reaction = Callable[[Lagrange], Iterable[MatrixTerm]]  # its element matrices on a space
+Reaction = Callable[[Lagrange], Sequence[MatrixTerm]]  # its element matrices on a space
 LOAD_ACCURACY = 3e-3  # relative to the discretisation error
 # Without α, and for outputs, bounds are linear in the errors of loads and solves. So these are relative to its square.
 FINE_LOAD, FINE_SOLVE = 1e-2, 1e-5
@@ -53,6 +53,10 @@ class Load:
 
     def __sub__(self, other: "Load") -> "Load":
         return Load({measure: self[measure] - other[measure] for measure in LOADED})
+
+    def size(self, comm: Comm) -> float:
+        """Return about the L¹ norm of r and s together."""
+        return total(comm, sum(np.abs(self[measure]).sum() for measure in LOADED))
 
 
 class Assembly(ExitStack):
@@ -151,9 +155,7 @@ class Assembly(ExitStack):
 
     def conduction_moments(self, cells: Simplices, integrands: Sequence[Expr], degree: int) -> list[Floats]:
         """Return the `moments` of A's entries, on the `cells_with_varying_conductivity`."""
-        if cells is self.geometry.cells:
-            return self.moments(cells, integrands, degree)
-        return self.map_moments(cells, integrands, degree, degree + STIFFNESS_RULE)
+        return self._varying_moments(cells, integrands, degree, degree + STIFFNESS_RULE, LOAD_ACCURACY)
 
     def _entries(self, space: Lagrange) -> Floats:
         if space not in self._stiffness_entries:
@@ -167,18 +169,26 @@ class Assembly(ExitStack):
 
     @cached_property
     def stiffness(self) -> Matrix:
-        return self.own(self.space.assembler.matrix(self._entries(self.space)))
+        return self.own(self.matrix(self.space, []))
 
     @cached_property
     def prolongation(self) -> Matrix:
         return self.own(self.space.prolongation(self.linear, self.space.nodes))
 
-    def matrix(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Matrix:
-        """Return the stiffness matrix plus a reaction term. The caller destroys it."""
-        return space.assembler.matrix(self.entries(space, reaction))
+    def free_the_stiffness(self) -> None:
+        """Free K and what it was made with, to make room. They are made again if they are needed."""
+        for name in ("stiffness", "prolongation"):
+            if matrix := vars(self).pop(name, None):
+                matrix.destroy()
+        self._stiffness_entries.clear()
+        vars(self.space).pop("assembler", None)
 
-    def entries(self, space: Lagrange, reaction: Iterable[MatrixTerm]) -> Floats:
-        """Return the stored entries of that matrix."""
+    def matrix(self, space: Lagrange, reaction: Sequence[MatrixTerm]) -> Matrix:
+        """Return the stiffness matrix plus a reaction term. The caller destroys it."""
+        return space.assembler.matrix(self.entries(space, reaction) if reaction else self._entries(space))
+
+    def entries(self, space: Lagrange, reaction: Sequence[MatrixTerm]) -> Floats:
+        """Return the stored entries of that matrix, as the caller's own."""
         return space.assembler.entries(reaction, self._entries(space))
 
     @cached_property
@@ -192,11 +202,13 @@ class Assembly(ExitStack):
         return USUAL_SOLVES + amplitudes + len(self.problem.outputs)
 
     def multigrid(self, name: str, reaction: Reaction, is_slight: bool = False) -> Multigrid:
-        """Return a solver for the stiffness matrix plus a reaction term. The caller closes it.
+        """Return a preconditioner for the stiffness matrix plus a reaction term. The caller closes it.
 
-        All solvers whose reaction `is_slight` beside K share their coarse level.
+        A reaction that `is_slight` beside K matters on the coarse level alone. All such solvers share that level.
         """
-        return self._multigrid(name, self.matrix(self.space, reaction(self.space)), reaction, is_slight)
+        is_left_out = is_slight and self.degree > 1 and not self.form.metric.is_stretched
+        matrix = self.matrix(self.space, [] if is_left_out else reaction(self.space))
+        return self._multigrid(name, matrix, reaction, is_slight)
 
     def _multigrid(self, name: str, matrix: Matrix, reaction: Reaction, is_slight: bool) -> Multigrid:
         solver = partial(Multigrid, self.watch, dimension=self.dimension, symmetric=self.form.operator.is_symmetric)
@@ -215,7 +227,7 @@ class Assembly(ExitStack):
     @cached_property
     def poisson(self) -> Direct | Multigrid:
         """The solver for K."""
-        matrix, direct = self.space.assembler.matrix(self._entries(self.space)), None
+        matrix, direct = self.matrix(self.space, []), None
         if self.form.operator.is_symmetric:
             direct = self.solver_choice.factorised(
                 "poisson", matrix, self.degree, ACCURATE_SOLVE * self.expected_solves
@@ -238,8 +250,12 @@ class Assembly(ExitStack):
                 whole[simplices.is_curved] = part
         return found
 
-    def map_moments(self, cells: Simplices, integrands: Sequence[Expr], degree: int, exact_to: int) -> list[Floats]:
-        """Return `moments` on curved cells by one rule. That serves where only the map is no polynomial."""
+    def _varying_moments(
+        self, cells: Simplices, integrands: Sequence[Expr], degree: int, exact_to: int, accuracy: float
+    ) -> list[Floats]:
+        """Return `moments` on the `cells_with_varying_conductivity`. Where only their map varies, one rule serves."""
+        if cells is self.geometry.cells:
+            return self.moments(cells, integrands, degree, accuracy)
         with self.watch.phase("loads"):
             found = integrate(
                 cells, integrands, relative(np.inf), exact_to // 2, moments=degree, purpose=Purpose.SOLVER
@@ -279,11 +295,9 @@ class Assembly(ExitStack):
 
     def potential_moments(self, potential: Expr, cells: Simplices) -> Floats:
         """Return the `flux_moments` of a polynomial's gradient, on the `cells_with_varying_conductivity`."""
-        gradient = self.geometry.gradient(potential)
-        if cells is self.geometry.cells:
-            return self.flux_moments(gradient)
-        flux = self.geometry.map.pulled_back(self.form.conducted(gradient))
-        return np.array(self.map_moments(cells, flux, self.moment_degree, 2 * self.moment_degree + FLUX_RULE))
+        flux = self.geometry.map.pulled_back(self.form.conducted(self.geometry.gradient(potential)))
+        degree, accuracy = self.moment_degree, LOAD_ACCURACY * self.friedrichs_ratio**2
+        return np.array(self._varying_moments(cells, flux, degree, 2 * degree + FLUX_RULE, accuracy))
 
     def lowered(self, moments: Floats, degree: int, measure: Measure = Measure.CELLS) -> Floats:
         """Turn moments of the `moment_degree` into those of a lower degree."""

@@ -259,7 +259,7 @@ class FluxSolver:
         tolerance = FIRST_TOLERANCE * accuracy * assembly.mesh.global_cells ** (-1 / assembly.dimension)
         pending = np.ones(len(jumps), dtype=bool)
         for _ in range(MOST_FACET_SOLVES):
-            multipliers[pending] += self._solver.solve(defects[pending], tolerance)
+            multipliers[pending] += self._solver.solve(defects[pending], tolerance, is_checked_later=True)
             defects = jumps - product(assembly.comm, self._solver.matrix, multipliers)
             squares = reduced(assembly.comm, [defects**2 @ weights, np.einsum("ri,ri->r", multipliers, jumps)])
             imbalances, energies = np.sqrt(np.abs(squares))
