@@ -67,3 +67,16 @@ def folder(comm):
     comm.Barrier()
     if comm.rank == 0:
         shutil.rmtree(path)
+
+
+@pytest.fixture(params=["by default", "by factors"])
+def assert_alike(request, monkeypatch):
+    """Compare two upper bounds. Multigrid stops within 1% of the gap, at a place that depends on the partition."""
+    is_exact = request.param == "by factors"
+    if is_exact:
+        monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.PER_ENTRY", 0)
+
+    def compare(found, wanted):
+        assert abs(found.upper - wanted.upper) <= (1e-6 * wanted.upper if is_exact else 0.01 * wanted.width)
+
+    return compare

@@ -11,7 +11,7 @@ from hpcocp.checks.integrability import require_square_integrable
 from hpcocp.errors import InputError
 from hpcocp.expressions.expression import Expr, constant
 from hpcocp.expressions.parser import NAME, RESERVED, parse
-from hpcocp.problem.settings import DERIVED, HIGHEST_DEGREE, Settings
+from hpcocp.problem.settings import DERIVED, HIGHEST_ELEMENT_DEGREE, Settings
 from hpcocp.quadrature.simplices import Simplices
 from hpcocp.spelling import suggestion
 
@@ -300,7 +300,7 @@ def read_labels(reader: Reader) -> dict[str, str]:
 
 def read_settings(reader: Reader) -> Settings:
     readers: dict[str, Callable[[Any], Any]] = {
-        **dict.fromkeys(("degree", "flux_degree"), reader.integer(1, HIGHEST_DEGREE)),
+        **dict.fromkeys(("degree", "flux_degree"), reader.integer(1, HIGHEST_ELEMENT_DEGREE)),
         "bound": choice("shifted", "paper", "reaction-diffusion"),
         "method": choice("newton", "projected-gradient"),
         "refinement": choice("adaptive", "uniform"),

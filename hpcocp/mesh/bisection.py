@@ -57,11 +57,8 @@ def _agree(mesh: Mesh, places: Integers) -> bool:
 
 def keeping_shapes(mesh: Mesh, wanted: Mask, free: Mask) -> Mask:
     """Add to some edges [cell, edge] until each triangle that has any has its longest, except in `free` cells."""
-    sharing, ends, ranks = (
-        Sharing(mesh, 1),
-        edge_ends(mesh.dimension),
-        np.argsort(_longest_first(mesh.vertices), axis=1),
-    )
+    sharing, ends = Sharing(mesh, 1), edge_ends(mesh.dimension)
+    ranks = np.argsort(_longest_first(mesh.vertices), axis=1)
     triangles = basix.topology(mesh.grid.basix_cell())[2]
     sides = [np.flatnonzero(np.isin(ends, corners).all(axis=1)) for corners in triangles]
     split, bound = np.zeros_like(wanted), np.flatnonzero(~free)

@@ -108,10 +108,8 @@ def refinement_to(grid: Any, mesh: Mesh, parents: Integers, corners: Integers) -
 def _inherited(values: Array, parents: Integers, corners: Integers, inside: int) -> Array:
     if values.ndim == 1:
         return values[parents]
-    found, rows = (
-        np.full((len(parents), values.shape[1]), inside, values.dtype),
-        np.flatnonzero((values != inside).any(axis=1)[parents]),
-    )
+    found = np.full((len(parents), values.shape[1]), inside, values.dtype)
+    rows = np.flatnonzero((values != inside).any(axis=1)[parents])
     lies_on = ~corners[rows][:, facet_corners(values.shape[1] - 1)].any(axis=2)  # [child, its facet, the parent's]
     found[rows] = np.where(lies_on.any(axis=2), values[parents[rows, None], lies_on.argmax(axis=2)], inside)
     return found

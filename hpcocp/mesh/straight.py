@@ -67,6 +67,7 @@ class StraightSimplices:
         return _dual_basis(self.edges)
 
     @cached_property
+    @read_only
     def _slope_sizes(self) -> Floats:
         """The slopes without cancellation in the cofactors, which is what their rounding errors are relative to."""
         if self.dimension == 2:

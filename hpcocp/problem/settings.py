@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from hpcocp import kernels
 from hpcocp.expressions.expression import ZERO, Expr
 
-HIGHEST_DEGREE = 5  # the kernels hold polynomials of twice that
+HIGHEST_ELEMENT_DEGREE = kernels.HIGHEST_DEGREE // 2  # the kernels must hold products of two functions
 DERIVED = ("degree_is_free", "outputs_have_tolerances")  # these follow from the case, and are no keys of the section
 
 
@@ -42,7 +43,7 @@ class Settings:
     @property
     def highest_degree(self) -> int:
         """The degree up to which a run may go."""
-        return HIGHEST_DEGREE if self.degree_is_free else self.degree
+        return HIGHEST_ELEMENT_DEGREE if self.degree_is_free else self.degree
 
     def allowed_width(self, size: float) -> float | None:
         """Return how wide these tolerances let the interval for a number of this size be, or None if there are none."""

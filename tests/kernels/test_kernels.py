@@ -22,7 +22,9 @@ def test_cell_systems_agree_with_numpy(seed, cells):
     matrices, loads = np.einsum("ct,tij->cij", weights, tensors), random.normal(size=(cells, 7))
     solutions, condensed = loads.copy(), np.empty((cells, 3, 3))
     kernels.solve_cells(tensors, weights, solutions[None])
-    kernels.condense_cells(tensors, weights, condensed)
+    places = random.permuted(np.tile(np.arange(3), (cells, 1)), axis=1)
+    kernels.condense_cells(tensors, weights, places, condensed)
+    condensed = condensed[np.arange(cells)[:, None, None], places[:, :, None], places[:, None]]
     np.testing.assert_allclose(solutions, np.linalg.solve(matrices, loads[..., None])[..., 0], atol=1e-11)
     np.testing.assert_allclose(condensed, np.linalg.inv(np.linalg.inv(matrices)[:, 4:, 4:]), atol=1e-10)
 

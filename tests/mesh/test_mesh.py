@@ -1,9 +1,14 @@
+import itertools
+
 import numpy as np
 import pytest
+from dolfinx.mesh import exterior_facet_indices
 from helpers import load
 from mpi4py import MPI
+from scipy.spatial import Delaunay
 
 from hpcocp.expressions import bernstein
+from hpcocp.mesh.grids import distribute
 from hpcocp.mesh.mesh import INTERIOR
 from hpcocp.mesh.refinement import count_unknowns, rebalance, refine
 from hpcocp.mesh.shapes import Shape
@@ -32,6 +37,24 @@ def test_shapes_have_their_measures(comm, shape, volume, surface):
     assert mesh.global_cells == shape.simplices
     assert measure(mesh, None) == pytest.approx(volume)
     assert measure(mesh, mesh.boundaries.labels != INTERIOR) == pytest.approx(surface)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_shuffled_mesh_keeps_its_cells_their_data_and_their_neighbours(comm, dimension):
+    random = np.random.default_rng(dimension)
+    points = random.random((60, dimension))
+    triangulation = Delaunay(points)
+    cells = random.permutation(triangulation.simplices)
+    own_points, own_cells = (np.array_split(each, comm.size)[comm.rank] for each in (points, cells))
+    grid, data = distribute(comm, own_points, own_cells, {"corners": points[own_cells]})
+    assert np.array_equal(grid.geometry.x[grid.geometry.dofmaps[0], :dimension], data["corners"])
+    for size in range(1, dimension + 2):
+        entities = {frozenset(corners) for cell in cells for corners in itertools.combinations(cell, size)}
+        grid.topology.create_entities(size - 1)
+        assert grid.topology.index_map(size - 1).size_global == len(entities)
+    grid.topology.create_connectivity(dimension - 1, dimension)
+    assert comm.allreduce(len(exterior_facet_indices(grid.topology))) == len(triangulation.convex_hull)
 
 
 def test_unknowns_are_counted(comm):

@@ -73,12 +73,10 @@ def test_a_thousand_problems_can_be_kept():
     assert hpcocp.solve(problems[0]).optimal_cost.upper == pytest.approx(hpcocp.solve(problems[-1]).optimal_cost.upper)
 
 
-def test_a_problem_that_was_packed_solves_alike(comm, monkeypatch):
-    # By factors, since where multigrid stops depends on which rank has which cells.
-    monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.PER_ENTRY", 0)
+def test_a_problem_that_was_packed_solves_alike(comm, monkeypatch, assert_alike):
     wanted = solve("heater", comm, mesh__cells=8).optimal_cost
     monkeypatch.setattr("hpcocp.mesh.communicator_limit.MOST_UNPACKED", 0)
-    assert solve("heater", comm, mesh__cells=8).optimal_cost.upper == pytest.approx(wanted.upper, rel=1e-6)
+    assert_alike(solve("heater", comm, mesh__cells=8).optimal_cost, wanted)
 
 
 @pytest.mark.parametrize("case", ["lshape", "cube"])

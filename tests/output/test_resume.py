@@ -20,10 +20,8 @@ def lshape(comm, tolerance=1e-3, **overrides):
     return load("lshape", comm, solver__tolerance=tolerance, **overrides)
 
 
-def test_a_resumed_run_takes_the_same_path(comm, folder, monkeypatch):
-    # By factors, since where multigrid stops depends on which rank has which cells.
-    monkeypatch.setattr("hpcocp.solvers.pde.solver_choice.PER_ENTRY", 0)
-    whole = hpcocp.solve(lshape(comm)).summary["levels"]
+def test_a_resumed_run_takes_the_same_path(comm, folder, assert_alike):
+    whole = hpcocp.solve(lshape(comm))
     for finished in itertools.count(1):
         result = hpcocp.solve(lshape(comm, solver__max_seconds=0), out=folder, resume=True)
         assert len(result.summary["levels"]) == finished
@@ -31,8 +29,8 @@ def test_a_resumed_run_takes_the_same_path(comm, folder, monkeypatch):
         if result.status == "done":
             break
         assert result.status == "interrupted"
-    assert [level["dofs"] for level in result.summary["levels"]] == [level["dofs"] for level in whole]
-    assert result.optimal_cost.upper == pytest.approx(whole[-1]["upper"], rel=1e-6)
+    assert [level["dofs"] for level in result.summary["levels"]] == [level["dofs"] for level in whole.summary["levels"]]
+    assert_alike(result.optimal_cost, whole.optimal_cost)
 
 
 @pytest.mark.ranks
