@@ -124,6 +124,8 @@ class DofMap:
             comm=self.comm,
         )
         matrix.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
+        # Preallocation sets this only on ranks that have rows, and assembly waits for ever if the ranks differ.
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         for cells, entries in parts:
             rows = numbers[cells].astype(PETSc.IntType)
             matrix.setValuesBlockedRCV(rows, rows, entries, addv=True)
