@@ -16,7 +16,8 @@ from hpcocp.linalg.krylov import Matrix
 from hpcocp.mesh.separators import separator_size
 from hpcocp.parallel.collective import anywhere, total
 
-THIN = 10  # the aspect ratio of a tetrahedron from which smoothing unknown by unknown is slow
+THIN = 10  # the aspect ratio of a cell from which smoothing unknown by unknown is slow
+ALGEBRAIC_DEGREE = 2  # up to which algebraic multigrid is the faster on thin triangles
 MOST_FACTORISED = {2: 300_000, 3: 1_000_000}  # unknowns. MUMPS orders them on one rank
 LARGEST_SEPARATOR = 40_000  # cut cells times the degree^(d − 1). Beyond it, factors take several gigabytes
 # Times, in units of one matrix entry of a multigrid solve: of factorising, for each entry and for each cube of the
@@ -45,6 +46,8 @@ class SolverChoice:
 
     def thin_unknowns(self, space: DofMap, matrix: Matrix, degree: int) -> Mask | None:
         """Mark the unknowns of the thin cells, if there are any, and their block is cheap to factorise."""
+        if self._mesh.dimension == 2 and degree <= ALGEBRAIC_DEGREE:
+            return None
         if not anywhere(self._mesh.comm, self._thin) or self._block_time(degree, matrix) > self._without_the_block:
             return None
         return space.assemble(np.broadcast_to(self._thin[:, None], space.dofs.shape).astype(float)) > 0
@@ -62,7 +65,8 @@ class SolverChoice:
 
     @cached_property
     def _thin(self) -> Mask:
-        return (self._metric.aspect_ratios > THIN) & (self._mesh.dimension == 3)
+        """The thin cells. A few thin triangles, as at a graded corner, do not count."""
+        return (self._metric.aspect_ratios > THIN) & (self._mesh.dimension == 3 or self._metric.is_stretched)
 
     @cached_property
     def _is_slow(self) -> bool:
