@@ -51,7 +51,7 @@ class ElementMaps:
         self.block, self.kind = block, block.kind
         count, corners = nodes.shape[1], CELLS[block.kind].corners
         used = WITHOUT_SPARE_NODES.get(block.kind, {}).get(count) or int(count)
-        self._origins, self._ulps = nodes[:, :1], rounding.CENTRE * np.abs(nodes).max(axis=(1, 2), initial=0)
+        self._given, self._origins = nodes, nodes[:, :1]
         self._nodes, self._spare = np.split(nodes - self._origins, [used], axis=1)
         # A corner stands in for a node that the file leaves out, or that lies on a collapsed edge.
         is_omitted = np.any(block.nodes[:, :used, None] == block.corners[:, None], axis=2)
@@ -71,6 +71,10 @@ class ElementMaps:
         if is_omitted[:, ~on_edges].any():
             by_edges = shape_functions_of(self.kind, self.places[on_edges]).at(self.places) @ self._nodes[:, on_edges]
             self._nodes = np.where(is_omitted[..., None], by_edges, self._nodes)
+
+    @cached_property
+    def _ulps(self) -> Floats:
+        return rounding.CENTRE * np.abs(self._given).max(axis=(1, 2), initial=0)
 
     @cached_property
     def shapes(self) -> ShapeFunctions | SimplexShapeFunctions:

@@ -73,10 +73,12 @@ def _percent(share: float) -> str:
 
 def _surfaces(mesh: Mesh) -> _Surfaces:
     labels, is_wall = mesh.regions.labels, mesh.boundaries.labels != INTERIOR
-    own = np.repeat(labels[:, None, None], mesh.dimension + 1, axis=1).astype(float)
-    differs = mean_over_cells(*mesh.entities(mesh.dimension - 1), own, np.ones_like(is_wall)) != own
+    is_surface = is_wall.copy()
+    if mesh.regions.count > 1:
+        own = np.repeat(labels[:, None, None], mesh.dimension + 1, axis=1).astype(float)
+        is_surface |= (mean_over_cells(*mesh.entities(mesh.dimension - 1), own, np.ones_like(is_wall)) != own)[..., 0]
     is_straight = True if mesh.curved is None else mesh.curved.rows[:, None] < 0
-    cells, facets = np.nonzero((is_wall | differs[..., 0]) & is_straight)
+    cells, facets = np.nonzero(is_surface & is_straight)
     corners = cells[:, None], facet_corners(mesh.dimension)[facets]
     normals, _ = StraightSimplices(mesh.vertices[cells]).unit_normals(np.arange(len(cells)), facets)
     return _Surfaces(

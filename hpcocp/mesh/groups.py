@@ -95,6 +95,8 @@ def _groups(comm: Comm, raw: RawMesh, rows: Integers, dimension: int) -> tuple[l
         raise InputError(f"the mesh has more than {MAX_GROUPS} groups")
     ids = sorted({i for of, i in raw.names if of == dimension}.union(*comm.allgather(np.unique(groups).tolist())))
     sets, strays = np.searchsorted(ids, groups), np.zeros(len(ids), dtype=np.int64)
+    if not ids:
+        return ids, np.zeros((len(rows), 0), dtype=bool), strays > 0
     if dimension < raw.dimension:
         among_rows = memberships(comm, members, rows, np.zeros(len(rows), dtype=np.int64), 1)[:, 0]
         strays = reduced(comm, np.bincount(sets[~among_rows], minlength=len(ids)))

@@ -100,8 +100,9 @@ def _check_nodes(comm: Comm, raw: RawMesh) -> None:
         raise InputError("an element refers to a node that the file does not have")
     if raw.points.shape[1] < raw.dimension:
         raise InputError("the mesh has solid cells, but only two coordinates")
-    for block in raw.cells:
-        if anywhere(comm, ~(np.abs(fetch(comm, raw.points, block.nodes.astype(np.int64))) < LARGEST_COORDINATE)):
+    is_bad = ~np.all(np.abs(raw.points) < LARGEST_COORDINATE, axis=1)
+    for block in raw.cells if anywhere(comm, is_bad) else []:
+        if anywhere(comm, fetch(comm, is_bad.astype(np.int8), block.nodes.astype(np.int64))):
             raise InputError("the mesh has coordinates that are not finite numbers")
 
 

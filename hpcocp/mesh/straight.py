@@ -72,9 +72,12 @@ class StraightSimplices:
         """The slopes without cancellation in the cofactors, which is what their rounding errors are relative to."""
         if self.dimension == 2:
             return np.abs(self.slopes)
-        next_edge, last_edge = np.abs(self.edges[[1, 2, 0]]), np.abs(self.edges[[2, 0, 1]])
-        products = next_edge[:, [1, 2, 0]] * last_edge[:, [2, 0, 1]] + next_edge[:, [2, 0, 1]] * last_edge[:, [1, 2, 0]]
-        return products / (6 * self.measures)
+        edges, sizes = np.abs(self.edges), np.empty_like(self.edges)
+        for i, axis in np.ndindex(3, 3):
+            first, second = edges[i - 2], edges[i - 1]
+            sizes[i, axis] = first[axis - 2] * second[axis - 1] + first[axis - 1] * second[axis - 2]
+        sizes /= 6 * self.measures
+        return sizes
 
     def unit_normals(self, cells: Integers, facets: Integers) -> tuple[Floats, Floats]:
         """Return the outer normals [facet, axis] of one facet of each of these cells, and bounds on their errors."""

@@ -16,14 +16,14 @@ class Route:
 
     def __init__(self, comm: Comm, destinations: Integers) -> None:
         self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
+        self._order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")  # by radix
         self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: Array) -> Array:
         """Send this rank's rows, and return those that it receives."""
-        return self._move(rows[self._order], self._sent, self._received)
+        return self._move(rows.take(self._order, axis=0), self._sent, self._received)
 
     def reply(self, answers: Array) -> Array:
         """Return one answer per received row to where that row came from."""
@@ -87,11 +87,22 @@ def row_numbers(rows: Integers) -> Integers:
     return numbers
 
 
+def _set_keys(nodes: Integers) -> Integers:
+    """Return one integer for each row of node numbers, which only its permutations share. Those sort far faster."""
+    keys, count, span = np.zeros(len(nodes), dtype=np.int64), 1, int(nodes.max(initial=0)) + 1
+    for column in np.sort(nodes, axis=1).T:
+        if count * span > np.iinfo(np.int64).max:
+            keys, count = np.unique(keys, return_inverse=True)[1], len(nodes)
+        keys, count = keys * span + column, count * span
+    return keys
+
+
 def memberships(comm: Comm, rows: Integers, members: Integers, sets: Integers, count: int) -> Array:
     """Return a mask [row, set]: whether any rank lists the row, in any order, among the `members` of that set."""
     asking, telling = Route(comm, rows.sum(axis=1) % comm.size), Route(comm, members.sum(axis=1) % comm.size)
     questions = asking.send(rows.astype(np.int64))
-    numbers = row_numbers(np.sort(np.concatenate([questions, telling.send(members.astype(np.int64))]), axis=1))
+    keys = _set_keys(np.concatenate([questions, telling.send(members.astype(np.int64))]))
+    numbers = np.unique(keys, return_inverse=True)[1]
     found = np.zeros((numbers.max(initial=0) + 1, count), dtype=bool)
     found[numbers[len(questions) :], telling.send(sets)] = True
     return asking.reply(found[numbers[: len(questions)]])
@@ -100,4 +111,5 @@ def memberships(comm: Comm, rows: Integers, members: Integers, sets: Integers, c
 def most_repeats(comm: Comm, rows: Integers) -> int:
     """Count how often the most frequent row occurs over all ranks, in any order of its entries."""
     gathered = Route(comm, rows.sum(axis=1) % comm.size).send(rows)
-    return max(comm.allgather(int(np.bincount(row_numbers(np.sort(gathered, axis=1))).max(initial=0))))
+    _, counts = np.unique(_set_keys(gathered), return_counts=True)
+    return max(comm.allgather(int(counts.max(initial=0))))

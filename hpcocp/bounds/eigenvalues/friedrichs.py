@@ -100,7 +100,7 @@ def _by_refinement(form: Form, state: StateEquation, goal: Goal) -> tuple[Interv
 
 def _to_refine(mesh: Mesh, enclosure: Enclosure, allowed: float) -> Mask:
     """Mark the cells whose local term, or whose coefficients' variation, adds more than the share `allowed` to c²."""
-    most, losses = allowed * enclosure.mode.aim**2, enclosure.mode.losses
+    most, losses = allowed * enclosure.mode.aim**2, enclosure.mode.losses()
     marked = enclosure.local_terms > most
     if 0 < total(mesh.comm, marked) < FEW_MARKED * mesh.global_cells:
         marked = enclosure.local_terms > most / SPILL

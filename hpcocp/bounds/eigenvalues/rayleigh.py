@@ -1,6 +1,7 @@
 """A piecewise linear z near the lowest mode. Its Rayleigh quotient lies below the constant. All collective."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import NamedTuple
 
@@ -28,7 +29,7 @@ class Mode(NamedTuple):
     values: Floats  # [cell, corner]
     lower: float  # at most ‖z‖/|||z|||, and so at most c
     aim: float  # the same, were A lowered as the metric is
-    losses: Floats  # [cell]: the share of z's energy that is lost by taking A_K, c_K and h_E
+    losses: Callable[[], Floats]  # [cell]: the share of z's energy that is lost by taking A_K, c_K and h_E
 
 
 def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplices, factorise: bool) -> Mode | None:
@@ -36,7 +37,7 @@ def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplic
     geometry, comm = form.geometry, simplices.comm
     cells, facets = geometry.cells, geometry.neumann
     if not anywhere(comm, linear.numbers[simplices.functions(1)] >= 0):  # every corner lies on Γ_D
-        return Mode(np.zeros(linear.dofs.shape), 0.0, 0.0, np.zeros(len(cells)))
+        return Mode(np.zeros(linear.dofs.shape), 0.0, 0.0, lambda: np.zeros(len(cells)))
     terms = form.least_terms(linear, metric)
     vector = _ritz_vector(linear, terms, linear.mass(simplices, simplices.most_measures), factorise)
     if vector is None:
@@ -58,10 +59,14 @@ def lowest_mode(form: Form, metric: Metric, linear: Lagrange, simplices: Simplic
     lowered = conducted.values * metric.scales / form.metric.scales
     lowered += reacting.values + facets.per_cell(on_walls.values, len(cells))
     whole = total(comm, lowered) or most_energy
-    # A constant part has no gradient, but the matrix would leave its rounding errors.
-    varying = values - values[:, :1]
-    kept = np.sum(varying * linear.act(terms[:1], varying) + values * linear.act(terms[1:], values), axis=1)
-    return Mode(values, lower, math.sqrt(least_square / whole), (lowered - kept) / whole)
+
+    def losses() -> Floats:
+        # A constant part has no gradient, but the matrix would leave its rounding errors.
+        varying = values - values[:, :1]
+        kept = np.sum(varying * linear.act(terms[:1], varying) + values * linear.act(terms[1:], values), axis=1)
+        return (lowered - kept) / whole
+
+    return Mode(values, lower, math.sqrt(least_square / whole), losses)
 
 
 def _ritz_vector(linear: Lagrange, terms: list[MatrixTerm], masses: list[MatrixTerm], factorise: bool) -> Floats | None:

@@ -80,7 +80,7 @@ class Supersolutions:
         """Yield ever better solutions, each with its residual."""
         solution, residual = start, load - self._times(start)
         for _ in range(MOST_ROUNDS):
-            solution = solution + self._solver.solve(residual, REDUCTION)
+            solution = solution + self._solver.solve(residual, REDUCTION, is_checked_later=True)
             residual = load - self._times(solution)
             yield solution, residual
 
